@@ -1,0 +1,24 @@
+"""The failures that are reported to the user as a message, without a traceback."""
+
+
+class DctmcError(Exception):
+    """A run could not be completed. The command line exits with 1."""
+
+
+class InputError(DctmcError):
+    """A config, file or flag cannot be used. The command line exits with 2."""
+
+
+class ForwardSolveError(DctmcError):
+    """The scattering equation could not be solved to the accuracy that was asked for."""
+
+
+class Interrupted(BaseException):
+    """A signal, or with `number` None the time limit, asked the run to stop.
+
+    Like KeyboardInterrupt it is no Exception, so that nothing swallows it by accident.
+    """
+
+    def __init__(self, number: int | None) -> None:
+        super().__init__("the time limit" if number is None else f"signal {number}")
+        self.number = number

@@ -1,0 +1,52 @@
+"""The lattice of square or cubic voxels."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dctmc_cli.physics import Array
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Voxels of side `spacing` around `center`, numbered in C order over the axes x, y(, z)."""
+
+    shape: tuple[int, ...]
+    spacing: float
+    center: tuple[float, ...]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def axes(self) -> list[Array]:
+        """The coordinates of the voxel centres along each axis."""
+        return [
+            middle + self.spacing * (np.arange(count) - (count - 1) / 2)
+            for count, middle in zip(self.shape, self.center, strict=True)
+        ]
+
+    def indices(self, voxels: Array) -> Array:
+        """Lattice indices (n, ndim) of the numbered voxels (n,)."""
+        return np.stack(np.unravel_index(voxels, self.shape), axis=-1)
+
+    def points(self, voxels: Array | None = None) -> Array:
+        """Centres (n, ndim) of the numbered voxels, or of all."""
+        indices = self.indices(np.arange(self.size) if voxels is None else voxels)
+        return np.array(self.center) + self.spacing * (indices - (np.array(self.shape) - 1) / 2)
+
+    def refined(self, factor: int) -> "Grid":
+        """The same region with each voxel cut into factorᵐ."""
+        return Grid(tuple(factor * n for n in self.shape), self.spacing / factor, self.center)
+
+    def on_voxel_centre(self, points: Array) -> Array:
+        """Which of the points (n, ndim) sit on a voxel centre, where G₀ is infinite."""
+        last = np.array(self.shape) - 1
+        offset = (points - np.array(self.center)) / self.spacing + last / 2
+        nearest = np.clip(np.rint(offset), 0, last)
+        return np.linalg.norm(offset - nearest, axis=1) < 1e-6

@@ -1,0 +1,18 @@
+"""Susceptibility χ and voxel polarizability α (in units of hᵐ), related by the self term s."""
+
+from dctmc_cli.physics import Array
+
+
+def polarizability(chi: Array, s: complex) -> Array:
+    """α = χ/(1 − sχ)."""
+    return chi / (1 - s * chi)
+
+
+def susceptibility(alpha: Array, s: complex) -> Array:
+    """χ = α/(1 + sα)."""
+    return alpha / (1 + s * alpha)
+
+
+def polarizability_slope(chi: Array, s: complex) -> Array:
+    """dα/dχ = 1/(1 − sχ)²."""
+    return 1 / (1 - s * chi) ** 2
