@@ -1,0 +1,87 @@
+"""What every solver is given, and what it hands back after each step."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol
+
+import numpy as np
+
+from dctmc_cli.physics import Array
+from dctmc_cli.physics.forward import Backend
+from dctmc_cli.physics.grid import Grid
+from dctmc_cli.physics.survey import Measurements
+from dctmc_cli.solvers.constraints import Constraint
+
+Status = Literal["converged", "iteration_limit", "stagnated", "diverged", "interrupted"]
+PriorKind = Literal["total-variation", "tikhonov", "none"]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The data, the grid, and what the user knows beforehand.
+
+    `noise_level` and `model_error` are relative to the RMS of the data; None means unknown.
+    `initial` (N,) is an image to start from. `normal_limit` is the largest number of unknowns
+    whose Gauss-Newton matrix fits in memory, and `max_voxels` the largest support that does.
+    """
+
+    grid: Grid
+    measurements: Measurements
+    constraint: Constraint = field(default_factory=Constraint)
+    noise_level: float | None = None
+    model_error: float | None = None
+    prior: PriorKind | None = None
+    prior_weight: float = 1.0
+    initial: Array | None = None
+    backend: Backend = field(default_factory=Backend)
+    normal_limit: int = 6000
+    max_voxels: int = 10**9
+
+    def start_image(self) -> Array:
+        """χ (N,) to begin with."""
+        start = np.zeros(self.grid.size) if self.initial is None else self.initial
+        return self.constraint.project(start)
+
+    def on_grid(self, voxels: Array, chi: Array) -> Array:
+        """χ (N,) from its values (n,) on `voxels`."""
+        image = np.zeros(self.grid.size, chi.dtype)
+        image[voxels] = chi
+        return image
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """χ (N,), its misfit ‖Φ − model‖/‖Φ‖, and the voxels (n,) that were free to be non-zero."""
+
+    chi: Array
+    misfit: float
+    voxels: Array
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class State:
+    """All that a solver needs for its next step: saving it is saving the run.
+
+    `image` is the current iterate and `kept` the one to report if the run ended now, where they
+    differ. `status` is None until the solver has finished; `reason` then explains it.
+    """
+
+    image: Image
+    stage: str
+    kept: Image | None = None
+    status: Status | None = None
+    reason: str = ""
+
+    @property
+    def outcome(self) -> Image:
+        return self.kept or self.image
+
+
+class Solver(Protocol):
+    """`step` depends on the state alone, so a resumed run repeats an uninterrupted one."""
+
+    def start(self) -> State: ...
+
+    def step(self, state: Any) -> State: ...
+
+    def noise_level(self) -> float | None:
+        """The noise relative to the data, as stated or estimated; None if it cannot be seen."""

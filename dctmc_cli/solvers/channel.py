@@ -1,0 +1,129 @@
+"""The data of one frequency, with its dead transducers dropped and its noise measured."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dctmc_cli.physics import Array
+from dctmc_cli.physics.green import self_term
+from dctmc_cli.physics.survey import Survey
+from dctmc_cli.solvers.base import Problem
+from dctmc_cli.solvers.fill import Filled, fill_missing
+from dctmc_cli.solvers.noise import matrix_noise, out_of_range_noise, reciprocity_noise
+from dctmc_cli.solvers.side import Side, compress
+
+#: Data whose relative noise is below this are treated as exact.
+EXACT_LEVEL = 1e-11
+#: The relative accuracy of exact data.
+ROUND_OFF = 1e-15
+
+
+class Channel:
+    """Φ (detectors, sources) at the wavenumber k: `data` is zero where `mask` is False."""
+
+    def __init__(self, problem: Problem, k: complex, scattered: Array) -> None:
+        measured = ~np.isnan(scattered)
+        detectors, sources = measured.any(axis=1), measured.any(axis=0)
+        survey = problem.measurements.survey
+        self.survey = Survey(
+            survey.sources[sources], survey.detectors[detectors], survey.plane_waves
+        )
+        self.problem = problem
+        self.grid = problem.grid
+        self.k = k
+        self.kh = k * self.grid.spacing
+        self.self_term = self_term(self.kh, self.grid.ndim)
+        self.mask = measured[np.ix_(detectors, sources)]
+        self.data = np.where(self.mask, scattered[np.ix_(detectors, sources)], 0)
+        self.count = int(self.mask.sum())
+        self.complete = self.count == self.mask.size
+        self.energy = float(np.linalg.norm(self.data) ** 2)
+        self.rms = float(np.sqrt(self.energy / self.count))
+        self.monostatic = not survey.plane_waves and np.array_equal(
+            self.survey.sources, self.survey.detectors
+        )
+
+    def detector_rows(self, voxels: Array) -> Array:
+        """A (detectors, n)."""
+        return self.survey.detector_rows(self.k, self.grid, voxels)
+
+    def source_rows(self, voxels: Array) -> Array:
+        """Bᵀ (sources, n)."""
+        return self.survey.source_rows(self.k, self.grid, voxels)
+
+    def sides(self, voxels: Array, cut: float) -> tuple[Side, Side]:
+        """The singular modes of A and Bᵀ on `voxels`, down to σ/σ₁ = `cut`."""
+        detector = compress(self.detector_rows, len(self.survey.detectors), voxels, cut)
+        if self.monostatic:
+            return detector, detector.rescaled(self.grid.spacing**-self.grid.ndim)
+        return detector, compress(self.source_rows, len(self.survey.sources), voxels, cut)
+
+    @cached_property
+    def filled(self) -> Filled | None:
+        """Φ without gaps, for the steps that need a whole matrix; None if there is none."""
+        if self.complete:
+            return Filled(self.data, self.noise or 0.0, self.noise)
+        return fill_missing(self.data, self.mask)
+
+    @cached_property
+    def noise(self) -> float | None:
+        """σ, the RMS noise of one entry: 0 for exact data, None if the data do not show it."""
+        if self.problem.noise_level is not None:
+            sigma: float | None = self.problem.noise_level * self.rms
+        else:
+            sigma = self._estimate_noise()
+        return 0.0 if sigma is not None and sigma < EXACT_LEVEL * self.rms else sigma
+
+    def _estimate_noise(self) -> float | None:
+        if self.complete:
+            sigma = matrix_noise(self.data)
+        else:
+            sigma = self.filled.noise if self.filled else None
+        if sigma is None and self.monostatic:
+            sigma = reciprocity_noise(self.data, self.mask)
+        if sigma is not None:
+            return sigma
+        data, mask, rows = self.data, self.mask, self.detector_rows
+        if data.shape[1] > data.shape[0]:
+            data, mask, rows = data.T, mask.T, self.source_rows
+        cut = 1e-6
+        basis = compress(rows, len(data), np.arange(self.grid.size), cut).basis
+        sigma = out_of_range_noise(data, mask, basis)
+        # Below this the estimate measures the truncation of the range, not the data.
+        return sigma if sigma is not None and sigma > 10 * cut * self.rms else None
+
+    @property
+    def level(self) -> float:
+        """The noise relative to the data, 0 where none shows."""
+        return (self.noise or 0.0) / self.rms
+
+
+def channels_of(problem: Problem) -> list[Channel]:
+    """The frequencies that hold any signal, from low to high."""
+    measurements = problem.measurements
+    return [
+        Channel(problem, complex(measurements.wavenumbers[index]), measurements.scattered[index])
+        for index in np.argsort(measurements.wavenumbers.real, kind="stable")
+        if np.nan_to_num(measurements.scattered[index]).any()
+    ]
+
+
+def overall_misfit(channels: list[Channel], residuals: list[float]) -> float:
+    """‖Φ − model‖/‖Φ‖ from the squared residual norms of the first few channels."""
+    return float(np.sqrt(sum(residuals) / sum(c.energy for c in channels[: len(residuals)])))
+
+
+def overall_noise(channels: list[Channel]) -> float | None:
+    """The noise relative to all the data, or None if no channel shows it."""
+    if all(channel.noise is None for channel in channels):
+        return None
+    return overall_misfit(channels, [c.count * (c.noise or 0.0) ** 2 for c in channels])
+
+
+def frequency_ladder(channels: list[Channel]) -> list[int]:
+    """How many of the lowest frequencies each rung uses; a rung is at most 1.6 times higher."""
+    k = np.array([channel.k.real for channel in channels])
+    rungs = [1]
+    while rungs[-1] < len(k):
+        rungs.append(max(rungs[-1] + 1, int(np.sum(k <= 1.6 * k[rungs[-1] - 1]))))
+    return rungs

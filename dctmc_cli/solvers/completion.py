@@ -1,0 +1,163 @@
+"""One iteration of T-matrix completion, in its low-rank form: T and V are never formed."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from scipy import linalg
+
+from dctmc_cli.physics import Array
+from dctmc_cli.physics.forward import Scatterer
+from dctmc_cli.physics.interaction import Convolution
+from dctmc_cli.solvers.linalg import symmetric_inverse, thin_svd
+from dctmc_cli.solvers.modes import Modes
+
+Rule = Literal["least-squares", "diagonal", "weighted-sum"]
+
+#: Pairs of modes that both sides see alike, s_i s_j → 1, are damped by this much.
+RECIPROCITY_DAMPING = 0.1
+
+
+@dataclass(frozen=True)
+class Diagonalisation:
+    """How T becomes a diagonal again.
+
+    The weighted sum runs over a step of `radius` (in units of h), or over the inverse distance
+    if that is None.
+    """
+
+    rule: Rule = "least-squares"
+    radius: float | None = None
+    reciprocity: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """T[D] for polarizabilities `alpha` (n,), through the total fields that stand for it.
+
+    `fields` (r, n) are those of `KnownBlock.lights`, and `row_norms` (n,) the squared norms of
+    the rows of (I − ΓD)⁻¹, which the least-squares rule alone needs. `residual` is ‖Φ − model‖².
+    """
+
+    alpha: Array
+    fields: Array
+    row_norms: Array | None
+    mismatch: Array
+    residual: float
+
+
+class KnownBlock:
+    """The entries of a T bᵀ that one frequency's data fix: those with σ_μσ_ν > cutoff·σ₁σ₁.
+
+    The correction to T is ΔT = leftᴴ·C·conj(lights), where left = a and lights = b, or with
+    reciprocity left = [a; b] and lights = [b; a].
+    """
+
+    def __init__(self, modes: Modes, cutoff: float, how: Diagonalisation) -> None:
+        self.modes = modes
+        self.how = how
+        self.products = np.outer(modes.detector.sigma, modes.source.sigma)
+        self.known = self.products > cutoff
+        self.a = modes.detector.rows / modes.detector.sigma[:, None]
+        self.b = modes.source.rows / modes.source.sigma[:, None]
+        # Rows with no known entry take no part in the correction.
+        self.p, self.q = int(self.known[:, 0].sum()), int(self.known[0].sum())
+        a, b = self.a[: self.p], self.b[: self.q]
+        self.left = np.concatenate([a, b]) if how.reciprocity else a
+        self.lights = np.concatenate([b, a]) if how.reciprocity else b
+
+    def _scatterer(self, alpha: Array) -> Scatterer:
+        backend = self.modes.channel.problem.backend
+        return Scatterer(self.modes.gamma, alpha, len(self.lights), 0.0, backend)
+
+    @cached_property
+    def _radiated(self) -> tuple[Array, Array]:
+        """conj(left)·Γ and conj(lights)·Γ, which no iteration changes."""
+        empty = self._scatterer(np.zeros(len(self.modes.gamma)))
+        return empty.radiate(self.left.conj()), empty.radiate(self.lights.conj())
+
+    @cached_property
+    def _overlap(self) -> tuple[Array, Array, Array]:
+        return thin_svd(self.a[: self.p] @ self.b[: self.q].conj().T)
+
+    @cached_property
+    def _weights(self) -> Convolution:
+        """ρ(ℓ_ik)."""
+        radius = self.how.radius
+        kernel = np.reciprocal if radius is None else lambda distance: 1.0 * (distance <= radius)
+        return Convolution(kernel, 1.0, self.modes.gamma.indices)
+
+    def model(self, alpha: Array) -> Model:
+        """Step 1: T[D], and C = known ⊙ (T̃exp − a T[D] bᵀ)."""
+        row_norms = None
+        if self.how.rule == "least-squares":
+            # (I − ΓD)⁻¹ = S⁻¹(I − SΓS)⁻¹S with S² = D. The floor on S is far below round-off.
+            root = np.sqrt(np.where(np.abs(alpha) < 1e-60, 1e-60, alpha).astype(complex))
+            system = self.modes.gamma.matrix * root
+            system *= -root[:, None]
+            np.fill_diagonal(system, 1)
+            inverse = symmetric_inverse(system)
+            fields = (self.lights * root) @ inverse / root
+            parts = inverse.view(float)
+            row_norms = (
+                np.square(parts, out=parts) @ np.repeat(np.abs(root) ** 2, 2) / np.abs(root) ** 2
+            )
+        else:
+            fields = self._scatterer(alpha).total(self.lights)
+        core = np.zeros_like(self.modes.core)
+        core[:, : self.q] = self.modes.detector.rows @ (alpha * fields[: self.q]).T
+        core[:, : self.q] *= self.modes.source.sigma[: self.q]
+        if self.modes.channel.filled is None:
+            difference = self.modes.project(self.modes.masked_residual(core))
+        else:
+            difference = self.modes.core - core
+        mismatch = (self.known * difference / self.products)[: self.p, : self.q]
+        return Model(alpha, fields, row_norms, mismatch, self.modes.residual_energy(core))
+
+    def _correction(self, mismatch: Array) -> Array:
+        """C, or with reciprocity blockdiag(C′, C′ᵀ): the least symmetric ΔT with a ΔT bᵀ = C.
+
+        With a bᴴ = X diag(s) Yᴴ and ϱ = XᴴC conj(Y), the parts of ϱ that are even and odd under
+        transposition are divided by 1 + s_i s_j and 1 − s_i s_j.
+        """
+        if not self.how.reciprocity:
+            return mismatch
+        x, s, yh = self._overlap
+        rho = x.conj().T @ mismatch @ yh.T
+        pairs = np.outer(s, s)
+        odd = (
+            (1 - pairs) * (1 + RECIPROCITY_DAMPING**2) / ((1 - pairs) ** 2 + RECIPROCITY_DAMPING**2)
+        )
+        solved = (rho + rho.T) / 2 / (1 + pairs) + (rho - rho.T) / 2 * odd
+        corrected = mismatch + x @ (solved - rho) @ yh.conj()
+        return linalg.block_diag(corrected, corrected.T)
+
+    def next_alpha(self, model: Model) -> Array:
+        """Steps 2 and 3: overwrite the known block of T, and make a new diagonal (n,) of it."""
+        alpha, correction = model.alpha, self._correction(model.mismatch)
+        radiated_left, radiated_lights = self._radiated
+        # The rows of Lᵀ, with L = (I − DΓ)leftᴴ.
+        dressed = self.left.conj() - alpha * radiated_left
+        if model.row_norms is not None:
+            # X = (I − ΓD)⁻¹ + Γ·leftᴴ·R with R = C·conj(lights); row i of XRᴴ is `overlap`[:, i].
+            direct = correction.conj() @ model.fields
+            covariance = correction @ (self.lights.conj() @ self.lights.T) @ correction.conj().T
+            overlap = direct + covariance.T @ radiated_left
+            norms = model.row_norms + _columns(radiated_left.conj(), direct + overlap).real
+            return alpha + _columns(overlap.conj(), dressed) / norms
+        # V[T] = D + L (I + CH)⁻¹ C R, with R = conj(lights)(I − ΓD) and H = conj(lights)ΓL.
+        right = self.lights.conj() - alpha * radiated_lights
+        feedback = np.eye(len(correction)) + correction @ (radiated_lights @ dressed.T)
+        if self.how.rule == "weighted-sum":
+            right = self._summed(right)
+        return alpha + _columns(dressed, np.linalg.solve(feedback, correction) @ right)
+
+    def _summed(self, rows: Array) -> Array:
+        if rows.shape[1] > 3000:
+            return np.concatenate([self._weights(rows[i : i + 8]) for i in range(0, len(rows), 8)])
+        return rows.real @ self._weights.matrix + 1j * (rows.imag @ self._weights.matrix)
+
+
+def _columns(first: Array, second: Array) -> Array:
+    return np.einsum("rn,rn->n", first, second)

@@ -1,0 +1,161 @@
+"""The DCTMC iteration of Levinson and Markel, with every option of their paper."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dctmc_cli.errors import ForwardSolveError
+from dctmc_cli.physics import Array
+from dctmc_cli.physics.polarizability import polarizability, susceptibility
+from dctmc_cli.solvers.base import Image, Problem, State
+from dctmc_cli.solvers.channel import Channel, channels_of, overall_misfit, overall_noise
+from dctmc_cli.solvers.completion import Diagonalisation, KnownBlock, Model
+from dctmc_cli.solvers.constraints import constrain_reciprocal
+from dctmc_cli.solvers.linear import LinearOptions, LinearSolver
+from dctmc_cli.solvers.modes import Modes
+from dctmc_cli.solvers.sparsity import SCHEDULES, Schedule
+
+#: Round-off in Φ, divided by this σ_μσ_ν/σ₁², is still small beside T.
+EXACT_CUTOFF = 1e-12
+#: A run has diverged after this many bad iterations in a row.
+PATIENCE = 10
+
+
+@dataclass(frozen=True)
+class DctmcOptions:
+    """`tikhonov` is λ² in α ← α_new − λ²α, and `cutoff` None sets the known block from the noise."""
+
+    iterations: int = 900
+    linear_start: bool = False
+    how: Diagonalisation = field(default_factory=Diagonalisation)
+    schedule: Schedule = SCHEDULES["standard"]
+    tikhonov: float = 0.0
+    cutoff: float | None = None
+    paper_constraint: bool = False
+    keep_best: bool = False
+
+
+#: The paper's algorithms, of its sections IV and V D.
+PRESETS = {
+    "standard": DctmcOptions(),
+    "improved": DctmcOptions(
+        iterations=75,
+        linear_start=True,
+        how=Diagonalisation("weighted-sum", reciprocity=True),
+        schedule=SCHEDULES["improved"],
+    ),
+}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DctmcState(State):
+    """`strikes` (n,) counts failed sparsity checks, and `bad` the bad iterations, in a row."""
+
+    iteration: int
+    strikes: Array
+    best: Image
+    bad: int = 0
+
+
+def known_cutoff(channel: Channel) -> float:
+    """The least σ_μσ_ν/σ₁² at which the data's error does not swamp an entry of T̃exp."""
+    if channel.filled is None:
+        # The edges of the gaps put spurious structure in every mode but the strongest.
+        return 0.05
+    return float(np.clip(30 * channel.filled.error / np.sqrt(channel.energy), EXACT_CUTOFF, 0.1))
+
+
+class DctmcSolver:
+    """With several frequencies, an iteration takes each in turn, from low to high."""
+
+    def __init__(self, problem: Problem, options: DctmcOptions) -> None:
+        self.problem = problem
+        self.options = options
+        self.channels = channels_of(problem)
+        self._blocks: tuple[Array, list[KnownBlock]] | None = None
+        self._model: tuple[Image, Model] | None = None
+
+    def noise_level(self) -> float | None:
+        return overall_noise(self.channels)
+
+    def blocks(self, voxels: Array) -> list[KnownBlock]:
+        """The known blocks, whose SVDs are redone whenever the domain shrinks."""
+        if self._blocks is None or not np.array_equal(self._blocks[0], voxels):
+            cutoffs = [self.options.cutoff or known_cutoff(channel) for channel in self.channels]
+            self._blocks = (
+                voxels,
+                [
+                    KnownBlock(Modes(channel, voxels, min(cutoff, 1e-7)), cutoff, self.options.how)
+                    for channel, cutoff in zip(self.channels, cutoffs, strict=True)
+                ],
+            )
+        return self._blocks[1]
+
+    def _evaluate(self, voxels: Array, chi: Array) -> Image:
+        """The image of χ (n,), keeping the lowest frequency's model for the next iteration."""
+        models = [_model(block, chi) for block in self.blocks(voxels)]
+        misfit = overall_misfit(self.channels, [model.residual for model in models])
+        image = Image(self.problem.on_grid(voxels, chi), misfit, voxels)
+        self._model = (image, models[0])
+        return image
+
+    def start(self) -> DctmcState:
+        chi = self.problem.start_image()
+        if self.options.linear_start and self.problem.initial is None:
+            chi = LinearSolver(self.problem, LinearOptions(), self.channels).image()
+        image = self._evaluate(np.arange(self.problem.grid.size), chi)
+        strikes = np.zeros(len(chi), int)
+        return DctmcState(image=image, stage="start", iteration=0, strikes=strikes, best=image)
+
+    def _iterate(self, image: Image) -> Array:
+        chi, constraint = image.chi[image.voxels], self.problem.constraint
+        for index, block in enumerate(self.blocks(image.voxels)):
+            if index == 0 and self._model is not None and self._model[0] is image:
+                model = self._model[1]
+            else:
+                model = _model(block, chi)
+            s = block.modes.channel.self_term
+            alpha = block.next_alpha(model) - self.options.tikhonov * model.alpha
+            if self.options.paper_constraint:
+                alpha = constrain_reciprocal(alpha, s, constraint.kind)
+            chi = constraint.project(susceptibility(alpha, s))
+        return chi
+
+    def step(self, state: DctmcState) -> DctmcState:
+        options, iteration = self.options, state.iteration + 1
+        try:
+            with np.errstate(over="raise", invalid="raise", divide="raise"):
+                chi = self._iterate(state.image)
+                strikes = options.schedule.check(iteration, chi, state.strikes)
+                stay = strikes < options.schedule.strikes
+                image = self._evaluate(state.image.voxels[stay], chi[stay])
+        except (FloatingPointError, np.linalg.LinAlgError, ForwardSolveError) as error:
+            return _diverged(state, f"iteration {iteration} broke down ({error})")
+        best = image if image.misfit <= state.best.misfit else state.best
+        bad = not image.misfit <= min(2.0, max(0.1, 10 * best.misfit))
+        state = DctmcState(
+            image=image,
+            kept=best if options.keep_best else None,
+            stage="completion",
+            iteration=iteration,
+            strikes=strikes[stay],
+            best=best,
+            bad=state.bad + 1 if bad else 0,
+        )
+        if state.bad >= PATIENCE:
+            return _diverged(
+                state, f"the misfit grew to {image.misfit:.2g} by iteration {iteration}"
+            )
+        if iteration >= options.iterations:
+            reason = f"ran its {iteration} iterations; the misfit alone says how well it did"
+            return replace(state, status="iteration_limit", reason=reason)
+        return state
+
+
+def _model(block: KnownBlock, chi: Array) -> Model:
+    return block.model(polarizability(chi, block.modes.channel.self_term))
+
+
+def _diverged(state: DctmcState, cause: str) -> DctmcState:
+    reason = f"{cause}; kept the iterate with the least misfit"
+    return replace(state, kept=state.best, status="diverged", reason=reason)

@@ -1,0 +1,200 @@
+"""Linearized inversion: (W + λ²I)χ = υ_exp or (KᴴK + λ²I)χ = KᴴΦ, by conjugate gradients."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dctmc_cli.errors import ForwardSolveError
+from dctmc_cli.physics import Array
+from dctmc_cli.physics.forward import scattered_field
+from dctmc_cli.solvers.base import Image, Problem, State
+from dctmc_cli.solvers.channel import Channel, channels_of, overall_misfit, overall_noise
+from dctmc_cli.solvers.linearized_data import Approximation, linearized
+from dctmc_cli.solvers.modes import Modes
+from dctmc_cli.solvers.normal import NormalEquations
+from dctmc_cli.solvers.objectives import Term, masked_term
+from dctmc_cli.solvers.shifted import ShiftedCG
+from dctmc_cli.solvers.side import GRAM_CUT
+from dctmc_cli.solvers.verdict import thinned
+
+#: λ² falls by this factor from one rung to the next.
+RUNG = 10**0.5
+LAST_RUNG = 24
+CG_STEPS = 1200
+#: The misfit of the full, nonlinear model beyond the noise up to which a linear image is accepted.
+LINEAR_MISFIT = 0.25
+
+
+@dataclass(frozen=True)
+class LinearOptions:
+    """`regularisation` is λ² over the mean diagonal of the matrix; None chooses it from the data."""
+
+    approximation: Approximation = "born"
+    whitened: bool = True
+    regularisation: float | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinearState(State):
+    """One rung of the ladder in λ: its unconstrained `solution`, and the steadiest rung so far."""
+
+    solution: Array
+    rung: int = 0
+    least_change: float = np.inf
+    steadiest: int = 0
+    searched: bool = False
+
+
+class LinearSolver:
+    """λ is the rung at which the image changes least from one to the next (quasi-optimality).
+
+    The history's misfit is that of the linear model, and in its last row that of the full one.
+    """
+
+    def __init__(
+        self, problem: Problem, options: LinearOptions, channels: list[Channel] | None = None
+    ) -> None:
+        self.problem = problem
+        self.options = options
+        self.channels = channels or channels_of(problem)
+        self.voxels = np.arange(problem.grid.size)
+
+    def noise_level(self) -> float | None:
+        return overall_noise(self.channels)
+
+    @cached_property
+    def _linearized(self) -> list[tuple[Modes, Array, Array]]:
+        """Each frequency's modes, with its linearized data: as measured, and without gaps."""
+        parts = []
+        for channel in self.channels:
+            modes = Modes(
+                channel, self.voxels, max(GRAM_CUT, 0.1 * channel.level / channel.count**0.5)
+            )
+            data, mask = channel.data, channel.mask
+            if channel.filled is not None:
+                data, mask = channel.filled.data, np.ones_like(mask)
+            center = np.array(channel.grid.center)
+            data = linearized(
+                self.options.approximation, data, mask, channel.survey, channel.k, center
+            )
+            parts.append((modes, channel.mask * data, data))
+        return parts
+
+    def _term(self, modes: Modes, measured: Array, filled: Array) -> Term:
+        detector, source, channel = modes.detector, modes.source, modes.channel
+        if not channel.complete and (channel.filled is None or not self.options.whitened):
+            return masked_term(modes, detector.rows, source.rows, measured)
+        core = modes.project(filled)
+        floor = _known_floor(modes, core) if self.options.whitened else None
+        left, right = detector.weights(floor)[:, None], source.weights(floor)[:, None]
+        p, q = detector.rank(floor), source.rank(floor)
+        return Term(
+            (left * detector.rows)[:p], (right * source.rows)[:q], (left * core * right.T)[:p, :q]
+        )
+
+    @cached_property
+    def _system(self) -> tuple[ShiftedCG, float]:
+        """The solver for every λ, and the mean diagonal of the matrix."""
+        terms = [self._term(*part) for part in self._linearized]
+        unknowns = len(self.problem.constraint.pack(self.voxels))
+        work = sum(len(term.left) * len(term.right) for term in terms)
+        dense = unknowns <= self.problem.normal_limit and unknowns < 20 * work
+        dense = dense and all(term.restrict is None for term in terms)
+        weighted = [(1 / np.linalg.norm(term.residual) ** 2, term) for term in terms]
+        normal = NormalEquations(weighted, self.problem.constraint, dense)
+        steps = min(CG_STEPS, max(100, 10**7 // unknowns))
+        return ShiftedCG(normal, normal.gradient, steps), float(normal.diagonal.mean())
+
+    def start(self) -> LinearState:
+        chi = self.problem.constraint.project(np.zeros(self.problem.grid.size))
+        image = Image(chi, 1.0, self.voxels)
+        return LinearState(image=image, stage="start", solution=self.problem.constraint.pack(chi))
+
+    def _regularisation(self, rung: int) -> float:
+        return max(RUNG ** (3 - rung), self.options.regularisation or 0.0)
+
+    def _descend(self, state: LinearState) -> LinearState:
+        (system, scale), constraint, rung = self._system, self.problem.constraint, state.rung + 1
+        solution, solved = system.solve(self._regularisation(rung) * scale)
+        chi = constraint.project(constraint.unpack(solution))
+        residuals = [
+            np.linalg.norm(
+                data - m.channel.mask * m.expand((m.detector.rows * chi) @ m.source.rows.T)
+            )
+            ** 2
+            for m, data, _ in self._linearized
+        ]
+        image = Image(chi, overall_misfit(self.channels, residuals), self.voxels)
+        relative = float(
+            np.linalg.norm(solution - state.solution) / (np.linalg.norm(solution) or 1)
+        )
+        state = replace(state, image=image, stage="linear", solution=solution, rung=rung)
+        if self.options.regularisation is not None:
+            searched = self._regularisation(rung) <= self.options.regularisation
+            return replace(state, steadiest=rung, searched=searched)
+        if relative < state.least_change:
+            state = replace(state, kept=image, least_change=relative, steadiest=rung)
+        # Once the steps run out the image stops changing, which must not pass for steadiness.
+        return replace(state, searched=not solved or rung >= min(LAST_RUNG, state.steadiest + 4))
+
+    def image(self) -> Array:
+        """The linear image (N,), unjudged: a start for other solvers."""
+        state = self.start()
+        while not state.searched:
+            state = self._descend(state)
+        return state.outcome.chi
+
+    def step(self, state: LinearState) -> LinearState:
+        if not state.searched:
+            return self._descend(state)
+        chosen = f"λ² = {self._regularisation(state.steadiest):.2g} of the mean diagonal"
+        state = replace(state, image=state.outcome, kept=None, stage="verify")
+        try:
+            misfit = self._full_misfit(state.image.chi)
+        except ForwardSolveError as error:
+            return replace(
+                state, status="stagnated", reason=f"the image could not be checked: {error}"
+            )
+        state = replace(state, image=replace(state.image, misfit=misfit))
+        allowed = np.hypot(self.noise_level() or 0.0, self.problem.model_error or LINEAR_MISFIT)
+        if misfit <= allowed:
+            return replace(state, status="converged", reason=f"the linearization holds ({chosen})")
+        reason = (
+            f"the linearization does not hold: with multiple scattering this image misses the data "
+            f"by {misfit:.0%} ({chosen}); use solver.method: dctmc"
+        )
+        return replace(state, status="stagnated", reason=reason)
+
+    def _full_misfit(self, chi: Array) -> float:
+        """The misfit with multiple scattering, on a sample of the sources."""
+        residual = energy = 0.0
+        for channel in self.channels:
+            chosen, survey = thinned(channel.survey, 37)
+            model = scattered_field(
+                channel.grid, chi, survey, channel.k, self.problem.backend, 1e-4
+            )
+            residual += (
+                np.linalg.norm(channel.data[:, chosen] - channel.mask[:, chosen] * model) ** 2
+            )
+            energy += np.linalg.norm(channel.data[:, chosen]) ** 2
+        return float(np.sqrt(residual / energy))
+
+
+def _known_floor(modes: Modes, core: Array) -> float:
+    """The least σ/σ₁ to whiten down to, before errors swamp the weak modes.
+
+    Beside the noise, the errors are what Rytov and mean field add to Φ: that part is made entry
+    by entry, and so does not fall off with σ as a scattered field does.
+    """
+    assert modes.channel.filled is not None
+    added = core - modes.core
+    share = np.linalg.norm(added) / np.linalg.norm(modes.core)
+    for floor in np.geomspace(10 * GRAM_CUT, 1, 21):
+        weights = np.outer(modes.detector.weights(floor), modes.source.weights(floor))
+        tame = np.linalg.norm(weights * added) <= max(2 * share, 0.1) * np.linalg.norm(
+            weights * modes.core
+        )
+        if tame and modes.noise_share(modes.channel.filled.error, (floor, floor)) < 1e-2:
+            return float(floor)
+    return 1.0

@@ -1,0 +1,66 @@
+"""One frequency's problem on a set of voxels, in the singular bases of A and B."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dctmc_cli.physics import Array
+from dctmc_cli.physics.forward import Scatterer
+from dctmc_cli.physics.interaction import Interaction
+from dctmc_cli.physics.polarizability import polarizability
+from dctmc_cli.solvers.channel import Channel
+
+
+class Modes:
+    """Φ ≈ scale·U_A·core·U_Bᵀ, where the model's core (r_A, r_B) is detector.rows·T·source.rowsᵀ."""
+
+    def __init__(self, channel: Channel, voxels: Array, cut: float) -> None:
+        self.channel = channel
+        self.detector, self.source = channel.sides(voxels, cut)
+        self.scale = self.detector.scale * self.source.scale
+        self.gamma = Interaction(channel.kh, channel.grid.indices(voxels))
+        self._fields = len(self.detector.sigma) + len(self.source.sigma)
+
+    def project(self, data: Array) -> Array:
+        """The core of a matrix (detectors, sources)."""
+        return self.detector.basis.conj().T @ data @ self.source.basis.conj() / self.scale
+
+    def expand(self, core: Array) -> Array:
+        """The matrix (detectors, sources) of a core."""
+        return self.detector.basis @ (self.scale * core) @ self.source.basis.T
+
+    @cached_property
+    def core(self) -> Array:
+        """The core of the data: filled where they can be, and otherwise with zeros in the gaps."""
+        filled = self.channel.filled
+        return self.project(filled.data if filled else self.channel.data)
+
+    @cached_property
+    def outside(self) -> float:
+        """The energy of complete data that no T-matrix on these voxels reaches."""
+        return float(np.linalg.norm(self.channel.data - self.expand(self.core)) ** 2)
+
+    def masked_residual(self, model: Array) -> Array:
+        """Φ − model (detectors, sources) for the model's core, zero where not measured."""
+        return self.channel.data - self.channel.mask * self.expand(model)
+
+    def residual_energy(self, model: Array) -> float:
+        """‖Φ − model‖² over the measured pairs, for the model's core."""
+        if self.channel.complete:
+            return float((self.scale * np.linalg.norm(self.core - model)) ** 2 + self.outside)
+        return float(np.linalg.norm(self.masked_residual(model)) ** 2)
+
+    def scatterer(self, chi: Array, tolerance: float) -> Scatterer:
+        """The voxels with susceptibility `chi` (n,), to be lit by the modes of both sides."""
+        alpha = polarizability(chi, self.channel.self_term)
+        return Scatterer(self.gamma, alpha, self._fields, tolerance, self.channel.problem.backend)
+
+    def is_dense(self, tolerance: float) -> bool:
+        """Whether `scatterer` factorizes, and so is exact."""
+        return self.channel.problem.backend.dense(self.gamma, self._fields, tolerance)
+
+    def noise_share(self, sigma: float, floors: tuple[float, float]) -> float:
+        """The share of the weighted data's energy that noise of RMS `sigma` makes up."""
+        left, right = self.detector.weights(floors[0]) ** 2, self.source.weights(floors[1]) ** 2
+        noise = (sigma / self.scale) ** 2 * left.sum() * right.sum()
+        return float(noise / (left @ np.abs(self.core) ** 2 @ right))

@@ -1,0 +1,54 @@
+"""The singular modes of one side of the experiment: A for the detectors, Bᵀ for the sources."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from dctmc_cli.physics import Array
+from dctmc_cli.physics.survey import voxel_blocks
+from dctmc_cli.solvers.linalg import gram, thin_svd
+
+#: Down to this σ/σ₁ the eigenvalues of AAᴴ, which cost far less than an SVD, are accurate.
+GRAM_CUT = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """A ≈ scale·basis·rows, with `basis` U (count, r) and `rows` diag(sigma)·a (r, n).
+
+    a has orthonormal rows, and `sigma` (r,) falls from 1.
+    """
+
+    basis: Array
+    sigma: Array
+    rows: Array
+    scale: float
+
+    def rescaled(self, factor: float) -> "Side":
+        return replace(self, scale=self.scale * factor)
+
+    def weights(self, floor: float | None) -> Array:
+        """1/hypot(σ, floor), which makes the rows above `floor` unit vectors; 1 for no floor."""
+        return np.ones(len(self.sigma)) if floor is None else 1 / np.hypot(self.sigma, floor)
+
+    def rank(self, floor: float | None) -> int:
+        """The number of rows that still count under that weighting."""
+        return len(self.sigma) if floor is None else max(1, int(np.sum(self.sigma > floor / 10)))
+
+
+def compress(rows_of: Callable[[Array], Array], count: int, voxels: Array, cut: float) -> Side:
+    """The thin SVD of the matrix `rows_of(voxels)` (count, n), down to σ/σ₁ = `cut`."""
+    if cut < GRAM_CUT or len(voxels) < count:
+        basis, sigma, rows = thin_svd(rows_of(voxels))
+        rank = int(np.sum(sigma > cut * sigma[0]))
+        relative = sigma[:rank] / sigma[0]
+        return Side(basis[:, :rank], relative, relative[:, None] * rows[:rank], float(sigma[0]))
+    blocks = [rows_of(block) for block in voxel_blocks(voxels, count)]
+    squares, basis = linalg.eigh(sum(gram(block.conj().T) for block in blocks), lower=False)
+    rank = int(np.sum(squares > cut**2 * squares[-1]))
+    sigma, basis = np.sqrt(squares[::-1][:rank]), basis[:, ::-1][:, :rank].copy()
+    projector = basis.conj().T / sigma[0]
+    rows = np.concatenate([projector @ block for block in blocks], axis=1)
+    return Side(basis, sigma / sigma[0], rows, float(sigma[0]))

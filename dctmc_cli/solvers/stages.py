@@ -1,0 +1,145 @@
+"""The descents that `fast` and `gauss-newton` are made of, set up for a support and a noise."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from dctmc_cli.physics import Array
+from dctmc_cli.solvers.base import Image, PriorKind, Problem
+from dctmc_cli.solvers.channel import (
+    ROUND_OFF,
+    Channel,
+    frequency_ladder,
+    overall_misfit,
+)
+from dctmc_cli.solvers.descent import FIRST_CORNER, Descent, Pace, Position
+from dctmc_cli.solvers.modes import Modes
+from dctmc_cli.solvers.objectives import DataMisfit, Incompatibility, Objective
+from dctmc_cli.solvers.priors import make_prior
+from dctmc_cli.solvers.side import GRAM_CUT
+
+Kind = Literal["completion", "weighted", "plain"]
+
+#: Below this relative error the misfit is worth weighting by the singular values.
+PRECISE_LEVEL = 1e-6
+RUNG_STEPS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """One descent on `voxels`, using the lowest `frequencies` of the data.
+
+    The data's relative error is taken as at least `assumed`. Weights are made as even as they can
+    be while that error makes up no more than `share` of the weighted data.
+    """
+
+    kind: Kind
+    voxels: Array
+    frequencies: int
+    assumed: float = 0.0
+    share: float = 3e-3
+    steps: int = 40
+    prior: PriorKind = "total-variation"
+
+
+class Stages:
+    """Runs stages, climbing from the low frequencies to all of them."""
+
+    def __init__(self, problem: Problem, channels: list[Channel]) -> None:
+        self.problem = problem
+        self.channels = channels
+        self.ladder = frequency_ladder(self.channels)
+        self._modes: dict[tuple[int, float], Modes] = {}
+        self._voxels = np.empty(0, int)
+        self._descent: tuple[Stage, Descent] | None = None
+
+    def error(self, channel: Channel, assumed: float) -> float:
+        """The RMS error of one entry of the filled data."""
+        filled = channel.filled.error if channel.filled else 0.0
+        return max(channel.noise or 0.0, filled, max(assumed, ROUND_OFF) * channel.rms)
+
+    def precise(self, assumed: float) -> bool:
+        """Whether the data are complete, and good enough for the weighted misfit."""
+        return all(c.complete and max(c.level, assumed) < PRECISE_LEVEL for c in self.channels)
+
+    def exact(self) -> bool:
+        """Whether no noise shows in the data."""
+        return all(channel.level == 0 for channel in self.channels)
+
+    def modes(self, stage: Stage, index: int) -> Modes:
+        if not np.array_equal(stage.voxels, self._voxels):
+            self._modes, self._voxels = {}, stage.voxels
+        channel = self.channels[index]
+        level = max(channel.level, stage.assumed, 0 if channel.complete else 1e-7)
+        # A mode whose whole signal is below one entry's noise can go.
+        cut = float(np.clip(0.3 * level / np.sqrt(channel.count), 1e-13, 1e-3))
+        if cut > 0.1 * GRAM_CUT:
+            cut = max(cut, GRAM_CUT)
+        if (index, cut) not in self._modes:
+            self._modes[index, cut] = Modes(channel, stage.voxels, cut)
+        return self._modes[index, cut]
+
+    def _objective(self, stage: Stage, index: int) -> Objective:
+        modes = self.modes(stage, index)
+        if stage.kind == "plain":
+            return DataMisfit(modes, None)
+        error = self.error(modes.channel, stage.assumed)
+        if stage.kind == "weighted":
+            floors = np.geomspace(3e-5, 1, 19)
+            fitting = (f for f in floors if modes.noise_share(error, (f, f)) <= stage.share / 100)
+            return DataMisfit(modes, next(fitting, 1.0))
+        lighting = 1e-3 if error < PRECISE_LEVEL * modes.channel.rms else 1e-2
+        pairs = [(f, max(f, lighting)) for f in np.geomspace(1e-9, 1, 73)]
+        usable = (
+            pair
+            for pair in pairs
+            if max(modes.noise_share(error, pair), modes.noise_share(error, pair[::-1]))
+            <= stage.share
+        )
+        return Incompatibility(modes, next(usable, pairs[-1]))
+
+    def descent(self, stage: Stage) -> Descent:
+        if self._descent is None or self._descent[0] is not stage:
+            self._descent = None
+            if stage.frequencies < len(self.channels):
+                pace = Pace(PULL, RUNG_STEPS, 0.05, 0.05)
+            elif stage.kind == "completion":
+                pace = Pace(0.15, stage.steps, 1e-3, 0.03)
+            else:
+                pace = Pace(
+                    PULL, stage.steps, 1e-10 if self.precise(stage.assumed) else 1e-7, 0.004
+                )
+            objectives = [self._objective(stage, index) for index in range(stage.frequencies)]
+            prior = make_prior(self.problem.prior or stage.prior, self.problem.grid, stage.voxels)
+            self._descent = (stage, Descent(self.problem, objectives, prior, pace))
+        return self._descent[1]
+
+    def begin(self, stage: Stage, chi: Array) -> Position:
+        """Start from the image χ (N,): cautiously if it is empty, boldly if it is an estimate."""
+        damping = 1e-2 if not chi.any() else 1e-4 if stage.kind == "completion" else 1e-6
+        return self.descent(stage).begin(chi[stage.voxels], damping, FIRST_CORNER)
+
+    def advance(self, stage: Stage, position: Position) -> tuple[Stage, Position]:
+        """One step, after bringing in the next frequencies if this rung is done."""
+        if position.done:
+            count = next(rung for rung in self.ladder if rung > stage.frequencies)
+            stage = replace(stage, frequencies=count)
+            position = self.descent(stage).begin(position.chi, max(position.damping, 1e-4))
+        return stage, self.descent(stage).step(position)
+
+    def finished(self, stage: Stage, position: Position) -> bool:
+        return position.done and stage.frequencies == len(self.channels)
+
+    def misfits(self, position: Position) -> tuple[float, ...]:
+        """Each frequency's ‖Φ − model‖/‖Φ‖."""
+        pairs = zip(self.channels, position.fits, strict=True)
+        return tuple(float(np.sqrt(fit.residual / channel.energy)) for channel, fit in pairs)
+
+    def image(self, stage: Stage, position: Position) -> Image:
+        """The position as an image; its misfit is over the frequencies in use."""
+        misfit = overall_misfit(self.channels, [fit.residual for fit in position.fits])
+        return Image(self.problem.on_grid(stage.voxels, position.chi), misfit, stage.voxels)
+
+
+PULL = 0.2

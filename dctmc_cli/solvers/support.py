@@ -1,0 +1,81 @@
+"""Which voxels may hold the target: first from the data alone, then from an image's residual."""
+
+import numpy as np
+from scipy import ndimage
+
+from dctmc_cli.physics import Array
+from dctmc_cli.physics.grid import Grid
+from dctmc_cli.physics.survey import voxel_blocks
+from dctmc_cli.solvers.channel import ROUND_OFF, Channel
+from dctmc_cli.solvers.linalg import leading_svd
+from dctmc_cli.solvers.noise import noise_edge
+
+#: With fewer sources or detectors than this the indicator is too weak to trust.
+FEWEST_TRANSDUCERS = 24
+
+
+def indicator(channel: Channel) -> Array | None:
+    """log₁₀ t (N,) above the threshold for keeping a voxel, whatever the contrast.
+
+    t = (A_nᴴ(ΦΦᴴ + f²)⁻¹A_n · B_nᴴ(ΦᵀΦ̄ + f²)⁻¹B_n)^−½, with f the noise floor of Φ's singular
+    values, is the strength of a point scatterer at n whose field could hide in the data. Unlike a
+    ratio to ‖A_n‖‖B_n‖ it does not favour deep voxels. Inside a target t spans about two decades,
+    more when the floor is low enough to resolve its shadowed parts.
+
+    None if Φ has too few sources or detectors to have a null space, which is what shows emptiness.
+    """
+    filled = channel.filled
+    if filled is None or min(filled.data.shape) < FEWEST_TRANSDUCERS:
+        return None
+    rank = 64 if filled.error > 0 else 256
+    while True:
+        left, singular, right = leading_svd(filled.data, rank)
+        floor = max(filled.error * noise_edge(filled.data.shape) / singular[0], 3 * ROUND_OFF)
+        signal = int(np.sum(singular > floor * singular[0]))
+        if signal < rank or rank >= min(filled.data.shape):
+            break
+        rank *= 2
+    if signal == 0 or signal > 0.8 * min(filled.data.shape):
+        return None
+    keep = min(len(singular), signal + 10)
+    weights = 1 / ((singular[:keep] / singular[0]) ** 2 + floor**2)
+    score = np.zeros(channel.grid.size)
+    for vectors, rows_of in (
+        (left[:, :keep], channel.detector_rows),
+        (right[:keep].T, channel.source_rows),
+    ):
+        for block in voxel_blocks(np.arange(channel.grid.size), len(vectors)):
+            rows = rows_of(block)
+            along = vectors.conj().T @ rows
+            if floor > 1e-6:
+                across = np.linalg.norm(rows, axis=0) ** 2 - np.linalg.norm(along, axis=0) ** 2
+            else:
+                # The difference of the squares would be all round-off.
+                across = np.linalg.norm(rows - vectors @ along, axis=0) ** 2
+            score[block] -= np.log10(weights @ np.abs(along) ** 2 + across / floor**2) / 2
+    return score - np.sort(score)[-10:].mean() + 1.6 - 0.125 * np.log10(floor)
+
+
+def joint_indicator(channels: list[Channel]) -> Array | None:
+    """The mean indicator of the frequencies that have one."""
+    scores = [score for channel in channels if (score := indicator(channel)) is not None]
+    return np.mean(scores, axis=0) if scores else None
+
+
+def choose_support(grid: Grid, score: Array | None, margin: float) -> Array:
+    """The voxels within `margin` decades of the threshold; all, if that is most of them anyway."""
+    if score is None or np.mean(score > -margin) > 0.8:
+        return np.arange(grid.size)
+    return np.flatnonzero(score > -margin)
+
+
+def dilate(grid: Grid, voxels: Array) -> Array:
+    """The voxels together with those that share a face with one."""
+    marked = np.zeros(grid.size, bool)
+    marked[voxels] = True
+    return np.flatnonzero(ndimage.binary_dilation(marked.reshape(grid.shape)))
+
+
+def occupied(chi: Array, share: float) -> Array:
+    """The voxels whose |χ| exceeds that share of the largest."""
+    return np.flatnonzero(np.abs(chi) > share * np.abs(chi).max())
