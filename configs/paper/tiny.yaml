@@ -1,0 +1,2 @@
+# The tiny target with the paper's medium, grid and planes.
+target: {kind: tiny}

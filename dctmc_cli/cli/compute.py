@@ -1,0 +1,147 @@
+"""`simulate`, `invert` and `run`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dctmc_cli.cli import options
+from dctmc_cli.cli.terminal import inversion_progress, print_summary, status_line
+
+if TYPE_CHECKING:
+    from dctmc_cli.api import Config, Result
+
+_COMMON = options.stacked(options.resources, options.as_json, options.quiet)
+
+
+def _load(path: Path, overrides: tuple[str, ...], threads: int | None) -> "Config":
+    from dctmc_cli import api
+    from dctmc_cli.physics.threads import set_thread_count
+
+    if threads:
+        set_thread_count(threads)
+    return api.load_config(path, overrides)
+
+
+def _finish(result: "Result", output: Path, as_json: bool) -> None:
+    print_summary(result.summary() | {"output": str(output)}, as_json)
+    if result.exit_code:
+        click.echo(f"{result.status}: {result.reason}", err=True)
+    click.get_current_context().exit(result.exit_code)
+
+
+@click.command()
+@options.config
+@options.output("The data file to write.")
+@_COMMON
+def simulate(
+    config_path: Path,
+    overrides: tuple[str, ...],
+    output: Path,
+    force: bool,
+    threads: int | None,
+    max_memory: int | None,
+    dry_run: bool,
+    as_json: bool,
+) -> None:
+    """Compute the data of a config's target.
+
+    \b
+    Example:
+      dctmc simulate experiment.yaml -o data.h5 --set noise.level=0.01
+    """
+    from dctmc_cli import api
+    from dctmc_cli.files.dataset import store_data
+    from dctmc_cli.files.output import new_output
+    from dctmc_cli.runner.describe import describe_data
+    from dctmc_cli.runner.simulation import prepare
+
+    config = _load(config_path, overrides, threads)
+    plan = prepare(config, max_memory).plan
+    if dry_run:
+        print_summary(plan.summary(config.grid.build().refined(config.simulation.refine)), as_json)
+        return
+    inputs = [config_path, Path((config.target and config.target.path) or config_path)]
+    with new_output(output, force, inputs), status_line() as show:
+        show("simulating", True)
+        data = api.simulate(config, max_memory=max_memory)
+        store_data(output, data)
+    print_summary(describe_data(data) | {"output": str(output)}, as_json)
+
+
+@click.command()
+@options.config
+@click.option("--data", "data_path", type=options.PATH, required=True, help="The data file.")
+@options.output("The result file to write.")
+@options.job
+@_COMMON
+def invert(
+    config_path: Path,
+    overrides: tuple[str, ...],
+    data_path: Path,
+    output: Path,
+    start: Path | None,
+    threads: int | None,
+    dry_run: bool,
+    as_json: bool,
+    **job: Any,
+) -> None:
+    """Reconstruct a target from data. The config needs only a grid.
+
+    \b
+    Examples:
+      dctmc invert grid.yaml --data data.h5 -o result.h5
+      dctmc invert grid.yaml --data data.h5 -o born.h5 --set solver.method=born
+      dctmc invert grid.yaml --data data.h5 -o result.h5 --resume --time-limit 55m
+    """
+    from dctmc_cli import api
+    from dctmc_cli.runner.inversion import Inversion
+
+    config, data = _load(config_path, overrides, threads), api.read_data(data_path)
+    earlier = api.read_result(start) if start else None
+    if dry_run:
+        inversion = Inversion(config, data, earlier, job["max_memory"])
+        print_summary(
+            {"method": config.solver.label} | inversion.plan.summary(inversion.grid), as_json
+        )
+        return
+    with inversion_progress() as progress:
+        result = api.invert_to_file(
+            config, data, output, api.JobOptions(**job), start=earlier, progress=progress
+        )
+    _finish(result, output, as_json)
+
+
+@click.command()
+@options.config
+@options.output("The folder for data.h5, result.h5 and the figures.")
+@options.job
+@_COMMON
+def run(
+    config_path: Path,
+    overrides: tuple[str, ...],
+    output: Path,
+    start: Path | None,
+    threads: int | None,
+    dry_run: bool,
+    as_json: bool,
+    **job: Any,
+) -> None:
+    """Simulate, invert and plot.
+
+    \b
+    Example:
+      dctmc run experiment.yaml -o out --set target.contrast=1.75
+    """
+    from dctmc_cli import api
+    from dctmc_cli.runner.experiment import plan_experiment, run_experiment
+
+    config = _load(config_path, overrides, threads)
+    earlier = api.read_result(start) if start else None
+    if dry_run:
+        plan = plan_experiment(config, job["max_memory"])
+        print_summary({"method": config.solver.label} | plan.summary(config.grid.build()), as_json)
+        return
+    with inversion_progress() as progress:
+        result = run_experiment(config, output, api.JobOptions(**job), earlier, progress)
+    _finish(result, output, as_json)

@@ -1,0 +1,129 @@
+"""`import` and `export`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dctmc_cli.cli import options
+from dctmc_cli.cli.terminal import print_summary
+from dctmc_cli.errors import InputError
+from dctmc_cli.files.output import new_output, replace_content
+
+_VARIABLES = (
+    "scattered",
+    "total",
+    "incident",
+    "sources",
+    "detectors",
+    "wavenumbers",
+    "frequencies",
+)
+_variable_flags = options.stacked(
+    *(
+        click.option(
+            f"--{name}",
+            metavar="NAME",
+            help=f"The variable that holds the {name}{' field' * (i < 3)}.",
+        )
+        for i, name in enumerate(_VARIABLES)
+    )
+)
+
+
+@click.command("import")
+@click.argument("path", metavar="FILE", type=options.PATH)
+@options.output("The data file to write.")
+@_variable_flags
+@click.option(
+    "--axes",
+    metavar="ORDER",
+    help="The field's axes, as letters; the default is fds: frequency, detector, source.",
+)
+@click.option(
+    "--time-convention",
+    type=options.Names("minus", "plus"),
+    help="The sign in the file's exp(±iwt); minus, except for Institut Fresnel files.",
+)
+@click.option(
+    "--length-unit",
+    type=options.Names("km", "m", "cm", "mm", "um", "nm"),
+    help="The file's unit; the data are stored in metres.",
+)
+@click.option(
+    "--frequency-unit",
+    type=options.Names("hz", "khz", "mhz", "ghz", "thz"),
+    help="The file's unit; Hz by default.",
+)
+@click.option(
+    "--wave-speed",
+    type=options.POSITIVE,
+    help="The background's; in m/s if the unit of length is known.",
+)
+@click.option(
+    "--green",
+    type=options.Names("dctmc", "standard", "unit"),
+    default="dctmc",
+    show_default=True,
+    help="A source's field: 4πk² times the standard one, e^(ikr)/4πr or (i/4)H0(kr); unit is e^(ikr)/r or H0(kr).",
+)
+@click.option(
+    "--calibrate",
+    type=options.Names("none", "frequency", "source"),
+    help="Scale so that the incident field matches the model; none, except for Institut Fresnel files.",
+)
+@click.option("--plane-waves", is_flag=True, help="The sources are directions of plane waves.")
+@click.option("--encoding", help="Of a text file, if it is not recognised.")
+@click.option(
+    "--decimal", type=options.Names("point", "comma"), help="Of a text file, if it is ambiguous."
+)
+@options.as_json
+@options.quiet
+def import_(path: Path, output: Path, force: bool, as_json: bool, **flags: Any) -> None:
+    """Convert measurements: Institut Fresnel, .npz, MATLAB .mat, HDF5 or CSV.
+
+    \b
+    Examples:
+      dctmc import FoamDielExtTM.exp -o foam.h5
+      dctmc import scan.mat -o scan.h5 --scattered Es --time-convention plus
+      dctmc import scan.csv -o scan.h5 --length-unit mm --wave-speed 1480
+    """
+    from dctmc_cli.files.dataset import store_data
+    from dctmc_cli.files.importing import import_file
+    from dctmc_cli.files.importing.raw import ImportOptions
+    from dctmc_cli.runner.describe import describe_data
+
+    names = {name: given for name in _VARIABLES if (given := flags.pop(name)) is not None}
+    with new_output(output, force, [path]):
+        data = import_file(path, ImportOptions(names, **flags))
+        store_data(output, data)
+    facts = {"format": data.config["import"]["format"]} | describe_data(data)
+    print_summary(facts | {"output": str(output)}, as_json)
+
+
+@click.command()
+@click.argument("path", metavar="RESULT", type=options.PATH)
+@options.output("The file to write: .npz, .mat or .vtk.")
+@options.quantity
+@options.quiet
+def export(path: Path, output: Path, force: bool, quantity: str, wave_speed: float | None) -> None:
+    """Write a reconstruction for NumPy, MATLAB or ParaView.
+
+    \b
+    Example:
+      dctmc export result.h5 -o speed.vtk --quantity wave-speed
+    """
+    from dctmc_cli import api
+    from dctmc_cli.cli.terminal import log
+    from dctmc_cli.files.export import EXPORTERS
+    from dctmc_cli.files.quantities import Quantity
+
+    if output.suffix.lower() not in EXPORTERS:
+        raise InputError(f"{output}: the name must end in one of {', '.join(EXPORTERS)}")
+    result = api.read_result(path)
+    wanted = Quantity.of(quantity, result.data, wave_speed)
+    if result.exit_code:
+        log.warning("%s is %s: %s", path, result.status, result.reason)
+    with new_output(output, force, [path]):
+        replace_content(output, EXPORTERS[output.suffix.lower()](result, wanted))
+    click.echo(output)

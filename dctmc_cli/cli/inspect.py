@@ -1,0 +1,83 @@
+"""`init`, `info`, `schema` and `completion`: the commands that compute nothing."""
+
+import json
+from importlib import resources
+from pathlib import Path
+
+import click
+from click.shell_completion import get_completion_class
+
+from dctmc_cli.cli import options
+from dctmc_cli.cli.terminal import print_summary
+from dctmc_cli.files.output import new_output, replace_content
+
+
+@click.command()
+@click.argument("path", type=options.PATH, default="dctmc.yaml")
+@click.option("-o", "--output", type=options.PATH, help="The same as PATH.")
+@click.option("--force", is_flag=True, help="Replace what exists.")
+def init(path: Path, output: Path | None, force: bool) -> None:
+    """Write a commented starter config, by default to dctmc.yaml.
+
+    \b
+    Example:
+      dctmc init experiment.yaml && dctmc run experiment.yaml -o out
+    """
+    path = output or path
+    with new_output(path, force):
+        replace_content(path, (resources.files("dctmc_cli.config") / "starter.yaml").read_bytes())
+    click.echo(path)
+
+
+@click.command()
+@click.argument("path", metavar="FILE", type=options.PATH)
+@options.overrides
+@options.as_json
+@options.quiet
+def info(path: Path, overrides: tuple[str, ...], as_json: bool) -> None:
+    """Describe a data file, a result or a config.
+
+    For a config this includes the phase shift through the target: from about pi/2 on, the
+    problem is strongly nonlinear.
+
+    \b
+    Example:
+      dctmc info result.h5 --json
+    """
+    from dctmc_cli import api
+    from dctmc_cli.runner.describe import describe_config, describe_file, is_config
+
+    facts = (
+        describe_config(api.load_config(path, overrides))
+        if is_config(path)
+        else describe_file(path)
+    )
+    print_summary(facts, as_json)
+
+
+@click.command()
+def schema() -> None:
+    """Print the JSON Schema of the config, for editors.
+
+    \b
+    Example:
+      dctmc schema > dctmc.schema.json
+    """
+    from dctmc_cli.config.loading import json_schema
+
+    click.echo(json.dumps(json_schema(), indent=2))
+
+
+@click.command()
+@click.argument("shell", type=options.Names("bash", "zsh", "fish"))
+@click.pass_context
+def completion(ctx: click.Context, shell: str) -> None:
+    """Print the script for tab completion.
+
+    \b
+    Example:
+      eval "$(dctmc completion bash)"
+    """
+    completer = get_completion_class(shell)
+    assert completer is not None
+    click.echo(completer(ctx.find_root().command, {}, "dctmc", "_DCTMC_COMPLETE").source())

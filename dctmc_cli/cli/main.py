@@ -1,0 +1,82 @@
+"""The command group, and the one place where failures become exit codes."""
+
+import io
+import os
+import sys
+from typing import Any
+
+import click
+
+from dctmc_cli import __version__
+from dctmc_cli.cli import compute, convert, inspect, plot, sweep
+from dctmc_cli.errors import DctmcError, InputError, Interrupted
+from dctmc_cli.signals import interruptible
+
+
+class _Group(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            with interruptible():
+                return super().invoke(ctx)
+        except InputError as error:
+            message, code = f"error: {error}", 2
+        except DctmcError as error:
+            message, code = f"error: {error}", 1
+        except MemoryError:
+            message, code = "error: out of memory; give a lower --max-memory, or a smaller grid", 1
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            message, code = f"error: {error}", 1
+        except Interrupted as stop:
+            message, code = f"stopped by {stop}", 128 + stop.number if stop.number else 3
+        click.echo(message, err=True)
+        ctx.exit(code)
+
+
+@click.group("dctmc", cls=_Group, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="dctmc")
+def dctmc() -> None:
+    """Nonlinear inverse scattering by data-compatible T-matrix completion.
+
+    \b
+    Examples:
+      dctmc init experiment.yaml
+      dctmc run experiment.yaml -o out
+      dctmc simulate experiment.yaml -o data.h5 --set noise.level=0.01
+      dctmc invert experiment.yaml --data data.h5 -o result.h5
+      dctmc plot slices result.h5 -o slices.png
+
+    \b
+    Exit codes:
+      0      done
+      2      bad input; nothing was computed
+      3      a result was written, but it does not explain the data
+      1      anything else
+      128+n  stopped by signal n
+    """
+
+
+for _command in (
+    inspect.init,
+    compute.simulate,
+    compute.invert,
+    compute.run,
+    sweep.sweep,
+    plot.plot,
+    convert.import_,
+    convert.export,
+    inspect.info,
+    inspect.schema,
+    inspect.completion,
+):
+    dctmc.add_command(_command)
+
+
+def main() -> None:
+    # NumPy and SciPy each bring an OpenBLAS whose idle threads spin, slowing the other's.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    dctmc(prog_name="dctmc")

@@ -1,0 +1,143 @@
+"""The flags that several commands share."""
+
+import math
+import os
+import re
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dctmc_cli.cli.terminal import start_logging
+from dctmc_cli.memory import parse_bytes
+
+Decorator = Callable[[Any], Any]
+PATH = click.Path(path_type=Path, readable=False)
+QUANTITIES = ("chi", "permittivity", "refractive-index", "wave-speed")
+
+
+def stacked(*decorators: Decorator) -> Decorator:
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+class Parsed(click.ParamType):
+    """A value read by a function that raises ValueError with the cure."""
+
+    def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
+        self.name = name
+        self.parse = parse
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self.parse(value) if isinstance(value, str) else value
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
+
+
+class Names(click.Choice):
+    """A choice of names, in any letter case and with _ for -."""
+
+    def __init__(self, *choices: str) -> None:
+        super().__init__(choices, case_sensitive=False)
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return super().convert(str(value).replace("_", "-"), param, ctx)
+
+
+def _seconds(text: str) -> float:
+    if re.fullmatch(r"\d+:\d\d:\d\d", text):
+        return sum(int(part) * 60.0**power for power, part in enumerate(text.split(":")[::-1]))
+    factor = {"s": 1, "m": 60, "h": 3600}.get(text[-1:])
+    try:
+        seconds = float(text[:-1] if factor else text) * (factor or 1)
+    except ValueError:
+        seconds = -1
+    if not 0 <= seconds < math.inf:
+        raise ValueError(f"{text!r} is not a duration; give seconds, or 30m, 2h or 1:30:00")
+    return seconds
+
+
+def _positive(text: str) -> float:
+    if not 0 < float(text) < math.inf:
+        raise ValueError(f"{text} is not a positive number")
+    return float(text)
+
+
+POSITIVE = Parsed("number", _positive)
+
+
+def _apply_threads(ctx: click.Context, param: click.Parameter, count: int | None) -> int | None:
+    """Flags are read before NumPy loads, so the environment is early enough to govern it."""
+    usual = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+    limits = [int(text) for name in usual if (text := os.environ.get(name, "")).isdecimal()]
+    if limit := count or min(filter(None, limits), default=None):
+        os.environ.update(dict.fromkeys(usual, str(limit)))
+    return count
+
+
+def output(description: str) -> Decorator:
+    return stacked(
+        click.option("-o", "--output", type=PATH, required=True, help=description),
+        click.option("--force", is_flag=True, help="Replace what exists."),
+    )
+
+
+overrides = click.option(
+    "--set",
+    "overrides",
+    multiple=True,
+    metavar="KEY.PATH=VALUE",
+    help="Override a key of the config; repeatable.",
+)
+config = stacked(click.argument("config_path", metavar="CONFIG", type=PATH), overrides)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
+quiet = click.option(
+    "-q",
+    "--quiet",
+    is_flag=True,
+    expose_value=False,
+    callback=lambda ctx, param, value: start_logging(value),
+    help="Show no progress or warnings.",
+)
+resources = stacked(
+    click.option(
+        "--threads",
+        type=click.IntRange(1, 4096),
+        callback=_apply_threads,
+        help="Threads for BLAS and FFT.",
+    ),
+    click.option(
+        "--max-memory",
+        type=Parsed("size", parse_bytes),
+        help="Fit in this much, such as 4GB, or refuse.",
+    ),
+    click.option("--dry-run", is_flag=True, help="Print the plan, and compute nothing."),
+)
+job = stacked(
+    click.option(
+        "--checkpoint-every",
+        type=Parsed("seconds", _seconds),
+        default=60.0,
+        show_default=True,
+        help="Time between checkpoints; 0 for every iteration.",
+    ),
+    click.option("--resume", is_flag=True, help="Continue from the checkpoint, if there is one."),
+    click.option(
+        "--time-limit",
+        "deadline",
+        type=Parsed("seconds", lambda text: time.time() + _seconds(text)),
+        help="Then save the best image as interrupted, and exit 3.",
+    ),
+    click.option("--start", type=PATH, help="An earlier result to start from."),
+)
+quantity = stacked(
+    click.option("--quantity", "--as", type=Names(*QUANTITIES), default="chi", show_default=True),
+    click.option("--wave-speed", type=POSITIVE, help="The background's, if the file lacks it."),
+)

@@ -1,0 +1,180 @@
+"""`plot` and its kinds of figure."""
+
+import functools
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dctmc_cli.cli import options
+from dctmc_cli.errors import InputError
+from dctmc_cli.files.output import new_output
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from dctmc_cli.api import Dataset, Result
+    from dctmc_cli.plotting.slices import View
+
+#: More panels or curves than this make a figure that nobody can read.
+MOST_FILES = 100
+
+
+@click.group()
+def plot() -> None:
+    """Draw a figure, as PNG, PDF or SVG.
+
+    \b
+    Examples:
+      dctmc plot slices result.h5 -o slices.png --quantity permittivity
+      dctmc plot convergence a.h5 b.h5 -o convergence.pdf --against seconds
+      dctmc plot compare study/*.h5 -o compare.png
+      dctmc plot geometry experiment.yaml -o geometry.svg
+    """
+
+
+def _figure(metavar: str) -> Callable[[Callable[..., "Figure"]], click.Command]:
+    """Make a command of a function that turns files into a figure; "..." allows several."""
+
+    def register(draw: Callable[..., "Figure"]) -> click.Command:
+        @functools.wraps(draw)
+        def command(paths: tuple[Path, ...], output: Path, force: bool, **flags: Any) -> None:
+            from dctmc_cli.plotting.canvas import check_format, save
+
+            check_format(output)
+            most = MOST_FILES if metavar.endswith("...") else 1
+            if len(paths) > most:
+                raise InputError(
+                    f"this figure takes at most {most} file(s), not {len(paths)}; give fewer"
+                )
+            with new_output(output, force, paths):
+                save(draw(paths, **flags), output)
+            click.echo(output)
+
+        return options.stacked(
+            plot.command(),
+            click.argument("paths", metavar=metavar, type=options.PATH, nargs=-1, required=True),
+            options.output("The figure to write: .png, .pdf or .svg."),
+            click.option("--title", help="The figure's title."),
+            options.quiet,
+        )(command)
+
+    return register
+
+
+_labels = click.option("--label", "labels", multiple=True, help="A name for each result, in order.")
+_view_flags = options.stacked(
+    options.quantity,
+    click.option(
+        "--range", "limits", type=(float, float), metavar="LOW HIGH", help="The colour range."
+    ),
+    click.option(
+        "--slice", "layers", type=int, multiple=True, help="A z-index to show; repeatable."
+    ),
+)
+
+
+def _results(paths: tuple[Path, ...], labels: tuple[str, ...]) -> list["Result"]:
+    from dctmc_cli import api
+
+    if labels and len(labels) != len(paths):
+        raise InputError(f"--label: give one for each of the {len(paths)} results, or none")
+    return [api.read_result(path) for path in paths]
+
+
+def _view(data: "Dataset", quantity: str, wave_speed: float | None, **flags: Any) -> "View":
+    from dctmc_cli.files.quantities import Quantity
+    from dctmc_cli.plotting.slices import View
+
+    if flags["limits"] and not -math.inf < flags["limits"][0] < flags["limits"][1] < math.inf:
+        raise InputError("--range: give two finite numbers, the lower first")
+    return View(Quantity.of(quantity, data, wave_speed), **flags)
+
+
+@_figure("RESULT...")
+@_view_flags
+@_labels
+def slices(paths: tuple[Path, ...], labels: tuple[str, ...], **flags: Any) -> "Figure":
+    """The reconstruction, beside the truth and the error."""
+    from dctmc_cli.plotting.slices import slices_figure
+
+    results = _results(paths, labels)
+    return slices_figure(results, _view(results[0].data, **flags), labels)
+
+
+@_figure("RESULT...")
+@_view_flags
+@_labels
+def compare(paths: tuple[Path, ...], labels: tuple[str, ...], **flags: Any) -> "Figure":
+    """Reconstructions in a table of methods by contrasts."""
+    from dctmc_cli.plotting.compare import compare_figure
+
+    results = _results(paths, labels)
+    return compare_figure(results, _view(results[0].data, **flags), labels)
+
+
+@_figure("RESULT...")
+@click.option(
+    "--against", type=options.Names("iteration", "seconds"), default="iteration", show_default=True
+)
+@_labels
+def convergence(
+    paths: tuple[Path, ...], against: str, labels: tuple[str, ...], title: str | None
+) -> "Figure":
+    """The error histories, of finished or running jobs."""
+    from dctmc_cli.plotting.convergence import convergence_figure
+
+    return convergence_figure(_results(paths, labels), against, labels, title)
+
+
+@_figure("FILE...")
+@_view_flags
+@options.overrides
+def target(paths: tuple[Path, ...], overrides: tuple[str, ...], **flags: Any) -> "Figure":
+    """The true target of configs, data files or results."""
+    from dctmc_cli.plotting.slices import target_figure
+    from dctmc_cli.runner.setup import load_setup
+
+    setups = [load_setup(path, overrides) for path in paths]
+    targets = [(p.stem, s.truth(), s.data.length_unit) for p, s in zip(paths, setups, strict=True)]
+    return target_figure(targets, _view(setups[0].data, **flags))
+
+
+@_figure("FILE")
+@options.overrides
+def geometry(paths: tuple[Path, ...], overrides: tuple[str, ...], title: str | None) -> "Figure":
+    """The sources, detectors and grid of a config, data file or result."""
+    from dctmc_cli.plotting.geometry import geometry_figure
+    from dctmc_cli.runner.setup import load_setup
+
+    setup = load_setup(paths[0], overrides)
+    return geometry_figure(
+        setup.data.measurements.survey, setup.grid, setup.data.length_unit, title
+    )
+
+
+@_figure("FILE")
+@options.overrides
+def spectrum(paths: tuple[Path, ...], overrides: tuple[str, ...], title: str | None) -> "Figure":
+    """The singular values of A and B, and the known block of T."""
+    from dctmc_cli.plotting.spectrum import spectrum_figure
+    from dctmc_cli.runner.setup import load_setup
+
+    return spectrum_figure(*load_setup(paths[0], overrides).spectrum(), title)
+
+
+@_figure("FILE")
+@click.option(
+    "--frequency", type=int, metavar="INDEX", help="Counted from 0; by default the highest."
+)
+def data(paths: tuple[Path, ...], frequency: int | None, title: str | None) -> "Figure":
+    """The measured field, and for a result the predicted field and the residual."""
+    from dctmc_cli.files.result import Result, read_any
+    from dctmc_cli.plotting.data import data_figure
+
+    content = read_any(paths[0])
+    if isinstance(content, Result):
+        return data_figure(content.data, content.predicted, frequency, title)
+    return data_figure(content, None, frequency, title)

@@ -1,0 +1,117 @@
+"""`sweep`."""
+
+import logging
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dctmc_cli.cli import options
+from dctmc_cli.cli.terminal import log, print_summary, print_table, shown, status_line
+
+
+def _shard(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"(\d{1,9})/(\d{1,9})", text)
+    if not match or not int(match[1]) <= int(match[2]) > 0:
+        raise ValueError(f"{text!r} is not a shard; give I/N, with I from 1 to N or from 0 to N-1")
+    return int(match[1]), int(match[2])
+
+
+@click.command()
+@options.config
+@options.output("The folder for the results and summary.csv.")
+@click.option("--data", type=options.PATH, help="Invert this data file instead of simulating.")
+@click.option(
+    "-j", "--jobs", type=click.IntRange(1, 1024), default=1, help="Workers on this machine."
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler.")
+@click.option(
+    "--shard", type=options.Parsed("I/N", _shard), default="1/1", help="Do every N-th run only."
+)
+@options.job
+@options.resources
+@options.as_json
+@options.quiet
+def sweep(
+    config_path: Path,
+    overrides: tuple[str, ...],
+    output: Path,
+    data: Path | None,
+    jobs: int,
+    scheduler: str | None,
+    shard: tuple[int, int],
+    start: Path | None,
+    threads: int | None,
+    dry_run: bool,
+    as_json: bool,
+    **job: Any,
+) -> None:
+    """Run every combination in the config's sweep section.
+
+    A sweep always resumes: finished runs are skipped. With --force, results that were made from
+    other settings are replaced.
+
+    \b
+    Examples:
+      dctmc sweep study.yaml -o study --jobs 2
+      dctmc sweep one.yaml -o study --set 'sweep.target.contrast=[0.1, 0.5, 1]'
+      dctmc sweep study.yaml -o study --shard 3/10
+    """
+    from dctmc_cli import api
+    from dctmc_cli.config.loading import read_document
+    from dctmc_cli.config.sweep import as_text
+    from dctmc_cli.runner.sweep import Sweep, SweepOptions, sweep_exit_code
+
+    if scheduler and jobs > 1:
+        raise click.UsageError("give either --jobs or --scheduler, not both")
+    settings = SweepOptions(api.JobOptions(**job), jobs, scheduler, shard, threads, data, start)
+    study = Sweep(read_document(config_path).with_overrides(overrides), output, settings)
+    for path, read in ((data, api.read_data), (start, api.read_result)):
+        if path is not None:
+            read(path)
+    if dry_run:
+        files = [f"{point.name}.h5" for point in study.points]
+        print_summary(
+            {"runs": len(files), "files": files if as_json else "\n       ".join(files)}, as_json
+        )
+        return
+    done = 0
+    with status_line() as show:
+
+        def report(row: dict[str, Any]) -> None:
+            nonlocal done
+            done += 1
+            outcome = "skipped" if row["skipped"] else row["status"]
+            show(f"[{done}/{len(study.points)}] {outcome} {row['file']}", not row["skipped"])
+            if row["status"] in ("failed", "busy"):
+                log.error("%s: %s", row["file"], row["reason"])
+
+        logging.getLogger("dctmc_cli.runner").setLevel(max(logging.WARNING, log.level))
+        try:
+            rows = study.run(report)
+        finally:
+            logging.getLogger("dctmc_cli.runner").setLevel(logging.NOTSET)
+    counts = dict(Counter(row["status"] for row in rows))
+    skipped = sum(row["skipped"] for row in rows)
+    if as_json:
+        print_summary(
+            {
+                "summary": str(study.summary_path),
+                "counts": counts,
+                "skipped": skipped,
+                "runs": rows,
+            },
+            True,
+        )
+    else:
+        figures = ["status", "misfit", "eta_chi", "iterations", "seconds"]
+        cells = [
+            [*map(as_text, row["values"].values()), *(shown(row.get(f)) for f in figures)]
+            for row in rows
+        ]
+        print_table([*study.axes, *figures], cells)
+        tally = ", ".join(f"{count} {status}" for status, count in counts.items()) or "no runs"
+        click.echo(f"{tally} ({skipped} skipped as finished); see {study.summary_path}")
+    click.get_current_context().exit(sweep_exit_code(rows))

@@ -1,0 +1,122 @@
+"""What the user sees: progress and logs on standard error, results on standard output."""
+
+import contextlib
+import json
+import logging
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import click
+
+log = logging.getLogger("dctmc_cli")
+
+#: Off a terminal, a line is logged for each new stage, and otherwise at most this often.
+LOG_SECONDS = 2.0
+
+
+class _Handler(logging.Handler):
+    """Says each warning once, and writes to whatever standard error is at the time."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.warned: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        message = record.getMessage()
+        if record.levelno >= logging.WARNING:
+            if message in self.warned:
+                return
+            self.warned.add(message)
+            message = f"warning: {message}"
+        # A closed pipe or a full log file must not end the computation.
+        with contextlib.suppress(OSError):
+            print(message, file=sys.stderr, flush=True)
+
+
+def start_logging(quiet: bool) -> None:
+    log.handlers = [_Handler()]
+    log.setLevel(logging.ERROR if quiet else logging.INFO)
+    log.propagate = False
+
+
+@contextlib.contextmanager
+def status_line() -> Iterator[Callable[[str, bool], None]]:
+    """show(text, important): a live line on a terminal, and plain log lines elsewhere."""
+    if sys.stderr.isatty() and log.isEnabledFor(logging.INFO):
+        from rich.console import Console
+        from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+        columns = (
+            SpinnerColumn(),
+            TimeElapsedColumn(),
+            TextColumn("{task.description}", markup=False),
+        )
+        with Progress(
+            *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+        ) as live:
+            task = live.add_task("starting", total=None)
+            yield lambda text, important: live.update(task, description=text)
+        return
+    last = -math.inf
+
+    def show(text: str, important: bool) -> None:
+        nonlocal last
+        if important or time.monotonic() - last >= LOG_SECONDS:
+            log.info("%s", text)
+            last = time.monotonic()
+
+    yield show
+
+
+@contextlib.contextmanager
+def inversion_progress() -> Iterator[Callable[[dict[str, Any]], None]]:
+    stage = None
+    with status_line() as show:
+
+        def report(row: dict[str, Any]) -> None:
+            nonlocal stage
+            text = "{stage:<10} iteration {iteration:<4} misfit {misfit:<9.3g} active voxels {active_voxels}"
+            show(text.format(**row), row["stage"] != stage)
+            stage = row["stage"]
+
+        yield report
+
+
+def shown(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.4g}"
+    if isinstance(value, list):
+        return ", ".join(map(shown, value))
+    return "" if value is None else str(value)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_summary(facts: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        click.echo(json.dumps(_finite(facts), indent=2))
+        return
+    lines = {
+        key: shown(value) for key, value in facts.items() if value is not None and key != "config"
+    }
+    width = max(map(len, lines))
+    for key, text in lines.items():
+        click.echo(f"{key:<{width}}  {text}")
+
+
+def print_table(header: list[str], rows: list[list[str]]) -> None:
+    """Plain columns: never wrapped or cut, so that the table can be read by a script too."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    for cells in (header, *rows):
+        click.echo(
+            "  ".join(cell.ljust(width) for cell, width in zip(cells, widths, strict=True)).rstrip()
+        )

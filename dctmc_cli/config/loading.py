@@ -1,0 +1,155 @@
+"""From a YAML file and `--set` overrides to a checked config, or to a message that says why not."""
+
+import json
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from dctmc_cli import limits
+from dctmc_cli.config.presets import with_paper_defaults
+from dctmc_cli.config.schema import Config
+from dctmc_cli.config.yaml_reader import Key, dotted, parse_yaml
+from dctmc_cli.errors import InputError
+from dctmc_cli.text import read_text, suggestion
+
+
+@dataclass(frozen=True)
+class Document:
+    """A config's values before they are checked, and where each key came from."""
+
+    values: dict[str, Any]
+    source: str = "config"
+    origins: dict[Key, str] = field(default_factory=dict)
+
+    def with_value(self, path: str, value: Any, origin: str) -> "Document":
+        """A copy with the dotted `path` set. A number in the path picks an entry of a list."""
+        parts = path.strip().lower().split(".")
+        if len(parts) > 1 and parts[0] == "sweep":
+            # The sweep's own keys have dots in them.
+            parts = ["sweep", ".".join(parts[1:])]
+        if not all(parts) or len(parts) > limits.CONFIG_DEPTH:
+            raise InputError(f"{self.source}, {origin}: {path!r} is not a key such as grid.spacing")
+        key = tuple(int(part) if re.fullmatch("[0-9]{1,9}", part) else part for part in parts)
+
+        def changed(node: Any, depth: int) -> Any:
+            if depth == len(key):
+                return value
+            part = key[depth]
+            if isinstance(node, list) and isinstance(part, int) and part < len(node):
+                return [*node[:part], changed(node[part], depth + 1), *node[part + 1 :]]
+            if node is not None and not isinstance(node, dict):
+                raise InputError(
+                    f"{self.source}, {origin}: {dotted(key[:depth])} has no entry {part!r}; "
+                    "set it as a whole"
+                )
+            return (node or {}) | {str(part): changed((node or {}).get(part), depth + 1)}
+
+        origins = {k: v for k, v in self.origins.items() if k[: len(key)] != key} | {key: origin}
+        for depth in range(1, len(key)):
+            origins.setdefault(key[:depth], origin)
+        return replace(self, values=changed(self.values, 0), origins=origins)
+
+    def with_overrides(self, overrides: Iterable[str]) -> "Document":
+        """A copy with each `key.path=value` applied; the value is YAML."""
+        document = self
+        for override in overrides:
+            path, equals, text = override.partition("=")
+            if not equals:
+                raise InputError(f"--set {override}: write it as key.path=value")
+            document = document.with_value(path, parse_yaml(text, f"--set {path}")[0], "--set")
+        return document
+
+    def where(self, key: Key) -> str:
+        """The file, with the line of the key or of the nearest section around it."""
+        known = (key[:depth] for depth in range(len(key), 0, -1) if key[:depth] in self.origins)
+        origin = self.origins.get(next(known, ()))
+        return f"{self.source}, {origin}" if origin else self.source
+
+    def check(self) -> Config:
+        values = with_paper_defaults(self.values)
+        try:
+            config = Config.model_validate(values)
+        except ValidationError as failure:
+            problems = [_explain(error, values) for error in failure.errors()[:5]]
+            lines = [f"{self.where(key)}: {dotted(key)}: {text}" for key, text in problems]
+            raise InputError("\n".join(dict.fromkeys(lines))) from None
+        config._source = self.source
+        return config
+
+
+def _explain(error: Any, values: Any) -> tuple[Key, str]:
+    """The key as the user wrote it, without the names of pydantic's unions, and the cure."""
+    key: list[str | int] = []
+    node, context, kind, given = values, error.get("ctx", {}), error["type"], error["input"]
+    for part in error["loc"]:
+        if (
+            isinstance(node, dict)
+            and part in node
+            or isinstance(node, list)
+            and isinstance(part, int)
+        ):
+            key.append(part)
+            node = node[part]  # type: ignore[index]
+    shown = repr(given) if len(repr(given)) < 50 else repr(given)[:47] + "..."
+    if kind == "at_key":
+        return (*key, context["key"]), context["message"]
+    if kind == "missing":
+        return (*key, error["loc"][-1]), "is missing; add it (`dctmc init` writes an example)"
+    if kind == "union_tag_not_found":
+        return (*key, "kind"), "is missing; add it (`dctmc schema` lists the kinds)"
+    if kind in ("union_tag_invalid", "literal_error"):
+        choices = re.findall(r"'([^']*)'", context.get("expected_tags") or context["expected"])
+        word = str(context.get("tag", given))
+        return (*key, "kind") if "tag" in context else tuple(
+            key
+        ), f"{word!r} is unknown; {suggestion(word, choices)}"
+    if kind in ("model_type", "model_attributes_type", "dict_type"):
+        return tuple(key), f"must be a mapping such as {{key: value}}, not {shown}"
+    if kind == "value_error":
+        return tuple(key), str(context["error"])
+    if isinstance(given, float) and not abs(given) < float("inf"):
+        return tuple(key), f"must be a finite number, not {shown}"
+    message = error["msg"].replace("Input should", "must").replace(" after validation", "")
+    message = re.sub(r"1(0{12,})\b", lambda zeros: f"1e{len(zeros[1])}", message)
+    return tuple(key), message if kind.startswith("too_") else f"{message}, not {shown}"
+
+
+def read_document(source: str | Path | Mapping[str, Any]) -> Document:
+    """The unchecked values of a YAML file, or of a mapping."""
+    if isinstance(source, Mapping):
+        plain = json.dumps(source, default=lambda v: v.tolist() if hasattr(v, "tolist") else str(v))
+        return Document(json.loads(plain))
+    values, lines = parse_yaml(read_text(Path(source), limits.CONFIG_BYTES), str(source))
+    if not isinstance(values, dict):
+        raise InputError(f"{source}: is not a config of keys and values; `dctmc init` writes one")
+    target = values.get("target")
+    if isinstance(target, dict) and isinstance(target.get("path"), str):
+        path = Path(source).absolute().parent / Path(target["path"]).expanduser()
+        values["target"] = target | {"path": str(path)}
+    return Document(values, str(source), {key: f"line {line}" for key, line in lines.items()})
+
+
+def load_config(source: str | Path | Mapping[str, Any], overrides: Iterable[str] = ()) -> Config:
+    """Read and check a YAML file or a mapping, with `key.path=value` overrides."""
+    return read_document(source).with_overrides(overrides).check()
+
+
+def json_schema() -> dict[str, Any]:
+    """A JSON Schema for editors, widened by the shorthands that the loader accepts."""
+    schema = Config.model_json_schema()
+    sections = schema["$defs"]
+    # A paper target supplies the grid and most of each plane.
+    for section in (schema, sections["GridSection"], sections["Plane"]):
+        del section["required"]
+    single = {"Medium": ("wavenumber", "frequency", "attenuation"), "Box": ("size",)}
+    for section, keys in (single | {"Ball": ("radius",), "Gaussian": ("width",)}).items():
+        properties = sections[section]["properties"]
+        for key in keys:
+            properties[key] = {"anyOf": [properties[key], {"type": ["number", "string"]}]}
+    for key in ("sources", "detectors"):
+        schema["properties"][key]["anyOf"].append(sections["Union"]["properties"]["parts"])
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema"} | schema

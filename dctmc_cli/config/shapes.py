@@ -1,0 +1,137 @@
+"""The shapes of users' targets, and how they are painted onto voxels."""
+
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from dctmc_cli.config.fields import Complex, Point, Positive, Section, key_error, kinded, listed
+from dctmc_cli.config.transducers import vector
+from dctmc_cli.physics import Array
+from dctmc_cli.physics.grid import Grid
+
+#: A voxel that a boundary may cross is sampled this many times along each axis.
+SAMPLES = 8
+_MATERIAL_KEYS = ("value", "permittivity", "wave_speed")
+
+Lengths = Annotated[list[Positive], Field(min_length=1, max_length=3), BeforeValidator(listed)]
+
+
+def _per_axis(lengths: list[float], ndim: int, key: str) -> Array:
+    return vector(lengths * ndim if len(lengths) == 1 else lengths, ndim, key)
+
+
+class _Body(Section):
+    center: Point | None = None
+    value: Complex | None = None
+    """χ inside, in units of target.contrast if that is given. The default is 1."""
+    permittivity: Complex | None = None
+    """ε inside, relative to the background, instead of `value`."""
+    wave_speed: Positive | None = None
+    """The wave speed inside, instead of `value`."""
+
+    @model_validator(mode="after")
+    def _one_material(self) -> Self:
+        if len(keys := self.given(*_MATERIAL_KEYS)) > 1:
+            raise key_error(keys[1], f"give only one of {', '.join(_MATERIAL_KEYS)}")
+        return self
+
+    def chi(self, contrast: complex, background_speed: float | None) -> complex:
+        """χ inside, from ε = 1 + 4πχ = (c₀/c)²."""
+        permittivity = self.permittivity
+        if self.wave_speed is not None:
+            if background_speed is None:
+                raise ValueError("a shape's wave_speed needs medium.wave_speed; add that")
+            permittivity = (background_speed / self.wave_speed) ** 2
+        if permittivity is not None:
+            return (permittivity - 1) / (4 * np.pi)
+        return contrast * (1 if self.value is None else self.value)
+
+    def offsets(self, points: Array) -> Array:
+        return points - vector(self.center, points.shape[1], "center")
+
+    def depth(self, points: Array) -> Array:
+        """How far inside each point (n, ndim) is: negative outside, and never an overestimate."""
+        raise NotImplementedError
+
+    def cover(self, points: Array) -> Array:
+        """The share (n,) of the shape's material at each point."""
+        return self.depth(points) > 0
+
+
+class Box(_Body):
+    kind: Literal["box"]
+    size: Lengths
+    """The full length of the sides: one number, or one for each axis."""
+
+    def depth(self, points: Array) -> Array:
+        half = _per_axis(self.size, points.shape[1], "size") / 2
+        return np.min(half - np.abs(self.offsets(points)), axis=1)
+
+
+class Ball(_Body):
+    """A sphere, in 2D a disc; with a radius for each axis, an ellipsoid."""
+
+    kind: Literal["sphere"]
+    radius: Lengths
+
+    def depth(self, points: Array) -> Array:
+        radii = _per_axis(self.radius, points.shape[1], "radius")
+        return radii.min() * (1 - np.linalg.norm(self.offsets(points) / radii, axis=1))
+
+
+class Cylinder(_Body):
+    """A cylinder, endless unless it has a `height`; in 2D a disc."""
+
+    kind: Literal["cylinder"]
+    radius: Positive
+    height: Positive | None = None
+    axis: Literal["x", "y", "z"] = "z"
+
+    def depth(self, points: Array) -> Array:
+        offsets = np.pad(self.offsets(points), ((0, 0), (0, 3 - points.shape[1])))
+        axis = "xyz".index(self.axis)
+        radial = self.radius - np.linalg.norm(np.delete(offsets, axis, axis=1), axis=1)
+        return np.minimum(radial, (self.height or np.inf) / 2 - np.abs(offsets[:, axis]))
+
+
+class Gaussian(_Body):
+    """A smooth blob, exp(−r²/2·width²), cut off where it falls below 10⁻⁴."""
+
+    kind: Literal["gaussian"]
+    width: Lengths
+
+    def depth(self, points: Array) -> Array:
+        return np.full(len(points), np.inf)
+
+    def cover(self, points: Array) -> Array:
+        scaled = self.offsets(points) / _per_axis(self.width, points.shape[1], "width")
+        return np.maximum(np.exp(-np.sum(scaled**2, axis=1) / 2) - 1e-4, 0) / (1 - 1e-4)
+
+
+Shape = Annotated[
+    Box | Ball | Cylinder | Gaussian, Field(discriminator="kind"), BeforeValidator(kinded)
+]
+
+
+def paint(grid: Grid, background: complex, layers: list[tuple[Shape, complex]]) -> Array:
+    """χ in the grid's shape, each (shape, χ) covering those before it, averaged over each voxel."""
+
+    def at(points: Array) -> Array:
+        chi = np.full(len(points), background, complex)
+        for shape, value in layers:
+            cover = shape.cover(points)
+            chi = np.where(cover == 1, value, chi + cover * (value - chi))
+        return chi
+
+    centres = grid.points()
+    chi = at(centres)
+    reach = grid.spacing * np.sqrt(grid.ndim) / 2
+    crossed = np.zeros(grid.size, bool)
+    for shape, _ in layers:
+        crossed |= np.abs(shape.depth(centres)) < reach
+    inside = Grid((SAMPLES,) * grid.ndim, grid.spacing / SAMPLES, (0.0,) * grid.ndim).points()
+    for voxels in np.array_split(np.flatnonzero(crossed), crossed.sum() // 1000 + 1):
+        samples = (centres[voxels, None] + inside).reshape(-1, grid.ndim)
+        chi[voxels] = at(samples).reshape(len(voxels), len(inside)).mean(axis=1)
+    return chi.reshape(grid.shape)

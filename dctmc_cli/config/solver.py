@@ -1,0 +1,167 @@
+"""The config's `solver` section, and the solver that it describes."""
+
+from dataclasses import replace
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Discriminator, Field, Tag, model_validator
+
+from dctmc_cli.config.fields import (
+    Count,
+    Index,
+    NonNegative,
+    Positive,
+    Real,
+    Section,
+    Share,
+    key_error,
+)
+from dctmc_cli.solvers.base import Problem, Solver
+from dctmc_cli.solvers.completion import Diagonalisation
+from dctmc_cli.solvers.constraints import Constraint
+from dctmc_cli.solvers.dctmc import PRESETS, DctmcOptions, DctmcSolver
+from dctmc_cli.solvers.fast import FastSolver
+from dctmc_cli.solvers.gauss_newton import GaussNewtonOptions, GaussNewtonSolver
+from dctmc_cli.solvers.linear import LinearOptions, LinearSolver
+from dctmc_cli.solvers.sparsity import SCHEDULES, Phase, Schedule
+
+Family = Literal["fast", "paper", "gauss-newton", "linear"]
+
+_DESCENT = {"iterations", "prior", "prior_weight", "model_error"}
+#: The optional keys that each family of solvers reads.
+_USED: dict[Family, set[str]] = {
+    "fast": _DESCENT,
+    "gauss-newton": _DESCENT | {"weighting"},
+    "linear": {"matrix", "regularisation", "model_error"},
+    "paper": {"iterations", "start", "reciprocity", "rule", "radius", "tikhonov", "cutoff"}
+    | {"constraint_form", "sparsity", "keep"},
+}
+
+
+class SparsityPhase(Section):
+    after: Index
+    every: Count
+    threshold: Share
+    """A voxel fails a check if its |χ| is below this share of the largest."""
+
+
+class Sparsity(Section):
+    phases: list[SparsityPhase]
+    strikes: Count = 3
+    """The failed checks in a row after which a voxel is dropped."""
+
+
+def _sparsity_form(value: Any) -> str:
+    return "(name)" if isinstance(value, str) else "(own)"
+
+
+SparsityChoice = Annotated[
+    Annotated[Literal["standard", "linear-start", "improved", "none"], Tag("(name)")]
+    | Annotated[Sparsity, Tag("(own)")],
+    Discriminator(_sparsity_form),
+]
+
+
+class SolverSection(Section):
+    method: Literal["dctmc", "gauss-newton", "born", "rytov", "mean-field"] = "dctmc"
+    variant: Literal["fast", "standard", "improved"] = "fast"
+    constraint: Literal["transparent", "passive", "none"] = "transparent"
+    bounds: Annotated[list[Real | None], Field(min_length=2, max_length=2)] | None = None
+    """[lower, upper] limits on Re χ; null leaves a side open."""
+    noise_level: Share | None = None
+    """The RMS noise relative to the RMS of the data. By default it is estimated."""
+    model_error: Share | None = None
+    """The relative misfit, beyond the noise, that still counts as explaining the data."""
+    path: Literal["auto", "dense", "fft"] = "auto"
+    iterations: Count | None = None
+    prior: Literal["total-variation", "tikhonov", "none"] | None = None
+    prior_weight: Positive | None = None
+    """A factor on the weight that the prior chooses for itself."""
+    weighting: Literal["plain", "singular-values"] | None = None
+    matrix: Literal["w", "khk"] | None = None
+    regularisation: Positive | None = None
+    """λ² of a linear method, relative to the mean diagonal of its matrix."""
+    start: Literal["experimental", "linear"] | None = None
+    reciprocity: bool | None = None
+    rule: Literal["least-squares", "diagonal", "step", "inverse-distance"] | None = None
+    radius: NonNegative | None = None
+    """R of the `step` rule, in voxels."""
+    tikhonov: Share | None = None
+    """λ² in the damped iteration α ← α_new − λ²α."""
+    cutoff: Annotated[float, Field(ge=1e-16, lt=1)] | None = None
+    """The least σ_μσ_ν/σ₁² of a known entry."""
+    constraint_form: Literal["projection", "paper"] | None = None
+    sparsity: SparsityChoice | None = None
+    keep: Literal["last", "best"] | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        constraint = self.physical_constraint()
+        if constraint.lower >= constraint.upper:
+            raise key_error("bounds", "the lower bound must be below the upper one")
+        if self.rule == "step" and self.radius is None:
+            raise key_error("radius", "rule: step needs a radius, in voxels")
+        if self.radius is not None and self.rule not in (None, "step"):
+            raise key_error("radius", "belongs to rule: step; remove one of the two")
+        return self
+
+    @property
+    def family(self) -> Family:
+        if self.method == "dctmc":
+            return "fast" if self.variant == "fast" else "paper"
+        return "gauss-newton" if self.method == "gauss-newton" else "linear"
+
+    @property
+    def label(self) -> str:
+        return f"dctmc {self.variant}" if self.method == "dctmc" else self.method
+
+    def unused_keys(self) -> list[str]:
+        """The keys that are set but mean nothing to this method."""
+        return self.given(*sorted(set().union(*_USED.values()) - _USED[self.family]))
+
+    def physical_constraint(self) -> Constraint:
+        lower, upper = self.bounds or (None, None)
+        return Constraint(
+            self.constraint, -np.inf if lower is None else lower, np.inf if upper is None else upper
+        )
+
+    def paper_options(self) -> DctmcOptions:
+        """The variant's preset, changed by whichever keys are given."""
+        options = PRESETS[self.variant]
+        how = options.how
+        if self.radius is not None or self.rule == "inverse-distance":
+            how = Diagonalisation("weighted-sum", self.radius, how.reciprocity)
+        elif self.rule == "least-squares" or self.rule == "diagonal":
+            how = Diagonalisation(self.rule, None, how.reciprocity)
+        if self.reciprocity is not None:
+            how = replace(how, reciprocity=self.reciprocity)
+        schedule = options.schedule
+        if isinstance(self.sparsity, Sparsity):
+            phases = tuple(Phase(p.after, p.every, p.threshold) for p in self.sparsity.phases)
+            schedule = Schedule(phases, self.sparsity.strikes)
+        elif self.sparsity is not None:
+            schedule = SCHEDULES[self.sparsity]
+        return replace(
+            options,
+            iterations=self.iterations or options.iterations,
+            linear_start=options.linear_start if self.start is None else self.start == "linear",
+            how=how,
+            schedule=schedule,
+            tikhonov=self.tikhonov or 0.0,
+            cutoff=self.cutoff,
+            paper_constraint=self.constraint_form == "paper",
+            keep_best=self.keep == "best",
+        )
+
+    def build(self, problem: Problem) -> Solver:
+        if self.family == "fast":
+            return FastSolver(problem, self.iterations)
+        if self.method == "dctmc":
+            return DctmcSolver(problem, self.paper_options())
+        if self.method == "gauss-newton":
+            weighted = None if self.weighting is None else self.weighting == "singular-values"
+            iterations = self.iterations or GaussNewtonOptions.iterations
+            return GaussNewtonSolver(problem, GaussNewtonOptions(weighted, iterations))
+        return LinearSolver(
+            problem, LinearOptions(self.method, self.matrix != "khk", self.regularisation)
+        )

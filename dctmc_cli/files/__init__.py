@@ -1,0 +1,1 @@
+"""Data files, result files and checkpoints; other programs' files, in and out."""

@@ -1,0 +1,88 @@
+"""Checkpoints: a result file that also holds the solver's state, under /checkpoint.
+
+The state is a tree of dataclasses, tuples, arrays and plain values. Its structure is stored as
+JSON and its arrays as data sets; reading builds only the classes listed here.
+"""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from dctmc_cli.errors import InputError
+from dctmc_cli.files.hdf5 import Reader, put, reading, writing
+from dctmc_cli.files.result import Result, get_result, put_result
+from dctmc_cli.solvers.base import Image, State
+from dctmc_cli.solvers.dctmc import DctmcState
+from dctmc_cli.solvers.descent import Position
+from dctmc_cli.solvers.fast import Candidate, FastState
+from dctmc_cli.solvers.gauss_newton import GaussNewtonState
+from dctmc_cli.solvers.linear import LinearState
+from dctmc_cli.solvers.objectives import Fit
+from dctmc_cli.solvers.stages import Stage
+
+#: Raise this when a state changes its fields or their meaning, and convert the older ones.
+STATE_VERSION = 1
+_CLASSES = {
+    kind.__name__: kind
+    for kind in (
+        Image,
+        Fit,
+        Position,
+        Stage,
+        Candidate,
+        FastState,
+        DctmcState,
+        GaussNewtonState,
+        LinearState,
+    )
+}
+
+
+def _flatten(value: Any, group: h5py.Group) -> Any:
+    if dataclasses.is_dataclass(value):
+        fields = {
+            f.name: _flatten(getattr(value, f.name), group) for f in dataclasses.fields(value)
+        }
+        return {"class": type(value).__name__, "fields": fields}
+    if isinstance(value, np.ndarray):
+        name = f"array{len(group)}"
+        put(group, name, value)
+        # The order in memory decides the order of BLAS's sums, and so the last bits of a result.
+        return {"array": name, "order": "F" if np.isfortran(value) else "C"}
+    if isinstance(value, tuple):
+        return [_flatten(item, group) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _rebuild(node: Any, reader: Reader) -> Any:
+    if isinstance(node, list):
+        return tuple(_rebuild(item, reader) for item in node)
+    if not isinstance(node, dict):
+        return node
+    if "array" in node:
+        return np.asarray(reader.array(f"checkpoint/{node['array']}"), order=node["order"])
+    fields = {name: _rebuild(value, reader) for name, value in node["fields"].items()}
+    return _CLASSES[node["class"]](**fields)
+
+
+def store_checkpoint(path: Path, result: Result, state: State) -> None:
+    with writing(path, "checkpoint", result.config) as file:
+        put_result(file, result)
+        group = file.create_group("checkpoint")
+        group.attrs["state_version"] = STATE_VERSION
+        structure = json.dumps(_flatten(state, group)).encode()
+        put(group, "structure", np.frombuffer(structure, np.uint8))
+
+
+def read_checkpoint(path: Path) -> tuple[Result, State]:
+    with reading(path) as reader:
+        structure = json.loads(reader.array("checkpoint/structure").tobytes())
+        if reader.attribute("state_version", of="checkpoint") > STATE_VERSION:
+            raise InputError(
+                f"{path}: was made by a newer dctmc; upgrade, or start afresh with --force"
+            )
+        return get_result(reader), _rebuild(structure, reader)

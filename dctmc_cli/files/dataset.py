@@ -1,0 +1,190 @@
+"""Data files: Φ with its geometry and, if it was simulated, the true target."""
+
+import hashlib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from dctmc_cli.errors import InputError
+from dctmc_cli.files.hdf5 import Reader, put, put_grid, put_scale, reading, writing
+from dctmc_cli.physics import Array
+from dctmc_cli.physics.grid import Grid
+from dctmc_cli.physics.survey import Measurements, Survey
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """The true χ in the shape of its grid, and the contrast χ₀ that scales the errors."""
+
+    chi: Array
+    grid: Grid | None
+    contrast: float
+
+    def on(self, grid: Grid) -> "Truth | None":
+        """Averaged over the voxels of another grid; None if the two cannot be matched."""
+        if self.grid is None or self.grid == grid or self.grid.ndim != grid.ndim:
+            return Truth(self.chi, grid, self.contrast) if self.chi.shape == grid.shape else None
+        chi = self.chi
+        for axis, (old, new) in enumerate(zip(self.grid.axes(), grid.axes(), strict=True)):
+            upper = np.minimum.outer(new + grid.spacing / 2, old + self.grid.spacing / 2)
+            lower = np.maximum.outer(new - grid.spacing / 2, old - self.grid.spacing / 2)
+            overlap = (upper - lower) / grid.spacing
+            chi = np.moveaxis(
+                np.tensordot(np.where(overlap > 1e-9, overlap, 0), chi, (1, axis)), 0, axis
+            )
+        return Truth(chi, grid, self.contrast)
+
+    def error(self, chi: Array) -> float:
+        """η_χ = RMS(χ − χ_true)/χ₀ over the whole grid."""
+        return float(np.sqrt(np.mean(np.abs(chi.ravel() - self.chi.ravel()) ** 2)) / self.contrast)
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Measurements, with what is known about them. `config` says how they were made."""
+
+    measurements: Measurements
+    truth: Truth | None = None
+    length_unit: str | None = None
+    wave_speed: float | None = None
+    config: dict[str, Any] = field(default_factory=dict)
+    source: str = "data"
+
+    @property
+    def rms(self) -> float:
+        return float(np.sqrt(np.nanmean(np.abs(self.measurements.scattered) ** 2)))
+
+    def digest(self) -> str:
+        """SHA-256 of the measurements and their geometry, whatever file they came in."""
+        data, survey = self.measurements, self.measurements.survey
+        digest = hashlib.sha256(repr((data.scattered.shape, survey.plane_waves)).encode())
+        gaps = np.isnan(data.scattered)
+        for array in (
+            np.where(gaps, 0, data.scattered),
+            data.wavenumbers,
+            survey.sources,
+            survey.detectors,
+        ):
+            digest.update(np.ascontiguousarray(array, "<c16").data)
+        digest.update(np.ascontiguousarray(gaps).data)
+        return digest.hexdigest()
+
+
+def checked_measurements(
+    where: str,
+    scattered: Array,
+    wavenumbers: Array,
+    sources: Array,
+    detectors: Array,
+    plane_waves: bool,
+) -> Measurements:
+    """Measurements from users' arrays, or a message. `where` goes before each array's name."""
+
+    def refuse(name: str, message: str) -> InputError:
+        return InputError(f"{where}{name}: {message}")
+
+    for name, points in (("sources", sources), ("detectors", detectors)):
+        if points.ndim != 2 or points.shape[1] not in (2, 3) or not len(points):
+            raise refuse(name, f"has shape {points.shape}; it must be (count, 2) or (count, 3)")
+        if np.iscomplexobj(points) or not np.all(np.abs(points) < 1e30):
+            raise refuse(name, "positions must be real and finite; remove the others")
+    if sources.shape[1] != detectors.shape[1]:
+        raise refuse("sources", "must have as many coordinates as the detectors")
+    if wavenumbers.size == max(wavenumbers.shape, default=1):
+        wavenumbers = wavenumbers.ravel()
+    positive = (wavenumbers.real > 0) & (wavenumbers.imag >= 0) & (np.abs(wavenumbers) < 1e30)
+    if wavenumbers.ndim != 1 or not positive.all():
+        raise refuse("wavenumbers", "must be a list of finite, positive numbers, with Im k ≥ 0")
+    expected = (len(wavenumbers), len(detectors), len(sources))
+    if scattered.shape != expected:
+        cure = "; reorder its axes" if sorted(scattered.shape) == sorted(expected) else ""
+        raise refuse(
+            "scattered",
+            f"has shape {scattered.shape}, but (frequencies, detectors, sources) is {expected}{cure}",
+        )
+    if (infinite := np.argwhere(np.isinf(scattered))).size:
+        entry = tuple(infinite[0].tolist())
+        raise refuse(
+            "scattered", f"entry {entry} is infinite; write NaN where nothing was measured"
+        )
+    if np.isnan(scattered).all():
+        raise refuse("scattered", "is all NaN, so nothing was measured")
+    sources = sources.astype(float)
+    if plane_waves and not np.allclose(np.linalg.norm(sources, axis=1), 1, atol=1e-3):
+        raise refuse("sources", "plane waves need directions of length 1; normalise them")
+    wavenumbers = (
+        wavenumbers.astype(complex) if wavenumbers.imag.any() else wavenumbers.real.astype(float)
+    )
+    survey = Survey(sources, detectors.astype(float), plane_waves)
+    return Measurements(survey, wavenumbers, scattered.astype(complex, copy=False))
+
+
+def put_dataset(file: h5py.File, dataset: Dataset) -> list[h5py.Dataset]:
+    """Store /data and /truth, and return the dimension scales of Φ."""
+    data, survey, unit = dataset.measurements, dataset.measurements.survey, dataset.length_unit
+    group = file.create_group("data")
+    group.attrs["source_kind"] = "plane-wave" if survey.plane_waves else "point"
+    for key in ("length_unit", "wave_speed"):
+        if getattr(dataset, key) is not None:
+            group.attrs[key] = getattr(dataset, key)
+    scales = [
+        put_scale(group, "wavenumbers", data.wavenumbers, unit and f"rad/{unit}"),
+        put_scale(group, "detector", np.arange(len(survey.detectors))),
+        put_scale(group, "source", np.arange(len(survey.sources))),
+    ]
+    axis = put_scale(group, "axis", np.arange(survey.ndim))
+    field_unit = "1" if survey.plane_waves else unit and f"{unit}-{survey.ndim}"
+    put(group, "scattered", data.scattered, scales, field_unit, "scattered field")
+    put(group, "detectors", survey.detectors, [scales[1], axis], unit)
+    put(group, "sources", survey.sources, [scales[2], axis], "1" if survey.plane_waves else unit)
+    file.attrs["data_digest"] = dataset.digest()
+    if "noise" in dataset.config:
+        file.attrs["seed"] = dataset.config["noise"]["seed"]
+    if (truth := dataset.truth) is not None:
+        group = file.create_group("truth")
+        group.attrs["contrast"] = truth.contrast
+        axes = put_grid(group, truth.grid, unit) if truth.grid else []
+        put(group, "chi", truth.chi, axes, "1", "true susceptibility")
+    return scales
+
+
+def get_dataset(reader: Reader, config: dict[str, Any]) -> Dataset:
+    if not reader.has("data/scattered"):
+        raise InputError(
+            f"{reader.path}: is not a dctmc file, as it has no /data/scattered; make one with "
+            "`dctmc simulate` or `dctmc import`"
+        )
+    kind = reader.attribute("source_kind", "point", of="data")
+    if kind not in ("point", "plane-wave"):
+        raise reader.error("data", f"source_kind is {kind!r}; it must be point or plane-wave")
+    scattered, wavenumbers, sources, detectors = (
+        reader.array(f"data/{name}")
+        for name in ("scattered", "wavenumbers", "sources", "detectors")
+    )
+    measurements = checked_measurements(
+        f"{reader.path}: /data/", scattered, wavenumbers, sources, detectors, kind == "plane-wave"
+    )
+    truth = None
+    if reader.has("truth/chi"):
+        chi = reader.array("truth/chi")
+        if not np.isfinite(chi).all():
+            raise reader.error("truth/chi", "holds NaN or infinity; mend it, or leave it out")
+        contrast = abs(reader.attribute("contrast", of="truth") or np.abs(chi).max() or 1)
+        truth = Truth(chi, reader.grid("truth", chi.shape), float(contrast))
+    unit, speed = (reader.attribute(key, of="data") for key in ("length_unit", "wave_speed"))
+    return Dataset(measurements, truth, unit, speed, config, str(reader.path))
+
+
+def store_data(path: Path, dataset: Dataset) -> None:
+    """Write a data file to a path that the caller has claimed."""
+    with writing(path, "data", dataset.config) as file:
+        put_dataset(file, dataset)
+
+
+def read_data(path: str | Path) -> Dataset:
+    """Read a data file, or the copy of the data in a result file."""
+    with reading(Path(path)) as reader:
+        return get_dataset(reader, reader.data_config())

@@ -1,0 +1,168 @@
+"""Careful reading and writing of HDF5: checksums out, and no trust in what comes in."""
+
+import contextlib
+import io
+import json
+import platform
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import scipy
+
+from dctmc_cli import __version__
+from dctmc_cli.errors import InputError
+from dctmc_cli.files.output import replace_content
+from dctmc_cli.memory import check_declared_size
+from dctmc_cli.physics import Array
+from dctmc_cli.physics.grid import Grid
+from dctmc_cli.text import read_bytes
+
+FORMAT_VERSION = 1
+
+
+@contextlib.contextmanager
+def writing(path: Path, content: str, config: dict[str, Any]) -> Iterator[h5py.File]:
+    """A new file, built in memory: HDF5 then needs no lock, and never meets a full disk."""
+    buffer = io.BytesIO()
+    # From this version of HDF5's layout on, its own metadata carry checksums too.
+    with h5py.File(buffer, "w", libver=("v110", "v110")) as file:
+        versions = {module.__name__: module.__version__ for module in (np, scipy, h5py)}
+        file.attrs.update(
+            format_version=FORMAT_VERSION,
+            content=content,
+            dctmc_version=__version__,
+            library_versions=json.dumps({"python": platform.python_version()} | versions),
+            config=json.dumps(config, sort_keys=True),
+        )
+        yield file
+    replace_content(path, buffer.getbuffer())
+
+
+def put(
+    group: h5py.Group,
+    name: str,
+    values: Any,
+    scales: Sequence[h5py.Dataset] = (),
+    units: str | None = None,
+    title: str | None = None,
+) -> h5py.Dataset:
+    """Store an array with a checksum, and with a dimension scale for each axis."""
+    values = np.asarray(values)
+    checked = values.ndim > 0 and values.size > 0
+    dataset = group.create_dataset(name, data=values, fletcher32=checked)
+    for axis, scale in enumerate(scales):
+        dataset.dims[axis].attach_scale(scale)
+    for key, text in (("units", units), ("long_name", title)):
+        if text:
+            dataset.attrs[key] = text
+    return dataset
+
+
+def put_scale(group: h5py.Group, name: str, values: Any, units: str | None = None) -> h5py.Dataset:
+    scale = put(group, name, values, units=units)
+    scale.make_scale(name)
+    return scale
+
+
+def put_grid(group: h5py.Group, grid: Grid, unit: str | None) -> list[h5py.Dataset]:
+    """Describe the grid on a group, and return its axes as dimension scales."""
+    group.attrs.update(spacing=grid.spacing, center=grid.center)
+    return [
+        put_scale(group, name, axis, unit) for name, axis in zip("xyz", grid.axes(), strict=False)
+    ]
+
+
+class Reader:
+    """An open file. Paths are followed through hard links only, so nothing outside it is read."""
+
+    def __init__(self, path: Path, file: h5py.File) -> None:
+        self.path = path
+        self.file = file
+
+    def error(self, name: str, message: str) -> InputError:
+        return InputError(f"{self.path}: /{name}: {message}")
+
+    def find(self, name: str) -> Any:
+        """The group or data set, or None if there is none."""
+        node = self.file
+        for part in filter(None, name.split("/")):
+            link = node.get(part, getlink=True) if isinstance(node, h5py.Group) else None
+            if link is None:
+                return None
+            if not isinstance(link, h5py.HardLink):
+                raise self.error(
+                    name, "is a link, and links are not followed; store the array itself"
+                )
+            node = node[part]
+        return node
+
+    def has(self, name: str) -> bool:
+        return self.find(name) is not None
+
+    def names(self, group: str) -> list[str]:
+        node = self.find(group)
+        return list(node) if isinstance(node, h5py.Group) else []
+
+    def attribute(self, key: str, default: Any = None, of: str = "") -> Any:
+        value = self.find(of).attrs.get(key, default)
+        if isinstance(value, np.ndarray | np.generic):
+            value = value.item() if value.size == 1 else value.tolist()
+        return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+    def array(self, name: str, text: bool = False) -> Array:
+        """A numeric array. Pairs named real and imag, as MATLAB writes them, become complex."""
+        node = self.find(name)
+        if not isinstance(node, h5py.Dataset) or node.shape is None:
+            raise self.error(name, "is missing; docs/file-formats.md gives the layout")
+        if node.is_virtual or node.external:
+            raise self.error(name, "is stored in another file, which is not followed; copy it in")
+        check_declared_size(f"{self.path}: /{name}", node.size, max(16, node.dtype.itemsize))
+        parts = node.dtype.names
+        if parts and [part.lower()[0] for part in parts] == ["r", "i"]:
+            values = node[()]
+            return np.asarray(values[parts[0]] + 1j * values[parts[1]])
+        if node.dtype.kind not in ("S" if text else "biufc"):
+            raise self.error(
+                name, f"holds {node.dtype}; it must hold {'text' if text else 'numbers'}"
+            )
+        return np.asarray(node[()])
+
+    def grid(self, group: str, shape: tuple[int, ...]) -> Grid | None:
+        spacing = self.attribute("spacing", of=group)
+        if spacing is None:
+            return None
+        center = self.attribute("center", [0.0] * len(shape), of=group)
+        return Grid(shape, float(spacing), tuple(map(float, center)))
+
+    def config(self, key: str = "config") -> dict[str, Any]:
+        """A stored config. A user's own file may use that name for something else."""
+        return dict(json.loads(self.attribute(key, "{}"))) if self.attribute("content") else {}
+
+    def data_config(self) -> dict[str, Any]:
+        """How the data were made, which a result keeps beside its own config."""
+        return self.config("data_config" if self.has("reconstruction") else "config")
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[Reader]:
+    """Open a file, turning every sign of damage into a message."""
+    read_bytes(path, 1)
+    if not h5py.is_hdf5(path):
+        raise InputError(f"{path}: is not an HDF5 file; `dctmc import` converts other formats")
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            reader = Reader(path, file)
+            version = reader.attribute("format_version", FORMAT_VERSION)
+            if float(version) > FORMAT_VERSION:
+                raise InputError(
+                    f"{path}: has format_version {version}, newer than the {FORMAT_VERSION} that "
+                    f"dctmc {__version__} reads; upgrade dctmc"
+                )
+            yield reader
+    except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
+        raise InputError(
+            f"{path}: is corrupt or truncated ({error}); restore it from a copy, or make it again"
+        ) from None

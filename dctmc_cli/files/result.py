@@ -1,0 +1,163 @@
+"""Result files: the reconstruction, its history, and all that is needed to plot them."""
+
+import json
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from dctmc_cli.errors import InputError
+from dctmc_cli.files.dataset import Dataset, get_dataset, put_dataset
+from dctmc_cli.files.hdf5 import Reader, put, put_grid, put_scale, reading, writing
+from dctmc_cli.physics import Array
+from dctmc_cli.physics.grid import Grid
+
+EXIT_CODES = {"converged": 0, "iteration_limit": 0, "stagnated": 3, "diverged": 3, "interrupted": 3}
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """An inversion's outcome.
+
+    `chi` and `active` (the voxels that were free) have the grid's shape. `history` holds one
+    array for each column. `predicted` is the model's Φ; an interrupted run has none. The data's
+    truth, if any, is on the result's grid. `fingerprint` identifies the data and the settings.
+    """
+
+    chi: Array
+    grid: Grid
+    active: Array
+    status: str
+    reason: str
+    method: str
+    misfit: float
+    noise_level: float | None
+    history: dict[str, Array]
+    data: Dataset
+    config: dict[str, Any]
+    fingerprint: str
+    predicted: Array | None = None
+    source: str = "result"
+
+    @property
+    def exit_code(self) -> int:
+        return EXIT_CODES.get(self.status, 1)
+
+    @property
+    def eta_chi(self) -> float | None:
+        return self.data.truth.error(self.chi) if self.data.truth else None
+
+    @property
+    def eta_phi(self) -> float:
+        return self.misfit * self.data.rms / (self.data.truth.contrast if self.data.truth else 1)
+
+    @property
+    def wrongly_pruned(self) -> int | None:
+        """The number of voxels of the true target that ended outside the support."""
+        truth = self.data.truth
+        return int(np.sum((truth.chi != 0) & ~self.active)) if truth else None
+
+    def summary(self) -> dict[str, Any]:
+        """The figures of the run, as plain values."""
+        return {
+            "status": self.status,
+            "reason": self.reason,
+            "method": self.method,
+            "misfit": self.misfit,
+            "noise_level": self.noise_level,
+            "eta_chi": self.eta_chi,
+            "eta_phi": self.eta_phi,
+            "iterations": int(self.history["iteration"][-1]),
+            "seconds": float(self.history["seconds"][-1]),
+            "active_voxels": int(self.active.sum()),
+            "wrongly_pruned": self.wrongly_pruned,
+        }
+
+
+def put_result(file: h5py.File, result: Result) -> None:
+    scales = put_dataset(file, result.data)
+    file.attrs.update({key: value for key, value in result.summary().items() if value is not None})
+    file.attrs["fingerprint"] = result.fingerprint
+    file.attrs["data_config"] = json.dumps(result.data.config, sort_keys=True)
+    if result.predicted is not None:
+        units = file["data/scattered"].attrs.get("units")
+        put(
+            file["data"],
+            "predicted",
+            result.predicted,
+            scales,
+            units,
+            "field of the reconstruction",
+        )
+    group = file.create_group("reconstruction")
+    axes = put_grid(group, result.grid, result.data.length_unit)
+    put(group, "chi", result.chi, axes, "1", "susceptibility")
+    put(group, "active", result.active.astype(np.uint8), axes, "1", "1 where chi was free")
+    group = file.create_group("history")
+    iteration = put_scale(group, "iteration", result.history["iteration"])
+    for name, column in result.history.items():
+        if name == "stage":
+            put(group, name, column.astype("S"), [iteration])
+        elif name != "iteration":
+            put(group, name, column, [iteration], {"seconds": "s", "eta_phi": None}.get(name, "1"))
+
+
+def get_result(reader: Reader) -> Result:
+    if not reader.has("reconstruction/chi"):
+        raise InputError(f"{reader.path}: is not a dctmc result; `dctmc invert` writes one")
+    chi = reader.array("reconstruction/chi")
+    grid = reader.grid("reconstruction", chi.shape)
+    active = reader.array("reconstruction/active") != 0
+    history = {n: reader.array(f"history/{n}", text=n == "stage") for n in reader.names("history")}
+    history["stage"] = history["stage"].astype(str)
+    lengths = {len(history[n]) for n in {*history, "iteration", "seconds", "misfit", "eta_phi"}}
+    if grid is None or chi.ndim not in (2, 3) or active.shape != chi.shape or len(lengths) > 1:
+        raise ValueError("its arrays do not match")
+    data = get_dataset(reader, reader.data_config())
+    return Result(
+        chi=chi,
+        grid=grid,
+        active=active,
+        status=str(reader.attribute("status")),
+        reason=str(reader.attribute("reason", "")),
+        method=str(reader.attribute("method", "")),
+        misfit=float(reader.attribute("misfit")),
+        noise_level=reader.attribute("noise_level"),
+        history=history,
+        data=replace(data, truth=data.truth.on(grid) if data.truth else None),
+        config=reader.config(),
+        fingerprint=str(reader.attribute("fingerprint", "")),
+        predicted=reader.array("data/predicted") if reader.has("data/predicted") else None,
+        source=str(reader.path),
+    )
+
+
+def store_result(path: Path, result: Result) -> None:
+    """Write a result file to a path that the caller has claimed."""
+    with writing(path, "result", result.config) as file:
+        put_result(file, result)
+
+
+def checkpoint_path(result: Path) -> Path:
+    return result.with_name(result.name + ".checkpoint")
+
+
+def latest(path: Path) -> Path:
+    """A running job has no result yet, but its checkpoint reads as one."""
+    return checkpoint_path(path) if not path.exists() and checkpoint_path(path).exists() else path
+
+
+def read_result(path: str | Path) -> Result:
+    """Read a result file, or the checkpoint of a job that has not written it yet."""
+    with reading(latest(Path(path))) as reader:
+        return get_result(reader)
+
+
+def read_any(path: Path) -> Result | Dataset:
+    """Read a result file or a data file, whichever it is."""
+    with reading(latest(path)) as reader:
+        if reader.has("reconstruction"):
+            return get_result(reader)
+        return get_dataset(reader, reader.data_config())

@@ -1,0 +1,13 @@
+"""Limits on what is read from users' files, far above real use. docs/batch.md lists them."""
+
+CONFIG_BYTES = 4 * 2**20
+CONFIG_DEPTH = 32
+#: Values in a config, counting each use of an alias in full.
+CONFIG_VALUES = 1_000_000
+SWEEP_RUNS = 100_000
+#: Sources, or detectors, in one experiment.
+TRANSDUCERS = 1_000_000
+#: One array, as declared by the file that holds it.
+ARRAY_BYTES = 8 * 2**30
+#: A CSV or Institut Fresnel file.
+TEXT_BYTES = 2**30

@@ -1,0 +1,55 @@
+"""How much memory there is, and how to speak of it."""
+
+import contextlib
+import os
+import re
+from pathlib import Path
+
+from dctmc_cli import limits
+from dctmc_cli.errors import InputError
+
+_PREFIXES = "kmgtp"
+
+
+def available_memory() -> int:
+    """The machine's memory in bytes, or the limit on this process or its cgroup if lower."""
+    sizes = []
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(ImportError):
+        import resource
+
+        sizes.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    with contextlib.suppress(OSError, ValueError, IndexError):
+        group = Path("/proc/self/cgroup").read_text().split("0::/")[1].splitlines()[0]
+        for folder in (Path(group), *Path(group).parents):
+            with contextlib.suppress(OSError, ValueError):
+                sizes.append(int(("/sys/fs/cgroup" / folder / "memory.max").read_text()))
+    return min((size for size in sizes if size > 0), default=16 * 2**30)
+
+
+def format_bytes(size: float) -> str:
+    """A size in powers of 1024, as job schedulers count them."""
+    for unit in ("bytes", "KB", "MB", "GB", "TB"):
+        if size < 1000:
+            return f"{size:.3g} {unit}"
+        size /= 1024
+    return f"{size:.3g} PB"
+
+
+def parse_bytes(text: str) -> int:
+    """'500M', '4 GB' or '1.5GiB' in bytes. A bare number is ambiguous, and raises ValueError."""
+    match = re.fullmatch(rf"(\d+\.?\d*|\.\d+)\s*(?:([{_PREFIXES}])i?b?|b)", text.strip().lower())
+    if not match or float(match[1]) == 0:
+        raise ValueError(f"{text!r} is not a size; give a number with its unit, such as 4GB")
+    return int(float(match[1]) * 1024 ** (_PREFIXES.index(match[2]) + 1 if match[2] else 0))
+
+
+def check_declared_size(where: str, entries: int, itemsize: int = 16) -> None:
+    """Refuse an array before any of it is read; a small file can declare a huge one."""
+    size, limit = entries * itemsize, min(limits.ARRAY_BYTES, available_memory() // 2)
+    if size > limit:
+        raise InputError(
+            f"{where} would take {format_bytes(size)}, over the limit of {format_bytes(limit)} "
+            "for one array; if the file is not damaged, split it by frequency or thin it"
+        )

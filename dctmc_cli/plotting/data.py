@@ -1,0 +1,51 @@
+"""The measured field beside the reconstruction's."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from dctmc_cli.errors import InputError
+from dctmc_cli.files.dataset import Dataset
+from dctmc_cli.physics import Array
+from dctmc_cli.plotting.canvas import new_figure
+
+
+def data_figure(
+    data: Dataset, predicted: Array | None, frequency: int | None, title: str | None
+) -> Figure:
+    """Amplitude and phase at one frequency, by default the highest. Gaps are grey."""
+    wavenumbers = data.measurements.wavenumbers
+    index = int(np.argmax(wavenumbers.real)) if frequency is None else frequency
+    if not 0 <= index < len(wavenumbers):
+        raise InputError(f"--frequency: {data.source} has frequencies 0 to {len(wavenumbers) - 1}")
+    fields = {"measured": data.measurements.scattered[index]}
+    heading = f"k = {wavenumbers[index]:.4g}"
+    if predicted is not None:
+        fields |= {"predicted": predicted[index], "residual": fields["measured"] - predicted[index]}
+        energies = [np.nansum(np.abs(fields[name]) ** 2) for name in ("residual", "measured")]
+        heading += f", misfit {np.sqrt(energies[0] / (energies[1] or 1)):.2g}"
+    figure = new_figure(4.2 * len(fields) + 0.8, 7, title or heading)
+    table = figure.subplots(2, len(fields), sharex=True, sharey=True, squeeze=False)
+    largest = np.abs(np.nan_to_num(fields["measured"])).max() or 1.0
+    for (upper, lower), (name, field) in zip(table.T, fields.items(), strict=True):
+        for axes, values, colours, limits, bar in (
+            (upper, np.abs(field), "viridis", (0, None if name == "residual" else largest), "|Φ|"),
+            (lower, np.angle(field), "twilight", (-np.pi, np.pi), "phase (rad)"),
+        ):
+            shades = colormaps[colours].with_extremes(bad="0.6")
+            image = axes.imshow(
+                values,
+                shades,
+                vmin=limits[0],
+                vmax=limits[1],
+                aspect="auto",
+                interpolation="nearest",
+            )
+            axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+            figure.colorbar(image, ax=axes, label=bar)
+        upper.set_title(name)
+        lower.set_xlabel("source")
+    for axes in table[:, 0]:
+        axes.set_ylabel("detector")
+    return figure

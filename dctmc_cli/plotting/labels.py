@@ -1,0 +1,47 @@
+"""Names for results that are shown together, from what differs between them."""
+
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+from dctmc_cli.config.sweep import as_text
+from dctmc_cli.files.result import Result
+
+
+def _settings(result: Result) -> dict[str, Any]:
+    """The settings of the data and of the solver, under short names."""
+    settings: dict[str, Any] = {"": result.method}
+    if result.data.truth is not None:
+        settings["χ₀"] = float(f"{result.data.truth.contrast:.6g}")
+    settings |= {
+        k: v for k, v in result.config.get("solver", {}).items() if k not in ("method", "variant")
+    }
+    made = result.data.config
+    settings |= {f"noise {key}": value for key, value in made.get("noise", {}).items()}
+    settings["target"] = made.get("target", {}).get("kind")
+    settings["sources"] = len(result.data.measurements.survey.sources)
+    return settings
+
+
+def distinct_labels(results: Sequence[Result], ignore: Collection[str] = ()) -> list[str]:
+    """For each result, the settings that are not the same in all; its method if there are none."""
+    settings = [_settings(result) for result in results]
+    keys = dict.fromkeys(key for own in settings for key in own if key not in ignore)
+    varying = [key for key in keys if any(own.get(key) != settings[0].get(key) for own in settings)]
+    return [
+        ", ".join(
+            f"{key} = {as_text(own[key])}" if key else own[key]
+            for key in varying
+            if own.get(key) is not None
+        )
+        or own[""]
+        for own in settings
+    ]
+
+
+def unique_labels(results: Sequence[Result]) -> list[str]:
+    """As `distinct_labels`, falling back on the files' names when the settings do not differ."""
+    for labels in (distinct_labels(results), [Path(result.source).stem for result in results]):
+        if len(set(labels)) == len(results):
+            return labels
+    return [result.source for result in results]

@@ -1,0 +1,1 @@
+"""Running one experiment, and sweeps of many."""

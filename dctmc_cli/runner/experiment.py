@@ -1,0 +1,75 @@
+"""A whole experiment in one folder: simulate, invert, and draw the figures."""
+
+import logging
+from pathlib import Path
+
+from dctmc_cli.config.schema import Config
+from dctmc_cli.errors import InputError
+from dctmc_cli.files.dataset import Dataset, read_data, store_data
+from dctmc_cli.files.output import claimed, new_output, refuse_overwrite
+from dctmc_cli.files.result import Result, checkpoint_path
+from dctmc_cli.runner.geometry import check_placement
+from dctmc_cli.runner.inversion import Progress
+from dctmc_cli.runner.job import JobOptions, invert_to_file
+from dctmc_cli.runner.plan import Plan, plan_inversion
+from dctmc_cli.runner.simulation import data_settings, prepare, simulate
+
+log = logging.getLogger(__name__)
+
+FIGURES = ("slices.png", "convergence.png")
+
+
+def plan_experiment(config: Config, max_memory: int | None) -> Plan:
+    """Make every check of both the simulation and the inversion; give the inversion's plan."""
+    experiment, grid = prepare(config, max_memory), config.grid.build()
+    check_placement(config, grid, experiment.survey, experiment.wavenumbers)
+    return plan_inversion(config, grid, experiment.shape, max_memory)
+
+
+def _data(config: Config, path: Path, options: JobOptions) -> Dataset:
+    if options.resume and path.exists():
+        data = read_data(path)
+        if {key: value for key, value in data.config.items() if key != "solver"} == data_settings(
+            config
+        ):
+            return data
+        if not options.force:
+            raise InputError(
+                f"{path}: was made from other settings, so this run cannot resume; choose another "
+                "folder, or add --force to start afresh"
+            )
+    with new_output(path, options.force):
+        log.info("simulating")
+        store_data(path, simulate(config, max_memory=options.max_memory))
+    return read_data(path)
+
+
+def run_experiment(
+    config: Config,
+    folder: Path,
+    options: JobOptions,
+    start: Result | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Write data.h5, result.h5 and, unless the run was interrupted, the figures."""
+    plan_experiment(config, options.max_memory)
+    output = folder / "result.h5"
+    for path in (
+        folder / "data.h5",
+        output,
+        checkpoint_path(output),
+        *(folder / name for name in FIGURES),
+    ):
+        refuse_overwrite(path, options.force or options.resume)
+    with claimed(folder / "run"):
+        data = _data(config, folder / "data.h5", options)
+        result = invert_to_file(config, data, output, options, start=start, progress=progress)
+        if result.status != "interrupted":
+            # Matplotlib takes a second to load, which a refusal should not have to wait for.
+            from dctmc_cli.plotting.canvas import save
+            from dctmc_cli.plotting.convergence import convergence_figure
+            from dctmc_cli.plotting.slices import slices_figure
+
+            save(slices_figure([result]), folder / FIGURES[0])
+            save(convergence_figure([result]), folder / FIGURES[1])
+    return result

@@ -1,0 +1,213 @@
+"""The loop that every solver runs in: history, progress, and the result at any moment."""
+
+import hashlib
+import json
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dctmc_cli.config.schema import Config
+from dctmc_cli.errors import ForwardSolveError, InputError
+from dctmc_cli.files.dataset import Dataset, Truth
+from dctmc_cli.files.result import Result
+from dctmc_cli.physics import Array
+from dctmc_cli.physics.forward import scattered_field
+from dctmc_cli.runner.geometry import check_placement, warn_if_coarse
+from dctmc_cli.runner.plan import plan_inversion
+from dctmc_cli.solvers.base import Image, Problem, State
+from dctmc_cli.solvers.convention import conjugate_misfit
+
+log = logging.getLogger(__name__)
+
+#: One line of the history: iteration, stage, misfit, eta_phi, active_voxels, seconds, eta_chi.
+Row = dict[str, Any]
+Progress = Callable[[Row], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Moment:
+    """A state with the history up to it. They change together, whenever a signal may come."""
+
+    state: State | None = None
+    rows: tuple[Row, ...] = ()
+    noise_level: float | None = None
+
+
+class Inversion:
+    """Checks its input on construction, computes in `advance`, and reports in `result`.
+
+    The truth stays here, for η_χ: the solver is given a `Problem`, which has none.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        data: Dataset,
+        start: Result | None = None,
+        max_memory: int | None = None,
+    ) -> None:
+        self.config = config
+        self.grid = grid = config.grid.build()
+        measurements, solver = data.measurements, config.solver
+        frequencies, detectors, sources = measurements.scattered.shape
+        self.plan = plan_inversion(config, grid, (frequencies, detectors, sources), max_memory)
+        _check_data(config, data)
+        self.data = replace(
+            data,
+            truth=data.truth.on(grid) if data.truth else None,
+            length_unit=data.length_unit or config.grid.unit,
+            wave_speed=data.wave_speed or config.medium.wave_speed,
+        )
+        self.problem = Problem(
+            grid,
+            measurements,
+            solver.physical_constraint(),
+            noise_level=solver.noise_level,
+            model_error=solver.model_error,
+            prior=solver.prior,
+            prior_weight=solver.prior_weight or 1.0,
+            initial=None if start is None else self._initial(start),
+            backend=self.plan.backend,
+            normal_limit=self.plan.normal_limit,
+            max_voxels=self.plan.max_voxels,
+        )
+        self.moment = Moment()
+        self._unit_misfit = data.rms / (self.data.truth.contrast if self.data.truth else 1)
+        self._clock = time.perf_counter()
+
+    def _initial(self, start: Result) -> Array:
+        if self.config.solver.family == "linear":
+            raise self.config.error(
+                "solver.method", "a linear method has no use for a start; drop --start"
+            )
+        image = Truth(start.chi, start.grid, 1.0).on(self.grid)
+        if image is None:
+            raise InputError(
+                f"{start.source}: is {start.grid.ndim}D, and cannot start a {self.grid.ndim}D run"
+            )
+        return image.chi.ravel()
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of all that decides the result: the data, grid, solver settings and start."""
+        resolved = self.config.resolved()
+        digest = hashlib.sha256(self.data.digest().encode())
+        digest.update(json.dumps([repr(self.grid), resolved["solver"]], sort_keys=True).encode())
+        if self.problem.initial is not None:
+            digest.update(self.problem.initial.astype("<c16").tobytes())
+        return digest.hexdigest()
+
+    def resume(self, result: Result, state: State) -> None:
+        columns = {name: column.tolist() for name, column in result.history.items()}
+        rows = tuple(
+            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+        )
+        self.moment = Moment(state, rows, result.noise_level)
+        self._clock = time.perf_counter() - rows[-1]["seconds"]
+
+    def _row(self, iteration: int, stage: str, image: Image) -> Row:
+        row = {
+            "iteration": iteration,
+            "stage": stage,
+            "misfit": image.misfit,
+            "eta_phi": image.misfit * self._unit_misfit,
+            "active_voxels": len(image.voxels),
+            "seconds": time.perf_counter() - self._clock,
+        }
+        return row | {"eta_chi": self.data.truth.error(image.chi)} if self.data.truth else row
+
+    def run(self, after_step: Progress | None = None) -> Result:
+        """Step until the solver has finished, calling `after_step` with each new row."""
+        if unused := self.config.solver.unused_keys():
+            log.warning(
+                "%s does not use solver.%s", self.config.solver.label, ", solver.".join(unused)
+            )
+        warn_if_coarse(self.grid, self.data.measurements.wavenumbers)
+        solver = self.config.solver.build(self.problem)
+        while (state := self.moment.state) is None or state.status is None:
+            state = solver.start() if state is None else solver.step(state)
+            row = self._row(len(self.moment.rows), state.stage, state.image)
+            self.moment = Moment(state, (*self.moment.rows, row), solver.noise_level())
+            if after_step:
+                after_step(row)
+        del solver
+        return self._concluded(self.result())
+
+    def result(self) -> Result:
+        """The best image so far, as `interrupted` unless the solver has finished."""
+        state, rows = self.moment.state, self.moment.rows
+        empty = Image(np.zeros(self.grid.size), 1.0, np.arange(self.grid.size))
+        image = state.outcome if state else empty
+        rows = rows or (self._row(0, "start", image),)
+        return Result(
+            chi=image.chi.reshape(self.grid.shape),
+            grid=self.grid,
+            active=self.problem.on_grid(image.voxels, np.ones(1, bool)).reshape(self.grid.shape),
+            status=(state and state.status) or "interrupted",
+            reason=(state and state.reason) or "stopped early; continue with --resume",
+            method=self.config.solver.label,
+            misfit=image.misfit,
+            noise_level=self.moment.noise_level,
+            history={name: np.array([row[name] for row in rows]) for name in rows[0]},
+            data=self.data,
+            config=self.config.resolved(),
+            fingerprint=self.fingerprint,
+        )
+
+    def _concluded(self, result: Result) -> Result:
+        """Simulate the image afresh, so that the reported misfit owes nothing to the solver."""
+        data = self.data.measurements
+        tolerance = float(np.clip(1e-2 * result.misfit, 1e-5 if result.misfit > 1e-4 else 0, 1e-3))
+        try:
+            fields = [
+                scattered_field(
+                    self.grid, result.chi, data.survey, complex(k), self.plan.backend, tolerance
+                )
+                for k in data.wavenumbers
+            ]
+        except ForwardSolveError as error:
+            status = "diverged" if result.exit_code == 0 else result.status
+            return replace(result, status=status, reason=f"the image cannot be simulated: {error}")
+        predicted = np.array(fields)
+        misfit = float(np.sqrt(np.nanmean(np.abs(data.scattered - predicted) ** 2)) / self.data.rms)
+        result = replace(result, predicted=predicted, misfit=misfit)
+        if result.status == "stagnated" and self.config.solver.family != "linear" and misfit > 0.02:
+            log.info("checking the time convention")
+            if (other := conjugate_misfit(self.problem)) < 0.6 * min(misfit, 1):
+                hint = (
+                    f". The time convention looks wrong: conjugated, the data fit to {other:.2g}. "
+                    "dctmc uses exp(-iwt); import them with the other --time-convention"
+                )
+                result = replace(result, reason=result.reason + hint)
+        return result
+
+
+def _check_data(config: Config, data: Dataset) -> None:
+    measurements = data.measurements
+    if config.grid.unit and data.length_unit and config.grid.unit != data.length_unit:
+        raise config.error(
+            "grid.unit",
+            f"is {config.grid.unit}, but {data.source} is in {data.length_unit}; give the grid in that",
+        )
+    check_placement(config, config.grid.build(), measurements.survey, measurements.wavenumbers)
+    if not 1e-100 < data.rms < 1e100:
+        raise InputError(
+            f"{data.source}: /data/scattered: its RMS is {data.rms:g}, so there is nothing to invert"
+        )
+
+
+def invert(
+    config: Config,
+    data: Dataset,
+    *,
+    start: Result | None = None,
+    max_memory: int | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Reconstruct χ on the config's grid, in memory. Check the result's `status`."""
+    return Inversion(config, data, start, max_memory).run(progress)

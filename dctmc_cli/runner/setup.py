@@ -1,0 +1,65 @@
+"""The set-up of an experiment for the figures that show it, from a config or from a file."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dctmc_cli.config.loading import load_config
+from dctmc_cli.config.schema import Config
+from dctmc_cli.errors import InputError
+from dctmc_cli.files.dataset import Dataset, Truth
+from dctmc_cli.files.result import Result, read_any
+from dctmc_cli.physics import Array
+from dctmc_cli.physics.grid import Grid
+from dctmc_cli.physics.survey import Measurements
+from dctmc_cli.runner.describe import is_config
+from dctmc_cli.runner.inversion import Inversion
+from dctmc_cli.runner.simulation import prepare, simulate
+from dctmc_cli.solvers.channel import channels_of
+from dctmc_cli.solvers.dctmc import known_cutoff
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """For a config, `data` has the geometry and the truth, but its field is not computed."""
+
+    data: Dataset
+    grid: Grid | None
+    config: Config | None
+    computed: bool
+
+    def truth(self) -> Truth:
+        if self.data.truth is None:
+            raise InputError(
+                f"{self.data.source}: holds no true target; give a config or simulated data"
+            )
+        return self.data.truth
+
+    def spectrum(self) -> tuple[Array, Array, float, int]:
+        """At the highest frequency: σ/σ₁ of A and of B, the known block's cut-off, and N."""
+        if self.config is None:
+            raise InputError(f"{self.data.source}: holds no grid; give a config or a result")
+        problem = Inversion(
+            self.config, self.data if self.computed else simulate(self.config)
+        ).problem
+        channel = channels_of(problem)[-1]
+        cutoff = self.config.solver.cutoff or known_cutoff(channel)
+        detector, source = channel.sides(np.arange(problem.grid.size), 1e-16)
+        return detector.sigma, source.sigma, cutoff, problem.grid.size
+
+
+def load_setup(path: Path, overrides: tuple[str, ...]) -> Setup:
+    if is_config(path):
+        config = load_config(path, overrides)
+        experiment, grid = prepare(config), config.grid.build()
+        blank = Measurements(experiment.survey, experiment.wavenumbers, np.empty(0))
+        truth = experiment.truth.on(grid)
+        data = Dataset(blank, truth, config.grid.unit, config.medium.wave_speed, source=str(path))
+        return Setup(data, grid, config, False)
+    content = read_any(path)
+    data = content.data if isinstance(content, Result) else content
+    if "grid" not in content.config:
+        return Setup(data, None, None, True)
+    config = load_config(content.config, overrides)
+    return Setup(data, config.grid.build(), config, True)

@@ -1,0 +1,69 @@
+"""One run of a sweep. Tasks and their rows are JSON text, so any kind of worker can carry them."""
+
+import hashlib
+import json
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from dctmc_cli.config.loading import Document
+from dctmc_cli.config.schema import Config
+from dctmc_cli.errors import DctmcError
+from dctmc_cli.files.dataset import Dataset, read_data, store_data
+from dctmc_cli.files.output import OutputBusyError, claimed
+from dctmc_cli.files.result import read_result
+from dctmc_cli.physics.threads import set_thread_count
+from dctmc_cli.runner.job import JobOptions, invert_to_file
+from dctmc_cli.runner.simulation import data_settings, simulate
+from dctmc_cli.text import read_bytes
+
+
+def _shared_data(config: Config, folder: Path, max_memory: int | None) -> Dataset:
+    """The data of this config, simulated by whichever run asks for them first."""
+    digest = hashlib.sha256(json.dumps(data_settings(config), sort_keys=True).encode())
+    if config.target is not None and config.target.path is not None:
+        digest.update(read_bytes(Path(config.target.path), 2**40))
+    path = folder / "data" / f"{digest.hexdigest()[:16]}.h5"
+    if not path.exists():
+        with claimed(path, wait=True):
+            if not path.exists():
+                store_data(path, simulate(config, max_memory=max_memory))
+    return read_data(path)
+
+
+def _run(task: dict[str, Any]) -> dict[str, Any]:
+    options = JobOptions(**task["options"])
+    config = Document(task["config"], task["source"]).check()
+    output = Path(task["output"])
+    if task["threads"]:
+        set_thread_count(task["threads"])
+    if task["data"]:
+        data = read_data(task["data"])
+    else:
+        data = _shared_data(config, output.parent, options.max_memory)
+    start = read_result(task["start"]) if task["start"] else None
+    before = output.stat() if output.exists() else None
+    result = invert_to_file(config, data, output, replace(options, resume=True), start=start)
+    after = output.stat()
+    untouched = before is not None and (before.st_ino, before.st_mtime_ns) == (
+        after.st_ino,
+        after.st_mtime_ns,
+    )
+    return result.summary() | {"skipped": untouched}
+
+
+def failure(reason: str, status: str = "failed") -> dict[str, Any]:
+    return {"status": status, "reason": " ".join(reason.split()), "skipped": False}
+
+
+def run_task(task: str) -> str:
+    """Run or resume a task, and give its row of the summary. A failure is a row too."""
+    try:
+        row = _run(json.loads(task))
+    except OutputBusyError as error:
+        row = failure(str(error), "busy")
+    except DctmcError as error:
+        row = failure(str(error))
+    except Exception as error:
+        row = failure(f"{type(error).__name__}: {error}")
+    return json.dumps(row)
