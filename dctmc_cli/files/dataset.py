@@ -1,7 +1,7 @@
 """Data files: Φ with its geometry and, if it was simulated, the true target."""
 
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +44,10 @@ class Truth:
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """Measurements, with what is known about them. `config` says how they were made."""
+    """Measurements, with what is known about them. `config` says how they were made.
+
+    `model_grid` is the grid whose voxel model made them, if one did: on it there is no model error.
+    """
 
     measurements: Measurements
     truth: Truth | None = None
@@ -52,6 +55,7 @@ class Dataset:
     wave_speed: float | None = None
     config: dict[str, Any] = field(default_factory=dict)
     source: str = "data"
+    model_grid: Grid | None = None
 
     @property
     def rms(self) -> float:
@@ -144,6 +148,9 @@ def put_dataset(file: h5py.File, dataset: Dataset) -> list[h5py.Dataset]:
     if "noise" in dataset.config:
         file.attrs["seed"] = dataset.config["noise"]["seed"]
     if (truth := dataset.truth) is not None:
+        group.attrs["on_truth_grid"] = int(
+            truth.grid is not None and truth.grid == dataset.model_grid
+        )
         group = file.create_group("truth")
         group.attrs["contrast"] = truth.contrast
         axes = put_grid(group, truth.grid, unit) if truth.grid else []
@@ -175,7 +182,15 @@ def get_dataset(reader: Reader, config: dict[str, Any]) -> Dataset:
         contrast = abs(reader.attribute("contrast", of="truth") or np.abs(chi).max() or 1)
         truth = Truth(chi, reader.grid("truth", chi.shape), float(contrast))
     unit, speed = (reader.attribute(key, of="data") for key in ("length_unit", "wave_speed"))
-    return Dataset(measurements, truth, unit, speed, config, str(reader.path))
+    dataset = Dataset(measurements, truth, unit, speed, config, str(reader.path))
+    # What a file says of its origin holds only while nobody has edited its numbers.
+    if (
+        reader.attribute("on_truth_grid", of="data")
+        and truth
+        and reader.attribute("data_digest") == dataset.digest()
+    ):
+        return replace(dataset, model_grid=truth.grid)
+    return dataset
 
 
 def store_data(path: Path, dataset: Dataset) -> None:

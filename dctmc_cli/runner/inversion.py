@@ -63,12 +63,16 @@ class Inversion:
             length_unit=data.length_unit or config.grid.unit,
             wave_speed=data.wave_speed or config.medium.wave_speed,
         )
+        # A linear method always has a model error: the multiple scattering that it leaves out.
+        own_model = (
+            data.model_grid == grid and solver.model_error is None and solver.family != "linear"
+        )
         self.problem = Problem(
             grid,
             measurements,
             solver.physical_constraint(),
             noise_level=solver.noise_level,
-            model_error=solver.model_error,
+            model_error=0.0 if own_model else solver.model_error,
             prior=solver.prior,
             prior_weight=solver.prior_weight or 1.0,
             initial=None if start is None else self._initial(start),

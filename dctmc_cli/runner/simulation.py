@@ -103,4 +103,5 @@ def simulate(config: Config, *, max_memory: int | None = None) -> Dataset:
         config.grid.unit,
         config.medium.wave_speed,
         config.resolved(),
+        model_grid=truth.grid,
     )

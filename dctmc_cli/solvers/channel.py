@@ -3,11 +3,13 @@
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.green import self_term
 from dctmc_cli.physics.survey import Survey
 from dctmc_cli.solvers.base import Problem
+from dctmc_cli.solvers.consistency import leading_span, sampled_rows
 from dctmc_cli.solvers.fill import Filled, fill_missing
 from dctmc_cli.solvers.noise import matrix_noise, out_of_range_noise, reciprocity_noise
 from dctmc_cli.solvers.side import Side, compress
@@ -83,14 +85,23 @@ class Channel:
             sigma = reciprocity_noise(self.data, self.mask)
         if sigma is not None:
             return sigma
-        data, mask, rows = self.data, self.mask, self.detector_rows
-        if data.shape[1] > data.shape[0]:
-            data, mask, rows = data.T, mask.T, self.source_rows
-        cut = 1e-6
-        basis = compress(rows, len(data), np.arange(self.grid.size), cut).basis
-        sigma = out_of_range_noise(data, mask, basis)
+        axis, cut = int(np.argmax(self.data.shape)), 1e-5
+        basis = leading_span(sampled_rows(self.grid, self.survey, self.k)[axis], cut)
+        if basis is None:
+            return None
+        sigma = out_of_range_noise(
+            np.moveaxis(self.data, axis, 0), np.moveaxis(self.mask, axis, 0), basis
+        )
         # Below this the estimate measures the truncation of the range, not the data.
         return sigma if sigma is not None and sigma > 10 * cut * self.rms else None
+
+    @cached_property
+    def ceiling(self) -> float:
+        """An upper bound on the relative noise: noise would have lifted the least singular value."""
+        if self.noise is not None or not self.complete:
+            return 1.0 if self.noise is None else self.level
+        least = linalg.svdvals(self.data)[-1]
+        return min(1.0, float(3 * least * np.sqrt(min(self.data.shape)) / self.rms))
 
     @property
     def level(self) -> float:
@@ -121,9 +132,10 @@ def overall_noise(channels: list[Channel]) -> float | None:
 
 
 def frequency_ladder(channels: list[Channel]) -> list[int]:
-    """How many of the lowest frequencies each rung uses; a rung is at most 1.6 times higher."""
+    """How many of the lowest frequencies each rung uses; a rung is at most twice as high."""
     k = np.array([channel.k.real for channel in channels])
     rungs = [1]
     while rungs[-1] < len(k):
-        rungs.append(max(rungs[-1] + 1, int(np.sum(k <= 1.6 * k[rungs[-1] - 1]))))
-    return rungs
+        rungs.append(max(rungs[-1] + 1, int(np.sum(k <= 2.01 * k[rungs[-1] - 1]))))
+    # A rung that reaches nearly the top may as well take the rest.
+    return [rung for rung in rungs[:-1] if rung == 1 or 1.3 * k[rung - 1] < k[-1]] + rungs[-1:]

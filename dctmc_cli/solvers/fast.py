@@ -5,26 +5,27 @@ from functools import cached_property
 
 import numpy as np
 
+from dctmc_cli.errors import InputError
 from dctmc_cli.physics import Array
-from dctmc_cli.solvers.base import Image, Problem, State
+from dctmc_cli.solvers.base import Image, Problem, State, Status
 from dctmc_cli.solvers.channel import channels_of, overall_noise
 from dctmc_cli.solvers.descent import Position
-from dctmc_cli.solvers.repair import wanted_voxels
+from dctmc_cli.solvers.priors import Refinement
+from dctmc_cli.solvers.repair import repaired_support
+from dctmc_cli.solvers.routes import Route, routes_for
 from dctmc_cli.solvers.stages import Kind, Stage, Stages
 from dctmc_cli.solvers.support import choose_support, dilate, joint_indicator, occupied
-from dctmc_cli.solvers.verdict import at_noise, judge, residual_of, rms
+from dctmc_cli.solvers.verdict import Verdict, at_noise, judge, rms
 
 MAX_ROUNDS = 5
-
-
-@dataclass(frozen=True)
-class Route:
-    """One way to the image: `margin` widens the support, and the rest is as in `Stage`."""
-
-    margin: float = 0.0
-    assumed: float = 0.0
-    share: float = 3e-3
-    completion: bool = True
+#: An image with a larger misfit is not worth much more work: another route is the better bet.
+LOST = 0.5
+REFINEMENTS: tuple[Refinement, ...] = ("sharp", "smooth")
+#: Comparing priors takes the dense Gauss-Newton matrix.
+REFINABLE_VOXELS = 3000
+#: Completion doubles the forward solves, which on a larger support are nearly all the cost, so
+#: there the first route does without.
+COMPLETION_VOXELS = 20000
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,148 +42,199 @@ class Candidate:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FastState(State):
-    """`indicator` (N,) ranks the voxels; `ends` holds the best candidate of each route so far."""
+    """`indicator` (N,) ranks the voxels; `ends` holds the best candidate of each route so far.
 
+    Once the data are explained, `refined` holds the candidates of the other priors.
+    """
+
+    iteration: int = 0
     indicator: Array | None = None
     route: int = -1
     round: int = 0
     plan: Stage | None = None
     position: Position | None = None
     ends: tuple[Candidate, ...] = ()
+    refined: tuple[Candidate, ...] = ()
+
+
+def _best(candidates: tuple[Candidate, ...]) -> Candidate:
+    """The lowest score; of equals, the later, whose support is the tighter."""
+    return min(reversed(candidates), key=lambda candidate: candidate.score)
 
 
 class FastSolver:
+    """A route is a run from the empty image; each of its rounds repairs the last one's support."""
+
     def __init__(self, problem: Problem, max_iterations: int | None = None) -> None:
         self.problem = problem
-        self.stages = Stages(problem, channels_of(problem))
-        self.channels = self.stages.channels
+        self.max_iterations = max_iterations
+        self.channels = channels_of(problem)
+        self.stages = Stages(problem, self.channels)
 
     def noise_level(self) -> float | None:
         return overall_noise(self.channels)
 
-    @cached_property
-    def _can_complete(self) -> bool:
-        return all(channel.filled is not None for channel in self.channels)
-
-    def _routes(self, indicator: Array | None) -> list[Route]:
-        """The routes in the order to try them."""
-        # With no noise to go by, the modes that matter are those above a typical model error.
-        assumed = 0.0 if all(c.noise is not None for c in self.channels) else 1e-4
-        if not self._can_complete:
-            return [Route(0, assumed, completion=False)]
-        if self.stages.precise(0):
-            return [Route(), Route(0, 1e-3), Route(1.5), Route(0.5, 1e-2)]
-        routes = [Route(0, assumed), Route(-0.2, assumed, 3e-2), Route(0.4, assumed, 1e-4)]
-        direct = Route(0.4, assumed, completion=False)
-        if len(choose_support(self.problem.grid, indicator, 0)) > 20000:
-            # Completion doubles the forward solves, which on such a support are all the cost.
-            return [replace(direct, margin=0), *routes[:2]]
-        return [*routes, direct]
-
     def start(self) -> FastState:
-        image = Image(
-            np.zeros_like(self.problem.start_image()), 1.0, np.arange(self.problem.grid.size)
-        )
+        grid = self.problem.grid
+        image = Image(np.zeros_like(self.problem.start_image()), 1.0, np.arange(grid.size))
         return FastState(image=image, stage="start")
 
     def step(self, state: FastState) -> FastState:
+        state = replace(state, iteration=state.iteration + 1)
         if state.plan is None or state.position is None:
-            return self._next_route(replace(state, indicator=joint_indicator(self.channels)))
+            return self._next_route(state)
+        if self.max_iterations and state.iteration >= self.max_iterations:
+            return self._cut_short(state)
         if not self.stages.finished(state.plan, state.position):
             return self._moved(state, *self.stages.advance(state.plan, state.position))
         if state.plan.kind == "completion":
-            return self._enter(state, "newton", self._after_completion(state), state.image.chi)
-        return self._verify(state)
+            return self._enter(state, "newton", state.image.voxels, state.image.chi)
+        candidate = self._candidate(state.plan, state.position)
+        if state.plan.prior in REFINEMENTS:
+            return self._refine(replace(state, refined=(*state.refined, candidate)))
+        return self._verify(state, candidate)
+
+    @cached_property
+    def routes(self) -> list[Route]:
+        return routes_for(self.stages)
 
     def _moved(
         self, state: FastState, plan: Stage, position: Position, name: str = ""
     ) -> FastState:
         image = self.stages.image(plan, position)
+        if plan.prior in REFINEMENTS:
+            name = "refine"
+        kept = _best(state.ends).image if state.ends else None
+        if kept and plan.frequencies == len(self.channels) and image.misfit < kept.misfit:
+            kept = None
         name = name or ("completion" if plan.kind == "completion" else "newton")
-        kept = None
-        if state.ends:
-            best = min(state.ends, key=lambda candidate: candidate.score).image
-            kept = (
-                best
-                if plan.frequencies < len(self.channels) or best.misfit < image.misfit
-                else None
-            )
         return replace(state, image=image, kept=kept, stage=name, plan=plan, position=position)
 
     def _enter(
         self, state: FastState, name: str, voxels: Array, chi: Array, complete: bool = False
     ) -> FastState:
-        route = self._routes(state.indicator)[state.route]
-        finish: Kind = "weighted" if self.stages.precise(route.assumed) else "plain"
-        frequencies = len(self.channels) if chi.any() else self.stages.ladder[0]
-        kind: Kind = "completion" if complete and route.completion else finish
-        plan = Stage(kind, voxels, frequencies, route.assumed, route.share)
+        route = self.routes[state.route]
+        if len(voxels) > self.problem.max_voxels:
+            if state.indicator is None:
+                raise InputError(
+                    "grid.shape: these data do not narrow down the support, and the whole grid does not "
+                    "fit in memory; raise --max-memory, or use a coarser grid"
+                )
+            # What the image holds already comes first, then what the data rank highest.
+            rank = state.indicator[voxels] + 100 * np.isin(voxels, occupied(chi, 0.02))
+            voxels = np.sort(voxels[np.argsort(-rank)[: self.problem.max_voxels]])
+        kind: Kind = "weighted" if self.stages.precise(route.assumed) else "plain"
+        if complete and route.completion and (state.route > 0 or len(voxels) <= COMPLETION_VOXELS):
+            kind = "completion"
+        frequencies = len(self.channels) if chi.any() or not route.climb else self.stages.ladder[0]
+        plan = Stage(
+            kind,
+            voxels,
+            frequencies,
+            route.assumed,
+            route.share,
+            route.physical and kind == "completion",
+        )
+        if name == "newton" and state.image.misfit > LOST:
+            plan = replace(plan, steps=15)
         return self._moved(state, plan, self.stages.begin(plan, chi), name)
 
     def _next_route(self, state: FastState) -> FastState:
-        state = replace(state, route=state.route + 1, round=0)
-        route = self._routes(state.indicator)[state.route]
-        voxels = choose_support(self.problem.grid, state.indicator, route.margin)
+        route = self.routes[state.route + 1]
+        indicator = state.indicator
+        if state.route < 0 or route.assumed != self.routes[state.route].assumed:
+            indicator = joint_indicator(self.channels, route.assumed)
+        state = replace(state, route=state.route + 1, round=0, indicator=indicator)
+        voxels = choose_support(self.problem.grid, indicator, route.margin)
         chi = self.problem.start_image()
         if state.route > 0:
             chi = self.problem.constraint.project(np.zeros_like(chi))
         elif self.problem.initial is not None:
-            voxels = np.union1d(voxels, occupied(chi, 1e-2))
+            voxels = np.union1d(voxels, occupied(chi, 0.05))
         return self._enter(state, "support", voxels, chi, complete=True)
 
-    def _after_completion(self, state: FastState) -> Array:
-        return state.image.voxels
-
-    def _verify(self, state: FastState) -> FastState:
-        assert state.position is not None and state.plan is not None
-        misfits = self.stages.misfits(state.position)
-        score = 2 * state.position.determined + sum(
-            2 * channel.count * np.log(max(misfit, 1e-11))
+    def _candidate(self, plan: Stage, position: Position) -> Candidate:
+        misfits, freedom = self.stages.misfits(position), 0.0
+        if plan.kind == "plain" and len(plan.voxels) <= REFINABLE_VOXELS:
+            freedom = self.stages.descent(plan).true_freedom(position)
+        elif plan.kind == "plain":
+            freedom = position.freedom
+        # Misfits at round-off are all alike.
+        score = freedom + sum(
+            2 * channel.count * np.log(max(misfit, 1e-9))
             for channel, misfit in zip(self.channels, misfits, strict=True)
         )
-        candidate = Candidate(state.image, misfits, float(score))
-        previous = state.ends[state.route] if len(state.ends) > state.route else None
-        best = candidate if previous is None or score <= previous.score else previous
-        state = replace(state, ends=(*state.ends[: state.route], best), round=state.round + 1)
-        explained = at_noise(self.channels, best.misfits)
-        progress = previous is None or rms(list(misfits)) < 0.9 * rms(list(previous.misfits))
-        if state.round < MAX_ROUNDS and progress and (state.round == 1 or not explained):
-            voxels = self._repaired_support(state, explained)
-            if not np.array_equal(voxels, state.image.voxels):
+        return Candidate(self.stages.image(plan, position), misfits, float(score))
+
+    def _verify(self, state: FastState, candidate: Candidate) -> FastState:
+        """Repair the support, try another route, refine the image, or stop."""
+        assert state.plan is not None
+        before = state.ends[state.route :]
+        ends = (*state.ends[: state.route], _best((*before, candidate)))
+        state = replace(state, ends=ends, round=state.round + 1)
+        explained = at_noise(self.channels, ends[-1].misfits)
+        precise = self.stages.precise(self.routes[state.route].assumed)
+        advancing = not before or rms(candidate.misfits) < 0.6 * rms(before[0].misfits)
+        worthwhile = state.round < MAX_ROUNDS and advancing and (not before or not explained)
+        if (
+            worthwhile
+            and state.indicator is not None
+            and (explained or candidate.image.misfit < LOST)
+        ):
+            voxels = repaired_support(self.channels, candidate.image, explained, precise)
+            if not np.array_equal(voxels, candidate.image.voxels):
                 return self._enter(
-                    state,
-                    "repair",
-                    voxels,
-                    state.image.chi,
-                    complete=not explained and state.plan.kind == "weighted",
+                    state, "repair", voxels, candidate.image.chi, precise and not explained
                 )
-        if explained or self._settled(state):
-            return self._conclude(state)
+        if explained:
+            return self._refine(state)
+        best = _best(ends)
+        last = state.route + 1 == len(self.routes)
+        # A floor is believed once another route has found the same image, or several frequencies
+        # have, or else when no route gets lower.
+        agreed = (
+            sum(
+                np.linalg.norm(end.image.chi - best.image.chi)
+                < 0.35 * np.linalg.norm(best.image.chi)
+                for end in ends
+            )
+            > 1
+        )
+        if last or agreed or len(self.stages.ladder) > 1:
+            verdict = judge(self.channels, best.image, best.misfits)
+            if last or verdict.explained:
+                return self._conclude(state, best, verdict)
         return self._next_route(state)
 
-    def _repaired_support(self, state: FastState, explained: bool) -> Array:
-        """Drop the voxels that went to zero, and admit those that want in."""
+    def _refine(self, state: FastState) -> FastState:
+        """Total variation suits no target perfectly: see if the data prefer sharper or smoother."""
+        base = _best(state.ends)
         assert state.plan is not None
-        grid, image = self.problem.grid, state.image
-        if state.indicator is None or not image.chi.any():
-            return image.voxels
-        precise = state.plan.kind == "weighted"
-        if explained and precise:
-            return occupied(image.chi, 1e-5)
-        voxels = dilate(grid, occupied(image.chi, 0.02))
-        if explained:
-            return voxels if len(voxels) < 0.8 * grid.size else image.voxels
-        if len(image.voxels) == grid.size:
-            return image.voxels
-        residuals = [residual_of(c, image.chi, 1e-2 * image.misfit) for c in self.channels]
-        wanted = wanted_voxels(self.channels, residuals, image)
-        return np.union1d(np.union1d(voxels, occupied(image.chi, 2e-3)), wanted)
+        voxels, tried = base.image.voxels, len(state.refined)
+        wanted = self.problem.prior is None and not self.stages.precise(0) and base.image.chi.any()
+        if wanted and tried < len(REFINEMENTS) and len(voxels) <= REFINABLE_VOXELS:
+            if REFINEMENTS[tried] == "smooth":
+                wider = dilate(self.problem.grid, voxels)
+                voxels = (
+                    wider
+                    if len(wider) <= min(REFINABLE_VOXELS, self.problem.max_voxels)
+                    else voxels
+                )
+            plan = replace(state.plan, voxels=voxels, prior=REFINEMENTS[tried], steps=15)
+            return self._moved(state, plan, self.stages.begin(plan, base.image.chi))
+        best = _best((base, *state.refined))
+        return self._conclude(state, best, judge(self.channels, best.image, best.misfits))
 
-    def _settled(self, state: FastState) -> bool:
-        return state.route + 1 == len(self._routes(state.indicator))
+    def _cut_short(self, state: FastState) -> FastState:
+        assert state.plan is not None
+        plan = replace(state.plan, kind="plain", frequencies=len(self.channels))
+        candidate = self._candidate(plan, self.stages.begin(plan, state.image.chi))
+        best = _best((candidate, *state.ends, *state.refined))
+        if at_noise(self.channels, best.misfits):
+            return self._conclude(state, best, judge(self.channels, best.image, best.misfits))
+        reason = f"solver.iterations ran out with the misfit at {best.image.misfit:.2g}; raise or remove it"
+        return self._conclude(state, best, Verdict(False, reason))
 
-    def _conclude(self, state: FastState) -> FastState:
-        best = min(state.ends, key=lambda candidate: candidate.score)
-        verdict = judge(self.channels, best.image, best.misfits)
-        status = "converged" if verdict.explained else "stagnated"
+    def _conclude(self, state: FastState, best: Candidate, verdict: Verdict) -> FastState:
+        status: Status = "converged" if verdict.explained else "stagnated"
         return FastState(image=best.image, stage="verify", status=status, reason=verdict.reason)

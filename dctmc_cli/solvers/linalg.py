@@ -36,6 +36,12 @@ def gram(rows: Array) -> Array:
     return herk(1.0, rows.T, lower=1).T
 
 
+def row_gram(rows: Array) -> Array:
+    """The upper triangle of rows·rowsᴴ (r, r), likewise."""
+    rows = np.ascontiguousarray(rows)
+    return linalg.get_blas_funcs("herk", (rows,))(1.0, rows.T, trans=2, lower=1).T
+
+
 def symmetric_inverse(matrix: Array) -> Array:
     """Invert a complex symmetric matrix in place, by Schur complements.
 

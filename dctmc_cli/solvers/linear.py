@@ -97,13 +97,9 @@ class LinearSolver:
     def _system(self) -> tuple[ShiftedCG, float]:
         """The solver for every λ, and the mean diagonal of the matrix."""
         terms = [self._term(*part) for part in self._linearized]
-        unknowns = len(self.problem.constraint.pack(self.voxels))
-        work = sum(len(term.left) * len(term.right) for term in terms)
-        dense = unknowns <= self.problem.normal_limit and unknowns < 20 * work
-        dense = dense and all(term.restrict is None for term in terms)
         weighted = [(1 / np.linalg.norm(term.residual) ** 2, term) for term in terms]
-        normal = NormalEquations(weighted, self.problem.constraint, dense)
-        steps = min(CG_STEPS, max(100, 10**7 // unknowns))
+        normal = NormalEquations(weighted, self.problem, products=2 * CG_STEPS)
+        steps = min(CG_STEPS, max(100, 10**7 // len(normal.gradient)))
         return ShiftedCG(normal, normal.gradient, steps), float(normal.diagonal.mean())
 
     def start(self) -> LinearState:

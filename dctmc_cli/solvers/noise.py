@@ -70,7 +70,7 @@ def reciprocity_noise(data: Array, mask: Array) -> float | None:
 
 
 def out_of_range_noise(data: Array, mask: Array, basis: Array) -> float | None:
-    """σ from the part of each column of Φ that no current inside the grid can radiate.
+    """σ from the part of each column of Φ that no current near the grid can radiate.
 
     `basis` (detectors, r) spans the range of A. None if too few detectors are left over.
     """

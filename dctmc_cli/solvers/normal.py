@@ -1,48 +1,64 @@
 """The Gauss-Newton normal equations JᴴJ δ = Jᴴr, without the Jacobian J."""
 
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from dctmc_cli.physics import Array
-from dctmc_cli.solvers.constraints import Constraint
+from dctmc_cli.solvers.base import Problem
 from dctmc_cli.solvers.linalg import gram
 from dctmc_cli.solvers.objectives import Term
 
-Solve = Callable[[Array, Array], Array]
+#: An inexact step is enough: the next one starts from a new linearization anyway.
+CG_STEPS = 25
+#: JᴴJ is of low rank, so its diagonal overstates it on most vectors.
+DIAGONAL_SHARE = 1.0
 
 
 class NormalEquations:
     """JᴴJ = Σ w (leftᴴleft) ⊙ (rightᴴright) and Jᴴr = Σ w diag(leftᴴ·residual·conj(right)).
 
-    Vectors are the real unknowns of `constraint.pack`. If `dense`, that Hadamard product is
-    formed; it is exact for complete data, and a preconditioner where pairs are missing.
-    Otherwise products go through the factors, in single precision if `single`.
+    Vectors are the real unknowns of `Constraint.pack`. That Hadamard product is formed, as
+    `matrix`, if it fits and is quicker than `products` multiplications through the factors. It is
+    `exact` for complete data, and a preconditioner where pairs are missing. Without it, products
+    run in single precision if `single`.
     """
 
     def __init__(
         self,
         terms: list[tuple[float, Term]],
-        constraint: Constraint,
-        dense: bool,
+        problem: Problem,
         single: bool = False,
+        products: int = 300,
     ) -> None:
-        self.constraint = constraint
+        self.constraint = constraint = problem.constraint
         self.gradient = constraint.pack(
-            sum(w * _back_project(term.left, term.right, term.residual) for w, term in terms)
+            sum(w * _back_project(t.left, t.right, t.residual) for w, t in terms)
         )
         diagonal = sum(
-            w * term.fraction * _column_energy(term.left) * _column_energy(term.right)
-            for w, term in terms
+            w * t.fraction * _column_energy(t.left) * _column_energy(t.right) for w, t in terms
         )
         self.diagonal = np.tile(diagonal, 1 if constraint.real else 2)
+        n, unknowns = terms[0][1].left.shape[1], len(self.gradient)
+        ranks = [term.residual.shape for _, term in terms]
+        # In floating-point operations, with allowances for the passes over memory.
+        forming = n**2 * sum(4 * (p + q) + 600 for p, q in ranks) + 2 * unknowns**3
+        applying = products * n * sum(8 * p * q + 3000 for p, q in ranks)
+        dense = unknowns <= problem.normal_limit and forming < max(applying, 3e10)
         self.matrix = _hadamard(terms, constraint.real) if dense else None
         self.exact = dense and all(term.restrict is None for _, term in terms)
+        # A sparse LU of the prior fills in too much on a large 3D support.
+        self._factor_prior = problem.grid.ndim == 2 or n < 8000
         self._dtype = np.complex64 if single and not dense else np.complex128
         self._terms = [
-            (w, t.left.astype(self._dtype, "C"), t.right.astype(self._dtype, "C"), t.restrict)
+            (
+                w,
+                np.ascontiguousarray(t.left, self._dtype),
+                np.ascontiguousarray(t.right, self._dtype),
+                t.restrict,
+            )
             for w, t in ([] if self.exact else terms)
         ]
 
@@ -50,55 +66,75 @@ class NormalEquations:
         """JᴴJ times the unknowns."""
         if self.exact:
             return linalg.blas.dsymv(1.0, np.asarray(self.matrix).T, unknowns, lower=1)
-        change = self.constraint.unpack(unknowns).astype(self._dtype)
+        size = np.abs(unknowns).max() or 1.0
+        change = self.constraint.unpack(unknowns / size).astype(self._dtype)
         product = np.zeros(len(change), complex)
         for weight, left, right, restrict in self._terms:
             core = left @ (right * change).T
             if restrict is not None:
                 core = restrict(core).astype(self._dtype)
-            product += weight * _back_project(left, right, core).astype(complex)
+            product += weight * size * _back_project(left, right, core).astype(complex)
         return self.constraint.pack(product)
 
-    def solver(self, extra: sparse.csr_array, free: Array, steps: int, factor: bool) -> Solve:
-        """solve(right, guess) for (JᴴJ + extra)δ = right on the `free` unknowns.
+    def _cholesky(self, extra: sparse.csr_array, free: Array) -> tuple[Array, bool]:
+        assert self.matrix is not None
+        system = self.matrix.copy() if free.all() else self.matrix[np.ix_(free, free)]
+        entries = extra.tocoo()
+        system[entries.row, entries.col] += entries.data
+        return linalg.cho_factor(system.T, lower=True, overwrite_a=True, check_finite=False)
 
-        Conjugate gradients take at most `steps`. Without the dense matrix they are preconditioned
-        by extra + diag(JᴴJ): by its sparse LU if `factor`, and otherwise by its diagonal.
+    def solve(
+        self, extra: sparse.csr_array, free: Array, right: Array, guess: Array | None
+    ) -> Array:
+        """(JᴴJ + extra)δ = right on the `free` unknowns, by Cholesky or by conjugate gradients.
+
+        Without the dense matrix these are preconditioned by extra + diag(JᴴJ).
         """
-        extra = extra[free][:, free]
+        extra = extra if free.all() else extra[free][:, free]
         if self.matrix is not None:
-            system = self.matrix.copy() if free.all() else self.matrix[np.ix_(free, free)]
-            entries = extra.tocoo()
-            system[entries.row, entries.col] += entries.data
-            cholesky = linalg.cho_factor(system.T, lower=True, overwrite_a=True, check_finite=False)
-
-            def precondition(vector: Array) -> Array:
-                return linalg.cho_solve(cholesky, vector, check_finite=False)
-
+            precondition = partial(
+                linalg.cho_solve, self._cholesky(extra, free), check_finite=False
+            )
             if self.exact:
-                return lambda right, guess: precondition(right)
+                return precondition(right)
         else:
-            approximate = (extra + sparse.diags_array(DIAGONAL_SHARE * self.diagonal[free])).tocsc()
-            if factor:
-                options = {"SymmetricMode": True}
-                precondition = splu(approximate, "MMD_AT_PLUS_A", 0.0, options=options).solve
+            rough = (extra + sparse.diags_array(DIAGONAL_SHARE * self.diagonal[free])).tocsc()
+            if self._factor_prior:
+                precondition = splu(
+                    rough, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
+                ).solve
             else:
-                precondition = sparse.diags_array(1 / approximate.diagonal()).dot
+                precondition = partial(np.multiply, 1 / rough.diagonal())
 
         def multiply(vector: Array) -> Array:
             unknowns = np.zeros(len(free))
             unknowns[free] = vector
             return self(unknowns)[free] + extra @ vector
 
-        shape = extra.shape
-        operator = LinearOperator(shape, multiply, dtype=float)
-        inverse = LinearOperator(shape, precondition, dtype=float)
-        return lambda right, guess: cg(operator, right, guess, rtol=1e-4, maxiter=steps, M=inverse)[
-            0
-        ]
+        operator = LinearOperator(extra.shape, multiply, dtype=float)
+        inverse = LinearOperator(extra.shape, precondition, dtype=float)
+        return cg(operator, right, guess, rtol=1e-4, maxiter=CG_STEPS, M=inverse)[0]
 
-
-DIAGONAL_SHARE = 1.0
+    def freedom(self, extra: sparse.csr_array) -> float:
+        """tr((JᴴJ + extra)⁻¹JᴴJ): from the dense matrix, or else from one seeded probe."""
+        free = np.ones(len(self.gradient), bool)
+        if self.matrix is not None:
+            inverse = linalg.lapack.dpotri(self._cholesky(extra, free)[0], lower=1, overwrite_c=1)[
+                0
+            ]
+            lower = sparse.tril(extra, format="coo")
+            twice = np.where(lower.row == lower.col, 1, 2)
+            return len(free) - float(np.sum(twice * lower.data * inverse[lower.row, lower.col]))
+        # A probe among the data, not the unknowns, keeps the operator symmetric and the variance low.
+        random = np.random.default_rng(0)
+        probe = np.zeros(len(free))
+        for weight, left, right, restrict in self._terms:
+            core = random.standard_normal((len(left), 2 * len(right))).view(complex)
+            core = core if restrict is None else restrict(core)
+            probe += np.sqrt(weight) * self.constraint.pack(
+                _back_project(left, right, core.astype(self._dtype))
+            )
+        return float(probe @ self.solve(extra, free, probe, None))
 
 
 def _column_energy(rows: Array) -> Array:

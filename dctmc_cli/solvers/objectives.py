@@ -10,7 +10,7 @@ from scipy import linalg
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.forward import Scatterer
 from dctmc_cli.physics.polarizability import polarizability_slope
-from dctmc_cli.solvers.linalg import gram
+from dctmc_cli.solvers.linalg import row_gram
 from dctmc_cli.solvers.modes import Modes
 from dctmc_cli.solvers.noise import split_residual
 
@@ -177,7 +177,9 @@ class Incompatibility(_Lit):
             left = seeing.weights(self.floors[0])[:p, None]
             right = lighting.weights(self.floors[1])[:q, None]
             seen, light = left * fields[:p], right * lighting.rows[:q]
-            covariance = gram(seen.conj().T) + np.diag((self.floors[0] * left[:, 0]) ** 2)
+            covariance = row_gram(seen.astype(complex, copy=False)) + np.diag(
+                (self.floors[0] * left[:, 0]) ** 2
+            )
             factor = linalg.cholesky(covariance, check_finite=False)
             residual = left * core[:p, :q] * right.T - seen @ (alpha * light).T
             residual = linalg.solve_triangular(factor, residual, trans="C", check_finite=False)

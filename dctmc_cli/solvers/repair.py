@@ -3,13 +3,14 @@
 import numpy as np
 
 from dctmc_cli.physics import Array
-from dctmc_cli.physics.forward import Scatterer
+from dctmc_cli.physics.forward import Scatterer, scattered_field
 from dctmc_cli.physics.interaction import Interaction
 from dctmc_cli.physics.polarizability import polarizability
 from dctmc_cli.physics.survey import voxel_blocks
 from dctmc_cli.solvers.base import Image
 from dctmc_cli.solvers.channel import Channel
 from dctmc_cli.solvers.linalg import leading_svd
+from dctmc_cli.solvers.support import dilate, occupied
 
 RESIDUAL_RANK = 12
 
@@ -42,12 +43,37 @@ def outside_pull(channel: Channel, residual: Array, image: Image) -> Array:
     return np.abs(singular @ (seen * lit)) / norms
 
 
-def wanted_voxels(channels: list[Channel], residuals: list[Array], image: Image) -> Array:
+def wanted_voxels(channels: list[Channel], image: Image) -> Array:
     """The voxels off the support with the strongest pull, where it stands above the noise."""
     pull = np.zeros(len(image.chi))
-    for channel, residual in zip(channels, residuals, strict=True):
+    for channel in channels:
+        backend, tolerance = channel.problem.backend, 1e-2 * image.misfit
+        model = scattered_field(
+            channel.grid, image.chi, channel.survey, channel.k, backend, tolerance
+        )
+        residual = channel.data - channel.mask * model
         unit = max(channel.noise or 0.0, 1e-3 * np.linalg.norm(residual), 1e-300)
         pull += (outside_pull(channel, residual, image) / unit) ** 2 / len(channels)
     pull[image.voxels] = 0
     strongest = np.argsort(-pull)[: max(60, len(image.voxels) // 4)]
     return strongest[pull[strongest] > max(4.0**2, 0.05 * pull.max())]
+
+
+def repaired_support(
+    channels: list[Channel], image: Image, explained: bool, precise: bool
+) -> Array:
+    """Drop the voxels that went to zero and, unless the data are explained, admit more.
+
+    Noisy data cannot tell a faint voxel from an empty one, so a rim is left around the target.
+    """
+    grid = channels[0].grid
+    if not image.chi.any():
+        return image.voxels
+    if explained and precise:
+        return occupied(image.chi, 1e-5)
+    voxels = dilate(grid, occupied(image.chi, 0.02))
+    if explained:
+        return voxels if len(voxels) < 0.8 * grid.size else image.voxels
+    if len(image.voxels) == grid.size:
+        return image.voxels
+    return np.union1d(np.union1d(voxels, occupied(image.chi, 2e-3)), wanted_voxels(channels, image))

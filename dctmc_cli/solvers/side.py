@@ -8,7 +8,7 @@ from scipy import linalg
 
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.survey import voxel_blocks
-from dctmc_cli.solvers.linalg import gram, thin_svd
+from dctmc_cli.solvers.linalg import row_gram, thin_svd
 
 #: Down to this σ/σ₁ the eigenvalues of AAᴴ, which cost far less than an SVD, are accurate.
 GRAM_CUT = 1e-6
@@ -46,7 +46,7 @@ def compress(rows_of: Callable[[Array], Array], count: int, voxels: Array, cut: 
         relative = sigma[:rank] / sigma[0]
         return Side(basis[:, :rank], relative, relative[:, None] * rows[:rank], float(sigma[0]))
     blocks = [rows_of(block) for block in voxel_blocks(voxels, count)]
-    squares, basis = linalg.eigh(sum(gram(block.conj().T) for block in blocks), lower=False)
+    squares, basis = linalg.eigh(sum(row_gram(block) for block in blocks), lower=False)
     rank = int(np.sum(squares > cut**2 * squares[-1]))
     sigma, basis = np.sqrt(squares[::-1][:rank]), basis[:, ::-1][:, :rank].copy()
     projector = basis.conj().T / sigma[0]

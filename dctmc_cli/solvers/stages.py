@@ -13,10 +13,10 @@ from dctmc_cli.solvers.channel import (
     frequency_ladder,
     overall_misfit,
 )
-from dctmc_cli.solvers.descent import FIRST_CORNER, Descent, Pace, Position
+from dctmc_cli.solvers.descent import Descent, Pace, Position
 from dctmc_cli.solvers.modes import Modes
 from dctmc_cli.solvers.objectives import DataMisfit, Incompatibility, Objective
-from dctmc_cli.solvers.priors import make_prior
+from dctmc_cli.solvers.priors import Prior, Refinement
 from dctmc_cli.solvers.side import GRAM_CUT
 
 Kind = Literal["completion", "weighted", "plain"]
@@ -24,6 +24,14 @@ Kind = Literal["completion", "weighted", "plain"]
 #: Below this relative error the misfit is worth weighting by the singular values.
 PRECISE_LEVEL = 1e-6
 RUNG_STEPS = 4
+#: χ at ε = 0, below which no wave travels.
+VACUUM = -1 / (4 * np.pi)
+
+PACES = {
+    "completion": Pace(pull=0.15, cap=0.01, steps=30, change=1e-3, gain=0.03),
+    "weighted": Pace(pull=0.2, cap=0.01, steps=10**9, change=1e-8, gain=0.01),
+    "plain": Pace(pull=1.0, cap=0.01, steps=10**9, change=1e-4, gain=0.01),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +39,8 @@ class Stage:
     """One descent on `voxels`, using the lowest `frequencies` of the data.
 
     The data's relative error is taken as at least `assumed`. Weights are made as even as they can
-    be while that error makes up no more than `share` of the weighted data.
+    be while that error makes up no more than `share` of the weighted data. `physical`
+    keeps ε ≥ 0.
     """
 
     kind: Kind
@@ -39,8 +48,9 @@ class Stage:
     frequencies: int
     assumed: float = 0.0
     share: float = 3e-3
+    physical: bool = False
     steps: int = 40
-    prior: PriorKind = "total-variation"
+    prior: PriorKind | Refinement = "total-variation"
 
 
 class Stages:
@@ -61,11 +71,11 @@ class Stages:
 
     def precise(self, assumed: float) -> bool:
         """Whether the data are complete, and good enough for the weighted misfit."""
-        return all(c.complete and max(c.level, assumed) < PRECISE_LEVEL for c in self.channels)
+        return all(c.complete and max(c.ceiling, assumed) < PRECISE_LEVEL for c in self.channels)
 
     def exact(self) -> bool:
-        """Whether no noise shows in the data."""
-        return all(channel.level == 0 for channel in self.channels)
+        """Whether the data are known to be free of noise."""
+        return all(channel.ceiling < PRECISE_LEVEL for channel in self.channels)
 
     def modes(self, stage: Stage, index: int) -> Modes:
         if not np.array_equal(stage.voxels, self._voxels):
@@ -102,30 +112,34 @@ class Stages:
     def descent(self, stage: Stage) -> Descent:
         if self._descent is None or self._descent[0] is not stage:
             self._descent = None
+            pace = PACES[stage.kind]
             if stage.frequencies < len(self.channels):
-                pace = Pace(PULL, RUNG_STEPS, 0.05, 0.05)
-            elif stage.kind == "completion":
-                pace = Pace(0.15, stage.steps, 1e-3, 0.03)
-            else:
-                pace = Pace(
-                    PULL, stage.steps, 1e-10 if self.precise(stage.assumed) else 1e-7, 0.004
-                )
+                pace = replace(pace, steps=RUNG_STEPS, change=0.05, gain=0.1)
+            elif stage.kind == "plain" and self.exact():
+                pace = replace(pace, change=1e-8)
+            pace = replace(pace, steps=min(pace.steps, stage.steps))
+            problem = self.problem
+            if stage.physical and problem.constraint.lower < VACUUM < problem.constraint.upper:
+                problem = replace(problem, constraint=replace(problem.constraint, lower=VACUUM))
             objectives = [self._objective(stage, index) for index in range(stage.frequencies)]
-            prior = make_prior(self.problem.prior or stage.prior, self.problem.grid, stage.voxels)
-            self._descent = (stage, Descent(self.problem, objectives, prior, pace))
+            prior = Prior(self.problem.prior or stage.prior, self.problem.grid, stage.voxels)
+            self._descent = (stage, Descent(problem, objectives, prior, pace))
         return self._descent[1]
 
     def begin(self, stage: Stage, chi: Array) -> Position:
         """Start from the image χ (N,): cautiously if it is empty, boldly if it is an estimate."""
         damping = 1e-2 if not chi.any() else 1e-4 if stage.kind == "completion" else 1e-6
-        return self.descent(stage).begin(chi[stage.voxels], damping, FIRST_CORNER)
+        descent = self.descent(stage)
+        return descent.begin(descent.problem.constraint.project(chi[stage.voxels]), damping)
 
     def advance(self, stage: Stage, position: Position) -> tuple[Stage, Position]:
         """One step, after bringing in the next frequencies if this rung is done."""
         if position.done:
             count = next(rung for rung in self.ladder if rung > stage.frequencies)
             stage = replace(stage, frequencies=count)
-            position = self.descent(stage).begin(position.chi, max(position.damping, 1e-4))
+            position = self.descent(stage).begin(
+                position.chi, max(position.damping, 1e-5), freedom=position.freedom
+            )
         return stage, self.descent(stage).step(position)
 
     def finished(self, stage: Stage, position: Position) -> bool:
@@ -140,6 +154,3 @@ class Stages:
         """The position as an image; its misfit is over the frequencies in use."""
         misfit = overall_misfit(self.channels, [fit.residual for fit in position.fits])
         return Image(self.problem.on_grid(stage.voxels, position.chi), misfit, stage.voxels)
-
-
-PULL = 0.2

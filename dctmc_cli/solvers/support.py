@@ -14,11 +14,11 @@ from dctmc_cli.solvers.noise import noise_edge
 FEWEST_TRANSDUCERS = 24
 
 
-def indicator(channel: Channel) -> Array | None:
+def indicator(channel: Channel, assumed: float) -> Array | None:
     """log₁₀ t (N,) above the threshold for keeping a voxel, whatever the contrast.
 
-    t = (A_nᴴ(ΦΦᴴ + f²)⁻¹A_n · B_nᴴ(ΦᵀΦ̄ + f²)⁻¹B_n)^−½, with f the noise floor of Φ's singular
-    values, is the strength of a point scatterer at n whose field could hide in the data. Unlike a
+    t = (A_nᴴ(ΦΦᴴ + f²)⁻¹A_n · B_nᴴ(ΦᵀΦ̄ + f²)⁻¹B_n)^−½, with f the floor that noise of at least `assumed`
+    gives Φ's singular values, is the strength of a point scatterer at n whose field could hide in the data. Unlike a
     ratio to ‖A_n‖‖B_n‖ it does not favour deep voxels. Inside a target t spans about two decades,
     more when the floor is low enough to resolve its shadowed parts.
 
@@ -27,10 +27,11 @@ def indicator(channel: Channel) -> Array | None:
     filled = channel.filled
     if filled is None or min(filled.data.shape) < FEWEST_TRANSDUCERS:
         return None
-    rank = 64 if filled.error > 0 else 256
+    error = max(filled.error, assumed * channel.rms)
+    rank = 64 if error > 0 else 256
     while True:
         left, singular, right = leading_svd(filled.data, rank)
-        floor = max(filled.error * noise_edge(filled.data.shape) / singular[0], 3 * ROUND_OFF)
+        floor = max(error * noise_edge(filled.data.shape) / singular[0], 3 * ROUND_OFF)
         signal = int(np.sum(singular > floor * singular[0]))
         if signal < rank or rank >= min(filled.data.shape):
             break
@@ -56,9 +57,9 @@ def indicator(channel: Channel) -> Array | None:
     return score - np.sort(score)[-10:].mean() + 1.6 - 0.125 * np.log10(floor)
 
 
-def joint_indicator(channels: list[Channel]) -> Array | None:
+def joint_indicator(channels: list[Channel], assumed: float) -> Array | None:
     """The mean indicator of the frequencies that have one."""
-    scores = [score for channel in channels if (score := indicator(channel)) is not None]
+    scores = [score for channel in channels if (score := indicator(channel, assumed)) is not None]
     return np.mean(scores, axis=0) if scores else None
 
 

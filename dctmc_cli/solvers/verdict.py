@@ -1,6 +1,8 @@
 """Whether an image explains the data. The rule is set out in docs/method.md."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -10,9 +12,22 @@ from dctmc_cli.physics.forward import scattered_field
 from dctmc_cli.physics.survey import Survey
 from dctmc_cli.solvers.base import Image
 from dctmc_cli.solvers.channel import Channel
+from dctmc_cli.solvers.consistency import likeness, sampled_rows, unreachable_part, without_gains
 
 #: The relative misfit that counts as round-off.
 EXACT_MISFIT = 1e-9
+#: No floor above this is put down to model error, and no more than this is taken for noise.
+LARGEST_FLOOR = LARGEST_NOISE = 0.45
+LARGEST_GAIN_ERROR = 0.15
+#: Most of an instrument's error looks like a target's field; about one part in this many does not.
+INSTRUMENT_FACTOR = 6
+#: The noise granted to data that are too few to show theirs.
+UNSEEN_NOISE = 0.01
+
+_CURES = (
+    "The run may be stuck in a false minimum. Check that the grid covers the target, the units, the "
+    "calibration and solver.constraint; if the model really is this far off, state solver.model_error"
+)
 
 
 @dataclass(frozen=True)
@@ -21,15 +36,8 @@ class Verdict:
     reason: str
 
 
-def rms(values: list[float]) -> float:
+def rms(values: Sequence[float]) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
-
-
-def residual_of(channel: Channel, chi: Array, tolerance: float) -> Array:
-    """Φ − model (detectors, sources), zero where not measured."""
-    backend = channel.problem.backend
-    model = scattered_field(channel.grid, chi, channel.survey, channel.k, backend, tolerance)
-    return channel.data - channel.mask * model
 
 
 def at_noise(channels: list[Channel], misfits: tuple[float, ...]) -> bool:
@@ -65,14 +73,107 @@ def discretisation_error(channel: Channel, chi: Array) -> float:
     return float(error) if np.isfinite(error) else 0.0
 
 
+def _white_level(channel: Channel, residual: Array) -> float:
+    """The relative noise of data that did not show it, from the roughness of their residual."""
+    survey, best = channel.survey, min(channel.ceiling, UNSEEN_NOISE)
+    for flip, positions in ((np.asarray, survey.detectors), (np.transpose, survey.sources)):
+        smooth = likeness(flip(channel.data), flip(channel.mask), positions)
+        if smooth > 0.6:
+            share = 1 - abs(likeness(flip(residual), flip(channel.mask), positions)) / smooth
+            best = max(best, np.sqrt(max(share, 0) / channel.energy) * np.linalg.norm(residual))
+    return float(min(best, channel.ceiling))
+
+
+def _instrument_error(channel: Channel) -> float:
+    """The relative size of what no target could cause, if that is not just white noise."""
+    rows = sampled_rows(channel.grid, channel.survey, channel.k)
+    part = unreachable_part(channel.data, channel.mask, *rows)
+    if part is None:
+        return 0.0
+    size = float(np.linalg.norm(part) / np.sqrt(channel.energy))
+    # The fit's own truncation leaves a little, too.
+    coloured = likeness(part, channel.mask, channel.survey.detectors) > 0.2
+    return size if coloured and size > 3e-3 else 0.0
+
+
+def _unresolved(channels: list[Channel], chi: Array) -> bool:
+    """Whether the image holds waves too short for its voxels: its fit is then an accident."""
+    return bool(abs(channels[-1].kh) * np.sqrt(np.abs(1 + 4 * np.pi * chi).max()) > np.pi)
+
+
 def judge(channels: list[Channel], image: Image, misfits: tuple[float, ...]) -> Verdict:
-    noise = rms([c.level for c in channels])
+    """For an image whose relative misfit at each frequency is `misfits`."""
+    problem, misfit = channels[0].problem, rms(misfits)
+    noise = rms([channel.level for channel in channels])
+    if misfit <= EXACT_MISFIT:
+        return Verdict(True, "the model fits the data to round-off")
+    if _unresolved(channels, image.chi):
+        return Verdict(
+            False,
+            f"the image (misfit {misfit:.2g}) has a contrast too high for its voxels. {_CURES}",
+        )
+    if noise > LARGEST_NOISE and problem.noise_level is None:
+        return Verdict(
+            False,
+            f"the data look like noise ({noise:.0%} of them); if they are that noisy, state solver.noise_level",
+        )
     if at_noise(channels, misfits):
-        return Verdict(True, f"noise {noise:.2g}")
-    excess = np.sqrt(max(0, rms(list(misfits)) ** 2 - noise**2))
-    d = [discretisation_error(c, image.chi) for c in channels]
-    return Verdict(
-        False,
-        f"noise {noise:.2g} excess {excess:.2g} disc {rms(d):.2g} "
-        + (str(np.round([misfits, [c.level for c in channels], d], 3)) if len(d) > 1 else ""),
+        return Verdict(True, f"the misfit is down to the noise, {noise:.2g}")
+    if (
+        np.sqrt(max(0, misfit**2 - noise**2)) <= max(LARGEST_FLOOR, problem.model_error or 0)
+        or noise == 0
+    ):
+        try:
+            cause = _floor(channels, image.chi, misfit) if misfit < 0.9 else None
+        except ForwardSolveError:
+            cause = None
+        if cause:
+            return Verdict(
+                True, f"the misfit has a floor of {misfit:.2g}, which {cause} accounts for"
+            )
+    seen = (
+        f"above the noise, {noise:.2g}" if noise else "and the data show no noise to account for it"
     )
+    return Verdict(False, f"the misfit stays at {misfit:.2g}, {seen}. {_CURES}")
+
+
+def _floor(channels: list[Channel], chi: Array, misfit: float) -> str | None:
+    """The source of error that is large enough to account for the misfit, if there is one."""
+    problem = channels[0].problem
+
+    @cache
+    def model(channel: Channel) -> Array:
+        tolerance = min(1e-3, 1e-2 * misfit)
+        return channel.mask * scattered_field(
+            channel.grid, chi, channel.survey, channel.k, problem.backend, tolerance
+        )
+
+    noise = rms(
+        [_white_level(c, c.data - model(c)) if c.noise is None else c.level for c in channels]
+    )
+
+    def beyond_noise(total: float) -> float:
+        return float(np.sqrt(max(0, total**2 - noise**2)))
+
+    excess = beyond_noise(misfit)
+    if excess <= 0.5 * noise <= 0.5 * LARGEST_NOISE:
+        return "the noise"
+    if problem.model_error is not None:
+        return "solver.model_error" if excess <= problem.model_error else None
+    if excess > LARGEST_FLOOR:
+        return None
+    voxels = rms([discretisation_error(channel, chi) for channel in channels])
+    if voxels > LARGEST_FLOOR:
+        return None
+    if excess <= voxels:
+        return f"the voxel model's own error ({voxels:.2g})"
+    instrument = rms([_instrument_error(channel) for channel in channels])
+    if misfit <= INSTRUMENT_FACTOR * instrument:
+        return f"the instrument's error (at least {instrument:.2g})"
+    fits = [(*without_gains(c.data, model(c)), c.energy) for c in channels]
+    left = beyond_noise(rms([np.linalg.norm(rest) / np.sqrt(energy) for rest, _, energy in fits]))
+    gains = rms([deviation for _, deviation, _ in fits])
+    several = all(min(channel.data.shape) >= 4 for channel in channels)
+    if several and gains <= LARGEST_GAIN_ERROR and left <= max(voxels, 0.5 * noise, 0.2 * excess):
+        return f"the transducers' unequal gains ({gains:.2g})"
+    return None

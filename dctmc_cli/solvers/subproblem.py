@@ -1,0 +1,81 @@
+"""One Gauss-Newton step: the linearized objective, with the prior, the damping and the bounds."""
+
+import numpy as np
+from scipy import sparse
+
+from dctmc_cli.physics import Array
+from dctmc_cli.solvers.base import Problem
+from dctmc_cli.solvers.normal import NormalEquations
+from dctmc_cli.solvers.priors import Penalty
+
+
+class Subproblem:
+    """Around the image χ (n,). The penalty is scaled to be about 2 there."""
+
+    def __init__(
+        self, problem: Problem, normal: NormalEquations, penalty: Penalty | None, chi: Array
+    ) -> None:
+        self.constraint = problem.constraint
+        self.normal = normal
+        self.start = self.constraint.pack(chi)
+        self.lower, self.upper = self.constraint.limits(len(chi))
+        self.scale = float(normal.diagonal.mean())
+        self._penalty = penalty
+        self._strength = 2 * problem.prior_weight / penalty.size if penalty else 0.0
+        self._identity = sparse.eye_array(len(self.start), format="csr")
+
+    def penalty(self, chi: Array) -> float:
+        return self._strength * self._penalty.value(chi) if self._penalty else 0.0
+
+    def _prior_matrix(self, unknowns: Array, exact: bool = False) -> sparse.csr_array:
+        if self._penalty is None:
+            return 0 * self._identity
+        of = self._penalty.curvature if exact else self._penalty.matrix
+        matrix = self._strength * of(self.constraint.unpack(unknowns))
+        return matrix if self.constraint.real else sparse.block_diag([matrix] * 2, "csr")
+
+    def minimise(self, damping: float) -> tuple[Array, float]:
+        """The next χ, and the gain that the linearization predicts for it.
+
+        Rounds of reweighted least squares for the prior also update the set of unknowns that
+        are held at a bound (a primal-dual active set).
+        """
+        normal, start, lower, upper = self.normal, self.start, self.lower, self.upper
+        bounded = np.isfinite(lower).any() or np.isfinite(upper).any()
+        rounds = (4 if normal.exact else 2) if self._penalty else 1
+        change = np.zeros_like(start)
+        downhill = normal.gradient - self._prior_matrix(start) @ start
+        low, high = (start <= lower) & (downhill < 0), (start >= upper) & (downhill > 0)
+        for index in range(rounds + (6 if normal.exact else 1) * bounded):
+            smoothing = self._prior_matrix(np.clip(start + change, lower, upper))
+            extra = smoothing + damping * self.scale * self._identity
+            right = normal.gradient - smoothing @ start
+            free = ~(low | high)
+            held = np.where(low, lower - start, np.where(high, upper - start, 0))
+            pushed = right - normal(held) - extra @ held if held.any() else right
+            guess, change = change[free], held
+            if free.any():
+                change[free] = normal.solve(extra, free, pushed[free], guess)
+            if bounded:
+                downhill = right - normal(change) - extra @ change
+                low = np.where(free, start + change < lower, low & (downhill < 0))
+                high = np.where(free, start + change > upper, high & (downhill > 0))
+                if index + 1 >= rounds and np.array_equal(free, ~(low | high)):
+                    break
+        reached = np.clip(start + change, lower, upper)
+        change, chi = reached - start, self.constraint.unpack(reached)
+        relief = self.penalty(self.constraint.unpack(start)) - self.penalty(chi)
+        return chi, float(change @ (2 * normal.gradient - normal(change)) + relief)
+
+    def braking(self, chi: Array, predicted: float) -> float:
+        """The damping at which the step to `chi` would cost all the gain predicted for it."""
+        change = self.constraint.pack(chi) - self.start
+        return abs(predicted) / (self.scale * float(change @ change) or np.inf)
+
+    def freedom(self, chi: Array, exact: bool = False) -> float:
+        """γ = tr((JᴴJ + L)⁻¹JᴴJ), the number of unknowns that the data determine.
+
+        L is the prior's quadratic bound at `chi` or, if `exact`, its true curvature.
+        """
+        extra = self._prior_matrix(self.constraint.pack(chi), exact)
+        return self.normal.freedom(extra + 1e-13 * self.scale * self._identity)

@@ -1,0 +1,64 @@
+"""Separation-of-variables solutions for a uniform sphere and cylinder. They use no dctmc code."""
+
+import numpy as np
+from scipy import special
+
+
+def _coefficients(orders, k, radius, chi, regular, outgoing):
+    """The scattered over the incident amplitude, from continuity of u and of du/dr."""
+    index = np.sqrt(1 + 4 * np.pi * chi + 0j)
+    x = k * radius
+    inner, inner_slope = regular(orders, index * x, 0), index * regular(orders, index * x, 1)
+    numerator = inner_slope * regular(orders, x, 0) - inner * regular(orders, x, 1)
+    return numerator / (inner * outgoing(orders, x, 1) - inner_slope * outgoing(orders, x, 0))
+
+
+def _spherical_hankel(n, x, derivative=0):
+    return special.spherical_jn(n, x, derivative) + 1j * special.spherical_yn(n, x, derivative)
+
+
+def sphere_field(k, radius, chi, center, sources, detectors):
+    """Φ (detectors, sources) for point sources k² e^{ikr}/r."""
+    orders = np.arange(int(abs(k) * radius) + 25)
+    amplitudes = _coefficients(orders, k, radius, chi, special.spherical_jn, _spherical_hankel)
+    to_source, to_detector = sources - center, detectors - center
+    rs, rd = np.linalg.norm(to_source, axis=1), np.linalg.norm(to_detector, axis=1)
+    cosine = np.clip(to_detector @ to_source.T / np.outer(rd, rs), -1, 1)
+    return sum(
+        1j
+        * k**3
+        * (2 * n + 1)
+        * amplitude
+        * special.eval_legendre(n, cosine)
+        * np.outer(_spherical_hankel(n, k * rd), _spherical_hankel(n, k * rs))
+        for n, amplitude in zip(orders, amplitudes, strict=True)
+    )
+
+
+def cylinder_field(k, radius, chi, center, sources, detectors, plane_waves=False):
+    """Φ (detectors, sources) for line sources iπk² H₀(kr), or for plane waves along `sources`."""
+    top = int(abs(k) * radius) + 20
+    orders = np.arange(-top, top + 1)
+    amplitudes = _coefficients(orders, k, radius, chi, special.jvp, special.h1vp)
+
+    def waves(points, sign):
+        z = (points - center) @ [1, 1j]
+        turn = np.exp(sign * 1j * np.outer(np.angle(z), orders))
+        return special.hankel1(orders, k * np.abs(z)[:, None]) * turn
+
+    if plane_waves:
+        turn = np.exp(1j * np.outer(np.pi / 2 - np.angle(sources @ [1, 1j]), orders))
+        incident = np.exp(1j * k * sources @ center)[:, None] * turn
+    else:
+        incident = 1j * np.pi * k**2 * waves(sources, -1)
+    return waves(detectors, 1) * amplitudes @ incident.T
+
+
+def ring(count, radius):
+    angles = 2 * np.pi * np.arange(count) / count
+    return radius * np.column_stack([np.cos(angles), np.sin(angles)])
+
+
+def plane(count, z):
+    x, y = np.meshgrid(*[np.arange(count) - (count - 1) / 2] * 2, indexing="ij")
+    return np.column_stack([x.ravel(), y.ravel(), np.full(count**2, z)])
