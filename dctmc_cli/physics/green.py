@@ -11,13 +11,19 @@ XI = float(np.log(26 + 15 * np.sqrt(3)) - np.pi / 2)
 
 def green(k: complex, distance: Array, ndim: int) -> Array:
     """G₀(r): k² e^{ikr}/r in 3D and iπk² H₀⁽¹⁾(kr) in 2D, for distances r > 0 of any shape."""
+    if k.imag != 0:
+        if ndim == 3:
+            return np.exp(1j * k * distance) * (k**2 / distance)
+        return 1j * np.pi * k**2 * special.hankel1(0, k * distance)
+    # The real functions are several times quicker than the complex ones.
+    phase, field = k.real * distance, np.empty(distance.shape, complex)
     if ndim == 3:
-        return np.exp(1j * k * distance) * (k**2 / distance)
-    if k.imag == 0:
-        # The real Bessel functions are ten times quicker than the complex Hankel function.
-        phase = k.real * distance
-        return np.pi * k**2 * (1j * special.j0(phase) - special.y0(phase))
-    return 1j * np.pi * k**2 * special.hankel1(0, k * distance)
+        size = k.real**2 / distance
+        field.real, field.imag = size * np.cos(phase), size * np.sin(phase)
+    else:
+        size = np.pi * k.real**2
+        field.real, field.imag = -size * special.y0(phase), size * special.j0(phase)
+    return field
 
 
 def self_term(kh: complex, ndim: int) -> complex:

@@ -61,6 +61,6 @@ class Measurements:
 
 
 def voxel_blocks(voxels: Array, rows: int) -> list[Array]:
-    """`voxels` in pieces small enough that a (rows, piece) matrix takes about 32 MB."""
-    size = max(1, 2**21 // rows)
+    """`voxels` in pieces small enough that a (rows, piece) matrix takes about 8 MB."""
+    size = max(1, 2**19 // rows)
     return [voxels[start : start + size] for start in range(0, len(voxels), size)]

@@ -22,12 +22,14 @@ from dctmc_cli.physics.krylov import SINGLE_PRECISION_TOLERANCE
 from dctmc_cli.solvers.base import Problem
 from dctmc_cli.solvers.normal import NormalEquations
 from dctmc_cli.solvers.objectives import Fit, Objective, Term
-from dctmc_cli.solvers.priors import Prior
+from dctmc_cli.solvers.priors import Penalty, Prior
 from dctmc_cli.solvers.subproblem import Subproblem
 
 #: The total variation's corner, relative to the largest |χ|, halves each step between these.
 FIRST_CORNER, LAST_CORNER = 0.05, 1e-3
 ATTEMPTS = 8
+
+Fits = tuple[Fit, ...]
 
 
 @dataclass(frozen=True)
@@ -55,13 +57,34 @@ class Position:
     """
 
     chi: Array
-    fits: tuple[Fit, ...]
+    fits: Fits
     damping: float
     corner: float
     freedom: float
     steps: int = 0
     idle: int = 0
     done: bool = False
+
+
+@dataclass(frozen=True)
+class _Goal:
+    """What one step minimises: the `weights` 1/ε_f and the penalty. `noisy` says if γ matters."""
+
+    weights: list[float]
+    penalty: Penalty | None
+    tolerance: float
+    noisy: bool
+
+    def value(self, fits: Fits) -> float:
+        return float(np.dot(self.weights, [fit.value for fit in fits]))
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    chi: Array
+    fits: Fits
+    value: float
+    predicted: float
 
 
 class Descent:
@@ -84,13 +107,13 @@ class Descent:
             fits = self._fits(chi, tolerance, fits)
         return Position(chi, fits, damping, corner, freedom)
 
-    def _fits(self, chi: Array, tolerance: float, near: tuple[Fit, ...] | None) -> tuple[Fit, ...]:
+    def _fits(self, chi: Array, tolerance: float, near: Fits | None) -> Fits:
         return tuple(
             objective.fit(chi, tolerance, near[index] if near else None)
             for index, objective in enumerate(self.objectives)
         )
 
-    def _remaining(self, fits: tuple[Fit, ...]) -> float:
+    def _remaining(self, fits: Fits) -> float:
         """The least relative residual of any frequency, weighted or not."""
         shares = [
             min(fit.value / objective.empty, fit.residual / objective.modes.channel.energy)
@@ -98,60 +121,95 @@ class Descent:
         ]
         return float(np.sqrt(min(shares)))
 
-    def _tolerance(self, fits: tuple[Fit, ...]) -> float:
+    def _tolerance(self, fits: Fits) -> float:
         """The forward solves need only be well ahead of the misfit."""
         remaining = self._remaining(fits)
         least = SINGLE_PRECISION_TOLERANCE if remaining > 1e-4 else 1e-14
         return float(np.clip(5e-3 * remaining, least, 1e-3))
 
-    def _linearize(self, at: Position) -> tuple[Subproblem, list[float], tuple[Fit, ...], bool]:
-        """The subproblem, the weights 1/ε_f, the fits with all their fields, and if γ matters."""
-        tolerance = self._tolerance(at.fits)
-        penalty = self.prior.at(at.chi, at.corner)
-        pull, weights, fits, noisy = self.pace.pull, [], [], False
+    def _goal(self, at: Position) -> _Goal:
+        penalty, pace = self.prior.at(at.chi, at.corner), self.pace
+        empty = np.array([objective.empty for objective in self.objectives])
+        white = np.array([fit.variance for fit in at.fits]) * at.freedom / empty
+        white *= penalty.noise_pull if penalty else 1
+        rest = pace.pull * np.array([fit.excess for fit in at.fits]) / empty
+        rest /= 1 + rest / pace.cap
+        # A frequency that is fitted already must not be held so tightly that the others cannot move.
+        rest = (len(rest) * rest + rest.sum()) / 2
+        weights = 1 / (empty * np.maximum(white + rest, 1e-34))
+        noisy = penalty is not None and bool(np.any(white > 0.2 * rest))
+        return _Goal(weights.tolist(), penalty, self._tolerance(at.fits), noisy)
+
+    def _linearize(self, goal: _Goal, chi: Array, fits: Fits) -> tuple[Subproblem, Fits]:
+        """The subproblem, and the fits with all the fields that it took."""
         terms: list[tuple[float, Term]] = []
-        for objective, fit in zip(self.objectives, at.fits, strict=True):
-            white = (penalty.noise_pull if penalty else 1) * at.freedom * fit.variance
-            excess = fit.excess / (1 + pull * fit.excess / (self.pace.cap * objective.empty))
-            rest = pull * len(at.fits) * excess
-            noisy |= penalty is not None and white > 0.2 * rest
-            weights.append(1 / max(white + rest, 1e-34 * objective.empty))
-            own, fit = objective.terms(at.chi, tolerance, fit)
-            terms += [(weights[-1], term) for term in own]
-            fits.append(fit)
+        completed = []
+        for weight, objective, fit in zip(goal.weights, self.objectives, fits, strict=True):
+            own, fit = objective.terms(chi, goal.tolerance, fit)
+            terms += [(weight, term) for term in own]
+            completed.append(fit)
         normal = NormalEquations(
-            terms, self.problem, single=tolerance >= SINGLE_PRECISION_TOLERANCE
+            terms,
+            self.problem,
+            self.prior.voxels,
+            single=goal.tolerance >= SINGLE_PRECISION_TOLERANCE,
         )
-        return Subproblem(self.problem, normal, penalty, at.chi), weights, tuple(fits), noisy
+        return Subproblem(self.problem, normal, goal.penalty, chi), tuple(completed)
 
     def true_freedom(self, at: Position) -> float:
         """The degrees of freedom that the fit has used, by which priors can be compared."""
         try:
-            return self._linearize(at)[0].freedom(at.chi, exact=True)
+            return self._linearize(self._goal(at), at.chi, at.fits)[0].freedom(at.chi, exact=True)
         except linalg.LinAlgError:
             return float(len(at.chi))
 
+    def _try(self, goal: _Goal, model: Subproblem, fits: Fits, damping: float) -> _Trial | None:
+        """None for too bold a step: its matrix is singular, or its image cannot be simulated."""
+        try:
+            chi, predicted = model.minimise(damping)
+            with np.errstate(all="ignore"):
+                fits = self._fits(chi, goal.tolerance, fits)
+        except (linalg.LinAlgError, ForwardSolveError):
+            return None
+        value = goal.value(fits) + model.penalty(chi)
+        return _Trial(chi, fits, value, predicted) if np.isfinite(value) else None
+
+    def _corrected(self, goal: _Goal, trial: _Trial, damping: float) -> _Trial:
+        """A second step from a disappointing trial, if that is better.
+
+        The valleys of the misfit are narrow and curved: a good step along one climbs its wall.
+        Stepping back down costs less than the many short steps that damping would force.
+        """
+        second = self._try(goal, *self._linearize(goal, trial.chi, trial.fits), damping)
+        return (
+            replace(second, predicted=trial.predicted)
+            if second and second.value < trial.value
+            else trial
+        )
+
     def step(self, at: Position) -> Position:
         """One accepted step, or the same position marked done if none lowers the objective."""
-        pace, tolerance, damping = self.pace, self._tolerance(at.fits), at.damping
-        model, weights, fits, noisy = self._linearize(at)
-        before = np.dot(weights, [fit.value for fit in fits]) + model.penalty(at.chi)
+        pace, goal, damping = self.pace, self._goal(at), at.damping
+        model, fits = self._linearize(goal, at.chi, at.fits)
+        before = goal.value(fits) + model.penalty(at.chi)
         for attempt in range(ATTEMPTS):
-            try:
-                chi, predicted = model.minimise(damping)
-                braking = model.braking(chi, predicted)
-                with np.errstate(all="ignore"):
-                    trial = self._fits(chi, tolerance, fits)
-                gain = before - np.dot(weights, [fit.value for fit in trial]) - model.penalty(chi)
-            except (linalg.LinAlgError, ForwardSolveError):
-                # Too bold a step: its matrix was singular, or its image cannot be simulated.
-                gain, predicted, braking = -np.inf, np.inf, 0.0
-            if gain > 0:
-                break
-            if abs(predicted) < 0.1 * pace.gain or attempt + 1 == ATTEMPTS:
-                return replace(at, steps=at.steps + 1, done=True)
+            trial, braking = self._try(goal, model, fits, damping), 0.0
+            if trial is not None:
+                braking = model.braking(trial.chi, trial.predicted)
+                near = np.linalg.norm(trial.chi - at.chi) < 0.5 * np.linalg.norm(at.chi)
+                if (
+                    near
+                    and attempt < 2
+                    and before - trial.value < 0.3 * trial.predicted > 0.03 * pace.gain
+                ):
+                    trial = self._corrected(goal, trial, damping)
+                if trial.value < before or abs(trial.predicted) < 0.1 * pace.gain:
+                    break
             # Much less than `braking` would only repeat the step that failed.
             damping = max(damping * 4 ** (1 + attempt / 2), 0.02 * braking)
+        if trial is None or trial.value >= before:
+            return replace(at, steps=at.steps + 1, done=True)
+        chi, gain, predicted, noisy = trial.chi, before - trial.value, trial.predicted, goal.noisy
         # A short step means convergence only if it was not the damping that kept it short.
         free = attempt > 0 or damping < 0.2 * braking
         settled = free and (at.corner <= 4 * LAST_CORNER or not noisy)
@@ -161,13 +219,16 @@ class Descent:
         recount = noisy and (model.normal.matrix is not None or at.steps % 3 == 0)
         return Position(
             chi,
-            trial,
+            trial.fits,
             max(damping * easing, 1e-15),
             max(at.corner / 2, LAST_CORNER),
             max(model.freedom(chi), 5.0) if recount else at.freedom,
             at.steps + 1,
             idle,
             bool(
-                still or idle >= 2 or at.steps + 1 >= pace.steps or self._remaining(trial) < 3e-16
+                still
+                or idle >= 2
+                or at.steps + 1 >= pace.steps
+                or self._remaining(trial.fits) < 3e-16
             ),
         )

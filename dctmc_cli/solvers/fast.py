@@ -25,7 +25,7 @@ REFINEMENTS: tuple[Refinement, ...] = ("sharp", "smooth")
 REFINABLE_VOXELS = 3000
 #: Completion doubles the forward solves, which on a larger support are nearly all the cost, so
 #: there the first route does without.
-COMPLETION_VOXELS = 20000
+COMPLETION_VOXELS = 6000
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +88,11 @@ class FastSolver:
         if not self.stages.finished(state.plan, state.position):
             return self._moved(state, *self.stages.advance(state.plan, state.position))
         if state.plan.kind == "completion":
-            return self._enter(state, "newton", state.image.voxels, state.image.chi)
+            voxels, chi = state.image.voxels, state.image.chi
+            if state.round == 0 and state.image.misfit < 1e-4 and self._precise(state):
+                # Newton crawls among empty voxels. Should one be missed, the repair brings it back.
+                voxels = occupied(chi, 5e-4)
+            return self._enter(state, "newton", voxels, chi)
         candidate = self._candidate(state.plan, state.position)
         if state.plan.prior in REFINEMENTS:
             return self._refine(replace(state, refined=(*state.refined, candidate)))
@@ -97,6 +101,9 @@ class FastSolver:
     @cached_property
     def routes(self) -> list[Route]:
         return routes_for(self.stages)
+
+    def _precise(self, state: FastState) -> bool:
+        return self.stages.precise(self.routes[state.route].assumed)
 
     def _moved(
         self, state: FastState, plan: Stage, position: Position, name: str = ""
@@ -123,7 +130,7 @@ class FastSolver:
             # What the image holds already comes first, then what the data rank highest.
             rank = state.indicator[voxels] + 100 * np.isin(voxels, occupied(chi, 0.02))
             voxels = np.sort(voxels[np.argsort(-rank)[: self.problem.max_voxels]])
-        kind: Kind = "weighted" if self.stages.precise(route.assumed) else "plain"
+        kind: Kind = "weighted" if self._precise(state) else "plain"
         if complete and route.completion and (state.route > 0 or len(voxels) <= COMPLETION_VOXELS):
             kind = "completion"
         frequencies = len(self.channels) if chi.any() or not route.climb else self.stages.ladder[0]
@@ -173,15 +180,20 @@ class FastSolver:
         ends = (*state.ends[: state.route], _best((*before, candidate)))
         state = replace(state, ends=ends, round=state.round + 1)
         explained = at_noise(self.channels, ends[-1].misfits)
-        precise = self.stages.precise(self.routes[state.route].assumed)
+        precise = self._precise(state)
         advancing = not before or rms(candidate.misfits) < 0.6 * rms(before[0].misfits)
         worthwhile = state.round < MAX_ROUNDS and advancing and (not before or not explained)
         if (
             worthwhile
-            and state.indicator is not None
+            and (state.indicator is not None or precise)
             and (explained or candidate.image.misfit < LOST)
         ):
             voxels = repaired_support(self.channels, candidate.image, explained, precise)
+            if precise and not explained:
+                margin = self.routes[state.route].margin + 0.5 * state.round
+                voxels = np.union1d(
+                    voxels, choose_support(self.problem.grid, state.indicator, margin)
+                )
             if not np.array_equal(voxels, candidate.image.voxels):
                 return self._enter(
                     state, "repair", voxels, candidate.image.chi, precise and not explained

@@ -29,6 +29,12 @@ def leading_svd(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
     return left[:, :rank], singular[:rank], right[:rank]
 
 
+def column_energy(rows: Array) -> Array:
+    """Σ|entry|² (n,) down each column, in double precision."""
+    parts = np.ascontiguousarray(rows).view(rows.real.dtype)
+    return np.einsum("rn,rn->n", parts, parts, dtype=float).reshape(rows.shape[1], -1).sum(axis=1)
+
+
 def gram(rows: Array) -> Array:
     """The upper triangle of rowsᴴ·rows (n, n), at half the cost of a product; the rest is zero."""
     rows = np.ascontiguousarray(rows)

@@ -98,7 +98,7 @@ class LinearSolver:
         """The solver for every λ, and the mean diagonal of the matrix."""
         terms = [self._term(*part) for part in self._linearized]
         weighted = [(1 / np.linalg.norm(term.residual) ** 2, term) for term in terms]
-        normal = NormalEquations(weighted, self.problem, products=2 * CG_STEPS)
+        normal = NormalEquations(weighted, self.problem, self.voxels, products=2 * CG_STEPS)
         steps = min(CG_STEPS, max(100, 10**7 // len(normal.gradient)))
         return ShiftedCG(normal, normal.gradient, steps), float(normal.diagonal.mean())
 

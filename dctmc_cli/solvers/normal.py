@@ -1,20 +1,20 @@
 """The Gauss-Newton normal equations JᴴJ δ = Jᴴr, without the Jacobian J."""
 
+import weakref
 from functools import partial
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import LinearOperator, cg
 
 from dctmc_cli.physics import Array
 from dctmc_cli.solvers.base import Problem
-from dctmc_cli.solvers.linalg import gram
+from dctmc_cli.solvers.linalg import column_energy, gram
 from dctmc_cli.solvers.objectives import Term
+from dctmc_cli.solvers.preconditioner import Operator, Preconditioner
 
 #: An inexact step is enough: the next one starts from a new linearization anyway.
-CG_STEPS = 25
-#: JᴴJ is of low rank, so its diagonal overstates it on most vectors.
-DIAGONAL_SHARE = 1.0
+CG_STEPS = 20
 
 
 class NormalEquations:
@@ -30,6 +30,7 @@ class NormalEquations:
         self,
         terms: list[tuple[float, Term]],
         problem: Problem,
+        voxels: Array,
         single: bool = False,
         products: int = 300,
     ) -> None:
@@ -38,7 +39,7 @@ class NormalEquations:
             sum(w * _back_project(t.left, t.right, t.residual) for w, t in terms)
         )
         diagonal = sum(
-            w * t.fraction * _column_energy(t.left) * _column_energy(t.right) for w, t in terms
+            w * t.fraction * column_energy(t.left) * column_energy(t.right) for w, t in terms
         )
         self.diagonal = np.tile(diagonal, 1 if constraint.real else 2)
         n, unknowns = terms[0][1].left.shape[1], len(self.gradient)
@@ -49,8 +50,10 @@ class NormalEquations:
         dense = unknowns <= problem.normal_limit and forming < max(applying, 3e10)
         self.matrix = _hadamard(terms, constraint.real) if dense else None
         self.exact = dense and all(term.restrict is None for _, term in terms)
-        # A sparse LU of the prior fills in too much on a large 3D support.
-        self._factor_prior = problem.grid.ndim == 2 or n < 8000
+        # A plain reference would be a cycle, and keep the factors until the next collection.
+        self._preconditioner = Preconditioner(
+            weakref.proxy(self), self.diagonal, problem.grid.indices(voxels)
+        )
         self._dtype = np.complex64 if single and not dense else np.complex128
         self._terms = [
             (
@@ -86,10 +89,8 @@ class NormalEquations:
     def solve(
         self, extra: sparse.csr_array, free: Array, right: Array, guess: Array | None
     ) -> Array:
-        """(JᴴJ + extra)δ = right on the `free` unknowns, by Cholesky or by conjugate gradients.
-
-        Without the dense matrix these are preconditioned by extra + diag(JᴴJ).
-        """
+        """(JᴴJ + extra)δ = right on the `free` unknowns, by Cholesky or conjugate gradients."""
+        precondition: Operator
         extra = extra if free.all() else extra[free][:, free]
         if self.matrix is not None:
             precondition = partial(
@@ -98,13 +99,7 @@ class NormalEquations:
             if self.exact:
                 return precondition(right)
         else:
-            rough = (extra + sparse.diags_array(DIAGONAL_SHARE * self.diagonal[free])).tocsc()
-            if self._factor_prior:
-                precondition = splu(
-                    rough, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
-                ).solve
-            else:
-                precondition = partial(np.multiply, 1 / rough.diagonal())
+            precondition = self._preconditioner.inverse(extra, free)
 
         def multiply(vector: Array) -> Array:
             unknowns = np.zeros(len(free))
@@ -135,10 +130,6 @@ class NormalEquations:
                 _back_project(left, right, core.astype(self._dtype))
             )
         return float(probe @ self.solve(extra, free, probe, None))
-
-
-def _column_energy(rows: Array) -> Array:
-    return np.sum(np.abs(rows) ** 2, axis=0, dtype=float)
 
 
 def _back_project(left: Array, right: Array, core: Array) -> Array:

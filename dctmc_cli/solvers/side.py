@@ -8,6 +8,7 @@ from scipy import linalg
 
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.survey import voxel_blocks
+from dctmc_cli.physics.threads import threaded_map
 from dctmc_cli.solvers.linalg import row_gram, thin_svd
 
 #: Down to this σ/σ₁ the eigenvalues of AAᴴ, which cost far less than an SVD, are accurate.
@@ -31,10 +32,12 @@ class Side:
 
     def weights(self, floor: float | None) -> Array:
         """1/hypot(σ, floor), which makes the rows above `floor` unit vectors; 1 for no floor."""
-        return np.ones(len(self.sigma)) if floor is None else 1 / np.hypot(self.sigma, floor)
+        if floor is None:
+            return np.ones(len(self.sigma))
+        return (np.arange(len(self.sigma)) < self.rank(floor)) / np.hypot(self.sigma, floor)
 
     def rank(self, floor: float | None) -> int:
-        """The number of rows that still count under that weighting."""
+        """The number of rows that count under that weighting; the rest get no weight."""
         return len(self.sigma) if floor is None else max(1, int(np.sum(self.sigma > floor / 10)))
 
 
@@ -45,7 +48,7 @@ def compress(rows_of: Callable[[Array], Array], count: int, voxels: Array, cut: 
         rank = int(np.sum(sigma > cut * sigma[0]))
         relative = sigma[:rank] / sigma[0]
         return Side(basis[:, :rank], relative, relative[:, None] * rows[:rank], float(sigma[0]))
-    blocks = [rows_of(block) for block in voxel_blocks(voxels, count)]
+    blocks = threaded_map(rows_of, voxel_blocks(voxels, count))
     squares, basis = linalg.eigh(sum(row_gram(block) for block in blocks), lower=False)
     rank = int(np.sum(squares > cut**2 * squares[-1]))
     sigma, basis = np.sqrt(squares[::-1][:rank]), basis[:, ::-1][:, :rank].copy()

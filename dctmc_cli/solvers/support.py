@@ -6,8 +6,9 @@ from scipy import ndimage
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.grid import Grid
 from dctmc_cli.physics.survey import voxel_blocks
+from dctmc_cli.physics.threads import threaded_map
 from dctmc_cli.solvers.channel import ROUND_OFF, Channel
-from dctmc_cli.solvers.linalg import leading_svd
+from dctmc_cli.solvers.linalg import column_energy, leading_svd
 from dctmc_cli.solvers.noise import noise_edge
 
 #: With fewer sources or detectors than this the indicator is too weak to trust.
@@ -40,20 +41,23 @@ def indicator(channel: Channel, assumed: float) -> Array | None:
         return None
     keep = min(len(singular), signal + 10)
     weights = 1 / ((singular[:keep] / singular[0]) ** 2 + floor**2)
-    score = np.zeros(channel.grid.size)
-    for vectors, rows_of in (
-        (left[:, :keep], channel.detector_rows),
-        (right[:keep].T, channel.source_rows),
-    ):
-        for block in voxel_blocks(np.arange(channel.grid.size), len(vectors)):
+    sides = ((left[:, :keep], channel.detector_rows), (right[:keep].T, channel.source_rows))
+
+    def strength(block: Array) -> Array:
+        score = np.zeros(len(block))
+        for vectors, rows_of in sides:
             rows = rows_of(block)
             along = vectors.conj().T @ rows
             if floor > 1e-6:
-                across = np.linalg.norm(rows, axis=0) ** 2 - np.linalg.norm(along, axis=0) ** 2
+                across = column_energy(rows) - column_energy(along)
             else:
                 # The difference of the squares would be all round-off.
-                across = np.linalg.norm(rows - vectors @ along, axis=0) ** 2
-            score[block] -= np.log10(weights @ np.abs(along) ** 2 + across / floor**2) / 2
+                across = column_energy(rows - vectors @ along)
+            score -= np.log10(weights @ np.abs(along) ** 2 + across / floor**2) / 2
+        return score
+
+    blocks = voxel_blocks(np.arange(channel.grid.size), max(filled.data.shape))
+    score = np.concatenate(threaded_map(strength, blocks))
     return score - np.sort(score)[-10:].mean() + 1.6 - 0.125 * np.log10(floor)
 
 
@@ -64,8 +68,15 @@ def joint_indicator(channels: list[Channel], assumed: float) -> Array | None:
 
 
 def choose_support(grid: Grid, score: Array | None, margin: float) -> Array:
-    """The voxels within `margin` decades of the threshold; all, if that is most of them anyway."""
-    if score is None or np.mean(score > -margin) > 0.8:
+    """The voxels within `margin` decades of the threshold, or all if little would be saved.
+
+    The indicator falls short of the rim of a large, smooth body, whose field continues
+    analytically some way into it; and on the FFT path a smaller support is hardly quicker.
+    """
+    if score is None:
+        return np.arange(grid.size)
+    count = int(np.sum(score > -margin))
+    if count > 0.8 * grid.size or count > max(0.25 * grid.size, 2000):
         return np.arange(grid.size)
     return np.flatnonzero(score > -margin)
 

@@ -1,0 +1,82 @@
+"""What the tests share: the command line in and out of process, and small experiments."""
+
+import json
+import os
+import subprocess
+import sys
+
+# Small problems gain nothing from threads, and the tests run two at a time.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import pytest
+from click.testing import CliRunner
+from hypothesis import HealthCheck, settings
+
+from dctmc_cli import api
+from dctmc_cli.cli.main import dctmc
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+COMMAND = [sys.executable, "-m", "dctmc_cli"]
+
+#: A 2D experiment that takes a fraction of a second.
+DISC = """\
+medium: {wavenumber: 0.4}
+grid: {shape: [10, 9], spacing: 1}
+target:
+  contrast: 0.1
+  shapes: [{kind: box, center: [1, -1], size: [4, 3]}]
+sources: {kind: ring, count: 30, radius: 8}
+detectors: {kind: ring, count: 32, radius: 8.5}
+"""
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    """Run `dctmc` in a scratch folder that holds disc.yaml and tiny.yaml, and check its exit code."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "disc.yaml").write_text(DISC)
+    (tmp_path / "tiny.yaml").write_text("target: {kind: tiny, contrast: 0.3}\n")
+
+    def run(line, *more, code=0):
+        result = CliRunner().invoke(dctmc, [*line.split(), *map(str, more)], catch_exceptions=False)
+        assert result.exit_code == code, result.output
+        return result
+
+    run.json = lambda line, *more, code=0: json.loads(run(line, *more, "--json", code=code).stdout)
+    return run
+
+
+def capped(line, *more, file_size=None):
+    """Run a real `dctmc` process with at most 2 GB of address space and 30 seconds."""
+    import resource
+
+    def limit():
+        resource.setrlimit(resource.RLIMIT_AS, (2 * 2**30,) * 2)
+        if file_size is not None:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (file_size,) * 2)
+
+    command = [*COMMAND, *line.split(), *map(str, more)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=30, preexec_fn=limit)
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def solve(source, *overrides):
+    """Simulate a config, given as a mapping or a path, and invert it."""
+    config = api.load_config(source, overrides)
+    return api.invert(config, api.simulate(config))
+
+
+def disc(**changes):
+    import yaml
+
+    return yaml.safe_load(DISC) | changes
