@@ -41,7 +41,7 @@ detectors: {kind: ring, count: 32, radius: 8.5}
 
 @pytest.fixture
 def cli(tmp_path, monkeypatch):
-    """Run `dctmc` in a scratch folder that holds disc.yaml and tiny.yaml, and check its exit code."""
+    """Run `dctmc` in a scratch folder with disc.yaml and tiny.yaml, and check its exit code."""
     monkeypatch.chdir(tmp_path)
     (tmp_path / "disc.yaml").write_text(DISC)
     (tmp_path / "tiny.yaml").write_text("target: {kind: tiny, contrast: 0.3}\n")

@@ -6,7 +6,7 @@ import numpy as np
 def random_experiment(seed, whole_voxels=False):
     """A config with several boxes and spheres, some hollow or weakly negative, and χ up to 1.75.
 
-    The spheres' edges fill parts of voxels; with `whole_voxels` there are only boxes, on the lattice.
+    The spheres' edges fill parts of voxels; `whole_voxels` gives only boxes, on the lattice.
     """
     random = np.random.default_rng([seed, 7])
     nx, ny = random.choice(np.arange(12, 19), 2, replace=False)

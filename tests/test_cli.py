@@ -23,7 +23,8 @@ ROOT = Path(__file__).parents[1]
 def test_help_shows_examples_and_loads_nothing_heavy():
     script = (
         "import sys\nfrom dctmc_cli.cli.main import dctmc\n"
-        "for line in ('--help', 'invert --help', 'plot slices -h'): dctmc(line.split(), standalone_mode=False)\n"
+        "for line in ('--help', 'invert --help', 'plot slices -h'): dctmc(line.split(), "
+        "standalone_mode=False)\n"
         "print([m for m in ('numpy', 'scipy', 'matplotlib', 'h5py') if m in sys.modules])"
     )
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
@@ -109,7 +110,8 @@ def test_dry_run_and_max_memory(cli):
 def test_threads_govern_blas_and_fft():
     script = (
         "import sys\nfrom dctmc_cli.cli.main import dctmc\n"
-        "dctmc(['run', sys.argv[1], '-o', 'unused', '--dry-run', *sys.argv[2:]], standalone_mode=False)\n"
+        "dctmc(['run', sys.argv[1], '-o', 'unused', '--dry-run', *sys.argv[2:]], "
+        "standalone_mode=False)\n"
         "from dctmc_cli.physics.threads import thread_count\nprint(thread_count())"
     )
     for flags, variable in ((["--threads", "1"], "2"), ([], "1")):

@@ -72,7 +72,7 @@ def test_bad_input_names_the_file_the_key_and_the_cure(cli, text, words):
 )
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
 def test_encodings_line_ends_and_letter_case(tmp_path, encoding, end):
-    text = "# Müller's µ-scan\nTarget:\n  kind: Small\n  contrast: 1e-3\nsolver: {method: Gauss_Newton}\n"
+    text = "# µ é\nTarget:\n  kind: Small\n  contrast: 1e-3\nsolver: {method: Gauss_Newton}\n"
     (tmp_path / "c.yaml").write_bytes(text.replace("\n", end).encode(encoding))
     config = api.load_config(tmp_path / "c.yaml")
     assert (config.target.kind, config.target.contrast, config.solver.method) == (

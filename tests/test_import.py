@@ -73,7 +73,7 @@ def test_array_files_round_trip_and_truncation_is_named(tmp_path, save, arrays, 
     save(path, saved)
     assert_same(import_file(path), arrays)
     path.write_bytes(path.read_bytes()[: int(cut * path.stat().st_size)])
-    with pytest.raises(api.InputError, match="truncated|has no variable"):
+    with pytest.raises(api.InputError, match=r"truncated|has no variable"):
         import_file(path)
 
 

@@ -35,7 +35,8 @@ SOLVERS = {
     "fast-fft": "--set noise.level=0.01 --set solver.path=fft --set medium.wavenumber=[0.2,0.4]",
     "standard": "--set solver.variant=standard --set solver.iterations=130",
     "improved": "--set solver.variant=improved --set solver.keep=best",
-    "gauss-newton": "--set solver.method=gauss-newton --set missing.fraction=0.2 --set noise.level=0.01",
+    "gauss-newton": "--set solver.method=gauss-newton --set missing.fraction=0.2"
+    " --set noise.level=0.01",
     "born": "--set solver.method=born --set target.contrast=0.002",
 }
 
@@ -50,9 +51,10 @@ def kill(line, iteration, number):
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM], ids=lambda number: number.name)
 def test_a_run_killed_in_each_stage_ends_as_if_left_alone(cli, solver, number):
-    settings = f"disc.yaml {SOLVERS[solver]} --set grid.shape=[16,15] --set sources.radius=12 --set detectors.radius=13"
-    if solver in ("standard", "improved"):
-        settings = f"disc.yaml {SOLVERS[solver]}"
+    settings = f"disc.yaml {SOLVERS[solver]}"
+    if solver.startswith("fast"):
+        # Room around the target, so that there is a support to find and to repair.
+        settings += " --set grid.shape=[16,15] --set sources.radius=12 --set detectors.radius=13"
     cli(f"simulate {settings} -o d.h5")
     cli(f"invert {settings} --data d.h5 -o whole.h5")
     whole = api.read_result("whole.h5")

@@ -17,9 +17,11 @@ from conftest import COMMAND
 
 from dctmc_cli import api
 
-STUDY = "sweep disc.yaml --set sweep.target.contrast=[0.002,0.004] --set sweep.solver.method=[dctmc,born]"
+STUDY = "sweep disc.yaml --set sweep.target.contrast=[0.002,0.004]"
+STUDY += " --set sweep.solver.method=[dctmc,born]"
 #: Runs that last long enough to be killed in the middle.
-SLOW = "sweep tiny.yaml --set solver.variant=standard --set solver.iterations=60 --set sweep.target.contrast=[0.01,0.02,0.03]"
+SLOW = "sweep tiny.yaml --set solver.variant=standard --set solver.iterations=60"
+SLOW += " --set sweep.target.contrast=[0.01,0.02,0.03]"
 
 
 def table(path):

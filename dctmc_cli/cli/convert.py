@@ -65,12 +65,14 @@ _variable_flags = options.stacked(
     type=options.Names("dctmc", "standard", "unit"),
     default="dctmc",
     show_default=True,
-    help="A source's field: 4πk² times the standard one, e^(ikr)/4πr or (i/4)H0(kr); unit is e^(ikr)/r or H0(kr).",
+    help="A source's field: 4πk² times the standard one, e^(ikr)/4πr or (i/4)H0(kr); unit is "
+    "e^(ikr)/r or H0(kr).",
 )
 @click.option(
     "--calibrate",
     type=options.Names("none", "frequency", "source"),
-    help="Scale so that the incident field matches the model; none, except for Institut Fresnel files.",
+    help="Scale so that the incident field matches the model; none, except for Institut "
+    "Fresnel files.",
 )
 @click.option("--plane-waves", is_flag=True, help="The sources are directions of plane waves.")
 @click.option("--encoding", help="Of a text file, if it is not recognised.")

@@ -78,7 +78,8 @@ def inversion_progress() -> Iterator[Callable[[dict[str, Any]], None]]:
 
         def report(row: dict[str, Any]) -> None:
             nonlocal stage
-            text = "{stage:<10} iteration {iteration:<4} misfit {misfit:<9.3g} active voxels {active_voxels}"
+            text = "{stage:<10} iteration {iteration:<4} misfit {misfit:<9.3g}"
+            text += " active voxels {active_voxels}"
             show(text.format(**row), row["stage"] != stage)
             stage = row["stage"]
 

@@ -1,7 +1,7 @@
 """The kinds of value in a config, and the base of its sections."""
 
 import cmath
-from typing import Annotated, Any, get_args, get_origin, Literal
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import (
     BaseModel,

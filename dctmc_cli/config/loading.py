@@ -86,14 +86,11 @@ def _explain(error: Any, values: Any) -> tuple[Key, str]:
     key: list[str | int] = []
     node, context, kind, given = values, error.get("ctx", {}), error["type"], error["input"]
     for part in error["loc"]:
-        if (
-            isinstance(node, dict)
-            and part in node
-            or isinstance(node, list)
-            and isinstance(part, int)
+        if (isinstance(node, dict) and part in node) or (
+            isinstance(node, list) and isinstance(part, int)
         ):
             key.append(part)
-            node = node[part]  # type: ignore[index]
+            node = node[part]
     shown = repr(given) if len(repr(given)) < 50 else repr(given)[:47] + "..."
     if kind == "at_key":
         return (*key, context["key"]), context["message"]

@@ -64,7 +64,8 @@ def with_paper_defaults(values: dict[str, Any]) -> dict[str, Any]:
         return values
     paper = PAPER_TARGETS[kind]
     grid = {"shape": list(paper.shape), "spacing": 1.0} | grid
-    h = grid["spacing"] if _number(grid["spacing"]) and grid["spacing"] > 0 else 1.0
+    spacing: Any = grid["spacing"]
+    h = spacing if _number(spacing) and spacing > 0 else 1.0
     h *= paper.refinement(grid["shape"]) or 1
     center = grid.get("center")
     if not (isinstance(center, list) and len(center) == 3 and all(map(_number, center))):

@@ -30,6 +30,10 @@ def _scalar(text: str) -> Any:
     return text
 
 
+def _line(event: Any) -> int:
+    return int(event.start_mark.line) + 1
+
+
 class _Builder:
     def __init__(self, events: Iterator[Any], source: str) -> None:
         self.events = events
@@ -40,7 +44,7 @@ class _Builder:
         self.deepest = 0
 
     def refuse(self, event: Any, message: str) -> NoReturn:
-        raise InputError(f"{self.source}, line {event.start_mark.line + 1}: {message}")
+        raise InputError(f"{self.source}, line {_line(event)}: {message}")
 
     def value(self, event: Any, key: Key) -> Any:
         before, outer, self.deepest = self.count, self.deepest, len(key)
@@ -76,7 +80,7 @@ class _Builder:
             return self._mapping(key)
         items: list[Any] = []
         while not isinstance(item := next(self.events), yaml.SequenceEndEvent):
-            self.lines[*key, len(items)] = item.start_mark.line + 1
+            self.lines[*key, len(items)] = _line(item)
             items.append(self.value(item, (*key, len(items))))
         return items
 
@@ -92,7 +96,7 @@ class _Builder:
                     event,
                     f"{dotted((*key, name))}: duplicate key, first given on line {first}; keep one",
                 )
-            self.lines[*key, name] = event.start_mark.line + 1
+            self.lines[*key, name] = _line(event)
             own[name] = self.value(next(self.events), (*key, name))
         merged = own.pop("<<", [])
         for other in merged if isinstance(merged, list) else [merged]:
@@ -120,7 +124,9 @@ def parse_yaml(text: str, source: str) -> tuple[Any, dict[Key, int]]:
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
         cure = "check its brackets, colons and indentation"
-        if "\t" in "".join(text.split("\n")[line : line + 1]):
+        if "nesting" in str(error.problem):
+            cure = f"keep within the limit of {limits.CONFIG_DEPTH} levels"
+        elif "\t" in "".join(text.split("\n")[line : line + 1]):
             cure = "indent with spaces, not tabs"
         elif error.context_mark and error.context_mark.line != line:
             cure += f", from line {error.context_mark.line + 1} on"

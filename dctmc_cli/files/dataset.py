@@ -107,7 +107,8 @@ def checked_measurements(
         cure = "; reorder its axes" if sorted(scattered.shape) == sorted(expected) else ""
         raise refuse(
             "scattered",
-            f"has shape {scattered.shape}, but (frequencies, detectors, sources) is {expected}{cure}",
+            f"has shape {scattered.shape}, but (frequencies, detectors, sources) is "
+            f"{expected}{cure}",
         )
     if (infinite := np.argwhere(np.isinf(scattered))).size:
         entry = tuple(infinite[0].tolist())

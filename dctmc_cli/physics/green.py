@@ -21,8 +21,8 @@ def green(k: complex, distance: Array, ndim: int) -> Array:
         size = k.real**2 / distance
         field.real, field.imag = size * np.cos(phase), size * np.sin(phase)
     else:
-        size = np.pi * k.real**2
-        field.real, field.imag = -size * special.y0(phase), size * special.j0(phase)
+        field.real, field.imag = -special.y0(phase), special.j0(phase)
+        field *= np.pi * k.real**2
     return field
 
 

@@ -4,6 +4,7 @@ import io
 import unicodedata
 import warnings
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -72,18 +73,17 @@ def signed_colours(values: Array) -> ScalarMappable:
     )
 
 
+def show(axes: Axes, values: Array, colours: ScalarMappable, **placing: Any) -> None:
+    """Draw a matrix with each entry a sharp square."""
+    norm = Normalize(*colours.get_clim())
+    axes.imshow(values, colours.get_cmap(), norm, interpolation="nearest", **placing)
+
+
 def show_layer(axes: Axes, layer: Array, grid: Grid, colours: ScalarMappable) -> None:
     """Draw values (x, y) with x to the right and y upwards, in the grid's coordinates."""
     (x, y), half = grid.axes()[:2], grid.spacing / 2
     extent = (x[0] - half, x[-1] + half, y[0] - half, y[-1] + half)
-    axes.imshow(
-        layer.T,
-        colours.get_cmap(),
-        colours.norm,
-        origin="lower",
-        extent=extent,
-        interpolation="nearest",
-    )
+    show(axes, layer.T, colours, origin="lower", extent=extent)
     axes.tick_params(labelsize=8)
 
 

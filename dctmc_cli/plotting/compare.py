@@ -15,6 +15,7 @@ from dctmc_cli.plotting.canvas import (
     layer_of,
     new_figure,
     plain,
+    show,
     show_layer,
 )
 from dctmc_cli.plotting.labels import distinct_labels, unique_labels
@@ -29,7 +30,7 @@ def _montage(axes: Axes, values: Array, layers: list[int], colours: ScalarMappab
     for place, index in enumerate(layers):
         top, left = place // columns * height, place % columns * width
         sheet[top : top + height - 1, left : left + width - 1] = layer_of(values, index).T[::-1]
-    axes.imshow(sheet, colours.get_cmap(), colours.norm, interpolation="nearest")
+    show(axes, sheet, colours)
     axes.set(xticks=[], yticks=[])
 
 

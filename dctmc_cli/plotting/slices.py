@@ -1,7 +1,7 @@
 """Images of χ, or of a quantity made from it, slice by slice."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from matplotlib.cm import ScalarMappable
@@ -30,7 +30,7 @@ from dctmc_cli.plotting.labels import unique_labels
 class View:
     """What to show: a quantity, its colour range (automatic if None), and which z-slices."""
 
-    quantity: Quantity = Quantity()
+    quantity: Quantity = field(default_factory=Quantity)
     limits: tuple[float, float] | None = None
     layers: tuple[int, ...] = ()
     title: str | None = None

@@ -56,7 +56,8 @@ def _from_file(config: Config, target: Target, grid: Grid) -> Array:
     if chi.shape not in (grid.shape, tuple(config.grid.shape)):
         raise config.error(
             "target.path",
-            f"{file.path} has shape {chi.shape}, but grid.shape is {config.grid.shape}; the axes are x, y, z",
+            f"{file.path} has shape {chi.shape}, but grid.shape is {config.grid.shape}; the "
+            "axes are x, y, z",
         )
     return _finer(chi, grid.shape[0] // chi.shape[0])
 
@@ -104,7 +105,8 @@ def check_placement(config: Config, grid: Grid, survey: Survey, wavenumbers: Arr
         if hits.size and not (key == "sources" and survey.plane_waves):
             raise config.error(
                 key,
-                f"number {hits[0]}, at {points[hits[0]].round(12).tolist()}, sits on a voxel centre, "
+                f"number {hits[0]}, at {points[hits[0]].round(12).tolist()}, sits on a "
+                "voxel centre, "
                 "where the field is infinite; move it, or shift grid.center",
             )
     kh = np.abs(wavenumbers) * grid.spacing
@@ -123,7 +125,8 @@ def warn_if_coarse(grid: Grid, wavenumbers: Array, chi: Array | None = None) -> 
     voxels = 2 * np.pi / (wavenumbers.real.max() * grid.spacing * index)
     if voxels < VOXELS_PER_WAVELENGTH:
         log.warning(
-            "grid.spacing is too coarse: %.1f voxels to a wavelength%s, where %d or more are needed "
+            "grid.spacing is too coarse: %.1f voxels to a wavelength%s, where %d or "
+            "more are needed "
             "for a faithful model",
             voxels,
             " inside the target" if index > 1 else "",

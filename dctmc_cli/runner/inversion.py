@@ -196,12 +196,14 @@ def _check_data(config: Config, data: Dataset) -> None:
     if config.grid.unit and data.length_unit and config.grid.unit != data.length_unit:
         raise config.error(
             "grid.unit",
-            f"is {config.grid.unit}, but {data.source} is in {data.length_unit}; give the grid in that",
+            f"is {config.grid.unit}, but {data.source} is in {data.length_unit}; give the "
+            "grid in that",
         )
     check_placement(config, config.grid.build(), measurements.survey, measurements.wavenumbers)
     if not 1e-100 < data.rms < 1e100:
         raise InputError(
-            f"{data.source}: /data/scattered: its RMS is {data.rms:g}, so there is nothing to invert"
+            f"{data.source}: /data/scattered: its RMS is {data.rms:g}, so there is "
+            "nothing to invert"
         )
 
 

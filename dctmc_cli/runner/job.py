@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class JobOptions:
-    """`checkpoint_every` is in seconds, `max_memory` in bytes, `deadline` on `time.time`'s clock."""
+    """Times are in seconds, `deadline` on `time.time`'s clock; `max_memory` is in bytes."""
 
     force: bool = False
     resume: bool = False
@@ -44,7 +44,8 @@ def _pick_up(inversion: Inversion, output: Path, options: JobOptions) -> Result 
     if not options.resume:
         if checkpoint.exists() and not options.force:
             raise InputError(
-                f"{checkpoint}: holds an unfinished run; add --resume to continue it, or --force to start afresh"
+                f"{checkpoint}: holds an unfinished run; add --resume to continue it, or --force "
+                "to start afresh"
             )
         refuse_overwrite(output, options.force)
         return None
@@ -76,9 +77,9 @@ def invert_to_file(
     writes the same, and then raises `Interrupted`.
     """
     output, options = Path(output), options or JobOptions()
-    checkpoint = checkpoint_path(output)
     inversion = Inversion(config, data, start, options.max_memory)
     refuse_overwrite(output, True, [Path(data.source), Path(config.source)])
+    checkpoint = checkpoint_path(output)
     saved = time.monotonic()
 
     def snapshot() -> Result:

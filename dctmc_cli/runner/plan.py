@@ -39,7 +39,8 @@ class Plan:
         elif self.backend.dense_limit == 0:
             path = "fft"
         else:
-            path = f"dense on up to {min(self.backend.dense_limit, grid.size)} voxels where it is quicker, otherwise fft"
+            most = min(self.backend.dense_limit, grid.size)
+            path = f"dense on up to {most} voxels where it is quicker, otherwise fft"
         sizes = dict.fromkeys(map(format_bytes, (self.least, self.most)))
         return {
             "voxels": grid.size,
@@ -56,7 +57,8 @@ def _limit(config: Config, need: float, max_memory: int | None, task: str) -> in
         cure = "raise --max-memory, " if limit == max_memory else ""
         raise config.error(
             "grid.shape",
-            f"{task} on {config.grid.shape} needs about {format_bytes(need)} of memory, but the limit "
+            f"{task} on {config.grid.shape} needs about {format_bytes(need)} of memory, "
+            "but the limit "
             f"is {format_bytes(limit)}; {cure}use a coarser grid, or fewer sources and detectors",
         )
     return limit

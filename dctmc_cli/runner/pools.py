@@ -119,7 +119,7 @@ def on_cluster(tasks: Tasks, address: str) -> Rows:
             f"--scheduler {address}: no scheduler answers ({error}); start `dask scheduler`"
         ) from None
     with client:
-        numbers = {}
+        numbers: dict[str, int] = {}
         pending = distributed.as_completed(loop=client.loop)
 
         def submit() -> None:

@@ -3,7 +3,6 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.green import self_term
@@ -11,7 +10,12 @@ from dctmc_cli.physics.survey import Survey
 from dctmc_cli.solvers.base import Problem
 from dctmc_cli.solvers.consistency import leading_span, sampled_rows
 from dctmc_cli.solvers.fill import Filled, fill_missing
-from dctmc_cli.solvers.noise import matrix_noise, out_of_range_noise, reciprocity_noise
+from dctmc_cli.solvers.noise import (
+    matrix_noise,
+    noise_ceiling,
+    out_of_range_noise,
+    reciprocity_noise,
+)
 from dctmc_cli.solvers.side import Side, compress
 
 #: Data whose relative noise is below this are treated as exact.
@@ -97,11 +101,10 @@ class Channel:
 
     @cached_property
     def ceiling(self) -> float:
-        """An upper bound on the relative noise: noise would have lifted the least singular value."""
+        """An upper bound on the relative noise."""
         if self.noise is not None or not self.complete:
             return 1.0 if self.noise is None else self.level
-        least = linalg.svdvals(self.data)[-1]
-        return min(1.0, float(3 * least * np.sqrt(min(self.data.shape)) / self.rms))
+        return min(1.0, noise_ceiling(self.data) / self.rms)
 
     @property
     def level(self) -> float:

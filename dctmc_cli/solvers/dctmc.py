@@ -23,7 +23,7 @@ PATIENCE = 10
 
 @dataclass(frozen=True)
 class DctmcOptions:
-    """`tikhonov` is λ² in α ← α_new − λ²α, and `cutoff` None sets the known block from the noise."""
+    """`tikhonov` is λ² in α ← α_new − λ²α; `cutoff` None is set from the noise."""
 
     iterations: int = 900
     linear_start: bool = False

@@ -37,8 +37,10 @@ class Pace:
     """How a descent is regularised, and when it has gone far enough.
 
     pull·excess saturates at `cap` times the data's energy. Left whole, it could shrink a poor
-    first image to nothing, which would only raise the excess. The descent ends after `steps`; after a step that changes χ by less than `change`, relatively; or after
-    two that lower the objective, in which the prior counts 2, by less than `gain`.
+    first image to nothing, which would only raise the excess.
+
+    The descent ends after `steps`; after a step that changes χ by less than `change`, relatively;
+    or after two that lower the objective, in which the prior counts 2, by less than `gain`.
     """
 
     pull: float
@@ -134,7 +136,8 @@ class Descent:
         white *= penalty.noise_pull if penalty else 1
         rest = pace.pull * np.array([fit.excess for fit in at.fits]) / empty
         rest /= 1 + rest / pace.cap
-        # A frequency that is fitted already must not be held so tightly that the others cannot move.
+        # A frequency that is fitted already must not be held so tightly that the others
+        # cannot move.
         rest = (len(rest) * rest + rest.sum()) / 2
         weights = 1 / (empty * np.maximum(white + rest, 1e-34))
         noisy = penalty is not None and bool(np.any(white > 0.2 * rest))

@@ -7,14 +7,20 @@ import numpy as np
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.physics import Array
-from dctmc_cli.solvers.base import Image, Problem, State, Status
+from dctmc_cli.solvers.base import Image, Problem, State
 from dctmc_cli.solvers.channel import channels_of, overall_noise
 from dctmc_cli.solvers.descent import Position
 from dctmc_cli.solvers.priors import Refinement
 from dctmc_cli.solvers.repair import repaired_support
 from dctmc_cli.solvers.routes import Route, routes_for
 from dctmc_cli.solvers.stages import Kind, Stage, Stages
-from dctmc_cli.solvers.support import choose_support, dilate, joint_indicator, occupied
+from dctmc_cli.solvers.support import (
+    cheap_margin,
+    choose_support,
+    dilate,
+    joint_indicator,
+    occupied,
+)
 from dctmc_cli.solvers.verdict import Verdict, at_noise, judge, rms
 
 MAX_ROUNDS = 5
@@ -88,11 +94,7 @@ class FastSolver:
         if not self.stages.finished(state.plan, state.position):
             return self._moved(state, *self.stages.advance(state.plan, state.position))
         if state.plan.kind == "completion":
-            voxels, chi = state.image.voxels, state.image.chi
-            if state.round == 0 and state.image.misfit < 1e-4 and self._precise(state):
-                # Newton crawls among empty voxels. Should one be missed, the repair brings it back.
-                voxels = occupied(chi, 5e-4)
-            return self._enter(state, "newton", voxels, chi)
+            return self._enter(state, "newton", self._finishing_support(state), state.image.chi)
         candidate = self._candidate(state.plan, state.position)
         if state.plan.prior in REFINEMENTS:
             return self._refine(replace(state, refined=(*state.refined, candidate)))
@@ -124,7 +126,8 @@ class FastSolver:
         if len(voxels) > self.problem.max_voxels:
             if state.indicator is None:
                 raise InputError(
-                    "grid.shape: these data do not narrow down the support, and the whole grid does not "
+                    "grid.shape: these data do not narrow down the support, and the whole "
+                    "grid does not "
                     "fit in memory; raise --max-memory, or use a coarser grid"
                 )
             # What the image holds already comes first, then what the data rank highest.
@@ -140,7 +143,7 @@ class FastSolver:
             frequencies,
             route.assumed,
             route.share,
-            route.physical and kind == "completion",
+            route.lower if kind == "completion" else -np.inf,
         )
         if name == "newton" and state.image.misfit > LOST:
             plan = replace(plan, steps=15)
@@ -152,7 +155,8 @@ class FastSolver:
         if state.route < 0 or route.assumed != self.routes[state.route].assumed:
             indicator = joint_indicator(self.channels, route.assumed)
         state = replace(state, route=state.route + 1, round=0, indicator=indicator)
-        voxels = choose_support(self.problem.grid, indicator, route.margin)
+        margin = route.margin + (0 if route.completion else cheap_margin(indicator))
+        voxels = choose_support(self.problem.grid, indicator, margin)
         chi = self.problem.start_image()
         if state.route > 0:
             chi = self.problem.constraint.project(np.zeros_like(chi))
@@ -160,12 +164,28 @@ class FastSolver:
             voxels = np.union1d(voxels, occupied(chi, 0.05))
         return self._enter(state, "support", voxels, chi, complete=True)
 
+    def _finishing_support(self, state: FastState) -> Array:
+        """Completion does best on a tight support; Newton may want a tighter or a wider one."""
+        image = state.image
+        if not self._precise(state):
+            wider = choose_support(
+                self.problem.grid, state.indicator, cheap_margin(state.indicator)
+            )
+            return np.union1d(image.voxels, wider)
+        # Newton crawls among empty voxels. Should a faint one go too, the repair brings it back.
+        return (
+            occupied(image.chi, 5e-4) if state.round == 0 and image.misfit < 1e-4 else image.voxels
+        )
+
     def _candidate(self, plan: Stage, position: Position) -> Candidate:
         misfits, freedom = self.stages.misfits(position), 0.0
         if plan.kind == "plain" and len(plan.voxels) <= REFINABLE_VOXELS:
             freedom = self.stages.descent(plan).true_freedom(position)
         elif plan.kind == "plain":
             freedom = position.freedom
+        if plan.prior == "sharp":
+            # It also chooses where the edges are, which its curvature does not count.
+            freedom *= 1.4
         # Misfits at round-off are all alike.
         score = freedom + sum(
             2 * channel.count * np.log(max(misfit, 1e-9))
@@ -179,7 +199,7 @@ class FastSolver:
         before = state.ends[state.route :]
         ends = (*state.ends[: state.route], _best((*before, candidate)))
         state = replace(state, ends=ends, round=state.round + 1)
-        explained = at_noise(self.channels, ends[-1].misfits)
+        explained = at_noise(self.channels, ends[-1].image, ends[-1].misfits)
         precise = self._precise(state)
         advancing = not before or rms(candidate.misfits) < 0.6 * rms(before[0].misfits)
         worthwhile = state.round < MAX_ROUNDS and advancing and (not before or not explained)
@@ -242,11 +262,12 @@ class FastSolver:
         plan = replace(state.plan, kind="plain", frequencies=len(self.channels))
         candidate = self._candidate(plan, self.stages.begin(plan, state.image.chi))
         best = _best((candidate, *state.ends, *state.refined))
-        if at_noise(self.channels, best.misfits):
+        if at_noise(self.channels, best.image, best.misfits):
             return self._conclude(state, best, judge(self.channels, best.image, best.misfits))
-        reason = f"solver.iterations ran out with the misfit at {best.image.misfit:.2g}; raise or remove it"
+        reason = f"solver.iterations ran out at a misfit of {best.image.misfit:.2g}; raise it"
         return self._conclude(state, best, Verdict(False, reason))
 
     def _conclude(self, state: FastState, best: Candidate, verdict: Verdict) -> FastState:
-        status: Status = "converged" if verdict.explained else "stagnated"
-        return FastState(image=best.image, stage="verify", status=status, reason=verdict.reason)
+        return FastState(
+            image=best.image, stage="verify", status=verdict.status, reason=verdict.reason
+        )

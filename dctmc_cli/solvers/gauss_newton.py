@@ -56,5 +56,4 @@ class GaussNewtonSolver:
         if not stages.finished(state.plan, state.position):
             return self._state(*stages.advance(state.plan, state.position))
         verdict = judge(stages.channels, state.image, stages.misfits(state.position))
-        status = "converged" if verdict.explained else "stagnated"
-        return replace(state, stage="verify", status=status, reason=verdict.reason)
+        return replace(state, stage="verify", status=verdict.status, reason=verdict.reason)

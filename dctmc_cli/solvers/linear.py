@@ -21,6 +21,7 @@ from dctmc_cli.solvers.verdict import thinned
 #: λ² falls by this factor from one rung to the next.
 RUNG = 10**0.5
 LAST_RUNG = 24
+STEADY = 0.3
 CG_STEPS = 1200
 #: The misfit of the full, nonlinear model beyond the noise up to which a linear image is accepted.
 LINEAR_MISFIT = 0.25
@@ -28,7 +29,7 @@ LINEAR_MISFIT = 0.25
 
 @dataclass(frozen=True)
 class LinearOptions:
-    """`regularisation` is λ² over the mean diagonal of the matrix; None chooses it from the data."""
+    """`regularisation` is λ² over the mean diagonal of the matrix; None chooses it."""
 
     approximation: Approximation = "born"
     whitened: bool = True
@@ -129,7 +130,8 @@ class LinearSolver:
         if self.options.regularisation is not None:
             searched = self._regularisation(rung) <= self.options.regularisation
             return replace(state, steadiest=rung, searched=searched)
-        if relative < state.least_change:
+        # Where the linearization fails no rung is steady, and the first pause is the safest.
+        if relative < state.least_change and (rung == state.steadiest + 1 or relative < STEADY):
             state = replace(state, kept=image, least_change=relative, steadiest=rung)
         # Once the steps run out the image stops changing, which must not pass for steadiness.
         return replace(state, searched=not solved or rung >= min(LAST_RUNG, state.steadiest + 4))

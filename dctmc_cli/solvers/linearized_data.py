@@ -44,7 +44,7 @@ def unwrapped_phase(ratio: Array, usable: Array, survey: Survey, center: Array) 
     # A zero would read as a missing edge.
     distance += 1e-9 * distance.max()
     trees = {}
-    for column in np.flatnonzero(np.abs(phase).max(axis=0) > np.pi / 2):
+    for column in np.flatnonzero(np.abs(phase).max(axis=0) > np.pi / 2).tolist():
         rows = np.flatnonzero(usable[:, column])
         if rows.tobytes() not in trees:
             trees[rows.tobytes()] = csgraph.minimum_spanning_tree(distance[np.ix_(rows, rows)])

@@ -12,7 +12,7 @@ from dctmc_cli.solvers.channel import Channel
 
 
 class Modes:
-    """Φ ≈ scale·U_A·core·U_Bᵀ, where the model's core (r_A, r_B) is detector.rows·T·source.rowsᵀ."""
+    """Φ ≈ scale·U_A·core·U_Bᵀ, and the model's core (r_A, r_B) is detector.rows·T·source.rowsᵀ."""
 
     def __init__(self, channel: Channel, voxels: Array, cut: float) -> None:
         self.channel = channel

@@ -32,11 +32,14 @@ def spectral_noise(singular: Array, shape: tuple[int, ...]) -> float | None:
     calling it so would let a poor image pass.
     """
     short, long = sorted(shape)
-    for rank in range(short - max(SMALLEST_SAMPLE, short // 5) + 1):
+    for rank in range(short - max(SMALLEST_SAMPLE // 2, short // 5) + 1):
         tail = singular[rank:]
         sigma = np.sqrt(np.sum(tail**2) / (len(tail) * (long - rank)))
         if sigma == 0:
             return 0.0
+        # A short tail passes the test too easily to be believed, unless it is very faint.
+        if len(tail) < SMALLEST_SAMPLE and sigma**2 * short * long > 1e-4 * np.sum(singular**2):
+            break
         if tail[0] > 1.03 * sigma * noise_edge((len(tail), long - rank)):
             continue
         ratio = (tail / _white_spectrum(len(tail), long - rank))[: 3 * len(tail) // 4]
@@ -50,11 +53,17 @@ def matrix_noise(data: Array) -> float | None:
     rows, columns = (np.linspace(0, n - 1, min(n, 600)).astype(int) for n in data.shape)
     sample = data[np.ix_(rows, columns)]
     singular = linalg.svdvals(sample, check_finite=False)
-    if len(singular) >= SMALLEST_SAMPLE and singular[-1] < 1e-14 * singular[0]:
-        # Round-off is not white, but the rank is deficient whatever its colour.
-        if singular[-SMALLEST_SAMPLE // 2] < 1e-14 * singular[0]:
-            return 0.0
+    # Round-off is not white, but it leaves the rank deficient whatever its colour.
+    if np.sum(singular < 1e-14 * singular[0]) >= SMALLEST_SAMPLE // 2:
+        return 0.0
     return spectral_noise(singular, sample.shape)
+
+
+def noise_ceiling(data: Array) -> float:
+    """An upper bound on σ for a complete Φ: more noise would lift its last singular values."""
+    last = slice(-max(1, min(4, min(data.shape) // 4)), None)
+    white = _white_spectrum(*sorted(data.shape))[last]
+    return float(2 * np.linalg.norm(linalg.svdvals(data)[last]) / np.linalg.norm(white))
 
 
 def reciprocity_noise(data: Array, mask: Array) -> float | None:

@@ -2,6 +2,7 @@
 
 import weakref
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -35,9 +36,8 @@ class NormalEquations:
         products: int = 300,
     ) -> None:
         self.constraint = constraint = problem.constraint
-        self.gradient = constraint.pack(
-            sum(w * _back_project(t.left, t.right, t.residual) for w, t in terms)
-        )
+        pulls = [w * _back_project(t.left, t.right, t.residual) for w, t in terms]
+        self.gradient = constraint.pack(np.sum(pulls, axis=0))
         diagonal = sum(
             w * t.fraction * column_energy(t.left) * column_energy(t.right) for w, t in terms
         )
@@ -54,7 +54,7 @@ class NormalEquations:
         self._preconditioner = Preconditioner(
             weakref.proxy(self), self.diagonal, problem.grid.indices(voxels)
         )
-        self._dtype = np.complex64 if single and not dense else np.complex128
+        self._dtype: Any = np.complex64 if single and not dense else np.complex128
         self._terms = [
             (
                 w,
@@ -120,7 +120,8 @@ class NormalEquations:
             lower = sparse.tril(extra, format="coo")
             twice = np.where(lower.row == lower.col, 1, 2)
             return len(free) - float(np.sum(twice * lower.data * inverse[lower.row, lower.col]))
-        # A probe among the data, not the unknowns, keeps the operator symmetric and the variance low.
+        # A probe among the data, not the unknowns, keeps the operator symmetric and the
+        # variance low.
         random = np.random.default_rng(0)
         probe = np.zeros(len(free))
         for weight, left, right, restrict in self._terms:

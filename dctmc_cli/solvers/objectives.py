@@ -43,7 +43,7 @@ class Fit:
     excess: float
     residual: float
     detector_fields: Array | None
-    source_fields: Array | None
+    source_fields: Array
 
 
 class Objective(Protocol):
@@ -113,7 +113,6 @@ class DataMisfit(_Lit):
 
     def terms(self, chi: Array, tolerance: float, fit: Fit) -> tuple[list[Term], Fit]:
         modes, channel = self.modes, self.modes.channel
-        assert fit.source_fields is not None
         scatterer = self.scatterer(chi, tolerance)
         p, q = modes.detector.rank(self.floor), modes.source.rank(self.floor)
         if channel.monostatic:
@@ -170,7 +169,7 @@ class Incompatibility(_Lit):
 
     def _whitened(self, alpha: Array, fit_fields: list[Array]) -> list[tuple[Array, ...]]:
         """For each direction: the whitening's Cholesky factor, the fields, b, and the residual."""
-        parts = []
+        parts: list[tuple[Array, ...]] = []
         for (seeing, lighting, core), fields in zip(self.directions, fit_fields, strict=False):
             p, q = seeing.rank(self.floors[0]), lighting.rank(self.floors[1])
             # Scaling the rows first keeps the matrix well conditioned, however small the floor.
@@ -203,7 +202,7 @@ class Incompatibility(_Lit):
         return Fit(value, 0.0, value, residual, seen, lit)
 
     def terms(self, chi: Array, tolerance: float, fit: Fit) -> tuple[list[Term], Fit]:
-        assert fit.detector_fields is not None and fit.source_fields is not None
+        assert fit.detector_fields is not None
         scatterer = self.scatterer(chi, tolerance)
         slope = polarizability_slope(chi, self.modes.channel.self_term)
         terms = []

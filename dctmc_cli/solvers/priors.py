@@ -158,8 +158,14 @@ class Prior:
             return Quadratic((envelope @ self._roughness @ envelope).tocsr(), chi)
         if self.kind == "total-variation":
             return Variation(self.jumps, self._faces[1], chi, corner * peak)
+        # The penalty turns concave gradually, lest it lock in the first edges that it meets.
         # Ringing has the sign opposite to its neighbourhood; a real negative part has its own.
         sign = np.sign(self._blurred(chi.real)) if np.isrealobj(chi) else None
         return Variation(
-            self.jumps, np.arange(self.jumps.shape[0]), chi, corner * peak, 0.15 * peak, sign
+            self.jumps,
+            np.arange(self.jumps.shape[0]),
+            chi,
+            corner * peak,
+            max(0.15, 20 * corner) * peak,
+            sign,
         )

@@ -2,41 +2,50 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from dctmc_cli.solvers.stages import Stages
 from dctmc_cli.solvers.support import FEWEST_TRANSDUCERS
+
+#: χ at ε = 0, below which no wave travels.
+NO_WAVE = -1 / (4 * np.pi)
 
 
 @dataclass(frozen=True)
 class Route:
-    """`margin` widens the support, in decades of the indicator; `climb` takes the frequencies
-    from low to high. `assumed` and `share` are as in `Stage`."""
+    """`margin` widens the support, in decades of the indicator.
+
+    `climb` takes the frequencies from low to high. The rest is as in `Stage`; `lower` holds
+    during completion only, to keep it from wild images.
+    """
 
     margin: float = 0.0
     assumed: float = 0.0
     share: float = 3e-3
     completion: bool = True
     climb: bool = True
-    physical: bool = True
+    lower: float = NO_WAVE
 
 
 def routes_for(stages: Stages) -> list[Route]:
     channels = stages.channels
     if stages.precise(0):
-        exact = [Route(physical=False), Route(1.5)]
+        exact = [Route(lower=-np.inf), Route(1.5)]
         if stages.problem.model_error == 0:
-            return [*exact, Route(4.0)]
+            return [*exact, Route(lower=0), Route(4.0)]
         # Noise-free data need not come from our voxel model, so some routes allow for an error.
         return [exact[0], Route(0, 1e-3), Route(0.3, 1e-2), exact[1], Route(1.0, 1e-2, 1e-4)]
     # With no noise to go by, the modes that matter are those above a small error.
-    assumed = 0.0 if all(channel.noise for channel in channels) else 1e-3
+    ceilings = [channel.ceiling for channel in channels if not channel.noise]
+    assumed = float(np.clip(max(ceilings), 1e-6, 1e-3)) if ceilings else 0.0
     if any(channel.filled is None for channel in channels):
         direct = Route(0, assumed, completion=False)
         return [direct, replace(direct, climb=False)] if len(stages.ladder) > 1 else [direct]
     routes = [
         Route(0, assumed),
-        Route(0.3, 1e-2, 1e-3),
-        Route(-0.2, assumed, 3e-2, physical=False),
-        Route(1.0, assumed, 1e-4),
+        Route(0, max(assumed, 3e-3), 1e-3, lower=0),
+        Route(-0.2, assumed, 3e-2, lower=-np.inf),
+        Route(0.5, 1e-2, 3e-4),
     ]
     direct = Route(1.0, assumed, completion=False)
     # Few transducers leave most of T free, and completion with little to hold on to.

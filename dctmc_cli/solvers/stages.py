@@ -24,8 +24,6 @@ Kind = Literal["completion", "weighted", "plain"]
 #: Below this relative error the misfit is worth weighting by the singular values.
 PRECISE_LEVEL = 1e-6
 RUNG_STEPS = 4
-#: χ at ε = 0, below which no wave travels.
-VACUUM = -1 / (4 * np.pi)
 
 PACES = {
     "completion": Pace(pull=0.15, cap=0.01, steps=30, change=1e-3, gain=0.03),
@@ -39,8 +37,8 @@ class Stage:
     """One descent on `voxels`, using the lowest `frequencies` of the data.
 
     The data's relative error is taken as at least `assumed`. Weights are made as even as they can
-    be while that error makes up no more than `share` of the weighted data. `physical`
-    keeps ε ≥ 0.
+    be while that error makes up no more than `share` of the weighted data. `lower` is
+    a bound on Re χ, on top of the user's.
     """
 
     kind: Kind
@@ -48,7 +46,7 @@ class Stage:
     frequencies: int
     assumed: float = 0.0
     share: float = 3e-3
-    physical: bool = False
+    lower: float = -np.inf
     steps: int = 40
     prior: PriorKind | Refinement = "total-variation"
 
@@ -113,14 +111,18 @@ class Stages:
         if self._descent is None or self._descent[0] is not stage:
             self._descent = None
             pace = PACES[stage.kind]
+            if stage.kind == "completion" and not self.precise(stage.assumed):
+                pace = replace(pace, pull=0.3, cap=0.03)
             if stage.frequencies < len(self.channels):
                 pace = replace(pace, steps=RUNG_STEPS, change=0.05, gain=0.1)
             elif stage.kind == "plain" and self.exact():
                 pace = replace(pace, change=1e-8)
             pace = replace(pace, steps=min(pace.steps, stage.steps))
             problem = self.problem
-            if stage.physical and problem.constraint.lower < VACUUM < problem.constraint.upper:
-                problem = replace(problem, constraint=replace(problem.constraint, lower=VACUUM))
+            if problem.constraint.lower < stage.lower < problem.constraint.upper:
+                problem = replace(
+                    problem, constraint=replace(problem.constraint, lower=stage.lower)
+                )
             objectives = [self._objective(stage, index) for index in range(stage.frequencies)]
             prior = Prior(self.problem.prior or stage.prior, self.problem.grid, stage.voxels)
             self._descent = (stage, Descent(problem, objectives, prior, pace))

@@ -18,10 +18,11 @@ FEWEST_TRANSDUCERS = 24
 def indicator(channel: Channel, assumed: float) -> Array | None:
     """log₁₀ t (N,) above the threshold for keeping a voxel, whatever the contrast.
 
-    t = (A_nᴴ(ΦΦᴴ + f²)⁻¹A_n · B_nᴴ(ΦᵀΦ̄ + f²)⁻¹B_n)^−½, with f the floor that noise of at least `assumed`
-    gives Φ's singular values, is the strength of a point scatterer at n whose field could hide in the data. Unlike a
-    ratio to ‖A_n‖‖B_n‖ it does not favour deep voxels. Inside a target t spans about two decades,
-    more when the floor is low enough to resolve its shadowed parts.
+    t = (A_nᴴ(ΦΦᴴ + f²)⁻¹A_n · B_nᴴ(Φᵀconj(Φ) + f²)⁻¹B_n)^−½ is the strength of a point scatterer
+    at n whose field could hide in the data. f is the floor that the noise, taken as at least
+    `assumed`, gives Φ's singular values. Unlike a ratio to ‖A_n‖‖B_n‖, t does not favour deep
+    voxels. Inside a target it spans about two decades, and more when the floor is low enough to
+    resolve the target's shadowed parts.
 
     None if Φ has too few sources or detectors to have a null space, which is what shows emptiness.
     """
@@ -79,6 +80,14 @@ def choose_support(grid: Grid, score: Array | None, margin: float) -> Array:
     if count > 0.8 * grid.size or count > max(0.25 * grid.size, 2000):
         return np.arange(grid.size)
     return np.flatnonzero(score > -margin)
+
+
+def cheap_margin(score: Array | None) -> float:
+    """Two decades, if the indicator falls so steeply that they add few voxels; otherwise none.
+
+    It does for targets of many wavelengths, where it also cuts off faint rims and tails.
+    """
+    return 2.0 if score is not None and np.sum(score > -2) < 3 * np.sum(score > 0) else 0.0
 
 
 def dilate(grid: Grid, voxels: Array) -> Array:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.forward import scattered_field
 from dctmc_cli.physics.survey import Survey
-from dctmc_cli.solvers.base import Image
+from dctmc_cli.solvers.base import Image, Status
 from dctmc_cli.solvers.channel import Channel
 from dctmc_cli.solvers.consistency import likeness, sampled_rows, unreachable_part, without_gains
 
@@ -25,8 +24,10 @@ INSTRUMENT_FACTOR = 6
 UNSEEN_NOISE = 0.01
 
 _CURES = (
-    "The run may be stuck in a false minimum. Check that the grid covers the target, the units, the "
-    "calibration and solver.constraint; if the model really is this far off, state solver.model_error"
+    "The run may be stuck in a false minimum. Check that the grid covers the target, "
+    "the units, the "
+    "calibration and solver.constraint; if the model really is this far off, state "
+    "solver.model_error"
 )
 
 
@@ -35,15 +36,53 @@ class Verdict:
     explained: bool
     reason: str
 
+    @property
+    def status(self) -> Status:
+        return "converged" if self.explained else "stagnated"
+
 
 def rms(values: Sequence[float]) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 
 
-def at_noise(channels: list[Channel], misfits: tuple[float, ...]) -> bool:
+def _model(channel: Channel, image: Image) -> Array:
+    """The image's Φ, zero where not measured."""
+    backend, tolerance = channel.problem.backend, min(1e-3, 1e-2 * image.misfit)
+    return channel.mask * scattered_field(
+        channel.grid, image.chi, channel.survey, channel.k, backend, tolerance
+    )
+
+
+def noise_level(channel: Channel, image: Image) -> float:
+    """The relative noise: the data's own, or else the part of the residual that is rough.
+
+    A field changes little from one transducer to the next, if they are close enough to tell.
+    """
+    if channel.noise is not None:
+        return channel.level
+    share, survey = 0.0, channel.survey
+    try:
+        residual = channel.data - _model(channel, image)
+    except ForwardSolveError:
+        return 0.0
+    for flip, positions in ((np.asarray, survey.detectors), (np.transpose, survey.sources)):
+        smooth = likeness(flip(channel.data), flip(channel.mask), positions)
+        if smooth > 0.6:
+            # A fit removes the smooth part of the noise, so pure noise ends anticorrelated.
+            share = max(
+                share, 1 - max(0, likeness(flip(residual), flip(channel.mask), positions)) / smooth
+            )
+    return float(min(channel.ceiling, np.sqrt(share / channel.energy) * np.linalg.norm(residual)))
+
+
+def at_noise(channels: list[Channel], image: Image, misfits: tuple[float, ...]) -> bool:
     """Whether each frequency's relative misfit is down to its noise, within sampling error."""
     return all(
-        misfit**2 <= channel.level**2 * (1.02 + 4 / np.sqrt(channel.count)) + EXACT_MISFIT**2
+        misfit <= EXACT_MISFIT
+        or (
+            (channel.noise is not None or misfit < min(channel.ceiling, LARGEST_NOISE))
+            and misfit**2 <= noise_level(channel, image) ** 2 * (1.02 + 4 / np.sqrt(channel.count))
+        )
         for channel, misfit in zip(channels, misfits, strict=True)
     )
 
@@ -71,17 +110,6 @@ def discretisation_error(channel: Channel, chi: Array) -> float:
     except ForwardSolveError:
         return 0.0
     return float(error) if np.isfinite(error) else 0.0
-
-
-def _white_level(channel: Channel, residual: Array) -> float:
-    """The relative noise of data that did not show it, from the roughness of their residual."""
-    survey, best = channel.survey, min(channel.ceiling, UNSEEN_NOISE)
-    for flip, positions in ((np.asarray, survey.detectors), (np.transpose, survey.sources)):
-        smooth = likeness(flip(channel.data), flip(channel.mask), positions)
-        if smooth > 0.6:
-            share = 1 - abs(likeness(flip(residual), flip(channel.mask), positions)) / smooth
-            best = max(best, np.sqrt(max(share, 0) / channel.energy) * np.linalg.norm(residual))
-    return float(min(best, channel.ceiling))
 
 
 def _instrument_error(channel: Channel) -> float:
@@ -115,41 +143,28 @@ def judge(channels: list[Channel], image: Image, misfits: tuple[float, ...]) -> 
     if noise > LARGEST_NOISE and problem.noise_level is None:
         return Verdict(
             False,
-            f"the data look like noise ({noise:.0%} of them); if they are that noisy, state solver.noise_level",
+            f"the data look like noise ({noise:.0%} of them); if they are that noisy, state "
+            "solver.noise_level",
         )
-    if at_noise(channels, misfits):
-        return Verdict(True, f"the misfit is down to the noise, {noise:.2g}")
-    if (
-        np.sqrt(max(0, misfit**2 - noise**2)) <= max(LARGEST_FLOOR, problem.model_error or 0)
-        or noise == 0
-    ):
-        try:
-            cause = _floor(channels, image.chi, misfit) if misfit < 0.9 else None
-        except ForwardSolveError:
-            cause = None
-        if cause:
-            return Verdict(
-                True, f"the misfit has a floor of {misfit:.2g}, which {cause} accounts for"
-            )
+    if at_noise(channels, image, misfits):
+        return Verdict(True, "the misfit is down to the noise")
+    try:
+        if cause := _floor(channels, image, misfit):
+            return Verdict(True, f"the misfit has a floor of {misfit:.2g}, within {cause}")
+    except ForwardSolveError:
+        pass
     seen = (
         f"above the noise, {noise:.2g}" if noise else "and the data show no noise to account for it"
     )
     return Verdict(False, f"the misfit stays at {misfit:.2g}, {seen}. {_CURES}")
 
 
-def _floor(channels: list[Channel], chi: Array, misfit: float) -> str | None:
+def _floor(channels: list[Channel], image: Image, misfit: float) -> str | None:
     """The source of error that is large enough to account for the misfit, if there is one."""
-    problem = channels[0].problem
-
-    @cache
-    def model(channel: Channel) -> Array:
-        tolerance = min(1e-3, 1e-2 * misfit)
-        return channel.mask * scattered_field(
-            channel.grid, chi, channel.survey, channel.k, problem.backend, tolerance
-        )
-
+    problem, chi = channels[0].problem, image.chi
+    unseen = [min(c.ceiling, UNSEEN_NOISE) if c.noise is None else 0.0 for c in channels]
     noise = rms(
-        [_white_level(c, c.data - model(c)) if c.noise is None else c.level for c in channels]
+        [max(least, noise_level(c, image)) for least, c in zip(unseen, channels, strict=True)]
     )
 
     def beyond_noise(total: float) -> float:
@@ -157,7 +172,7 @@ def _floor(channels: list[Channel], chi: Array, misfit: float) -> str | None:
 
     excess = beyond_noise(misfit)
     if excess <= 0.5 * noise <= 0.5 * LARGEST_NOISE:
-        return "the noise"
+        return "reach of the noise"
     if problem.model_error is not None:
         return "solver.model_error" if excess <= problem.model_error else None
     if excess > LARGEST_FLOOR:
@@ -170,7 +185,7 @@ def _floor(channels: list[Channel], chi: Array, misfit: float) -> str | None:
     instrument = rms([_instrument_error(channel) for channel in channels])
     if misfit <= INSTRUMENT_FACTOR * instrument:
         return f"the instrument's error (at least {instrument:.2g})"
-    fits = [(*without_gains(c.data, model(c)), c.energy) for c in channels]
+    fits = [(*without_gains(c.data, _model(c, image)), c.energy) for c in channels]
     left = beyond_noise(rms([np.linalg.norm(rest) / np.sqrt(energy) for rest, _, energy in fits]))
     gains = rms([deviation for _, deviation, _ in fits])
     several = all(min(channel.data.shape) >= 4 for channel in channels)

@@ -21,7 +21,8 @@ def import_file(path: Path, options: ImportOptions | None = None) -> Dataset:
         return normalise(path, read_variables(path, options), options)
     if options.names or options.axes:
         raise InputError(
-            f"{path}: is a text file, whose columns go by its header; drop the flags for variables and axes"
+            f"{path}: is a text file, whose columns go by its header; drop the flags for "
+            "variables and axes"
         )
     lines = read_text(path, limits.TEXT_BYTES, options.encoding).split("\n")
     if not any(line.strip() for line in lines):

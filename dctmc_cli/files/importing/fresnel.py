@@ -113,7 +113,8 @@ def read_fresnel(path: Path, lines: list[str], options: ImportOptions) -> RawDat
                 raise line_error(
                     path,
                     number,
-                    f"has {len(cells)} of 7 columns, so the file is truncated or damaged; copy it again",
+                    f"has {len(cells)} of 7 columns, so the file is truncated or damaged; "
+                    "copy it again",
                 )
             rows.lines.append(number)
             rows.cells.append(cells)
@@ -126,7 +127,8 @@ def read_fresnel(path: Path, lines: list[str], options: ImportOptions) -> RawDat
     ]:
         raise rows.error(
             row,
-            "transmitters and receivers are numbered from 1 to 360; for other data, write a CSV file with a header",
+            "transmitters and receivers are numbered from 1 to 360; for other data, write a CSV "
+            "file with a header",
         )
     transmitter, receiver = numbers.astype(int).T - 1
     rig = next(rig for rig in _RIGS if receiver.max() < rig.receivers)
@@ -143,7 +145,10 @@ def read_fresnel(path: Path, lines: list[str], options: ImportOptions) -> RawDat
     present[tuple(places)] = True
     # Rows that are missing here and there are gaps; a short last view is a cut.
     counts = present.sum(axis=(0, 1))
-    if counts[-1] < counts[:-1].min() or counts.max() < rig.per_view * len(frequencies) // 2:
+    if (
+        counts[-1] < max(1, counts[:-1].min())
+        or counts.max() < rig.per_view * len(frequencies) // 2
+    ):
         raise rows.error(
             -1,
             f"the file is truncated: it ends with {present.sum():,} of the "

@@ -23,7 +23,7 @@ def _agreed(path: Path, flag: str, given: Any, stated: Any) -> Any:
 
 
 def _source_strength(green: str, k: Array, ndim: int, metres: float) -> Array:
-    """Our G₀ in metres over the file's source field in its own unit, for k (frequencies,) in 1/m."""
+    """Our G₀ in metres over the file's source field in its own unit, for each k in 1/m."""
     if green == "dctmc":
         return np.full(len(k), metres**-ndim)
     # A 3D field falls as 1/r, and so carries the unit of length.
@@ -58,7 +58,8 @@ def _calibration(path: Path, survey: Survey, measured: Array, model: Array, mode
     mean = np.nanmean(factors, axis=2, keepdims=True)
     if np.any(np.abs(mean) < 0.7 * np.nanmean(np.abs(factors), axis=2, keepdims=True)):
         raise InputError(
-            f"{path}: the sources differ too much in phase to share one factor; use --calibrate source"
+            f"{path}: the sources differ too much in phase to share one factor; use "
+            "--calibrate source"
         )
     return mean
 
@@ -79,7 +80,8 @@ def _check_incident(path: Path, measured: Array, model: Array, calibrated: bool)
     )
     if flipped > 1.5 * straight:
         log.warning(
-            "%s: the time convention looks wrong, as the incident field fits far better conjugated; "
+            "%s: the time convention looks wrong, as the incident field fits far better "
+            "conjugated; "
             "try the other --time-convention",
             path,
         )
@@ -130,7 +132,8 @@ def normalise(path: Path, raw: RawData, options: ImportOptions) -> Dataset:
                 field = field / _calibration(path, survey, incident, model, mode)
     elif mode != "none":
         raise InputError(
-            f"{path}: has no incident field to calibrate with; name it with --incident, or drop --calibrate"
+            f"{path}: has no incident field to calibrate with; name it with --incident, or "
+            "drop --calibrate"
         )
     elif role == "total":
         log.warning(

@@ -48,14 +48,16 @@ class Rows:
             row, cell = other[0]
             raise self.error(
                 row,
-                f"{cell!r} does not fit the decimal {'comma' if commas else 'point'} used elsewhere; "
+                f"{cell!r} does not fit the decimal {'comma' if commas else 'point'} "
+                "used elsewhere; "
                 "write every number with the same decimal mark, and no thousands separators",
             )
         if decimal is None and commas and all(_GROUPED.fullmatch(cell) for _, cell in found[","]):
             row, cell = found[","][0]
             raise self.error(
                 row,
-                f"the comma in {cell!r} may mark decimals or thousands; if decimals, add --decimal comma",
+                f"the comma in {cell!r} may mark decimals or thousands; if decimals, add "
+                "--decimal comma",
             )
         return commas
 
@@ -104,7 +106,8 @@ class Rows:
         if len(last) < min(lengths) - (0 if fixed else 4):
             raise self.error(
                 -1,
-                f"the file ends inside the number {last!r}, so it is truncated; copy it again, or end the line if it is whole",
+                f"the file ends inside the number {last!r}, so it is truncated; copy it again, or "
+                "end the line if it is whole",
             )
 
     def gather(
@@ -127,7 +130,8 @@ class Rows:
             )[:1]:
                 raise self.error(
                     row,
-                    f"this is a duplicate of line {self.lines[first[group[row]]]}, with a conflicting value; "
+                    f"this is a duplicate of line {self.lines[first[group[row]]]}, with a "
+                    "conflicting value; "
                     "keep one of them, or their mean",
                 )
             arrays[name] = np.full(shape, complex(np.nan, np.nan))

@@ -51,9 +51,10 @@ def _column(title: str) -> tuple[str | None, str | None]:
         .replace("μ", "u")
     )
     unit = None
-    if bracket := re.search(r"[(\[](.*)[)\]]", title):
-        if _WORDS.get(bracket[1].strip(), bracket[1].strip()) not in (*_FIELDS, "real", "imag"):
-            title, unit = title.replace(bracket[0], " "), bracket[1].strip()
+    bracket = re.search(r"[(\[]\s*(.*?)\s*[)\]]", title)
+    # In Re(phi) the bracket holds part of the name, and in x (mm) a unit.
+    if bracket and _WORDS.get(bracket[1], bracket[1]) not in (*_FIELDS, "real", "imag"):
+        title, unit = title.replace(bracket[0], " "), bracket[1]
     words = re.findall(
         r"[a-z0-9]+", re.sub(r"^\W*([sdr])([xyz])\b(?![\W_]*[xyz]\b)(?=\s*$)", r"\1 \2", title)
     )
@@ -137,13 +138,15 @@ def _rows(path: Path, lines: list[str], header: Header) -> Rows:
             raise line_error(
                 path,
                 number,
-                f"has {len(cells)} of {width} columns, so the file is truncated or damaged; mend the row",
+                f"has {len(cells)} of {width} columns, so the file is truncated or damaged; "
+                "mend the row",
             )
         if any(cells[width:]):
             raise line_error(
                 path,
                 number,
-                f"has {len(cells)} columns, but the header has {width}; with decimal commas, separate the columns by semicolons",
+                f"has {len(cells)} columns, but the header has {width}; with decimal commas, "
+                "separate the columns by semicolons",
             )
         if polarisation is not None and cells[polarisation].upper() == "TE":
             raise line_error(
@@ -212,7 +215,8 @@ def read_table(path: Path, lines: list[str], options: ImportOptions) -> RawData:
         for row in np.flatnonzero(np.isnan(real) != np.isnan(imaginary))[:1]:
             raise rows.error(
                 row,
-                f"only one part of the {field} field is given, as if truncated; give both or neither",
+                f"only one part of the {field} field is given, as if truncated; give "
+                "both or neither",
             )
         fields[field] = real + 1j * imaginary
     shape = (len(spectrum), len(detectors), len(sources))

@@ -45,7 +45,8 @@ def _field(where: str, values: Array, axes: str | None, shape: tuple[int, int, i
         )
     for entry in np.argwhere(np.isinf(values))[:1]:
         raise InputError(
-            f"{where}: entry {tuple(entry.tolist())} is infinite; write NaN where nothing was measured"
+            f"{where}: entry {tuple(entry.tolist())} is infinite; write NaN where nothing "
+            "was measured"
         )
     return values.reshape(expected).transpose([order.index(axis) for axis in "fds"]).astype(complex)
 

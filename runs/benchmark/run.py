@@ -1,0 +1,173 @@
+"""The benchmark: `python runs/benchmark/run.py [SECTION...]` prints its tables as Markdown."""
+
+import argparse
+import os
+import tempfile
+from functools import cache
+from pathlib import Path
+
+# As the command line does, before NumPy loads.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
+
+import numpy as np
+from accuracy import accuracy
+from measure import (
+    ROOT,
+    Measured,
+    best_time,
+    dctmc,
+    dense_iteration_seconds,
+    matrix_rate,
+    row,
+    simulate_and_invert,
+    table,
+)
+from race import race
+
+from dctmc_cli import api
+from dctmc_cli.runner.inversion import Inversion
+from dctmc_cli.solvers.channel import channels_of
+from dctmc_cli.solvers.stages import Stage, Stages
+from dctmc_cli.solvers.support import choose_support, joint_indicator
+
+FRESNEL = ROOT.parent / "shared" / "data" / "fresnel"
+unit = cache(dense_iteration_seconds)
+
+
+def _report(name: str, run: Measured) -> None:
+    summary = run.output
+    error = summary["eta_chi"] or f"misfit {summary['misfit']:.2g}"
+    row(name, summary["status"], error, run.seconds, run.seconds / unit(), round(run.megabytes))
+
+
+def speed(folder: Path) -> None:
+    table(
+        f"Whole `dctmc invert` processes; a dense iteration takes {unit():.2f} s",
+        "case",
+        "status",
+        "η_χ",
+        "seconds",
+        "dense iterations",
+        "MB",
+    )
+    for kind, contrasts in (("tiny", [3]), ("small", [1.75]), ("large", [0.002, 0.02, 0.2, 1, 2])):
+        for contrast in contrasts:
+            _, run = simulate_and_invert(
+                ROOT / f"configs/paper/{kind}.yaml", folder, f"target.contrast={contrast}"
+            )
+            _report(f"{kind}, χ₀ = {contrast}", run)
+    for path in sorted(FRESNEL.glob("*TM*")):
+        dctmc("import", path, "-o", folder / "data.h5", "--force")
+        flags = ["--data", folder / "data.h5", "-o", folder / "result.h5", "--force"]
+        _report(path.stem, dctmc("invert", ROOT / "configs/fresnel.yaml", *flags))
+
+
+def rate(folder: Path) -> None:
+    """The hot path is a completion step; its work is counted from the shapes of its matrices."""
+    config = api.load_config({"target": {"kind": "large", "contrast": 1}})
+    problem = Inversion(config, api.simulate(config)).problem
+    stages = Stages(problem, channels_of(problem))
+    stage = Stage(
+        "completion", choose_support(problem.grid, joint_indicator(stages.channels, 0), 0), 1
+    )
+    position = stages.begin(stage, np.zeros(problem.grid.size))
+    for _ in range(3):
+        position = stages.advance(stage, position)[1]
+    seconds = best_time(lambda: stages.advance(stage, position))
+    side, n = stages.modes(stage, 0).detector, len(stage.voxels)
+    r, p, q = len(side.sigma), side.rank(1e-9), side.rank(1e-3)
+    # Two LU factorizations, their solves, the Gram matrices, the whitening, and four real Cholesky.
+    products = (
+        2 * n**3 / 3 + n**2 * (r + p + 4 * q) + n**2 * (p + q) + n * (3 * p**2 + 6 * p * q + r**2)
+    )
+    reached, peak = (8 * products + 4 * n**3 / 3) / seconds, matrix_rate()
+    table(
+        "Arithmetic rate",
+        "matrix multiply, GFLOP/s",
+        f"completion step on {n} voxels, GFLOP/s",
+        "share",
+    )
+    row(peak / 1e9, reached / 1e9, f"{reached / peak:.0%}")
+
+
+def scale(folder: Path) -> None:
+    table(
+        "Time and memory against size, with 0.1% noise",
+        "case",
+        "voxels",
+        "data",
+        "status",
+        "η_χ",
+        "simulate, s",
+        "invert, s",
+        "MB",
+    )
+    for name in (
+        "paper/small",
+        "paper/large",
+        "scale/ten_times_large",
+        "ultrasound_ring",
+        "scale/ultrasound_256",
+    ):
+        overrides = ["noise.level=0.001", *(["target.contrast=0.1"] if "paper" in name else [])]
+        made, run = simulate_and_invert(ROOT / f"configs/{name}.yaml", folder, *overrides)
+        sizes = (
+            f"{api.read_result(folder / 'result.h5').grid.size:,}",
+            f"{made.output['measurements']:,}",
+        )
+        memory = round(max(made.megabytes, run.megabytes))
+        row(
+            name,
+            *sizes,
+            run.output["status"],
+            run.output["eta_chi"],
+            made.seconds,
+            run.seconds,
+            memory,
+        )
+
+
+def sweeps(folder: Path) -> None:
+    table("Sweeps of the tiny target", "sweep", "computed", "seconds", "MB")
+
+    def sweep(name: str, output: str, runs: int, *flags: object) -> None:
+        contrasts = np.linspace(0.01, 1, runs).round(6).tolist()
+        setting = f"--set=sweep.target.contrast={contrasts}"
+        run = dctmc(
+            "sweep", ROOT / "configs/paper/tiny.yaml", setting, "-o", folder / output, *flags
+        )
+        row(name, runs - run.output["skipped"], run.seconds, round(run.megabytes))
+
+    sweep("40 runs, serial, 2 threads", "serial", 40, "--threads", 2)
+    sweep("40 runs, `--jobs 2`", "parallel", 40, "--threads", 2, "--jobs", 2)
+    sweep("the same again", "parallel", 40, "--jobs", 2)
+    smaller = [
+        "--set=sources.shape=[6,6]",
+        "--set=detectors.shape=[6,6]",
+        "--set=solver.variant=standard",
+    ]
+    for runs in (100, 1000):
+        sweep(
+            f"{runs:,} runs of 3 iterations, serial",
+            f"many{runs}",
+            runs,
+            *smaller,
+            "--set=solver.iterations=3",
+        )
+
+
+if __name__ == "__main__":
+    sections = {section.__name__: section for section in (speed, rate, scale, sweeps)}
+    sections |= {
+        "race": lambda folder: race(folder, arguments.seconds),
+        "accuracy": lambda folder: accuracy(),
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
+    parser.add_argument("--seconds", type=float, default=20, help="the time allowed to each rival")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(sections):
+        parser.error(f"no such section: {', '.join(unknown)}")
+    for chosen in arguments.sections or sections:
+        with tempfile.TemporaryDirectory() as scratch:
+            sections[chosen](Path(scratch))
