@@ -6,6 +6,7 @@ from conftest import disc, solve
 from dense_reference import DenseProblem
 
 from dctmc_cli import api
+from dctmc_cli.solvers import dctmc
 from dctmc_cli.solvers.completion import RECIPROCITY_DAMPING
 from dctmc_cli.solvers.linalg import symmetric_inverse
 from dctmc_cli.solvers.sparsity import SCHEDULES
@@ -87,6 +88,15 @@ def test_low_rank_iteration_equals_the_dense_one(rule, options):
     assert (result.active.sum() < 60) == ("sparsity" in options)
 
 
+@pytest.mark.parametrize("variant", ["standard", "improved"])
+@pytest.mark.parametrize("path", ["dense", "fft"])
+def test_single_precision_changes_nothing_that_shows(monkeypatch, variant, path):
+    config = EXPERIMENT | {"solver": {"variant": variant, "iterations": 8, "path": path}}
+    double = solve(config).chi
+    monkeypatch.setattr(dctmc, "SINGLE_VOXELS", 0)
+    assert 0 < np.abs(solve(config).chi - double).max() < 1e-4 * np.abs(double).max()
+
+
 def test_symmetric_inverse():
     matrix = np.random.default_rng(0).standard_normal((401, 802)).view(complex) / 100
     matrix += matrix.T + np.eye(401)
@@ -123,8 +133,8 @@ def test_divergence_stops_early_and_keeps_the_best_iterate():
 
 
 def test_keeping_the_best_iterate_and_counting_wrong_pruning():
-    harsh = {"phases": [{"after": 100, "every": 1, "threshold": 0.98}], "strikes": 1}
-    solver = {"variant": "standard", "iterations": 103, "sparsity": harsh}
+    harsh = {"phases": [{"after": 5, "every": 1, "threshold": 0.98}], "strikes": 1}
+    solver = {"variant": "standard", "iterations": 8, "start": "linear", "sparsity": harsh}
     last, best = solve(disc(solver=solver)), solve(disc(solver=solver | {"keep": "best"}))
     assert (last.status, last.exit_code) == ("iteration_limit", 0)
     assert last.wrongly_pruned > 0 and best.wrongly_pruned == 0

@@ -40,11 +40,11 @@ class Backend:
 
 
 class DenseSolver:
-    """Total fields u = (I − ΓD)⁻¹e from one LU factorization."""
+    """Total fields u = (I − ΓD)⁻¹e from one LU factorization, in the precision of α."""
 
     def __init__(self, gamma: Interaction, alpha: Array) -> None:
         # The transpose of the C-ordered I − DΓ is I − ΓD in LAPACK's order, with no copy.
-        system = -alpha[:, None] * gamma.matrix
+        system = -alpha[:, None] * gamma.matrix_like(alpha)
         np.fill_diagonal(system, 1)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", linalg.LinAlgWarning)
@@ -92,7 +92,7 @@ class Scatterer:
     def radiate(self, moments: Array) -> Array:
         """moments·Γ (r, n): the fields that the moments (r, n) cause at the other voxels."""
         if self.dense:
-            return moments @ self.gamma.matrix
+            return moments @ self.gamma.matrix_like(moments)
         return np.concatenate([self.gamma(moments[i : i + 4]) for i in range(0, len(moments), 4)])
 
 

@@ -44,6 +44,14 @@ class Convolution:
         return table.ravel()[flat[:, None] - flat + table.size // 2]
 
     @cached_property
+    def _single(self) -> Array:
+        return self.matrix.astype(np.complex64 if np.iscomplexobj(self.matrix) else np.float32)
+
+    def matrix_like(self, values: Array) -> Array:
+        """The matrix in the precision of `values`."""
+        return self._single if values.dtype == np.complex64 else self.matrix
+
+    @cached_property
     def _spectra(self) -> dict[np.dtype, Array]:
         offsets = [np.minimum(np.arange(n), n - np.arange(n)) for n in self.padded]
         spectrum = fft.fftn(self._table(offsets))

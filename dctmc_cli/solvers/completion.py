@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy import linalg
@@ -10,6 +10,7 @@ from scipy import linalg
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.forward import Scatterer
 from dctmc_cli.physics.interaction import Convolution
+from dctmc_cli.physics.krylov import SINGLE_PRECISION_TOLERANCE
 from dctmc_cli.solvers.linalg import symmetric_inverse, thin_svd
 from dctmc_cli.solvers.modes import Modes
 
@@ -51,10 +52,12 @@ class KnownBlock:
     """The entries of a T bᵀ that one frequency's data fix: those with σ_μσ_ν > cutoff·σ₁σ₁.
 
     The correction to T is ΔT = leftᴴ·C·conj(lights), where left = a and lights = b, or with
-    reciprocity left = [a; b] and lights = [b; a].
+    reciprocity left = [a; b] and lights = [b; a]. In these orthonormal bases nothing cancels, so
+    the iteration can run in `single` precision until it gets close.
     """
 
-    def __init__(self, modes: Modes, cutoff: float, how: Diagonalisation) -> None:
+    def __init__(self, modes: Modes, cutoff: float, how: Diagonalisation, single: bool) -> None:
+        self.dtype: Any = np.complex64 if single else np.complex128
         self.modes = modes
         self.how = how
         self.products = np.outer(modes.detector.sigma, modes.source.sigma)
@@ -63,19 +66,24 @@ class KnownBlock:
         self.b = modes.source.rows / modes.source.sigma[:, None]
         # Rows with no known entry take no part in the correction.
         self.p, self.q = int(self.known[:, 0].sum()), int(self.known[0].sum())
-        a, b = self.a[: self.p], self.b[: self.q]
+        a, b = self.a[: self.p].astype(self.dtype), self.b[: self.q].astype(self.dtype)
         self.left = np.concatenate([a, b]) if how.reciprocity else a
         self.lights = np.concatenate([b, a]) if how.reciprocity else b
 
     def _scatterer(self, alpha: Array) -> Scatterer:
         backend = self.modes.channel.problem.backend
-        return Scatterer(self.modes.gamma, alpha, len(self.lights), 0.0, backend)
+        tolerance = SINGLE_PRECISION_TOLERANCE if self.dtype == np.complex64 else 0.0
+        return Scatterer(self.modes.gamma, alpha, len(self.lights), tolerance, backend)
 
     @cached_property
     def _radiated(self) -> tuple[Array, Array]:
         """conj(left)·Γ and conj(lights)·Γ, which no iteration changes."""
         empty = self._scatterer(np.zeros(len(self.modes.gamma)))
         return empty.radiate(self.left.conj()), empty.radiate(self.lights.conj())
+
+    @cached_property
+    def _lights_gram(self) -> Array:
+        return self.lights.conj() @ self.lights.T
 
     @cached_property
     def _overlap(self) -> tuple[Array, Array, Array]:
@@ -88,26 +96,31 @@ class KnownBlock:
         kernel = np.reciprocal if radius is None else lambda distance: 1.0 * (distance <= radius)
         return Convolution(kernel, 1.0, self.modes.gamma.indices)
 
+    def _inverted(self, alpha: Array) -> tuple[Array, Array]:
+        """The total fields and the row norms, from (I − ΓD)⁻¹ = S⁻¹(I − SΓS)⁻¹S with S² = D."""
+        # A floor at round-off keeps S invertible.
+        floor = np.finfo(self.dtype).eps * np.abs(alpha).max()
+        root = np.sqrt(np.where(np.abs(alpha) < floor, floor, alpha))
+        system = self.modes.gamma.matrix_like(alpha) * root
+        system *= -root[:, None]
+        np.fill_diagonal(system, 1)
+        inverse = symmetric_inverse(system)
+        fields = (self.lights * root) @ inverse / root
+        parts, squares = inverse.view(root.real.dtype), np.abs(root) ** 2
+        return fields, np.square(parts, out=parts) @ np.repeat(squares, 2) / squares
+
     def model(self, alpha: Array) -> Model:
         """Step 1: T[D], and C = known ⊙ (T̃exp − a T[D] bᵀ)."""
-        row_norms = None
-        if self.how.rule == "least-squares":
-            # (I − ΓD)⁻¹ = S⁻¹(I − SΓS)⁻¹S with S² = D. The floor on S is far below round-off.
-            root = np.sqrt(np.where(np.abs(alpha) < 1e-60, 1e-60, alpha).astype(complex))
-            system = self.modes.gamma.matrix * root
-            system *= -root[:, None]
-            np.fill_diagonal(system, 1)
-            inverse = symmetric_inverse(system)
-            fields = (self.lights * root) @ inverse / root
-            parts = inverse.view(float)
-            row_norms = (
-                np.square(parts, out=parts) @ np.repeat(np.abs(root) ** 2, 2) / np.abs(root) ** 2
-            )
-        else:
+        alpha, row_norms = alpha.astype(self.dtype), None
+        if self.how.rule != "least-squares":
             fields = self._scatterer(alpha).total(self.lights)
+        elif alpha.any():
+            fields, row_norms = self._inverted(alpha)
+        else:
+            fields, row_norms = self.lights, np.ones(len(alpha))
         core = np.zeros_like(self.modes.core)
-        core[:, : self.q] = self.modes.detector.rows @ (alpha * fields[: self.q]).T
-        core[:, : self.q] *= self.modes.source.sigma[: self.q]
+        core[:, : self.q] = self.a.astype(self.dtype, copy=False) @ (alpha * fields[: self.q]).T
+        core[:, : self.q] *= self.products[:, : self.q]
         if self.modes.channel.filled is None:
             difference = self.modes.project(self.modes.masked_residual(core))
         else:
@@ -135,20 +148,22 @@ class KnownBlock:
 
     def next_alpha(self, model: Model) -> Array:
         """Steps 2 and 3: overwrite the known block of T, and make a new diagonal (n,) of it."""
-        alpha, correction = model.alpha, self._correction(model.mismatch)
+        alpha, correction = model.alpha, self._correction(model.mismatch).astype(self.dtype)
         radiated_left, radiated_lights = self._radiated
         # The rows of Lᵀ, with L = (I − DΓ)leftᴴ.
         dressed = self.left.conj() - alpha * radiated_left
         if model.row_norms is not None:
             # X = (I − ΓD)⁻¹ + Γ·leftᴴ·R with R = C·conj(lights); row i of XRᴴ is `overlap`[:, i].
             direct = correction.conj() @ model.fields
-            covariance = correction @ (self.lights.conj() @ self.lights.T) @ correction.conj().T
+            covariance = correction @ self._lights_gram @ correction.conj().T
             overlap = direct + covariance.T @ radiated_left
             norms = model.row_norms + _columns(radiated_left.conj(), direct + overlap).real
             return alpha + _columns(overlap.conj(), dressed) / norms
         # V[T] = D + L (I + CH)⁻¹ C R, with R = conj(lights)(I − ΓD) and H = conj(lights)ΓL.
         right = self.lights.conj() - alpha * radiated_lights
-        feedback = np.eye(len(correction)) + correction @ (radiated_lights @ dressed.T)
+        feedback = np.eye(len(correction), dtype=self.dtype) + correction @ (
+            radiated_lights @ dressed.T
+        )
         if self.how.rule == "weighted-sum":
             right = self._summed(right)
         return alpha + _columns(dressed, np.linalg.solve(feedback, correction) @ right)
@@ -156,8 +171,9 @@ class KnownBlock:
     def _summed(self, rows: Array) -> Array:
         if rows.shape[1] > 3000:
             return np.concatenate([self._weights(rows[i : i + 8]) for i in range(0, len(rows), 8)])
-        return rows.real @ self._weights.matrix + 1j * (rows.imag @ self._weights.matrix)
+        columns = np.ascontiguousarray(rows.T).view(rows.real.dtype)
+        return (self._weights.matrix_like(rows) @ columns).view(rows.dtype).T
 
 
 def _columns(first: Array, second: Array) -> Array:
-    return np.einsum("rn,rn->n", first, second)
+    return np.einsum("rn,rn->n", first, second).astype(complex)

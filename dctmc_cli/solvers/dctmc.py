@@ -19,6 +19,8 @@ from dctmc_cli.solvers.sparsity import SCHEDULES, Schedule
 EXACT_CUTOFF = 1e-12
 #: A run has diverged after this many bad iterations in a row.
 PATIENCE = 10
+#: Single precision halves the cost of a domain this large, and is ample above this misfit.
+SINGLE_VOXELS, SINGLE_MISFIT = 600, 1e-3
 
 
 @dataclass(frozen=True)
@@ -49,12 +51,16 @@ PRESETS = {
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DctmcState(State):
-    """`strikes` (n,) counts failed sparsity checks, and `bad` the bad iterations, in a row."""
+    """`strikes` (n,) counts failed sparsity checks, and `bad` the bad iterations, in a row.
+
+    `single` is the precision in which the image was evaluated.
+    """
 
     iteration: int
     strikes: Array
     best: Image
     bad: int = 0
+    single: bool = False
 
 
 def known_cutoff(channel: Channel) -> float:
@@ -72,28 +78,27 @@ class DctmcSolver:
         self.problem = problem
         self.options = options
         self.channels = channels_of(problem)
-        self._blocks: tuple[Array, list[KnownBlock]] | None = None
+        self._blocks: tuple[tuple[bytes, bool], list[KnownBlock]] | None = None
         self._model: tuple[Image, Model] | None = None
 
     def noise_level(self) -> float | None:
         return overall_noise(self.channels)
 
-    def blocks(self, voxels: Array) -> list[KnownBlock]:
+    def _known_blocks(self, voxels: Array, single: bool) -> list[KnownBlock]:
         """The known blocks, whose SVDs are redone whenever the domain shrinks."""
-        if self._blocks is None or not np.array_equal(self._blocks[0], voxels):
-            cutoffs = [self.options.cutoff or known_cutoff(channel) for channel in self.channels]
-            self._blocks = (
-                voxels,
-                [
-                    KnownBlock(Modes(channel, voxels, min(cutoff, 1e-7)), cutoff, self.options.how)
-                    for channel, cutoff in zip(self.channels, cutoffs, strict=True)
-                ],
-            )
+        key = (voxels.tobytes(), single)
+        if self._blocks is None or self._blocks[0] != key:
+            self._blocks, blocks = None, []
+            for channel in self.channels:
+                cutoff = self.options.cutoff or known_cutoff(channel)
+                modes = Modes(channel, voxels, min(cutoff, 1e-7))
+                blocks.append(KnownBlock(modes, cutoff, self.options.how, single))
+            self._blocks = key, blocks
         return self._blocks[1]
 
-    def _evaluate(self, voxels: Array, chi: Array) -> Image:
+    def _evaluate(self, voxels: Array, chi: Array, single: bool) -> Image:
         """The image of χ (n,), keeping the lowest frequency's model for the next iteration."""
-        models = [_model(block, chi) for block in self.blocks(voxels)]
+        models = [_model(block, chi) for block in self._known_blocks(voxels, single)]
         misfit = overall_misfit(self.channels, [model.residual for model in models])
         image = Image(self.problem.on_grid(voxels, chi), misfit, voxels)
         self._model = (image, models[0])
@@ -103,13 +108,16 @@ class DctmcSolver:
         chi = self.problem.start_image()
         if self.options.linear_start and self.problem.initial is None:
             chi = LinearSolver(self.problem, LinearOptions(), self.channels).image()
-        image = self._evaluate(np.arange(self.problem.grid.size), chi)
+        single = len(chi) > SINGLE_VOXELS
+        image = self._evaluate(np.arange(len(chi)), chi, single)
         strikes = np.zeros(len(chi), int)
-        return DctmcState(image=image, stage="start", iteration=0, strikes=strikes, best=image)
+        return DctmcState(
+            image=image, stage="start", iteration=0, strikes=strikes, best=image, single=single
+        )
 
-    def _iterate(self, image: Image) -> Array:
+    def _iterate(self, image: Image, single: bool) -> Array:
         chi, constraint = image.chi[image.voxels], self.problem.constraint
-        for index, block in enumerate(self.blocks(image.voxels)):
+        for index, block in enumerate(self._known_blocks(image.voxels, single)):
             if index == 0 and self._model is not None and self._model[0] is image:
                 model = self._model[1]
             else:
@@ -125,10 +133,11 @@ class DctmcSolver:
         options, iteration = self.options, state.iteration + 1
         try:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
-                chi = self._iterate(state.image)
+                chi = self._iterate(state.image, state.single)
                 strikes = options.schedule.check(iteration, chi, state.strikes)
                 stay = strikes < options.schedule.strikes
-                image = self._evaluate(state.image.voxels[stay], chi[stay])
+                single = bool(stay.sum() > SINGLE_VOXELS and state.image.misfit > SINGLE_MISFIT)
+                image = self._evaluate(state.image.voxels[stay], chi[stay], single)
         except (FloatingPointError, np.linalg.LinAlgError, ForwardSolveError) as error:
             return _diverged(state, f"iteration {iteration} broke down ({error})")
         best = image if image.misfit <= state.best.misfit else state.best
@@ -141,6 +150,7 @@ class DctmcSolver:
             strikes=strikes[stay],
             best=best,
             bad=state.bad + 1 if bad else 0,
+            single=single,
         )
         if state.bad >= PATIENCE:
             return _diverged(
