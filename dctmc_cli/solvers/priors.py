@@ -158,14 +158,13 @@ class Prior:
             return Quadratic((envelope @ self._roughness @ envelope).tocsr(), chi)
         if self.kind == "total-variation":
             return Variation(self.jumps, self._faces[1], chi, corner * peak)
+        # The values count as jumps too, from the background, so that empty voxels stay empty.
+        jumps = sparse.vstack([self.jumps, sparse.eye_array(len(chi))], format="csr")
         # The penalty turns concave gradually, lest it lock in the first edges that it meets.
-        # Ringing has the sign opposite to its neighbourhood; a real negative part has its own.
-        sign = np.sign(self._blurred(chi.real)) if np.isrealobj(chi) else None
-        return Variation(
-            self.jumps,
-            np.arange(self.jumps.shape[0]),
-            chi,
-            corner * peak,
-            max(0.15, 20 * corner) * peak,
-            sign,
-        )
+        saturation = np.sqrt(20 * corner) * peak
+        sign = None
+        if np.isrealobj(chi):
+            # Ringing averages out over the neighbours; a true region of the other sign does not.
+            lean = np.sign(chi[np.argmax(np.abs(chi))])
+            sign = np.sign(self._blurred(chi) + 0.01 * lean * peak)
+        return Variation(jumps, np.arange(jumps.shape[0]), chi, corner * peak, saturation, sign)
