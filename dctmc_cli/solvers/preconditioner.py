@@ -56,11 +56,13 @@ class Preconditioner:
     def inverse(self, extra: sparse.csr_array, free: Array) -> Operator:
         """An approximate inverse on the `free` unknowns, to which `extra`, L, is restricted."""
         factored = len(self.axes) == 2 or free.sum() < FACTORED_UNKNOWNS
-        if not self.even:
-            return _sparse_inverse(extra + sparse.diags_array(self.diagonal[free]), factored)
         # The uniform L is flat + stiff·(−Δ).
         flat = max(float(np.median(extra.sum(axis=1))), 1e-12 * self.diagonal.mean())
         stiff = max(float(np.median(extra.diagonal())) - flat, 0) / (2 * len(self.axes))
+        # The filter boosts the short waves that the data do not see. Unless L holds them down, an
+        # unfinished solve leaves them in the image.
+        if not self.even or stiff < flat:
+            return _sparse_inverse(extra + sparse.diags_array(self.diagonal[free]), factored)
         waves = np.ix_(*(np.pi * np.arange(n) / n for n in self.shape[1:]))
         uniform = flat + stiff * sum(2 - 2 * np.cos(wave) for wave in waves)
         # Without a shift, a region that its edges have cut loose would swamp the rest.
