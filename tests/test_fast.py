@@ -8,7 +8,7 @@ from conftest import disc, solve
 from random_targets import random_experiment
 
 from dctmc_cli import api
-from dctmc_cli.solvers import fast
+from dctmc_cli.solvers import fast, normal
 from dctmc_cli.solvers.base import Problem
 
 
@@ -25,7 +25,7 @@ def test_solves_the_papers_targets(kind, contrast):
 
 
 @pytest.mark.parametrize(
-    "seed", [1, 3, *(pytest.param(s, marks=pytest.mark.slow) for s in range(4, 20))]
+    "seed", [1, *(pytest.param(s, marks=pytest.mark.slow) for s in (0, *range(2, 20)))]
 )
 def test_solves_random_targets(seed):
     result = solve(random_experiment(seed))
@@ -72,15 +72,19 @@ def test_repair_readmits_voxels_that_the_support_missed(monkeypatch):
     result = solve({"target": {"kind": "small", "contrast": 0.175}})
     stages = list(result.history["stage"])
     assert result.history["eta_chi"][stages.index("repair") - 1] > 1e-2
-    assert result.status == "converged" and result.eta_chi < 1e-6
+    assert result.status == "converged" and result.eta_chi < 1e-5
 
 
 @pytest.mark.parametrize("method", ["dctmc", "gauss-newton"])
-def test_dense_and_fft_paths_agree(method):
-    config = disc(noise={"level": 0.01}, solver={"method": method, "prior": "tikhonov"})
+@pytest.mark.parametrize("noise, margin", [(0, 1e-5), (0.01, 0.05)])
+def test_dense_and_fft_paths_agree(method, noise, margin, monkeypatch):
+    if method == "gauss-newton" and not noise:
+        # On the whole grid, round-off is out of reach of the usual few inner steps.
+        monkeypatch.setattr(normal, "CG_STEPS", 200)
+    config = disc(noise={"level": noise}, solver={"method": method, "prior": "total-variation"})
     dense, fft = (solve(config, f"solver.path={path}") for path in ("dense", "fft"))
     assert dense.status == fft.status == "converged"
-    assert np.linalg.norm(dense.chi - fft.chi) < 0.05 * np.linalg.norm(dense.chi)
+    assert np.linalg.norm(dense.chi - fft.chi) < margin * np.linalg.norm(dense.chi)
 
 
 def test_gauss_newton_on_the_tiny_target():

@@ -59,9 +59,8 @@ def test_simulated_noise_has_its_level_and_its_seed():
     assert not np.array_equal(noisy, field(level=0.05, seed=2))
 
 
-@pytest.mark.parametrize(
-    "contrast", [pytest.param(0.175, marks=slow), pytest.param(0.875, marks=slow), 1.75]
-)
+@slow
+@pytest.mark.parametrize("contrast", [0.175, 0.875, 1.75])
 def test_small_target_with_noise_of_unstated_level(contrast):
     result = solve(
         {"target": {"kind": "small", "contrast": contrast}, "noise": {"level": 0.01, "seed": 1}}
@@ -159,7 +158,7 @@ def test_bounds_and_a_stated_noise_level_are_respected():
 
 
 class TestVerdict:
-    @pytest.fixture(scope="class")
+    @pytest.fixture
     def given(self):
         config = api.load_config(disc(noise={"level": 0.002}))
         return config, api.simulate(config)
@@ -183,6 +182,13 @@ class TestVerdict:
     def test_a_grid_that_misses_half_the_target_is_not_explained(self, given):
         beside = api.load_config({"grid": {"shape": [5, 9], "spacing": 1, "center": [-1.5, 0]}})
         assert api.invert(beside, given[1]).status == "stagnated"
+
+    def test_an_image_that_the_prior_shrinks_away_ends_cleanly(self, given):
+        config, data = given
+        weak = api.simulate(api.load_config(disc(), ["target.contrast=0.01", "noise.level=0.002"]))
+        with np.errstate(over="raise"):
+            result = api.invert(config, foreign(data, 1j * weak.measurements.scattered))
+        assert result.status == "stagnated" and np.isfinite(result.chi).all()
 
     def test_a_stated_model_error_decides(self, given):
         data = foreign(given[1], given[1].measurements.scattered * np.exp(0.25j))

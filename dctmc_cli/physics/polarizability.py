@@ -1,6 +1,11 @@
 """Susceptibility χ and voxel polarizability α (in units of hᵐ), related by the self term s."""
 
+import numpy as np
+
 from dctmc_cli.physics import Array
+
+#: χ at ε = 0, below which no wave travels.
+NO_WAVE = -1 / (4 * np.pi)
 
 
 def polarizability(chi: Array, s: complex) -> Array:

@@ -83,7 +83,7 @@ class KnownBlock:
 
     @cached_property
     def _lights_gram(self) -> Array:
-        return self.lights.conj() @ self.lights.T
+        return np.matmul(self.lights.conj(), self.lights.T)
 
     @cached_property
     def _overlap(self) -> tuple[Array, Array, Array]:

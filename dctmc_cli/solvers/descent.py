@@ -123,6 +123,11 @@ class Descent:
         ]
         return float(np.sqrt(min(shares)))
 
+    def _vanished(self, fits: Fits) -> bool:
+        """Whether the prior has shrunk the image to nothing. Having no scale, it would go on."""
+        pairs = zip(fits, self.objectives, strict=True)
+        return all(abs(fit.value / objective.empty - 1) < 1e-8 for fit, objective in pairs)
+
     def _tolerance(self, fits: Fits) -> float:
         """The forward solves need only be well ahead of the misfit."""
         remaining = self._remaining(fits)
@@ -213,6 +218,9 @@ class Descent:
         if trial is None or trial.value >= before:
             return replace(at, steps=at.steps + 1, done=True)
         chi, gain, predicted, noisy = trial.chi, before - trial.value, trial.predicted, goal.noisy
+        if at.chi.any() and self._vanished(trial.fits):
+            empty = np.zeros_like(chi)
+            return replace(at, chi=empty, fits=trial.fits, steps=at.steps + 1, done=True)
         # A short step means convergence only if it was not the damping that kept it short.
         free = attempt > 0 or damping < 0.2 * braking
         settled = free and (at.corner <= 4 * LAST_CORNER or not noisy)

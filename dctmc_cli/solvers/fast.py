@@ -144,6 +144,7 @@ class FastSolver:
             route.assumed,
             route.share,
             route.lower if kind == "completion" else -np.inf,
+            firm=route.firm,
         )
         if name == "newton" and state.image.misfit > LOST:
             plan = replace(plan, steps=15)
@@ -183,8 +184,8 @@ class FastSolver:
             freedom = self.stages.descent(plan).true_freedom(position)
         elif plan.kind == "plain":
             freedom = position.freedom
-        if plan.prior == "sharp":
-            # It also chooses where the edges are, which its curvature does not count.
+        if plan.prior in REFINEMENTS:
+            # These also choose their edges or their envelope, which the curvature does not count.
             freedom *= 1.4
         # Misfits at round-off are all alike.
         score = freedom + sum(

@@ -4,11 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dctmc_cli.physics.polarizability import NO_WAVE
 from dctmc_cli.solvers.stages import Stages
 from dctmc_cli.solvers.support import FEWEST_TRANSDUCERS
-
-#: χ at ε = 0, below which no wave travels.
-NO_WAVE = -1 / (4 * np.pi)
 
 
 @dataclass(frozen=True)
@@ -25,14 +23,15 @@ class Route:
     completion: bool = True
     climb: bool = True
     lower: float = NO_WAVE
+    firm: bool = False
 
 
 def routes_for(stages: Stages) -> list[Route]:
     channels = stages.channels
     if stages.precise(0):
-        exact = [Route(lower=-np.inf), Route(1.5)]
+        exact = [Route(lower=-np.inf), Route(1.5, firm=True)]
         if stages.problem.model_error == 0:
-            return [*exact, Route(lower=0), Route(4.0)]
+            return [*exact, Route(lower=0, firm=True), Route(4.0)]
         # Noise-free data need not come from our voxel model, so some routes allow for an error.
         return [exact[0], Route(0, 1e-3), Route(0.3, 1e-2), exact[1], Route(1.0, 1e-2, 1e-4)]
     # With no noise to go by, the modes that matter are those above a small error.

@@ -38,7 +38,8 @@ class Stage:
 
     The data's relative error is taken as at least `assumed`. Weights are made as even as they can
     be while that error makes up no more than `share` of the weighted data. `lower` is
-    a bound on Re χ, on top of the user's.
+    a bound on Re χ, on top of the user's. A `firm` completion starts under a stronger prior,
+    which is slower but steers past the spiky false minima of strong targets.
     """
 
     kind: Kind
@@ -49,6 +50,7 @@ class Stage:
     lower: float = -np.inf
     steps: int = 40
     prior: PriorKind | Refinement = "total-variation"
+    firm: bool = False
 
 
 class Stages:
@@ -111,7 +113,9 @@ class Stages:
         if self._descent is None or self._descent[0] is not stage:
             self._descent = None
             pace = PACES[stage.kind]
-            if stage.kind == "completion" and not self.precise(stage.assumed):
+            if stage.kind == "completion" and stage.firm:
+                pace = replace(pace, pull=0.5, cap=0.1)
+            elif stage.kind == "completion" and not self.precise(stage.assumed):
                 pace = replace(pace, pull=0.3, cap=0.03)
             if stage.frequencies < len(self.channels):
                 pace = replace(pace, steps=RUNG_STEPS, change=0.05, gain=0.1)

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.forward import scattered_field
+from dctmc_cli.physics.polarizability import NO_WAVE
 from dctmc_cli.physics.survey import Survey
 from dctmc_cli.solvers.base import Image, Status
 from dctmc_cli.solvers.channel import Channel
@@ -94,10 +96,14 @@ def thinned(survey: Survey, count: int) -> tuple[Array, Survey]:
 
 
 def discretisation_error(channel: Channel, chi: Array) -> float:
-    """How much Φ changes, relatively, when each voxel of χ (N,) is cut into 2ᵐ."""
+    """How much Φ changes, relatively, when each voxel of χ (N,) is cut into 2ᵐ.
+
+    The image is blurred first: a spiky one has a large error, and would excuse its own misfit.
+    """
     grid, backend = channel.grid, channel.problem.backend
     chosen, survey = thinned(channel.survey, 7)
-    coarse = np.where(np.abs(chi) > 1e-3 * np.abs(chi).max(), chi, 0).reshape(grid.shape)
+    coarse = ndimage.gaussian_filter(chi.reshape(grid.shape), 0.6)
+    coarse[np.abs(coarse) < 1e-3 * np.abs(coarse).max()] = 0
     fine = np.kron(coarse, np.ones((2,) * grid.ndim))
     try:
         with np.errstate(all="ignore"):
@@ -127,6 +133,11 @@ def _instrument_error(channel: Channel) -> float:
 def _unresolved(channels: list[Channel], chi: Array) -> bool:
     """Whether the image holds waves too short for its voxels: its fit is then an accident."""
     return bool(abs(channels[-1].kh) * np.sqrt(np.abs(1 + 4 * np.pi * chi).max()) > np.pi)
+
+
+def _evanescent(chi: Array) -> bool:
+    """Whether ε is negative by more than ringing explains: such voxels can mimic any field."""
+    return bool(chi.real.min() < min(NO_WAVE, -0.3 * chi.real.max()))
 
 
 def judge(channels: list[Channel], image: Image, misfits: tuple[float, ...]) -> Verdict:
@@ -175,7 +186,7 @@ def _floor(channels: list[Channel], image: Image, misfit: float) -> str | None:
         return "reach of the noise"
     if problem.model_error is not None:
         return "solver.model_error" if excess <= problem.model_error else None
-    if excess > LARGEST_FLOOR:
+    if excess > LARGEST_FLOOR or _evanescent(chi):
         return None
     voxels = rms([discretisation_error(channel, chi) for channel in channels])
     if voxels > LARGEST_FLOOR:
