@@ -121,6 +121,7 @@ def test_csv_files_as_people_save_them(
         ("0,0,1,1,2,3,4\n\n0,0,1,1,2,3,5\n", ["line 4", "duplicate of line 2"]),
         ("0,0,1,1,2,3,5,4,5\n", ["line 2", "decimal commas"]),
         ("0,0,1,1,2,three,4\n", ["line 2", "'three'"]),
+        ("# a comment\n#DIV/0!,0,1,1,2,3,4\n", ["line 3", "'#DIV/0!'"]),
         ("0,,1,1,2,3,4\n", ["line 2", "source_y is missing"]),
         ("0,0,1,1,2,3,\n", ["line 2", "only one part"]),
         ("0,0,1,1,-2,3,4\n", ["line 2", "positive"]),

@@ -104,6 +104,14 @@ def test_a_checkpoint_can_be_plotted_and_is_not_lost_or_misused(cli):
     assert "finished already" in cli(f"{line} --resume").stderr
 
 
+def test_a_resumed_jobs_progress_shows_over_its_interrupted_result(cli):
+    cli("simulate disc.yaml -o d.h5")
+    line = "invert disc.yaml --data d.h5 -o r.h5 --resume --checkpoint-every 0"
+    kill(line, 2, signal.SIGTERM)
+    kill(line, 4, signal.SIGKILL)
+    assert cli.json("info r.h5")["iterations"] == 4
+
+
 def test_sigint_in_run_and_the_time_limit(cli):
     kill("run disc.yaml -o out", 2, signal.SIGINT)
     assert cli.json("run disc.yaml -o out --resume")["status"] == "converged"

@@ -145,8 +145,15 @@ def checkpoint_path(result: Path) -> Path:
 
 
 def latest(path: Path) -> Path:
-    """A running job has no result yet, but its checkpoint reads as one."""
-    return checkpoint_path(path) if not path.exists() and checkpoint_path(path).exists() else path
+    """A running job's checkpoint reads as its result, unless it has a finished or a newer one."""
+    checkpoint = checkpoint_path(path)
+    if not checkpoint.exists():
+        return path
+    if not path.exists():
+        return checkpoint
+    with reading(path) as reader:
+        unfinished = reader.attribute("status") == "interrupted"
+    return checkpoint if unfinished and checkpoint.stat().st_mtime > path.stat().st_mtime else path
 
 
 def read_result(path: str | Path) -> Result:

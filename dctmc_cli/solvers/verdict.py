@@ -95,13 +95,13 @@ def thinned(survey: Survey, count: int) -> tuple[Array, Survey]:
     return chosen, Survey(survey.sources[chosen], survey.detectors, survey.plane_waves)
 
 
-def discretisation_error(channel: Channel, chi: Array) -> float:
+def discretisation_error(channel: Channel, chi: Array, tolerance: float) -> float:
     """How much Φ changes, relatively, when each voxel of χ (N,) is cut into 2ᵐ.
 
     The image is blurred first: a spiky one has a large error, and would excuse its own misfit.
     """
     grid, backend = channel.grid, channel.problem.backend
-    chosen, survey = thinned(channel.survey, 7)
+    chosen, survey = thinned(channel.survey, 5)
     coarse = ndimage.gaussian_filter(chi.reshape(grid.shape), 0.6)
     coarse[np.abs(coarse) < 1e-3 * np.abs(coarse).max()] = 0
     fine = np.kron(coarse, np.ones((2,) * grid.ndim))
@@ -109,7 +109,7 @@ def discretisation_error(channel: Channel, chi: Array) -> float:
         with np.errstate(all="ignore"):
             fields = [
                 channel.mask[:, chosen]
-                * scattered_field(cells, values, survey, channel.k, backend, 1e-5)
+                * scattered_field(cells, values, survey, channel.k, backend, tolerance)
                 for cells, values in ((grid, coarse), (grid.refined(2), fine))
             ]
             error = np.linalg.norm(fields[1] - fields[0]) / np.linalg.norm(fields[0])
@@ -188,7 +188,8 @@ def _floor(channels: list[Channel], image: Image, misfit: float) -> str | None:
         return "solver.model_error" if excess <= problem.model_error else None
     if excess > LARGEST_FLOOR or _evanescent(chi):
         return None
-    voxels = rms([discretisation_error(channel, chi) for channel in channels])
+    tolerance = float(np.clip(0.03 * excess, 1e-5, 3e-3))
+    voxels = rms([discretisation_error(channel, chi, tolerance) for channel in channels])
     if voxels > LARGEST_FLOOR:
         return None
     if excess <= voxels:

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.importing.numbers import Rows, line_error
+from dctmc_cli.files.importing.numbers import COMMENT, Rows, line_error
 from dctmc_cli.files.importing.raw import ImportOptions, RawData
 from dctmc_cli.files.importing.table import find_header
 from dctmc_cli.physics import Array
@@ -108,7 +108,7 @@ def read_fresnel(path: Path, lines: list[str], options: ImportOptions) -> RawDat
     _refuse_te(path, lines[:first])
     rows = Rows(path, [], [], _COLUMNS)
     for number, line in enumerate(lines[first:], start=first + 1):
-        if any(cells := _cells(line)) and not cells[0].startswith("#"):
+        if any(cells := _cells(line)) and not COMMENT.match(cells[0]):
             if len(cells) != len(_COLUMNS):
                 raise line_error(
                     path,

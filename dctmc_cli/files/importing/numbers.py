@@ -12,6 +12,8 @@ from dctmc_cli.physics import Array
 
 #: What people and programs write where nothing was measured.
 GAPS = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-"})
+#: The start of a comment line. A spreadsheet's #N/A, #REF! or #NAME? is a damaged cell instead.
+COMMENT = re.compile(r"%|#(?!N/A$|[A-Z/0]+[!?]$)")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.importing.numbers import Rows, line_error
+from dctmc_cli.files.importing.numbers import COMMENT, Rows, line_error
 from dctmc_cli.files.importing.raw import FREQUENCY_UNITS, LENGTH_UNITS, ImportOptions, RawData
 from dctmc_cli.physics import Array
 
@@ -132,7 +132,7 @@ def _rows(path: Path, lines: list[str], header: Header) -> Rows:
     rows = Rows(path, [], [], header.known)
     for number, line in enumerate(lines[header.index + 1 :], start=header.index + 2):
         cells = _split(line, header.separator)
-        if not any(cells) or cells[0].startswith(("#", "%")) or cells == titles:
+        if not any(cells) or COMMENT.match(cells[0]) or cells == titles:
             continue
         if len(cells) < width:
             raise line_error(
