@@ -27,15 +27,16 @@ class Measured:
 
 def process(*command: object, env: dict[str, str] | None = None) -> Measured:
     """The wall time, the peak resident memory and the JSON output of a command."""
-    start = time.perf_counter()
     words = [str(word) for word in command]
-    with subprocess.Popen(words, stdout=subprocess.PIPE, env=os.environ | (env or {})) as child:
-        assert child.stdout
-        output = child.stdout.read()
-        _, status, usage = os.wait4(child.pid, 0)
-    if os.waitstatus_to_exitcode(status) not in (0, 3):
+    # A child's peak memory starts at its parent's, so a small process has to stand between.
+    launcher = [sys.executable, Path(__file__).with_name("launch.py")]
+    done = subprocess.run(
+        [*launcher, *words], stdout=subprocess.PIPE, env=os.environ | (env or {}), check=True
+    )
+    code, seconds, kilobytes, output = json.loads(done.stdout)
+    if code not in (0, 3):
         raise RuntimeError(f"{' '.join(words)} failed")
-    return Measured(time.perf_counter() - start, usage.ru_maxrss / 1024, json.loads(output))
+    return Measured(seconds, kilobytes / 1024, json.loads(output))
 
 
 def dctmc(*arguments: object) -> Measured:

@@ -7,6 +7,7 @@ run under their own environment's Python, and are imported only when asked for.
 import contextlib
 import json
 import logging
+import signal
 import sys
 import time
 from collections.abc import Callable
@@ -25,21 +26,29 @@ from dctmc_cli.solvers.objectives import DataMisfit, Fit, Term
 from dctmc_cli.solvers.stages import Stage, Stages
 
 
-class TimeIsUp(Exception):
-    pass
+class TimeIsUp(BaseException):
+    """Not an Exception, so that no handler inside a rival swallows it."""
+
+
+def _time_is_up(*_: object) -> None:
+    raise TimeIsUp
 
 
 class Record:
     def __init__(self, truth: Array, seconds: float) -> None:
         self.truth, self.seconds = truth, seconds
         self.trace: list[tuple[float, float]] = []
+
+    def begin(self) -> None:
+        """Start the clock. An alarm stops it, as one forward solve can outlast the whole limit."""
         self.start = time.perf_counter()
+        self(np.zeros_like(self.truth))
+        signal.signal(signal.SIGALRM, _time_is_up)
+        signal.setitimer(signal.ITIMER_REAL, self.seconds)
 
     def __call__(self, chi: Array) -> None:
         error = np.sqrt(np.mean((chi.real.ravel() - self.truth.ravel()) ** 2)) / self.truth.max()
         self.trace.append((time.perf_counter() - self.start, float(error)))
-        if self.trace[-1][0] > self.seconds:
-            raise TimeIsUp
 
 
 class Model:
@@ -76,6 +85,7 @@ def _adjoint(term: Term, core: Array) -> Array:
 
 def lbfgs(given: Any, setting: str, record: Record) -> None:
     """Adjoint-state L-BFGS, `free` or told that χ is `positive`."""
+    record.begin()
     model = Model(given)
 
     def misfit(scaled: Array) -> tuple[float, Array]:
@@ -102,7 +112,7 @@ def regpy(given: Any, setting: str, record: Record) -> None:
     from regpy.vecsps import NumPyVectorSpace
 
     logging.disable(logging.WARNING)
-    record.start = time.perf_counter()
+    record.begin()
     model = Model(given)
     data = model.objective.modes.core / model.norm
 
@@ -151,7 +161,7 @@ def _eispy2d(given: Any, record: Record, make: Callable[[Any, Any], Any]) -> Non
     MoM_CG_FFT(1e-6).solve(data, noise=100 * float(given["noise"]))
     result.Result.update_error = lambda self, _, contrast, **rest: record(contrast.T / (4 * np.pi))
     result.Result.last_error_message = lambda self, message: message
-    record.start = time.perf_counter()
+    record.begin()
     solver = make(MoM_CG_FFT(1e-3), StopCriteria(max_iterations=10**6))
     solver.solve(data, Richmond(setup, truth.shape), print_info=False)
 
@@ -181,4 +191,5 @@ if __name__ == "__main__":
     methods = {rival.__name__: rival for rival in (lbfgs, regpy, distorted_born, contrast_source)}
     with contextlib.suppress(TimeIsUp), contextlib.redirect_stdout(sys.stderr):
         methods[method](arrays, setting, progress)
+    signal.setitimer(signal.ITIMER_REAL, 0)
     print(json.dumps(progress.trace))
