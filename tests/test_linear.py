@@ -86,3 +86,13 @@ def test_rytov_with_transducers_that_send_and_receive():
 def test_born_on_the_weak_small_target():
     result = solve({"target": {"kind": "small", "contrast": 0.00175}, "solver": {"method": "born"}})
     assert result.status == "converged" and result.eta_chi <= 0.08
+
+
+def test_exact_data_leave_a_linear_image_less_excuse_than_measured_data():
+    source = {"target": {"kind": "tiny", "contrast": 0.1}, "solver": {"method": "rytov"}}
+    config = api.load_config(source)
+    data = api.simulate(config)
+    exact = api.invert(config, data)
+    excused = api.invert(api.load_config(source, ["solver.model_error=0.25"]), data)
+    assert 0.05 < exact.misfit < 0.25
+    assert (exact.status, excused.status) == ("stagnated", "converged")

@@ -64,9 +64,7 @@ class Inversion:
             wave_speed=data.wave_speed or config.medium.wave_speed,
         )
         # A linear method always has a model error: the multiple scattering that it leaves out.
-        own_model = (
-            data.model_grid == grid and solver.model_error is None and solver.family != "linear"
-        )
+        own_model = data.model_grid == grid and solver.model_error is None
         self.problem = Problem(
             grid,
             measurements,

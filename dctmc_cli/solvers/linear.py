@@ -25,6 +25,8 @@ STEADY = 0.3
 CG_STEPS = 1200
 #: The misfit of the full, nonlinear model beyond the noise up to which a linear image is accepted.
 LINEAR_MISFIT = 0.25
+#: The same where the voxel model is known to be exact, so that all of it is the image's fault.
+EXACT_MODEL_MISFIT = 0.05
 
 
 @dataclass(frozen=True)
@@ -155,8 +157,9 @@ class LinearSolver:
                 state, status="stagnated", reason=f"the image could not be checked: {error}"
             )
         state = replace(state, image=replace(state.image, misfit=misfit))
-        allowed = np.hypot(self.noise_level() or 0.0, self.problem.model_error or LINEAR_MISFIT)
-        if misfit <= allowed:
+        stated = self.problem.model_error
+        excess = LINEAR_MISFIT if stated is None else stated or EXACT_MODEL_MISFIT
+        if misfit <= np.hypot(self.noise_level() or 0.0, excess):
             return replace(state, status="converged", reason=f"the linearization holds ({chosen})")
         reason = (
             f"the linearization does not hold: with multiple scattering this image misses the data "
