@@ -57,7 +57,7 @@ class DenseProblem:
         change = a.conj().T @ solved.reshape(mismatch.shape) @ b.conj()
         return t + change + change.T
 
-    def diagonal(self, t, rule, radius=None):
+    def diagonal(self, t, rule, radius=None, symmetric=False):
         if rule == "least-squares":
             x = self.identity + self.gamma @ t
             return np.sum(x.conj() * t, axis=1) / np.sum(np.abs(x) ** 2, axis=1)
@@ -65,7 +65,7 @@ class DenseProblem:
         if rule == "diagonal":
             return np.diag(v)
         weights = self.distance <= radius if rule == "step" else 1 / (self.distance + self.identity)
-        return np.sum(v * weights, axis=1)
+        return np.sum(((v + v.T) / 2 if symmetric else v) * weights, axis=1)
 
     def iteration(self, alpha):
         """One iteration of the paper's standard algorithm, with both of its shortcuts."""

@@ -33,7 +33,8 @@ def literal(config, data, start):
         t = dense.overwritten(
             dense.t_matrix(before), RECIPROCITY_DAMPING if options.reciprocity else None
         )
-        alpha = dense.diagonal(t, options.rule, options.radius) - (options.tikhonov or 0) * before
+        alpha = dense.diagonal(t, options.rule, options.radius, options.summation == "symmetric")
+        alpha = alpha - (options.tikhonov or 0) * before
         if options.constraint_form == "paper":
             loss = (
                 np.maximum(-(1 / alpha).imag, 0.3**3) if options.constraint == "passive" else 0.3**3
@@ -55,6 +56,7 @@ def literal(config, data, start):
     [
         {},
         {"reciprocity": True},
+        {"summation": "symmetric"},
         {"tikhonov": 0.05},
         {"cutoff": 0.03},
         {"constraint": "none"},

@@ -34,7 +34,7 @@ _USED: dict[Family, set[str]] = {
     "gauss-newton": _DESCENT | {"weighting"},
     "linear": {"matrix", "regularisation", "model_error"},
     "paper": {"iterations", "start", "reciprocity", "rule", "radius", "tikhonov", "cutoff"}
-    | {"constraint_form", "sparsity", "keep"},
+    | {"constraint_form", "sparsity", "keep", "summation"},
 }
 
 
@@ -86,6 +86,8 @@ class SolverSection(Section):
     rule: Literal["least-squares", "diagonal", "step", "inverse-distance"] | None = None
     radius: NonNegative | None = None
     """R of the `step` rule, in voxels."""
+    summation: Literal["rows", "symmetric"] | None = None
+    """Whether a weighted sum runs over the rows of V, or of (V + Vᵀ)/2."""
     tikhonov: Share | None = None
     """λ² in the damped iteration α ← α_new − λ²α."""
     cutoff: Annotated[float, Field(ge=1e-16, lt=1)] | None = None
@@ -135,6 +137,7 @@ class SolverSection(Section):
             how = Diagonalisation(self.rule, None, how.reciprocity)
         if self.reciprocity is not None:
             how = replace(how, reciprocity=self.reciprocity)
+        how = replace(how, symmetric_sum=self.summation == "symmetric")
         schedule = options.schedule
         if isinstance(self.sparsity, Sparsity):
             phases = tuple(Phase(p.after, p.every, p.threshold) for p in self.sparsity.phases)

@@ -25,12 +25,13 @@ class Diagonalisation:
     """How T becomes a diagonal again.
 
     The weighted sum runs over a step of `radius` (in units of h), or over the inverse distance
-    if that is None.
+    if that is None. With `symmetric_sum` it sums (V + Vᵀ)/2 instead of V.
     """
 
     rule: Rule = "least-squares"
     radius: float | None = None
     reciprocity: bool = False
+    symmetric_sum: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,9 +165,13 @@ class KnownBlock:
         feedback = np.eye(len(correction), dtype=self.dtype) + correction @ (
             radiated_lights @ dressed.T
         )
-        if self.how.rule == "weighted-sum":
-            right = self._summed(right)
-        return alpha + _columns(dressed, np.linalg.solve(feedback, correction) @ right)
+        middle = np.linalg.solve(feedback, correction)
+        if self.how.rule == "diagonal":
+            return alpha + _columns(dressed, middle @ right)
+        change = _columns(dressed, middle @ self._summed(right))
+        if self.how.symmetric_sum:
+            change = (change + _columns(self._summed(dressed), middle @ right)) / 2
+        return alpha + change
 
     def _summed(self, rows: Array) -> Array:
         if rows.shape[1] > 3000:
