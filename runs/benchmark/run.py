@@ -164,7 +164,7 @@ if __name__ == "__main__":
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
-    parser.add_argument("--seconds", type=float, default=20, help="the time allowed to each rival")
+    parser.add_argument("--seconds", type=float, default=40, help="the time allowed to each rival")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"no such section: {', '.join(unknown)}")
