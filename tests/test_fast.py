@@ -8,6 +8,7 @@ from conftest import disc, solve
 from random_targets import random_experiment
 
 from dctmc_cli import api
+from dctmc_cli.runner.inversion import Inversion
 from dctmc_cli.solvers import fast, normal
 from dctmc_cli.solvers.base import Problem
 
@@ -73,6 +74,41 @@ def test_repair_readmits_voxels_that_the_support_missed(monkeypatch):
     stages = list(result.history["stage"])
     assert result.history["eta_chi"][stages.index("repair") - 1] > 1e-2
     assert result.status == "converged" and result.eta_chi < 1e-5
+
+
+@pytest.fixture
+def distant_box(monkeypatch):
+    """A box of 144 voxels that the data barely resolve, and a first support of only its core."""
+    monkeypatch.setattr(
+        fast, "choose_support", lambda _, score, __: np.sort(np.argsort(-score)[:40])
+    )
+    plane = {"kind": "plane", "shape": [12, 12], "spacing": 10}
+    box = {"kind": "box", "center": [1, -1, 0], "size": [6, 6, 4], "value": 1}
+    return {
+        "medium": {"wavenumber": 0.3},
+        "grid": {"shape": [16, 16, 12], "spacing": 1},
+        "target": {"contrast": 0.05, "shapes": [box]},
+        "sources": plane | {"z": -30},
+        "detectors": plane | {"z": 30},
+        "noise": {"level": 1e-3},
+    }
+
+
+def test_a_support_that_squeezes_the_target_is_widened(distant_box):
+    # Left on that support, a smaller and denser body fits to the noise at η_χ = 0.24.
+    result = solve(distant_box)
+    assert result.status == "converged" and result.eta_chi < 5e-3
+
+
+def test_a_squeezed_image_is_not_called_converged_when_memory_is_short(distant_box):
+    config = api.load_config(distant_box)
+    solver = fast.FastSolver(
+        replace(Inversion(config, api.simulate(config)).problem, max_voxels=60)
+    )
+    state = solver.start()
+    while state.stage != "verify":
+        state = solver.step(state)
+    assert state.status == "stagnated" and "--max-memory" in state.reason
 
 
 @pytest.mark.parametrize("method", ["dctmc", "gauss-newton"])

@@ -17,7 +17,9 @@ from dctmc_cli.solvers.stages import Kind, Stage, Stages
 from dctmc_cli.solvers.support import (
     cheap_margin,
     choose_support,
+    cramped,
     dilate,
+    doubled,
     joint_indicator,
     occupied,
 )
@@ -26,6 +28,8 @@ from dctmc_cli.solvers.verdict import Verdict, at_noise, judge, rms
 MAX_ROUNDS = 5
 #: An image with a larger misfit is not worth much more work: another route is the better bet.
 LOST = 0.5
+#: Completion's image is too rough to say anything about its support until it fits this well.
+CLOSE = 0.05
 REFINEMENTS: tuple[Refinement, ...] = ("sharp", "smooth")
 #: Comparing priors takes the dense Gauss-Newton matrix.
 REFINABLE_VOXELS = 3000
@@ -93,6 +97,8 @@ class FastSolver:
             return self._cut_short(state)
         if not self.stages.finished(state.plan, state.position):
             return self._moved(state, *self.stages.advance(state.plan, state.position))
+        if self._needs_room(state):
+            return self._widen(state)
         if state.plan.kind == "completion":
             return self._enter(state, "newton", self._finishing_support(state), state.image.chi)
         candidate = self._candidate(state.plan, state.position)
@@ -157,13 +163,38 @@ class FastSolver:
             indicator = joint_indicator(self.channels, route.assumed)
         state = replace(state, route=state.route + 1, round=0, indicator=indicator)
         margin = route.margin + (0 if route.completion else cheap_margin(indicator))
-        voxels = choose_support(self.problem.grid, indicator, margin)
+        return self._start_route(state, choose_support(self.problem.grid, indicator, margin))
+
+    def _start_route(self, state: FastState, voxels: Array) -> FastState:
         chi = self.problem.start_image()
         if state.route > 0:
             chi = self.problem.constraint.project(np.zeros_like(chi))
         elif self.problem.initial is not None:
             voxels = np.union1d(voxels, occupied(chi, 0.05))
         return self._enter(state, "support", voxels, chi, complete=True)
+
+    def _needs_room(self, state: FastState) -> bool:
+        """Whether the route's first support is too tight. Precise data would show it as misfit."""
+        assert state.plan is not None
+        image = state.image
+        return (
+            state.round == 0
+            and not self._precise(state)
+            and image.misfit < (CLOSE if state.plan.kind == "completion" else LOST)
+            and cramped(self.problem.grid, image.chi, image.voxels)
+        )
+
+    def _widen(self, state: FastState) -> FastState:
+        """Start again with more room: a squeezed image is a poor guess, and slow to relax."""
+        assert state.indicator is not None
+        voxels = state.image.voxels
+        if len(voxels) < self.problem.max_voxels:
+            return self._start_route(state, doubled(self.problem.grid, state.indicator, voxels))
+        reason = (
+            f"the target needs more than the {len(voxels):,} voxels that fit in memory; "
+            "raise --max-memory, or use a coarser grid"
+        )
+        return self._conclude(state, self._best_so_far(state), Verdict(False, reason))
 
     def _finishing_support(self, state: FastState) -> Array:
         """Completion does best on a tight support; Newton may want a tighter or a wider one."""
@@ -258,12 +289,15 @@ class FastSolver:
         best = _best((base, *state.refined))
         return self._conclude(state, best, judge(self.channels, best.image, best.misfits))
 
-    def _cut_short(self, state: FastState) -> FastState:
+    def _best_so_far(self, state: FastState) -> Candidate:
         assert state.plan is not None
         plan = replace(state.plan, kind="plain", frequencies=len(self.channels))
         candidate = self._candidate(plan, self.stages.begin(plan, state.image.chi))
-        best = _best((candidate, *state.ends, *state.refined))
-        if at_noise(self.channels, best.image, best.misfits):
+        return _best((candidate, *state.ends, *state.refined))
+
+    def _cut_short(self, state: FastState) -> FastState:
+        best = self._best_so_far(state)
+        if at_noise(self.channels, best.image, best.misfits) and not self._needs_room(state):
             return self._conclude(state, best, judge(self.channels, best.image, best.misfits))
         reason = f"solver.iterations ran out at a misfit of {best.image.misfit:.2g}; raise it"
         return self._conclude(state, best, Verdict(False, reason))

@@ -50,10 +50,12 @@ class NormalEquations:
         dense = unknowns <= problem.normal_limit and forming < max(applying, 3e10)
         self.matrix = _hadamard(terms, constraint.real) if dense else None
         self.exact = dense and all(term.restrict is None for _, term in terms)
+        indices = problem.grid.indices(voxels)
         # A plain reference would be a cycle, and keep the factors until the next collection.
-        self._preconditioner = Preconditioner(
-            weakref.proxy(self), self.diagonal, problem.grid.indices(voxels)
-        )
+        self._preconditioner = Preconditioner(weakref.proxy(self), self.diagonal, indices)
+        # Forward solves pay for the support's bounding box, and these products only for the
+        # support: the sparser it is, the more of them a linearization is worth.
+        self._steps = int(CG_STEPS * min(np.prod(np.ptp(indices, axis=0) + 1) / n, 10))
         self._dtype: Any = np.complex64 if single and not dense else np.complex128
         self._terms = [
             (
@@ -108,7 +110,7 @@ class NormalEquations:
 
         operator = LinearOperator(extra.shape, multiply, dtype=float)
         inverse = LinearOperator(extra.shape, precondition, dtype=float)
-        return cg(operator, right, guess, rtol=1e-4, maxiter=CG_STEPS, M=inverse)[0]
+        return cg(operator, right, guess, rtol=1e-4, maxiter=self._steps, M=inverse)[0]
 
     def freedom(self, extra: sparse.csr_array) -> float:
         """tr((JᴴJ + extra)⁻¹JᴴJ): from the dense matrix, or else from one seeded probe."""

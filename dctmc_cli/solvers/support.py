@@ -13,6 +13,8 @@ from dctmc_cli.solvers.noise import noise_edge
 
 #: With fewer sources or detectors than this the indicator is too weak to trust.
 FEWEST_TRANSDUCERS = 24
+#: With less than this share of Σ|χ| on a support's rim, the repair's one more layer is enough.
+RIM_SHARE = 0.25
 
 
 def indicator(channel: Channel, assumed: float) -> Array | None:
@@ -100,3 +102,19 @@ def dilate(grid: Grid, voxels: Array) -> Array:
 def occupied(chi: Array, share: float) -> Array:
     """The voxels whose |χ| exceeds that share of the largest."""
     return np.flatnonzero(np.abs(chi) > share * np.abs(chi).max())
+
+
+def cramped(grid: Grid, chi: Array, voxels: Array) -> bool:
+    """Whether the image χ (N,) piles up against the rim of its support, other than the grid's.
+
+    The indicator shows only the core of a body that the data barely resolve. A smaller and denser
+    body can then fit to the noise, so the misfit does not reveal that the support is too tight.
+    """
+    rim = dilate(grid, np.setdiff1d(np.arange(grid.size), voxels))
+    return bool(np.abs(chi[rim]).sum() > RIM_SHARE * np.abs(chi).sum())
+
+
+def doubled(grid: Grid, score: Array, voxels: Array) -> Array:
+    """The voxels, and as many again of those with the highest indicator `score` (N,)."""
+    outside = np.setdiff1d(np.arange(grid.size), voxels)
+    return np.union1d(voxels, outside[np.argsort(-score[outside])[: len(voxels)]])

@@ -30,7 +30,6 @@ from dctmc_cli.solvers.channel import channels_of
 from dctmc_cli.solvers.stages import Stage, Stages
 from dctmc_cli.solvers.support import choose_support, joint_indicator
 
-FRESNEL = ROOT.parent / "shared" / "data" / "fresnel"
 unit = cache(dense_iteration_seconds)
 
 
@@ -40,7 +39,7 @@ def _report(name: str, run: Measured) -> None:
     row(name, summary["status"], error, run.seconds, run.seconds / unit(), round(run.megabytes))
 
 
-def speed(folder: Path) -> None:
+def speed(folder: Path, measured: list[Path]) -> None:
     table(
         f"Whole `dctmc invert` processes; a dense iteration takes {unit():.2f} s",
         "case",
@@ -56,7 +55,7 @@ def speed(folder: Path) -> None:
                 ROOT / f"configs/paper/{kind}.yaml", folder, f"target.contrast={contrast}"
             )
             _report(f"{kind}, χ₀ = {contrast}", run)
-    for path in sorted(FRESNEL.glob("*TM*")):
+    for path in measured:
         dctmc("import", path, "-o", folder / "data.h5", "--force")
         flags = ["--data", folder / "data.h5", "-o", folder / "result.h5", "--force"]
         _report(path.stem, dctmc("invert", ROOT / "configs/fresnel.yaml", *flags))
@@ -157,14 +156,20 @@ def sweeps(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (speed, rate, scale, sweeps)}
-    sections |= {
+    sections = {
+        "speed": lambda folder: speed(folder, arguments.fresnel),
+        "rate": rate,
         "race": lambda folder: race(folder, arguments.seconds),
+        "scale": scale,
+        "sweeps": sweeps,
         "accuracy": lambda folder: accuracy(),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
     parser.add_argument("--seconds", type=float, default=40, help="the time allowed to each rival")
+    parser.add_argument(
+        "--fresnel", type=Path, nargs="+", default=[], help="Institut Fresnel files to time too"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"no such section: {', '.join(unknown)}")
