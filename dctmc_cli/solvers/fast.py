@@ -36,6 +36,8 @@ REFINABLE_VOXELS = 3000
 #: Completion doubles the forward solves, which on a larger support are nearly all the cost, so
 #: there the first route does without.
 COMPLETION_VOXELS = 6000
+#: The fields of more voxels than this span nearly any data, wherever the voxels are.
+SPANNING_VOXELS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +165,17 @@ class FastSolver:
             indicator = joint_indicator(self.channels, route.assumed)
         state = replace(state, route=state.route + 1, round=0, indicator=indicator)
         margin = route.margin + (0 if route.completion else cheap_margin(indicator))
-        return self._start_route(state, choose_support(self.problem.grid, indicator, margin))
+        voxels = choose_support(self.problem.grid, indicator, margin)
+        # Beside a few sharply resolved voxels the indicator can miss a whole faint body, whose
+        # field the weights would then blow up.
+        while (
+            indicator is not None
+            and self._precise(state)
+            and len(voxels) < min(SPANNING_VOXELS, self.problem.max_voxels, len(indicator))
+            and not self.stages.spanned(voxels)
+        ):
+            voxels = doubled(self.problem.grid, indicator, voxels)
+        return self._start_route(state, voxels)
 
     def _start_route(self, state: FastState, voxels: Array) -> FastState:
         chi = self.problem.start_image()

@@ -90,6 +90,14 @@ class Stages:
             self._modes[index, cut] = Modes(channel, stage.voxels, cut)
         return self._modes[index, cut]
 
+    def spanned(self, voxels: Array) -> bool:
+        """Whether some T-matrix on these voxels, diagonal V or not, could fit complete data."""
+        stage = Stage("weighted", voxels, len(self.channels))
+        return all(
+            self.modes(stage, index).outside <= max(1e-9, 3 * channel.ceiling) ** 2 * channel.energy
+            for index, channel in enumerate(self.channels)
+        )
+
     def _objective(self, stage: Stage, index: int) -> Objective:
         modes = self.modes(stage, index)
         if stage.kind == "plain":
