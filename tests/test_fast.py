@@ -142,6 +142,14 @@ def test_a_false_minimum_is_not_called_converged():
     assert (result.status, result.exit_code) == ("stagnated", 3)
 
 
+@pytest.mark.slow
+def test_a_wild_image_that_fits_the_noise_does_not_end_the_search():
+    result = solve(
+        {"target": {"kind": "small", "contrast": 1.75}, "noise": {"level": 0.01, "seed": 8}}
+    )
+    assert result.status == "converged" and result.eta_chi < 5e-3
+
+
 def test_running_out_of_iterations_is_not_called_converged():
     result = solve(disc(solver={"iterations": 3}))
     assert result.status == "stagnated" and "solver.iterations" in result.reason

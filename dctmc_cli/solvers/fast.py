@@ -23,7 +23,7 @@ from dctmc_cli.solvers.support import (
     joint_indicator,
     occupied,
 )
-from dctmc_cli.solvers.verdict import Verdict, at_noise, judge, rms
+from dctmc_cli.solvers.verdict import EXACT_MISFIT, Verdict, at_noise, judge, rms, unresolved
 
 MAX_ROUNDS = 5
 #: An image with a larger misfit is not worth much more work: another route is the better bet.
@@ -44,12 +44,14 @@ SPANNING_VOXELS = 500
 class Candidate:
     """The end of a round, with each frequency's relative misfit.
 
-    Of two candidates the one with the lower `score`, Akaike's criterion, is the better.
+    Of two candidates the one with the lower `score`, Akaike's criterion, is the better, unless it
+    is `wild`: too strong for its voxels, so that no fit can vouch for it.
     """
 
     image: Image
     misfits: tuple[float, ...]
     score: float
+    wild: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -71,7 +73,7 @@ class FastState(State):
 
 def _best(candidates: tuple[Candidate, ...]) -> Candidate:
     """The lowest score; of equals, the later, whose support is the tighter."""
-    return min(reversed(candidates), key=lambda candidate: candidate.score)
+    return min(reversed(candidates), key=lambda candidate: (candidate.wild, candidate.score))
 
 
 class FastSolver:
@@ -235,7 +237,8 @@ class FastSolver:
             2 * channel.count * np.log(max(misfit, 1e-9))
             for channel, misfit in zip(self.channels, misfits, strict=True)
         )
-        return Candidate(self.stages.image(plan, position), misfits, float(score))
+        wild = rms(misfits) > EXACT_MISFIT and unresolved(self.channels, position.chi)
+        return Candidate(self.stages.image(plan, position), misfits, float(score), wild)
 
     def _verify(self, state: FastState, candidate: Candidate) -> FastState:
         """Repair the support, try another route, refine the image, or stop."""
@@ -243,7 +246,7 @@ class FastSolver:
         before = state.ends[state.route :]
         ends = (*state.ends[: state.route], _best((*before, candidate)))
         state = replace(state, ends=ends, round=state.round + 1)
-        explained = at_noise(self.channels, ends[-1].image, ends[-1].misfits)
+        explained = not ends[-1].wild and at_noise(self.channels, ends[-1].image, ends[-1].misfits)
         precise = self._precise(state)
         advancing = not before or rms(candidate.misfits) < 0.6 * rms(before[0].misfits)
         worthwhile = state.round < MAX_ROUNDS and advancing and (not before or not explained)
@@ -289,14 +292,16 @@ class FastSolver:
         voxels, tried = base.image.voxels, len(state.refined)
         wanted = self.problem.prior is None and not self.stages.precise(0) and base.image.chi.any()
         if wanted and tried < len(REFINEMENTS) and len(voxels) <= REFINABLE_VOXELS:
-            if REFINEMENTS[tried] == "smooth":
+            prior = REFINEMENTS[tried]
+            if prior == "smooth":
                 wider = dilate(self.problem.grid, voxels)
                 voxels = (
                     wider
                     if len(wider) <= min(REFINABLE_VOXELS, self.problem.max_voxels)
                     else voxels
                 )
-            plan = replace(state.plan, voxels=voxels, prior=REFINEMENTS[tried], steps=15)
+            steps = 30 if prior == "sharp" else 15
+            plan = replace(state.plan, voxels=voxels, prior=prior, steps=steps)
             return self._moved(state, plan, self.stages.begin(plan, base.image.chi))
         best = _best((base, *state.refined))
         return self._conclude(state, best, judge(self.channels, best.image, best.misfits))

@@ -125,6 +125,9 @@ class Stages:
                 pace = replace(pace, pull=0.5, cap=0.1)
             elif stage.kind == "completion" and not self.precise(stage.assumed):
                 pace = replace(pace, pull=0.3, cap=0.03)
+            elif stage.prior == "sharp":
+                # Edges snap into place one by one, with little gain in between.
+                pace = replace(pace, gain=0.003)
             if stage.frequencies < len(self.channels):
                 pace = replace(pace, steps=RUNG_STEPS, change=0.05, gain=0.1)
             elif stage.kind == "plain" and self.exact():

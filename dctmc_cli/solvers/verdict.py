@@ -130,7 +130,7 @@ def _instrument_error(channel: Channel) -> float:
     return size if coloured and size > 3e-3 else 0.0
 
 
-def _unresolved(channels: list[Channel], chi: Array) -> bool:
+def unresolved(channels: list[Channel], chi: Array) -> bool:
     """Whether the image holds waves too short for its voxels: its fit is then an accident."""
     return bool(abs(channels[-1].kh) * np.sqrt(np.abs(1 + 4 * np.pi * chi).max()) > np.pi)
 
@@ -146,7 +146,7 @@ def judge(channels: list[Channel], image: Image, misfits: tuple[float, ...]) -> 
     noise = rms([channel.level for channel in channels])
     if misfit <= EXACT_MISFIT:
         return Verdict(True, "the model fits the data to round-off")
-    if _unresolved(channels, image.chi):
+    if unresolved(channels, image.chi):
         return Verdict(
             False,
             f"the image (misfit {misfit:.2g}) has a contrast too high for its voxels. {_CURES}",
