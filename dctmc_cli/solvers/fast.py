@@ -31,6 +31,8 @@ LOST = 0.5
 #: Completion's image is too rough to say anything about its support until it fits this well.
 CLOSE = 0.05
 REFINEMENTS: tuple[Refinement, ...] = ("sharp", "smooth")
+#: These also choose their edges or their envelope: freedom that the curvature does not count.
+SURCHARGES = {"sharp": 1.7, "smooth": 1.4}
 #: Comparing priors takes the dense Gauss-Newton matrix.
 REFINABLE_VOXELS = 3000
 #: Completion doubles the forward solves, which on a larger support are nearly all the cost, so
@@ -229,9 +231,7 @@ class FastSolver:
             freedom = self.stages.descent(plan).true_freedom(position)
         elif plan.kind == "plain":
             freedom = position.freedom
-        if plan.prior in REFINEMENTS:
-            # These also choose their edges or their envelope, which the curvature does not count.
-            freedom *= 1.4
+        freedom *= SURCHARGES.get(plan.prior, 1)
         # Misfits at round-off are all alike.
         score = freedom + sum(
             2 * channel.count * np.log(max(misfit, 1e-9))
