@@ -74,7 +74,7 @@ class FastState(State):
 
 
 def _best(candidates: tuple[Candidate, ...]) -> Candidate:
-    """The lowest score; of equals, the later, whose support is the tighter."""
+    """The lowest score, wild images last; of equals, the later, whose support is the tighter."""
     return min(reversed(candidates), key=lambda candidate: (candidate.wild, candidate.score))
 
 
@@ -234,7 +234,7 @@ class FastSolver:
         freedom *= SURCHARGES.get(plan.prior, 1)
         # Misfits at round-off are all alike.
         score = freedom + sum(
-            2 * channel.count * np.log(max(misfit, 1e-9))
+            2 * channel.count * np.log(max(misfit, EXACT_MISFIT))
             for channel, misfit in zip(self.channels, misfits, strict=True)
         )
         wild = rms(misfits) > EXACT_MISFIT and unresolved(self.channels, position.chi)

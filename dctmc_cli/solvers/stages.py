@@ -18,6 +18,7 @@ from dctmc_cli.solvers.modes import Modes
 from dctmc_cli.solvers.objectives import DataMisfit, Incompatibility, Objective
 from dctmc_cli.solvers.priors import Prior, Refinement
 from dctmc_cli.solvers.side import GRAM_CUT
+from dctmc_cli.solvers.verdict import EXACT_MISFIT
 
 Kind = Literal["completion", "weighted", "plain"]
 
@@ -94,7 +95,8 @@ class Stages:
         """Whether some T-matrix on these voxels, diagonal V or not, could fit complete data."""
         stage = Stage("weighted", voxels, len(self.channels))
         return all(
-            self.modes(stage, index).outside <= max(1e-9, 3 * channel.ceiling) ** 2 * channel.energy
+            self.modes(stage, index).outside
+            <= max(EXACT_MISFIT, 3 * channel.ceiling) ** 2 * channel.energy
             for index, channel in enumerate(self.channels)
         )
 
