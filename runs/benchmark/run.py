@@ -23,6 +23,7 @@ from measure import (
     table,
 )
 from race import race
+from scoreboard import Board, scoreboard
 
 from dctmc_cli import api
 from dctmc_cli.runner.inversion import Inversion
@@ -157,6 +158,10 @@ def sweeps(folder: Path) -> None:
 
 if __name__ == "__main__":
     sections = {
+        "scoreboard": lambda folder: scoreboard(
+            arguments.keep or folder,
+            Board(arguments.seed, tuple(arguments.only), arguments.checkout, arguments.jobs),
+        ),
         "speed": lambda folder: speed(folder, arguments.fresnel),
         "rate": rate,
         "race": lambda folder: race(folder, arguments.seconds),
@@ -170,6 +175,12 @@ if __name__ == "__main__":
     parser.add_argument(
         "--fresnel", type=Path, nargs="+", default=[], help="Institut Fresnel files to time too"
     )
+    board = parser.add_argument_group("scoreboard")
+    board.add_argument("--seed", type=int, default=1, help="defaults were tuned on seed 0")
+    board.add_argument("--only", nargs="+", default=[], help="words in the scenes' names")
+    board.add_argument("--keep", type=Path, help="a folder that keeps the scenes and results")
+    board.add_argument("--checkout", type=Path, default=ROOT, help="another version to score")
+    board.add_argument("--jobs", type=int, default=1, help="runs at a time, on one thread each")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"no such section: {', '.join(unknown)}")

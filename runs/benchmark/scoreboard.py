@@ -1,0 +1,102 @@
+"""The scoreboard: seeded scenes of every kind, inverted with configs that give only the grid."""
+
+import json
+import subprocess
+import sys
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from measure import ROOT, row, table
+from scenes import RECIPES, draw
+
+from dctmc_cli import api
+
+#: An image with a larger error ‖χ − χ_true‖/‖χ_true‖ is wrong.
+WRONG = 0.5
+
+
+@dataclass(frozen=True)
+class Board:
+    """`checkout` holds the code to run. Scenes whose name has none of the words `only` are skipped.
+
+    With several `jobs`, each run gets one thread.
+    """
+
+    seed: int = 1
+    only: tuple[str, ...] = ()
+    checkout: Path = ROOT
+    jobs: int = 1
+    time_limit: float = 120
+
+
+@dataclass(frozen=True)
+class Score:
+    """`unrefined` is the error before the refinement, if there was one."""
+
+    error: float
+    unrefined: float | None
+    seconds: float
+    status: str
+    warned: bool
+
+    @property
+    def outcome(self) -> str:
+        if self.status != "converged" or (self.error > WRONG and self.warned):
+            return "failed and said so"
+        return "solved" if self.error <= WRONG else "silently wrong"
+
+
+def _score(scene: Path, board: Board) -> Score:
+    output = scene / f"result-{board.checkout.resolve().name}.h5"
+    command = [sys.executable, "-m", "dctmc_cli", "invert", scene / "grid.yaml", "--force"]
+    command += ["--data", scene / "data.h5", "-o", output, "--time-limit", board.time_limit]
+    command += ["--threads", 1] * (board.jobs > 1)
+    start = time.perf_counter()
+    done = subprocess.run(
+        list(map(str, command)), cwd=board.checkout, capture_output=True, text=True, check=False
+    )
+    seconds = time.perf_counter() - start
+    if done.returncode not in (0, 3):
+        raise RuntimeError(f"{scene.name}: {done.stderr}")
+    result = api.read_result(output)
+    assert result.data.truth is not None and result.eta_chi is not None
+    empty = result.data.truth.error(np.zeros(result.grid.size))
+    refining = np.flatnonzero(result.history["stage"] == "refine")
+    unrefined = float(result.history["eta_chi"][refining[0] - 1] / empty) if len(refining) else None
+    warned = "warning:" in done.stderr
+    return Score(result.eta_chi / empty, unrefined, seconds, result.status, warned)
+
+
+def scoreboard(folder: Path, board: Board) -> None:
+    """Scenes that `folder` holds already are not made again."""
+    scenes = []
+    for recipe in RECIPES:
+        if board.only and not any(word in recipe.name for word in board.only):
+            continue
+        scene = folder.absolute() / f"seed-{board.seed}" / recipe.name
+        if not (scene / "data.h5").exists():
+            config, data = draw(recipe, board.seed)
+            scene.mkdir(parents=True, exist_ok=True)
+            (scene / "grid.yaml").write_text(json.dumps(config))
+            api.write_data(scene / "data.h5", data)
+        scenes.append(scene)
+    header = ("scene", "error", "before refinement", "seconds", "status", "outcome")
+    table(f"Scoreboard, seed {board.seed}", *header)
+    scores = []
+    with ThreadPoolExecutor(board.jobs) as pool:
+        for scene, s in zip(scenes, pool.map(lambda at: _score(at, board), scenes), strict=True):
+            row(scene.name, s.error, s.unrefined or "", s.seconds, s.status, s.outcome)
+            scores.append(s)
+    counts = Counter(score.outcome for score in scores)
+    outcomes = ("solved", "failed and said so", "silently wrong")
+    table("Totals", *outcomes, "median error", "worst refinement", "seconds")
+    row(
+        *(counts[outcome] for outcome in outcomes),
+        float(np.median([score.error for score in scores])),
+        f"{max((s.error / s.unrefined for s in scores if s.unrefined), default=1):.2f}×",
+        round(sum(score.seconds for score in scores)),
+    )
