@@ -9,12 +9,12 @@ from scipy.optimize import lsq_linear
 
 from dctmc_cli import api
 from dctmc_cli.runner.inversion import Inversion
-from dctmc_cli.solvers.channel import channels_of
-from dctmc_cli.solvers.modes import Modes
-from dctmc_cli.solvers.normal import NormalEquations
-from dctmc_cli.solvers.objectives import DataMisfit, Incompatibility
-from dctmc_cli.solvers.priors import Prior
-from dctmc_cli.solvers.subproblem import Subproblem
+from dctmc_cli.solvers.data.channel import channels_of
+from dctmc_cli.solvers.data.modes import Modes
+from dctmc_cli.solvers.descent.normal import NormalEquations
+from dctmc_cli.solvers.descent.objectives import DataMisfit, Incompatibility
+from dctmc_cli.solvers.descent.priors import Prior
+from dctmc_cli.solvers.descent.subproblem import Subproblem
 
 RING = {"kind": "ring", "count": 20, "radius": 8}
 CASES = {

@@ -9,8 +9,9 @@ from random_targets import random_experiment
 
 from dctmc_cli import api
 from dctmc_cli.runner.inversion import Inversion
-from dctmc_cli.solvers import fast, normal
 from dctmc_cli.solvers.base import Problem
+from dctmc_cli.solvers.descent import normal
+from dctmc_cli.solvers.fast import solver as fast
 
 
 @pytest.mark.parametrize(

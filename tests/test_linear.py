@@ -9,7 +9,7 @@ from test_paper_solver import EXPERIMENT
 
 from dctmc_cli import api
 from dctmc_cli.physics.survey import Survey
-from dctmc_cli.solvers.linearized_data import linearized
+from dctmc_cli.solvers.linear.approximations import linearized
 
 
 @pytest.mark.parametrize("method", ["born", "rytov", "mean-field"])

@@ -11,8 +11,8 @@ from series import cylinder_field, plane, ring, sphere_field
 from dctmc_cli import api
 from dctmc_cli.files.importing import import_file
 from dctmc_cli.physics.survey import Measurements, Survey
-from dctmc_cli.solvers.fill import fill_missing
-from dctmc_cli.solvers.noise import matrix_noise
+from dctmc_cli.solvers.data.fill import fill_missing
+from dctmc_cli.solvers.data.noise import matrix_noise
 
 FRESNEL = Path(__file__).parents[2] / "shared" / "data" / "fresnel"
 slow = pytest.mark.slow

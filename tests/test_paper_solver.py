@@ -6,10 +6,10 @@ from conftest import disc, solve
 from dense_reference import DenseProblem
 
 from dctmc_cli import api
-from dctmc_cli.solvers import dctmc
-from dctmc_cli.solvers.completion import RECIPROCITY_DAMPING
 from dctmc_cli.solvers.linalg import symmetric_inverse
-from dctmc_cli.solvers.sparsity import SCHEDULES
+from dctmc_cli.solvers.paper import solver as dctmc
+from dctmc_cli.solvers.paper.known_block import RECIPROCITY_DAMPING
+from dctmc_cli.solvers.paper.sparsity import SCHEDULES
 
 CUTOFF = 1e-4
 EXPERIMENT = {

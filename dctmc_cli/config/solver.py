@@ -17,13 +17,13 @@ from dctmc_cli.config.fields import (
     key_error,
 )
 from dctmc_cli.solvers.base import Problem, Solver
-from dctmc_cli.solvers.completion import Diagonalisation
 from dctmc_cli.solvers.constraints import Constraint
-from dctmc_cli.solvers.dctmc import PRESETS, DctmcOptions, DctmcSolver
-from dctmc_cli.solvers.fast import FastSolver
+from dctmc_cli.solvers.fast.solver import FastSolver
 from dctmc_cli.solvers.gauss_newton import GaussNewtonOptions, GaussNewtonSolver
-from dctmc_cli.solvers.linear import LinearOptions, LinearSolver
-from dctmc_cli.solvers.sparsity import SCHEDULES, Phase, Schedule
+from dctmc_cli.solvers.linear.solver import LinearOptions, LinearSolver
+from dctmc_cli.solvers.paper.known_block import Diagonalisation
+from dctmc_cli.solvers.paper.solver import PRESETS, DctmcOptions, DctmcSolver
+from dctmc_cli.solvers.paper.sparsity import SCHEDULES, Phase, Schedule
 
 Family = Literal["fast", "paper", "gauss-newton", "linear"]
 

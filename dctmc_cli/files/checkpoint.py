@@ -16,13 +16,13 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files.hdf5 import Reader, put, reading, writing
 from dctmc_cli.files.result import Result, get_result, put_result
 from dctmc_cli.solvers.base import Image, State
-from dctmc_cli.solvers.dctmc import DctmcState
-from dctmc_cli.solvers.descent import Position
-from dctmc_cli.solvers.fast import Candidate, FastState
+from dctmc_cli.solvers.descent.marquardt import Position
+from dctmc_cli.solvers.descent.objectives import Fit
+from dctmc_cli.solvers.descent.stages import Stage
+from dctmc_cli.solvers.fast.solver import Candidate, FastState
 from dctmc_cli.solvers.gauss_newton import GaussNewtonState
-from dctmc_cli.solvers.linear import LinearState
-from dctmc_cli.solvers.objectives import Fit
-from dctmc_cli.solvers.stages import Stage
+from dctmc_cli.solvers.linear.solver import LinearState
+from dctmc_cli.solvers.paper.solver import DctmcState
 
 #: Raise this when a state changes its fields or their meaning, and convert the older ones.
 STATE_VERSION = 1

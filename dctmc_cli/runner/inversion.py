@@ -20,7 +20,7 @@ from dctmc_cli.physics.forward import scattered_field
 from dctmc_cli.runner.geometry import check_placement, warn_if_coarse
 from dctmc_cli.runner.plan import plan_inversion
 from dctmc_cli.solvers.base import Image, Problem, State
-from dctmc_cli.solvers.convention import conjugate_misfit
+from dctmc_cli.solvers.fast.convention import conjugate_misfit
 
 log = logging.getLogger(__name__)
 

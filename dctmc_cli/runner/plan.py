@@ -9,7 +9,7 @@ from dctmc_cli.config.schema import Config
 from dctmc_cli.memory import available_memory, format_bytes
 from dctmc_cli.physics.forward import Backend
 from dctmc_cli.physics.grid import Grid
-from dctmc_cli.solvers.support import FEWEST_TRANSDUCERS
+from dctmc_cli.solvers.fast.support import FEWEST_TRANSDUCERS
 
 COMPLEX = 16
 #: The interpreter, its libraries, and the blocks that Green's functions are computed in.

@@ -16,8 +16,8 @@ from dctmc_cli.physics.survey import Measurements
 from dctmc_cli.runner.describe import is_config
 from dctmc_cli.runner.inversion import Inversion
 from dctmc_cli.runner.simulation import prepare, simulate
-from dctmc_cli.solvers.channel import channels_of
-from dctmc_cli.solvers.dctmc import known_cutoff
+from dctmc_cli.solvers.data.channel import channels_of
+from dctmc_cli.solvers.paper.solver import known_cutoff
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dctmc_cli.solvers.base import Problem, State
-from dctmc_cli.solvers.channel import channels_of, overall_noise
-from dctmc_cli.solvers.descent import Position
-from dctmc_cli.solvers.stages import Stage, Stages
-from dctmc_cli.solvers.verdict import judge
+from dctmc_cli.solvers.data.channel import channels_of, overall_noise
+from dctmc_cli.solvers.descent.marquardt import Position
+from dctmc_cli.solvers.descent.stages import Stage, Stages
+from dctmc_cli.solvers.judging.verdict import judge
 
 
 @dataclass(frozen=True)

@@ -20,10 +20,10 @@ from dctmc_cli.physics import Array
 from dctmc_cli.physics.grid import Grid
 from dctmc_cli.physics.survey import Measurements, Survey
 from dctmc_cli.solvers.base import Problem
-from dctmc_cli.solvers.channel import channels_of
+from dctmc_cli.solvers.data.channel import channels_of
+from dctmc_cli.solvers.descent.objectives import DataMisfit, Fit, Term
+from dctmc_cli.solvers.descent.stages import Stage, Stages
 from dctmc_cli.solvers.linalg import column_energy
-from dctmc_cli.solvers.objectives import DataMisfit, Fit, Term
-from dctmc_cli.solvers.stages import Stage, Stages
 
 
 class TimeIsUp(BaseException):

@@ -27,9 +27,9 @@ from scoreboard import Board, scoreboard
 
 from dctmc_cli import api
 from dctmc_cli.runner.inversion import Inversion
-from dctmc_cli.solvers.channel import channels_of
-from dctmc_cli.solvers.stages import Stage, Stages
-from dctmc_cli.solvers.support import choose_support, joint_indicator
+from dctmc_cli.solvers.data.channel import channels_of
+from dctmc_cli.solvers.descent.stages import Stage, Stages
+from dctmc_cli.solvers.fast.support import choose_support, joint_indicator
 
 unit = cache(dense_iteration_seconds)
 

@@ -10,9 +10,9 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from dctmc_cli.physics import Array
 from dctmc_cli.solvers.base import Problem
+from dctmc_cli.solvers.descent.objectives import Term
+from dctmc_cli.solvers.descent.preconditioner import Operator, Preconditioner
 from dctmc_cli.solvers.linalg import column_energy, gram
-from dctmc_cli.solvers.objectives import Term
-from dctmc_cli.solvers.preconditioner import Operator, Preconditioner
 
 #: An inexact step is enough: the next one starts from a new linearization anyway.
 CG_STEPS = 20

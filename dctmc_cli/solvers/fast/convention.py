@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from dctmc_cli.solvers.base import Problem
-from dctmc_cli.solvers.fast import FastSolver
+from dctmc_cli.solvers.fast.solver import FastSolver
 
 TRIAL_ITERATIONS = 18
 

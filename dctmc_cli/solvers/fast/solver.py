@@ -8,13 +8,13 @@ import numpy as np
 from dctmc_cli.errors import InputError
 from dctmc_cli.physics import Array
 from dctmc_cli.solvers.base import Image, Problem, State
-from dctmc_cli.solvers.channel import channels_of, overall_noise
-from dctmc_cli.solvers.descent import Position
-from dctmc_cli.solvers.priors import Refinement
-from dctmc_cli.solvers.repair import repaired_support
-from dctmc_cli.solvers.routes import Route, routes_for
-from dctmc_cli.solvers.stages import Kind, Stage, Stages
-from dctmc_cli.solvers.support import (
+from dctmc_cli.solvers.data.channel import EXACT_MISFIT, channels_of, overall_noise
+from dctmc_cli.solvers.descent.marquardt import Position
+from dctmc_cli.solvers.descent.priors import Refinement
+from dctmc_cli.solvers.descent.stages import Kind, Stage, Stages
+from dctmc_cli.solvers.fast.repair import repaired_support
+from dctmc_cli.solvers.fast.routes import Route, routes_for
+from dctmc_cli.solvers.fast.support import (
     cheap_margin,
     choose_support,
     cramped,
@@ -23,7 +23,7 @@ from dctmc_cli.solvers.support import (
     joint_indicator,
     occupied,
 )
-from dctmc_cli.solvers.verdict import EXACT_MISFIT, Verdict, at_noise, judge, rms, unresolved
+from dctmc_cli.solvers.judging.verdict import Verdict, at_noise, judge, rms, unresolved
 
 MAX_ROUNDS = 5
 #: An image with a larger misfit is not worth much more work: another route is the better bet.

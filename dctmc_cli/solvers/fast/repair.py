@@ -8,9 +8,9 @@ from dctmc_cli.physics.interaction import Interaction
 from dctmc_cli.physics.polarizability import polarizability
 from dctmc_cli.physics.survey import voxel_blocks
 from dctmc_cli.solvers.base import Image
-from dctmc_cli.solvers.channel import Channel
+from dctmc_cli.solvers.data.channel import Channel
+from dctmc_cli.solvers.fast.support import dilate, occupied
 from dctmc_cli.solvers.linalg import leading_svd
-from dctmc_cli.solvers.support import dilate, occupied
 
 RESIDUAL_RANK = 12
 

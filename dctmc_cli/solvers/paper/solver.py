@@ -8,12 +8,12 @@ from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.polarizability import polarizability, susceptibility
 from dctmc_cli.solvers.base import Image, Problem, State
-from dctmc_cli.solvers.channel import Channel, channels_of, overall_misfit, overall_noise
-from dctmc_cli.solvers.completion import Diagonalisation, KnownBlock, Model
 from dctmc_cli.solvers.constraints import constrain_reciprocal
-from dctmc_cli.solvers.linear import LinearOptions, LinearSolver
-from dctmc_cli.solvers.modes import Modes
-from dctmc_cli.solvers.sparsity import SCHEDULES, Schedule
+from dctmc_cli.solvers.data.channel import Channel, channels_of, overall_misfit, overall_noise
+from dctmc_cli.solvers.data.modes import Modes
+from dctmc_cli.solvers.linear.solver import LinearOptions, LinearSolver
+from dctmc_cli.solvers.paper.known_block import Diagonalisation, KnownBlock, Model
+from dctmc_cli.solvers.paper.sparsity import SCHEDULES, Schedule
 
 #: Round-off in Φ, divided by this σ_μσ_ν/σ₁², is still small beside T.
 EXACT_CUTOFF = 1e-12

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg
 
 from dctmc_cli.physics import Array
+from dctmc_cli.solvers.data.noise import SMALLEST_SAMPLE, noise_edge
 from dctmc_cli.solvers.linalg import leading_svd
-from dctmc_cli.solvers.noise import SMALLEST_SAMPLE, noise_edge
 
 MAX_RANK = 96
 

@@ -8,18 +8,20 @@ from dctmc_cli.physics import Array
 from dctmc_cli.physics.green import self_term
 from dctmc_cli.physics.survey import Survey
 from dctmc_cli.solvers.base import Problem
-from dctmc_cli.solvers.consistency import leading_span, sampled_rows
-from dctmc_cli.solvers.fill import Filled, fill_missing
-from dctmc_cli.solvers.noise import (
+from dctmc_cli.solvers.data.consistency import leading_span, sampled_rows
+from dctmc_cli.solvers.data.fill import Filled, fill_missing
+from dctmc_cli.solvers.data.noise import (
     matrix_noise,
     noise_ceiling,
     out_of_range_noise,
     reciprocity_noise,
 )
-from dctmc_cli.solvers.side import Side, compress
+from dctmc_cli.solvers.data.side import Side, compress
 
 #: Data whose relative noise is below this are treated as exact.
 EXACT_LEVEL = 1e-11
+#: The relative misfit that counts as round-off.
+EXACT_MISFIT = 1e-9
 #: The relative accuracy of exact data.
 ROUND_OFF = 1e-15
 

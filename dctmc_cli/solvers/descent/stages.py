@@ -7,18 +7,18 @@ import numpy as np
 
 from dctmc_cli.physics import Array
 from dctmc_cli.solvers.base import Image, PriorKind, Problem
-from dctmc_cli.solvers.channel import (
+from dctmc_cli.solvers.data.channel import (
+    EXACT_MISFIT,
     ROUND_OFF,
     Channel,
     frequency_ladder,
     overall_misfit,
 )
-from dctmc_cli.solvers.descent import Descent, Pace, Position
-from dctmc_cli.solvers.modes import Modes
-from dctmc_cli.solvers.objectives import DataMisfit, Incompatibility, Objective
-from dctmc_cli.solvers.priors import Prior, Refinement
-from dctmc_cli.solvers.side import GRAM_CUT
-from dctmc_cli.solvers.verdict import EXACT_MISFIT
+from dctmc_cli.solvers.data.modes import Modes
+from dctmc_cli.solvers.data.side import GRAM_CUT
+from dctmc_cli.solvers.descent.marquardt import Descent, Pace, Position
+from dctmc_cli.solvers.descent.objectives import DataMisfit, Incompatibility, Objective
+from dctmc_cli.solvers.descent.priors import Prior, Refinement
 
 Kind = Literal["completion", "weighted", "plain"]
 

@@ -5,8 +5,8 @@ from scipy import sparse
 
 from dctmc_cli.physics import Array
 from dctmc_cli.solvers.base import Problem
-from dctmc_cli.solvers.normal import NormalEquations
-from dctmc_cli.solvers.priors import Penalty
+from dctmc_cli.solvers.descent.normal import NormalEquations
+from dctmc_cli.solvers.descent.priors import Penalty
 
 
 class Subproblem:

@@ -9,14 +9,14 @@ from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.forward import scattered_field
 from dctmc_cli.solvers.base import Image, Problem, State
-from dctmc_cli.solvers.channel import Channel, channels_of, overall_misfit, overall_noise
-from dctmc_cli.solvers.linearized_data import Approximation, linearized
-from dctmc_cli.solvers.modes import Modes
-from dctmc_cli.solvers.normal import NormalEquations
-from dctmc_cli.solvers.objectives import Term, masked_term
-from dctmc_cli.solvers.shifted import ShiftedCG
-from dctmc_cli.solvers.side import GRAM_CUT
-from dctmc_cli.solvers.verdict import thinned
+from dctmc_cli.solvers.data.channel import Channel, channels_of, overall_misfit, overall_noise
+from dctmc_cli.solvers.data.modes import Modes
+from dctmc_cli.solvers.data.side import GRAM_CUT
+from dctmc_cli.solvers.descent.normal import NormalEquations
+from dctmc_cli.solvers.descent.objectives import Term, masked_term
+from dctmc_cli.solvers.judging.verdict import thinned
+from dctmc_cli.solvers.linear.approximations import Approximation, linearized
+from dctmc_cli.solvers.linear.shifted import ShiftedCG
 
 #: λ² falls by this factor from one rung to the next.
 RUNG = 10**0.5

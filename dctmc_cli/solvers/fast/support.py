@@ -7,9 +7,9 @@ from dctmc_cli.physics import Array
 from dctmc_cli.physics.grid import Grid
 from dctmc_cli.physics.survey import voxel_blocks
 from dctmc_cli.physics.threads import threaded_map
-from dctmc_cli.solvers.channel import ROUND_OFF, Channel
+from dctmc_cli.solvers.data.channel import ROUND_OFF, Channel
+from dctmc_cli.solvers.data.noise import noise_edge
 from dctmc_cli.solvers.linalg import column_energy, leading_svd
-from dctmc_cli.solvers.noise import noise_edge
 
 #: With fewer sources or detectors than this the indicator is too weak to trust.
 FEWEST_TRANSDUCERS = 24

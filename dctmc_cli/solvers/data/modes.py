@@ -8,7 +8,7 @@ from dctmc_cli.physics import Array
 from dctmc_cli.physics.forward import Scatterer
 from dctmc_cli.physics.interaction import Interaction
 from dctmc_cli.physics.polarizability import polarizability
-from dctmc_cli.solvers.channel import Channel
+from dctmc_cli.solvers.data.channel import Channel
 
 
 class Modes:

@@ -20,10 +20,10 @@ from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.krylov import SINGLE_PRECISION_TOLERANCE
 from dctmc_cli.solvers.base import Problem
-from dctmc_cli.solvers.normal import NormalEquations
-from dctmc_cli.solvers.objectives import Fit, Objective, Term
-from dctmc_cli.solvers.priors import Penalty, Prior
-from dctmc_cli.solvers.subproblem import Subproblem
+from dctmc_cli.solvers.descent.normal import NormalEquations
+from dctmc_cli.solvers.descent.objectives import Fit, Objective, Term
+from dctmc_cli.solvers.descent.priors import Penalty, Prior
+from dctmc_cli.solvers.descent.subproblem import Subproblem
 
 #: The total variation's corner, relative to the largest |χ|, halves each step between these.
 FIRST_CORNER, LAST_CORNER = 0.05, 1e-3

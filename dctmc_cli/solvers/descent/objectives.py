@@ -10,9 +10,9 @@ from scipy import linalg
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.forward import Scatterer
 from dctmc_cli.physics.polarizability import polarizability_slope
+from dctmc_cli.solvers.data.modes import Modes
+from dctmc_cli.solvers.data.noise import split_residual
 from dctmc_cli.solvers.linalg import row_gram
-from dctmc_cli.solvers.modes import Modes
-from dctmc_cli.solvers.noise import split_residual
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ from dctmc_cli.physics import Array
 from dctmc_cli.physics.forward import Scatterer
 from dctmc_cli.physics.interaction import Convolution
 from dctmc_cli.physics.krylov import SINGLE_PRECISION_TOLERANCE
+from dctmc_cli.solvers.data.modes import Modes
 from dctmc_cli.solvers.linalg import symmetric_inverse, thin_svd
-from dctmc_cli.solvers.modes import Modes
 
 Rule = Literal["least-squares", "diagonal", "weighted-sum"]
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dctmc_cli.physics.polarizability import NO_WAVE
-from dctmc_cli.solvers.stages import Stages
-from dctmc_cli.solvers.support import FEWEST_TRANSDUCERS
+from dctmc_cli.solvers.descent.stages import Stages
+from dctmc_cli.solvers.fast.support import FEWEST_TRANSDUCERS
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,14 @@ from dctmc_cli.physics.forward import scattered_field
 from dctmc_cli.physics.polarizability import NO_WAVE
 from dctmc_cli.physics.survey import Survey
 from dctmc_cli.solvers.base import Image, Status
-from dctmc_cli.solvers.channel import Channel
-from dctmc_cli.solvers.consistency import likeness, sampled_rows, unreachable_part, without_gains
+from dctmc_cli.solvers.data.channel import EXACT_MISFIT, Channel
+from dctmc_cli.solvers.data.consistency import (
+    likeness,
+    sampled_rows,
+    unreachable_part,
+    without_gains,
+)
 
-#: The relative misfit that counts as round-off.
-EXACT_MISFIT = 1e-9
 #: No floor above this is put down to model error, and no more than this is taken for noise.
 LARGEST_FLOOR = LARGEST_NOISE = 0.45
 LARGEST_GAIN_ERROR = 0.15

@@ -1,0 +1,1 @@
+"""One frequency's data: their noise, their gaps, and their singular modes."""

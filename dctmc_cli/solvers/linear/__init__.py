@@ -1,0 +1,1 @@
+"""Born, Rytov and mean field."""

@@ -1,0 +1,1 @@
+"""The paper's iteration, with its rules and its sparsity checks."""
