@@ -69,14 +69,15 @@ def test_gauss_newton_matrix_is_symmetric_and_is_the_curvature_at_the_truth(case
     assert moved == pytest.approx(1e-12 * first @ normal(first), rel=1e-3)
 
 
-@pytest.mark.parametrize("kind", ["total-variation", "tikhonov", "sharp", "smooth"])
+@pytest.mark.parametrize("kind", ["total-variation", "tikhonov", "plateau", "sharp", "smooth"])
 def test_a_prior_and_its_quadratic_have_the_same_slope(kind):
     problem, _, _ = set_up("plain")
     voxels = np.arange(5, 80)
     chi, direction = np.random.default_rng(2).standard_normal((2, len(voxels)))
     penalty = Prior(kind, problem.grid, voxels).at(chi, 0.02)
     slope = (penalty.value(chi + 1e-6 * direction) - penalty.value(chi - 1e-6 * direction)) / 2e-6
-    assert slope == pytest.approx(2 * direction @ penalty.matrix(chi) @ chi, rel=1e-5)
+    matrix, offset = penalty.bound(chi)
+    assert slope == pytest.approx(2 * direction @ (matrix @ chi - offset), rel=1e-5)
 
 
 def test_the_bounded_step_is_the_constrained_minimum():

@@ -11,7 +11,8 @@ from dctmc_cli import api
 from dctmc_cli.runner.inversion import Inversion
 from dctmc_cli.solvers.base import Problem
 from dctmc_cli.solvers.descent import normal
-from dctmc_cli.solvers.fast import solver as fast
+from dctmc_cli.solvers.fast import search
+from dctmc_cli.solvers.fast.solver import FastSolver
 
 
 @pytest.mark.parametrize(
@@ -63,14 +64,14 @@ def test_no_solver_can_see_the_truth():
 
 
 def test_repair_readmits_voxels_that_the_support_missed(monkeypatch):
-    honest = fast.joint_indicator
+    honest = search.joint_indicator
 
     def blind_in_one_corner(channels, assumed):
         score = honest(channels, assumed).reshape(16, 16, 9)
         score[12, 11:13, 6] = -20
         return score.ravel()
 
-    monkeypatch.setattr(fast, "joint_indicator", blind_in_one_corner)
+    monkeypatch.setattr(search, "joint_indicator", blind_in_one_corner)
     result = solve({"target": {"kind": "small", "contrast": 0.175}})
     stages = list(result.history["stage"])
     assert result.history["eta_chi"][stages.index("repair") - 1] > 1e-2
@@ -81,7 +82,7 @@ def test_repair_readmits_voxels_that_the_support_missed(monkeypatch):
 def distant_box(monkeypatch):
     """A box of 144 voxels that the data barely resolve, and a first support of only its core."""
     monkeypatch.setattr(
-        fast, "choose_support", lambda _, score, __: np.sort(np.argsort(-score)[:40])
+        search, "choose_support", lambda _, score, __: np.sort(np.argsort(-score)[:40])
     )
     plane = {"kind": "plane", "shape": [12, 12], "spacing": 10}
     box = {"kind": "box", "center": [1, -1, 0], "size": [6, 6, 4], "value": 1}
@@ -103,9 +104,7 @@ def test_a_support_that_squeezes_the_target_is_widened(distant_box):
 
 def test_a_squeezed_image_is_not_called_converged_when_memory_is_short(distant_box):
     config = api.load_config(distant_box)
-    solver = fast.FastSolver(
-        replace(Inversion(config, api.simulate(config)).problem, max_voxels=60)
-    )
+    solver = FastSolver(replace(Inversion(config, api.simulate(config)).problem, max_voxels=60))
     state = solver.start()
     while state.stage != "verify":
         state = solver.step(state)

@@ -11,6 +11,8 @@ import pytest
 from conftest import capped
 
 from dctmc_cli import api
+from dctmc_cli.config.fields import without_new_defaults
+from dctmc_cli.config.solver import SolverSection
 from dctmc_cli.files import output
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -28,6 +30,41 @@ def test_every_format_version_opens_whole(cli, folder):
     run = cli("invert old/config.yaml --data old/data.h5 -o old/unfinished.h5 --resume")
     assert "resuming after iteration" in run.stderr
     assert api.read_result("old/unfinished.h5").eta_chi < 0.05
+
+
+def test_a_sweep_of_the_first_release_resumes_and_redoes_nothing(cli):
+    shutil.copytree(SAMPLES / "format1" / "sweep", ".", dirs_exist_ok=True)
+    finished = {path: path.read_bytes() for path in Path("study").glob("**/*.h5")}
+    stopped = {
+        path.with_suffix(""): api.read_result(path) for path in Path("study").glob("*.checkpoint")
+    }
+    assert (len(finished), len(stopped)) == (3, 4)
+    summary = cli.json("sweep study.yaml -o study", code=3)
+    assert summary["skipped"] == 2
+    # On this target the paper's `improved` diverges, whether it is resumed or not.
+    statuses = {path.name[:23]: api.read_result(path).status for path in stopped}
+    assert statuses.pop("solver-variant-improved") == "diverged"
+    assert set(statuses.values()) == {"converged"}
+    assert set(Path("study").glob("**/*.h5*")) == {*finished, *stopped}
+    assert all(path.read_bytes() == content for path, content in finished.items())
+    for path, before in stopped.items():
+        misfits, earlier = api.read_result(path).history["misfit"], before.history["misfit"]
+        assert np.array_equal(misfits[: len(earlier)], earlier)
+        # The first step after the break goes on from the image, not from nothing.
+        assert misfits[len(earlier) + 1] < 1.5 * earlier[-1]
+
+
+def test_a_new_key_at_its_default_is_left_out_of_the_fingerprint():
+    class Later(SolverSection):
+        unknowns: str = "chi"
+
+    def dumped(**keys):
+        section = Later(**keys)
+        return without_new_defaults(section, section.model_dump(exclude_none=True))
+
+    first = {"method": "dctmc", "variant": "fast", "constraint": "transparent", "path": "auto"}
+    assert dumped() == dumped(unknowns="chi") == first
+    assert dumped(unknowns="density") == first | {"unknowns": "density"}
 
 
 def test_xarray_sees_axes_and_units(cli):

@@ -8,6 +8,7 @@ from series import ring
 from test_paper_solver import EXPERIMENT
 
 from dctmc_cli import api
+from dctmc_cli.physics.grid import Grid
 from dctmc_cli.physics.survey import Survey
 from dctmc_cli.solvers.linear.approximations import linearized
 
@@ -63,7 +64,7 @@ def test_rytov_unwraps_a_phase_of_several_turns():
     direct = survey.direct(0.5 + 0j)
     mask = np.random.default_rng(0).random(phase.shape) > 0.1
     data = mask * direct * (np.exp(1j * phase) - 1)
-    rytov = linearized("rytov", data, mask, survey, 0.5 + 0j, np.zeros(2))
+    rytov = linearized("rytov", data, mask, survey, 0.5 + 0j, Grid((20, 20), 1.0, (0.0, 0.0)))
     np.testing.assert_allclose((rytov / direct)[mask], 1j * phase[mask], atol=1e-9)
 
 

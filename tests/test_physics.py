@@ -11,14 +11,15 @@ from series import cylinder_field, plane, ring, sphere_field
 from dctmc_cli.config.shapes import Ball, paint
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.physics import krylov
-from dctmc_cli.physics.forward import Backend, scattered_field
+from dctmc_cli.physics.backend import Backend
+from dctmc_cli.physics.forward import scattered_field
 from dctmc_cli.physics.green import green, self_term
 from dctmc_cli.physics.grid import Grid
 from dctmc_cli.physics.interaction import Interaction
 from dctmc_cli.physics.polarizability import polarizability, susceptibility
 from dctmc_cli.physics.survey import Survey
 
-DENSE, FFT = Backend(10**6, always_dense=True), Backend(0)
+DENSE, FFT = Backend(10**6, forced="dense"), Backend(0)
 
 
 def relative(first, second):

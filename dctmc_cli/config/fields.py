@@ -111,6 +111,32 @@ class Section(BaseModel):
         return [key for key in keys if getattr(self, key) is not None]
 
 
+#: The keys that stored configs and fingerprints hold even at their defaults. Never add to them.
+_ALWAYS_WRITTEN = frozenset(
+    {"medium", "noise", "missing", "simulation", "solver", "kind", "axis", "start_angle", "strikes"}
+    | {"level", "seed", "fraction", "dead_sources", "dead_detectors", "min_distance", "refine"}
+    | {"method", "variant", "constraint", "path"}
+)
+
+
+def without_new_defaults(section: Any, values: Any) -> Any:
+    """The dumped `values` of a section, less the keys of later releases that are at their default.
+
+    So adding a key changes no fingerprint, and finished runs stay finished.
+    """
+    if isinstance(section, list):
+        return [without_new_defaults(*pair) for pair in zip(section, values, strict=True)]
+    if not isinstance(section, Section):
+        return values
+    fields = type(section).model_fields
+    return {
+        key: without_new_defaults(getattr(section, key), value)
+        for key, value in values.items()
+        if key in _ALWAYS_WRITTEN
+        or getattr(section, key) != fields[key].get_default(call_default_factory=True)
+    }
+
+
 def kinded(value: Any) -> Any:
     """Put the `kind` of a mapping in standard form, ahead of choosing a section by it."""
     if isinstance(value, dict) and "kind" in value:

@@ -17,6 +17,7 @@ from dctmc_cli.config.fields import (
     Share,
     key_error,
     listed,
+    without_new_defaults,
 )
 from dctmc_cli.config.presets import PAPER_TARGETS
 from dctmc_cli.config.shapes import Shape
@@ -156,6 +157,8 @@ class Config(Section):
             raise key_error("detectors", "plane waves can only be sources; give points")
         if self.sources and len(wave_kinds(self.sources)) > 1:
             raise key_error("sources", "plane waves and point sources cannot be mixed")
+        if self.solver.path == "sparse" and len(self.grid.shape) != 2:
+            raise key_error("solver.path", "sparse is for 2D grids only; use auto")
         for key in self.given("sources", "detectors"):
             if (size := getattr(self, key).size()) > limits.TRANSDUCERS:
                 raise key_error(
@@ -172,5 +175,6 @@ class Config(Section):
         return InputError(f"{self._source}: {key}: {message}")
 
     def resolved(self) -> dict[str, Any]:
-        """Plain values with the defaults filled in, which load as this same config."""
-        return self.model_dump(mode="json", exclude_none=True, exclude={"sweep"})
+        """Plain values, with the first release's defaults filled in, that load as this config."""
+        values = self.model_dump(mode="json", exclude_none=True, exclude={"sweep"})
+        return without_new_defaults(self, values)

@@ -72,7 +72,7 @@ class SolverSection(Section):
     """The RMS noise relative to the RMS of the data. By default it is estimated."""
     model_error: Share | None = None
     """The relative misfit, beyond the noise, that still counts as explaining the data."""
-    path: Literal["auto", "dense", "fft"] = "auto"
+    path: Literal["auto", "dense", "fft", "sparse"] = "auto"
     iterations: Count | None = None
     prior: Literal["total-variation", "tikhonov", "none"] | None = None
     prior_weight: Positive | None = None

@@ -15,31 +15,34 @@ import numpy as np
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.hdf5 import Reader, put, reading, writing
 from dctmc_cli.files.result import Result, get_result, put_result
-from dctmc_cli.solvers.base import Image, State
-from dctmc_cli.solvers.descent.marquardt import Position
+from dctmc_cli.solvers.base import Image, Restart, State
 from dctmc_cli.solvers.descent.objectives import Fit
+from dctmc_cli.solvers.descent.pace import Position
 from dctmc_cli.solvers.descent.stages import Stage
-from dctmc_cli.solvers.fast.solver import Candidate, FastState
+from dctmc_cli.solvers.fast.solver import FastState
+from dctmc_cli.solvers.fast.tasks import Candidate
 from dctmc_cli.solvers.gauss_newton import GaussNewtonState
 from dctmc_cli.solvers.linear.solver import LinearState
 from dctmc_cli.solvers.paper.solver import DctmcState
 
-#: Raise this when a state changes its fields or their meaning, and convert the older ones.
-STATE_VERSION = 1
-_CLASSES = {
-    kind.__name__: kind
-    for kind in (
-        Image,
-        Fit,
-        Position,
-        Stage,
-        Candidate,
-        FastState,
-        DctmcState,
-        GaussNewtonState,
-        LinearState,
-    )
+#: Raise this when a state changes its fields or their meaning, and list it in `_CHANGED`.
+STATE_VERSION = 2
+#: The tags are the file's own, and stay as they are when a class is renamed or moved.
+_CLASSES: dict[str, type] = {
+    "Image": Image,
+    "Fit": Fit,
+    "Position": Position,
+    "Stage": Stage,
+    "Candidate": Candidate,
+    "FastState": FastState,
+    "DctmcState": DctmcState,
+    "GaussNewtonState": GaussNewtonState,
+    "LinearState": LinearState,
+    "Restart": Restart,
 }
+_TAGS = {kind: tag for tag, kind in _CLASSES.items()}
+#: The version in which each state last changed. An older one resumes from its image.
+_CHANGED = {"FastState": 2, "GaussNewtonState": 2}
 
 
 def _flatten(value: Any, group: h5py.Group) -> Any:
@@ -47,7 +50,7 @@ def _flatten(value: Any, group: h5py.Group) -> Any:
         fields = {
             f.name: _flatten(getattr(value, f.name), group) for f in dataclasses.fields(value)
         }
-        return {"class": type(value).__name__, "fields": fields}
+        return {"class": _TAGS[type(value)], "fields": fields}
     if isinstance(value, np.ndarray):
         name = f"array{len(group)}"
         put(group, name, value)
@@ -81,8 +84,13 @@ def store_checkpoint(path: Path, result: Result, state: State) -> None:
 def read_checkpoint(path: Path) -> tuple[Result, State]:
     with reading(path) as reader:
         structure = json.loads(reader.array("checkpoint/structure").tobytes())
-        if reader.attribute("state_version", of="checkpoint") > STATE_VERSION:
+        version = reader.attribute("state_version", of="checkpoint")
+        if version > STATE_VERSION:
             raise InputError(
                 f"{path}: was made by a newer dctmc; upgrade, or start afresh with --force"
             )
-        return get_result(reader), _rebuild(structure, reader)
+        result = get_result(reader)
+        if version >= _CHANGED.get(structure["class"], 1):
+            return result, _rebuild(structure, reader)
+        image = Image(result.chi.ravel(), result.misfit, np.flatnonzero(result.active))
+        return result, Restart(image=image, stage=str(result.history["stage"][-1]))

@@ -2,41 +2,21 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.physics import Array
+from dctmc_cli.physics.backend import TIGHTEST_TOLERANCE, Backend
 from dctmc_cli.physics.green import self_term
 from dctmc_cli.physics.grid import Grid
 from dctmc_cli.physics.interaction import Interaction
 from dctmc_cli.physics.krylov import KrylovSolver
+from dctmc_cli.physics.lattice import SparseSolver
 from dctmc_cli.physics.polarizability import polarizability
+from dctmc_cli.physics.rim import RimModel
 from dctmc_cli.physics.survey import Survey, voxel_blocks
-
-#: The tightest relative residual that the matrix-free path is asked for.
-TIGHTEST_TOLERANCE = 1e-13
-
-
-@dataclass(frozen=True)
-class Backend:
-    """Dense factorizations are used on at most `dense_limit` voxels, and only where they win."""
-
-    dense_limit: int = 6000
-    always_dense: bool = False
-
-    def dense(self, gamma: Interaction, fields: int, tolerance: float) -> bool:
-        """Whether LU is quicker than Krylov steps for that many incident fields."""
-        n = len(gamma)
-        if self.always_dense or n > self.dense_limit:
-            return self.always_dense
-        points = np.prod(gamma.padded)
-        steps = 2 + 2.5 * -np.log10(max(tolerance, TIGHTEST_TOLERANCE))
-        # A Krylov step costs about as long as this many multiply-adds inside BLAS.
-        step_cost = (120 if tolerance >= 1e-5 else 200) * points
-        return bool(n**3 / 3 + fields * n**2 < fields * steps * step_cost)
 
 
 class DenseSolver:
@@ -60,22 +40,25 @@ class DenseSolver:
 class Scatterer:
     """Voxels with interaction `gamma` and polarizabilities `alpha` (n,), ready to be lit.
 
-    `fields` is the number of incident fields to expect, which decides between LU and Krylov.
+    `fields` is the number of incident fields to expect, on which the quickest path depends.
     """
 
     def __init__(
         self, gamma: Interaction, alpha: Array, fields: int, tolerance: float, backend: Backend
     ) -> None:
-        tolerance = max(tolerance, TIGHTEST_TOLERANCE)
         self.gamma = gamma
         self.alpha = alpha
         self.backend = backend
-        self.dense = backend.dense(gamma, fields, tolerance)
+        self.path = backend.path(gamma.kh, gamma.box, alpha, fields, tolerance)
         self._solver: Callable[[Array, Array | None], Array] | None = None
-        if alpha.any():
-            self._solver = (
-                DenseSolver(gamma, alpha) if self.dense else KrylovSolver(gamma, alpha, tolerance)
-            )
+        if not alpha.any():
+            return
+        if self.path == "dense":
+            self._solver = DenseSolver(gamma, alpha)
+        elif self.path == "sparse":
+            self._solver = SparseSolver(gamma.kh, gamma.box, gamma.indices, alpha)
+        else:
+            self._solver = KrylovSolver(gamma, alpha, max(tolerance, TIGHTEST_TOLERANCE))
 
     def total(self, incident: Array, guess: Array | None = None) -> Array:
         """The rows (r, n) of e(I − DΓ)⁻¹: the total fields of the incident fields e (r, n)."""
@@ -86,13 +69,15 @@ class Scatterer:
         except ForwardSolveError:
             if len(self.gamma) > self.backend.dense_limit:
                 raise
-        self._solver, self.dense = DenseSolver(self.gamma, self.alpha), True
+        self._solver, self.path = DenseSolver(self.gamma, self.alpha), "dense"
         return self._solver(incident, None)
 
     def radiate(self, moments: Array) -> Array:
         """moments·Γ (r, n): the fields that the moments (r, n) cause at the other voxels."""
-        if self.dense:
+        if self.path == "dense":
             return moments @ self.gamma.matrix_like(moments)
+        if self.path == "sparse":
+            return self.gamma.stencil.radiate(moments)
         return np.concatenate([self.gamma(moments[i : i + 4]) for i in range(0, len(moments), 4)])
 
 
@@ -112,6 +97,9 @@ def scattered_field(
     kh = k * grid.spacing
     alpha = polarizability(chi.ravel()[voxels], self_term(kh, grid.ndim))
     gamma = Interaction(kh, grid.indices(voxels))
+    if backend.path(kh, gamma.box, alpha, len(survey.sources), tolerance) == "sparse":
+        box, window = grid.around(voxels)
+        return RimModel(box, survey, k).respond(chi.reshape(grid.shape)[window].ravel(), 0)[0]
     scatterer = Scatterer(gamma, alpha, len(survey.sources), tolerance, backend)
     batch = max(8, 2**25 // len(voxels))
     for start in range(0, len(survey.sources), batch):

@@ -26,6 +26,15 @@ def green(k: complex, distance: Array, ndim: int) -> Array:
     return field
 
 
+def green_power(k: complex, distance: Array, ndim: int) -> Array:
+    """|G₀(r)|², at a fraction of its cost. In 2D it is the far field's, cut off near the source."""
+    if ndim == 3:
+        spread = abs(k) ** 4 / distance**2
+    else:
+        spread = 2 * np.pi * abs(k) ** 4 / (abs(k) * distance + 0.1)
+    return spread * np.exp(-2 * k.imag * distance) if k.imag else spread
+
+
 def self_term(kh: complex, ndim: int) -> complex:
     """s, the integral of G₀ over a voxel from its own centre.
 

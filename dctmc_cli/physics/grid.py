@@ -44,6 +44,19 @@ class Grid:
         """The same region with each voxel cut into factorᵐ."""
         return Grid(tuple(factor * n for n in self.shape), self.spacing / factor, self.center)
 
+    def around(self, voxels: Array) -> tuple["Grid", tuple[slice, ...]]:
+        """The bounding box of the numbered voxels, and the slices that cut it from an image."""
+        indices = self.indices(voxels)
+        low, high = indices.min(axis=0), indices.max(axis=0) + 1
+        center = self.center + self.spacing * (low + high - self.shape) / 2
+        box = Grid(tuple((high - low).tolist()), self.spacing, tuple(center.tolist()))
+        return box, tuple(map(slice, low, high))
+
+    def holds(self, points: Array) -> Array:
+        """Which of the points (n, ndim) lie inside the grid."""
+        reach = self.spacing * np.array(self.shape) / 2
+        return np.all(np.abs(points - self.center) < reach, axis=1)
+
     def on_voxel_centre(self, points: Array) -> Array:
         """Which of the points (n, ndim) sit on a voxel centre, where G₀ is infinite."""
         last = np.array(self.shape) - 1

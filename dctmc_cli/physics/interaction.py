@@ -8,6 +8,7 @@ from scipy import fft
 
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.green import green
+from dctmc_cli.physics.lattice import SparseSolver
 
 
 class Convolution:
@@ -82,3 +83,8 @@ class Interaction(Convolution):
     def __init__(self, kh: complex, indices: Array) -> None:
         super().__init__(lambda distance: green(kh, distance, indices.shape[1]), 0, indices)
         self.kh = kh
+
+    @cached_property
+    def stencil(self) -> SparseSolver:
+        """The sparse path's stand-in for Γ: its solver for the empty medium."""
+        return SparseSolver(self.kh, self.box, self.indices, np.zeros(len(self)))

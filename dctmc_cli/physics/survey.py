@@ -22,6 +22,16 @@ class Survey:
     def ndim(self) -> int:
         return int(self.detectors.shape[1])
 
+    @property
+    def monostatic(self) -> bool:
+        """Whether each transducer both sends and receives."""
+        return not self.plane_waves and np.array_equal(self.sources, self.detectors)
+
+    @property
+    def positions(self) -> Array:
+        """Of every transducer (count, ndim)."""
+        return self.detectors if self.plane_waves else np.vstack([self.sources, self.detectors])
+
     def incident(self, k: complex, points: Array) -> Array:
         """The field (sources, points) of each source: G₀, or e^{ik d·r} for a plane wave.
 

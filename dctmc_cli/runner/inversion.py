@@ -19,7 +19,7 @@ from dctmc_cli.physics import Array
 from dctmc_cli.physics.forward import scattered_field
 from dctmc_cli.runner.geometry import check_placement, warn_if_coarse
 from dctmc_cli.runner.plan import plan_inversion
-from dctmc_cli.solvers.base import Image, Problem, State
+from dctmc_cli.solvers.base import Image, Problem, Restart, State
 from dctmc_cli.solvers.fast.convention import conjugate_misfit
 
 log = logging.getLogger(__name__)
@@ -77,6 +77,7 @@ class Inversion:
             backend=self.plan.backend,
             normal_limit=self.plan.normal_limit,
             max_voxels=self.plan.max_voxels,
+            descent_fits=self.plan.descent_fits,
         )
         self.moment = Moment()
         self._unit_misfit = data.rms / (self.data.truth.contrast if self.data.truth else 1)
@@ -97,9 +98,11 @@ class Inversion:
     @cached_property
     def fingerprint(self) -> str:
         """A digest of all that decides the result: the data, grid, solver settings and start."""
-        resolved = self.config.resolved()
+        grid, solver = self.grid, self.config.resolved()["solver"]
+        # Stored fingerprints hold this very text.
+        lattice = f"Grid(shape={grid.shape}, spacing={grid.spacing}, center={grid.center})"
         digest = hashlib.sha256(self.data.digest().encode())
-        digest.update(json.dumps([repr(self.grid), resolved["solver"]], sort_keys=True).encode())
+        digest.update(json.dumps([lattice, solver], sort_keys=True).encode())
         if self.problem.initial is not None:
             digest.update(self.problem.initial.astype("<c16").tobytes())
         return digest.hexdigest()
@@ -130,9 +133,13 @@ class Inversion:
                 "%s does not use solver.%s", self.config.solver.label, ", solver.".join(unused)
             )
         warn_if_coarse(self.grid, self.data.measurements.wavenumbers)
-        solver = self.config.solver.build(self.problem)
+        problem = self.problem
+        if isinstance(state := self.moment.state, Restart) and state.image.chi.any():
+            problem = replace(problem, initial=state.image.chi)
+        solver = self.config.solver.build(problem)
         while (state := self.moment.state) is None or state.status is None:
-            state = solver.start() if state is None else solver.step(state)
+            fresh = state is None or isinstance(state, Restart)
+            state = solver.start() if fresh else solver.step(state)
             row = self._row(len(self.moment.rows), state.stage, state.image)
             self.moment = Moment(state, (*self.moment.rows, row), solver.noise_level())
             if after_step:
@@ -165,11 +172,10 @@ class Inversion:
         """Simulate the image afresh, so that the reported misfit owes nothing to the solver."""
         data = self.data.measurements
         tolerance = float(np.clip(1e-2 * result.misfit, 1e-5 if result.misfit > 1e-4 else 0, 1e-3))
+        backend = self.problem.backend_for(result.misfit)
         try:
             fields = [
-                scattered_field(
-                    self.grid, result.chi, data.survey, complex(k), self.plan.backend, tolerance
-                )
+                scattered_field(self.grid, result.chi, data.survey, complex(k), backend, tolerance)
                 for k in data.wavenumbers
             ]
         except ForwardSolveError as error:

@@ -7,8 +7,9 @@ import numpy as np
 
 from dctmc_cli.config.schema import Config
 from dctmc_cli.memory import available_memory, format_bytes
-from dctmc_cli.physics.forward import Backend
+from dctmc_cli.physics.backend import Backend
 from dctmc_cli.physics.grid import Grid
+from dctmc_cli.physics.lattice import node_count
 from dctmc_cli.solvers.fast.support import FEWEST_TRANSDUCERS
 
 COMPLEX = 16
@@ -16,6 +17,10 @@ COMPLEX = 16
 OVERHEAD = 200 * 2**20
 #: Beyond this many voxels a factorization never beats the FFT by enough to be worth its memory.
 DENSE_VOXELS = 6000
+#: For each node of the sparse path: the factors, their fronts in the making, and a batch of fields.
+NODE_BYTES = 4200
+#: For each voxel of the first-order descent: its memory of steps, its filters and its prior.
+DESCENT_BYTES = 2500
 
 
 @dataclass(frozen=True)
@@ -23,7 +28,8 @@ class Plan:
     """How a run will compute. `least` and `most` are estimates of its peak memory, in bytes.
 
     They differ for `fast`, whose support is not known beforehand: it may hold up to
-    `max_voxels`. `normal_limit` bounds the unknowns of a dense Gauss-Newton matrix.
+    `max_voxels`. `normal_limit` bounds the unknowns of a dense Gauss-Newton matrix, and
+    `descent_fits` says whether first-order steps on the whole grid fit.
     """
 
     backend: Backend
@@ -32,15 +38,16 @@ class Plan:
     limit: int
     normal_limit: int = 0
     max_voxels: int = 0
+    descent_fits: bool = False
 
     def summary(self, grid: Grid) -> dict[str, Any]:
-        if self.backend.always_dense:
-            path = "dense"
-        elif self.backend.dense_limit == 0:
-            path = "fft"
-        else:
-            most = min(self.backend.dense_limit, grid.size)
-            path = f"dense on up to {most} voxels where it is quicker, otherwise fft"
+        backend, choices = self.backend, []
+        if backend.dense_limit:
+            choices.append(f"dense on up to {min(backend.dense_limit, grid.size)} voxels")
+        if backend.has_stencil(0, grid.shape):
+            choices.append("sparse")
+        quicker = f"{' or '.join(choices)} where it is quicker, otherwise " if choices else ""
+        path = backend.forced or f"{quicker}fft"
         sizes = dict.fromkeys(map(format_bytes, (self.least, self.most)))
         return {
             "voxels": grid.size,
@@ -69,11 +76,23 @@ def _grid_bytes(grid: Grid) -> float:
     return OVERHEAD + float(grid.size) * (200 + 6 * COMPLEX * 2**grid.ndim)
 
 
-def _backend(config: Config, spare: float, matrices: int) -> Backend:
-    if config.solver.path != "auto":
-        dense = config.solver.path == "dense"
-        return Backend(10**9 if dense else 0, always_dense=dense)
-    return Backend(min(DENSE_VOXELS, int(np.sqrt(max(spare, 0) / (matrices * COMPLEX)))))
+def _sparse_bytes(grid: Grid, transducers: int) -> float:
+    """The factors, and each transducer's share of the way up, which grows with the perimeter."""
+    if grid.ndim != 2:
+        return np.inf
+    return NODE_BYTES * node_count(grid.shape) + 160 * COMPLEX * sum(grid.shape) * transducers
+
+
+def _backend(config: Config, grid: Grid, spare: float, matrices: int, sparse: bool) -> Backend:
+    """`spare` bytes go to that many dense `matrices`; `sparse` says whether the factors fit."""
+    if (path := config.solver.path) != "auto":
+        return Backend(10**9 if path == "dense" else 0, forced=path)
+    dense = min(DENSE_VOXELS, int(np.sqrt(max(spare, 0) / (matrices * COMPLEX))))
+    nodes = int(max(spare, 0) / (2 * NODE_BYTES))
+    if grid.ndim == 2:
+        whole = node_count(grid.shape)
+        nodes = max(nodes, whole) if sparse else min(nodes, whole - 1)
+    return Backend(dense, nodes)
 
 
 def plan_simulation(
@@ -82,13 +101,16 @@ def plan_simulation(
     """For Φ of `shape` (frequencies, detectors, sources)."""
     frequencies, detectors, sources = shape
     fields = 3 * COMPLEX * min(float(grid.size) * sources, max(2**25, 8 * grid.size))
-    need = _grid_bytes(grid) + COMPLEX * (3 * frequencies + 3) * detectors * sources + fields
-    if config.solver.path == "dense":
+    need = _grid_bytes(grid) + COMPLEX * (3 * frequencies + 3) * detectors * sources
+    sparse, path = _sparse_bytes(grid, detectors + sources), config.solver.path
+    need += sparse if path == "sparse" else fields
+    if path == "dense":
         need += 2.5 * COMPLEX * float(grid.size) ** 2
     limit = _limit(config, need, max_memory, "simulating")
-    backend = _backend(config, limit - need, 3)
-    dense = 0 if backend.always_dense else 2.5 * COMPLEX * min(backend.dense_limit, grid.size) ** 2
-    return Plan(backend, need, need + dense, limit)
+    fits = need + sparse <= limit
+    backend = _backend(config, grid, limit - need, 3, fits)
+    dense = 2.5 * COMPLEX * min(backend.dense_limit, grid.size) ** 2
+    return Plan(backend, need, need + max(dense, sparse if fits else 0) * (path == "auto"), limit)
 
 
 def plan_inversion(
@@ -102,24 +124,39 @@ def plan_inversion(
     modes = min(detectors, size) + min(sources, size)
     copies = {"linear": 3, "paper": 9}.get(solver.family, 4.5)
     per_voxel = COMPLEX * (2 * max(detectors, sources) + copies * frequencies * modes)
-    sparse = solver.family == "fast" and min(detectors, sources) >= FEWEST_TRANSDUCERS
-    voxels = min(size, 200) if sparse else size
+    fast = solver.family == "fast"
+    voxels = min(size, 200) if fast and min(detectors, sources) >= FEWEST_TRANSDUCERS else size
     matrices = 2 * frequencies + 1
     inverts = solver.family == "paper" and solver.paper_options().how.rule == "least-squares"
     least = fixed + per_voxel * voxels
     if inverts or solver.path == "dense":
         least += COMPLEX * (frequencies + 1.75) * voxels**2
+    factors = (
+        _sparse_bytes(grid, detectors + sources) if solver.path in ("auto", "sparse") else np.inf
+    )
+    if solver.path == "sparse":
+        least += factors * (1 if fast else frequencies)
+    # First-order steps hold the factors of one frequency, or else the fields in single precision.
+    descent = fixed + DESCENT_BYTES * size
+    volume = COMPLEX / 2 * size * (frequencies * (detectors + sources) + 3 * sources)
+    if fast and descent + factors < least:
+        least, voxels = descent + factors, 0
     limit = _limit(config, least, max_memory, f"inverting with {solver.label}")
+    sparse = (descent + factors if fast else least + frequencies * factors) <= limit
+    descent += factors if sparse or solver.path == "sparse" else volume
     # Dense matrices get a share of what is spare, and the fields on the support the rest.
     spare = limit - least
-    backend = _backend(config, 0.3 * spare, matrices)
+    backend = _backend(config, grid, 0.3 * spare, matrices, sparse)
     normal = min(
         16000 if solver.family == "linear" else DENSE_VOXELS, int(np.sqrt(0.3 * spare / 48))
     )
     normal = 0 if solver.path == "fft" else normal
     unknowns = size * (1 if solver.constraint == "transparent" else 2)
     dense = matrices * COMPLEX * min(backend.dense_limit, size, DENSE_VOXELS) ** 2
+    if sparse and solver.path == "auto":
+        dense = max(dense, frequencies * factors)
     dense += 48 * min(normal, unknowns) ** 2
     max_voxels = int(min(size, voxels + max(spare - dense, 0) / per_voxel))
-    most = least + per_voxel * (max_voxels - voxels) + dense
-    return Plan(backend, least, min(most, limit), limit, normal, max_voxels)
+    descends = fast and descent <= limit and solver.path != "dense"
+    most = max(least + per_voxel * (max_voxels - voxels) + dense, descent * descends)
+    return Plan(backend, least, min(most, limit), limit, normal, max_voxels, descends)

@@ -81,12 +81,11 @@ def simulate(config: Config, *, max_memory: int | None = None) -> Dataset:
     warn_if_coarse(truth.grid, experiment.wavenumbers, truth.chi)
     # With noise to be added, the solve need only stay far below it.
     tolerance = min(1e-5, 1e-3 * level)
+    backend = experiment.plan.backend.within(level / 2)
     random = np.random.default_rng(config.noise.seed)
     scattered = np.empty(experiment.shape, complex)
     for field, k in zip(scattered, experiment.wavenumbers, strict=True):
-        field[...] = scattered_field(
-            truth.grid, truth.chi, survey, complex(k), experiment.plan.backend, tolerance
-        )
+        field[...] = scattered_field(truth.grid, truth.chi, survey, complex(k), backend, tolerance)
         if not np.isfinite(field).all():
             raise DctmcError(
                 f"{config.source}: the field overflowed; check the units and the contrast"
@@ -103,5 +102,5 @@ def simulate(config: Config, *, max_memory: int | None = None) -> Dataset:
         config.grid.unit,
         config.medium.wave_speed,
         config.resolved(),
-        model_grid=truth.grid,
+        model_grid=None if backend.forced == "sparse" else truth.grid,
     )

@@ -6,13 +6,16 @@ from typing import Any, Literal, Protocol
 import numpy as np
 
 from dctmc_cli.physics import Array
-from dctmc_cli.physics.forward import Backend
+from dctmc_cli.physics.backend import Backend
 from dctmc_cli.physics.grid import Grid
 from dctmc_cli.physics.survey import Measurements
 from dctmc_cli.solvers.constraints import Constraint
 
 Status = Literal["converged", "iteration_limit", "stagnated", "diverged", "interrupted"]
 PriorKind = Literal["total-variation", "tikhonov", "none"]
+
+#: Below this relative error, data are precise: their weak modes are worth weighting up.
+PRECISE_LEVEL = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +24,8 @@ class Problem:
 
     `noise_level` and `model_error` are relative to the RMS of the data; None means unknown.
     `initial` (N,) is an image to start from. `normal_limit` is the largest number of unknowns
-    whose Gauss-Newton matrix fits in memory, and `max_voxels` the largest support that does.
+    whose Gauss-Newton matrix fits in memory, and `max_voxels` the largest support that does;
+    `descent_fits` says whether first-order steps on the whole grid do.
     """
 
     grid: Grid
@@ -35,11 +39,20 @@ class Problem:
     backend: Backend = field(default_factory=Backend)
     normal_limit: int = 6000
     max_voxels: int = 10**9
+    descent_fits: bool = True
 
     def start_image(self) -> Array:
         """χ (N,) to begin with."""
         start = np.zeros(self.grid.size) if self.initial is None else self.initial
         return self.constraint.project(start)
+
+    def backend_for(self, error: float) -> Backend:
+        """For data that are known to this relative error.
+
+        Only data that our own voxel model made can tell it from the sparse path's.
+        """
+        foreign = self.model_error != 0 and error >= PRECISE_LEVEL
+        return self.backend.within(np.inf if foreign else error / 2)
 
     def on_grid(self, voxels: Array, chi: Array) -> Array:
         """χ (N,) from its values (n,) on `voxels`."""
@@ -74,6 +87,11 @@ class State:
     @property
     def outcome(self) -> Image:
         return self.kept or self.image
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Restart(State):
+    """What is left of a state that this release's solver cannot take up: it starts from `image`."""
 
 
 class Solver(Protocol):

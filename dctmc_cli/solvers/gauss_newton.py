@@ -6,7 +6,7 @@ import numpy as np
 
 from dctmc_cli.solvers.base import Problem, State
 from dctmc_cli.solvers.data.channel import channels_of, overall_noise
-from dctmc_cli.solvers.descent.marquardt import Position
+from dctmc_cli.solvers.descent.pace import Position
 from dctmc_cli.solvers.descent.stages import Stage, Stages
 from dctmc_cli.solvers.judging.verdict import judge
 

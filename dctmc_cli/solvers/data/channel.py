@@ -16,6 +16,7 @@ from dctmc_cli.solvers.data.noise import (
     out_of_range_noise,
     reciprocity_noise,
 )
+from dctmc_cli.solvers.data.phase import TravelTimes, travel_times
 from dctmc_cli.solvers.data.side import Side, compress
 
 #: Data whose relative noise is below this are treated as exact.
@@ -47,9 +48,7 @@ class Channel:
         self.complete = self.count == self.mask.size
         self.energy = float(np.linalg.norm(self.data) ** 2)
         self.rms = float(np.sqrt(self.energy / self.count))
-        self.monostatic = not survey.plane_waves and np.array_equal(
-            self.survey.sources, self.survey.detectors
-        )
+        self.monostatic = self.survey.monostatic
 
     def detector_rows(self, voxels: Array) -> Array:
         """A (detectors, n)."""
@@ -100,6 +99,13 @@ class Channel:
         )
         # Below this the estimate measures the truncation of the range, not the data.
         return sigma if sigma is not None and sigma > 10 * cut * self.rms else None
+
+    @cached_property
+    def travel_times(self) -> TravelTimes | None:
+        """None where the waves gain too little phase to skip a cycle, or have no room to."""
+        if self.kh.real * max(self.grid.shape) < 2 * np.pi:
+            return None
+        return travel_times(self.data, self.mask, self.survey, self.k, self.grid)
 
     @cached_property
     def ceiling(self) -> float:

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from dctmc_cli.physics import Array
+from dctmc_cli.physics.backend import Backend
 from dctmc_cli.physics.forward import Scatterer
 from dctmc_cli.physics.interaction import Interaction
 from dctmc_cli.physics.polarizability import polarizability
@@ -14,7 +15,10 @@ from dctmc_cli.solvers.data.channel import Channel
 class Modes:
     """Φ ≈ scale·U_A·core·U_Bᵀ, and the model's core (r_A, r_B) is detector.rows·T·source.rowsᵀ."""
 
-    def __init__(self, channel: Channel, voxels: Array, cut: float) -> None:
+    def __init__(
+        self, channel: Channel, voxels: Array, cut: float, backend: Backend | None = None
+    ) -> None:
+        self.backend = backend or channel.problem.backend
         self.channel = channel
         self.detector, self.source = channel.sides(voxels, cut)
         self.scale = self.detector.scale * self.source.scale
@@ -53,11 +57,7 @@ class Modes:
     def scatterer(self, chi: Array, tolerance: float) -> Scatterer:
         """The voxels with susceptibility `chi` (n,), to be lit by the modes of both sides."""
         alpha = polarizability(chi, self.channel.self_term)
-        return Scatterer(self.gamma, alpha, self._fields, tolerance, self.channel.problem.backend)
-
-    def is_dense(self, tolerance: float) -> bool:
-        """Whether `scatterer` factorizes, and so is exact."""
-        return self.channel.problem.backend.dense(self.gamma, self._fields, tolerance)
+        return Scatterer(self.gamma, alpha, self._fields, tolerance, self.backend)
 
     def noise_share(self, sigma: float, floors: tuple[float, float]) -> float:
         """The share of the weighted data's energy that noise of RMS `sigma` makes up."""

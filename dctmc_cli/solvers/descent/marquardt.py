@@ -1,15 +1,4 @@
-"""Levenberg-Marquardt steps on a sum of objectives, with a prior whose weight sets itself.
-
-Each step minimises
-
-    Σ_f E_f/ε_f + 2·P(χ)/P(χ_now),     ε_f = noise_pull·γ·σ_f² + pull·F·excess_f,
-
-over the F frequencies in use. σ² is the white part of the residual and γ the number of unknowns
-that the data determine: that term is MacKay's evidence rule. The second term makes whatever else
-is left of the residual, be it model error or distance from the solution, hold the image smooth in
-proportion (multiplicative regularisation; van den Berg and Abubakar). So a run starts strongly
-regularised, and relaxes until it meets a floor; with exact data the prior vanishes.
-"""
+"""Levenberg-Marquardt steps on a sum of objectives, with a prior whose weight sets itself."""
 
 from dataclasses import dataclass, replace
 
@@ -21,51 +10,12 @@ from dctmc_cli.physics import Array
 from dctmc_cli.physics.krylov import SINGLE_PRECISION_TOLERANCE
 from dctmc_cli.solvers.base import Problem
 from dctmc_cli.solvers.descent.normal import NormalEquations
-from dctmc_cli.solvers.descent.objectives import Fit, Objective, Term
+from dctmc_cli.solvers.descent.objectives import Objective, Term
+from dctmc_cli.solvers.descent.pace import LEAST_FREEDOM, Fits, Pace, Position
 from dctmc_cli.solvers.descent.priors import Penalty, Prior
-from dctmc_cli.solvers.descent.subproblem import Subproblem
+from dctmc_cli.solvers.descent.subproblem import Curvature, Subproblem
 
-#: The total variation's corner, relative to the largest |χ|, halves each step between these.
-FIRST_CORNER, LAST_CORNER = 0.05, 1e-3
 ATTEMPTS = 8
-
-Fits = tuple[Fit, ...]
-
-
-@dataclass(frozen=True)
-class Pace:
-    """How a descent is regularised, and when it has gone far enough.
-
-    pull·excess saturates at `cap` times the data's energy. Left whole, it could shrink a poor
-    first image to nothing, which would only raise the excess.
-
-    The descent ends after `steps`; after a step that changes χ by less than `change`, relatively;
-    or after two that lower the objective, in which the prior counts 2, by less than `gain`.
-    """
-
-    pull: float
-    cap: float
-    steps: int
-    change: float
-    gain: float
-
-
-@dataclass(frozen=True, eq=False)
-class Position:
-    """Where a descent stands: χ (n,) on its support, with each frequency's fit.
-
-    `damping` is relative to the mean diagonal of JᴴJ, and `freedom` is γ. `idle` counts the
-    steps in a row that gained little.
-    """
-
-    chi: Array
-    fits: Fits
-    damping: float
-    corner: float
-    freedom: float
-    steps: int = 0
-    idle: int = 0
-    done: bool = False
 
 
 @dataclass(frozen=True)
@@ -89,7 +39,7 @@ class _Trial:
     predicted: float
 
 
-class Descent:
+class Marquardt:
     def __init__(
         self, problem: Problem, objectives: list[Objective], prior: Prior, pace: Pace
     ) -> None:
@@ -98,13 +48,11 @@ class Descent:
         self.prior = prior
         self.pace = pace
 
-    def begin(
-        self, chi: Array, damping: float, corner: float = FIRST_CORNER, freedom: float = 100
-    ) -> Position:
+    def begin(self, chi: Array, damping: float, corner: float, freedom: float) -> Position:
         fits, tolerance = self._fits(chi, 1e-3, None), 1e-3
         while chi.any() and self._tolerance(fits) < tolerance / 10:
             tolerance = self._tolerance(fits)
-            if all(objective.modes.is_dense(1e-3) for objective in self.objectives):
+            if all(objective.factorized for objective in self.objectives):
                 break
             fits = self._fits(chi, tolerance, fits)
         return Position(chi, fits, damping, corner, freedom)
@@ -135,18 +83,10 @@ class Descent:
         return float(np.clip(5e-3 * remaining, least, 1e-3))
 
     def _goal(self, at: Position) -> _Goal:
-        penalty, pace = self.prior.at(at.chi, at.corner), self.pace
+        penalty = self.prior.at(at.chi, at.corner)
         empty = np.array([objective.empty for objective in self.objectives])
-        white = np.array([fit.variance for fit in at.fits]) * at.freedom / empty
-        white *= penalty.noise_pull if penalty else 1
-        rest = pace.pull * np.array([fit.excess for fit in at.fits]) / empty
-        rest /= 1 + rest / pace.cap
-        # A frequency that is fitted already must not be held so tightly that the others
-        # cannot move.
-        rest = (len(rest) * rest + rest.sum()) / 2
-        weights = 1 / (empty * np.maximum(white + rest, 1e-34))
-        noisy = penalty is not None and bool(np.any(white > 0.2 * rest))
-        return _Goal(weights.tolist(), penalty, self._tolerance(at.fits), noisy)
+        errors, noisy = self.pace.errors(at, empty, penalty)
+        return _Goal((1 / (empty * errors)).tolist(), penalty, self._tolerance(at.fits), noisy)
 
     def _linearize(self, goal: _Goal, chi: Array, fits: Fits) -> tuple[Subproblem, Fits]:
         """The subproblem, and the fits with all the fields that it took."""
@@ -164,12 +104,9 @@ class Descent:
         )
         return Subproblem(self.problem, normal, goal.penalty, chi), tuple(completed)
 
-    def true_freedom(self, at: Position) -> float:
-        """The degrees of freedom that the fit has used, by which priors can be compared."""
-        try:
-            return self._linearize(self._goal(at), at.chi, at.fits)[0].freedom(at.chi, exact=True)
-        except linalg.LinAlgError:
-            return float(len(at.chi))
+    def linearized(self, at: Position) -> Curvature:
+        """The normal equations there, weighted as a step would have them."""
+        return self._linearize(self._goal(at), at.chi, at.fits)[0].normal
 
     def _try(self, goal: _Goal, model: Subproblem, fits: Fits, damping: float) -> _Trial | None:
         """None for too bold a step: its matrix is singular, or its image cannot be simulated."""
@@ -221,25 +158,13 @@ class Descent:
         if at.chi.any() and self._vanished(trial.fits):
             empty = np.zeros_like(chi)
             return replace(at, chi=empty, fits=trial.fits, steps=at.steps + 1, done=True)
-        # A short step means convergence only if it was not the damping that kept it short.
-        free = attempt > 0 or damping < 0.2 * braking
-        settled = free and (at.corner <= 4 * LAST_CORNER or not noisy)
-        idle = at.idle + 1 if settled and gain < pace.gain else 0
-        still = settled and np.linalg.norm(chi - at.chi) <= pace.change * np.linalg.norm(chi)
+        # It may have been the damping that kept the step short.
+        moved = pace.moved(at, chi, trial.fits, gain, attempt > 0 or damping < 0.2 * braking, noisy)
         easing = 0.1 if gain > 0.6 * predicted else 0.3 if gain > 0.25 * predicted else 2
-        recount = noisy and (model.normal.matrix is not None or at.steps % 3 == 0)
-        return Position(
-            chi,
-            trial.fits,
-            max(damping * easing, 1e-15),
-            max(at.corner / 2, LAST_CORNER),
-            max(model.freedom(chi), 5.0) if recount else at.freedom,
-            at.steps + 1,
-            idle,
-            bool(
-                still
-                or idle >= 2
-                or at.steps + 1 >= pace.steps
-                or self._remaining(trial.fits) < 3e-16
-            ),
+        recount = noisy and (model.normal.exact or at.steps % 2 == 0)
+        return replace(
+            moved,
+            damping=max(damping * easing, 1e-15),
+            freedom=max(model.freedom(chi), LEAST_FREEDOM) if recount else at.freedom,
+            done=moved.done or self._remaining(trial.fits) < 3e-16,
         )

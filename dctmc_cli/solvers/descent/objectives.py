@@ -42,8 +42,8 @@ class Fit:
     variance: float
     excess: float
     residual: float
-    detector_fields: Array | None
-    source_fields: Array
+    detector_fields: Array | None = None
+    source_fields: Array | None = None
 
 
 class Objective(Protocol):
@@ -51,6 +51,9 @@ class Objective(Protocol):
 
     modes: Modes
     empty: float
+
+    @property
+    def factorized(self) -> bool: ...
 
     def fit(self, chi: Array, tolerance: float, near: Fit | None) -> Fit: ...
 
@@ -64,10 +67,14 @@ class _Lit:
         self.modes = modes
         self._last: tuple[Array, Scatterer] | None = None
 
+    @property
+    def factorized(self) -> bool:
+        """Whether the last fit was by a direct solve, which has no tolerance."""
+        return self._last is not None and self._last[1].path != "fft"
+
     def scatterer(self, chi: Array, tolerance: float) -> Scatterer:
-        if not self.modes.is_dense(tolerance):
-            return self.modes.scatterer(chi, tolerance)
-        if self._last is None or self._last[0] is not chi:
+        if self._last is None or self._last[0] is not chi or self._last[1].path == "fft":
+            self._last = None
             self._last = (chi, self.modes.scatterer(chi, tolerance))
         return self._last[1]
 
@@ -114,17 +121,17 @@ class DataMisfit(_Lit):
     def terms(self, chi: Array, tolerance: float, fit: Fit) -> tuple[list[Term], Fit]:
         modes, channel = self.modes, self.modes.channel
         scatterer = self.scatterer(chi, tolerance)
+        assert fit.source_fields is not None
         p, q = modes.detector.rank(self.floor), modes.source.rank(self.floor)
+        lit = fit.source_fields
         if channel.monostatic:
-            seen = fit.source_fields[:p]
+            seen = lit[:p]
         else:
             seen = scatterer.total(modes.detector.rows[:p], fit.detector_fields)
             fit = replace(fit, detector_fields=seen)
-        residual = self._value(self._model(scatterer.alpha, fit.source_fields))[1]
+        residual = self._value(self._model(scatterer.alpha, lit))[1]
         left = self.left[:p] * seen
-        right = (
-            self.right[:q] * fit.source_fields[:q] * polarizability_slope(chi, channel.self_term)
-        )
+        right = self.right[:q] * lit[:q] * polarizability_slope(chi, channel.self_term)
         if not self.masked:
             return [Term(left, right, residual[:p, :q])], fit
         return [masked_term(modes, left, right, modes.scale * residual)], fit
@@ -202,7 +209,7 @@ class Incompatibility(_Lit):
         return Fit(value, 0.0, value, residual, seen, lit)
 
     def terms(self, chi: Array, tolerance: float, fit: Fit) -> tuple[list[Term], Fit]:
-        assert fit.detector_fields is not None
+        assert fit.detector_fields is not None and fit.source_fields is not None
         scatterer = self.scatterer(chi, tolerance)
         slope = polarizability_slope(chi, self.modes.channel.self_term)
         terms = []

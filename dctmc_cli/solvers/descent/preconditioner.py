@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 from scipy import fft, ndimage, sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from dctmc_cli.physics import Array
 
@@ -56,9 +56,8 @@ class Preconditioner:
     def inverse(self, extra: sparse.csr_array, free: Array) -> Operator:
         """An approximate inverse on the `free` unknowns, to which `extra`, L, is restricted."""
         factored = len(self.axes) == 2 or free.sum() < FACTORED_UNKNOWNS
-        # The uniform L is flat + stiff·(−Δ).
-        flat = max(float(np.median(extra.sum(axis=1))), 1e-12 * self.diagonal.mean())
-        stiff = max(float(np.median(extra.diagonal())) - flat, 0) / (2 * len(self.axes))
+        flat, stiff = uniform_part(extra, len(self.axes))
+        flat = max(flat, 1e-12 * self.diagonal.mean())
         # The filter boosts the short waves that the data do not see. Unless L holds them down, an
         # unfinished solve leaves them in the image.
         if not self.even or stiff < flat:
@@ -75,6 +74,34 @@ class Preconditioner:
             return self._back(window * self._transform(vector, places), places)
 
         return lambda vector: filtered(solve(filtered(vector)))
+
+
+def uniform_part(extra: sparse.csr_array, ndim: int) -> tuple[float, float]:
+    """The flat and the stiff for which flat + stiff·(−Δ) is typical of the sparse matrix L."""
+    flat = float(np.median(extra.sum(axis=1)))
+    return flat, max(float(np.median(extra.diagonal())) - flat, 0) / (2 * ndim)
+
+
+def solve_roughly(
+    normal: Operator,
+    extra: sparse.csr_array,
+    free: Array,
+    right: Array,
+    guess: Array | None,
+    precondition: Operator,
+    steps: int,
+    tolerance: float,
+) -> Array:
+    """Conjugate gradients on (JᴴJ + L)δ = right. All but `normal` are on the `free` unknowns."""
+
+    def multiply(vector: Array) -> Array:
+        unknowns = np.zeros(len(free))
+        unknowns[free] = vector
+        return normal(unknowns)[free] + extra @ vector
+
+    operator = LinearOperator(extra.shape, multiply, dtype=float)
+    inverse = LinearOperator(extra.shape, precondition, dtype=float)
+    return cg(operator, right, guess, rtol=tolerance, maxiter=steps, M=inverse)[0]
 
 
 def _sparse_inverse(matrix: sparse.csr_array, factored: bool) -> Operator:

@@ -1,5 +1,7 @@
 """Penalties on χ. Each is scaled to the image at the start of a step, so none has a unit."""
 
+import itertools
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Literal, Protocol
 
@@ -10,8 +12,19 @@ from dctmc_cli.physics import Array
 from dctmc_cli.physics.grid import Grid
 from dctmc_cli.solvers.base import PriorKind
 
-#: Beside the priors that users name, the two that `fast` tries on a finished image.
-Refinement = Literal["sharp", "smooth"]
+#: Beside the priors that users name, those that `fast` tries on a finished image.
+Refinement = Literal["plateau", "sharp", "smooth"]
+
+#: The total variation's corner, relative to the largest |χ|, falls from the first to the last.
+FIRST_CORNER, LAST_CORNER = 0.05, 1e-3
+#: Below this, the corner makes no more difference to the image.
+SHARP_CORNER = 4e-3
+#: What a value of the wrong sign costs, and one above the plateau, beside a jump of that size.
+WRONG_SIGN, OVERSHOOT = 30.0, 6.0
+#: The plateau is this percentile of the voxels that hold over `BODY` of the largest |χ|.
+PLATEAU, BODY = 80, 0.3
+#: The 1-norm's share of the plateau prior. It favours flat sides, as the length does round ones.
+FLAT_SIDES = 0.3
 
 
 class Penalty(Protocol):
@@ -22,11 +35,8 @@ class Penalty(Protocol):
 
     def value(self, chi: Array) -> float: ...
 
-    def matrix(self, chi: Array) -> sparse.csr_array:
-        """L (n, n) such that χᴴLχ, plus a constant, touches the penalty from above at `chi`."""
-
-    def curvature(self, chi: Array) -> sparse.csr_array:
-        """Half the penalty's own second derivative (n, n), without any negative part."""
+    def bound(self, chi: Array) -> tuple[sparse.csr_array, Array]:
+        """L (n, n) and o (n,): χᴴLχ − 2 Re oᴴχ + constant touches the penalty from above."""
 
 
 class Quadratic:
@@ -41,22 +51,19 @@ class Quadratic:
     def value(self, chi: Array) -> float:
         return float(np.vdot(chi, self.form @ chi).real)
 
-    def matrix(self, chi: Array) -> sparse.csr_array:
-        return self.form
-
-    curvature = matrix
+    def bound(self, chi: Array) -> tuple[sparse.csr_array, Array]:
+        return self.form, np.zeros_like(chi)
 
 
 class Variation:
     """Σ φ(√(ℓ² + corner²) − corner), where ℓ is the length of one of the `groups` of `jumps`.
 
     φ(t) = t is the total variation. With a `saturation` d, φ(t) = d·log(1 + t/d), which stops
-    shrinking the large jumps. `sign` (n,) then adds a steep φ where sign·Re χ is negative.
+    shrinking the large jumps. `plateau` (n,) adds a steep φ where Re χ is not between 0 and it.
     """
 
     #: The evidence rule would give 0.5, but real targets are far sparser than it assumes.
     noise_pull = 8.0
-    WRONG_SIGN = 30.0
 
     def __init__(
         self,
@@ -65,13 +72,13 @@ class Variation:
         anchor: Array,
         corner: float,
         saturation: float | None = None,
-        sign: Array | None = None,
+        plateau: Array | None = None,
     ) -> None:
         self.jumps = jumps
         self.groups = groups
         self.corner = corner
         self.saturation = saturation
-        self.sign = sign
+        self.plateau = plateau
         # A uniform image has no variation to measure against, so one voxel's worth is added.
         self.size = float(np.sum(self._phi(self._lengths(anchor))) + 6 * np.abs(anchor).max())
 
@@ -82,28 +89,33 @@ class Variation:
         t = np.hypot(lengths, self.corner) - self.corner
         return t if self.saturation is None else self.saturation * np.log1p(t / self.saturation)
 
-    def _weights(self, lengths: Array, exact: bool) -> Array:
+    def _weights(self, lengths: Array) -> Array:
         rounded = np.hypot(lengths, self.corner)
         slope = (
             1 if self.saturation is None else 1 / (1 + (rounded - self.corner) / self.saturation)
         )
-        return slope / (2 * rounded) * ((self.corner / rounded) ** 2 if exact else 1)
+        return slope / (2 * rounded)
 
-    def _wrong(self, chi: Array) -> Array:
-        return np.zeros(len(chi)) if self.sign is None else np.maximum(-self.sign * chi.real, 0)
+    def _strays(self, chi: Array, plateau: Array) -> tuple[Array, Array]:
+        """The nearest values (n,) between 0 and the plateau, and the price of not being there."""
+        nearest = np.clip(chi, np.minimum(plateau, 0), np.maximum(plateau, 0))
+        return nearest, np.where(nearest == 0, WRONG_SIGN, OVERSHOOT) * (nearest != chi)
 
     def value(self, chi: Array) -> float:
-        edges = np.sum(self._phi(self._lengths(chi)))
-        return float(edges + self.WRONG_SIGN * np.sum(self._phi(self._wrong(chi))))
+        edges = float(np.sum(self._phi(self._lengths(chi))))
+        if self.plateau is None:
+            return edges
+        nearest, price = self._strays(chi, self.plateau)
+        return edges + float(price @ self._phi(chi - nearest))
 
-    def matrix(self, chi: Array, exact: bool = False) -> sparse.csr_array:
-        weights = sparse.diags_array(self._weights(self._lengths(chi), exact)[self.groups])
-        wrong = self._wrong(chi)
-        held = sparse.diags_array(self.WRONG_SIGN * (wrong > 0) * self._weights(wrong, exact))
-        return (self.jumps.T @ weights @ self.jumps + held).tocsr()
-
-    def curvature(self, chi: Array) -> sparse.csr_array:
-        return self.matrix(chi, exact=True)
+    def bound(self, chi: Array) -> tuple[sparse.csr_array, Array]:
+        weights = sparse.diags_array(self._weights(self._lengths(chi))[self.groups])
+        edges = self.jumps.T @ weights @ self.jumps
+        if self.plateau is None:
+            return edges.tocsr(), np.zeros_like(chi)
+        nearest, price = self._strays(chi, self.plateau)
+        held = price * self._weights(chi - nearest)
+        return (edges + sparse.diags_array(held)).tocsr(), held * nearest
 
 
 class Prior:
@@ -114,27 +126,53 @@ class Prior:
         self.grid = grid
         self.voxels = voxels
 
+    def _across(self, values: Array, ends: Sequence[int]) -> Array:
+        """Of values (N,), those (faces,) ahead of each face, for an end of 0, or behind, for −1."""
+        image = values.reshape(self.grid.shape)
+        return np.concatenate(
+            [np.delete(image, end, axis).ravel() for axis, end in enumerate(ends)]
+        )
+
+    def _gradients(self, ends: Sequence[int]) -> tuple[sparse.csr_array, Array]:
+        """The differences (faces, n) across faces, and which voxel's gradient each is part of."""
+        number, ndim = np.arange(self.grid.size), self.grid.ndim
+        identity = sparse.eye_array(self.grid.size, format="csc")[:, self.voxels].tocsr()
+        jumps = identity[self._across(number, [0] * ndim)]
+        jumps -= identity[self._across(number, [-1] * ndim)]
+        touched = np.diff(jumps.indptr) > 0
+        owners = self._across(number, ends)[touched]
+        return jumps[touched], np.unique(owners, return_inverse=True)[1]
+
     @cached_property
     def _faces(self) -> tuple[sparse.csr_array, Array]:
-        """The differences (faces, n) across faces, and which voxel's gradient each is part of."""
-        number = np.arange(self.grid.size).reshape(self.grid.shape)
-        ahead, behind = (
-            np.concatenate([np.delete(number, end, axis).ravel() for axis in range(self.grid.ndim)])
-            for end in (0, -1)
-        )
-        identity = sparse.eye_array(self.grid.size, format="csc")[:, self.voxels].tocsr()
-        jumps = identity[ahead] - identity[behind]
-        touched = np.diff(jumps.indptr) > 0
-        return jumps[touched], np.unique(behind[touched], return_inverse=True)[1]
+        return self._gradients([-1] * self.grid.ndim)
 
     @property
     def jumps(self) -> sparse.csr_array:
         return self._faces[0]
 
     @cached_property
+    def _facets(self) -> tuple[sparse.csr_array, Array]:
+        """The gradient's length, averaged over the corners of a voxel, and its 1-norm."""
+        corners = list(itertools.product((0, -1), repeat=self.grid.ndim))
+        jumps = self._faces[0]
+        groups = [self._gradients(corner)[1] for corner in corners] + [np.arange(jumps.shape[0])]
+        shares = [(1 - FLAT_SIDES) / len(corners)] * len(corners) + [FLAT_SIDES]
+        firsts = np.cumsum([0] + [part.max(initial=-1) + 1 for part in groups])
+        stacked = sparse.vstack([share * jumps for share in shares], format="csr")
+        return stacked, np.concatenate([g + n for g, n in zip(groups, firsts, strict=False)])
+
+    @cached_property
+    def _steps(self) -> tuple[sparse.csr_array, Array]:
+        """Each jump by itself. The values count too, so that empty voxels stay empty."""
+        jumps = sparse.vstack([self._faces[0], sparse.eye_array(len(self.voxels))], format="csr")
+        return jumps, np.arange(jumps.shape[0])
+
+    @cached_property
     def _roughness(self) -> sparse.csr_array:
         """(I − 4Δ)⁴, the precision of a Matérn field that is smooth over a few voxels."""
-        inner = self.jumps[np.diff(self.jumps.indptr) == 2]
+        jumps = self._faces[0]
+        inner = jumps[np.diff(jumps.indptr) == 2]
         once = sparse.eye_array(len(self.voxels)) + 4 * inner.T @ inner
         return ((once @ once) @ (once @ once)).tocsr()
 
@@ -142,6 +180,18 @@ class Prior:
         image = np.zeros(self.grid.size)
         image[self.voxels] = values
         return ndimage.gaussian_filter(image.reshape(self.grid.shape), 1.0).ravel()[self.voxels]
+
+    def _plateau(self, chi: Array) -> Array | None:
+        """The level (n,) of the densest material, with the sign that prevails around each voxel.
+
+        Without it, an edge-seeking prior shrinks a body and makes it denser.
+        """
+        if np.iscomplexobj(chi):
+            return None
+        size, strongest = np.abs(chi), chi[np.argmax(np.abs(chi))]
+        # Ringing averages out over the neighbours; a true region of the other sign does not.
+        sign = np.sign(self._blurred(chi) + 0.01 * strongest)
+        return sign * np.percentile(size[size > BODY * size.max()], PLATEAU)
 
     def at(self, chi: Array, corner: float) -> Penalty | None:
         """The penalty for a step from χ (n,); `corner` is relative to the largest |χ|."""
@@ -157,14 +207,10 @@ class Prior:
             )
             return Quadratic((envelope @ self._roughness @ envelope).tocsr(), chi)
         if self.kind == "total-variation":
-            return Variation(self.jumps, self._faces[1], chi, corner * peak)
-        # The values count as jumps too, from the background, so that empty voxels stay empty.
-        jumps = sparse.vstack([self.jumps, sparse.eye_array(len(chi))], format="csr")
+            return Variation(*self._faces, chi, corner * peak)
+        if self.kind == "plateau":
+            rounding = corner * peak / 2**self.grid.ndim
+            return Variation(*self._facets, chi, rounding, None, self._plateau(chi))
         # The penalty turns concave gradually, lest it lock in the first edges that it meets.
         saturation = np.sqrt(20 * corner) * peak
-        sign = None
-        if np.isrealobj(chi):
-            # Ringing averages out over the neighbours; a true region of the other sign does not.
-            lean = np.sign(chi[np.argmax(np.abs(chi))])
-            sign = np.sign(self._blurred(chi) + 0.01 * lean * peak)
-        return Variation(jumps, np.arange(jumps.shape[0]), chi, corner * peak, saturation, sign)
+        return Variation(*self._steps, chi, corner * peak, saturation, self._plateau(chi))

@@ -6,7 +6,8 @@ from typing import Literal
 import numpy as np
 
 from dctmc_cli.physics import Array
-from dctmc_cli.solvers.base import Image, PriorKind, Problem
+from dctmc_cli.physics.response import Model, model_for
+from dctmc_cli.solvers.base import PRECISE_LEVEL, Image, PriorKind, Problem
 from dctmc_cli.solvers.data.channel import (
     EXACT_MISFIT,
     ROUND_OFF,
@@ -16,21 +17,27 @@ from dctmc_cli.solvers.data.channel import (
 )
 from dctmc_cli.solvers.data.modes import Modes
 from dctmc_cli.solvers.data.side import GRAM_CUT
-from dctmc_cli.solvers.descent.marquardt import Descent, Pace, Position
+from dctmc_cli.solvers.descent.marquardt import Marquardt
 from dctmc_cli.solvers.descent.objectives import DataMisfit, Incompatibility, Objective
-from dctmc_cli.solvers.descent.priors import Prior, Refinement
+from dctmc_cli.solvers.descent.pace import USUAL_FREEDOM, Pace, Position
+from dctmc_cli.solvers.descent.priors import FIRST_CORNER, Prior, Refinement
+from dctmc_cli.solvers.descent.quasi_newton import QuasiNewton
 
-Kind = Literal["completion", "weighted", "plain"]
-
-#: Below this relative error the misfit is worth weighting by the singular values.
-PRECISE_LEVEL = 1e-6
-RUNG_STEPS = 4
+Kind = Literal["gradient", "completion", "weighted", "plain"]
 
 PACES = {
-    "completion": Pace(pull=0.15, cap=0.01, steps=30, change=1e-3, gain=0.03),
-    "weighted": Pace(pull=0.2, cap=0.01, steps=10**9, change=1e-8, gain=0.01),
-    "plain": Pace(pull=1.0, cap=0.01, steps=10**9, change=1e-4, gain=0.01),
+    "gradient": Pace(pull=0.3, cap=0.01, steps=40, change=1e-3, gain=0.03),
+    "completion": Pace(pull=0.3, cap=0.03, steps=30, change=1e-3, gain=0.03),
+    "precise completion": Pace(pull=0.15, cap=0.01, steps=30, change=1e-3, gain=0.03),
+    # Slower, but it steers past the spiky false minima of strong targets.
+    "firm completion": Pace(pull=0.5, cap=0.1, steps=30, change=1e-3, gain=0.03),
+    "weighted": Pace(pull=0.2, cap=0.01, steps=40, change=1e-8, gain=0.01),
+    "plain": Pace(pull=1.0, cap=0.01, steps=40, change=1e-4, gain=0.01),
+    # Edges snap into place one by one, with little gain in between.
+    "sharp": Pace(pull=1.0, cap=0.01, steps=30, change=1e-4, gain=0.003),
 }
+#: The low frequencies only have to bring the image within reach of the next ones.
+RUNG_STEPS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +46,8 @@ class Stage:
 
     The data's relative error is taken as at least `assumed`. Weights are made as even as they can
     be while that error makes up no more than `share` of the weighted data. `lower` is
-    a bound on Re χ, on top of the user's. A `firm` completion starts under a stronger prior,
-    which is slower but steers past the spiky false minima of strong targets.
+    a bound on Re χ, on top of the user's. `pace` names an entry of `PACES` other than the kind's
+    own. Given a number of `steps`, the descent goes on through any stall.
     """
 
     kind: Kind
@@ -49,9 +56,9 @@ class Stage:
     assumed: float = 0.0
     share: float = 3e-3
     lower: float = -np.inf
-    steps: int = 40
+    steps: int | None = None
     prior: PriorKind | Refinement = "total-variation"
-    firm: bool = False
+    pace: str | None = None
 
 
 class Stages:
@@ -63,7 +70,8 @@ class Stages:
         self.ladder = frequency_ladder(self.channels)
         self._modes: dict[tuple[int, float], Modes] = {}
         self._voxels = np.empty(0, int)
-        self._descent: tuple[Stage, Descent] | None = None
+        self._descent: tuple[Stage, Marquardt | QuasiNewton] | None = None
+        self._models: list[Model] = []
 
     def error(self, channel: Channel, assumed: float) -> float:
         """The RMS error of one entry of the filled data."""
@@ -87,8 +95,11 @@ class Stages:
         cut = float(np.clip(0.3 * level / np.sqrt(channel.count), 1e-13, 1e-3))
         if cut > 0.1 * GRAM_CUT:
             cut = max(cut, GRAM_CUT)
+        backend = self.problem.backend_for(
+            max(channel.ceiling if channel.noise is None else 0, level)
+        )
         if (index, cut) not in self._modes:
-            self._modes[index, cut] = Modes(channel, stage.voxels, cut)
+            self._modes[index, cut] = Modes(channel, stage.voxels, cut, backend)
         return self._modes[index, cut]
 
     def spanned(self, voxels: Array) -> bool:
@@ -119,37 +130,47 @@ class Stages:
         )
         return Incompatibility(modes, next(usable, pairs[-1]))
 
-    def descent(self, stage: Stage) -> Descent:
-        if self._descent is None or self._descent[0] is not stage:
-            self._descent = None
-            pace = PACES[stage.kind]
-            if stage.kind == "completion" and stage.firm:
-                pace = replace(pace, pull=0.5, cap=0.1)
-            elif stage.kind == "completion" and not self.precise(stage.assumed):
-                pace = replace(pace, pull=0.3, cap=0.03)
-            elif stage.prior == "sharp":
-                # Edges snap into place one by one, with little gain in between.
-                pace = replace(pace, gain=0.003)
-            if stage.frequencies < len(self.channels):
-                pace = replace(pace, steps=RUNG_STEPS, change=0.05, gain=0.1)
-            elif stage.kind == "plain" and self.exact():
-                pace = replace(pace, change=1e-8)
-            pace = replace(pace, steps=min(pace.steps, stage.steps))
-            problem = self.problem
-            if problem.constraint.lower < stage.lower < problem.constraint.upper:
-                problem = replace(
-                    problem, constraint=replace(problem.constraint, lower=stage.lower)
-                )
+    def _pace(self, stage: Stage) -> Pace:
+        pace = PACES[stage.pace or stage.kind]
+        if stage.steps is not None:
+            pace = replace(pace, steps=stage.steps, patient=True)
+        if stage.frequencies < len(self.channels):
+            return replace(pace, steps=min(pace.steps, RUNG_STEPS), change=0.05, gain=0.1)
+        return replace(pace, change=1e-8) if stage.kind == "plain" and self.exact() else pace
+
+    def _build(self, stage: Stage) -> Marquardt | QuasiNewton:
+        problem, pace = self.problem, self._pace(stage)
+        if problem.constraint.lower < stage.lower < problem.constraint.upper:
+            problem = replace(problem, constraint=replace(problem.constraint, lower=stage.lower))
+        prior = Prior(problem.prior or stage.prior, problem.grid, stage.voxels)
+        if stage.kind != "gradient":
+            self._models = []
             objectives = [self._objective(stage, index) for index in range(stage.frequencies)]
-            prior = Prior(self.problem.prior or stage.prior, self.problem.grid, stage.voxels)
-            self._descent = (stage, Descent(problem, objectives, prior, pace))
+            return Marquardt(problem, objectives, prior, pace)
+        self._modes, channels = {}, self.channels[: stage.frequencies]
+        for channel in channels[len(self._models) :]:
+            self._models.append(
+                model_for(
+                    problem.grid, channel.survey, channel.k, self.channels[-1].k, problem.backend
+                )
+            )
+        return QuasiNewton(problem, channels, self._models[: len(channels)], prior, pace)
+
+    def descent(self, stage: Stage) -> Marquardt | QuasiNewton:
+        if self._descent is None or self._descent[0] is not stage:
+            # The old one's matrices must go before the new one's are made.
+            self._descent = None
+            self._descent = (stage, self._build(stage))
         return self._descent[1]
 
-    def begin(self, stage: Stage, chi: Array) -> Position:
+    def begin(
+        self, stage: Stage, chi: Array, corner: float = FIRST_CORNER, freedom: float = USUAL_FREEDOM
+    ) -> Position:
         """Start from the image χ (N,): cautiously if it is empty, boldly if it is an estimate."""
         damping = 1e-2 if not chi.any() else 1e-4 if stage.kind == "completion" else 1e-6
         descent = self.descent(stage)
-        return descent.begin(descent.problem.constraint.project(chi[stage.voxels]), damping)
+        start = descent.problem.constraint.project(chi[stage.voxels])
+        return descent.begin(start, damping, corner, freedom)
 
     def advance(self, stage: Stage, position: Position) -> tuple[Stage, Position]:
         """One step, after bringing in the next frequencies if this rung is done."""
@@ -157,7 +178,7 @@ class Stages:
             count = next(rung for rung in self.ladder if rung > stage.frequencies)
             stage = replace(stage, frequencies=count)
             position = self.descent(stage).begin(
-                position.chi, max(position.damping, 1e-5), freedom=position.freedom
+                position.chi, max(position.damping, 1e-5), FIRST_CORNER, position.freedom
             )
         return stage, self.descent(stage).step(position)
 

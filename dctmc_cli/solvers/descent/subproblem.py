@@ -1,19 +1,46 @@
-"""One Gauss-Newton step: the linearized objective, with the prior, the damping and the bounds."""
+"""One step: a quadratic model of the misfit, with the prior, the damping and the bounds."""
+
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
 from dctmc_cli.physics import Array
 from dctmc_cli.solvers.base import Problem
-from dctmc_cli.solvers.descent.normal import NormalEquations
 from dctmc_cli.solvers.descent.priors import Penalty
 
 
+class Curvature(Protocol):
+    """JᴴJ, or what stands in for it, and `gradient` = Jᴴr, for the real unknowns.
+
+    `exact` says that `solve` is a factorization, so that more rounds of it are worth their cost.
+    """
+
+    gradient: Array
+    diagonal: Array
+    exact: bool
+
+    def __call__(self, unknowns: Array) -> Array: ...
+
+    def solve(
+        self, extra: sparse.csr_array, free: Array, right: Array, guess: Array | None
+    ) -> Array:
+        """(JᴴJ + extra)δ = right on the `free` unknowns."""
+
+    def freedom(self, extra: sparse.csr_array) -> float:
+        """tr((JᴴJ + extra)⁻¹JᴴJ)."""
+
+
 class Subproblem:
-    """Around the image χ (n,). The penalty is scaled to be about 2 there."""
+    """Around the image χ (n,). The penalty is scaled to be about 2·`weight` where it was set up."""
 
     def __init__(
-        self, problem: Problem, normal: NormalEquations, penalty: Penalty | None, chi: Array
+        self,
+        problem: Problem,
+        normal: Curvature,
+        penalty: Penalty | None,
+        chi: Array,
+        weight: float = 1.0,
     ) -> None:
         self.constraint = problem.constraint
         self.normal = normal
@@ -21,35 +48,42 @@ class Subproblem:
         self.lower, self.upper = self.constraint.limits(len(chi))
         self.scale = float(normal.diagonal.mean())
         self._penalty = penalty
-        self._strength = 2 * problem.prior_weight / penalty.size if penalty else 0.0
+        self._strength = 2 * weight * problem.prior_weight / penalty.size if penalty else 0.0
         self._identity = sparse.eye_array(len(self.start), format="csr")
 
     def penalty(self, chi: Array) -> float:
         return self._strength * self._penalty.value(chi) if self._penalty else 0.0
 
-    def _prior_matrix(self, unknowns: Array, exact: bool = False) -> sparse.csr_array:
+    def _prior(self, unknowns: Array) -> tuple[sparse.csr_array, Array]:
+        """The prior's quadratic bound at `unknowns`: its matrix, and its pull at the start."""
         if self._penalty is None:
-            return 0 * self._identity
-        of = self._penalty.curvature if exact else self._penalty.matrix
-        matrix = self._strength * of(self.constraint.unpack(unknowns))
-        return matrix if self.constraint.real else sparse.block_diag([matrix] * 2, "csr")
+            return 0 * self._identity, np.zeros_like(unknowns)
+        matrix, offset = self._penalty.bound(self.constraint.unpack(unknowns))
+        if not self.constraint.real:
+            matrix = sparse.block_diag([matrix] * 2, "csr")
+        pull = self.constraint.pack(offset) - matrix @ self.start
+        return self._strength * matrix, self._strength * pull
 
-    def minimise(self, damping: float) -> tuple[Array, float]:
-        """The next χ, and the gain that the linearization predicts for it.
+    def minimise(
+        self, damping: float, near: Array | None = None, rounds: int | None = None
+    ) -> tuple[Array, float]:
+        """The next χ, and the gain that the model predicts for it. `near` is a guess at it.
 
         Rounds of reweighted least squares for the prior also update the set of unknowns that
         are held at a bound (a primal-dual active set).
         """
         normal, start, lower, upper = self.normal, self.start, self.lower, self.upper
         bounded = np.isfinite(lower).any() or np.isfinite(upper).any()
-        rounds = (4 if normal.exact else 2) if self._penalty else 1
-        change = np.zeros_like(start)
-        downhill = normal.gradient - self._prior_matrix(start) @ start
-        low, high = (start <= lower) & (downhill < 0), (start >= upper) & (downhill > 0)
+        rounds = rounds or ((4 if normal.exact else 2) if self._penalty else 1)
+        change = np.zeros_like(start) if near is None else self.constraint.pack(near) - start
+        low = high = np.zeros(len(start), bool)
+        if bounded:
+            downhill = normal.gradient + self._prior(start)[1]
+            low, high = (start <= lower) & (downhill < 0), (start >= upper) & (downhill > 0)
         for index in range(rounds + (6 if normal.exact else 1) * bounded):
-            smoothing = self._prior_matrix(np.clip(start + change, lower, upper))
+            smoothing, pull = self._prior(np.clip(start + change, lower, upper))
             extra = smoothing + damping * self.scale * self._identity
-            right = normal.gradient - smoothing @ start
+            right = normal.gradient + pull
             free = ~(low | high)
             held = np.where(low, lower - start, np.where(high, upper - start, 0))
             pushed = right - normal(held) - extra @ held if held.any() else right
@@ -72,10 +106,10 @@ class Subproblem:
         change = self.constraint.pack(chi) - self.start
         return abs(predicted) / (self.scale * float(change @ change) or np.inf)
 
-    def freedom(self, chi: Array, exact: bool = False) -> float:
+    def freedom(self, chi: Array) -> float:
         """γ = tr((JᴴJ + L)⁻¹JᴴJ), the number of unknowns that the data determine.
 
-        L is the prior's quadratic bound at `chi` or, if `exact`, its true curvature.
+        L is the prior's quadratic bound at `chi`.
         """
-        extra = self._prior_matrix(self.constraint.pack(chi), exact)
+        extra = self._prior(self.constraint.pack(chi))[0]
         return self.normal.freedom(extra + 1e-13 * self.scale * self._identity)

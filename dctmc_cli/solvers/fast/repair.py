@@ -9,10 +9,12 @@ from dctmc_cli.physics.polarizability import polarizability
 from dctmc_cli.physics.survey import voxel_blocks
 from dctmc_cli.solvers.base import Image
 from dctmc_cli.solvers.data.channel import Channel
-from dctmc_cli.solvers.fast.support import dilate, occupied
+from dctmc_cli.solvers.fast.support import occupied, outline
 from dctmc_cli.solvers.linalg import leading_svd
 
 RESIDUAL_RANK = 12
+#: An image that fits is worth another round only if its support changes by this share.
+WORTH_MOVING = 0.15
 
 
 def outside_pull(channel: Channel, residual: Array, image: Image) -> Array:
@@ -47,7 +49,7 @@ def wanted_voxels(channels: list[Channel], image: Image) -> Array:
     """The voxels off the support with the strongest pull, where it stands above the noise."""
     pull = np.zeros(len(image.chi))
     for channel in channels:
-        backend, tolerance = channel.problem.backend, 1e-2 * image.misfit
+        backend, tolerance = channel.problem.backend_for(image.misfit), 1e-2 * image.misfit
         model = scattered_field(
             channel.grid, image.chi, channel.survey, channel.k, backend, tolerance
         )
@@ -71,9 +73,10 @@ def repaired_support(
         return image.voxels
     if explained and precise:
         return occupied(image.chi, 1e-5)
-    voxels = dilate(grid, occupied(image.chi, 0.02))
+    voxels = outline(grid, image)
     if explained:
-        return voxels if len(voxels) < 0.8 * grid.size else image.voxels
+        moved = np.setxor1d(voxels, image.voxels).size
+        return voxels if moved > WORTH_MOVING * len(voxels) else image.voxels
     if len(image.voxels) == grid.size:
         return image.voxels
     return np.union1d(np.union1d(voxels, occupied(image.chi, 2e-3)), wanted_voxels(channels, image))

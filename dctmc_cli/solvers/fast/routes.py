@@ -1,5 +1,6 @@
 """The ways to an image that `fast` tries, in order, until one explains the data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,20 +14,36 @@ from dctmc_cli.solvers.fast.support import FEWEST_TRANSDUCERS
 class Route:
     """`margin` widens the support, in decades of the indicator.
 
-    `climb` takes the frequencies from low to high. The rest is as in `Stage`; `lower` holds
-    during completion only, to keep it from wild images.
+    One that may `descend` begins with first-order steps, from the image of straight `rays` or not.
+    The rest is as in `Stage`; `lower` holds during completion only, to keep it from wild images.
     """
 
     margin: float = 0.0
     assumed: float = 0.0
     share: float = 3e-3
     completion: bool = True
-    climb: bool = True
+    descend: bool = False
+    rays: bool = False
     lower: float = NO_WAVE
     firm: bool = False
 
 
-def routes_for(stages: Stages) -> list[Route]:
+def routes_for(stages: Stages, descent_is_first: Callable[[], bool]) -> list[Route]:
+    problem, routes = stages.problem, _completing(stages)
+    # First-order steps resolve half a wavelength, which is of no use on a grid under one.
+    phase = stages.channels[-1].kh.real * max(problem.grid.shape)
+    if phase < 2 * np.pi or not problem.descent_fits:
+        return routes
+    foreign = stages.precise(0) and problem.model_error != 0
+    descent = replace(routes[1 if foreign else 0], descend=True)
+    timed = problem.initial is None and stages.channels[0].travel_times is not None
+    descents = [replace(descent, rays=True), descent] if timed else [descent]
+    if descent_is_first():
+        return [*descents, *routes]
+    return [routes[0], *descents, *routes[1:]]
+
+
+def _completing(stages: Stages) -> list[Route]:
     channels = stages.channels
     if stages.precise(0):
         exact = [Route(lower=-np.inf), Route(1.5, firm=True)]
@@ -38,8 +55,7 @@ def routes_for(stages: Stages) -> list[Route]:
     ceilings = [channel.ceiling for channel in channels if not channel.noise]
     assumed = float(np.clip(max(ceilings), 1e-6, 1e-3)) if ceilings else 0.0
     if any(channel.filled is None for channel in channels):
-        direct = Route(0, assumed, completion=False)
-        return [direct, replace(direct, climb=False)] if len(stages.ladder) > 1 else [direct]
+        return [Route(0, assumed, completion=False)]
     routes = [
         Route(0, assumed),
         Route(0, max(assumed, 3e-3), 1e-3, lower=0),

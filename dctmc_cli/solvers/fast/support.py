@@ -7,6 +7,7 @@ from dctmc_cli.physics import Array
 from dctmc_cli.physics.grid import Grid
 from dctmc_cli.physics.survey import voxel_blocks
 from dctmc_cli.physics.threads import threaded_map
+from dctmc_cli.solvers.base import Image
 from dctmc_cli.solvers.data.channel import ROUND_OFF, Channel
 from dctmc_cli.solvers.data.noise import noise_edge
 from dctmc_cli.solvers.linalg import column_energy, leading_svd
@@ -15,6 +16,8 @@ from dctmc_cli.solvers.linalg import column_energy, leading_svd
 FEWEST_TRANSDUCERS = 24
 #: With less than this share of Σ|χ| on a support's rim, the repair's one more layer is enough.
 RIM_SHARE = 0.25
+#: A voxel with less than this share of the largest |χ| holds no trace of the target.
+TRACE = 0.02
 
 
 def indicator(channel: Channel, assumed: float) -> Array | None:
@@ -84,14 +87,6 @@ def choose_support(grid: Grid, score: Array | None, margin: float) -> Array:
     return np.flatnonzero(score > -margin)
 
 
-def cheap_margin(score: Array | None) -> float:
-    """Two decades, if the indicator falls so steeply that they add few voxels; otherwise none.
-
-    It does for targets of many wavelengths, where it also cuts off faint rims and tails.
-    """
-    return 2.0 if score is not None and np.sum(score > -2) < 3 * np.sum(score > 0) else 0.0
-
-
 def dilate(grid: Grid, voxels: Array) -> Array:
     """The voxels together with those that share a face with one."""
     marked = np.zeros(grid.size, bool)
@@ -104,14 +99,19 @@ def occupied(chi: Array, share: float) -> Array:
     return np.flatnonzero(np.abs(chi) > share * np.abs(chi).max())
 
 
-def cramped(grid: Grid, chi: Array, voxels: Array) -> bool:
-    """Whether the image χ (N,) piles up against the rim of its support, other than the grid's.
+def outline(grid: Grid, image: Image) -> Array:
+    """The voxels that hold a trace of the target, with a rim: noise hides the faintest ones."""
+    return dilate(grid, occupied(image.chi, TRACE)) if image.chi.any() else image.voxels
+
+
+def cramped(grid: Grid, image: Image) -> bool:
+    """Whether the image piles up against the rim of its support, other than the grid's.
 
     The indicator shows only the core of a body that the data barely resolve. A smaller and denser
     body can then fit to the noise, so the misfit does not reveal that the support is too tight.
     """
-    rim = dilate(grid, np.setdiff1d(np.arange(grid.size), voxels))
-    return bool(np.abs(chi[rim]).sum() > RIM_SHARE * np.abs(chi).sum())
+    rim = dilate(grid, np.setdiff1d(np.arange(grid.size), image.voxels))
+    return bool(np.abs(image.chi[rim]).sum() > RIM_SHARE * np.abs(image.chi).sum())
 
 
 def doubled(grid: Grid, score: Array, voxels: Array) -> Array:

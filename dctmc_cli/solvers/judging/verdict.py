@@ -8,10 +8,11 @@ from scipy import ndimage
 
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.physics import Array
+from dctmc_cli.physics.backend import stencil_difference
 from dctmc_cli.physics.forward import scattered_field
 from dctmc_cli.physics.polarizability import NO_WAVE
 from dctmc_cli.physics.survey import Survey
-from dctmc_cli.solvers.base import Image, Status
+from dctmc_cli.solvers.base import PRECISE_LEVEL, Image, Status
 from dctmc_cli.solvers.data.channel import EXACT_MISFIT, Channel
 from dctmc_cli.solvers.data.consistency import (
     likeness,
@@ -19,10 +20,12 @@ from dctmc_cli.solvers.data.consistency import (
     unreachable_part,
     without_gains,
 )
+from dctmc_cli.solvers.judging.cycles import skips_cycles
 
 #: No floor above this is put down to model error, and no more than this is taken for noise.
 LARGEST_FLOOR = LARGEST_NOISE = 0.45
 LARGEST_GAIN_ERROR = 0.15
+LARGEST_STENCIL_ERROR = 0.03
 #: Most of an instrument's error looks like a target's field; about one part in this many does not.
 INSTRUMENT_FACTOR = 6
 #: The noise granted to data that are too few to show theirs.
@@ -52,7 +55,8 @@ def rms(values: Sequence[float]) -> float:
 
 def _model(channel: Channel, image: Image) -> Array:
     """The image's Φ, zero where not measured."""
-    backend, tolerance = channel.problem.backend, min(1e-3, 1e-2 * image.misfit)
+    backend = channel.problem.backend_for(image.misfit)
+    tolerance = min(1e-3, 1e-2 * image.misfit)
     return channel.mask * scattered_field(
         channel.grid, image.chi, channel.survey, channel.k, backend, tolerance
     )
@@ -103,7 +107,7 @@ def discretisation_error(channel: Channel, chi: Array, tolerance: float) -> floa
 
     The image is blurred first: a spiky one has a large error, and would excuse its own misfit.
     """
-    grid, backend = channel.grid, channel.problem.backend
+    grid, backend = channel.grid, channel.problem.backend_for(tolerance)
     chosen, survey = thinned(channel.survey, 5)
     coarse = ndimage.gaussian_filter(chi.reshape(grid.shape), 0.6)
     coarse[np.abs(coarse) < 1e-3 * np.abs(coarse).max()] = 0
@@ -119,6 +123,14 @@ def discretisation_error(channel: Channel, chi: Array, tolerance: float) -> floa
     except ForwardSolveError:
         return 0.0
     return float(error) if np.isfinite(error) else 0.0
+
+
+def _stencil_error(channel: Channel, image: Image) -> float:
+    """What the sparse path may add to the misfit, where it can have had a part in the image."""
+    grid, backend = channel.grid, channel.problem.backend
+    whole = len(image.voxels) == grid.size and channel.ceiling >= PRECISE_LEVEL
+    used = backend.has_stencil(channel.kh, grid.shape) and (whole or backend.forced == "sparse")
+    return min(stencil_difference(channel.kh, image.chi), LARGEST_STENCIL_ERROR) if used else 0.0
 
 
 def _instrument_error(channel: Channel) -> float:
@@ -154,6 +166,13 @@ def judge(channels: list[Channel], image: Image, misfits: tuple[float, ...]) -> 
             False,
             f"the image (misfit {misfit:.2g}) has a contrast too high for its voxels. {_CURES}",
         )
+    if skips_cycles(channels[0], image.chi):
+        return Verdict(
+            False,
+            f"the image (misfit {misfit:.2g}) has skipped a cycle: its travel times are not those "
+            "of the data's unwrapped phase. Add a lower frequency, or give a rough image with "
+            "--start",
+        )
     if noise > LARGEST_NOISE and problem.noise_level is None:
         return Verdict(
             False,
@@ -187,6 +206,8 @@ def _floor(channels: list[Channel], image: Image, misfit: float) -> str | None:
     excess = beyond_noise(misfit)
     if excess <= 0.5 * noise <= 0.5 * LARGEST_NOISE:
         return "reach of the noise"
+    if problem.model_error == 0 and excess <= _stencil_error(channels[-1], image):
+        return "the sparse path's difference from the model that made the data"
     if problem.model_error is not None:
         return "solver.model_error" if excess <= problem.model_error else None
     if excess > LARGEST_FLOOR or _evanescent(chi):

@@ -77,9 +77,8 @@ class LinearSolver:
             data, mask = channel.data, channel.mask
             if channel.filled is not None:
                 data, mask = channel.filled.data, np.ones_like(mask)
-            center = np.array(channel.grid.center)
             data = linearized(
-                self.options.approximation, data, mask, channel.survey, channel.k, center
+                self.options.approximation, data, mask, channel.survey, channel.k, channel.grid
             )
             parts.append((modes, channel.mask * data, data))
         return parts

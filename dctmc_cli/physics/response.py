@@ -1,0 +1,105 @@
+"""Φ of an image on the whole grid with its derivative: all that a first-order method asks for."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from dctmc_cli.physics import Array
+from dctmc_cli.physics.backend import Backend
+from dctmc_cli.physics.forward import Scatterer
+from dctmc_cli.physics.green import self_term
+from dctmc_cli.physics.grid import Grid
+from dctmc_cli.physics.interaction import Interaction
+from dctmc_cli.physics.krylov import SINGLE_PRECISION_TOLERANCE
+from dctmc_cli.physics.polarizability import polarizability, polarizability_slope
+from dctmc_cli.physics.rim import RimModel
+from dctmc_cli.physics.survey import Survey, voxel_blocks
+from dctmc_cli.physics.threads import threaded_map
+
+#: A frequency gets a grid of its own if that is this much coarser, and the user's is this large.
+COARSER, WORTH_COARSENING = 1.25, 10_000
+#: The half-width, in coarse voxels, of the windowed sinc that carries χ to them.
+TAPS = 6
+
+
+class Model(Protocol):
+    def respond(self, chi: Array, tolerance: float) -> tuple[Array, Callable[[Array], Array]]:
+        """Φ (detectors, sources) of χ (N,), and the map from R of that shape to JᴴR (N,).
+
+        Iterative solves stop at the relative residual `tolerance`.
+        """
+
+
+class VolumeModel:
+    """Responses from the total field of every source, in single precision."""
+
+    def __init__(self, grid: Grid, survey: Survey, k: complex, backend: Backend) -> None:
+        self.backend = backend
+        self.monostatic = survey.monostatic
+        self.self_term = self_term(k * grid.spacing, grid.ndim)
+        voxels = np.arange(grid.size)
+        self.gamma = Interaction(k * grid.spacing, grid.indices(voxels))
+        # With B in units of h too, single precision cannot overflow.
+        self.scale = 1.0 if survey.plane_waves else grid.spacing**-grid.ndim
+        blocks = voxel_blocks(voxels, max(len(survey.sources), len(survey.detectors)))
+
+        def rows(of: Callable[[complex, Grid, Array], Array], scale: float) -> Array:
+            parts = threaded_map(lambda b: (of(k, grid, b) / scale).astype(np.complex64), blocks)
+            return np.concatenate(parts, axis=1)
+
+        self.seeing = rows(survey.detector_rows, 1.0)
+        self.lighting = self.seeing if self.monostatic else rows(survey.source_rows, self.scale)
+
+    def respond(self, chi: Array, tolerance: float) -> tuple[Array, Callable[[Array], Array]]:
+        alpha = polarizability(chi, self.self_term).astype(np.complex64)
+        tolerance = max(tolerance, SINGLE_PRECISION_TOLERANCE)
+        solves = len(self.lighting) * (1 if self.monostatic else 2)
+        scatterer = Scatterer(self.gamma, alpha, solves, tolerance, self.backend)
+        fields = scatterer.total(self.lighting)
+
+        def pull(residual: Array) -> Array:
+            size = np.abs(residual).max() or 1.0
+            mixing = (residual.conj().T / size).astype(np.complex64)
+            adjoint = mixing @ fields if self.monostatic else scatterer.total(mixing @ self.seeing)
+            slope = self.scale * size * polarizability_slope(chi, self.self_term)
+            return (slope * np.einsum("sn,sn->n", adjoint, fields)).conj()
+
+        return self.scale * (self.seeing @ (alpha * fields).T).astype(complex), pull
+
+
+class CoarseModel:
+    """The sparse path on voxels `factor` times as wide, which keep the long waves of χ."""
+
+    def __init__(self, grid: Grid, survey: Survey, k: complex, factor: float) -> None:
+        shape = tuple(int(n / factor) + TAPS for n in grid.shape)
+        self.grid = Grid(shape, factor * grid.spacing, grid.center)
+        self.shape, self.weights = grid.shape, []
+        for coarse, fine in zip(self.grid.axes(), grid.axes(), strict=True):
+            apart = np.subtract.outer(coarse, fine) / self.grid.spacing
+            weights = np.sinc(apart) * np.cos(np.pi / 2 * np.clip(apart / TAPS, -1, 1)) ** 2
+            self.weights.append(weights / (factor * weights.sum(axis=0)))
+        self._build = lambda: RimModel(self.grid, survey, k)
+
+    @cached_property
+    def _model(self) -> RimModel:
+        return self._build()
+
+    def respond(self, chi: Array, tolerance: float) -> tuple[Array, Callable[[Array], Array]]:
+        x, y = self.weights
+        field, pull = self._model.respond((x @ chi.reshape(self.shape) @ y.T).ravel(), tolerance)
+        return field, lambda residual: (x.T @ pull(residual).reshape(self.grid.shape) @ y).ravel()
+
+
+def model_for(grid: Grid, survey: Survey, k: complex, highest: complex, backend: Backend) -> Model:
+    """No frequency gets fewer voxels to a wavelength than the `highest` has on the user's grid."""
+    if not backend.has_stencil(k * grid.spacing, grid.shape):
+        return VolumeModel(grid, survey, k, backend.within(0))
+    factor = min(highest.real / k.real, min(grid.shape) / (4 * TAPS))
+    if factor >= COARSER and grid.size >= WORTH_COARSENING:
+        coarse = CoarseModel(grid, survey, k, factor)
+        # Beside a transducer, the field changes faster than the wavelength says.
+        if not coarse.grid.holds(survey.positions).any():
+            return coarse
+    return RimModel(grid, survey, k)

@@ -1,0 +1,62 @@
+"""When the search may stop: because its best image can be believed, or because none will be."""
+
+from collections.abc import Sequence
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from dctmc_cli.solvers.descent.stages import Stages
+from dctmc_cli.solvers.fast.routes import Route
+from dctmc_cli.solvers.fast.tasks import Candidate, best_of
+from dctmc_cli.solvers.judging.verdict import Verdict, judge
+
+#: An image with a larger misfit is not worth much more work: another route is the better bet.
+LOST = 0.5
+#: A route that is lost on a larger support is neither finished nor followed by another like it.
+GAMBLE_VOXELS = 1000
+#: Images this close, relatively, are the same minimum.
+SAME_IMAGE = 0.35
+#: No false minimum fits to this share of the error that its route allowed for.
+FAR_BETTER = 1e-2
+
+#: Accounting for a floor takes forward solves on a finer grid, so none is judged twice.
+_VERDICTS: WeakKeyDictionary[Candidate, Verdict] = WeakKeyDictionary()
+
+
+def verdict_on(stages: Stages, candidate: Candidate) -> Verdict:
+    if candidate not in _VERDICTS:
+        _VERDICTS[candidate] = judge(stages.channels, candidate.image, candidate.misfits)
+    return _VERDICTS[candidate]
+
+
+def _weak(stages: Stages, candidate: Candidate) -> bool:
+    """Whether the image delays no wave by half a cycle, along any axis."""
+    index = np.sqrt(1 + 4 * np.pi * candidate.image.chi.reshape(stages.problem.grid.shape) + 0j)
+    delay = stages.channels[-1].kh.real * (index - 1)
+    return all(np.abs(delay.sum(axis=axis)).max() < np.pi for axis in range(delay.ndim))
+
+
+def believed(stages: Stages, route: Route, ends: Sequence[Candidate]) -> bool:
+    """A misfit above the noise may be a false minimum, even if the model's error could cause it.
+
+    So it needs a witness: a second route with the same image, several frequencies that share it,
+    or a descent that met no cycle to skip.
+    """
+    best = best_of(ends)
+    if best.fitted:
+        return True
+    size = np.linalg.norm(best.image.chi)
+    same = sum(np.linalg.norm(end.image.chi - best.image.chi) < SAME_IMAGE * size for end in ends)
+    witnessed = same > 1 or len(stages.ladder) > 1 or (route.descend and _weak(stages, best))
+    witnessed = witnessed or best.misfit < FAR_BETTER * route.assumed
+    return witnessed and verdict_on(stages, best).explained
+
+
+def lost(end: Candidate) -> bool:
+    return end.wild or end.image.misfit > LOST / 2
+
+
+def hopeless(route: Route, ends: Sequence[Candidate]) -> bool:
+    """Other routes are a gamble once all have been lost, and worth it only where they are cheap."""
+    costly = not route.descend and len(ends[-1].image.voxels) > GAMBLE_VOXELS
+    return costly and all(map(lost, ends))
