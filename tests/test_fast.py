@@ -114,9 +114,8 @@ def test_a_squeezed_image_is_not_called_converged_when_memory_is_short(distant_b
 @pytest.mark.parametrize("method", ["dctmc", "gauss-newton"])
 @pytest.mark.parametrize("noise, margin", [(0, 1e-5), (0.01, 0.05)])
 def test_dense_and_fft_paths_agree(method, noise, margin, monkeypatch):
-    if method == "gauss-newton" and not noise:
-        # On the whole grid, round-off is out of reach of the usual few inner steps.
-        monkeypatch.setattr(normal, "CG_STEPS", 200)
+    # The FFT path also takes inexact steps, which may tip a voxel in or out of the support.
+    monkeypatch.setattr(normal, "CG_STEPS", 200)
     config = disc(noise={"level": noise}, solver={"method": method, "prior": "total-variation"})
     dense, fft = (solve(config, f"solver.path={path}") for path in ("dense", "fft"))
     assert dense.status == fft.status == "converged"

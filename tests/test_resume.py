@@ -30,7 +30,10 @@ main()
 """
 
 SOLVERS = {
-    "fast": "--set noise.level=0.01",
+    "fast": "--set noise.level=0.01 --set medium.wavenumber=0.33",
+    "fast-descent": "--set noise.level=0.01",
+    "fast-rays": "--set noise.level=0.01 --set medium.wavenumber=0.8 --set target.contrast=0.06"
+    " --set target.shapes.0.size=[11,10]",
     "fast-exact": "",
     "fast-fft": "--set noise.level=0.01 --set solver.path=fft --set medium.wavenumber=[0.2,0.4]",
     "standard": "--set solver.variant=standard --set solver.iterations=130",
@@ -69,6 +72,7 @@ def test_a_run_killed_in_each_stage_ends_as_if_left_alone(cli, solver, number):
             "refine",
             "verify",
         }
+    assert {"fast-descent": "descent", "fast-rays": "rays"}.get(solver, "start") in stages
     points = {len(stages) // 3, len(stages) - 2}
     if solver == "fast":
         points |= {stages.index(stage) for stage in set(stages) - {"verify"}}

@@ -22,13 +22,13 @@ SLIGHT = np.pi / 2
 RAYS = 6000
 
 
-def _links(positions: Array) -> tuple[Array, Array, Array]:
-    """Pairs of near transducers, and their distance over the usual distance to the nearest."""
+def _links(positions: Array, reach: float) -> tuple[Array, Array, Array]:
+    """Pairs of near transducers, and the angle between them from a distance of `reach`."""
     count = min(NEIGHBOURS + 1, len(positions))
     distance, nearest = KDTree(positions).query(positions, list(range(2, count + 1)) or [1])
     first = np.repeat(np.arange(len(positions)), nearest.shape[1])
     links, kept = np.unique(np.sort([first, nearest.ravel()], axis=0), axis=1, return_index=True)
-    return links[0], links[1], distance.ravel()[kept] / (np.median(distance[:, 0]) or 1)
+    return links[0], links[1], distance.ravel()[kept] / reach
 
 
 def unwrapped_phase(ratio: Array, usable: Array, survey: Survey, grid: Grid) -> Array:
@@ -46,12 +46,18 @@ def unwrapped_phase(ratio: Array, usable: Array, survey: Survey, grid: Grid) -> 
     clear = number[usable & (distance >= np.quantile(distance[usable], 1 - CLEAR))]
     tails, heads, doubts = [np.full(len(clear), root)], [clear], [np.full(len(clear), 1e-9)]
     flat, faint = phase.ravel(), 1 / np.clip(np.abs(ratio).ravel(), 1e-3, 1)
-    for rows, positions in ((number, survey.detectors), (number.T, survey.sources)):
-        first, second, length = _links(positions)
+    centres = grid.center, 0 if survey.plane_waves else grid.center
+    sides = [
+        _links(positions, np.linalg.norm(positions - centre, axis=1).mean() or 1)
+        for positions, centre in zip((survey.detectors, survey.sources), centres, strict=True)
+    ]
+    # One scale for both sides, so that paths keep to the side that is sampled more finely.
+    usual = min(np.median(length) for _, _, length in sides) or 1
+    for rows, (first, second, length) in zip((number, number.T), sides, strict=True):
         both = usable.ravel()[rows[first]] & usable.ravel()[rows[second]]
         tail, head = rows[first][both], rows[second][both]
         jump = np.abs((flat[head] - flat[tail] + np.pi) % (2 * np.pi) - np.pi)
-        span = np.broadcast_to(length[:, None], both.shape)[both]
+        span = np.broadcast_to(length[:, None] / usual, both.shape)[both]
         doubts.append((jump + 0.3) * (span + 0.1) ** 2 * (faint[tail] + faint[head]))
         tails, heads = [*tails, tail], [*heads, head]
     links = np.concatenate(doubts), (np.concatenate(tails), np.concatenate(heads))

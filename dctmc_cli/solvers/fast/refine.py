@@ -96,7 +96,7 @@ def _promising(stages: Stages, base: Candidate, limit: int) -> list[tuple[float,
     return [sharp, blocky] if sharp[0] < SHARP else [blocky]
 
 
-def _pays(stages: Stages, refined: Candidate, base: Candidate, share: float) -> bool:
+def _pays(stages: Stages, refined: Candidate, base: Candidate, share: float, smooth: bool) -> bool:
     """Whether the numbers saved are worth the misfit added."""
     # A misfit that is the model's error, not noise, is as good as only γ independent samples.
     pairs = zip(stages.channels, refined.misfits, base.misfits, strict=True)
@@ -104,7 +104,9 @@ def _pays(stages: Stages, refined: Candidate, base: Candidate, share: float) -> 
         (2 * channel.count if base.fitted else base.freedom) * ((new / old) ** 2 - 1)
         for channel, new, old in pairs
     )
-    return not refined.wild and added <= EXCHANGE * (1 - share) * base.freedom
+    # Within the scatter of χ² the data have no preference, and an image without edges claims less.
+    scatter = np.sqrt(2 * base.freedom) * smooth
+    return not refined.wild and bool(added <= EXCHANGE * (1 - share) * base.freedom + scatter)
 
 
 def refine(stages: Stages, base: Candidate) -> Steps[Candidate]:
@@ -114,6 +116,6 @@ def refine(stages: Stages, base: Candidate) -> Steps[Candidate]:
         return base
     for share, task in _promising(stages, base, limit):
         refined = yield task
-        if _pays(stages, refined, base, share):
+        if _pays(stages, refined, base, share, task.stage.prior == "smooth"):
             return refined
     return base
