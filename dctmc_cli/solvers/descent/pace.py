@@ -33,7 +33,8 @@ class Position:
 
     `damping` is relative to the mean diagonal of JᴴJ, and `freedom` is γ. `idle` counts the
     steps in a row that gained little, and `trail` holds the last few values of the objective.
-    The first-order descent keeps its `gradient`, and a `memory` of steps with their effect on it.
+    The first-order descent keeps its `gradient`, a `memory` of steps with their effect on it,
+    and the least ε that it is to `hold`.
     """
 
     chi: Array
@@ -46,6 +47,7 @@ class Position:
     done: bool = False
     trail: tuple[float, ...] = ()
     gradient: Array | None = None
+    hold: float = 0.0
     memory: tuple[tuple[Array, Array], ...] = ()
 
 

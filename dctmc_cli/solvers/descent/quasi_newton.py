@@ -5,11 +5,9 @@ as in limited-memory BFGS. The prior and the bounds are not approximated: they e
 subproblem, which takes FFTs but no forward solve.
 """
 
-import weakref
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.physics import Array
@@ -20,24 +18,21 @@ from dctmc_cli.solvers.data.noise import split_residual
 from dctmc_cli.solvers.descent.coverage import Coverage
 from dctmc_cli.solvers.descent.objectives import Fit
 from dctmc_cli.solvers.descent.pace import LEAST_FREEDOM, Fits, Pace, Position
-from dctmc_cli.solvers.descent.preconditioner import (
-    Operator,
-    Preconditioner,
-    solve_roughly,
-    uniform_part,
-)
+from dctmc_cli.solvers.descent.preconditioner import Operator, uniform_part
 from dctmc_cli.solvers.descent.priors import FIRST_CORNER, Prior
-from dctmc_cli.solvers.descent.subproblem import Subproblem
+from dctmc_cli.solvers.descent.splitting import split_step
 
 MEMORY = 10
 ATTEMPTS = 4
-CG_STEPS, CG_TOLERANCE = 15, 1e-2
 #: The filter knows nothing of the wavevectors outside its band, so some damping always stays.
-FIRST_DAMPING, LEAST_DAMPING = 0.5, 1e-3
+FIRST_DAMPING, LEAST_DAMPING = 0.5, 1e-5
 #: The damping falls to this share after a step that gained over half of what was predicted.
 EASE = 0.2
 #: While a step lowers the misfit's square to this share or less, it is far from needing a prior.
 BRISK = 0.5
+#: Only the prior can supply the waves beyond the band, and only while it outweighs the damping.
+#: So ε is held above a value that starts at this one, and falls to that share of it each step.
+HOLD, RELEASE = 3e-3, 0.6
 
 
 class Secant:
@@ -47,55 +42,36 @@ class Secant:
     beyond: the gradient holds a little of those, and nothing else in the model would resist it.
     """
 
-    exact = False
-
-    def __init__(self, coverage: Coverage, at: Position, indices: Array, data: int) -> None:
+    def __init__(self, coverage: Coverage, at: Position) -> None:
         assert at.gradient is not None
         self.coverage = coverage
         self.gradient = at.gradient
         self.diagonal = np.resize(coverage.light, len(at.gradient))
         self._gain = coverage.gain + np.float32(at.damping) * coverage.shortness
         self._root = np.sqrt(self.diagonal)
-        self._data = data
         self._rows, self._signs = np.empty((2 * len(at.memory), len(at.gradient))), np.empty(0)
         for step, effect in at.memory:
             expected, count = self(step), len(self._signs)
             self._rows[count] = effect / np.sqrt(step @ effect)
             self._rows[count + 1] = expected / np.sqrt(abs(step @ expected) or 1)
             self._signs = np.append(self._signs, (1, -1))
-        self._preconditioner = Preconditioner(weakref.proxy(self), self.diagonal, indices)
 
     def __call__(self, unknowns: Array) -> Array:
         rows = self._rows[: len(self._signs)]
         filtered = self._root * self.coverage.filtered(self._root * unknowns, self._gain)
         return filtered + (self._signs * (rows @ unknowns)) @ rows
 
-    def _uniform(self, extra: sparse.csr_array) -> Array:
-        """The symbol of the uniform operator nearest to L, over the mean light."""
-        flat, stiff = uniform_part(extra, len(self.coverage.shape))
+    def _symbol(self, flat: float, stiff: float) -> Array:
         return (flat + stiff * self.coverage.laplacian) / self.diagonal.mean()
 
-    def solve(
-        self, extra: sparse.csr_array, free: Array, right: Array, guess: Array | None
-    ) -> Array:
-        extra = extra if free.all() else extra[free][:, free]
-        if extra.nnz > extra.shape[0]:
-            precondition = self._preconditioner.inverse(extra, free)
-        else:
-            gain = (1 / (self._gain + self._uniform(extra))).astype(np.float32)
-            root = self._root[free]
+    def inverse(self, flat: float, stiff: float) -> Operator:
+        gain = (1 / (self._gain + self._symbol(flat, stiff))).astype(np.float32)
+        return lambda vector: self.coverage.filtered(vector / self._root, gain) / self._root
 
-            def precondition(vector: Array) -> Array:
-                unknowns = np.zeros(len(free))
-                unknowns[free] = vector / root
-                return self.coverage.filtered(unknowns, gain)[free] / root
-
-        return solve_roughly(self, extra, free, right, guess, precondition, CG_STEPS, CG_TOLERANCE)
-
-    def freedom(self, extra: sparse.csr_array) -> float:
+    def freedom(self, flat: float, stiff: float) -> float:
+        """γ under the uniform prior flat + stiff·(−Δ)."""
         gain = self.coverage.gain
-        share = float(np.mean(gain / (gain + self._uniform(extra))))
-        return min(share * len(self.gradient), self._data)
+        return float(np.mean(gain / (gain + self._symbol(flat, stiff) + 1e-9))) * len(self._root)
 
 
 class QuasiNewton:
@@ -115,7 +91,6 @@ class QuasiNewton:
         self.prior = prior
         self.pace = pace
         self.coverage = Coverage(problem.grid, channels)
-        self._indices = problem.grid.indices(prior.voxels)
 
     def _fit(self, channel: Channel, field: Array, pull: Operator) -> tuple[Fit, Array]:
         residual = channel.data - channel.mask * field
@@ -141,7 +116,7 @@ class QuasiNewton:
     def begin(self, chi: Array, damping: float, corner: float, freedom: float) -> Position:
         """The `damping` and `corner` are for Newton's steps; these always start cautiously."""
         fits, gradient = self._evaluate(chi, 0.05)
-        return Position(chi, fits, FIRST_DAMPING, FIRST_CORNER, freedom, gradient=gradient)
+        return Position(chi, fits, FIRST_DAMPING, FIRST_CORNER, freedom, gradient=gradient, hold=HOLD)
 
     def step(self, at: Position) -> Position:
         """One accepted step, or the same position marked done if none lowers the objective."""
@@ -152,16 +127,21 @@ class QuasiNewton:
         )
         penalty = None if brisk else self.prior.at(at.chi, at.corner)
         errors, noisy = self.pace.errors(at, np.ones(len(at.fits)), penalty)
-        weight = float(errors.mean())
-        data = sum(channel.count for channel in self.channels)
-        secant = Secant(self.coverage, at, self._indices, data)
-        model = Subproblem(self.problem, secant, penalty, at.chi, weight)
-        before, damping = value + model.penalty(at.chi), at.damping
-        chi, predicted = model.minimise(1e-9)
+        held = penalty is not None and at.hold > errors.mean()
+        weight = max(float(errors.mean()), at.hold)
+        strength = 2 * weight * self.problem.prior_weight / penalty.size if penalty else 0.0
+
+        def cost(chi: Array) -> float:
+            return strength * penalty.value(chi) if penalty else 0.0
+
+        secant = Secant(self.coverage, at)
+        chi = split_step(secant, self.problem.constraint, at.chi, penalty, strength)
+        before, damping, step = value + cost(at.chi), at.damping, pack(chi) - pack(at.chi)
+        predicted = step @ (2 * at.gradient - secant(step)) + cost(at.chi) - cost(chi)
         for _ in range(ATTEMPTS):
             try:
                 fits, gradient = self._evaluate(chi, np.sqrt(min(fit.value for fit in at.fits)))
-                gain = before - sum(fit.value for fit in fits) - model.penalty(chi)
+                gain = before - sum(fit.value for fit in fits) - cost(chi)
             except ForwardSolveError:
                 gain = -np.inf
             if gain > 0:
@@ -171,13 +151,18 @@ class QuasiNewton:
             return replace(at, steps=at.steps + 1, done=True)
         step, effect = pack(chi) - pack(at.chi), at.gradient - gradient
         convex = step @ effect > 0.05 * (step @ secant(step))
-        moved = self.pace.moved(at, chi, fits, gain / weight, not brisk, noisy)
+        moved = self.pace.moved(at, chi, fits, gain / weight, not (brisk or held), noisy)
         easing = EASE if gain > 0.5 * predicted and not brisk else 1
+        if noisy and penalty:
+            uniform = uniform_part(strength * penalty.bound(chi)[0], self.problem.grid.ndim)
+            data = sum(channel.count for channel in self.channels)
+            moved = replace(moved, freedom=np.clip(secant.freedom(*uniform), LEAST_FREEDOM, data))
         return replace(
             moved,
             corner=at.corner if brisk else moved.corner,
+            hold=at.hold if brisk else RELEASE * at.hold,
+            trail=moved.trail[-2:] if held else moved.trail,
             damping=max(easing * damping, LEAST_DAMPING),
-            freedom=max(model.freedom(chi), LEAST_FREEDOM) if noisy else at.freedom,
             gradient=gradient,
             memory=(*at.memory, (step, effect))[-MEMORY:] if convex else at.memory,
         )
