@@ -145,7 +145,7 @@ class Inversion:
             if after_step:
                 after_step(row)
         del solver
-        return self._concluded(self.result())
+        return self._concluded(self.result(), state.outcome)
 
     def result(self) -> Result:
         """The best image so far, as `interrupted` unless the solver has finished."""
@@ -168,11 +168,11 @@ class Inversion:
             fingerprint=self.fingerprint,
         )
 
-    def _concluded(self, result: Result) -> Result:
+    def _concluded(self, result: Result, image: Image) -> Result:
         """Simulate the image afresh, so that the reported misfit owes nothing to the solver."""
         data = self.data.measurements
         tolerance = float(np.clip(1e-2 * result.misfit, 1e-5 if result.misfit > 1e-4 else 0, 1e-3))
-        backend = self.problem.backend_for(result.misfit)
+        backend = self.problem.backend_of(image)
         try:
             fields = [
                 scattered_field(self.grid, result.chi, data.survey, complex(k), backend, tolerance)

@@ -54,6 +54,10 @@ class Problem:
         foreign = self.model_error != 0 and error >= PRECISE_LEVEL
         return self.backend.within(np.inf if foreign else error / 2)
 
+    def backend_of(self, image: "Image") -> Backend:
+        """For simulating an image with the model that it was fitted with."""
+        return self.backend.within(np.inf) if image.first_order else self.backend_for(image.misfit)
+
     def on_grid(self, voxels: Array, chi: Array) -> Array:
         """χ (N,) from its values (n,) on `voxels`."""
         image = np.zeros(self.grid.size, chi.dtype)
@@ -63,11 +67,15 @@ class Problem:
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """χ (N,), its misfit ‖Φ − model‖/‖Φ‖, and the voxels (n,) that were free to be non-zero."""
+    """χ (N,), its misfit ‖Φ − model‖/‖Φ‖, and the voxels (n,) that were free to be non-zero.
+
+    `first_order` steps take the sparse path wherever there is one.
+    """
 
     chi: Array
     misfit: float
     voxels: Array
+    first_order: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

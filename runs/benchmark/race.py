@@ -1,6 +1,7 @@
 """Time to a given η_χ, for `fast` and for its rivals."""
 
 import sys
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -9,20 +10,38 @@ from measure import ROOT, process, row, simulate_and_invert, table
 from dctmc_cli import api
 
 PEERS = ROOT / ".venv-peers" / "bin" / "python"
-#: The two accuracies, as shares of the empty image's η_χ.
-SHARES = (1 / 3, 1 / 20)
-CASES = {
-    "2D, χ₀ = 0.05": ("configs/scale/race_2d.yaml", 0.05),
-    "2D, χ₀ = 0.25": ("configs/scale/race_2d.yaml", 0.25),
-    "small, χ₀ = 0.175": ("configs/paper/small.yaml", 0.175),
-    "small, χ₀ = 1.75": ("configs/paper/small.yaml", 1.75),
-}
 #: Each rival runs with each of its settings, and is credited with the best.
 RIVALS = {
     "L-BFGS": ("lbfgs", ["free", "positive"]),
     "RegPy IRGNM": ("regpy", ["0.5", "0.1"]),
+}
+PLANE_RIVALS = RIVALS | {
     "eispy2d DBIM": ("distorted_born", ["10", "50"]),
     "eispy2d CSI": ("contrast_source", ["-"]),
+}
+RING_RIVALS = {
+    "SuperLU and L-BFGS": ("frequency_domain", ["3", "6"]),
+    "Deepwave and L-BFGS": ("time_domain", ["8", "24"]),
+}
+
+
+@dataclass(frozen=True)
+class Case:
+    """The goals are `shares` of the empty image's η_χ. `patience` multiplies the rivals' time."""
+
+    config: str
+    contrast: float | None
+    rivals: dict[str, tuple[str, list[str]]]
+    shares: tuple[float, float] = (1 / 3, 1 / 20)
+    patience: float = 1
+
+
+CASES = {
+    "weak 2D, χ₀ = 0.05": Case("scale/race_2d", 0.05, PLANE_RIVALS),
+    "strong 2D, χ₀ = 0.25": Case("scale/race_2d", 0.25, PLANE_RIVALS),
+    "small, χ₀ = 0.175": Case("paper/small", 0.175, RIVALS),
+    "small, χ₀ = 1.75": Case("paper/small", 1.75, RIVALS),
+    "ring, to 1/3 and 1/6": Case("scale/race_ring", None, RING_RIVALS, (1 / 3, 1 / 6), 3),
 }
 
 
@@ -30,37 +49,41 @@ def _first(trace: list[tuple[float, float]], goal: float) -> float:
     return min((seconds for seconds, error in trace if error <= goal), default=np.inf)
 
 
-def race(folder: Path, seconds: float) -> None:
+def race(folder: Path, seconds: float, only: list[str]) -> None:
     table(
         f"Seconds to a share of the empty image's η_χ, in at most {seconds:g} s (in "
         "brackets, over ours)",
         *("case", "method", "1/3", "1/20", "least η_χ", "MB"),
     )
-    for case, (config, contrast) in CASES.items():
-        _, ours = simulate_and_invert(
-            ROOT / config, folder, f"target.contrast={contrast}", "noise.level=0.001"
-        )
+    for title, case in CASES.items():
+        if only and not any(word in title for word in only):
+            continue
+        changes = [f"target.contrast={case.contrast}", "noise.level=0.001"] if case.contrast else []
+        _, ours = simulate_and_invert(ROOT / f"configs/{case.config}.yaml", folder, *changes)
         result = api.read_result(folder / "result.h5")
         assert result.data.truth is not None
         history, data = result.history, result.data.measurements
-        goals = [share * history["eta_chi"][0] for share in SHARES]
+        goals = [share * history["eta_chi"][0] for share in case.shares]
         own = [
             _first(list(zip(history["seconds"], history["eta_chi"], strict=True)), goal)
             for goal in goals
         ]
-        row(case, "dctmc fast", *own, result.eta_chi, round(ours.megabytes))
-        arrays = vars(data.survey) | {"scattered": data.scattered, "wavenumbers": data.wavenumbers}
+        row(title, "dctmc fast", *own, result.eta_chi, round(ours.megabytes))
+        # The rivals work in voxels.
+        h, survey = result.grid.spacing, data.survey
+        arrays = vars(survey) | {"detectors": survey.detectors / h, "scattered": data.scattered}
+        arrays["wavenumbers"] = data.wavenumbers * h
+        if not survey.plane_waves:
+            arrays |= {"sources": survey.sources / h, "scattered": data.scattered * h**survey.ndim}
         np.savez(folder / "problem.npz", truth=result.data.truth.chi, noise=0.001, **arrays)
-        for name, (method, settings) in RIVALS.items():
-            python = Path(sys.executable) if method == "lbfgs" else PEERS
-            if name.startswith("eispy2d") and result.grid.ndim == 3:
-                continue
+        for name, (method, settings) in case.rivals.items():
+            python = Path(sys.executable) if method in ("lbfgs", "frequency_domain") else PEERS
             if not python.exists():
                 row("", name, "not installed: `make peers`", "", "", "")
                 continue
             script = [python, Path(__file__).with_name("rivals.py"), folder / "problem.npz", method]
             runs = [
-                process(*script, setting, seconds, env={"PYTHONPATH": str(ROOT)})
+                process(*script, setting, case.patience * seconds, env={"PYTHONPATH": str(ROOT)})
                 for setting in settings
             ]
             trace = [point for run in runs for point in run.output]

@@ -1,6 +1,6 @@
 """One rival method on one problem: `python rivals.py PROBLEM.npz METHOD SETTING SECONDS`.
 
-Prints [[seconds, η_χ], ...] as JSON. The truth is used for that record only. RegPy and eispy2d
+Prints [[seconds, η_χ], ...] as JSON. The truth is used for that record only. Other packages
 run under their own environment's Python, and are imported only when asked for.
 """
 
@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 from scipy import optimize
+from waveform import frequency_domain, time_domain
 
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.grid import Grid
@@ -37,6 +38,7 @@ def _time_is_up(*_: object) -> None:
 class Record:
     def __init__(self, truth: Array, seconds: float) -> None:
         self.truth, self.seconds = truth, seconds
+        self.peak = np.abs(truth).max()
         self.trace: list[tuple[float, float]] = []
 
     def begin(self) -> None:
@@ -47,7 +49,7 @@ class Record:
         signal.setitimer(signal.ITIMER_REAL, self.seconds)
 
     def __call__(self, chi: Array) -> None:
-        error = np.sqrt(np.mean((chi.real.ravel() - self.truth.ravel()) ** 2)) / self.truth.max()
+        error = np.sqrt(np.mean((chi.real.ravel() - self.truth.ravel()) ** 2)) / self.peak
         self.trace.append((time.perf_counter() - self.start, float(error)))
 
 
@@ -188,7 +190,8 @@ if __name__ == "__main__":
     path, method, setting, seconds = sys.argv[1:]
     arrays = dict(np.load(path))
     progress = Record(arrays["truth"], float(seconds))
-    methods = {rival.__name__: rival for rival in (lbfgs, regpy, distorted_born, contrast_source)}
+    rivals = lbfgs, regpy, distorted_born, contrast_source, frequency_domain, time_domain
+    methods = {rival.__name__: rival for rival in rivals}
     with contextlib.suppress(TimeIsUp), contextlib.redirect_stdout(sys.stderr):
         methods[method](arrays, setting, progress)
     signal.setitimer(signal.ITIMER_REAL, 0)

@@ -23,6 +23,7 @@ from measure import (
     table,
 )
 from race import race
+from rings import rings
 from scoreboard import Board, scoreboard
 
 from dctmc_cli import api
@@ -164,7 +165,8 @@ if __name__ == "__main__":
         ),
         "speed": lambda folder: speed(folder, arguments.fresnel),
         "rate": rate,
-        "race": lambda folder: race(folder, arguments.seconds),
+        "race": lambda folder: race(folder, arguments.seconds, arguments.only),
+        "rings": lambda folder: rings(folder, unit()),
         "scale": scale,
         "sweeps": sweeps,
         "accuracy": lambda folder: accuracy(),
@@ -175,9 +177,9 @@ if __name__ == "__main__":
     parser.add_argument(
         "--fresnel", type=Path, nargs="+", default=[], help="Institut Fresnel files to time too"
     )
+    parser.add_argument("--only", nargs="+", default=[], help="words in scenes' or races' names")
     board = parser.add_argument_group("scoreboard")
     board.add_argument("--seed", type=int, default=1, help="defaults were tuned on seed 0")
-    board.add_argument("--only", nargs="+", default=[], help="words in the scenes' names")
     board.add_argument("--keep", type=Path, help="a folder that keeps the scenes and results")
     board.add_argument("--checkout", type=Path, default=ROOT, help="another version to score")
     board.add_argument("--jobs", type=int, default=1, help="runs at a time, on one thread each")

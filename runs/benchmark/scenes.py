@@ -53,6 +53,16 @@ def plane_waves(random: Generator) -> Section:
     return _layout(shape, random.uniform(0.35, 0.5), waves, _ring(40, 1.2 * shape.max()))
 
 
+def wide_ring(random: Generator) -> Section:
+    n = random.integers(60, 81)
+    return _layout((n, n), random.uniform(0.65, 0.8), _ring(random.integers(72, 97), 0.85 * n))
+
+
+def wide_waves(random: Generator) -> Section:
+    n, waves = random.integers(60, 81), {"kind": "plane-wave", "count": 40}
+    return _layout((n, n), random.uniform(0.65, 0.8), waves, _ring(110, 0.8 * n))
+
+
 def few_views(random: Generator) -> Section:
     n, k = random.integers(28, 37), random.uniform(0.45, 0.6)
     return _layout((n, n), k * np.array([0.35, 0.65, 1]), _ring(8, 4 * n), _ring(60, 4.4 * n))
@@ -186,6 +196,12 @@ RECIPES = (
     Recipe(plane_waves, blobs, -0.5, 0.01),
     Recipe(plane_waves, clouds, 2.5, 0.01),
     Recipe(plane_waves, ball, 1.5, 0.03, gaps=0.3, data="series"),
+    # From an empty image, a descent skips a cycle on each of these.
+    Recipe(wide_ring, ball, 7, 0.01, data="series"),
+    Recipe(wide_ring, organ, -6.5, 0.03),
+    Recipe(wide_ring, clouds, 6, 0.003, gaps=0.2),
+    Recipe(wide_waves, ball, -6, 0.01, gaps=0.1, data="series"),
+    Recipe(wide_waves, organ, 8, 0.01),
     Recipe(few_views, blocks, 2.5, 0.02, gaps=0.1),
     Recipe(few_views, organ, 1.0, 0.01),
     Recipe(wells, blocks, -0.7, 0.02, gaps=0.05),

@@ -22,17 +22,18 @@ from dctmc_cli.solvers.descent.preconditioner import Operator, uniform_part
 from dctmc_cli.solvers.descent.priors import FIRST_CORNER, Prior
 from dctmc_cli.solvers.descent.splitting import split_step
 
-MEMORY = 10
+MEMORY = 20
 ATTEMPTS = 4
 #: The filter knows nothing of the wavevectors outside its band, so some damping always stays.
 FIRST_DAMPING, LEAST_DAMPING = 0.5, 1e-5
 #: The damping falls to this share after a step that gained over half of what was predicted.
 EASE = 0.2
-#: While a step lowers the misfit's square to this share or less, it is far from needing a prior.
-BRISK = 0.5
+#: While a step lowers the misfit's square to this share or less, and until the misfit is that
+#: close, it is far from needing a prior.
+BRISK, CLOSE = 0.5, 0.01
 #: Only the prior can supply the waves beyond the band, and only while it outweighs the damping.
 #: So ε is held above a value that starts at this one, and falls to that share of it each step.
-HOLD, RELEASE = 3e-3, 0.6
+HOLD, RELEASE = 3e-3, 0.65
 
 
 class Secant:
@@ -116,7 +117,9 @@ class QuasiNewton:
     def begin(self, chi: Array, damping: float, corner: float, freedom: float) -> Position:
         """The `damping` and `corner` are for Newton's steps; these always start cautiously."""
         fits, gradient = self._evaluate(chi, 0.05)
-        return Position(chi, fits, FIRST_DAMPING, FIRST_CORNER, freedom, gradient=gradient, hold=HOLD)
+        return Position(
+            chi, fits, FIRST_DAMPING, FIRST_CORNER, freedom, gradient=gradient, hold=HOLD
+        )
 
     def step(self, at: Position) -> Position:
         """One accepted step, or the same position marked done if none lowers the objective."""
@@ -125,6 +128,7 @@ class QuasiNewton:
         brisk = at.corner == FIRST_CORNER and (
             len(at.trail) < 2 or at.trail[-1] < BRISK * at.trail[-2]
         )
+        brisk = brisk and value > CLOSE**2
         penalty = None if brisk else self.prior.at(at.chi, at.corner)
         errors, noisy = self.pace.errors(at, np.ones(len(at.fits)), penalty)
         held = penalty is not None and at.hold > errors.mean()

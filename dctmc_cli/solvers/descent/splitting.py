@@ -19,9 +19,9 @@ from dctmc_cli.solvers.constraints import Constraint
 from dctmc_cli.solvers.descent.preconditioner import Operator
 from dctmc_cli.solvers.descent.priors import Penalty, Quadratic, Variation
 
-ROUNDS = 40
+ROUNDS = 80
 #: The rounds end once one moves χ by less than this share of the step so far.
-SETTLED = 3e-3
+SETTLED = 1e-3
 #: A round shortens each jump by this share of the largest |χ|.
 SHRINKAGE = 0.05
 #: The bounds' copy is tied to χ with this share of the mean curvature.
@@ -42,7 +42,7 @@ class Filter(Protocol):
 
 @dataclass
 class _Copy:
-    """u stands for Kχ, at a cost of tie·‖Kχ − u + dual‖². `nearest` maps Kχ + dual to the best u."""
+    """u stands for Kχ, at a cost of tie·‖Kχ − u + dual‖². `nearest` takes Kχ + dual to u."""
 
     matrix: sparse.csr_array
     tie: float

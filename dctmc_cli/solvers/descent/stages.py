@@ -193,4 +193,5 @@ class Stages:
     def image(self, stage: Stage, position: Position) -> Image:
         """The position as an image; its misfit is over the frequencies in use."""
         misfit = overall_misfit(self.channels, [fit.residual for fit in position.fits])
-        return Image(self.problem.on_grid(stage.voxels, position.chi), misfit, stage.voxels)
+        chi = self.problem.on_grid(stage.voxels, position.chi)
+        return Image(chi, misfit, stage.voxels, stage.kind == "gradient")

@@ -111,7 +111,7 @@ def _pays(stages: Stages, refined: Candidate, base: Candidate, share: float, smo
 
 def refine(stages: Stages, base: Candidate) -> Steps[Candidate]:
     limit = min(REFINABLE_VOXELS, stages.problem.max_voxels)
-    settled = stages.problem.prior or base.first_order or base.misfit <= EXACT_MISFIT
+    settled = stages.problem.prior or base.image.first_order or base.misfit <= EXACT_MISFIT
     if settled or len(base.image.voxels) > limit or not base.image.chi.any():
         return base
     for share, task in _promising(stages, base, limit):

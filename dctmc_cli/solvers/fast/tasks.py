@@ -39,7 +39,6 @@ class Candidate:
     freedom: float
     wild: bool
     fitted: bool
-    first_order: bool
 
     @property
     def misfit(self) -> float:
@@ -58,9 +57,7 @@ def candidate_at(stages: Stages, stage: Stage, position: Position) -> Candidate:
         unresolved(stages.channels, position.chi) or skips_cycles(stages.channels[0], image.chi)
     )
     fitted = not wild and at_noise(stages.channels, image, misfits)
-    return Candidate(
-        image, misfits, float(position.freedom), wild, fitted, stage.kind == "gradient"
-    )
+    return Candidate(image, misfits, float(position.freedom), wild, fitted)
 
 
 def best_of(candidates: Sequence[Candidate]) -> Candidate:

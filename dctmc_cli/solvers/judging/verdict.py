@@ -12,7 +12,7 @@ from dctmc_cli.physics.backend import stencil_difference
 from dctmc_cli.physics.forward import scattered_field
 from dctmc_cli.physics.polarizability import NO_WAVE
 from dctmc_cli.physics.survey import Survey
-from dctmc_cli.solvers.base import PRECISE_LEVEL, Image, Status
+from dctmc_cli.solvers.base import Image, Status
 from dctmc_cli.solvers.data.channel import EXACT_MISFIT, Channel
 from dctmc_cli.solvers.data.consistency import (
     likeness,
@@ -55,7 +55,7 @@ def rms(values: Sequence[float]) -> float:
 
 def _model(channel: Channel, image: Image) -> Array:
     """The image's Φ, zero where not measured."""
-    backend = channel.problem.backend_for(image.misfit)
+    backend = channel.problem.backend_of(image)
     tolerance = min(1e-3, 1e-2 * image.misfit)
     return channel.mask * scattered_field(
         channel.grid, image.chi, channel.survey, channel.k, backend, tolerance
@@ -128,8 +128,9 @@ def discretisation_error(channel: Channel, chi: Array, tolerance: float) -> floa
 def _stencil_error(channel: Channel, image: Image) -> float:
     """What the sparse path may add to the misfit, where it can have had a part in the image."""
     grid, backend = channel.grid, channel.problem.backend
-    whole = len(image.voxels) == grid.size and channel.ceiling >= PRECISE_LEVEL
-    used = backend.has_stencil(channel.kh, grid.shape) and (whole or backend.forced == "sparse")
+    used = backend.has_stencil(channel.kh, grid.shape) and (
+        image.first_order or backend.forced == "sparse"
+    )
     return min(stencil_difference(channel.kh, image.chi), LARGEST_STENCIL_ERROR) if used else 0.0
 
 

@@ -1,0 +1,189 @@
+"""The sparse path, the first-order descent on it, and the start from unwrapped phase."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from conftest import disc, solve
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+from series import cylinder_field, ring
+
+from dctmc_cli import api
+from dctmc_cli.files.dataset import Truth
+from dctmc_cli.physics.backend import Backend
+from dctmc_cli.physics.forward import scattered_field
+from dctmc_cli.physics.grid import Grid
+from dctmc_cli.physics.lattice import Lattice
+from dctmc_cli.physics.response import CoarseModel, VolumeModel
+from dctmc_cli.physics.rim import RimModel
+from dctmc_cli.physics.survey import Measurements, Survey
+from dctmc_cli.solvers.fast import search
+
+SPARSE, FFT = Backend(forced="sparse"), Backend(forced="fft")
+CENTER = np.array([1.3, -0.8])
+SURVEYS = {
+    "monostatic": Survey(ring(12, 30), ring(12, 30)),
+    "inside": Survey(ring(5, 7.3) + 0.2, ring(9, 31)),
+    "plane waves": Survey(ring(6, 1), ring(11, 29), plane_waves=True),
+}
+
+
+def difference(first, second):
+    return np.linalg.norm(first - second) / np.linalg.norm(second)
+
+
+def filled_disc(grid, radius):
+    """The share of each voxel that the disc covers."""
+    distance = np.linalg.norm(grid.points() - CENTER, axis=1).reshape(grid.shape)
+    return np.clip(0.5 + radius - distance, 0, 1)
+
+
+def disc_scan(radius, speed, k, count, noise=0.01, gaps=0.0):
+    """A config with only the grid, and series data of a disc with that relative wave speed."""
+    chi, around, n = (speed**-2 - 1) / (4 * np.pi), ring(count, 1.9 * radius), int(2 * radius + 10)
+    field, random = cylinder_field(k, radius, chi, CENTER, around, around), np.random.default_rng(0)
+    white = random.standard_normal((count, 2 * count)).view(complex)
+    field += noise * np.linalg.norm(field) / np.linalg.norm(white) * white
+    field[random.random(field.shape) < gaps] = np.nan
+    config = api.load_config({"grid": {"shape": [n, n], "spacing": 1}})
+    truth = Truth(chi * filled_disc(config.grid.build(), radius), config.grid.build(), abs(chi))
+    return config, api.Dataset(
+        Measurements(Survey(around, around), np.array([k]), field[None]), truth
+    )
+
+
+@pytest.mark.parametrize("box", [(1, 1), (9, 40), (31, 17)])
+def test_the_factors_solve_the_stencils_matrix(box):
+    lattice, random = Lattice(0.8 + 0j, box), np.random.default_rng(0)
+    nodes, stencil = lattice.nodes(np.argwhere(np.ones(box))), lattice.stencil
+    alpha, right = 0.05 * random.random(len(nodes)), random.standard_normal((len(nodes), 3))
+
+    def axis(index):
+        own, cells = stencil.stretch(lattice.tree.cells[index], lattice.first[index], box[index])
+        jumps = np.diff(np.eye(len(own)), axis=0)
+        return (jumps.T / cells @ jumps)[1:-1, 1:-1], np.diag(own[1:-1])
+
+    terms = stencil.terms(axis(0), axis(1))
+    matrix = sum(sparse.kron(*map(sparse.csr_array, term), format="csr") for term in terms)
+    free = np.flatnonzero(np.pad(np.ones(np.subtract(lattice.tree.shape, 2)), 1))
+    place = sparse.eye_array(len(free), format="csr")[np.searchsorted(free, nodes)]
+    matrix -= place.T @ sparse.diags_array(stencil.coupling * stencil.beta(alpha)) @ place
+    factors = lattice.factorize(nodes, alpha)
+    up = factors.condense(nodes, right)
+    solution = factors.expand(up.boxes, up.solved)[free]
+    assert difference(solution, spsolve(matrix.tocsc(), place.T @ right)) < 1e-10
+
+
+@pytest.mark.parametrize("wavelengths", [20, pytest.param(100, marks=pytest.mark.slow)])
+def test_a_disc_agrees_with_the_series_at_six_cells_a_wavelength(wavelengths):
+    config, data = disc_scan(3 * wavelengths, 1.03, 2 * np.pi / 6, 24, noise=0)
+    scan = data.measurements
+    field = scattered_field(
+        config.grid.build(), data.truth.chi, scan.survey, np.pi / 3 + 0j, SPARSE
+    )
+    assert difference(field, scan.scattered[0]) < 0.02
+
+
+@pytest.mark.parametrize("survey", SURVEYS)
+@pytest.mark.parametrize("k", [0.5 + 0j, 0.5 + 0.02j])
+def test_the_sparse_path_agrees_with_the_volume_integral(survey, k):
+    grid = Grid((30, 26), 1.0, (0.0, 0.0))
+    chi = (0.01 + 0.002j) * filled_disc(grid, 5 if survey == "inside" else 11)
+    chi[0, 0] = chi[-1, -1] = 1e-6
+    fields = [scattered_field(grid, chi, SURVEYS[survey], k, path, 1e-8) for path in (SPARSE, FFT)]
+    assert difference(*fields) < 5e-3
+
+
+@pytest.mark.parametrize("survey", SURVEYS)
+@pytest.mark.parametrize("kind", ["rim", "coarse", "volume"])
+def test_the_gradient_passes_the_taylor_test(survey, kind):
+    grid, survey, k = Grid((26, 24), 1.0, (0.0, 0.0)), SURVEYS[survey], 0.5 + 0j
+    model = {
+        "rim": lambda: RimModel(grid, survey, k),
+        "coarse": lambda: CoarseModel(grid, survey, k, 1.5),
+        "volume": lambda: VolumeModel(grid, survey, k, Backend(forced="dense")),
+    }[kind]()
+    start, direction = 0.02 * np.random.default_rng(0).random((2, 2 * grid.size)).view(complex)
+    field, pull = model.respond(start, 0)
+    slope = 2 * np.vdot(pull(field), direction).real
+
+    def remainder(step):
+        moved = model.respond(start + step * direction, 0)[0]
+        return np.linalg.norm(moved) ** 2 - np.linalg.norm(field) ** 2 - step * slope
+
+    assert remainder(0.02) / remainder(0.01) == pytest.approx(4, rel=0.1)
+
+
+def test_a_coarser_grid_gives_a_low_frequencys_field():
+    grid, survey = Grid((70, 70), 1.0, (0.0, 0.0)), Survey(ring(9, 70), ring(9, 70))
+    chi = 0.005 * filled_disc(grid, 30).ravel()
+    coarse = CoarseModel(grid, survey, 0.3 + 0j, 3.0).respond(chi, 0)[0]
+    assert difference(coarse, RimModel(grid, survey, 0.3 + 0j).respond(chi, 0)[0]) < 5e-3
+
+
+@pytest.mark.parametrize("speed, gaps", [(1.15, 0), (0.89, 0.2)])
+def test_a_phase_of_over_a_cycle_is_not_skipped(speed, gaps):
+    config, data = disc_scan(32, speed, np.pi / 4, 64, gaps=gaps)
+    result = api.invert(config, data)
+    assert result.status == "converged" and difference(result.chi, data.truth.chi) < 0.05
+
+
+def test_without_the_phase_start_a_skipped_cycle_is_not_called_converged(monkeypatch):
+    monkeypatch.setattr(search, "ray_image", lambda times: np.zeros(times.grid.size))
+    config, data = disc_scan(32, 1.15, np.pi / 4, 64)
+    # The routes after the descents, which take a minute, are tried in the slow test below.
+    result = api.invert(api.load_config(config.resolved(), ["solver.iterations=60"]), data)
+    assert difference(result.chi, data.truth.chi) > 0.5 and result.status == "stagnated"
+
+
+@pytest.mark.slow
+def test_no_route_passes_off_a_skipped_cycle(monkeypatch):
+    monkeypatch.setattr(search, "ray_image", lambda times: np.zeros(times.grid.size))
+    config, data = disc_scan(32, 1.15, np.pi / 4, 64)
+    result = api.invert(config, data)
+    assert result.status == "stagnated" or difference(result.chi, data.truth.chi) < 0.12
+
+
+@pytest.mark.parametrize(
+    "setting", ["bounds=[-0.0071,0]", "prior=tikhonov", "prior=none", "constraint=passive"]
+)
+def test_the_descent_heeds_priors_and_constraints(setting):
+    config, data = disc_scan(30, 1.05, np.pi / 4, 64)
+    result = api.invert(api.load_config(config.resolved(), [f"solver.{setting}"]), data)
+    assert result.history["stage"][-2] == "descent" and result.status == "converged"
+    assert difference(result.chi, data.truth.chi) < 0.15 and result.chi.imag.min() >= 0
+    assert "bounds" not in setting or -0.0071 <= result.chi.min() <= result.chi.max() <= 0
+
+
+@pytest.mark.parametrize("method", ["dctmc", "gauss-newton"])
+def test_every_stage_can_take_the_sparse_path(method):
+    result = solve(disc(noise={"level": 0.003}, solver={"method": method, "path": "sparse"}))
+    assert result.status == "converged" and result.eta_chi < 0.06
+
+
+def test_exact_data_get_an_exact_path():
+    grid = Grid((60, 60), 1.0, (0.0, 0.0))
+    alpha = np.full(grid.size, 0.01)
+    paths = [Backend(slack=s).path(0.7, grid.shape, alpha, 200, 1e-4) for s in (1e-9, 0.01)]
+    assert paths[0] != paths[1] == "sparse"
+
+
+def test_factors_that_will_not_fit_are_foreseen(cli):
+    cli("simulate disc.yaml -o d.h5")
+    line = "invert disc.yaml --data d.h5 -o r.h5 --dry-run --set grid.shape=[600,600]"
+    line += " --set grid.spacing=0.015"
+    assert "sparse" in cli.json(line)["path"]
+    forced = cli(f"{line} --max-memory 1GB --set solver.path=sparse", code=2)
+    assert "--max-memory" in forced.stderr
+    assert cli.json(f"{line} --max-memory 1GB")["memory_bytes"] <= 2**30
+
+
+def test_a_first_order_image_does_not_depend_on_the_unit_of_length():
+    config, data = disc_scan(30, 1.05, np.pi / 4, 64)
+    scan, h = data.measurements, 3e-4
+    around = h * scan.survey.sources
+    scaled = Measurements(Survey(around, around), scan.wavenumbers / h, scan.scattered / h**2)
+    small = api.load_config(config.resolved(), [f"grid.spacing={h}"])
+    result = api.invert(small, replace(data, measurements=scaled, truth=None))
+    assert difference(result.chi, api.invert(config, data).chi) < 5e-3
