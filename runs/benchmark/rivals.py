@@ -46,7 +46,8 @@ class Record:
         self.start = time.perf_counter()
         self(np.zeros_like(self.truth))
         signal.signal(signal.SIGALRM, _time_is_up)
-        signal.setitimer(signal.ITIMER_REAL, self.seconds)
+        # It repeats, since a callback from compiled code swallows whatever is raised in it.
+        signal.setitimer(signal.ITIMER_REAL, self.seconds, 1)
 
     def __call__(self, chi: Array) -> None:
         error = np.sqrt(np.mean((chi.real.ravel() - self.truth.ravel()) ** 2)) / self.peak

@@ -34,6 +34,8 @@ BRISK, CLOSE = 0.5, 0.01
 #: Only the prior can supply the waves beyond the band, and only while it outweighs the damping.
 #: So ε is held above a value that starts at this one, and falls to that share of it each step.
 HOLD, RELEASE = 3e-3, 0.65
+#: A step that changes χ by less than this shows that the hold has done its work.
+STILL = 2e-3
 
 
 class Secant:
@@ -157,6 +159,7 @@ class QuasiNewton:
         convex = step @ effect > 0.05 * (step @ secant(step))
         moved = self.pace.moved(at, chi, fits, gain / weight, not (brisk or held), noisy)
         easing = EASE if gain > 0.5 * predicted and not brisk else 1
+        release = RELEASE if np.linalg.norm(step) > STILL * np.linalg.norm(chi) else RELEASE**4
         if noisy and penalty:
             uniform = uniform_part(strength * penalty.bound(chi)[0], self.problem.grid.ndim)
             data = sum(channel.count for channel in self.channels)
@@ -164,7 +167,7 @@ class QuasiNewton:
         return replace(
             moved,
             corner=at.corner if brisk else moved.corner,
-            hold=at.hold if brisk else RELEASE * at.hold,
+            hold=at.hold if brisk else release * at.hold,
             trail=moved.trail[-2:] if held else moved.trail,
             damping=max(easing * damping, LEAST_DAMPING),
             gradient=gradient,
