@@ -14,8 +14,10 @@ from dctmc_cli.files.result import Result, read_result, store_result
 from dctmc_cli.runner.inversion import invert
 from dctmc_cli.runner.job import JobOptions, invert_to_file
 from dctmc_cli.runner.simulation import simulate
+from dctmc_cli.solvers.judging.caveats import Caveat
 
 __all__ = [
+    "Caveat",
     "Config",
     "Dataset",
     "DctmcError",

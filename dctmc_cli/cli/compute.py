@@ -23,11 +23,11 @@ def _load(path: Path, overrides: tuple[str, ...], threads: int | None) -> "Confi
     return api.load_config(path, overrides)
 
 
-def _finish(result: "Result", output: Path, as_json: bool) -> None:
+def _finish(result: "Result", output: Path, as_json: bool, strict: bool) -> None:
     print_summary(result.summary() | {"output": str(output)}, as_json)
     if result.exit_code:
         click.echo(f"{result.status}: {result.reason}", err=True)
-    click.get_current_context().exit(result.exit_code)
+    click.get_current_context().exit(result.exit_code or 3 * (strict and bool(result.caveats)))
 
 
 @click.command()
@@ -84,6 +84,7 @@ def invert(
     threads: int | None,
     dry_run: bool,
     as_json: bool,
+    strict: bool,
     **job: Any,
 ) -> None:
     """Reconstruct a target from data. The config needs only a grid.
@@ -109,7 +110,7 @@ def invert(
         result = api.invert_to_file(
             config, data, output, api.JobOptions(**job), start=earlier, progress=progress
         )
-    _finish(result, output, as_json)
+    _finish(result, output, as_json, strict)
 
 
 @click.command()
@@ -125,6 +126,7 @@ def run(
     threads: int | None,
     dry_run: bool,
     as_json: bool,
+    strict: bool,
     **job: Any,
 ) -> None:
     """Simulate, invert and plot.
@@ -144,4 +146,4 @@ def run(
         return
     with inversion_progress() as progress:
         result = run_experiment(config, output, api.JobOptions(**job), earlier, progress)
-    _finish(result, output, as_json)
+    _finish(result, output, as_json, strict)

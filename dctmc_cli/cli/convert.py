@@ -75,6 +75,11 @@ _variable_flags = options.stacked(
     "Fresnel files.",
 )
 @click.option("--plane-waves", is_flag=True, help="The sources are directions of plane waves.")
+@click.option(
+    "--screening/--no-screening",
+    default=True,
+    help="Leave out exact zeros, dead and loud channels, and bins of pure noise.",
+)
 @click.option("--encoding", help="Of a text file, if it is not recognised.")
 @click.option(
     "--decimal", type=options.Names("point", "comma"), help="Of a text file, if it is ambiguous."

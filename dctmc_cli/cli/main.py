@@ -28,6 +28,12 @@ class _Group(click.Group):
             raise
         except OSError as error:
             message, code = f"error: {error}", 1
+        except ValueError as error:
+            # Named, not imported: NumPy must not load before the flags have set its threads.
+            if type(error).__name__ != "LinAlgError":
+                raise
+            message = f"error: a matrix could not be factorized ({error}); check the units"
+            code = 1
         except Interrupted as stop:
             message, code = f"stopped by {stop}", 128 + stop.number if stop.number else 3
         click.echo(message, err=True)
@@ -51,7 +57,8 @@ def dctmc() -> None:
     Exit codes:
       0      done
       2      bad input; nothing was computed
-      3      a result was written, but it does not explain the data
+      3      a result was written, but it does not explain the data (or, with
+             --strict, has a caveat)
       1      anything else
       128+n  stopped by signal n
     """

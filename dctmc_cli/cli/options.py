@@ -136,6 +136,7 @@ job = stacked(
         help="Then save the best image as interrupted, and exit 3.",
     ),
     click.option("--start", type=PATH, help="An earlier result to start from."),
+    click.option("--strict", is_flag=True, help="Exit 3 if a result has a caveat."),
 )
 quantity = stacked(
     click.option("--quantity", "--as", type=Names(*QUANTITIES), default="chi", show_default=True),

@@ -65,14 +65,15 @@ def _figure(metavar: str) -> Callable[[Callable[..., "Figure"]], click.Command]:
 
 
 _labels = click.option("--label", "labels", multiple=True, help="A name for each result, in order.")
+_slices = click.option(
+    "--slice", "layers", type=int, multiple=True, help="A z-index to show; repeatable."
+)
 _view_flags = options.stacked(
     options.quantity,
     click.option(
         "--range", "limits", type=(float, float), metavar="LOW HIGH", help="The colour range."
     ),
-    click.option(
-        "--slice", "layers", type=int, multiple=True, help="A z-index to show; repeatable."
-    ),
+    _slices,
 )
 
 
@@ -97,7 +98,7 @@ def _view(data: "Dataset", quantity: str, wave_speed: float | None, **flags: Any
 @_view_flags
 @_labels
 def slices(paths: tuple[Path, ...], labels: tuple[str, ...], **flags: Any) -> "Figure":
-    """The reconstruction, beside the truth and the error."""
+    """The reconstruction, beside its uncertainty, the truth and the error."""
     from dctmc_cli.plotting.slices import slices_figure
 
     results = _results(paths, labels)
@@ -163,6 +164,30 @@ def spectrum(paths: tuple[Path, ...], overrides: tuple[str, ...], title: str | N
     from dctmc_cli.runner.setup import load_setup
 
     return spectrum_figure(*load_setup(paths[0], overrides).spectrum(), title)
+
+
+@_figure("FILE")
+@options.overrides
+@click.option("--data", type=options.PATH, help="The data file, if FILE gives only the grid.")
+@click.option(
+    "--noise",
+    type=click.FloatRange(0, 1),
+    help="Relative to the data; by default the config's or the data's own, or else 0.01.",
+)
+@_slices
+def resolution(
+    paths: tuple[Path, ...],
+    overrides: tuple[str, ...],
+    data: Path | None,
+    noise: float | None,
+    **flags: Any,
+) -> "Figure":
+    """What the geometry and noise of a config or data file can resolve, and where."""
+    from dctmc_cli.plotting.resolution import resolution_figure
+    from dctmc_cli.plotting.slices import View
+    from dctmc_cli.runner.setup import load_resolution
+
+    return resolution_figure(*load_resolution(paths[0], overrides, data, noise), View(**flags))
 
 
 @_figure("FILE")

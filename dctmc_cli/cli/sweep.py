@@ -46,6 +46,7 @@ def sweep(
     threads: int | None,
     dry_run: bool,
     as_json: bool,
+    strict: bool,
     **job: Any,
 ) -> None:
     """Run every combination in the config's sweep section.
@@ -95,23 +96,26 @@ def sweep(
             logging.getLogger("dctmc_cli.runner").setLevel(logging.NOTSET)
     counts = dict(Counter(row["status"] for row in rows))
     skipped = sum(row["skipped"] for row in rows)
+    doubted = sum(bool(row.get("caveats")) for row in rows)
     if as_json:
         print_summary(
             {
                 "summary": str(study.summary_path),
                 "counts": counts,
                 "skipped": skipped,
+                "with_caveats": doubted,
                 "runs": rows,
             },
             True,
         )
     else:
-        figures = ["status", "misfit", "eta_chi", "iterations", "seconds"]
+        figures = ["status", "misfit", "eta_chi", "iterations", "seconds", "caveats"]
         cells = [
             [*map(as_text, row["values"].values()), *(shown(row.get(f)) for f in figures)]
             for row in rows
         ]
         print_table([*study.axes, *figures], cells)
         tally = ", ".join(f"{count} {status}" for status, count in counts.items()) or "no runs"
+        tally += f", {doubted} with caveats" * bool(doubted)
         click.echo(f"{tally} ({skipped} skipped as finished); see {study.summary_path}")
-    click.get_current_context().exit(sweep_exit_code(rows))
+    click.get_current_context().exit(sweep_exit_code(rows, strict))

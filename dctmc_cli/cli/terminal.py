@@ -89,6 +89,8 @@ def inversion_progress() -> Iterator[Callable[[dict[str, Any]], None]]:
 def shown(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.4g}"
+    if isinstance(value, dict) and "code" in value:
+        return str(value["code"])
     if isinstance(value, list):
         return ", ".join(map(shown, value))
     return "" if value is None else str(value)
@@ -106,6 +108,7 @@ def print_summary(facts: dict[str, Any], as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(_finite(facts), indent=2))
         return
+    facts = facts | ({"caveats": "none"} if facts.get("caveats") == [] else {})
     lines = {
         key: shown(value) for key, value in facts.items() if value is not None and key != "config"
     }

@@ -73,6 +73,8 @@ class SolverSection(Section):
     model_error: Share | None = None
     """The relative misfit, beyond the noise, that still counts as explaining the data."""
     path: Literal["auto", "dense", "fft", "sparse"] = "auto"
+    screening: bool = True
+    """Whether dead and loud channels, bins of noise, exact zeros and outliers are left out."""
     iterations: Count | None = None
     prior: Literal["total-variation", "tikhonov", "none"] | None = None
     prior_weight: Positive | None = None

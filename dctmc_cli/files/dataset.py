@@ -1,6 +1,7 @@
 """Data files: Φ with its geometry and, if it was simulated, the true target."""
 
 import hashlib
+import json
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -47,6 +48,7 @@ class Dataset:
     """Measurements, with what is known about them. `config` says how they were made.
 
     `model_grid` is the grid whose voxel model made them, if one did: on it there is no model error.
+    `notes` say what was left out when they were read or imported.
     """
 
     measurements: Measurements
@@ -56,6 +58,7 @@ class Dataset:
     config: dict[str, Any] = field(default_factory=dict)
     source: str = "data"
     model_grid: Grid | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def rms(self) -> float:
@@ -75,6 +78,14 @@ class Dataset:
             digest.update(np.ascontiguousarray(array, "<c16").data)
         digest.update(np.ascontiguousarray(gaps).data)
         return digest.hexdigest()
+
+
+def without_static(spectrum: Array, *fields: Array) -> tuple[Array, list[Array], list[str]]:
+    """The frequencies and the fields (frequencies, …) without a 0 Hz bin, and a note if any."""
+    moving = spectrum.ravel() != 0
+    if moving.all() or not moving.any() or any(f.shape[:1] != moving.shape for f in fields):
+        return spectrum, list(fields), []
+    return spectrum.ravel()[moving], [f[moving] for f in fields], ["the 0 Hz bin: no wave"]
 
 
 def checked_measurements(
@@ -135,6 +146,8 @@ def put_dataset(file: h5py.File, dataset: Dataset) -> list[h5py.Dataset]:
     for key in ("length_unit", "wave_speed"):
         if getattr(dataset, key) is not None:
             group.attrs[key] = getattr(dataset, key)
+    if dataset.notes:
+        group.attrs["left_out"] = json.dumps(dataset.notes)
     scales = [
         put_scale(group, "wavenumbers", data.wavenumbers, unit and f"rad/{unit}"),
         put_scale(group, "detector", np.arange(len(survey.detectors))),
@@ -172,6 +185,8 @@ def get_dataset(reader: Reader, config: dict[str, Any]) -> Dataset:
         reader.array(f"data/{name}")
         for name in ("scattered", "wavenumbers", "sources", "detectors")
     )
+    wavenumbers, (scattered,), notes = without_static(wavenumbers, scattered)
+    notes = [*map(str, json.loads(reader.attribute("left_out", "[]", of="data"))), *notes]
     measurements = checked_measurements(
         f"{reader.path}: /data/", scattered, wavenumbers, sources, detectors, kind == "plane-wave"
     )
@@ -183,7 +198,9 @@ def get_dataset(reader: Reader, config: dict[str, Any]) -> Dataset:
         contrast = abs(reader.attribute("contrast", of="truth") or np.abs(chi).max() or 1)
         truth = Truth(chi, reader.grid("truth", chi.shape), float(contrast))
     unit, speed = (reader.attribute(key, of="data") for key in ("length_unit", "wave_speed"))
-    dataset = Dataset(measurements, truth, unit, speed, config, str(reader.path))
+    dataset = Dataset(
+        measurements, truth, unit, speed, config, str(reader.path), notes=tuple(notes)
+    )
     # What a file says of its origin holds only while nobody has edited its numbers.
     if (
         reader.attribute("on_truth_grid", of="data")

@@ -14,6 +14,8 @@ from dctmc_cli.physics import Array
 def _fields(result: Result, quantity: Quantity) -> dict[str, Array]:
     name = quantity.name.replace("-", "_")
     fields = {name: quantity(result.chi)}
+    if result.uncertainty is not None:
+        fields[f"{name}_uncertainty"] = quantity.uncertainty(result.chi, result.uncertainty)
     if result.data.truth is not None:
         fields[f"true_{name}"] = quantity(result.data.truth.chi)
     return fields

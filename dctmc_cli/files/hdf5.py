@@ -130,6 +130,9 @@ class Reader:
             )
         return np.asarray(node[()])
 
+    def optional(self, name: str) -> Array | None:
+        return self.array(name) if self.has(name) else None
+
     def grid(self, group: str, shape: tuple[int, ...]) -> Grid | None:
         spacing = self.attribute("spacing", of=group)
         if spacing is None:

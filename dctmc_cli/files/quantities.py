@@ -36,6 +36,10 @@ class Quantity:
             "refractive-index": "refractive index n",
         }[self.name]
 
+    def uncertainty(self, chi: Array, deviation: Array) -> Array:
+        """The standard deviation of the quantity's real part, to first order in that of Re χ."""
+        return np.abs(np.real(self(chi + 1e-7) - self(chi - 1e-7))) / 2e-7 * deviation
+
     def __call__(self, chi: Array) -> Array:
         """The quantity in each voxel. Where ε ≤ 0 no wave travels, and its speed is NaN."""
         if self.name == "chi":

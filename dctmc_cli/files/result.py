@@ -1,7 +1,7 @@
 """Result files: the reconstruction, its history, and all that is needed to plot them."""
 
 import json
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from dctmc_cli.files.dataset import Dataset, get_dataset, put_dataset
 from dctmc_cli.files.hdf5 import Reader, put, put_grid, put_scale, reading, writing
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.grid import Grid
+from dctmc_cli.solvers.judging.caveats import Caveat
 
 EXIT_CODES = {"converged": 0, "iteration_limit": 0, "stagnated": 3, "diverged": 3, "interrupted": 3}
 
@@ -24,6 +25,8 @@ class Result:
     `chi` and `active` (the voxels that were free) have the grid's shape. `history` holds one
     array for each column. `predicted` is the model's Φ; an interrupted run has none. The data's
     truth, if any, is on the result's grid. `fingerprint` identifies the data and the settings.
+    `uncertainty` is one standard deviation of Re χ. `left_out`, in Φ's shape, marks the measured
+    entries that the fit did not use.
     """
 
     chi: Array
@@ -40,6 +43,9 @@ class Result:
     fingerprint: str
     predicted: Array | None = None
     source: str = "result"
+    uncertainty: Array | None = None
+    caveats: tuple[Caveat, ...] = ()
+    left_out: Array | None = None
 
     @property
     def exit_code(self) -> int:
@@ -51,7 +57,9 @@ class Result:
 
     @property
     def eta_phi(self) -> float:
-        return self.misfit * self.data.rms / (self.data.truth.contrast if self.data.truth else 1)
+        used = self.data.measurements.scattered[... if self.left_out is None else ~self.left_out]
+        rms = float(np.sqrt(np.nanmean(np.abs(used) ** 2)))
+        return self.misfit * rms / (self.data.truth.contrast if self.data.truth else 1)
 
     @property
     def wrongly_pruned(self) -> int | None:
@@ -73,12 +81,15 @@ class Result:
             "seconds": float(self.history["seconds"][-1]),
             "active_voxels": int(self.active.sum()),
             "wrongly_pruned": self.wrongly_pruned,
+            "caveats": [asdict(caveat) for caveat in self.caveats],
         }
 
 
 def put_result(file: h5py.File, result: Result) -> None:
     scales = put_dataset(file, result.data)
-    file.attrs.update({key: value for key, value in result.summary().items() if value is not None})
+    summary = result.summary()
+    summary["caveats"] = json.dumps(summary["caveats"])
+    file.attrs.update({key: value for key, value in summary.items() if value is not None})
     file.attrs["fingerprint"] = result.fingerprint
     file.attrs["data_config"] = json.dumps(result.data.config, sort_keys=True)
     if result.predicted is not None:
@@ -91,10 +102,14 @@ def put_result(file: h5py.File, result: Result) -> None:
             units,
             "field of the reconstruction",
         )
+    if result.left_out is not None:
+        put(file["data"], "left_out", result.left_out.astype(np.uint8), scales, "1", "1 if unused")
     group = file.create_group("reconstruction")
     axes = put_grid(group, result.grid, result.data.length_unit)
     put(group, "chi", result.chi, axes, "1", "susceptibility")
     put(group, "active", result.active.astype(np.uint8), axes, "1", "1 where chi was free")
+    if result.uncertainty is not None:
+        put(group, "uncertainty", result.uncertainty, axes, "1", "standard deviation of Re chi")
     group = file.create_group("history")
     iteration = put_scale(group, "iteration", result.history["iteration"])
     for name, column in result.history.items():
@@ -116,6 +131,7 @@ def get_result(reader: Reader) -> Result:
     if grid is None or chi.ndim not in (2, 3) or active.shape != chi.shape or len(lengths) > 1:
         raise ValueError("its arrays do not match")
     data = get_dataset(reader, reader.data_config())
+    left_out = reader.optional("data/left_out")
     return Result(
         chi=chi,
         grid=grid,
@@ -129,7 +145,13 @@ def get_result(reader: Reader) -> Result:
         data=replace(data, truth=data.truth.on(grid) if data.truth else None),
         config=reader.config(),
         fingerprint=str(reader.attribute("fingerprint", "")),
-        predicted=reader.array("data/predicted") if reader.has("data/predicted") else None,
+        predicted=reader.optional("data/predicted"),
+        uncertainty=reader.optional("reconstruction/uncertainty"),
+        caveats=tuple(
+            Caveat(item["code"], item["message"])
+            for item in json.loads(reader.attribute("caveats", "[]"))
+        ),
+        left_out=None if left_out is None else left_out != 0,
         source=str(reader.path),
     )
 

@@ -57,11 +57,11 @@ def axis_label(axis: int, unit: str | None) -> str:
     return "xyz"[axis] + (f" ({plain(unit)})" if unit else "")
 
 
-def value_colours(low: float, high: float) -> ScalarMappable:
+def value_colours(low: float, high: float, name: str = "viridis") -> ScalarMappable:
     """A perceptually uniform map that is black below the range and white above, as in the paper."""
     if not high > low:
         low, high = low - (abs(low) or 1) / 2, low + (abs(low) or 1) / 2
-    colours = matplotlib.colormaps["viridis"].with_extremes(under="black", over="white", bad="0.6")
+    colours = matplotlib.colormaps[name].with_extremes(under="black", over="white", bad="0.6")
     return ScalarMappable(Normalize(low, high), colours)
 
 

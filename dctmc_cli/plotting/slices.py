@@ -95,11 +95,25 @@ def _strips(
     return strips
 
 
-def _draw(groups: list[list[Strip]], view: View, title: str | None) -> Figure:
-    """In 3D each strip is a row of slices. In 2D each is one panel, three to a row."""
+def _uncertainty(result: Result, view: View) -> list[Strip]:
+    if result.uncertainty is None:
+        return []
+    truth = result.data.truth
+    values = view.quantity.uncertainty(result.chi, result.uncertainty)
+    if truth and view.quantity.name == "chi":
+        values = values / truth.contrast
+    # Where ε is near 0, the speed's error has no bound.
+    colours = value_colours(0, np.percentile(np.nan_to_num(values), 99.9), "magma")
+    bar = f"σ of {view.label(truth)}"
+    return [Strip("uncertainty", values, result.grid, colours, bar, result.data.length_unit)]
+
+
+def draw_strips(groups: list[list[Strip]], view: View, title: str | None) -> Figure:
+    """In 3D each strip is a row of slices. In 2D each is one panel, a few to a row."""
     strips = [strip for group in groups for strip in group]
     if all(strip.grid.ndim == 2 for strip in strips):
-        columns = min(len(strips), 3 if any(s.name == "error" for s in strips) else 2)
+        longest = max(map(len, groups))
+        columns = min(len(strips), 2 if longest in (1, 2, 4) else 3 if longest < 7 else 4)
         rows = -(-len(strips) // columns)
         aspect = float(np.clip(strips[0].grid.shape[1] / strips[0].grid.shape[0], 0.4, 1.5))
         figure = new_figure(max(4.6 * columns, 5.8), (3.1 * aspect + 0.8) * rows + 0.5, title)
@@ -128,7 +142,7 @@ def _draw(groups: list[list[Strip]], view: View, title: str | None) -> Figure:
             if strip is strips[-1]:
                 axes.set_xlabel(axis_label(0, strip.unit))
         row[0].set_ylabel(f"{plain(strip.name)}\n{axis_label(1, strip.unit)}", fontsize=9)
-        extend = "neither" if strip.name == "error" else "both"
+        extend = "neither" if strip.name in ("error", "uncertainty") else "both"
         figure.colorbar(
             strip.colours, ax=row, label=plain(strip.bar), extend=extend, aspect=10, pad=0.01
         )
@@ -138,13 +152,15 @@ def _draw(groups: list[list[Strip]], view: View, title: str | None) -> Figure:
 def caption(result: Result) -> str:
     """The status belongs on the picture: a stagnated image looks like any other."""
     error = "" if result.eta_chi is None else f", η_χ = {result.eta_chi:.2g}"
-    return f"{result.method}: {result.status.replace('_', ' ')}, misfit {result.misfit:.2g}{error}"
+    status, codes = result.status.replace("_", " "), ", ".join(c.code for c in result.caveats)
+    caveats = f"\ncaveats: {codes}" if codes else ""
+    return f"{result.method}: {status}, misfit {result.misfit:.2g}{error}{caveats}"
 
 
 def slices_figure(
     results: Sequence[Result], view: View | None = None, labels: Sequence[str] = ()
 ) -> Figure:
-    """Each reconstruction, beside the truth and the error where the truth is known."""
+    """Each reconstruction, with its uncertainty, and with the truth and the error if known."""
     view = view or View()
     names = list(labels) or (["reconstruction"] if len(results) == 1 else unique_labels(results))
     if len(results) > 1:
@@ -154,9 +170,12 @@ def slices_figure(
         ]
     groups = [
         _strips(name, result.chi, result.data.truth, result.grid, view, result.data.length_unit)
+        + _uncertainty(result, view)
         for name, result in zip(names, results, strict=True)
     ]
-    return _draw(groups, view, view.title or (caption(results[0]) if len(results) == 1 else None))
+    return draw_strips(
+        groups, view, view.title or (caption(results[0]) if len(results) == 1 else None)
+    )
 
 
 def target_figure(targets: Sequence[tuple[str, Truth, str | None]], view: View) -> Figure:
@@ -165,4 +184,4 @@ def target_figure(targets: Sequence[tuple[str, Truth, str | None]], view: View) 
     for name, truth, unit in targets:
         grid = truth.grid or Grid(truth.chi.shape, 1.0, (0.0,) * truth.chi.ndim)
         groups.append(_strips(name, None, truth, grid, view, unit))
-    return _draw(groups, view, view.title)
+    return draw_strips(groups, view, view.title)

@@ -11,14 +11,10 @@ from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.hdf5 import reading
 from dctmc_cli.files.result import Result, latest, read_any
 from dctmc_cli.physics import Array
-from dctmc_cli.physics.grid import Grid
 from dctmc_cli.physics.survey import Survey
 from dctmc_cli.runner.geometry import phase_shift
 from dctmc_cli.runner.simulation import prepare
-
-
-def _grid(grid: Grid) -> dict[str, Any]:
-    return {"shape": list(grid.shape), "spacing": grid.spacing, "center": list(grid.center)}
+from dctmc_cli.runner.suggestion import grid_section
 
 
 def _survey(survey: Survey, wavenumbers: Array, measured: int) -> dict[str, Any]:
@@ -50,14 +46,16 @@ def describe_file(path: Path) -> dict[str, Any]:
     with reading(latest(path)) as reader:
         header = {key: reader.attribute(key) for key in ("format_version", "dctmc_version")}
     if isinstance(content, Result):
-        own = content.summary() | _grid(content.grid) | describe_data(content.data)
+        own = content.summary() | grid_section(content.grid) | describe_data(content.data)
         return {"kind": "result"} | own | header | {"config": content.config}
     return {"kind": "data"} | describe_data(content) | header | {"config": content.config}
 
 
 def describe_config(config: Config) -> dict[str, Any]:
     grid = config.grid.build()
-    facts = {"kind": "config", "method": config.solver.label, "voxels": grid.size} | _grid(grid)
+    facts = {"kind": "config", "method": config.solver.label, "voxels": grid.size} | grid_section(
+        grid
+    )
     if config.target is not None:
         experiment = prepare(config)
         wavenumbers = experiment.wavenumbers

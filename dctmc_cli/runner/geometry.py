@@ -14,11 +14,12 @@ from dctmc_cli.files.dataset import Truth
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.grid import Grid
 from dctmc_cli.physics.survey import Survey
+from dctmc_cli.solvers.judging.caveats import coarse_grid
 
 log = logging.getLogger(__name__)
 
-#: With fewer voxels than this to a wavelength, the voxel model errs by tens of percent.
-VOXELS_PER_WAVELENGTH = 6
+#: From this many times their own size away, transducers see nothing across the line of sight.
+FARTHEST = 60
 
 
 def build_survey(config: Config) -> Survey:
@@ -119,19 +120,26 @@ def check_placement(config: Config, grid: Grid, survey: Survey, wavenumbers: Arr
         )
 
 
-def warn_if_coarse(grid: Grid, wavenumbers: Array, chi: Array | None = None) -> None:
-    """Warn if the grid does not resolve the wave, in the background or in the target χ."""
-    index = 1.0 if chi is None else max(1.0, float(np.sqrt(np.abs(1 + 4 * np.pi * chi).max())))
-    voxels = 2 * np.pi / (wavenumbers.real.max() * grid.spacing * index)
-    if voxels < VOXELS_PER_WAVELENGTH:
-        log.warning(
-            "grid.spacing is too coarse: %.1f voxels to a wavelength%s, where %d or "
-            "more are needed "
-            "for a faithful model",
-            voxels,
-            " inside the target" if index > 1 else "",
-            VOXELS_PER_WAVELENGTH,
+def check_in_view(config: Config, grid: Grid, survey: Survey) -> None:
+    """Refuse a grid from which all the transducers together look like one point."""
+    low, high = survey.positions.min(axis=0), survey.positions.max(axis=0)
+    middle, size = (
+        (low + high) / 2,
+        np.linalg.norm(high - low + grid.spacing * np.array(grid.shape)),
+    )
+    distance = np.linalg.norm(middle - grid.center)
+    if distance > FARTHEST * size and np.any(high > low):
+        raise config.error(
+            "grid.center",
+            f"the grid is nowhere near the transducers: they are {distance:.3g} away, around "
+            f"[{', '.join(f'{x:.9g}' for x in middle)}]; move the grid there, or check "
+            "the unit of length",
         )
+
+
+def warn_if_coarse(grid: Grid, wavenumbers: Array, chi: Array | None = None) -> None:
+    for caveat in coarse_grid(grid, wavenumbers.real.max(), chi):
+        log.warning("%s", caveat.message)
 
 
 def phase_shift(truth: Truth, k: float) -> float:

@@ -16,11 +16,13 @@ from dctmc_cli.errors import ForwardSolveError, InputError
 from dctmc_cli.files.dataset import Dataset, Truth
 from dctmc_cli.files.result import Result
 from dctmc_cli.physics import Array
-from dctmc_cli.physics.forward import scattered_field
-from dctmc_cli.runner.geometry import check_placement, warn_if_coarse
+from dctmc_cli.runner.conclusion import assessed, predict
+from dctmc_cli.runner.geometry import check_in_view, check_placement, warn_if_coarse
 from dctmc_cli.runner.plan import plan_inversion
 from dctmc_cli.solvers.base import Image, Problem, Restart, State
-from dctmc_cli.solvers.fast.convention import conjugate_misfit
+from dctmc_cli.solvers.data.channel import EXACT_MISFIT
+from dctmc_cli.solvers.data.screening import MOST_OUTLIERS, outliers, screened
+from dctmc_cli.solvers.diagnosis.cause import NO_CAUSE, Cause, find_cause, first_stall
 
 log = logging.getLogger(__name__)
 
@@ -65,6 +67,13 @@ class Inversion:
         )
         # A linear method always has a model error: the multiple scattering that it leaves out.
         own_model = data.model_grid == grid and solver.model_error is None
+        self._screens, self._notes = solver.screening and data.model_grid is None, list(data.notes)
+        if self._screens:
+            measurements, notes = screened(measurements)
+            self._notes += notes
+        self._stops_early = not own_model and solver.family in ("fast", "gauss-newton")
+        self._causes: list[Cause | None] = []
+        self._empty = Image(np.zeros(grid.size), 1.0, np.arange(grid.size))
         self.problem = Problem(
             grid,
             measurements,
@@ -80,7 +89,9 @@ class Inversion:
             descent_fits=self.plan.descent_fits,
         )
         self.moment = Moment()
-        self._unit_misfit = data.rms / (self.data.truth.contrast if self.data.truth else 1)
+        self._screened = int(self._left_out.sum())
+        rms = replace(data, measurements=measurements).rms
+        self._unit_misfit = rms / (self.data.truth.contrast if self.data.truth else 1)
         self._clock = time.perf_counter()
 
     def _initial(self, start: Result) -> Array:
@@ -113,6 +124,8 @@ class Inversion:
             dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
         )
         self.moment = Moment(state, rows, result.noise_level)
+        if result.left_out is not None:
+            self._leave_out(result.left_out)
         self._clock = time.perf_counter() - rows[-1]["seconds"]
 
     def _row(self, iteration: int, stage: str, image: Image) -> Row:
@@ -126,6 +139,59 @@ class Inversion:
         }
         return row | {"eta_chi": self.data.truth.error(image.chi)} if self.data.truth else row
 
+    def _solve(self, after_step: Progress | None) -> State:
+        """Step until the solver has finished, or until a mistake in the data is certain."""
+        problem = self.problem
+        if isinstance(state := self.moment.state, Restart) and state.image.chi.any():
+            problem = replace(problem, initial=state.image.chi)
+        solver = self.config.solver.build(problem)
+        while (state := self.moment.state) is None or state.status is None:
+            try:
+                fresh = state is None or isinstance(state, Restart)
+                state = solver.start() if fresh else solver.step(state)
+            except np.linalg.LinAlgError as error:
+                state = state or State(image=self._empty, stage="start")
+                state = replace(state, status="diverged", reason=f"a step broke down ({error})")
+            rows = (*self.moment.rows, self._row(len(self.moment.rows), state.stage, state.image))
+            noise = solver.noise_level()
+            if (
+                self._stops_early
+                and state.status is None
+                and first_stall([r["misfit"] for r in rows], noise)
+            ):
+                cause = self._cause(min(row["misfit"] for row in rows))
+                if cause and cause.certain:
+                    state = replace(state, status="stagnated", reason="The run was cut short")
+            self.moment = replace(self.moment, state=state, rows=rows, noise_level=noise)
+            if after_step:
+                after_step(rows[-1])
+        return state
+
+    def _cause(self, reached: float) -> Cause | None:
+        if not self._causes:
+            log.info("testing the usual mistakes")
+            self._causes.append(find_cause(self.problem, reached))
+        return self._causes[0]
+
+    def _leave_out(self, entries: Array) -> None:
+        data = self.data.measurements
+        kept = replace(data, scattered=np.where(entries, np.nan, data.scattered))
+        self.problem = replace(self.problem, measurements=kept)
+        self._causes.clear()
+
+    def _without_outliers(self, image: Image, predicted: Array) -> bool:
+        """Leave out the entries that steered the fit, if any did, and prepare to fit again."""
+        data = self.problem.measurements
+        if not self._screens or image.misfit <= EXACT_MISFIT:
+            return False
+        found = outliers(data.scattered - predicted, data.survey)
+        if not found.any() or self._outliers > MOST_OUTLIERS * data.scattered.size:
+            return False
+        log.info("fitting again without %d outliers", found.sum())
+        self._leave_out(found | np.isnan(data.scattered))
+        self.moment = replace(self.moment, state=Restart(image=self._empty, stage="start"))
+        return True
+
     def run(self, after_step: Progress | None = None) -> Result:
         """Step until the solver has finished, calling `after_step` with each new row."""
         if unused := self.config.solver.unused_keys():
@@ -133,25 +199,47 @@ class Inversion:
                 "%s does not use solver.%s", self.config.solver.label, ", solver.".join(unused)
             )
         warn_if_coarse(self.grid, self.data.measurements.wavenumbers)
-        problem = self.problem
-        if isinstance(state := self.moment.state, Restart) and state.image.chi.any():
-            problem = replace(problem, initial=state.image.chi)
-        solver = self.config.solver.build(problem)
-        while (state := self.moment.state) is None or state.status is None:
-            fresh = state is None or isinstance(state, Restart)
-            state = solver.start() if fresh else solver.step(state)
-            row = self._row(len(self.moment.rows), state.stage, state.image)
-            self.moment = Moment(state, (*self.moment.rows, row), solver.noise_level())
-            if after_step:
-                after_step(row)
-        del solver
-        return self._concluded(self.result(), state.outcome)
+        while True:
+            image = self._solve(after_step).outcome
+            try:
+                predicted = predict(self.problem, image)
+            except ForwardSolveError as error:
+                result, reason = self.result(), f"the image cannot be simulated: {error}"
+                status = "diverged" if result.exit_code == 0 else result.status
+                return self._explained(replace(result, status=status, reason=reason))
+            if not self._without_outliers(image, predicted):
+                break
+        notes = self._notes + [f"{self._outliers:,} outliers"] * bool(self._outliers)
+        result = assessed(self.problem, replace(self.result(), predicted=predicted), notes)
+        for caveat in result.caveats:
+            log.warning("%s", caveat.message)
+        return self._explained(result)
+
+    def _explained(self, result: Result) -> Result:
+        """With the cause of a failure first in its reason, if one can be found."""
+        family, reason = self.config.solver.family, result.reason
+        # On data that our own model made, only a method that ought to fit them is worth the time.
+        doubtful = self.problem.model_error != 0 or family in ("fast", "gauss-newton")
+        if result.exit_code == 0 or not doubtful or "raise" in reason:
+            return result
+        if cause := self._cause(result.misfit):
+            return replace(result, reason=f"{cause.sentence}. {reason[0].upper()}{reason[1:]}")
+        return replace(result, reason=f"{reason}. {NO_CAUSE}") if family != "linear" else result
+
+    @property
+    def _left_out(self) -> Array:
+        return np.isnan(self.problem.measurements.scattered) & ~np.isnan(
+            self.data.measurements.scattered
+        )
+
+    @property
+    def _outliers(self) -> int:
+        return int(self._left_out.sum()) - self._screened
 
     def result(self) -> Result:
         """The best image so far, as `interrupted` unless the solver has finished."""
         state, rows = self.moment.state, self.moment.rows
-        empty = Image(np.zeros(self.grid.size), 1.0, np.arange(self.grid.size))
-        image = state.outcome if state else empty
+        image = state.outcome if state else self._empty
         rows = rows or (self._row(0, "start", image),)
         return Result(
             chi=image.chi.reshape(self.grid.shape),
@@ -166,33 +254,8 @@ class Inversion:
             data=self.data,
             config=self.config.resolved(),
             fingerprint=self.fingerprint,
+            left_out=self._left_out if self._left_out.any() else None,
         )
-
-    def _concluded(self, result: Result, image: Image) -> Result:
-        """Simulate the image afresh, so that the reported misfit owes nothing to the solver."""
-        data = self.data.measurements
-        tolerance = float(np.clip(1e-2 * result.misfit, 1e-5 if result.misfit > 1e-4 else 0, 1e-3))
-        backend = self.problem.backend_of(image)
-        try:
-            fields = [
-                scattered_field(self.grid, result.chi, data.survey, complex(k), backend, tolerance)
-                for k in data.wavenumbers
-            ]
-        except ForwardSolveError as error:
-            status = "diverged" if result.exit_code == 0 else result.status
-            return replace(result, status=status, reason=f"the image cannot be simulated: {error}")
-        predicted = np.array(fields)
-        misfit = float(np.sqrt(np.nanmean(np.abs(data.scattered - predicted) ** 2)) / self.data.rms)
-        result = replace(result, predicted=predicted, misfit=misfit)
-        if result.status == "stagnated" and self.config.solver.family != "linear" and misfit > 0.02:
-            log.info("checking the time convention")
-            if (other := conjugate_misfit(self.problem)) < 0.6 * min(misfit, 1):
-                hint = (
-                    f". The time convention looks wrong: conjugated, the data fit to {other:.2g}. "
-                    "dctmc uses exp(-iwt); import them with the other --time-convention"
-                )
-                result = replace(result, reason=result.reason + hint)
-        return result
 
 
 def _check_data(config: Config, data: Dataset) -> None:
@@ -204,6 +267,8 @@ def _check_data(config: Config, data: Dataset) -> None:
             "grid in that",
         )
     check_placement(config, config.grid.build(), measurements.survey, measurements.wavenumbers)
+    if data.model_grid != config.grid.build():
+        check_in_view(config, config.grid.build(), measurements.survey)
     if not 1e-100 < data.rms < 1e100:
         raise InputError(
             f"{data.source}: /data/scattered: its RMS is {data.rms:g}, so there is "

@@ -14,9 +14,13 @@ from dctmc_cli.physics import Array
 from dctmc_cli.physics.grid import Grid
 from dctmc_cli.physics.survey import Measurements
 from dctmc_cli.runner.describe import is_config
+from dctmc_cli.runner.geometry import build_survey, build_wavenumbers
 from dctmc_cli.runner.inversion import Inversion
-from dctmc_cli.runner.simulation import prepare, simulate
-from dctmc_cli.solvers.data.channel import channels_of
+from dctmc_cli.runner.simulation import measured_pairs, prepare, simulate
+from dctmc_cli.runner.suggestion import grid_section, suggest_grid
+from dctmc_cli.solvers.data.channel import channels_of, overall_noise
+from dctmc_cli.solvers.judging.uncertainty import Resolution, resolution
+from dctmc_cli.solvers.judging.verdict import UNSEEN_NOISE
 from dctmc_cli.solvers.paper.solver import known_cutoff
 
 
@@ -63,3 +67,26 @@ def load_setup(path: Path, overrides: tuple[str, ...]) -> Setup:
         return Setup(data, None, None, True)
     config = load_config(content.config, overrides)
     return Setup(data, config.grid.build(), config, True)
+
+
+def load_resolution(
+    path: Path, overrides: tuple[str, ...], data_path: Path | None, noise: float | None
+) -> tuple[Resolution, Grid, str | None]:
+    """What can be resolved, on which grid, in which unit. No target is needed, and none is used."""
+    if is_config(path) and data_path is None:
+        config = load_config(path, overrides)
+        survey, wavenumbers = build_survey(config), build_wavenumbers(config)
+        measured = np.where(measured_pairs(config, survey), 1 + 0j, np.nan)
+        blank = Measurements(survey, wavenumbers, np.array([measured] * len(wavenumbers)))
+        data = Dataset(blank, source=str(path), model_grid=config.grid.build())
+        noise = config.noise.level or None if noise is None else noise
+    else:
+        content = read_any(data_path or path)
+        data = content.data if isinstance(content, Result) else content
+        grid = content.config.get("grid") or grid_section(suggest_grid(data.measurements))
+        config = load_config(path if is_config(path) else {"grid": grid}, overrides)
+    inversion = Inversion(config, data)
+    if noise is None and data.source != config.source:
+        noise = overall_noise(channels_of(inversion.problem))
+    seen = resolution(inversion.problem, UNSEEN_NOISE if noise is None else noise)
+    return seen, inversion.grid, inversion.data.length_unit

@@ -44,11 +44,16 @@ def prepare(config: Config, max_memory: int | None = None) -> Experiment:
     plan = plan_simulation(config, grid, shape, max_memory)
     check_placement(config, grid, survey, wavenumbers)
     return Experiment(
-        config, survey, wavenumbers, build_target(config, grid), _measured(config, survey), plan
+        config,
+        survey,
+        wavenumbers,
+        build_target(config, grid),
+        measured_pairs(config, survey),
+        plan,
     )
 
 
-def _measured(config: Config, survey: Survey) -> Array:
+def measured_pairs(config: Config, survey: Survey) -> Array:
     """Which pairs (detectors, sources) are measured: the same at every frequency."""
     missing = config.missing
     shape = (len(survey.detectors), len(survey.sources))

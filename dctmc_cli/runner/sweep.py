@@ -137,11 +137,16 @@ class Sweep:
     def _csv(self, rows: list[Row]) -> bytes:
         text = io.StringIO()
         writer = csv.writer(text)
-        writer.writerow(map(_cell, ["file", *self.axes, "status", *FIGURES, "reason"]))
+        writer.writerow(
+            map(
+                _cell, ["file", *self.axes, "status", *FIGURES, "reason", "caveats", "caveat_codes"]
+            )
+        )
         for row in rows:
             figures = [row.get(name) for name in FIGURES]
             cells = [row["file"], *row["values"].values(), row["status"], *figures, row["reason"]]
-            writer.writerow(map(_cell, cells))
+            codes = [caveat["code"] for caveat in row.get("caveats", [])]
+            writer.writerow(map(_cell, [*cells, len(codes), " ".join(codes)]))
         return text.getvalue().encode(errors="replace")
 
 
@@ -152,7 +157,8 @@ def _cell(value: Any) -> str:
     return f"'{text}" if formula else text
 
 
-def sweep_exit_code(rows: list[Row]) -> int:
+def sweep_exit_code(rows: list[Row], strict: bool = False) -> int:
     """1 if any run failed, else 3 if any is unfinished or does not explain its data, else 0."""
     codes = {(EXIT_CODES | {"pending": 3}).get(row["status"], 1) for row in rows}
+    codes |= {3 for row in rows if strict and row.get("caveats")}
     return 1 if 1 in codes else max(codes, default=0)

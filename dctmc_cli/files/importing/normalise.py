@@ -1,17 +1,18 @@
 """From a file's own conventions to ours: exp(−iωt), the scattered field, and the strength of G₀."""
 
 import logging
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.dataset import Dataset, checked_measurements
+from dctmc_cli.files.dataset import Dataset, checked_measurements, without_static
 from dctmc_cli.files.importing.raw import FREQUENCY_UNITS, LENGTH_UNITS, ImportOptions, RawData
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.survey import Measurements, Survey
+from dctmc_cli.solvers.data.screening import screened
 
 log = logging.getLogger(__name__)
 
@@ -97,6 +98,8 @@ def normalise(path: Path, raw: RawData, options: ImportOptions) -> Dataset:
     speed = options.wave_speed or raw.wave_speed
     convention = options.time_convention or raw.time_convention
     mode = options.calibrate or raw.calibrate
+    spectrum, fields, notes = without_static(raw.spectrum, *raw.fields.values())
+    raw = replace(raw, spectrum=spectrum, fields=dict(zip(raw.fields, fields, strict=True)))
     ours = np.conj if convention == "plus" else np.asarray
     if not raw.in_hertz:
         k = ours(raw.spectrum) / metres
@@ -114,6 +117,11 @@ def normalise(path: Path, raw: RawData, options: ImportOptions) -> Dataset:
     data = checked_measurements(
         f"{path}: ", ours(raw.fields[role]), k, sources, metres * raw.detectors, options.plane_waves
     )
+    if options.screening:
+        data, found = screened(data)
+        notes += found
+    for note in notes:
+        log.warning("%s: left out %s", path, note)
     survey, k = data.survey, data.wavenumbers
     strength = (
         np.ones(len(k))
@@ -140,6 +148,7 @@ def normalise(path: Path, raw: RawData, options: ImportOptions) -> Dataset:
             "%s: has no incident field, so the modelled one is subtracted from the total", path
         )
         field = field - np.array([survey.direct(complex(wavenumber)) for wavenumber in k])
+    live = ~np.isnan(field).all(axis=(1, 2)) | np.isnan(field).all()
     record = {key: value for key, value in asdict(options).items() if value}
     record |= {
         "file": path.name,
@@ -147,6 +156,7 @@ def normalise(path: Path, raw: RawData, options: ImportOptions) -> Dataset:
         "time_convention": convention,
         "calibrate": mode,
     }
+    data = Measurements(survey, k[live], field[live])
     return Dataset(
-        Measurements(survey, k, field), None, unit and "m", speed, {"import": record}, str(path)
+        data, None, unit and "m", speed, {"import": record}, str(path), notes=tuple(notes)
     )

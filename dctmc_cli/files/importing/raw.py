@@ -23,6 +23,7 @@ class ImportOptions:
     plane_waves: bool = False
     encoding: str | None = None
     decimal: str | None = None
+    screening: bool = True
 
 
 @dataclass(frozen=True, eq=False)

@@ -200,7 +200,7 @@ def read_table(path: Path, lines: list[str], options: ImportOptions) -> RawData:
     columns = dict(zip(rows.names, values.T, strict=True))
     in_hertz = "wavenumber" not in columns
     key = "frequency" if in_hertz else "wavenumber"
-    for row in np.flatnonzero(columns[key] <= 0)[:1]:
+    for row in np.flatnonzero(columns[key] < 0)[:1]:
         raise rows.error(row, f"the {key} must be positive; mend the row")
     spectrum, frequency = _distinct(columns[key][:, None])
     (detectors, detector), (sources, source) = (

@@ -1,5 +1,6 @@
 """Measurements held as named arrays, in NumPy, MATLAB or HDF5 files."""
 
+import logging
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,8 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files.arrays import ArrayFile
 from dctmc_cli.files.importing.raw import ImportOptions, RawData
 from dctmc_cli.physics import Array
+
+log = logging.getLogger(__name__)
 
 
 def _positions(sources: Array, detectors: Array) -> tuple[Array, Array]:
@@ -79,4 +82,14 @@ def read_variables(path: Path, options: ImportOptions) -> RawData:
         role: _field(f"{path}: {options.names.get(role, role)}", read(role), options.axes, shape)
         for role in roles
     }
+    if (
+        not options.axes
+        and len(sources) == len(detectors)
+        and not np.array_equal(sources, detectors)
+    ):
+        log.warning(
+            "%s: with as many sources as detectors, the field's axes were taken as (frequency, "
+            "detector, source). The other order may only mirror the image; say which with --axes",
+            path,
+        )
     return RawData(str(file.format), fields, sources, detectors, spectrum, key == "frequencies")

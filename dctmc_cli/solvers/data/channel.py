@@ -30,8 +30,9 @@ ROUND_OFF = 1e-15
 class Channel:
     """Φ (detectors, sources) at the wavenumber k: `data` is zero where `mask` is False."""
 
-    def __init__(self, problem: Problem, k: complex, scattered: Array) -> None:
-        measured = ~np.isnan(scattered)
+    def __init__(self, problem: Problem, index: int) -> None:
+        k = complex(problem.measurements.wavenumbers[index])
+        measured = ~np.isnan(problem.measurements.scattered[index])
         detectors, sources = measured.any(axis=1), measured.any(axis=0)
         survey = problem.measurements.survey
         self.survey = Survey(
@@ -42,13 +43,18 @@ class Channel:
         self.k = k
         self.kh = k * self.grid.spacing
         self.self_term = self_term(self.kh, self.grid.ndim)
+        self._entries = (index, *np.ix_(detectors, sources))
         self.mask = measured[np.ix_(detectors, sources)]
-        self.data = np.where(self.mask, scattered[np.ix_(detectors, sources)], 0)
+        self.data = np.where(self.mask, self.select(problem.measurements.scattered), 0)
         self.count = int(self.mask.sum())
         self.complete = self.count == self.mask.size
         self.energy = float(np.linalg.norm(self.data) ** 2)
         self.rms = float(np.sqrt(self.energy / self.count))
         self.monostatic = self.survey.monostatic
+
+    def select(self, fields: Array) -> Array:
+        """This channel's part of an array (frequencies, detectors, sources)."""
+        return fields[self._entries]
 
     def detector_rows(self, voxels: Array) -> Array:
         """A (detectors, n)."""
@@ -124,7 +130,7 @@ def channels_of(problem: Problem) -> list[Channel]:
     """The frequencies that hold any signal, from low to high."""
     measurements = problem.measurements
     return [
-        Channel(problem, complex(measurements.wavenumbers[index]), measurements.scattered[index])
+        Channel(problem, index)
         for index in np.argsort(measurements.wavenumbers.real, kind="stable")
         if np.nan_to_num(measurements.scattered[index]).any()
     ]

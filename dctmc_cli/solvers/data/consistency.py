@@ -10,6 +10,8 @@ from dctmc_cli.physics.survey import Survey
 from dctmc_cli.solvers.linalg import thin_svd
 
 SAMPLE_POINTS = 600
+#: So many transducers of each side are enough to show where the data focus.
+FOCUSING = 200
 
 
 def sampled_rows(grid: Grid, survey: Survey, k: complex) -> tuple[Array, Array]:
@@ -76,3 +78,16 @@ def without_gains(data: Array, model: Array) -> tuple[Array, float]:
             / np.where(power > 0, power, 1)
         )
     return data - scaled, float(np.linalg.norm(scaled - model) / (np.linalg.norm(model) or 1))
+
+
+def focus(field: Array, survey: Survey, k: complex, points: Array) -> Array:
+    """How strongly Φ, sent back into the background, adds up at the points (n, ndim): up to 1."""
+    random = np.random.default_rng(0)
+    detectors, sources = (random.permutation(n)[:FOCUSING] for n in field.shape)
+    seeing = Survey(survey.detectors[detectors], survey.detectors)
+    lighting = Survey(survey.sources[sources], survey.detectors, survey.plane_waves)
+    seen, lit = (np.nan_to_num(side.incident(complex(k), points)) for side in (seeing, lighting))
+    sent = np.nan_to_num(field[np.ix_(detectors, sources)]).conj() @ lit
+    total = np.abs(np.sum(seen * sent, axis=0))
+    total /= np.maximum(np.linalg.norm(seen, axis=0) * np.linalg.norm(lit, axis=0), 1e-300)
+    return total / (total.max() or 1)

@@ -66,6 +66,20 @@ def noise_ceiling(data: Array) -> float:
     return float(2 * np.linalg.norm(linalg.svdvals(data)[last]) / np.linalg.norm(white))
 
 
+def white_share(errors: Array, shape: tuple[int, ...]) -> float:
+    """The share of a matrix's norm that could be white noise, if its rank is that of `shape`.
+
+    Whatever a model misses is a field too, with a few strong singular values. Noise lifts them all.
+    """
+    short, long = sorted(shape)
+    if short < SMALLEST_SAMPLE // 2 or not errors.any():
+        return 1.0
+    singular, white = linalg.svdvals(errors)[:short], _white_spectrum(short, long)
+    tail = slice(-max(short // 3, 4), None)
+    shares = [np.linalg.norm(s[tail]) / np.linalg.norm(s) for s in (singular, white)]
+    return float(min(1, (1.1 + 4 / short) * shares[0] / shares[1]))
+
+
 def reciprocity_noise(data: Array, mask: Array) -> float | None:
     """σ from Φ − Φᵀ, where each transducer both sends and receives.
 
@@ -75,7 +89,9 @@ def reciprocity_noise(data: Array, mask: Array) -> float | None:
     if pairs.sum() < 2 * SMALLEST_SAMPLE:
         return None
     sigma = np.sqrt(np.mean(np.abs(data - data.T)[pairs] ** 2) / 2)
-    return float(sigma) if sigma > 1e-9 * np.abs(data).max() else None
+    if sigma <= 1e-9 * np.abs(data).max():
+        return None
+    return float(sigma) * white_share((pairs | pairs.T) * (data - data.T), data.shape)
 
 
 def out_of_range_noise(data: Array, mask: Array, basis: Array) -> float | None:
@@ -83,16 +99,20 @@ def out_of_range_noise(data: Array, mask: Array, basis: Array) -> float | None:
 
     `basis` (detectors, r) spans the range of A. None if too few detectors are left over.
     """
-    energy, spare = 0.0, 0
-    for column in np.unique(np.linspace(0, data.shape[1] - 1, 32).astype(int)):
+    columns = np.unique(np.linspace(0, data.shape[1] - 1, 32).astype(int))
+    outside, spare = np.zeros((len(data), len(columns)), complex), 0
+    for index, column in enumerate(columns):
         measured = mask[:, column]
         q, r, _ = linalg.qr(basis[measured], mode="economic", pivoting=True)
         q = q[:, np.abs(np.diagonal(r)) > 1e-7 * abs(r[0, 0])]
         values = data[measured, column]
         if q.shape[1] < len(values):
-            energy += np.linalg.norm(values - q @ (q.conj().T @ values)) ** 2
+            outside[measured, index] = values - q @ (q.conj().T @ values)
             spare += len(values) - q.shape[1]
-    return float(np.sqrt(energy / spare)) if spare >= 2 * SMALLEST_SAMPLE else None
+    if spare < 2 * SMALLEST_SAMPLE:
+        return None
+    share = white_share(outside, (spare // len(columns), len(columns)))
+    return float(share * np.linalg.norm(outside) / np.sqrt(spare))
 
 
 def split_residual(residual: Array, count: int, sigma: float | None) -> tuple[float, float]:

@@ -14,8 +14,8 @@ from dctmc_cli.physics import Array
 from dctmc_cli.physics.response import Model
 from dctmc_cli.solvers.base import Problem
 from dctmc_cli.solvers.data.channel import Channel
+from dctmc_cli.solvers.data.coverage import Coverage
 from dctmc_cli.solvers.data.noise import split_residual
-from dctmc_cli.solvers.descent.coverage import Coverage
 from dctmc_cli.solvers.descent.objectives import Fit
 from dctmc_cli.solvers.descent.pace import LEAST_FREEDOM, Fits, Pace, Position
 from dctmc_cli.solvers.descent.preconditioner import Operator, uniform_part

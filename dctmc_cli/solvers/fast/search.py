@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dctmc_cli.physics import Array
-from dctmc_cli.solvers.descent.coverage import Coverage
+from dctmc_cli.solvers.data.coverage import Coverage
 from dctmc_cli.solvers.descent.priors import FIRST_CORNER, SHARP_CORNER
 from dctmc_cli.solvers.descent.stages import Kind, Stage, Stages
 from dctmc_cli.solvers.fast.repair import repaired_support

@@ -97,7 +97,7 @@ class FastSolver:
         squeezed = not stages.precise(stage.assumed) and cramped(self.problem.grid, best.image)
         if best.fitted and not squeezed:
             return _concluded(best, verdict_on(stages, best))
-        reason = f"solver.iterations ran out at a misfit of {best.image.misfit:.2g}; raise it"
+        reason = "solver.iterations ran out; raise it"
         return _concluded(best, Verdict(False, reason))
 
 

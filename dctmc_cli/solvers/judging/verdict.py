@@ -20,6 +20,7 @@ from dctmc_cli.solvers.data.consistency import (
     unreachable_part,
     without_gains,
 )
+from dctmc_cli.solvers.data.noise import white_share
 from dctmc_cli.solvers.judging.cycles import skips_cycles
 
 #: No floor above this is put down to model error, and no more than this is taken for noise.
@@ -30,13 +31,6 @@ LARGEST_STENCIL_ERROR = 0.03
 INSTRUMENT_FACTOR = 6
 #: The noise granted to data that are too few to show theirs.
 UNSEEN_NOISE = 0.01
-
-_CURES = (
-    "The run may be stuck in a false minimum. Check that the grid covers the target, "
-    "the units, the "
-    "calibration and solver.constraint; if the model really is this far off, state "
-    "solver.model_error"
-)
 
 
 @dataclass(frozen=True)
@@ -62,18 +56,14 @@ def _model(channel: Channel, image: Image) -> Array:
     )
 
 
-def noise_level(channel: Channel, image: Image) -> float:
-    """The relative noise: the data's own, or else the part of the residual that is rough.
+def white_noise(channel: Channel, residual: Array) -> float:
+    """The relative noise: the data's own, or else the part of the residual that is rough and white.
 
     A field changes little from one transducer to the next, if they are close enough to tell.
     """
     if channel.noise is not None:
         return channel.level
     share, survey = 0.0, channel.survey
-    try:
-        residual = channel.data - _model(channel, image)
-    except ForwardSolveError:
-        return 0.0
     for flip, positions in ((np.asarray, survey.detectors), (np.transpose, survey.sources)):
         smooth = likeness(flip(channel.data), flip(channel.mask), positions)
         if smooth > 0.6:
@@ -81,7 +71,17 @@ def noise_level(channel: Channel, image: Image) -> float:
             share = max(
                 share, 1 - max(0, likeness(flip(residual), flip(channel.mask), positions)) / smooth
             )
-    return float(min(channel.ceiling, np.sqrt(share / channel.energy) * np.linalg.norm(residual)))
+    share = min(np.sqrt(share), white_share(residual, residual.shape))
+    return float(min(channel.ceiling, share * np.linalg.norm(residual) / np.sqrt(channel.energy)))
+
+
+def noise_level(channel: Channel, image: Image) -> float:
+    if channel.noise is not None:
+        return channel.level
+    try:
+        return white_noise(channel, channel.data - _model(channel, image))
+    except ForwardSolveError:
+        return 0.0
 
 
 def at_noise(channels: list[Channel], image: Image, misfits: tuple[float, ...]) -> bool:
@@ -156,23 +156,28 @@ def _evanescent(chi: Array) -> bool:
     return bool(chi.real.min() < min(NO_WAVE, -0.3 * chi.real.max()))
 
 
-def judge(channels: list[Channel], image: Image, misfits: tuple[float, ...]) -> Verdict:
-    """For an image whose relative misfit at each frequency is `misfits`."""
+def judge(
+    channels: list[Channel],
+    image: Image,
+    misfits: tuple[float, ...],
+    allowance: float | None = None,
+) -> Verdict:
+    """For an image whose relative misfit at each frequency is `misfits`.
+
+    A method that leaves some of the physics out has an `allowance` for that, and no other excuse.
+    The reasons quote no misfit, so that a summary has just one.
+    """
     problem, misfit = channels[0].problem, rms(misfits)
     noise = rms([channel.level for channel in channels])
     if misfit <= EXACT_MISFIT:
         return Verdict(True, "the model fits the data to round-off")
     if unresolved(channels, image.chi):
-        return Verdict(
-            False,
-            f"the image (misfit {misfit:.2g}) has a contrast too high for its voxels. {_CURES}",
-        )
+        return Verdict(False, "the image has a contrast too high for its voxels")
     if skips_cycles(channels[0], image.chi):
         return Verdict(
             False,
-            f"the image (misfit {misfit:.2g}) has skipped a cycle: its travel times are not those "
-            "of the data's unwrapped phase. Add a lower frequency, or give a rough image with "
-            "--start",
+            "the image has skipped a cycle: its travel times are not those of the data's unwrapped "
+            "phase. Add a lower frequency, or give a rough image with --start",
         )
     if noise > LARGEST_NOISE and problem.noise_level is None:
         return Verdict(
@@ -182,15 +187,19 @@ def judge(channels: list[Channel], image: Image, misfits: tuple[float, ...]) -> 
         )
     if at_noise(channels, image, misfits):
         return Verdict(True, "the misfit is down to the noise")
+    if allowance is not None:
+        within = misfit <= np.hypot(noise, allowance)
+        return Verdict(
+            bool(within), f"the misfit is {'within' if within else 'beyond'} the allowance"
+        )
     try:
         if cause := _floor(channels, image, misfit):
-            return Verdict(True, f"the misfit has a floor of {misfit:.2g}, within {cause}")
+            return Verdict(True, f"the misfit has a floor, within {cause}")
     except ForwardSolveError:
         pass
-    seen = (
-        f"above the noise, {noise:.2g}" if noise else "and the data show no noise to account for it"
-    )
-    return Verdict(False, f"the misfit stays at {misfit:.2g}, {seen}. {_CURES}")
+    if noise:
+        return Verdict(False, f"the misfit stays above the noise, which is {noise:.2g}")
+    return Verdict(False, "the misfit stalls, and the data show no noise to account for it")
 
 
 def _floor(channels: list[Channel], image: Image, misfit: float) -> str | None:

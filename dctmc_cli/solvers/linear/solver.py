@@ -14,7 +14,7 @@ from dctmc_cli.solvers.data.modes import Modes
 from dctmc_cli.solvers.data.side import GRAM_CUT
 from dctmc_cli.solvers.descent.normal import NormalEquations
 from dctmc_cli.solvers.descent.objectives import Term, masked_term
-from dctmc_cli.solvers.judging.verdict import thinned
+from dctmc_cli.solvers.judging.verdict import judge, thinned
 from dctmc_cli.solvers.linear.approximations import Approximation, linearized
 from dctmc_cli.solvers.linear.shifted import ShiftedCG
 
@@ -150,35 +150,30 @@ class LinearSolver:
         chosen = f"λ² = {self._regularisation(state.steadiest):.2g} of the mean diagonal"
         state = replace(state, image=state.outcome, kept=None, stage="verify")
         try:
-            misfit = self._full_misfit(state.image.chi)
+            misfits = tuple(self._full_misfit(c, state.image.chi) for c in self.channels)
         except ForwardSolveError as error:
             return replace(
                 state, status="stagnated", reason=f"the image could not be checked: {error}"
             )
-        state = replace(state, image=replace(state.image, misfit=misfit))
+        residuals = [m**2 * c.energy for m, c in zip(misfits, self.channels, strict=True)]
+        image = replace(state.image, misfit=overall_misfit(self.channels, residuals))
         stated = self.problem.model_error
-        excess = LINEAR_MISFIT if stated is None else stated or EXACT_MODEL_MISFIT
-        if misfit <= np.hypot(self.noise_level() or 0.0, excess):
-            return replace(state, status="converged", reason=f"the linearization holds ({chosen})")
-        reason = (
-            f"the linearization does not hold: with multiple scattering this image misses the data "
-            f"by {misfit:.0%} ({chosen}); use solver.method: dctmc"
-        )
-        return replace(state, status="stagnated", reason=reason)
+        allowance = LINEAR_MISFIT if stated is None else stated or EXACT_MODEL_MISFIT
+        verdict = judge(self.channels, image, misfits, allowance)
+        reason = f"the linearization holds ({chosen})"
+        if not verdict.explained:
+            reason = (
+                f"the linearization does not hold ({chosen}): with multiple scattering, "
+                f"{verdict.reason}; use solver.method: dctmc"
+            )
+        return replace(state, image=image, status=verdict.status, reason=reason)
 
-    def _full_misfit(self, chi: Array) -> float:
+    def _full_misfit(self, channel: Channel, chi: Array) -> float:
         """The misfit with multiple scattering, on a sample of the sources."""
-        residual = energy = 0.0
-        for channel in self.channels:
-            chosen, survey = thinned(channel.survey, 37)
-            model = scattered_field(
-                channel.grid, chi, survey, channel.k, self.problem.backend, 1e-4
-            )
-            residual += (
-                np.linalg.norm(channel.data[:, chosen] - channel.mask[:, chosen] * model) ** 2
-            )
-            energy += np.linalg.norm(channel.data[:, chosen]) ** 2
-        return float(np.sqrt(residual / energy))
+        chosen, survey = thinned(channel.survey, 37)
+        model = scattered_field(channel.grid, chi, survey, channel.k, self.problem.backend, 1e-4)
+        data = channel.data[:, chosen]
+        return float(np.linalg.norm(data - channel.mask[:, chosen] * model) / np.linalg.norm(data))
 
 
 def _known_floor(modes: Modes, core: Array) -> float:

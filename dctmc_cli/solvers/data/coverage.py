@@ -38,14 +38,18 @@ def _light(channel: Channel, sources: bool, points: Array, every: int = 1) -> Ar
     return green_power(channel.kh, distance, grid.ndim) / grid.spacing ** (2 * grid.ndim * sources)
 
 
-def _illumination(channel: Channel) -> Array:
-    """The diagonal (N,) of JᴴJ."""
-    grid, total = channel.grid, np.full(channel.grid.size, float(channel.count))
-    for block in voxel_blocks(np.arange(grid.size), LAMPS):
-        points = grid.points(block)
+def illumination(channel: Channel, points: Array) -> Array:
+    """The diagonal of JᴴJ, for voxels at the points (n, ndim)."""
+    total = np.full(len(points), float(channel.count))
+    for block in voxel_blocks(np.arange(len(points)), LAMPS):
         for sources, count in enumerate(channel.data.shape):
-            total[block] *= _light(channel, bool(sources), points, count // LAMPS + 1).mean(axis=0)
+            light = _light(channel, bool(sources), points[block], count // LAMPS + 1)
+            total[block] *= light.mean(axis=0)
     return total
+
+
+def padded_shape(grid: Grid) -> tuple[int, ...]:
+    return tuple(fft.next_fast_len(int(PADDING * n), real=True) for n in grid.shape)
 
 
 def _towards(positions: Array, point: Array) -> Array:
@@ -53,12 +57,11 @@ def _towards(positions: Array, point: Array) -> Array:
     return offsets / np.maximum(np.linalg.norm(offsets, axis=1, keepdims=True), 1e-300)
 
 
-def _density(channel: Channel, padded: tuple[int, ...]) -> Array:
-    """F on the FFT's wavevectors, with mean 1."""
-    grid, survey, size = channel.grid, channel.survey, int(np.prod(padded))
-    corners = np.array([*itertools.product((-1, 1), repeat=grid.ndim), (0,) * grid.ndim])
+def wave_density(channel: Channel, padded: tuple[int, ...], points: Array) -> Array:
+    """F on the FFT's wavevectors, with mean 1, averaged over the points (n, ndim)."""
+    survey, size = channel.survey, int(np.prod(padded))
     bins, density = channel.kh.real * np.array(padded) / (2 * np.pi), np.zeros(size)
-    for point in grid.center + PROBES * grid.spacing * corners * grid.shape / 2:
+    for point in points:
         lit = -survey.sources if survey.plane_waves else _towards(survey.sources, point)
         waves = np.rint((_towards(survey.detectors, point)[:, None] + lit) * bins).astype(int)
         power = channel.mask * _light(channel, False, point[None])
@@ -76,11 +79,15 @@ class Coverage:
 
     def __init__(self, grid: Grid, channels: list[Channel]) -> None:
         self.shape = grid.shape
-        self.padded = tuple(fft.next_fast_len(int(PADDING * n), real=True) for n in grid.shape)
-        lights = [_illumination(channel) / channel.energy for channel in channels]
+        self.padded = padded_shape(grid)
+        corners = np.array([*itertools.product((-1, 1), repeat=grid.ndim), (0,) * grid.ndim])
+        probes = grid.center + PROBES * grid.spacing * corners * grid.shape / 2
+        lights = [illumination(channel, grid.points()) / channel.energy for channel in channels]
         self.light = np.sum(lights, axis=0)
         shares = [light.mean() / self.light.mean() for light in lights]
-        density = sum(s * _density(c, self.padded) for s, c in zip(shares, channels, strict=True))
+        density = sum(
+            s * wave_density(c, self.padded, probes) for s, c in zip(shares, channels, strict=True)
+        )
         self.gain = np.asarray(density)[..., : self.padded[-1] // 2 + 1].astype(np.float32)
         waves = [fft.fftfreq(n) for n in self.padded[:-1]] + [fft.rfftfreq(self.padded[-1])]
         #: The symbol of −Δ, beside `gain`.

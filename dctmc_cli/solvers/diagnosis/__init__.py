@@ -1,0 +1,1 @@
+"""Why data stay unexplained: the usual mistakes, each tested by a quick fit."""

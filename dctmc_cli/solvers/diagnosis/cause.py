@@ -1,0 +1,108 @@
+"""Which of the usual mistakes, if any, keeps the data from being explained."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dctmc_cli.physics.survey import Measurements
+from dctmc_cli.solvers.base import Problem
+from dctmc_cli.solvers.data.channel import channels_of
+from dctmc_cli.solvers.diagnosis.mistakes import Suspect, suspects
+from dctmc_cli.solvers.diagnosis.trial import Fitted, Freedom, Scan, Trial
+from dctmc_cli.solvers.fast.solver import FastSolver
+
+#: A mistake is named if undoing it cuts the misfit to this share. Under the second, it is certain.
+LIKELY, CERTAIN = 0.5, 0.3
+#: What the coarse voxels of a trial may leave unexplained, beside the noise.
+ROUGHNESS = 0.012
+#: A later suspect, which has more to adjust, must cut the best misfit so far to this share.
+BETTER = 0.8
+#: Of a suspect's scans, so many are fitted to the end, after two steps on each.
+FINALISTS = 2
+#: On a grid too wide for a trial, `fast` gets so many steps, and fits nothing but the image.
+WIDE_STEPS = 8
+#: A run has stalled if so many steps leave that share of its misfit, and that is still this large.
+PATIENCE, STALLED, LARGE = 3, 0.75, 0.03
+
+NO_CAUSE = (
+    "None of the usual mistakes accounts for that, so the run may be in a false minimum: add a "
+    "lower frequency, or a rough image with --start. If the model really is this far off, state "
+    "solver.model_error"
+)
+
+
+def first_stall(misfits: list[float], noise: float | None) -> bool:
+    """Whether the last of a run's misfits is the first at which it has stalled above the noise."""
+    best = np.minimum.accumulate(misfits)[1:]
+    floor = max(LARGE, min(3 * (noise or 0), 0.2))
+    stalls = (best[PATIENCE:] > STALLED * best[:-PATIENCE]) & (best[PATIENCE:] > floor)
+    return bool(stalls.any() and not stalls[:-1].any())
+
+
+@dataclass(frozen=True)
+class Cause:
+    """`certain` says that there is no point in going on with the data as they are."""
+
+    sentence: str
+    certain: bool
+
+
+def _fit(problem: Problem, scan: Scan, free: set[Freedom], goal: float, **limit: int) -> Fitted:
+    if not problem.constraint.real:
+        free = free | {"absorption"}
+    if (grid := scan.coarse_grid()) is not None:
+        return Trial(scan, grid, free).fit(goal, **limit)
+    fit = Fitted(np.zeros(1, complex), 1.0, scan.k, np.zeros(1))
+    if scan.grid != problem.grid or scan.k != problem.measurements.wavenumbers[0]:
+        return fit
+    if "scale" in free and not problem.measurements.survey.plane_waves:
+        fit = replace(fit, strength=4 * np.pi * scan.k.real**2)
+    elif free - {"absorption"}:
+        return fit
+    data = Measurements(scan.survey, np.array([scan.k]), fit.strength * scan.field[None])
+    constraint = replace(
+        problem.constraint, kind="passive" if free == {"absorption"} else "transparent"
+    )
+    solver = FastSolver(replace(problem, measurements=data, constraint=constraint), WIDE_STEPS)
+    state = solver.start()
+    while state.status is None:
+        state = solver.step(state)
+    return replace(fit, image=state.outcome.chi + 0j, misfit=state.outcome.misfit)
+
+
+def _hear(problem: Problem, suspect: Suspect, goal: float) -> tuple[float, str | None]:
+    scans, free = suspect.scans, set(suspect.free)
+    if len(scans) > FINALISTS:
+        first = {scan: _fit(problem, scan, free, goal, steps=2).misfit for scan in scans}
+        scans = sorted(scans, key=first.__getitem__)[:FINALISTS]
+    fits = {scan: _fit(problem, scan, free, goal) for scan in scans}
+    best = min(fits, key=lambda scan: fits[scan].misfit)
+    return fits[best].misfit, suspect.name(best, fits[best])
+
+
+def find_cause(problem: Problem, reached: float) -> Cause | None:
+    """For data that a solver has fitted to a misfit of `reached`. Only one frequency is used."""
+    channel = channels_of(problem)[0]
+    field = np.where(channel.mask, channel.data, np.nan)
+    scan = Scan(field, channel.survey, channel.k, problem.grid)
+    data = Measurements(scan.survey, np.array([scan.k]), field[None])
+    problem = replace(problem, measurements=data, initial=None, model_error=None)
+    # A mistake can make the noise look larger than it is, so its estimate is trusted only so far.
+    goal = float(np.hypot(min(channel.level, 0.02), ROUGHNESS / 3))
+    plain = _fit(problem, scan, set(), goal).misfit
+    if scan.coarse_grid() is None or len(channels_of(problem)) == 1:
+        plain = min(plain, max(reached, plain / 2))
+    if plain * LIKELY < goal:
+        return None
+    least, named = plain * LIKELY / BETTER, None
+    for suspect in suspects(scan, problem.constraint.real):
+        misfit, sentence = _hear(problem, suspect, goal)
+        if misfit < BETTER * least:
+            least, named = misfit, sentence
+        if least < max(goal, channel.level * (channel.level < plain * CERTAIN)) / BETTER:
+            break
+    if named is None:
+        return None
+    evidence = f"A quick fit then misses the data by {least:.1%}, and otherwise by {plain:.0%}"
+    floor = np.hypot(channel.level, ROUGHNESS)
+    return Cause(f"{named}. {evidence}", bool(least < min(CERTAIN * plain, 3 * floor)))

@@ -1,0 +1,103 @@
+"""What a user should know before believing an image. docs/trust.md lists the codes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from dctmc_cli.physics import Array
+from dctmc_cli.physics.grid import Grid
+from dctmc_cli.solvers.judging.uncertainty import Field, Spread
+
+#: With fewer voxels than this to a wavelength, the voxel model errs by tens of percent.
+VOXELS_PER_WAVELENGTH = 6
+#: Inside the target, whose contrast the image may overshoot, this many are enough.
+VOXELS_INSIDE = 4.5
+#: The error bars over the image: of its broad shape for `undetermined`, of its voxels for `prior`.
+UNDETERMINED, PRIOR = 0.5, 0.6
+#: A face of the grid touches the target if it holds this share of the image's amplitude.
+TOUCHING = 0.5
+#: A residual beyond the noise matters if it is over this share of the data, and of the noise.
+STRUCTURE, OVER_NOISE = 0.02, 1.0
+
+
+@dataclass(frozen=True)
+class Caveat:
+    code: str
+    message: str
+
+
+def left_out(notes: list[str]) -> Iterator[Caveat]:
+    if notes:
+        yield Caveat(
+            "left-out",
+            f"some data were left out: {'; '.join(notes)}. Check the instrument; NaN marks what "
+            "was not measured, and solver.screening: false keeps all else",
+        )
+
+
+def coarse_grid(grid: Grid, k: float, chi: Array | None = None) -> Iterator[Caveat]:
+    """If the grid does not resolve the wave, in the background or in most of the target χ."""
+    voxels, where = 2 * np.pi / (k * grid.spacing), ""
+    if chi is not None and round(voxels, 1) >= VOXELS_PER_WAVELENGTH:
+        body = chi[np.abs(chi) >= 0.5 * np.abs(chi).max()]
+        index = np.sqrt(np.abs(1 + 4 * np.pi * np.median(body.real)))
+        if voxels >= VOXELS_INSIDE * index:
+            return
+        voxels, where = voxels / index, " inside the target"
+    if round(voxels, 1) < VOXELS_PER_WAVELENGTH:
+        yield Caveat(
+            "coarse-grid",
+            f"grid.spacing is too coarse: {voxels:.1f} voxels to a wavelength{where}, where "
+            f"{VOXELS_PER_WAVELENGTH} or more are needed for a faithful model",
+        )
+
+
+def edge(chi: Array) -> Iterator[Caveat]:
+    """`chi` has the grid's shape."""
+    height, faces = Field.like(chi).amplitude, []
+    for axis, name in enumerate("xyz"[: chi.ndim]):
+        for end, side in ((0, "low"), (-1, "high")):
+            # A body is several voxels wide where it meets the face, and ringing is not.
+            face = np.abs(ndimage.uniform_filter(np.take(chi, end, axis), 3))
+            if chi.shape[axis] > 2 and face.max() > TOUCHING * height:
+                faces.append(f"{side} {name}")
+    if faces:
+        yield Caveat(
+            "edge",
+            f"the target touches the grid's edge (at {', '.join(faces)}), and whatever lies beyond "
+            "it distorts the image; enlarge grid.shape, or move grid.center",
+        )
+
+
+def structure(misfit: float, noise: float) -> Iterator[Caveat]:
+    excess = np.sqrt(max(misfit**2 - noise**2, 0))
+    if excess > max(STRUCTURE, OVER_NOISE * noise):
+        yield Caveat(
+            "structured-residual",
+            f"the residual has structure beyond the noise, {excess:.1%} of the data, and as much "
+            "again may have gone into the image; look at `dctmc plot data`, and check the "
+            "calibration and the grid",
+        )
+
+
+def doubt(chi: Array, spread: Spread) -> Iterator[Caveat]:
+    """`chi` has the grid's shape. Bars are weighed where they matter: in and around the target."""
+    prior = Field.like(chi)
+    voxels = np.linalg.norm(spread.voxels) / np.linalg.norm(chi)
+    broad = np.linalg.norm(spread.broad) / np.linalg.norm(prior.blurred(np.abs(chi).ravel()))
+    if broad > UNDETERMINED:
+        yield Caveat(
+            "undetermined",
+            f"the data do not determine the image: even its broad shape has error bars of "
+            f"{broad:.0%}. Measure from more sides, closer or at more frequencies; `dctmc plot "
+            "resolution` shows what a geometry can see",
+        )
+    elif voxels > PRIOR:
+        yield Caveat(
+            "prior",
+            f"the image rests on the prior: the data fix its broad shape, but its detail has error "
+            f"bars of {voxels:.0%}. Believe its edges only if the target is as simple as it looks; "
+            "higher frequencies or less noise would test them",
+        )
