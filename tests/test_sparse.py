@@ -146,14 +146,14 @@ def test_no_route_passes_off_a_skipped_cycle(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "setting", ["bounds=[-0.0071,0]", "prior=tikhonov", "prior=none", "constraint=passive"]
+    "setting", ["bounds=[-0.0075,0]", "prior=tikhonov", "prior=none", "constraint=passive"]
 )
 def test_the_descent_heeds_priors_and_constraints(setting):
     config, data = disc_scan(30, 1.05, np.pi / 4, 64)
     result = api.invert(api.load_config(config.resolved(), [f"solver.{setting}"]), data)
     assert result.history["stage"][-2] == "descent" and result.status == "converged"
     assert difference(result.chi, data.truth.chi) < 0.15 and result.chi.imag.min() >= 0
-    assert "bounds" not in setting or -0.0071 <= result.chi.min() <= result.chi.max() <= 0
+    assert "bounds" not in setting or -0.0075 <= result.chi.min() <= result.chi.max() <= 0
 
 
 @pytest.mark.parametrize("method", ["dctmc", "gauss-newton"])

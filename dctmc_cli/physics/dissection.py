@@ -236,7 +236,9 @@ class Factors:
         """Views (boxes, s, r) of the rows (rows, r) of each level."""
         shapes = [(len(b), v.inner.shape[1]) for b, v in zip(boxes, self.tree.levels, strict=True)]
         parts = np.split(rows, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
-        return [part.reshape(*shape, -1) for part, shape in zip(parts, shapes, strict=True)]
+        return [
+            part.reshape(*shape, rows.shape[1]) for part, shape in zip(parts, shapes, strict=True)
+        ]
 
     def expand(self, boxes: list[Array], solved: Array) -> Array:
         """The way down: the solutions (nodes, r) from their z (rows, r), in its precision."""

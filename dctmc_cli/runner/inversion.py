@@ -71,7 +71,11 @@ class Inversion:
         if self._screens:
             measurements, notes = screened(measurements)
             self._notes += notes
-        self._stops_early = not own_model and solver.family in ("fast", "gauss-newton")
+        self._stops_early = (
+            not own_model
+            and solver.model_error is None
+            and solver.family in ("fast", "gauss-newton")
+        )
         self._causes: list[Cause | None] = []
         self._empty = Image(np.zeros(grid.size), 1.0, np.arange(grid.size))
         self.problem = Problem(
@@ -154,12 +158,10 @@ class Inversion:
                 state = replace(state, status="diverged", reason=f"a step broke down ({error})")
             rows = (*self.moment.rows, self._row(len(self.moment.rows), state.stage, state.image))
             noise = solver.noise_level()
-            if (
-                self._stops_early
-                and state.status is None
-                and first_stall([r["misfit"] for r in rows], noise)
-            ):
-                cause = self._cause(min(row["misfit"] for row in rows))
+            if self._stops_early and state.status is None and first_stall(_misfits(rows), noise):
+                if self._found_outliers(state.image):
+                    return self._solve(after_step)
+                cause = self._cause(min(_misfits(rows)))
                 if cause and cause.certain:
                     state = replace(state, status="stagnated", reason="The run was cut short")
             self.moment = replace(self.moment, state=state, rows=rows, noise_level=noise)
@@ -179,10 +181,14 @@ class Inversion:
         self.problem = replace(self.problem, measurements=kept)
         self._causes.clear()
 
-    def _without_outliers(self, image: Image, predicted: Array) -> bool:
+    def _found_outliers(self, image: Image, predicted: Array | None = None) -> bool:
         """Leave out the entries that steered the fit, if any did, and prepare to fit again."""
         data = self.problem.measurements
         if not self._screens or image.misfit <= EXACT_MISFIT:
+            return False
+        try:
+            predicted = predict(self.problem, image) if predicted is None else predicted
+        except ForwardSolveError:
             return False
         found = outliers(data.scattered - predicted, data.survey)
         if not found.any() or self._outliers > MOST_OUTLIERS * data.scattered.size:
@@ -207,7 +213,7 @@ class Inversion:
                 result, reason = self.result(), f"the image cannot be simulated: {error}"
                 status = "diverged" if result.exit_code == 0 else result.status
                 return self._explained(replace(result, status=status, reason=reason))
-            if not self._without_outliers(image, predicted):
+            if not self._found_outliers(image, predicted):
                 break
         notes = self._notes + [f"{self._outliers:,} outliers"] * bool(self._outliers)
         result = assessed(self.problem, replace(self.result(), predicted=predicted), notes)
@@ -256,6 +262,12 @@ class Inversion:
             fingerprint=self.fingerprint,
             left_out=self._left_out if self._left_out.any() else None,
         )
+
+
+def _misfits(rows: tuple[Row, ...]) -> list[float]:
+    """Those of the fit in hand, which may not be the run's first."""
+    first = max((n for n, row in enumerate(rows) if row["stage"] == "start"), default=0)
+    return [row["misfit"] for row in rows[first:]]
 
 
 def _check_data(config: Config, data: Dataset) -> None:

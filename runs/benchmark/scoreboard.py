@@ -17,6 +17,10 @@ from dctmc_cli import api
 
 #: An image with a larger error ‖χ − χ_true‖/‖χ_true‖ is wrong.
 WRONG = 0.5
+#: One with a smaller error than this is good, and should not be called undetermined.
+GOOD = 0.15
+#: The target's voxels are those with over this share of its largest |χ|.
+TARGET = 0.05
 
 
 @dataclass(frozen=True)
@@ -35,13 +39,18 @@ class Board:
 
 @dataclass(frozen=True)
 class Score:
-    """`unrefined` is the error before the refinement, if there was one."""
+    """`unrefined` is the error before the refinement, if there was one.
+
+    `covered` is the share of the target's voxels whose truth lies within 2σ, for noisy data.
+    """
 
     error: float
     unrefined: float | None
     seconds: float
     status: str
     warned: bool
+    caveats: list[str]
+    covered: float | None
 
     @property
     def outcome(self) -> str:
@@ -68,7 +77,12 @@ def _score(scene: Path, board: Board) -> Score:
     refining = np.flatnonzero(result.history["stage"] == "refine")
     unrefined = float(result.history["eta_chi"][refining[0] - 1] / empty) if len(refining) else None
     warned = "warning:" in done.stderr
-    return Score(result.eta_chi / empty, unrefined, seconds, result.status, warned)
+    truth, covered = result.data.truth.chi, None
+    if result.uncertainty is not None and result.noise_level:
+        within = np.abs(result.chi - truth) <= 2 * result.uncertainty
+        covered = float(np.mean(within[np.abs(truth) > TARGET * np.abs(truth).max()]))
+    codes = [caveat.code for caveat in result.caveats]
+    return Score(result.eta_chi / empty, unrefined, seconds, result.status, warned, codes, covered)
 
 
 def scoreboard(folder: Path, board: Board) -> None:
@@ -84,12 +98,20 @@ def scoreboard(folder: Path, board: Board) -> None:
             (scene / "grid.yaml").write_text(json.dumps(config))
             api.write_data(scene / "data.h5", data)
         scenes.append(scene)
-    header = ("scene", "error", "before refinement", "seconds", "status", "outcome")
+    header = ("scene", "error", "before refinement", "seconds", "status", "caveats", "outcome")
     table(f"Scoreboard, seed {board.seed}", *header)
     scores = []
     with ThreadPoolExecutor(board.jobs) as pool:
         for scene, s in zip(scenes, pool.map(lambda at: _score(at, board), scenes), strict=True):
-            row(scene.name, s.error, s.unrefined or "", s.seconds, s.status, s.outcome)
+            row(
+                scene.name,
+                s.error,
+                s.unrefined or "",
+                s.seconds,
+                s.status,
+                " ".join(s.caveats),
+                s.outcome,
+            )
             scores.append(s)
     counts = Counter(score.outcome for score in scores)
     outcomes = ("solved", "failed and said so", "silently wrong")
@@ -99,4 +121,11 @@ def scoreboard(folder: Path, board: Board) -> None:
         float(np.median([score.error for score in scores])),
         f"{max((s.error / s.unrefined for s in scores if s.unrefined), default=1):.2f}×",
         round(sum(score.seconds for score in scores)),
+    )
+    good = [s for s in scores if s.error < GOOD]
+    shares = [s.covered for s in scores if s.covered is not None]
+    table("Doubt", "good images called undetermined", "truth within 2σ on 80% of the target")
+    row(
+        f"{sum('undetermined' in s.caveats for s in good)} of {len(good)}",
+        f"{sum(share >= 0.8 for share in shares)} of {len(shares)}",
     )

@@ -148,7 +148,7 @@ def normalise(path: Path, raw: RawData, options: ImportOptions) -> Dataset:
             "%s: has no incident field, so the modelled one is subtracted from the total", path
         )
         field = field - np.array([survey.direct(complex(wavenumber)) for wavenumber in k])
-    live = ~np.isnan(field).all(axis=(1, 2)) | np.isnan(field).all()
+    live = ~np.isnan(data.scattered).all(axis=(1, 2)) | np.isnan(raw.fields[role]).all(axis=(1, 2))
     record = {key: value for key, value in asdict(options).items() if value}
     record |= {
         "file": path.name,

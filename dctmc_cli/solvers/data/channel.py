@@ -43,7 +43,7 @@ class Channel:
         self.k = k
         self.kh = k * self.grid.spacing
         self.self_term = self_term(self.kh, self.grid.ndim)
-        self._entries = (index, *np.ix_(detectors, sources))
+        self._index, self._pairs = index, np.ix_(detectors, sources)
         self.mask = measured[np.ix_(detectors, sources)]
         self.data = np.where(self.mask, self.select(problem.measurements.scattered), 0)
         self.count = int(self.mask.sum())
@@ -54,7 +54,7 @@ class Channel:
 
     def select(self, fields: Array) -> Array:
         """This channel's part of an array (frequencies, detectors, sources)."""
-        return fields[self._entries]
+        return fields[self._index][self._pairs]
 
     def detector_rows(self, voxels: Array) -> Array:
         """A (detectors, n)."""

@@ -94,7 +94,10 @@ def _is_noise(field: Array, survey: Survey) -> bool:
     if survey.monostatic:
         alike.append(np.vdot(np.triu(data, 1), np.triu(data.T, 1)).real * 2 / power.sum())
     # The fourth moment of complex noise is twice the square of the second; of real noise, thrice.
-    even = np.mean(power**2) < 3.5 * np.mean(power) ** 2
+    even = 1.6 < np.mean(power**2) / np.mean(power) ** 2 < 3.5
+    # A wave that is sampled too coarsely has a random phase, but its size still varies smoothly.
+    sizes = mask * (np.abs(data) - np.sqrt(power).mean())
+    alike += [likeness(sizes, mask, survey.detectors), likeness(sizes.T, mask.T, survey.sources)]
     scatter = 0.05 + 3 / np.sqrt(mask.sum())
     return bool(even and max(np.abs(alike)) < scatter and leading_svd(data, 1)[1][0] < 1.25 * edge)
 

@@ -13,6 +13,8 @@ from dctmc_cli.solvers.fast.solver import FastSolver
 
 #: A mistake is named if undoing it cuts the misfit to this share. Under the second, it is certain.
 LIKELY, CERTAIN = 0.5, 0.3
+#: A smaller misfit than this may yet pass as a floor, so it never cuts a run short.
+GROSS = 0.12
 #: What the coarse voxels of a trial may leave unexplained, beside the noise.
 ROUGHNESS = 0.012
 #: A later suspect, which has more to adjust, must cut the best misfit so far to this share.
@@ -105,4 +107,5 @@ def find_cause(problem: Problem, reached: float) -> Cause | None:
         return None
     evidence = f"A quick fit then misses the data by {least:.1%}, and otherwise by {plain:.0%}"
     floor = np.hypot(channel.level, ROUGHNESS)
-    return Cause(f"{named}. {evidence}", bool(least < min(CERTAIN * plain, 3 * floor)))
+    certain = plain > GROSS and least < min(CERTAIN * plain, 3 * floor)
+    return Cause(f"{named}. {evidence}", bool(certain))

@@ -11,7 +11,6 @@ from dctmc_cli.physics.grid import Grid
 from dctmc_cli.physics.survey import Survey
 from dctmc_cli.solvers.data.consistency import focus
 from dctmc_cli.solvers.diagnosis.trial import Fitted, Freedom, Scan
-from dctmc_cli.solvers.judging.verdict import LARGEST_GAIN_ERROR
 
 #: A fitted scale within this factor of a well-known one is taken for that.
 NEAR = 1.35
@@ -101,7 +100,8 @@ def _units(scan: Scan) -> Iterator[Suspect]:
     frequency = "frequency looks wrong: the wavenumbers should be {}; check --frequency-unit"
     length = "length looks wrong: the positions should be {}; check --length-unit and grid.spacing"
     for factor in [f for unit in UNITS for f in (unit, 1 / unit)]:
-        change = f"{round(max(factor, 1 / factor), 2):,.10g} times {'larger' if factor > 1 else 'smaller'}"
+        change = f"{round(max(factor, 1 / factor), 2):,.10g} times "
+        change += "larger" if factor > 1 else "smaller"
         moved = _stretched(scan.survey, factor)
         found[replace(scan, k=scan.k * factor)] = frequency.format(change) + " and --length-unit"
         if not USUAL_DISTANCE[0] < _distance(scan) < USUAL_DISTANCE[1] / 5:
@@ -137,7 +137,7 @@ def _echo_centre(scan: Scan) -> Array:
     low, high = survey.positions.min(axis=0), survey.positions.max(axis=0)
     around = np.minimum(low, grid.center - 2 * half), np.maximum(high, grid.center + 2 * half)
     wide = np.where(high - low > half, [low, high], around)
-    points = random.uniform(*wide, (6000, grid.ndim))
+    points = random.uniform(wide[0], wide[1], (6000, grid.ndim))
     points = points[cdist(points, survey.positions).min(axis=1) > grid.spacing]
     return np.average(points, axis=0, weights=focus(scan.field, survey, scan.k, points) ** 6)
 
@@ -157,10 +157,10 @@ def _placement(scan: Scan) -> Iterator[Suspect]:
 def _gains(scan: Scan, fit: Fitted) -> str | None:
     deviation = float(np.sqrt(2) * np.std(fit.gains))
     sentence = (
-        f"The transducers' gains look unequal, by about {deviation:.0%} a pair: import with "
+        f"The transducers' gains look unequal, by about {deviation:.1%} a pair: import with "
         "--reference, or with --calibrate fit"
     )
-    return sentence if deviation > LARGEST_GAIN_ERROR else None
+    return sentence if deviation > 0.005 else None
 
 
 def _loss(scan: Scan, fit: Fitted) -> str | None:

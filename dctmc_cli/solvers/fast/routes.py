@@ -48,9 +48,9 @@ def _completing(stages: Stages) -> list[Route]:
     if stages.precise(0):
         exact = [Route(lower=-np.inf), Route(1.5, firm=True)]
         if stages.problem.model_error == 0:
-            return [*exact, Route(lower=0, firm=True), Route(4.0)]
+            return [*exact, Route(lower=0, firm=True)]
         # Noise-free data need not come from our voxel model, so some routes allow for an error.
-        return [exact[0], Route(0, 1e-3), Route(0.3, 1e-2), exact[1], Route(1.0, 1e-2, 1e-4)]
+        return [exact[0], Route(0, 1e-3), Route(0.3, 1e-2), exact[1]]
     # With no noise to go by, the modes that matter are those above a small error.
     ceilings = [channel.ceiling for channel in channels if not channel.noise]
     assumed = float(np.clip(max(ceilings), 1e-6, 1e-3)) if ceilings else 0.0
@@ -60,7 +60,6 @@ def _completing(stages: Stages) -> list[Route]:
         Route(0, assumed),
         Route(0, max(assumed, 3e-3), 1e-3, lower=0),
         Route(-0.2, assumed, 3e-2, lower=-np.inf),
-        Route(0.5, 1e-2, 3e-4),
     ]
     direct = Route(1.0, assumed, completion=False)
     # Few transducers leave most of T free, and completion with little to hold on to.

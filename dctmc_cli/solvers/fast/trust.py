@@ -40,7 +40,7 @@ def believed(stages: Stages, route: Route, ends: Sequence[Candidate]) -> bool:
     """A misfit above the noise may be a false minimum, even if the model's error could cause it.
 
     So it needs a witness: a second route with the same image, several frequencies that share it,
-    or a descent that met no cycle to skip.
+    or a descent that met no cycle to skip, or started with the right number of them.
     """
     best = best_of(ends)
     if best.fitted:
@@ -48,6 +48,7 @@ def believed(stages: Stages, route: Route, ends: Sequence[Candidate]) -> bool:
     size = np.linalg.norm(best.image.chi)
     same = sum(np.linalg.norm(end.image.chi - best.image.chi) < SAME_IMAGE * size for end in ends)
     witnessed = same > 1 or len(stages.ladder) > 1 or (route.descend and _weak(stages, best))
+    witnessed = witnessed or (route.rays and best is ends[-1])
     witnessed = witnessed or best.misfit < FAR_BETTER * route.assumed
     return witnessed and verdict_on(stages, best).explained
 

@@ -14,8 +14,10 @@ from dctmc_cli.solvers.judging.uncertainty import Field, Spread
 VOXELS_PER_WAVELENGTH = 6
 #: Inside the target, whose contrast the image may overshoot, this many are enough.
 VOXELS_INSIDE = 4.5
-#: The error bars over the image: of its broad shape for `undetermined`, of its voxels for `prior`.
-UNDETERMINED, PRIOR = 0.5, 0.6
+#: The error bars over the prior's: of broad shapes anywhere, and of the voxels of the target.
+UNDETERMINED, PRIOR = 0.22, 0.42
+#: So few numbers give a body's place and strength at best, and the prior then invents its size.
+FEWEST_NUMBERS = 25
 #: A face of the grid touches the target if it holds this share of the image's amplitude.
 TOUCHING = 0.5
 #: A residual beyond the noise matters if it is over this share of the data, and of the noise.
@@ -83,16 +85,19 @@ def structure(misfit: float, noise: float) -> Iterator[Caveat]:
 
 
 def doubt(chi: Array, spread: Spread) -> Iterator[Caveat]:
-    """`chi` has the grid's shape. Bars are weighed where they matter: in and around the target."""
-    prior = Field.like(chi)
-    voxels = np.linalg.norm(spread.voxels) / np.linalg.norm(chi)
-    broad = np.linalg.norm(spread.broad) / np.linalg.norm(prior.blurred(np.abs(chi).ravel()))
-    if broad > UNDETERMINED:
+    """`chi` has the grid's shape."""
+    prior, size = Field.like(chi), np.abs(chi).ravel()
+    # With these weights, a² is the mean of χ² itself.
+    voxels = np.linalg.norm(size * spread.voxels) / np.linalg.norm(size**2)
+    broad = np.sqrt(np.mean(spread.broad**2) / np.mean(prior.broad_variance())) / prior.amplitude
+    few = spread.numbers < min(FEWEST_NUMBERS, chi.size / 4)
+    if few or broad > UNDETERMINED:
+        why = f"even bodies of its size could be wrong by {broad:.0%} of its contrast unnoticed"
+        why = f"they fix only about {spread.numbers:.0f} numbers" if few else why
         yield Caveat(
             "undetermined",
-            f"the data do not determine the image: even its broad shape has error bars of "
-            f"{broad:.0%}. Measure from more sides, closer or at more frequencies; `dctmc plot "
-            "resolution` shows what a geometry can see",
+            f"the data do not determine the image: {why}. Measure from more sides, closer or at "
+            "more frequencies; `dctmc plot resolution` shows what a geometry can see",
         )
     elif voxels > PRIOR:
         yield Caveat(

@@ -12,7 +12,7 @@ wide, and around each point J is a filter.
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -43,10 +43,14 @@ LEAST_ERROR = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """The standard deviation (N,) of Re χ, and that of its mean over about ℓ/2."""
+    """The standard deviation (N,) of Re χ, and that of its mean over about ℓ/2.
+
+    `numbers` is γ, the count of the unknowns that the data determine.
+    """
 
     voxels: Array
     broad: Array
+    numbers: float
 
 
 @dataclass(frozen=True)
@@ -181,7 +185,9 @@ def _sketched(channels: list[Channel], chi: Array, errors: list[float], prior: F
         1 - np.einsum("rn,rn->n", learnt, learnt),
         prior.broad_variance() - np.sum(prior.blurred(learnt) ** 2, axis=0),
     )
-    return Spread(*(prior.amplitude * np.sqrt(np.maximum(part, 1e-12)) for part in left))
+    voxels, broad = (prior.amplitude * np.sqrt(np.maximum(part, 1e-12)) for part in left)
+    inverse = linalg.lapack.dtrtri(factor, lower=1)[0]
+    return Spread(voxels, broad, float(len(real) - np.sum(inverse**2)))
 
 
 def _filtered(channels: list[Channel], errors: list[float], prior: Field) -> Spread:
@@ -189,11 +195,11 @@ def _filtered(channels: list[Channel], errors: list[float], prior: Field) -> Spr
     grid = channels[0].grid
     padded, count = padded_shape(grid), 5 if grid.ndim == 2 else 3
     waves, decay = np.ix_(*(2 * np.pi * fft.fftfreq(n) for n in padded)), np.exp(-1 / prior.length)
-    spectrum = math.prod((1 - decay**2) / (1 - 2 * decay * np.cos(w) + decay**2) for w in waves)
+    spectrum = np.asarray(math.prod(1 / (1 - 2 * decay * np.cos(w) + decay**2) for w in waves))
     spectrum *= prior.amplitude**2 / spectrum.mean()
     bell = np.exp(-sum(w**2 for w in waves) * prior.blur**2)
     steps = itertools.product(np.linspace(-0.45, 0.45, count), repeat=grid.ndim)
-    variances = []
+    variances, shares = [], []
     for point in grid.center + grid.spacing * np.array(list(steps)) * grid.shape:
         gain = sum(
             illumination(c, point[None])
@@ -203,9 +209,11 @@ def _filtered(channels: list[Channel], errors: list[float], prior: Field) -> Spr
         )
         left = 1 / (1 / spectrum + (2 if channels[0].problem.constraint.real else 1) * gain)
         variances.append((left.mean(), np.mean(bell * left)))
+        shares.append(1 - np.mean(left / spectrum))
     lattices = np.sqrt(variances).T.reshape(2, *[count] * grid.ndim)
     zoom = np.divide(grid.shape, count)
-    return Spread(*(ndimage.zoom(part, zoom, order=1, mode="nearest").ravel() for part in lattices))
+    voxels, broad = (ndimage.zoom(part, zoom, order=1, mode="nearest").ravel() for part in lattices)
+    return Spread(voxels, broad, float(np.mean(shares) * grid.size))
 
 
 def spread(channels: list[Channel], chi: Array, errors: list[float], prior: Field) -> Spread:
@@ -244,5 +252,5 @@ def resolution(problem: Problem, noise: float) -> Resolution:
     for channel in channels:
         channel.rms = typical_field(channel, prior)
     bars = spread(channels, np.zeros(grid.size), [noise] * len(channels), prior)
-    left = Spread(bars.voxels, bars.broad / np.sqrt(prior.broad_variance()))
+    left = replace(bars, broad=bars.broad / np.sqrt(prior.broad_variance()))
     return Resolution(left, prior.length * grid.spacing, noise)
