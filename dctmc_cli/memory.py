@@ -1,6 +1,7 @@
 """How much memory there is, and how to speak of it."""
 
 import contextlib
+import ctypes
 import os
 import re
 from pathlib import Path
@@ -26,6 +27,15 @@ def available_memory() -> int:
             with contextlib.suppress(OSError, ValueError):
                 sizes.append(int(("/sys/fs/cgroup" / folder / "memory.max").read_text()))
     return min((size for size in sizes if size > 0), default=16 * 2**30)
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse large blocks. A fresh one costs a page fault for every 4 KB of it."""
+    trim_threshold, mmap_max, arena_max = -1, -4, -8
+    with contextlib.suppress(AttributeError, OSError, TypeError, ValueError):
+        if os.confstr("CS_GNU_LIBC_VERSION"):
+            for option, value in ((trim_threshold, 2**31 - 1), (mmap_max, 0), (arena_max, 1)):
+                ctypes.CDLL(None).mallopt(option, value)
 
 
 def format_bytes(size: float) -> str:

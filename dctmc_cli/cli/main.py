@@ -10,6 +10,7 @@ import click
 from dctmc_cli import __version__
 from dctmc_cli.cli import compute, convert, inspect, plot, sweep
 from dctmc_cli.errors import DctmcError, InputError, Interrupted
+from dctmc_cli.memory import keep_freed_memory
 from dctmc_cli.signals import interruptible
 
 
@@ -83,6 +84,7 @@ for _command in (
 def main() -> None:
     # NumPy and SciPy each bring an OpenBLAS whose idle threads spin, slowing the other's.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
+    keep_freed_memory()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

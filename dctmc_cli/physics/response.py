@@ -22,6 +22,9 @@ from dctmc_cli.physics.threads import threaded_map
 COARSER, WORTH_COARSENING = 1.25, 10_000
 #: The half-width, in coarse voxels, of the windowed sinc that carries χ to them.
 TAPS = 6
+#: With this many times more detectors than sources, solving for the sources' fields is quicker,
+#: while A has fewer entries than that.
+LOPSIDED, VOLUME_ENTRIES = 6, 2 * 10**7
 
 
 class Model(Protocol):
@@ -96,6 +99,9 @@ def model_for(grid: Grid, survey: Survey, k: complex, highest: complex, backend:
     """No frequency gets fewer voxels to a wavelength than the `highest` has on the user's grid."""
     if not backend.has_stencil(k * grid.spacing, grid.shape):
         return VolumeModel(grid, survey, k, backend.within(0))
+    many = len(survey.detectors)
+    if many > LOPSIDED * len(survey.sources) and many * grid.size < VOLUME_ENTRIES:
+        return VolumeModel(grid, survey, k, backend.within(np.inf))
     factor = min(highest.real / k.real, min(grid.shape) / (4 * TAPS))
     if factor >= COARSER and grid.size >= WORTH_COARSENING:
         coarse = CoarseModel(grid, survey, k, factor)

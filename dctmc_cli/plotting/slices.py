@@ -103,7 +103,7 @@ def _uncertainty(result: Result, view: View) -> list[Strip]:
     if truth and view.quantity.name == "chi":
         values = values / truth.contrast
     # Where ε is near 0, the speed's error has no bound.
-    colours = value_colours(0, np.percentile(np.nan_to_num(values), 99.9), "magma")
+    colours = value_colours(0, 1.1 * np.percentile(np.nan_to_num(values), 99.9), "magma")
     bar = f"σ of {view.label(truth)}"
     return [Strip("uncertainty", values, result.grid, colours, bar, result.data.length_unit)]
 

@@ -9,7 +9,7 @@ from dctmc_cli.files.result import Result
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.forward import scattered_field
 from dctmc_cli.solvers.base import Image, Problem
-from dctmc_cli.solvers.data.channel import EXACT_MISFIT, Channel, channels_of
+from dctmc_cli.solvers.data.channel import EXACT_MISFIT, Channel
 from dctmc_cli.solvers.judging import caveats
 from dctmc_cli.solvers.judging.uncertainty import Field, spread, wave_count
 from dctmc_cli.solvers.judging.verdict import white_noise
@@ -39,10 +39,10 @@ def _entry_error(channel: Channel, misfit: float, noise: float) -> float:
     return float(np.sqrt(noise**2 + excess * channel.count / samples))
 
 
-def assessed(problem: Problem, result: Result, notes: list[str]) -> Result:
+def assessed(channels: list[Channel], result: Result, notes: list[str]) -> Result:
     """With its misfit, uncertainty and caveats. `notes` say which data were left out."""
     assert result.predicted is not None
-    channels, chi, found = channels_of(problem), result.chi, [*caveats.left_out(notes)]
+    problem, chi, found = channels[0].problem, result.chi, [*caveats.left_out(notes)]
     residuals = [c.data - c.mask * c.select(result.predicted) for c in channels]
     energies, lefts = [c.energy for c in channels], [np.linalg.norm(r) ** 2 for r in residuals]
     misfit = float(np.sqrt(sum(lefts) / sum(energies)))

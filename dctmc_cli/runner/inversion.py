@@ -20,9 +20,9 @@ from dctmc_cli.runner.conclusion import assessed, predict
 from dctmc_cli.runner.geometry import check_in_view, check_placement, warn_if_coarse
 from dctmc_cli.runner.plan import plan_inversion
 from dctmc_cli.solvers.base import Image, Problem, Restart, State
-from dctmc_cli.solvers.data.channel import EXACT_MISFIT
+from dctmc_cli.solvers.data.channel import EXACT_MISFIT, Channel, overall_noise
 from dctmc_cli.solvers.data.screening import MOST_OUTLIERS, outliers, screened
-from dctmc_cli.solvers.diagnosis.cause import NO_CAUSE, Cause, find_cause, first_stall
+from dctmc_cli.solvers.diagnosis.cause import CUT_SHORT, GROSS, NO_CAUSE, find_cause, first_stall
 
 log = logging.getLogger(__name__)
 
@@ -76,7 +76,7 @@ class Inversion:
             and solver.model_error is None
             and solver.family in ("fast", "gauss-newton")
         )
-        self._causes: list[Cause | None] = []
+        self._channels: list[Channel] = []
         self._empty = Image(np.zeros(grid.size), 1.0, np.arange(grid.size))
         self.problem = Problem(
             grid,
@@ -149,6 +149,7 @@ class Inversion:
         if isinstance(state := self.moment.state, Restart) and state.image.chi.any():
             problem = replace(problem, initial=state.image.chi)
         solver = self.config.solver.build(problem)
+        self._channels = solver.channels
         while (state := self.moment.state) is None or state.status is None:
             try:
                 fresh = state is None or isinstance(state, Restart)
@@ -157,29 +158,23 @@ class Inversion:
                 state = state or State(image=self._empty, stage="start")
                 state = replace(state, status="diverged", reason=f"a step broke down ({error})")
             rows = (*self.moment.rows, self._row(len(self.moment.rows), state.stage, state.image))
-            noise = solver.noise_level()
+            noise = overall_noise(solver.channels)
             if self._stops_early and state.status is None and first_stall(_misfits(rows), noise):
                 if self._found_outliers(state.image):
                     return self._solve(after_step)
-                cause = self._cause(min(_misfits(rows)))
+                cause = find_cause(self._channels, min(_misfits(rows)), GROSS)
                 if cause and cause.certain:
-                    state = replace(state, status="stagnated", reason="The run was cut short")
+                    reason = f"{cause.sentence}. {CUT_SHORT}"
+                    state = replace(state, status="stagnated", reason=reason)
             self.moment = replace(self.moment, state=state, rows=rows, noise_level=noise)
             if after_step:
                 after_step(rows[-1])
         return state
 
-    def _cause(self, reached: float) -> Cause | None:
-        if not self._causes:
-            log.info("testing the usual mistakes")
-            self._causes.append(find_cause(self.problem, reached))
-        return self._causes[0]
-
     def _leave_out(self, entries: Array) -> None:
         data = self.data.measurements
         kept = replace(data, scattered=np.where(entries, np.nan, data.scattered))
         self.problem = replace(self.problem, measurements=kept)
-        self._causes.clear()
 
     def _found_outliers(self, image: Image, predicted: Array | None = None) -> bool:
         """Leave out the entries that steered the fit, if any did, and prepare to fit again."""
@@ -216,7 +211,7 @@ class Inversion:
             if not self._found_outliers(image, predicted):
                 break
         notes = self._notes + [f"{self._outliers:,} outliers"] * bool(self._outliers)
-        result = assessed(self.problem, replace(self.result(), predicted=predicted), notes)
+        result = assessed(self._channels, replace(self.result(), predicted=predicted), notes)
         for caveat in result.caveats:
             log.warning("%s", caveat.message)
         return self._explained(result)
@@ -226,9 +221,10 @@ class Inversion:
         family, reason = self.config.solver.family, result.reason
         # On data that our own model made, only a method that ought to fit them is worth the time.
         doubtful = self.problem.model_error != 0 or family in ("fast", "gauss-newton")
-        if result.exit_code == 0 or not doubtful or "raise" in reason:
+        # A limit that the user can raise, or a mistake that ended the run, is cause enough.
+        if result.exit_code == 0 or not doubtful or "raise" in reason or CUT_SHORT in reason:
             return result
-        if cause := self._cause(result.misfit):
+        if cause := find_cause(self._channels, result.misfit):
             return replace(result, reason=f"{cause.sentence}. {reason[0].upper()}{reason[1:]}")
         return replace(result, reason=f"{reason}. {NO_CAUSE}") if family != "linear" else result
 

@@ -105,9 +105,9 @@ class Restart(State):
 class Solver(Protocol):
     """`step` depends on the state alone, so a resumed run repeats an uninterrupted one."""
 
+    #: The `data.channel.Channel` of each frequency, with all that has been worked out about it.
+    channels: list[Any]
+
     def start(self) -> State: ...
 
     def step(self, state: Any) -> State: ...
-
-    def noise_level(self) -> float | None:
-        """The noise relative to the data, as stated or estimated; None if it cannot be seen."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dctmc_cli.solvers.base import Problem, State
-from dctmc_cli.solvers.data.channel import channels_of, overall_noise
+from dctmc_cli.solvers.data.channel import channels_of
 from dctmc_cli.solvers.descent.pace import Position
 from dctmc_cli.solvers.descent.stages import Stage, Stages
 from dctmc_cli.solvers.judging.verdict import judge
@@ -29,10 +29,8 @@ class GaussNewtonSolver:
     def __init__(self, problem: Problem, options: GaussNewtonOptions) -> None:
         self.problem = problem
         self.options = options
-        self.stages = Stages(problem, channels_of(problem))
-
-    def noise_level(self) -> float | None:
-        return overall_noise(self.stages.channels)
+        self.channels = channels_of(problem)
+        self.stages = Stages(problem, self.channels)
 
     def _state(self, plan: Stage, position: Position) -> GaussNewtonState:
         image = self.stages.image(plan, position)

@@ -8,7 +8,12 @@ from dctmc_cli.physics import Array
 from dctmc_cli.physics.green import self_term
 from dctmc_cli.physics.survey import Survey
 from dctmc_cli.solvers.base import Problem
-from dctmc_cli.solvers.data.consistency import leading_span, sampled_rows
+from dctmc_cli.solvers.data.consistency import (
+    leading_span,
+    likeness,
+    sampled_rows,
+    unreachable_part,
+)
 from dctmc_cli.solvers.data.fill import Filled, fill_missing
 from dctmc_cli.solvers.data.noise import (
     matrix_noise,
@@ -112,6 +117,17 @@ class Channel:
         if self.kh.real * max(self.grid.shape) < 2 * np.pi:
             return None
         return travel_times(self.data, self.mask, self.survey, self.k, self.grid)
+
+    @cached_property
+    def instrument_error(self) -> float:
+        """The relative size of what no target could cause, if that is not just white noise."""
+        part = unreachable_part(self.data, self.mask, *sampled_rows(self.grid, self.survey, self.k))
+        if part is None:
+            return 0.0
+        size = float(np.linalg.norm(part) / np.sqrt(self.energy))
+        # The fit's own truncation leaves a little, too.
+        coloured = likeness(part, self.mask, self.survey.detectors) > 0.2
+        return size if coloured and size > 3e-3 else 0.0
 
     @cached_property
     def ceiling(self) -> float:

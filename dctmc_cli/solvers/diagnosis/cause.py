@@ -1,15 +1,18 @@
 """Which of the usual mistakes, if any, keeps the data from being explained."""
 
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dctmc_cli.physics.survey import Measurements
 from dctmc_cli.solvers.base import Problem
-from dctmc_cli.solvers.data.channel import channels_of
+from dctmc_cli.solvers.data.channel import Channel
 from dctmc_cli.solvers.diagnosis.mistakes import Suspect, suspects
 from dctmc_cli.solvers.diagnosis.trial import Fitted, Freedom, Scan, Trial
 from dctmc_cli.solvers.fast.solver import FastSolver
+
+log = logging.getLogger(__name__)
 
 #: A mistake is named if undoing it cuts the misfit to this share. Under the second, it is certain.
 LIKELY, CERTAIN = 0.5, 0.3
@@ -26,6 +29,7 @@ WIDE_STEPS = 8
 #: A run has stalled if so many steps leave that share of its misfit, and that is still this large.
 PATIENCE, STALLED, LARGE = 3, 0.75, 0.03
 
+CUT_SHORT = "The run was cut short"
 NO_CAUSE = (
     "None of the usual mistakes accounts for that, so the run may be in a false minimum: add a "
     "lower frequency, or a rough image with --start. If the model really is this far off, state "
@@ -82,9 +86,12 @@ def _hear(problem: Problem, suspect: Suspect, goal: float) -> tuple[float, str |
     return fits[best].misfit, suspect.name(best, fits[best])
 
 
-def find_cause(problem: Problem, reached: float) -> Cause | None:
-    """For data that a solver has fitted to a misfit of `reached`. Only one frequency is used."""
-    channel = channels_of(problem)[0]
+def find_cause(channels: list[Channel], reached: float, worth: float = 0.0) -> Cause | None:
+    """For data that a solver has fitted to a misfit of `reached`. Only one frequency is used.
+
+    Nothing is tested if the data as they are can be fitted to within `worth`.
+    """
+    channel, problem = channels[0], channels[0].problem
     field = np.where(channel.mask, channel.data, np.nan)
     scan = Scan(field, channel.survey, channel.k, problem.grid)
     data = Measurements(scan.survey, np.array([scan.k]), field[None])
@@ -92,10 +99,11 @@ def find_cause(problem: Problem, reached: float) -> Cause | None:
     # A mistake can make the noise look larger than it is, so its estimate is trusted only so far.
     goal = float(np.hypot(min(channel.level, 0.02), ROUGHNESS / 3))
     plain = _fit(problem, scan, set(), goal).misfit
-    if scan.coarse_grid() is None or len(channels_of(problem)) == 1:
+    if len(channels) == 1:
         plain = min(plain, max(reached, plain / 2))
-    if plain * LIKELY < goal:
+    if plain < max(worth, goal / LIKELY):
         return None
+    log.info("testing the usual mistakes")
     least, named = plain * LIKELY / BETTER, None
     for suspect in suspects(scan, problem.constraint.real):
         misfit, sentence = _hear(problem, suspect, goal)

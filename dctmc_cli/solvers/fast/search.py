@@ -167,8 +167,8 @@ class Search:
             return lost(rough) and len(voxels) > GAMBLE_VOXELS
         if len(voxels) > min(NEWTON_VOXELS, self.problem.max_voxels):
             return True
-        # A descent that is stuck far from the data is in a minimum, which Newton won't leave.
-        if rough.image.misfit > CLOSE and not verdict_on(stages, rough).explained:
+        # So far from the data it is a false minimum or the model's floor: Newton leaves neither.
+        if rough.image.misfit > CLOSE:
             return True
         sharp = Coverage(self.grid, stages.channels).unseen_share(rough.image.chi) > RESOLVED
         return (

@@ -10,7 +10,7 @@ import numpy as np
 
 from dctmc_cli.physics import Array
 from dctmc_cli.solvers.base import Image, Problem, State
-from dctmc_cli.solvers.data.channel import channels_of, overall_noise
+from dctmc_cli.solvers.data.channel import channels_of
 from dctmc_cli.solvers.descent.pace import Position
 from dctmc_cli.solvers.descent.stages import Stage, Stages
 from dctmc_cli.solvers.fast.plan import plan
@@ -39,11 +39,9 @@ class FastSolver:
     def __init__(self, problem: Problem, max_iterations: int | None = None) -> None:
         self.problem = problem
         self.max_iterations = max_iterations
-        self.stages = Stages(problem, channels_of(problem))
+        self.channels = channels_of(problem)
+        self.stages = Stages(problem, self.channels)
         self._plan: tuple[tuple[Candidate, ...], Steps[tuple[Candidate, Verdict]]] | None = None
-
-    def noise_level(self) -> float | None:
-        return overall_noise(self.stages.channels)
 
     def start(self) -> FastState:
         problem = self.problem

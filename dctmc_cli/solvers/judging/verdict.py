@@ -16,8 +16,6 @@ from dctmc_cli.solvers.base import Image, Status
 from dctmc_cli.solvers.data.channel import EXACT_MISFIT, Channel
 from dctmc_cli.solvers.data.consistency import (
     likeness,
-    sampled_rows,
-    unreachable_part,
     without_gains,
 )
 from dctmc_cli.solvers.data.noise import white_share
@@ -134,18 +132,6 @@ def _stencil_error(channel: Channel, image: Image) -> float:
     return min(stencil_difference(channel.kh, image.chi), LARGEST_STENCIL_ERROR) if used else 0.0
 
 
-def _instrument_error(channel: Channel) -> float:
-    """The relative size of what no target could cause, if that is not just white noise."""
-    rows = sampled_rows(channel.grid, channel.survey, channel.k)
-    part = unreachable_part(channel.data, channel.mask, *rows)
-    if part is None:
-        return 0.0
-    size = float(np.linalg.norm(part) / np.sqrt(channel.energy))
-    # The fit's own truncation leaves a little, too.
-    coloured = likeness(part, channel.mask, channel.survey.detectors) > 0.2
-    return size if coloured and size > 3e-3 else 0.0
-
-
 def unresolved(channels: list[Channel], chi: Array) -> bool:
     """Whether the image holds waves too short for its voxels: its fit is then an accident."""
     return bool(abs(channels[-1].kh) * np.sqrt(np.abs(1 + 4 * np.pi * chi).max()) > np.pi)
@@ -228,7 +214,7 @@ def _floor(channels: list[Channel], image: Image, misfit: float) -> str | None:
         return None
     if excess <= voxels:
         return f"the voxel model's own error ({voxels:.2g})"
-    instrument = rms([_instrument_error(channel) for channel in channels])
+    instrument = rms([channel.instrument_error for channel in channels])
     if misfit <= INSTRUMENT_FACTOR * instrument:
         return f"the instrument's error (at least {instrument:.2g})"
     fits = [(*without_gains(c.data, _model(c, image)), c.energy) for c in channels]

@@ -9,7 +9,7 @@ from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.forward import scattered_field
 from dctmc_cli.solvers.base import Image, Problem, State
-from dctmc_cli.solvers.data.channel import Channel, channels_of, overall_misfit, overall_noise
+from dctmc_cli.solvers.data.channel import Channel, channels_of, overall_misfit
 from dctmc_cli.solvers.data.modes import Modes
 from dctmc_cli.solvers.data.side import GRAM_CUT
 from dctmc_cli.solvers.descent.normal import NormalEquations
@@ -62,9 +62,6 @@ class LinearSolver:
         self.options = options
         self.channels = channels or channels_of(problem)
         self.voxels = np.arange(problem.grid.size)
-
-    def noise_level(self) -> float | None:
-        return overall_noise(self.channels)
 
     @cached_property
     def _linearized(self) -> list[tuple[Modes, Array, Array]]:

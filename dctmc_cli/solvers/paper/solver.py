@@ -9,7 +9,7 @@ from dctmc_cli.physics import Array
 from dctmc_cli.physics.polarizability import polarizability, susceptibility
 from dctmc_cli.solvers.base import Image, Problem, State
 from dctmc_cli.solvers.constraints import constrain_reciprocal
-from dctmc_cli.solvers.data.channel import Channel, channels_of, overall_misfit, overall_noise
+from dctmc_cli.solvers.data.channel import Channel, channels_of, overall_misfit
 from dctmc_cli.solvers.data.modes import Modes
 from dctmc_cli.solvers.linear.solver import LinearOptions, LinearSolver
 from dctmc_cli.solvers.paper.known_block import Diagonalisation, KnownBlock, Model
@@ -80,9 +80,6 @@ class DctmcSolver:
         self.channels = channels_of(problem)
         self._blocks: tuple[tuple[bytes, bool], list[KnownBlock]] | None = None
         self._model: tuple[Image, Model] | None = None
-
-    def noise_level(self) -> float | None:
-        return overall_noise(self.channels)
 
     def _known_blocks(self, voxels: Array, single: bool) -> list[KnownBlock]:
         """The known blocks, whose SVDs are redone whenever the domain shrinks."""
