@@ -2,8 +2,10 @@
 
 import codecs
 import difflib
-from collections.abc import Iterable
+import io
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import IO
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.memory import format_bytes
@@ -32,32 +34,59 @@ def read_bytes(path: Path, limit: int) -> bytes:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
 
 
-def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
-    """The text of a file of at most `limit` bytes, with "\\n" for every kind of line end.
+def _encoding(head: bytes, opened: Callable[[], IO[bytes]]) -> str:
+    """Bytes that are not UTF-8 give "", and are read as Windows-1252.
 
-    Bytes that are not UTF-8 are read as Windows-1252. That guess cannot change a number or a
-    key, since those are ASCII.
+    That guess cannot change a number or a key, since those are ASCII.
     """
-    raw = b"" if path.is_file() and path.stat().st_size > limit else read_bytes(path, limit + 1)
-    if len(raw) > limit or (not raw and path.stat().st_size > limit):
-        raise InputError(f"{path}: is larger than the limit of {format_bytes(limit)} for its kind")
-    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    head = raw[:400]
-    if encoding is None and head.count(0) > len(head) // 3:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if marked := next((name for mark, name in _MARKS if head.startswith(mark)), None):
+        return marked
+    if head.count(0) > len(head) // 3:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
-        text = raw.decode(encoding or "utf-8")
+        with io.TextIOWrapper(opened(), "utf-8") as file:
+            while file.read(2**20):
+                pass
+    except UnicodeError:
+        return ""
+    return "utf-8"
+
+
+def _too_large(path: Path, limit: int) -> InputError:
+    return InputError(f"{path}: is larger than the limit of {format_bytes(limit)} for its kind")
+
+
+def text_lines(path: Path, limit: int, encoding: str | None = None) -> Iterator[str]:
+    """The lines of a file of at most `limit` bytes, with "\\n" for every kind of line end."""
+    if path.is_file() and path.stat().st_size > limit:
+        raise _too_large(path, limit)
+    # A pipe or a device can be read only once, and has no size to go by.
+    held = None if path.is_file() else read_bytes(path, limit + 1)
+    if held is not None and len(held) > limit:
+        raise _too_large(path, limit)
+
+    def opened() -> IO[bytes]:
+        return open(path, "rb") if held is None else io.BytesIO(held)
+
+    encoding = encoding or _encoding(read_bytes(path, 400) if held is None else held[:400], opened)
+    try:
+        with io.TextIOWrapper(
+            opened(), encoding or "cp1252", "strict" if encoding else "replace"
+        ) as file:
+            for line in file:
+                if "\0" in line:
+                    raise InputError(
+                        f"{path}: is not a text file; check that it is the one you meant"
+                    )
+                yield line.replace("\x1a", "") if line.isascii() else line.translate(_LOOKALIKES)
     except LookupError:
         raise InputError(f"{path}: {encoding!r} is not an encoding; try utf-8 or cp1252") from None
     except UnicodeError as error:
-        if encoding is not None:
-            raise InputError(
-                f"{path}: is not {encoding} text ({error}); save it as UTF-8"
-            ) from None
-        text = raw.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise InputError(f"{path}: is not a text file; check that it is the one you meant")
-    return text.replace("\r\n", "\n").replace("\r", "\n").translate(_LOOKALIKES)
+        raise InputError(f"{path}: is not {encoding} text ({error}); save it as UTF-8") from None
+
+
+def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
+    return "".join(text_lines(path, limit, encoding))
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -81,3 +81,30 @@ _TURNED = ring(32, 22) @ np.array([[0.8, 0.6], [-0.6, 0.8]])
 DISC = Scan((26, 26), ring(32, 26), _TURNED, (0.7,), 7.5, 0.018, (2.7, -1.9))
 _AROUND = np.vstack([plane(5, -7) * [3.4, 3.4, 1], plane(5, 7) * [3.4, 3.4, 1]])
 BALL = Scan((10, 10, 9), _AROUND, 1.1 * _AROUND[:, [2, 0, 1]], (0.7,), 3.0, 0.04, (1.1, -0.8, 0.4))
+
+
+def instrument(scan):
+    """A factor for each frequency, detector and source: ±20% and 0.3 rad, in arbitrary units."""
+    random, count = np.random.default_rng(2), len(scan.wavenumbers)
+
+    def factors(n):
+        sizes = random.uniform(0.8, 1.2, (count, n))
+        return sizes * np.exp(0.3j * random.standard_normal((count, n)))
+
+    common = 7e-4 * np.exp(2j * np.pi * random.random((count, 1, 1)))
+    return common * factors(len(scan.detectors))[:, :, None] * factors(len(scan.sources))[:, None]
+
+
+def traces(scan, rate=2e6, samples=400, empty=False):
+    """Pressure (sources, detectors, time) for a short pulse around 0.8 of the top frequency."""
+    hertz, top = np.fft.rfftfreq(samples, 1 / rate), scan.hertz.max()
+    pulse = np.exp(-(((hertz - 0.75 * top) / (0.25 * top)) ** 2) + 2j * np.pi * hertz * 4 / top)
+    live = (np.abs(pulse) > 1e-4) & (hertz > 0)
+    kh = 2 * np.pi * hertz[live] / scan.speed * scan.spacing
+    wide = replace(scan, wavenumbers=tuple(kh), noise=0)
+    field = np.nan_to_num(wide.direct() + (0 if empty else wide.scattered()))
+    spectrum = np.zeros((len(hertz), *field.shape[1:]), complex)
+    spectrum[live] = (pulse[live] / wide.k**2)[:, None, None] * field
+    signal = np.fft.irfft(spectrum.conj(), samples, axis=0).T
+    noise = 3e-4 * signal.std() * hiss(signal.shape, 3 + empty).real
+    return np.ascontiguousarray(signal + noise, np.float32)

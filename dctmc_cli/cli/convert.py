@@ -18,6 +18,7 @@ _VARIABLES = (
     "detectors",
     "wavenumbers",
     "frequencies",
+    "traces",
 )
 _variable_flags = options.stacked(
     *(
@@ -38,7 +39,22 @@ _variable_flags = options.stacked(
 @click.option(
     "--axes",
     metavar="ORDER",
-    help="The field's axes, as letters; the default is fds: frequency, detector, source.",
+    help="The field's axes, as letters; the default is fds: frequency, detector, source. "
+    "For traces, t is time.",
+)
+@click.option("--sample-rate", metavar="HZ_OR_NAME", help="Of the traces: a number, or a variable.")
+@click.option("--start-time", type=float, help="Of the traces' first sample, in seconds.")
+@click.option(
+    "--at",
+    type=options.Parsed("F1,F2,…", options.numbers),
+    default=(),
+    help="The frequencies to keep; of traces, by default a few that span the signal.",
+)
+@click.option("--band", type=options.Parsed("LOW:HIGH", options.band), help="The range to keep.")
+@click.option("--positions", metavar="FILE", help="A table of x, y and perhaps z for each channel.")
+@click.option("--reference", metavar="FILE", help="The same scan without the target, to calibrate.")
+@click.option(
+    "--dimensions", type=click.IntRange(2, 3), help="For positions with a constant coordinate."
 )
 @click.option(
     "--time-convention",
@@ -53,7 +69,7 @@ _variable_flags = options.stacked(
 @click.option(
     "--frequency-unit",
     type=options.Names("hz", "khz", "mhz", "ghz", "thz"),
-    help="The file's unit; Hz by default.",
+    help="The file's unit, and that of --at and --band; Hz by default.",
 )
 @click.option(
     "--wave-speed",
@@ -70,9 +86,9 @@ _variable_flags = options.stacked(
 )
 @click.option(
     "--calibrate",
-    type=options.Names("none", "frequency", "source"),
-    help="Scale so that the incident field matches the model; none, except for Institut "
-    "Fresnel files.",
+    type=options.Names("none", "frequency", "source", "fit"),
+    help="Scale so that the incident field matches the model, or have the inversion fit the "
+    "calibration. Traces and Touchstone files with no --reference are fitted.",
 )
 @click.option("--plane-waves", is_flag=True, help="The sources are directions of plane waves.")
 @click.option(
@@ -87,13 +103,15 @@ _variable_flags = options.stacked(
 @options.as_json
 @options.quiet
 def import_(path: Path, output: Path, force: bool, as_json: bool, **flags: Any) -> None:
-    """Convert measurements: Institut Fresnel, .npz, MATLAB .mat, HDF5 or CSV.
+    """Convert measurements: NumPy, MATLAB, HDF5, CSV, Excel, Touchstone, SEG-Y or Fresnel.
 
     \b
     Examples:
       dctmc import FoamDielExtTM.exp -o foam.h5
       dctmc import scan.mat -o scan.h5 --scattered Es --time-convention plus
       dctmc import scan.csv -o scan.h5 --length-unit mm --wave-speed 1480
+      dctmc import scan.s24p -o scan.h5 --positions xy.csv --reference air.s24p --wave-speed 3e8
+      dctmc import shots.sgy -o shots.h5 --wave-speed 2200 --band 40:200
     """
     from dctmc_cli.files.dataset import store_data
     from dctmc_cli.files.importing import import_file
@@ -101,7 +119,9 @@ def import_(path: Path, output: Path, force: bool, as_json: bool, **flags: Any) 
     from dctmc_cli.runner.describe import describe_data
 
     names = {name: given for name in _VARIABLES if (given := flags.pop(name)) is not None}
-    with new_output(output, force, [path]):
+    with new_output(
+        output, force, [path, *(Path(p) for p in (flags["positions"], flags["reference"]) if p)]
+    ):
         data = import_file(path, ImportOptions(names, **flags))
         store_data(output, data)
     facts = {"format": data.config["import"]["format"]} | describe_data(data)
@@ -128,7 +148,7 @@ def export(path: Path, output: Path, force: bool, quantity: str, wave_speed: flo
     if output.suffix.lower() not in EXPORTERS:
         raise InputError(f"{output}: the name must end in one of {', '.join(EXPORTERS)}")
     result = api.read_result(path)
-    wanted = Quantity.of(quantity, result.data, wave_speed)
+    wanted = Quantity.of(quantity, result.calibrated, wave_speed)
     if result.exit_code:
         log.warning("%s is %s: %s", path, result.status, result.reason)
     with new_output(output, force, [path]):

@@ -16,16 +16,25 @@ from dctmc_cli.files.output import new_output, replace_content
 @click.argument("path", type=options.PATH, default="dctmc.yaml")
 @click.option("-o", "--output", type=options.PATH, help="The same as PATH.")
 @click.option("--force", is_flag=True, help="Replace what exists.")
-def init(path: Path, output: Path | None, force: bool) -> None:
+@click.option("--data", type=options.PATH, help="Write just a grid that suits this data file.")
+def init(path: Path, output: Path | None, force: bool, data: Path | None) -> None:
     """Write a commented starter config, by default to dctmc.yaml.
 
     \b
-    Example:
+    Examples:
       dctmc init experiment.yaml && dctmc run experiment.yaml -o out
+      dctmc init grid.yaml --data scan.h5 && dctmc invert grid.yaml --data scan.h5 -o result.h5
     """
     path = output or path
-    with new_output(path, force):
-        replace_content(path, (resources.files("dctmc_cli.config") / "starter.yaml").read_bytes())
+    with new_output(path, force, [data] if data else []):
+        if data is None:
+            text = (resources.files("dctmc_cli.config") / "starter.yaml").read_bytes()
+        else:
+            from dctmc_cli.files.dataset import read_data
+            from dctmc_cli.runner.suggestion import suggest_config
+
+            text = suggest_config(read_data(data)).encode()
+        replace_content(path, text)
     click.echo(path)
 
 
@@ -35,7 +44,7 @@ def init(path: Path, output: Path | None, force: bool) -> None:
 @options.as_json
 @options.quiet
 def info(path: Path, overrides: tuple[str, ...], as_json: bool) -> None:
-    """Describe a data file, a result or a config.
+    """Describe a data file, a result, a config, or a file that can be imported.
 
     For a config this includes the phase shift through the target: from about pi/2 on, the
     problem is strongly nonlinear.
@@ -45,9 +54,14 @@ def info(path: Path, overrides: tuple[str, ...], as_json: bool) -> None:
       dctmc info result.h5 --json
     """
     from dctmc_cli import api
-    from dctmc_cli.runner.describe import describe_config, describe_file, is_config
+    from dctmc_cli.runner.describe import (
+        describe_config,
+        describe_file,
+        describe_foreign,
+        is_config,
+    )
 
-    facts = (
+    facts = describe_foreign(path) or (
         describe_config(api.load_config(path, overrides))
         if is_config(path)
         else describe_file(path)

@@ -70,6 +70,17 @@ def _positive(text: str) -> float:
     return float(text)
 
 
+def numbers(text: str) -> tuple[float, ...]:
+    return tuple(_positive(word) for word in text.split(","))
+
+
+def band(text: str) -> tuple[float, float]:
+    ends = [float(word) for word in text.split(":")]
+    if len(ends) != 2 or not 0 <= ends[0] < ends[1] < math.inf:
+        raise ValueError(f"{text!r} is not a band; give LOW:HIGH, as in 50e3:120e3")
+    return ends[0], ends[1]
+
+
 POSITIVE = Parsed("number", _positive)
 
 

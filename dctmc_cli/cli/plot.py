@@ -102,7 +102,7 @@ def slices(paths: tuple[Path, ...], labels: tuple[str, ...], **flags: Any) -> "F
     from dctmc_cli.plotting.slices import slices_figure
 
     results = _results(paths, labels)
-    return slices_figure(results, _view(results[0].data, **flags), labels)
+    return slices_figure(results, _view(results[0].calibrated, **flags), labels)
 
 
 @_figure("RESULT...")
@@ -113,7 +113,7 @@ def compare(paths: tuple[Path, ...], labels: tuple[str, ...], **flags: Any) -> "
     from dctmc_cli.plotting.compare import compare_figure
 
     results = _results(paths, labels)
-    return compare_figure(results, _view(results[0].data, **flags), labels)
+    return compare_figure(results, _view(results[0].calibrated, **flags), labels)
 
 
 @_figure("RESULT...")
@@ -201,5 +201,13 @@ def data(paths: tuple[Path, ...], frequency: int | None, title: str | None) -> "
 
     content = read_any(paths[0])
     if isinstance(content, Result):
-        return data_figure(content.data, content.predicted, frequency, title)
+        return data_figure(content.calibrated, content.predicted, frequency, title)
     return data_figure(content, None, frequency, title)
+
+
+@_figure("RESULT")
+def calibration(paths: tuple[Path, ...], title: str | None) -> "Figure":
+    """The fitted gains and positions, channel by channel."""
+    from dctmc_cli.plotting.calibration import calibration_figure
+
+    return calibration_figure(_results(paths, ())[0], title)

@@ -75,7 +75,7 @@ def sweep(
     if dry_run:
         files = [f"{point.name}.h5" for point in study.points]
         print_summary(
-            {"runs": len(files), "files": files if as_json else "\n       ".join(files)}, as_json
+            {"runs": len(files), "files": files if as_json else "\n".join(files)}, as_json
         )
         return
     done = 0

@@ -4,6 +4,7 @@ import contextlib
 import json
 import logging
 import math
+import re
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -89,8 +90,10 @@ def inversion_progress() -> Iterator[Callable[[dict[str, Any]], None]]:
 def shown(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.4g}"
-    if isinstance(value, dict) and "code" in value:
+    if isinstance(value, dict) and value.keys() == {"code", "message"}:
         return str(value["code"])
+    if isinstance(value, dict):
+        return "\n".join(f"{key}  {item}" for key, item in value.items())
     if isinstance(value, list):
         return ", ".join(map(shown, value))
     return "" if value is None else str(value)
@@ -114,7 +117,7 @@ def print_summary(facts: dict[str, Any], as_json: bool) -> None:
     }
     width = max(map(len, lines))
     for key, text in lines.items():
-        click.echo(f"{key:<{width}}  {text}")
+        click.echo(f"{key:<{width}}  " + re.sub(r"\n *", "\n" + " " * (width + 2), text))
 
 
 def print_table(header: list[str], rows: list[list[str]]) -> None:

@@ -17,6 +17,7 @@ from dctmc_cli.config.fields import (
     Share,
     key_error,
     listed,
+    name,
     without_new_defaults,
 )
 from dctmc_cli.config.presets import PAPER_TARGETS
@@ -26,6 +27,10 @@ from dctmc_cli.config.transducers import Arrangement, wave_kinds
 from dctmc_cli.errors import InputError
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.grid import Grid
+
+
+def _names(value: Any) -> Any:
+    return [name(item) for item in listed(value)]
 
 
 class Medium(Section):
@@ -134,6 +139,15 @@ class Simulation(Section):
     """`simulate` cuts each voxel this many times along each axis."""
 
 
+class CalibrationSection(Section):
+    """What `invert` fits of the instrument, along with the image."""
+
+    fit: (
+        Annotated[list[Literal["gains", "positions", "wave-speed"]], BeforeValidator(_names)] | None
+    ) = None
+    """By default the gains, and whatever else the data ask for."""
+
+
 class Config(Section):
     """An experiment. `simulate` needs all of it down to `detectors`; `invert` only the grid."""
 
@@ -146,6 +160,7 @@ class Config(Section):
     missing: Missing = Missing()
     simulation: Simulation = Simulation()
     solver: SolverSection = SolverSection()
+    calibration: CalibrationSection | None = None
     sweep: dict[str, Any] | None = None
     """For `dctmc sweep`: dotted keys, each with a list of values."""
 

@@ -1,18 +1,23 @@
 """Named arrays in NumPy, MATLAB and HDF5 files, read without running anything from them."""
 
+import contextlib
 import math
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import IO, TypeVar
 
+import h5py
 import numpy as np
 from scipy import io
 
+from dctmc_cli import limits
 from dctmc_cli.errors import InputError
+from dctmc_cli.files import matlab
 from dctmc_cli.files.hdf5 import reading
-from dctmc_cli.memory import check_declared_size
+from dctmc_cli.memory import check_declared_size, format_bytes
 from dctmc_cli.physics import Array
 from dctmc_cli.text import read_bytes, suggestion
 
@@ -20,9 +25,8 @@ Value = TypeVar("Value")
 
 _DAMAGE = (OSError, EOFError, ValueError, TypeError, IndexError, KeyError, RuntimeError)
 _DAMAGE += (zipfile.BadZipFile, zlib.error, io.matlab.MatReadError)  # type: ignore[assignment]
-_MATLAB_NUMBERS = {"double", "single", "logical"} | {
-    f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)
-}
+#: Traces are read about so many samples at a time.
+BLOCK_ENTRIES = 2**22
 
 
 def array_format(path: Path) -> str | None:
@@ -35,16 +39,22 @@ def array_format(path: Path) -> str | None:
         b"MATLAB 5": "mat",
         b"\x89HDF": "hdf5",
     }
+    if head.startswith(b"# Created by Octave"):
+        raise InputError(f"{path}: is in Octave's text format; save it again with `save -v7`")
     found = next((name for mark, name in marks.items() if head.startswith(mark)), None)
     if found == "npz" and head[2:4] not in (b"\3\4", b"\5\6"):
         return None
     if found in (None, "hdf5") and path.suffix.lower() == ".mat":
         return "mat73" if found or read_bytes(path, 516)[512:] == b"\x89HDF" else "mat"
-    return found
+    # HDF5's mark may come after a block of the user's own.
+    return "hdf5" if found is None and h5py.is_hdf5(path) else found
 
 
 class ArrayFile:
-    """The variables of a file. Names match whatever their letter case, if that is unambiguous."""
+    """The variables of a file. Names match whatever their letter case, if that is unambiguous.
+
+    Dots and slashes go into structs and groups.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -66,55 +76,140 @@ class ArrayFile:
             return ["array"]
         if self.format == "npz":
             with zipfile.ZipFile(self.path) as archive:
-                if "[Content_Types].xml" in archive.namelist():
-                    raise InputError(f"{self.path}: is a spreadsheet; save it as CSV")
                 return [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
         if self.format == "mat":
-            return [name for name, _, _ in io.whosmat(self.path)]
+            return list(matlab.variables(self.path))
         with reading(self.path) as reader:
             return [name for name in reader.names("") if not name.startswith("#")]
 
     def find(self, name: str) -> str | None:
         """The file's own spelling of a name, or None."""
-        if name in self.names or (self.format in ("hdf5", "mat73") and "/" in name):
+        if name in self.names:
             return name
-        alike = [own for own in self.names if own.lower() == name.lower()]
-        return alike[0] if len(alike) == 1 else None
+        top, *inner = name.strip("/").replace(".", "/").split("/")
+        if self.format in ("hdf5", "mat73") and "/" in name:
+            return name
+        alike = [top] if top in self.names else [n for n in self.names if n.lower() == top.lower()]
+        nested = self.format in ("mat", "mat73", "hdf5")
+        return "/".join(alike + inner) if len(alike) == 1 and (nested or not inner) else None
 
-    def read(self, name: str, cure: str) -> Array:
-        """A numeric variable. `cure` says how the user can name another."""
-        own = self.find(name)
-        if own is None:
+    def _own(self, name: str, cure: str) -> str:
+        if (own := self.find(name)) is None:
             raise InputError(
                 f"{self.path}: has no variable '{name}' ({suggestion(name, self.names)}); {cure}"
             )
+        return own
+
+    def read(self, name: str, cure: str) -> Array:
+        """A numeric variable. `cure` says how the user can name another."""
+        own = self._own(name, cure)
         return self._guarded(lambda: self._read(own))
 
+    @contextlib.contextmanager
+    def _npy(self, name: str) -> Iterator[tuple[IO[bytes], tuple[int, ...], bool, np.dtype]]:
+        """The stream after its header, with the shape, the Fortran order and the type."""
+        with contextlib.ExitStack() as stack:
+            file: IO[bytes] = stack.enter_context(open(self.path, "rb"))
+            if self.format == "npz":
+                file = stack.enter_context(zipfile.ZipFile(file).open(f"{name}.npy"))
+            npy = np.lib.format
+            first = npy.read_magic(file) == (1, 0)
+            header = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
+            yield file, *header(file)
+
+    def _numeric(self, name: str, dtype: np.dtype) -> None:
+        if dtype.kind not in "biufc":
+            raise InputError(
+                f"{self.path}: {name}: holds {dtype} values, which are not loaded; save plain "
+                "numbers"
+            )
+
     def _read(self, name: str) -> Array:
-        where = f"{self.path}: {name}"
-        if self.format == "npy":
-            with open(self.path, "rb") as file:
-                return _read_npy(file, where)
-        if self.format == "npz":
-            with zipfile.ZipFile(self.path) as archive, archive.open(f"{name}.npy") as member:
-                return _read_npy(member, where)
         if self.format == "mat":
-            shape, kind = next(entry[1:] for entry in io.whosmat(self.path) if entry[0] == name)
-            if kind not in _MATLAB_NUMBERS:
-                raise InputError(f"{where}: is a MATLAB {kind}; save a plain numeric array")
-            check_declared_size(where, math.prod(shape))
-            return np.asarray(io.loadmat(self.path, variable_names=[name])[name])
-        with reading(self.path) as reader:
-            # MATLAB stores column-major arrays, which HDF5 shows with their axes reversed.
-            return reader.array(name).T if self.format == "mat73" else reader.array(name)
+            return matlab.read(self.path, name)
+        if self.format in ("mat73", "hdf5"):
+            with reading(self.path) as reader:
+                return (
+                    matlab.read_73(reader, name) if self.format == "mat73" else reader.array(name)
+                )
+        with self._npy(name) as (file, shape, _, dtype):
+            self._numeric(name, dtype)
+            check_declared_size(f"{self.path}: {name}", math.prod(shape))
+            file.seek(0)
+            return np.lib.format.read_array(file, allow_pickle=False)
 
+    def layout(self, name: str, cure: str) -> tuple[tuple[int, ...], bool]:
+        """A variable's shape, and whether `blocks` gives it with its axes reversed."""
+        own = self._own(name, cure)
 
-def _read_npy(file: IO[bytes], where: str) -> Array:
-    first = np.lib.format.read_magic(file) == (1, 0)
-    header = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
-    shape, _, dtype = header(file)
-    if dtype.kind not in "biufc":
-        raise InputError(f"{where}: holds {dtype} values, which are not loaded; save plain numbers")
-    check_declared_size(where, math.prod(shape))
-    file.seek(0)
-    return np.lib.format.read_array(file, allow_pickle=False)
+        def look() -> tuple[tuple[int, ...], bool]:
+            if self.format == "mat":
+                return self._read(own).shape, False
+            if self.format in ("mat73", "hdf5"):
+                with reading(self.path) as reader:
+                    node, backwards = reader.dataset(own), self.format == "mat73"
+                    self._numeric(own, node.dtype)
+                    return node.shape[:: -1 if backwards else 1], backwards
+            with self._npy(own) as (_, shape, fortran, dtype):
+                self._numeric(own, dtype)
+                return shape, fortran
+
+        shape, backwards = self._guarded(look)
+        if (
+            4 * math.prod(shape) > limits.TRACE_BYTES
+            or max(shape, default=0) > limits.TRACE_SAMPLES
+        ):
+            limit = f"{format_bytes(limits.TRACE_BYTES)}, or {limits.TRACE_SAMPLES:,} along an axis"
+            raise InputError(f"{self.path}: {name}, of shape {shape}, is over the limit of {limit}")
+        return shape, backwards
+
+    def blocks(self, name: str) -> Iterator[tuple[tuple[int, int, int], Array]]:
+        """A variable of three axes in pieces, in the order of the file, each with its corner."""
+        own, (shape, backwards) = self._own(name, ""), self.layout(name, "")
+        n0, n1, n2 = shape[::-1] if backwards else shape
+        step0, step1 = max(1, BLOCK_ENTRIES // (n1 * n2)), max(1, BLOCK_ENTRIES // n2)
+        corners = [(i, j, 0) for i in range(0, n0, step0) for j in range(0, n1, step1)]
+        with contextlib.ExitStack() as stack:
+            if self.format in ("npy", "npz"):
+                file, _, _, dtype = stack.enter_context(self._npy(own))
+
+                def piece(i: int, j: int) -> Array:
+                    size = min(step0, n0 - i), min(step1, n1 - j), n2
+                    raw = file.read(math.prod(size) * dtype.itemsize)
+                    return np.frombuffer(raw, dtype).reshape(size)
+            else:
+                whole = self._read(own) if self.format == "mat" else None
+                node = (
+                    stack.enter_context(reading(self.path)).dataset(own) if whole is None else whole
+                )
+
+                def piece(i: int, j: int) -> Array:
+                    return node[i : i + step0, j : j + step1]
+
+            for corner in corners:
+                yield corner, self._guarded(partial(piece, *corner[:2]))
+
+    def shapes(self) -> dict[str, str]:
+        """Each variable's shape, or else its kind, under the name that reads it."""
+
+        def look() -> dict[str, str]:
+            if self.format == "mat":
+                return matlab.shapes(self.path)
+            found = {}
+            if self.format in ("npy", "npz"):
+                for name in self.names:
+                    with self._npy(name) as (_, shape, _, dtype):
+                        found[name] = f"{shape} {dtype}"
+                return found
+
+            def note(name: str, node: object) -> None:
+                if isinstance(node, h5py.Dataset) and not name.startswith("#"):
+                    shape = (node.shape or ())[:: -1 if self.format == "mat73" else 1]
+                    kind = "complex" if node.dtype.names else node.dtype
+                    found[name.replace("/", ".")] = f"{shape} {kind}"
+
+            with reading(self.path) as reader:
+                reader.file.visititems(note)
+            return found
+
+        return self._guarded(look)

@@ -48,7 +48,8 @@ class Dataset:
     """Measurements, with what is known about them. `config` says how they were made.
 
     `model_grid` is the grid whose voxel model made them, if one did: on it there is no model error.
-    `notes` say what was left out when they were read or imported.
+    `notes` say what was left out when they were read or imported. `uncalibrated` data are a
+    total field with unknown gains, less G₀.
     """
 
     measurements: Measurements
@@ -59,6 +60,7 @@ class Dataset:
     source: str = "data"
     model_grid: Grid | None = None
     notes: tuple[str, ...] = ()
+    uncalibrated: bool = False
 
     @property
     def rms(self) -> float:
@@ -146,6 +148,8 @@ def put_dataset(file: h5py.File, dataset: Dataset) -> list[h5py.Dataset]:
     for key in ("length_unit", "wave_speed"):
         if getattr(dataset, key) is not None:
             group.attrs[key] = getattr(dataset, key)
+    if dataset.uncalibrated:
+        group.attrs["uncalibrated"] = 1
     if dataset.notes:
         group.attrs["left_out"] = json.dumps(dataset.notes)
     scales = [
@@ -201,6 +205,7 @@ def get_dataset(reader: Reader, config: dict[str, Any]) -> Dataset:
     dataset = Dataset(
         measurements, truth, unit, speed, config, str(reader.path), notes=tuple(notes)
     )
+    dataset = replace(dataset, uncalibrated=bool(reader.attribute("uncalibrated", of="data")))
     # What a file says of its origin holds only while nobody has edited its numbers.
     if (
         reader.attribute("on_truth_grid", of="data")

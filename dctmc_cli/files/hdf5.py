@@ -112,13 +112,17 @@ class Reader:
             value = value.item() if value.size == 1 else value.tolist()
         return value.decode(errors="replace") if isinstance(value, bytes) else value
 
-    def array(self, name: str, text: bool = False) -> Array:
-        """A numeric array. Pairs named real and imag, as MATLAB writes them, become complex."""
+    def dataset(self, name: str) -> h5py.Dataset:
         node = self.find(name)
         if not isinstance(node, h5py.Dataset) or node.shape is None:
             raise self.error(name, "is missing; docs/file-formats.md gives the layout")
         if node.is_virtual or node.external:
             raise self.error(name, "is stored in another file, which is not followed; copy it in")
+        return node
+
+    def array(self, name: str, text: bool = False) -> Array:
+        """A numeric array. Pairs named real and imag, as MATLAB writes them, become complex."""
+        node = self.dataset(name)
         check_declared_size(f"{self.path}: /{name}", node.size, max(16, node.dtype.itemsize))
         parts = node.dtype.names
         if parts and [part.lower()[0] for part in parts] == ["r", "i"]:
@@ -159,7 +163,8 @@ def reading(path: Path) -> Iterator[Reader]:
         with h5py.File(path, "r", locking=False) as file:
             reader = Reader(path, file)
             version = reader.attribute("format_version", FORMAT_VERSION)
-            if float(version) > FORMAT_VERSION:
+            # Other programs use that name too.
+            if "dctmc_version" in file.attrs and float(version) > FORMAT_VERSION:
                 raise InputError(
                     f"{path}: has format_version {version}, newer than the {FORMAT_VERSION} that "
                     f"dctmc {__version__} reads; upgrade dctmc"

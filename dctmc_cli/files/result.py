@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from dctmc_cli.files.dataset import Dataset, get_dataset, put_dataset
 from dctmc_cli.files.hdf5 import Reader, put, put_grid, put_scale, reading, writing
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.grid import Grid
+from dctmc_cli.solvers.data.calibration import Calibration
 from dctmc_cli.solvers.judging.caveats import Caveat
 
 EXIT_CODES = {"converged": 0, "iteration_limit": 0, "stagnated": 3, "diverged": 3, "interrupted": 3}
@@ -46,6 +48,18 @@ class Result:
     uncertainty: Array | None = None
     caveats: tuple[Caveat, ...] = ()
     left_out: Array | None = None
+    calibration: Calibration | None = None
+
+    @cached_property
+    def calibrated(self) -> Dataset:
+        """The data as they were fitted: calibrated, and without what was left out."""
+        data, speed = self.data.measurements, self.data.wave_speed
+        if self.calibration is not None:
+            speed = speed and speed * self.calibration.speed_ratio(data)
+            data = self.calibration.applied(data)
+        if self.left_out is not None:
+            data = replace(data, scattered=np.where(self.left_out, np.nan, data.scattered))
+        return replace(self.data, measurements=data, wave_speed=speed, uncalibrated=False)
 
     @property
     def exit_code(self) -> int:
@@ -57,9 +71,9 @@ class Result:
 
     @property
     def eta_phi(self) -> float:
-        used = self.data.measurements.scattered[... if self.left_out is None else ~self.left_out]
-        rms = float(np.sqrt(np.nanmean(np.abs(used) ** 2)))
-        return self.misfit * rms / (self.data.truth.contrast if self.data.truth else 1)
+        return (
+            self.misfit * self.calibrated.rms / (self.data.truth.contrast if self.data.truth else 1)
+        )
 
     @property
     def wrongly_pruned(self) -> int | None:
@@ -104,6 +118,16 @@ def put_result(file: h5py.File, result: Result) -> None:
         )
     if result.left_out is not None:
         put(file["data"], "left_out", result.left_out.astype(np.uint8), scales, "1", "1 if unused")
+    if (fit := result.calibration) is not None:
+        group, unit = file.create_group("calibration"), result.data.length_unit
+        group.attrs["fitted"] = json.dumps(fit.fitted)
+        put(group, "detector_gains", fit.detector_gains, scales[:2], "1")
+        put(group, "source_gains", fit.source_gains, scales[::2], "1")
+        put(group, "true_wavenumbers", fit.wavenumbers, scales[:1], unit and f"rad/{unit}")
+        for name, scale in (("detectors", scales[1]), ("sources", scales[2])):
+            put(group, name, getattr(fit.survey, name), [scale, file["data/axis"]], unit)
+        if speed := result.calibrated.wave_speed:
+            put(group, "wave_speed", speed)
     group = file.create_group("reconstruction")
     axes = put_grid(group, result.grid, result.data.length_unit)
     put(group, "chi", result.chi, axes, "1", "susceptibility")
@@ -117,6 +141,17 @@ def put_result(file: h5py.File, result: Result) -> None:
             put(group, name, column.astype("S"), [iteration])
         elif name != "iteration":
             put(group, name, column, [iteration], {"seconds": "s", "eta_phi": None}.get(name, "1"))
+
+
+def _calibration(reader: Reader, data: Dataset) -> Calibration | None:
+    if not reader.has("calibration"):
+        return None
+    names = "detector_gains", "source_gains", "sources", "detectors", "true_wavenumbers"
+    g, h, sources, detectors, k = (reader.array(f"calibration/{name}") for name in names)
+    survey = replace(data.measurements.survey, sources=sources, detectors=detectors)
+    return Calibration(
+        g, h, survey, k, tuple(json.loads(reader.attribute("fitted", of="calibration")))
+    )
 
 
 def get_result(reader: Reader) -> Result:
@@ -152,6 +187,7 @@ def get_result(reader: Reader) -> Result:
             for item in json.loads(reader.attribute("caveats", "[]"))
         ),
         left_out=None if left_out is None else left_out != 0,
+        calibration=_calibration(reader, data),
         source=str(reader.path),
     )
 

@@ -5,11 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from dctmc_cli.config.solver import Family
 from dctmc_cli.files.result import Result
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.forward import scattered_field
 from dctmc_cli.solvers.base import Image, Problem
 from dctmc_cli.solvers.data.channel import EXACT_MISFIT, Channel
+from dctmc_cli.solvers.data.consistency import without_gains
+from dctmc_cli.solvers.diagnosis.cause import CUT_SHORT, NO_CAUSE, find_cause
 from dctmc_cli.solvers.judging import caveats
 from dctmc_cli.solvers.judging.uncertainty import Field, spread, wave_count
 from dctmc_cli.solvers.judging.verdict import white_noise
@@ -36,7 +39,12 @@ def predict(problem: Problem, image: Image) -> Array:
 def _entry_error(channel: Channel, misfit: float, noise: float) -> float:
     samples = min(channel.count, max(FEWEST_SAMPLES, wave_count(channel)))
     excess = max(misfit**2 - noise**2 * (1 + 4 / np.sqrt(channel.count)), 0)
-    return float(np.sqrt(noise**2 + excess * channel.count / samples))
+    error = np.sqrt(noise**2 + excess * channel.count / samples)
+    if channel.problem.gains_fitted:
+        # Whatever part of Φ the gains could mimic says nothing about the image.
+        rest = without_gains(channel.direct + channel.data, channel.direct)[0]
+        error /= max(np.linalg.norm(rest) / np.sqrt(channel.energy), 1e-2)
+    return float(error)
 
 
 def assessed(channels: list[Channel], result: Result, notes: list[str]) -> Result:
@@ -67,3 +75,16 @@ def assessed(channels: list[Channel], result: Result, notes: list[str]) -> Resul
     # Of an image that has failed, such doubts would only bury the reason.
     found += doubts if result.exit_code == 0 else []
     return replace(result, misfit=misfit, uncertainty=uncertainty, caveats=tuple(found))
+
+
+def explained(channels: list[Channel], family: Family, result: Result) -> Result:
+    """With the cause of a failure first in its reason, if one can be found."""
+    reason = result.reason
+    # On data that our own model made, only a method that ought to fit them is worth the time.
+    doubtful = channels[0].problem.model_error != 0 or family in ("fast", "gauss-newton")
+    # A limit that the user can raise, or a mistake that ended the run, is cause enough.
+    if result.exit_code == 0 or not doubtful or "raise" in reason or CUT_SHORT in reason:
+        return result
+    if cause := find_cause(channels, result.misfit):
+        return replace(result, reason=f"{cause.sentence}. {reason[0].upper()}{reason[1:]}")
+    return replace(result, reason=f"{reason}. {NO_CAUSE}") if family != "linear" else result

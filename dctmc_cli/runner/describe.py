@@ -9,6 +9,7 @@ import numpy as np
 from dctmc_cli.config.schema import Config
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.hdf5 import reading
+from dctmc_cli.files.importing.listing import describe_import
 from dctmc_cli.files.result import Result, latest, read_any
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.survey import Survey
@@ -75,6 +76,17 @@ def describe_config(config: Config) -> dict[str, Any]:
             else "weak",
         }
     return facts | {"config": config.resolved()}
+
+
+def describe_foreign(path: Path) -> dict[str, Any] | None:
+    """For a file that `dctmc import` reads; None for a config or one of our own."""
+    if path.suffix.lower() in (".yaml", ".yml", ".json") or not path.is_file():
+        return None
+    if not is_config(path):
+        with reading(path) as reader:
+            if reader.has("data/scattered"):
+                return None
+    return describe_import(path)
 
 
 def is_config(path: Path) -> bool:

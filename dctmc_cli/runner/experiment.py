@@ -29,9 +29,9 @@ def plan_experiment(config: Config, max_memory: int | None) -> Plan:
 def _data(config: Config, path: Path, options: JobOptions) -> Dataset:
     if options.resume and path.exists():
         data = read_data(path)
-        if {key: value for key, value in data.config.items() if key != "solver"} == data_settings(
-            config
-        ):
+        if {
+            key: value for key, value in data.config.items() if key not in ("solver", "calibration")
+        } == data_settings(config):
             return data
         if not options.force:
             raise InputError(

@@ -16,13 +16,15 @@ from dctmc_cli.errors import ForwardSolveError, InputError
 from dctmc_cli.files.dataset import Dataset, Truth
 from dctmc_cli.files.result import Result
 from dctmc_cli.physics import Array
-from dctmc_cli.runner.conclusion import assessed, predict
+from dctmc_cli.runner.conclusion import assessed, explained, predict
 from dctmc_cli.runner.geometry import check_in_view, check_placement, warn_if_coarse
 from dctmc_cli.runner.plan import plan_inversion
+from dctmc_cli.runner.used_data import UsedData
+from dctmc_cli.signals import postponed
 from dctmc_cli.solvers.base import Image, Problem, Restart, State
+from dctmc_cli.solvers.calibrating import calibrate
 from dctmc_cli.solvers.data.channel import EXACT_MISFIT, Channel, overall_noise
-from dctmc_cli.solvers.data.screening import MOST_OUTLIERS, outliers, screened
-from dctmc_cli.solvers.diagnosis.cause import CUT_SHORT, GROSS, NO_CAUSE, find_cause, first_stall
+from dctmc_cli.solvers.diagnosis.cause import CUT_SHORT, GROSS, find_cause, first_stall
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +43,7 @@ class Moment:
 
 
 class Inversion:
-    """Checks its input on construction, computes in `advance`, and reports in `result`.
+    """Checks its input on construction, computes in `run`, and reports in `result`.
 
     The truth stays here, for η_χ: the solver is given a `Problem`, which has none.
     """
@@ -59,6 +61,12 @@ class Inversion:
         frequencies, detectors, sources = measurements.scattered.shape
         self.plan = plan_inversion(config, grid, (frequencies, detectors, sources), max_memory)
         _check_data(config, data)
+        if (
+            config.calibration
+            and data.uncalibrated
+            and "gains" not in (config.calibration.fit or ["gains"])
+        ):
+            raise config.error("calibration.fit", f"{data.source} is in arbitrary units; add gains")
         self.data = replace(
             data,
             truth=data.truth.on(grid) if data.truth else None,
@@ -66,11 +74,9 @@ class Inversion:
             wave_speed=data.wave_speed or config.medium.wave_speed,
         )
         # A linear method always has a model error: the multiple scattering that it leaves out.
-        own_model = data.model_grid == grid and solver.model_error is None
-        self._screens, self._notes = solver.screening and data.model_grid is None, list(data.notes)
-        if self._screens:
-            measurements, notes = screened(measurements)
-            self._notes += notes
+        self._calibrates = data.uncalibrated or config.calibration is not None
+        own_model = data.model_grid == grid and solver.model_error is None and not self._calibrates
+        self._screens = solver.screening and data.model_grid is None
         self._stops_early = (
             not own_model
             and solver.model_error is None
@@ -93,9 +99,7 @@ class Inversion:
             descent_fits=self.plan.descent_fits,
         )
         self.moment = Moment()
-        self._screened = int(self._left_out.sum())
-        rms = replace(data, measurements=measurements).rms
-        self._unit_misfit = rms / (self.data.truth.contrast if self.data.truth else 1)
+        self._use(UsedData.of(data, self._screens and not self._calibrates))
         self._clock = time.perf_counter()
 
     def _initial(self, start: Result) -> Array:
@@ -118,6 +122,8 @@ class Inversion:
         lattice = f"Grid(shape={grid.shape}, spacing={grid.spacing}, center={grid.center})"
         digest = hashlib.sha256(self.data.digest().encode())
         digest.update(json.dumps([lattice, solver], sort_keys=True).encode())
+        if self._calibrates:
+            digest.update(json.dumps(self.config.resolved().get("calibration")).encode())
         if self.problem.initial is not None:
             digest.update(self.problem.initial.astype("<c16").tobytes())
         return digest.hexdigest()
@@ -128,8 +134,10 @@ class Inversion:
             dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
         )
         self.moment = Moment(state, rows, result.noise_level)
+        if result.calibration is not None:
+            self._use(UsedData.of(self.data, self._screens, result.calibration))
         if result.left_out is not None:
-            self._leave_out(result.left_out)
+            self._use(self._used.without(result.left_out))
         self._clock = time.perf_counter() - rows[-1]["seconds"]
 
     def _row(self, iteration: int, stage: str, image: Image) -> Row:
@@ -171,27 +179,47 @@ class Inversion:
                 after_step(rows[-1])
         return state
 
-    def _leave_out(self, entries: Array) -> None:
-        data = self.data.measurements
-        kept = replace(data, scattered=np.where(entries, np.nan, data.scattered))
-        self.problem = replace(self.problem, measurements=kept)
+    def _use(self, used: UsedData) -> None:
+        self._used, gains = used, used.calibration and "gains" in used.calibration.fitted
+        self.problem = replace(
+            self.problem, measurements=used.measurements, gains_fitted=bool(gains)
+        )
+        self._unit_misfit = used.rms / (self.data.truth.contrast if self.data.truth else 1)
+
+    def _start_again(self, used: UsedData) -> None:
+        with postponed():
+            self._use(used)
+            self.moment = replace(self.moment, state=Restart(image=self._empty, stage="start"))
+
+    def _calibrate(self, after_step: Progress | None) -> None:
+        """A run that is stopped in this stage repeats it."""
+
+        def report(image: Image) -> None:
+            row = self._row(len(self.moment.rows), "calibration", image)
+            self.moment = Moment(
+                Restart(image=image, stage="calibration"), (*self.moment.rows, row)
+            )
+            if after_step:
+                after_step(row)
+
+        parts = self.config.calibration and self.config.calibration.fit
+        calibration = calibrate(
+            self.problem, tuple(dict.fromkeys(parts)) if parts else None, report
+        )
+        self._start_again(UsedData.of(self.data, self._screens, calibration))
 
     def _found_outliers(self, image: Image, predicted: Array | None = None) -> bool:
         """Leave out the entries that steered the fit, if any did, and prepare to fit again."""
-        data = self.problem.measurements
         if not self._screens or image.misfit <= EXACT_MISFIT:
             return False
         try:
             predicted = predict(self.problem, image) if predicted is None else predicted
         except ForwardSolveError:
             return False
-        found = outliers(data.scattered - predicted, data.survey)
-        if not found.any() or self._outliers > MOST_OUTLIERS * data.scattered.size:
-            return False
-        log.info("fitting again without %d outliers", found.sum())
-        self._leave_out(found | np.isnan(data.scattered))
-        self.moment = replace(self.moment, state=Restart(image=self._empty, stage="start"))
-        return True
+        if used := self._used.without_outliers(predicted):
+            log.info("fitting again without %d outliers", used.outliers)
+            self._start_again(used)
+        return used is not None
 
     def run(self, after_step: Progress | None = None) -> Result:
         """Step until the solver has finished, calling `after_step` with each new row."""
@@ -200,6 +228,9 @@ class Inversion:
                 "%s does not use solver.%s", self.config.solver.label, ", solver.".join(unused)
             )
         warn_if_coarse(self.grid, self.data.measurements.wavenumbers)
+        if self._calibrates and self._used.calibration is None:
+            self._calibrate(after_step)
+        family = self.config.solver.family
         while True:
             image = self._solve(after_step).outcome
             try:
@@ -207,36 +238,16 @@ class Inversion:
             except ForwardSolveError as error:
                 result, reason = self.result(), f"the image cannot be simulated: {error}"
                 status = "diverged" if result.exit_code == 0 else result.status
-                return self._explained(replace(result, status=status, reason=reason))
+                return explained(
+                    self._channels, family, replace(result, status=status, reason=reason)
+                )
             if not self._found_outliers(image, predicted):
                 break
-        notes = self._notes + [f"{self._outliers:,} outliers"] * bool(self._outliers)
-        result = assessed(self._channels, replace(self.result(), predicted=predicted), notes)
+        result = replace(self.result(), predicted=predicted)
+        result = assessed(self._channels, result, self._used.notes)
         for caveat in result.caveats:
             log.warning("%s", caveat.message)
-        return self._explained(result)
-
-    def _explained(self, result: Result) -> Result:
-        """With the cause of a failure first in its reason, if one can be found."""
-        family, reason = self.config.solver.family, result.reason
-        # On data that our own model made, only a method that ought to fit them is worth the time.
-        doubtful = self.problem.model_error != 0 or family in ("fast", "gauss-newton")
-        # A limit that the user can raise, or a mistake that ended the run, is cause enough.
-        if result.exit_code == 0 or not doubtful or "raise" in reason or CUT_SHORT in reason:
-            return result
-        if cause := find_cause(self._channels, result.misfit):
-            return replace(result, reason=f"{cause.sentence}. {reason[0].upper()}{reason[1:]}")
-        return replace(result, reason=f"{reason}. {NO_CAUSE}") if family != "linear" else result
-
-    @property
-    def _left_out(self) -> Array:
-        return np.isnan(self.problem.measurements.scattered) & ~np.isnan(
-            self.data.measurements.scattered
-        )
-
-    @property
-    def _outliers(self) -> int:
-        return int(self._left_out.sum()) - self._screened
+        return explained(self._channels, family, result)
 
     def result(self) -> Result:
         """The best image so far, as `interrupted` unless the solver has finished."""
@@ -256,7 +267,8 @@ class Inversion:
             data=self.data,
             config=self.config.resolved(),
             fingerprint=self.fingerprint,
-            left_out=self._left_out if self._left_out.any() else None,
+            left_out=self._used.left_out if self._used.left_out.any() else None,
+            calibration=self._used.calibration,
         )
 
 

@@ -83,7 +83,7 @@ def load_resolution(
     else:
         content = read_any(data_path or path)
         data = content.data if isinstance(content, Result) else content
-        grid = content.config.get("grid") or grid_section(suggest_grid(data.measurements))
+        grid = content.config.get("grid") or grid_section(suggest_grid(data))
         config = load_config(path if is_config(path) else {"grid": grid}, overrides)
     inversion = Inversion(config, data)
     if noise is None and data.source != config.source:

@@ -75,7 +75,11 @@ def measured_pairs(config: Config, survey: Survey) -> Array:
 
 def data_settings(config: Config) -> dict[str, object]:
     """The part of a config that the data depend on."""
-    return {key: value for key, value in config.resolved().items() if key != "solver"}
+    return {
+        key: value
+        for key, value in config.resolved().items()
+        if key not in ("solver", "calibration")
+    }
 
 
 def simulate(config: Config, *, max_memory: int | None = None) -> Dataset:

@@ -1,12 +1,15 @@
 """A grid that suits a set of data, for a user who has no idea of one yet."""
 
 import numpy as np
+import yaml
 from scipy.spatial.distance import cdist
 
+from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.grid import Grid
-from dctmc_cli.physics.survey import Measurements, Survey
+from dctmc_cli.physics.survey import Survey
 from dctmc_cli.solvers.data.consistency import focus
+from dctmc_cli.solvers.data.direct_wave import clear_pairs, rough_calibration
 
 VOXELS_PER_WAVELENGTH = 8
 #: The voxels along the longest side: at least so many, and in 3D at most so many in all.
@@ -28,7 +31,11 @@ def _rounded(value: float, step: float) -> float:
     return float(f"{round(value / step) * step:.12g}") + 0.0
 
 
-def suggest_grid(data: Measurements) -> Grid:
+def suggest_grid(dataset: Dataset) -> Grid:
+    data = dataset.measurements
+    if dataset.uncalibrated:
+        clear = clear_pairs(np.isfinite(data.scattered).any(axis=0), data.survey)
+        data = rough_calibration(data, clear, True).applied(data)
     survey, wavelength = data.survey, 2 * np.pi / data.wavenumbers.real.max()
     low, high = _enclosed(survey)
     points = np.random.default_rng(0).uniform(low, high, (12_000, survey.ndim))
@@ -60,3 +67,14 @@ def suggest_grid(data: Measurements) -> Grid:
 
 def grid_section(grid: Grid) -> dict[str, object]:
     return {"shape": list(grid.shape), "spacing": grid.spacing, "center": list(grid.center)}
+
+
+def suggest_config(data: Dataset) -> str:
+    grid = suggest_grid(data)
+    voxels = 2 * np.pi / (data.measurements.wavenumbers.real.max() * grid.spacing)
+    return (
+        f"# Around where the data focus, with {voxels:.2g} voxels to the shortest wavelength.\n"
+        "# A target much slower than its background needs a finer grid; a caveat will say so.\n"
+        + yaml.safe_dump({"grid": grid_section(grid)}, default_flow_style=None, sort_keys=False)
+        + "# For a target that absorbs:\n# solver: {constraint: passive}\n"
+    )

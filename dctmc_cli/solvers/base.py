@@ -25,7 +25,8 @@ class Problem:
     `noise_level` and `model_error` are relative to the RMS of the data; None means unknown.
     `initial` (N,) is an image to start from. `normal_limit` is the largest number of unknowns
     whose Gauss-Newton matrix fits in memory, and `max_voxels` the largest support that does;
-    `descent_fits` says whether first-order steps on the whole grid do.
+    `descent_fits` says whether first-order steps on the whole grid do. With `free_gains` those
+    refit each transducer's gain; `gains_fitted` says that the data have been corrected so.
     """
 
     grid: Grid
@@ -40,6 +41,8 @@ class Problem:
     normal_limit: int = 6000
     max_voxels: int = 10**9
     descent_fits: bool = True
+    free_gains: bool = False
+    gains_fitted: bool = False
 
     def start_image(self) -> Array:
         """χ (N,) to begin with."""

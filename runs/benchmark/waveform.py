@@ -92,9 +92,12 @@ def time_domain(given: Any, setting: str, record: Any) -> None:
     half = int(np.abs(given["detectors"]).max()) + 3
     pads = [half - n // 2 for n in truth.shape[::-1] for _ in "lr"]
     ring = torch.tensor(np.rint(given["detectors"]).astype(int) + half)
-    dt, steps = 0.36, int((2.1 * half + 3 * 2 * np.pi / given["wavenumbers"][0]) / 0.36)
+    dt, least = 0.36, int((2.1 * half + 3 * 2 * np.pi / given["wavenumbers"][0]) / 0.36)
 
     def traces(chi: Any, peak: float) -> Any:
+        # The gradient needs five samples a period, and a whole number of them.
+        every = int(0.2 / (peak * dt))
+        steps = every * -(-least // every)
         speed = (
             torch.nn.functional.pad(chi.reshape(truth.shape), pads).mul(4 * np.pi).add(1) ** -0.5
         )
@@ -110,7 +113,7 @@ def time_domain(given: Any, setting: str, record: Any) -> None:
             pml_width=10,
             pml_freq=peak,
             max_vel=1.15,
-            model_gradient_sampling_interval=int(0.2 / (peak * dt)),
+            model_gradient_sampling_interval=every,
         )[-1]
 
     def misfit_at(peak: float) -> Misfit:

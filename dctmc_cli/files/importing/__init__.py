@@ -1,31 +1,52 @@
 """Measurements from other programs: each reader gives `RawData`, which `normalise` converts."""
 
+from dataclasses import replace
 from pathlib import Path
 
-from dctmc_cli import limits
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.arrays import array_format
 from dctmc_cli.files.dataset import Dataset
+from dctmc_cli.files.importing import segy, touchstone
 from dctmc_cli.files.importing.fresnel import is_fresnel, read_fresnel
+from dctmc_cli.files.importing.lines import Lines, is_workbook
 from dctmc_cli.files.importing.normalise import normalise
-from dctmc_cli.files.importing.raw import ImportOptions
+from dctmc_cli.files.importing.raw import ImportOptions, RawData
 from dctmc_cli.files.importing.table import read_table
 from dctmc_cli.files.importing.variables import read_variables
-from dctmc_cli.text import read_text
+
+
+def kind_of(path: Path) -> str:
+    """segy, touchstone, arrays or text. The first two have no mark, and go by their suffix."""
+    if path.suffix.lower() in segy.SUFFIXES:
+        return "segy"
+    if touchstone.SUFFIX.fullmatch(path.suffix):
+        return "touchstone"
+    arrays = array_format(path) is not None or path.suffix.lower() == ".npz"
+    return "arrays" if arrays and not is_workbook(path) else "text"
+
+
+def _read(path: Path, options: ImportOptions) -> RawData:
+    kind = kind_of(path)
+    if kind == "arrays":
+        return read_variables(path, options)
+    if options.names or options.axes:
+        raise InputError(
+            f"{path}: is a {kind} file, which has its own layout; drop the flags for variables "
+            "and axes"
+        )
+    if kind != "text":
+        return (segy.read_segy if kind == "segy" else touchstone.read_touchstone)(path, options)
+    lines = Lines(path, options.encoding)
+    return (read_fresnel if is_fresnel(lines.head) else read_table)(lines, options)
 
 
 def import_file(path: Path, options: ImportOptions | None = None) -> Dataset:
-    """Read any supported file, whose format is recognised from its content."""
+    """Read any supported file, and its reference if it has one."""
     options = options or ImportOptions()
-    if array_format(path) is not None or path.suffix.lower() == ".npz":
-        return normalise(path, read_variables(path, options), options)
-    if options.names or options.axes:
-        raise InputError(
-            f"{path}: is a text file, whose columns go by its header; drop the flags for "
-            "variables and axes"
-        )
-    lines = read_text(path, limits.TEXT_BYTES, options.encoding).split("\n")
-    if not any(line.strip() for line in lines):
-        raise InputError(f"{path}: is empty; check that it was copied in full")
-    reader = read_fresnel if is_fresnel(lines) else read_table
-    return normalise(path, reader(path, lines, options), options)
+    if options.reference and options.calibrate not in (None, "none"):
+        raise InputError("--reference calibrates by itself; drop --calibrate")
+    raw, empty = _read(path, options), None
+    if options.reference:
+        same = replace(options, at=tuple(raw.spectrum / options.hertz)) if raw.traced else options
+        empty = _read(Path(options.reference), same)
+    return normalise(path, raw, options, empty)

@@ -5,16 +5,19 @@ incident field, for exp(+iωt). The geometry is that of Belkebir and Saillard (I
 1565) and of Geffrin, Sabouroux and Eyraud (Inverse Problems 21, S117).
 """
 
+import itertools
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.importing.numbers import COMMENT, Rows, line_error
+from dctmc_cli.files.importing.columns import find_header
+from dctmc_cli.files.importing.lines import Lines
+from dctmc_cli.files.importing.numbers import COMMENT, Row, Rows, line_error
 from dctmc_cli.files.importing.raw import ImportOptions, RawData
-from dctmc_cli.files.importing.table import find_header
 from dctmc_cli.physics import Array
 
 SPEED_OF_LIGHT = 299_792_458.0
@@ -69,9 +72,11 @@ def _first_row(lines: list[str]) -> int | None:
 
 
 def is_fresnel(lines: list[str]) -> bool:
-    """Seven numbers a row, the first two whole, under no header that names positions."""
+    """Seven numbers a row, the first two whole, under no header that names our columns."""
     first = _first_row(lines)
-    return first is not None and find_header(lines[:first]) is None
+    header = None if first is None else find_header(lines[:first])
+    # A Fresnel file's own header may name its transmitters and receivers, but not all that we need.
+    return first is not None and (header is None or len(header.known) < 5)
 
 
 def _refuse_te(path: Path, header: list[str]) -> None:
@@ -103,23 +108,23 @@ def _views(rows: Rows, rig: _Rig, transmitter: Array, receiver: Array) -> int:
     )
 
 
-def read_fresnel(path: Path, lines: list[str], options: ImportOptions) -> RawData:
-    first = _first_row(lines) or 0
-    _refuse_te(path, lines[:first])
-    rows = Rows(path, [], [], _COLUMNS)
-    for number, line in enumerate(lines[first:], start=first + 1):
+def _rows(lines: Lines, first: int) -> Iterator[Row]:
+    for number, line in itertools.islice(enumerate(lines, start=1), first, None):
         if any(cells := _cells(line)) and not COMMENT.match(cells[0]):
             if len(cells) != len(_COLUMNS):
                 raise line_error(
-                    path,
+                    lines.path,
                     number,
                     f"has {len(cells)} of 7 columns, so the file is truncated or damaged; "
                     "copy it again",
                 )
-            rows.lines.append(number)
-            rows.cells.append(cells)
-    if lines[-1].strip():
-        rows.refuse_cut_number()
+            yield number, cells, line[-1] != "\n"
+
+
+def read_fresnel(lines: Lines, options: ImportOptions) -> RawData:
+    first = _first_row(lines.head) or 0
+    _refuse_te(lines.path, lines.head[:first])
+    rows = Rows(lines.path, _COLUMNS, lambda: _rows(lines, first))
     values = rows.numbers(options.decimal, [False] * 3 + [True] * 4)
     numbers = values[:, :2]
     for row in np.flatnonzero(((numbers < 1) | (numbers > 360) | (numbers % 1 != 0)).any(axis=1))[
@@ -139,10 +144,10 @@ def read_fresnel(path: Path, lines: list[str], options: ImportOptions) -> RawDat
         "incident": values[:, 5] + 1j * values[:, 6],
     }
     shape = (len(frequencies), rig.receivers, views)
-    places = np.array([frequency, receiver, transmitter])
+    places = (frequency, receiver, transmitter)
     fields = rows.gather(places, shape, fields)
     present = np.zeros(shape, bool)
-    present[tuple(places)] = True
+    present[places] = True
     # Rows that are missing here and there are gaps; a short last view is a cut.
     counts = present.sum(axis=(0, 1))
     if (

@@ -1,7 +1,7 @@
 """From a file's own conventions to ours: exp(−iωt), the scattered field, and the strength of G₀."""
 
 import logging
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +10,23 @@ import numpy as np
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, checked_measurements, without_static
 from dctmc_cli.files.importing.raw import FREQUENCY_UNITS, LENGTH_UNITS, ImportOptions, RawData
+from dctmc_cli.files.importing.reference import (
+    UNLIKE,
+    awaiting_fit,
+    check_direct_wave,
+    incident_factors,
+    referenced,
+)
 from dctmc_cli.physics import Array
-from dctmc_cli.physics.survey import Measurements, Survey
+from dctmc_cli.physics.survey import Measurements
+from dctmc_cli.solvers.data.calibration import direct_fields
 from dctmc_cli.solvers.data.screening import screened
 
 log = logging.getLogger(__name__)
+
+#: `--at` takes a frequency of the file that is within this share of the one named.
+NEAR = 0.02
+MANY_FREQUENCIES = 20
 
 
 def _agreed(path: Path, flag: str, given: Any, stated: Any) -> Any:
@@ -32,131 +44,171 @@ def _source_strength(green: str, k: Array, ndim: int, metres: float) -> Array:
     return standard if green == "standard" else standard * (0.25j if ndim == 2 else 1 / (4 * np.pi))
 
 
-def _calibration(path: Path, survey: Survey, measured: Array, model: Array, mode: str) -> Array:
-    """The measured over the modelled incident field (frequencies, 1, sources).
+def _picked(path: Path, raw: RawData, options: ImportOptions) -> RawData:
+    """With only the frequencies of `--at` and `--band`."""
+    values = raw.spectrum.real
+    if raw.in_hertz and raw.frequency_unit:
+        values = values * FREQUENCY_UNITS[raw.frequency_unit] / options.hertz
+    low, high = options.band or (-np.inf, np.inf)
+    kept = (values >= low * (1 - 1e-9)) & (values <= high * (1 + 1e-9))
+    held = f"the file has {len(values)}, from {values.min():.6g} to {values.max():.6g}"
+    if options.at:
+        nearest = np.abs(np.subtract.outer(options.at, values)).argmin(axis=1)
+        for wanted, found in zip(options.at, values[nearest], strict=True):
+            if abs(found - wanted) > NEAR * wanted:
+                raise InputError(f"{path}: --at: no frequency is near {wanted:g}; {held}")
+            if abs(found - wanted) > 1e-6 * wanted:
+                log.info("%s: took %.6g for --at %g", path, found, wanted)
+        kept &= np.isin(np.arange(len(values)), nearest)
+    if not kept.any():
+        raise InputError(f"{path}: --band: holds none of the frequencies; {held}")
+    if kept.sum() > MANY_FREQUENCIES:
+        log.warning(
+            "%s: has %d frequencies; a few, kept with --at, invert far sooner", path, kept.sum()
+        )
+    if kept.all():
+        return raw
+    return replace(
+        raw, spectrum=raw.spectrum[kept], fields={r: f[kept] for r, f in raw.fields.items()}
+    )
 
-    It is taken at the detector opposite each source. A real antenna is not isotropic, and only
-    that direction passes through the target.
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """A file's numbers for exp(−iωt), in metres if its unit is known, but at their own strength.
+
+    `data` holds the field that has that `role`. `metres` is the file's unit of length.
     """
-    centre = np.zeros(survey.ndim) if survey.plane_waves else _array_centre(survey)
-    ahead = survey.sources if survey.plane_waves else centre - survey.sources
-    rays = survey.detectors[:, None] - (
-        survey.detectors.mean(axis=0) if survey.plane_waves else survey.sources
-    )
-    alignment = np.sum(rays * ahead, axis=2) / np.maximum(np.linalg.norm(rays, axis=2), 1e-300)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        ratios = measured / model
-    usable = np.isfinite(ratios) & (ratios != 0)
-    opposite = np.argmax(np.where(usable, alignment, -np.inf), axis=1, keepdims=True)
-    found = usable.any(axis=1, keepdims=True)
-    if not found.any(axis=2).all():
-        raise InputError(
-            f"{path}: a frequency has no incident field to calibrate with; add --calibrate none"
-        )
-    factors = np.where(found, np.take_along_axis(ratios, opposite, axis=1), np.nan)
-    if mode == "source":
-        return factors
-    mean = np.nanmean(factors, axis=2, keepdims=True)
-    if np.any(np.abs(mean) < 0.7 * np.nanmean(np.abs(factors), axis=2, keepdims=True)):
-        raise InputError(
-            f"{path}: the sources differ too much in phase to share one factor; use "
-            "--calibrate source"
-        )
-    return mean
+
+    data: Measurements
+    role: str
+    incident: Array | None
+    unit: str | None
+    metres: float
+    speed: float | None
+    notes: list[str]
 
 
-def _array_centre(survey: Survey) -> Array:
-    """The middle of the box around all transducers, which is where the target usually is."""
-    points = np.concatenate([survey.sources, survey.detectors])
-    return (points.min(axis=0) + points.max(axis=0)) / 2
-
-
-def _check_incident(path: Path, measured: Array, model: Array, calibrated: bool) -> None:
-    """Warn if the measured incident field disagrees with the conventions that were chosen."""
-    both = np.isfinite(measured) & np.isfinite(model)
-    measured, model = np.where(both, measured, 0), np.where(both, model, 0)
-    phases = np.sign(measured), np.sign(model)
-    straight, flipped = (
-        np.abs(np.sum(phases[0] * m, axis=1)).sum() for m in (phases[1].conj(), phases[1])
-    )
-    if flipped > 1.5 * straight:
-        log.warning(
-            "%s: the time convention looks wrong, as the incident field fits far better "
-            "conjugated; "
-            "try the other --time-convention",
-            path,
-        )
-    elif not calibrated and np.linalg.norm(measured - model) > 0.3 * np.linalg.norm(model):
-        log.warning(
-            "%s: the incident field is not that of our sources; give --green, or --calibrate", path
-        )
-
-
-def normalise(path: Path, raw: RawData, options: ImportOptions) -> Dataset:
+def _recording(path: Path, raw: RawData, options: ImportOptions) -> Recording:
     unit = _agreed(path, "--length-unit", options.length_unit, raw.length_unit)
-    metres = LENGTH_UNITS[unit] if unit else 1.0
-    speed = options.wave_speed or raw.wave_speed
-    convention = options.time_convention or raw.time_convention
-    mode = options.calibrate or raw.calibrate
-    spectrum, fields, notes = without_static(raw.spectrum, *raw.fields.values())
-    raw = replace(raw, spectrum=spectrum, fields=dict(zip(raw.fields, fields, strict=True)))
-    ours = np.conj if convention == "plus" else np.asarray
+    metres, speed = LENGTH_UNITS[unit] if unit else 1.0, options.wave_speed or raw.wave_speed
+    raw = _picked(path, raw, options)
+    spectrum, values, notes = without_static(raw.spectrum, *raw.fields.values())
+    plus = (options.time_convention or raw.time_convention) == "plus"
+    ours = np.conj if plus else np.asarray
+    fields = {role: ours(field) for role, field in zip(raw.fields, values, strict=True)}
     if not raw.in_hertz:
-        k = ours(raw.spectrum) / metres
+        k = ours(spectrum) / metres
     elif speed is None:
         raise InputError(f"{path}: gives frequencies, not wavenumbers; add --wave-speed")
     else:
+        # With --at or --band, the flag is their unit, and need not be the file's.
+        given = (
+            None if raw.frequency_unit and (options.at or options.band) else options.frequency_unit
+        )
         hertz = FREQUENCY_UNITS[
-            _agreed(path, "--frequency-unit", options.frequency_unit, raw.frequency_unit) or "hz"
+            _agreed(path, "--frequency-unit", given, raw.frequency_unit) or "hz"
         ]
-        k = 2 * np.pi * hertz * raw.spectrum / speed
-    role = next((role for role in ("scattered", "total") if role in raw.fields), None)
+        k = 2 * np.pi * hertz * spectrum / speed
+    role = next((role for role in ("scattered", "total") if role in fields), None)
     if role is None:
         raise InputError(f"{path}: has only an incident field; add the scattered or the total one")
-    sources = raw.sources if options.plane_waves else metres * raw.sources
+    waves = options.plane_waves or raw.plane_waves
+    sources = raw.sources if waves else metres * raw.sources
     data = checked_measurements(
-        f"{path}: ", ours(raw.fields[role]), k, sources, metres * raw.detectors, options.plane_waves
+        f"{path}: ", fields[role], k, sources, metres * raw.detectors, waves
     )
+    if not np.nan_to_num(data.scattered.imag).any():
+        log.warning(
+            "%s: the field is real, as if it held only magnitudes; its phase is needed too", path
+        )
     if options.screening:
         data, found = screened(data)
         notes += found
+    unit = "m" if unit else raw.kept_unit
+    return Recording(data, role, fields.get("incident"), unit, metres, speed, notes)
+
+
+def _by_model(path: Path, scan: Recording, options: ImportOptions, mode: str) -> Array:
+    """Φ from a field whose strength is that of `--green`, or is set by its incident field."""
+    survey, k = scan.data.survey, scan.data.wavenumbers
+    strength = _source_strength(options.green, k, survey.ndim, scan.metres)[:, None, None]
+    strength = np.ones_like(strength) if survey.plane_waves else strength
+    field = strength * scan.data.scattered
+    if scan.incident is None and mode != "none":
+        raise InputError(
+            f"{path}: has no incident field to calibrate with; name it with --incident, or use "
+            "--reference or --calibrate fit"
+        )
+    if scan.incident is None:
+        if scan.role == "total":
+            check_direct_wave(path, scan.data, options.wave_speed, False)
+            log.warning(
+                "%s: has no incident field, so the modelled one is subtracted from the total", path
+            )
+            field -= direct_fields(survey, k)
+        return field
+    incident, model = strength * scan.incident, direct_fields(survey, k)
+    check_direct_wave(path, replace(scan.data, scattered=incident), options.wave_speed, True)
+    field -= incident if scan.role == "total" else 0
+    if mode != "none":
+        with np.errstate(invalid="ignore"):
+            return field / incident_factors(path, survey, incident, model, mode)
+    if np.nansum(np.abs(incident - model) ** 2) > 0.3**2 * np.nansum(
+        np.abs(model + 0 * incident) ** 2
+    ):
+        log.warning(
+            "%s: the incident field is not that of our sources; give --green, or --calibrate", path
+        )
+    return field
+
+
+def _total(scan: Recording) -> Measurements:
+    """A field that is to be calibrated holds the direct wave, whatever the file calls it."""
+    if scan.role == "scattered" and scan.incident is not None:
+        return replace(scan.data, scattered=scan.data.scattered + scan.incident)
+    return scan.data
+
+
+def normalise(path: Path, raw: RawData, options: ImportOptions, empty: RawData | None) -> Dataset:
+    """`empty` is what the file of `--reference` holds."""
+    scan, mode = _recording(path, raw, options), options.calibrate or raw.calibrate
+    record = {key: value for key, value in asdict(options).items() if value}
+    notes = scan.notes
+    if empty is not None:
+        other, mode = Path(options.reference or ""), "reference"
+        reference = _recording(other, empty, options)
+        check_direct_wave(other, _total(reference), options.wave_speed, True)
+        field, weak = referenced(other, _total(scan), _total(reference))
+        notes = notes + [f"{n}, in the reference" for n in reference.notes if n not in notes] + weak
+    elif mode == "fit":
+        like = check_direct_wave(path, _total(scan), options.wave_speed, False)
+        if like < UNLIKE:
+            fault = f"{path}: the field is not like the direct wave, as --calibrate fit needs"
+            if scan.role == "scattered":
+                raise InputError(f"{fault}; give the total field")
+            log.warning("%s; check the positions, their unit and --wave-speed", fault)
+        field, record["scales"] = awaiting_fit(_total(scan))
+    else:
+        field = _by_model(path, scan, options, mode)
     for note in notes:
         log.warning("%s: left out %s", path, note)
-    survey, k = data.survey, data.wavenumbers
-    strength = (
-        np.ones(len(k))
-        if survey.plane_waves
-        else _source_strength(options.green, k, survey.ndim, metres)
-    )
-    field = strength[:, None, None] * data.scattered
-    if "incident" in raw.fields:
-        incident = strength[:, None, None] * ours(raw.fields["incident"])
-        model = np.array([survey.direct(complex(wavenumber)) for wavenumber in k])
-        _check_incident(path, incident, model, mode != "none")
-        if role == "total":
-            field = field - incident
-        if mode != "none":
-            with np.errstate(invalid="ignore"):
-                field = field / _calibration(path, survey, incident, model, mode)
-    elif mode != "none":
-        raise InputError(
-            f"{path}: has no incident field to calibrate with; name it with --incident, or "
-            "drop --calibrate"
-        )
-    elif role == "total":
-        log.warning(
-            "%s: has no incident field, so the modelled one is subtracted from the total", path
-        )
-        field = field - np.array([survey.direct(complex(wavenumber)) for wavenumber in k])
-    live = ~np.isnan(data.scattered).all(axis=(1, 2)) | np.isnan(raw.fields[role]).all(axis=(1, 2))
-    record = {key: value for key, value in asdict(options).items() if value}
+    # A bin that screening has emptied goes; one that the file has empty stays as it is.
+    live = ~np.isnan(scan.data.scattered).all(axis=(1, 2)) | (not notes)
+    convention = options.time_convention or raw.time_convention
     record |= {
         "file": path.name,
         "format": raw.format,
         "time_convention": convention,
         "calibrate": mode,
     }
-    data = Measurements(survey, k[live], field[live])
     return Dataset(
-        data, None, unit and "m", speed, {"import": record}, str(path), notes=tuple(notes)
+        Measurements(scan.data.survey, scan.data.wavenumbers[live], field[live]),
+        None,
+        scan.unit,
+        scan.speed,
+        {"import": record},
+        str(path),
+        notes=tuple(notes),
+        uncalibrated=mode == "fit",
     )

@@ -1,7 +1,11 @@
 """Numbers in text files, and rows of them turned into fields."""
 
+import contextlib
+import itertools
 import re
-from dataclasses import dataclass
+from array import array
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -14,64 +18,103 @@ from dctmc_cli.physics import Array
 GAPS = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-"})
 #: The start of a comment line. A spreadsheet's #N/A, #REF! or #NAME? is a damaged cell instead.
 COMMENT = re.compile(r"%|#(?!N/A$|[A-Z/0]+[!?]$)")
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ",."}
+_SPACED = re.compile(r"[-+]?[1-9]\d{0,2}([ '\u2019]\d{3})+([.,]\d*)?")
+#: So many rows are held as text at a time.
+CHUNK = 4096
+
+#: A row's line number, its cells, and whether the file ends inside the last of them.
+Row = tuple[int, list[str], bool]
 
 
 def line_error(path: Path, line: int, message: str) -> InputError:
     return InputError(f"{path}, line {line}: {message}")
 
 
-@dataclass(frozen=True, eq=False)
+def _number(cell: str, thousands: str) -> float:
+    if cell.lower() in GAPS:
+        return np.nan
+    cell = re.sub(r"[ '\u2019]", "", cell) if _SPACED.fullmatch(cell) else cell
+    cell = cell.replace(thousands, "").replace(",", ".")
+    # Fortran writes its exponents with a D.
+    return float(re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", cell))
+
+
+@dataclass(eq=False)
 class Rows:
-    """The cells of a file's data rows, with the rows' line numbers and the columns' names."""
+    """A file's data rows, which `read` gives afresh for each pass, and the columns' names."""
 
     path: Path
-    lines: list[int]
-    cells: list[list[str]]
     names: list[str]
+    read: Callable[[], Iterator[Row]]
+    lines: "array[int]" = field(default_factory=lambda: array("q"))
 
     def error(self, row: int, message: str) -> InputError:
         return line_error(self.path, self.lines[row], message)
 
-    def _uses_commas(self, decimal: str | None) -> bool:
-        """Whether the decimal mark is a comma. A file that could be read either way is refused."""
-        found = {
-            mark: [
-                (i, c)
-                for i, row in enumerate(self.cells)
-                if mark in "".join(row)
-                for c in row
-                if mark in c
-            ][:1000]
-            for mark in ",."
-        }
-        commas = bool(found[","]) if decimal is None else decimal == "comma"
-        if other := found["." if commas else ","]:
-            row, cell = other[0]
-            raise self.error(
-                row,
-                f"{cell!r} does not fit the decimal {'comma' if commas else 'point'} "
-                "used elsewhere; "
-                "write every number with the same decimal mark, and no thousands separators",
-            )
-        if decimal is None and commas and all(_GROUPED.fullmatch(cell) for _, cell in found[","]):
-            row, cell = found[","][0]
-            raise self.error(
-                row,
-                f"the comma in {cell!r} may mark decimals or thousands; if decimals, add "
-                "--decimal comma",
-            )
-        return commas
+    def _marks(self) -> dict[tuple[str, str, int], tuple[int, str]]:
+        """The first line and cell in which a mark, in a column, has each role that it can have."""
+        seen: dict[tuple[str, str, int], tuple[int, str]] = {}
+        for line, cells, _ in self.read():
+            for column, cell in enumerate(cells):
+                if "," not in cell and ((".", "decimal", column) in seen and cell.count(".") < 2):
+                    continue
+                for mark, other in (",.", ".,"):
+                    if mark in cell:
+                        whole = cell.split(other)[0]
+                        grouped = _GROUPED[mark].fullmatch(whole)
+                        sure = whole != cell or cell.count(mark) > 1
+                        role = "decimal" if not grouped else "thousands" if sure else "either"
+                        seen.setdefault((mark, role, column), (line, cell))
+        return seen
+
+    def _thousands(self, decimal: str | None) -> str:
+        """The mark that is not the decimal one. A file that could be read either way is refused."""
+        seen = self._marks()
+        roles = {key[:2] for key in seen}
+        commas = (",", "decimal") in roles or (".", "thousands") in roles
+        mark, other = ",." if (commas if decimal is None else decimal == "comma") else ".,"
+        name = "comma" if mark == "," else "point"
+        for (own, role, column), (line, cell) in sorted(seen.items(), key=lambda item: item[1]):
+            sure = decimal is not None or (other, "thousands", column) in seen
+            mixed = own == other and not sure and (mark, "decimal", column) in seen
+            if mixed or (own, role) in ((other, "decimal"), (mark, "thousands")):
+                cure = "write every number with the same decimal mark"
+                fault = f"{cell!r} does not fit the decimal {name} used elsewhere"
+                raise line_error(self.path, line, f"{fault}; {cure}")
+            if own == other and not sure and (mark, "decimal") not in roles:
+                fault = f"the comma in {cell!r} may mark decimals or thousands"
+                raise line_error(self.path, line, f"{fault}; add --decimal comma or point")
+        return other
+
+    def _converted(self, rows: list[Row], thousands: str) -> Array:
+        if thousands == ",":
+            with contextlib.suppress(ValueError):
+                return np.array([[float(cell) for cell in cells] for _, cells, _ in rows])
+        values = np.empty((len(rows), len(self.names)))
+        for row, (line, cells, _) in zip(values, rows, strict=True):
+            for column, cell in enumerate(cells):
+                try:
+                    row[column] = _number(cell, thousands)
+                except ValueError:
+                    fault = f"{self.names[column]} is {cell[:40]!r}, which is not a number"
+                    raise line_error(self.path, line, f"{fault}; mend the row") from None
+        return values
 
     def numbers(self, decimal: str | None, may_be_missing: list[bool]) -> Array:
         """The cells as floats (rows, columns), with NaN for gaps where a column allows them."""
-        commas = self._uses_commas(decimal)
-        values = np.empty((len(self.cells), len(self.names)))
-        for index, row in enumerate(self.cells):
-            try:
-                values[index] = [float(cell.replace(",", ".") if commas else cell) for cell in row]
-            except ValueError:
-                values[index] = [self._odd_number(index, column) for column in range(len(row))]
+        thousands, stream, flat, last = (
+            self._thousands(decimal),
+            self.read(),
+            array("d"),
+            list[Row](),
+        )
+        while rows := list(itertools.islice(stream, CHUNK)):
+            if (last := [*last, *rows][-200:])[-1][2]:
+                self._refuse_cut_number(last)
+            self.lines.extend(line for line, _, _ in rows)
+            flat.frombytes(self._converted(rows, thousands).tobytes())
+        values = np.frombuffer(flat).reshape(-1, len(self.names))
         wrong = np.isinf(values) | (np.isnan(values) & ~np.array(may_be_missing))
         for index, column in np.argwhere(wrong)[:1]:
             problem = "is infinite" if np.isinf(values[index, column]) else "is missing"
@@ -83,46 +126,32 @@ class Rows:
             raise self.error(index, f"{self.names[column]} {problem}; {cure}")
         return values
 
-    def _odd_number(self, row: int, column: int) -> float:
-        cell = self.cells[row][column]
-        if cell.lower() in GAPS:
-            return np.nan
-        try:
-            # Fortran writes its exponents with a D.
-            return float(re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", cell.replace(",", ".")))
-        except ValueError:
-            raise self.error(
-                row, f"{self.names[column]} is {cell[:40]!r}, which is not a number; mend the row"
-            ) from None
-
-    def refuse_cut_number(self) -> None:
+    def _refuse_cut_number(self, rows: list[Row]) -> None:
         """For a file with no final line end: its last number must look like those above it."""
-        if len(self.cells) < 4:
+        *others, last = (cells[-1].lstrip("+-") for _, cells, _ in rows)
+        if len(others) < 3:
             return
-        last, others = (
-            self.cells[-1][-1].lstrip("+-"),
-            [row[-1].lstrip("+-") for row in self.cells[-200:-1]],
-        )
         lengths = {len(cell) for cell in others}
         fixed = len(lengths) == 1 and all("e" in cell.lower() for cell in others)
         if len(last) < min(lengths) - (0 if fixed else 4):
-            raise self.error(
-                -1,
+            raise line_error(
+                self.path,
+                rows[-1][0],
                 f"the file ends inside the number {last!r}, so it is truncated; copy it again, or "
                 "end the line if it is whole",
             )
 
     def gather(
-        self, places: Array, shape: tuple[int, ...], fields: dict[str, Array]
+        self, places: tuple[Array, ...], shape: tuple[int, ...], fields: dict[str, Array]
     ) -> dict[str, Array]:
-        """Put each row's values at its (frequency, detector, source) in `places` (3, rows).
+        """Put each row's values at its (frequency, detector, source) in `places`.
 
         A row may repeat another, but not contradict it.
         """
         check_declared_size(
             f"{self.path}: Φ of shape {shape}", shape[0] * shape[1] * shape[2] * len(fields)
         )
-        flat = np.ravel_multi_index(tuple(places), shape)
+        flat = np.ravel_multi_index(places, shape)
         _, first, group = np.unique(flat, return_index=True, return_inverse=True)
         arrays = {}
         for name, values in fields.items():

@@ -1,7 +1,12 @@
 """What a reader is told, and what it hands back."""
 
+import importlib
+import math
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
+from dctmc_cli.errors import InputError
 from dctmc_cli.physics import Array
 
 LENGTH_UNITS = {"km": 1e3, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9}
@@ -24,6 +29,28 @@ class ImportOptions:
     encoding: str | None = None
     decimal: str | None = None
     screening: bool = True
+    positions: str | None = None
+    reference: str | None = None
+    dimensions: int | None = None
+    sample_rate: str | None = None
+    start_time: float | None = None
+    at: tuple[float, ...] = ()
+    band: tuple[float, float] | None = None
+
+    @property
+    def hertz(self) -> float:
+        """The unit of `at` and `band`."""
+        return FREQUENCY_UNITS[self.frequency_unit or "hz"]
+
+    def rate(self, path: Path, value: Any = None) -> float:
+        """The sample rate in Hz: the flag's own number, or the `value` of the variable it names."""
+        try:
+            rate = float(self.sample_rate or "" if value is None else value.item())
+        except (ValueError, TypeError):
+            rate = 0
+        if not 0 < rate < math.inf:
+            raise InputError(f"{path}: --sample-rate must give one positive number, in Hz")
+        return rate
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +58,8 @@ class RawData:
     """A file's numbers, in its own conventions, with those conventions where it states them.
 
     `fields` holds any of scattered, total and incident, each (frequencies, detectors, sources).
-    `spectrum` (frequencies,) holds frequencies if `in_hertz`, and otherwise wavenumbers.
+    `spectrum` (frequencies,) holds frequencies if `in_hertz`, and otherwise wavenumbers. A
+    `kept_unit` of length is only a name, and nothing is converted from it.
     """
 
     format: str
@@ -45,3 +73,41 @@ class RawData:
     wave_speed: float | None = None
     time_convention: str = "minus"
     calibrate: str = "none"
+    plane_waves: bool = False
+    kept_unit: str | None = None
+    traced: bool = False
+
+    @classmethod
+    def of_traces(
+        cls,
+        format: str,
+        total: Array,
+        sources: Array,
+        detectors: Array,
+        hertz: Array,
+        unit: str | None,
+    ) -> "RawData":
+        """Traces hold the direct wave, and a pulse that has to be calibrated away."""
+        fields = {"total": total}
+        return cls(
+            format,
+            fields,
+            sources,
+            detectors,
+            hertz,
+            True,
+            unit,
+            "hz",
+            calibrate="fit",
+            traced=True,
+        )
+
+
+def library(path: Path, name: str) -> Any:
+    """A module of the extra `formats`."""
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise InputError(
+            f"{path}: reading it takes {name.split('.')[0]}; run: pip install 'dctmc-cli[formats]'"
+        ) from None

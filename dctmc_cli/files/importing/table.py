@@ -1,232 +1,111 @@
-"""CSV files with one measurement a row."""
+"""Tables with one measurement a row: CSV files and workbooks."""
 
-import csv
 import logging
-import re
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.importing.numbers import COMMENT, Rows, line_error
+from dctmc_cli.files.importing.channels import read_positions
+from dctmc_cli.files.importing.columns import ENDS, FIELDS, Header, find_header
+from dctmc_cli.files.importing.lines import Lines
+from dctmc_cli.files.importing.numbers import Rows, line_error
+from dctmc_cli.files.importing.positions import distinct, flattened
 from dctmc_cli.files.importing.raw import FREQUENCY_UNITS, LENGTH_UNITS, ImportOptions, RawData
 from dctmc_cli.physics import Array
 
 log = logging.getLogger(__name__)
 
-_SYNONYMS = {
-    "source": ("s", "src", "tx", "transmitter", "sources"),
-    "detector": ("d", "r", "det", "rx", "rec", "receiver", "detectors"),
-    "real": ("re",),
-    "imag": ("im", "imaginary"),
-    "wavenumber": ("k", "wavenumbers", "wave"),
-    "frequency": ("f", "freq", "frequencies"),
-    "scattered": ("phi", "scat"),
-    "total": ("tot",),
-    "incident": ("inc",),
-    "": ("field", "part", "number", "position", "pos"),
-}
-_WORDS = {other: word for word, others in _SYNONYMS.items() for other in others}
-_FIELDS = ("scattered", "total", "incident")
-_COLUMNS = {frozenset(name.split("_")): name for name in ("wavenumber", "frequency")}
-_COLUMNS |= {
-    frozenset((end, axis)): f"{end}_{axis}" for end in ("source", "detector") for axis in "xyz"
-}
-_COLUMNS |= {
-    frozenset((field, part)): f"{field}_{part}" for field in _FIELDS for part in ("real", "imag")
-}
-_COLUMNS |= {frozenset([part]): f"scattered_{part}" for part in ("real", "imag")}
 _EXPECTED = (
-    "source_x, source_y, detector_x, detector_y (and _z in 3D), wavenumber or frequency, real, imag"
+    "source_x, source_y, detector_x, detector_y (and _z in 3D) or tx and rx; wavenumber or "
+    "frequency; real and imag, or magnitude and phase"
 )
 
 
-def _column(title: str) -> tuple[str | None, str | None]:
-    """Our name for a column's title, or None; and the unit in it, if any."""
-    title = (
-        re.sub(r"(?<=[a-z]{2})(?=[XYZ]\b|Re|Im)", " ", title)
-        .lower()
-        .replace("µ", "u")
-        .replace("μ", "u")
-    )
-    unit = None
-    bracket = re.search(r"[(\[]\s*(.*?)\s*[)\]]", title)
-    # In Re(phi) the bracket holds part of the name, and in x (mm) a unit.
-    if bracket and _WORDS.get(bracket[1], bracket[1]) not in (*_FIELDS, "real", "imag"):
-        title, unit = title.replace(bracket[0], " "), bracket[1]
-    words = re.findall(
-        r"[a-z0-9]+", re.sub(r"^\W*([sdr])([xyz])\b(?![\W_]*[xyz]\b)(?=\s*$)", r"\1 \2", title)
-    )
-    if len(words) > 1 and words[-1] in LENGTH_UNITS | FREQUENCY_UNITS:
-        unit = words.pop()
-    return _COLUMNS.get(frozenset(_WORDS.get(word, word) for word in words) - {""}), unit
+def _parts(header: Header, field: str) -> list[str]:
+    """The two columns that give a field."""
+    names = [f"{field}_{part}" for part in ("real", "imag", "magnitude", "phase")]
+    polar = not set(names[:2]) & set(header.known) and set(names[2:]) & set(header.known)
+    return names[2:] if polar else names[:2]
 
 
-def _split(line: str, separator: str) -> list[str]:
-    if '"' not in line:
-        cells = line.split(None if separator == " " else separator)
-    else:
-        cells = next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True))
-    return [cell.strip() for cell in cells]
-
-
-@dataclass(frozen=True)
-class Header:
-    """The header's index among the lines, its separator, and each cell's (name, unit)."""
-
-    index: int
-    separator: str
-    columns: list[tuple[str | None, str | None]]
-
-    @property
-    def known(self) -> list[str]:
-        return [name for name, _ in self.columns if name]
-
-
-def find_header(lines: list[str]) -> Header | None:
-    """The line and separator that give the most known columns, if those include positions."""
-    candidates = [
-        Header(
-            index,
-            separator,
-            [_column(cell) for cell in _split(line[:5000].lstrip("#% "), separator)],
-        )
-        for index, line in enumerate(lines[:200])
-        if re.search("[xX]", line)
-        for separator in ",;\t| "
-    ]
-    best = max(candidates, key=lambda header: len(set(header.known)), default=None)
-    return best if best and sum(name[-2:] in ("_x", "_y") for name in best.known) >= 2 else None
-
-
-def _check_columns(path: Path, header: Header) -> None:
+def _check_columns(path: Path, header: Header, fields: list[str]) -> None:
     known = header.known
-    for name in known:
-        if known.count(name) > 1:
-            raise line_error(path, header.index + 1, f"two columns mean {name}; keep one")
-    axes = "xyz" if "source_z" in known or "detector_z" in known else "xy"
-    needed = [f"{end}_{axis}" for end in ("source", "detector") for axis in axes]
+    axes = [axis for axis in "xyz" if any(f"{end}_{axis}" in known for end in ENDS)]
+    axes = axes if len(axes) != 1 else sorted({*axes, "y" if "x" in axes else "x"})
+    needed = [f"{end}_{axis}" for end in ENDS for axis in axes] or [*ENDS]
     needed.append("frequency" if "frequency" in known else "wavenumber")
-    fields = [field for field in _FIELDS if any(name.startswith(field) for name in known)]
-    needed += [f"{field}_{part}" for field in fields or ["scattered"] for part in ("real", "imag")]
+    needed += [name for field in fields for name in _parts(header, field)]
     if missing := [name.removeprefix("scattered_") for name in needed if name not in known]:
         raise line_error(
             path, header.index + 1, f"the header lacks {', '.join(missing)}; it needs {_EXPECTED}"
         )
 
 
-def _rows(path: Path, lines: list[str], header: Header) -> Rows:
-    used = [index for index, (name, _) in enumerate(header.columns) if name]
-    titles = _split(lines[header.index].lstrip("#% "), header.separator)
-    width = max(index for index, title in enumerate(titles) if title) + 1
-    polarisation = next(
-        (i for i, title in enumerate(titles) if title.lower().startswith("pol")), None
-    )
-    if ignored := [
-        title
-        for title, (name, _) in zip(titles, header.columns, strict=False)
-        if title and not name
-    ]:
-        log.warning("%s: ignoring the columns %s", path, ", ".join(ignored))
-    rows = Rows(path, [], [], header.known)
-    for number, line in enumerate(lines[header.index + 1 :], start=header.index + 2):
-        cells = _split(line, header.separator)
-        if not any(cells) or COMMENT.match(cells[0]) or cells == titles:
-            continue
-        if len(cells) < width:
-            raise line_error(
-                path,
-                number,
-                f"has {len(cells)} of {width} columns, so the file is truncated or damaged; "
-                "mend the row",
-            )
-        if any(cells[width:]):
-            raise line_error(
-                path,
-                number,
-                f"has {len(cells)} columns, but the header has {width}; with decimal commas, "
-                "separate the columns by semicolons",
-            )
-        if polarisation is not None and cells[polarisation].upper() == "TE":
-            raise line_error(
-                path, number, "TE polarisation is not a scalar problem; keep only the TM rows"
-            )
-        rows.lines.append(number)
-        rows.cells.append([cells[index] for index in used])
-    if not rows.cells:
-        raise line_error(
-            path,
-            header.index + 1,
-            "no rows follow the header; check that the file was copied in full",
-        )
-    if lines[-1].strip() and used[-1] == width - 1:
-        rows.refuse_cut_number()
-    return rows
+def _field(header: Header, rows: Rows, columns: dict[str, Array], field: str) -> Array:
+    names, path = _parts(header, field), rows.path
+    first, second = (columns[name] for name in names)
+    for row in np.flatnonzero(np.isnan(first) != np.isnan(second))[:1]:
+        fault = f"only one part of the {field} field is given, as if truncated"
+        raise rows.error(row, f"{fault}; give both or neither")
+    if names[0].endswith("real"):
+        return first + 1j * second
+    if (dict(header.columns)[names[0]] or "").startswith("db"):
+        first = 10 ** (np.minimum(first, 2000) / 20)
+    for row in np.flatnonzero(first < 0)[:1]:
+        raise rows.error(row, "the magnitude is negative; if it is in decibels, title it (dB)")
+    unit = header.unit(path, (names[1],), ("deg", "rad"))
+    if unit is None:
+        unit = "deg" if np.any(np.abs(second) > 6.3) else "rad"
+        log.warning("%s: the phase has no unit, and by its range is read as (%s)", path, unit)
+    return first * np.exp(1j * (np.radians(second) if unit == "deg" else second))
 
 
-def _unit(
-    path: Path, header: Header, names: tuple[str, ...], table: dict[str, float]
-) -> str | None:
-    """The one unit that those columns state."""
-    units = {unit for name, unit in header.columns if name and unit and name.startswith(names)}
-    units = {re.sub(r"^(1|rad) ?/ ?|\^?-1$", "", unit) for unit in units}
-    if len(units) > 1 or not units <= set(table):
-        raise line_error(
-            path,
-            header.index + 1,
-            f"the units are {', '.join(sorted(units))}; use one of {', '.join(table)} throughout",
-        )
-    return next(iter(units), None)
-
-
-def _distinct(values: Array) -> tuple[Array, Array]:
-    """The different rows of `values`, in order of appearance, and each row's number among them."""
-    # Rounding joins positions that differ only in the last digits written.
-    rounded = np.round(values / (np.abs(values).max() or 1), 9) + 0.0
-    _, first, group = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
-    return values[np.sort(first)], np.argsort(np.argsort(first))[group.ravel()]
-
-
-def read_table(path: Path, lines: list[str], options: ImportOptions) -> RawData:
-    header = find_header(lines)
+def read_table(lines: Lines, options: ImportOptions) -> RawData:
+    path, header = lines.path, find_header(lines.head)
     if header is None:
         raise InputError(
-            f"{path}: the format is not recognised; a CSV file needs a header line with {_EXPECTED}"
+            f"{path}: the format is not recognised; a table needs a header line with {_EXPECTED}"
         )
-    _check_columns(path, header)
-    rows = _rows(path, lines, header)
-    values = rows.numbers(options.decimal, [name.startswith(_FIELDS) for name in rows.names])
+    names = [f for f in FIELDS if any(name.startswith(f) for name in header.known)] or ["scattered"]
+    _check_columns(path, header, names)
+    rows = header.rows(lines)
+    values = rows.numbers(options.decimal, [name.startswith(FIELDS) for name in rows.names])
     columns = dict(zip(rows.names, values.T, strict=True))
-    in_hertz = "wavenumber" not in columns
-    key = "frequency" if in_hertz else "wavenumber"
+    key = "wavenumber" if "wavenumber" in columns else "frequency"
     for row in np.flatnonzero(columns[key] < 0)[:1]:
         raise rows.error(row, f"the {key} must be positive; mend the row")
-    spectrum, frequency = _distinct(columns[key][:, None])
-    (detectors, detector), (sources, source) = (
-        _distinct(
-            np.column_stack([columns[name] for name in sorted(columns) if name.startswith(end)])
-        )
-        for end in ("detector", "source")
+    spectrum, frequency = distinct(columns[key][:, None])
+    (sources, source), (detectors, detector) = (
+        distinct(np.column_stack([columns[n] for n in sorted(columns) if n.startswith(end)]))
+        for end in ENDS
     )
-    fields = {}
-    for field in (field for field in _FIELDS if f"{field}_real" in columns):
-        real, imaginary = columns[f"{field}_real"], columns[f"{field}_imag"]
-        for row in np.flatnonzero(np.isnan(real) != np.isnan(imaginary))[:1]:
-            raise rows.error(
-                row,
-                f"only one part of the {field} field is given, as if truncated; give "
-                "both or neither",
+    unit = header.unit(path, ("source_", "detector_", "wavenumber"), LENGTH_UNITS)
+    if "source" in columns:
+        table = read_positions(path, options)
+        if unit and table.unit and unit != table.unit:
+            raise InputError(
+                f"{table.path}: is in {table.unit}, but {path} is in {unit}; use one unit"
             )
-        fields[field] = real + 1j * imaginary
+        # In the order of their numbers, so that a transducer has the same place on both sides.
+        source, detector = (
+            np.argsort(np.argsort(n[:, 0]))[i]
+            for n, i in ((sources, source), (detectors, detector))
+        )
+        points = table.of(path, np.concatenate([np.sort(sources[:, 0]), np.sort(detectors[:, 0])]))
+        (sources, detectors), unit = np.split(points, [len(sources)]), unit or table.unit
+    elif not options.plane_waves:
+        sources, detectors = flattened(path, sources, detectors, options.dimensions)
+    fields = {name: _field(header, rows, columns, name) for name in names}
+    del values, columns
     shape = (len(spectrum), len(detectors), len(sources))
     return RawData(
-        "csv",
-        rows.gather(np.array([frequency, detector, source]), shape, fields),
+        "xlsx" if lines.workbook else "csv",
+        rows.gather((frequency, detector, source), shape, fields),
         sources,
         detectors,
         spectrum[:, 0],
-        in_hertz,
-        length_unit=_unit(path, header, ("source", "detector", "wavenumber"), LENGTH_UNITS),
-        frequency_unit=_unit(path, header, ("frequency",), FREQUENCY_UNITS),
+        key == "frequency",
+        length_unit=unit,
+        frequency_unit=header.unit(path, ("frequency",), FREQUENCY_UNITS),
     )

@@ -37,9 +37,12 @@ class Channel:
 
     def __init__(self, problem: Problem, index: int) -> None:
         k = complex(problem.measurements.wavenumbers[index])
-        measured = ~np.isnan(problem.measurements.scattered[index])
+        field, survey = problem.measurements.scattered[index], problem.measurements.survey
+        if survey.monostatic and np.isnan(field + field.T)[np.triu_indices(len(field), 1)].all():
+            # Each pair was measured one way only, and reciprocity gives the other.
+            field = np.where(np.isnan(field), field.T, field)
+        measured = ~np.isnan(field)
         detectors, sources = measured.any(axis=1), measured.any(axis=0)
-        survey = problem.measurements.survey
         self.survey = Survey(
             survey.sources[sources], survey.detectors[detectors], survey.plane_waves
         )
@@ -50,7 +53,7 @@ class Channel:
         self.self_term = self_term(self.kh, self.grid.ndim)
         self._index, self._pairs = index, np.ix_(detectors, sources)
         self.mask = measured[np.ix_(detectors, sources)]
-        self.data = np.where(self.mask, self.select(problem.measurements.scattered), 0)
+        self.data = np.where(self.mask, field[self._pairs], 0)
         self.count = int(self.mask.sum())
         self.complete = self.count == self.mask.size
         self.energy = float(np.linalg.norm(self.data) ** 2)
@@ -75,6 +78,11 @@ class Channel:
         if self.monostatic:
             return detector, detector.rescaled(self.grid.spacing**-self.grid.ndim)
         return detector, compress(self.source_rows, len(self.survey.sources), voxels, cut)
+
+    @cached_property
+    def direct(self) -> Array:
+        """G₀ (detectors, sources), zero where not measured or infinite."""
+        return self.mask * np.nan_to_num(self.survey.direct(self.k))
 
     @cached_property
     def filled(self) -> Filled | None:

@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.grid import Grid
 from dctmc_cli.physics.survey import Survey
+from dctmc_cli.solvers.data.calibration import best_gains
 from dctmc_cli.solvers.linalg import thin_svd
 
 SAMPLE_POINTS = 600
@@ -69,14 +70,7 @@ def likeness(field: Array, mask: Array, positions: Array) -> float:
 
 def without_gains(data: Array, model: Array) -> tuple[Array, float]:
     """The residual once each source and detector has its own gain, and the gains' RMS deviation."""
-    scaled = model
-    for axis in (0, 1) * 5:
-        power = np.sum(np.abs(scaled) ** 2, axis=axis, keepdims=True)
-        scaled = (
-            scaled
-            * np.sum(scaled.conj() * data, axis=axis, keepdims=True)
-            / np.where(power > 0, power, 1)
-        )
+    scaled = model * np.outer(*best_gains(data, model))
     return data - scaled, float(np.linalg.norm(scaled - model) / (np.linalg.norm(model) or 1))
 
 

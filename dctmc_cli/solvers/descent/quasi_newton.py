@@ -13,6 +13,7 @@ from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.response import Model
 from dctmc_cli.solvers.base import Problem
+from dctmc_cli.solvers.data.calibration import best_gains
 from dctmc_cli.solvers.data.channel import Channel
 from dctmc_cli.solvers.data.coverage import Coverage
 from dctmc_cli.solvers.data.noise import split_residual
@@ -96,14 +97,19 @@ class QuasiNewton:
         self.coverage = Coverage(problem.grid, channels)
 
     def _fit(self, channel: Channel, field: Array, pull: Operator) -> tuple[Fit, Array]:
-        residual = channel.data - channel.mask * field
+        residual, gains = channel.data - channel.mask * field, np.ones(1)
+        if self.problem.free_gains:
+            # At their best, the gains' own change adds nothing to the gradient.
+            total, model = channel.direct + channel.data, channel.direct + channel.mask * field
+            gains = np.outer(*best_gains(total, model))
+            residual = total - gains * model
         energy = float(np.linalg.norm(residual) ** 2)
         if not np.isfinite(energy):
             raise ForwardSolveError("the field overflowed")
         variance, excess = split_residual(residual, channel.count, channel.noise)
         unit = channel.energy
         fit = Fit(energy / unit, variance / unit, excess / unit, energy)
-        return fit, pull(residual) / channel.energy
+        return fit, pull(gains.conj() * residual) / channel.energy
 
     def _evaluate(self, chi: Array, misfit: float) -> tuple[Fits, Array]:
         """The fits and Jᴴr, with forward solves that are well ahead of the `misfit` so far."""

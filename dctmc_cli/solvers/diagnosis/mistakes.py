@@ -157,8 +157,8 @@ def _placement(scan: Scan) -> Iterator[Suspect]:
 def _gains(scan: Scan, fit: Fitted) -> str | None:
     deviation = float(np.sqrt(2) * np.std(fit.gains))
     sentence = (
-        f"The transducers' gains look unequal, by about {deviation:.1%} a pair: import with "
-        "--reference, or with --calibrate fit"
+        f"The transducers' gains look unequal, by about {deviation:.1%} a pair: import the total "
+        "field with --reference, or with --calibrate fit"
     )
     return sentence if deviation > 0.005 else None
 

@@ -15,7 +15,7 @@ VOXELS_PER_WAVELENGTH = 6
 #: Inside the target, whose contrast the image may overshoot, this many are enough.
 VOXELS_INSIDE = 4.5
 #: The error bars over the prior's: of broad shapes anywhere, and of the voxels of the target.
-UNDETERMINED, PRIOR = 0.22, 0.42
+UNDETERMINED, PRIOR = 0.22, 0.4
 #: So few numbers give a body's place and strength at best, and the prior then invents its size.
 FEWEST_NUMBERS = 25
 #: A face of the grid touches the target if it holds this share of the image's amplitude.

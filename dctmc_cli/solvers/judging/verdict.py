@@ -217,6 +217,8 @@ def _floor(channels: list[Channel], image: Image, misfit: float) -> str | None:
     instrument = rms([channel.instrument_error for channel in channels])
     if misfit <= INSTRUMENT_FACTOR * instrument:
         return f"the instrument's error (at least {instrument:.2g})"
+    if problem.gains_fitted:
+        return None
     fits = [(*without_gains(c.data, _model(c, image)), c.energy) for c in channels]
     left = beyond_noise(rms([np.linalg.norm(rest) / np.sqrt(energy) for rest, _, energy in fits]))
     gains = rms([deviation for _, deviation, _ in fits])

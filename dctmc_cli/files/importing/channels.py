@@ -1,0 +1,76 @@
+"""The table of `--positions`, for inputs that number their channels or ports."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dctmc_cli.errors import InputError
+from dctmc_cli.files.importing.columns import POSITIONS, Header, find_header, split
+from dctmc_cli.files.importing.lines import Lines
+from dctmc_cli.files.importing.numbers import COMMENT, line_error
+from dctmc_cli.files.importing.positions import flattened
+from dctmc_cli.files.importing.raw import LENGTH_UNITS, ImportOptions
+from dctmc_cli.physics import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Positions:
+    """`points` (count, ndim), with their `numbers` (count,) if the table gives any."""
+
+    path: Path
+    points: Array
+    numbers: Array | None
+    unit: str | None
+
+    def of(self, scan: Path, channels: Array, every: bool = False) -> Array:
+        """The points of the scan's channel numbers. A scan may have to use `every` point."""
+        count, numbers = len(self.points), self.numbers
+        if every and len(channels) != count:
+            raise InputError(
+                f"{self.path}: has {count} positions, but {scan} has {len(channels)} channels"
+            )
+        if every:
+            return self.points if numbers is None else self.points[np.argsort(numbers)]
+        if numbers is None:
+            if channels.min() != 0 and channels.max() < count:
+                raise InputError(
+                    f"{self.path}: {scan} may count its channels from 0 or from 1; add a column "
+                    "named channel"
+                )
+            numbers = np.arange(count) + (channels.min() != 0)
+        for channel in np.setdiff1d(channels, numbers)[:1]:
+            raise InputError(f"{self.path}: lacks channel {channel:g}, which {scan} uses; add it")
+        order = np.argsort(numbers)
+        return self.points[order[np.searchsorted(numbers[order], channels)]]
+
+
+def _bare_header(lines: Lines) -> Header:
+    """For a table of two numbers a row. Of three, the first might be a channel or an x."""
+    for index, line in enumerate(lines.head):
+        if line.strip() and not COMMENT.match(line):
+            separator = next((mark for mark in ";\t," if mark in line), " ")
+            cells = split(line, separator)
+            if len(cells) == 2 and not re.search("[a-df-z]", line.lower()):
+                return Header(index - 1, separator, ["x", "y"], [("x", None), ("y", None)])
+            break
+    raise InputError(f"{lines.path}: needs a header that names x, y and perhaps z and channel")
+
+
+def read_positions(scan: Path, options: ImportOptions) -> Positions:
+    if options.positions is None:
+        raise InputError(f"{scan}: numbers its channels; give their table with --positions")
+    lines = Lines(Path(options.positions), options.encoding)
+    header = find_header(lines.head, POSITIONS) or _bare_header(lines)
+    rows = header.rows(lines)
+    values = rows.numbers(options.decimal, [False] * len(rows.names))
+    columns = dict(zip(rows.names, values.T, strict=True))
+    points = np.column_stack([columns[axis] for axis in "xyz" if axis in columns])
+    numbers = columns.get("channel")
+    if numbers is not None and len(np.unique(numbers)) < len(numbers):
+        raise line_error(lines.path, header.index + 1, "a channel is listed twice; keep one")
+    points = flattened(lines.path, points, points, options.dimensions)[0]
+    return Positions(
+        lines.path, points, numbers, header.unit(lines.path, tuple("xyz"), LENGTH_UNITS)
+    )

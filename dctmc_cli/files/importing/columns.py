@@ -1,0 +1,190 @@
+"""A table's header: what its columns mean, in which units, and the rows under it."""
+
+import csv
+import itertools
+import logging
+import re
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from dctmc_cli.files.importing.lines import Lines
+from dctmc_cli.files.importing.numbers import COMMENT, Row, Rows, line_error
+from dctmc_cli.files.importing.raw import FREQUENCY_UNITS, LENGTH_UNITS
+
+log = logging.getLogger(__name__)
+
+FIELDS = ("scattered", "total", "incident")
+PARTS = ("real", "imag", "magnitude", "phase")
+ENDS = ("source", "detector")
+_SYNONYMS = {
+    "source": ("s", "src", "tx", "transmitter", "sources", "shot"),
+    "detector": ("d", "r", "det", "rx", "rec", "receiver", "detectors"),
+    "real": ("re",),
+    "imag": ("im", "imaginary"),
+    "magnitude": ("mag", "amplitude", "amp", "abs"),
+    "phase": ("angle", "arg", "ang"),
+    "wavenumber": ("k", "wavenumbers", "wave"),
+    "frequency": ("f", "freq", "frequencies"),
+    "scattered": ("phi", "scat"),
+    "total": ("tot",),
+    "incident": ("inc",),
+    "channel": ("port", "ch", "element", "antenna", "transducer", "id", "index", "no"),
+    "": ("field", "part", "number", "position", "pos"),
+}
+_WORDS = {other: word for word, others in _SYNONYMS.items() for other in others}
+_UNITS = {
+    "deg": ("°", "degree", "degrees"),
+    "rad": ("radian", "radians"),
+    "db": (),
+    "lin": ("linear",),
+}
+_UNIT_WORDS = {other: unit for unit, others in _UNITS.items() for other in (unit, *others)}
+
+#: Our name for a column, by the set of words in its title.
+Vocabulary = dict[frozenset[str], str]
+POSITIONS: Vocabulary = {frozenset([name]): name for name in ("x", "y", "z", "channel")}
+MEASUREMENTS: Vocabulary = {frozenset([name]): name for name in ("wavenumber", "frequency", *ENDS)}
+MEASUREMENTS |= {frozenset((end, "channel")): end for end in ENDS}
+MEASUREMENTS |= {frozenset((end, axis)): f"{end}_{axis}" for end in ENDS for axis in "xyz"}
+MEASUREMENTS |= {frozenset((field, part)): f"{field}_{part}" for field in FIELDS for part in PARTS}
+MEASUREMENTS |= {frozenset([part]): f"scattered_{part}" for part in PARTS}
+
+
+def _column(title: str, vocabulary: Vocabulary) -> tuple[str | None, str | None]:
+    """Our name for a column's title, or None; and the unit in it, if any."""
+    title = re.sub(r"(?<=[a-z]{2})(?=[XYZ]\b|Re|Im)", " ", title)
+    title, unit = title.lower().replace("µ", "u").replace("μ", "u"), None
+    bracket = re.search(r"[(\[]\s*(.*?)\s*[)\]]", title)
+    # In Re(phi) the bracket holds part of the name, and in x (mm) a unit.
+    if bracket and _WORDS.get(bracket[1], bracket[1]) not in (*FIELDS, *PARTS):
+        title, unit = title.replace(bracket[0], " "), bracket[1]
+    words = re.findall(
+        r"[a-z0-9]+", re.sub(r"^\W*([sdr])([xyz])\b(?![\W_]*[xyz]\b)(?=\s*$)", r"\1 \2", title)
+    )
+    if words in (["db"], ["deg"]):
+        words = ["magnitude" if words == ["db"] else "phase", *words]
+    if len(words) > 1 and words[-1] in {*LENGTH_UNITS, *FREQUENCY_UNITS, *_UNIT_WORDS}:
+        unit = words.pop()
+    name = vocabulary.get(frozenset(_WORDS.get(word, word) for word in words) - {""})
+    return name, _UNIT_WORDS.get(unit or "", unit)
+
+
+def split(line: str, separator: str) -> list[str]:
+    if '"' not in line:
+        cells = line.split(None if separator == " " else separator)
+    else:
+        cells = next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+@dataclass(frozen=True)
+class Header:
+    """The index of its last line, its separator, and each cell's title and (name, unit)."""
+
+    index: int
+    separator: str
+    titles: list[str]
+    columns: list[tuple[str | None, str | None]]
+
+    @property
+    def known(self) -> list[str]:
+        return [name for name, _ in self.columns if name]
+
+    def unit(self, path: Path, names: tuple[str, ...], choices: Collection[str]) -> str | None:
+        """The one unit that the columns whose names start so state."""
+        units = {unit for name, unit in self.columns if name and unit and name.startswith(names)}
+        units = {re.sub(r"^(1|rad) ?/ ?|\^?-1$", "", unit) for unit in units}
+        if len(units) > 1 or not units <= set(choices):
+            stated, known = ", ".join(sorted(units)), ", ".join(choices)
+            raise line_error(
+                path, self.index + 1, f"the units are {stated}; use one of {known} throughout"
+            )
+        return next(iter(units), None)
+
+    def _cells(self, lines: Lines) -> Iterator[Row]:
+        used = [index for index, (name, _) in enumerate(self.columns) if name]
+        width = max(index for index, title in enumerate(self.titles) if title) + 1
+        modes = [i for i, title in enumerate(self.titles) if title.lower().startswith("pol")]
+        for number, line in itertools.islice(enumerate(lines, start=1), self.index + 1, None):
+            cells = split(line, self.separator)
+            if not any(cells) or COMMENT.match(cells[0]) or cells == self.titles:
+                continue
+            if len(cells) < width and lines.workbook:
+                cells += [""] * width
+            if len(cells) < width:
+                fault = f"has {len(cells)} of {width} columns, so the file is truncated or damaged"
+                raise line_error(lines.path, number, f"{fault}; mend the row")
+            if any(cells[width:]):
+                fault = f"has {len(cells)} columns, but the header has {width}"
+                cure = "with decimal commas, separate the columns by semicolons"
+                raise line_error(lines.path, number, f"{fault}; {cure}")
+            if modes and cells[modes[0]].upper() == "TE":
+                cure = "TE polarisation is not a scalar problem; keep only the TM rows"
+                raise line_error(lines.path, number, cure)
+            yield (
+                number,
+                [cells[index] for index in used],
+                not line.endswith("\n") and used[-1] == width - 1,
+            )
+
+    def rows(self, lines: Lines) -> Rows:
+        for name in self.known:
+            if self.known.count(name) > 1:
+                raise line_error(lines.path, self.index + 1, f"two columns mean {name}; keep one")
+        pairs = zip(self.titles, self.columns, strict=True)
+        if ignored := [title for title, (name, _) in pairs if title and not name]:
+            log.warning("%s: ignoring the columns %s", lines.path, ", ".join(ignored))
+        if next(self._cells(lines), None) is None:
+            cure = "no rows follow the header; check that the file was copied in full"
+            raise line_error(lines.path, self.index + 1, cure)
+        return Rows(lines.path, self.known, lambda: self._cells(lines))
+
+
+def _header(index: int, line: str, separator: str, vocabulary: Vocabulary) -> Header:
+    titles = split(line[:5000].lstrip("#% "), separator)
+    # Beside i and j, k is an index too.
+    indices = {"i", "j", "k"} if {"i", "j"} <= {title.lower() for title in titles} else set()
+    columns = [(None, None) if t.lower() in indices else _column(t, vocabulary) for t in titles]
+    if ("source", None) in columns and not any(name in ("detector_y", "detector_z") for name, _ in columns):
+        # Beside tx, rx is the receiver's number, not its x.
+        columns = [("detector", None) if t.lower() == "rx" else c for t, c in zip(titles, columns, strict=True)]
+    for end in ENDS:
+        # Where positions are given, the channels' numbers add nothing.
+        if any(name and name.startswith(f"{end}_") for name, _ in columns):
+            columns = [(None, None) if column[0] == end else column for column in columns]
+    return Header(index, separator, titles, columns)
+
+
+def _with_units(header: Header, head: list[str]) -> Header:
+    """With the row of units under it, if there is one."""
+    below = next((i for i in range(header.index + 1, len(head)) if head[i].strip()), None)
+    cells = [] if below is None else split(head[below].lstrip("#% "), header.separator)
+    units = [cell.strip("()[] ").lower().replace("µ", "u").replace("μ", "u") for cell in cells]
+    stated = any(unit in {*LENGTH_UNITS, *FREQUENCY_UNITS, *_UNIT_WORDS} for unit in units)
+    if (
+        below is None
+        or not stated
+        or any(re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", u) for u in units)
+    ):
+        return header
+    pairs = zip(header.columns, itertools.chain(units, itertools.repeat("")), strict=False)
+    columns = [
+        (name, own or _UNIT_WORDS.get(unit, unit.strip("-")) or None) for (name, own), unit in pairs
+    ]
+    return replace(header, index=below, columns=columns)
+
+
+def find_header(head: list[str], vocabulary: Vocabulary = MEASUREMENTS) -> Header | None:
+    """The line and separator that give the most known columns, if those say where things are."""
+    candidates = [
+        _header(index, line, separator, vocabulary)
+        for index, line in enumerate(head)
+        if re.search("[a-df-zA-DF-Z]", line)
+        for separator in ",;\t| "
+    ]
+    best = max(candidates, key=lambda header: len(set(header.known)), default=None)
+    places = (
+        [n for n in best.known if n in ENDS or n.split("_")[-1] in ("x", "y", "z")] if best else []
+    )
+    return _with_units(best, head) if best and len(places) >= 2 else None

@@ -1,0 +1,66 @@
+"""The lines of a text file or of a workbook's sheet, read afresh for each pass and never held."""
+
+import csv
+import io
+import itertools
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from dctmc_cli import limits
+from dctmc_cli.errors import InputError
+from dctmc_cli.files.importing.raw import library
+from dctmc_cli.memory import format_bytes
+from dctmc_cli.text import read_bytes, text_lines
+
+#: A header is looked for in so many lines.
+HEAD = 200
+
+
+def is_workbook(path: Path) -> bool:
+    if read_bytes(path, 2) != b"PK" or not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return "[Content_Types].xml" in archive.namelist()
+
+
+def _sheet_lines(path: Path) -> Iterator[str]:
+    with zipfile.ZipFile(path) as archive:
+        if sum(member.file_size for member in archive.infolist()) > limits.TEXT_BYTES:
+            raise InputError(
+                f"{path}: unpacks to over the limit of {format_bytes(limits.TEXT_BYTES)}"
+            )
+    openpyxl = library(path, "openpyxl")
+    try:
+        with open(path, "rb") as file:
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            sheets = [
+                s for s in book.worksheets if any(map(any, s.iter_rows(1, HEAD, values_only=True)))
+            ]
+            if len(sheets) > 1:
+                names = ", ".join(sheet.title for sheet in sheets)
+                raise InputError(
+                    f"{path}: has several sheets ({names}); save the one meant by itself"
+                )
+            for row in itertools.chain(*(s.iter_rows(values_only=True) for s in sheets)):
+                line = io.StringIO()
+                cells = ["" if cell is None else " ".join(str(cell).split()) for cell in row]
+                csv.writer(line, delimiter="\t", lineterminator="\n").writerow(cells)
+                yield line.getvalue()
+    except (OSError, KeyError, ValueError, SyntaxError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path}: is not a whole workbook ({error}); save it again") from None
+
+
+class Lines:
+    """Each line comes with its end, which a last line may lack. `head` holds the first few."""
+
+    def __init__(self, path: Path, encoding: str | None) -> None:
+        self.path, self.encoding, self.workbook = path, encoding, is_workbook(path)
+        self.head = [line.rstrip("\n") for line in itertools.islice(self, HEAD)]
+        if not any(line.strip() for line in self):
+            raise InputError(f"{path}: is empty; check that it was copied in full")
+
+    def __iter__(self) -> Iterator[str]:
+        if self.workbook:
+            return _sheet_lines(self.path)
+        return text_lines(self.path, limits.TEXT_BYTES, self.encoding)

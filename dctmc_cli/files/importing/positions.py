@@ -1,0 +1,55 @@
+"""Transducers from the coordinates that come with each measurement."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import ConvexHull, QhullError
+
+from dctmc_cli.errors import InputError
+from dctmc_cli.physics import Array
+
+log = logging.getLogger(__name__)
+
+
+def distinct(values: Array) -> tuple[Array, Array]:
+    """The different rows of `values`, in order of appearance, and each row's number among them."""
+    group = np.zeros(len(values), np.int64)
+    # Rounding joins positions that differ only in the last digits written. It goes by their spread
+    # as well as their size, which for map coordinates is far larger.
+    step = max(1e-9 * np.ptp(values, axis=0).max(), 1e-13 * np.abs(values).max()) or 1
+    for column in values.T:
+        levels, level = np.unique(np.rint((column - column[0]) / step), return_inverse=True)
+        _, first, group = np.unique(group * len(levels) + level, True, True)
+    return values[np.sort(first)], np.argsort(np.argsort(first))[group]
+
+
+def _fill_their_plane(points: Array) -> bool:
+    """Whether points (n, 2) cover an area, as a planar array does, or only outline one."""
+    points = points - points.mean(axis=0)
+    try:
+        walls = ConvexHull(points).equations
+    except QhullError:
+        return False
+    depth = -np.max(points @ walls[:, :2].T + walls[:, 2], axis=1)
+    return bool(np.any(depth > 0.35 * -walls[:, 2].max()))
+
+
+def flattened(
+    path: Path, sources: Array, detectors: Array, ndim: int | None
+) -> tuple[Array, Array]:
+    """Without a third coordinate that is the same for all, unless they form a planar array."""
+    both = np.vstack([sources, detectors])
+    constant = np.flatnonzero(np.ptp(both, axis=0) == 0)
+    if both.shape[1] == 3 and len(constant) and ndim != 3:
+        kept = np.arange(3) != constant[-1]
+        if ndim == 2 or not _fill_their_plane(both[:, kept]):
+            log.info(
+                "%s: %s is the same throughout, so the data are 2D; if not, add --dimensions 3",
+                path,
+                "xyz"[constant[-1]],
+            )
+            return sources[:, kept], detectors[:, kept]
+    if ndim not in (None, both.shape[1]):
+        raise InputError(f"{path}: its positions are {both.shape[1]}D; drop --dimensions")
+    return sources, detectors

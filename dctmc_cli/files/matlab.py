@@ -1,0 +1,112 @@
+"""MATLAB's structs and cells, in v5 files and in v7.3, which is HDF5."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import io
+
+from dctmc_cli.errors import InputError
+from dctmc_cli.files.hdf5 import Reader
+from dctmc_cli.memory import check_declared_size
+from dctmc_cli.physics import Array
+from dctmc_cli.text import suggestion
+
+_NUMBERS = {"double", "single", "logical"} | {
+    f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)
+}
+
+
+def variables(path: Path) -> dict[str, tuple[tuple[int, ...], str]]:
+    """The shape and class of each variable of a v5 file, but for strings, tables and dates."""
+    with contextlib.suppress(TypeError):
+        return {name: (shape, kind) for name, shape, kind in io.whosmat(path)}
+    # Such objects have no shape, on which SciPy's listing fails; so each variable is listed alone.
+    found = {}
+    with open(path, "rb") as file:
+        for _, stream in io.matlab.varmats_from_mat(file):
+            with contextlib.suppress(TypeError):
+                found |= {name: (shape, kind) for name, shape, kind in io.whosmat(stream)}
+    return {name: entry for name, entry in found.items() if name and not name.startswith("__")}
+
+
+def _load(path: Path, name: str) -> Any:
+    shape, _ = variables(path)[name]
+    check_declared_size(f"{path}: {name}", math.prod(shape))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return io.loadmat(path, variable_names=[name])[name]
+
+
+def _stacked(where: str, cells: list[Array]) -> Array:
+    if len({cell.shape for cell in cells}) != 1:
+        raise InputError(f"{where}: its cells differ in shape; fill them out with NaN")
+    return np.array(cells)
+
+
+def _numbers(where: str, value: Any) -> Array:
+    names = getattr(getattr(value, "dtype", None), "names", None)
+    if names:
+        raise InputError(
+            f"{where}: is a struct; name one of its fields after a dot: {', '.join(names)}"
+        )
+    if isinstance(value, np.ndarray) and value.dtype == object and value.size:
+        return _stacked(where, [_numbers(where, cell) for cell in value.ravel(order="F")])
+    if not isinstance(value, np.ndarray) or value.dtype.kind not in "biufc":
+        raise InputError(f"{where}: holds no numbers; save a plain numeric array")
+    if not value.size:
+        raise InputError(f"{where}: is empty; name another variable")
+    return np.asarray(value)
+
+
+def read(path: Path, name: str) -> Array:
+    """From a v5 file. A cell array, or a field of a struct array, is stacked on a first axis."""
+    top, *fields = name.split("/")
+    value, where = _load(path, top), f"{path}: {top}"
+    for field in fields:
+        names = getattr(getattr(value, "dtype", None), "names", None) or ()
+        if field not in names:
+            raise InputError(f"{where}: has no field '{field}'; {suggestion(field, names)}")
+        value, where = value[field].flat[0] if value.size == 1 else value[field], f"{where}.{field}"
+    return _numbers(where, value)
+
+
+def shapes(path: Path) -> dict[str, str]:
+    def leaves(name: str, value: Any) -> Iterator[tuple[str, str]]:
+        dtype = getattr(value, "dtype", np.dtype(object))
+        if dtype.names and value.size == 1 and not isinstance(value, io.matlab.MatlabOpaque):
+            for field in dtype.names:
+                yield from leaves(f"{name}.{field}", value[field].flat[0])
+        else:
+            yield name, f"{np.shape(value)} {'cell' if dtype.kind in 'OV' else dtype}"
+
+    found: dict[str, str] = {}
+    for name, (shape, kind) in variables(path).items():
+        found |= (
+            dict(leaves(name, _load(path, name))) if kind == "struct" else {name: f"{shape} {kind}"}
+        )
+    return found
+
+
+def read_73(reader: Reader, name: str, depth: int = 0) -> Array:
+    """From a v7.3 file, whose column-major arrays HDF5 shows with their axes reversed."""
+    where = f"{reader.path}: {name.replace('/', '.')}"
+    if fields := reader.names(name):
+        raise InputError(
+            f"{where}: is a struct; name one of its fields after a dot: {', '.join(fields)}"
+        )
+    node, kind = reader.dataset(name), reader.attribute("MATLAB_class", of=name)
+    if reader.attribute("MATLAB_empty", of=name):
+        raise InputError(f"{where}: is empty; name another variable")
+    if node.dtype == object and kind in ("cell", None) and depth < 3:
+        check_declared_size(where, node.size)
+        cells = [reader.file[reference].name for reference in node[()].ravel()]
+        check_declared_size(where, sum(reader.dataset(cell).size for cell in cells))
+        return _stacked(where, [read_73(reader, cell, depth + 1) for cell in cells])
+    if kind is not None and kind not in _NUMBERS:
+        raise InputError(f"{where}: is a MATLAB {kind}; save a plain numeric array")
+    return reader.array(name).T
