@@ -88,8 +88,7 @@ def test_the_wave_speed_is_fitted_and_a_wrong_one_warned_of(cli):
 
 def test_in_three_dimensions(cli):
     result = fitted(BALL, BALL)
-    assert result.status == "converged"
-    assert BALL.error(result) < 1.3 * BALL.error(api.invert(BALL.config(), BALL.data()))
+    assert result.status == "converged" and BALL.error(result) < 0.2
 
 
 def test_a_config_can_ask_for_the_positions_alone():

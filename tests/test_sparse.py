@@ -18,7 +18,8 @@ from dctmc_cli.physics.lattice import Lattice
 from dctmc_cli.physics.response import CoarseModel, VolumeModel
 from dctmc_cli.physics.rim import RimModel
 from dctmc_cli.physics.survey import Measurements, Survey
-from dctmc_cli.solvers.fast import search
+from dctmc_cli.solvers.data.channel import Channel
+from dctmc_cli.solvers.fast import routes, search
 
 SPARSE, FFT = Backend(forced="sparse"), Backend(forced="fft")
 CENTER = np.array([1.3, -0.8])
@@ -130,11 +131,20 @@ def test_a_phase_of_over_a_cycle_is_not_skipped(speed, gaps):
 
 
 def test_without_the_phase_start_a_skipped_cycle_is_not_called_converged(monkeypatch):
+    monkeypatch.setattr(routes, "BODY_PHASE", np.inf)
     monkeypatch.setattr(search, "ray_image", lambda times: np.zeros(times.grid.size))
     config, data = disc_scan(32, 1.15, np.pi / 4, 64)
     # The routes after the descents, which take a minute, are tried in the slow test below.
     result = api.invert(api.load_config(config.resolved(), ["solver.iterations=60"]), data)
     assert difference(result.chi, data.truth.chi) > 0.5 and result.status == "stagnated"
+
+
+def test_a_body_whose_wave_heals_behind_it_is_found_by_counting_cycles(monkeypatch):
+    monkeypatch.setattr(Channel, "travel_times", None)
+    config, data = disc_scan(20, 1.2, 0.75, 64)
+    result = api.invert(config, data)
+    assert "body" in result.history["stage"] and result.status == "converged"
+    assert difference(result.chi, data.truth.chi) < 0.1
 
 
 @pytest.mark.slow

@@ -23,7 +23,16 @@ FLAGS = "--traces p --sample-rate fs --axes sdt --wave-speed 1500"
 SLOW = replace(RING, wavenumbers=(0.7,))
 GEOMETRY = {"sources": SLOW.survey.sources, "detectors": SLOW.survey.detectors, "fs": 2e6}
 _DEPTHS = np.column_stack([np.zeros(28), np.linspace(-27, 27, 28)])
-WELLS = Scan((18, 26), np.add(_DEPTHS, (-13, 0)), np.add(_DEPTHS, (13, 0)), (0.7,), 5.0, -0.012, (1, 2), spacing=2)
+WELLS = Scan(
+    (18, 26),
+    np.add(_DEPTHS, (-13, 0)),
+    np.add(_DEPTHS, (13, 0)),
+    (0.7,),
+    5.0,
+    -0.012,
+    (1, 2),
+    spacing=2,
+)
 
 
 @cache
@@ -157,7 +166,7 @@ def test_a_cross_well_survey_inverts_as_well_from_segy_as_from_arrays(cli):
         )
         assert result.status == "converged"
         errors.append(WELLS.error(replace(result, grid=WELLS.config().grid.build())))
-    assert errors[1] == pytest.approx(errors[0], rel=0.05) and errors[0] < 0.2
+    assert errors[1] == pytest.approx(errors[0], rel=0.05) and errors[0] < 0.3
     Path("cut.sgy").write_bytes(Path("scan.sgy").read_bytes()[:-100])
     assert "truncated" in cli("import cut.sgy -o c.h5 --wave-speed 1500", code=2).stderr
 

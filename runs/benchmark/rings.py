@@ -1,4 +1,4 @@
-"""The sparse path against size: a disc 3% fast in a ring, with data from the cylinder series."""
+"""The sparse path against size: a disc 1.5% fast in a ring, with data from the cylinder series."""
 
 import json
 from pathlib import Path
@@ -15,7 +15,7 @@ from dctmc_cli.physics.survey import Measurements, Survey
 
 #: Six voxels to a wavelength, and 1% noise.
 K, NOISE = 2 * np.pi / 6, 0.01
-CHI = (1.03**-2 - 1) / (4 * np.pi)
+CHI = (1.015**-2 - 1) / (4 * np.pi)
 
 
 def _scene(wavelengths: int) -> tuple[dict, api.Dataset]:

@@ -146,9 +146,14 @@ def _header(index: int, line: str, separator: str, vocabulary: Vocabulary) -> He
     # Beside i and j, k is an index too.
     indices = {"i", "j", "k"} if {"i", "j"} <= {title.lower() for title in titles} else set()
     columns = [(None, None) if t.lower() in indices else _column(t, vocabulary) for t in titles]
-    if ("source", None) in columns and not any(name in ("detector_y", "detector_z") for name, _ in columns):
+    if ("source", None) in columns and not any(
+        name in ("detector_y", "detector_z") for name, _ in columns
+    ):
         # Beside tx, rx is the receiver's number, not its x.
-        columns = [("detector", None) if t.lower() == "rx" else c for t, c in zip(titles, columns, strict=True)]
+        columns = [
+            ("detector", None) if t.lower() == "rx" else c
+            for t, c in zip(titles, columns, strict=True)
+        ]
     for end in ENDS:
         # Where positions are given, the channels' numbers add nothing.
         if any(name and name.startswith(f"{end}_") for name, _ in columns):

@@ -21,7 +21,7 @@ CONTRADICTS = 0.4
 #: A target can change the apparent wave speed by this much; an empty scan, by a fifth of it.
 APPARENT_SPEED = 0.01
 #: Phases that match the direct wave's less than this are not those of a total field.
-UNLIKE = 0.6
+UNLIKE = 0.8
 
 
 def check_direct_wave(path: Path, data: Measurements, speed: float | None, empty: bool) -> float:
@@ -54,7 +54,7 @@ def check_direct_wave(path: Path, data: Measurements, speed: float | None, empty
             "that, and the unit of length",
             *(path, speed * like.speed, speed),
         )
-    return max(like.best, like.conjugated)
+    return like.best
 
 
 def _matching(path: Path, what: str, theirs: Array, ours: Array) -> Array:
@@ -80,7 +80,7 @@ def referenced(path: Path, scan: Measurements, empty: Measurements) -> tuple[Arr
     direct, reference = direct_fields(scan.survey, scan.wavenumbers), empty.scattered[order]
     with np.errstate(invalid="ignore", divide="ignore"):
         field, strength = direct * (scan.scattered / reference - 1), np.abs(reference / direct)
-    if not np.nan_to_num(field).any():
+    if not np.any(np.abs(field) > 1e-12 * np.abs(direct)):
         raise InputError(f"{path}: is the same as the scan; give the one without the target")
     usual = [np.median(s[np.isfinite(s)]) if np.isfinite(s).any() else 0 for s in strength]
     weak = (strength < WEAK * np.array(usual)[:, None, None]) | np.isinf(field)

@@ -1,7 +1,7 @@
 """The instrument's own part in the data: total[f, d, s] = g[f, d]·h[f, s]·(G₀ + Φ).
 
-G₀ is taken at the true positions and wave speed, which may differ from the stated ones. A shift, a
-turn and a scale of the whole array cannot be told from the image's own, and are held.
+G₀ is taken at the true positions and wave speed, which may differ from the stated ones. A shift and
+a turn of the whole array cannot be told from the image's own, nor its scale from the wave speed.
 """
 
 from dataclasses import dataclass, replace
@@ -84,10 +84,10 @@ def rough_gains(data: Array, model: Array) -> tuple[Array, Array]:
     return g * turns[0], size * h * turns[1]
 
 
-def _rigid_motions(points: Array) -> Array:
-    """An orthonormal basis (count·ndim, ·) of the shifts, turns and scaling of the points."""
+def _rigid_motions(points: Array, scaling: bool) -> Array:
+    """An orthonormal basis (count·ndim, ·) of the points' shifts, turns and perhaps scaling."""
     arms, axes = points - points.mean(axis=0), np.eye(points.shape[1])
-    motions = [arms, *(np.broadcast_to(axis, arms.shape) for axis in axes)]
+    motions = [*[arms] * scaling, *(np.broadcast_to(axis, arms.shape) for axis in axes)]
     for i, j in zip(*np.triu_indices(len(axes), 1), strict=True):
         motions.append(np.outer(arms[:, i], axes[j]) - np.outer(arms[:, j], axes[i]))
     return linalg.orth(np.column_stack([m.ravel() / (np.linalg.norm(m) or 1) for m in motions]))
@@ -100,7 +100,10 @@ class Refit:
     is taken to arrive along its ray, which slows the steps a little but does not move their end.
     """
 
-    def __init__(self, nominal: Measurements, total: Array, effect: Array) -> None:
+    def __init__(
+        self, nominal: Measurements, total: Array, effect: Array, hold_scale: bool
+    ) -> None:
+        self.hold_scale = hold_scale
         self.nominal, survey = nominal, nominal.survey
         usable = np.flatnonzero(np.isfinite(total * effect))
         chosen = np.sort(np.random.default_rng(0).permutation(usable)[:PAIRS])
@@ -160,7 +163,9 @@ class Refit:
         damping = np.full(len(pull), 1e-6)
         damping[moves] += variance / (2 * np.pi * PLACEMENT) ** 2
         pull[moves] -= damping[moves] * away
-        rigid = np.zeros((len(pull), (basis := _rigid_motions(self.points)).shape[1]))
+        rigid = np.zeros(
+            (len(pull), (basis := _rigid_motions(self.points, self.hold_scale)).shape[1])
+        )
         rigid[moves] = basis * np.sqrt(10 * normal.diagonal()[moves].max())
         normal = normal + sparse.diags_array(damping)
         if len(pull) <= DENSE_UNKNOWNS:

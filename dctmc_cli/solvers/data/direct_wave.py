@@ -60,6 +60,8 @@ def direct_likeness(field: Array, survey: Survey, k: complex) -> Likeness:
     for steps in (count, 11, 11):
         speeds = speed + np.linspace(-reach, reach, steps)
         speed, reach = max(speeds, key=lambda v: match(phasors, v)), 2 * reach / (steps - 1)
+    # A best speed at the end of the range is no maximum at all.
+    speed = speed if abs(speed - 1) < SPEED_RANGE else 1.0
     return Likeness(match(phasors, 1), match(phasors.conj(), 1), match(phasors, speed), speed)
 
 

@@ -122,6 +122,14 @@ class QuasiNewton:
         gradient = self.problem.constraint.pack(np.sum([pull for _, pull in parts], axis=0))
         return tuple(fit for fit, _ in parts), gradient
 
+    def rough_misfit(self, chi: Array) -> float:
+        """‖Φ − model‖ at the lowest frequency, with no gradient; infinite if there is no model."""
+        try:
+            field = self.models[0].respond(chi, 1e-2)[0]
+        except ForwardSolveError:
+            return np.inf
+        return float(np.linalg.norm(self.channels[0].data - self.channels[0].mask * field))
+
     def begin(self, chi: Array, damping: float, corner: float, freedom: float) -> Position:
         """The `damping` and `corner` are for Newton's steps; these always start cautiously."""
         fits, gradient = self._evaluate(chi, 0.05)

@@ -10,7 +10,7 @@ from dctmc_cli.solvers.base import Problem
 from dctmc_cli.solvers.data.channel import Channel
 from dctmc_cli.solvers.diagnosis.mistakes import Suspect, suspects
 from dctmc_cli.solvers.diagnosis.trial import Fitted, Freedom, Scan, Trial
-from dctmc_cli.solvers.fast.solver import FastSolver
+from dctmc_cli.solvers.linear.rays import rough_image
 
 log = logging.getLogger(__name__)
 
@@ -24,8 +24,10 @@ ROUGHNESS = 0.012
 BETTER = 0.8
 #: Of a suspect's scans, so many are fitted to the end, after two steps on each.
 FINALISTS = 2
-#: On a grid too wide for a trial, `fast` gets so many steps, and fits nothing but the image.
-WIDE_STEPS = 8
+#: In mid-run, a trial of more voxels than this tests only the mistakes of convention and unit.
+QUICK_VOXELS = 800
+#: On a grid too wide for a trial, a descent gets so many steps, and fits nothing but the image.
+WIDE_STEPS = 5
 #: A run has stalled if so many steps leave that share of its misfit, and that is still this large.
 PATIENCE, STALLED, LARGE = 3, 0.75, 0.03
 
@@ -53,27 +55,27 @@ class Cause:
     certain: bool
 
 
+def _wide_fit(problem: Problem, scan: Scan, free: set[Freedom]) -> Fitted:
+    """First-order steps on the user's grid. Of all scales, only the commonest is tried."""
+    fit = Fitted(np.zeros(1, complex), 1.0, scan.k, np.zeros(1))
+    same = scan.grid == problem.grid and scan.k == problem.measurements.wavenumbers[0]
+    if not (same and problem.descent_fits and free <= {"scale", "absorption"}):
+        return fit
+    if "scale" in free:
+        fit = replace(fit, strength=4 * np.pi * scan.k.real**2)
+    if "absorption" in free:
+        problem = replace(problem, constraint=replace(problem.constraint, kind="none"))
+    data = Measurements(scan.survey, np.array([scan.k]), fit.strength * scan.field[None])
+    image = rough_image(replace(problem, measurements=data), WIDE_STEPS)
+    return replace(fit, image=image.chi + 0j, misfit=image.misfit)
+
+
 def _fit(problem: Problem, scan: Scan, free: set[Freedom], goal: float, **limit: int) -> Fitted:
     if not problem.constraint.real:
         free = free | {"absorption"}
-    if (grid := scan.coarse_grid()) is not None:
-        return Trial(scan, grid, free).fit(goal, **limit)
-    fit = Fitted(np.zeros(1, complex), 1.0, scan.k, np.zeros(1))
-    if scan.grid != problem.grid or scan.k != problem.measurements.wavenumbers[0]:
-        return fit
-    if "scale" in free and not problem.measurements.survey.plane_waves:
-        fit = replace(fit, strength=4 * np.pi * scan.k.real**2)
-    elif free - {"absorption"}:
-        return fit
-    data = Measurements(scan.survey, np.array([scan.k]), fit.strength * scan.field[None])
-    constraint = replace(
-        problem.constraint, kind="passive" if free == {"absorption"} else "transparent"
-    )
-    solver = FastSolver(replace(problem, measurements=data, constraint=constraint), WIDE_STEPS)
-    state = solver.start()
-    while state.status is None:
-        state = solver.step(state)
-    return replace(fit, image=state.outcome.chi + 0j, misfit=state.outcome.misfit)
+    if (grid := scan.coarse_grid()) is None:
+        return _wide_fit(problem, scan, free)
+    return Trial(scan, grid, free).fit(goal, **limit)
 
 
 def _hear(problem: Problem, suspect: Suspect, goal: float) -> tuple[float, str | None]:
@@ -105,7 +107,10 @@ def find_cause(channels: list[Channel], reached: float, worth: float = 0.0) -> C
         return None
     log.info("testing the usual mistakes")
     least, named = plain * LIKELY / BETTER, None
-    for suspect in suspects(scan, problem.constraint.real):
+    # On a wide grid the full list takes long, and a run that skipped a cycle may yet mend that.
+    coarse = scan.coarse_grid()
+    thorough = not worth or (coarse is not None and coarse.size <= QUICK_VOXELS)
+    for suspect in suspects(scan, problem.constraint.real, thorough):
         misfit, sentence = _hear(problem, suspect, goal)
         if misfit < BETTER * least:
             least, named = misfit, sentence
@@ -115,5 +120,5 @@ def find_cause(channels: list[Channel], reached: float, worth: float = 0.0) -> C
         return None
     evidence = f"A quick fit then misses the data by {least:.1%}, and otherwise by {plain:.0%}"
     floor = np.hypot(channel.level, ROUGHNESS)
-    certain = plain > GROSS and least < min(CERTAIN * plain, 3 * floor)
+    certain = plain > GROSS and least < min(CERTAIN * plain, 1.4 * floor)
     return Cause(f"{named}. {evidence}", bool(certain))

@@ -171,7 +171,7 @@ def _loss(scan: Scan, fit: Fitted) -> str | None:
     return sentence if fit.k.imag > 1.2 * scan.k.imag else None
 
 
-def suspects(scan: Scan, transparent: bool) -> Iterator[Suspect]:
+def suspects(scan: Scan, transparent: bool, thorough: bool) -> Iterator[Suspect]:
     """From the mistakes that leave nothing to adjust to those that could excuse almost anything."""
     yield from _direct_wave(scan)
     yield _plain(
@@ -186,10 +186,13 @@ def suspects(scan: Scan, transparent: bool) -> Iterator[Suspect]:
         )
     scale = frozenset[Freedom]({"scale"})
     yield Suspect([scan], lambda at, fit: _scale(at, fit, False), scale)
+    if thorough or not _usual(scan):
+        yield from _units(scan)
+    if not thorough:
+        return
     if scan.grid.ndim == 2:
         turned = replace(scan, field=1j * scan.field)
         yield Suspect([turned], lambda at, fit: _scale(at, fit, True), scale)
-    yield from _units(scan)
     yield _speed(scan)
     yield Suspect([scan], _loss, frozenset({"attenuation"}))
     if transparent:

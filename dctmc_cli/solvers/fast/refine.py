@@ -98,12 +98,8 @@ def _promising(stages: Stages, base: Candidate, limit: int) -> list[tuple[float,
 
 def _pays(stages: Stages, refined: Candidate, base: Candidate, share: float, smooth: bool) -> bool:
     """Whether the numbers saved are worth the misfit added."""
-    # A misfit that is the model's error, not noise, is as good as only γ independent samples.
     pairs = zip(stages.channels, refined.misfits, base.misfits, strict=True)
-    added = sum(
-        (2 * channel.count if base.fitted else base.freedom) * ((new / old) ** 2 - 1)
-        for channel, new, old in pairs
-    )
+    added = sum(2 * channel.count * ((new / old) ** 2 - 1) for channel, new, old in pairs)
     # Within the scatter of χ² the data have no preference, and an image without edges claims less.
     scatter = np.sqrt(2 * base.freedom) * smooth
     return not refined.wild and bool(added <= EXCHANGE * (1 - share) * base.freedom + scatter)

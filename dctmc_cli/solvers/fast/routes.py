@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -9,12 +10,16 @@ from dctmc_cli.physics.polarizability import NO_WAVE
 from dctmc_cli.solvers.descent.stages import Stages
 from dctmc_cli.solvers.fast.support import FEWEST_TRANSDUCERS
 
+#: On a grid with less phase across it than this, no body of a likely index adds a whole cycle.
+BODY_PHASE = 6 * np.pi
+
 
 @dataclass(frozen=True)
 class Route:
     """`margin` widens the support, in decades of the indicator.
 
-    One that may `descend` begins with first-order steps, from the image of straight `rays` or not.
+    One that may `descend` begins with first-order steps, from the `start` of that name. If it
+    is `doubted`, a strong image has to wait for the next route.
     The rest is as in `Stage`; `lower` holds during completion only, to keep it from wild images.
     """
 
@@ -23,7 +28,8 @@ class Route:
     share: float = 3e-3
     completion: bool = True
     descend: bool = False
-    rays: bool = False
+    start: Literal["empty", "rays", "body"] = "empty"
+    doubted: bool = False
     lower: float = NO_WAVE
     firm: bool = False
 
@@ -37,7 +43,10 @@ def routes_for(stages: Stages, descent_is_first: Callable[[], bool]) -> list[Rou
     foreign = stages.precise(0) and problem.model_error != 0
     descent = replace(routes[1 if foreign else 0], descend=True)
     timed = problem.initial is None and stages.channels[0].travel_times is not None
-    descents = [replace(descent, rays=True), descent] if timed else [descent]
+    descents = [replace(descent, start="rays"), descent] if timed else [descent]
+    if phase > BODY_PHASE:
+        descents[-1] = replace(descent, doubted=len(stages.ladder) == 1)
+        descents.append(replace(descent, start="body"))
     if descent_is_first():
         return [*descents, *routes]
     return [routes[0], *descents, *routes[1:]]

@@ -7,7 +7,9 @@ import numpy as np
 from dctmc_cli.physics import Array
 from dctmc_cli.solvers.data.coverage import Coverage
 from dctmc_cli.solvers.descent.priors import FIRST_CORNER, SHARP_CORNER
+from dctmc_cli.solvers.descent.quasi_newton import QuasiNewton
 from dctmc_cli.solvers.descent.stages import Kind, Stage, Stages
+from dctmc_cli.solvers.fast.body import uniform_body
 from dctmc_cli.solvers.fast.repair import repaired_support
 from dctmc_cli.solvers.fast.routes import Route
 from dctmc_cli.solvers.fast.support import (
@@ -33,6 +35,10 @@ COMPLETION_VOXELS = 6000
 SPANNING_VOXELS = 500
 #: On more voxels than this, Newton steps cost far more than they add to a first-order image.
 NEWTON_VOXELS = 2500
+#: So few steps from an empty image show the outline, and nothing false yet.
+OUTLINE_STEPS = 3
+#: After the descents, no other route is taken on more voxels than this.
+HOPE_VOXELS = 12_000
 #: A descent whose solves transform fewer points than this costs less than finding the support.
 CHEAP_DESCENT = 10**6
 #: A support under this share of the grid is compact.
@@ -64,6 +70,7 @@ class Search:
         self.problem = stages.problem
         self.grid = stages.problem.grid
         self._initial = initial
+        self._descended = False
         self._indicators: dict[float, Array | None] = {}
 
     def _indicator(self, route: Route) -> Array | None:
@@ -107,15 +114,28 @@ class Search:
         stages, chi = self.stages, self._start()
         times, opening = stages.channels[0].travel_times, "descent"
         frequencies = len(stages.channels) if chi.any() else stages.ladder[0]
-        if route.rays and times is not None:
-            chi, opening = ray_image(times), "rays"
         stage = Stage("gradient", np.arange(self.grid.size), frequencies)
+        if route.start == "rays" and times is not None:
+            chi, opening = ray_image(times), "rays"
+        if route.start == "body":
+            earlier = (yield Task("outline", replace(stage, steps=OUTLINE_STEPS), chi)).image.chi
+            descent, kh = stages.descent(stage), stages.channels[0].kh.real
+            assert isinstance(descent, QuasiNewton)
+            chi, opening = uniform_body(self.grid, kh, earlier, descent.rough_misfit), "body"
+        self._descended = True
         return (yield Task("descent", stage, chi, opening))
 
     def has_room(self, route: Route) -> bool:
-        """Whether a route can be taken at all: with no indicator, it needs the whole grid."""
+        """Whether a route can be taken at all: with no indicator, it needs the whole grid.
+
+        Where descents have failed, dense steps on a large support take long, and fail as well.
+        """
         fits = self.grid.size <= self.problem.max_voxels
-        return route.descend or fits or self._indicator(route) is not None
+        if route.descend or not (fits or self._indicator(route) is not None):
+            return route.descend
+        if not self._descended or self.stages.precise(route.assumed):
+            return True
+        return len(choose_support(self.grid, self._indicator(route), route.margin)) <= HOPE_VOXELS
 
     def support(self, route: Route) -> Array:
         score = self._indicator(route)

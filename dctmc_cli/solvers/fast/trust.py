@@ -5,6 +5,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from dctmc_cli.solvers.data.channel import overall_noise
 from dctmc_cli.solvers.descent.stages import Stages
 from dctmc_cli.solvers.fast.routes import Route
 from dctmc_cli.solvers.fast.tasks import Candidate, best_of
@@ -16,6 +17,8 @@ LOST = 0.5
 GAMBLE_VOXELS = 1000
 #: Images this close, relatively, are the same minimum.
 SAME_IMAGE = 0.35
+#: A lone descent is believed only under this misfit, or under that many times the noise.
+CLOSE, NEAR_NOISE = 5e-3, 1.1
 #: No false minimum fits to this share of the error that its route allowed for.
 FAR_BETTER = 1e-2
 
@@ -30,10 +33,10 @@ def verdict_on(stages: Stages, candidate: Candidate) -> Verdict:
 
 
 def _weak(stages: Stages, candidate: Candidate) -> bool:
-    """Whether the image delays no wave by half a cycle, along any axis."""
+    """Whether the image delays no wave by half a cycle, along any axis, whatever its signs."""
     index = np.sqrt(1 + 4 * np.pi * candidate.image.chi.reshape(stages.problem.grid.shape) + 0j)
     delay = stages.channels[-1].kh.real * (index - 1)
-    return all(np.abs(delay.sum(axis=axis)).max() < np.pi for axis in range(delay.ndim))
+    return all(np.abs(delay).sum(axis=axis).max() < np.pi for axis in range(delay.ndim))
 
 
 def believed(stages: Stages, route: Route, ends: Sequence[Candidate]) -> bool:
@@ -41,14 +44,20 @@ def believed(stages: Stages, route: Route, ends: Sequence[Candidate]) -> bool:
 
     So it needs a witness: a second route with the same image, several frequencies that share it,
     or a descent that met no cycle to skip, or started with the right number of them.
+    A strong image from an empty start can skip a cycle and still fit, so the body is heard first.
     """
     best = best_of(ends)
+    if route.doubted and not _weak(stages, best):
+        return False
     if best.fitted:
         return True
     size = np.linalg.norm(best.image.chi)
     same = sum(np.linalg.norm(end.image.chi - best.image.chi) < SAME_IMAGE * size for end in ends)
-    witnessed = same > 1 or len(stages.ladder) > 1 or (route.descend and _weak(stages, best))
-    witnessed = witnessed or (route.rays and best is ends[-1])
+    close = best.misfit < max(CLOSE, NEAR_NOISE * (overall_noise(stages.channels) or 0))
+    direct = route.descend and (
+        _weak(stages, best) or (route.start != "empty" and best is ends[-1])
+    )
+    witnessed = same > 1 or len(stages.ladder) > 1 or (direct and (close or route.start == "body"))
     witnessed = witnessed or best.misfit < FAR_BETTER * route.assumed
     return witnessed and verdict_on(stages, best).explained
 
