@@ -26,7 +26,7 @@ def variables(path: Path) -> dict[str, tuple[tuple[int, ...], str]]:
     with contextlib.suppress(TypeError):
         return {name: (shape, kind) for name, shape, kind in io.whosmat(path)}
     # Such objects have no shape, on which SciPy's listing fails; so each variable is listed alone.
-    found = {}
+    found: dict[str, tuple[tuple[int, ...], str]] = {}
     with open(path, "rb") as file:
         for _, stream in io.matlab.varmats_from_mat(file):
             with contextlib.suppress(TypeError):

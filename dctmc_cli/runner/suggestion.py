@@ -34,7 +34,7 @@ def _rounded(value: float, step: float) -> float:
 def suggest_grid(dataset: Dataset) -> Grid:
     data = dataset.measurements
     if dataset.uncalibrated:
-        clear = clear_pairs(np.isfinite(data.scattered).any(axis=0), data.survey)
+        clear = clear_pairs(np.asarray(np.isfinite(data.scattered).any(axis=0)), data.survey)
         data = rough_calibration(data, clear, True).applied(data)
     survey, wavelength = data.survey, 2 * np.pi / data.wavenumbers.real.max()
     low, high = _enclosed(survey)

@@ -16,7 +16,7 @@ from dctmc_cli.solvers.data.direct_wave import clear_pairs, rough_calibration
 from dctmc_cli.solvers.linear.rays import rough_image
 
 #: At most so many rounds. They end once one changes the corrected data by this share of the misfit.
-ROUNDS, SETTLED = 6, 0.5
+ROUNDS, SETTLED = 6, 0.35
 #: A round's steps: as many as take this many voxel-pairs of transducers, within these limits.
 WORK, STEPS = 3e7, (5, 25)
 #: Positions or the wave speed are fitted unasked if that cuts the misfit to this share.

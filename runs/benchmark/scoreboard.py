@@ -30,7 +30,7 @@ class Board:
     With several `jobs`, each run gets one thread.
     """
 
-    seed: int = 1
+    seed: int = 2
     only: tuple[str, ...] = ()
     checkout: Path = ROOT
     jobs: int = 1

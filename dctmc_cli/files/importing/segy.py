@@ -81,7 +81,7 @@ def read_segy(path: Path, options: ImportOptions) -> RawData:
         (sources, source), (detectors, detector) = map(distinct, ends)
         shape = len(detectors), len(sources)
         check_declared_size(
-            f"{path}: Φ of {shape[0]} receivers by {shape[1]} shots", np.prod(shape)
+            f"{path}: Φ of {shape[0]} receivers by {shape[1]} shots", shape[0] * shape[1]
         )
         if len(np.unique(detector * shape[1] + source)) < len(source):
             raise InputError(

@@ -97,7 +97,8 @@ class QuasiNewton:
         self.coverage = Coverage(problem.grid, channels)
 
     def _fit(self, channel: Channel, field: Array, pull: Operator) -> tuple[Fit, Array]:
-        residual, gains = channel.data - channel.mask * field, np.ones(1)
+        residual = channel.data - channel.mask * field
+        gains: Array = np.ones(1)
         if self.problem.free_gains:
             # At their best, the gains' own change adds nothing to the gradient.
             total, model = channel.direct + channel.data, channel.direct + channel.mask * field

@@ -14,6 +14,8 @@ from dctmc_cli.physics.grid import Grid
 
 #: The outline is the image's at this share of its typical height, shrunk by so many wavelengths.
 LEVEL, SHRINKAGES = 0.55, (0.0, 0.2, 0.4)
+#: From so many voxels on, each try is costly, and only the middle outline gets one.
+LARGE_GRID = 12_000
 #: The phase across the body goes up to this many cycles either way, in steps of so many radians.
 CYCLES, STEP = 3.5, 1.2
 #: The refractive index stays in this range.
@@ -35,7 +37,7 @@ def _outline(chi: Array, shrinkage: float, wavelength: float) -> Array:
 def uniform_body(grid: Grid, kh: float, chi: Array, misfit: Callable[[Array], float]) -> Array:
     """The uniform χ (N,) within the outline of `chi` (N,) that has the least `misfit` at kh."""
     images = []
-    for shrinkage in SHRINKAGES:
+    for shrinkage in SHRINKAGES if grid.size < LARGE_GRID else SHRINKAGES[1:2]:
         body = _outline(chi.reshape(grid.shape), shrinkage, 2 * np.pi / kh)
         width = max(body.sum(axis=axis).max() for axis in range(grid.ndim))
         index = 1 + np.arange(-2 * np.pi * CYCLES, 2 * np.pi * CYCLES, STEP) / (kh * max(width, 1))

@@ -32,8 +32,8 @@ SMOOTH, PLATEAU, SHARP = 0.95, 0.84, 0.52
 PROMISING, ROOM = 1.15, 2.5
 #: Rounds of reweighting that each prior takes to settle.
 ROUNDS = {"total-variation": 3, "smooth": 6, "plateau": 12, "sharp": 18}
-#: The χ² that a prior may add for each number that it saves. Akaike's criterion allows 2.
-EXCHANGE = 2.3
+#: The χ² that a prior may add for each number that it saves. This is Akaike's criterion.
+EXCHANGE = 2.0
 #: Comparing priors takes the dense Gauss-Newton matrix.
 REFINABLE_VOXELS = 3000
 

@@ -5,7 +5,6 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from dctmc_cli.solvers.data.channel import overall_noise
 from dctmc_cli.solvers.descent.stages import Stages
 from dctmc_cli.solvers.fast.routes import Route
 from dctmc_cli.solvers.fast.tasks import Candidate, best_of
@@ -17,8 +16,6 @@ LOST = 0.5
 GAMBLE_VOXELS = 1000
 #: Images this close, relatively, are the same minimum.
 SAME_IMAGE = 0.35
-#: A lone descent is believed only under this misfit, or under that many times the noise.
-CLOSE, NEAR_NOISE = 5e-3, 1.1
 #: No false minimum fits to this share of the error that its route allowed for.
 FAR_BETTER = 1e-2
 
@@ -53,11 +50,9 @@ def believed(stages: Stages, route: Route, ends: Sequence[Candidate]) -> bool:
         return True
     size = np.linalg.norm(best.image.chi)
     same = sum(np.linalg.norm(end.image.chi - best.image.chi) < SAME_IMAGE * size for end in ends)
-    close = best.misfit < max(CLOSE, NEAR_NOISE * (overall_noise(stages.channels) or 0))
-    direct = route.descend and (
-        _weak(stages, best) or (route.start != "empty" and best is ends[-1])
-    )
-    witnessed = same > 1 or len(stages.ladder) > 1 or (direct and (close or route.start == "body"))
+    started_right = route.start != "empty" and best is ends[-1]
+    direct = route.descend and (started_right or _weak(stages, best))
+    witnessed = same > 1 or len(stages.ladder) > 1 or direct
     witnessed = witnessed or best.misfit < FAR_BETTER * route.assumed
     return witnessed and verdict_on(stages, best).explained
 
