@@ -86,6 +86,7 @@ def test_the_wave_speed_is_fitted_and_a_wrong_one_warned_of(cli):
     assert "travels at about 14" in said
 
 
+@pytest.mark.slow
 def test_in_three_dimensions(cli):
     result = fitted(BALL, BALL)
     assert result.status == "converged" and BALL.error(result) < 0.2

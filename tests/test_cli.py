@@ -226,6 +226,7 @@ def test_the_python_example_in_the_docs(cli):
     assert api.read_result("result.h5").status == "converged"
 
 
+@pytest.mark.slow
 def test_the_paper_script_on_tiny_problems(tmp_path):
     environment = os.environ | {"DCTMC": shlex.join(COMMAND), "JOBS": "1"}
     command = ["bash", ROOT / "runs/reproduce_paper.sh", "--quick", "--tiny", "-o", tmp_path, "all"]

@@ -28,7 +28,7 @@ def test_solves_the_papers_targets(kind, contrast):
 
 
 @pytest.mark.parametrize(
-    "seed", [s if s in (1, 4) else pytest.param(s, marks=pytest.mark.slow) for s in range(20)]
+    "seed", [s if s == 1 else pytest.param(s, marks=pytest.mark.slow) for s in range(20)]
 )
 def test_solves_random_targets(seed):
     result = solve(random_experiment(seed))

@@ -84,6 +84,7 @@ def test_rytov_with_transducers_that_send_and_receive():
     assert result.status == "converged" and result.eta_chi < 0.2
 
 
+@pytest.mark.slow
 def test_born_on_the_weak_small_target():
     result = solve({"target": {"kind": "small", "contrast": 0.00175}, "solver": {"method": "born"}})
     assert result.status == "converged" and result.eta_chi <= 0.08

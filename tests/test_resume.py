@@ -52,7 +52,11 @@ def kill(line, iteration, number):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM], ids=lambda number: number.name)
+@pytest.mark.parametrize(
+    "number",
+    [signal.SIGKILL, pytest.param(signal.SIGTERM, marks=pytest.mark.slow)],
+    ids=lambda number: number.name,
+)
 def test_a_run_killed_in_each_stage_ends_as_if_left_alone(cli, solver, number):
     settings = f"disc.yaml {SOLVERS[solver]}"
     if solver.startswith("fast"):

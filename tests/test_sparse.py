@@ -139,6 +139,7 @@ def test_without_the_phase_start_a_skipped_cycle_is_not_called_converged(monkeyp
     assert difference(result.chi, data.truth.chi) > 0.5 and result.status == "stagnated"
 
 
+@pytest.mark.slow
 def test_a_body_whose_wave_heals_behind_it_is_found_by_counting_cycles(monkeypatch):
     monkeypatch.setattr(Channel, "travel_times", None)
     config, data = disc_scan(20, 1.2, 0.75, 64)

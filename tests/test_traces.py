@@ -147,6 +147,7 @@ def write_segy(path, values, scan, rate):
             file.trace[number] = values[s, d]
 
 
+@pytest.mark.slow
 def test_a_cross_well_survey_inverts_as_well_from_segy_as_from_arrays(cli):
     errors = []
     for name, empty in (("scan", False), ("empty", True)):

@@ -51,8 +51,8 @@ def _first(trace: list[tuple[float, float]], goal: float) -> float:
 
 def race(folder: Path, seconds: float, only: list[str]) -> None:
     table(
-        f"Seconds to a share of the empty image's η_χ, in at most {seconds:g} s (in "
-        "brackets, over ours)",
+        f"Seconds to a share of the empty image's η_χ, in at most {seconds:g} s, or on the ring "
+        "three times that (in brackets, over ours)",
         *("case", "method", "1/3", "1/20", "least η_χ", "MB"),
     )
     for title, case in CASES.items():

@@ -161,7 +161,13 @@ if __name__ == "__main__":
     sections = {
         "scoreboard": lambda folder: scoreboard(
             arguments.keep or folder,
-            Board(arguments.seed, tuple(arguments.only), arguments.checkout, arguments.jobs),
+            Board(
+                arguments.seed,
+                tuple(arguments.only),
+                arguments.checkout,
+                arguments.jobs,
+                arguments.time_limit,
+            ),
         ),
         "speed": lambda folder: speed(folder, arguments.fresnel),
         "rate": rate,
@@ -183,6 +189,7 @@ if __name__ == "__main__":
     board.add_argument("--keep", type=Path, help="a folder that keeps the scenes and results")
     board.add_argument("--checkout", type=Path, default=ROOT, help="another version to score")
     board.add_argument("--jobs", type=int, default=1, help="runs at a time, on one thread each")
+    board.add_argument("--time-limit", type=float, default=120, help="seconds for each scene")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"no such section: {', '.join(unknown)}")
