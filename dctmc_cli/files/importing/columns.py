@@ -58,7 +58,7 @@ def _column(title: str, vocabulary: Vocabulary) -> tuple[str | None, str | None]
     bracket = re.search(r"[(\[]\s*(.*?)\s*[)\]]", title)
     # In Re(phi) the bracket holds part of the name, and in x (mm) a unit.
     if bracket and _WORDS.get(bracket[1], bracket[1]) not in (*FIELDS, *PARTS):
-        title, unit = title.replace(bracket[0], " "), bracket[1]
+        title, unit = title.replace(bracket[0], " "), bracket[1].replace(" ", "")
     words = re.findall(
         r"[a-z0-9]+", re.sub(r"^\W*([sdr])([xyz])\b(?![\W_]*[xyz]\b)(?=\s*$)", r"\1 \2", title)
     )
@@ -165,8 +165,10 @@ def _with_units(header: Header, head: list[str]) -> Header:
     """With the row of units under it, if there is one."""
     below = next((i for i in range(header.index + 1, len(head)) if head[i].strip()), None)
     cells = [] if below is None else split(head[below].lstrip("#% "), header.separator)
+    if below is not None and COMMENT.match(head[below]) and len(cells) != len(header.titles):
+        return header
     units = [cell.strip("()[] ").lower().replace("µ", "u").replace("μ", "u") for cell in cells]
-    stated = any(unit in {*LENGTH_UNITS, *FREQUENCY_UNITS, *_UNIT_WORDS} for unit in units)
+    stated = cells != header.titles and len(cells) > 1 and any(units)
     if (
         below is None
         or not stated

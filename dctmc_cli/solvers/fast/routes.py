@@ -57,7 +57,7 @@ def _completing(stages: Stages) -> list[Route]:
     if stages.precise(0):
         exact = [Route(lower=-np.inf), Route(1.5, firm=True)]
         if stages.problem.model_error == 0:
-            return [*exact, Route(lower=0, firm=True)]
+            return [*exact, Route(4.0), Route(lower=0, firm=True)]
         # Noise-free data need not come from our voxel model, so some routes allow for an error.
         return [exact[0], Route(0, 1e-3), Route(0.3, 1e-2), exact[1]]
     # With no noise to go by, the modes that matter are those above a small error.
