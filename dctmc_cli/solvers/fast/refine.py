@@ -10,7 +10,7 @@ from scipy import linalg
 
 from dctmc_cli.physics import Array
 from dctmc_cli.solvers.base import PriorKind
-from dctmc_cli.solvers.data.channel import EXACT_MISFIT, overall_noise
+from dctmc_cli.solvers.data.channel import overall_noise
 from dctmc_cli.solvers.descent.marquardt import Marquardt
 from dctmc_cli.solvers.descent.priors import (
     FIRST_CORNER,
@@ -36,6 +36,8 @@ ROUNDS = {"total-variation": 3, "smooth": 6, "plateau": 12, "sharp": 18}
 EXCHANGE = 2.0
 #: An image is refined only if its misfit is within this factor of the noise.
 NEAR_NOISE = 1.5
+#: Below this misfit, a real target's partly filled voxels matter more than any noise.
+FAINTEST_NOISE = 1e-4
 #: Comparing priors takes the dense Gauss-Newton matrix.
 REFINABLE_VOXELS = 3000
 
@@ -109,7 +111,7 @@ def _pays(stages: Stages, refined: Candidate, base: Candidate, share: float, smo
 
 def refine(stages: Stages, base: Candidate) -> Steps[Candidate]:
     limit = min(REFINABLE_VOXELS, stages.problem.max_voxels)
-    settled = stages.problem.prior or base.image.first_order or base.misfit <= EXACT_MISFIT
+    settled = stages.problem.prior or base.image.first_order or base.misfit < FAINTEST_NOISE
     # γ is counted against the noise. At a floor far above that, it is no evidence for anything.
     noisy = base.fitted or base.misfit < NEAR_NOISE * (overall_noise(stages.channels) or 0)
     if settled or not noisy or len(base.image.voxels) > limit or not base.image.chi.any():
