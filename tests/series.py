@@ -4,11 +4,14 @@ import numpy as np
 from scipy import special
 
 
-def _coefficients(orders, k, radius, chi, regular, outgoing):
-    """The scattered over the incident amplitude, from continuity of u and of du/dr."""
+def _coefficients(orders, k, radius, chi, regular, outgoing, density=1):
+    """The scattered over the incident amplitude, from continuity of u and of (du/dr)/ρ."""
     index = np.sqrt(1 + 4 * np.pi * chi + 0j)
     x = k * radius
-    inner, inner_slope = regular(orders, index * x, 0), index * regular(orders, index * x, 1)
+    inner, inner_slope = (
+        regular(orders, index * x, 0),
+        index / density * regular(orders, index * x, 1),
+    )
     numerator = inner_slope * regular(orders, x, 0) - inner * regular(orders, x, 1)
     return numerator / (inner * outgoing(orders, x, 1) - inner_slope * outgoing(orders, x, 0))
 
@@ -35,11 +38,14 @@ def sphere_field(k, radius, chi, center, sources, detectors):
     )
 
 
-def cylinder_field(k, radius, chi, center, sources, detectors, plane_waves=False):
-    """Φ (detectors, sources) for line sources iπk² H₀(kr), or for plane waves along `sources`."""
+def cylinder_field(k, radius, chi, center, sources, detectors, plane_waves=False, density=1):
+    """Φ (detectors, sources) for line sources iπk² H₀(kr), or for plane waves along `sources`.
+
+    With the density 1 + 4πχ, this is the magnetic field of a TE wave.
+    """
     top = int(abs(k) * radius) + 20
     orders = np.arange(-top, top + 1)
-    amplitudes = _coefficients(orders, k, radius, chi, special.jvp, special.h1vp)
+    amplitudes = _coefficients(orders, k, radius, chi, special.jvp, special.h1vp, density)
 
     def waves(points, sign):
         z = (points - center) @ [1, 1j]

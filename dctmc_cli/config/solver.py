@@ -21,12 +21,15 @@ from dctmc_cli.solvers.constraints import Constraint
 from dctmc_cli.solvers.fast.solver import FastSolver
 from dctmc_cli.solvers.gauss_newton import GaussNewtonOptions, GaussNewtonSolver
 from dctmc_cli.solvers.linear.solver import LinearOptions, LinearSolver
+from dctmc_cli.solvers.paper.cheap import CheapSolver
 from dctmc_cli.solvers.paper.known_block import Diagonalisation
 from dctmc_cli.solvers.paper.solver import PRESETS, DctmcOptions, DctmcSolver
 from dctmc_cli.solvers.paper.sparsity import SCHEDULES, Phase, Schedule
 
 Family = Literal["fast", "paper", "gauss-newton", "linear"]
 
+#: Beyond this, the inverse of the literal least-squares rule takes many seconds an iteration.
+LITERAL_VOXELS = 6000
 _DESCENT = {"iterations", "prior", "prior_weight", "model_error"}
 #: The optional keys that each family of solvers reads.
 _USED: dict[Family, set[str]] = {
@@ -34,7 +37,7 @@ _USED: dict[Family, set[str]] = {
     "gauss-newton": _DESCENT | {"weighting"},
     "linear": {"matrix", "regularisation", "model_error"},
     "paper": {"iterations", "start", "reciprocity", "rule", "radius", "tikhonov", "cutoff"}
-    | {"constraint_form", "sparsity", "keep", "summation"},
+    | {"constraint_form", "sparsity", "keep", "summation", "form"},
 }
 
 
@@ -97,6 +100,8 @@ class SolverSection(Section):
     constraint_form: Literal["projection", "paper"] | None = None
     sparsity: SparsityChoice | None = None
     keep: Literal["last", "best"] | None = None
+    form: Literal["literal", "cheap"] | None = None
+    """Of the least-squares rule. By default it is cheap on a grid of over 6,000 voxels."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -107,6 +112,8 @@ class SolverSection(Section):
             raise key_error("radius", "rule: step needs a radius, in voxels")
         if self.radius is not None and self.rule not in (None, "step"):
             raise key_error("radius", "belongs to rule: step; remove one of the two")
+        if self.form == "cheap" and self.family == "paper" and not self.is_cheap(1):
+            raise key_error("form", "cheap is for rule: least-squares without reciprocity")
         return self
 
     @property
@@ -158,11 +165,18 @@ class SolverSection(Section):
             keep_best=self.keep == "best",
         )
 
+    def is_cheap(self, voxels: int) -> bool:
+        """Whether the paper's iteration takes its cheap form, on a grid of that many voxels."""
+        how = self.paper_options().how
+        wanted = self.form == "cheap" if self.form else voxels > LITERAL_VOXELS
+        return wanted and how.rule == "least-squares" and not how.reciprocity
+
     def build(self, problem: Problem) -> Solver:
         if self.family == "fast":
             return FastSolver(problem, self.iterations)
         if self.method == "dctmc":
-            return DctmcSolver(problem, self.paper_options())
+            form = CheapSolver if self.is_cheap(problem.grid.size) else DctmcSolver
+            return form(problem, self.paper_options())
         if self.method == "gauss-newton":
             weighted = None if self.weighting is None else self.weighting == "singular-values"
             iterations = self.iterations or GaussNewtonOptions.iterations

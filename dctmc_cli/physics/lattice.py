@@ -7,7 +7,7 @@ import numpy as np
 
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.dissection import Factors, Tree, cell_count
-from dctmc_cli.physics.stencil import LAYER, MARGIN, Stencil
+from dctmc_cli.physics.stencil import LAYER, MARGIN, Stencil, stretch
 
 #: Right-hand sides go through the factors so many at a time.
 COLUMNS = 32
@@ -34,7 +34,7 @@ class Lattice:
     def _strips(self, axis: int, count: int) -> tuple[Array, Array]:
         """Each strip of leaves' share (strips, f, f) of the second difference and the lengths."""
         side, cells = self.tree.leaf[axis], self.tree.cells[axis]
-        nodes, between = self.stencil.stretch(cells, self.first[axis], count)
+        nodes, between = stretch(abs(self.stencil.kh), cells, self.first[axis], count)
         jumps = np.diff(np.eye(side + 1), axis=0)
         second = np.einsum("ci,sc,cj->sij", jumps, 1 / between.reshape(-1, side), jumps)
         shares = np.lib.stride_tricks.sliding_window_view(nodes, side + 1)[::side]

@@ -8,20 +8,22 @@ import numpy as np
 
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.backend import Backend
-from dctmc_cli.physics.forward import Scatterer
+from dctmc_cli.physics.forward import Scatterer, scattered_field
 from dctmc_cli.physics.green import self_term
 from dctmc_cli.physics.grid import Grid
 from dctmc_cli.physics.interaction import Interaction
 from dctmc_cli.physics.krylov import SINGLE_PRECISION_TOLERANCE
+from dctmc_cli.physics.medium import Medium
 from dctmc_cli.physics.polarizability import polarizability, polarizability_slope
 from dctmc_cli.physics.rim import RimModel
+from dctmc_cli.physics.section import TAPS, SectionModel, long_waves
 from dctmc_cli.physics.survey import Survey, voxel_blocks
 from dctmc_cli.physics.threads import threaded_map
 
 #: A frequency gets a grid of its own if that is this much coarser, and the user's is this large.
 COARSER, WORTH_COARSENING = 1.25, 10_000
-#: The half-width, in coarse voxels, of the windowed sinc that carries χ to them.
-TAPS = 6
+#: A coarser mesh keeps k·h under this, since its medium may be slower than the background.
+COARSEST_MESH = 0.7
 #: With this many times more detectors than sources, solving for the sources' fields is quicker,
 #: while A has fewer entries than that.
 LOPSIDED, VOLUME_ENTRIES = 6, 2 * 10**7
@@ -80,8 +82,7 @@ class CoarseModel:
         self.grid = Grid(shape, factor * grid.spacing, grid.center)
         self.shape, self.weights = grid.shape, []
         for coarse, fine in zip(self.grid.axes(), grid.axes(), strict=True):
-            apart = np.subtract.outer(coarse, fine) / self.grid.spacing
-            weights = np.sinc(apart) * np.cos(np.pi / 2 * np.clip(apart / TAPS, -1, 1)) ** 2
+            weights = long_waves(coarse, fine)
             self.weights.append(weights / (factor * weights.sum(axis=0)))
         self._build = lambda: RimModel(self.grid, survey, k)
 
@@ -109,3 +110,65 @@ def model_for(grid: Grid, survey: Survey, k: complex, highest: complex, backend:
         if not coarse.grid.holds(survey.positions).any():
             return coarse
     return RimModel(grid, survey, k)
+
+
+class Response:
+    """Φ at one frequency in any medium, with its derivative by the image's χ and ρ."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        survey: Survey,
+        k: complex,
+        highest: complex,
+        backend: Backend,
+        medium: Medium,
+    ) -> None:
+        self._factors = medium.absorption.factors(k) if medium.absorption else None
+        if medium.scalar:
+            self.model: Model | SectionModel = model_for(grid, survey, k, highest, backend)
+            return
+        factor = min(
+            min(highest.real, COARSEST_MESH / grid.spacing) / k.real, min(grid.shape) / (4 * TAPS)
+        )
+        # A mean of ρ is right only across an interface, so it is not spread over wider voxels.
+        if factor < COARSER or grid.size < WORTH_COARSENING or medium.te or medium.dense:
+            factor = 1.0
+        self.model = SectionModel(grid, survey, k, medium, factor)
+
+    def __call__(
+        self, chi: Array, density: Array | None, tolerance: float
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        """Φ, and the map from R to JᴴR: a row (N,) for χ, and on a mesh a second one for ρ."""
+        if self._factors:
+            chi = self._factors[0] * chi + self._factors[1] * chi.conj()
+        if isinstance(self.model, SectionModel):
+            field, own = self.model.respond(chi, density)
+        else:
+            field, own = self.model.respond(chi, tolerance)
+
+        def pull(residual: Array) -> Array:
+            rows = np.atleast_2d(own(residual))
+            if self._factors:
+                rows[0] = np.conj(self._factors[0]) * rows[0] + self._factors[1] * rows[0].conj()
+            return rows
+
+        return field, pull
+
+
+def field_in(
+    medium: Medium,
+    grid: Grid,
+    chi: Array,
+    density: Array | None,
+    survey: Survey,
+    k: complex,
+    backend: Backend,
+    tolerance: float,
+) -> Array:
+    """Φ (detectors, sources) of an image: the total field less G₀, whatever the medium."""
+    chi = medium.absorption.at(k, chi) if medium.absorption else chi
+    if medium.scalar:
+        return scattered_field(grid, chi, survey, k, backend, tolerance)
+    model = SectionModel(grid, survey, k, medium)
+    return model.respond(chi.ravel(), None if density is None else density.ravel())[0]

@@ -25,6 +25,27 @@ DAMPING = 14.0
 _ANGLES = np.array([1, 3]) * np.pi / 16
 
 
+def on_circle(square: complex) -> tuple[Array, Array]:
+    """The symbols of X + Y and of 2XY at two points of the circle |K|² = `square`."""
+    x, y = (4 * np.sin(np.sqrt(square + 0j) * f(_ANGLES) / 2) ** 2 for f in (np.cos, np.sin))
+    return x + y, 2 * x * y
+
+
+def stretch(kh: float, cells: int, first: int, count: int) -> tuple[Array, Array]:
+    """The complex length of each node and cell of an axis, with voxels on `count` nodes.
+
+    It is 1 among the voxels, which start at node `first`: a perfectly matched layer.
+    """
+    places = np.arange(2 * cells + 1) / 2
+    low, high = first - MARGIN, first + count - 1 + MARGIN
+    thickness = np.where(places < low, low, cells - high)
+    depth = np.maximum(np.maximum(low - places, places - high), 0) / thickness
+    # The real part pushes the wall away from the near field of a target under a wavelength.
+    turn = 1j + max(0.0, 1 - 1.5 * kh)
+    lengths = 1 + turn * 2 * DAMPING * depth**3 / (thickness * kh)
+    return lengths[::2], lengths[1::2]
+
+
 @dataclass(frozen=True)
 class Stencil:
     kh: complex
@@ -35,18 +56,12 @@ class Stencil:
 
     @classmethod
     def at(cls, kh: complex) -> "Stencil":
-        def symbols(square: complex) -> tuple[Array, Array]:
-            x, y = (
-                4 * np.sin(np.sqrt(square + 0j) * f(_ANGLES) / 2) ** 2 for f in (np.cos, np.sin)
-            )
-            return x + y, 2 * x * y
-
-        total, product = symbols(kh**2)
+        total, product = on_circle(kh**2)
         # For long waves the fit is all round-off, and its limit is exact enough.
         cross = 1 / 12 if abs(kh) < 0.01 else np.diff(total)[0] / np.diff(product)[0]
         step = 1e-2 * max(abs(kh) ** 2, 0.01)
         below, mass, above = (
-            np.mean(np.dot([1, -cross], symbols(kh**2 + n * step))) for n in (-1, 0, 1)
+            np.mean(np.dot([1, -cross], on_circle(kh**2 + n * step))) for n in (-1, 0, 1)
         )
         slope, bend = (above - below) / (2 * step), (above + below - 2 * mass) / (2 * step**2)
         strength = 4 * np.pi * kh**2
@@ -55,20 +70,6 @@ class Stencil:
 
     def beta(self, alpha: Array) -> Array:
         return alpha / (1 + self.shift * alpha)
-
-    def stretch(self, cells: int, first: int, count: int) -> tuple[Array, Array]:
-        """The complex length of each node and cell of an axis, with voxels on `count` nodes.
-
-        It is 1 among the voxels, which start at node `first`: a perfectly matched layer.
-        """
-        places = np.arange(2 * cells + 1) / 2
-        low, high = first - MARGIN, first + count - 1 + MARGIN
-        thickness = np.where(places < low, low, cells - high)
-        depth = np.maximum(np.maximum(low - places, places - high), 0) / thickness
-        # The real part pushes the wall away from the near field of a target under a wavelength.
-        turn = 1j + max(0.0, 1 - 1.5 * abs(self.kh))
-        lengths = 1 + turn * 2 * DAMPING * depth**3 / (thickness * abs(self.kh))
-        return lengths[::2], lengths[1::2]
 
     def terms(self, x: tuple[Array, Array], y: tuple[Array, Array]) -> list[tuple[Array, Array]]:
         """S as a sum of Kronecker products, from each axis's second difference and its lengths."""

@@ -128,6 +128,7 @@ def plan_inversion(
     voxels = min(size, 200) if fast and min(detectors, sources) >= FEWEST_TRANSDUCERS else size
     matrices = 2 * frequencies + 1
     inverts = solver.family == "paper" and solver.paper_options().how.rule == "least-squares"
+    inverts = inverts and not solver.is_cheap(grid.size)
     least = fixed + per_voxel * voxels
     if inverts or solver.path == "dense":
         least += COMPLEX * (frequencies + 1.75) * voxels**2

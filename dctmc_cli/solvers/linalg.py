@@ -21,7 +21,7 @@ def leading_svd(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
         left, singular, right = thin_svd(matrix)
     else:
         sketch = np.random.default_rng(0).standard_normal((matrix.shape[1], width))
-        basis = linalg.qr(matrix @ sketch, mode="economic")[0]
+        basis = linalg.qr(matrix @ sketch.astype(matrix.real.dtype), mode="economic")[0]
         across = linalg.qr((basis.conj().T @ matrix).conj().T, mode="economic")[0]
         basis = linalg.qr(matrix @ across, mode="economic")[0]
         left, singular, right = thin_svd(basis.conj().T @ matrix)

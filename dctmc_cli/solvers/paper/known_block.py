@@ -71,16 +71,24 @@ class KnownBlock:
         self.left = np.concatenate([a, b]) if how.reciprocity else a
         self.lights = np.concatenate([b, a]) if how.reciprocity else b
 
-    def _scatterer(self, alpha: Array) -> Scatterer:
+    def scatterer(self, alpha: Array, tolerance: float | None = None) -> Scatterer:
         backend = self.modes.channel.problem.backend
-        tolerance = SINGLE_PRECISION_TOLERANCE if self.dtype == np.complex64 else 0.0
+        if tolerance is None:
+            tolerance = SINGLE_PRECISION_TOLERANCE if self.dtype == np.complex64 else 0.0
         return Scatterer(self.modes.gamma, alpha, len(self.lights), tolerance, backend)
 
     @cached_property
-    def _radiated(self) -> tuple[Array, Array]:
-        """conj(left)·Γ and conj(lights)·Γ, which no iteration changes."""
-        empty = self._scatterer(np.zeros(len(self.modes.gamma)))
-        return empty.radiate(self.left.conj()), empty.radiate(self.lights.conj())
+    def radiated_left(self) -> Array:
+        """conj(left)·Γ, which no iteration changes."""
+        return self.scatterer(np.zeros(len(self.modes.gamma))).radiate(self.left.conj())
+
+    @cached_property
+    def _radiated_lights(self) -> Array:
+        return self.scatterer(np.zeros(len(self.modes.gamma))).radiate(self.lights.conj())
+
+    def dressed(self, alpha: Array) -> Array:
+        """The rows (r, n) of Lᵀ, with L = (I − DΓ)leftᴴ."""
+        return self.left.conj() - alpha * self.radiated_left
 
     @cached_property
     def _lights_gram(self) -> Array:
@@ -114,11 +122,14 @@ class KnownBlock:
         """Step 1: T[D], and C = known ⊙ (T̃exp − a T[D] bᵀ)."""
         alpha, row_norms = alpha.astype(self.dtype), None
         if self.how.rule != "least-squares":
-            fields = self._scatterer(alpha).total(self.lights)
+            fields = self.scatterer(alpha).total(self.lights)
         elif alpha.any():
             fields, row_norms = self._inverted(alpha)
         else:
             fields, row_norms = self.lights, np.ones(len(alpha))
+        return self.model_from(alpha, fields, row_norms)
+
+    def model_from(self, alpha: Array, fields: Array, row_norms: Array | None) -> Model:
         core = np.zeros_like(self.modes.core)
         core[:, : self.q] = self.a.astype(self.dtype, copy=False) @ (alpha * fields[: self.q]).T
         core[:, : self.q] *= self.products[:, : self.q]
@@ -150,9 +161,7 @@ class KnownBlock:
     def next_alpha(self, model: Model) -> Array:
         """Steps 2 and 3: overwrite the known block of T, and make a new diagonal (n,) of it."""
         alpha, correction = model.alpha, self._correction(model.mismatch).astype(self.dtype)
-        radiated_left, radiated_lights = self._radiated
-        # The rows of Lᵀ, with L = (I − DΓ)leftᴴ.
-        dressed = self.left.conj() - alpha * radiated_left
+        radiated_left, dressed = self.radiated_left, self.dressed(alpha)
         if model.row_norms is not None:
             # X = (I − ΓD)⁻¹ + Γ·leftᴴ·R with R = C·conj(lights); row i of XRᴴ is `overlap`[:, i].
             direct = correction.conj() @ model.fields
@@ -161,6 +170,7 @@ class KnownBlock:
             norms = model.row_norms + _columns(radiated_left.conj(), direct + overlap).real
             return alpha + _columns(overlap.conj(), dressed) / norms
         # V[T] = D + L (I + CH)⁻¹ C R, with R = conj(lights)(I − ΓD) and H = conj(lights)ΓL.
+        radiated_lights = self._radiated_lights
         right = self.lights.conj() - alpha * radiated_lights
         feedback = np.eye(len(correction), dtype=self.dtype) + correction @ (
             radiated_lights @ dressed.T

@@ -53,7 +53,8 @@ PRESETS = {
 class DctmcState(State):
     """`strikes` (n,) counts failed sparsity checks, and `bad` the bad iterations, in a row.
 
-    `single` is the precision in which the image was evaluated.
+    `single` is the precision in which the image was evaluated. The cheap form keeps the `anchor`
+    that it is linearized at, and its `age` in iterations.
     """
 
     iteration: int
@@ -61,6 +62,8 @@ class DctmcState(State):
     best: Image
     bad: int = 0
     single: bool = False
+    anchor: Image | None = None
+    age: int = 0
 
 
 def known_cutoff(channel: Channel) -> float:
@@ -93,61 +96,68 @@ class DctmcSolver:
             self._blocks = key, blocks
         return self._blocks[1]
 
-    def _evaluate(self, voxels: Array, chi: Array, single: bool) -> Image:
-        """The image of χ (n,), keeping the lowest frequency's model for the next iteration."""
+    def _state(self, image: Image, single: bool) -> DctmcState:
+        strikes = np.zeros(len(image.voxels), int)
+        return DctmcState(
+            image=image, stage="start", iteration=0, strikes=strikes, best=image, single=single
+        )
+
+    def _evaluate(self, before: DctmcState | None, voxels: Array, chi: Array) -> DctmcState:
+        """A first state at χ (n,), keeping the lowest frequency's model for the next iteration."""
+        rough = before is None or before.image.misfit > SINGLE_MISFIT
+        single = bool(len(voxels) > SINGLE_VOXELS and rough)
         models = [_model(block, chi) for block in self._known_blocks(voxels, single)]
         misfit = overall_misfit(self.channels, [model.residual for model in models])
         image = Image(self.problem.on_grid(voxels, chi), misfit, voxels)
         self._model = (image, models[0])
-        return image
+        return self._state(image, single)
 
     def start(self) -> DctmcState:
         chi = self.problem.start_image()
         if self.options.linear_start and self.problem.initial is None:
             chi = LinearSolver(self.problem, LinearOptions(), self.channels).image()
-        single = len(chi) > SINGLE_VOXELS
-        image = self._evaluate(np.arange(len(chi)), chi, single)
-        strikes = np.zeros(len(chi), int)
-        return DctmcState(
-            image=image, stage="start", iteration=0, strikes=strikes, best=image, single=single
-        )
+        return self._evaluate(None, np.arange(len(chi)), chi)
 
-    def _iterate(self, image: Image, single: bool) -> Array:
-        chi, constraint = image.chi[image.voxels], self.problem.constraint
-        for index, block in enumerate(self._known_blocks(image.voxels, single)):
+    def _constrained(self, index: int, old: Array, new: Array) -> Array:
+        """χ (n,) from the rule's `new` α at that frequency, damped and constrained."""
+        s, constraint = self.channels[index].self_term, self.problem.constraint
+        alpha = new - self.options.tikhonov * old
+        if self.options.paper_constraint:
+            alpha = constrain_reciprocal(alpha, s, constraint.kind)
+        return constraint.project(susceptibility(alpha, s))
+
+    def _iterate(self, state: DctmcState) -> Array:
+        image = state.image
+        chi = image.chi[image.voxels]
+        for index, block in enumerate(self._known_blocks(image.voxels, state.single)):
             if index == 0 and self._model is not None and self._model[0] is image:
                 model = self._model[1]
             else:
                 model = _model(block, chi)
-            s = block.modes.channel.self_term
-            alpha = block.next_alpha(model) - self.options.tikhonov * model.alpha
-            if self.options.paper_constraint:
-                alpha = constrain_reciprocal(alpha, s, constraint.kind)
-            chi = constraint.project(susceptibility(alpha, s))
+            chi = self._constrained(index, model.alpha, block.next_alpha(model))
         return chi
 
     def step(self, state: DctmcState) -> DctmcState:
         options, iteration = self.options, state.iteration + 1
         try:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
-                chi = self._iterate(state.image, state.single)
+                chi = self._iterate(state)
                 strikes = options.schedule.check(iteration, chi, state.strikes)
                 stay = strikes < options.schedule.strikes
-                single = bool(stay.sum() > SINGLE_VOXELS and state.image.misfit > SINGLE_MISFIT)
-                image = self._evaluate(state.image.voxels[stay], chi[stay], single)
+                new = self._evaluate(state, state.image.voxels[stay], chi[stay])
         except (FloatingPointError, np.linalg.LinAlgError, ForwardSolveError) as error:
             return _diverged(state, f"iteration {iteration} broke down ({error})")
+        image = new.image
         best = image if image.misfit <= state.best.misfit else state.best
         bad = not image.misfit <= min(2.0, max(0.1, 10 * best.misfit))
-        state = DctmcState(
-            image=image,
+        state = replace(
+            new,
             kept=best if options.keep_best else None,
             stage="completion",
             iteration=iteration,
             strikes=strikes[stay],
             best=best,
             bad=state.bad + 1 if bad else 0,
-            single=single,
         )
         if state.bad >= PATIENCE:
             return _diverged(

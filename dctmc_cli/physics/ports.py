@@ -1,0 +1,71 @@
+"""r_dᵀM⁻¹r_s for loads r on a few nodes, and the sums of field products that give its gradient.
+
+The first takes only the way up through the factors, and only through the boxes that hold a load.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+
+from dctmc_cli.physics import Array
+from dctmc_cli.physics.dissection import Condensed, Factors
+from dctmc_cli.physics.lattice import column_batches
+
+#: Modes of a residual below this share of the strongest are left out of its gradient.
+FAINT = 1e-4
+
+
+def _factored(weights: Array, sides: int) -> list[Array]:
+    """P and Q with W = PQᵀ, of as few columns as will do. Each column costs one way down.
+
+    With one side only W's symmetric part counts, and that is QQᵀ (Takagi's factorization).
+    """
+    if sides == 2:
+        left, singular, right = linalg.svd(weights, full_matrices=False)
+        kept = singular >= FAINT * singular[0]
+        return [(left * singular)[:, kept], right[kept].T]
+    even, n = (weights + weights.T) / 2, len(weights)
+    real = np.block([[even.real, even.imag], [even.imag, -even.real]])
+    values, vectors = (part[..., n:] for part in np.linalg.eigh(real))
+    return [
+        ((vectors[:n] + 1j * vectors[n:]) * np.sqrt(np.abs(values)))[
+            :, values >= FAINT * values[-1]
+        ]
+    ]
+
+
+def _way_up(factors: Factors, nodes: Array, side: Array) -> Condensed:
+    parts = factors.tree.spread(
+        lambda columns: factors.condense(nodes, side[:, columns]), column_batches(side.shape[1])
+    )
+    loads, solved = (np.hstack([getattr(p, way) for p in parts]) for way in ("loads", "solved"))
+    return Condensed(parts[0].boxes, loads, solved)
+
+
+def transmission(
+    factors: Factors, nodes: Array, sides: list[Array], product: Callable[[Array, Array], Array]
+) -> tuple[Array, Callable[[Array], Array]]:
+    """r_dᵀM⁻¹r_s, and a function of W (detectors, sources) that gives Σ W_ds·product(u_d, u_s).
+
+    `sides` holds the loads (m, count) on `nodes` (m,): the detectors', then the sources' if those
+    differ. `product` is bilinear and symmetric, and sums over the columns of fields (nodes, r).
+    """
+    ups = [_way_up(factors, nodes, side) for side in sides]
+    boxes, solved = ups[0].boxes, [up.solved.astype(np.complex64) for up in ups]
+
+    def correlate(weights: Array) -> Array:
+        size = np.abs(weights).max() or 1.0
+        mixed = [
+            z @ mixing.astype(z.dtype)
+            for z, mixing in zip(solved, _factored(weights / size, len(solved)), strict=True)
+        ]
+
+        def batch(columns: slice) -> Array:
+            fields = [factors.expand(boxes, np.ascontiguousarray(z[:, columns])) for z in mixed]
+            return product(fields[0], fields[-1])
+
+        parts = factors.tree.spread(batch, column_batches(mixed[0].shape[1]))
+        return size * np.sum(parts, axis=0, dtype=complex)
+
+    return ups[0].loads.T @ ups[-1].solved, correlate
