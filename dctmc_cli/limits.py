@@ -13,3 +13,5 @@ ARRAY_BYTES = 8 * 2**30
 TEXT_BYTES = 2**30
 #: The traces in one variable, at four bytes a sample, and the samples along one of its axes.
 TRACE_BYTES, TRACE_SAMPLES = 256 * 2**30, 2**22
+#: The rows of a report's table.
+REPORT_RUNS = 5000

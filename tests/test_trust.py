@@ -18,7 +18,8 @@ from dctmc_cli.runner.inversion import Inversion
 from dctmc_cli.runner.setup import load_resolution
 from dctmc_cli.solvers.data.channel import channels_of
 from dctmc_cli.solvers.judging import uncertainty
-from dctmc_cli.solvers.judging.uncertainty import Field, spread
+from dctmc_cli.solvers.judging.random_field import Field
+from dctmc_cli.solvers.judging.uncertainty import spread
 
 PLANE = {"kind": "plane", "shape": [10, 10], "spacing": 2}
 TWO_BOXES = {

@@ -14,13 +14,18 @@ if TYPE_CHECKING:
 _COMMON = options.stacked(options.resources, options.as_json, options.quiet)
 
 
-def _load(path: Path, overrides: tuple[str, ...], threads: int | None) -> "Config":
+def _load(
+    path: Path, overrides: tuple[str, ...], threads: int | None, start: Path | None = None
+) -> tuple["Config", "Result | None"]:
     from dctmc_cli import api
+    from dctmc_cli.config.loading import read_document
     from dctmc_cli.physics.threads import set_thread_count
+    from dctmc_cli.runner.model_files import with_start
 
     if threads:
         set_thread_count(threads)
-    return api.load_config(path, overrides)
+    document, start = with_start(read_document(path).with_overrides(overrides), start)
+    return document.check(), api.read_result(start) if start else None
 
 
 def _finish(result: "Result", output: Path, as_json: bool, strict: bool) -> None:
@@ -56,12 +61,12 @@ def simulate(
     from dctmc_cli.runner.describe import describe_data
     from dctmc_cli.runner.simulation import prepare
 
-    config = _load(config_path, overrides, threads)
+    config, _ = _load(config_path, overrides, threads)
     plan = prepare(config, max_memory).plan
     if dry_run:
         print_summary(plan.summary(config.grid.build().refined(config.simulation.refine)), as_json)
         return
-    inputs = [config_path, Path((config.target and config.target.path) or config_path)]
+    inputs = [config_path, *config.files()]
     with new_output(output, force, inputs), status_line() as show:
         show("simulating", True)
         data = api.simulate(config, max_memory=max_memory)
@@ -98,8 +103,8 @@ def invert(
     from dctmc_cli import api
     from dctmc_cli.runner.inversion import Inversion
 
-    config, data = _load(config_path, overrides, threads), api.read_data(data_path)
-    earlier = api.read_result(start) if start else None
+    config, earlier = _load(config_path, overrides, threads, start)
+    data = api.read_data(data_path)
     if dry_run:
         inversion = Inversion(config, data, earlier, job["max_memory"])
         print_summary(
@@ -115,7 +120,7 @@ def invert(
 
 @click.command()
 @options.config
-@options.output("The folder for data.h5, result.h5 and the figures.")
+@options.output("The folder for data.h5, result.h5, the figures and report.html.")
 @options.job
 @_COMMON
 def run(
@@ -138,8 +143,7 @@ def run(
     from dctmc_cli import api
     from dctmc_cli.runner.experiment import plan_experiment, run_experiment
 
-    config = _load(config_path, overrides, threads)
-    earlier = api.read_result(start) if start else None
+    config, earlier = _load(config_path, overrides, threads, start)
     if dry_run:
         plan = plan_experiment(config, job["max_memory"])
         print_summary({"method": config.solver.label} | plan.summary(config.grid.build()), as_json)

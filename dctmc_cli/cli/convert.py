@@ -90,6 +90,19 @@ _variable_flags = options.stacked(
     help="Scale so that the incident field matches the model, or have the inversion fit the "
     "calibration. Traces and Touchstone files with no --reference are fitted.",
 )
+@click.option(
+    "--polarization",
+    type=options.Names("tm", "te"),
+    help="Of microwaves in 2D; for te, the field is the magnetic one.",
+)
+@click.option("--q", type=options.POSITIVE, help="The background's quality factor.")
+@click.option("--db-per-cm-mhz", type=options.POSITIVE, help="Or its attenuation at 1 MHz.")
+@click.option(
+    "--absorption-exponent",
+    type=click.FloatRange(0, 3, True),
+    help="That goes as the frequency to this power; 1 by default.",
+)
+@click.option("--conductivity", type=options.POSITIVE, help="Or its conductivity, in S/m.")
 @click.option("--plane-waves", is_flag=True, help="The sources are directions of plane waves.")
 @click.option(
     "--screening/--no-screening",
@@ -148,7 +161,7 @@ def export(path: Path, output: Path, force: bool, quantity: str, wave_speed: flo
     if output.suffix.lower() not in EXPORTERS:
         raise InputError(f"{output}: the name must end in one of {', '.join(EXPORTERS)}")
     result = api.read_result(path)
-    wanted = Quantity.of(quantity, result.calibrated, wave_speed)
+    wanted = Quantity.of(quantity, result.calibrated, wave_speed, result.config)
     if result.exit_code:
         log.warning("%s is %s: %s", path, result.status, result.reason)
     with new_output(output, force, [path]):

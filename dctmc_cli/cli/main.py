@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from dctmc_cli import __version__
-from dctmc_cli.cli import compute, convert, inspect, plot, sweep
+from dctmc_cli.cli import compute, convert, inspect, plot, report, sweep
 from dctmc_cli.errors import DctmcError, InputError, Interrupted
 from dctmc_cli.memory import keep_freed_memory
 from dctmc_cli.signals import interruptible
@@ -72,6 +72,7 @@ for _command in (
     compute.run,
     sweep.sweep,
     plot.plot,
+    report.report,
     convert.import_,
     convert.export,
     inspect.info,

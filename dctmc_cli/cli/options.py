@@ -15,7 +15,15 @@ from dctmc_cli.memory import parse_bytes
 
 Decorator = Callable[[Any], Any]
 PATH = click.Path(path_type=Path, readable=False)
-QUANTITIES = ("chi", "permittivity", "refractive-index", "wave-speed")
+QUANTITIES = (
+    "chi",
+    "permittivity",
+    "refractive-index",
+    "wave-speed",
+    "q",
+    "db-per-cm-mhz",
+    "conductivity",
+)
 
 
 def stacked(*decorators: Decorator) -> Decorator:
@@ -93,9 +101,9 @@ def _apply_threads(ctx: click.Context, param: click.Parameter, count: int | None
     return count
 
 
-def output(description: str) -> Decorator:
+def output(description: str, required: bool = True) -> Decorator:
     return stacked(
-        click.option("-o", "--output", type=PATH, required=True, help=description),
+        click.option("-o", "--output", type=PATH, required=required, help=description),
         click.option("--force", is_flag=True, help="Replace what exists."),
     )
 
@@ -146,7 +154,7 @@ job = stacked(
         type=Parsed("seconds", lambda text: time.time() + _seconds(text)),
         help="Then save the best image as interrupted, and exit 3.",
     ),
-    click.option("--start", type=PATH, help="An earlier result to start from."),
+    click.option("--start", type=PATH, help="An earlier result to start from, or a model file."),
     click.option("--strict", is_flag=True, help="Exit 3 if a result has a caveat."),
 )
 quantity = stacked(

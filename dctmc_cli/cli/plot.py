@@ -40,23 +40,28 @@ def _figure(metavar: str) -> Callable[[Callable[..., "Figure"]], click.Command]:
 
     def register(draw: Callable[..., "Figure"]) -> click.Command:
         @functools.wraps(draw)
-        def command(paths: tuple[Path, ...], output: Path, force: bool, **flags: Any) -> None:
-            from dctmc_cli.plotting.canvas import check_format, save
+        def command(
+            paths: tuple[Path, ...], output: Path | None, force: bool, **flags: Any
+        ) -> None:
+            from dctmc_cli.plotting.canvas import check_format, drawing, save
 
+            output = output or Path(f"{paths[0].stem}-{draw.__name__}.png")
             check_format(output)
             most = MOST_FILES if metavar.endswith("...") else 1
             if len(paths) > most:
                 raise InputError(
                     f"this figure takes at most {most} file(s), not {len(paths)}; give fewer"
                 )
-            with new_output(output, force, paths):
+            with new_output(output, force, paths), drawing():
                 save(draw(paths, **flags), output)
             click.echo(output)
 
         return options.stacked(
             plot.command(),
             click.argument("paths", metavar=metavar, type=options.PATH, nargs=-1, required=True),
-            options.output("The figure to write: .png, .pdf or .svg."),
+            options.output(
+                "The figure: .png, .pdf or .svg; by default NAME-KIND.png, here.", False
+            ),
             click.option("--title", help="The figure's title."),
             options.quiet,
         )(command)
@@ -85,24 +90,30 @@ def _results(paths: tuple[Path, ...], labels: tuple[str, ...]) -> list["Result"]
     return [api.read_result(path) for path in paths]
 
 
-def _view(data: "Dataset", quantity: str, wave_speed: float | None, **flags: Any) -> "View":
+def _view(
+    data: "Dataset",
+    config: dict[str, Any] | None,
+    quantity: str,
+    wave_speed: float | None,
+    **flags: Any,
+) -> "View":
     from dctmc_cli.files.quantities import Quantity
     from dctmc_cli.plotting.slices import View
 
     if flags["limits"] and not -math.inf < flags["limits"][0] < flags["limits"][1] < math.inf:
         raise InputError("--range: give two finite numbers, the lower first")
-    return View(Quantity.of(quantity, data, wave_speed), **flags)
+    return View(Quantity.of(quantity, data, wave_speed, config), **flags)
 
 
 @_figure("RESULT...")
 @_view_flags
 @_labels
 def slices(paths: tuple[Path, ...], labels: tuple[str, ...], **flags: Any) -> "Figure":
-    """The reconstruction, beside its uncertainty, the truth and the error."""
+    """The reconstruction, beside its uncertainty, start, truth and error."""
     from dctmc_cli.plotting.slices import slices_figure
 
     results = _results(paths, labels)
-    return slices_figure(results, _view(results[0].calibrated, **flags), labels)
+    return slices_figure(results, _view(results[0].calibrated, results[0].config, **flags), labels)
 
 
 @_figure("RESULT...")
@@ -113,7 +124,7 @@ def compare(paths: tuple[Path, ...], labels: tuple[str, ...], **flags: Any) -> "
     from dctmc_cli.plotting.compare import compare_figure
 
     results = _results(paths, labels)
-    return compare_figure(results, _view(results[0].calibrated, **flags), labels)
+    return compare_figure(results, _view(results[0].calibrated, results[0].config, **flags), labels)
 
 
 @_figure("RESULT...")
@@ -139,8 +150,9 @@ def target(paths: tuple[Path, ...], overrides: tuple[str, ...], **flags: Any) ->
     from dctmc_cli.runner.setup import load_setup
 
     setups = [load_setup(path, overrides) for path in paths]
-    targets = [(p.stem, s.truth(), s.data.length_unit) for p, s in zip(paths, setups, strict=True)]
-    return target_figure(targets, _view(setups[0].data, **flags))
+    targets = [(p.stem, *s.truth()) for p, s in zip(paths, setups, strict=True)]
+    config = setups[0].config.resolved() if setups[0].config else None
+    return target_figure(targets, _view(setups[0].data, config, **flags))
 
 
 @_figure("FILE")
@@ -152,7 +164,7 @@ def geometry(paths: tuple[Path, ...], overrides: tuple[str, ...], title: str | N
 
     setup = load_setup(paths[0], overrides)
     return geometry_figure(
-        setup.data.measurements.survey, setup.grid, setup.data.length_unit, title
+        setup.data.measurements.survey, setup.frame(), setup.grid is not None, title
     )
 
 

@@ -63,12 +63,14 @@ def sweep(
     from dctmc_cli import api
     from dctmc_cli.config.loading import read_document
     from dctmc_cli.config.sweep import as_text
+    from dctmc_cli.runner.model_files import with_start
     from dctmc_cli.runner.sweep import Sweep, SweepOptions, sweep_exit_code
 
     if scheduler and jobs > 1:
         raise click.UsageError("give either --jobs or --scheduler, not both")
+    document, start = with_start(read_document(config_path).with_overrides(overrides), start)
     settings = SweepOptions(api.JobOptions(**job), jobs, scheduler, shard, threads, data, start)
-    study = Sweep(read_document(config_path).with_overrides(overrides), output, settings)
+    study = Sweep(document, output, settings)
     for path, read in ((data, api.read_data), (start, api.read_result)):
         if path is not None:
             read(path)

@@ -1,7 +1,7 @@
 """The kinds of value in a config, and the base of its sections."""
 
 import cmath
-from typing import Annotated, Any, Literal, get_args, get_origin
+from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
 from pydantic import (
     BaseModel,
@@ -15,10 +15,12 @@ from pydantic import (
 )
 from pydantic_core import PydanticCustomError
 
+from dctmc_cli.physics.loss import LAWS, Law
 from dctmc_cli.text import suggestion
 
 #: No length, wavenumber or contrast in any unit comes near this; its powers still fit a float.
 HUGE = 1e30
+_LOSS_KEYS = {law.replace("-", "_"): law for law in LAWS}
 
 
 def key_error(key: str, message: str) -> PydanticCustomError:
@@ -135,6 +137,32 @@ def without_new_defaults(section: Any, values: Any) -> Any:
         if key in _ALWAYS_WRITTEN
         or getattr(section, key) != fields[key].get_default(call_default_factory=True)
     }
+
+
+class Lossy(Section):
+    """A material that may absorb, by one law."""
+
+    q: Positive | None = None
+    """The quality factor, the same at every frequency."""
+    db_per_cm_mhz: NonNegative | None = None
+    """The attenuation, in decibels a centimetre at 1 MHz."""
+    conductivity: NonNegative | None = None
+    """In siemens a metre."""
+
+    @model_validator(mode="after")
+    def _one_law(self) -> Self:
+        if len(keys := self.given(*_LOSS_KEYS)) > 1:
+            raise key_error(keys[1], f"give only one of {', '.join(_LOSS_KEYS)}")
+        return self
+
+    def loss(self) -> tuple[Law, float] | None:
+        return next(
+            ((law, getattr(self, key)) for key, law in _LOSS_KEYS.items() if self.given(key)), None
+        )
+
+
+def names(value: Any) -> Any:
+    return [name(item) for item in listed(value)]
 
 
 def kinded(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """From a YAML file and `--set` overrides to a checked config, or to a message that says why not."""
 
+import itertools
 import json
 import re
 from collections.abc import Iterable, Mapping
@@ -12,6 +13,7 @@ from pydantic import ValidationError
 from dctmc_cli import limits
 from dctmc_cli.config.presets import with_paper_defaults
 from dctmc_cli.config.schema import Config
+from dctmc_cli.config.target import FILE_KEYS
 from dctmc_cli.config.yaml_reader import Key, dotted, parse_yaml
 from dctmc_cli.errors import InputError
 from dctmc_cli.text import read_text, suggestion
@@ -115,6 +117,15 @@ def _explain(error: Any, values: Any) -> tuple[Key, str]:
     return tuple(key), message if kind.startswith("too_") else f"{message}, not {shown}"
 
 
+def with_files_under(values: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """With the relative paths of model files taken from that folder."""
+    for section, key in itertools.product(("target", "initial"), FILE_KEYS):
+        own = values.get(section)
+        if isinstance(own, dict) and isinstance(own.get(key), str):
+            values = values | {section: own | {key: str(folder / Path(own[key]).expanduser())}}
+    return values
+
+
 def read_document(source: str | Path | Mapping[str, Any]) -> Document:
     """The unchecked values of a YAML file, or of a mapping."""
     if isinstance(source, Mapping):
@@ -123,10 +134,7 @@ def read_document(source: str | Path | Mapping[str, Any]) -> Document:
     values, lines = parse_yaml(read_text(Path(source), limits.CONFIG_BYTES), str(source))
     if not isinstance(values, dict):
         raise InputError(f"{source}: is not a config of keys and values; `dctmc init` writes one")
-    target = values.get("target")
-    if isinstance(target, dict) and isinstance(target.get("path"), str):
-        path = Path(source).absolute().parent / Path(target["path"]).expanduser()
-        values["target"] = target | {"path": str(path)}
+    values = with_files_under(values, Path(source).absolute().parent)
     return Document(values, str(source), {key: f"line {line}" for key, line in lines.items()})
 
 
@@ -143,6 +151,7 @@ def json_schema() -> dict[str, Any]:
     for section in (schema, sections["GridSection"], sections["Plane"]):
         del section["required"]
     single = {"Medium": ("wavenumber", "frequency", "attenuation"), "Box": ("size",)}
+    single |= {"Target": ("spacing", "flip"), "Initial": ("spacing", "flip")}
     for section, keys in (single | {"Ball": ("radius",), "Gaussian": ("width",)}).items():
         properties = sections[section]["properties"]
         for key in keys:

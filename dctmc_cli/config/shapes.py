@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from dctmc_cli.config.fields import Complex, Point, Positive, Section, key_error, kinded, listed
+from dctmc_cli.config.fields import Complex, Lossy, Point, Positive, key_error, kinded, listed
 from dctmc_cli.config.transducers import vector
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.grid import Grid
@@ -21,7 +21,7 @@ def _per_axis(lengths: list[float], ndim: int, key: str) -> Array:
     return vector(lengths * ndim if len(lengths) == 1 else lengths, ndim, key)
 
 
-class _Body(Section):
+class _Body(Lossy):
     center: Point | None = None
     value: Complex | None = None
     """χ inside, in units of target.contrast if that is given. The default is 1."""
@@ -29,6 +29,8 @@ class _Body(Section):
     """ε inside, relative to the background, instead of `value`."""
     wave_speed: Positive | None = None
     """The wave speed inside, instead of `value`."""
+    density: Positive | None = None
+    """ρ inside, over the background's unless medium.density gives that."""
 
     @model_validator(mode="after")
     def _one_material(self) -> Self:
@@ -36,8 +38,8 @@ class _Body(Section):
             raise key_error(keys[1], f"give only one of {', '.join(_MATERIAL_KEYS)}")
         return self
 
-    def chi(self, contrast: complex, background_speed: float | None) -> complex:
-        """χ inside, from ε = 1 + 4πχ = (c₀/c)²."""
+    def chi(self, contrast: complex | None, background_speed: float | None) -> complex:
+        """χ inside, from ε = 1 + 4πχ = (c₀/c)², before any stated loss."""
         permittivity = self.permittivity
         if self.wave_speed is not None:
             if background_speed is None:
@@ -45,7 +47,9 @@ class _Body(Section):
             permittivity = (background_speed / self.wave_speed) ** 2
         if permittivity is not None:
             return (permittivity - 1) / (4 * np.pi)
-        return contrast * (1 if self.value is None else self.value)
+        if contrast is None and self.value is None and (self.density or self.loss()):
+            return 0
+        return (1 if contrast is None else contrast) * (1 if self.value is None else self.value)
 
     def offsets(self, points: Array) -> Array:
         return points - vector(self.center, points.shape[1], "center")

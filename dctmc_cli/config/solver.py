@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Discriminator, Field, Tag, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from dctmc_cli.config.fields import (
     Count,
@@ -15,7 +15,9 @@ from dctmc_cli.config.fields import (
     Section,
     Share,
     key_error,
+    names,
 )
+from dctmc_cli.physics.loss import Law
 from dctmc_cli.solvers.base import Problem, Solver
 from dctmc_cli.solvers.constraints import Constraint
 from dctmc_cli.solvers.fast.solver import FastSolver
@@ -71,6 +73,9 @@ class SolverSection(Section):
     constraint: Literal["transparent", "passive", "none"] = "transparent"
     bounds: Annotated[list[Real | None], Field(min_length=2, max_length=2)] | None = None
     """[lower, upper] limits on Re χ; null leaves a side open."""
+    unknowns: Annotated[list[Literal["chi", "density"]], BeforeValidator(names)] = ["chi"]  # noqa: RUF012
+    absorption: Law | None = None
+    """The law in frequency of the image's absorption. Naming one lets the image absorb."""
     noise_level: Share | None = None
     """The RMS noise relative to the RMS of the data. By default it is estimated."""
     model_error: Share | None = None
@@ -108,6 +113,8 @@ class SolverSection(Section):
         constraint = self.physical_constraint()
         if constraint.lower >= constraint.upper:
             raise key_error("bounds", "the lower bound must be below the upper one")
+        if "chi" not in self.unknowns:
+            raise key_error("unknowns", "must hold chi: give [chi] or [chi, density]")
         if self.rule == "step" and self.radius is None:
             raise key_error("radius", "rule: step needs a radius, in voxels")
         if self.radius is not None and self.rule not in (None, "step"):
@@ -130,10 +137,14 @@ class SolverSection(Section):
         """The keys that are set but mean nothing to this method."""
         return self.given(*sorted(set().union(*_USED.values()) - _USED[self.family]))
 
-    def physical_constraint(self) -> Constraint:
+    def physical_constraint(self, lossy_background: bool = False) -> Constraint:
+        """χ is relative to the background, so an image that absorbs less has Im χ < 0."""
         lower, upper = self.bounds or (None, None)
+        kind = self.constraint
+        if self.absorption and kind == "transparent":
+            kind = "none" if lossy_background else "passive"
         return Constraint(
-            self.constraint, -np.inf if lower is None else lower, np.inf if upper is None else upper
+            kind, -np.inf if lower is None else lower, np.inf if upper is None else upper
         )
 
     def paper_options(self) -> DctmcOptions:

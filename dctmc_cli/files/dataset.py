@@ -13,30 +13,30 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files.hdf5 import Reader, put, put_grid, put_scale, reading, writing
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.grid import Grid
+from dctmc_cli.physics.resampling import resampled
 from dctmc_cli.physics.survey import Measurements, Survey
 
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    """The true χ in the shape of its grid, and the contrast χ₀ that scales the errors."""
+    """The true χ and ρ in the shape of its grid, and the contrast χ₀ that scales the errors."""
 
     chi: Array
     grid: Grid | None
     contrast: float
+    density: Array | None = None
 
-    def on(self, grid: Grid) -> "Truth | None":
-        """Averaged over the voxels of another grid; None if the two cannot be matched."""
-        if self.grid is None or self.grid == grid or self.grid.ndim != grid.ndim:
-            return Truth(self.chi, grid, self.contrast) if self.chi.shape == grid.shape else None
-        chi = self.chi
-        for axis, (old, new) in enumerate(zip(self.grid.axes(), grid.axes(), strict=True)):
-            upper = np.minimum.outer(new + grid.spacing / 2, old + self.grid.spacing / 2)
-            lower = np.maximum.outer(new - grid.spacing / 2, old - self.grid.spacing / 2)
-            overlap = (upper - lower) / grid.spacing
-            chi = np.moveaxis(
-                np.tensordot(np.where(overlap > 1e-9, overlap, 0), chi, (1, axis)), 0, axis
-            )
-        return Truth(chi, grid, self.contrast)
+    def on(self, grid: Grid, hold: bool = False) -> "Truth | None":
+        """Averaged over the voxels of another grid; None if the two cannot be matched.
+
+        With `hold`, the edge values go on outwards.
+        """
+        own = self.grid
+        if own is None or own == grid or own.ndim != grid.ndim:
+            return replace(self, grid=grid) if self.chi.shape == grid.shape else None
+        lattices = np.full(own.ndim, own.spacing), np.array(own.center), grid, hold
+        density = None if self.density is None else 1 + resampled(self.density - 1, *lattices)
+        return Truth(resampled(self.chi, *lattices), grid, self.contrast, density)
 
     def error(self, chi: Array) -> float:
         """η_χ = RMS(χ − χ_true)/χ₀ over the whole grid."""
@@ -49,7 +49,7 @@ class Dataset:
 
     `model_grid` is the grid whose voxel model made them, if one did: on it there is no model error.
     `notes` say what was left out when they were read or imported. `uncalibrated` data are a
-    total field with unknown gains, less G₀.
+    total field with unknown gains, less G₀. `polarization` is tm or te, where it was stated.
     """
 
     measurements: Measurements
@@ -61,10 +61,11 @@ class Dataset:
     model_grid: Grid | None = None
     notes: tuple[str, ...] = ()
     uncalibrated: bool = False
+    polarization: str | None = None
 
     @property
     def rms(self) -> float:
-        return float(np.sqrt(np.nanmean(np.abs(self.measurements.scattered) ** 2)))
+        return self.measurements.rms
 
     def digest(self) -> str:
         """SHA-256 of the measurements and their geometry, whatever file they came in."""
@@ -79,6 +80,7 @@ class Dataset:
         ):
             digest.update(np.ascontiguousarray(array, "<c16").data)
         digest.update(np.ascontiguousarray(gaps).data)
+        digest.update(b"te" if self.polarization == "te" else b"")
         return digest.hexdigest()
 
 
@@ -145,7 +147,7 @@ def put_dataset(file: h5py.File, dataset: Dataset) -> list[h5py.Dataset]:
     data, survey, unit = dataset.measurements, dataset.measurements.survey, dataset.length_unit
     group = file.create_group("data")
     group.attrs["source_kind"] = "plane-wave" if survey.plane_waves else "point"
-    for key in ("length_unit", "wave_speed"):
+    for key in ("length_unit", "wave_speed", "polarization"):
         if getattr(dataset, key) is not None:
             group.attrs[key] = getattr(dataset, key)
     if dataset.uncalibrated:
@@ -173,6 +175,8 @@ def put_dataset(file: h5py.File, dataset: Dataset) -> list[h5py.Dataset]:
         group.attrs["contrast"] = truth.contrast
         axes = put_grid(group, truth.grid, unit) if truth.grid else []
         put(group, "chi", truth.chi, axes, "1", "true susceptibility")
+        if truth.density is not None:
+            put(group, "density", truth.density, axes, "1", "true relative density")
     return scales
 
 
@@ -200,12 +204,19 @@ def get_dataset(reader: Reader, config: dict[str, Any]) -> Dataset:
         if not np.isfinite(chi).all():
             raise reader.error("truth/chi", "holds NaN or infinity; mend it, or leave it out")
         contrast = abs(reader.attribute("contrast", of="truth") or np.abs(chi).max() or 1)
-        truth = Truth(chi, reader.grid("truth", chi.shape), float(contrast))
+        density = reader.optional("truth/density")
+        if density is not None and density.shape != chi.shape:
+            raise reader.error("truth/density", "must have the shape of /truth/chi")
+        truth = Truth(chi, reader.grid("truth", chi.shape), float(contrast), density)
     unit, speed = (reader.attribute(key, of="data") for key in ("length_unit", "wave_speed"))
     dataset = Dataset(
         measurements, truth, unit, speed, config, str(reader.path), notes=tuple(notes)
     )
-    dataset = replace(dataset, uncalibrated=bool(reader.attribute("uncalibrated", of="data")))
+    polarization = str(reader.attribute("polarization", "", of="data")).lower() or None
+    if polarization not in (None, "tm", "te"):
+        raise reader.error("data", f"polarization is {polarization!r}; it must be tm or te")
+    uncalibrated = bool(reader.attribute("uncalibrated", of="data"))
+    dataset = replace(dataset, uncalibrated=uncalibrated, polarization=polarization)
     # What a file says of its origin holds only while nobody has edited its numbers.
     if (
         reader.attribute("on_truth_grid", of="data")

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.io import savemat
@@ -14,16 +15,24 @@ from dctmc_cli.physics import Array
 def _fields(result: Result, quantity: Quantity) -> dict[str, Array]:
     name = quantity.name.replace("-", "_")
     fields = {name: quantity(result.chi)}
-    if result.uncertainty is not None:
+    # The error bars are those of Re χ, which says nothing of the absorption.
+    if result.uncertainty is not None and quantity.loss is None:
         fields[f"{name}_uncertainty"] = quantity.uncertainty(result.chi, result.uncertainty)
-    if result.data.truth is not None:
-        fields[f"true_{name}"] = quantity(result.data.truth.chi)
+    if result.initial is not None:
+        fields[f"initial_{name}"] = quantity(result.initial)
+    if result.density is not None:
+        fields["density"] = result.density
+    if (truth := result.data.truth) is not None:
+        fields[f"true_{name}"] = quantity(truth.chi)
+        fields |= {} if truth.density is None else {"true_density": truth.density}
     return fields
 
 
 def _variables(result: Result, quantity: Quantity) -> dict[str, Array]:
     notes = {"length_unit": result.data.length_unit or "", "status": result.status}
     axes = dict(zip("xyz", result.grid.axes(), strict=False))
+    if surface := result.surface:
+        axes["depth"] = surface.depth(result.grid.axes()[surface.axis])
     return _fields(result, quantity) | axes | {key: np.array(text) for key, text in notes.items()}
 
 
@@ -40,8 +49,14 @@ def _mat(result: Result, quantity: Quantity) -> bytes:
 
 
 def _vtk(result: Result, quantity: Quantity) -> bytes:
-    """Legacy VTK with one cell a voxel: x varies fastest, and the numbers are big-endian."""
-    grid = result.grid
+    """Legacy VTK with one cell a voxel: x varies fastest, and the numbers are big-endian.
+
+    Viewers draw y upwards, so a medium at greater y than its free surface is mirrored in that.
+    """
+    grid, fields, surface = result.grid, _fields(result, quantity), result.surface
+    if surface and surface.downwards:
+        grid = replace(grid, center=(grid.center[0], 2 * surface.level - grid.center[1]))
+        fields = {name: values[:, ::-1] for name, values in fields.items()}
     flat = 3 - grid.ndim
     corners = [n + 1 for n in grid.shape] + [1] * flat
     origin = [float(axis[0]) - grid.spacing / 2 for axis in grid.axes()] + [0.0] * flat
@@ -55,14 +70,19 @@ def _vtk(result: Result, quantity: Quantity) -> bytes:
         f"SPACING {grid.spacing!r} {grid.spacing!r} {grid.spacing!r}",
         f"CELL_DATA {grid.size}",
     ]
+    arrays = {}
+    for name, values in fields.items():
+        arrays[name] = values.real
+        arrays |= {f"{name}_imag": values.imag} if np.iscomplexobj(values) else {}
+    # Many readers load only the first SCALARS block, but every array of a FIELD.
+    first, *others = arrays
+    titles = [f"SCALARS {first} double 1\nLOOKUP_TABLE default"]
+    titles += [f"{name} 1 {grid.size} double" for name in others]
+    if others:
+        titles[1] = f"FIELD FieldData {len(others)}\n{titles[1]}"
     pieces = ["\n".join(header).encode()]
-    for name, values in _fields(result, quantity).items():
-        parts = {name: values.real}
-        if np.iscomplexobj(values):
-            parts[f"{name}_imag"] = values.imag
-        for part, array in parts.items():
-            pieces.append(f"SCALARS {part} double 1\nLOOKUP_TABLE default".encode())
-            pieces.append(array.astype(">f8").tobytes(order="F"))
+    for title, array in zip(titles, arrays.values(), strict=True):
+        pieces += [title.encode(), array.astype(">f8").tobytes(order="F")]
     return b"\n".join(pieces) + b"\n"
 
 

@@ -1,30 +1,53 @@
 """χ as the quantities that users measure, from ε = 1 + 4πχ = n² = (c₀/c)²."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.physics import Array
+from dctmc_cli.physics.loss import LAWS, Loss
+from dctmc_cli.units import metres_in
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """`name` is chi, permittivity, refractive-index or wave-speed."""
+    """`name` is chi, permittivity, refractive-index, wave-speed, or a law of absorption.
+
+    Those take the background's wavenumber `k` at the highest frequency, and the `loss`.
+    """
 
     name: str = "chi"
     background_speed: float | None = None
     length_unit: str | None = None
+    k: complex = 1
+    loss: Loss | None = None
 
     @classmethod
-    def of(cls, name: str, data: Dataset, background_speed: float | None = None) -> "Quantity":
-        speed = background_speed or data.wave_speed
-        if name == "wave-speed" and speed is None:
+    def of(
+        cls,
+        name: str,
+        data: Dataset,
+        background_speed: float | None = None,
+        config: dict[str, Any] | None = None,
+    ) -> "Quantity":
+        speed, wavenumbers = background_speed or data.wave_speed, data.measurements.wavenumbers
+        if name in ("wave-speed", "db-per-cm-mhz", "conductivity") and speed is None:
             raise InputError(
                 f"{data.source}: does not hold the background's wave speed; add --wave-speed"
             )
-        return cls(name, speed, data.length_unit)
+        if name not in LAWS:
+            return cls(name, speed, data.length_unit)
+        exponent = (config or data.config).get("medium", {}).get("absorption_exponent", 1.0)
+        try:
+            loss = Loss(name, 1.0 if name == "q" else metres_in(data.length_unit), exponent)
+        except ValueError as error:
+            raise InputError(f"{data.source}: is in {data.length_unit}, but {error}") from None
+        return cls(
+            name, speed, data.length_unit, complex(wavenumbers[wavenumbers.real.argmax()]), loss
+        )
 
     @property
     def label(self) -> str:
@@ -34,6 +57,9 @@ class Quantity:
             "chi": "χ",
             "permittivity": "relative permittivity ε",
             "refractive-index": "refractive index n",
+            "q": "quality factor Q",
+            "db-per-cm-mhz": "attenuation at 1 MHz (dB/cm)",
+            "conductivity": "conductivity (S/m)",
         }[self.name]
 
     def uncertainty(self, chi: Array, deviation: Array) -> Array:
@@ -48,6 +74,10 @@ class Quantity:
         if self.name == "permittivity":
             return permittivity
         index = np.emath.sqrt(permittivity)
+        if self.loss:
+            return self.loss.amount(
+                self.k * index, self.loss.hertz(self.k, self.background_speed or 1)
+            )
         if self.name == "refractive-index":
             return index
         return self.background_speed / np.where(index.real > 0, index.real, np.nan)

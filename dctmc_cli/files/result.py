@@ -14,10 +14,17 @@ from dctmc_cli.files.dataset import Dataset, get_dataset, put_dataset
 from dctmc_cli.files.hdf5 import Reader, put, put_grid, put_scale, reading, writing
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.grid import Grid
+from dctmc_cli.physics.medium import Surface
 from dctmc_cli.solvers.data.calibration import Calibration
 from dctmc_cli.solvers.judging.caveats import Caveat
 
 EXIT_CODES = {"converged": 0, "iteration_limit": 0, "stagnated": 3, "diverged": 3, "interrupted": 3}
+#: The images that a result may have beside χ.
+_IMAGES = {
+    "uncertainty": "standard deviation of Re chi",
+    "density": "relative density",
+    "initial": "susceptibility of the starting model",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +35,8 @@ class Result:
     array for each column. `predicted` is the model's Φ; an interrupted run has none. The data's
     truth, if any, is on the result's grid. `fingerprint` identifies the data and the settings.
     `uncertainty` is one standard deviation of Re χ. `left_out`, in Φ's shape, marks the measured
-    entries that the fit did not use.
+    entries that the fit did not use. `density` is ρ, where that varies, and `initial` the χ of the
+    user's own model. `memory_limit` is the bytes that the run was planned for.
     """
 
     chi: Array
@@ -49,6 +57,13 @@ class Result:
     caveats: tuple[Caveat, ...] = ()
     left_out: Array | None = None
     calibration: Calibration | None = None
+    density: Array | None = None
+    initial: Array | None = None
+    memory_limit: int | None = None
+
+    @property
+    def surface(self) -> Surface | None:
+        return Surface.beside(self.grid, self.config.get("medium", {}).get("free_surface"))
 
     @cached_property
     def calibrated(self) -> Dataset:
@@ -104,6 +119,8 @@ def put_result(file: h5py.File, result: Result) -> None:
     summary = result.summary()
     summary["caveats"] = json.dumps(summary["caveats"])
     file.attrs.update({key: value for key, value in summary.items() if value is not None})
+    if result.memory_limit:
+        file.attrs["memory_limit"] = result.memory_limit
     file.attrs["fingerprint"] = result.fingerprint
     file.attrs["data_config"] = json.dumps(result.data.config, sort_keys=True)
     if result.predicted is not None:
@@ -132,8 +149,9 @@ def put_result(file: h5py.File, result: Result) -> None:
     axes = put_grid(group, result.grid, result.data.length_unit)
     put(group, "chi", result.chi, axes, "1", "susceptibility")
     put(group, "active", result.active.astype(np.uint8), axes, "1", "1 where chi was free")
-    if result.uncertainty is not None:
-        put(group, "uncertainty", result.uncertainty, axes, "1", "standard deviation of Re chi")
+    for name, title in _IMAGES.items():
+        if getattr(result, name) is not None:
+            put(group, name, getattr(result, name), axes, "1", title)
     group = file.create_group("history")
     iteration = put_scale(group, "iteration", result.history["iteration"])
     for name, column in result.history.items():
@@ -163,7 +181,9 @@ def get_result(reader: Reader) -> Result:
     history = {n: reader.array(f"history/{n}", text=n == "stage") for n in reader.names("history")}
     history["stage"] = history["stage"].astype(str)
     lengths = {len(history[n]) for n in {*history, "iteration", "seconds", "misfit", "eta_phi"}}
-    if grid is None or chi.ndim not in (2, 3) or active.shape != chi.shape or len(lengths) > 1:
+    images: dict[str, Any] = {name: reader.optional(f"reconstruction/{name}") for name in _IMAGES}
+    shapes = {image.shape for image in (chi, active, *images.values()) if image is not None}
+    if grid is None or chi.ndim not in (2, 3) or len(shapes) > 1 or len(lengths) > 1:
         raise ValueError("its arrays do not match")
     data = get_dataset(reader, reader.data_config())
     left_out = reader.optional("data/left_out")
@@ -181,7 +201,8 @@ def get_result(reader: Reader) -> Result:
         config=reader.config(),
         fingerprint=str(reader.attribute("fingerprint", "")),
         predicted=reader.optional("data/predicted"),
-        uncertainty=reader.optional("reconstruction/uncertainty"),
+        **images,
+        memory_limit=reader.attribute("memory_limit"),
         caveats=tuple(
             Caveat(item["code"], item["message"])
             for item in json.loads(reader.attribute("caveats", "[]"))
@@ -218,6 +239,14 @@ def read_result(path: str | Path) -> Result:
     """Read a result file, or the checkpoint of a job that has not written it yet."""
     with reading(latest(Path(path))) as reader:
         return get_result(reader)
+
+
+def is_result(path: Path) -> bool:
+    """Whether a file is one of our results, rather than a model from elsewhere."""
+    if path.suffix.lower() != ".h5" and not h5py.is_hdf5(path):
+        return False
+    with reading(latest(path)) as reader:
+        return reader.has("reconstruction/chi")
 
 
 def read_any(path: Path) -> Result | Dataset:

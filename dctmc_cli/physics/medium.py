@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dctmc_cli.physics import Array
+from dctmc_cli.physics.grid import Grid
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,20 @@ class Surface:
     axis: int
     level: float
     side: int
+
+    @classmethod
+    def beside(cls, grid: Grid, stated: dict[str, float] | None) -> "Surface | None":
+        """From the config's {axis: level}. The medium is on the grid's side."""
+        if not stated:
+            return None
+        ((name, level),) = stated.items()
+        axis = "xy".index(name)
+        return cls(axis, level, 1 if grid.center[axis] > level else -1)
+
+    @property
+    def downwards(self) -> bool:
+        """Whether y is a depth."""
+        return (self.axis, self.side) == (1, 1)
 
     def depth(self, coordinate: Array) -> Array:
         return self.side * (coordinate - self.level)

@@ -14,6 +14,11 @@ from dctmc_cli.physics.lattice import column_batches
 
 #: Modes of a residual below this share of the strongest are left out of its gradient.
 FAINT = 1e-4
+#: A side with this many times fewer transducers has its whole fields solved for, if they are few.
+LOPSIDED, HELD_ENTRIES = 2.5, 2**25
+
+Product = Callable[[Array, Array], Array]
+Transmission = tuple[Array, Callable[[Array], Array]]
 
 
 def _factored(weights: Array, sides: int) -> list[Array]:
@@ -43,14 +48,9 @@ def _way_up(factors: Factors, nodes: Array, side: Array) -> Condensed:
     return Condensed(parts[0].boxes, loads, solved)
 
 
-def transmission(
-    factors: Factors, nodes: Array, sides: list[Array], product: Callable[[Array, Array], Array]
-) -> tuple[Array, Callable[[Array], Array]]:
-    """r_dᵀM⁻¹r_s, and a function of W (detectors, sources) that gives Σ W_ds·product(u_d, u_s).
-
-    `sides` holds the loads (m, count) on `nodes` (m,): the detectors', then the sources' if those
-    differ. `product` is bilinear and symmetric, and sums over the columns of fields (nodes, r).
-    """
+def _by_ways_up(
+    factors: Factors, nodes: Array, sides: list[Array], product: Product
+) -> Transmission:
     ups = [_way_up(factors, nodes, side) for side in sides]
     boxes, solved = ups[0].boxes, [up.solved.astype(np.complex64) for up in ups]
 
@@ -69,3 +69,46 @@ def transmission(
         return size * np.sum(parts, axis=0, dtype=complex)
 
     return ups[0].loads.T @ ups[-1].solved, correlate
+
+
+def _by_fields(
+    factors: Factors, nodes: Array, many: Array, few: Array, product: Product
+) -> Transmission:
+    batches = column_batches(few.shape[1])
+
+    def light(columns: slice) -> tuple[Array, Array]:
+        up = factors.condense(nodes, few[:, columns])
+        fields = factors.expand(up.boxes, up.solved)
+        return fields[nodes], fields.astype(np.complex64)
+
+    seen, held = zip(*factors.tree.spread(light, batches), strict=True)
+
+    def correlate(weights: Array) -> Array:
+        size = np.abs(weights).max() or 1.0
+        adjoint = many @ (weights / size)
+
+        def batch(columns: slice) -> Array:
+            up = factors.condense(nodes, adjoint[:, columns])
+            fields = factors.expand(up.boxes, up.solved.astype(np.complex64))
+            return product(fields, held[batches.index(columns)])
+
+        return size * np.sum(factors.tree.spread(batch, batches), axis=0, dtype=complex)
+
+    return many.T @ np.hstack(seen), correlate
+
+
+def transmission(
+    factors: Factors, nodes: Array, sides: list[Array], product: Product
+) -> Transmission:
+    """r_dᵀM⁻¹r_s, and a function of W (detectors, sources) that gives Σ W_ds·product(u_d, u_s).
+
+    `sides` holds the loads (m, count) on `nodes` (m,): the detectors', then the sources' if those
+    differ. `product` is bilinear and symmetric, and sums over the columns of fields (nodes, r).
+    """
+    few, many = sorted(side.shape[1] for side in (sides[0], sides[-1]))
+    if many > LOPSIDED * few and few * np.prod(factors.tree.shape) < HELD_ENTRIES:
+        if sides[1].shape[1] == few:
+            return _by_fields(factors, nodes, sides[0], sides[1], product)
+        turned, correlate = _by_fields(factors, nodes, sides[1], sides[0], product)
+        return turned.T, lambda weights: correlate(weights.T)
+    return _by_ways_up(factors, nodes, sides, product)

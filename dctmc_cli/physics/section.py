@@ -36,10 +36,8 @@ def _carried(nodes: Array, voxels: Array, spacing: float, extend: bool) -> Array
         return held
     # The mesh takes its values for means over its own voxels, which are a little smoother.
     blur = (1 - factor**-2) / 24
-    weights = sum(
-        share * long_waves(nodes + n * step, voxels[0] + spacing * numbers)
-        for n, share in ((-1, blur), (0, 1 - 2 * blur), (1, blur))
-    )
+    shifted = [long_waves(nodes + n * step, voxels[0] + spacing * numbers) for n in (-1, 0, 1)]
+    weights = (1 - 2 * blur) * shifted[1] + blur * (shifted[0] + shifted[2])
     return weights / weights.sum(axis=1, keepdims=True) @ held
 
 

@@ -69,6 +69,10 @@ class Measurements:
     wavenumbers: Array
     scattered: Array
 
+    @property
+    def rms(self) -> float:
+        return float(np.sqrt(np.nanmean(np.abs(self.scattered) ** 2)))
+
 
 def voxel_blocks(voxels: Array, rows: int) -> list[Array]:
     """`voxels` in pieces small enough that a (rows, piece) matrix takes about 8 MB."""

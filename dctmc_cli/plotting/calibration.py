@@ -6,7 +6,7 @@ from matplotlib.ticker import MaxNLocator
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.result import Result
-from dctmc_cli.plotting.canvas import new_figure, plain
+from dctmc_cli.plotting.canvas import frequency_label, new_figure, plain
 
 #: A channel is numbered if its gain is this many times further from the median than is usual.
 STANDS_OUT = 5
@@ -37,8 +37,7 @@ def calibration_figure(result: Result, title: str | None) -> Figure:
         gains /= np.exp(1j * np.angle(np.nansum(np.sign(gains), axis=1, keepdims=True)))
         decibels = 20 * np.log10(np.abs(gains))
         for k, row, turn in zip(stated.wavenumbers[live].real, decibels, gains, strict=True):
-            hertz = result.data.wave_speed and f"{k * result.data.wave_speed / (2 * np.pi):.4g} Hz"
-            size.plot(row, ".", label=hertz or f"k = {k:.4g}")
+            size.plot(row, ".", label=frequency_label(k, result.data.wave_speed))
             phase.plot(np.angle(turn, deg=True), ".")
         worst = np.nan_to_num(decibels)[
             np.nan_to_num(np.abs(decibels)).argmax(axis=0), range(len(shifts))

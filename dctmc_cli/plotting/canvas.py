@@ -3,6 +3,7 @@
 import io
 import unicodedata
 import warnings
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.output import replace_content
@@ -23,19 +25,31 @@ FORMATS = (".png", ".pdf", ".svg")
 PAPER_RANGE = (-0.3, 1.3)
 
 
+def drawing() -> AbstractContextManager[None]:
+    """Figures are made and saved in here. The user's style holds, but for what would break them."""
+    own = {"text.usetex": False, "text.parse_math": True, "axes.formatter.useoffset": False}
+    return matplotlib.rc_context(
+        own | {"figure.autolayout": False, "axes.formatter.limits": (-4, 7)}
+    )
+
+
 def check_format(path: Path) -> None:
     if path.suffix.lower() not in FORMATS:
         raise InputError(f"{path}: a figure's name must end in one of {', '.join(FORMATS)}")
 
 
+def rendered(figure: Figure, format: str, dpi: int = 130) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        figure.savefig(buffer, format=format, dpi=dpi)
+    return buffer.getvalue()
+
+
 def save(figure: Figure, path: Path) -> None:
     """Write the figure to a path that the caller has claimed."""
     check_format(path)
-    buffer = io.BytesIO()
-    with warnings.catch_warnings(), matplotlib.rc_context({"text.usetex": False}):
-        warnings.filterwarnings("ignore", "Glyph")
-        figure.savefig(buffer, format=path.suffix[1:].lower(), dpi=130)
-    replace_content(path, buffer.getbuffer())
+    replace_content(path, rendered(figure, path.suffix[1:].lower()))
 
 
 def new_figure(width: float, height: float, title: str | None) -> Figure:
@@ -53,8 +67,13 @@ def plain(text: str) -> str:
     return shown.replace("$", r"\$")
 
 
-def axis_label(axis: int, unit: str | None) -> str:
-    return "xyz"[axis] + (f" ({plain(unit)})" if unit else "")
+def frequency_label(k: complex, speed: float | None) -> str:
+    """In hertz wherever the wave speed is known."""
+    return (
+        EngFormatter("Hz")(float(f"{k.real * speed / (2 * np.pi):.4g}"))
+        if speed
+        else f"k = {k:.4g}"
+    )
 
 
 def value_colours(low: float, high: float, name: str = "viridis") -> ScalarMappable:
@@ -77,14 +96,6 @@ def show(axes: Axes, values: Array, colours: ScalarMappable, **placing: Any) -> 
     """Draw a matrix with each entry a sharp square."""
     norm = Normalize(*colours.get_clim())
     axes.imshow(values, colours.get_cmap(), norm, interpolation="nearest", **placing)
-
-
-def show_layer(axes: Axes, layer: Array, grid: Grid, colours: ScalarMappable) -> None:
-    """Draw values (x, y) with x to the right and y upwards, in the grid's coordinates."""
-    (x, y), half = grid.axes()[:2], grid.spacing / 2
-    extent = (x[0] - half, x[-1] + half, y[0] - half, y[-1] + half)
-    show(axes, layer.T, colours, origin="lower", extent=extent)
-    axes.tick_params(labelsize=8)
 
 
 def chosen_layers(grid: Grid, wanted: tuple[int, ...], most: int) -> list[int]:

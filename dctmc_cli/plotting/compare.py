@@ -10,14 +10,13 @@ from matplotlib.figure import Figure
 from dctmc_cli.files.result import Result
 from dctmc_cli.physics import Array
 from dctmc_cli.plotting.canvas import (
-    axis_label,
     chosen_layers,
     layer_of,
     new_figure,
     plain,
     show,
-    show_layer,
 )
+from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.plotting.labels import distinct_labels, unique_labels
 from dctmc_cli.plotting.slices import View
 
@@ -44,27 +43,41 @@ def _places(results: Sequence[Result], labels: Sequence[str]) -> list[tuple[str,
     return [("", name) for name in names]
 
 
+def _panel(axes: Axes, image: Array, result: Result, view: View, colours: ScalarMappable) -> None:
+    if result.grid.ndim == 3:
+        _montage(axes, image, chosen_layers(result.grid, view.layers, 16), colours)
+    else:
+        Frame.of(result).draw(axes, image, colours)
+        axes.set(xticks=[], yticks=[])
+
+
 def compare_figure(results: Sequence[Result], view: View, labels: Sequence[str] = ()) -> Figure:
-    """One panel of slices for each result, all on one colour scale."""
+    """One panel of slices for each result, under its truth, all on one colour scale."""
     places = _places(results, labels)
-    rows = list(dict.fromkeys(row for row, _ in places))
     strength = {
         c: r.data.truth.contrast if r.data.truth else 0
         for (_, c), r in zip(places, results, strict=True)
     }
     columns = sorted(strength, key=strength.__getitem__)
     images = [view.values(result.chi, result.data.truth).real for result in results]
-    colours = view.colours(images, results[0].data.truth)
-    figure = new_figure(2.7 * len(columns) + 1.5, 2.9 * len(rows) + 0.8, view.title)
-    table = figure.subplots(len(rows), len(columns), squeeze=False)
+    truths = {
+        column: (view.values(truth.chi, truth).real, result)
+        for (_, column), result in zip(places, results, strict=True)
+        if (truth := result.data.truth)
+    }
+    rows = list(dict.fromkeys(row for row, _ in places))
+    colours = view.colours(images + [image for image, _ in truths.values()], results[0].data.truth)
+    count, frame = len(rows) + bool(truths), Frame.of(results[0])
+    height = 2.4 * float(np.clip(frame.grid.shape[1] / frame.grid.shape[0], 0.4, 1)) + 0.5
+    figure = new_figure(2.7 * len(columns) + 1.5, height * count + 0.8, view.title)
+    table = figure.subplots(count, len(columns), squeeze=False)
     for axes in table.flat:
         axes.set(xticks=[], yticks=[], frame_on=False)
+    for column, (image, result) in truths.items():
+        _panel(table[0, columns.index(column)], image, result, view, colours)
     for (row, column), result, image in zip(places, results, images, strict=True):
-        axes = table[rows.index(row), columns.index(column)]
-        if result.grid.ndim == 3:
-            _montage(axes, image, chosen_layers(result.grid, view.layers, 16), colours)
-        else:
-            show_layer(axes, image, result.grid, colours)
+        axes = table[rows.index(row) - len(rows), columns.index(column)]
+        _panel(axes, image, result, view, colours)
         error = (
             f"misfit {result.misfit:.2g}"
             if result.eta_chi is None
@@ -73,18 +86,12 @@ def compare_figure(results: Sequence[Result], view: View, labels: Sequence[str] 
         axes.set_xlabel(f"{error}, {result.status.replace('_', ' ')}", fontsize=9)
     for axes, column in zip(table[0], columns, strict=True):
         axes.set_title(plain(column.replace(", ", "\n")), fontsize=10)
-    for axes, row in zip(table[:, 0], rows, strict=True):
+    for axes, row in zip(table[:, 0], ["truth"] * bool(truths) + rows, strict=True):
         axes.set_ylabel(plain(row))
-    unit = results[0].data.length_unit
-    order = "; slices in reading order, from the lowest z" if results[0].grid.ndim == 3 else ""
+    order = "; slices in reading order, from the lowest z" if frame.grid.ndim == 3 else ""
     figure.supxlabel(
-        f"{axis_label(0, unit)} to the right, {axis_label(1, unit)} upwards{order}", fontsize=9
+        f"x to the right, y {'down' if frame.downwards else 'up'}wards{order}", fontsize=9
     )
-    figure.colorbar(
-        colours,
-        ax=table,
-        label=plain(view.label(results[0].data.truth)),
-        extend="both",
-        aspect=15 * len(rows),
-    )
+    label = plain(view.label(results[0].data.truth))
+    figure.colorbar(colours, ax=table, label=label, extend="both", aspect=15 * count)
     return figure

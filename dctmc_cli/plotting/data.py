@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.physics import Array
-from dctmc_cli.plotting.canvas import new_figure
+from dctmc_cli.plotting.canvas import frequency_label, new_figure
 
 
 def data_figure(
@@ -20,7 +20,7 @@ def data_figure(
     if not 0 <= index < len(wavenumbers):
         raise InputError(f"--frequency: {data.source} has frequencies 0 to {len(wavenumbers) - 1}")
     fields = {"measured": data.measurements.scattered[index]}
-    heading = f"k = {wavenumbers[index]:.4g}"
+    heading = frequency_label(wavenumbers[index], data.wave_speed)
     if predicted is not None:
         fields |= {"predicted": predicted[index], "residual": fields["measured"] - predicted[index]}
         energies = [np.nansum(np.abs(fields[name]) ** 2) for name in ("residual", "measured")]
@@ -42,7 +42,8 @@ def data_figure(
                 aspect="auto",
                 interpolation="nearest",
             )
-            axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+            for axis in (axes.xaxis, axes.yaxis):
+                axis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
             figure.colorbar(image, ax=axes, label=bar)
         upper.set_title(name)
         lower.set_xlabel("source")

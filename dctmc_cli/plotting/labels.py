@@ -8,7 +8,7 @@ from dctmc_cli.config.sweep import as_text
 from dctmc_cli.files.result import Result
 
 
-def _settings(result: Result) -> dict[str, Any]:
+def settings_of(result: Result) -> dict[str, Any]:
     """The settings of the data and of the solver, under short names."""
     settings: dict[str, Any] = {"": result.method}
     if result.data.truth is not None:
@@ -25,7 +25,7 @@ def _settings(result: Result) -> dict[str, Any]:
 
 def distinct_labels(results: Sequence[Result], ignore: Collection[str] = ()) -> list[str]:
     """For each result, the settings that are not the same in all; its method if there are none."""
-    settings = [_settings(result) for result in results]
+    settings = [settings_of(result) for result in results]
     keys = dict.fromkeys(key for own in settings for key in own if key not in ignore)
     varying = [key for key in keys if any(own.get(key) != settings[0].get(key) for own in settings)]
     return [

@@ -2,18 +2,18 @@
 
 from matplotlib.figure import Figure
 
-from dctmc_cli.physics.grid import Grid
 from dctmc_cli.plotting.canvas import value_colours
+from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.plotting.slices import Strip, View, draw_strips
-from dctmc_cli.solvers.judging.uncertainty import Resolution
+from dctmc_cli.solvers.judging.resolution import Resolution
 
 
-def resolution_figure(resolution: Resolution, grid: Grid, unit: str | None, view: View) -> Figure:
+def resolution_figure(resolution: Resolution, frame: Frame, view: View) -> Figure:
     """The error that is left, over the error with no data, in single voxels and in broad shapes."""
-    width = f"{resolution.width:.2g}" + (f" {unit}" if unit else "")
+    width = f"{resolution.width:.2g}" + (f" {frame.unit}" if frame.unit else "")
     maps = {"detail": resolution.left.voxels, f"shapes {width} wide": resolution.left.broad}
     strips = [
-        Strip(name, values.reshape(grid.shape), grid, value_colours(0, 1), "error left", unit)
+        Strip(name, values.reshape(frame.grid.shape), frame, value_colours(0, 1), "error left")
         for name, values in maps.items()
     ]
     title = f"With {100 * resolution.noise:.2g}% noise: 0 is resolved, and 1 is not seen at all"

@@ -11,18 +11,16 @@ from dctmc_cli.files.dataset import Truth
 from dctmc_cli.files.quantities import Quantity
 from dctmc_cli.files.result import Result
 from dctmc_cli.physics import Array
-from dctmc_cli.physics.grid import Grid
 from dctmc_cli.plotting.canvas import (
     PAPER_RANGE,
-    axis_label,
     chosen_layers,
     layer_of,
     new_figure,
     plain,
-    show_layer,
     signed_colours,
     value_colours,
 )
+from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.plotting.labels import unique_labels
 
 
@@ -50,7 +48,11 @@ class View:
             theta = truth.chi.real / truth.contrast
             if PAPER_RANGE[0] <= theta.min() and 0.3 < theta.max() <= PAPER_RANGE[1]:
                 return value_colours(*PAPER_RANGE)
-        return _range_colours(images)
+        # Q has no bound where nothing is lost.
+        top = 10 * np.nanmin([np.nanmin(image, initial=np.inf) for image in images])
+        return _range_colours(
+            [np.minimum(image, top) for image in images] if self.quantity.name == "q" else images
+        )
 
 
 def _range_colours(images: Sequence[Array]) -> ScalarMappable:
@@ -64,19 +66,15 @@ class Strip:
 
     name: str
     values: Array
-    grid: Grid
+    frame: Frame
     colours: ScalarMappable
     bar: str
-    unit: str | None
 
 
 def _strips(
-    name: str, chi: Array | None, truth: Truth | None, grid: Grid, view: View, unit: str | None
+    volumes: dict[str, Array | None], truth: Truth | None, frame: Frame, view: View
 ) -> list[Strip]:
-    """The reconstruction, the truth and the error, in each part of a complex quantity."""
-    volumes = {name: chi, "truth": truth.chi if truth else None}
-    if chi is None:
-        volumes = {name: volumes["truth"]}
+    """The named images of χ, in each part of a complex quantity, and the first one's error."""
     shown = {key: view.values(value, truth) for key, value in volumes.items() if value is not None}
     lossy = any(np.any(values.imag) for values in shown.values())
     strips = []
@@ -84,19 +82,25 @@ def _strips(
         images, bar = [part(values) for values in shown.values()], prefix + view.label(truth)
         colours = _range_colours(images) if part is np.imag else view.colours(images, truth)
         strips += [
-            Strip(key, image, grid, colours, bar, unit)
-            for key, image in zip(shown, images, strict=True)
+            Strip(key, image, frame, colours, bar) for key, image in zip(shown, images, strict=True)
         ]
-        if len(images) == 2:
-            error = images[0] - images[1]
-            strips.append(
-                Strip("error", error, grid, signed_colours(error), f"error in {bar}", unit)
-            )
+        if truth and len(images) > 1:
+            error = images[0] - images[-1]
+            strips.append(Strip("error", error, frame, signed_colours(error), f"error in {bar}"))
     return strips
 
 
+def _densities(found: Array | None, truth: Truth | None, frame: Frame) -> list[Strip]:
+    both = {"density": found, "true density": truth.density if truth else None}
+    shown = {name: values for name, values in both.items() if values is not None}
+    colours = _range_colours(list(shown.values())) if shown else value_colours(0, 1)
+    return [
+        Strip(name, values, frame, colours, "relative density ρ") for name, values in shown.items()
+    ]
+
+
 def _uncertainty(result: Result, view: View) -> list[Strip]:
-    if result.uncertainty is None:
+    if result.uncertainty is None or view.quantity.loss:
         return []
     truth = result.data.truth
     values = view.quantity.uncertainty(result.chi, result.uncertainty)
@@ -104,44 +108,48 @@ def _uncertainty(result: Result, view: View) -> list[Strip]:
         values = values / truth.contrast
     # Where ε is near 0, the speed's error has no bound.
     colours = value_colours(0, 1.1 * np.percentile(np.nan_to_num(values), 99.9), "magma")
-    bar = f"σ of {view.label(truth)}"
-    return [Strip("uncertainty", values, result.grid, colours, bar, result.data.length_unit)]
+    return [Strip("uncertainty", values, Frame.of(result), colours, f"σ of {view.label(truth)}")]
+
+
+def _panels(groups: list[list[Strip]], title: str | None) -> Figure:
+    strips, longest = [strip for group in groups for strip in group], max(map(len, groups))
+    width, height = strips[0].frame.grid.shape
+    columns = min(len(strips), 2 if longest in (1, 2, 4) else 3 if longest < 7 else 4)
+    # A section is wide, and needs the room of two panels.
+    span = 1.6 if width > 2 * height else 1.0
+    columns = min(columns, 2) if span > 1 else columns
+    rows, aspect = -(-len(strips) // columns), float(np.clip(span * height / width, 0.4, 1.5))
+    figure = new_figure(max(4.6 * span * columns, 5.8), (3.1 * aspect + 0.8) * rows + 0.5, title)
+    for index, strip in enumerate(strips):
+        axes, frame = figure.add_subplot(rows, columns, index + 1), strip.frame
+        frame.draw(axes, strip.values, strip.colours, round(5 * span))
+        axes.set(title=plain(strip.name), xlabel=frame.label(0), ylabel=frame.label(1))
+        figure.colorbar(strip.colours, ax=axes, label=plain(strip.bar), shrink=0.9)
+    return figure
 
 
 def draw_strips(groups: list[list[Strip]], view: View, title: str | None) -> Figure:
     """In 3D each strip is a row of slices. In 2D each is one panel, a few to a row."""
     strips = [strip for group in groups for strip in group]
-    if all(strip.grid.ndim == 2 for strip in strips):
-        longest = max(map(len, groups))
-        columns = min(len(strips), 2 if longest in (1, 2, 4) else 3 if longest < 7 else 4)
-        rows = -(-len(strips) // columns)
-        aspect = float(np.clip(strips[0].grid.shape[1] / strips[0].grid.shape[0], 0.4, 1.5))
-        figure = new_figure(max(4.6 * columns, 5.8), (3.1 * aspect + 0.8) * rows + 0.5, title)
-        for index, strip in enumerate(strips):
-            axes = figure.add_subplot(rows, columns, index + 1)
-            show_layer(axes, strip.values, strip.grid, strip.colours)
-            axes.set(
-                title=plain(strip.name),
-                xlabel=axis_label(0, strip.unit),
-                ylabel=axis_label(1, strip.unit),
-            )
-            figure.colorbar(strip.colours, ax=axes, label=plain(strip.bar), shrink=0.9)
-        return figure
-    layers = [chosen_layers(strip.grid, view.layers, 10) for strip in strips]
+    if all(strip.frame.grid.ndim == 2 for strip in strips):
+        return _panels(groups, title)
+    layers = [chosen_layers(strip.frame.grid, view.layers, 10) for strip in strips]
     columns = max(map(len, layers))
     figure = new_figure(max(1.35 * columns + 2, 7), 1.65 * len(strips) + 0.8, title)
     table = figure.subplots(len(strips), columns, squeeze=False)
     for row, strip, indices in zip(table, strips, layers, strict=True):
+        frame = strip.frame
         for axes in row[len(indices) :]:
             axes.set_axis_off()
         for axes, index in zip(row, indices, strict=False):
-            show_layer(axes, layer_of(strip.values, index), strip.grid, strip.colours)
+            frame.draw(axes, layer_of(strip.values, index), strip.colours, 3)
             axes.tick_params(labelleft=axes is row[0])
-            if strip.grid.ndim == 3:
-                axes.set_title(f"z = {strip.grid.axes()[2][index]:.4g}", fontsize=9)
+            if frame.grid.ndim == 3:
+                digits = 12 if frame.origin(2) else 4
+                axes.set_title(f"z = {frame.grid.axes()[2][index]:.{digits}g}", fontsize=9)
             if strip is strips[-1]:
-                axes.set_xlabel(axis_label(0, strip.unit))
-        row[0].set_ylabel(f"{plain(strip.name)}\n{axis_label(1, strip.unit)}", fontsize=9)
+                axes.set_xlabel(frame.label(0), fontsize=9)
+        row[0].set_ylabel(f"{plain(strip.name)}\n{frame.label(1)}", fontsize=9)
         extend = "neither" if strip.name in ("error", "uncertainty") else "both"
         figure.colorbar(
             strip.colours, ax=row, label=plain(strip.bar), extend=extend, aspect=10, pad=0.01
@@ -160,7 +168,7 @@ def caption(result: Result) -> str:
 def slices_figure(
     results: Sequence[Result], view: View | None = None, labels: Sequence[str] = ()
 ) -> Figure:
-    """Each reconstruction, with its uncertainty, and with the truth and the error if known."""
+    """Each reconstruction, with its uncertainty, and its start, truth and error if known."""
     view = view or View()
     names = list(labels) or (["reconstruction"] if len(results) == 1 else unique_labels(results))
     if len(results) > 1:
@@ -168,20 +176,26 @@ def slices_figure(
             f"{name}\n({r.status.replace('_', ' ')})"
             for name, r in zip(names, results, strict=True)
         ]
-    groups = [
-        _strips(name, result.chi, result.data.truth, result.grid, view, result.data.length_unit)
-        + _uncertainty(result, view)
-        for name, result in zip(names, results, strict=True)
-    ]
+    groups = []
+    for name, result in zip(names, results, strict=True):
+        truth, frame = result.data.truth, Frame.of(result)
+        # A name such as "truth" must not take the place of the truth itself.
+        volumes = {
+            f"{name} ": result.chi,
+            "start": result.initial,
+            "truth": truth.chi if truth else None,
+        }
+        strips = _strips(volumes, truth, frame, view) + _uncertainty(result, view)
+        groups.append(strips + _densities(result.density, truth, frame))
     return draw_strips(
         groups, view, view.title or (caption(results[0]) if len(results) == 1 else None)
     )
 
 
-def target_figure(targets: Sequence[tuple[str, Truth, str | None]], view: View) -> Figure:
-    """True targets, each given as (name, truth, unit of length)."""
-    groups = []
-    for name, truth, unit in targets:
-        grid = truth.grid or Grid(truth.chi.shape, 1.0, (0.0,) * truth.chi.ndim)
-        groups.append(_strips(name, None, truth, grid, view, unit))
+def target_figure(targets: Sequence[tuple[str, Truth, Frame]], view: View) -> Figure:
+    """True targets, each with its name."""
+    groups = [
+        _strips({name: truth.chi}, truth, frame, view) + _densities(None, truth, frame)
+        for name, truth, frame in targets
+    ]
     return draw_strips(groups, view, view.title)

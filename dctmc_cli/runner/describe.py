@@ -37,6 +37,7 @@ def describe_data(data: Dataset) -> dict[str, Any]:
     return _survey(measurements.survey, measurements.wavenumbers, measured) | {
         "missing": measurements.scattered.size - measured,
         "length_unit": data.length_unit,
+        "polarization": data.polarization,
         "contrast": data.truth.contrast if data.truth else None,
         "data_digest": data.digest(),
     }

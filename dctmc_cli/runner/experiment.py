@@ -3,35 +3,44 @@
 import logging
 from pathlib import Path
 
+import numpy as np
+
 from dctmc_cli.config.schema import Config
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, read_data, store_data
-from dctmc_cli.files.output import claimed, new_output, refuse_overwrite
+from dctmc_cli.files.output import claimed, new_output, refuse_overwrite, replace_content
 from dctmc_cli.files.result import Result, checkpoint_path
-from dctmc_cli.runner.geometry import check_placement
+from dctmc_cli.physics.survey import Measurements
 from dctmc_cli.runner.inversion import Progress
 from dctmc_cli.runner.job import JobOptions, invert_to_file
-from dctmc_cli.runner.plan import Plan, plan_inversion
+from dctmc_cli.runner.plan import Plan
+from dctmc_cli.runner.posing import Posed
 from dctmc_cli.runner.simulation import data_settings, prepare, simulate
 
 log = logging.getLogger(__name__)
 
-FIGURES = ("slices.png", "convergence.png")
+FIGURES, REPORT = ("slices.png", "convergence.png"), "report.html"
 
 
 def plan_experiment(config: Config, max_memory: int | None) -> Plan:
     """Make every check of both the simulation and the inversion; give the inversion's plan."""
-    experiment, grid = prepare(config, max_memory), config.grid.build()
-    check_placement(config, grid, experiment.survey, experiment.wavenumbers)
-    return plan_inversion(config, grid, experiment.shape, max_memory)
+    experiment = prepare(config, max_memory)
+    blank = Measurements(
+        experiment.survey, experiment.wavenumbers, np.broadcast_to(1 + 0j, experiment.shape)
+    )
+    data = Dataset(
+        blank,
+        wave_speed=config.medium.wave_speed,
+        source=config.source,
+        model_grid=config.grid.build(),
+    )
+    return Posed(config, data, None, max_memory).plan
 
 
 def _data(config: Config, path: Path, options: JobOptions) -> Dataset:
     if options.resume and path.exists():
         data = read_data(path)
-        if {
-            key: value for key, value in data.config.items() if key not in ("solver", "calibration")
-        } == data_settings(config):
+        if data_settings(data.config) == data_settings(config.resolved()):
             return data
         if not options.force:
             raise InputError(
@@ -51,7 +60,7 @@ def run_experiment(
     start: Result | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Write data.h5, result.h5 and, unless the run was interrupted, the figures."""
+    """Write data.h5, result.h5 and, unless the run was interrupted, figures and a report."""
     plan_experiment(config, options.max_memory)
     output = folder / "result.h5"
     for path in (
@@ -66,10 +75,16 @@ def run_experiment(
         result = invert_to_file(config, data, output, options, start=start, progress=progress)
         if result.status != "interrupted":
             # Matplotlib takes a second to load, which a refusal should not have to wait for.
-            from dctmc_cli.plotting.canvas import save
+            from dctmc_cli.plotting.canvas import drawing, save
             from dctmc_cli.plotting.convergence import convergence_figure
             from dctmc_cli.plotting.slices import slices_figure
+            from dctmc_cli.report.writing import report
 
-            save(slices_figure([result]), folder / FIGURES[0])
-            save(convergence_figure([result]), folder / FIGURES[1])
+            with drawing():
+                save(slices_figure([result]), folder / FIGURES[0])
+                save(convergence_figure([result]), folder / FIGURES[1])
+            if (folder / REPORT).exists() and not (options.force or options.resume):
+                log.warning("%s exists already, and is left as it is", folder / REPORT)
+            else:
+                replace_content(folder / REPORT, report(output, folder.resolve().name))
     return result

@@ -1,18 +1,15 @@
-"""The survey and the target that a config describes, and checks on how they sit on the grid."""
+"""The survey that a config describes, and checks on how it sits on the grid."""
 
 import logging
-from pathlib import Path
 
 import numpy as np
 
-from dctmc_cli.config.presets import PAPER_TARGETS
-from dctmc_cli.config.schema import Config, Target
-from dctmc_cli.config.shapes import paint
+from dctmc_cli.config.schema import Config
 from dctmc_cli.config.transducers import wave_kinds
-from dctmc_cli.files.arrays import ArrayFile
 from dctmc_cli.files.dataset import Truth
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.grid import Grid
+from dctmc_cli.physics.medium import Medium
 from dctmc_cli.physics.survey import Survey
 from dctmc_cli.solvers.judging.caveats import coarse_grid
 
@@ -36,65 +33,18 @@ def build_survey(config: Config) -> Survey:
 
 
 def build_wavenumbers(config: Config) -> Array:
-    wavenumbers = config.medium.wavenumbers()
+    try:
+        wavenumbers = config.medium.wavenumbers(config.grid.unit)
+    except ValueError as error:
+        raise config.error("medium", str(error)) from None
     if not len(wavenumbers):
         raise config.error("medium", "give a wavenumber, or a frequency and a wave_speed")
     return wavenumbers
 
 
-def _finer(chi: Array, factor: int) -> Array:
-    return np.kron(chi, np.ones((factor,) * chi.ndim))
-
-
-def _from_file(config: Config, target: Target, grid: Grid) -> Array:
-    file = ArrayFile(Path(target.path or ""))
-    name = target.variable or (file.names[0] if len(file.names) == 1 else "chi")
-    if target.variable is None and file.format == "hdf5":
-        name = next((f"{g}/chi" for g in ("reconstruction", "truth") if g in file.names), name)
-    chi = file.read(name, "name it with target.variable")
-    if not np.isfinite(chi).all():
-        raise config.error("target.path", f"{file.path} holds NaN or infinity; replace them")
-    if chi.shape not in (grid.shape, tuple(config.grid.shape)):
-        raise config.error(
-            "target.path",
-            f"{file.path} has shape {chi.shape}, but grid.shape is {config.grid.shape}; the "
-            "axes are x, y, z",
-        )
-    return _finer(chi, grid.shape[0] // chi.shape[0])
-
-
-def build_target(config: Config, grid: Grid) -> Truth:
-    """The target on the config's grid, or on a refinement of it."""
-    target = config.target
-    if target is None:
-        raise config.error("target", "is missing; add one, as in target: {kind: small}")
-    contrast = 1 if target.contrast is None else target.contrast
-    if target.kind == "file":
-        chi = contrast * _from_file(config, target, grid)
-    elif target.kind == "shapes":
-        try:
-            layers = [(s, s.chi(contrast, config.medium.wave_speed)) for s in target.shapes or []]
-            chi = paint(grid, contrast * (target.background or 0), layers)
-        except ValueError as error:
-            raise config.error("target.shapes", str(error)) from None
-    else:
-        paper = PAPER_TARGETS[target.kind]
-        if (factor := paper.refinement(grid.shape)) is None:
-            raise config.error(
-                "grid.shape",
-                f"the {target.kind} target needs {list(paper.shape)} or a whole multiple; for "
-                "another grid, build the target from shapes",
-            )
-        chi = contrast * _finer(paper.theta(), factor)
-    if not chi.any():
-        raise config.error(
-            "target", "is zero in every voxel; check its contrast, and that it lies inside the grid"
-        )
-    chi = chi if chi.imag.any() else chi.real.astype(float)
-    return Truth(chi, grid, float(abs(target.contrast or np.abs(chi).max())))
-
-
-def check_placement(config: Config, grid: Grid, survey: Survey, wavenumbers: Array) -> None:
+def check_placement(
+    config: Config, grid: Grid, survey: Survey, wavenumbers: Array, medium: Medium
+) -> None:
     """Refuse a grid on which the model has no meaning."""
     if survey.ndim != grid.ndim:
         raise config.error(
@@ -102,8 +52,21 @@ def check_placement(config: Config, grid: Grid, survey: Survey, wavenumbers: Arr
             f"is {grid.ndim}D but the data are {survey.ndim}D; give {survey.ndim} entries",
         )
     for key, points in (("sources", survey.sources), ("detectors", survey.detectors)):
+        if key == "sources" and survey.plane_waves:
+            continue
+        surface = medium.surface
+        for hit in (
+            np.flatnonzero(surface.depth(points[:, surface.axis]) <= 1e-9 * grid.spacing)[:1]
+            if surface
+            else ()
+        ):
+            raise config.error(
+                "medium.free_surface",
+                f"{key[:-1]} number {hit}, at {points[hit].round(12).tolist()}, is on it or "
+                "beyond it, where there is no field; give the transducers their depth",
+            )
         hits = np.flatnonzero(grid.on_voxel_centre(points))
-        if hits.size and not (key == "sources" and survey.plane_waves):
+        if hits.size and medium.scalar:
             raise config.error(
                 key,
                 f"number {hits[0]}, at {points[hits[0]].round(12).tolist()}, sits on a "

@@ -1,30 +1,28 @@
 """The loop that every solver runs in: history, progress, and the result at any moment."""
 
-import hashlib
-import json
 import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dctmc_cli.config.schema import Config
-from dctmc_cli.errors import ForwardSolveError, InputError
-from dctmc_cli.files.dataset import Dataset, Truth
+from dctmc_cli.errors import ForwardSolveError
+from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.result import Result
 from dctmc_cli.physics import Array
-from dctmc_cli.runner.conclusion import assessed, explained, predict
-from dctmc_cli.runner.geometry import check_in_view, check_placement, warn_if_coarse
-from dctmc_cli.runner.plan import plan_inversion
+from dctmc_cli.runner.conclusion import assessed, explained
+from dctmc_cli.runner.geometry import warn_if_coarse
+from dctmc_cli.runner.posing import Posed
 from dctmc_cli.runner.used_data import UsedData
 from dctmc_cli.signals import postponed
-from dctmc_cli.solvers.base import Image, Problem, Restart, State
+from dctmc_cli.solvers.base import Image, Restart, State
 from dctmc_cli.solvers.calibrating import calibrate
 from dctmc_cli.solvers.data.channel import EXACT_MISFIT, Channel, overall_noise
-from dctmc_cli.solvers.diagnosis.cause import CUT_SHORT, GROSS, find_cause, first_stall
+from dctmc_cli.solvers.diagnosis.cause import GROSS, find_cause, first_stall
+from dctmc_cli.solvers.judging.caveats import inseparable
 
 log = logging.getLogger(__name__)
 
@@ -55,78 +53,25 @@ class Inversion:
         start: Result | None = None,
         max_memory: int | None = None,
     ) -> None:
-        self.config = config
-        self.grid = grid = config.grid.build()
-        measurements, solver = data.measurements, config.solver
-        frequencies, detectors, sources = measurements.scattered.shape
-        self.plan = plan_inversion(config, grid, (frequencies, detectors, sources), max_memory)
-        _check_data(config, data)
-        if (
-            config.calibration
-            and data.uncalibrated
-            and "gains" not in (config.calibration.fit or ["gains"])
-        ):
-            raise config.error("calibration.fit", f"{data.source} is in arbitrary units; add gains")
-        self.data = replace(
-            data,
-            truth=data.truth.on(grid) if data.truth else None,
-            length_unit=data.length_unit or config.grid.unit,
-            wave_speed=data.wave_speed or config.medium.wave_speed,
+        self.config, solver = config, config.solver
+        self.posed = posed = Posed(config, data, start, max_memory)
+        self.grid, self.plan, self.data, self.problem = (
+            posed.grid,
+            posed.plan,
+            posed.data,
+            posed.problem,
         )
-        # A linear method always has a model error: the multiple scattering that it leaves out.
-        self._calibrates = data.uncalibrated or config.calibration is not None
-        own_model = data.model_grid == grid and solver.model_error is None and not self._calibrates
         self._screens = solver.screening and data.model_grid is None
         self._stops_early = (
-            not own_model
+            not posed.own_model
             and solver.model_error is None
             and solver.family in ("fast", "gauss-newton")
         )
         self._channels: list[Channel] = []
-        self._empty = Image(np.zeros(grid.size), 1.0, np.arange(grid.size))
-        self.problem = Problem(
-            grid,
-            measurements,
-            solver.physical_constraint(),
-            noise_level=solver.noise_level,
-            model_error=0.0 if own_model else solver.model_error,
-            prior=solver.prior,
-            prior_weight=solver.prior_weight or 1.0,
-            initial=None if start is None else self._initial(start),
-            backend=self.plan.backend,
-            normal_limit=self.plan.normal_limit,
-            max_voxels=self.plan.max_voxels,
-            descent_fits=self.plan.descent_fits,
-        )
+        self._empty = Image(self.problem.blank(), 1.0, np.arange(self.grid.size))
         self.moment = Moment()
-        self._use(UsedData.of(data, self._screens and not self._calibrates))
+        self._use(UsedData.of(data, self._screens and not posed.calibrates))
         self._clock = time.perf_counter()
-
-    def _initial(self, start: Result) -> Array:
-        if self.config.solver.family == "linear":
-            raise self.config.error(
-                "solver.method", "a linear method has no use for a start; drop --start"
-            )
-        image = Truth(start.chi, start.grid, 1.0).on(self.grid)
-        if image is None:
-            raise InputError(
-                f"{start.source}: is {start.grid.ndim}D, and cannot start a {self.grid.ndim}D run"
-            )
-        return image.chi.ravel()
-
-    @cached_property
-    def fingerprint(self) -> str:
-        """A digest of all that decides the result: the data, grid, solver settings and start."""
-        grid, solver = self.grid, self.config.resolved()["solver"]
-        # Stored fingerprints hold this very text.
-        lattice = f"Grid(shape={grid.shape}, spacing={grid.spacing}, center={grid.center})"
-        digest = hashlib.sha256(self.data.digest().encode())
-        digest.update(json.dumps([lattice, solver], sort_keys=True).encode())
-        if self._calibrates:
-            digest.update(json.dumps(self.config.resolved().get("calibration")).encode())
-        if self.problem.initial is not None:
-            digest.update(self.problem.initial.astype("<c16").tobytes())
-        return digest.hexdigest()
 
     def resume(self, result: Result, state: State) -> None:
         columns = {name: column.tolist() for name, column in result.history.items()}
@@ -154,7 +99,7 @@ class Inversion:
     def _solve(self, after_step: Progress | None) -> State:
         """Step until the solver has finished, or until a mistake in the data is certain."""
         problem = self.problem
-        if isinstance(state := self.moment.state, Restart) and state.image.chi.any():
+        if isinstance(state := self.moment.state, Restart) and problem.has_moved(state.image.chi):
             problem = replace(problem, initial=state.image.chi)
         solver = self.config.solver.build(problem)
         self._channels = solver.channels
@@ -172,8 +117,8 @@ class Inversion:
                     return self._solve(after_step)
                 cause = find_cause(self._channels, min(_misfits(rows)), GROSS)
                 if cause and cause.certain:
-                    reason = f"{cause.sentence}. {CUT_SHORT}"
-                    state = replace(state, status="stagnated", reason=reason)
+                    reason = f"{cause.sentence}. The run was cut short"
+                    state = replace(state, status="stagnated", reason=reason, accounted=True)
             self.moment = replace(self.moment, state=state, rows=rows, noise_level=noise)
             if after_step:
                 after_step(rows[-1])
@@ -184,7 +129,9 @@ class Inversion:
         self.problem = replace(
             self.problem, measurements=used.measurements, gains_fitted=bool(gains)
         )
-        self._unit_misfit = used.rms / (self.data.truth.contrast if self.data.truth else 1)
+        self._unit_misfit = used.measurements.rms / (
+            self.data.truth.contrast if self.data.truth else 1
+        )
 
     def _start_again(self, used: UsedData) -> None:
         with postponed():
@@ -213,7 +160,7 @@ class Inversion:
         if not self._screens or image.misfit <= EXACT_MISFIT:
             return False
         try:
-            predicted = predict(self.problem, image) if predicted is None else predicted
+            predicted = self.problem.predict(image) if predicted is None else predicted
         except ForwardSolveError:
             return False
         if used := self._used.without_outliers(predicted):
@@ -228,26 +175,33 @@ class Inversion:
                 "%s does not use solver.%s", self.config.solver.label, ", solver.".join(unused)
             )
         warn_if_coarse(self.grid, self.data.measurements.wavenumbers)
-        if self._calibrates and self._used.calibration is None:
+        for caveat in inseparable(self.problem):
+            log.warning("%s", caveat.message)
+        if self.posed.calibrates and self._used.calibration is None:
             self._calibrate(after_step)
-        family = self.config.solver.family
         while True:
-            image = self._solve(after_step).outcome
+            state = self._solve(after_step)
             try:
-                predicted = predict(self.problem, image)
+                predicted = self.problem.predict(state.outcome)
             except ForwardSolveError as error:
                 result, reason = self.result(), f"the image cannot be simulated: {error}"
                 status = "diverged" if result.exit_code == 0 else result.status
-                return explained(
-                    self._channels, family, replace(result, status=status, reason=reason)
-                )
-            if not self._found_outliers(image, predicted):
+                result = replace(result, status=status, reason=reason)
                 break
-        result = replace(self.result(), predicted=predicted)
-        result = assessed(self._channels, result, self._used.notes)
+            if not self._found_outliers(state.outcome, predicted):
+                result = replace(self.result(), predicted=predicted)
+                result = assessed(self._channels, result, self._used.notes)
+                break
         for caveat in result.caveats:
             log.warning("%s", caveat.message)
-        return explained(self._channels, family, result)
+        return (
+            result
+            if state.accounted
+            else explained(self._channels, self.config.solver.family, result)
+        )
+
+    def _shaped(self, values: Array | None) -> Array | None:
+        return None if values is None else values.reshape(self.grid.shape)
 
     def result(self) -> Result:
         """The best image so far, as `interrupted` unless the solver has finished."""
@@ -266,9 +220,12 @@ class Inversion:
             history={name: np.array([row[name] for row in rows]) for name in rows[0]},
             data=self.data,
             config=self.config.resolved(),
-            fingerprint=self.fingerprint,
+            fingerprint=self.posed.fingerprint,
             left_out=self._used.left_out if self._used.left_out.any() else None,
             calibration=self._used.calibration,
+            density=self._shaped(image.density),
+            initial=self._shaped(self.problem.origin),
+            memory_limit=self.plan.limit,
         )
 
 
@@ -276,24 +233,6 @@ def _misfits(rows: tuple[Row, ...]) -> list[float]:
     """Those of the fit in hand, which may not be the run's first."""
     first = max((n for n, row in enumerate(rows) if row["stage"] == "start"), default=0)
     return [row["misfit"] for row in rows[first:]]
-
-
-def _check_data(config: Config, data: Dataset) -> None:
-    measurements = data.measurements
-    if config.grid.unit and data.length_unit and config.grid.unit != data.length_unit:
-        raise config.error(
-            "grid.unit",
-            f"is {config.grid.unit}, but {data.source} is in {data.length_unit}; give the "
-            "grid in that",
-        )
-    check_placement(config, config.grid.build(), measurements.survey, measurements.wavenumbers)
-    if data.model_grid != config.grid.build():
-        check_in_view(config, config.grid.build(), measurements.survey)
-    if not 1e-100 < data.rms < 1e100:
-        raise InputError(
-            f"{data.source}: /data/scattered: its RMS is {data.rms:g}, so there is "
-            "nothing to invert"
-        )
 
 
 def invert(

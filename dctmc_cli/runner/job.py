@@ -29,8 +29,8 @@ class JobOptions:
 
 
 def _same_run(inversion: Inversion, earlier: Result, options: JobOptions) -> bool:
-    if earlier.fingerprint == inversion.fingerprint or options.force:
-        return earlier.fingerprint == inversion.fingerprint
+    if earlier.fingerprint == inversion.posed.fingerprint or options.force:
+        return earlier.fingerprint == inversion.posed.fingerprint
     what = "data" if earlier.data.digest() != inversion.data.digest() else "settings"
     raise InputError(
         f"{earlier.source}: was made from other {what}, so this run cannot resume it; choose "
@@ -78,7 +78,7 @@ def invert_to_file(
     """
     output, options = Path(output), options or JobOptions()
     inversion = Inversion(config, data, start, options.max_memory)
-    refuse_overwrite(output, True, [Path(data.source), Path(config.source)])
+    refuse_overwrite(output, True, [Path(data.source), Path(config.source), *config.files()])
     checkpoint = checkpoint_path(output)
     saved = time.monotonic()
 

@@ -10,6 +10,10 @@ from dctmc_cli.memory import available_memory, format_bytes
 from dctmc_cli.physics.backend import Backend
 from dctmc_cli.physics.grid import Grid
 from dctmc_cli.physics.lattice import node_count
+from dctmc_cli.physics.loads import box_around
+from dctmc_cli.physics.medium import Medium
+from dctmc_cli.physics.mesh import mesh_nodes
+from dctmc_cli.physics.survey import Survey
 from dctmc_cli.solvers.fast.support import FEWEST_TRANSDUCERS
 
 COMPLEX = 16
@@ -19,6 +23,8 @@ OVERHEAD = 200 * 2**20
 DENSE_VOXELS = 6000
 #: For each node of the sparse path: the factors, their fronts in the making, and a batch of fields.
 NODE_BYTES = 4200
+#: A mesh holds its coefficients too, and the differences of a batch of fields.
+MESH_BYTES = 6500
 #: For each voxel of the first-order descent: its memory of steps, its filters and its prior.
 DESCENT_BYTES = 2500
 
@@ -83,6 +89,21 @@ def _sparse_bytes(grid: Grid, transducers: int) -> float:
     return NODE_BYTES * node_count(grid.shape) + 160 * COMPLEX * sum(grid.shape) * transducers
 
 
+def mesh_bytes(grid: Grid, survey: Survey, medium: Medium) -> float:
+    """The same for a medium that needs a `Mesh`, and 0 for one that does not."""
+    if medium.scalar or survey.ndim != grid.ndim:
+        return 0.0
+    box, transducers = box_around(grid, survey, medium, grid.spacing, 2), len(survey.positions)
+    # Each transducer inside the box loads a patch of nodes, and the boxes above them.
+    rows = 160 * sum(box.shape) + min(300 * box.holds(survey.positions).sum(), 3.0 * box.size)
+    return MESH_BYTES * mesh_nodes(box, medium) + COMPLEX * rows * transducers
+
+
+def _mesh_plan(config: Config, need: float, max_memory: int | None, task: str) -> Plan:
+    limit = _limit(config, need, max_memory, task)
+    return Plan(Backend(0, forced="sparse"), need, need, limit, descent_fits=True)
+
+
 def _backend(config: Config, grid: Grid, spare: float, matrices: int, sparse: bool) -> Backend:
     """`spare` bytes go to that many dense `matrices`; `sparse` says whether the factors fit."""
     if (path := config.solver.path) != "auto":
@@ -96,12 +117,14 @@ def _backend(config: Config, grid: Grid, spare: float, matrices: int, sparse: bo
 
 
 def plan_simulation(
-    config: Config, grid: Grid, shape: tuple[int, int, int], max_memory: int | None
+    config: Config, grid: Grid, shape: tuple[int, int, int], max_memory: int | None, mesh: float = 0
 ) -> Plan:
-    """For Φ of `shape` (frequencies, detectors, sources)."""
+    """For Φ of `shape` (frequencies, detectors, sources), and those `mesh_bytes`."""
     frequencies, detectors, sources = shape
     fields = 3 * COMPLEX * min(float(grid.size) * sources, max(2**25, 8 * grid.size))
     need = _grid_bytes(grid) + COMPLEX * (3 * frequencies + 3) * detectors * sources
+    if mesh:
+        return _mesh_plan(config, need + mesh, max_memory, "simulating")
     sparse, path = _sparse_bytes(grid, detectors + sources), config.solver.path
     need += sparse if path == "sparse" else fields
     if path == "dense":
@@ -114,12 +137,18 @@ def plan_simulation(
 
 
 def plan_inversion(
-    config: Config, grid: Grid, shape: tuple[int, int, int], max_memory: int | None
+    config: Config, grid: Grid, shape: tuple[int, int, int], max_memory: int | None, mesh: float = 0
 ) -> Plan:
-    """For Φ of `shape` (frequencies, detectors, sources)."""
+    """For Φ of `shape` (frequencies, detectors, sources), and those `mesh_bytes`."""
     frequencies, detectors, sources = shape
     solver, size = config.solver, float(grid.size)
     fixed = _grid_bytes(grid) + COMPLEX * (6 * frequencies + 3) * detectors * sources
+    parts = 1 + (not solver.physical_constraint().real) + ("density" in solver.unknowns)
+    if mesh:
+        # Each frequency keeps its loads, and for Gauss-Newton's products its factors too.
+        kept = frequencies * (1 if solver.family == "gauss-newton" else 0.15)
+        need = fixed + DESCENT_BYTES * parts * size + mesh * (1 + kept)
+        return _mesh_plan(config, need, max_memory, f"inverting with {solver.label}")
     # A and B with their SVDs, then each frequency's modes, fields and Jacobian factors.
     modes = min(detectors, size) + min(sources, size)
     copies = {"linear": 3, "paper": 9}.get(solver.family, 4.5)
@@ -152,7 +181,7 @@ def plan_inversion(
         16000 if solver.family == "linear" else DENSE_VOXELS, int(np.sqrt(0.3 * spare / 48))
     )
     normal = 0 if solver.path == "fft" else normal
-    unknowns = size * (1 if solver.constraint == "transparent" else 2)
+    unknowns = size * parts
     dense = matrices * COMPLEX * min(backend.dense_limit, size, DENSE_VOXELS) ** 2
     if sparse and solver.path == "auto":
         dense = max(dense, frequencies * factors)

@@ -12,14 +12,16 @@ from dctmc_cli.files.dataset import Dataset, Truth
 from dctmc_cli.files.result import Result, read_any
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.grid import Grid
+from dctmc_cli.physics.medium import Surface
 from dctmc_cli.physics.survey import Measurements
+from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.runner.describe import is_config
 from dctmc_cli.runner.geometry import build_survey, build_wavenumbers
 from dctmc_cli.runner.inversion import Inversion
 from dctmc_cli.runner.simulation import measured_pairs, prepare, simulate
 from dctmc_cli.runner.suggestion import grid_section, suggest_grid
 from dctmc_cli.solvers.data.channel import channels_of, overall_noise
-from dctmc_cli.solvers.judging.uncertainty import Resolution, resolution
+from dctmc_cli.solvers.judging.resolution import Resolution, resolution
 from dctmc_cli.solvers.judging.verdict import UNSEEN_NOISE
 from dctmc_cli.solvers.paper.solver import known_cutoff
 
@@ -33,12 +35,21 @@ class Setup:
     config: Config | None
     computed: bool
 
-    def truth(self) -> Truth:
-        if self.data.truth is None:
+    def truth(self) -> tuple[Truth, Frame]:
+        if (truth := self.data.truth) is None:
             raise InputError(
                 f"{self.data.source}: holds no true target; give a config or simulated data"
             )
-        return self.data.truth
+        return truth, self.frame(truth.grid or Grid(truth.chi.shape, 1.0, (0.0,) * truth.chi.ndim))
+
+    def frame(self, grid: Grid | None = None) -> Frame:
+        """Of that grid, or else of the set-up's own, or of a box around the transducers."""
+        points = self.data.measurements.survey.positions
+        middle = tuple(((points.min(axis=0) + points.max(axis=0)) / 2).tolist())
+        around = Grid((1,) * len(middle), float(np.ptp(points, axis=0).max()) or 1.0, middle)
+        grid, stated = grid or self.grid or around, self.config and self.config.medium.free_surface
+        surface = Surface.beside(grid, stated.model_dump(exclude_none=True) if stated else None)
+        return Frame(grid, self.data.length_unit, surface)
 
     def spectrum(self) -> tuple[Array, Array, float, int]:
         """At the highest frequency: σ/σ₁ of A and of B, the known block's cut-off, and N."""
@@ -47,6 +58,10 @@ class Setup:
         problem = Inversion(
             self.config, self.data if self.computed else simulate(self.config)
         ).problem
+        if not problem.medium.immersed:
+            raise self.config.error(
+                "medium", "has no T-matrix to show: its background is not uniform"
+            )
         channel = channels_of(problem)[-1]
         cutoff = self.config.solver.cutoff or known_cutoff(channel)
         detector, source = channel.sides(np.arange(problem.grid.size), 1e-16)
@@ -71,22 +86,38 @@ def load_setup(path: Path, overrides: tuple[str, ...]) -> Setup:
 
 def load_resolution(
     path: Path, overrides: tuple[str, ...], data_path: Path | None, noise: float | None
-) -> tuple[Resolution, Grid, str | None]:
-    """What can be resolved, on which grid, in which unit. No target is needed, and none is used."""
+) -> tuple[Resolution, Frame]:
+    """What can be resolved, and where. No target is needed, and none is used."""
     if is_config(path) and data_path is None:
         config = load_config(path, overrides)
         survey, wavenumbers = build_survey(config), build_wavenumbers(config)
         measured = np.where(measured_pairs(config, survey), 1 + 0j, np.nan)
         blank = Measurements(survey, wavenumbers, np.array([measured] * len(wavenumbers)))
-        data = Dataset(blank, source=str(path), model_grid=config.grid.build())
+        data = Dataset(
+            blank,
+            wave_speed=config.medium.wave_speed,
+            source=str(path),
+            model_grid=config.grid.build(),
+        )
         noise = config.noise.level or None if noise is None else noise
     else:
         content = read_any(data_path or path)
         data = content.data if isinstance(content, Result) else content
-        grid = content.config.get("grid") or grid_section(suggest_grid(data))
-        config = load_config(path if is_config(path) else {"grid": grid}, overrides)
+        grid = (
+            None
+            if is_config(path) or "grid" in content.config
+            else grid_section(suggest_grid(data))
+        )
+        config = load_config(
+            path
+            if is_config(path)
+            else content.config
+            if "grid" in content.config
+            else {"grid": grid},
+            overrides,
+        )
     inversion = Inversion(config, data)
     if noise is None and data.source != config.source:
         noise = overall_noise(channels_of(inversion.problem))
     seen = resolution(inversion.problem, UNSEEN_NOISE if noise is None else noise)
-    return seen, inversion.grid, inversion.data.length_unit
+    return seen, Frame(inversion.grid, inversion.data.length_unit, inversion.problem.medium.surface)

@@ -9,16 +9,18 @@ from dctmc_cli.config.schema import Config
 from dctmc_cli.errors import DctmcError
 from dctmc_cli.files.dataset import Dataset, Truth
 from dctmc_cli.physics import Array
-from dctmc_cli.physics.forward import scattered_field
+from dctmc_cli.physics.medium import Medium
+from dctmc_cli.physics.response import field_in
 from dctmc_cli.physics.survey import Measurements, Survey
 from dctmc_cli.runner.geometry import (
     build_survey,
-    build_target,
     build_wavenumbers,
     check_placement,
     warn_if_coarse,
 )
-from dctmc_cli.runner.plan import Plan, plan_simulation
+from dctmc_cli.runner.images import build_target
+from dctmc_cli.runner.media import simulated_medium
+from dctmc_cli.runner.plan import Plan, mesh_bytes, plan_simulation
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,7 @@ class Experiment:
     truth: Truth
     measured: Array
     plan: Plan
+    medium: Medium
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -41,15 +44,17 @@ def prepare(config: Config, max_memory: int | None = None) -> Experiment:
     grid = config.grid.build().refined(config.simulation.refine)
     wavenumbers, survey = build_wavenumbers(config), build_survey(config)
     shape = (len(wavenumbers), len(survey.detectors), len(survey.sources))
-    plan = plan_simulation(config, grid, shape, max_memory)
-    check_placement(config, grid, survey, wavenumbers)
+    medium = simulated_medium(config, survey, wavenumbers)
+    plan = plan_simulation(config, grid, shape, max_memory, mesh_bytes(grid, survey, medium))
+    check_placement(config, grid, survey, wavenumbers, medium)
     return Experiment(
         config,
         survey,
         wavenumbers,
-        build_target(config, grid),
+        build_target(config, grid, medium, wavenumbers),
         measured_pairs(config, survey),
         plan,
+        medium,
     )
 
 
@@ -73,12 +78,10 @@ def measured_pairs(config: Config, survey: Survey) -> Array:
     return measured
 
 
-def data_settings(config: Config) -> dict[str, object]:
-    """The part of a config that the data depend on."""
+def data_settings(settings: dict[str, object]) -> dict[str, object]:
+    """The part of a resolved config that the data depend on."""
     return {
-        key: value
-        for key, value in config.resolved().items()
-        if key not in ("solver", "calibration")
+        key: own for key, own in settings.items() if key not in ("solver", "calibration", "initial")
     }
 
 
@@ -91,10 +94,11 @@ def simulate(config: Config, *, max_memory: int | None = None) -> Dataset:
     # With noise to be added, the solve need only stay far below it.
     tolerance = min(1e-5, 1e-3 * level)
     backend = experiment.plan.backend.within(level / 2)
+    matter = experiment.medium, truth.grid, truth.chi, truth.density
     random = np.random.default_rng(config.noise.seed)
     scattered = np.empty(experiment.shape, complex)
     for field, k in zip(scattered, experiment.wavenumbers, strict=True):
-        field[...] = scattered_field(truth.grid, truth.chi, survey, complex(k), backend, tolerance)
+        field[...] = field_in(*matter, survey, complex(k), backend, tolerance)
         if not np.isfinite(field).all():
             raise DctmcError(
                 f"{config.source}: the field overflowed; check the units and the contrast"
@@ -111,5 +115,6 @@ def simulate(config: Config, *, max_memory: int | None = None) -> Dataset:
         config.grid.unit,
         config.medium.wave_speed,
         config.resolved(),
-        model_grid=None if backend.forced == "sparse" else truth.grid,
+        model_grid=truth.grid if experiment.medium.plain and backend.forced != "sparse" else None,
+        polarization=config.medium.polarization,
     )

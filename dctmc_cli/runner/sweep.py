@@ -10,7 +10,7 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from dctmc_cli.config.loading import Document
+from dctmc_cli.config.loading import Document, with_files_under
 from dctmc_cli.config.sweep import SweepPoint, as_text, sweep_axes, sweep_points
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.output import claimed, replace_content
@@ -79,9 +79,7 @@ class Sweep:
         if options.scheduler is None and options.jobs > 1:
             threads = max(1, (threads or thread_count()) // options.jobs)
             job = replace(job, max_memory=(job.max_memory or available_memory()) // options.jobs)
-        config = point.applied_to(self.document).check().resolved()
-        if "path" in config.get("target", {}):
-            config["target"]["path"] = str(Path(config["target"]["path"]).absolute())
+        config = with_files_under(point.applied_to(self.document).check().resolved(), Path.cwd())
         task = {
             "config": config,
             "source": self.document.source,

@@ -20,9 +20,9 @@ from dctmc_cli.text import read_bytes
 
 def _shared_data(config: Config, folder: Path, max_memory: int | None) -> Dataset:
     """The data of this config, simulated by whichever run asks for them first."""
-    digest = hashlib.sha256(json.dumps(data_settings(config), sort_keys=True).encode())
-    if config.target is not None and config.target.path is not None:
-        digest.update(read_bytes(Path(config.target.path), 2**40))
+    digest = hashlib.sha256(json.dumps(data_settings(config.resolved()), sort_keys=True).encode())
+    for name in config.target.files() if config.target else []:
+        digest.update(read_bytes(Path(name), 2**40))
     path = folder / "data" / f"{digest.hexdigest()[:16]}.h5"
     if not path.exists():
         with claimed(path, wait=True):

@@ -32,10 +32,6 @@ class UsedData:
     def notes(self) -> list[str]:
         return [*self.screening_notes, *[f"{self.outliers:,} outliers"] * bool(self.outliers)]
 
-    @property
-    def rms(self) -> float:
-        return float(np.sqrt(np.nanmean(np.abs(self.measurements.scattered) ** 2)))
-
     def without(self, entries: Array) -> "UsedData":
         field = np.where(entries, np.nan, self.measurements.scattered)
         return replace(

@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from dctmc_cli.physics.forward import scattered_field
+from dctmc_cli.physics import Array
 from dctmc_cli.solvers.base import Image, Problem
 from dctmc_cli.solvers.data.calibration import Calibration, Part, Refit, direct_fields
 from dctmc_cli.solvers.data.direct_wave import clear_pairs, rough_calibration
-from dctmc_cli.solvers.linear.rays import rough_image
+from dctmc_cli.solvers.rough import rough_image
 
 #: At most so many rounds. They end once one changes the corrected data by this share of the misfit.
 ROUNDS, SETTLED = 6, 0.35
@@ -40,29 +40,36 @@ def calibrate(
     data, grid = problem.measurements, problem.grid
     total = data.scattered + direct_fields(data.survey, data.wavenumbers)
     clear = clear_pairs(np.isfinite(total).any(axis=0), data.survey, grid)
+    if not problem.medium.immersed:
+        # No ray misses a medium that goes on, and the waves do not arrive along straight ones.
+        parts, clear = ("gains",), np.isfinite(total).any(axis=0)
     gains = parts is None or "gains" in parts
     any_speed = parts is None or "wave-speed" in parts
-    at = rough_calibration(data, clear, any_speed)
+
+    def effect(image: Image, at: Calibration) -> Array:
+        """1 + Φ/G₀."""
+        fields = [problem.field_of(image, at.survey, k, 1e-4) for k in at.wavenumbers]
+        with np.errstate(invalid="ignore"):
+            return 1 + fields / direct_fields(at.survey, at.wavenumbers)
+
+    known = np.ones(total.shape)
+    if not problem.medium.immersed:
+        blank = Image(problem.blank(), 1.0, np.arange(grid.size), True, problem.density)
+        known = effect(blank, Calibration.nominal(data))
+    at = rough_calibration(data, clear, any_speed, known)
     if not gains:
         at = replace(Calibration.nominal(data), wavenumbers=at.wavenumbers)
-    refit = Refit(data, np.where(clear, total, np.nan), np.ones(total.shape), any_speed)
-    at, chi = refit.fit(at, parts) if parts else _what_the_data_ask(refit, at), None
+    refit = Refit(data, np.where(clear, total, np.nan), known, any_speed)
+    at, image = refit.fit(at, parts) if parts else _what_the_data_ask(refit, at), None
     size = grid.size * len(total) * sum(clear.shape)
     steps = int(np.clip(WORK / size, *STEPS))
     for _ in range(ROUNDS):
         corrected = at.applied(data)
         own = replace(problem, measurements=corrected, free_gains=gains, model_error=None)
-        image = rough_image(own, steps, chi, report)
-        chi, backend = image.chi, own.backend_of(image)
-        fields = [
-            scattered_field(grid, chi, at.survey, complex(k), backend, 1e-4) for k in at.wavenumbers
-        ]
-        with np.errstate(invalid="ignore"):
-            refit = Refit(
-                data, total, 1 + fields / direct_fields(at.survey, at.wavenumbers), any_speed
-            )
+        image = rough_image(own, steps, image, report)
+        refit = Refit(data, total, effect(image, at), any_speed)
         at = refit.fit(at, parts) if parts else _what_the_data_ask(refit, at)
         change = np.nanmean(np.abs(at.applied(data).scattered - corrected.scattered) ** 2)
-        if change < (SETTLED * image.misfit) ** 2 * np.nanmean(np.abs(corrected.scattered) ** 2):
+        if change < (SETTLED * image.misfit * corrected.rms) ** 2:
             break
     return at

@@ -41,11 +41,11 @@ class GaussNewtonSolver:
         precise = stages.precise(0)
         weighted = precise if self.options.weighted is None else self.options.weighted
         plan = Stage(
-            "weighted" if weighted else "plain",
+            "products" if not self.problem.medium.plain else "weighted" if weighted else "plain",
             np.arange(self.problem.grid.size),
-            len(stages.channels) if chi.any() else stages.ladder[0],
+            stages.first_rung(chi),
             steps=self.options.iterations,
-            prior="none" if stages.exact() else "total-variation",
+            prior="none" if self.problem.medium.plain and stages.exact() else "total-variation",
         )
         return replace(self._state(plan, stages.begin(plan, chi)), stage="start")
 

@@ -11,8 +11,9 @@ from dctmc_cli.files.importing.columns import POSITIONS, Header, find_header, sp
 from dctmc_cli.files.importing.lines import Lines
 from dctmc_cli.files.importing.numbers import COMMENT, line_error
 from dctmc_cli.files.importing.positions import flattened
-from dctmc_cli.files.importing.raw import LENGTH_UNITS, ImportOptions
+from dctmc_cli.files.importing.raw import ImportOptions
 from dctmc_cli.physics import Array
+from dctmc_cli.units import LENGTH_UNITS
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,12 +5,12 @@ import itertools
 import logging
 import re
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from dctmc_cli.files.importing.lines import Lines
 from dctmc_cli.files.importing.numbers import COMMENT, Row, Rows, line_error
-from dctmc_cli.files.importing.raw import FREQUENCY_UNITS, LENGTH_UNITS
+from dctmc_cli.units import FREQUENCY_UNITS, LENGTH_UNITS
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +47,7 @@ POSITIONS: Vocabulary = {frozenset([name]): name for name in ("x", "y", "z", "ch
 MEASUREMENTS: Vocabulary = {frozenset([name]): name for name in ("wavenumber", "frequency", *ENDS)}
 MEASUREMENTS |= {frozenset((end, "channel")): end for end in ENDS}
 MEASUREMENTS |= {frozenset((end, axis)): f"{end}_{axis}" for end in ENDS for axis in "xyz"}
-MEASUREMENTS |= {frozenset((field, part)): f"{field}_{part}" for field in FIELDS for part in PARTS}
+MEASUREMENTS |= {frozenset((role, part)): f"{role}_{part}" for role in FIELDS for part in PARTS}
 MEASUREMENTS |= {frozenset([part]): f"scattered_{part}" for part in PARTS}
 
 
@@ -80,12 +80,18 @@ def split(line: str, separator: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Header:
-    """The index of its last line, its separator, and each cell's title and (name, unit)."""
+    """The index of its last line, its separator, and each cell's title and (name, unit).
+
+    If a column gives the polarization, only the rows of the `wanted` one are read.
+    """
 
     index: int
     separator: str
     titles: list[str]
     columns: list[tuple[str | None, str | None]]
+    wanted: str | None = None
+    #: Those of the rows read so far.
+    polarizations: set[str] = field(default_factory=set)
 
     @property
     def known(self) -> list[str]:
@@ -119,9 +125,13 @@ class Header:
                 fault = f"has {len(cells)} columns, but the header has {width}"
                 cure = "with decimal commas, separate the columns by semicolons"
                 raise line_error(lines.path, number, f"{fault}; {cure}")
-            if modes and cells[modes[0]].upper() == "TE":
-                cure = "TE polarisation is not a scalar problem; keep only the TM rows"
-                raise line_error(lines.path, number, cure)
+            if modes and (mode := cells[modes[0]].lower()) in ("te", "tm"):
+                if self.wanted not in (None, mode):
+                    continue
+                self.polarizations.add(mode)
+                if len(self.polarizations) > 1:
+                    cure = "the table has both TE and TM rows; choose with --polarization"
+                    raise line_error(lines.path, number, cure)
             yield (
                 number,
                 [cells[index] for index in used],
@@ -133,10 +143,15 @@ class Header:
             if self.known.count(name) > 1:
                 raise line_error(lines.path, self.index + 1, f"two columns mean {name}; keep one")
         pairs = zip(self.titles, self.columns, strict=True)
-        if ignored := [title for title, (name, _) in pairs if title and not name]:
+        if ignored := [
+            title
+            for title, (name, _) in pairs
+            if title and not (name or title.lower().startswith("pol"))
+        ]:
             log.warning("%s: ignoring the columns %s", lines.path, ", ".join(ignored))
         if next(self._cells(lines), None) is None:
             cure = "no rows follow the header; check that the file was copied in full"
+            cure += ", and --polarization" * bool(self.wanted)
             raise line_error(lines.path, self.index + 1, cure)
         return Rows(lines.path, self.known, lambda: self._cells(lines))
 

@@ -13,7 +13,6 @@ from pathlib import Path
 
 import numpy as np
 
-from dctmc_cli.errors import InputError
 from dctmc_cli.files.importing.columns import find_header
 from dctmc_cli.files.importing.lines import Lines
 from dctmc_cli.files.importing.numbers import COMMENT, Row, Rows, line_error
@@ -79,15 +78,16 @@ def is_fresnel(lines: list[str]) -> bool:
     return first is not None and (header is None or len(header.known) < 5)
 
 
-def _refuse_te(path: Path, header: list[str]) -> None:
-    cure = "TE polarisation is not a scalar problem; use the TM file of this target"
-    for number, line in enumerate(header, start=1):
-        if re.search(r"\bTE\b|[a-z]TE(\b|_)|(?i:polari[sz]ation\W+te\b)", line) and not re.search(
-            r"\bTM\b", line
-        ):
-            raise line_error(path, number, cure)
-    if re.search(r"(?<![A-Z])TE(?![A-Za-z])", path.stem):
-        raise InputError(f"{path}: its name says TE, and {cure}")
+def _polarization(path: Path, header: list[str]) -> str | None:
+    """From the header, or else from the file's name."""
+    for line in (*header, path.stem):
+        stated = re.findall(r"(?i)polari[sz]ation\W+(t[em])\b", line)
+        found = {
+            word.lower() for word in stated or re.findall(r"(?<![A-Z])T[EM](?![A-Za-z])", line)
+        }
+        if len(found) == 1:
+            return found.pop()
+    return None
 
 
 def _ring(radius: float, degrees: Array) -> Array:
@@ -123,7 +123,6 @@ def _rows(lines: Lines, first: int) -> Iterator[Row]:
 
 def read_fresnel(lines: Lines, options: ImportOptions) -> RawData:
     first = _first_row(lines.head) or 0
-    _refuse_te(lines.path, lines.head[:first])
     rows = Rows(lines.path, _COLUMNS, lambda: _rows(lines, first))
     values = rows.numbers(options.decimal, [False] * 3 + [True] * 4)
     numbers = values[:, :2]
@@ -171,4 +170,5 @@ def read_fresnel(lines: Lines, options: ImportOptions) -> RawData:
         wave_speed=SPEED_OF_LIGHT,
         time_convention="plus",
         calibrate="frequency",
+        polarization=_polarization(lines.path, lines.head[:first]),
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, checked_measurements, without_static
-from dctmc_cli.files.importing.raw import FREQUENCY_UNITS, LENGTH_UNITS, ImportOptions, RawData
+from dctmc_cli.files.importing.raw import ImportOptions, RawData
 from dctmc_cli.files.importing.reference import (
     UNLIKE,
     awaiting_fit,
@@ -18,9 +18,11 @@ from dctmc_cli.files.importing.reference import (
     referenced,
 )
 from dctmc_cli.physics import Array
+from dctmc_cli.physics.loss import LAWS, Loss
 from dctmc_cli.physics.survey import Measurements
 from dctmc_cli.solvers.data.calibration import direct_fields
 from dctmc_cli.solvers.data.screening import screened
+from dctmc_cli.units import FREQUENCY_UNITS, LENGTH_UNITS, metres_in
 
 log = logging.getLogger(__name__)
 
@@ -89,6 +91,25 @@ class Recording:
     notes: list[str]
 
 
+def _absorbing(
+    path: Path, k: Array, speed: float | None, unit: str | None, options: ImportOptions
+) -> Array:
+    """The wavenumbers with the background's loss, if a flag states it."""
+    stated = [(law, getattr(options, law.replace("-", "_"))) for law in LAWS]
+    if not (stated := [(law, amount) for law, amount in stated if amount is not None]):
+        return k
+    (law, amount), *others = stated
+    if others or np.any(k.imag):
+        raise InputError(f"{path}: the background's absorption is given twice; drop --{law}")
+    if speed is None and law != "q":
+        raise InputError(f"{path}: --{law} needs frequencies; add --wave-speed")
+    try:
+        loss = Loss(law, 1.0 if law == "q" else metres_in(unit), options.absorption_exponent or 1.0)
+    except ValueError as error:
+        raise InputError(f"{path}: {error}; give --length-unit") from None
+    return loss.applied(amount, k.real + 0j, k.real * (speed or 1) / (2 * np.pi))
+
+
 def _recording(path: Path, raw: RawData, options: ImportOptions) -> Recording:
     unit = _agreed(path, "--length-unit", options.length_unit, raw.length_unit)
     metres, speed = LENGTH_UNITS[unit] if unit else 1.0, options.wave_speed or raw.wave_speed
@@ -110,6 +131,7 @@ def _recording(path: Path, raw: RawData, options: ImportOptions) -> Recording:
             _agreed(path, "--frequency-unit", given, raw.frequency_unit) or "hz"
         ]
         k = 2 * np.pi * hertz * spectrum / speed
+    k = _absorbing(path, k, speed, None if unit else raw.kept_unit, options)
     role = next((role for role in ("scattered", "total") if role in fields), None)
     if role is None:
         raise InputError(f"{path}: has only an incident field; add the scattered or the total one")
@@ -175,6 +197,9 @@ def normalise(path: Path, raw: RawData, options: ImportOptions, empty: RawData |
     scan, mode = _recording(path, raw, options), options.calibrate or raw.calibrate
     record = {key: value for key, value in asdict(options).items() if value}
     notes = scan.notes
+    polarization = _agreed(path, "--polarization", options.polarization, raw.polarization)
+    if polarization == "te" and scan.data.survey.ndim != 2:
+        raise InputError(f"{path}: is 3D, and TE is a wave in 2D; drop --polarization")
     if empty is not None:
         other, mode = Path(options.reference or ""), "reference"
         reference = _recording(other, empty, options)
@@ -211,4 +236,5 @@ def normalise(path: Path, raw: RawData, options: ImportOptions, empty: RawData |
         str(path),
         notes=tuple(notes),
         uncalibrated=mode == "fit",
+        polarization=polarization,
     )

@@ -8,9 +8,7 @@ from typing import Any
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.physics import Array
-
-LENGTH_UNITS = {"km": 1e3, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9}
-FREQUENCY_UNITS = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
+from dctmc_cli.units import FREQUENCY_UNITS
 
 
 @dataclass(frozen=True)
@@ -36,6 +34,11 @@ class ImportOptions:
     start_time: float | None = None
     at: tuple[float, ...] = ()
     band: tuple[float, float] | None = None
+    polarization: str | None = None
+    q: float | None = None
+    db_per_cm_mhz: float | None = None
+    conductivity: float | None = None
+    absorption_exponent: float | None = None
 
     @property
     def hertz(self) -> float:
@@ -76,6 +79,7 @@ class RawData:
     plane_waves: bool = False
     kept_unit: str | None = None
     traced: bool = False
+    polarization: str | None = None
 
     @classmethod
     def of_traces(

@@ -1,6 +1,7 @@
 """Tables with one measurement a row: CSV files and workbooks."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,9 @@ from dctmc_cli.files.importing.columns import ENDS, FIELDS, Header, find_header
 from dctmc_cli.files.importing.lines import Lines
 from dctmc_cli.files.importing.numbers import Rows, line_error
 from dctmc_cli.files.importing.positions import distinct, flattened
-from dctmc_cli.files.importing.raw import FREQUENCY_UNITS, LENGTH_UNITS, ImportOptions, RawData
+from dctmc_cli.files.importing.raw import ImportOptions, RawData
 from dctmc_cli.physics import Array
+from dctmc_cli.units import FREQUENCY_UNITS, LENGTH_UNITS
 
 log = logging.getLogger(__name__)
 
@@ -69,6 +71,7 @@ def read_table(lines: Lines, options: ImportOptions) -> RawData:
         )
     names = [f for f in FIELDS if any(name.startswith(f) for name in header.known)] or ["scattered"]
     _check_columns(path, header, names)
+    header = replace(header, wanted=options.polarization)
     rows = header.rows(lines)
     values = rows.numbers(options.decimal, [name.startswith(FIELDS) for name in rows.names])
     columns = dict(zip(rows.names, values.T, strict=True))
@@ -108,4 +111,5 @@ def read_table(lines: Lines, options: ImportOptions) -> RawData:
         key == "frequency",
         length_unit=unit,
         frequency_unit=header.unit(path, ("frequency",), FREQUENCY_UNITS),
+        polarization=next(iter(header.polarizations), None),
     )

@@ -163,10 +163,10 @@ def read_variables(path: Path, options: ImportOptions) -> RawData:
     )
     if variables.prefix and not options.names:
         with reading(path) as reader:
-            kind, kept, speed = (
-                reader.attribute(k, of="data") for k in ("source_kind", "length_unit", "wave_speed")
-            )
-        return replace(raw, plane_waves=kind == "plane-wave", kept_unit=kept, wave_speed=speed)
+            keys = "source_kind", "length_unit", "wave_speed", "polarization"
+            kind, kept, speed, polarization = (reader.attribute(key, of="data") for key in keys)
+        raw = replace(raw, plane_waves=kind == "plane-wave", kept_unit=kept, wave_speed=speed)
+        return replace(raw, polarization=polarization)
     if not options.axes and shape[1] == shape[2] > 1 and not np.array_equal(sources, detectors):
         log.warning(
             "%s: with as many sources as detectors, the field's axes were taken as (frequency, "

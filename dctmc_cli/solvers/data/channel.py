@@ -6,6 +6,7 @@ import numpy as np
 
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.green import self_term
+from dctmc_cli.physics.response import Response
 from dctmc_cli.physics.survey import Survey
 from dctmc_cli.solvers.base import Problem
 from dctmc_cli.solvers.data.consistency import (
@@ -23,6 +24,7 @@ from dctmc_cli.solvers.data.noise import (
 )
 from dctmc_cli.solvers.data.phase import TravelTimes, travel_times
 from dctmc_cli.solvers.data.side import Side, compress
+from dctmc_cli.solvers.unknowns import Unknowns
 
 #: Data whose relative noise is below this are treated as exact.
 EXACT_LEVEL = 1e-11
@@ -30,6 +32,8 @@ EXACT_LEVEL = 1e-11
 EXACT_MISFIT = 1e-9
 #: The relative accuracy of exact data.
 ROUND_OFF = 1e-15
+#: JᴴJ is probed with as many gradients as hold this many voxels, within these limits.
+PROBED_VOXELS, PROBES = 40_000, (3, 8)
 
 
 class Channel:
@@ -80,6 +84,37 @@ class Channel:
         return detector, compress(self.source_rows, len(self.survey.sources), voxels, cut)
 
     @cached_property
+    def response(self) -> Response:
+        """The forward model on the whole grid."""
+        problem, wavenumbers = self.problem, self.problem.measurements.wavenumbers
+        highest = complex(wavenumbers[np.argmax(wavenumbers.real)])
+        return Response(self.grid, self.survey, self.k, highest, problem.backend, problem.medium)
+
+    def forget_response(self) -> None:
+        """Free its memory, which dense steps are about to need."""
+        vars(self).pop("response", None)
+
+    @cached_property
+    def signal(self) -> float:
+        """The share of the data's energy that the origin and the free surface leave to explain."""
+        problem = self.problem
+        if problem.origin is None and problem.medium.immersed:
+            return 1.0
+        field = self.response(problem.blank(), problem.density, 1e-4)[0]
+        left = np.linalg.norm(self.data - self.mask * field) ** 2
+        return float(np.clip(left / self.energy, 1e-6, 1))
+
+    @cached_property
+    def probes(self) -> Array:
+        """Gradients (count, unknowns) at the origin, for white noise. Their covariance is JᴴJ."""
+        problem, random = self.problem, np.random.default_rng(0)
+        matter, unknowns = (problem.blank(), problem.density), Unknowns(problem)
+        pull = self.response(*matter, 1e-2)[1]
+        count = int(np.clip(PROBED_VOXELS / self.grid.size, *PROBES))
+        noises = random.standard_normal((count, *self.mask.shape, 2)) @ np.array([1, 1j])
+        return np.array([unknowns.gradient(*matter, pull(self.mask * z)) for z in noises])
+
+    @cached_property
     def direct(self) -> Array:
         """G₀ (detectors, sources), zero where not measured or infinite."""
         return self.mask * np.nan_to_num(self.survey.direct(self.k))
@@ -107,7 +142,7 @@ class Channel:
             sigma = self.filled.noise if self.filled else None
         if sigma is None and self.monostatic:
             sigma = reciprocity_noise(self.data, self.mask)
-        if sigma is not None:
+        if sigma is not None or not self.problem.medium.immersed:
             return sigma
         axis, cut = int(np.argmax(self.data.shape)), 1e-5
         basis = leading_span(sampled_rows(self.grid, self.survey, self.k)[axis], cut)
@@ -121,14 +156,16 @@ class Channel:
 
     @cached_property
     def travel_times(self) -> TravelTimes | None:
-        """None where the waves gain too little phase to skip a cycle, or have no room to."""
-        if self.kh.real * max(self.grid.shape) < 2 * np.pi:
+        """None where the waves gain too little phase to skip a cycle, have no room to, or bend."""
+        if self.kh.real * max(self.grid.shape) < 2 * np.pi or not self.problem.medium.immersed:
             return None
         return travel_times(self.data, self.mask, self.survey, self.k, self.grid)
 
     @cached_property
     def instrument_error(self) -> float:
         """The relative size of what no target could cause, if that is not just white noise."""
+        if not self.problem.medium.immersed:
+            return 0.0
         part = unreachable_part(self.data, self.mask, *sampled_rows(self.grid, self.survey, self.k))
         if part is None:
             return 0.0
@@ -173,10 +210,14 @@ def overall_noise(channels: list[Channel]) -> float | None:
 
 
 def frequency_ladder(channels: list[Channel]) -> list[int]:
-    """How many of the lowest frequencies each rung uses; a rung is at most twice as high."""
+    """How many of the lowest frequencies each rung uses; a rung is at most twice as high.
+
+    Reflections lack the long waves of the image, so without a bath around it the steps are half.
+    """
+    reach = 2.01 if channels[0].problem.medium.immersed else 1.51
     k = np.array([channel.k.real for channel in channels])
     rungs = [1]
     while rungs[-1] < len(k):
-        rungs.append(max(rungs[-1] + 1, int(np.sum(k <= 2.01 * k[rungs[-1] - 1]))))
+        rungs.append(max(rungs[-1] + 1, int(np.sum(k <= reach * k[rungs[-1] - 1]))))
     # A rung that reaches nearly the top may as well take the rest.
     return [rung for rung in rungs[:-1] if rung == 1 or 1.3 * k[rung - 1] < k[-1]] + rungs[-1:]

@@ -75,35 +75,46 @@ def wave_density(channel: Channel, padded: tuple[int, ...], points: Array) -> Ar
 
 
 class Coverage:
-    """Σ_f JᴴJ/‖Φ_f‖² on the whole grid. `light` (N,) is its diagonal."""
+    """√I·F·√I on the whole grid, for `light` I and the filter F on all the FFT's wavevectors.
 
-    def __init__(self, grid: Grid, channels: list[Channel]) -> None:
-        self.shape = grid.shape
-        self.padded = padded_shape(grid)
-        corners = np.array([*itertools.product((-1, 1), repeat=grid.ndim), (0,) * grid.ndim])
-        probes = grid.center + PROBES * grid.spacing * corners * grid.shape / 2
-        lights = [illumination(channel, grid.points()) / channel.energy for channel in channels]
-        self.light = np.sum(lights, axis=0)
-        shares = [light.mean() / self.light.mean() for light in lights]
-        density = sum(
-            s * wave_density(c, self.padded, probes) for s, c in zip(shares, channels, strict=True)
-        )
-        self.gain = np.asarray(density)[..., : self.padded[-1] // 2 + 1].astype(np.float32)
+    Where the parts of the unknowns differ, I has an entry for each unknown, and F is a matrix
+    (…, parts, parts) at each wavevector. The band ends at twice `kh`.
+    """
+
+    def __init__(self, grid: Grid, light: Array, density: Array, kh: float) -> None:
+        self.shape, self.padded, self.light = grid.shape, padded_shape(grid), light
+        half = (slice(None),) * (grid.ndim - 1) + (slice(self.padded[-1] // 2 + 1),)
+        self.gain, self.coupled = density[half].astype(np.float32), density.ndim > grid.ndim
         waves = [fft.fftfreq(n) for n in self.padded[:-1]] + [fft.rfftfreq(self.padded[-1])]
         #: The symbol of −Δ, beside `gain`.
         self.laplacian = sum(2 - 2 * np.cos(2 * np.pi * wave) for wave in np.ix_(*waves))
-        edge = 2 - 2 * np.cos(min(2 * channels[-1].kh.real, np.pi))
-        typical = np.sum(self.gain) / np.sum(self.gain > SEEN)
+        first = self.gain[..., 0, 0] if self.coupled else self.gain
+        edge = 2 - 2 * np.cos(min(2 * kh, np.pi))
+        typical = np.sum(first) / np.sum(first > SEEN)
         #: A gain that is slight for long waves, and typical of the band at the band's edge.
-        self.shortness = (typical * (0.1 + np.minimum(self.laplacian / edge, 3) ** 4)).astype(
-            np.float32
-        )
+        self.shortness = typical * (0.1 + np.minimum(self.laplacian / edge, 3) ** 4)
+
+    def plus(self, symbol: Array) -> Array:
+        """F + symbol, for a symbol that acts on each part alike."""
+        own = symbol[..., None, None] * np.eye(self.gain.shape[-1]) if self.coupled else symbol
+        return (self.gain + own).astype(np.float32)
+
+    def inverse(self, symbol: Array) -> Array:
+        return np.linalg.inv(self.plus(symbol)) if self.coupled else 1 / self.plus(symbol)
+
+    def share(self, symbol: Array) -> float:
+        """The mean of F/(F + symbol)."""
+        if not self.coupled:
+            return float(np.mean(self.gain * self.inverse(symbol)))
+        return float(np.mean(np.sum(self.gain * self.inverse(symbol), axis=-1)))
 
     def filtered(self, images: Array, gain: Array) -> Array:
-        """Images (N,), or two end to end, through the filter `gain`, in single precision."""
+        """Images (N,), or several end to end, through the filter `gain`, in single precision."""
         size, axes = np.abs(images).max() or 1.0, tuple(range(1, len(self.shape) + 1))
         work = (images / size).astype(np.float32).reshape(-1, *self.shape)
-        work = fft.irfftn(gain * fft.rfftn(work, self.padded, axes), self.padded, axes)
+        work = fft.rfftn(work, self.padded, axes)
+        work = np.einsum("...pq,q...->p...", gain, work) if self.coupled else gain * work
+        work = fft.irfftn(work, self.padded, axes)
         return size * work[(slice(None), *map(slice, self.shape))].ravel().astype(float)
 
     def unseen_share(self, chi: Array) -> float:
@@ -111,3 +122,17 @@ class Coverage:
         power = np.abs(fft.rfftn(chi.real.reshape(self.shape), self.padded)) ** 2
         unseen = ndimage.maximum_filter(self.gain < SEEN, 3, mode="nearest")
         return float(np.sqrt(power[unseen].sum() / (power.sum() or 1)))
+
+
+def born_coverage(channels: list[Channel], weights: list[float]) -> Coverage:
+    """Σ_f weight·JᴴJ for χ in the uniform background."""
+    grid = channels[0].grid
+    corners = np.array([*itertools.product((-1, 1), repeat=grid.ndim), (0,) * grid.ndim])
+    probes = grid.center + PROBES * grid.spacing * corners * grid.shape / 2
+    lights = [w * illumination(c, grid.points()) for w, c in zip(weights, channels, strict=True)]
+    light = np.sum(lights, axis=0)
+    density = sum(
+        own.mean() / light.mean() * wave_density(channel, padded_shape(grid), probes)
+        for own, channel in zip(lights, channels, strict=True)
+    )
+    return Coverage(grid, light, np.asarray(density), channels[-1].kh.real)

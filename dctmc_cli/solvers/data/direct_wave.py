@@ -65,8 +65,10 @@ def direct_likeness(field: Array, survey: Survey, k: complex) -> Likeness:
     return Likeness(match(phasors, 1), match(phasors.conj(), 1), match(phasors, speed), speed)
 
 
-def rough_calibration(data: Measurements, clear: Array, any_speed: bool) -> Calibration:
-    """Gains, and perhaps the wave speed, from the `clear` pairs, as if there were no target."""
+def rough_calibration(
+    data: Measurements, clear: Array, any_speed: bool, effect: Array | float = 1.0
+) -> Calibration:
+    """Gains, and perhaps the wave speed, from the `clear` pairs, if 1 + Φ/G₀ is that `effect`."""
     total = np.where(clear, data.scattered + direct_fields(data.survey, data.wavenumbers), np.nan)
     at = Calibration.nominal(data)
     if any_speed:
@@ -75,6 +77,6 @@ def rough_calibration(data: Measurements, clear: Array, any_speed: bool) -> Cali
         )
         like = direct_likeness(total[lowest], data.survey, complex(at.wavenumbers[lowest]))
         at = replace(at, wavenumbers=at.wavenumbers / like.speed)
-    model = np.nan_to_num(direct_fields(at.survey, at.wavenumbers) + 0 * total)
+    model = np.nan_to_num(effect * direct_fields(at.survey, at.wavenumbers) + 0 * total)
     g, h = zip(*map(rough_gains, np.nan_to_num(total), model), strict=True)
     return replace(at, detector_gains=np.array(g), source_gains=np.array(h))

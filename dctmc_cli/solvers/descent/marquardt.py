@@ -13,7 +13,7 @@ from dctmc_cli.solvers.descent.normal import NormalEquations
 from dctmc_cli.solvers.descent.objectives import Objective, Term
 from dctmc_cli.solvers.descent.pace import LEAST_FREEDOM, Fits, Pace, Position
 from dctmc_cli.solvers.descent.priors import Penalty, Prior
-from dctmc_cli.solvers.descent.subproblem import Curvature, Subproblem
+from dctmc_cli.solvers.descent.subproblem import Subproblem
 
 ATTEMPTS = 8
 
@@ -104,7 +104,7 @@ class Marquardt:
         )
         return Subproblem(self.problem, normal, goal.penalty, chi), tuple(completed)
 
-    def linearized(self, at: Position) -> Curvature:
+    def linearized(self, at: Position) -> NormalEquations:
         """The normal equations there, weighted as a step would have them."""
         return self._linearize(self._goal(at), at.chi, at.fits)[0].normal
 
@@ -159,7 +159,10 @@ class Marquardt:
             empty = np.zeros_like(chi)
             return replace(at, chi=empty, fits=trial.fits, steps=at.steps + 1, done=True)
         # It may have been the damping that kept the step short.
-        moved = pace.moved(at, chi, trial.fits, gain, attempt > 0 or damping < 0.2 * braking, noisy)
+        settled = attempt > 0 or damping < 0.2 * braking
+        size = np.linalg.norm(chi - self.problem.blank()[self.prior.voxels])
+        stride = float(np.linalg.norm(chi - at.chi) / (size or 1))
+        moved = pace.moved(at, chi, trial.fits, stride, gain, settled, noisy)
         easing = 0.1 if gain > 0.6 * predicted else 0.3 if gain > 0.25 * predicted else 2
         recount = noisy and (model.normal.exact or at.steps % 2 == 0)
         return replace(

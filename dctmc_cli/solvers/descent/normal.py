@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, cg
 
 from dctmc_cli.physics import Array
 from dctmc_cli.solvers.base import Problem
 from dctmc_cli.solvers.descent.objectives import Term
-from dctmc_cli.solvers.descent.preconditioner import Operator, Preconditioner, solve_roughly
+from dctmc_cli.solvers.descent.preconditioner import Operator, Preconditioner
 from dctmc_cli.solvers.linalg import column_energy, gram
 
 #: An inexact step is enough: the next one starts from a new linearization anyway.
@@ -35,6 +36,7 @@ class NormalEquations:
         products: int = 300,
     ) -> None:
         self.constraint = constraint = problem.constraint
+        self.voxels = voxels
         pulls = [w * _back_project(t.left, t.right, t.residual) for w, t in terms]
         self.gradient = constraint.pack(np.sum(pulls, axis=0))
         diagonal = sum(
@@ -101,7 +103,15 @@ class NormalEquations:
                 return precondition(right)
         else:
             precondition = self._preconditioner.inverse(extra, free)
-        return solve_roughly(self, extra, free, right, guess, precondition, self._steps, 1e-4)
+
+        def multiply(vector: Array) -> Array:
+            unknowns = np.zeros(len(free))
+            unknowns[free] = vector
+            return self(unknowns)[free] + extra @ vector
+
+        operator = LinearOperator(extra.shape, multiply, dtype=float)
+        inverse = LinearOperator(extra.shape, precondition, dtype=float)
+        return cg(operator, right, guess, rtol=1e-4, maxiter=self._steps, M=inverse)[0]
 
     def freedom(self, extra: sparse.csr_array) -> float:
         """tr((JᴴJ + extra)⁻¹JᴴJ): from the dense matrix, or else from one seeded probe."""

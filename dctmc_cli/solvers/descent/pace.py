@@ -34,7 +34,7 @@ class Position:
     `damping` is relative to the mean diagonal of JᴴJ, and `freedom` is γ. `idle` counts the
     steps in a row that gained little, and `trail` holds the last few values of the objective.
     The first-order descent keeps its `gradient`, a `memory` of steps with their effect on it,
-    and the least ε that it is to `hold`.
+    the least ε that it is to `hold`, and the `density` if there is one.
     """
 
     chi: Array
@@ -49,6 +49,7 @@ class Position:
     gradient: Array | None = None
     hold: float = 0.0
     memory: tuple[tuple[Array, Array], ...] = ()
+    density: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -84,12 +85,19 @@ class Pace:
         return np.maximum(white + rest, 1e-34), noisy
 
     def moved(
-        self, at: Position, chi: Array, fits: Fits, gain: float, settled: bool, noisy: bool
+        self,
+        at: Position,
+        chi: Array,
+        fits: Fits,
+        stride: float,
+        gain: float,
+        settled: bool,
+        noisy: bool,
     ) -> Position:
-        """The position after a step. A short one means convergence only if it was `settled`."""
+        """After a step of relative length `stride`. A short one ends it only if `settled`."""
         settled = settled and (at.corner <= SHARP_CORNER or not noisy)
         idle = at.idle + 1 if settled and gain < self.gain else 0
-        still = settled and np.linalg.norm(chi - at.chi) <= self.change * np.linalg.norm(chi)
+        still = settled and stride <= self.change
         trail = (*at.trail[-PATIENCE:], sum(fit.value for fit in fits))
         stalled = len(trail) > PATIENCE and min(trail) > (1 - LEAST_PROGRESS) * trail[0]
         done = still or idle >= 2 or (stalled and not noisy and not self.patient)

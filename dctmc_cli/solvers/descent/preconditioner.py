@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 from scipy import fft, ndimage, sparse
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import splu
 
 from dctmc_cli.physics import Array
 
@@ -80,28 +80,6 @@ def uniform_part(extra: sparse.csr_array, ndim: int) -> tuple[float, float]:
     """The flat and the stiff for which flat + stiff·(−Δ) is typical of the sparse matrix L."""
     flat = float(np.median(extra.sum(axis=1)))
     return flat, max(float(np.median(extra.diagonal())) - flat, 0) / (2 * ndim)
-
-
-def solve_roughly(
-    normal: Operator,
-    extra: sparse.csr_array,
-    free: Array,
-    right: Array,
-    guess: Array | None,
-    precondition: Operator,
-    steps: int,
-    tolerance: float,
-) -> Array:
-    """Conjugate gradients on (JᴴJ + L)δ = right. All but `normal` are on the `free` unknowns."""
-
-    def multiply(vector: Array) -> Array:
-        unknowns = np.zeros(len(free))
-        unknowns[free] = vector
-        return normal(unknowns)[free] + extra @ vector
-
-    operator = LinearOperator(extra.shape, multiply, dtype=float)
-    inverse = LinearOperator(extra.shape, precondition, dtype=float)
-    return cg(operator, right, guess, rtol=tolerance, maxiter=steps, M=inverse)[0]
 
 
 def _sparse_inverse(matrix: sparse.csr_array, factored: bool) -> Operator:

@@ -83,7 +83,8 @@ class Variation:
         self.size = float(np.sum(self._phi(self._lengths(anchor))) + 6 * np.abs(anchor).max())
 
     def _lengths(self, chi: Array) -> Array:
-        return np.sqrt(np.bincount(self.groups, np.abs(self.jumps @ chi) ** 2))
+        squares = np.abs(self.jumps @ chi) ** 2
+        return np.sqrt(np.bincount(self.groups, squares if chi.ndim == 1 else squares.sum(axis=1)))
 
     def _phi(self, lengths: Array) -> Array:
         t = np.hypot(lengths, self.corner) - self.corner
@@ -118,11 +119,32 @@ class Variation:
         return (edges + sparse.diags_array(held)).tocsr(), held * nearest
 
 
-class Prior:
-    """A kind of penalty on the `voxels`. χ is zero off them; beyond the grid nothing is assumed."""
+class Shifted:
+    """A penalty on χ − `origin` (n,)."""
 
-    def __init__(self, kind: PriorKind | Refinement, grid: Grid, voxels: Array) -> None:
+    def __init__(self, penalty: Penalty, origin: Array) -> None:
+        self.penalty, self.origin = penalty, origin
+        self.size, self.noise_pull = penalty.size, penalty.noise_pull
+
+    def value(self, chi: Array) -> float:
+        return self.penalty.value(chi - self.origin)
+
+    def bound(self, chi: Array) -> tuple[sparse.csr_array, Array]:
+        matrix, offset = self.penalty.bound(chi - self.origin)
+        return matrix, offset + matrix @ self.origin
+
+
+class Prior:
+    """A kind of penalty on the `voxels`, for the difference from an `origin` (N,) if there is one.
+
+    That is zero off them; beyond the grid nothing is assumed.
+    """
+
+    def __init__(
+        self, kind: PriorKind | Refinement, grid: Grid, voxels: Array, origin: Array | None = None
+    ) -> None:
         self.kind = kind
+        self.origin = None if origin is None else origin[voxels]
         self.grid = grid
         self.voxels = voxels
 
@@ -194,7 +216,16 @@ class Prior:
         return sign * np.percentile(size[size > BODY * size.max()], PLATEAU)
 
     def at(self, chi: Array, corner: float) -> Penalty | None:
-        """The penalty for a step from χ (n,); `corner` is relative to the largest |χ|."""
+        """The penalty for a step from χ (n,); `corner` is relative to the largest |χ|.
+
+        Several images (n, parts) share their edges.
+        """
+        if self.origin is None:
+            return self._at(chi, corner)
+        penalty = self._at(chi - self.origin, corner)
+        return penalty and Shifted(penalty, self.origin)
+
+    def _at(self, chi: Array, corner: float) -> Penalty | None:
         peak = float(np.abs(chi).max())
         if self.kind == "none" or peak == 0:
             return None

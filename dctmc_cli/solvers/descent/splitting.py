@@ -15,9 +15,9 @@ import numpy as np
 from scipy import sparse
 
 from dctmc_cli.physics import Array
-from dctmc_cli.solvers.constraints import Constraint
 from dctmc_cli.solvers.descent.preconditioner import Operator
 from dctmc_cli.solvers.descent.priors import Penalty, Quadratic, Variation
+from dctmc_cli.solvers.unknowns import Unknowns
 
 ROUNDS = 80
 #: The rounds end once one moves χ by less than this share of the step so far.
@@ -29,10 +29,10 @@ TIE = 0.3
 
 
 class Filter(Protocol):
-    """H, with `gradient` = g and the `diagonal` of H, for the real unknowns."""
+    """H for the real unknowns, with `gradient` = g and a `typical` entry of its diagonal."""
 
     gradient: Array
-    diagonal: Array
+    typical: float
 
     def __call__(self, unknowns: Array) -> Array: ...
 
@@ -79,24 +79,24 @@ def _jumps(penalty: Variation, strength: float, start: Array, parts: int) -> _Co
 
 
 def split_step(
-    normal: Filter, constraint: Constraint, chi: Array, penalty: Penalty | None, strength: float
+    normal: Filter, layout: Unknowns, start: Array, penalty: Penalty | None, strength: float
 ) -> Array:
-    """χ + δ (N,)."""
-    start, (lower, upper) = constraint.pack(chi), constraint.limits(len(chi))
+    """x + δ, for the unknowns x at the `start`."""
+    lower, upper = layout.limits()
     copies, ridge, flat, stiff = [], 0.0, 0.0, 0.0
     if isinstance(penalty, Quadratic):
         ridge = strength
     elif isinstance(penalty, Variation):
-        copies.append(_jumps(penalty, strength, start, len(start) // len(chi)))
+        copies.append(_jumps(penalty, strength, start, layout.parts))
         stiff = copies[0].tie
-    if np.isfinite(lower).any() or np.isfinite(upper).any():
-        flat, identity = TIE * normal.diagonal.mean(), sparse.eye_array(len(start), format="csr")
+    if layout.bounded:
+        flat, identity = TIE * normal.typical, sparse.eye_array(len(start), format="csr")
         copies.append(_Copy(identity, flat, lambda x: np.clip(x, lower, upper), 0 * start))
     precondition = normal.inverse(flat + ridge, stiff)
     unknowns, downhill = start.copy(), normal.gradient - ridge * start
     for _ in range(ROUNDS):
         residual = downhill + sum(copy.pull(unknowns) for copy in copies)
-        direction = precondition(residual)
+        direction = layout.free * precondition(layout.free * residual)
         effect = normal(direction) + ridge * direction
         ties = sum(copy.tie * np.linalg.norm(copy.matrix @ direction) ** 2 for copy in copies)
         length = (residual @ direction) / (direction @ effect + ties or 1)
@@ -104,4 +104,4 @@ def split_step(
         downhill -= length * effect
         if abs(length) * np.linalg.norm(direction) <= SETTLED * np.linalg.norm(unknowns - start):
             break
-    return constraint.unpack(np.clip(unknowns, lower, upper))
+    return np.clip(unknowns, lower, upper)

@@ -6,7 +6,6 @@ from typing import Literal
 import numpy as np
 
 from dctmc_cli.physics import Array
-from dctmc_cli.physics.response import Model, model_for
 from dctmc_cli.solvers.base import PRECISE_LEVEL, Image, PriorKind, Problem
 from dctmc_cli.solvers.data.channel import (
     EXACT_MISFIT,
@@ -23,10 +22,13 @@ from dctmc_cli.solvers.descent.pace import USUAL_FREEDOM, Pace, Position
 from dctmc_cli.solvers.descent.priors import FIRST_CORNER, Prior, Refinement
 from dctmc_cli.solvers.descent.quasi_newton import QuasiNewton
 
-Kind = Literal["gradient", "completion", "weighted", "plain"]
+#: "products" is Gauss-Newton with no matrix, for a medium that is not plain.
+Kind = Literal["gradient", "products", "completion", "weighted", "plain"]
 
 PACES = {
     "gradient": Pace(pull=0.3, cap=0.01, steps=40, change=1e-3, gain=0.03),
+    # No Newton steps follow these, so they go on for longer.
+    "medium": Pace(pull=0.3, cap=0.01, steps=80, change=1e-3, gain=0.01),
     "completion": Pace(pull=0.3, cap=0.03, steps=30, change=1e-3, gain=0.03),
     "precise completion": Pace(pull=0.15, cap=0.01, steps=30, change=1e-3, gain=0.03),
     # Slower, but it steers past the spiky false minima of strong targets.
@@ -38,6 +40,10 @@ PACES = {
 }
 #: The low frequencies only have to bring the image within reach of the next ones.
 RUNG_STEPS = 4
+#: Reflections build the long waves of the image slowly, so their rungs take this many.
+REFLECTION_STEPS = 8
+#: The products with JᴴJ in a step of Gauss-Newton with no matrix.
+PRODUCTS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +66,10 @@ class Stage:
     prior: PriorKind | Refinement = "total-variation"
     pace: str | None = None
 
+    @property
+    def first_order(self) -> bool:
+        return self.kind in ("gradient", "products")
+
 
 class Stages:
     """Runs stages, climbing from the low frequencies to all of them."""
@@ -71,7 +81,6 @@ class Stages:
         self._modes: dict[tuple[int, float], Modes] = {}
         self._voxels = np.empty(0, int)
         self._descent: tuple[Stage, Marquardt | QuasiNewton] | None = None
-        self._models: list[Model] = []
 
     def error(self, channel: Channel, assumed: float) -> float:
         """The RMS error of one entry of the filled data."""
@@ -131,30 +140,28 @@ class Stages:
         return Incompatibility(modes, next(usable, pairs[-1]))
 
     def _pace(self, stage: Stage) -> Pace:
-        pace = PACES[stage.pace or stage.kind]
+        medium = self.problem.medium
+        pace = PACES[stage.pace or (stage.kind if medium.plain else "medium")]
         if stage.steps is not None:
             pace = replace(pace, steps=stage.steps, patient=True)
         if stage.frequencies < len(self.channels):
-            return replace(pace, steps=min(pace.steps, RUNG_STEPS), change=0.05, gain=0.1)
+            steps, change = (RUNG_STEPS, 0.05) if medium.immersed else (REFLECTION_STEPS, 0.01)
+            return replace(pace, steps=min(pace.steps, steps), change=change, gain=0.1)
         return replace(pace, change=1e-8) if stage.kind == "plain" and self.exact() else pace
 
     def _build(self, stage: Stage) -> Marquardt | QuasiNewton:
         problem, pace = self.problem, self._pace(stage)
         if problem.constraint.lower < stage.lower < problem.constraint.upper:
             problem = replace(problem, constraint=replace(problem.constraint, lower=stage.lower))
-        prior = Prior(problem.prior or stage.prior, problem.grid, stage.voxels)
-        if stage.kind != "gradient":
-            self._models = []
-            objectives = [self._objective(stage, index) for index in range(stage.frequencies)]
-            return Marquardt(problem, objectives, prior, pace)
-        self._modes, channels = {}, self.channels[: stage.frequencies]
-        for channel in channels[len(self._models) :]:
-            self._models.append(
-                model_for(
-                    problem.grid, channel.survey, channel.k, self.channels[-1].k, problem.backend
-                )
-            )
-        return QuasiNewton(problem, channels, self._models[: len(channels)], prior, pace)
+        shape = problem.prior or stage.prior, problem.grid, stage.voxels
+        if stage.first_order:
+            self._modes, channels = {}, self.channels[: stage.frequencies]
+            products = PRODUCTS * (stage.kind == "products")
+            return QuasiNewton(problem, channels, Prior(*shape), pace, products)
+        for channel in self.channels:
+            channel.forget_response()
+        objectives = [self._objective(stage, index) for index in range(stage.frequencies)]
+        return Marquardt(problem, objectives, Prior(*shape, problem.origin), pace)
 
     def descent(self, stage: Stage) -> Marquardt | QuasiNewton:
         if self._descent is None or self._descent[0] is not stage:
@@ -163,23 +170,37 @@ class Stages:
             self._descent = (stage, self._build(stage))
         return self._descent[1]
 
+    def first_rung(self, chi: Array) -> int:
+        """The frequencies to begin with at χ (N,): all of them, if it is an estimate already."""
+        return len(self.channels) if self.problem.has_moved(chi) else self.ladder[0]
+
     def begin(
-        self, stage: Stage, chi: Array, corner: float = FIRST_CORNER, freedom: float = USUAL_FREEDOM
+        self,
+        stage: Stage,
+        chi: Array,
+        corner: float = FIRST_CORNER,
+        freedom: float = USUAL_FREEDOM,
+        density: Array | None = None,
     ) -> Position:
-        """Start from the image χ (N,): cautiously if it is empty, boldly if it is an estimate."""
-        damping = 1e-2 if not chi.any() else 1e-4 if stage.kind == "completion" else 1e-6
-        descent = self.descent(stage)
-        start = descent.problem.constraint.project(chi[stage.voxels])
-        return descent.begin(start, damping, corner, freedom)
+        """Start from the image χ (N,): cautiously if it is blank, boldly if it is an estimate."""
+        problem, descent = self.problem, self.descent(stage)
+        start = problem.holding(descent.problem.constraint.project(chi[stage.voxels]), stage.voxels)
+        if isinstance(descent, QuasiNewton):
+            return descent.begin(
+                start, freedom, problem.start_density() if density is None else density
+            )
+        bold = 1e-4 if stage.kind == "completion" else 1e-6
+        return descent.begin(start, bold if problem.has_moved(chi) else 1e-2, corner, freedom)
 
     def advance(self, stage: Stage, position: Position) -> tuple[Stage, Position]:
         """One step, after bringing in the next frequencies if this rung is done."""
         if position.done:
             count = next(rung for rung in self.ladder if rung > stage.frequencies)
-            stage = replace(stage, frequencies=count)
-            position = self.descent(stage).begin(
-                position.chi, max(position.damping, 1e-5), FIRST_CORNER, position.freedom
-            )
+            stage, at = replace(stage, frequencies=count), position
+            if isinstance(descent := self.descent(stage), QuasiNewton):
+                position = descent.begin(at.chi, at.freedom, at.density)
+            else:
+                position = descent.begin(at.chi, max(at.damping, 1e-5), FIRST_CORNER, at.freedom)
         return stage, self.descent(stage).step(position)
 
     def finished(self, stage: Stage, position: Position) -> bool:
@@ -194,4 +215,4 @@ class Stages:
         """The position as an image; its misfit is over the frequencies in use."""
         misfit = overall_misfit(self.channels, [fit.residual for fit in position.fits])
         chi = self.problem.on_grid(stage.voxels, position.chi)
-        return Image(chi, misfit, stage.voxels, stage.kind == "gradient")
+        return Image(chi, misfit, stage.voxels, stage.first_order, position.density)

@@ -1,34 +1,12 @@
 """One step: a quadratic model of the misfit, with the prior, the damping and the bounds."""
 
-from typing import Protocol
-
 import numpy as np
 from scipy import sparse
 
 from dctmc_cli.physics import Array
 from dctmc_cli.solvers.base import Problem
+from dctmc_cli.solvers.descent.normal import NormalEquations
 from dctmc_cli.solvers.descent.priors import Penalty
-
-
-class Curvature(Protocol):
-    """JᴴJ, or what stands in for it, and `gradient` = Jᴴr, for the real unknowns.
-
-    `exact` says that `solve` is a factorization, so that more rounds of it are worth their cost.
-    """
-
-    gradient: Array
-    diagonal: Array
-    exact: bool
-
-    def __call__(self, unknowns: Array) -> Array: ...
-
-    def solve(
-        self, extra: sparse.csr_array, free: Array, right: Array, guess: Array | None
-    ) -> Array:
-        """(JᴴJ + extra)δ = right on the `free` unknowns."""
-
-    def freedom(self, extra: sparse.csr_array) -> float:
-        """tr((JᴴJ + extra)⁻¹JᴴJ)."""
 
 
 class Subproblem:
@@ -37,7 +15,7 @@ class Subproblem:
     def __init__(
         self,
         problem: Problem,
-        normal: Curvature,
+        normal: NormalEquations,
         penalty: Penalty | None,
         chi: Array,
         weight: float = 1.0,
@@ -45,7 +23,10 @@ class Subproblem:
         self.constraint = problem.constraint
         self.normal = normal
         self.start = self.constraint.pack(chi)
-        self.lower, self.upper = self.constraint.limits(len(chi))
+        self.lower, self.upper = np.array(self.constraint.limits(len(chi)), float)
+        fixed = np.zeros(len(chi), bool) if problem.fixed is None else problem.fixed[normal.voxels]
+        self.fixed = np.resize(fixed, len(self.start))
+        self.lower[self.fixed] = self.upper[self.fixed] = self.start[self.fixed]
         self.scale = float(normal.diagonal.mean())
         self._penalty = penalty
         self._strength = 2 * weight * problem.prior_weight / penalty.size if penalty else 0.0
@@ -84,7 +65,7 @@ class Subproblem:
             smoothing, pull = self._prior(np.clip(start + change, lower, upper))
             extra = smoothing + damping * self.scale * self._identity
             right = normal.gradient + pull
-            free = ~(low | high)
+            free = ~(low | high | self.fixed)
             held = np.where(low, lower - start, np.where(high, upper - start, 0))
             pushed = right - normal(held) - extra @ held if held.any() else right
             guess, change = change[free], held
@@ -94,7 +75,7 @@ class Subproblem:
                 downhill = right - normal(change) - extra @ change
                 low = np.where(free, start + change < lower, low & (downhill < 0))
                 high = np.where(free, start + change > upper, high & (downhill > 0))
-                if index + 1 >= rounds and np.array_equal(free, ~(low | high)):
+                if index + 1 >= rounds and np.array_equal(free, ~(low | high | self.fixed)):
                     break
         reached = np.clip(start + change, lower, upper)
         change, chi = reached - start, self.constraint.unpack(reached)

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.physics.survey import Measurements
 from dctmc_cli.solvers.base import Problem
-from dctmc_cli.solvers.data.channel import Channel
+from dctmc_cli.solvers.data.channel import Channel, overall_noise
 from dctmc_cli.solvers.diagnosis.mistakes import Suspect, suspects
 from dctmc_cli.solvers.diagnosis.trial import Fitted, Freedom, Scan, Trial
-from dctmc_cli.solvers.linear.rays import rough_image
+from dctmc_cli.solvers.rough import rough_image
 
 log = logging.getLogger(__name__)
 
@@ -31,12 +32,19 @@ WIDE_STEPS = 5
 #: A run has stalled if so many steps leave that share of its misfit, and that is still this large.
 PATIENCE, STALLED, LARGE = 3, 0.75, 0.03
 
-CUT_SHORT = "The run was cut short"
-NO_CAUSE = (
-    "None of the usual mistakes accounts for that, so the run may be in a false minimum: add a "
-    "lower frequency, or a rough image with --start. If the model really is this far off, state "
-    "solver.model_error"
-)
+#: Physics that the model lacks is tested by so many steps, on a grid of at most so many voxels.
+PHYSICS_STEPS, PHYSICS_VOXELS = 12, 30_000
+
+
+def no_cause(problem: Problem) -> str:
+    start = "a better initial" if problem.origin is not None else "a rough image with --start"
+    tested = (
+        "None of the usual mistakes accounts for that, so the" if problem.medium.plain else "The"
+    )
+    return (
+        f"{tested} run may be in a false minimum: add a lower frequency, or {start}. If the model "
+        "really is this far off, state solver.model_error"
+    )
 
 
 def first_stall(misfits: list[float], noise: float | None) -> bool:
@@ -88,11 +96,53 @@ def _hear(problem: Problem, suspect: Suspect, goal: float) -> tuple[float, str |
     return fits[best].misfit, suspect.name(best, fits[best])
 
 
-def find_cause(channels: list[Channel], reached: float, worth: float = 0.0) -> Cause | None:
-    """For data that a solver has fitted to a misfit of `reached`. Only one frequency is used.
+def missing_physics(channels: list[Channel], reached: float) -> Cause | None:
+    """Whether density, or TE, fits all the frequencies far better than the misfit `reached`."""
+    problem, medium = channels[0].problem, channels[0].problem.medium
+    if (
+        problem.grid.ndim != 2
+        or problem.grid.size > PHYSICS_VOXELS
+        or medium.te
+        or problem.free_density
+    ):
+        return None
+    problem, noise = replace(problem, initial=None), overall_noise(channels) or 0.0
+    dense = replace(problem, medium=replace(medium, dense=True), free_density=True)
+    others = {
+        "The target's density seems to differ from the background's: set solver.unknowns: [chi, density]": dense
+    }
+    if medium.scalar:
+        others["The wave looks like TE: import the data with --polarization te"] = replace(
+            problem, medium=replace(medium, te=True)
+        )
+    if reached < noise / LIKELY / BETTER:
+        return None
+    try:
+        fits = {name: rough_image(other, PHYSICS_STEPS).misfit for name, other in others.items()}
+    except (ForwardSolveError, np.linalg.LinAlgError):
+        return None
+    # TE is one kind of density, with fewer unknowns, so it wins a tie.
+    named = min(fits, key=lambda name: fits[name] / (BETTER if others[name] is dense else 1))
+    if fits[named] ** 2 - noise**2 > LIKELY**2 * (reached**2 - noise**2):
+        return None
+    return Cause(f"{named}. A quick fit then misses the data by {fits[named]:.1%}", False)
 
-    Nothing is tested if the data as they are can be fitted to within `worth`.
+
+def find_cause(channels: list[Channel], reached: float, worth: float = 0.0) -> Cause | None:
+    """For data that a solver has fitted to a misfit of `reached`.
+
+    In mid-run, nothing is tested if the data as they are can be fitted to within `worth`.
     """
+    problem, cause = channels[0].problem, None
+    if problem.medium.scalar and problem.origin is None:
+        cause = _mistake(channels, reached, worth)
+    if worth or problem.model_error == 0 or (cause and cause.certain):
+        return cause
+    return missing_physics(channels, reached) or cause
+
+
+def _mistake(channels: list[Channel], reached: float, worth: float) -> Cause | None:
+    """Only the lowest frequency is used."""
     channel, problem = channels[0], channels[0].problem
     field = np.where(channel.mask, channel.data, np.nan)
     scan = Scan(field, channel.survey, channel.k, problem.grid)

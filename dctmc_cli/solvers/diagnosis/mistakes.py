@@ -196,7 +196,9 @@ def suspects(scan: Scan, transparent: bool, thorough: bool) -> Iterator[Suspect]
     yield _speed(scan)
     yield Suspect([scan], _loss, frozenset({"attenuation"}))
     if transparent:
-        sentence = "The target seems to absorb: set solver.constraint: passive"
+        sentence = (
+            "The target seems to absorb: set solver.constraint: passive, or solver.absorption"
+        )
         yield Suspect(
             [scan],
             lambda _, fit: sentence if fit.image.imag.sum() > 0 else None,

@@ -33,7 +33,7 @@ def plan(stages: Stages, initial: Array | None) -> Steps[tuple[Candidate, Verdic
             if believed(stages, route, ends) or hopeless(route, ends):
                 break
     except OutOfRoom as stop:
-        return best_of([*ends, stop.candidate]), Verdict(False, stop.reason)
+        return best_of([*ends, stop.candidate]), Verdict(False, stop.reason, limited=True)
     if not ends:
         raise InputError(NO_ROOM)
     best = best_of(ends)

@@ -112,6 +112,8 @@ def _pays(stages: Stages, refined: Candidate, base: Candidate, share: float, smo
 def refine(stages: Stages, base: Candidate) -> Steps[Candidate]:
     limit = min(REFINABLE_VOXELS, stages.problem.max_voxels)
     settled = stages.problem.prior or base.image.first_order or base.misfit < FAINTEST_NOISE
+    # These priors are for a body in the background, not for a change to a model.
+    settled = settled or stages.problem.origin is not None
     # γ is counted against the noise. At a floor far above that, it is no evidence for anything.
     noisy = base.fitted or base.misfit < NEAR_NOISE * (overall_noise(stages.channels) or 0)
     if settled or not noisy or len(base.image.voxels) > limit or not base.image.chi.any():

@@ -35,18 +35,23 @@ class Route:
 
 
 def routes_for(stages: Stages, descent_is_first: Callable[[], bool]) -> list[Route]:
-    problem, routes = stages.problem, _completing(stages)
+    problem, plain = stages.problem, stages.problem.medium.plain
+    routes = _completing(stages) if plain else [Route()]
     # First-order steps resolve half a wavelength, which is of no use on a grid under one.
     phase = stages.channels[-1].kh.real * max(problem.grid.shape)
-    if phase < 2 * np.pi or not problem.descent_fits:
+    if plain and (phase < 2 * np.pi or not problem.descent_fits):
         return routes
-    foreign = stages.precise(0) and problem.model_error != 0
+    foreign = plain and stages.precise(0) and problem.model_error != 0
     descent = replace(routes[1 if foreign else 0], descend=True)
-    timed = problem.initial is None and stages.channels[0].travel_times is not None
+    # The user's own model stands in for the starts that we could guess.
+    guessing = problem.origin is None and problem.medium.immersed
+    timed = guessing and problem.initial is None and stages.channels[0].travel_times is not None
     descents = [replace(descent, start="rays"), descent] if timed else [descent]
-    if phase > BODY_PHASE:
+    if guessing and phase > BODY_PHASE:
         descents[-1] = replace(descent, doubted=len(stages.ladder) == 1)
         descents.append(replace(descent, start="body"))
+    if not plain:
+        return descents
     if descent_is_first():
         return [*descents, *routes]
     return [routes[0], *descents, *routes[1:]]

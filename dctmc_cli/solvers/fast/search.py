@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dctmc_cli.physics import Array
-from dctmc_cli.solvers.data.coverage import Coverage
+from dctmc_cli.solvers.data.coverage import born_coverage
 from dctmc_cli.solvers.descent.priors import FIRST_CORNER, SHARP_CORNER
 from dctmc_cli.solvers.descent.quasi_newton import QuasiNewton
 from dctmc_cli.solvers.descent.stages import Kind, Stage, Stages
@@ -63,7 +63,7 @@ class OutOfRoom(Exception):
 
 
 class Search:
-    """The first route starts from `initial` (N,), and the others from the empty image."""
+    """The first route starts from `initial` (N,), and the others from the blank image."""
 
     def __init__(self, stages: Stages, initial: Array | None) -> None:
         self.stages = stages
@@ -80,20 +80,22 @@ class Search:
 
     def _start(self) -> Array:
         start, self._initial = self._initial, None
-        return self.problem.constraint.project(np.zeros(self.grid.size) if start is None else start)
+        return self.problem.constraint.project(self.problem.blank() if start is None else start)
 
     def _task(
         self, name: str, kind: Kind | None, route: Route, voxels: Array, chi: Array, opening: str
     ) -> Task:
         """A descent of that `kind`, or else Newton's, on as many of the voxels as fit in memory."""
         stages, precise = self.stages, self.stages.precise(route.assumed)
+        # Off the support χ is zero, so the origin's own voxels always belong to it.
+        voxels = np.union1d(voxels, np.flatnonzero(self.problem.blank()))
         if len(voxels) > self.problem.max_voxels:
             score = self._indicator(route)
             # What the image holds already comes first, then what the data rank highest.
             rank = 100 * np.isin(voxels, occupied(chi, TRACE))
             rank = rank + (np.abs(chi) if score is None else score)[voxels]
             voxels = np.sort(voxels[np.argsort(-rank)[: self.problem.max_voxels]])
-        frequencies = len(stages.channels) if chi.any() else stages.ladder[0]
+        frequencies = stages.first_rung(chi)
         kind = kind or ("weighted" if precise else "plain")
         stage = Stage(kind, voxels, frequencies, route.assumed, route.share)
         if kind == "completion":
@@ -113,8 +115,7 @@ class Search:
     def descend(self, route: Route) -> Steps[Candidate]:
         stages, chi = self.stages, self._start()
         times, opening = stages.channels[0].travel_times, "descent"
-        frequencies = len(stages.channels) if chi.any() else stages.ladder[0]
-        stage = Stage("gradient", np.arange(self.grid.size), frequencies)
+        stage = Stage("gradient", np.arange(self.grid.size), stages.first_rung(chi))
         if route.start == "rays" and times is not None:
             chi, opening = ray_image(times), "rays"
         if route.start == "body":
@@ -131,6 +132,8 @@ class Search:
         Where descents have failed, dense steps on a large support take long, and fail as well.
         """
         fits = self.grid.size <= self.problem.max_voxels
+        if not route.descend and np.count_nonzero(self.problem.blank()) > self.problem.max_voxels:
+            return False
         if route.descend or not (fits or self._indicator(route) is not None):
             return route.descend
         if not self._descended or self.stages.precise(route.assumed):
@@ -185,12 +188,17 @@ class Search:
         stages = self.stages
         if not route.descend:
             return lost(rough) and len(voxels) > GAMBLE_VOXELS
-        if len(voxels) > min(NEWTON_VOXELS, self.problem.max_voxels):
+        voxels = np.union1d(voxels, np.flatnonzero(self.problem.blank()))
+        if (
+            len(voxels) > min(NEWTON_VOXELS, self.problem.max_voxels)
+            or not self.problem.medium.plain
+        ):
             return True
         # So far from the data it is a false minimum or the model's floor: Newton leaves neither.
         if rough.image.misfit > CLOSE:
             return True
-        sharp = Coverage(self.grid, stages.channels).unseen_share(rough.image.chi) > RESOLVED
+        coverage = born_coverage(stages.channels, [1 / c.energy for c in stages.channels])
+        sharp = coverage.unseen_share(rough.image.chi - self.problem.blank()) > RESOLVED
         return (
             not sharp and not stages.precise(route.assumed) and verdict_on(stages, rough).explained
         )
@@ -207,6 +215,7 @@ class Search:
         if precise and not end.fitted:
             margin = route.margin + 0.5 * len(ends)
             voxels = np.union1d(voxels, choose_support(self.grid, self._indicator(route), margin))
+        voxels = np.union1d(voxels, np.flatnonzero(self.problem.blank()))
         return None if np.array_equal(voxels, end.image.voxels) else voxels
 
     def finish(self, route: Route, rough: Candidate) -> Steps[Candidate]:

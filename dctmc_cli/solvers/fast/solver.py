@@ -45,7 +45,9 @@ class FastSolver:
 
     def start(self) -> FastState:
         problem = self.problem
-        image = Image(np.zeros_like(problem.start_image()), 1.0, np.arange(problem.grid.size))
+        image = Image(
+            problem.constraint.project(problem.blank()), 1.0, np.arange(problem.grid.size)
+        )
         return FastState(image=image, stage="start", initial=problem.initial)
 
     def step(self, state: FastState) -> FastState:
@@ -90,14 +92,22 @@ class FastSolver:
         stages = self.stages
         kind = "gradient" if stage.kind == "gradient" else "plain"
         stage = replace(stage, kind=kind, frequencies=len(stages.channels))  # type: ignore[arg-type]
-        last = candidate_at(stages, stage, stages.begin(stage, state.image.chi))
+        last = candidate_at(
+            stages, stage, stages.begin(stage, state.image.chi, density=state.image.density)
+        )
         best = best_of([*state.ends, last])
         squeezed = not stages.precise(stage.assumed) and cramped(self.problem.grid, best.image)
         if best.fitted and not squeezed:
             return _concluded(best, verdict_on(stages, best))
         reason = "solver.iterations ran out; raise it"
-        return _concluded(best, Verdict(False, reason))
+        return _concluded(best, Verdict(False, reason, limited=True))
 
 
 def _concluded(best: Candidate, verdict: Verdict) -> FastState:
-    return FastState(image=best.image, stage="verify", status=verdict.status, reason=verdict.reason)
+    return FastState(
+        image=best.image,
+        stage="verify",
+        status=verdict.status,
+        reason=verdict.reason,
+        accounted=verdict.limited,
+    )

@@ -30,9 +30,10 @@ def verdict_on(stages: Stages, candidate: Candidate) -> Verdict:
 
 
 def _weak(stages: Stages, candidate: Candidate) -> bool:
-    """Whether the image delays no wave by half a cycle, along any axis, whatever its signs."""
-    index = np.sqrt(1 + 4 * np.pi * candidate.image.chi.reshape(stages.problem.grid.shape) + 0j)
-    delay = stages.channels[-1].kh.real * (index - 1)
+    """Whether the image delays no wave by half a cycle more, along any axis, whatever its signs."""
+    images = np.array([candidate.image.chi, stages.problem.blank()], complex)
+    index, first = np.sqrt(1 + 4 * np.pi * images).reshape(2, *stages.problem.grid.shape)
+    delay = stages.channels[-1].kh.real * (index - first)
     return all(np.abs(delay).sum(axis=axis).max() < np.pi for axis in range(delay.ndim))
 
 
@@ -48,7 +49,7 @@ def believed(stages: Stages, route: Route, ends: Sequence[Candidate]) -> bool:
         return False
     if best.fitted:
         return True
-    size = np.linalg.norm(best.image.chi)
+    size = np.linalg.norm(best.image.chi - stages.problem.blank())
     same = sum(np.linalg.norm(end.image.chi - best.image.chi) < SAME_IMAGE * size for end in ends)
     started_right = route.start != "empty" and best is ends[-1]
     direct = route.descend and (started_right or _weak(stages, best))

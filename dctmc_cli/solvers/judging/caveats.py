@@ -8,7 +8,10 @@ from scipy import ndimage
 
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.grid import Grid
-from dctmc_cli.solvers.judging.uncertainty import Field, Spread
+from dctmc_cli.physics.medium import Surface
+from dctmc_cli.solvers.base import Problem
+from dctmc_cli.solvers.judging.random_field import Field
+from dctmc_cli.solvers.judging.uncertainty import Spread
 
 #: With fewer voxels than this to a wavelength, the voxel model errs by tens of percent.
 VOXELS_PER_WAVELENGTH = 6
@@ -22,6 +25,8 @@ FEWEST_NUMBERS = 25
 TOUCHING = 0.5
 #: A residual beyond the noise matters if it is over this share of the data, and of the noise.
 STRUCTURE, OVER_NOISE = 0.02, 1.0
+#: Only frequencies this far apart see a wavevector under different angles.
+DENSITY_BAND = 1.1
 
 
 @dataclass(frozen=True)
@@ -56,14 +61,15 @@ def coarse_grid(grid: Grid, k: float, chi: Array | None = None) -> Iterator[Cave
         )
 
 
-def edge(chi: Array) -> Iterator[Caveat]:
+def edge(chi: Array, surface: Surface | None = None) -> Iterator[Caveat]:
     """`chi` has the grid's shape."""
     height, faces = Field.like(chi).amplitude, []
     for axis, name in enumerate("xyz"[: chi.ndim]):
         for end, side in ((0, "low"), (-1, "high")):
             # A body is several voxels wide where it meets the face, and ringing is not.
             face = np.abs(ndimage.uniform_filter(np.take(chi, end, axis), 3))
-            if chi.shape[axis] > 2 and face.max() > TOUCHING * height:
+            walled = surface and (surface.axis, surface.side) == (axis, 2 * end + 1)
+            if chi.shape[axis] > 2 and not walled and face.max() > TOUCHING * height:
                 faces.append(f"{side} {name}")
     if faces:
         yield Caveat(
@@ -84,9 +90,19 @@ def structure(misfit: float, noise: float) -> Iterator[Caveat]:
         )
 
 
-def doubt(chi: Array, spread: Spread) -> Iterator[Caveat]:
-    """`chi` has the grid's shape."""
-    prior, size = Field.like(chi), np.abs(chi).ravel()
+def inseparable(problem: Problem) -> Iterator[Caveat]:
+    k = problem.measurements.wavenumbers.real
+    if problem.free_density and k.max() < DENSITY_BAND * k.min():
+        yield Caveat(
+            "inseparable",
+            "density and wave speed cannot be separated with one frequency, or a narrow band: many "
+            "pairs of images fit alike. Add another frequency, or drop density from solver.unknowns",
+        )
+
+
+def doubt(chi: Array, prior: Field, spread: Spread) -> Iterator[Caveat]:
+    """`chi` is what the data added to the origin, in the grid's shape."""
+    size = np.abs(chi).ravel()
     # With these weights, a² is the mean of χ² itself.
     voxels = np.linalg.norm(size * spread.voxels) / np.linalg.norm(size**2)
     broad = np.sqrt(np.mean(spread.broad**2) / np.mean(prior.broad_variance())) / prior.amplitude

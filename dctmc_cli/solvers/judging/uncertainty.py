@@ -11,23 +11,23 @@ wide, and around each point J is a filter.
 """
 
 import itertools
-import math
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import fft, linalg, ndimage
+from scipy import linalg, ndimage
 
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.forward import Scatterer
 from dctmc_cli.physics.interaction import Interaction
 from dctmc_cli.physics.polarizability import polarizability, polarizability_slope
-from dctmc_cli.physics.survey import Survey, voxel_blocks
-from dctmc_cli.solvers.base import Problem
-from dctmc_cli.solvers.data.channel import Channel, channels_of
+from dctmc_cli.physics.survey import Survey
+from dctmc_cli.solvers.data.channel import Channel
 from dctmc_cli.solvers.data.coverage import illumination, padded_shape, wave_density
+from dctmc_cli.solvers.data.probing import probed_spectrum
 from dctmc_cli.solvers.data.side import compress
+from dctmc_cli.solvers.judging.random_field import Field
 
 #: At most so many combinations, and so many multiply-adds in the matrix of their covariances.
 COMBINATIONS, WORK = 500, 6e9
@@ -39,6 +39,8 @@ MODES = 80
 MANY_WAVES = 700
 #: Smaller relative errors than this would be lost in the round-off of the posterior.
 LEAST_ERROR = 1e-5
+#: A measured filter counts only beyond this gain, and is tabulated for so many levels of light.
+LEAKAGE, LEVELS = 0.01, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,57 +53,6 @@ class Spread:
     voxels: Array
     broad: Array
     numbers: float
-
-
-@dataclass(frozen=True)
-class Field:
-    """The prior: its `amplitude` a, and its correlation `length` ℓ in voxels."""
-
-    shape: tuple[int, ...]
-    amplitude: float
-    length: float
-
-    @classmethod
-    def like(cls, chi: Array) -> "Field":
-        """a² = Σχ⁴/Σχ², and ℓ is the side of the cube that χ (in its grid's shape) would fill."""
-        power = np.abs(chi / np.abs(chi).max()) ** 2
-        height = np.sum(power**2) / np.sum(power)
-        length = (np.sum(power) / height) ** (1 / chi.ndim)
-        return cls(chi.shape, float(np.abs(chi).max() * np.sqrt(height)), float(max(length, 2)))
-
-    def _matrices(self, blur: bool) -> list[Array]:
-        lags = [np.abs(np.subtract.outer(np.arange(n), np.arange(n))) for n in self.shape]
-        if not blur:
-            return [np.exp(-lag / self.length) for lag in lags]
-        bells = [np.exp(-0.5 * (lag / self.blur) ** 2) for lag in lags]
-        return [bell / bell.sum(axis=1, keepdims=True) for bell in bells]
-
-    @property
-    def blur(self) -> float:
-        return self.length / 4
-
-    def _along_axes(self, images: Array, blur: bool) -> Array:
-        work = images
-        for axis, matrix in enumerate(self._matrices(blur)):
-            after = int(np.prod(self.shape[axis + 1 :]))
-            if after == 1:
-                work = work.reshape(-1, len(matrix)) @ matrix.T
-            else:
-                work = matrix @ work.reshape(-1, len(matrix), after)
-        return work.reshape(images.shape)
-
-    def correlated(self, images: Array) -> Array:
-        """C/a² times each of the images (r, N)."""
-        return self._along_axes(images, False)
-
-    def blurred(self, images: Array) -> Array:
-        return self._along_axes(images, True)
-
-    def broad_variance(self) -> Array:
-        """Of the blurred prior (N,), over a²."""
-        pairs = zip(self._matrices(True), self._matrices(False), strict=True)
-        parts = [np.sum(bell @ kernel * bell, axis=1) for bell, kernel in pairs]
-        return np.prod(np.meshgrid(*parts, indexing="ij"), axis=0).ravel()
 
 
 def wave_count(channel: Channel) -> float:
@@ -194,10 +145,7 @@ def _filtered(channels: list[Channel], errors: list[float], prior: Field) -> Spr
     """The mean over K of 1/(1/S + JᴴJ) at a lattice of points, with S the prior's spectrum."""
     grid = channels[0].grid
     padded, count = padded_shape(grid), 5 if grid.ndim == 2 else 3
-    waves, decay = np.ix_(*(2 * np.pi * fft.fftfreq(n) for n in padded)), np.exp(-1 / prior.length)
-    spectrum = np.asarray(math.prod(1 / (1 - 2 * decay * np.cos(w) + decay**2) for w in waves))
-    spectrum *= prior.amplitude**2 / spectrum.mean()
-    bell = np.exp(-sum(w**2 for w in waves) * prior.blur**2)
+    spectrum, bell = prior.spectra(padded)
     steps = itertools.product(np.linspace(-0.45, 0.45, count), repeat=grid.ndim)
     variances, shares = [], []
     for point in grid.center + grid.spacing * np.array(list(steps)) * grid.shape:
@@ -216,41 +164,40 @@ def _filtered(channels: list[Channel], errors: list[float], prior: Field) -> Spr
     return Spread(voxels, broad, float(np.mean(shares) * grid.size))
 
 
-def spread(channels: list[Channel], chi: Array, errors: list[float], prior: Field) -> Spread:
-    """Around χ (N,), for data with independent `errors`, relative to each frequency's RMS."""
-    errors = [max(error, LEAST_ERROR) for error in errors]
-    if wave_count(channels[-1]) > MANY_WAVES:
-        return _filtered(channels, errors, prior)
-    return _sketched(channels, chi, errors, prior)
-
-
-def typical_field(channel: Channel, prior: Field) -> float:
-    """The RMS of Φ for targets drawn from the prior, in the Born limit."""
-    grid, random, draws = channel.grid, np.random.default_rng(0), 16
-    mixes = [random.standard_normal((draws, 2 * n)).view(complex) for n in channel.data.shape]
-    blocks = voxel_blocks(np.arange(grid.size), max(channel.data.shape))
-    rows = np.hstack(
-        [mixes[0] @ channel.detector_rows(b) * (mixes[1] @ channel.source_rows(b)) for b in blocks]
+def _probed(channels: list[Channel], errors: list[float], prior: Field) -> Spread:
+    """The same with the measured filter, which depends on the place only through its light."""
+    weights = [2 / (error * c.rms) ** 2 for c, error in zip(channels, errors, strict=True)]
+    light, density, _ = probed_spectrum(channels, weights)
+    spectrum, bell = prior.spectra(density.shape[:-2])
+    # The estimate's leakage must not pass for a measurement.
+    values, vectors = np.linalg.eigh(density)
+    values = np.maximum(values - LEAKAGE * values[..., -1:] - LEAKAGE, 0)
+    vectors = vectors * np.sqrt(np.median(light / light[0], axis=1))[:, None]
+    values, vectors = np.linalg.eigh(np.einsum("...pi,...i,...qi->...pq", vectors, values, vectors))
+    levels, table = np.geomspace(light[0].min(), 1.01 * light[0].max(), LEVELS), []
+    for level in levels:
+        left = np.sum(
+            vectors[..., 0, :] ** 2 / (1 / spectrum[..., None] + level * np.maximum(values, 0)),
+            axis=-1,
+        )
+        table.append((left.mean(), np.mean(bell * left), 1 - np.mean(left / spectrum)))
+    voxels, broad, shares = (
+        np.interp(np.log(light[0]), np.log(levels), t) for t in np.transpose(table)
     )
-    power = np.vdot(rows, prior.correlated(rows)).real / (4 * draws * channel.data.size)
-    return float(prior.amplitude * np.sqrt(power))
+    return Spread(np.sqrt(voxels), np.sqrt(broad), float(shares.sum()))
 
 
-@dataclass(frozen=True, eq=False)
-class Resolution:
-    """The spread that is `left` with that `noise`, over the prior's. Broad means `width` wide."""
+def spread(channels: list[Channel], chi: Array, errors: list[float], prior: Field) -> Spread:
+    """Around χ (N,), for data with independent `errors`, relative to each frequency's RMS.
 
-    left: Spread
-    width: float
-    noise: float
-
-
-def resolution(problem: Problem, noise: float) -> Resolution:
-    """For weak targets a quarter of the grid wide, with `noise` relative to their own field."""
-    grid, channels = problem.grid, channels_of(problem)
-    prior = Field(grid.shape, 1.0, max(2.0, grid.size ** (1 / grid.ndim) / 4))
-    for channel in channels:
-        channel.rms = typical_field(channel, prior)
-    bars = spread(channels, np.zeros(grid.size), [noise] * len(channels), prior)
-    left = replace(bars, broad=bars.broad / np.sqrt(prior.broad_variance()))
-    return Resolution(left, prior.length * grid.spacing, noise)
+    The spread and the prior are those of the first of the `Unknowns`.
+    """
+    errors, problem = [max(error, LEAST_ERROR) for error in errors], channels[0].problem
+    if not problem.medium.plain:
+        bars = _probed(channels, errors, prior)
+    elif wave_count(channels[-1]) > MANY_WAVES:
+        bars = _filtered(channels, errors, prior)
+    else:
+        bars = _sketched(channels, chi, errors, prior)
+    free = 1 if problem.fixed is None else ~problem.fixed
+    return replace(bars, voxels=free * bars.voxels, broad=free * bars.broad)

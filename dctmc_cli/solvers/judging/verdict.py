@@ -9,8 +9,8 @@ from scipy import ndimage
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.backend import stencil_difference
-from dctmc_cli.physics.forward import scattered_field
 from dctmc_cli.physics.polarizability import NO_WAVE
+from dctmc_cli.physics.response import field_in
 from dctmc_cli.physics.survey import Survey
 from dctmc_cli.solvers.base import Image, Status
 from dctmc_cli.solvers.data.channel import EXACT_MISFIT, Channel
@@ -35,6 +35,8 @@ UNSEEN_NOISE = 0.01
 class Verdict:
     explained: bool
     reason: str
+    #: Whether the run stopped at a limit that the user can raise.
+    limited: bool = False
 
     @property
     def status(self) -> Status:
@@ -47,11 +49,10 @@ def rms(values: Sequence[float]) -> float:
 
 def _model(channel: Channel, image: Image) -> Array:
     """The image's Φ, zero where not measured."""
-    backend = channel.problem.backend_of(image)
-    tolerance = min(1e-3, 1e-2 * image.misfit)
-    return channel.mask * scattered_field(
-        channel.grid, image.chi, channel.survey, channel.k, backend, tolerance
-    )
+    problem, tolerance = channel.problem, min(1e-3, 1e-2 * image.misfit)
+    if problem.medium.plain:
+        return channel.mask * problem.field_of(image, channel.survey, channel.k, tolerance)
+    return channel.mask * channel.response(image.chi, image.density, tolerance)[0]
 
 
 def white_noise(channel: Channel, residual: Array) -> float:
@@ -100,23 +101,26 @@ def thinned(survey: Survey, count: int) -> tuple[Array, Survey]:
     return chosen, Survey(survey.sources[chosen], survey.detectors, survey.plane_waves)
 
 
-def discretisation_error(channel: Channel, chi: Array, tolerance: float) -> float:
-    """How much Φ changes, relatively, when each voxel of χ (N,) is cut into 2ᵐ.
+def discretisation_error(channel: Channel, image: Image, tolerance: float) -> float:
+    """How much Φ changes, relatively, when each voxel of the image is cut into 2ᵐ.
 
     The image is blurred first: a spiky one has a large error, and would excuse its own misfit.
     """
-    grid, backend = channel.grid, channel.problem.backend_for(tolerance)
-    chosen, survey = thinned(channel.survey, 5)
-    coarse = ndimage.gaussian_filter(chi.reshape(grid.shape), 0.6)
-    coarse[np.abs(coarse) < 1e-3 * np.abs(coarse).max()] = 0
-    fine = np.kron(coarse, np.ones((2,) * grid.ndim))
+    grid, medium = channel.grid, channel.problem.medium
+    backend, (chosen, survey) = channel.problem.backend_for(tolerance), thinned(channel.survey, 5)
+    chi = ndimage.gaussian_filter(image.chi.reshape(grid.shape), 0.6)
+    chi[np.abs(chi) < 1e-3 * np.abs(chi).max()] = 0
+    rho = image.density
+    rho = None if rho is None else ndimage.gaussian_filter(rho.reshape(grid.shape), 0.6)
+
+    def field(cuts: int) -> Array:
+        voxel = np.ones((cuts,) * grid.ndim)
+        matter = np.kron(chi, voxel), None if rho is None else np.kron(rho, voxel)
+        return field_in(medium, grid.refined(cuts), *matter, survey, channel.k, backend, tolerance)
+
     try:
         with np.errstate(all="ignore"):
-            fields = [
-                channel.mask[:, chosen]
-                * scattered_field(cells, values, survey, channel.k, backend, tolerance)
-                for cells, values in ((grid, coarse), (grid.refined(2), fine))
-            ]
+            fields = [channel.mask[:, chosen] * field(cuts) for cuts in (1, 2)]
             error = np.linalg.norm(fields[1] - fields[0]) / np.linalg.norm(fields[0])
     except ForwardSolveError:
         return 0.0
@@ -206,11 +210,13 @@ def _floor(channels: list[Channel], image: Image, misfit: float) -> str | None:
         return "the sparse path's difference from the model that made the data"
     if problem.model_error is not None:
         return "solver.model_error" if excess <= problem.model_error else None
-    if excess > LARGEST_FLOOR or _evanescent(chi):
+    # What a starting model or a free surface explains by itself earns the image no allowance.
+    largest = LARGEST_FLOOR * np.sqrt(np.mean([channel.signal for channel in channels]))
+    if excess > largest or _evanescent(chi):
         return None
     tolerance = float(np.clip(0.03 * excess, 1e-5, 3e-3))
-    voxels = rms([discretisation_error(channel, chi, tolerance) for channel in channels])
-    if voxels > LARGEST_FLOOR:
+    voxels = rms([discretisation_error(channel, image, tolerance) for channel in channels])
+    if voxels > largest:
         return None
     if excess <= voxels:
         return f"the voxel model's own error ({voxels:.2g})"

@@ -1,7 +1,5 @@
 """Straight-ray tomography: a blurred image that has the right number of cycles."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
@@ -9,11 +7,8 @@ from scipy.sparse.linalg import lsqr
 from dctmc_cli.physics import Array
 from dctmc_cli.physics.grid import Grid
 from dctmc_cli.physics.rays import interpolation
-from dctmc_cli.solvers.base import Image, Problem
-from dctmc_cli.solvers.data.channel import channels_of
 from dctmc_cli.solvers.data.phase import TravelTimes
 from dctmc_cli.solvers.descent.priors import Prior
-from dctmc_cli.solvers.descent.stages import Stage, Stages
 
 #: The image has at most this many cells, none narrower than half a wavelength.
 CELLS = 2500
@@ -45,25 +40,3 @@ def ray_image(times: TravelTimes) -> Array:
         edges = np.sqrt(0.1 / (jumps + 0.01))
     index = np.maximum(1 + interpolation(cells, grid.points()) @ excess, 0.2)
     return (index**2 - 1) / (4 * np.pi)
-
-
-def rough_image(
-    problem: Problem,
-    steps: int,
-    chi: Array | None = None,
-    report: Callable[[Image], None] | None = None,
-) -> Image:
-    """So many first-order steps from χ (N,), or else from the rays and the lowest frequency."""
-    stages = Stages(problem, channels_of(problem))
-    frequencies = len(stages.channels)
-    if chi is None:
-        times = stages.channels[0].travel_times if problem.initial is None else None
-        chi = ray_image(times) if times else problem.start_image()
-        frequencies = stages.ladder[0]
-    stage = Stage("gradient", np.arange(problem.grid.size), frequencies, steps=steps)
-    position = stages.begin(stage, chi)
-    while not stages.finished(stage, position):
-        stage, position = stages.advance(stage, position)
-        if report:
-            report(stages.image(stage, position))
-    return stages.image(stage, position)

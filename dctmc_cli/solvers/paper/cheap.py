@@ -12,9 +12,9 @@ from dctmc_cli.solvers.paper.solver import SINGLE_MISFIT, SINGLE_VOXELS, DctmcSo
 from dctmc_cli.solvers.paper.tangent import Tangent
 
 #: The anchor moves once the field has changed by this share, or after so many iterations.
-DRIFT, OLDEST = 0.15, 30
+DRIFT, OLDEST = 0.15, 40
 #: A domain of more voxels than this keeps its SVDs until it has shrunk to that share.
-COSTLY_VOXELS, SHRUNK = 3000, 0.85
+COSTLY_VOXELS, SHRUNK = 3000, 0.8
 
 
 class CheapSolver(DctmcSolver):
@@ -74,6 +74,6 @@ class CheapSolver(DctmcSolver):
                 mismatch = self._mismatch[1]
             else:
                 mismatch = tangent.mismatch(alpha)[0]
-            moved = self._constrained(index, alpha, alpha + tangent.step(mismatch))
+            moved = self._constrained(index, anchor.voxels, alpha, alpha + tangent.step(mismatch))
             chi = self.problem.on_grid(image.voxels, moved[active])
         return chi[image.voxels]

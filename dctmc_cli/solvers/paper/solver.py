@@ -114,17 +114,19 @@ class DctmcSolver:
 
     def start(self) -> DctmcState:
         chi = self.problem.start_image()
-        if self.options.linear_start and self.problem.initial is None:
+        if self.options.linear_start and not chi.any():
             chi = LinearSolver(self.problem, LinearOptions(), self.channels).image()
         return self._evaluate(None, np.arange(len(chi)), chi)
 
-    def _constrained(self, index: int, old: Array, new: Array) -> Array:
+    def _constrained(self, index: int, voxels: Array, old: Array, new: Array) -> Array:
         """χ (n,) from the rule's `new` α at that frequency, damped and constrained."""
         s, constraint = self.channels[index].self_term, self.problem.constraint
-        alpha = new - self.options.tikhonov * old
+        alpha = new - self.options.tikhonov * (
+            old - polarizability(self.problem.blank()[voxels], s)
+        )
         if self.options.paper_constraint:
             alpha = constrain_reciprocal(alpha, s, constraint.kind)
-        return constraint.project(susceptibility(alpha, s))
+        return self.problem.holding(constraint.project(susceptibility(alpha, s)), voxels)
 
     def _iterate(self, state: DctmcState) -> Array:
         image = state.image
@@ -134,7 +136,7 @@ class DctmcSolver:
                 model = self._model[1]
             else:
                 model = _model(block, chi)
-            chi = self._constrained(index, model.alpha, block.next_alpha(model))
+            chi = self._constrained(index, image.voxels, model.alpha, block.next_alpha(model))
         return chi
 
     def step(self, state: DctmcState) -> DctmcState:
@@ -143,6 +145,8 @@ class DctmcSolver:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
                 chi = self._iterate(state)
                 strikes = options.schedule.check(iteration, chi, state.strikes)
+                # A voxel of the user's own model is never pruned.
+                strikes = strikes * (self.problem.blank()[state.image.voxels] == 0)
                 stay = strikes < options.schedule.strikes
                 new = self._evaluate(state, state.image.voxels[stay], chi[stay])
         except (FloatingPointError, np.linalg.LinAlgError, ForwardSolveError) as error:

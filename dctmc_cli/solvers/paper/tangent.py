@@ -19,15 +19,17 @@ TOLERANCE, SLOPE_TOLERANCE = 1e-4, 1e-2
 #: So many random fields give each ‖X_i‖² to a few percent. It only scales the step.
 PROBES = 128
 #: The far side's modes are kept down to this share of the strongest, and tried so many at a time.
-FAINT, RANK = 3e-3, 160
+FAINT, RANK = 1e-2, 140
+#: The same share for the terms of second order.
+FAINT_ECHO = 3e-2
 
 
-def _few_modes(rows: Array, weights: Array) -> tuple[Array, Array]:
+def _few_modes(rows: Array, weights: Array, faint: float = FAINT) -> tuple[Array, Array]:
     """Q (r, m) and Qᴴ·rows (m, n), for the m modes that matter in the weighted columns."""
     rank, weighted = RANK, rows * weights.astype(rows.real.dtype)
     while True:
         basis, singular, _ = leading_svd(weighted, rank)
-        kept = singular >= FAINT * singular[0]
+        kept = singular >= faint * singular[0]
         if not kept.all() or rank >= min(rows.shape):
             basis = basis[:, kept].astype(rows.dtype)
             return basis, basis.conj().T @ rows
@@ -85,7 +87,7 @@ class Tangent:
         self._rule = Sandwich(dressed, model.fields.conj())
         self._dressed, self._fields = dressed, model.fields
         # Γ keeps only the long waves, so ΓΔT has few modes.
-        self._radiated = _few_modes(block.radiated_left, np.ones(1))
+        self._radiated = _few_modes(block.radiated_left, np.ones(1), FAINT_ECHO)
         known = np.s_[: block.p, : block.q]
         self._known, self._weights = block.known[known], block.modes.scale * block.products[known]
         self._unknown = max(model.residual - self._energy(model.mismatch), 0)
@@ -110,6 +112,6 @@ class Tangent:
         mismatch, (basis, few) = mismatch.astype(self.block.dtype), self._radiated
         seen = mismatch.T @ basis
         across = (2 * seen.conj().T) @ self._fields + (seen.conj().T @ seen) @ few
-        norms = self._row_norms + np.vecdot(few, across, axis=0).real
-        second = np.vecdot(few, (mismatch @ seen.conj()).T @ self._dressed, axis=0)
+        norms = self._row_norms + np.einsum("mn,mn->n", few.conj(), across).real
+        second = np.einsum("mn,mn->n", few.conj(), (mismatch @ seen.conj()).T @ self._dressed)
         return (self._rule.diagonal(mismatch) + second) / norms

@@ -1,0 +1,87 @@
+"""The config's `medium` section."""
+
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from dctmc_cli.config.fields import (
+    Complex,
+    Lossy,
+    NonNegative,
+    Positive,
+    Real,
+    Section,
+    key_error,
+    listed,
+)
+from dctmc_cli.physics import Array
+from dctmc_cli.physics.loss import Law, Loss
+from dctmc_cli.units import metres_in
+
+
+class FreeSurface(Section):
+    """The line on which the field is zero."""
+
+    x: Real | None = None
+    y: Real | None = None
+
+    @model_validator(mode="after")
+    def _one_axis(self) -> Self:
+        if len(self.given("x", "y")) != 1:
+            raise key_error("y", "give exactly one of x and y: where the surface lies")
+        return self
+
+
+class Medium(Lossy):
+    """The uniform background, and what bounds it."""
+
+    wavenumber: Annotated[list[Complex], Field(min_length=1), BeforeValidator(listed)] | None = None
+    """k, in radians per unit of length; one value or a list."""
+    frequency: Annotated[list[Positive], Field(min_length=1), BeforeValidator(listed)] | None = None
+    """One value or a list, with k = 2π·frequency/wave_speed."""
+    wave_speed: Positive | None = None
+    attenuation: Annotated[list[NonNegative], BeforeValidator(listed)] | None = None
+    """Im k, in nepers per unit of length; one value, or one for each frequency."""
+    absorption_exponent: Annotated[Real, Field(gt=0, le=3)] = 1.0
+    """Every db_per_cm_mhz goes as the frequency to this power."""
+    density: Positive | None = None
+    """The background's. With it, other densities are in the same unit, and not relative."""
+    free_surface: FreeSurface | None = None
+    beyond_grid: Literal["uniform", "extend"] = "uniform"
+    """With extend, the grid's edge values go on outwards."""
+    polarization: Literal["tm", "te"] | None = None
+    """Of a microwave in 2D: tm, the default, has its electric field along the third axis."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.wavenumber and self.frequency:
+            raise key_error("frequency", "give either wavenumber or frequency, not both")
+        if self.frequency and self.wave_speed is None:
+            raise key_error("wave_speed", "is needed to turn a frequency into a wavenumber; add it")
+        if any(k.real <= 0 or k.imag < 0 for k in self.wavenumber or []):
+            raise key_error("wavenumber", "must be positive, with Im k ≥ 0 in an absorbing medium")
+        count = len(self.wavenumber or self.frequency or [])
+        if self.attenuation and len(self.attenuation) not in (1, count):
+            raise key_error("attenuation", "give one value, or one for each frequency")
+        if (loss := self.loss()) and self.attenuation:
+            raise key_error("attenuation", f"give either that or {loss[0].replace('-', '_')}")
+        return self
+
+    def law(self, law: Law, speed: float | None, unit: str | None) -> Loss:
+        """Raises ValueError if the law needs a wave speed or a unit of length that is not known."""
+        if law != "q" and speed is None:
+            raise ValueError(f"{law.replace('-', '_')} needs frequencies; add medium.wave_speed")
+        return Loss(law, 1.0 if law == "q" else metres_in(unit), self.absorption_exponent)
+
+    def wavenumbers(self, unit: str | None = None) -> Array:
+        """k (frequencies,) in that unit of length, real unless the medium absorbs."""
+        k, speed = np.array(self.wavenumber or [], complex), self.wave_speed
+        if self.frequency and speed:
+            k = 2 * np.pi * np.array(self.frequency, complex) / speed
+        if loss := self.loss():
+            hertz = k.real * (speed or 1) / (2 * np.pi)
+            k = self.law(loss[0], speed, unit).applied(loss[1], k, hertz)
+        if self.attenuation:
+            k = k + 1j * np.array(self.attenuation)
+        return k if k.imag.any() else k.real

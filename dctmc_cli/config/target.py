@@ -1,0 +1,99 @@
+"""The config's `target` and `initial` sections."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from dctmc_cli.config.fields import (
+    Complex,
+    Count,
+    Point,
+    Positive,
+    Section,
+    key_error,
+    listed,
+    names,
+)
+from dctmc_cli.config.presets import PAPER_TARGETS
+from dctmc_cli.config.shapes import Lengths, Shape
+
+#: The keys that name a file, which is relative to the config.
+FILE_KEYS = ("path", "density_path")
+_OWN_KEYS = {
+    "shapes": ("shapes", "background"),
+    "file": (
+        *FILE_KEYS,
+        "variable",
+        "quantity",
+        "scale",
+        "shape",
+        "axes",
+        "flip",
+        "spacing",
+        "center",
+    ),
+}
+
+
+class Target(Section):
+    kind: Literal["tiny", "small", "large", "shapes", "file"] = "shapes"
+    contrast: Complex | None = None
+    """χ₀, the factor on the shape function."""
+    shapes: list[Shape] | None = None
+    """Each covers those before it."""
+    background: Complex | None = None
+    """The value of the voxels that no shape covers."""
+    path: str | None = None
+    """A .npy, .npz, .mat, HDF5, SEG-Y or raw float32 file, relative to the config."""
+    variable: str | None = None
+    quantity: Literal["chi", "wave-speed", "permittivity", "refractive-index", "auto"] | None = None
+    """What the file holds: chi by default. With auto, wave speeds are recognised."""
+    scale: Positive | None = None
+    """A factor on the file's values, such as 1000 for km/s."""
+    density_path: str | None = None
+    """A file of densities, laid out like the other."""
+    shape: Annotated[list[Count], Field(min_length=2, max_length=3)] | None = None
+    """Of a raw float32 file, whose last axis varies fastest."""
+    axes: Literal["xy", "yx", "xyz", "xzy", "yxz", "yzx", "zxy", "zyx"] | None = None
+    """The order of the file's axes."""
+    flip: Annotated[list[Literal["x", "y", "z"]], BeforeValidator(names)] | None = None
+    """The axes along which the file runs backwards."""
+    spacing: Lengths | None = None
+    """Of the file's own grid. By default that covers the same region as ours."""
+    center: Point | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _infer_kind(cls, values: Any) -> Any:
+        return (
+            {"kind": "file"} | values if isinstance(values, dict) and "path" in values else values
+        )
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for kind, keys in _OWN_KEYS.items():
+            if self.kind != kind and (extra := self.given(*keys)):
+                raise key_error(extra[0], f"belongs to kind: {kind}, not to kind: {self.kind}")
+        if self.kind == "file" and self.path is None:
+            raise key_error("path", "is missing; give the file that holds χ")
+        if self.kind == "shapes" and not self._is_stated():
+            raise key_error("kind", f"give shapes, a path, or a kind: {', '.join(PAPER_TARGETS)}")
+        return self
+
+    def _is_stated(self) -> bool:
+        return bool(self.given("shapes", "background"))
+
+    def files(self) -> list[str]:
+        return [getattr(self, key) for key in self.given(*FILE_KEYS)]
+
+
+class Initial(Target):
+    """Where the inversion starts."""
+
+    fixed: Annotated[list[Shape], BeforeValidator(listed)] | None = None
+    """Shapes whose voxels keep their initial value."""
+    smoothing: Positive | None = None
+    """The width of a Gaussian that blurs the voxels that are not fixed."""
+
+    def _is_stated(self) -> bool:
+        return super()._is_stated() or bool(self.fixed)

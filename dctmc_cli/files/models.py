@@ -1,0 +1,81 @@
+"""Models of a medium as users keep them: arrays, SEG-Y sections, and raw float32."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dctmc_cli.errors import InputError
+from dctmc_cli.files.arrays import ArrayFile, array_format
+from dctmc_cli.files.hdf5 import reading
+from dctmc_cli.files.importing import segy
+from dctmc_cli.memory import check_declared_size
+from dctmc_cli.physics import Array
+from dctmc_cli.physics.grid import Grid
+from dctmc_cli.text import read_bytes
+
+#: Raw numbers are in the wrong shape if the reversed one is smoother by this factor.
+SMOOTHER = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class ModelFile:
+    """`grid` is known for our own files. In a `section`, the second axis is depth."""
+
+    values: Array
+    grid: Grid | None = None
+    section: bool = False
+
+
+def _roughness(values: Array) -> float:
+    return sum(float(np.abs(np.diff(values, axis=n)).sum()) for n in range(values.ndim))
+
+
+def _raw(path: Path, key: str, shape: list[int]) -> Array:
+    count = math.prod(shape)
+    check_declared_size(f"{path}: {key}.shape", count)
+    content = read_bytes(path, 4 * count + 1)
+    if len(content) != 4 * count:
+        raise InputError(
+            f"{path}: has {path.stat().st_size:,} bytes, but float32 of {key}.shape {shape} takes "
+            f"{4 * count:,}; check the shape, and that the file has no header"
+        )
+    with np.errstate(all="ignore"):
+        orders = [np.frombuffer(content, f"{order}f4").astype(float) for order in "<>"]
+        # In the wrong byte order, the exponents are those of noise.
+        values = min(
+            orders,
+            key=lambda v: np.mean(~(np.abs(np.log10(np.abs(v[v != 0]))) < 12)) if v.any() else 0,
+        )
+        if SMOOTHER * _roughness(values.reshape(shape[::-1])) < _roughness(values.reshape(shape)):
+            raise InputError(
+                f"{path}: looks scrambled in {key}.shape {shape}; give {shape[::-1]}, with "
+                f"{key}.axes for the order of those axes"
+            )
+    return values.reshape(shape)
+
+
+def read_model(
+    path: Path, key: str, name: str | None, usual: str, shape: list[int] | None
+) -> ModelFile:
+    """The variable `name`, or else the only one or the `usual` one. `key` is the config's section."""
+    if path.suffix.lower() in segy.SUFFIXES:
+        with segy.open_segy(path) as file:
+            check_declared_size(str(path), file.tracecount * len(file.samples))
+            return ModelFile(file.trace.raw[:].astype(float), section=True)
+    if array_format(path) is None:
+        if shape is None:
+            raise InputError(
+                f"{path}: is not a .npy, .npz, .mat, HDF5 or SEG-Y file; if it is raw float32, "
+                f"give {key}.shape"
+            )
+        return ModelFile(_raw(path, key, shape))
+    file = ArrayFile(path)
+    groups = [g for g in ("reconstruction", "truth") if g in file.names and file.format == "hdf5"]
+    if name is None and groups:
+        with reading(path) as reader:
+            values = reader.array(f"{groups[0]}/{usual}")
+            return ModelFile(values, reader.grid(groups[0], values.shape))
+    name = name or (file.names[0] if len(file.names) == 1 else usual)
+    return ModelFile(file.read(name, f"name it with {key}.variable"))

@@ -1,0 +1,57 @@
+"""The coordinates that a figure draws a grid in."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.ticker import MaxNLocator
+
+from dctmc_cli.files.result import Result
+from dctmc_cli.physics import Array
+from dctmc_cli.physics.grid import Grid
+from dctmc_cli.physics.medium import Surface
+from dctmc_cli.plotting.canvas import plain, show
+
+#: Coordinates this many times the region's size are given from a round number near it.
+FAR = 20
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A free surface is drawn at the top."""
+
+    grid: Grid
+    unit: str | None = None
+    surface: Surface | None = None
+
+    @classmethod
+    def of(cls, result: Result) -> "Frame":
+        return cls(result.grid, result.data.length_unit, result.surface)
+
+    @property
+    def downwards(self) -> bool:
+        return bool(self.surface and self.surface.downwards)
+
+    def origin(self, axis: int) -> float:
+        size, middle = self.grid.spacing * max(self.grid.shape), self.grid.center[axis]
+        return round(middle, -int(np.floor(np.log10(size)))) if abs(middle) > FAR * size else 0.0
+
+    def label(self, axis: int) -> str:
+        origin = self.origin(axis)
+        name = "xyz"[axis] + f" {'−' if origin > 0 else '+'} {abs(origin):.12g}" * bool(origin)
+        name = f"depth {name}" if axis == 1 and self.downwards else name
+        return name + (f" ({plain(self.unit)})" if self.unit else "")
+
+    def draw(self, axes: Axes, layer: Array, colours: ScalarMappable, ticks: int = 5) -> None:
+        """Values (x, y), with about so many `ticks` along x."""
+        half = self.grid.spacing / 2
+        x, y = (self.grid.axes()[axis] - self.origin(axis) for axis in (0, 1))
+        extent = (x[0] - half, x[-1] + half, y[0] - half, y[-1] + half)
+        show(axes, layer.T, colours, origin="lower", extent=extent)
+        axes.yaxis.set_inverted(self.downwards)
+        narrow = min(1, 1.3 * len(x) / len(y))
+        axes.xaxis.set_major_locator(
+            MaxNLocator(max(2, round(narrow * ticks)), steps=[1, 2, 5, 10])
+        )
+        axes.tick_params(labelsize=8)

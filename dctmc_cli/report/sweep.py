@@ -1,0 +1,137 @@
+"""The page of a sweep: a table that sorts, with a thumbnail for each run."""
+
+import csv
+import io
+import math
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.image import imsave
+
+from dctmc_cli import limits
+from dctmc_cli.errors import InputError
+from dctmc_cli.files.result import Result, is_result, latest, read_result
+from dctmc_cli.plotting.canvas import layer_of
+from dctmc_cli.plotting.frame import Frame
+from dctmc_cli.plotting.labels import settings_of
+from dctmc_cli.report.page import Markup, number, page, picture, tag
+from dctmc_cli.report.result import standing
+from dctmc_cli.text import text_lines
+
+#: A thumbnail has at most so many pixels along a side.
+PIXELS = 64
+_FIGURES = {"misfit": "misfit", "eta_chi": "η_χ", "iterations": "iterations", "seconds": "seconds"}
+
+Row = dict[str, Any]
+
+
+def _summaries(folder: Path) -> dict[str, Row]:
+    """The rows of the sweep's own tables, which also know the runs that left no result."""
+    rows = {}
+    for path in sorted(folder.glob("summary*.csv"), key=lambda path: path.stat().st_mtime):
+        try:
+            header, *lines = csv.reader(text_lines(path, limits.TEXT_BYTES))
+            swept = header[1 : header.index("status")]
+        except (csv.Error, ValueError):
+            raise InputError(f"{path}: is not a sweep's summary; run the sweep again") from None
+        for line in filter(None, lines):
+            cells = {key: cell.removeprefix("'") for key, cell in zip(header, line, strict=False)}
+            outcome = {key: cells.get(key, "") for key in ("status", "reason")}
+            rows[line[0]] = outcome | {"values": {key: cells.get(key, "") for key in swept}}
+    return rows
+
+
+def _thumbnail(result: Result) -> Markup:
+    """Of Re χ, in 3D through the strongest slice."""
+    strength = np.abs(result.chi).sum(axis=(0, 1))
+    layer, buffer = layer_of(result.chi.real, int(np.argmax(strength))).T, io.BytesIO()
+    every = math.ceil(max(layer.shape) / PIXELS)
+    imsave(
+        buffer,
+        layer[::every, ::every],
+        cmap="viridis",
+        format="png",
+        origin="upper" if Frame.of(result).downwards else "lower",
+        metadata={"Software": None},
+    )
+    return picture(buffer.getvalue(), "Re χ", class_="thumbnail")
+
+
+def _runs(folder: Path) -> dict[str, Row]:
+    rows = _summaries(folder)
+    names = {
+        path.name.removesuffix(".checkpoint")
+        for kind in ("h5", "h5.checkpoint")
+        for path in folder.glob(f"*.{kind}")
+    }
+    if len(names | rows.keys()) > limits.REPORT_RUNS:
+        raise InputError(
+            f"{folder}: has over the limit of {limits.REPORT_RUNS:,} runs for a page; read its summary.csv"
+        )
+    for name in sorted(names):
+        try:
+            if not is_result(folder / name):
+                continue
+            result = read_result(latest(folder / name))
+            row = result.summary() | {
+                "thumbnail": _thumbnail(result),
+                "settings": settings_of(result),
+            }
+        except InputError as error:
+            row = {"status": "unreadable", "reason": str(error)}
+        rows[name] = rows.get(name, {}) | row
+    if not rows:
+        raise InputError(f"{folder}: holds no results; give a result, or the folder of a sweep")
+    return rows
+
+
+def _cell(value: object) -> Markup:
+    return tag("td", number(value), data_value="" if value is None else value)
+
+
+def sweep_page(folder: Path, title: str) -> bytes:
+    rows, group = _runs(folder), "values"
+    keys = list(dict.fromkeys(key for row in rows.values() for key in row.get(group, {})))
+    if not keys:
+        # With no summary, the columns are the settings that differ.
+        group, own = "settings", [row["settings"] for row in rows.values() if "settings" in row]
+        every = dict.fromkeys(key for settings in own for key in settings)
+        keys = [key for key in every if any(s.get(key) != own[0].get(key) for s in own)]
+    lines = []
+    for name, row in rows.items():
+        codes = [caveat["code"] for caveat in row.get("caveats", [])]
+        lines.append(
+            tag(
+                "tr",
+                tag("td", row.get("thumbnail", "")),
+                *(_cell(row.get(group, {}).get(key)) for key in keys),
+                tag(
+                    "td",
+                    row["status"].replace("_", " "),
+                    class_=standing(row["status"], bool(codes)),
+                ),
+                *(_cell(row.get(key)) for key in _FIGURES),
+                tag("td", ", ".join(codes)),
+                tag("td", row["reason"], class_="long"),
+                tag("td", name, class_="long"),
+            )
+        )
+    names = [
+        *(key or "method" for key in keys),
+        "status",
+        *_FIGURES.values(),
+        "caveats",
+        "reason",
+        "file",
+    ]
+    header = tag("tr", tag("th", "image"), *(tag("th", tag("button", name)) for name in names))
+    counts = Counter(row["status"].replace("_", " ") for row in rows.values())
+    tally = ", ".join(f"{count} {status}" for status, count in counts.items())
+    table = tag("table", tag("thead", header), tag("tbody", *lines))
+    body = [
+        tag("p", f"{tally}. Click a heading to sort. Each image has its own colour scale."),
+        tag("div", table, class_="scroll"),
+    ]
+    return page(title, body, "table.js")

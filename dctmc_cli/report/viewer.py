@@ -1,0 +1,94 @@
+"""The images of a result, as the page's script takes them."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+
+from dctmc_cli.errors import InputError
+from dctmc_cli.files.quantities import Quantity
+from dctmc_cli.files.result import Result
+from dctmc_cli.physics import Array
+from dctmc_cli.physics.loss import LAWS
+from dctmc_cli.plotting.frame import Frame
+from dctmc_cli.report.page import Markup, encoded, tag
+
+#: An image is stored in this many steps of its range; the one after them stands for NaN.
+STEPS = 2**16 - 2
+
+Panels = dict[str, Array | None]
+
+
+def _packed(values: Array) -> dict[str, Any]:
+    finite = np.isfinite(values)
+    low, high = (float(f(values[finite])) if finite.any() else 0.0 for f in (np.min, np.max))
+    steps = np.where(finite, np.rint((values - low) / ((high - low) or 1) * STEPS), STEPS + 1)
+    return {
+        "low": low,
+        "step": (high - low) / STEPS,
+        "steps": encoded(steps.astype("<u2").tobytes()),
+    }
+
+
+def _quantities(result: Result) -> dict[str, Panels]:
+    """Each quantity that the result can be shown in, under its label, with its panels."""
+    truth, found = result.data.truth, dict[str, Panels]()
+    images = {"image": result.chi, "start": result.initial, "truth": truth.chi if truth else None}
+    known = {name: chi for name, chi in images.items() if chi is not None}
+    lossy, law = np.iscomplexobj(result.chi), result.config.get("solver", {}).get("absorption")
+    speed_first = result.data.wave_speed is not None and result.data.wave_speed < 1e6
+    names = ["chi", "permittivity", "refractive-index"]
+    names.insert(0 if speed_first else 3, "wave-speed")
+    for name in [*names, *[law] * (law in LAWS)]:
+        try:
+            quantity = Quantity.of(name, result.calibrated, None, result.config)
+        except InputError:
+            continue
+        panels: Panels = {"image": None, "uncertainty": None}
+        if result.uncertainty is not None and quantity.loss is None:
+            panels["uncertainty"] = quantity.uncertainty(result.chi, result.uncertainty)
+        found[quantity.label] = panels | {key: quantity(chi).real for key, chi in known.items()}
+    if lossy:
+        found["Im χ"] = {key: chi.imag for key, chi in known.items()}
+    if result.density is not None:
+        found["relative density ρ"] = {
+            "image": result.density,
+            "truth": truth.density if truth else None,
+        }
+    return found
+
+
+def viewer(result: Result) -> tuple[Markup, dict[str, Any]]:
+    """The section, and the values that its script draws."""
+    grid, frame, quantities = result.grid, Frame.of(result), _quantities(result)
+    choice = tag("select", *(tag("option", label) for label in quantities), id="quantity")
+    controls = [tag("label", "Quantity ", choice)]
+    if grid.ndim == 3:
+        change = np.abs(result.chi - (0 if result.initial is None else result.initial))
+        strongest = int(np.argmax(change.sum(axis=(0, 1))))
+        slider = tag(
+            "input", type="range", id="slice", min=0, max=grid.shape[2] - 1, value=strongest
+        )
+        controls.append(tag("label", "Slice ", slider, tag("output", id="level")))
+    section = tag(
+        "section",
+        tag("h2", "Image"),
+        tag("div", *controls, class_="controls"),
+        tag("p", "Point at an image to read its value.", id="readout", aria_live="polite"),
+        tag("div", id="panels", class_="wide" if grid.shape[0] > 2 * grid.shape[1] else ""),
+        tag("noscript", "The images need JavaScript; `dctmc plot slices` draws them too."),
+    )
+    return section, {
+        "axes": [axis.tolist() for axis in grid.axes()],
+        "spacing": grid.spacing,
+        "unit": frame.unit or "",
+        "downwards": frame.downwards,
+        "colours": {
+            name: encoded(colormaps[name](np.arange(256), bytes=True).tobytes())
+            for name in ("viridis", "magma")
+        },
+        "quantities": [
+            {name: _packed(values) for name, values in panels.items() if values is not None}
+            for panels in quantities.values()
+        ],
+    }
