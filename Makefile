@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint benchmark peers
+.PHONY: demo test test-slow test-browser test-floors lint benchmark peers
 
 demo: .venv/.installed
 	$(BIN)/dctmc run configs/demo.yaml -o runs/demo --force
@@ -12,6 +12,19 @@ test: lint
 
 test-slow: .venv/.installed-dev
 	$(BIN)/pytest -n 2 -m slow
+
+# Needs Chromium on the PATH, or named by CHROMIUM.
+test-browser: .venv/.installed-dev
+	$(BIN)/pip install --quiet --editable '.[browser]'
+	$(BIN)/pytest -m browser
+
+# The tests on the lowest version of each library that pyproject.toml allows.
+test-floors:
+	$(PYTHON) -m venv .venv-floors
+	grep -oE '[a-z][a-z0-9-]*(\[[a-z]+\])?>=[0-9.]+' pyproject.toml | grep -v setuptools \
+		| sed -E 's/\[.*\]//; s/>=/==/' > .venv-floors/floors.txt
+	.venv-floors/bin/pip install --quiet --constraint .venv-floors/floors.txt --editable '.[dev]'
+	.venv-floors/bin/pytest -n 2 $(TESTS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

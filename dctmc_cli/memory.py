@@ -4,9 +4,8 @@ import contextlib
 import ctypes
 import os
 import re
-from pathlib import Path
 
-from dctmc_cli import limits
+from dctmc_cli import cgroups, limits
 from dctmc_cli.errors import InputError
 
 _PREFIXES = "kmgtp"
@@ -14,18 +13,13 @@ _PREFIXES = "kmgtp"
 
 def available_memory() -> int:
     """The machine's memory in bytes, or the limit on this process or its cgroup if lower."""
-    sizes = []
+    sizes = cgroups.memory_limits()
     with contextlib.suppress(AttributeError, ValueError, OSError):
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     with contextlib.suppress(ImportError):
         import resource
 
         sizes.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    with contextlib.suppress(OSError, ValueError, IndexError):
-        group = Path("/proc/self/cgroup").read_text().split("0::/")[1].splitlines()[0]
-        for folder in (Path(group), *Path(group).parents):
-            with contextlib.suppress(OSError, ValueError):
-                sizes.append(int(("/sys/fs/cgroup" / folder / "memory.max").read_text()))
     return min((size for size in sizes if size > 0), default=16 * 2**30)
 
 

@@ -1,4 +1,4 @@
-"""Turning SIGINT, SIGTERM and the time limit into an exception that lets a run save itself.
+"""Turning signals and the time limit into an exception that lets a run save itself.
 
 Python delivers signals to the main thread only; in any other, these contexts do nothing.
 """
@@ -8,19 +8,41 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 from dctmc_cli.errors import Interrupted
 
 _ALARM = getattr(signal, "SIGALRM", None)
-_STOPS = (signal.SIGINT, signal.SIGTERM)
+#: Schedulers and dropped logins send these. They are taken only where they would kill the run, so
+#: `nohup` and a program's own handlers still hold.
+_KILLERS = tuple(
+    getattr(signal, name)
+    for name in ("SIGHUP", "SIGUSR1", "SIGUSR2", "SIGXCPU")
+    if hasattr(signal, name)
+)
+
+
+@dataclass(frozen=True)
+class _Handler:
+    action: Callable[[int], None]
+
+    def __call__(self, number: int, frame: object) -> None:
+        self.action(number)
 
 
 @contextlib.contextmanager
-def _handling(numbers: tuple[int, ...], handler: Callable[[int], None]) -> Iterator[bool]:
+def _handling(more: tuple[int, ...], action: Callable[[int], None]) -> Iterator[bool]:
     if threading.current_thread() is not threading.main_thread():
         yield False
         return
-    before = {n: signal.signal(n, lambda number, frame: handler(number)) for n in numbers}
+    free = [
+        n
+        for n in _KILLERS
+        if isinstance(signal.getsignal(n), _Handler) or signal.getsignal(n) == signal.SIG_DFL
+    ]
+    before = {
+        n: signal.signal(n, _Handler(action)) for n in (signal.SIGINT, signal.SIGTERM, *free, *more)
+    }
     try:
         yield True
     finally:
@@ -43,7 +65,7 @@ def interruptible(deadline: float | None = None) -> Iterator[None]:
             raise Interrupted(None if number == _ALARM else number)
 
     alarm = (_ALARM,) if deadline is not None and _ALARM is not None else ()
-    with _handling(_STOPS + alarm, interrupt) as handled:
+    with _handling(alarm, interrupt) as handled:
         if deadline is None or not (alarm and handled):
             yield
             return
@@ -58,7 +80,7 @@ def interruptible(deadline: float | None = None) -> Iterator[None]:
 def postponed() -> Iterator[None]:
     """Hold signals back while a result is being saved, and raise `Interrupted` afterwards."""
     received: list[int] = []
-    with _handling(_STOPS, received.append):
+    with _handling((), received.append):
         yield
     if received:
         raise Interrupted(received[0])

@@ -101,7 +101,9 @@ def test_dry_run_and_max_memory(cli):
     roomy, tight = cli.json(large), cli.json(large + " --max-memory 1800MB")
     assert tight["memory_bytes"] <= 1800 * 2**20 < roomy["memory_bytes"]
     assert tight["path"] != roomy["path"]
-    message = cli(large + " --max-memory 2GB --set solver.variant=standard", code=2).stderr
+    message = cli(
+        large + " --max-memory 2GB --set solver.variant=standard --set solver.form=literal", code=2
+    ).stderr
     assert "needs about" in message and "--max-memory" in message
     assert "with its unit" in cli(large + " --max-memory 4", code=2).stderr
     assert not Path("out").exists()

@@ -13,7 +13,7 @@ from conftest import capped
 from dctmc_cli import api
 from dctmc_cli.config.fields import without_new_defaults
 from dctmc_cli.config.solver import SolverSection
-from dctmc_cli.files import output
+from dctmc_cli.files import locks, output
 
 SAMPLES = Path(__file__).parent / "samples"
 
@@ -231,16 +231,22 @@ def test_a_file_system_without_locks(cli, monkeypatch):
     def unsupported(*arguments):
         raise OSError(errno.ENOLCK, "No locks available")
 
-    monkeypatch.setattr(output.fcntl, "flock", unsupported)
+    monkeypatch.setattr(locks.fcntl, "flock", unsupported)
     with output.claimed(Path("d.h5")):
-        assert "another process" in cli("simulate disc.yaml -o d.h5", code=2).stderr
-    Path(".d.h5.owner").write_text(f"{output.socket.gethostname()} {2**22 + 1}")
+        message = cli("simulate disc.yaml -o d.h5", code=2).stderr
+        assert "another process" in message and ".d.h5.owner" in message
+    owner = Path(".d.h5.owner")
+    owner.write_text(f"{locks.socket.gethostname()} {2**22 + 1}")
     cli("simulate disc.yaml -o d.h5")
+    owner.touch()
+    cli("simulate disc.yaml -o d.h5 --force", code=2)
+    os.utime(owner, (0, 0))
+    cli("simulate disc.yaml -o d.h5 --force")
     assert sorted(os.listdir()) == ["d.h5", "disc.yaml", "tiny.yaml"]
 
 
 def test_files_are_read_while_hdf5_has_them_locked(cli):
     cli("simulate disc.yaml -o d.h5")
     with open("d.h5") as file:
-        output.fcntl.flock(file, output.fcntl.LOCK_EX)
+        locks.fcntl.flock(file, locks.fcntl.LOCK_EX)
         assert capped("info d.h5").returncode == 0

@@ -211,9 +211,11 @@ def test_fresnel_files_are_calibrated_and_any_cut_is_named(
     "name, header",
     [("FoamDielExtTE.exp", ""), ("rectTE_8f.exp", ""), ("a.exp", "# Polarization : TE\n")],
 )
-def test_te_polarisation_is_refused(cli, name, header):
+def test_te_is_told_from_the_name_or_the_header(cli, name, header):
     Path(name).write_text(header + "\n".join(fresnel_file(2005, 8, [2], 1)[0]))
-    assert "TE polarisation" in cli(f"import {name} -o d.h5", code=2).stderr
+    assert cli.json(f"import {name} -o d.h5")["polarization"] == "te"
+    assert cli.json("import d.h5 -o again.h5")["polarization"] == "te"
+    assert "says te" in cli(f"import {name} -o e.h5 --polarization tm", code=2).stderr
 
 
 class TestConventions:

@@ -159,3 +159,29 @@ def test_the_paper_iteration_takes_the_wider_physics(changes):
     result = solve(disc(solver={"variant": "standard", "iterations": 200}, **changes))
     assert result.status == "iteration_limit"
     assert result.misfit < 0.15 and result.eta_chi < 0.2
+
+
+def test_the_cheap_form_follows_the_literal_one_and_resumes(cli):
+    source = {
+        "target": {"kind": "tiny", "contrast": 0.3},
+        "solver": {"variant": "standard", "iterations": 60},
+    }
+    literal, config = solve(source), api.load_config(source, ["solver.form=cheap"])
+    data = api.simulate(config)
+    cheap = api.invert(config, data)
+    np.testing.assert_allclose(cheap.history["eta_chi"], literal.history["eta_chi"], rtol=0.03)
+
+    def stop(row):
+        if row["iteration"] == 17:
+            raise api.Interrupted(None)
+
+    api.invert_to_file(config, data, "r.h5", progress=stop)
+    resumed = api.invert_to_file(config, data, "r.h5", api.JobOptions(resume=True))
+    np.testing.assert_allclose(resumed.chi, cheap.chi, atol=1e-12)
+
+
+def test_the_cheap_form_prunes_to_the_same_fixed_point():
+    source = disc(solver={"variant": "standard", "iterations": 700})
+    literal, cheap = solve(source), solve(source, "solver.form=cheap")
+    np.testing.assert_array_equal(cheap.active, literal.active)
+    assert cheap.active.sum() < 30 and np.abs(cheap.chi - literal.chi).max() < 1e-5

@@ -9,6 +9,8 @@ import click
 
 from dctmc_cli import __version__
 from dctmc_cli.cli import compute, convert, inspect, plot, report, sweep
+from dctmc_cli.cli.options import limit_threads
+from dctmc_cli.cli.terminal import forgiving
 from dctmc_cli.errors import DctmcError, InputError, Interrupted
 from dctmc_cli.memory import keep_freed_memory
 from dctmc_cli.signals import interruptible
@@ -86,7 +88,8 @@ def main() -> None:
     # NumPy and SciPy each bring an OpenBLAS whose idle threads spin, slowing the other's.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
     keep_freed_memory()
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+    limit_threads()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    sys.stderr = forgiving(sys.stderr)
     dctmc(prog_name="dctmc")

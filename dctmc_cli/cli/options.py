@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from dctmc_cli.cgroups import available_cores
 from dctmc_cli.cli.terminal import start_logging
 from dctmc_cli.memory import parse_bytes
 
@@ -92,11 +93,13 @@ def band(text: str) -> tuple[float, float]:
 POSITIVE = Parsed("number", _positive)
 
 
-def _apply_threads(ctx: click.Context, param: click.Parameter, count: int | None) -> int | None:
-    """Flags are read before NumPy loads, so the environment is early enough to govern it."""
+def limit_threads(count: int | None = None) -> int | None:
+    """This comes before NumPy loads, so the environment is early enough to govern it."""
     usual = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
     limits = [int(text) for name in usual if (text := os.environ.get(name, "")).isdecimal()]
-    if limit := count or min(filter(None, limits), default=None):
+    # BLAS counts the machine's cores, and knows nothing of a quota.
+    quota = available_cores() if available_cores() < (os.cpu_count() or 1) else None
+    if limit := count or min(filter(None, limits), default=quota):
         os.environ.update(dict.fromkeys(usual, str(limit)))
     return count
 
@@ -129,7 +132,7 @@ resources = stacked(
     click.option(
         "--threads",
         type=click.IntRange(1, 4096),
-        callback=_apply_threads,
+        callback=lambda ctx, param, count: limit_threads(count),
         help="Threads for BLAS and FFT.",
     ),
     click.option(

@@ -1,9 +1,11 @@
 """What the user sees: progress and logs on standard error, results on standard output."""
 
 import contextlib
+import io
 import json
 import logging
 import math
+import os
 import re
 import sys
 import time
@@ -16,6 +18,30 @@ log = logging.getLogger("dctmc_cli")
 
 #: Off a terminal, a line is logged for each new stage, and otherwise at most this often.
 LOG_SECONDS = 2.0
+
+
+class _Lossy(io.FileIO):
+    def write(self, content: Any) -> int:
+        try:
+            return super().write(content) or len(content)
+        except OSError:
+            return len(content)
+
+
+def forgiving(stream: Any) -> Any:
+    """Standard error that drops what it cannot write.
+
+    A closed pipe or a full log file must not end the computation, nor change its exit code.
+    """
+    if stream is None:
+        return open(os.devnull, "w")
+    # A Windows console has a raw stream of its own kind, and is never full.
+    if not isinstance(getattr(stream.buffer, "raw", stream.buffer), io.FileIO):
+        return stream
+    raw = _Lossy(stream.fileno(), "w", closefd=False)
+    return io.TextIOWrapper(
+        io.BufferedWriter(raw), stream.encoding, "backslashreplace", line_buffering=True
+    )
 
 
 class _Handler(logging.Handler):
@@ -32,9 +58,7 @@ class _Handler(logging.Handler):
                 return
             self.warned.add(message)
             message = f"warning: {message}"
-        # A closed pipe or a full log file must not end the computation.
-        with contextlib.suppress(OSError):
-            print(message, file=sys.stderr, flush=True)
+        print(message, file=sys.stderr, flush=True)
 
 
 def start_logging(quiet: bool) -> None:

@@ -87,7 +87,10 @@ def _is_choice(annotation: Any) -> bool:
 class Section(BaseModel):
     """A mapping whose unknown keys are errors, and whose empty keys take their defaults."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
+    # Older pydantic takes the key model_error for a clash with its own names.
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, use_attribute_docstrings=True, protected_namespaces=()
+    )
 
     @model_validator(mode="before")
     @classmethod

@@ -99,11 +99,12 @@ class _Builder:
             self.lines[*key, name] = _line(event)
             own[name] = self.value(next(self.events), (*key, name))
         merged = own.pop("<<", [])
-        for other in merged if isinstance(merged, list) else [merged]:
+        inherited: dict[str, Any] = {}
+        for other in reversed(merged) if isinstance(merged, list) else [merged]:
             if not isinstance(other, dict):
                 self.refuse(event, "'<<' merges mappings only")
-            own = other | own
-        return own
+            inherited.update(other)
+        return inherited | own
 
 
 def dotted(key: Key) -> str:

@@ -59,7 +59,7 @@ def _raw(path: Path, key: str, shape: list[int]) -> Array:
 def read_model(
     path: Path, key: str, name: str | None, usual: str, shape: list[int] | None
 ) -> ModelFile:
-    """The variable `name`, or else the only one or the `usual` one. `key` is the config's section."""
+    """The variable `name`, or else the only one or the `usual` one. `key` is the section."""
     if path.suffix.lower() in segy.SUFFIXES:
         with segy.open_segy(path) as file:
             check_declared_size(str(path), file.tracecount * len(file.samples))

@@ -1,19 +1,24 @@
 """Claiming an output path, and replacing its content in one step or not at all."""
 
 import contextlib
-import errno
+import glob
+import logging
+import math
 import os
-import socket
+import secrets
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from dctmc_cli.errors import DctmcError, InputError
+from dctmc_cli.files.locks import has_died, process_name, try_lock
 
-try:
-    import fcntl
-except ImportError:
-    fcntl = None  # type: ignore[assignment]
+log = logging.getLogger(__name__)
+
+#: Another host's partial file is taken for abandoned after so many seconds.
+ABANDONED_SECONDS = 24 * 3600
+#: A wait for a lock is mentioned after so many seconds.
+LONG_WAIT = 60
 
 
 class OutputBusyError(InputError):
@@ -45,85 +50,59 @@ def refuse_overwrite(path: Path, force: bool, inputs: Iterable[Path] = ()) -> No
         raise InputError(f"{path}: exists already; choose another output, or add --force")
 
 
+def _clear_partials(path: Path) -> None:
+    """Remove what writers of `path` and of its checkpoint left behind when they were killed."""
+    for partial in path.parent.glob(f".{glob.escape(path.name)}.*partial"):
+        host, _, pid = partial.stem.rpartition("@")[2].rpartition("-")
+        with contextlib.suppress(OSError):
+            if (
+                has_died(f"{host} {pid}")
+                or time.time() - partial.stat().st_mtime > ABANDONED_SECONDS
+            ):
+                partial.unlink()
+
+
 @contextlib.contextmanager
-def claimed(path: Path, wait: bool = False) -> Iterator[None]:
-    """Be the only writer of `path`. Taking the lock also proves that the folder is writable."""
+def claimed(path: Path, wait_until: float = 0.0) -> Iterator[None]:
+    """Be the only writer of `path`. Taking the lock also proves that the folder is writable.
+
+    Another writer is waited for until that time, on `time.time`'s clock.
+    """
     make_folder(path.parent)
-    lock = _beside(Path(os.path.realpath(path)), "lock")
+    real, impatient = Path(os.path.realpath(path)), time.time() + LONG_WAIT
+    lock = _beside(real, "lock")
+    left_behind = os.path.exists(lock)
     try:
-        while (descriptor := _try_lock(lock)) is None:
-            if not wait:
+        while isinstance(release := try_lock(lock), Path):
+            cure = f"if there is none, delete {release}"
+            if time.time() >= wait_until:
                 raise OutputBusyError(
                     f"{path}: another process is writing it; wait for that one, or choose "
-                    f"another output (if there is none, delete {lock})"
+                    f"another output ({cure})"
                 )
+            if time.time() >= impatient:
+                log.warning("%s: waiting for another process that is writing it; %s", path, cure)
+                impatient = math.inf
             time.sleep(0.1)
     except OSError as error:
         raise InputError(
             f"{path}: cannot be written ({error.strerror}); choose another output"
         ) from None
     try:
+        if left_behind:
+            _clear_partials(real)
         yield
     finally:
-        if fcntl is None:
-            os.close(descriptor)
-        for name in (lock.with_suffix(".owner"), lock):
-            with contextlib.suppress(OSError):
-                name.unlink()
-        if fcntl is not None:
-            os.close(descriptor)
-
-
-def _try_lock(lock: Path) -> int | None:
-    """The open lock file, or None if it is taken. The system frees it when its owner dies."""
-    while True:
-        descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
-        try:
-            if fcntl is None:
-                raise OSError(errno.ENOSYS, "no flock")
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            # The last owner may have removed the file between our opening and locking it.
-            if os.path.samestat(os.fstat(descriptor), os.stat(lock)):
-                return descriptor
-        except FileNotFoundError:
-            pass
-        except OSError as error:
-            if not isinstance(error, BlockingIOError) and _take_ownership(
-                lock.with_suffix(".owner")
-            ):
-                return descriptor
-            os.close(descriptor)
-            return None
-        os.close(descriptor)
-
-
-def _take_ownership(owner: Path) -> bool:
-    """The lock for file systems without flock: a file that names its process.
-
-    Only a process on the same host can see that an owner has died.
-    """
-    host = socket.gethostname()
-    with contextlib.suppress(OSError, ValueError):
-        its_host, pid = owner.read_text().split()
-        if its_host == host and os.name == "posix":
-            try:
-                os.kill(int(pid), 0)
-            except ProcessLookupError:
-                owner.unlink()
-    try:
-        with open(owner, "x") as file:
-            file.write(f"{host} {os.getpid()}")
-    except FileExistsError:
-        return False
-    return True
+        release()
 
 
 def replace_content(path: Path, content: bytes | memoryview) -> None:
     """Write beside `path`, flush to disk, then rename. The caller has claimed the path."""
     path = Path(os.path.realpath(path))
-    partial = _beside(path, "partial")
+    # On some cluster file systems a lock holds only on its own node, so the name is ours alone.
+    partial = _beside(path, f"{secrets.token_hex(3)}@{process_name().replace(' ', '-')}.partial")
     try:
-        with open(partial, "wb") as file:
+        with open(partial, "xb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())

@@ -1,5 +1,7 @@
 """One thread count for BLAS and FFT work alike."""
 
+import os
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -8,8 +10,13 @@ from typing import TypeVar
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, which the controller has to find)
 from threadpoolctl import ThreadpoolController
 
+from dctmc_cli.cgroups import available_cores
+
 Item = TypeVar("Item")
 Value = TypeVar("Value")
+
+_chosen: int | None = None
+_in_pool = threading.local()
 
 
 @cache
@@ -18,19 +25,28 @@ def _blas() -> ThreadpoolController:
 
 
 def thread_count() -> int:
-    """The threads that BLAS may use now, which follows OMP_NUM_THREADS and its kin."""
-    return min((library["num_threads"] for library in _blas().info()), default=1)
+    """The threads that BLAS may use now, which follows OMP_NUM_THREADS and its kin.
+
+    Apple's Accelerate cannot be asked, so there it is what was chosen.
+    """
+    if counts := [library["num_threads"] for library in _blas().info()]:
+        return min(counts)
+    stated = os.environ.get("OMP_NUM_THREADS", "")
+    return _chosen or (stated.isdecimal() and int(stated)) or available_cores()
 
 
 def set_thread_count(count: int) -> None:
     """Limit BLAS, and with it the FFTs, for the rest of the process."""
+    global _chosen
+    _chosen = count
     _blas().limit(limits=count)
 
 
 def threaded_map(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
     """`function` of each item, sharing the threads between the items instead of inside BLAS."""
-    count = min(thread_count(), len(items))
+    count = 1 if vars(_in_pool) else min(thread_count(), len(items))
     if count <= 1:
         return [function(item) for item in items]
-    with _blas().limit(limits=1), ThreadPoolExecutor(count) as pool:
+    pool = ThreadPoolExecutor(count, initializer=setattr, initargs=(_in_pool, "member", True))
+    with _blas().limit(limits=1), pool:
         return list(pool.map(function, items))

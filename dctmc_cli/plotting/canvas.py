@@ -27,7 +27,7 @@ PAPER_RANGE = (-0.3, 1.3)
 
 def drawing() -> AbstractContextManager[None]:
     """Figures are made and saved in here. The user's style holds, but for what would break them."""
-    own = {"text.usetex": False, "text.parse_math": True, "axes.formatter.useoffset": False}
+    own: Any = {"text.usetex": False, "text.parse_math": True, "axes.formatter.useoffset": False}
     return matplotlib.rc_context(
         own | {"figure.autolayout": False, "axes.formatter.limits": (-4, 7)}
     )

@@ -48,7 +48,8 @@ def page(title: str, body: list[Markup], script: str, data: dict[str, Any] | Non
     """The browser is told to run only our `script`, and to fetch nothing."""
     code = _asset(script)
     digest = encoded(hashlib.sha256(code.encode()).digest())
-    policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
+    policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
+    policy += f"script-src 'sha256-{digest}'"
     head = tag(
         "head",
         tag("meta", charset="utf-8"),

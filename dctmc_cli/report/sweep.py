@@ -54,7 +54,6 @@ def _thumbnail(result: Result) -> Markup:
         cmap="viridis",
         format="png",
         origin="upper" if Frame.of(result).downwards else "lower",
-        metadata={"Software": None},
     )
     return picture(buffer.getvalue(), "Re χ", class_="thumbnail")
 
@@ -68,7 +67,7 @@ def _runs(folder: Path) -> dict[str, Row]:
     }
     if len(names | rows.keys()) > limits.REPORT_RUNS:
         raise InputError(
-            f"{folder}: has over the limit of {limits.REPORT_RUNS:,} runs for a page; read its summary.csv"
+            f"{folder}: has over the limit of {limits.REPORT_RUNS:,} runs; read summary.csv"
         )
     for name in sorted(names):
         try:

@@ -18,7 +18,7 @@ from dctmc_cli.runner.model_files import UNLIKELY, ModelReader
 
 @dataclass(frozen=True)
 class Background:
-    """Its wavenumber at the highest frequency, at which an image holds χ, its speed and the unit."""
+    """k is at the highest frequency, for which an image holds χ."""
 
     k: complex
     speed: float | None

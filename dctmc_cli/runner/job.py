@@ -38,6 +38,21 @@ def _same_run(inversion: Inversion, earlier: Result, options: JobOptions) -> boo
     )
 
 
+def _has_more_room(inversion: Inversion, earlier: Result) -> bool:
+    """Whether that run failed where memory held it back, and this one is held back less."""
+    if earlier.exit_code == 0:
+        return False
+    if earlier.memory_limit is None:
+        return "--max-memory" in earlier.reason
+    if inversion.plan.limit <= earlier.memory_limit:
+        return False
+    try:
+        before = inversion.posed.plan_within(earlier.memory_limit)
+    except InputError:
+        return True
+    return before.reach(inversion.grid) != inversion.plan.reach(inversion.grid)
+
+
 def _pick_up(inversion: Inversion, output: Path, options: JobOptions) -> Result | None:
     """Load the checkpoint, if there is one to resume. Returns the result if it is finished."""
     checkpoint = checkpoint_path(output)
@@ -57,8 +72,10 @@ def _pick_up(inversion: Inversion, output: Path, options: JobOptions) -> Result 
     elif output.exists():
         earlier = read_result(output)
         if _same_run(inversion, earlier, options) and earlier.status != "interrupted":
-            log.info("%s is finished already", output)
-            return earlier
+            if not _has_more_room(inversion, earlier):
+                log.info("%s is finished already", output)
+                return earlier
+            log.info("%s failed with less memory, and is run again", output)
     return None
 
 
@@ -73,7 +90,7 @@ def invert_to_file(
 ) -> Result:
     """Invert, with checkpoints beside `output`.
 
-    At the deadline this writes and returns an `interrupted` result. On SIGINT or SIGTERM it
+    At the deadline this writes and returns an `interrupted` result. On a signal to stop it
     writes the same, and then raises `Interrupted`.
     """
     output, options = Path(output), options or JobOptions()

@@ -60,7 +60,7 @@ class ModelReader:
         if values.ndim != ndim or len(order) != ndim or not values.size:
             raise self._error(
                 name,
-                f"{path} has shape {file.values.shape} and the axes {order}, but the grid is {ndim}D",
+                f"{path} has shape {file.values.shape}, axes {order}; the grid is {ndim}D",
             )
         if not np.isfinite(values).all():
             raise self._error(name, f"{path} holds NaN or infinity; replace them")
@@ -85,7 +85,8 @@ class ModelReader:
                 cure = f"it looks transposed; add {self.key}.axes: {'xyz'[: own.ndim][::-1]}"
             raise self._error(
                 "path",
-                f"{target.path} has shape {values.shape}, but grid.shape is {list(own.shape)}; {cure}",
+                f"{target.path} has shape {values.shape}, but grid.shape is "
+                f"{list(own.shape)}; {cure}",
             )
         elif target.spacing is None and values.shape not in (own.shape, grid.shape):
             log.warning(
@@ -122,7 +123,8 @@ class ModelReader:
         key, name, down = self.key, "xy"[surface.axis], down * surface.side
         if abs(across) > max(TREND * abs(down), 0.1):
             log.warning(
-                "%s: its speed changes along the surface, not with depth; if it is transposed, add %s.axes",
+                "%s: its speed changes along the surface, not with depth; if it is "
+                "transposed, add %s.axes",
                 self.target.path,
                 key,
             )
@@ -153,8 +155,9 @@ class ModelReader:
             factor = 1000.0 ** round(np.log10(self.speed / typical) / 3)
             raise self._error(
                 "path",
-                f"{path} has speeds of about {typical:.4g}, beside the background's {self.speed:.4g}, "
-                f"as if km/s and m/s were mixed; check its unit, or add {self.key}.scale: {factor:g}",
+                f"{path} has speeds of about {typical:.4g}, beside the background's "
+                f"{self.speed:.4g}, as if km/s and m/s were mixed; check its unit, or add "
+                f"{self.key}.scale: {factor:g}",
             )
         return (self.speed / values) ** 2
 

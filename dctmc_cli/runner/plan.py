@@ -46,6 +46,12 @@ class Plan:
     max_voxels: int = 0
     descent_fits: bool = False
 
+    def reach(self, grid: Grid) -> tuple[int, ...]:
+        """All in which the limit on memory can change a run on that grid."""
+        sizes = self.max_voxels, self.backend.dense_limit, self.normal_limit / 2
+        own = self.descent_fits, self.backend.has_stencil(0, grid.shape)
+        return *own, *(int(min(size, grid.size)) for size in sizes)
+
     def summary(self, grid: Grid) -> dict[str, Any]:
         backend, choices = self.backend, []
         if backend.dense_limit:

@@ -10,11 +10,14 @@ import logging
 import os
 import subprocess
 import sys
+import threading
+import time
 from collections.abc import Generator, Iterator
 from concurrent import futures
+from typing import Any
 
 from dctmc_cli.errors import DctmcError, InputError
-from dctmc_cli.runner.sweep_run import failure, run_task
+from dctmc_cli.runner.sweep_run import failure, pending, run_task
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +25,8 @@ Tasks = Iterator[tuple[int, str]]
 Rows = Generator[tuple[int, str], None, None]
 #: A run that has killed this many workers is taken to be the cause.
 ATTEMPTS = 3
+#: Past the time limit, the runs on a cluster get so many seconds to save themselves.
+GRACE = 10.0
 
 
 def in_process(tasks: Tasks) -> Rows:
@@ -104,7 +109,17 @@ def in_workers(tasks: Tasks, jobs: int) -> Rows:
                 worker.wait()
 
 
-def on_cluster(tasks: Tasks, address: str) -> Rows:
+_OWN = threading.local()
+
+
+def _apart(task: str) -> str:
+    """Dask runs tasks in threads, which no alarm reaches, so a timed one gets a process."""
+    if time.time() >= json.loads(task)["options"]["deadline"]:
+        return json.dumps(pending())
+    return vars(_OWN).setdefault("worker", _Worker()).run(task)
+
+
+def on_cluster(tasks: Tasks, address: str, deadline: float | None) -> Rows:
     """Dask itself gives a dead worker's task to another, where it resumes from its checkpoint."""
     try:
         import distributed
@@ -119,28 +134,23 @@ def on_cluster(tasks: Tasks, address: str) -> Rows:
             f"--scheduler {address}: no scheduler answers ({error}); start `dask scheduler`"
         ) from None
     with client:
-        numbers: dict[str, int] = {}
-        pending = distributed.as_completed(loop=client.loop)
-
-        def submit() -> None:
-            # Enough to keep every worker busy, and to make an adaptive cluster grow.
-            window = 64 + 4 * sum(client.nthreads().values())
-            for number, task in itertools.islice(tasks, max(0, window - len(numbers))):
-                future = client.submit(run_task, task, pure=False)
-                numbers[future.key] = number
-                pending.add(future)
-
+        numbers: dict[Any, int] = {}
         if not client.nthreads():
             log.warning("the scheduler has no workers yet; waiting for `dask worker`")
-        submit()
-        for future in pending:
-            if client.status != "running":
-                raise DctmcError(
-                    f"lost the scheduler at {address}; run the sweep again to resume it"
-                )
-            try:
-                row = future.result()
-            except (Exception, futures.CancelledError) as error:
-                row = json.dumps(failure(f"{type(error).__name__}: {error}"))
-            yield numbers.pop(future.key), row
-            submit()
+        while client.status == "running":
+            # Enough to keep every worker busy, and to make an adaptive cluster grow.
+            window = 64 + 4 * (threads := sum(client.nthreads().values()))
+            for number, task in itertools.islice(tasks, max(0, window - len(numbers))):
+                numbers[client.submit(_apart if deadline else run_task, task, pure=False)] = number
+            # With no worker, nothing is under way that could still save itself.
+            if not numbers or (deadline and time.time() > deadline + GRACE * bool(threads)):
+                return
+            with contextlib.suppress(TimeoutError, futures.CancelledError):
+                distributed.wait(list(numbers), 0.5, "FIRST_COMPLETED")
+            for future in [f for f in numbers if f.done() and client.status == "running"]:
+                try:
+                    row = future.result()
+                except (Exception, futures.CancelledError) as error:
+                    row = json.dumps(failure(f"{type(error).__name__}: {error}"))
+                yield numbers.pop(future), row
+    raise DctmcError(f"lost the scheduler at {address}; run the sweep again to resume it")

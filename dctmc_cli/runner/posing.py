@@ -115,7 +115,7 @@ class Posed:
 
     @cached_property
     def fingerprint(self) -> str:
-        """A digest of all that decides the result: data, grid, medium, solver settings and start."""
+        """A digest of all that decides the result: data, grid, medium, solver and start."""
         grid, problem, settings = self.grid, self.problem, self.config.resolved()
         # Stored fingerprints hold this very text.
         lattice = f"Grid(shape={grid.shape}, spacing={grid.spacing}, center={grid.center})"

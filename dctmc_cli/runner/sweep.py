@@ -19,7 +19,7 @@ from dctmc_cli.memory import available_memory
 from dctmc_cli.physics.threads import thread_count
 from dctmc_cli.runner import pools
 from dctmc_cli.runner.job import JobOptions
-from dctmc_cli.runner.sweep_run import failure
+from dctmc_cli.runner.sweep_run import failure, pending
 from dctmc_cli.signals import postponed
 
 FIGURES = (
@@ -110,7 +110,7 @@ class Sweep:
                     record(number, failure(str(error)))
 
         if options.scheduler is not None:
-            pool = pools.on_cluster(tasks(), options.scheduler)
+            pool = pools.on_cluster(tasks(), options.scheduler, options.job.deadline)
         elif options.jobs > 1:
             pool = pools.in_workers(tasks(), min(options.jobs, len(self.points)))
         else:
@@ -121,8 +121,7 @@ class Sweep:
                     for number, outcome in pool:
                         record(number, json.loads(outcome))
             finally:
-                waiting = failure("not finished; run the sweep again", "pending")
-                table = [rows.get(n) or self._row(n, waiting) for n in range(len(self.points))]
+                table = [rows.get(n) or self._row(n, pending()) for n in range(len(self.points))]
                 if rows or not self.points:
                     with postponed():
                         replace_content(self.summary_path, self._csv(table))

@@ -128,7 +128,9 @@ class QuasiNewton:
         memory: Memory = ()
         reached = start
         for _ in range(self.products):
-            proposed = propose(Secant(self.coverage, at.gradient, at.damping, memory, self.unknowns.logarithmic))
+            proposed = propose(
+                Secant(self.coverage, at.gradient, at.damping, memory, self.unknowns.logarithmic)
+            )
             direction, reached = proposed - reached, proposed
             length = DIFFERENCE / (np.abs(direction).max() or 1)
             moved, rows = self.unknowns.unpack(start + length * direction), []

@@ -20,13 +20,15 @@ class Secant:
     A filter that is only a rough guide is made to `rescale` to the last steps (Shanno and Phua).
     """
 
-    def __init__(self, coverage: Coverage, gradient: Array, damping: float, memory: Memory, rescale: bool) -> None:
+    def __init__(
+        self, coverage: Coverage, gradient: Array, damping: float, memory: Memory, rescale: bool
+    ) -> None:
         self.coverage = coverage
         self.gradient = gradient
         self.typical = float(np.exp(np.mean(np.log(coverage.light))))
         self._damping = damping * coverage.shortness
         self._gain = coverage.plus(self._damping)
-        self._root = np.sqrt(np.resize(coverage.light, len(gradient)))
+        self._root: Array = np.sqrt(np.resize(coverage.light, len(gradient)))
         if rescale and memory:
             inverse, recent = self.inverse(0, 0), memory[-RECENT:]
             scale = np.exp(np.mean([np.log(y @ inverse(y) / (s @ y)) for s, y in recent]))
@@ -46,10 +48,10 @@ class Secant:
         rows = self._rows[: len(self._signs)]
         filtered = self._root * self.coverage.filtered(self._root * unknowns, self._gain)
         corrected: Array = (self._signs * (rows @ unknowns.astype(np.float32))) @ rows
-        return filtered + self.typical * corrected.astype(float)
+        return np.add(filtered, self.typical * corrected.astype(float))
 
     def _symbol(self, flat: float, stiff: float) -> Array:
-        return (flat + stiff * self.coverage.laplacian) / self.typical
+        return np.divide(flat + stiff * self.coverage.laplacian, self.typical)
 
     def inverse(self, flat: float, stiff: float) -> Operator:
         gain = self.coverage.inverse(self._damping + self._symbol(flat, stiff))

@@ -108,9 +108,7 @@ def missing_physics(channels: list[Channel], reached: float) -> Cause | None:
         return None
     problem, noise = replace(problem, initial=None), overall_noise(channels) or 0.0
     dense = replace(problem, medium=replace(medium, dense=True), free_density=True)
-    others = {
-        "The target's density seems to differ from the background's: set solver.unknowns: [chi, density]": dense
-    }
+    others = {"The target's density seems to vary: set solver.unknowns: [chi, density]": dense}
     if medium.scalar:
         others["The wave looks like TE: import the data with --polarization te"] = replace(
             problem, medium=replace(medium, te=True)

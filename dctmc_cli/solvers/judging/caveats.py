@@ -96,7 +96,7 @@ def inseparable(problem: Problem) -> Iterator[Caveat]:
         yield Caveat(
             "inseparable",
             "density and wave speed cannot be separated with one frequency, or a narrow band: many "
-            "pairs of images fit alike. Add another frequency, or drop density from solver.unknowns",
+            "pairs of images fit alike. Add a frequency, or drop density from solver.unknowns",
         )
 
 
