@@ -223,7 +223,10 @@ def test_merge_keys_keep_their_order_and_copy_each_value_once():
     }
     many = "<<: [" + ",".join(f"{{k{n}: 1}}" for n in range(100_000)) + "]"
     # Copying the mapping for each merge would take minutes, and meet the test's time limit.
-    code = "import sys; from dctmc_cli.config.yaml_reader import parse_yaml as p; print(len(p(sys.stdin.read(), '')[0]))"
+    code = (
+        "import sys; from dctmc_cli.config.yaml_reader import parse_yaml;"
+        "print(len(parse_yaml(sys.stdin.read(), '')[0]))"
+    )
     assert (
         subprocess.check_output([sys.executable, "-c", code], input=many, text=True, timeout=60)
         == "100000\n"

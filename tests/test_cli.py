@@ -33,7 +33,8 @@ def test_help_shows_examples_and_loads_nothing_heavy():
 
 def test_run_writes_the_documented_layout(cli):
     run = cli("run tiny.yaml -o out")
-    assert sorted(os.listdir("out")) == ["convergence.png", "data.h5", "result.h5", "slices.png"]
+    written = "convergence.png data.h5 report.html result.h5 slices.png"
+    assert sorted(os.listdir("out")) == written.split()
     assert "converged" in run.stdout and "active voxels" in run.stderr and "\x1b" not in run.stderr
     with h5py.File("out/data.h5") as data, h5py.File("out/result.h5") as result:
         assert data["data/scattered"].shape == (1, 100, 100)

@@ -54,7 +54,7 @@ def test_convergence_has_the_misfit_and_marks_refinements(result):
 
 def test_compare_has_the_truth(result):
     first = compare_figure([result], View()).axes[0]
-    assert first.get_ylabel() == "truth" and first.images[0].get_array().max() == 1
+    assert first.get_ylabel() == "truth" and first.images[0].get_array().max() == pytest.approx(1)
 
 
 def test_geometry_numbers_the_transducers(result):

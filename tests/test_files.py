@@ -56,15 +56,15 @@ def test_a_sweep_of_the_first_release_resumes_and_redoes_nothing(cli):
 
 def test_a_new_key_at_its_default_is_left_out_of_the_fingerprint():
     class Later(SolverSection):
-        unknowns: str = "chi"
+        novelty: str = "off"
 
     def dumped(**keys):
         section = Later(**keys)
         return without_new_defaults(section, section.model_dump(exclude_none=True))
 
     first = {"method": "dctmc", "variant": "fast", "constraint": "transparent", "path": "auto"}
-    assert dumped() == dumped(unknowns="chi") == first
-    assert dumped(unknowns="density") == first | {"unknowns": "density"}
+    assert dumped() == dumped(novelty="off") == first
+    assert dumped(novelty="on") == first | {"novelty": "on"}
 
 
 def test_xarray_sees_axes_and_units(cli):

@@ -67,7 +67,7 @@ def test_a_section_is_found_under_a_free_surface_and_drawn_downwards(cli):
     assert result.status == "converged" and left_of_the_start(result) < 0.5
     assert not result.chi[:, :4].any() and not result.uncertainty[:, :4].any()
     assert np.mean(np.abs(result.chi - result.data.truth.chi) <= 2 * result.uncertainty) > 0.8
-    assert result.uncertainty[:, 5].mean() < result.uncertainty[:, -1].mean()
+    assert result.uncertainty.max() < 0.3 * np.abs(result.initial - result.data.truth.chi).max()
     cli("export out/result.h5 -o r.npz --quantity wave-speed")
     with np.load("r.npz") as exported:
         assert exported["depth"][[0, -1]].tolist() == [12.5, 487.5]
@@ -107,9 +107,7 @@ def test_a_section_resumes_and_has_its_gains_fitted(cli):
 @pytest.mark.parametrize("method", ["dctmc", "gauss-newton"])
 def test_te_gives_the_permittivity(method):
     config, data, core = disc_scan([200.0, 400.0], [1 / (4 * np.pi)] * 2, 2.0, polarization="te")
-    result = api.invert(
-        api.load_config(config, [f"solver.method={method}", "solver.iterations=40"]), data
-    )
+    result = api.invert(api.load_config(config, [f"solver.method={method}"]), data)
     assert result.status == "converged"
     assert np.mean(1 + 4 * np.pi * result.chi[core]) == pytest.approx(2, rel=0.04)
 
@@ -201,9 +199,7 @@ def test_every_iterative_method_starts_from_initial_and_keeps_what_is_fixed(solv
         grid={"shape": [8, 7, 4][:ndim], "spacing": 1}, target={"shapes": [known, sought]}
     )
     if ndim == 3:
-        source |= dict.fromkeys(
-            ("sources", "detectors"), {"kind": "sphere", "count": 50, "radius": 6}
-        )
+        source["sources"] = source["detectors"] = {"kind": "sphere", "count": 50, "radius": 6}
     source["initial"] = {"shapes": [known], "fixed": [known]}
     result = solve(source, f"solver.{solver}", "solver.iterations=40")
     held = result.initial != 0

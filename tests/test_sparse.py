@@ -17,6 +17,7 @@ from dctmc_cli.physics.grid import Grid
 from dctmc_cli.physics.lattice import Lattice
 from dctmc_cli.physics.response import CoarseModel, VolumeModel
 from dctmc_cli.physics.rim import RimModel
+from dctmc_cli.physics.stencil import stretch
 from dctmc_cli.physics.survey import Measurements, Survey
 from dctmc_cli.solvers.data.channel import Channel
 from dctmc_cli.solvers.fast import routes, search
@@ -61,7 +62,7 @@ def test_the_factors_solve_the_stencils_matrix(box):
     alpha, right = 0.05 * random.random(len(nodes)), random.standard_normal((len(nodes), 3))
 
     def axis(index):
-        own, cells = stencil.stretch(lattice.tree.cells[index], lattice.first[index], box[index])
+        own, cells = stretch(0.8, lattice.tree.cells[index], lattice.first[index], box[index])
         jumps = np.diff(np.eye(len(own)), axis=0)
         return (jumps.T / cells @ jumps)[1:-1, 1:-1], np.diag(own[1:-1])
 

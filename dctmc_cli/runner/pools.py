@@ -145,7 +145,7 @@ def on_cluster(tasks: Tasks, address: str, deadline: float | None) -> Rows:
             # With no worker, nothing is under way that could still save itself.
             if not numbers or (deadline and time.time() > deadline + GRACE * bool(threads)):
                 return
-            with contextlib.suppress(TimeoutError, futures.CancelledError):
+            with client.as_current(), contextlib.suppress(TimeoutError, futures.CancelledError):
                 distributed.wait(list(numbers), 0.5, "FIRST_COMPLETED")
             for future in [f for f in numbers if f.done() and client.status == "running"]:
                 try:

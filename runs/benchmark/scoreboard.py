@@ -7,15 +7,17 @@ import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from measure import ROOT, row, table
+from media import MEDIA, draw_medium
 from scenes import RECIPES, draw
 
 from dctmc_cli import api
 
-#: An image with a larger error ‖χ − χ_true‖/‖χ_true‖ is wrong.
+#: An image with a larger error ‖χ − χ_true‖/‖χ_start − χ_true‖ is wrong.
 WRONG = 0.5
 #: One with a smaller error than this is good, and should not be called undetermined.
 GOOD = 0.15
@@ -64,23 +66,25 @@ def _score(scene: Path, board: Board) -> Score:
     command = [sys.executable, "-m", "dctmc_cli", "invert", scene / "grid.yaml", "--force"]
     command += ["--data", scene / "data.h5", "-o", output, "--time-limit", board.time_limit]
     command += ["--threads", 1] * (board.jobs > 1)
-    start = time.perf_counter()
+    began = time.perf_counter()
     done = subprocess.run(
         list(map(str, command)), cwd=board.checkout, capture_output=True, text=True, check=False
     )
-    seconds = time.perf_counter() - start
+    seconds = time.perf_counter() - began
     if done.returncode not in (0, 3):
         raise RuntimeError(f"{scene.name}: {done.stderr}")
     result = api.read_result(output)
     assert result.data.truth is not None and result.eta_chi is not None
-    empty = result.data.truth.error(np.zeros(result.grid.size))
+    start = np.zeros(result.grid.shape) if result.initial is None else result.initial
+    empty = result.data.truth.error(start.ravel())
     refining = np.flatnonzero(result.history["stage"] == "refine")
     unrefined = float(result.history["eta_chi"][refining[0] - 1] / empty) if len(refining) else None
     warned = "warning:" in done.stderr
     truth, covered = result.data.truth.chi, None
     if result.uncertainty is not None and result.noise_level:
         within = np.abs(result.chi - truth) <= 2 * result.uncertainty
-        covered = float(np.mean(within[np.abs(truth) > TARGET * np.abs(truth).max()]))
+        sought = np.abs(truth - start)
+        covered = float(np.mean(within[sought > TARGET * sought.max()]))
     codes = [caveat.code for caveat in result.caveats]
     return Score(result.eta_chi / empty, unrefined, seconds, result.status, warned, codes, covered)
 
@@ -88,12 +92,13 @@ def _score(scene: Path, board: Board) -> Score:
 def scoreboard(folder: Path, board: Board) -> None:
     """Scenes that `folder` holds already are not made again."""
     scenes = []
-    for recipe in RECIPES:
-        if board.only and not any(word in recipe.name for word in board.only):
+    makers = {recipe.name: partial(draw, recipe) for recipe in RECIPES}
+    for name, make in (makers | {name: partial(draw_medium, name) for name in MEDIA}).items():
+        if board.only and not any(word in name for word in board.only):
             continue
-        scene = folder.absolute() / f"seed-{board.seed}" / recipe.name
+        scene = folder.absolute() / f"seed-{board.seed}" / name
         if not (scene / "data.h5").exists():
-            config, data = draw(recipe, board.seed)
+            config, data = make(board.seed)
             scene.mkdir(parents=True, exist_ok=True)
             (scene / "grid.yaml").write_text(json.dumps(config))
             api.write_data(scene / "data.h5", data)
