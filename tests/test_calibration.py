@@ -133,7 +133,8 @@ def test_the_calibration_is_stored_plotted_and_resumed(cli):
 
 def test_a_calibration_section_changes_the_fingerprint():
     prints = [
-        Inversion(RING.config(*o), RING.data()).posed.fingerprint for o in ([], ["calibration.fit=gains"])
+        Inversion(RING.config(*o), RING.data()).posed.fingerprint
+        for o in ([], ["calibration.fit=gains"])
     ]
     assert prints[0] != prints[1]
 

@@ -123,8 +123,12 @@ def test_a_workbook(cli):
     for cells in (["Scan of 3 May"], [], header.split(","), *(row(*e) for e in ENTRIES)):
         book.active.append(cells)
     book.create_sheet("blank")
+    book.create_sheet("Read me", 0).append(["Measured in week", 18])
     book.save("scan.xlsx")
     assert_clean(cli, "scan.xlsx")
+    book.copy_worksheet(book["Sheet"])
+    book.save("two.xlsx")
+    assert "several sheets" in cli("import two.xlsx -o two.h5", code=2).stderr
 
 
 def test_without_the_extra_the_message_gives_the_pip_command(cli, monkeypatch):

@@ -36,7 +36,8 @@ def forgiving(stream: Any) -> Any:
     if stream is None:
         return open(os.devnull, "w")
     # A Windows console has a raw stream of its own kind, and is never full.
-    if not isinstance(getattr(stream.buffer, "raw", stream.buffer), io.FileIO):
+    buffer = getattr(stream, "buffer", None)
+    if not isinstance(getattr(buffer, "raw", buffer), io.FileIO):
         return stream
     raw = _Lossy(stream.fileno(), "w", closefd=False)
     return io.TextIOWrapper(

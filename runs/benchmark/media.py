@@ -113,7 +113,12 @@ def layered_wells(random: Generator) -> Section:
     layers = _layers([random.uniform(-35, -15), random.uniform(15, 35)], [2900, 3500])
     plume = _lens(random.uniform(-10, 10, 2).tolist(), [16, 9], 2450)
     return {
-        "medium": {"wave_speed": 2400, "frequency": [55, 95, 150], "beyond_grid": "extend", "q": 60},
+        "medium": {
+            "wave_speed": 2400,
+            "frequency": [55, 95, 150],
+            "beyond_grid": "extend",
+            "q": 60,
+        },
         "grid": {"shape": [40, 60], "spacing": 2, "unit": "m"},
         "target": {"shapes": [*layers, plume]},
         "initial": {"shapes": layers},

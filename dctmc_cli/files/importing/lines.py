@@ -3,9 +3,11 @@
 import csv
 import io
 import itertools
+import re
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from dctmc_cli import limits
 from dctmc_cli.errors import InputError
@@ -24,6 +26,16 @@ def is_workbook(path: Path) -> bool:
         return "[Content_Types].xml" in archive.namelist()
 
 
+def _with_numbers(sheets: list[Any]) -> list[Any]:
+    """The sheets that hold a table, and not just notes; failing that, the first."""
+
+    def has_numbers(row: tuple[object, ...]) -> bool:
+        return sum(bool(re.fullmatch(r"[-+−\d.,eE\s]+", str(cell))) for cell in row) > 1
+
+    tables = [s for s in sheets if any(map(has_numbers, s.iter_rows(1, HEAD, values_only=True)))]
+    return tables or sheets[:1]
+
+
 def _sheet_lines(path: Path) -> Iterator[str]:
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > limits.TEXT_BYTES:
@@ -34,13 +46,11 @@ def _sheet_lines(path: Path) -> Iterator[str]:
     try:
         with open(path, "rb") as file:
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            sheets = [
-                s for s in book.worksheets if any(map(any, s.iter_rows(1, HEAD, values_only=True)))
-            ]
+            sheets = _with_numbers(book.worksheets)
             if len(sheets) > 1:
                 names = ", ".join(sheet.title for sheet in sheets)
                 raise InputError(
-                    f"{path}: has several sheets ({names}); save the one meant by itself"
+                    f"{path}: has several sheets of numbers ({names}); save the one meant by itself"
                 )
             for row in itertools.chain(*(s.iter_rows(values_only=True) for s in sheets)):
                 line = io.StringIO()
