@@ -25,6 +25,9 @@ BATCH_ENTRIES = 2**16
 #: On fewer nodes than this, threads lose more to each other than they gain.
 THREADED_NODES = 10_000
 
+Node = tuple[int, int]
+Runs = list[tuple[slice, slice]]
+
 
 @dataclass(frozen=True, eq=False)
 class Condensed:
@@ -64,8 +67,10 @@ def _ring(size: tuple[int, int], whole: tuple[int, int]) -> list[tuple[int, int]
     ]
 
 
-def _runs(places: list[int | None]) -> list[tuple[slice, slice]]:
-    """A map from positions to `places`, as pairs of slices. Copying by slices is far quicker."""
+def _runs(nodes: list[Node], among: list[Node], first_place: int = 0) -> Runs:
+    """Where the `nodes` are `among` others, as pairs of slices. Copying by slices is far quicker."""
+    numbers = {node: i for i, node in enumerate(among, first_place)}
+    places = [numbers.get(node) for node in nodes]
     runs, start = [], 0
     while start < len(places):
         first, end = places[start], start + 1
@@ -83,13 +88,15 @@ def _runs(places: list[int | None]) -> list[tuple[slice, slice]]:
 class Level:
     """`inner` (boxes, s) and `ring` (boxes, b) number the nodes of each front.
 
-    `children` (boxes, parts) are of the level below; `runs` maps each one's ring to the front.
+    `children` (boxes, parts) are of the level below; `runs` maps each one's ring to the front,
+    and `ring_runs` to the ring alone.
     """
 
     inner: Array
     ring: Array
     children: Array
-    runs: list[list[tuple[slice, slice]]]
+    runs: list[Runs]
+    ring_runs: list[Runs]
 
 
 class Tree:
@@ -114,14 +121,13 @@ class Tree:
             range(small[axis], size[axis], small[axis]), range(1, size[1 - axis])
         )
         inner = [(j, i) if axis else (i, j) for i, j in seams]
-        place = {node: i for i, node in enumerate(inner + _ring(size, self.cells))}
         shifts = [(0, n * small[1]) if axis else (n * small[0], 0) for n in range(parts)]
         ring = _ring(small, self.cells)
-        runs = [_runs([place.get((x + dx, y + dy)) for x, y in ring]) for dx, dy in shifts]
+        rings = [[(x + dx, y + dy) for x, y in ring] for dx, dy in shifts]
         below = np.arange(len(self.levels[-1].inner)).reshape(self.cells[0] // small[0], -1)
         children = [np.take(below, range(n, below.shape[axis], parts), axis) for n in range(parts)]
         self.levels.append(
-            self._level(size, inner, np.stack(children, -1).reshape(-1, parts), runs)
+            self._level(size, inner, np.stack(children, -1).reshape(-1, parts), rings)
         )
         return size
 
@@ -130,12 +136,14 @@ class Tree:
         size: tuple[int, int],
         inner: list[tuple[int, int]],
         children: Array,
-        runs: list[list[tuple[slice, slice]]],
+        rings: list[list[Node]],
     ) -> Level:
         x, y = (np.arange(0, whole, part) for whole, part in zip(self.cells, size, strict=True))
         corners, strides = np.add.outer(x * self.shape[1], y).reshape(-1, 1), (self.shape[1], 1)
-        own, ring = (np.array(n, int).reshape(-1, 2) for n in (inner, _ring(size, self.cells)))
-        return Level(corners + own @ strides, corners + ring @ strides, children, runs)
+        outer = _ring(size, self.cells)
+        own, ring = (corners + np.array(n, int).reshape(-1, 2) @ strides for n in (inner, outer))
+        runs = [_runs(nodes, inner) + _runs(nodes, outer, len(inner)) for nodes in rings]
+        return Level(own, ring, children, runs, [_runs(nodes, outer) for nodes in rings])
 
     def spread(self, function: Callable[[slice], Value], batches: list[slice]) -> list[Value]:
         """`function` of each batch, on several threads if the tree is large enough for them."""
@@ -171,19 +179,24 @@ class Factors:
 
         def batch(boxes: slice) -> None:
             numbers = np.arange(count)[boxes]
-            front = (
-                np.zeros((len(numbers), s + b, s + b), complex) if level.runs else leaves(numbers)
-            )
-            for part, runs in enumerate(level.runs):
-                children = level.children[boxes, part]
-                child = below[children] if len(children) > 1 else below[children[0]][None]
+            # R is most of a front, so a merge adds it straight to what is passed on.
+            front = np.zeros((len(numbers), s, s + b), complex) if level.runs else leaves(numbers)
+            children = [
+                below[n] if len(n) > 1 else below[n[0], None] for n in level.children[boxes].T
+            ]
+            for child, runs in zip(children, level.runs, strict=True):
                 for (rows, to_rows), (columns, to_columns) in itertools.product(runs, runs):
-                    front[:, to_rows, to_columns] += child[:, rows, columns]
+                    if to_rows.start < s:
+                        front[:, to_rows, to_columns] += child[:, rows, columns]
             front[:, range(s), range(s)] += diagonal[level.inner[boxes]]
             inverse[boxes] = np.linalg.inv(front[:, :s, :s])
             np.matmul(-inverse[boxes], front[:, :s, s:], out=extension[boxes])
-            np.matmul(front[:, s:, :s], extension[boxes], out=passed[boxes])
-            passed[boxes] += front[:, s:, s:]
+            np.matmul(front[:, :s, s:].mT, extension[boxes], out=passed[boxes])
+            if not level.runs:
+                passed[boxes] += front[:, s:, s:]
+            for child, runs in zip(children, level.ring_runs, strict=True):
+                for (rows, to_rows), (columns, to_columns) in itertools.product(runs, runs):
+                    passed[boxes, to_rows, to_columns] += child[:, rows, columns]
 
         size = max(1, BATCH_ENTRIES * (4 if level.runs else 1) // (s + b) ** 2)
         self.tree.spread(batch, [slice(start, start + size) for start in range(0, count, size)])
