@@ -68,7 +68,7 @@ def _ring(size: tuple[int, int], whole: tuple[int, int]) -> list[tuple[int, int]
 
 
 def _runs(nodes: list[Node], among: list[Node], first_place: int = 0) -> Runs:
-    """Where the `nodes` are `among` others, as pairs of slices. Copying by slices is far quicker."""
+    """Where the `nodes` are `among` others, as pairs of slices, which copy far quicker."""
     numbers = {node: i for i, node in enumerate(among, first_place)}
     places = [numbers.get(node) for node in nodes]
     runs, start = [], 0

@@ -24,16 +24,24 @@ class Filled:
     noise: float | None
 
 
-def _fit_columns(basis: Array, data: Array, mask: Array, ridge: Array) -> tuple[Array, Array]:
-    """Each column's coefficients (r, columns) in `basis`, and their normal matrices."""
-    rank = basis.shape[1]
-    products = np.multiply(basis.conj()[:, :, None], basis[:, None, :], order="C").reshape(
-        len(basis), -1
-    )
-    normal = (mask.T.astype(float) @ products.view(float)).view(complex).reshape(-1, rank, rank)
-    normal += np.diag(ridge)
-    right = (basis.conj().T @ data).T[:, :, None]
-    return np.linalg.solve(normal, right)[:, :, 0].T, normal
+def _solve_normal(basis: Array, mask: Array, ridge: Array, right: Array) -> Array:
+    """(BᴴB + ridge)⁻¹·right (columns, r, m). B is each column's rows of an orthonormal `basis`."""
+    rank, gaps = basis.shape[1], int(np.sum(~mask, axis=0).max())
+    if 2 * gaps > rank:
+        products = np.multiply(basis.conj()[:, :, None], basis[:, None, :], order="C")
+        sums = mask.T.astype(float) @ products.reshape(len(basis), -1).view(float)
+        return np.linalg.solve(sums.view(complex).reshape(-1, rank, rank) + np.diag(ridge), right)
+    # With few gaps, as on a ring's diagonal, BᴴB is I less their rows: Woodbury's formula.
+    rows = np.argsort(mask.T, axis=1, kind="stable")[:, :gaps]
+    lacking = basis[rows] * ~np.take_along_axis(mask.T, rows, 1)[:, :, None]
+    whole, spread = (part / (1 + ridge)[:, None] for part in (right, lacking.conj().mT))
+    inner = (1 + 1e-14) * np.eye(gaps) - lacking @ spread
+    return whole + spread @ np.linalg.solve(inner, lacking @ whole)
+
+
+def _fit_columns(basis: Array, data: Array, mask: Array, ridge: Array) -> Array:
+    """Each column's coefficients (r, columns) in `basis`."""
+    return _solve_normal(basis, mask, ridge, (basis.conj().T @ data).T[:, :, None])[:, :, 0].T
 
 
 def fill_missing(data: Array, mask: Array) -> Filled | None:
@@ -65,9 +73,9 @@ def fill_missing(data: Array, mask: Array) -> Filled | None:
         for _ in range(2):
             # The ridge is the noise over each mode's own variance, and tames the weakest modes.
             ridge = (sigma / singular) ** 2
-            right, _ = _fit_columns(left, data, mask, ridge * data.shape[1])
+            right = _fit_columns(left, data, mask, ridge * data.shape[1])
             right = linalg.svd(right.T, full_matrices=False)[0]
-            weights, normal = _fit_columns(right, data.T, mask.T, ridge * data.shape[0])
+            weights = _fit_columns(right, data.T, mask.T, ridge * data.shape[0])
             left, singular, _ = linalg.svd(weights.T, full_matrices=False)
             singular = np.maximum(singular, 1e-15 * singular[0])
             model = weights.T @ right.T
@@ -77,7 +85,8 @@ def fill_missing(data: Array, mask: Array) -> Filled | None:
             break
     # A gap far from any measurement has a high leverage: its filled value is an extrapolation.
     rows = np.unique(np.linspace(0, len(data) - 1, 64).astype(int))
-    leverage = np.einsum("jm,imj->ij", right, np.linalg.solve(normal[rows], right.conj().T)).real
+    solved = _solve_normal(right, mask[rows].T, ridge * len(data), right.conj().T)
+    leverage = np.einsum("jm,imj->ij", right, solved).real
     error = sigma * np.sqrt(1 + 2 * np.mean(leverage * ~mask[rows]))
     if error > 0.2 * np.linalg.norm(data) / np.sqrt(count):
         return None
