@@ -51,6 +51,7 @@ sweep() {
       esac
       case $name in
         large_fast) flags+=(--set target.kind=small --set solver.iterations=null) ;;
+        large_standard) flags+=(--set target.kind=small --set solver.form=cheap) ;;
         small_linear) flags+=(--set solver.iterations=null) ;;
       esac
     fi
@@ -70,10 +71,8 @@ for figure in "${figures[@]}"; do
     2) sweep small_linear small_standard
        draw compare "$out"/small_linear/method-{born,rytov}*.h5 "$out"/small_standard/*.h5 ;;
     3) sweep small_standard; draw convergence "$out"/small_standard/*.h5 ;;
-    4) sweep large_fast
-       draw compare "$out"/large_fast/*.h5 --title "Born, and the fast variant in place of the paper's algorithm" ;;
-    5) sweep large_fast
-       draw convergence "$out"/large_fast/method-dctmc*.h5 --title "The fast variant in place of the paper's algorithm" ;;
+    4) sweep large_fast large_standard; draw compare "$out"/large_{fast,standard}/*.h5 ;;
+    5) sweep large_standard; draw convergence "$out"/large_standard/*.h5 ;;
     6) sweep first_guess; draw compare "$out"/first_guess/*.h5 ;;
     7) sweep small_standard linear_start
        draw convergence "$out"/{small_standard,linear_start}/contrast-0.175_*.h5 ;;

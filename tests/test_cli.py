@@ -6,12 +6,14 @@ import re
 import shlex
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 from conftest import COMMAND
+from scans import RING, traces
 from scipy.io import loadmat
 
 from dctmc_cli import api
@@ -218,7 +220,15 @@ def test_completion_and_schema(cli):
 
 def test_every_dctmc_command_in_the_readme(cli):
     lines = re.findall(r"^dctmc (.*?)(?:\s+#.*)?$", (ROOT / "README.md").read_text(), re.MULTILINE)
-    assert len(lines) >= 6
+    assert len(lines) >= 12
+    scan = replace(RING, wavenumbers=(0.5,))
+    np.savez(
+        "scan.npz",
+        p=traces(scan),
+        fs=2e6,
+        sources=scan.survey.sources,
+        detectors=scan.survey.detectors,
+    )
     for line in lines:
         cli("", *shlex.split(line))
 

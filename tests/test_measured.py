@@ -202,9 +202,10 @@ class TestVerdict:
 @pytest.mark.parametrize(
     "name, regions",
     [
-        (
+        pytest.param(
             "FoamDielExtTM",
             [((-55.5, 0), 9, 3, 0.35), ((0, 0), 30, 1.45, 0.15), ((45, 55), 20, 1, 0.08)],
+            marks=slow,
         ),
         pytest.param("dielTM_dec8f", [((0, 28), 9, 3, 0.35), ((0, -30), 35, 1, 0.08)], marks=slow),
     ],

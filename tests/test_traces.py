@@ -64,7 +64,8 @@ def test_the_transform_has_our_convention_and_heeds_the_start(cli):
     cli(f"import late.npz -o e.h5 {FLAGS} --at 60 --frequency-unit khz --start-time 5e-6")
     whole, late = (total(api.read_data(name)) for name in ("d.h5", "e.h5"))
     one = replace(SLOW, wavenumbers=(2 * np.pi * 60e3 / 1500 * SLOW.spacing,), noise=0)
-    ratio = whole / (one.direct() + one.scattered())
+    with np.errstate(invalid="ignore"):
+        ratio = whole / (one.direct() + one.scattered())
     assert np.nanstd(ratio) < 2e-3 * abs(np.nanmean(ratio))
     assert np.nanmax(np.abs(late - whole)) < 5e-3 * np.nanmax(np.abs(whole))
 

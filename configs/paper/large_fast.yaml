@@ -1,4 +1,4 @@
-# Figures 4 and 5, made with the fast variant; large_standard.yaml is the paper's own algorithm.
+# Born and the fast variant, beside large_standard.yaml in figure 4.
 target: {kind: large}
 sweep:
   solver.method: [born, dctmc]

@@ -1,4 +1,4 @@
-# The literal algorithm of figures 4 and 5. Each contrast takes many hours: see docs/paper.md.
+# The paper's algorithm for figures 4 and 5, in its cheap form. docs/paper.md has the times.
 target: {kind: large}
 solver: {variant: standard}
 sweep:

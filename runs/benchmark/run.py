@@ -63,6 +63,18 @@ def speed(folder: Path, measured: list[Path]) -> None:
         _report(path.stem, dctmc("invert", ROOT / "configs/fresnel.yaml", *flags))
 
 
+def paper(folder: Path) -> None:
+    """Both forms on the whole large grid. The cheap one's span holds a move of its anchor."""
+    table(
+        "The paper's iteration on 13,500 voxels", "form", "iterations", "set-up, s", "each, s", "MB"
+    )
+    for form, count in (("literal", 2), ("cheap", 45)):
+        settings = [f"solver={{variant: standard, form: {form}, iterations: {count}}}"]
+        _, run = simulate_and_invert(ROOT / "configs/paper/large.yaml", folder, *settings)
+        seconds = api.read_result(folder / "result.h5").history["seconds"]
+        row(form, count, seconds[0], (seconds[-1] - seconds[0]) / count, round(run.megabytes))
+
+
 def rate(folder: Path) -> None:
     """The hot path is a completion step; its work is counted from the shapes of its matrices."""
     config = api.load_config({"target": {"kind": "large", "contrast": 1}})
@@ -170,6 +182,7 @@ if __name__ == "__main__":
             ),
         ),
         "speed": lambda folder: speed(folder, arguments.fresnel),
+        "paper": paper,
         "rate": rate,
         "race": lambda folder: race(folder, arguments.seconds, arguments.only),
         "rings": lambda folder: rings(folder, unit()),
