@@ -77,6 +77,19 @@ def test_the_factors_solve_the_stencils_matrix(box):
     assert difference(solution, spsolve(matrix.tocsc(), place.T @ right)) < 1e-10
 
 
+@pytest.mark.parametrize(("side", "voxels"), [(61, 8), (41, 6), (101, 12)])
+def test_a_round_number_of_voxels_to_a_wavelength_is_no_resonance(side, voxels):
+    """Such a wave fits exactly into some boxes of the dissection."""
+    grid, around = Grid((side, side), 1.0, (0.0, 0.0)), ring(6, side)
+    chi = 0.002 * (np.linalg.norm(grid.points() - 3, axis=1) < 6)
+    answers = []
+    for k in 2 * np.pi / voxels * np.array([1, 1 + 1e-3, 1 - 1e-3], complex):
+        field, pull = RimModel(grid, Survey(around, around), k).respond(chi, 0)
+        answers.append((field, pull(np.eye(6))))
+    for at, above, below in zip(*answers, strict=True):
+        assert difference(at, (above + below) / 2) < 0.02
+
+
 @pytest.mark.parametrize("wavelengths", [20, pytest.param(100, marks=pytest.mark.slow)])
 def test_a_disc_agrees_with_the_series_at_six_cells_a_wavelength(wavelengths):
     config, data = disc_scan(3 * wavelengths, 1.03, 2 * np.pi / 6, 24, noise=0)

@@ -5,7 +5,8 @@ the nodes that it eliminates, followed by the ring of nodes around it. All boxes
 the same shape, so a level is a few batched matrix products.
 
 A box with fixed values on its ring can be near a resonance, which no pivoting inside the box
-avoids. So the factors are computed in double precision, whatever the solves use.
+avoids. So the boxes are sized to keep the background away from theirs, and the factors are
+computed in double precision, whatever the solves use.
 """
 
 import itertools
@@ -24,6 +25,12 @@ from dctmc_cli.physics.threads import Value, threaded_map
 BATCH_ENTRIES = 2**16
 #: On fewer nodes than this, threads lose more to each other than they gain.
 THREADED_NODES = 10_000
+#: A box is near a resonance if its inverse has an entry over this; they are usually under 1.
+RESONANT = 10.0
+#: A mode is near k if |K² − k²|·cells is under this many k·h. So many cuts are tried on each axis.
+DETUNING, CHOICES = 0.04, 5
+#: Single precision keeps two digits of a field that passes through extensions up to this large.
+SINGLE_GROWTH = 1e4
 
 Node = tuple[int, int]
 Runs = list[tuple[slice, slice]]
@@ -42,19 +49,42 @@ class Condensed:
     solved: Array
 
 
-def _cuts(least: int) -> list[int]:
-    """The cells of a leaf and the factors of each merge, with the least product from `least` on."""
+def _cuts(least: int) -> list[list[int]]:
+    """The cells of a leaf and the factors of each merge, by their product from `least` on."""
     options = [
         [leaf, *[3] * thirds, *[2] * halves]
         for leaf in (4, 5, 6, 7)
         for thirds in (0, 1)
         for halves in range(least.bit_length())
     ]
-    return min((cuts for cuts in options if math.prod(cuts) >= least), key=math.prod)
+    return sorted((cuts for cuts in options if math.prod(cuts) >= least), key=math.prod)
 
 
 def cell_count(least: int) -> int:
-    return math.prod(_cuts(least))
+    return math.prod(_cuts(least)[0])
+
+
+def _box_sizes(x: list[int], y: list[int]) -> list[Node]:
+    """The cells of each level's boxes, which grow along their shorter side."""
+    sizes, left = [(x[0], y[0])], (x[1:], y[1:])
+    while any(left):
+        a, b = sizes[-1]
+        wider = left[0] and (not left[1] or a <= b)
+        sizes.append((a * left[0].pop(0), b) if wider else (a, b * left[1].pop(0)))
+    return sizes
+
+
+def _resonates(size: Node, kh: complex) -> bool:
+    """Whether a box of the background has a mode near k, as round cells to a wavelength give it."""
+    x, y = ((np.pi * np.arange(1, n) / n) ** 2 for n in size)
+    return bool(np.abs(np.add.outer(x, y) - kh**2).min() * math.prod(size) < DETUNING * abs(kh))
+
+
+def _quiet_boxes(least: Node, kh: complex) -> list[Node]:
+    """The sizes for the smallest tree with no resonant level. The top one's walls absorb."""
+    options = itertools.product(*(_cuts(count)[:CHOICES] for count in least))
+    trees = sorted((_box_sizes(*cuts) for cuts in options), key=lambda sizes: math.prod(sizes[-1]))
+    return next((t for t in trees if not any(_resonates(size, kh) for size in t[:-1])), trees[0])
 
 
 def _ring(size: tuple[int, int], whole: tuple[int, int]) -> list[tuple[int, int]]:
@@ -102,21 +132,21 @@ class Level:
 class Tree:
     """The boxes of a rectangle of at least that many cells. Its outer nodes are held at zero."""
 
-    def __init__(self, least: tuple[int, int]) -> None:
-        cuts = [_cuts(count) for count in least]
-        self.cells = whole = (math.prod(cuts[0]), math.prod(cuts[1]))
+    def __init__(self, least: Node, kh: complex) -> None:
+        sizes = _quiet_boxes(least, kh)
+        self.cells = whole = sizes[-1]
         self.shape = (whole[0] + 1, whole[1] + 1)
-        self.leaf = size = (cuts[0].pop(0), cuts[1].pop(0))
+        self.leaf = size = sizes[0]
         inner = list(itertools.product(range(1, size[0]), range(1, size[1])))
         #: The nodes (f, 2) of a leaf's front, from its corner.
         self.front = np.array(inner + _ring(size, whole))
         self.levels = [self._level(size, inner, np.empty((0, 0), int), [])]
-        while any(cuts):
-            axis = 0 if cuts[0] and (not cuts[1] or size[0] <= size[1]) else 1
-            size = self._merge(size, axis, cuts[axis].pop(0))
+        for small, large in itertools.pairwise(sizes):
+            self._merge(small, large)
 
-    def _merge(self, small: tuple[int, int], axis: int, parts: int) -> tuple[int, int]:
-        size = (small[0] * parts, small[1]) if axis == 0 else (small[0], small[1] * parts)
+    def _merge(self, small: Node, size: Node) -> None:
+        axis = int(size[0] == small[0])
+        parts = size[axis] // small[axis]
         seams = itertools.product(
             range(small[axis], size[axis], small[axis]), range(1, size[1 - axis])
         )
@@ -129,7 +159,6 @@ class Tree:
         self.levels.append(
             self._level(size, inner, np.stack(children, -1).reshape(-1, parts), rings)
         )
-        return size
 
     def _level(
         self,
@@ -191,6 +220,12 @@ class Factors:
             front[:, range(s), range(s)] += diagonal[level.inner[boxes]]
             inverse[boxes] = np.linalg.inv(front[:, :s, :s])
             np.matmul(-inverse[boxes], front[:, :s, s:], out=extension[boxes])
+            # Near a resonance, a product with the inverse loses twice the digits that a solve does.
+            near = np.abs(inverse[boxes][:, range(s), range(s)]).max(axis=1) > RESONANT
+            if near.any():
+                extension[numbers[near]] = -np.linalg.solve(
+                    front[near, :s, :s], front[near, :s, s:]
+                )
             np.matmul(front[:, :s, s:].mT, extension[boxes], out=passed[boxes])
             if not level.runs:
                 passed[boxes] += front[:, s:, s:]
@@ -207,6 +242,12 @@ class Factors:
     @cached_property
     def _single(self) -> list[Array]:
         return [extension.astype(np.complex64) for extension in self.extensions]
+
+    @cached_property
+    def light_type(self) -> type:
+        """The least precision that the way down can take. Growth compounds from level to level."""
+        peaks = np.array([np.abs(part.view(np.float32)).max(initial=0) for part in self._single])
+        return np.complex64 if np.max(peaks * np.append(peaks[1:], 1)) < SINGLE_GROWTH else complex
 
     def condense(self, nodes: Array, right: Array) -> Condensed:
         """The way up, for right-hand sides (m, r) on `nodes` (m,). Boxes with none are skipped."""

@@ -25,7 +25,7 @@ class Lattice:
     def __init__(self, kh: complex, box: tuple[int, ...]) -> None:
         self.stencil = Stencil.at(kh)
         self.tree = tree = Tree(
-            (box[0] - 1 + 2 * (LAYER + MARGIN), box[1] - 1 + 2 * (LAYER + MARGIN))
+            (box[0] - 1 + 2 * (LAYER + MARGIN), box[1] - 1 + 2 * (LAYER + MARGIN)), kh
         )
         self.first = (np.array(tree.shape) - box) // 2
         x, y = (self._strips(axis, box[axis]) for axis in (0, 1))

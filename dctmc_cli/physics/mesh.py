@@ -85,7 +85,7 @@ class Mesh:
         self.kh = k * box.spacing
         self.scheme, pads = Scheme.at(self.kh), _pads(medium)
         least = np.array(box.shape) - 1 + pads.sum(axis=1)
-        self.tree = tree = Tree((int(least[0]), int(least[1])))
+        self.tree = tree = Tree((int(least[0]), int(least[1])), self.kh)
         self.first = pads[:, 0] + (tree.cells - least) // 2
         if surface := medium.surface:
             spare = (tree.cells - least)[surface.axis]

@@ -52,7 +52,7 @@ def _by_ways_up(
     factors: Factors, nodes: Array, sides: list[Array], product: Product
 ) -> Transmission:
     ups = [_way_up(factors, nodes, side) for side in sides]
-    boxes, solved = ups[0].boxes, [up.solved.astype(np.complex64) for up in ups]
+    boxes, solved = ups[0].boxes, [up.solved.astype(factors.light_type) for up in ups]
 
     def correlate(weights: Array) -> Array:
         size = np.abs(weights).max() or 1.0
@@ -89,7 +89,7 @@ def _by_fields(
 
         def batch(columns: slice) -> Array:
             up = factors.condense(nodes, adjoint[:, columns])
-            fields = factors.expand(up.boxes, up.solved.astype(np.complex64))
+            fields = factors.expand(up.boxes, up.solved.astype(factors.light_type))
             return product(fields, held[batches.index(columns)])
 
         return size * np.sum(factors.tree.spread(batch, batches), axis=0, dtype=complex)
