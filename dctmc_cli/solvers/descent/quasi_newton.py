@@ -27,7 +27,8 @@ from dctmc_cli.solvers.descent.splitting import split_step
 from dctmc_cli.solvers.unknowns import Unknowns
 
 MEMORY = 20
-ATTEMPTS = 4
+#: A step is tried so many times, each at most that share as long as the last.
+ATTEMPTS, SHORTER = 4, 0.4
 #: The filter knows nothing of the wavevectors outside its band, so some damping always stays.
 FIRST_DAMPING, LEAST_DAMPING = 0.5, 1e-5
 #: The same for a measured filter, which takes its scale from the steps instead.
@@ -164,27 +165,32 @@ class QuasiNewton:
             return split_step(secant, unknowns, start, penalty, strength)
 
         memory = self._linearized(at, start, propose) if self.products else at.memory
-        secant = Secant(self.coverage, at.gradient, at.damping, memory, self.unknowns.logarithmic)
-        step, before, damping = propose(secant) - start, value + cost(start), at.damping
-        predicted = step @ (2 * at.gradient - secant(step)) + cost(start) - cost(start + step)
+        before, damping, longest = value + cost(start), at.damping, np.inf
         for _ in range(ATTEMPTS):
+            secant = Secant(self.coverage, at.gradient, damping, memory, unknowns.logarithmic)
+            step = propose(secant) - start
+            step *= min(1, longest / (np.linalg.norm(step) or 1))
             chi, density = unknowns.unpack(start + step)
+            expected = secant(step)
             try:
                 misfit = np.sqrt(min(fit.value for fit in at.fits))
                 fits, gradient = self._evaluate(chi, density, misfit)
-                gain = before - sum(fit.value for fit in fits) - cost(start + step)
             except ForwardSolveError:
-                gain = -np.inf
+                damping, longest = 3 * damping, SHORTER * np.linalg.norm(step)
+                continue
+            # A failed step teaches the most: it has met a curvature that the filter lacks.
+            if step @ (effect := at.gradient - gradient) > 0.05 * (step @ expected):
+                memory = (*memory, (step, effect))[-MEMORY:]
+            gain = before - sum(fit.value for fit in fits) - cost(start + step)
             if gain > 0:
                 break
-            step, damping = 0.3 * step, 3 * damping
+            damping, longest = 3 * damping, SHORTER * np.linalg.norm(step)
         else:
             return replace(at, steps=at.steps + 1, done=True)
-        effect = at.gradient - gradient
-        convex = not self.products and step @ effect > 0.05 * (step @ secant(step))
+        predicted = step @ (2 * at.gradient - expected) + cost(start) - cost(start + step)
         stride = float(np.linalg.norm(step) / (np.linalg.norm(start + step) or 1))
         moved = self.pace.moved(at, chi, fits, stride, gain / weight, not (brisk or held), noisy)
-        easing = EASE if gain > 0.5 * predicted and not brisk else 1
+        easing = EASE if gain > 0.5 * predicted and not brisk and damping == at.damping else 1
         release = RELEASE if stride > STILL else RELEASE**4
         if noisy and penalty:
             bound = penalty.bound(unknowns.columns(start + step))[0]
@@ -198,6 +204,6 @@ class QuasiNewton:
             trail=moved.trail[-2:] if held else moved.trail,
             damping=max(easing * damping, self._damping[1]),
             gradient=gradient,
-            memory=(*at.memory, (step, effect))[-MEMORY:] if convex else at.memory,
+            memory=() if self.products else memory,
             density=density,
         )
