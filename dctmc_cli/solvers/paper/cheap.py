@@ -74,6 +74,8 @@ class CheapSolver(DctmcSolver):
                 mismatch = self._mismatch[1]
             else:
                 mismatch = tangent.mismatch(alpha)[0]
-            moved = self._constrained(index, anchor.voxels, alpha, alpha + tangent.step(mismatch))
+            moved = self._constrained(
+                index, anchor.voxels, alpha, alpha + tangent.step(alpha, mismatch)
+            )
             chi = self.problem.on_grid(image.voxels, moved[active])
         return chi[image.voxels]

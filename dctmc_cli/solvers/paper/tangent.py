@@ -4,7 +4,7 @@ With the total fields ã and b̃ of the anchor,
 
     C(α) ≈ C(α₀) − known ⊙ (ã·diag(α − α₀)·b̃ᵀ)
 
-and the rule takes its L and (I − ΓD)⁻¹ from the anchor too. There C is exact, so a step vanishes
+and the rule takes its (I − ΓD)⁻¹ from the anchor too. There C is exact, so a step vanishes
 where the literal one does: on an image that fits the known block.
 """
 
@@ -107,11 +107,19 @@ class Tangent:
         mismatch = self._mismatch - self._known * change
         return mismatch, self._unknown + self._energy(mismatch)
 
-    def step(self, mismatch: Array) -> Array:
+    def step(self, alpha: Array, mismatch: Array) -> Array:
         """The change (n,) of α: `KnownBlock.next_alpha`'s, with Γ·aᴴ cut to its leading modes."""
         mismatch, (basis, few) = mismatch.astype(self.block.dtype), self._radiated
         seen = mismatch.T @ basis
-        across = (2 * seen.conj().T) @ self._fields + (seen.conj().T @ seen) @ few
-        norms = self._row_norms + np.einsum("mn,mn->n", few.conj(), across).real
-        second = np.einsum("mn,mn->n", few.conj(), (mismatch @ seen.conj()).T @ self._dressed)
-        return (self._rule.diagonal(mismatch) + second) / norms
+        direct, echo, second = (
+            np.einsum("mn,mn->n", few.conj(), rows)
+            for rows in (
+                seen.conj().T @ self._fields,
+                (seen.conj().T @ seen) @ few,
+                (mismatch @ seen.conj()).T @ self._dressed,
+            )
+        )
+        # L is linear in α. Left at the anchor's, it would repeat a step where C is large.
+        moved = (alpha - self.alpha) * (direct + echo).conj()
+        norms = self._row_norms + (2 * direct + echo).real
+        return (self._rule.diagonal(mismatch) + second - moved) / norms
