@@ -74,6 +74,16 @@ def wave_density(channel: Channel, padded: tuple[int, ...], points: Array) -> Ar
     return blurred / blurred.mean()
 
 
+def least_wave(channel: Channel, points: Array) -> Array:
+    """The least |K|/k (n,) that a pair measures at each point: 0 between its two transducers."""
+    survey, least = channel.survey, []
+    for point in points:
+        lit = -survey.sources if survey.plane_waves else _towards(survey.sources, point)
+        cosines = (_towards(survey.detectors, point) @ lit.T)[channel.mask]
+        least.append(np.sqrt(max(0, 2 + 2 * cosines.min())))
+    return np.array(least)
+
+
 class Coverage:
     """√I·F·√I on the whole grid, for `light` I and the filter F on all the FFT's wavevectors.
 

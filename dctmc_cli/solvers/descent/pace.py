@@ -62,6 +62,10 @@ class Pace:
     The descent ends after `steps`; after a step that changes χ by less than `change`, relatively;
     or after two that lower the objective, in which the prior counts 2, by less than `gain`. Unless
     it is `patient`, it also ends once it has stalled. The prior's corner shrinks by `sharpening`.
+
+    In first-order steps only the prior can supply the waves beyond the band, and only while it
+    outweighs the damping. So ε is held above a value that starts at `hold` and falls to the share
+    `release` of it each step, or faster once a step changes χ by under `still`.
     """
 
     pull: float
@@ -71,6 +75,9 @@ class Pace:
     gain: float
     patient: bool = False
     sharpening: float = 0.5
+    hold: float = 3e-3
+    release: float = 0.65
+    still: float = 2e-3
 
     def errors(self, at: Position, empty: Array, penalty: Penalty | None) -> tuple[Array, bool]:
         """ε_f over the `empty` image's values, and whether the noise has a part in them."""

@@ -38,11 +38,6 @@ EASE = 0.2
 #: While a step lowers the misfit's square to this share or less, and until the misfit is that
 #: close, it is far from needing a prior.
 BRISK, CLOSE = 0.5, 0.01
-#: Only the prior can supply the waves beyond the band, and only while it outweighs the damping.
-#: So ε is held above a value that starts at this one, and falls to that share of it each step.
-HOLD, RELEASE = 3e-3, 0.65
-#: A step that changes χ by less than this shows that the hold has done its work.
-STILL = 2e-3
 #: J·s is a finite difference, over this change of the largest unknown.
 DIFFERENCE = 1e-4
 
@@ -118,7 +113,7 @@ class QuasiNewton:
             FIRST_CORNER,
             freedom,
             gradient=gradient,
-            hold=HOLD,
+            hold=self.pace.hold,
             density=density,
         )
 
@@ -191,7 +186,7 @@ class QuasiNewton:
         stride = float(np.linalg.norm(step) / (np.linalg.norm(start + step) or 1))
         moved = self.pace.moved(at, chi, fits, stride, gain / weight, not (brisk or held), noisy)
         easing = EASE if gain > 0.5 * predicted and not brisk and damping == at.damping else 1
-        release = RELEASE if stride > STILL else RELEASE**4
+        release = self.pace.release ** (1 if stride > self.pace.still else 4)
         if noisy and penalty:
             bound = penalty.bound(unknowns.columns(start + step))[0]
             uniform = uniform_part(strength * bound, self.problem.grid.ndim)

@@ -27,8 +27,10 @@ Kind = Literal["gradient", "products", "completion", "weighted", "plain"]
 
 PACES = {
     "gradient": Pace(pull=0.3, cap=0.01, steps=40, change=1e-3, gain=0.03),
-    # No Newton steps follow these, so they go on for longer.
-    "medium": Pace(pull=0.3, cap=0.01, steps=80, change=1e-3, gain=0.01),
+    # No Newton steps follow these, so they hold the prior, and go on, for longer.
+    "medium": Pace(
+        pull=0.3, cap=0.01, steps=80, change=1e-3, gain=0.01, hold=0.1, release=0.8, still=5e-4
+    ),
     "completion": Pace(pull=0.3, cap=0.03, steps=30, change=1e-3, gain=0.03),
     "precise completion": Pace(pull=0.15, cap=0.01, steps=30, change=1e-3, gain=0.03),
     # Slower, but it steers past the spiky false minima of strong targets.

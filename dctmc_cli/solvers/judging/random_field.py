@@ -42,6 +42,15 @@ class Field:
         bell = np.exp(-sum(w**2 for w in waves) * self.blur**2)
         return spectrum * self.amplitude**2 / spectrum.mean(), bell
 
+    def long_waves(self, cuts: Array) -> list[Array]:
+        """The variance, and the blurred field's, in the waves with every |K_i| under each cut."""
+        angles = np.linspace(0, np.pi / 2, 64, endpoint=False)
+        # Along one axis the spectrum is a Lorentzian, so it is flat in arctan(Kℓ).
+        bell = np.exp(-((np.tan(angles) * self.blur / self.length) ** 2))
+        reached = np.arctan(cuts * self.length)
+        shares = reached, np.interp(reached, angles, (np.cumsum(bell) - bell) * angles[1])
+        return [self.amplitude**2 * (share * 2 / np.pi) ** len(self.shape) for share in shares]
+
     def _matrices(self, blur: bool) -> list[Array]:
         lags = [np.abs(np.subtract.outer(np.arange(n), np.arange(n))) for n in self.shape]
         if not blur:

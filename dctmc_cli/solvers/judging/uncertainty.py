@@ -24,7 +24,7 @@ from dctmc_cli.physics.interaction import Interaction
 from dctmc_cli.physics.polarizability import polarizability, polarizability_slope
 from dctmc_cli.physics.survey import Survey
 from dctmc_cli.solvers.data.channel import Channel
-from dctmc_cli.solvers.data.coverage import illumination, padded_shape, wave_density
+from dctmc_cli.solvers.data.coverage import illumination, least_wave, padded_shape, wave_density
 from dctmc_cli.solvers.data.probing import probed_spectrum
 from dctmc_cli.solvers.data.side import compress
 from dctmc_cli.solvers.judging.random_field import Field
@@ -41,6 +41,8 @@ MANY_WAVES = 700
 LEAST_ERROR = 1e-5
 #: A measured filter counts only beyond this gain, and is tabulated for so many levels of light.
 LEAKAGE, LEVELS = 0.01, 16
+#: Pairs also tell something of waves longer than they measure, down to this share of their K.
+BEYOND_BAND = 0.18
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,7 +166,18 @@ def _filtered(channels: list[Channel], errors: list[float], prior: Field) -> Spr
     return Spread(voxels, broad, float(np.mean(shares) * grid.size))
 
 
-def _probed(channels: list[Channel], errors: list[float], prior: Field) -> Spread:
+def _unmeasured(channel: Channel, chi: Array, prior: Field) -> list[Array]:
+    """The prior's variances (N,), fine and broad, in the long waves that reflections lack."""
+    grid, count = channel.grid, 9
+    steps = itertools.product(np.linspace(-0.5, 0.5, count), repeat=grid.ndim)
+    points = grid.center + grid.spacing * np.array(list(steps)) * (np.array(grid.shape) - 1)
+    lattice = least_wave(channel, points).reshape([count] * grid.ndim)
+    least = ndimage.zoom(lattice, np.divide(grid.shape, count), order=1, mode="nearest").ravel()
+    least *= BEYOND_BAND * channel.kh.real * np.sqrt(np.abs(1 + 4 * np.pi * chi))
+    return prior.long_waves(least)
+
+
+def _probed(channels: list[Channel], chi: Array, errors: list[float], prior: Field) -> Spread:
     """The same with the measured filter, which depends on the place only through its light."""
     weights = [2 / (error * c.rms) ** 2 for c, error in zip(channels, errors, strict=True)]
     light, density, _ = probed_spectrum(channels, weights)
@@ -184,7 +197,10 @@ def _probed(channels: list[Channel], errors: list[float], prior: Field) -> Sprea
     voxels, broad, shares = (
         np.interp(np.log(light[0]), np.log(levels), t) for t in np.transpose(table)
     )
-    return Spread(np.sqrt(voxels), np.sqrt(broad), float(shares.sum()))
+    # One filter for the whole grid cannot show that the deep voxels are seen from one side only.
+    fine, wide = _unmeasured(channels[0], chi, prior)
+    voxels = np.minimum(voxels + fine, prior.amplitude**2)
+    return Spread(np.sqrt(voxels), np.sqrt(broad + wide), float(shares.sum()))
 
 
 def spread(channels: list[Channel], chi: Array, errors: list[float], prior: Field) -> Spread:
@@ -194,7 +210,7 @@ def spread(channels: list[Channel], chi: Array, errors: list[float], prior: Fiel
     """
     errors, problem = [max(error, LEAST_ERROR) for error in errors], channels[0].problem
     if not problem.medium.plain:
-        bars = _probed(channels, errors, prior)
+        bars = _probed(channels, chi, errors, prior)
     elif wave_count(channels[-1]) > MANY_WAVES:
         bars = _filtered(channels, errors, prior)
     else:
