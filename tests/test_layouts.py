@@ -260,7 +260,7 @@ def test_a_network_analysers_scan(cli):
 def test_touchstone_files_have_the_values_that_scikit_rf_reads(cli, name):
     if not (path := TOUCHSTONE / name).exists():
         pytest.skip(f"{name} is not ours to copy; put it in ../shared/data/touchstone")
-    _, matrices = Touchstone(path).get_sparameter_arrays()
+    _, matrices = Touchstone(str(path)).get_sparameter_arrays()
     ports = matrices.shape[1]
     write_table("xy.csv", "x,y", WHERE[:ports])
     data = import_file(path, ImportOptions(wave_speed=3e8, positions="xy.csv", screening=False))

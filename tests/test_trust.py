@@ -16,10 +16,12 @@ from dctmc_cli.physics.backend import Backend
 from dctmc_cli.physics.forward import scattered_field
 from dctmc_cli.runner.inversion import Inversion
 from dctmc_cli.runner.setup import load_resolution
+from dctmc_cli.solvers.base import Image
 from dctmc_cli.solvers.data.channel import channels_of
 from dctmc_cli.solvers.judging import uncertainty
 from dctmc_cli.solvers.judging.random_field import Field
 from dctmc_cli.solvers.judging.uncertainty import spread
+from dctmc_cli.solvers.judging.verdict import judge
 
 PLANE = {"kind": "plane", "shape": [10, 10], "spacing": 2}
 TWO_BOXES = {
@@ -162,3 +164,13 @@ def test_resolution_is_shown_before_any_inversion(cli):
     quiet, noisy = (load_resolution(Path("tiny.yaml"), (), None, n) for n in (1e-4, 0.1))
     assert np.all(quiet[0].left.voxels < noisy[0].left.voxels)
     assert 0.5 < noisy[0].left.voxels.max() <= 1
+
+
+def test_a_spike_cannot_excuse_a_misfit_by_its_own_voxel_error():
+    config = api.load_config(disc(solver={"noise_level": 0.001}))
+    problem = replace(Inversion(config, data := api.simulate(config)).problem, model_error=None)
+    channels, chi = channels_of(problem), data.truth.chi.ravel().copy()
+    voxels = np.arange(len(chi))
+    assert judge(channels, Image(chi, 0.002, voxels), (0.002,)).explained
+    chi[40] = 3.0
+    assert not judge(channels, Image(chi, 0.002, voxels), (0.002,)).explained

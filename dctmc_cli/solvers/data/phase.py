@@ -60,7 +60,8 @@ def unwrapped_phase(ratio: Array, usable: Array, survey: Survey, grid: Grid) -> 
         span = np.broadcast_to(length[:, None] / usual, both.shape)[both]
         doubts.append((jump + 0.3) * (span + 0.1) ** 2 * (faint[tail] + faint[head]))
         tails, heads = [*tails, tail], [*heads, head]
-    links = np.concatenate(doubts), (np.concatenate(tails), np.concatenate(heads))
+    # Older versions of SciPy take only 32-bit indices here.
+    links = np.concatenate(doubts), [np.concatenate(end).astype(np.int32) for end in (tails, heads)]
     tree = csgraph.minimum_spanning_tree(sparse.csr_array(links, shape=(root + 1, root + 1)))
     parent = csgraph.breadth_first_order(tree, root, directed=False)[1]
     parent[parent < 0] = root

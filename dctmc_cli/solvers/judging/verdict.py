@@ -29,6 +29,8 @@ LARGEST_STENCIL_ERROR = 0.03
 INSTRUMENT_FACTOR = 6
 #: The noise granted to data that are too few to show theirs.
 UNSEEN_NOISE = 0.01
+#: A spike with fewer voxels than this to its own wavelength resonates, and can mimic any field.
+SPIKE_VOXELS = 3
 
 
 @dataclass(frozen=True)
@@ -136,9 +138,10 @@ def _stencil_error(channel: Channel, image: Image) -> float:
     return min(stencil_difference(channel.kh, image.chi), LARGEST_STENCIL_ERROR) if used else 0.0
 
 
-def unresolved(channels: list[Channel], chi: Array) -> bool:
-    """Whether the image holds waves too short for its voxels: its fit is then an accident."""
-    return bool(abs(channels[-1].kh) * np.sqrt(np.abs(1 + 4 * np.pi * chi).max()) > np.pi)
+def unresolved(channels: list[Channel], chi: Array, voxels: float = 2) -> bool:
+    """Whether the image holds waves of under so many `voxels`: its fit is then an accident."""
+    index = np.sqrt(np.abs(1 + 4 * np.pi * chi).max())
+    return bool(voxels * abs(channels[-1].kh) * index > 2 * np.pi)
 
 
 def _evanescent(chi: Array) -> bool:
@@ -212,7 +215,7 @@ def _floor(channels: list[Channel], image: Image, misfit: float) -> str | None:
         return "solver.model_error" if excess <= problem.model_error else None
     # What a starting model or a free surface explains by itself earns the image no allowance.
     largest = LARGEST_FLOOR * np.sqrt(np.mean([channel.signal for channel in channels]))
-    if excess > largest or _evanescent(chi):
+    if excess > largest or _evanescent(chi) or unresolved(channels, chi, SPIKE_VOXELS):
         return None
     tolerance = float(np.clip(0.03 * excess, 1e-5, 3e-3))
     voxels = rms([discretisation_error(channel, image, tolerance) for channel in channels])
