@@ -78,6 +78,7 @@ def test_positions_are_fitted_when_the_data_ask(cli):
     assert np.allclose(found.mean(axis=0), stated.mean(axis=0), atol=1e-3 * RING.spacing)
 
 
+@pytest.mark.slow
 def test_the_wave_speed_is_fitted_and_a_wrong_one_warned_of(cli):
     true = replace(RING, wavenumbers=tuple(np.array(RING.wavenumbers) * 1500 / 1455))
     result = fitted(true, RING)

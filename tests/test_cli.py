@@ -218,6 +218,7 @@ def test_completion_and_schema(cli):
     )
 
 
+@pytest.mark.slow
 def test_every_dctmc_command_in_the_readme(cli):
     lines = re.findall(r"^dctmc (.*?)(?:\s+#.*)?$", (ROOT / "README.md").read_text(), re.MULTILINE)
     assert len(lines) >= 12

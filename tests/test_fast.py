@@ -63,6 +63,7 @@ def test_no_solver_can_see_the_truth():
     )
 
 
+@pytest.mark.slow
 def test_repair_readmits_voxels_that_the_support_missed(monkeypatch):
     honest = search.joint_indicator
 

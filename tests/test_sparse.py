@@ -144,6 +144,7 @@ def test_a_phase_of_over_a_cycle_is_not_skipped(speed, gaps):
     assert result.status == "converged" and difference(result.chi, data.truth.chi) < 0.05
 
 
+@pytest.mark.slow
 def test_without_the_phase_start_a_skipped_cycle_is_not_called_converged(monkeypatch):
     monkeypatch.setattr(routes, "BODY_PHASE", np.inf)
     monkeypatch.setattr(search, "ray_image", lambda times: np.zeros(times.grid.size))

@@ -132,6 +132,7 @@ def test_a_dead_worker_costs_nothing_and_sigterm_loses_nothing(cli):
     assert_same_results("serial", "stopped")
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(cli):
     pytest.importorskip("distributed")
     cli(f"{SLOW} -o serial")

@@ -44,7 +44,7 @@ def _way_up(factors: Factors, nodes: Array, side: Array) -> Condensed:
     parts = factors.tree.spread(
         lambda columns: factors.condense(nodes, side[:, columns]), column_batches(side.shape[1])
     )
-    loads, solved = (np.hstack([getattr(p, way) for p in parts]) for way in ("loads", "solved"))
+    loads, solved = np.hstack([p.loads for p in parts]), np.hstack([p.solved for p in parts])
     return Condensed(parts[0].boxes, loads, solved)
 
 
@@ -52,7 +52,8 @@ def _by_ways_up(
     factors: Factors, nodes: Array, sides: list[Array], product: Product
 ) -> Transmission:
     ups = [_way_up(factors, nodes, side) for side in sides]
-    boxes, solved = ups[0].boxes, [up.solved.astype(factors.light_type) for up in ups]
+    boxes = ups[0].boxes
+    solved: list[Array] = [up.solved.astype(factors.light_type) for up in ups]
 
     def correlate(weights: Array) -> Array:
         size = np.abs(weights).max() or 1.0
