@@ -51,6 +51,12 @@ def cli(tmp_path, monkeypatch):
         assert result.exit_code == code, result.output
         return result
 
+    def solve(line, *more, folder="out"):
+        """The data and the result of `dctmc run`, without the time that its figures take."""
+        run(f"simulate {line} -o {folder}/data.h5", *more)
+        return run(f"invert {line} --data {folder}/data.h5 -o {folder}/result.h5", *more)
+
+    run.solve = solve
     run.json = lambda line, *more, code=0: json.loads(run(line, *more, "--json", code=code).stdout)
     return run
 

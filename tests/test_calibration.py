@@ -93,6 +93,7 @@ def test_in_three_dimensions(cli):
     assert result.status == "converged" and BALL.error(result) < 0.2
 
 
+@pytest.mark.slow
 def test_a_config_can_ask_for_the_positions_alone():
     true = moved(RING)
     field = true.direct() + true.scattered() - RING.direct()

@@ -90,7 +90,7 @@ def test_an_unexplained_result_is_kept_and_exits_3(cli):
 
 def test_warnings(cli):
     assert "too coarse" in cli("simulate tiny.yaml -o d.h5 --set medium.wavenumber=1.5").stderr
-    assert "does not use solver.keep" in cli("run disc.yaml -o out --set solver.keep=best").stderr
+    assert "does not use solver.keep" in cli.solve("disc.yaml --set solver.keep=best").stderr
 
 
 def test_info_gives_the_papers_phase_shift(cli):
@@ -145,10 +145,13 @@ def test_a_terminal_gets_a_live_display(cli):
 
 @pytest.mark.parametrize(
     "config",
-    ["tiny.yaml", "disc.yaml --set target.contrast=0.1+0.03j --set solver.constraint=passive"],
+    [
+        pytest.param("tiny.yaml", marks=pytest.mark.slow),
+        "disc.yaml --set target.contrast=0.1+0.03j --set solver.constraint=passive",
+    ],
 )
 def test_every_kind_of_figure(cli, config):
-    cli(f"run {config} -o out")
+    cli.solve(config)
     lines = [
         f"{kind} out/result.h5"
         for kind in ("slices", "convergence", "compare", "target", "geometry", "spectrum", "data")
@@ -166,7 +169,7 @@ def test_every_kind_of_figure(cli, config):
 
 
 def test_slices_use_the_papers_colours(cli):
-    cli("run tiny.yaml -o out")
+    cli.solve("tiny.yaml")
     image = slices_figure([api.read_result("out/result.h5")]).axes[1].images[0]
     assert image.get_clim() == (-0.3, 1.3)
     assert (image.cmap.get_under().tolist(), image.cmap.get_over().tolist()) == (
@@ -186,7 +189,7 @@ def test_users_text_stays_text_in_figures(cli):
 
 
 def test_export(cli):
-    cli("run disc.yaml -o out --set medium.wave_speed=1500 --set grid.unit=mm")
+    cli.solve("disc.yaml --set medium.wave_speed=1500 --set grid.unit=mm")
     chi = api.read_result("out/result.h5").chi
     cli("export out/result.h5 -o r.npz --quantity wave-speed")
     cli("export out/result.h5 -o r.mat --quantity permittivity")
@@ -200,7 +203,7 @@ def test_export(cli):
     np.testing.assert_allclose(
         np.frombuffer(body, ">f8", 90).reshape(9, 10).T ** 2, 1 + 4 * np.pi * chi
     )
-    cli("run disc.yaml -o bare")
+    cli.solve("disc.yaml", folder="bare")
     assert (
         "--wave-speed" in cli("export bare/result.h5 -o s.npz --quantity wave-speed", code=2).stderr
     )

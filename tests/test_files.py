@@ -69,7 +69,7 @@ def test_a_new_key_at_its_default_is_left_out_of_the_fingerprint():
 
 def test_xarray_sees_axes_and_units(cli):
     xarray = pytest.importorskip("xarray")
-    cli("run disc.yaml -o out --set grid.unit=mm")
+    cli.solve("disc.yaml --set grid.unit=mm")
     with xarray.open_datatree("out/result.h5", engine="h5netcdf") as tree:
         chi = tree["reconstruction"]["chi"]
         assert chi.dims == ("x", "y") and chi.x.attrs["units"] == "mm"

@@ -44,7 +44,9 @@ MISTAKES = {
 }
 
 
-@pytest.mark.parametrize("scan", [DISC, BALL], ids=["2D", "3D"])
+@pytest.mark.parametrize(
+    "scan", [DISC, pytest.param(BALL, marks=pytest.mark.slow)], ids=["2D", "3D"]
+)
 @pytest.mark.parametrize("mistake", MISTAKES)
 def test_a_mistake_is_named_first(scan, mistake):
     make, words = MISTAKES[mistake]
@@ -74,7 +76,8 @@ def test_a_matrix_that_cannot_be_factorized_ends_the_run_with_its_image(cli, mon
         return step(self, state)
 
     monkeypatch.setattr(FastSolver, "step", failing)
-    summary = cli.json("run disc.yaml -o out", code=3)
+    cli("simulate disc.yaml -o d.h5")
+    summary = cli.json("invert disc.yaml --data d.h5 -o r.h5", code=3)
     assert summary["status"] == "diverged" and summary["misfit"] < 0.5
 
 

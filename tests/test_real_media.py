@@ -62,7 +62,7 @@ def disc_scan(wavenumbers, chis, density=1.0, **facts):
 
 def test_a_section_is_found_under_a_free_surface_and_drawn_downwards(cli):
     Path("s.yaml").write_text(json.dumps(SECTION))
-    cli("run s.yaml -o out")
+    cli.solve("s.yaml")
     result = api.read_result("out/result.h5")
     assert result.status == "converged" and left_of_the_start(result) < 0.5
     assert not result.chi[:, :4].any() and not result.uncertainty[:, :4].any()

@@ -51,7 +51,10 @@ def kill(line, iteration, number):
     assert "Traceback" not in done.stderr
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(
+    "solver",
+    [pytest.param(name, marks=[pytest.mark.slow] * name.startswith("fast-")) for name in SOLVERS],
+)
 @pytest.mark.parametrize(
     "number",
     [signal.SIGKILL, pytest.param(signal.SIGTERM, marks=pytest.mark.slow)],

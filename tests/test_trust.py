@@ -130,7 +130,7 @@ def test_a_residual_with_structure_is_said_to_have_it():
 
 def test_caveats_are_printed_stored_counted_and_strict(cli):
     doubtful = "disc.yaml --set noise.level=0.05 --set medium.wavenumber=0.05"
-    run = cli(f"run {doubtful} -o out")
+    run = cli.solve(doubtful)
     assert "warning: the data do not determine" in run.stderr and "undetermined" in run.stdout
     with h5py.File("out/result.h5") as file:
         assert '"undetermined"' in file.attrs["caveats"]
@@ -138,7 +138,8 @@ def test_caveats_are_printed_stored_counted_and_strict(cli):
     assert cli.json("info out/result.h5")["caveats"][0]["code"] == "undetermined"
     cli(f"run {doubtful} -o out --resume --strict", code=3)
     cli(f"invert {doubtful} --data out/data.h5 -o r.h5 --strict", code=3)
-    assert cli.json("run disc.yaml -o exact --strict")["caveats"] == []
+    cli("simulate disc.yaml -o d.h5")
+    assert cli.json("invert disc.yaml --data d.h5 -o exact.h5 --strict")["caveats"] == []
     sweep = f"sweep {doubtful} -o study --set sweep.noise.seed=[1,2]"
     assert cli.json(sweep)["with_caveats"] == 2
     cli(f"{sweep} --strict", code=3)
@@ -147,7 +148,7 @@ def test_caveats_are_printed_stored_counted_and_strict(cli):
 
 
 def test_the_bars_are_exported_in_the_chosen_quantity(cli):
-    cli("run disc.yaml -o out --set noise.level=0.01")
+    cli.solve("disc.yaml --set noise.level=0.01")
     cli("export out/result.h5 -o c.npz --quantity wave-speed --wave-speed 1500")
     result = api.read_result("out/result.h5")
     slope = 1500 * 2 * np.pi * (1 + 4 * np.pi * result.chi) ** -1.5
