@@ -109,7 +109,9 @@ def doubt(chi: Array, prior: Field, spread: Spread) -> Iterator[Caveat]:
     few = spread.numbers < min(FEWEST_NUMBERS, chi.size / 4)
     if few or broad > UNDETERMINED:
         why = f"even bodies of its size could be wrong by {broad:.0%} of its contrast unnoticed"
-        why = f"they fix only about {spread.numbers:.0f} numbers" if few else why
+        if few:
+            count = round(spread.numbers)
+            why = f"at this misfit they fix only about {count} number{'s' * (count != 1)}"
         yield Caveat(
             "undetermined",
             f"the data do not determine the image: {why}. Measure from more sides, closer or at "
