@@ -11,7 +11,7 @@ from dctmc_cli.physics import Array
 from dctmc_cli.physics.green import self_term
 from dctmc_cli.physics.grid import Grid
 from dctmc_cli.physics.polarizability import polarizability, polarizability_slope
-from dctmc_cli.physics.stencil import LAYER, MARGIN, Stencil
+from dctmc_cli.physics.stencil import LAYER, MARGIN, Stencil, stretch
 from dctmc_cli.physics.survey import Survey
 
 Misfit = Callable[[Array], tuple[float, Array]]
@@ -43,7 +43,7 @@ def _frequency(grid: Grid, survey: Survey, k: float, data: Array) -> Misfit:
     stencil, rim, voxels = Stencil.at(k + 0j), LAYER + MARGIN, np.arange(grid.size)
 
     def axis(count: int) -> tuple[Array, Array]:
-        nodes, cells = stencil.stretch(count + 2 * rim - 1, rim, count)
+        nodes, cells = stretch(k, count + 2 * rim - 1, rim, count)
         shape = len(cells), len(nodes)
         jumps = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=shape)
         return jumps.T @ sparse.diags_array(1 / cells) @ jumps, sparse.diags_array(nodes)
