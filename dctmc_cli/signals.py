@@ -3,8 +3,10 @@
 Python delivers signals to the main thread only; in any other, these contexts do nothing.
 """
 
+import _thread
 import contextlib
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -50,22 +52,66 @@ def _handling(more: tuple[int, ...], action: Callable[[int], None]) -> Iterator[
             signal.signal(number, signal.SIG_DFL if earlier is None else earlier)
 
 
+class _Stop:
+    """Raises `Interrupted` once, and again only if Python dropped it.
+
+    Python drops whatever is raised inside a finalizer or a weak reference's callback, and h5py
+    runs one for every object that it lets go of.
+    """
+
+    def __init__(self) -> None:
+        self.raised = False
+        self.dropped: Interrupted | None = None
+        self.repeaters: list[threading.Thread] = []
+        self.earlier_hook = sys.unraisablehook
+
+    def interrupt(self, number: int) -> None:
+        if not self.raised:
+            self.raised, self.dropped = True, None
+            raise Interrupted(None if number == _ALARM else number)
+
+    def _hook(self, report: "sys.UnraisableHookArgs") -> None:
+        if not isinstance(stop := report.exc_value, Interrupted):
+            self.earlier_hook(report)
+            return
+        self.dropped = stop
+        # From another thread, since anything raised in this hook is dropped too.
+        self.repeaters.append(threading.Thread(target=self._repeat, args=(stop,), daemon=True))
+        self.repeaters[-1].start()
+        self.raised = False
+
+    def _repeat(self, stop: Interrupted) -> None:
+        while self.dropped is stop:
+            _thread.interrupt_main(signal.Signals(stop.number or _ALARM or signal.SIGINT))
+            time.sleep(0.01)
+
+    @contextlib.contextmanager
+    def kept(self) -> Iterator[None]:
+        sys.unraisablehook = self._hook
+        try:
+            yield
+        finally:
+            sys.unraisablehook = self.earlier_hook
+            if dropped := self.dropped:
+                self.raised, self.dropped = True, None
+            for repeater in self.repeaters:
+                repeater.join()
+        if dropped:
+            raise dropped
+
+
 @contextlib.contextmanager
 def interruptible(deadline: float | None = None) -> Iterator[None]:
     """Raise `Interrupted`, once, on a signal or at `deadline` on `time.time`'s clock.
 
     It comes in the middle of a step, since a scheduler does not wait for the end of one.
     """
-    raised = False
-
-    def interrupt(number: int) -> None:
-        nonlocal raised
-        if not raised:
-            raised = True
-            raise Interrupted(None if number == _ALARM else number)
-
+    stop = _Stop()
     alarm = (_ALARM,) if deadline is not None and _ALARM is not None else ()
-    with _handling(alarm, interrupt) as handled:
+    with (
+        _handling(alarm, stop.interrupt) as handled,
+        stop.kept() if handled else contextlib.nullcontext(),
+    ):
         if deadline is None or not (alarm and handled):
             yield
             return

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
@@ -16,6 +17,7 @@ from conftest import COMMAND, disc
 from dctmc_cli import api, cgroups
 from dctmc_cli.cli.options import limit_threads
 from dctmc_cli.config.yaml_reader import parse_yaml
+from dctmc_cli.errors import Interrupted
 from dctmc_cli.files import locks, output
 from dctmc_cli.memory import available_memory
 from dctmc_cli.physics import threads
@@ -231,3 +233,20 @@ def test_merge_keys_keep_their_order_and_copy_each_value_once():
         subprocess.check_output([sys.executable, "-c", code], input=many, text=True, timeout=60)
         == "100000\n"
     )
+
+
+@pytest.mark.parametrize("work", [0, 20])
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGALRM])
+def test_a_signal_that_lands_in_a_finalizer_still_stops_the_run(number, work):
+    class Handle:
+        def __del__(self):
+            signal.raise_signal(number)
+
+    hook, steps = sys.unraisablehook, 0
+    with pytest.raises(Interrupted) as stop, interruptible(time.time() + 600):
+        Handle()
+        while steps < 100 * work:
+            steps += 1
+            time.sleep(0.01)
+    assert stop.value.number == (None if number == signal.SIGALRM else number)
+    assert steps < 2000 and sys.unraisablehook is hook
