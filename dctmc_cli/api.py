@@ -5,35 +5,46 @@ Whatever is not named here may change between releases.
 
 from pathlib import Path
 
+from dctmc_cli.appraisal.caveats import Caveat
 from dctmc_cli.config.loading import load_config
 from dctmc_cli.config.schema import Config
 from dctmc_cli.errors import DctmcError, InputError, Interrupted
 from dctmc_cli.files.dataset import Dataset, read_data, store_data
 from dctmc_cli.files.output import new_output
 from dctmc_cli.files.result import Result, read_result, store_result
-from dctmc_cli.runner.inversion import invert
-from dctmc_cli.runner.job import JobOptions, invert_to_file
-from dctmc_cli.runner.simulation import simulate
-from dctmc_cli.solvers.judging.caveats import Caveat
+from dctmc_cli.operator.forward import ForwardOperator
+from dctmc_cli.operator.linearization import Linearization
+from dctmc_cli.runner.experiment.inversion import invert
+from dctmc_cli.runner.experiment.job import JobOptions, invert_to_file
+from dctmc_cli.runner.experiment.simulation import simulate
+from dctmc_cli.runner.setup.posing import forward_operator
 
 __all__ = [
     "Caveat",
     "Config",
     "Dataset",
     "DctmcError",
+    "ForwardOperator",
     "InputError",
     "Interrupted",
     "JobOptions",
+    "Linearization",
     "Result",
     "invert",
     "invert_to_file",
     "load_config",
+    "operator",
     "read_data",
     "read_result",
     "simulate",
     "write_data",
     "write_result",
 ]
+
+
+def operator(config: Config, data: Dataset | None = None) -> ForwardOperator:
+    """The forward model on the config's grid, for the data's survey or else the config's own."""
+    return forward_operator(config, data)
 
 
 def write_data(path: str | Path, data: Dataset, *, force: bool = False) -> None:

@@ -8,12 +8,17 @@ import sys
 # Small problems gain nothing from threads, and the tests run two at a time.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+from pathlib import Path
+
+import numpy as np
 import pytest
 from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
 
 from dctmc_cli import api
 from dctmc_cli.cli.main import dctmc
+from dctmc_cli.operator.forward import ForwardOperator
+from dctmc_cli.propagators.backend import Backend
 
 settings.register_profile(
     "seeded",
@@ -25,6 +30,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "dctmc_cli"]
 
 #: A 2D experiment that takes a fraction of a second.
@@ -37,6 +43,14 @@ target:
 sources: {kind: ring, count: 30, radius: 8}
 detectors: {kind: ring, count: 32, radius: 8.5}
 """
+#: One in 3D that is small enough for N×N matrices.
+EXPERIMENT = {
+    "medium": {"wavenumber": 0.3},
+    "grid": {"shape": [5, 4, 3], "spacing": 1},
+    "target": {"contrast": 0.2, "shapes": [{"kind": "box", "size": [3, 2, 1], "value": "1+0.2j"}]},
+    "sources": {"kind": "plane", "shape": [4, 4], "spacing": 1.3, "z": -2},
+    "detectors": {"kind": "plane", "shape": [5, 4], "spacing": 1.1, "z": 2.2},
+}
 
 
 @pytest.fixture
@@ -80,6 +94,10 @@ def solve(source, *overrides):
     """Simulate a config, given as a mapping or a path, and invert it."""
     config = api.load_config(source, overrides)
     return api.invert(config, api.simulate(config))
+
+
+def scattered_field(grid, chi, survey, k, backend=None, tolerance=0.0):
+    return ForwardOperator(grid, survey, np.array(k), backend=backend or Backend())(chi, tolerance)
 
 
 def disc(**changes):

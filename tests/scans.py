@@ -6,8 +6,9 @@ import numpy as np
 from series import cylinder_field, plane, ring, sphere_field
 
 from dctmc_cli import api
+from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.files.dataset import Truth
-from dctmc_cli.physics.survey import Measurements, Survey
 
 
 def hiss(shape, seed=0):

@@ -19,8 +19,8 @@ def _load(
 ) -> tuple["Config", "Result | None"]:
     from dctmc_cli import api
     from dctmc_cli.config.loading import read_document
-    from dctmc_cli.physics.threads import set_thread_count
-    from dctmc_cli.runner.model_files import with_start
+    from dctmc_cli.numerics.threads import set_thread_count
+    from dctmc_cli.runner.setup.model_files import with_start
 
     if threads:
         set_thread_count(threads)
@@ -58,13 +58,15 @@ def simulate(
     from dctmc_cli import api
     from dctmc_cli.files.dataset import store_data
     from dctmc_cli.files.output import new_output
-    from dctmc_cli.runner.describe import describe_data
-    from dctmc_cli.runner.simulation import prepare
+    from dctmc_cli.runner.experiment.simulation import prepare
+    from dctmc_cli.runner.inspection.describe import describe_data
 
     config, _ = _load(config_path, overrides, threads)
-    plan = prepare(config, max_memory).plan
+    budget = prepare(config, max_memory).budget
     if dry_run:
-        print_summary(plan.summary(config.grid.build().refined(config.simulation.refine)), as_json)
+        print_summary(
+            budget.summary(config.grid.build().refined(config.simulation.refine)), as_json
+        )
         return
     inputs = [config_path, *config.files()]
     with new_output(output, force, inputs), status_line() as show:
@@ -101,14 +103,14 @@ def invert(
       dctmc invert grid.yaml --data data.h5 -o result.h5 --resume --time-limit 55m
     """
     from dctmc_cli import api
-    from dctmc_cli.runner.inversion import Inversion
+    from dctmc_cli.runner.experiment.inversion import Inversion
 
     config, earlier = _load(config_path, overrides, threads, start)
     data = api.read_data(data_path)
     if dry_run:
         inversion = Inversion(config, data, earlier, job["max_memory"])
         print_summary(
-            {"method": config.solver.label} | inversion.plan.summary(inversion.grid), as_json
+            {"method": config.solver.label} | inversion.budget.summary(inversion.grid), as_json
         )
         return
     with inversion_progress() as progress:
@@ -141,12 +143,14 @@ def run(
       dctmc run experiment.yaml -o out --set target.contrast=1.75
     """
     from dctmc_cli import api
-    from dctmc_cli.runner.experiment import plan_experiment, run_experiment
+    from dctmc_cli.runner.experiment.folder import experiment_budget, run_experiment
 
     config, earlier = _load(config_path, overrides, threads, start)
     if dry_run:
-        plan = plan_experiment(config, job["max_memory"])
-        print_summary({"method": config.solver.label} | plan.summary(config.grid.build()), as_json)
+        budget = experiment_budget(config, job["max_memory"])
+        print_summary(
+            {"method": config.solver.label} | budget.summary(config.grid.build()), as_json
+        )
         return
     with inversion_progress() as progress:
         result = run_experiment(config, output, api.JobOptions(**job), earlier, progress)

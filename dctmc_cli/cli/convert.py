@@ -129,7 +129,7 @@ def import_(path: Path, output: Path, force: bool, as_json: bool, **flags: Any) 
     from dctmc_cli.files.dataset import store_data
     from dctmc_cli.files.importing import import_file
     from dctmc_cli.files.importing.raw import ImportOptions
-    from dctmc_cli.runner.describe import describe_data
+    from dctmc_cli.runner.inspection.describe import describe_data
 
     names = {name: given for name in _VARIABLES if (given := flags.pop(name)) is not None}
     with new_output(

@@ -31,7 +31,7 @@ def init(path: Path, output: Path | None, force: bool, data: Path | None) -> Non
             text = (resources.files("dctmc_cli.config") / "starter.yaml").read_bytes()
         else:
             from dctmc_cli.files.dataset import read_data
-            from dctmc_cli.runner.suggestion import suggest_config
+            from dctmc_cli.runner.inspection.suggestion import suggest_config
 
             text = suggest_config(read_data(data)).encode()
         replace_content(path, text)
@@ -54,7 +54,7 @@ def info(path: Path, overrides: tuple[str, ...], as_json: bool) -> None:
       dctmc info result.h5 --json
     """
     from dctmc_cli import api
-    from dctmc_cli.runner.describe import (
+    from dctmc_cli.runner.inspection.describe import (
         describe_config,
         describe_file,
         describe_foreign,

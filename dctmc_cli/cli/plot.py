@@ -147,7 +147,7 @@ def convergence(
 def target(paths: tuple[Path, ...], overrides: tuple[str, ...], **flags: Any) -> "Figure":
     """The true target of configs, data files or results."""
     from dctmc_cli.plotting.slices import target_figure
-    from dctmc_cli.runner.setup import load_setup
+    from dctmc_cli.runner.inspection.layout import load_setup
 
     setups = [load_setup(path, overrides) for path in paths]
     targets = [(p.stem, *s.truth()) for p, s in zip(paths, setups, strict=True)]
@@ -160,7 +160,7 @@ def target(paths: tuple[Path, ...], overrides: tuple[str, ...], **flags: Any) ->
 def geometry(paths: tuple[Path, ...], overrides: tuple[str, ...], title: str | None) -> "Figure":
     """The sources, detectors and grid of a config, data file or result."""
     from dctmc_cli.plotting.geometry import geometry_figure
-    from dctmc_cli.runner.setup import load_setup
+    from dctmc_cli.runner.inspection.layout import load_setup
 
     setup = load_setup(paths[0], overrides)
     return geometry_figure(
@@ -173,7 +173,7 @@ def geometry(paths: tuple[Path, ...], overrides: tuple[str, ...], title: str | N
 def spectrum(paths: tuple[Path, ...], overrides: tuple[str, ...], title: str | None) -> "Figure":
     """The singular values of A and B, and the known block of T."""
     from dctmc_cli.plotting.spectrum import spectrum_figure
-    from dctmc_cli.runner.setup import load_setup
+    from dctmc_cli.runner.inspection.layout import load_setup
 
     return spectrum_figure(*load_setup(paths[0], overrides).spectrum(), title)
 
@@ -197,7 +197,7 @@ def resolution(
     """What the geometry and noise of a config or data file can resolve, and where."""
     from dctmc_cli.plotting.resolution import resolution_figure
     from dctmc_cli.plotting.slices import View
-    from dctmc_cli.runner.setup import load_resolution
+    from dctmc_cli.runner.inspection.layout import load_resolution
 
     return resolution_figure(*load_resolution(paths[0], overrides, data, noise), View(**flags))
 

@@ -63,8 +63,8 @@ def sweep(
     from dctmc_cli import api
     from dctmc_cli.config.loading import read_document
     from dctmc_cli.config.sweep import as_text
-    from dctmc_cli.runner.model_files import with_start
-    from dctmc_cli.runner.sweep import Sweep, SweepOptions, sweep_exit_code
+    from dctmc_cli.runner.setup.model_files import with_start
+    from dctmc_cli.runner.sweep.study import Sweep, SweepOptions, sweep_exit_code
 
     if scheduler and jobs > 1:
         raise click.UsageError("give either --jobs or --scheduler, not both")

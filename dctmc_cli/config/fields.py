@@ -15,7 +15,7 @@ from pydantic import (
 )
 from pydantic_core import PydanticCustomError
 
-from dctmc_cli.physics.loss import LAWS, Law
+from dctmc_cli.model.attenuation import LAWS, Law
 from dctmc_cli.text import suggestion
 
 #: No length, wavenumber or contrast in any unit comes near this; its powers still fit a float.

@@ -15,8 +15,8 @@ from dctmc_cli.config.fields import (
     key_error,
     listed,
 )
-from dctmc_cli.physics import Array
-from dctmc_cli.physics.loss import Law, Loss
+from dctmc_cli.model.attenuation import Attenuation, Law
+from dctmc_cli.numerics import Array
 from dctmc_cli.units import metres_in
 
 
@@ -68,11 +68,11 @@ class Medium(Lossy):
             raise key_error("attenuation", f"give either that or {loss[0].replace('-', '_')}")
         return self
 
-    def law(self, law: Law, speed: float | None, unit: str | None) -> Loss:
+    def law(self, law: Law, speed: float | None, unit: str | None) -> Attenuation:
         """Raises ValueError if the law needs a wave speed or a unit of length that is not known."""
         if law != "q" and speed is None:
             raise ValueError(f"{law.replace('-', '_')} needs frequencies; add medium.wave_speed")
-        return Loss(law, 1.0 if law == "q" else metres_in(unit), self.absorption_exponent)
+        return Attenuation(law, 1.0 if law == "q" else metres_in(unit), self.absorption_exponent)
 
     def wavenumbers(self, unit: str | None = None) -> Array:
         """k (frequencies,) in that unit of length, real unless the medium absorbs."""

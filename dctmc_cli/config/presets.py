@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dctmc_cli.config.fields import name
-from dctmc_cli.physics import Array
+from dctmc_cli.numerics import Array
 
 KH = 0.2
 

@@ -23,7 +23,7 @@ from dctmc_cli.config.solver import SolverSection
 from dctmc_cli.config.target import Initial, Target
 from dctmc_cli.config.transducers import Arrangement, wave_kinds
 from dctmc_cli.errors import InputError
-from dctmc_cli.physics.grid import Grid
+from dctmc_cli.model.grid import Grid
 
 
 class GridSection(Section):

@@ -7,8 +7,8 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from dctmc_cli.config.fields import Complex, Lossy, Point, Positive, key_error, kinded, listed
 from dctmc_cli.config.transducers import vector
-from dctmc_cli.physics import Array
-from dctmc_cli.physics.grid import Grid
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.numerics import Array
 
 #: A voxel that a boundary may cross is sampled this many times along each axis.
 SAMPLES = 8

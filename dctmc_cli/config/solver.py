@@ -17,16 +17,17 @@ from dctmc_cli.config.fields import (
     key_error,
     names,
 )
-from dctmc_cli.physics.loss import Law
-from dctmc_cli.solvers.base import Problem, Solver
-from dctmc_cli.solvers.constraints import Constraint
-from dctmc_cli.solvers.fast.solver import FastSolver
-from dctmc_cli.solvers.gauss_newton import GaussNewtonOptions, GaussNewtonSolver
-from dctmc_cli.solvers.linear.solver import LinearOptions, LinearSolver
-from dctmc_cli.solvers.paper.cheap import CheapSolver
-from dctmc_cli.solvers.paper.known_block import Diagonalisation
-from dctmc_cli.solvers.paper.solver import PRESETS, DctmcOptions, DctmcSolver
-from dctmc_cli.solvers.paper.sparsity import SCHEDULES, Phase, Schedule
+from dctmc_cli.inverse.fast.solver import FastSolver
+from dctmc_cli.inverse.gauss_newton import GaussNewtonOptions, GaussNewtonSolver
+from dctmc_cli.inverse.linear.solver import LinearOptions, LinearSolver
+from dctmc_cli.inverse.solver import Solver
+from dctmc_cli.model.attenuation import Law
+from dctmc_cli.model.constraints import Constraint
+from dctmc_cli.problem.problem import Problem
+from dctmc_cli.tmatrix.cheap import CheapSolver
+from dctmc_cli.tmatrix.known_block import Diagonalisation
+from dctmc_cli.tmatrix.solver import PRESETS, DctmcOptions, DctmcSolver
+from dctmc_cli.tmatrix.sparsity import SCHEDULES, Phase, SparsitySchedule
 
 Family = Literal["fast", "paper", "gauss-newton", "linear"]
 
@@ -161,7 +162,7 @@ class SolverSection(Section):
         schedule = options.schedule
         if isinstance(self.sparsity, Sparsity):
             phases = tuple(Phase(p.after, p.every, p.threshold) for p in self.sparsity.phases)
-            schedule = Schedule(phases, self.sparsity.strikes)
+            schedule = SparsitySchedule(phases, self.sparsity.strikes)
         elif self.sparsity is not None:
             schedule = SCHEDULES[self.sparsity]
         return replace(

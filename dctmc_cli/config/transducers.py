@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from dctmc_cli.config.fields import Count, Point, Positive, Real, Section, key_error, kinded
-from dctmc_cli.physics import Array
+from dctmc_cli.numerics import Array
 
 
 def _circle(degrees: Array, ndim: int) -> Array:

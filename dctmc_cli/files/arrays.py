@@ -18,7 +18,7 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files import matlab
 from dctmc_cli.files.hdf5 import reading
 from dctmc_cli.memory import check_declared_size, format_bytes
-from dctmc_cli.physics import Array
+from dctmc_cli.numerics import Array
 from dctmc_cli.text import read_bytes, suggestion
 
 Value = TypeVar("Value")

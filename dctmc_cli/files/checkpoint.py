@@ -15,23 +15,24 @@ import numpy as np
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.hdf5 import Reader, put, reading, writing
 from dctmc_cli.files.result import Result, get_result, put_result
-from dctmc_cli.solvers.base import Image, Restart, State
-from dctmc_cli.solvers.descent.objectives import Fit
-from dctmc_cli.solvers.descent.pace import Position
-from dctmc_cli.solvers.descent.stages import Stage
-from dctmc_cli.solvers.fast.solver import FastState
-from dctmc_cli.solvers.fast.tasks import Candidate
-from dctmc_cli.solvers.gauss_newton import GaussNewtonState
-from dctmc_cli.solvers.linear.solver import LinearState
-from dctmc_cli.solvers.paper.solver import DctmcState
+from dctmc_cli.inverse.descent.objectives import Fit
+from dctmc_cli.inverse.descent.schedule import Iterate
+from dctmc_cli.inverse.descent.stages import Stage
+from dctmc_cli.inverse.fast.solver import FastState
+from dctmc_cli.inverse.fast.tasks import Candidate
+from dctmc_cli.inverse.gauss_newton import GaussNewtonState
+from dctmc_cli.inverse.linear.solver import LinearState
+from dctmc_cli.inverse.solver import Restart, State
+from dctmc_cli.problem.problem import Image
+from dctmc_cli.tmatrix.solver import DctmcState
 
 #: Raise this when a state changes its fields or their meaning, and list it in `_CHANGED`.
-STATE_VERSION = 2
+STATE_VERSION = 3
 #: The tags are the file's own, and stay as they are when a class is renamed or moved.
 _CLASSES: dict[str, type] = {
     "Image": Image,
     "Fit": Fit,
-    "Position": Position,
+    "Position": Iterate,
     "Stage": Stage,
     "Candidate": Candidate,
     "FastState": FastState,
@@ -39,10 +40,11 @@ _CLASSES: dict[str, type] = {
     "GaussNewtonState": GaussNewtonState,
     "LinearState": LinearState,
     "Restart": Restart,
+    "State": State,
 }
 _TAGS = {kind: tag for tag, kind in _CLASSES.items()}
 #: The version in which each state last changed. An older one resumes from its image.
-_CHANGED = {"FastState": 2, "GaussNewtonState": 2}
+_CHANGED = {"FastState": 3, "GaussNewtonState": 3}
 
 
 def _flatten(value: Any, group: h5py.Group) -> Any:
@@ -92,5 +94,8 @@ def read_checkpoint(path: Path) -> tuple[Result, State]:
         result = get_result(reader)
         if version >= _CHANGED.get(structure["class"], 1):
             return result, _rebuild(structure, reader)
-        image = Image(result.chi.ravel(), result.misfit, np.flatnonzero(result.active))
+        density = None if result.density is None else result.density.ravel()
+        image = Image(
+            result.chi.ravel(), result.misfit, np.flatnonzero(result.active), False, density
+        )
         return result, Restart(image=image, stage=str(result.history["stage"][-1]))

@@ -9,12 +9,13 @@ from typing import Any
 import h5py
 import numpy as np
 
+from dctmc_cli.acquisition.survey import RECEIVERS, Survey
+from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.hdf5 import Reader, put, put_grid, put_scale, reading, writing
-from dctmc_cli.physics import Array
-from dctmc_cli.physics.grid import Grid
-from dctmc_cli.physics.resampling import resampled
-from dctmc_cli.physics.survey import Measurements, Survey
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.model.resampling import resampled
+from dctmc_cli.numerics import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +48,7 @@ class Truth:
 class Dataset:
     """Measurements, with what is known about them. `config` says how they were made.
 
-    `model_grid` is the grid whose voxel model made them, if one did: on it there is no model error.
+    `model_grid` is the grid whose voxel model made them, if one did. No solver is told.
     `notes` say what was left out when they were read or imported. `uncalibrated` data are a
     total field with unknown gains, less G₀. `polarization` is tm or te, where it was stated.
     """
@@ -62,6 +63,11 @@ class Dataset:
     notes: tuple[str, ...] = ()
     uncalibrated: bool = False
     polarization: str | None = None
+
+    @property
+    def scattered(self) -> Array:
+        """Φ (frequencies, detectors, sources), NaN where not measured."""
+        return self.measurements.scattered
 
     @property
     def rms(self) -> float:
@@ -80,6 +86,7 @@ class Dataset:
         ):
             digest.update(np.ascontiguousarray(array, "<c16").data)
         digest.update(np.ascontiguousarray(gaps).data)
+        digest.update(survey.receiver_kind.removeprefix("point").encode())
         digest.update(b"te" if self.polarization == "te" else b"")
         return digest.hexdigest()
 
@@ -147,6 +154,7 @@ def put_dataset(file: h5py.File, dataset: Dataset) -> list[h5py.Dataset]:
     data, survey, unit = dataset.measurements, dataset.measurements.survey, dataset.length_unit
     group = file.create_group("data")
     group.attrs["source_kind"] = "plane-wave" if survey.plane_waves else "point"
+    group.attrs["receiver_kind"] = survey.receiver_kind
     for key in ("length_unit", "wave_speed", "polarization"):
         if getattr(dataset, key) is not None:
             group.attrs[key] = getattr(dataset, key)
@@ -197,6 +205,13 @@ def get_dataset(reader: Reader, config: dict[str, Any]) -> Dataset:
     notes = [*map(str, json.loads(reader.attribute("left_out", "[]", of="data"))), *notes]
     measurements = checked_measurements(
         f"{reader.path}: /data/", scattered, wavenumbers, sources, detectors, kind == "plane-wave"
+    )
+    if (receiver := reader.attribute("receiver_kind", "point", of="data")) not in RECEIVERS:
+        raise reader.error(
+            "data", f"receiver_kind is {receiver!r}; it must be {' or '.join(RECEIVERS)}"
+        )
+    measurements = replace(
+        measurements, survey=replace(measurements.survey, receiver_kind=receiver)
     )
     truth = None
     if reader.has("truth/chi"):

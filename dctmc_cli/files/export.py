@@ -9,7 +9,7 @@ from scipy.io import savemat
 
 from dctmc_cli.files.quantities import Quantity
 from dctmc_cli.files.result import Result
-from dctmc_cli.physics import Array
+from dctmc_cli.numerics import Array
 
 
 def _fields(result: Result, quantity: Quantity) -> dict[str, Array]:

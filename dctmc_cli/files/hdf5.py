@@ -16,8 +16,8 @@ from dctmc_cli import __version__
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.output import replace_content
 from dctmc_cli.memory import check_declared_size
-from dctmc_cli.physics import Array
-from dctmc_cli.physics.grid import Grid
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.numerics import Array
 from dctmc_cli.text import read_bytes
 
 FORMAT_VERSION = 1

@@ -13,7 +13,7 @@ from scipy import io
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.hdf5 import Reader
 from dctmc_cli.memory import check_declared_size
-from dctmc_cli.physics import Array
+from dctmc_cli.numerics import Array
 from dctmc_cli.text import suggestion
 
 _NUMBERS = {"double", "single", "logical"} | {

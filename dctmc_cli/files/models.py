@@ -11,8 +11,8 @@ from dctmc_cli.files.arrays import ArrayFile, array_format
 from dctmc_cli.files.hdf5 import reading
 from dctmc_cli.files.importing import segy
 from dctmc_cli.memory import check_declared_size
-from dctmc_cli.physics import Array
-from dctmc_cli.physics.grid import Grid
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.numerics import Array
 from dctmc_cli.text import read_bytes
 
 #: Raw numbers are in the wrong shape if the reversed one is smoother by this factor.

@@ -7,8 +7,8 @@ import numpy as np
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset
-from dctmc_cli.physics import Array
-from dctmc_cli.physics.loss import LAWS, Loss
+from dctmc_cli.model.attenuation import LAWS, Attenuation
+from dctmc_cli.numerics import Array
 from dctmc_cli.units import metres_in
 
 
@@ -23,7 +23,7 @@ class Quantity:
     background_speed: float | None = None
     length_unit: str | None = None
     k: complex = 1
-    loss: Loss | None = None
+    loss: Attenuation | None = None
 
     @classmethod
     def of(
@@ -42,7 +42,7 @@ class Quantity:
             return cls(name, speed, data.length_unit)
         exponent = (config or data.config).get("medium", {}).get("absorption_exponent", 1.0)
         try:
-            loss = Loss(name, 1.0 if name == "q" else metres_in(data.length_unit), exponent)
+            loss = Attenuation(name, 1.0 if name == "q" else metres_in(data.length_unit), exponent)
         except ValueError as error:
             raise InputError(f"{data.source}: is in {data.length_unit}, but {error}") from None
         return cls(

@@ -9,14 +9,14 @@ from typing import Any
 import h5py
 import numpy as np
 
+from dctmc_cli.appraisal.caveats import Caveat
+from dctmc_cli.data.calibration import Calibration
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, get_dataset, put_dataset
 from dctmc_cli.files.hdf5 import Reader, put, put_grid, put_scale, reading, writing
-from dctmc_cli.physics import Array
-from dctmc_cli.physics.grid import Grid
-from dctmc_cli.physics.medium import Surface
-from dctmc_cli.solvers.data.calibration import Calibration
-from dctmc_cli.solvers.judging.caveats import Caveat
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.model.medium import Surface
+from dctmc_cli.numerics import Array
 
 EXIT_CODES = {"converged": 0, "iteration_limit": 0, "stagnated": 3, "diverged": 3, "interrupted": 3}
 #: The images that a result may have beside χ.

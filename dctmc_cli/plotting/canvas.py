@@ -17,8 +17,8 @@ from matplotlib.ticker import EngFormatter
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.output import replace_content
-from dctmc_cli.physics import Array
-from dctmc_cli.physics.grid import Grid
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.numerics import Array
 
 FORMATS = (".png", ".pdf", ".svg")
 #: The paper's range of χ/χ₀.

@@ -8,7 +8,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from dctmc_cli.files.result import Result
-from dctmc_cli.physics import Array
+from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.canvas import (
     chosen_layers,
     layer_of,

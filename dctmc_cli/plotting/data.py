@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset
-from dctmc_cli.physics import Array
+from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.canvas import frequency_label, new_figure
 
 

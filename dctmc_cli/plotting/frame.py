@@ -8,9 +8,9 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.ticker import MaxNLocator
 
 from dctmc_cli.files.result import Result
-from dctmc_cli.physics import Array
-from dctmc_cli.physics.grid import Grid
-from dctmc_cli.physics.medium import Surface
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.model.medium import Surface
+from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.canvas import plain, show
 
 #: Coordinates this many times the region's size are given from a round number near it.

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from dctmc_cli.physics import Array
-from dctmc_cli.physics.survey import Survey
+from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.canvas import new_figure
 from dctmc_cli.plotting.frame import Frame
 

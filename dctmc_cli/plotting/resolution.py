@@ -2,10 +2,10 @@
 
 from matplotlib.figure import Figure
 
+from dctmc_cli.appraisal.resolution import Resolution
 from dctmc_cli.plotting.canvas import value_colours
 from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.plotting.slices import Strip, View, draw_strips
-from dctmc_cli.solvers.judging.resolution import Resolution
 
 
 def resolution_figure(resolution: Resolution, frame: Frame, view: View) -> Figure:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from dctmc_cli.files.dataset import Truth
 from dctmc_cli.files.quantities import Quantity
 from dctmc_cli.files.result import Result
-from dctmc_cli.physics import Array
+from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.canvas import (
     PAPER_RANGE,
     chosen_layers,

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from dctmc_cli.physics import Array
+from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.canvas import new_figure
 
 

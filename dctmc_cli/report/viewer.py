@@ -8,8 +8,8 @@ from matplotlib import colormaps
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.quantities import Quantity
 from dctmc_cli.files.result import Result
-from dctmc_cli.physics import Array
-from dctmc_cli.physics.loss import LAWS
+from dctmc_cli.model.attenuation import LAWS
+from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.report.page import Markup, encoded, tag
 

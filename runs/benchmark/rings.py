@@ -8,10 +8,14 @@ from measure import best_time, dctmc, matrix_rate, row, table
 from series import cylinder_field, ring
 
 from dctmc_cli import api
+from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.config.shapes import paint
+from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.files.dataset import Truth
-from dctmc_cli.physics.rim import RimModel
-from dctmc_cli.physics.survey import Measurements, Survey
+from dctmc_cli.model.medium import Medium
+from dctmc_cli.propagators.backend import Backend
+from dctmc_cli.propagators.base import Setting
+from dctmc_cli.propagators.finite_difference.propagator import Discretisation
 
 #: Six voxels to a wavelength, and 1% noise.
 K, NOISE = 2 * np.pi / 6, 0.01
@@ -39,12 +43,13 @@ def _rate(data: api.Dataset) -> tuple[float, float]:
     Only the matrix products are counted, and those in single precision count half.
     """
     grid, survey, chi = data.truth.grid, data.measurements.survey, data.truth.chi.ravel()
-    model, count = RimModel(grid, survey, K + 0j), len(survey.sources)
-    residual = data.measurements.scattered[0] - model.respond(chi, 0)[0]
-    seconds = best_time(lambda: model.respond(chi, 0)[1](residual), 2)
-    reached = model.lattice.factorize(model.nodes, chi).condense(model.rim, model.sides[0][:, :1])
+    setting = Setting(grid, survey, K + 0j, Medium(), Backend(), K + 0j)
+    model, count = Discretisation(setting), len(survey.sources)
+    residual = data.scattered[0] - model.linearize(chi, None, False).value
+    seconds = best_time(lambda: model.linearize(chi, None, False).vjp(residual), 2)
+    reached = model.mesh.factorize(1).condense(model.nodes, model.sides[0][:, :1])
     products = 1.5 * len(reached.loads) * count**2
-    for level, boxes in zip(model.lattice.tree.levels, reached.boxes, strict=True):
+    for level, boxes in zip(model.mesh.tree.levels, reached.boxes, strict=True):
         (n, s), b = level.inner.shape, level.ring.shape[1]
         products += (
             n * s * (s * s + s * b + b * b + b * count / 2) + len(boxes) * s * (s + b) * count

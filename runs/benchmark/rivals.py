@@ -17,14 +17,17 @@ import numpy as np
 from scipy import optimize
 from waveform import frequency_domain, time_domain
 
-from dctmc_cli.physics import Array
-from dctmc_cli.physics.grid import Grid
-from dctmc_cli.physics.survey import Measurements, Survey
-from dctmc_cli.solvers.base import Problem
-from dctmc_cli.solvers.data.channel import channels_of
-from dctmc_cli.solvers.descent.objectives import DataMisfit, Fit, Term
-from dctmc_cli.solvers.descent.stages import Stage, Stages
-from dctmc_cli.solvers.linalg import column_energy
+from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.inverse.descent.objectives import DataMisfit, Fit, Term
+from dctmc_cli.inverse.descent.stages import Stage, Stages
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.model.unknowns import Unknowns
+from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.linalg import column_energy
+from dctmc_cli.operator.forward import ForwardOperator
+from dctmc_cli.problem.loss import Loss
+from dctmc_cli.problem.problem import Problem
 
 
 class TimeIsUp(BaseException):
@@ -61,19 +64,16 @@ class Model:
         shape = given["truth"].shape
         survey = Survey(given["sources"], given["detectors"], bool(given["plane_waves"]))
         data = Measurements(survey, given["wavenumbers"], given["scattered"])
-        problem = Problem(
-            Grid(shape, 1.0, (0.0,) * len(shape)), data, noise_level=float(given["noise"])
-        )
+        operator = ForwardOperator(Grid(shape, 1.0, (0.0,) * len(shape)), survey, data.wavenumbers)
+        problem = Problem(operator, Loss(data, float(given["noise"])), Unknowns(operator.grid.size))
         self.size = problem.grid.size
-        modes = Stages(problem, channels_of(problem)).modes(
-            Stage("plain", np.arange(self.size), 1), 0
-        )
+        modes = Stages(problem).modes(Stage("plain", np.arange(self.size), 1), 0)
         self.objective = DataMisfit(modes, None)
         self.norm = np.sqrt(self.objective.empty)
         self.fit: Fit | None = None
         # Scaling by the illumination is the usual preconditioner of full-waveform inversion.
-        light = column_energy(modes.detector.rows) * column_energy(modes.source.rows)
-        self.scale = self.norm / np.sqrt(light)
+        illumination = column_energy(modes.detector.rows) * column_energy(modes.source.rows)
+        self.scale = self.norm / np.sqrt(illumination)
 
     def linearize(self, scaled: Array) -> Term:
         chi = self.scale * scaled

@@ -27,10 +27,9 @@ from rings import rings
 from scoreboard import Board, scoreboard
 
 from dctmc_cli import api
-from dctmc_cli.runner.inversion import Inversion
-from dctmc_cli.solvers.data.channel import channels_of
-from dctmc_cli.solvers.descent.stages import Stage, Stages
-from dctmc_cli.solvers.fast.support import choose_support, joint_indicator
+from dctmc_cli.inverse.descent.stages import Stage, Stages
+from dctmc_cli.inverse.fast.support import choose_support, joint_indicator
+from dctmc_cli.runner.setup.posing import pose
 
 unit = cache(dense_iteration_seconds)
 
@@ -78,10 +77,10 @@ def paper(folder: Path) -> None:
 def rate(folder: Path) -> None:
     """The hot path is a completion step; its work is counted from the shapes of its matrices."""
     config = api.load_config({"target": {"kind": "large", "contrast": 1}})
-    problem = Inversion(config, api.simulate(config)).problem
-    stages = Stages(problem, channels_of(problem))
+    problem = pose(config, api.simulate(config)).problem
+    stages = Stages(problem)
     stage = Stage(
-        "completion", choose_support(problem.grid, joint_indicator(stages.channels, 0), 0), 1
+        "completion", choose_support(problem.grid, joint_indicator(stages.frequencies, 0), 0), 1
     )
     position = stages.begin(stage, np.zeros(problem.grid.size))
     for _ in range(3):

@@ -15,11 +15,11 @@ from numpy.random import Generator
 from series import cylinder_field, sphere_field
 
 from dctmc_cli import api
+from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.files.dataset import Truth
-from dctmc_cli.physics import Array
-from dctmc_cli.physics.grid import Grid
-from dctmc_cli.physics.survey import Measurements
-from dctmc_cli.runner.simulation import prepare
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.numerics import Array
+from dctmc_cli.runner.experiment.simulation import prepare
 
 Section = dict[str, Any]
 #: The voxel side in the scene's unit, as for a model, ultrasound, microwaves and a seismic survey.

@@ -7,12 +7,11 @@ import numpy as np
 from scipy import optimize, sparse
 from scipy.sparse.linalg import splu
 
-from dctmc_cli.physics import Array
-from dctmc_cli.physics.green import self_term
-from dctmc_cli.physics.grid import Grid
-from dctmc_cli.physics.polarizability import polarizability, polarizability_slope
-from dctmc_cli.physics.stencil import LAYER, MARGIN, Stencil, stretch
-from dctmc_cli.physics.survey import Survey
+from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.model.medium import Medium
+from dctmc_cli.numerics import Array
+from dctmc_cli.propagators.finite_difference.mesh import Mesh
 
 Misfit = Callable[[Array], tuple[float, Array]]
 #: L-BFGS starts with a step of length 1, which is then about this RMS change of χ.
@@ -40,23 +39,18 @@ def _climb(misfits: list[Misfit], size: int, steps: int, record: Any) -> None:
 
 def _frequency(grid: Grid, survey: Survey, k: float, data: Array) -> Misfit:
     """It has our stencil, and meshes only the target's box, not the water out to the ring."""
-    stencil, rim, voxels = Stencil.at(k + 0j), LAYER + MARGIN, np.arange(grid.size)
-
-    def axis(count: int) -> tuple[Array, Array]:
-        nodes, cells = stretch(k, count + 2 * rim - 1, rim, count)
-        shape = len(cells), len(nodes)
-        jumps = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=shape)
-        return jumps.T @ sparse.diags_array(1 / cells) @ jumps, sparse.diags_array(nodes)
-
-    empty = sum(sparse.kron(*term) for term in stencil.terms(*map(axis, grid.shape)))
-    inside = np.pad(np.ones(grid.shape, bool), rim).ravel()
+    mesh, voxels = Mesh(k + 0j, grid, Medium()), np.arange(grid.size)
+    stencil, inside = mesh.stencil, np.zeros(mesh.tree.shape, bool)
+    inside[tuple(map(slice, mesh.first, mesh.first + grid.shape))] = True
+    inside = inside[1:-1, 1:-1].ravel()
+    live = np.pad(np.ones(np.subtract(mesh.tree.shape, 2), bool), 1).ravel()
+    empty = mesh.matrix(mesh.weights(1, np.ones(mesh.tree.shape)))[live][:, live]
     # Each transducer sends and receives, so A is Bᵀ.
-    rows, s = survey.detector_rows(k + 0j, grid, voxels), self_term(k + 0j, 2)
-    energy = np.linalg.norm(data) ** 2
+    rows, energy = survey.detector_rows(k + 0j, grid, voxels), np.linalg.norm(data) ** 2
 
     def misfit(chi: Array) -> tuple[float, Array]:
-        alpha, diagonal = polarizability(chi, s), np.zeros(len(inside), complex)
-        diagonal[inside] = beta = stencil.beta(alpha)
+        epsilon, diagonal = 1 + 4 * np.pi * chi, np.zeros(len(inside), complex)
+        diagonal[inside] = beta = chi * stencil.chord(1, epsilon) / stencil.chord(1, 1)
         matrix = (empty - sparse.diags_array(stencil.coupling * diagonal)).tocsc()
         factors = splu(matrix, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
 
@@ -67,9 +61,9 @@ def _frequency(grid: Grid, survey: Survey, k: float, data: Array) -> Misfit:
 
         fields = total(rows)
         residual = data - rows @ (beta * fields).T
-        slope = polarizability_slope(chi, s) / (1 + stencil.shift * alpha) ** 2
-        pull = slope * np.einsum("sn,sn->n", total(residual.conj().T @ rows), fields)
-        return np.linalg.norm(residual) ** 2 / energy, -2 * pull.real / energy
+        slope = stencil.chord(epsilon, epsilon) / stencil.chord(1, 1)
+        downhill = slope * np.einsum("sn,sn->n", total(residual.conj().T @ rows), fields)
+        return np.linalg.norm(residual) ** 2 / energy, -2 * downhill.real / energy
 
     return misfit
 

@@ -12,7 +12,7 @@ from dctmc_cli.files.importing.lines import Lines
 from dctmc_cli.files.importing.numbers import COMMENT, line_error
 from dctmc_cli.files.importing.positions import flattened
 from dctmc_cli.files.importing.raw import ImportOptions
-from dctmc_cli.physics import Array
+from dctmc_cli.numerics import Array
 from dctmc_cli.units import LENGTH_UNITS
 
 

@@ -17,7 +17,7 @@ from dctmc_cli.files.importing.columns import find_header
 from dctmc_cli.files.importing.lines import Lines
 from dctmc_cli.files.importing.numbers import COMMENT, Row, Rows, line_error
 from dctmc_cli.files.importing.raw import ImportOptions, RawData
-from dctmc_cli.physics import Array
+from dctmc_cli.numerics import Array
 
 SPEED_OF_LIGHT = 299_792_458.0
 _COLUMNS = [

@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from dctmc_cli.data.calibration import direct_fields
+from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.data.screening import screened
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, checked_measurements, without_static
 from dctmc_cli.files.importing.raw import ImportOptions, RawData
@@ -17,11 +20,8 @@ from dctmc_cli.files.importing.reference import (
     incident_factors,
     referenced,
 )
-from dctmc_cli.physics import Array
-from dctmc_cli.physics.loss import LAWS, Loss
-from dctmc_cli.physics.survey import Measurements
-from dctmc_cli.solvers.data.calibration import direct_fields
-from dctmc_cli.solvers.data.screening import screened
+from dctmc_cli.model.attenuation import LAWS, Attenuation
+from dctmc_cli.numerics import Array
 from dctmc_cli.units import FREQUENCY_UNITS, LENGTH_UNITS, metres_in
 
 log = logging.getLogger(__name__)
@@ -104,7 +104,9 @@ def _absorbing(
     if speed is None and law != "q":
         raise InputError(f"{path}: --{law} needs frequencies; add --wave-speed")
     try:
-        loss = Loss(law, 1.0 if law == "q" else metres_in(unit), options.absorption_exponent or 1.0)
+        loss = Attenuation(
+            law, 1.0 if law == "q" else metres_in(unit), options.absorption_exponent or 1.0
+        )
     except ValueError as error:
         raise InputError(f"{path}: {error}; give --length-unit") from None
     return loss.applied(amount, k.real + 0j, k.real * (speed or 1) / (2 * np.pi))

@@ -12,7 +12,7 @@ import numpy as np
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.memory import check_declared_size
-from dctmc_cli.physics import Array
+from dctmc_cli.numerics import Array
 
 #: What people and programs write where nothing was measured.
 GAPS = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-"})

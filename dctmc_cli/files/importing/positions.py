@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
 from dctmc_cli.errors import InputError
-from dctmc_cli.physics import Array
+from dctmc_cli.numerics import Array
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dctmc_cli.errors import InputError
-from dctmc_cli.physics import Array
+from dctmc_cli.numerics import Array
 from dctmc_cli.units import FREQUENCY_UNITS
 
 

@@ -6,11 +6,12 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
+from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.data.calibration import direct_fields
+from dctmc_cli.data.direct_wave import clear_pairs, direct_likeness
+from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.errors import InputError
-from dctmc_cli.physics import Array
-from dctmc_cli.physics.survey import Measurements, Survey
-from dctmc_cli.solvers.data.calibration import direct_fields
-from dctmc_cli.solvers.data.direct_wave import clear_pairs, direct_likeness
+from dctmc_cli.numerics import Array
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from dctmc_cli.files.importing.positions import distinct, flattened
 from dctmc_cli.files.importing.raw import ImportOptions, RawData, library
 from dctmc_cli.files.importing.traces import Block, Traces, transformed
 from dctmc_cli.memory import check_declared_size
-from dctmc_cli.physics import Array
+from dctmc_cli.numerics import Array
 from dctmc_cli.text import read_bytes
 
 log = logging.getLogger(__name__)

@@ -11,7 +11,7 @@ from dctmc_cli import limits
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.importing.channels import read_positions
 from dctmc_cli.files.importing.raw import ImportOptions, RawData, library
-from dctmc_cli.physics import Array
+from dctmc_cli.numerics import Array
 from dctmc_cli.text import read_text
 
 SUFFIX = re.compile(r"\.([syz]\d+p|ts)", re.IGNORECASE)

@@ -11,7 +11,7 @@ from scipy import ndimage
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.importing.raw import ImportOptions
 from dctmc_cli.memory import check_declared_size
-from dctmc_cli.physics import Array
+from dctmc_cli.numerics import Array
 
 log = logging.getLogger(__name__)
 

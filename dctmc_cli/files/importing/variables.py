@@ -15,7 +15,7 @@ from dctmc_cli.files.importing.channels import read_positions
 from dctmc_cli.files.importing.positions import distinct, flattened
 from dctmc_cli.files.importing.raw import ImportOptions, RawData
 from dctmc_cli.files.importing.traces import Block, Traces, transformed
-from dctmc_cli.physics import Array
+from dctmc_cli.numerics import Array
 
 log = logging.getLogger(__name__)
 

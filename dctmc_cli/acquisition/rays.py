@@ -1,0 +1,46 @@
+"""Straight rays from the sources to the detectors, and the phase that an image adds along them."""
+
+import itertools
+
+import numpy as np
+from scipy import sparse
+
+from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.numerics import Array
+
+
+def clearance(survey: Survey, grid: Grid) -> Array:
+    """The distance (detectors, sources) from the grid's centre to each ray."""
+    back = survey.ray_starts(grid) - survey.detectors[:, None]
+    inwards = (grid.center - survey.detectors)[:, None]
+    along = np.sum(inwards * back, axis=2) / np.maximum(np.sum(back**2, axis=2), 1e-300)
+    return np.linalg.norm(inwards - np.clip(along, 0, 1)[..., None] * back, axis=2)
+
+
+def interpolation(grid: Grid, points: Array) -> sparse.csr_array:
+    """The matrix (points, N) that interpolates an image linearly, and holds its edge values."""
+    last = np.array(grid.shape) - 1
+    places = np.clip((points - grid.center) / grid.spacing + last / 2, 0, last)
+    below, columns, weights = places.astype(int), [], []
+    for corner in itertools.product((0, 1), repeat=grid.ndim):
+        columns.append(np.ravel_multi_index(tuple((below + corner).T), grid.shape, mode="clip"))
+        weights.append(np.prod(np.abs(places - below + corner - 1), axis=1))
+    rows = np.arange(len(points) + 1) * len(columns)
+    entries = np.transpose(weights).ravel(), np.transpose(columns).ravel(), rows
+    return sparse.csr_array(entries, shape=(len(points), grid.size))
+
+
+def line_integrals(region: Grid, cells: Grid, starts: Array, ends: Array) -> sparse.csr_array:
+    """The matrix (rays, N) of integrals of an image on `cells`, along the rays inside `region`."""
+    half, along = region.spacing * np.array(region.shape) / 2, ends - starts
+    with np.errstate(all="ignore"):
+        walls = (region.center + np.multiply.outer([-1, 1], half)[:, None] - starts) / along
+    enter = np.clip(np.nanmax(walls.min(axis=0), axis=1, initial=0), 0, 1)
+    leave = np.clip(np.nanmin(walls.max(axis=0), axis=1, initial=1), enter, 1)
+    count = max(cells.shape)
+    times = enter[:, None] + (leave - enter)[:, None] * (np.arange(count) + 0.5) / count
+    points = starts[:, None] + times[..., None] * along[:, None]
+    lengths = (leave - enter) * np.linalg.norm(along, axis=1) / count
+    sums = sparse.kron(sparse.diags_array(lengths), np.ones((1, count)), format="csr")
+    return sums @ interpolation(cells, points.reshape(-1, region.ndim))

@@ -1,0 +1,112 @@
+"""The sources and the receivers of a scan, and their coupling to the voxels."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dctmc_cli.acquisition.transducers import PlaneWaves, Points, Transducers
+from dctmc_cli.model.grid import Grid, voxel_blocks
+from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.threads import threaded_map
+
+#: The kinds of receiver, by the name that a data file gives them.
+RECEIVERS: dict[str, type[Points]] = {"point": Points}
+#: A is kept between products while it has fewer entries than this.
+HELD_ENTRIES = 2**28
+
+Choice = Array | slice
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Positions (count, ndim). With `plane_waves`, `sources` holds unit directions of travel."""
+
+    sources: Array
+    detectors: Array
+    plane_waves: bool = False
+    receiver_kind: str = "point"
+
+    @cached_property
+    def emitters(self) -> Transducers:
+        return (PlaneWaves if self.plane_waves else Points)(self.sources)
+
+    @cached_property
+    def receivers(self) -> Points:
+        return RECEIVERS[self.receiver_kind](self.detectors)
+
+    @property
+    def ndim(self) -> int:
+        return int(self.detectors.shape[1])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of one frequency's data."""
+        return len(self.detectors), len(self.sources)
+
+    @property
+    def monostatic(self) -> bool:
+        """Whether each transducer both sends and receives."""
+        alike = type(self.emitters) is type(self.receivers)
+        return alike and np.array_equal(self.sources, self.detectors)
+
+    @property
+    def positions(self) -> Array:
+        """Of every transducer that has one (count, ndim)."""
+        return np.vstack([self.emitters.positions, self.receivers.positions])
+
+    def subset(self, shots: Choice = slice(None), detectors: Choice = slice(None)) -> "Survey":
+        return replace(self, sources=self.sources[shots], detectors=self.detectors[detectors])
+
+    def scaled(self, factor: float) -> "Survey":
+        """With every length times that factor."""
+        sources = self.sources * factor**self.emitters.length_power
+        return replace(self, sources=sources, detectors=factor * self.detectors)
+
+    def direct(self, k: complex) -> Array:
+        """E (detectors, sources), what is measured with no target; NaN at a source itself."""
+        return self.receivers.read(lambda points: self.emitters.field(k, points)).T
+
+    def ray_starts(self, grid: Grid) -> Array:
+        """Where each ray begins (detectors, sources, ndim); for a plane wave, beyond the grid."""
+        return self.emitters.ray_starts(self.detectors, grid)
+
+    def source_rows(self, k: complex, grid: Grid, voxels: Array) -> Array:
+        """Bᵀ (sources, voxels). It carries the units of Φ, so that A and T need none."""
+        return self.emitters.field(k, grid.points(voxels))
+
+    def detector_rows(self, k: complex, grid: Grid, voxels: Array) -> Array:
+        """A (detectors, voxels), in units of h."""
+        rows = self.receivers.field(k, grid.points(voxels))
+        rows /= self.receivers.unit(grid)
+        return rows
+
+    def coupling(self, k: complex, grid: Grid, voxels: Array, dtype: type | None) -> "Coupling":
+        return Coupling(self, k, grid, voxels, dtype)
+
+
+class Coupling:
+    """Products with A on the `voxels`, block by block. Given a `dtype`, the blocks are kept."""
+
+    def __init__(
+        self, survey: Survey, k: complex, grid: Grid, voxels: Array, dtype: type | None
+    ) -> None:
+        self._rows = lambda block: survey.detector_rows(k, grid, voxels[block])
+        self._blocks = voxel_blocks(np.arange(len(voxels)), len(survey.detectors))
+        self._held: Array | None = None
+        if dtype and len(voxels) * len(survey.detectors) < HELD_ENTRIES:
+            self._held = np.hstack(
+                threaded_map(lambda b: self._rows(b).astype(dtype), self._blocks)
+            )
+
+    def read(self, moments: Array, shots: Choice = slice(None)) -> Array:
+        """The readings (detectors, shots) of those shots' induced sources (shots, n)."""
+        if self._held is not None:
+            return self._held @ moments.T
+        return np.asarray(sum(self._rows(b) @ moments[:, b].T for b in self._blocks))
+
+    def send(self, readings: Array) -> Array:
+        """The transpose of `read`: fields (shots, n)."""
+        if self._held is not None:
+            return readings.T @ self._held
+        return np.hstack([readings.T @ self._rows(b).astype(readings.dtype) for b in self._blocks])

@@ -1,0 +1,106 @@
+"""Kinds of source and receiver. By reciprocity, a receiver is known by the wave it would send."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from dctmc_cli.acquisition.green import green, green_power
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.numerics import Array
+
+
+class Transducers(ABC):
+    """Several of one kind, each given by a row of `coordinates` (count, ndim)."""
+
+    #: The power of a length that the coordinates have: 1 for positions, and 0 for directions.
+    length_power: int
+
+    def __init__(self, coordinates: Array) -> None:
+        self.coordinates = coordinates
+
+    def __len__(self) -> int:
+        return len(self.coordinates)
+
+    def __getitem__(self, which: Array | slice) -> Self:
+        return type(self)(self.coordinates[which])
+
+    @property
+    def positions(self) -> Array:
+        """Of those that have one (·, ndim)."""
+        return self.coordinates[: len(self) * self.length_power]
+
+    def unit(self, grid: Grid) -> float:
+        """Their field over the same in units of the voxel side, which single precision can hold."""
+        return float(grid.spacing ** (-grid.ndim * self.length_power))
+
+    @abstractmethod
+    def field(self, k: complex, points: Array) -> Array:
+        """The wave (count, n) of each at the points (n, ndim); NaN where it is infinite."""
+
+    @abstractmethod
+    def power(self, k: complex, points: Array, nearest: float) -> Array:
+        """Roughly |field|², quickly, with no point taken to be nearer than `nearest`."""
+
+    @abstractmethod
+    def towards(self, point: Array) -> Array:
+        """The unit vectors (count, ndim) from a point to where their waves come from."""
+
+    @abstractmethod
+    def ray_starts(self, ends: Array, grid: Grid) -> Array:
+        """Where the ray from each to each of the `ends` begins (ends, count, ndim)."""
+
+
+class Points(Transducers):
+    """Each sends G₀, and reads the field at its position."""
+
+    length_power = 1
+
+    def read(self, values_at: Callable[[Array], Any]) -> Any:
+        """Their readings (r, count) of r fields, whose values (r, n) at n points are given."""
+        return values_at(self.coordinates)
+
+    def field(self, k: complex, points: Array) -> Array:
+        def waves(own: Array) -> Array:
+            distance = cdist(own, points)
+            # Positions that differ by round-off are one transducer.
+            on_source = distance <= 1e-9 * distance.max(initial=0)
+            distance[on_source] = 1.0
+            field = green(k, distance, own.shape[1])
+            field[on_source] = np.nan
+            return field.T
+
+        return self.read(waves).T
+
+    def power(self, k: complex, points: Array, nearest: float) -> Array:
+        return green_power(k, np.maximum(cdist(self.coordinates, points), nearest), points.shape[1])
+
+    def towards(self, point: Array) -> Array:
+        offsets = self.coordinates - point
+        return offsets / np.maximum(np.linalg.norm(offsets, axis=1, keepdims=True), 1e-300)
+
+    def ray_starts(self, ends: Array, grid: Grid) -> Array:
+        return np.broadcast_to(self.coordinates, (len(ends), *self.coordinates.shape))
+
+
+class PlaneWaves(Transducers):
+    """e^{ik d·r}, for unit directions of travel d."""
+
+    length_power = 0
+
+    def field(self, k: complex, points: Array) -> Array:
+        return np.exp(1j * k * (self.coordinates @ points.T))
+
+    def power(self, k: complex, points: Array, nearest: float) -> Array:
+        return np.exp(-2 * k.imag * (self.coordinates @ points.T))
+
+    def towards(self, point: Array) -> Array:
+        return -self.coordinates
+
+    def ray_starts(self, ends: Array, grid: Grid) -> Array:
+        reach = np.linalg.norm(ends - grid.center, axis=1) + grid.spacing * np.hypot.reduce(
+            grid.shape
+        )
+        return ends[:, None] - reach[:, None, None] * self.coordinates

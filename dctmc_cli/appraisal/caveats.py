@@ -1,0 +1,126 @@
+"""What a user should know before believing an image. docs/trust.md lists the codes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from dctmc_cli.appraisal.random_field import RandomField
+from dctmc_cli.appraisal.uncertainty import Posterior
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.model.medium import Surface
+from dctmc_cli.numerics import Array
+from dctmc_cli.problem.problem import Problem
+
+#: With fewer voxels than this to a wavelength, the voxel model errs by tens of percent.
+VOXELS_PER_WAVELENGTH = 6
+#: Inside the target, whose contrast the image may overshoot, this many are enough.
+VOXELS_INSIDE = 4.5
+#: The error bars over the prior's: of broad shapes anywhere, and of the voxels of the target.
+UNDETERMINED, PRIOR = 0.22, 0.4
+#: So few numbers give a body's place and strength at best, and the prior then invents its size.
+FEWEST_NUMBERS = 25
+#: A face of the grid touches the target if it holds this share of the image's amplitude.
+TOUCHING = 0.5
+#: A residual beyond the noise matters if it is over this share of the data, and of the noise.
+STRUCTURE, OVER_NOISE = 0.02, 1.0
+#: Only frequencies this far apart see a wavevector under different angles.
+DENSITY_BAND = 1.1
+
+
+@dataclass(frozen=True)
+class Caveat:
+    code: str
+    message: str
+
+
+def left_out(notes: list[str]) -> Iterator[Caveat]:
+    if notes:
+        yield Caveat(
+            "left-out",
+            f"some data were left out: {'; '.join(notes)}. Check the instrument; NaN marks what "
+            "was not measured, and solver.screening: false keeps all else",
+        )
+
+
+def coarse_grid(grid: Grid, k: float, chi: Array | None = None) -> Iterator[Caveat]:
+    """If the grid does not resolve the wave, in the background or in most of the target χ."""
+    voxels, where = 2 * np.pi / (k * grid.spacing), ""
+    if chi is not None and round(voxels, 1) >= VOXELS_PER_WAVELENGTH:
+        body = chi[np.abs(chi) >= 0.5 * np.abs(chi).max()]
+        index = np.sqrt(np.abs(1 + 4 * np.pi * np.median(body.real)))
+        if voxels >= VOXELS_INSIDE * index:
+            return
+        voxels, where = voxels / index, " inside the target"
+    if round(voxels, 1) < VOXELS_PER_WAVELENGTH:
+        yield Caveat(
+            "coarse-grid",
+            f"grid.spacing is too coarse: {voxels:.1f} voxels to a wavelength{where}, where "
+            f"{VOXELS_PER_WAVELENGTH} or more are needed for a faithful model",
+        )
+
+
+def edge(chi: Array, surface: Surface | None = None) -> Iterator[Caveat]:
+    """`chi` has the grid's shape."""
+    height, faces = RandomField.like(chi).amplitude, []
+    for axis, name in enumerate("xyz"[: chi.ndim]):
+        for end, side in ((0, "low"), (-1, "high")):
+            # A body is several voxels wide where it meets the face, and ringing is not.
+            face = np.abs(ndimage.uniform_filter(np.take(chi, end, axis), 3))
+            walled = surface and (surface.axis, surface.side) == (axis, 2 * end + 1)
+            if chi.shape[axis] > 2 and not walled and face.max() > TOUCHING * height:
+                faces.append(f"{side} {name}")
+    if faces:
+        yield Caveat(
+            "edge",
+            f"the target touches the grid's edge (at {', '.join(faces)}), and whatever lies beyond "
+            "it distorts the image; enlarge grid.shape, or move grid.center",
+        )
+
+
+def structure(misfit: float, noise: float) -> Iterator[Caveat]:
+    excess = np.sqrt(max(misfit**2 - noise**2, 0))
+    if excess > max(STRUCTURE, OVER_NOISE * noise):
+        yield Caveat(
+            "structured-residual",
+            f"the residual has structure beyond the noise, {excess:.1%} of the data, and as much "
+            "again may have gone into the image; look at `dctmc plot data`, and check the "
+            "calibration and the grid",
+        )
+
+
+def inseparable(problem: Problem) -> Iterator[Caveat]:
+    k = problem.loss.measurements.wavenumbers.real
+    if problem.unknowns.free_density and k.max() < DENSITY_BAND * k.min():
+        yield Caveat(
+            "inseparable",
+            "density and wave speed cannot be separated with one frequency, or a narrow band: many "
+            "pairs of images fit alike. Add a frequency, or drop density from solver.unknowns",
+        )
+
+
+def doubt(chi: Array, prior: RandomField, spread: Posterior) -> Iterator[Caveat]:
+    """`chi` is what the data added to the reference model, in the grid's shape."""
+    size = np.abs(chi).ravel()
+    # With these weights, a² is the mean of χ² itself.
+    voxels = np.linalg.norm(size * spread.voxels) / np.linalg.norm(size**2)
+    broad = np.sqrt(np.mean(spread.broad**2) / np.mean(prior.broad_variance())) / prior.amplitude
+    few = spread.numbers < min(FEWEST_NUMBERS, chi.size / 4)
+    if few or broad > UNDETERMINED:
+        why = f"even bodies of its size could be wrong by {broad:.0%} of its contrast unnoticed"
+        if few:
+            count = round(spread.numbers)
+            why = f"at this misfit they fix only about {count} number{'s' * (count != 1)}"
+        yield Caveat(
+            "undetermined",
+            f"the data do not determine the image: {why}. Measure from more sides, closer or at "
+            "more frequencies; `dctmc plot resolution` shows what a geometry can see",
+        )
+    elif voxels > PRIOR:
+        yield Caveat(
+            "prior",
+            f"the image rests on the prior: the data fix its broad shape, but its detail has error "
+            f"bars of {voxels:.0%}. Believe its edges only if the target is as simple as it looks; "
+            "higher frequencies or less noise would test them",
+        )

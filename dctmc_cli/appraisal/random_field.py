@@ -1,0 +1,86 @@
+"""The prior of the error bars: a random field with the covariance C = a²·Π exp(−|Δx|/ℓ)."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft
+
+from dctmc_cli.numerics import Array
+
+
+@dataclass(frozen=True)
+class RandomField:
+    """The prior: its `amplitude` a, and its correlation `length` ℓ in voxels."""
+
+    shape: tuple[int, ...]
+    amplitude: float
+    length: float
+
+    @classmethod
+    def like(cls, chi: Array) -> "RandomField":
+        """a² = Σχ⁴/Σχ², and ℓ is the side of the cube that χ (in its grid's shape) would fill."""
+        power = np.abs(chi / np.abs(chi).max()) ** 2
+        height = np.sum(power**2) / np.sum(power)
+        length = (np.sum(power) / height) ** (1 / chi.ndim)
+        return cls(chi.shape, float(np.abs(chi).max() * np.sqrt(height)), float(max(length, 2)))
+
+    @classmethod
+    def like_change(cls, change: Array) -> "RandomField":
+        """For a change to a model, which may fill the grid with fine detail: ℓ is then shorter."""
+        field, unit = cls.like(change), change / np.linalg.norm(change)
+        jumps = np.mean([np.linalg.norm(np.diff(unit, axis=n)) ** 2 for n in range(unit.ndim)])
+        return replace(field, length=float(np.clip(2 / (jumps or 1e-9), 2, field.length)))
+
+    def spectra(self, padded: tuple[int, ...]) -> tuple[Array, Array]:
+        """Of C and of the blur's square, on the wavevectors of an FFT."""
+        waves, decay = (
+            np.ix_(*(2 * np.pi * fft.fftfreq(n) for n in padded)),
+            np.exp(-1 / self.length),
+        )
+        spectrum = np.asarray(math.prod(1 / (1 - 2 * decay * np.cos(w) + decay**2) for w in waves))
+        bell = np.exp(-sum(w**2 for w in waves) * self.blur**2)
+        return spectrum * self.amplitude**2 / spectrum.mean(), bell
+
+    def long_waves(self, cuts: Array) -> list[Array]:
+        """The variance, and the blurred field's, in the waves with every |K_i| under each cut."""
+        angles = np.linspace(0, np.pi / 2, 64, endpoint=False)
+        # Along one axis the spectrum is a Lorentzian, so it is flat in arctan(Kℓ).
+        bell = np.exp(-((np.tan(angles) * self.blur / self.length) ** 2))
+        reached = np.arctan(cuts * self.length)
+        shares = reached, np.interp(reached, angles, (np.cumsum(bell) - bell) * angles[1])
+        return [self.amplitude**2 * (share * 2 / np.pi) ** len(self.shape) for share in shares]
+
+    def _matrices(self, blur: bool) -> list[Array]:
+        lags = [np.abs(np.subtract.outer(np.arange(n), np.arange(n))) for n in self.shape]
+        if not blur:
+            return [np.exp(-lag / self.length) for lag in lags]
+        bells = [np.exp(-0.5 * (lag / self.blur) ** 2) for lag in lags]
+        return [bell / bell.sum(axis=1, keepdims=True) for bell in bells]
+
+    @property
+    def blur(self) -> float:
+        return self.length / 4
+
+    def _along_axes(self, images: Array, blur: bool) -> Array:
+        work = images
+        for axis, matrix in enumerate(self._matrices(blur)):
+            after = int(np.prod(self.shape[axis + 1 :]))
+            if after == 1:
+                work = work.reshape(-1, len(matrix)) @ matrix.T
+            else:
+                work = matrix @ work.reshape(-1, len(matrix), after)
+        return work.reshape(images.shape)
+
+    def correlated(self, images: Array) -> Array:
+        """C/a² times each of the images (r, N)."""
+        return self._along_axes(images, False)
+
+    def blurred(self, images: Array) -> Array:
+        return self._along_axes(images, True)
+
+    def broad_variance(self) -> Array:
+        """Of the blurred prior (N,), over a²."""
+        pairs = zip(self._matrices(True), self._matrices(False), strict=True)
+        parts = [np.sum(bell @ kernel * bell, axis=1) for bell, kernel in pairs]
+        return np.prod(np.meshgrid(*parts, indexing="ij"), axis=0).ravel()

@@ -1,0 +1,206 @@
+"""Error bars: the Gaussian posterior of the problem linearized at the image.
+
+The prior does not adapt to the image's shape, as the solvers' own do: those are far too confident.
+Its covariance is C = a²·Π exp(−|Δx|/ℓ) over the axes, on the whole grid, and
+
+    posterior = C − CJᵀ(JCJᵀ + noise)⁻¹JC.
+
+Where the data determine few numbers, J is cut down to a few hundred seeded combinations of the
+pairs, which can only widen the bars. Where they determine thousands, the grid is many wavelengths
+wide, and around each point J is a filter.
+"""
+
+import itertools
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, ndimage
+
+from dctmc_cli.appraisal.random_field import RandomField
+from dctmc_cli.data.frequency import FrequencyData
+from dctmc_cli.data.singular_basis import singular_bases
+from dctmc_cli.errors import ForwardSolveError
+from dctmc_cli.model.polarizability import polarizability_slope
+from dctmc_cli.numerics import Array
+from dctmc_cli.problem.coverage import illumination, least_wave, padded_shape, wave_density
+from dctmc_cli.problem.probing import probed_spectrum
+from dctmc_cli.problem.problem import ROUGH, Problem
+
+#: At most so many combinations, and so many multiply-adds in the matrix of their covariances.
+COMBINATIONS, WORK = 500, 6e9
+#: A side with more transducers is thinned to these, each counting for more.
+TRANSDUCERS = 200
+#: The fields of at most so many modes of a side are carried through the image.
+MODES = 80
+#: With more wavevectors than this inside the band, the filter stands in for J.
+MANY_WAVES = 700
+#: Smaller relative errors than this would be lost in the round-off of the posterior.
+LEAST_ERROR = 1e-5
+#: A measured filter counts only beyond this gain, and is tabulated for so many illuminations.
+LEAKAGE, LEVELS = 0.01, 16
+#: Pairs also tell something of waves longer than they measure, down to this share of their K.
+BEYOND_BAND = 0.18
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """The standard deviation (N,) of Re χ, and that of its mean over about ℓ/2.
+
+    `numbers` is γ, the count of the unknowns that the data determine.
+    """
+
+    voxels: Array
+    broad: Array
+    numbers: float
+
+
+def wave_count(frequency: FrequencyData) -> float:
+    """The wavevectors of the grid that are shorter than 2k, and so could be measured."""
+    grid, ball = frequency.grid, {2: np.pi, 3: 4 * np.pi / 3}
+    return float(min(1, ball[grid.ndim] * (frequency.kh.real / np.pi) ** grid.ndim) * grid.size)
+
+
+def _combinations(frequency: FrequencyData, chi: Array, level: float, count: int) -> Array:
+    """Rows (r, N) of J for combinations of the measured pairs with independent errors of size 1."""
+    random = np.random.default_rng(0)
+    detectors, sources = (
+        np.sort(random.permutation(n)[:TRANSDUCERS]) for n in frequency.mask.shape
+    )
+    sources = detectors if frequency.monostatic else sources
+    matrices = frequency.operator.subset(sources, None, detectors).matrices()
+    sides, mask = (
+        singular_bases(matrices, np.arange(len(chi)), LEAST_ERROR),
+        frequency.mask[np.ix_(detectors, sources)],
+    )
+    fields = [side.rows[:MODES] for side in sides[: 2 - frequency.monostatic]]
+    # Without a solution, the incident fields still say roughly what is seen.
+    with suppress(ForwardSolveError):
+        fields = [matrices.total_fields(chi, rows, ROUGH) for rows in fields]
+    scale = sides[0].scale * sides[1].scale / frequency.rms / level
+    scale *= np.sqrt(frequency.count / (mask.sum() or 1))
+    mixes, floor = [], min(1, np.sqrt(30 * level / np.sqrt(frequency.count)))
+    for side in sides:
+        # Strong modes stand far above the noise anyway, so the weak ones get more of the weight.
+        weights = np.hypot(side.sigma[:MODES], floor) ** -0.75
+        mix = random.standard_normal((count, 2 * len(weights))).view(complex) * weights
+        mixes.append(mix / np.linalg.norm(mix, axis=1, keepdims=True))
+    if mask.all():
+        noise = (mixes[0] @ mixes[0].conj().T) * (mixes[1] @ mixes[1].conj().T)
+        rows = (mixes[0] @ fields[0]) * (mixes[1] @ fields[-1])
+    else:
+        left, right = (side.basis[:, :MODES] for side in sides)
+        pairs = mask * (mixes[0] @ left.conj().T)[:, :, None] * (mixes[1] @ right.conj().T)[:, None]
+        noise = pairs[:, mask] @ pairs[:, mask].conj().T
+        rows = np.array(
+            [np.sum(core @ fields[-1] * fields[0], axis=0) for core in left.T @ pairs @ right]
+        )
+    rows *= scale * polarizability_slope(chi, frequency.matrices.self_term)
+    factor = linalg.cholesky(noise + 1e-6 * np.eye(count), lower=True, check_finite=False)
+    return linalg.solve_triangular(factor, rows, lower=True, check_finite=False)
+
+
+def _sketched(problem: Problem, chi: Array, errors: list[float], prior: RandomField) -> Posterior:
+    frequencies = problem.frequencies
+    total = min(COMBINATIONS, np.sqrt(WORK / len(chi)) / 2, 0.6 * len(chi) + 10)
+    count = max(8, int(total / len(frequencies)))
+    parts = zip(frequencies, errors, strict=True)
+    rows = np.concatenate([_combinations(f, chi, e, count) for f, e in parts])
+    # The real and the imaginary part each have half of the noise's variance.
+    rows *= np.sqrt(2) * prior.amplitude
+    real = np.concatenate([rows.real, rows.imag])
+    spread = prior.correlated(real)
+    covariance = real @ spread.T
+    if not problem.unknowns.constraint.real:
+        # Im χ acts on the data as Re χ does, turned by a quarter.
+        (a, b), (c, d) = (np.hsplit(half, 2) for half in np.vsplit(covariance, 2))
+        covariance += np.block([[d, -c], [-b, a]])
+    covariance[np.diag_indices(len(real))] += 1 + 1e-14 * np.trace(covariance)
+    factor = linalg.cholesky(covariance, lower=True, check_finite=False)
+    learnt = linalg.blas.dtrsm(1.0, factor, spread.T, side=1, lower=1, trans_a=1).T
+    left = (
+        1 - np.einsum("rn,rn->n", learnt, learnt),
+        prior.broad_variance() - np.sum(prior.blurred(learnt) ** 2, axis=0),
+    )
+    voxels, broad = (prior.amplitude * np.sqrt(np.maximum(part, 1e-12)) for part in left)
+    inverse = linalg.lapack.dtrtri(factor, lower=1)[0]
+    return Posterior(voxels, broad, float(len(real) - np.sum(inverse**2)))
+
+
+def _filtered(problem: Problem, errors: list[float], prior: RandomField) -> Posterior:
+    """The mean over K of 1/(1/S + JᴴJ) at a lattice of points, with S the prior's spectrum."""
+    grid, frequencies = problem.grid, problem.frequencies
+    padded, count = padded_shape(grid), 5 if grid.ndim == 2 else 3
+    spectrum, bell = prior.spectra(padded)
+    steps = itertools.product(np.linspace(-0.45, 0.45, count), repeat=grid.ndim)
+    variances, shares = [], []
+    for point in grid.center + grid.spacing * np.array(list(steps)) * grid.shape:
+        gain = sum(
+            illumination(f, point[None])
+            * wave_density(f, padded, point[None])
+            / (error * f.rms) ** 2
+            for f, error in zip(frequencies, errors, strict=True)
+        )
+        left = 1 / (1 / spectrum + (2 if problem.unknowns.constraint.real else 1) * gain)
+        variances.append((left.mean(), np.mean(bell * left)))
+        shares.append(1 - np.mean(left / spectrum))
+    lattices = np.sqrt(variances).T.reshape(2, *[count] * grid.ndim)
+    zoom = np.divide(grid.shape, count)
+    voxels, broad = (ndimage.zoom(part, zoom, order=1, mode="nearest").ravel() for part in lattices)
+    return Posterior(voxels, broad, float(np.mean(shares) * grid.size))
+
+
+def _unmeasured(frequency: FrequencyData, chi: Array, prior: RandomField) -> list[Array]:
+    """The prior's variances (N,), fine and broad, in the long waves that reflections lack."""
+    grid, count = frequency.grid, 9
+    steps = itertools.product(np.linspace(-0.5, 0.5, count), repeat=grid.ndim)
+    points = grid.center + grid.spacing * np.array(list(steps)) * (np.array(grid.shape) - 1)
+    lattice = least_wave(frequency, points).reshape([count] * grid.ndim)
+    least = ndimage.zoom(lattice, np.divide(grid.shape, count), order=1, mode="nearest").ravel()
+    least *= BEYOND_BAND * frequency.kh.real * np.sqrt(np.abs(1 + 4 * np.pi * chi))
+    return prior.long_waves(least)
+
+
+def _probed(problem: Problem, chi: Array, errors: list[float], prior: RandomField) -> Posterior:
+    """The same with the measured filter, which depends on the place through its illumination."""
+    frequencies = problem.frequencies
+    weights = [2 / (error * f.rms) ** 2 for f, error in zip(frequencies, errors, strict=True)]
+    diagonal, density, _ = probed_spectrum(problem, weights)
+    spectrum, bell = prior.spectra(density.shape[:-2])
+    # The estimate's leakage must not pass for a measurement.
+    values, vectors = np.linalg.eigh(density)
+    values = np.maximum(values - LEAKAGE * values[..., -1:] - LEAKAGE, 0)
+    vectors = vectors * np.sqrt(np.median(diagonal / diagonal[0], axis=1))[:, None]
+    values, vectors = np.linalg.eigh(np.einsum("...pi,...i,...qi->...pq", vectors, values, vectors))
+    levels, table = np.geomspace(diagonal[0].min(), 1.01 * diagonal[0].max(), LEVELS), []
+    for level in levels:
+        left = np.sum(
+            vectors[..., 0, :] ** 2 / (1 / spectrum[..., None] + level * np.maximum(values, 0)),
+            axis=-1,
+        )
+        table.append((left.mean(), np.mean(bell * left), 1 - np.mean(left / spectrum)))
+    voxels, broad, shares = (
+        np.interp(np.log(diagonal[0]), np.log(levels), t) for t in np.transpose(table)
+    )
+    # One filter for the whole grid cannot show that the deep voxels are seen from one side only.
+    fine, wide = _unmeasured(frequencies[0], chi, prior)
+    voxels = np.minimum(voxels + fine, prior.amplitude**2)
+    return Posterior(np.sqrt(voxels), np.sqrt(broad + wide), float(shares.sum()))
+
+
+def posterior(problem: Problem, chi: Array, errors: list[float], prior: RandomField) -> Posterior:
+    """Around χ (N,), for data with independent `errors`, relative to each frequency's RMS.
+
+    The posterior and the prior are those of the first of the `Unknowns`.
+    """
+    frequencies = problem.frequencies
+    pairs = zip(errors, frequencies, strict=True)
+    errors = [max(error, LEAST_ERROR) * np.sqrt(f.copies) for error, f in pairs]
+    if not problem.medium.plain:
+        bars = _probed(problem, chi, errors, prior)
+    elif wave_count(frequencies[-1]) > MANY_WAVES or not problem.operator.has_matrices:
+        bars = _filtered(problem, errors, prior)
+    else:
+        bars = _sketched(problem, chi, errors, prior)
+    free = problem.unknowns.free[: len(chi)]
+    return replace(bars, voxels=free * bars.voxels, broad=free * bars.broad)

@@ -1,0 +1,85 @@
+"""Errors that show in the data themselves, because no target near the grid could cause them."""
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsqr
+from scipy.spatial.distance import cdist
+
+from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.data.calibration import best_gains
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.linalg import thin_svd
+
+SAMPLE_POINTS = 600
+#: So many transducers of each side are enough to show where the data focus.
+FOCUSING = 200
+
+
+def sampled_rows(grid: Grid, survey: Survey, k: complex) -> tuple[Array, Array]:
+    """A and Bᵀ at seeded points in a ball around the grid, each with norm 1.
+
+    The ball is a fifth wider than the grid's diagonal, so that a target which sticks out of the
+    grid is not mistaken for an error in the data.
+    """
+    random = np.random.default_rng(0)
+    points = random.standard_normal((SAMPLE_POINTS, grid.ndim))
+    radii = 0.6 * grid.spacing * np.linalg.norm(grid.shape) * random.random(SAMPLE_POINTS) ** 0.2
+    points = grid.center + points * (radii / np.linalg.norm(points, axis=1))[:, None]
+    rows = (np.nan_to_num(side.field(k, points)) for side in (survey.receivers, survey.emitters))
+    detector, source = (matrix / np.linalg.norm(matrix) for matrix in rows)
+    return detector, source
+
+
+def leading_span(rows: Array, cut: float) -> Array | None:
+    """An orthonormal basis of the columns, down to σ/σ₁ = `cut`; None if too few were sampled."""
+    basis, singular, _ = thin_svd(rows)
+    rank = int(np.sum(singular > cut * singular[0]))
+    return basis[:, :rank] if rank < SAMPLE_POINTS // 3 else None
+
+
+def unreachable_part(data: Array, mask: Array, detector: Array, source: Array) -> Array | None:
+    """What is left of Φ after fitting A T B with *any* symmetric T: no image can explain it."""
+    basis = leading_span(np.concatenate([detector, source]), 1e-3)
+    if basis is None:
+        return None
+    (a, b), rank = np.split(basis, [len(detector)]), basis.shape[1]
+
+    def forward(entries: Array) -> Array:
+        t = entries.reshape(rank, rank)
+        return (mask * (a @ (t + t.T) @ b.T)).ravel()
+
+    def adjoint(field: Array) -> Array:
+        t = a.conj().T @ (mask * field.reshape(mask.shape)) @ b.conj()
+        return (t + t.T).ravel()
+
+    operator = LinearOperator((data.size, rank**2), forward, adjoint, dtype=complex)
+    return data - forward(lsqr(operator, data.ravel(), iter_lim=200)[0]).reshape(data.shape)
+
+
+def likeness(field: Array, mask: Array, positions: Array) -> float:
+    """The correlation of each row of `field` with that of the nearest transducer: 0 for noise."""
+    distance = cdist(positions, positions)
+    np.fill_diagonal(distance, np.inf)
+    nearest = distance.argmin(axis=1)
+    both = mask & mask[nearest]
+    first, second = field * both, field[nearest] * both
+    size = np.linalg.norm(first) * np.linalg.norm(second)
+    return float(np.vdot(first, second).real / size) if size else 0.0
+
+
+def without_gains(data: Array, model: Array) -> tuple[Array, float]:
+    """The residual once each source and detector has its own gain, and the gains' RMS deviation."""
+    scaled = model * np.outer(*best_gains(data, model))
+    return data - scaled, float(np.linalg.norm(scaled - model) / (np.linalg.norm(model) or 1))
+
+
+def focus(field: Array, survey: Survey, k: complex, points: Array) -> Array:
+    """How strongly Φ, sent back into the background, adds up at the points (n, ndim): up to 1."""
+    random = np.random.default_rng(0)
+    detectors, sources = (random.permutation(n)[:FOCUSING] for n in field.shape)
+    sides = survey.receivers[detectors], survey.emitters[sources]
+    seen, lit = (np.nan_to_num(side.field(complex(k), points)) for side in sides)
+    sent = np.nan_to_num(field[np.ix_(detectors, sources)]).conj() @ lit
+    total = np.abs(np.sum(seen * sent, axis=0))
+    total /= np.maximum(np.linalg.norm(seen, axis=0) * np.linalg.norm(lit, axis=0), 1e-300)
+    return total / (total.max() or 1)

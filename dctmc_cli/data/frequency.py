@@ -1,0 +1,189 @@
+"""The data of one frequency, with its dead transducers dropped and its noise measured."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dctmc_cli.data.consistency import (
+    leading_span,
+    likeness,
+    sampled_rows,
+    unreachable_part,
+)
+from dctmc_cli.data.fill import Filled, fill_missing
+from dctmc_cli.data.noise import (
+    matrix_noise,
+    noise_ceiling,
+    out_of_range_noise,
+    reciprocity_noise,
+)
+from dctmc_cli.data.phase import TravelTimes, travel_times
+from dctmc_cli.numerics import Array
+from dctmc_cli.operator.forward import ForwardOperator
+from dctmc_cli.operator.matrices import Matrices
+
+#: Data whose relative noise is below this are treated as exact.
+EXACT_LEVEL = 1e-11
+#: The relative misfit that counts as round-off.
+EXACT_MISFIT = 1e-9
+#: The relative accuracy of exact data.
+ROUND_OFF = 1e-15
+
+
+class FrequencyData:
+    """Φ (detectors, sources) at the wavenumber k: `field` is zero where `mask` is False.
+
+    Of the `count` entries, each measurement supplies so many `copies`. The `operator` is theirs.
+    """
+
+    def __init__(
+        self, operator: ForwardOperator, scattered: Array, index: int, noise_level: float | None
+    ) -> None:
+        field, self.copies = scattered[index], 1
+        if (
+            operator.survey.monostatic
+            and np.isnan(field + field.T)[np.triu_indices(len(field), 1)].all()
+        ):
+            # Each pair was measured one way only, and reciprocity gives the other.
+            field, self.copies = np.where(np.isnan(field), field.T, field), 2
+        measured = ~np.isnan(field)
+        detectors, sources = measured.any(axis=1), measured.any(axis=0)
+        self.operator = operator = operator.at_frequency(index).subset(sources, None, detectors)
+        self.survey, self.grid, self.medium = operator.survey, operator.grid, operator.medium
+        self.k = complex(operator.wavenumbers)
+        self.kh = self.k * self.grid.spacing
+        self._index, self._pairs, self._stated = index, np.ix_(detectors, sources), noise_level
+        self.mask = measured[self._pairs]
+        self.field = np.where(self.mask, field[self._pairs], 0)
+        self.count = int(self.mask.sum())
+        self.complete = self.count == self.mask.size
+        self.energy = float(np.linalg.norm(self.field) ** 2)
+        self.rms = float(np.sqrt(self.energy / self.count))
+        self.monostatic = self.survey.monostatic
+
+    @property
+    def samples(self) -> float:
+        """The count of independent measurements."""
+        return self.count / self.copies
+
+    @property
+    def scatter(self) -> float:
+        """How far above its mean, relatively, the energy of that much white noise may come out."""
+        return float(4 / np.sqrt(self.samples))
+
+    def select(self, fields: Array) -> Array:
+        """This frequency's part of an array (frequencies, detectors, sources)."""
+        return fields[self._index][self._pairs]
+
+    @cached_property
+    def matrices(self) -> Matrices:
+        return self.operator.matrices()
+
+    @cached_property
+    def quick(self) -> ForwardOperator:
+        """The operator for first-order steps, which holds what it has worked out."""
+        return self.operator.within(np.inf)
+
+    def release(self) -> None:
+        """Free the memory of that, which dense steps are about to need."""
+        vars(self).pop("quick", None)
+
+    @cached_property
+    def direct(self) -> Array:
+        """G₀ (detectors, sources), zero where not measured or infinite."""
+        return self.mask * np.nan_to_num(self.survey.direct(self.k))
+
+    @cached_property
+    def filled(self) -> Filled | None:
+        """Φ without gaps, for the steps that need a whole matrix; None if there is none."""
+        if self.complete:
+            return Filled(self.field, self.noise or 0.0, self.noise)
+        return fill_missing(self.field, self.mask)
+
+    @cached_property
+    def noise(self) -> float | None:
+        """σ, the RMS noise of one entry: 0 for exact data, None if the data do not show it."""
+        if self._stated is not None:
+            sigma: float | None = self._stated * self.rms
+        else:
+            sigma = self._estimate_noise()
+        return 0.0 if sigma is not None and sigma < EXACT_LEVEL * self.rms else sigma
+
+    def _estimate_noise(self) -> float | None:
+        if self.complete:
+            sigma = matrix_noise(self.field)
+        else:
+            sigma = self.filled.noise if self.filled else None
+        if sigma is None and self.monostatic:
+            sigma = reciprocity_noise(self.field, self.mask)
+        if sigma is not None or not self.medium.immersed:
+            return sigma
+        axis, cut = int(np.argmax(self.field.shape)), 1e-5
+        basis = leading_span(sampled_rows(self.grid, self.survey, self.k)[axis], cut)
+        if basis is None:
+            return None
+        sigma = out_of_range_noise(
+            np.moveaxis(self.field, axis, 0), np.moveaxis(self.mask, axis, 0), basis
+        )
+        # Below this the estimate measures the truncation of the range, not the data.
+        return sigma if sigma is not None and sigma > 10 * cut * self.rms else None
+
+    @cached_property
+    def travel_times(self) -> TravelTimes | None:
+        """None where the waves gain too little phase to skip a cycle, have no room to, or bend."""
+        if self.kh.real * max(self.grid.shape) < 2 * np.pi or not self.medium.immersed:
+            return None
+        return travel_times(self.field, self.mask, self.survey, self.k, self.grid)
+
+    @cached_property
+    def instrument_error(self) -> float:
+        """The relative size of what no target could cause, if that is not just white noise."""
+        if not self.medium.immersed:
+            return 0.0
+        part = unreachable_part(
+            self.field, self.mask, *sampled_rows(self.grid, self.survey, self.k)
+        )
+        if part is None:
+            return 0.0
+        size = float(np.linalg.norm(part) / np.sqrt(self.energy))
+        # The fit's own truncation leaves a little, too.
+        coloured = likeness(part, self.mask, self.survey.detectors) > 0.2
+        return size if coloured and size > 3e-3 else 0.0
+
+    @cached_property
+    def ceiling(self) -> float:
+        """An upper bound on the relative noise."""
+        if self.noise is not None or not self.complete:
+            return 1.0 if self.noise is None else self.level
+        return min(1.0, noise_ceiling(self.field) / self.rms)
+
+    @property
+    def level(self) -> float:
+        """The noise relative to the data, 0 where none shows."""
+        return (self.noise or 0.0) / self.rms
+
+
+def overall_misfit(frequencies: list[FrequencyData], residuals: list[float]) -> float:
+    """‖Φ − model‖/‖Φ‖ from the squared residual norms of the first few frequencies."""
+    return float(np.sqrt(sum(residuals) / sum(f.energy for f in frequencies[: len(residuals)])))
+
+
+def overall_noise(frequencies: list[FrequencyData]) -> float | None:
+    """The noise relative to all the data, or None if no frequency shows it."""
+    if all(frequency.noise is None for frequency in frequencies):
+        return None
+    return overall_misfit(frequencies, [f.count * (f.noise or 0.0) ** 2 for f in frequencies])
+
+
+def frequency_ladder(frequencies: list[FrequencyData]) -> list[int]:
+    """How many of the lowest frequencies each rung uses; a rung is at most twice as high.
+
+    Reflections lack the long waves of the image, so without a bath around it the steps are half.
+    """
+    reach = 2.01 if frequencies[0].medium.immersed else 1.51
+    k = np.array([frequency.k.real for frequency in frequencies])
+    rungs = [1]
+    while rungs[-1] < len(k):
+        rungs.append(max(rungs[-1] + 1, int(np.sum(k <= reach * k[rungs[-1] - 1]))))
+    # A rung that reaches nearly the top may as well take the rest.
+    return [rung for rung in rungs[:-1] if rung == 1 or 1.3 * k[rung - 1] < k[-1]] + rungs[-1:]

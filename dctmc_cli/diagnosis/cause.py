@@ -1,0 +1,185 @@
+"""Which of the usual mistakes, if any, keeps the data from being explained."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dctmc_cli.data.frequency import overall_noise
+from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.diagnosis.mistakes import Suspect, suspects
+from dctmc_cli.diagnosis.quick_fit import Fitted, Parameter, QuickFit, Scan
+from dctmc_cli.errors import ForwardSolveError
+from dctmc_cli.inverse.rough import rough_image
+from dctmc_cli.model.medium import Medium
+from dctmc_cli.problem.problem import Problem
+
+log = logging.getLogger(__name__)
+
+#: A mistake is named if undoing it cuts the misfit to this share. Under the second, it is certain.
+LIKELY, CERTAIN = 0.5, 0.3
+#: A smaller misfit than this may yet pass as a floor, so it never cuts a run short.
+GROSS = 0.12
+#: What the coarse voxels of a quick fit may leave unexplained, beside the noise.
+ROUGHNESS = 0.012
+#: A later suspect, which has more to adjust, must cut the best misfit so far to this share.
+BETTER = 0.8
+#: Of a suspect's scans, so many are fitted to the end, after two steps on each.
+FINALISTS = 2
+#: In mid-run, a quick fit of more voxels than this tests only the mistakes of convention and unit.
+QUICK_VOXELS = 800
+#: On a grid too wide for a quick fit, a descent gets so many steps, and fits nothing but the image.
+WIDE_STEPS = 5
+#: A run has stalled if so many steps leave that share of its misfit, and that is still this large.
+PATIENCE, STALLED, LARGE = 3, 0.75, 0.03
+
+#: Physics that the model lacks is tested by so many steps, on a grid of at most so many voxels.
+PHYSICS_STEPS, PHYSICS_VOXELS = 12, 30_000
+
+
+def no_cause(problem: Problem) -> str:
+    start = (
+        "a better initial"
+        if problem.unknowns.reference is not None
+        else "a rough image with --start"
+    )
+    tested = (
+        "None of the usual mistakes accounts for that, so the" if problem.medium.plain else "The"
+    )
+    return (
+        f"{tested} run may be in a false minimum: add a lower frequency, or {start}. If the model "
+        "really is this far off, state solver.model_error"
+    )
+
+
+def first_stall(misfits: list[float], noise: float | None) -> bool:
+    """Whether the last of a run's misfits is the first at which it has stalled above the noise."""
+    best = np.minimum.accumulate(misfits)[1:]
+    floor = max(LARGE, min(3 * (noise or 0), 0.2))
+    stalls = (best[PATIENCE:] > STALLED * best[:-PATIENCE]) & (best[PATIENCE:] > floor)
+    return bool(stalls.any() and not stalls[:-1].any())
+
+
+@dataclass(frozen=True)
+class Cause:
+    """`certain` says that there is no point in going on with the data as they are."""
+
+    sentence: str
+    certain: bool
+
+
+def _wide_fit(problem: Problem, scan: Scan, free: set[Parameter]) -> Fitted:
+    """First-order steps on the user's grid. Of all scales, only the commonest is tried."""
+    fit = Fitted(np.zeros(1, complex), 1.0, scan.k, np.zeros(1))
+    same = scan.grid == problem.grid and scan.k == problem.loss.measurements.wavenumbers[0]
+    if not (same and problem.limits.descent and free <= {"scale", "absorption"}):
+        return fit
+    if "scale" in free:
+        fit = replace(fit, strength=4 * np.pi * scan.k.real**2)
+    if "absorption" in free:
+        constraint = replace(problem.unknowns.constraint, kind="none")
+        problem = replace(problem, unknowns=replace(problem.unknowns, constraint=constraint))
+    data = Measurements(scan.survey, np.array([scan.k]), fit.strength * scan.field[None])
+    image = rough_image(problem.with_data(data), WIDE_STEPS)
+    return replace(fit, image=image.chi + 0j, misfit=image.misfit)
+
+
+def _fit(problem: Problem, scan: Scan, free: set[Parameter], goal: float, **limit: int) -> Fitted:
+    if not problem.unknowns.constraint.real:
+        free = free | {"absorption"}
+    if (grid := scan.coarse_grid()) is None:
+        return _wide_fit(problem, scan, free)
+    return QuickFit(scan, grid, free).fit(goal, **limit)
+
+
+def _test(problem: Problem, suspect: Suspect, goal: float) -> tuple[float, str | None]:
+    scans, free = suspect.scans, set(suspect.free)
+    if len(scans) > FINALISTS:
+        first = {scan: _fit(problem, scan, free, goal, steps=2).misfit for scan in scans}
+        scans = sorted(scans, key=first.__getitem__)[:FINALISTS]
+    fits = {scan: _fit(problem, scan, free, goal) for scan in scans}
+    best = min(fits, key=lambda scan: fits[scan].misfit)
+    return fits[best].misfit, suspect.name(best, fits[best])
+
+
+def missing_physics(problem: Problem, reached: float) -> Cause | None:
+    """Whether density, or TE, fits all the frequencies far better than the misfit `reached`."""
+    medium = problem.medium
+    if (
+        problem.grid.ndim != 2
+        or problem.grid.size > PHYSICS_VOXELS
+        or medium.te
+        or problem.unknowns.free_density
+    ):
+        return None
+    noise = overall_noise(problem.frequencies) or 0.0
+
+    def within(medium: Medium, free_density: bool) -> Problem:
+        unknowns = replace(problem.unknowns, free_density=free_density, logarithmic=True)
+        operator = replace(problem.operator, medium=medium)
+        return replace(problem, operator=operator, unknowns=unknowns, start=None)
+
+    dense = within(replace(medium, dense=True), True)
+    others = {"The target's density seems to vary: set solver.unknowns: [chi, density]": dense}
+    if medium.scalar:
+        others["The wave looks like TE: import the data with --polarization te"] = within(
+            replace(medium, te=True), False
+        )
+    if reached < noise / LIKELY / BETTER:
+        return None
+    try:
+        fits = {name: rough_image(other, PHYSICS_STEPS).misfit for name, other in others.items()}
+    except (ForwardSolveError, np.linalg.LinAlgError):
+        return None
+    # TE is one kind of density, with fewer unknowns, so it wins a tie.
+    named = min(fits, key=lambda name: fits[name] / (BETTER if others[name] is dense else 1))
+    if fits[named] ** 2 - noise**2 > LIKELY**2 * (reached**2 - noise**2):
+        return None
+    return Cause(f"{named}. A quick fit then misses the data by {fits[named]:.1%}", False)
+
+
+def find_cause(problem: Problem, reached: float, worth: float = 0.0) -> Cause | None:
+    """For data that a solver has fitted to a misfit of `reached`.
+
+    In mid-run, nothing is tested if the data as they are can be fitted to within `worth`.
+    """
+    cause = None
+    bare = replace(problem.operator, medium=replace(problem.medium, absorption=None))
+    if bare.has_matrices and problem.unknowns.reference is None:
+        cause = _mistake(problem, reached, worth)
+    if worth or (cause and cause.certain):
+        return cause
+    return missing_physics(problem, reached) or cause
+
+
+def _mistake(problem: Problem, reached: float, worth: float) -> Cause | None:
+    """Only the lowest frequency is used."""
+    frequency, alone = problem.frequencies[0], len(problem.frequencies) == 1
+    field = np.where(frequency.mask, frequency.field, np.nan)
+    scan = Scan(field, frequency.survey, frequency.k, problem.grid)
+    data = Measurements(scan.survey, np.array([scan.k]), field[None])
+    problem = replace(problem.with_data(data), start=None)
+    # A mistake can make the noise look larger than it is, so its estimate is trusted only so far.
+    goal = float(np.hypot(min(frequency.level, 0.02), ROUGHNESS / 3))
+    plain = _fit(problem, scan, set(), goal).misfit
+    if alone:
+        plain = min(plain, max(reached, plain / 2))
+    if plain < max(worth, goal / LIKELY):
+        return None
+    log.info("testing the usual mistakes")
+    least, named = plain * LIKELY / BETTER, None
+    # On a wide grid the full list takes long, and a run that skipped a cycle may yet mend that.
+    coarse = scan.coarse_grid()
+    thorough = not worth or (coarse is not None and coarse.size <= QUICK_VOXELS)
+    for suspect in suspects(scan, problem.unknowns.constraint.real, thorough):
+        misfit, sentence = _test(problem, suspect, goal)
+        if misfit < BETTER * least:
+            least, named = misfit, sentence
+        if least < max(goal, frequency.level * (frequency.level < plain * CERTAIN)) / BETTER:
+            break
+    if named is None:
+        return None
+    evidence = f"A quick fit then misses the data by {least:.1%}, and otherwise by {plain:.0%}"
+    floor = np.hypot(frequency.level, ROUGHNESS)
+    certain = plain > GROSS and least < min(CERTAIN * plain, 1.4 * floor)
+    return Cause(f"{named}. {evidence}", bool(certain))

@@ -1,0 +1,154 @@
+"""The Gauss-Newton normal equations JᴴJ δ = Jᴴr, without the Jacobian J."""
+
+import weakref
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, cg
+
+from dctmc_cli.inverse.descent.objectives import Term
+from dctmc_cli.inverse.descent.preconditioner import Preconditioner
+from dctmc_cli.numerics import Array, Map
+from dctmc_cli.numerics.linalg import column_energy, gram
+from dctmc_cli.problem.problem import Problem
+
+#: An inexact step is enough: the next one starts from a new linearization anyway.
+CG_STEPS = 20
+
+
+class NormalEquations:
+    """JᴴJ = Σ w (leftᴴleft) ⊙ (rightᴴright) and Jᴴr = Σ w diag(leftᴴ·residual·conj(right)).
+
+    Vectors are the real `Unknowns` of the voxels. That Hadamard product is formed, as
+    `matrix`, if it fits and is quicker than `products` multiplications through the factors. It is
+    `exact` for complete data, and a preconditioner where pairs are missing. Without it, products
+    run in single precision if `single`.
+    """
+
+    def __init__(
+        self,
+        terms: list[tuple[float, Term]],
+        problem: Problem,
+        voxels: Array,
+        single: bool = False,
+        products: int = 300,
+    ) -> None:
+        self.unknowns = own = problem.unknowns.on(voxels)
+        self.voxels = voxels
+        parts = [w * _back_project(t.left, t.right, t.residual) for w, t in terms]
+        self.gradient = own.split(np.sum(parts, axis=0))
+        diagonal = sum(
+            w * t.fraction * column_energy(t.left) * column_energy(t.right) for w, t in terms
+        )
+        self.diagonal = np.tile(diagonal, own.parts)
+        n, unknowns = terms[0][1].left.shape[1], len(self.gradient)
+        ranks = [term.residual.shape for _, term in terms]
+        # In floating-point operations, with allowances for the passes over memory.
+        forming = n**2 * sum(4 * (p + q) + 600 for p, q in ranks) + 2 * unknowns**3
+        applying = products * n * sum(8 * p * q + 3000 for p, q in ranks)
+        dense = unknowns <= problem.limits.unknowns and forming < max(applying, 3e10)
+        self.matrix = _hadamard(terms, own.constraint.real) if dense else None
+        self.exact = dense and all(term.restrict is None for _, term in terms)
+        indices = problem.grid.indices(voxels)
+        # A plain reference would be a cycle, and keep the factors until the next collection.
+        self._preconditioner = Preconditioner(weakref.proxy(self), self.diagonal, indices)
+        # Forward solves pay for the support's bounding box, and these products only for the
+        # support: the sparser it is, the more of them a linearization is worth.
+        self._steps = int(CG_STEPS * min(np.prod(np.ptp(indices, axis=0) + 1) / n, 10))
+        self._dtype: Any = np.complex64 if single and not dense else np.complex128
+        self._terms = [
+            (
+                w,
+                np.ascontiguousarray(t.left, self._dtype),
+                np.ascontiguousarray(t.right, self._dtype),
+                t.restrict,
+            )
+            for w, t in ([] if self.exact else terms)
+        ]
+
+    def __call__(self, unknowns: Array) -> Array:
+        """JᴴJ times the unknowns."""
+        if self.exact:
+            return linalg.blas.dsymv(1.0, np.asarray(self.matrix).T, unknowns, lower=1)
+        size = np.abs(unknowns).max() or 1.0
+        change = self.unknowns.joined(unknowns / size).astype(self._dtype)
+        product = np.zeros(len(change), complex)
+        for weight, left, right, restrict in self._terms:
+            core = left @ (right * change).T
+            if restrict is not None:
+                core = restrict(core).astype(self._dtype)
+            product += weight * size * _back_project(left, right, core).astype(complex)
+        return self.unknowns.split(product)
+
+    def _cholesky(self, extra: sparse.csr_array, free: Array) -> tuple[Array, bool]:
+        assert self.matrix is not None
+        system = self.matrix.copy() if free.all() else self.matrix[np.ix_(free, free)]
+        entries = extra.tocoo()
+        system[entries.row, entries.col] += entries.data
+        return linalg.cho_factor(system.T, lower=True, overwrite_a=True, check_finite=False)
+
+    def solve(
+        self, extra: sparse.csr_array, free: Array, right: Array, guess: Array | None
+    ) -> Array:
+        """(JᴴJ + extra)δ = right on the `free` unknowns, by Cholesky or conjugate gradients."""
+        precondition: Map
+        extra = extra if free.all() else extra[free][:, free]
+        if self.matrix is not None:
+            precondition = partial(
+                linalg.cho_solve, self._cholesky(extra, free), check_finite=False
+            )
+            if self.exact:
+                return precondition(right)
+        else:
+            precondition = self._preconditioner.inverse(extra, free)
+
+        def multiply(vector: Array) -> Array:
+            unknowns = np.zeros(len(free))
+            unknowns[free] = vector
+            return self(unknowns)[free] + extra @ vector
+
+        operator = LinearOperator(extra.shape, multiply, dtype=float)
+        inverse = LinearOperator(extra.shape, precondition, dtype=float)
+        return cg(operator, right, guess, rtol=1e-4, maxiter=self._steps, M=inverse)[0]
+
+    def degrees(self, extra: sparse.csr_array) -> float:
+        """tr((JᴴJ + extra)⁻¹JᴴJ): from the dense matrix, or else from one seeded probe."""
+        free = np.ones(len(self.gradient), bool)
+        if self.matrix is not None:
+            inverse = linalg.lapack.dpotri(self._cholesky(extra, free)[0], lower=1, overwrite_c=1)[
+                0
+            ]
+            lower = sparse.tril(extra, format="coo")
+            twice = np.where(lower.row == lower.col, 1, 2)
+            return len(free) - float(np.sum(twice * lower.data * inverse[lower.row, lower.col]))
+        # A probe among the data, not the unknowns, keeps the operator symmetric and the
+        # variance low.
+        random = np.random.default_rng(0)
+        probe = np.zeros(len(free))
+        for weight, left, right, restrict in self._terms:
+            core = random.standard_normal((len(left), 2 * len(right))).view(complex)
+            core = core if restrict is None else restrict(core)
+            probe += np.sqrt(weight) * self.unknowns.split(
+                _back_project(left, right, core.astype(self._dtype))
+            )
+        return float(probe @ self.solve(extra, free, probe, None))
+
+
+def _back_project(left: Array, right: Array, core: Array) -> Array:
+    """diag(leftᴴ·core·conj(right)), conjugating only the small matrix and the result."""
+    return np.einsum("qn,qn->n", core.conj().T @ left, right).conj()
+
+
+def _hadamard(terms: list[tuple[float, Term]], real: bool) -> Array:
+    """The upper triangle of JᴴJ for the real unknowns."""
+    n = terms[0][1].left.shape[1]
+    total = np.zeros((n, n), float if real else complex)
+    for weight, term in terms:
+        product = gram(term.left.astype(complex, copy=False))
+        product *= gram(np.sqrt(weight * term.fraction) * term.right.astype(complex, copy=False))
+        total += product.real if real else product
+    if real:
+        return total
+    return np.block([[total.real, total.imag.T - total.imag], [np.zeros((n, n)), total.real]])

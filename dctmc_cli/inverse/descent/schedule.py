@@ -1,0 +1,114 @@
+"""What both descents share: the weight of the prior, where a descent stands, and when it stops.
+
+Each step minimises
+
+    Σ_f E_f/ε_f + 2·P(χ)/P(χ_now),     ε_f = noise_weight·γ·σ_f² + excess_weight·F·excess_f,
+
+over the F frequencies in use. σ² is the white part of the residual and γ the number of unknowns
+that the data determine: that term is MacKay's evidence rule. The second term makes whatever else
+is left of the residual, be it model error or distance from the solution, hold the image smooth in
+proportion (multiplicative regularisation; van den Berg and Abubakar). So a run starts strongly
+regularised, and relaxes until it meets a floor; with exact data the prior vanishes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dctmc_cli.inverse.descent.objectives import Fit
+from dctmc_cli.inverse.descent.priors import LAST_CORNER, SHARP_CORNER, Penalty
+from dctmc_cli.numerics import Array
+
+Fits = tuple[Fit, ...]
+
+#: A descent that is far from the noise must lower its objective by this share in so many steps.
+LEAST_PROGRESS, PATIENCE = 0.2, 6
+#: γ before any step has counted it, and the least that it is taken for.
+USUAL_DEGREES, FEWEST_DEGREES = 100.0, 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """Where a descent stands: χ (n,) on its support, with each frequency's fit.
+
+    `damping` is relative to the mean diagonal of JᴴJ, and `degrees` is γ. `idle` counts the
+    steps in a row that gained little, and `trail` holds the last few values of the objective.
+    The first-order descent keeps its `gradient`, a `memory` of steps with their effect on it,
+    the least ε that it is to `hold`, and the `density` if there is one.
+    """
+
+    chi: Array
+    fits: Fits
+    damping: float
+    corner: float
+    degrees: float
+    steps: int = 0
+    idle: int = 0
+    done: bool = False
+    trail: tuple[float, ...] = ()
+    gradient: Array | None = None
+    hold: float = 0.0
+    memory: tuple[tuple[Array, Array], ...] = ()
+    density: Array | None = None
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How a descent is regularised, and when it has gone far enough.
+
+    excess_weight·excess saturates at `cap` times the data's energy. Left whole, it could shrink a poor
+    first image to nothing, which would only raise the excess.
+
+    The descent ends after `steps`; after a step that changes χ by less than `change`, relatively;
+    or after two that lower the objective, in which the prior counts 2, by less than `gain`. Unless
+    it is `patient`, it also ends once it has stalled. The prior's corner shrinks by `sharpening`.
+
+    In first-order steps only the prior can supply the waves beyond the band, and only while it
+    outweighs the damping. So ε is held above a value that starts at `hold` and falls to the share
+    `release` of it each step, or faster once a step changes χ by under `still`.
+    """
+
+    excess_weight: float
+    cap: float
+    steps: int
+    change: float
+    gain: float
+    patient: bool = False
+    sharpening: float = 0.5
+    hold: float = 3e-3
+    release: float = 0.65
+    still: float = 2e-3
+
+    def errors(self, at: Iterate, empty: Array, penalty: Penalty | None) -> tuple[Array, bool]:
+        """ε_f over the `empty` image's values, and whether the noise has a part in them."""
+        white = np.array([fit.variance for fit in at.fits]) * at.degrees / empty
+        white *= penalty.noise_weight if penalty else 1
+        rest = self.excess_weight * np.array([fit.excess for fit in at.fits]) / empty
+        rest /= 1 + rest / self.cap
+        # A frequency that is fitted already must not be held so tightly that the others
+        # cannot move.
+        rest = (len(rest) * rest + rest.sum()) / 2
+        noisy = penalty is not None and bool(np.any(white > 0.2 * rest))
+        return np.maximum(white + rest, 1e-34), noisy
+
+    def moved(
+        self,
+        at: Iterate,
+        chi: Array,
+        fits: Fits,
+        stride: float,
+        gain: float,
+        settled: bool,
+        noisy: bool,
+    ) -> Iterate:
+        """After a step of relative length `stride`. A short one ends it only if `settled`."""
+        settled = settled and (at.corner <= SHARP_CORNER or not noisy)
+        idle = at.idle + 1 if settled and gain < self.gain else 0
+        still = settled and stride <= self.change
+        trail = (*at.trail[-PATIENCE:], sum(fit.value for fit in fits))
+        stalled = len(trail) > PATIENCE and min(trail) > (1 - LEAST_PROGRESS) * trail[0]
+        done = still or idle >= 2 or (stalled and not noisy and not self.patient)
+        corner = max(self.sharpening * at.corner, LAST_CORNER)
+        steps = at.steps + 1
+        done = bool(done or steps >= self.steps)
+        return Iterate(chi, fits, at.damping, corner, at.degrees, steps, idle, done, trail)

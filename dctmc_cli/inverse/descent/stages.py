@@ -1,0 +1,230 @@
+"""The descents that `fast` and `gauss-newton` are made of, set up for a support and a noise."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from dctmc_cli.data.frequency import (
+    EXACT_MISFIT,
+    ROUND_OFF,
+    FrequencyData,
+    frequency_ladder,
+    overall_misfit,
+)
+from dctmc_cli.data.modes import Modes
+from dctmc_cli.data.singular_basis import GRAM_CUT
+from dctmc_cli.inverse.descent.marquardt import Marquardt
+from dctmc_cli.inverse.descent.objectives import DataMisfit, Incompatibility, Objective
+from dctmc_cli.inverse.descent.priors import FIRST_CORNER, Prior, Refinement
+from dctmc_cli.inverse.descent.quasi_newton import QuasiNewton
+from dctmc_cli.inverse.descent.schedule import USUAL_DEGREES, Iterate, Schedule
+from dctmc_cli.numerics import Array
+from dctmc_cli.problem.problem import PRECISE_LEVEL, Image, PriorKind, Problem
+
+#: "products" is Gauss-Newton with no matrix, for a medium that is not plain.
+Kind = Literal["gradient", "products", "completion", "weighted", "plain"]
+
+SCHEDULES = {
+    "gradient": Schedule(excess_weight=0.3, cap=0.01, steps=40, change=1e-3, gain=0.03),
+    # No Newton steps follow these, so they hold the prior, and go on, for longer.
+    "medium": Schedule(
+        excess_weight=0.3,
+        cap=0.01,
+        steps=80,
+        change=1e-3,
+        gain=0.01,
+        hold=0.1,
+        release=0.8,
+        still=5e-4,
+    ),
+    "completion": Schedule(excess_weight=0.3, cap=0.03, steps=30, change=1e-3, gain=0.03),
+    "precise completion": Schedule(excess_weight=0.15, cap=0.01, steps=30, change=1e-3, gain=0.03),
+    # Slower, but it steers past the spiky false minima of strong targets.
+    "firm completion": Schedule(excess_weight=0.5, cap=0.1, steps=30, change=1e-3, gain=0.03),
+    "weighted": Schedule(excess_weight=0.2, cap=0.01, steps=40, change=1e-8, gain=0.01),
+    "plain": Schedule(excess_weight=1.0, cap=0.01, steps=40, change=1e-4, gain=0.01),
+    # Edges snap into place one by one, with little gain in between.
+    "sharp": Schedule(excess_weight=1.0, cap=0.01, steps=30, change=1e-4, gain=0.003),
+}
+#: The low frequencies only have to bring the image within reach of the next ones.
+RUNG_STEPS = 4
+#: Reflections build the long waves of the image slowly, so their rungs take this many.
+REFLECTION_STEPS = 8
+#: The products with JᴴJ in a step of Gauss-Newton with no matrix.
+PRODUCTS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """One descent on `voxels`, using the lowest `frequencies` of the data.
+
+    The data's relative error is taken as at least `assumed`. Weights are made as even as they can
+    be while that error makes up no more than `share` of the weighted data. `lower` is
+    a bound on Re χ, on top of the user's. `schedule` names an entry of `SCHEDULES` other than the kind's
+    own. Given a number of `steps`, the descent goes on through any stall.
+    """
+
+    kind: Kind
+    voxels: Array
+    frequencies: int
+    assumed: float = 0.0
+    share: float = 3e-3
+    lower: float = -np.inf
+    steps: int | None = None
+    prior: PriorKind | Refinement = "total-variation"
+    schedule: str | None = None
+
+    @property
+    def first_order(self) -> bool:
+        return self.kind in ("gradient", "products")
+
+
+class Stages:
+    """Runs stages, climbing from the low frequencies to all of them."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.frequencies = problem.frequencies
+        self.ladder = frequency_ladder(self.frequencies)
+        self._modes: dict[tuple[int, float], Modes] = {}
+        self._voxels = np.empty(0, int)
+        self._descent: tuple[Stage, Marquardt | QuasiNewton] | None = None
+
+    def error(self, frequency: FrequencyData, assumed: float) -> float:
+        """The RMS error of one entry of the filled data."""
+        filled = frequency.filled.error if frequency.filled else 0.0
+        return max(frequency.noise or 0.0, filled, max(assumed, ROUND_OFF) * frequency.rms)
+
+    def precise(self, assumed: float) -> bool:
+        """Whether the data are complete, and good enough for the weighted misfit."""
+        return all(f.complete and max(f.ceiling, assumed) < PRECISE_LEVEL for f in self.frequencies)
+
+    def exact(self) -> bool:
+        """Whether the data are known to be free of noise."""
+        return all(frequency.ceiling < PRECISE_LEVEL for frequency in self.frequencies)
+
+    def modes(self, stage: Stage, index: int) -> Modes:
+        if not np.array_equal(stage.voxels, self._voxels):
+            self._modes, self._voxels = {}, stage.voxels
+        frequency = self.frequencies[index]
+        level = max(frequency.level, stage.assumed, 0 if frequency.complete else 1e-7)
+        # A mode whose whole signal is below one entry's noise can go.
+        cut = float(np.clip(0.3 * level / np.sqrt(frequency.count), 1e-13, 1e-3))
+        if cut > 0.1 * GRAM_CUT:
+            cut = max(cut, GRAM_CUT)
+        slack = max(frequency.ceiling if frequency.noise is None else 0, level) / 2
+        if (index, cut) not in self._modes:
+            self._modes[index, cut] = Modes(frequency, stage.voxels, cut, slack)
+        return self._modes[index, cut]
+
+    def spanned(self, voxels: Array) -> bool:
+        """Whether some T-matrix on these voxels, diagonal V or not, could fit complete data."""
+        stage = Stage("weighted", voxels, len(self.frequencies))
+        return all(
+            self.modes(stage, index).outside
+            <= max(EXACT_MISFIT, 3 * frequency.ceiling) ** 2 * frequency.energy
+            for index, frequency in enumerate(self.frequencies)
+        )
+
+    def _objective(self, stage: Stage, index: int) -> Objective:
+        modes = self.modes(stage, index)
+        if stage.kind == "plain":
+            return DataMisfit(modes, None)
+        error = self.error(modes.frequency, stage.assumed)
+        if stage.kind == "weighted":
+            floors = np.geomspace(3e-5, 1, 19)
+            fitting = (f for f in floors if modes.noise_share(error, (f, f)) <= stage.share / 100)
+            return DataMisfit(modes, next(fitting, 1.0))
+        sending = 1e-3 if error < PRECISE_LEVEL * modes.frequency.rms else 1e-2
+        pairs = [(f, max(f, sending)) for f in np.geomspace(1e-9, 1, 73)]
+        usable = (
+            pair
+            for pair in pairs
+            if max(modes.noise_share(error, pair), modes.noise_share(error, pair[::-1]))
+            <= stage.share
+        )
+        return Incompatibility(modes, next(usable, pairs[-1]))
+
+    def _schedule(self, stage: Stage) -> Schedule:
+        medium = self.problem.medium
+        alone = stage.kind == "products" or not self.problem.operator.has_matrices
+        schedule = SCHEDULES[stage.schedule or ("medium" if alone else stage.kind)]
+        if stage.steps is not None:
+            schedule = replace(schedule, steps=stage.steps, patient=True)
+        if stage.frequencies < len(self.frequencies):
+            steps, change = (RUNG_STEPS, 0.05) if medium.immersed else (REFLECTION_STEPS, 0.01)
+            return replace(schedule, steps=min(schedule.steps, steps), change=change, gain=0.1)
+        return (
+            replace(schedule, change=1e-8) if stage.kind == "plain" and self.exact() else schedule
+        )
+
+    def _build(self, stage: Stage) -> Marquardt | QuasiNewton:
+        problem, schedule = self.problem, self._schedule(stage)
+        prior = Prior(problem.prior.kind or stage.prior, problem.grid, stage.voxels)
+        if stage.first_order:
+            self._modes, products = {}, PRODUCTS * (stage.kind == "products")
+            return QuasiNewton(problem, stage.frequencies, prior, schedule, products)
+        unknowns, constraint = problem.unknowns.on(stage.voxels), problem.unknowns.constraint
+        if constraint.lower < stage.lower < constraint.upper:
+            unknowns = replace(unknowns, constraint=replace(constraint, lower=stage.lower))
+        for frequency in self.frequencies:
+            frequency.release()
+        objectives = [self._objective(stage, index) for index in range(stage.frequencies)]
+        return Marquardt(problem, unknowns, objectives, prior, schedule)
+
+    def descent(self, stage: Stage) -> Marquardt | QuasiNewton:
+        if self._descent is None or self._descent[0] is not stage:
+            # The old one's matrices must go before the new one's are made.
+            self._descent = None
+            self._descent = (stage, self._build(stage))
+        return self._descent[1]
+
+    def first_rung(self, chi: Array) -> int:
+        """The frequencies to begin with at χ (N,): all of them, if it is an estimate already."""
+        return len(self.frequencies) if self.problem.unknowns.has_moved(chi) else self.ladder[0]
+
+    def begin(
+        self,
+        stage: Stage,
+        chi: Array,
+        corner: float = FIRST_CORNER,
+        degrees: float = USUAL_DEGREES,
+        density: Array | None = None,
+    ) -> Iterate:
+        """Start from the image χ (N,): cautiously if it is blank, boldly if it is an estimate."""
+        problem, descent = self.problem, self.descent(stage)
+        start = descent.unknowns.allowed(chi[stage.voxels])
+        if isinstance(descent, QuasiNewton):
+            return descent.begin(
+                start, degrees, problem.start_image()[1] if density is None else density
+            )
+        bold = 1e-4 if stage.kind == "completion" else 1e-6
+        return descent.begin(
+            start, bold if problem.unknowns.has_moved(chi) else 1e-2, corner, degrees
+        )
+
+    def advance(self, stage: Stage, iterate: Iterate) -> tuple[Stage, Iterate]:
+        """One step, after bringing in the next frequencies if this rung is done."""
+        if iterate.done:
+            count = next(rung for rung in self.ladder if rung > stage.frequencies)
+            stage, at = replace(stage, frequencies=count), iterate
+            if isinstance(descent := self.descent(stage), QuasiNewton):
+                iterate = descent.begin(at.chi, at.degrees, at.density)
+            else:
+                iterate = descent.begin(at.chi, max(at.damping, 1e-5), FIRST_CORNER, at.degrees)
+        return stage, self.descent(stage).step(iterate)
+
+    def finished(self, stage: Stage, iterate: Iterate) -> bool:
+        return iterate.done and stage.frequencies == len(self.frequencies)
+
+    def misfits(self, iterate: Iterate) -> tuple[float, ...]:
+        """Each frequency's ‖Φ − model‖/‖Φ‖."""
+        pairs = zip(self.frequencies, iterate.fits, strict=True)
+        return tuple(float(np.sqrt(fit.residual / frequency.energy)) for frequency, fit in pairs)
+
+    def image(self, stage: Stage, iterate: Iterate) -> Image:
+        """The iterate as an image; its misfit is over the frequencies in use."""
+        misfit = overall_misfit(self.frequencies, [fit.residual for fit in iterate.fits])
+        chi = self.problem.grid.image(stage.voxels, iterate.chi)
+        return Image(chi, misfit, stage.voxels, stage.first_order, iterate.density)

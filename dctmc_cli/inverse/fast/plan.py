@@ -1,0 +1,43 @@
+"""What `fast` does, in order. docs/method.md describes each part under the same number."""
+
+from dctmc_cli.appraisal.verdict import Verdict
+from dctmc_cli.errors import InputError
+from dctmc_cli.inverse.descent.stages import Stages
+from dctmc_cli.inverse.fast.refine import refine
+from dctmc_cli.inverse.fast.search import OutOfRoom, Search
+from dctmc_cli.inverse.fast.strategies import strategies_for
+from dctmc_cli.inverse.fast.tasks import Candidate, Steps, best_of
+from dctmc_cli.inverse.fast.trust import believed, hopeless, verdict_on
+from dctmc_cli.numerics import Array
+
+NO_ROOM = (
+    "grid.shape: these data do not narrow down the support, and the whole grid does not fit in "
+    "memory; raise --max-memory, or use a coarser grid"
+)
+
+
+def plan(stages: Stages, initial: Array | None) -> Steps[tuple[Candidate, Verdict]]:
+    """Each `yield from` runs descents, and may be left and taken up again between their steps."""
+    search, ends = Search(stages, initial), list[Candidate]()
+    try:
+        for strategy in filter(search.has_room, strategies_for(stages, search.descent_is_first)):
+            if strategy.descend:
+                # 1. A weak target yields to first-order steps, whose image shows its support.
+                rough = yield from search.descend(strategy)
+            else:
+                # 2. Otherwise the data show the support, 3. and T is completed on it.
+                rough = yield from search.complete(strategy, search.support(strategy))
+            # 4. Newton steps finish the image, and its support is repaired.
+            ends.append((yield from search.finish(strategy, rough)))
+            # 5. Another strategy is tried only while there is doubt, and hope.
+            if believed(stages, strategy, ends) or hopeless(strategy, ends):
+                break
+    except OutOfRoom as stop:
+        return best_of([*ends, stop.candidate]), Verdict(False, stop.reason, limited=True)
+    if not ends:
+        raise InputError(NO_ROOM)
+    best = best_of(ends)
+    if verdict_on(stages, best).explained:
+        # 6. A prior that suits the target better may replace the total variation.
+        best = yield from refine(stages, best)
+    return best, verdict_on(stages, best)

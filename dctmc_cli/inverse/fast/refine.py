@@ -1,0 +1,133 @@
+"""Total variation suits no target perfectly. Another prior replaces it only on evidence.
+
+Any of these priors can fit the data to their noise, so the misfit cannot choose between them. What
+can is γ, the count of numbers that the data still have to supply: a prior that suits the target
+foresees part of what was measured, and needs fewer.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from dctmc_cli.data.frequency import overall_noise
+from dctmc_cli.inverse.descent.marquardt import Marquardt
+from dctmc_cli.inverse.descent.priors import (
+    FIRST_CORNER,
+    LAST_CORNER,
+    SHARP_CORNER,
+    Prior,
+    Refinement,
+    Variation,
+)
+from dctmc_cli.inverse.descent.stages import Stage, Stages
+from dctmc_cli.inverse.descent.subproblem import Subproblem
+from dctmc_cli.inverse.fast.support import dilate
+from dctmc_cli.inverse.fast.tasks import Candidate, Steps, Task
+from dctmc_cli.numerics import Array
+from dctmc_cli.problem.problem import PriorKind
+
+#: The shares of the total variation's γ that a prior must get under. One that adapts to the image
+#: lowers γ on any target, and the more it commits to, the more it has to show.
+SMOOTH, PLATEAU, SHARP = 0.95, 0.84, 0.52
+#: A smooth prior within this factor of the plateau's γ is tried again, on so many times the voxels.
+PROMISING, ROOM = 1.15, 2.5
+#: Rounds of reweighting that each prior takes to settle.
+ROUNDS = {"total-variation": 3, "smooth": 6, "plateau": 12, "sharp": 18}
+#: The χ² that a prior may add for each number that it saves. This is Akaike's criterion.
+EXCHANGE = 2.0
+#: An image is refined only if its misfit is within this factor of the noise.
+NEAR_NOISE = 1.5
+#: Below this misfit, a real target's partly filled voxels matter more than any noise.
+FAINTEST_NOISE = 1e-4
+#: Comparing priors takes the dense Gauss-Newton matrix.
+REFINABLE_VOXELS = 3000
+
+
+class PriorComparison:
+    """Priors tried on the problem linearized at `base`, which takes no more forward solves."""
+
+    def __init__(self, stages: Stages, base: Candidate, voxels: Array) -> None:
+        self.problem, self.voxels = stages.problem, voxels
+        stage = Stage("plain", voxels, len(stages.frequencies))
+        descent = stages.descent(stage)
+        assert isinstance(descent, Marquardt)
+        self.at = stages.begin(stage, base.image.chi, LAST_CORNER, base.degrees)
+        self.normal = descent.linearized(self.at)
+        self.usual = self._settle("total-variation")[1]
+
+    def _settle(self, kind: PriorKind | Refinement) -> tuple[Array, float]:
+        """The image (n,) under that prior, and its γ."""
+        prior, rounds = Prior(kind, self.problem.grid, self.voxels), ROUNDS[kind]
+        chi, degrees = self.at.chi, self.at.degrees
+        first = LAST_CORNER if kind == "total-variation" else FIRST_CORNER
+        for index, corner in enumerate(np.geomspace(first, LAST_CORNER, rounds), 1 - rounds):
+            if (penalty := prior.at(chi, corner)) is None:
+                return chi, np.inf
+            weight = penalty.noise_weight * degrees / (Variation.noise_weight * self.at.degrees)
+            model = Subproblem(
+                self.normal.unknowns,
+                self.normal,
+                penalty,
+                self.at.chi,
+                weight * self.problem.prior.weight,
+            )
+            try:
+                chi = model.minimise(1e-13, chi, rounds=1)[0]
+                degrees = model.degrees(chi) if index % 4 == 0 else degrees
+            except linalg.LinAlgError:
+                return chi, np.inf
+        return chi, degrees
+
+    def score(self, kind: Refinement) -> tuple[float, Task]:
+        """The prior's γ over the total variation's, and the task that would finish its image."""
+        chi, degrees = self._settle(kind)
+        schedule = "sharp" if kind == "sharp" else None
+        stage = Stage("plain", self.voxels, len(self.at.fits), prior=kind, schedule=schedule)
+        start = self.problem.grid.image(self.voxels, chi)
+        return degrees / self.usual, Task("refine", stage, start, None, SHARP_CORNER, degrees)
+
+
+def _promising(stages: Stages, base: Candidate, limit: int) -> list[tuple[float, Task]]:
+    """The priors that pass the comparison, the most telling first."""
+    grid, voxels = stages.problem.grid, base.image.voxels
+    comparison = PriorComparison(stages, base, voxels)
+    blocky, smooth = comparison.score("plateau"), comparison.score("smooth")
+    if smooth[0] < PROMISING * blocky[0]:
+        # A smooth body has tails, which the total variation cut off.
+        most = min(limit, ROOM * len(voxels))
+        while len(voxels) < len(wider := dilate(grid, voxels)) <= most:
+            voxels = wider
+        if len(voxels) > len(base.image.voxels):
+            smooth = PriorComparison(stages, base, voxels).score("smooth")
+        if smooth[0] < min(SMOOTH, blocky[0]):
+            return [smooth]
+    if blocky[0] > PLATEAU:
+        return []
+    sharp = comparison.score("sharp")
+    return [sharp, blocky] if sharp[0] < SHARP else [blocky]
+
+
+def _pays(stages: Stages, refined: Candidate, base: Candidate, share: float, smooth: bool) -> bool:
+    """Whether the numbers saved are worth the misfit added."""
+    pairs = zip(stages.frequencies, refined.misfits, base.misfits, strict=True)
+    added = sum(2 * frequency.samples * ((new / old) ** 2 - 1) for frequency, new, old in pairs)
+    # Within the scatter of χ² the data have no preference, and an image without edges claims less.
+    scatter = np.sqrt(2 * base.degrees) * smooth
+    return not refined.implausible and bool(
+        added <= EXCHANGE * (1 - share) * base.degrees + scatter
+    )
+
+
+def refine(stages: Stages, base: Candidate) -> Steps[Candidate]:
+    limit = min(REFINABLE_VOXELS, stages.problem.limits.voxels)
+    settled = stages.problem.prior.kind or base.image.first_order or base.misfit < FAINTEST_NOISE
+    # These priors are for a body in the background, not for a change to a model.
+    settled = settled or stages.problem.unknowns.reference is not None
+    # γ is counted against the noise. At a floor far above that, it is no evidence for anything.
+    noisy = base.fitted or base.misfit < NEAR_NOISE * (overall_noise(stages.frequencies) or 0)
+    if settled or not noisy or len(base.image.voxels) > limit or not base.image.chi.any():
+        return base
+    for share, task in _promising(stages, base, limit):
+        refined = yield task
+        if _pays(stages, refined, base, share, task.stage.prior == "smooth"):
+            return refined
+    return base

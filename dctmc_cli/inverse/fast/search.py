@@ -1,0 +1,259 @@
+"""The parts of a strategy: the first-order descent, the support, the completion, and the finish."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dctmc_cli.inverse.descent.priors import FIRST_CORNER, SHARP_CORNER
+from dctmc_cli.inverse.descent.stages import Kind, Stage, Stages
+from dctmc_cli.inverse.fast.body import uniform_body
+from dctmc_cli.inverse.fast.repair import repaired_support
+from dctmc_cli.inverse.fast.strategies import Strategy
+from dctmc_cli.inverse.fast.support import (
+    TRACE,
+    choose_support,
+    cramped,
+    doubled,
+    joint_indicator,
+    occupied,
+    outline,
+)
+from dctmc_cli.inverse.fast.tasks import Candidate, Steps, Task, best_of
+from dctmc_cli.inverse.fast.trust import GAMBLE_VOXELS, LOST, lost, verdict_on
+from dctmc_cli.inverse.linear.rays import ray_image
+from dctmc_cli.numerics import Array
+from dctmc_cli.problem.coverage import born_coverage
+
+#: Completion's image is too rough to say anything about its support until it fits this well.
+CLOSE = 0.05
+#: A support this small may be only the core of a body, and costs little to double.
+CORE_VOXELS = 300
+#: Completion doubles the forward solves, which on a larger support are nearly all the cost.
+COMPLETION_VOXELS = 6000
+#: The fields of more voxels than this span nearly any data, wherever the voxels are.
+SPANNING_VOXELS = 500
+#: On more voxels than this, Newton steps cost far more than they add to a first-order image.
+NEWTON_VOXELS = 2500
+#: So few steps from an empty image show the outline, and nothing false yet.
+OUTLINE_STEPS = 3
+#: After the descents, no other strategy is taken on more voxels than this.
+HOPE_VOXELS = 12_000
+#: A descent whose solves transform fewer points than this costs less than finding the support.
+CHEAP_DESCENT = 10**6
+#: A support under this share of the grid is compact.
+COMPACT = 0.15
+#: An image with less than this share of its norm where the data do not reach needs no prior's help.
+RESOLVED = 0.02
+#: The support is repaired at most so often, and only while that cuts the misfit to this share.
+REPAIRS, PAYING = 4, 0.6
+#: Once completion fits precise data this well, voxels under that share of the peak are empty.
+NEARLY_EXACT, EMPTY = 1e-4, 5e-4
+
+
+class OutOfRoom(Exception):
+    """The target needs a larger support than fits in memory."""
+
+    def __init__(self, candidate: Candidate) -> None:
+        self.candidate = candidate
+        self.reason = (
+            f"the target needs more than the {len(candidate.image.voxels):,} voxels that fit in "
+            "memory; raise --max-memory, or use a coarser grid"
+        )
+
+
+class Search:
+    """The first strategy starts from `initial` (N,), and the others from the blank image."""
+
+    def __init__(self, stages: Stages, initial: Array | None) -> None:
+        self.stages = stages
+        self.problem = stages.problem
+        self.grid = stages.problem.grid
+        self._initial = initial
+        self._descended = False
+        self._indicators: dict[float, Array | None] = {}
+
+    def _indicator(self, strategy: Strategy) -> Array | None:
+        if strategy.assumed not in self._indicators:
+            self._indicators[strategy.assumed] = joint_indicator(
+                self.stages.frequencies, strategy.assumed
+            )
+        return self._indicators[strategy.assumed]
+
+    def _start(self) -> Array:
+        start, self._initial = self._initial, None
+        return self.problem.unknowns.constraint.project(
+            self.problem.unknowns.blank() if start is None else start
+        )
+
+    def _task(
+        self,
+        name: str,
+        kind: Kind | None,
+        strategy: Strategy,
+        voxels: Array,
+        chi: Array,
+        opening: str,
+    ) -> Task:
+        """A descent of that `kind`, or else Newton's, on as many of the voxels as fit in memory."""
+        stages, precise = self.stages, self.stages.precise(strategy.assumed)
+        # Off the support χ is zero, so the reference model's own voxels always belong to it.
+        voxels = np.union1d(voxels, np.flatnonzero(self.problem.unknowns.blank()))
+        if len(voxels) > self.problem.limits.voxels:
+            score = self._indicator(strategy)
+            # What the image holds already comes first, then what the data rank highest.
+            rank = 100 * np.isin(voxels, occupied(chi, TRACE))
+            rank = rank + (np.abs(chi) if score is None else score)[voxels]
+            voxels = np.sort(voxels[np.argsort(-rank)[: self.problem.limits.voxels]])
+        frequencies = stages.first_rung(chi)
+        kind = kind or ("weighted" if precise else "plain")
+        stage = Stage(kind, voxels, frequencies, strategy.assumed, strategy.share)
+        if kind == "completion":
+            schedule = (
+                "firm completion" if strategy.firm else "precise completion" if precise else None
+            )
+            stage = replace(stage, lower=strategy.lower, schedule=schedule)
+        return Task(name, stage, chi, opening)
+
+    def descent_is_first(self) -> bool:
+        """First-order steps pay for the whole grid, so a compact target is better off without."""
+        grid, highest = self.grid, self.stages.frequencies[-1]
+        fields = len(highest.survey.sources) * (1 if highest.monostatic else 2)
+        if highest.quick.direct or fields * grid.size * 2**grid.ndim <= CHEAP_DESCENT:
+            return True
+        return len(choose_support(grid, self._indicator(Strategy()), 0)) > COMPACT * grid.size
+
+    def descend(self, strategy: Strategy) -> Steps[Candidate]:
+        stages, chi = self.stages, self._start()
+        times, opening = stages.frequencies[0].travel_times, "descent"
+        stage = Stage("gradient", np.arange(self.grid.size), stages.first_rung(chi))
+        if strategy.start == "rays" and times is not None:
+            chi, opening = ray_image(times), "rays"
+        if strategy.start == "body":
+            earlier = (yield Task("outline", replace(stage, steps=OUTLINE_STEPS), chi)).image.chi
+            chi, opening = uniform_body(self.problem, earlier), "body"
+        self._descended = True
+        return (yield Task("descent", stage, chi, opening))
+
+    def has_room(self, strategy: Strategy) -> bool:
+        """Whether a strategy can be taken at all: with no indicator, it needs the whole grid.
+
+        Where descents have failed, dense steps on a large support take long, and fail as well.
+        """
+        fits = self.grid.size <= self.problem.limits.voxels
+        if (
+            not strategy.descend
+            and np.count_nonzero(self.problem.unknowns.blank()) > self.problem.limits.voxels
+        ):
+            return False
+        if strategy.descend or not (fits or self._indicator(strategy) is not None):
+            return strategy.descend
+        if not self._descended or self.stages.precise(strategy.assumed):
+            return True
+        return (
+            len(choose_support(self.grid, self._indicator(strategy), strategy.margin))
+            <= HOPE_VOXELS
+        )
+
+    def support(self, strategy: Strategy) -> Array:
+        score = self._indicator(strategy)
+        voxels = choose_support(self.grid, score, strategy.margin)
+        # Beside a few sharply resolved voxels the indicator can miss a whole faint body, whose
+        # field the weights would then blow up.
+        while (
+            score is not None
+            and self.stages.precise(strategy.assumed)
+            and len(voxels) < min(SPANNING_VOXELS, self.problem.limits.voxels, self.grid.size)
+            and not self.stages.spanned(voxels)
+        ):
+            voxels = doubled(self.grid, score, voxels)
+        return voxels
+
+    def _completion(self, strategy: Strategy, voxels: Array, chi: Array, opening: str) -> Task:
+        if strategy.completion and len(voxels) <= COMPLETION_VOXELS:
+            return self._task("completion", "completion", strategy, voxels, chi, opening)
+        return self._task("newton", None, strategy, voxels, chi, opening)
+
+    def complete(self, strategy: Strategy, voxels: Array) -> Steps[Candidate]:
+        """Start again with more room while the image is squeezed: it would be slow to relax."""
+        chi = self._start()
+        voxels = np.union1d(voxels, occupied(chi, TRACE))
+        while True:
+            end = yield self._completion(strategy, voxels, chi, "support")
+            voxels, score = end.image.voxels, self._indicator(strategy)
+            # Precise data show a tight support as misfit, which the repair then mends.
+            if self.stages.precise(strategy.assumed) or score is None:
+                return end
+            telling = end.image.misfit < CLOSE or len(voxels) <= CORE_VOXELS
+            if not (telling and cramped(self.grid, end.image)):
+                return end
+            if len(voxels) >= self.problem.limits.voxels:
+                raise OutOfRoom(end)
+            voxels = doubled(self.grid, score, voxels)
+
+    def _newton_support(self, strategy: Strategy, rough: Candidate) -> Array:
+        """Newton crawls among empty voxels. Should a faint one go too, the repair restores it."""
+        image = rough.image
+        if self.stages.precise(strategy.assumed) and not strategy.descend:
+            return occupied(image.chi, EMPTY) if image.misfit < NEARLY_EXACT else image.voxels
+        return (
+            outline(self.grid, image) if strategy.descend or image.misfit < CLOSE else image.voxels
+        )
+
+    def _final(self, strategy: Strategy, rough: Candidate, voxels: Array) -> bool:
+        """Whether Newton steps on those voxels would not repay their cost."""
+        stages = self.stages
+        if not strategy.descend:
+            return lost(rough) and len(voxels) > GAMBLE_VOXELS
+        voxels = np.union1d(voxels, np.flatnonzero(self.problem.unknowns.blank()))
+        if (
+            len(voxels) > min(NEWTON_VOXELS, self.problem.limits.voxels)
+            or not self.problem.has_matrices
+        ):
+            return True
+        # So far from the data it is a false minimum or the model's floor: Newton leaves neither.
+        if rough.image.misfit > CLOSE:
+            return True
+        coverage = born_coverage(stages.frequencies, [1 / f.energy for f in stages.frequencies])
+        sharp = coverage.unseen_share(rough.image.chi - self.problem.unknowns.blank()) > RESOLVED
+        return (
+            not sharp
+            and not stages.precise(strategy.assumed)
+            and verdict_on(stages, rough).explained
+        )
+
+    def _repaired(self, strategy: Strategy, ends: list[Candidate]) -> Array | None:
+        """The support for one more round, or None if the last one did not pay."""
+        end, precise = ends[-1], self.stages.precise(strategy.assumed)
+        if len(ends) > REPAIRS or end.implausible or end.image.misfit > LOST:
+            return None
+        squeezed = not precise and cramped(self.grid, end.image)
+        if len(ends) > 1 and not squeezed and (end.fitted or end.misfit > PAYING * ends[-2].misfit):
+            return None
+        voxels = repaired_support(self.problem, end.image, end.fitted, precise)
+        if precise and not end.fitted:
+            margin = strategy.margin + 0.5 * len(ends)
+            voxels = np.union1d(
+                voxels, choose_support(self.grid, self._indicator(strategy), margin)
+            )
+        voxels = np.union1d(voxels, np.flatnonzero(self.problem.unknowns.blank()))
+        return None if np.array_equal(voxels, end.image.voxels) else voxels
+
+    def finish(self, strategy: Strategy, rough: Candidate) -> Steps[Candidate]:
+        """Newton steps, and then rounds on a repaired support for as long as they pay."""
+        voxels: Array | None
+        voxels = self._newton_support(strategy, rough)
+        if self._final(strategy, rough, voxels):
+            return rough
+        ends = [(yield self._task("newton", None, strategy, voxels, rough.image.chi, "newton"))]
+        while (voxels := self._repaired(strategy, ends)) is not None:
+            end, opening = ends[-1], "repair"
+            if self.stages.precise(strategy.assumed) and not end.fitted:
+                end, opening = (
+                    (yield self._completion(strategy, voxels, end.image.chi, opening)),
+                    "newton",
+                )
+            task = self._task("newton", None, strategy, voxels, end.image.chi, opening)
+            # An image that fits already has its edges, and need not soften them again.
+            corner = SHARP_CORNER if end.fitted else FIRST_CORNER
+            ends.append((yield replace(task, corner=corner, degrees=end.degrees)))
+        return best_of(ends)

@@ -1,0 +1,66 @@
+"""What the plan asks for, and what it gets back."""
+
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias, TypeVar
+
+from dctmc_cli.appraisal.cycles import skips_cycles
+from dctmc_cli.appraisal.verdict import at_noise, rms, unresolved
+from dctmc_cli.data.frequency import EXACT_MISFIT
+from dctmc_cli.inverse.descent.priors import FIRST_CORNER
+from dctmc_cli.inverse.descent.schedule import USUAL_DEGREES, Iterate
+from dctmc_cli.inverse.descent.stages import Stage, Stages
+from dctmc_cli.numerics import Array
+from dctmc_cli.problem.problem import Image
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """Run `stage` from χ (N,). The history calls its first row `opening`, and the rest `name`."""
+
+    name: str
+    stage: Stage
+    chi: Array
+    opening: str | None = None
+    corner: float = FIRST_CORNER
+    degrees: float = USUAL_DEGREES
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """The end of a task, with each frequency's relative misfit and the descent's γ.
+
+    It is `implausible` if it is too strong for its voxels or has skipped a cycle, so that no fit can vouch
+    for it. It is `fitted` if it is not implausible, and fits the data to their noise.
+    """
+
+    image: Image
+    misfits: tuple[float, ...]
+    degrees: float
+    implausible: bool
+    fitted: bool
+
+    @property
+    def misfit(self) -> float:
+        """The RMS over the frequencies, each of which counts alike."""
+        return rms(self.misfits)
+
+
+Value = TypeVar("Value")
+#: A part of the plan: it yields tasks, is sent how each ended, and returns a value.
+Steps: TypeAlias = Generator[Task, Candidate, Value]
+
+
+def candidate_at(stages: Stages, stage: Stage, iterate: Iterate) -> Candidate:
+    image, misfits = stages.image(stage, iterate), stages.misfits(iterate)
+    implausible = rms(misfits) > EXACT_MISFIT and (
+        unresolved(stages.frequencies, iterate.chi)
+        or skips_cycles(stages.frequencies[0], image.chi)
+    )
+    fitted = not implausible and at_noise(stages.problem, image, misfits)
+    return Candidate(image, misfits, float(iterate.degrees), implausible, fitted)
+
+
+def best_of(candidates: Sequence[Candidate]) -> Candidate:
+    """The least misfit, implausible images last. Of those at the noise, the latest and most worked."""
+    return min(reversed(candidates), key=lambda c: (c.implausible, 0 if c.fitted else c.misfit))

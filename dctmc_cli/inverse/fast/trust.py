@@ -1,0 +1,68 @@
+"""When the search may stop: because its best image can be believed, or because none will be."""
+
+from collections.abc import Sequence
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from dctmc_cli.appraisal.verdict import Verdict, judge
+from dctmc_cli.inverse.descent.stages import Stages
+from dctmc_cli.inverse.fast.strategies import Strategy
+from dctmc_cli.inverse.fast.tasks import Candidate, best_of
+
+#: An image with a larger misfit is not worth much more work: another strategy is the better bet.
+LOST = 0.5
+#: A strategy that is lost on a larger support is neither finished nor followed by another like it.
+GAMBLE_VOXELS = 1000
+#: Images this close, relatively, are the same minimum.
+SAME_IMAGE = 0.35
+#: No false minimum fits to this share of the error that its strategy allowed for.
+FAR_BETTER = 1e-2
+
+#: Accounting for a floor takes forward solves on a finer grid, so none is judged twice.
+_VERDICTS: WeakKeyDictionary[Candidate, Verdict] = WeakKeyDictionary()
+
+
+def verdict_on(stages: Stages, candidate: Candidate) -> Verdict:
+    if candidate not in _VERDICTS:
+        _VERDICTS[candidate] = judge(stages.problem, candidate.image, candidate.misfits)
+    return _VERDICTS[candidate]
+
+
+def _weak(stages: Stages, candidate: Candidate) -> bool:
+    """Whether the image delays no wave by half a cycle more, along any axis, whatever its signs."""
+    images = np.array([candidate.image.chi, stages.problem.unknowns.blank()], complex)
+    index, first = np.sqrt(1 + 4 * np.pi * images).reshape(2, *stages.problem.grid.shape)
+    delay = stages.frequencies[-1].kh.real * (index - first)
+    return all(np.abs(delay).sum(axis=axis).max() < np.pi for axis in range(delay.ndim))
+
+
+def believed(stages: Stages, strategy: Strategy, ends: Sequence[Candidate]) -> bool:
+    """A misfit above the noise may be a false minimum, even if the model's error could cause it.
+
+    So it needs a witness: a second strategy with the same image, several frequencies that share it,
+    or a descent that met no cycle to skip, or started with the right number of them.
+    A strong image from an empty start can skip a cycle and still fit, so the body is heard first.
+    """
+    best = best_of(ends)
+    if strategy.doubted and not _weak(stages, best):
+        return False
+    if best.fitted:
+        return True
+    size = np.linalg.norm(best.image.chi - stages.problem.unknowns.blank())
+    same = sum(np.linalg.norm(end.image.chi - best.image.chi) < SAME_IMAGE * size for end in ends)
+    started_right = strategy.start != "empty" and best is ends[-1]
+    direct = strategy.descend and (started_right or _weak(stages, best))
+    witnessed = same > 1 or len(stages.ladder) > 1 or direct
+    witnessed = witnessed or best.misfit < FAR_BETTER * strategy.assumed
+    return witnessed and verdict_on(stages, best).explained
+
+
+def lost(end: Candidate) -> bool:
+    return end.implausible or end.image.misfit > LOST / 2
+
+
+def hopeless(strategy: Strategy, ends: Sequence[Candidate]) -> bool:
+    """Other strategies are a gamble once all have been lost, and worth it only where they are cheap."""
+    costly = not strategy.descend and len(ends[-1].image.voxels) > GAMBLE_VOXELS
+    return costly and all(map(lost, ends))

@@ -1,0 +1,23 @@
+"""Linear algebra, FFTs and threads, with no physics in them.
+
+In every layer above, a matrix of fields holds one field a row and one voxel a column.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Map: TypeAlias = Callable[[Array], Array]
+
+#: Single precision reaches this relative residual with room to spare.
+SINGLE_PRECISION_TOLERANCE = 1e-5
+
+
+class Derivatives(NamedTuple):
+    """A function's `value` at a point, with the products by its Jacobian and by its adjoint."""
+
+    value: Array
+    jvp: Map
+    vjp: Map

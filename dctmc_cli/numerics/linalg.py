@@ -1,0 +1,82 @@
+"""Dense linear algebra that SciPy lacks, or offers only at a fraction of BLAS speed."""
+
+import numpy as np
+from scipy import linalg
+
+from dctmc_cli.numerics import Array
+
+
+def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """U, σ, Vᴴ, falling back on the slower driver in the rare case that the quick one fails."""
+    try:
+        return linalg.svd(matrix, full_matrices=False, check_finite=False)
+    except linalg.LinAlgError:
+        return linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def leading_svd(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
+    """The first `rank` singular triplets, by a seeded randomised range finder."""
+    width = rank + 10
+    if 2 * width >= min(matrix.shape):
+        left, singular, right = thin_svd(matrix)
+    else:
+        sketch = np.random.default_rng(0).standard_normal((matrix.shape[1], width))
+        basis = linalg.qr(matrix @ sketch.astype(matrix.real.dtype), mode="economic")[0]
+        across = linalg.qr((basis.conj().T @ matrix).conj().T, mode="economic")[0]
+        basis = linalg.qr(matrix @ across, mode="economic")[0]
+        left, singular, right = thin_svd(basis.conj().T @ matrix)
+        left = basis @ left
+    return left[:, :rank], singular[:rank], right[:rank]
+
+
+def column_energy(rows: Array) -> Array:
+    """Σ|entry|² (n,) down each column, in double precision."""
+    parts = np.ascontiguousarray(rows).view(rows.real.dtype)
+    return np.einsum("rn,rn->n", parts, parts, dtype=float).reshape(rows.shape[1], -1).sum(axis=1)
+
+
+def gram(rows: Array) -> Array:
+    """The upper triangle of rowsᴴ·rows (n, n), at half the cost of a product; the rest is zero."""
+    rows = np.ascontiguousarray(rows)
+    herk = linalg.get_blas_funcs("herk", (rows,))
+    return herk(1.0, rows.T, lower=1).T
+
+
+def row_gram(rows: Array) -> Array:
+    """The upper triangle of rows·rowsᴴ (r, r), likewise."""
+    rows = np.ascontiguousarray(rows)
+    return linalg.get_blas_funcs("herk", (rows,))(1.0, rows.T, trans=2, lower=1).T
+
+
+def symmetric_inverse(matrix: Array) -> Array:
+    """Invert a complex symmetric matrix in place, by Schur complements.
+
+    Nearly all the work is matrix products, which makes this over twice as quick as LAPACK's
+    general inverse and far quicker than its symmetric one. Pivoting stays inside the smallest
+    blocks. That is safe here: each leading block is itself a radiating scatterer, and so has no
+    real resonance.
+    """
+    if len(matrix) <= 192:
+        matrix[...] = np.linalg.inv(matrix)
+        return matrix
+    half = len(matrix) // 2
+    first, coupling, second = matrix[:half, :half], matrix[:half, half:], matrix[half:, half:]
+    solved = symmetric_inverse(first) @ coupling
+    _add_symmetric(second, coupling, solved, -1)
+    np.matmul(solved, -symmetric_inverse(second), out=coupling)
+    matrix[half:, :half] = coupling.T
+    _add_symmetric(first, matrix[half:, :half], solved.T, -1)
+    return matrix
+
+
+def _add_symmetric(target: Array, left: Array, right: Array, sign: int) -> None:
+    """target += sign·leftᵀ·right for a product known to be symmetric, skipping a quarter."""
+    half = len(target) // 2
+    target[:half] += sign * (left[:, :half].T @ right)
+    target[half:, half:] += sign * (left[:, half:].T @ right[:, half:])
+    target[half:, :half] = target[:half, half:].T
+
+
+def evenly(count: int, most: int) -> Array:
+    """At most so many evenly spaced numbers below `count`."""
+    return np.unique(np.linspace(0, count - 1, most).astype(int))

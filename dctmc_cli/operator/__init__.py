@@ -1,0 +1,1 @@
+"""Sources, a propagator and receivers put together: the data of a model, with derivatives."""

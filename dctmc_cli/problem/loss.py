@@ -1,0 +1,62 @@
+"""How predicted data are compared with measured ones. Another misfit is a subclass of `Loss`."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from dctmc_cli.data.calibration import best_gains
+from dctmc_cli.data.frequency import FrequencyData
+from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.numerics import Array
+
+
+class Comparison(NamedTuple):
+    """A `residual` (detectors, sources), zero in the gaps, whose squared norm is the loss.
+
+    A change δΦ of the prediction lowers it by slope·δΦ, or if it is real by the real part of that.
+    """
+
+    residual: Array
+    slope: Array
+
+    @property
+    def energy(self) -> float:
+        return float(np.linalg.norm(self.residual) ** 2)
+
+    def weighted(self, change: Array | None = None) -> Array:
+        """What Jᴴ takes to minus half the gradient; or, from J·x, to Gauss-Newton's product."""
+        own = self.residual if change is None else self.slope * change
+        return self.slope.conj() * (own if np.iscomplexobj(self.residual) else own.real)
+
+
+@dataclass(frozen=True, eq=False)
+class Loss:
+    """‖Φ − prediction‖² over the measured pairs, with each frequency weighted by 1/‖Φ‖².
+
+    `noise_level` and `model_error` are relative to the RMS of the data, and None if unknown.
+    `gains_fitted` says that the data have been divided by gains that were fitted to them.
+    """
+
+    measurements: Measurements
+    noise_level: float | None = None
+    model_error: float | None = None
+    gains_fitted: bool = False
+
+    #: Whether the residual is Φ − prediction itself, as the steps that work on matrices need.
+    linear: ClassVar[bool] = True
+
+    def compare(self, data: FrequencyData, predicted: Array) -> Comparison:
+        return Comparison(data.field - data.mask * predicted, data.mask)
+
+
+class FreeGains(Loss):
+    """The total field, with the best gain for each transducer (variable projection)."""
+
+    linear = False
+
+    def compare(self, data: FrequencyData, predicted: Array) -> Comparison:
+        total, model = data.direct + data.field, data.direct + data.mask * predicted
+        # At their best, the gains' own change adds nothing to the gradient.
+        gains = data.mask * np.outer(*best_gains(total, model))
+        return Comparison(total - gains * model, gains)

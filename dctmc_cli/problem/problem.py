@@ -1,0 +1,177 @@
+"""What every solver is given."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from dctmc_cli.data.frequency import FrequencyData, overall_misfit
+from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.model.medium import Medium
+from dctmc_cli.model.unknowns import Unknowns
+from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array, Derivatives
+from dctmc_cli.operator.forward import ForwardOperator
+from dctmc_cli.problem.loss import Comparison, Loss
+
+PriorKind = Literal["total-variation", "tikhonov", "none"]
+
+#: Below this relative error, data are precise: their weak modes are worth weighting up.
+PRECISE_LEVEL = 1e-6
+#: The relative residual of a forward solve that only has to be roughly right.
+ROUGH = 1e-2
+#: JᴴJ is probed with as many gradients as hold this many voxels, within these limits.
+PROBED_VOXELS, PROBES = 40_000, (3, 8)
+
+
+@dataclass(frozen=True)
+class PriorChoice:
+    """The user's `kind` of prior, if any, and a factor on the weight that it sets for itself."""
+
+    kind: PriorKind | None = None
+    weight: float = 1.0
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What fits in memory.
+
+    That is a Gauss-Newton matrix of so many `unknowns`, a support of so many `voxels`, and perhaps
+    a first-order `descent` on the whole grid.
+    """
+
+    unknowns: int = 6000
+    voxels: int = 10**9
+    descent: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """χ (N,), its misfit ‖Φ − model‖/‖Φ‖, and the voxels (n,) that were free to be non-zero.
+
+    `first_order` steps take the quickest discretisation there is. `density` (N,) is ρ, if not 1.
+    """
+
+    chi: Array
+    misfit: float
+    voxels: Array
+    first_order: bool = False
+    density: Array | None = None
+
+    @property
+    def model(self) -> Array:
+        """As the operator takes it."""
+        return self.chi if self.density is None else np.array([self.chi, self.density])
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Find the `unknowns` whose `operator` has the least `loss`, from the model `start` if any."""
+
+    operator: ForwardOperator
+    loss: Loss
+    unknowns: Unknowns
+    prior: PriorChoice = field(default_factory=PriorChoice)
+    start: Array | None = None
+    limits: Limits = field(default_factory=Limits)
+
+    @property
+    def grid(self) -> Grid:
+        return self.operator.grid
+
+    @property
+    def medium(self) -> Medium:
+        return self.operator.medium
+
+    @property
+    def has_matrices(self) -> bool:
+        """Whether it is a matter of Φ = A T B alone, as completion and dense Newton steps need."""
+        return self.operator.has_matrices and self.loss.linear
+
+    def with_data(self, data: Measurements, **loss: Any) -> "Problem":
+        """For other data, which may have another survey, and with those changes to the loss."""
+        operator = replace(self.operator, survey=data.survey, wavenumbers=data.wavenumbers)
+        return replace(self, operator=operator, loss=replace(self.loss, measurements=data, **loss))
+
+    @cached_property
+    def frequencies(self) -> list[FrequencyData]:
+        """The data of those that hold any signal, from low to high."""
+        data = self.loss.measurements
+        return [
+            FrequencyData(self.operator, data.scattered, index, self.loss.noise_level)
+            for index in np.argsort(data.wavenumbers.real, kind="stable")
+            if np.nan_to_num(data.scattered[index]).any()
+        ]
+
+    def start_image(self) -> tuple[Array, Array | None]:
+        """χ and ρ (N,) to begin with."""
+        rows = np.atleast_2d(self.unknowns.blank() if self.start is None else self.start)
+        density = rows[1].real if len(rows) > 1 else self.unknowns.density
+        return self.unknowns.allowed(rows[0]), density
+
+    def linearize(
+        self, data: FrequencyData, chi: Array, density: Array | None, tolerance: float = ROUGH
+    ) -> Derivatives:
+        """One frequency's Φ, and the products with its Jacobian by the real unknowns."""
+        own, rho = self.unknowns, np.ones(len(chi)) if density is None else density
+        model = np.array([chi, rho]) if self.medium.dense else chi
+        at = data.quick.linearize(model, max(tolerance, SINGLE_PRECISION_TOLERANCE))
+        return Derivatives(
+            at.value,
+            lambda step: at.jvp(own.tangent(chi, density, step)[: model.ndim].ravel()),
+            lambda residual: own.gradient(chi, density, np.atleast_2d(at.vjp(residual))),
+        )
+
+    def operator_for(self, image: Image) -> ForwardOperator:
+        """With the discretisation that the image was fitted with, or one as good."""
+        return self.operator.within(np.inf if image.first_order else image.misfit / 2)
+
+    def predict(self, image: Image) -> Array:
+        """Φ at every frequency, simulated afresh, so that a misfit owes nothing to the solver."""
+        return self.operator_for(image)(image.model, tolerance_for(image.misfit))
+
+    def residuals(self, predicted: Array) -> list[Comparison]:
+        """For each of the `frequencies`, from Φ in the shape of the data."""
+        return [self.loss.compare(f, f.select(predicted)) for f in self.frequencies]
+
+    def image_of(self, chi: Array, density: Array | None) -> Image:
+        """A start, with its misfit. An empty one scatters nothing, and needs no forward solve."""
+        image, energies = Image(chi, 1.0, np.arange(len(chi)), True, density), []
+        for f in self.frequencies:
+            empty = self.medium.scalar and not chi.any()
+            field = 0 * f.field if empty else self.linearize(f, chi, density, 0).value
+            energies.append(self.loss.compare(f, field).energy)
+        return replace(image, misfit=overall_misfit(self.frequencies, energies))
+
+    @cached_property
+    def signal(self) -> list[float]:
+        """The share of each frequency's energy that is left to explain at the reference model."""
+        own = self.unknowns
+        if own.reference is None and self.medium.immersed:
+            return [1.0] * len(self.frequencies)
+        left = [
+            self.loss.compare(f, self.linearize(f, own.blank(), own.density, 0).value).energy
+            / f.energy
+            for f in self.frequencies
+        ]
+        return np.clip(left, PRECISE_LEVEL, 1).tolist()
+
+    @cached_property
+    def _probes(self) -> dict[FrequencyData, Array]:
+        return {}
+
+    def probes(self, data: FrequencyData) -> Array:
+        """Gradients (count, unknowns) at the reference for white noise, whose covariance is JᴴJ."""
+        if data not in self._probes:
+            at = self.linearize(data, self.unknowns.blank(), self.unknowns.density)
+            count = int(np.clip(PROBED_VOXELS / self.grid.size, *PROBES))
+            noises = np.random.default_rng(0).standard_normal((count, *data.mask.shape, 2))
+            self._probes[data] = np.array([at.vjp(data.mask * (z @ [1, 1j])) for z in noises])
+        return self._probes[data]
+
+
+def tolerance_for(misfit: float) -> float:
+    """The residual of forward solves that are well ahead of that relative misfit."""
+    single = misfit > 10 * SINGLE_PRECISION_TOLERANCE
+    return float(np.clip(ROUGH * misfit, SINGLE_PRECISION_TOLERANCE * single, ROUGH / 10))

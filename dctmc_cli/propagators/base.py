@@ -1,0 +1,55 @@
+"""What a propagator is told, and what it answers."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.model.medium import Medium
+from dctmc_cli.numerics import Array, Derivatives
+from dctmc_cli.propagators.backend import Backend
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """One frequency of a survey. The grid was chosen for the `highest` wavenumber of them all."""
+
+    grid: Grid
+    survey: Survey
+    k: complex
+    medium: Medium
+    backend: Backend
+    highest: complex
+
+    @property
+    def kh(self) -> complex:
+        return self.k * self.grid.spacing
+
+
+class Propagator(ABC):
+    """Φ of χ and ρ (N,), with ρ None where it is 1.
+
+    Iterative solves stop at the relative residual `tolerance`. From `SINGLE_PRECISION_TOLERANCE`
+    on, any error of about that size is allowed; below it, `jvp` and `vjp` are exact.
+    """
+
+    #: Whether many shots cost little more than one, as they do once a matrix is factorized.
+    direct = False
+    #: Whether in a plain medium its Φ is A T B, so that steps on those matrices fit the same model.
+    has_matrices = False
+
+    def __init__(self, setting: Setting) -> None:
+        self.setting = setting
+
+    @classmethod
+    @abstractmethod
+    def serves(cls, setting: Setting, chi: Array | None, tolerance: float) -> bool:
+        """Whether it is the one to use: for the field of that `chi`, or else for derivatives."""
+
+    @abstractmethod
+    def linearize(self, chi: Array, density: Array | None, tolerance: float) -> Derivatives:
+        """Φ (detectors, sources), with derivatives by χ and ρ together (2, N)."""
+
+    def field(self, chi: Array, density: Array | None, tolerance: float) -> Array:
+        """Φ alone, which may be had for less."""
+        return self.linearize(chi, density, tolerance).value

@@ -1,0 +1,1 @@
+"""The Lippmann-Schwinger equation on voxels, solved by LU or by FFTs."""

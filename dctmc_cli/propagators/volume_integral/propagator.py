@@ -1,0 +1,87 @@
+"""Φ = A (I − DΓ)⁻¹ D B, with its derivatives from the total fields of the shots."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dctmc_cli.acquisition.green import self_term
+from dctmc_cli.acquisition.survey import Coupling
+from dctmc_cli.model.grid import voxel_blocks
+from dctmc_cli.model.polarizability import polarizability, polarizability_slope
+from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array, Derivatives
+from dctmc_cli.numerics.threads import threaded_map
+from dctmc_cli.propagators.base import Propagator, Setting
+from dctmc_cli.propagators.volume_integral.interaction import Interaction
+from dctmc_cli.propagators.volume_integral.scatterer import Scatterer
+
+#: `field` takes as many shots at a time as hold this many values.
+BATCH_ENTRIES = 2**24
+
+
+class VolumeIntegral(Propagator):
+    has_matrices = True
+    _sides: tuple[Coupling, Array] | None = None
+
+    @classmethod
+    def serves(cls, setting: Setting, chi: Array | None, tolerance: float) -> bool:
+        return setting.medium.scalar
+
+    def field(self, chi: Array, density: Array | None, tolerance: float) -> Array:
+        """Only the voxels that are not empty take part."""
+        at, voxels = self.setting, np.flatnonzero(chi)
+        field = np.zeros(at.survey.shape, complex)
+        if not len(voxels):
+            return field
+        alpha = polarizability(chi[voxels], self_term(at.kh, at.grid.ndim))
+        gamma = Interaction(at.kh, at.grid.indices(voxels))
+        scatterer = Scatterer(gamma, alpha, field.shape[1], tolerance, at.backend)
+        coupling = at.survey.coupling(at.k, at.grid, voxels, None)
+        batch = max(8, BATCH_ENTRIES // len(voxels))
+        for start in range(0, field.shape[1], batch):
+            shots = slice(start, start + batch)
+            incident = at.survey.subset(shots).source_rows(at.k, at.grid, voxels)
+            field[:, shots] = coupling.read(alpha * scatterer.total(incident), shots)
+        return field
+
+    @cached_property
+    def _gamma(self) -> Interaction:
+        grid = self.setting.grid
+        return Interaction(self.setting.kh, grid.indices(np.arange(grid.size)))
+
+    def _coupled(self, dtype: type) -> tuple[Coupling, Array]:
+        """A, and Bᵀ in units of h."""
+        at, voxels = self.setting, np.arange(self.setting.grid.size)
+        if self._sides is None or self._sides[1].dtype != dtype:
+            unit = at.survey.emitters.unit(at.grid)
+            rows: list[Array] = threaded_map(
+                lambda block: (at.survey.source_rows(at.k, at.grid, block) / unit).astype(dtype),
+                voxel_blocks(voxels, len(at.survey.sources)),
+            )
+            self._sides = at.survey.coupling(at.k, at.grid, voxels, dtype), np.hstack(rows)
+        return self._sides
+
+    def linearize(self, chi: Array, density: Array | None, tolerance: float) -> Derivatives:
+        at, s = self.setting, self_term(self.setting.kh, self.setting.grid.ndim)
+        dtype: type = np.complex64 if tolerance >= SINGLE_PRECISION_TOLERANCE else np.complex128
+        (coupling, incident), monostatic = self._coupled(dtype), at.survey.monostatic
+        alpha: Array = polarizability(chi, s).astype(dtype)
+        unit = at.survey.emitters.unit(at.grid)
+        solves = len(incident) * (1 if monostatic else 2)
+        scatterer = Scatterer(self._gamma, alpha, solves, tolerance, at.backend.within(0))
+        fields, slope = scatterer.total(incident), polarizability_slope(chi, s)
+
+        def jvp(step: Array) -> Array:
+            moments = (slope * step[0]).astype(dtype) * fields
+            if monostatic:
+                return unit * (fields @ moments.T).astype(complex)
+            moments += alpha * scatterer.total(scatterer.radiate(moments))
+            return unit * coupling.read(moments).astype(complex)
+
+        def vjp(residual: Array) -> Array:
+            size = np.abs(residual).max() or 1.0
+            mixing: Array = (residual.conj() / size).astype(dtype)
+            adjoint = mixing.T @ fields if monostatic else scatterer.total(coupling.send(mixing))
+            by_chi = unit * size * slope * np.einsum("sn,sn->n", adjoint, fields)
+            return np.array([by_chi.conj(), np.zeros(len(chi))])
+
+        return Derivatives(unit * coupling.read(alpha * fields).astype(complex), jvp, vjp)

@@ -1,0 +1,1 @@
+"""One experiment: a config and data in, a result out."""

@@ -1,0 +1,90 @@
+"""A whole experiment in one folder: simulate, invert, and draw the figures."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from dctmc_cli.config.schema import Config
+from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.errors import InputError
+from dctmc_cli.files.dataset import Dataset, read_data, store_data
+from dctmc_cli.files.output import claimed, new_output, refuse_overwrite, replace_content
+from dctmc_cli.files.result import Result, checkpoint_path
+from dctmc_cli.runner.experiment.inversion import Progress
+from dctmc_cli.runner.experiment.job import JobOptions, invert_to_file
+from dctmc_cli.runner.experiment.simulation import data_settings, prepare, simulate
+from dctmc_cli.runner.setup.budget import Budget
+from dctmc_cli.runner.setup.posing import pose
+
+log = logging.getLogger(__name__)
+
+FIGURES, REPORT = ("slices.png", "convergence.png"), "report.html"
+
+
+def experiment_budget(config: Config, max_memory: int | None) -> Budget:
+    """Make every check of both the simulation and the inversion; give the inversion's budget."""
+    experiment = prepare(config, max_memory)
+    blank = Measurements(
+        experiment.survey, experiment.wavenumbers, np.broadcast_to(1 + 0j, experiment.shape)
+    )
+    data = Dataset(
+        blank,
+        wave_speed=config.medium.wave_speed,
+        source=config.source,
+        model_grid=config.grid.build(),
+    )
+    return pose(config, data, None, max_memory).budget
+
+
+def _data(config: Config, path: Path, options: JobOptions) -> Dataset:
+    if options.resume and path.exists():
+        data = read_data(path)
+        if data_settings(data.config) == data_settings(config.resolved()):
+            return data
+        if not options.force:
+            raise InputError(
+                f"{path}: was made from other settings, so this run cannot resume; choose another "
+                "folder, or add --force to start afresh"
+            )
+    with new_output(path, options.force):
+        log.info("simulating")
+        store_data(path, simulate(config, max_memory=options.max_memory))
+    return read_data(path)
+
+
+def run_experiment(
+    config: Config,
+    folder: Path,
+    options: JobOptions,
+    start: Result | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Write data.h5, result.h5 and, unless the run was interrupted, figures and a report."""
+    experiment_budget(config, options.max_memory)
+    output = folder / "result.h5"
+    for path in (
+        folder / "data.h5",
+        output,
+        checkpoint_path(output),
+        *(folder / name for name in FIGURES),
+    ):
+        refuse_overwrite(path, options.force or options.resume)
+    with claimed(folder / "run"):
+        data = _data(config, folder / "data.h5", options)
+        result = invert_to_file(config, data, output, options, start=start, progress=progress)
+        if result.status != "interrupted":
+            # Matplotlib takes a second to load, which a refusal should not have to wait for.
+            from dctmc_cli.plotting.canvas import drawing, save
+            from dctmc_cli.plotting.convergence import convergence_figure
+            from dctmc_cli.plotting.slices import slices_figure
+            from dctmc_cli.report.writing import report
+
+            with drawing():
+                save(slices_figure([result]), folder / FIGURES[0])
+                save(convergence_figure([result]), folder / FIGURES[1])
+            if (folder / REPORT).exists() and not (options.force or options.resume):
+                log.warning("%s exists already, and is left as it is", folder / REPORT)
+            else:
+                replace_content(folder / REPORT, report(output, folder.resolve().name))
+    return result

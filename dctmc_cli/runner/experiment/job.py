@@ -1,0 +1,145 @@
+"""An inversion that writes a result file, and survives being killed."""
+
+import logging
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from dctmc_cli.config.schema import Config
+from dctmc_cli.errors import DctmcError, InputError, Interrupted
+from dctmc_cli.files.checkpoint import read_checkpoint, store_checkpoint
+from dctmc_cli.files.dataset import Dataset
+from dctmc_cli.files.output import claimed, refuse_overwrite
+from dctmc_cli.files.result import Result, checkpoint_path, read_result, store_result
+from dctmc_cli.runner.experiment.inversion import Inversion, Progress, Row
+from dctmc_cli.runner.setup.posing import budget_for
+from dctmc_cli.signals import interruptible, postponed
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class JobOptions:
+    """Times are in seconds, `deadline` on `time.time`'s clock; `max_memory` is in bytes."""
+
+    force: bool = False
+    resume: bool = False
+    checkpoint_every: float = 60.0
+    deadline: float | None = None
+    max_memory: int | None = None
+
+
+def _same_run(inversion: Inversion, earlier: Result, options: JobOptions) -> bool:
+    if earlier.fingerprint == inversion.posed.fingerprint or options.force:
+        return earlier.fingerprint == inversion.posed.fingerprint
+    what = "data" if earlier.data.digest() != inversion.data.digest() else "settings"
+    raise InputError(
+        f"{earlier.source}: was made from other {what}, so this run cannot resume it; choose "
+        "another output, or add --force to start afresh"
+    )
+
+
+def _has_more_room(inversion: Inversion, earlier: Result) -> bool:
+    """Whether that run failed where memory held it back, and this one is held back less."""
+    if earlier.exit_code == 0:
+        return False
+    if earlier.memory_limit is None:
+        return "--max-memory" in earlier.reason
+    if inversion.budget.limit <= earlier.memory_limit:
+        return False
+    try:
+        before = budget_for(
+            inversion.config,
+            inversion.data.measurements,
+            inversion.problem.medium,
+            earlier.memory_limit,
+        )
+    except InputError:
+        return True
+    return before.reach(inversion.grid) != inversion.budget.reach(inversion.grid)
+
+
+def _pick_up(inversion: Inversion, output: Path, options: JobOptions) -> Result | None:
+    """Load the checkpoint, if there is one to resume. Returns the result if it is finished."""
+    checkpoint = checkpoint_path(output)
+    if not options.resume:
+        if checkpoint.exists() and not options.force:
+            raise InputError(
+                f"{checkpoint}: holds an unfinished run; add --resume to continue it, or --force "
+                "to start afresh"
+            )
+        refuse_overwrite(output, options.force)
+        return None
+    if checkpoint.exists():
+        earlier, state = read_checkpoint(checkpoint)
+        if _same_run(inversion, earlier, options):
+            inversion.resume(earlier, state)
+            log.info("resuming after iteration %d", earlier.history["iteration"][-1])
+    elif output.exists():
+        earlier = read_result(output)
+        if _same_run(inversion, earlier, options) and earlier.status != "interrupted":
+            if not _has_more_room(inversion, earlier):
+                log.info("%s is finished already", output)
+                return earlier
+            log.info("%s failed with less memory, and is run again", output)
+    return None
+
+
+def invert_to_file(
+    config: Config,
+    data: Dataset,
+    output: str | Path,
+    options: JobOptions | None = None,
+    *,
+    start: Result | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Invert, with checkpoints beside `output`.
+
+    At the deadline this writes and returns an `interrupted` result. On a signal to stop it
+    writes the same, and then raises `Interrupted`.
+    """
+    output, options = Path(output), options or JobOptions()
+    inversion = Inversion(config, data, start, options.max_memory)
+    refuse_overwrite(output, True, [Path(data.source), Path(config.source), *config.files()])
+    checkpoint = checkpoint_path(output)
+    saved = time.monotonic()
+
+    def snapshot() -> Result:
+        result = replace(inversion.result(), status="interrupted")
+        if (state := inversion.moment.state) is not None:
+            try:
+                store_checkpoint(checkpoint, result, state)
+            except DctmcError as error:
+                # The disk may have room again by the end; stopping now would lose more.
+                log.warning("no checkpoint: %s", error)
+        return result
+
+    def after_step(row: Row) -> None:
+        nonlocal saved
+        if time.monotonic() - saved >= options.checkpoint_every:
+            snapshot()
+            saved = time.monotonic()
+        if progress:
+            progress(row)
+        if options.deadline is not None and time.time() >= options.deadline:
+            raise Interrupted(None)
+
+    with claimed(output):
+        if (finished := _pick_up(inversion, output, options)) is not None:
+            return finished
+        try:
+            with interruptible(options.deadline):
+                result = inversion.run(after_step)
+        except Interrupted as stop:
+            with postponed():
+                result = replace(snapshot(), reason=f"stopped by {stop}; continue with --resume")
+                store_result(output, result)
+            if stop.number is None:
+                return result
+            log.warning("%s holds the best image so far; continue with --resume", output)
+            raise
+        with postponed():
+            store_result(output, result)
+            checkpoint.unlink(missing_ok=True)
+    return result

@@ -1,0 +1,123 @@
+"""From a config to a data set."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.config.schema import Config
+from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.errors import DctmcError
+from dctmc_cli.files.dataset import Dataset, Truth
+from dctmc_cli.model.medium import Medium
+from dctmc_cli.numerics import Array
+from dctmc_cli.operator.forward import ForwardOperator
+from dctmc_cli.runner.setup.budget import Budget, mesh_bytes, simulation_budget
+from dctmc_cli.runner.setup.geometry import (
+    build_survey,
+    build_wavenumbers,
+    check_placement,
+    warn_if_coarse,
+)
+from dctmc_cli.runner.setup.images import build_target
+from dctmc_cli.runner.setup.media import simulated_medium
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """A config that has passed every check, with its parts built. `measured` is Φ's mask."""
+
+    config: Config
+    survey: Survey
+    wavenumbers: Array
+    truth: Truth
+    measured: Array
+    budget: Budget
+    medium: Medium
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.wavenumbers), len(self.survey.detectors), len(self.survey.sources)
+
+
+def prepare(config: Config, max_memory: int | None = None) -> Experiment:
+    grid = config.grid.build().refined(config.simulation.refine)
+    wavenumbers, survey = build_wavenumbers(config), build_survey(config)
+    shape = (len(wavenumbers), len(survey.detectors), len(survey.sources))
+    medium = simulated_medium(config, survey, wavenumbers)
+    budget = simulation_budget(config, grid, shape, max_memory, mesh_bytes(grid, survey, medium))
+    check_placement(config, grid, survey, wavenumbers, medium)
+    return Experiment(
+        config,
+        survey,
+        wavenumbers,
+        build_target(config, grid, medium, wavenumbers),
+        measured_pairs(config, survey),
+        budget,
+        medium,
+    )
+
+
+def measured_pairs(config: Config, survey: Survey) -> Array:
+    """Which pairs (detectors, sources) are measured: the same at every frequency."""
+    missing = config.missing
+    shape = (len(survey.detectors), len(survey.sources))
+    measured = np.random.default_rng([missing.seed, 1]).random(shape) >= missing.fraction
+    for key, rows in (("dead_detectors", measured), ("dead_sources", measured.T)):
+        dead = getattr(missing, key)
+        if max(dead, default=0) >= len(rows):
+            raise config.error(
+                f"missing.{key}",
+                f"{max(dead)} is out of range; they count from 0 to {len(rows) - 1}",
+            )
+        rows[dead] = False
+    if missing.min_distance and not survey.plane_waves:
+        measured &= cdist(survey.detectors, survey.sources) >= missing.min_distance
+    if not measured.any():
+        raise config.error("missing", "leaves no pair measured; remove fewer")
+    return measured
+
+
+def data_settings(settings: dict[str, object]) -> dict[str, object]:
+    """The part of a resolved config that the data depend on."""
+    return {
+        key: own for key, own in settings.items() if key not in ("solver", "calibration", "initial")
+    }
+
+
+def simulate(config: Config, *, max_memory: int | None = None) -> Dataset:
+    """Φ for the config's target, with its noise and its gaps."""
+    experiment = prepare(config, max_memory)
+    truth, survey, level = experiment.truth, experiment.survey, config.noise.level
+    assert truth.grid is not None
+    warn_if_coarse(truth.grid, experiment.wavenumbers, truth.chi)
+    # With noise to be added, the solve need only stay far below it.
+    tolerance = min(1e-5, 1e-3 * level)
+    backend = experiment.budget.backend.within(level / 2)
+    density = None if truth.density is None else truth.density.ravel()
+    operator = ForwardOperator(
+        truth.grid, survey, experiment.wavenumbers, experiment.medium, backend, density
+    )
+    random = np.random.default_rng(config.noise.seed)
+    scattered = operator(truth.chi, tolerance)
+    for field in scattered:
+        if not np.isfinite(field).all():
+            raise DctmcError(
+                f"{config.source}: the field overflowed; check the units and the contrast"
+            )
+        if level:
+            size = level * np.sqrt(np.mean(np.abs(field[experiment.measured]) ** 2) / 2)
+            field += size * (
+                random.standard_normal(field.shape) + 1j * random.standard_normal(field.shape)
+            )
+        field[~experiment.measured] = complex(np.nan, np.nan)
+    return Dataset(
+        Measurements(survey, experiment.wavenumbers, scattered),
+        truth.on(config.grid.build()),
+        config.grid.unit,
+        config.medium.wave_speed,
+        config.resolved(),
+        model_grid=truth.grid if experiment.medium.plain and backend.forced != "sparse" else None,
+        polarization=config.medium.polarization,
+    )

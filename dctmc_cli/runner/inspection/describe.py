@@ -1,0 +1,95 @@
+"""What `dctmc info` says of a config, a data file or a result."""
+
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.config.schema import Config
+from dctmc_cli.files.dataset import Dataset
+from dctmc_cli.files.hdf5 import reading
+from dctmc_cli.files.importing.listing import describe_import
+from dctmc_cli.files.result import Result, latest, read_any
+from dctmc_cli.numerics import Array
+from dctmc_cli.runner.experiment.simulation import prepare
+from dctmc_cli.runner.inspection.suggestion import grid_section
+from dctmc_cli.runner.setup.geometry import phase_shift
+
+
+def _survey(survey: Survey, wavenumbers: Array, measured: int) -> dict[str, Any]:
+    facts = {
+        "dimensions": survey.ndim,
+        "frequencies": len(wavenumbers),
+        "wavenumbers": wavenumbers.real.tolist(),
+        "sources": len(survey.sources),
+        "source_kind": "plane-wave" if survey.plane_waves else "point",
+        "detectors": len(survey.detectors),
+        "measurements": measured,
+    }
+    return facts | {"attenuation": wavenumbers.imag.tolist()} if wavenumbers.imag.any() else facts
+
+
+def describe_data(data: Dataset) -> dict[str, Any]:
+    measurements = data.measurements
+    measured = int(np.sum(~np.isnan(measurements.scattered)))
+    return _survey(measurements.survey, measurements.wavenumbers, measured) | {
+        "missing": measurements.scattered.size - measured,
+        "length_unit": data.length_unit,
+        "polarization": data.polarization,
+        "contrast": data.truth.contrast if data.truth else None,
+        "data_digest": data.digest(),
+    }
+
+
+def describe_file(path: Path) -> dict[str, Any]:
+    content = read_any(path)
+    with reading(latest(path)) as reader:
+        header = {key: reader.attribute(key) for key in ("format_version", "dctmc_version")}
+    if isinstance(content, Result):
+        own = content.summary() | grid_section(content.grid) | describe_data(content.data)
+        return {"kind": "result"} | own | header | {"config": content.config}
+    return {"kind": "data"} | describe_data(content) | header | {"config": content.config}
+
+
+def describe_config(config: Config) -> dict[str, Any]:
+    grid = config.grid.build()
+    facts = {"kind": "config", "method": config.solver.label, "voxels": grid.size} | grid_section(
+        grid
+    )
+    if config.target is not None:
+        experiment = prepare(config)
+        wavenumbers = experiment.wavenumbers
+        shift = phase_shift(experiment.truth, float(wavenumbers.real.max()))
+        facts |= _survey(
+            experiment.survey, wavenumbers, int(experiment.measured.sum()) * len(wavenumbers)
+        )
+        facts |= {
+            "contrast": experiment.truth.contrast,
+            "voxels_per_wavelength": float(2 * np.pi / (wavenumbers.real.max() * grid.spacing)),
+            "phase_shift": shift,
+            "phase_shift_over_pi": shift / np.pi,
+            "nonlinearity": "strong"
+            if shift >= np.pi / 2
+            else "moderate"
+            if shift >= 0.2
+            else "weak",
+        }
+    return facts | {"config": config.resolved()}
+
+
+def describe_foreign(path: Path) -> dict[str, Any] | None:
+    """For a file that `dctmc import` reads; None for a config or one of our own."""
+    if path.suffix.lower() in (".yaml", ".yml", ".json") or not path.is_file():
+        return None
+    if not is_config(path):
+        with reading(path) as reader:
+            if reader.has("data/scattered"):
+                return None
+    return describe_import(path)
+
+
+def is_config(path: Path) -> bool:
+    """Whether to read the file as YAML. One named like HDF5 is never, so damage is called that."""
+    return path.suffix.lower() not in (".h5", ".hdf5", ".checkpoint") and not h5py.is_hdf5(path)

@@ -1,0 +1,124 @@
+"""The set-up of an experiment for the figures that show it, from a config or from a file."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from dctmc_cli.appraisal.resolution import Resolution, resolution
+from dctmc_cli.appraisal.verdict import UNSEEN_NOISE
+from dctmc_cli.config.loading import load_config
+from dctmc_cli.config.schema import Config
+from dctmc_cli.data.frequency import overall_noise
+from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.data.singular_basis import singular_bases
+from dctmc_cli.errors import InputError
+from dctmc_cli.files.dataset import Dataset, Truth
+from dctmc_cli.files.result import Result, read_any
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.model.medium import Medium, Surface
+from dctmc_cli.numerics import Array
+from dctmc_cli.plotting.frame import Frame
+from dctmc_cli.runner.experiment.simulation import measured_pairs, prepare, simulate
+from dctmc_cli.runner.inspection.describe import is_config
+from dctmc_cli.runner.inspection.suggestion import grid_section, suggest_grid
+from dctmc_cli.runner.setup.geometry import build_survey, build_wavenumbers
+from dctmc_cli.runner.setup.posing import pose
+from dctmc_cli.tmatrix.solver import known_cutoff
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """For a config, `data` has the geometry and the truth, but its field is not computed."""
+
+    data: Dataset
+    grid: Grid | None
+    config: Config | None
+    computed: bool
+
+    def truth(self) -> tuple[Truth, Frame]:
+        if (truth := self.data.truth) is None:
+            raise InputError(
+                f"{self.data.source}: holds no true target; give a config or simulated data"
+            )
+        return truth, self.frame(truth.grid or Grid(truth.chi.shape, 1.0, (0.0,) * truth.chi.ndim))
+
+    def frame(self, grid: Grid | None = None) -> Frame:
+        """Of that grid, or else of the set-up's own, or of a box around the transducers."""
+        points = self.data.measurements.survey.positions
+        middle = tuple(((points.min(axis=0) + points.max(axis=0)) / 2).tolist())
+        around = Grid((1,) * len(middle), float(np.ptp(points, axis=0).max()) or 1.0, middle)
+        grid, stated = grid or self.grid or around, self.config and self.config.medium.free_surface
+        surface = Surface.beside(grid, stated.model_dump(exclude_none=True) if stated else None)
+        return Frame(grid, self.data.length_unit, surface)
+
+    def spectrum(self) -> tuple[Array, Array, float, int]:
+        """At the highest frequency: σ/σ₁ of A and of B, the known block's cut-off, and N."""
+        if self.config is None:
+            raise InputError(f"{self.data.source}: holds no grid; give a config or a result")
+        problem = pose(self.config, self.data if self.computed else simulate(self.config)).problem
+        if not problem.medium.immersed:
+            raise self.config.error(
+                "medium", "has no T-matrix to show: its background is not uniform"
+            )
+        frequency = problem.frequencies[-1]
+        cutoff = self.config.solver.cutoff or known_cutoff(frequency)
+        # A and B belong to the background, whatever else the target has.
+        matrices = replace(frequency.operator, medium=Medium()).matrices()
+        detector, source = singular_bases(matrices, np.arange(problem.grid.size), 1e-16)
+        return detector.sigma, source.sigma, cutoff, problem.grid.size
+
+
+def load_setup(path: Path, overrides: tuple[str, ...]) -> Setup:
+    if is_config(path):
+        config = load_config(path, overrides)
+        experiment, grid = prepare(config), config.grid.build()
+        blank = Measurements(experiment.survey, experiment.wavenumbers, np.empty(0))
+        truth = experiment.truth.on(grid)
+        data = Dataset(blank, truth, config.grid.unit, config.medium.wave_speed, source=str(path))
+        return Setup(data, grid, config, False)
+    content = read_any(path)
+    data = content.data if isinstance(content, Result) else content
+    if "grid" not in content.config:
+        return Setup(data, None, None, True)
+    config = load_config(content.config, overrides)
+    return Setup(data, config.grid.build(), config, True)
+
+
+def load_resolution(
+    path: Path, overrides: tuple[str, ...], data_path: Path | None, noise: float | None
+) -> tuple[Resolution, Frame]:
+    """What can be resolved, and where. No target is needed, and none is used."""
+    if is_config(path) and data_path is None:
+        config = load_config(path, overrides)
+        survey, wavenumbers = build_survey(config), build_wavenumbers(config)
+        measured = np.where(measured_pairs(config, survey), 1 + 0j, np.nan)
+        blank = Measurements(survey, wavenumbers, np.array([measured] * len(wavenumbers)))
+        data = Dataset(
+            blank,
+            wave_speed=config.medium.wave_speed,
+            source=str(path),
+            model_grid=config.grid.build(),
+        )
+        noise = config.noise.level or None if noise is None else noise
+    else:
+        content = read_any(data_path or path)
+        data = content.data if isinstance(content, Result) else content
+        grid = (
+            None
+            if is_config(path) or "grid" in content.config
+            else grid_section(suggest_grid(data))
+        )
+        config = load_config(
+            path
+            if is_config(path)
+            else content.config
+            if "grid" in content.config
+            else {"grid": grid},
+            overrides,
+        )
+    posed = pose(config, data)
+    if noise is None and data.source != config.source:
+        noise = overall_noise(posed.problem.frequencies)
+    seen = resolution(posed.problem, UNSEEN_NOISE if noise is None else noise)
+    return seen, Frame(posed.problem.grid, posed.data.length_unit, posed.problem.medium.surface)

@@ -1,0 +1,80 @@
+"""A grid that suits a set of data, for a user who has no idea of one yet."""
+
+import numpy as np
+import yaml
+from scipy.spatial.distance import cdist
+
+from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.data.consistency import focus
+from dctmc_cli.data.direct_wave import clear_pairs, rough_calibration
+from dctmc_cli.files.dataset import Dataset
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.numerics import Array
+
+VOXELS_PER_WAVELENGTH = 8
+#: The voxels along the longest side: at least so many, and in 3D at most so many in all.
+FEWEST_ALONG, MOST_IN_3D = {2: 32, 3: 12}, 30_000
+#: The grid stays this share of the way from its centre to the transducers that surround it.
+INSIDE = 0.9
+#: The target is taken to be where the data focus to this share of their best, with this margin.
+FOCUSED, MARGIN = 0.3, 1.25
+
+
+def _enclosed(survey: Survey) -> tuple[Array, Array]:
+    """The corners of the box among the transducers, or in front of them if they form a row."""
+    low, high = survey.positions.min(axis=0), survey.positions.max(axis=0)
+    flat = high - low < 0.05 * np.max(high - low)
+    return low, np.where(flat, high + 0.5 * np.max(high - low), high)
+
+
+def _rounded(value: float, step: float) -> float:
+    return float(f"{round(value / step) * step:.12g}") + 0.0
+
+
+def suggest_grid(dataset: Dataset) -> Grid:
+    data = dataset.measurements
+    if dataset.uncalibrated:
+        clear = clear_pairs(np.asarray(np.isfinite(data.scattered).any(axis=0)), data.survey)
+        data = rough_calibration(data, clear, True).applied(data)
+    survey, wavelength = data.survey, 2 * np.pi / data.wavenumbers.real.max()
+    low, high = _enclosed(survey)
+    points = np.random.default_rng(0).uniform(low, high, (12_000, survey.ndim))
+    clear = cdist(points, survey.positions[:: len(survey.positions) // 500 + 1]).min(axis=1)
+    points = points[clear > 0.25 * clear.max()]
+    live = np.nan_to_num(data.scattered).any(axis=(1, 2))
+    lowest = np.argmin(np.where(live, data.wavenumbers.real, np.inf))
+    bright = points[
+        focus(data.scattered[lowest], survey, data.wavenumbers[lowest], points) > FOCUSED
+    ]
+    first, last = np.percentile(bright if len(bright) else points, [0.5, 99.5], axis=0)
+    middle, half = (first + last) / 2, MARGIN * (last - first) / 2 + wavelength / 4
+    slack = (1 - INSIDE) * (high - low) / 2
+    low, high = np.maximum(middle - half, low + slack), np.minimum(middle + half, high - slack)
+    spacing = min(
+        wavelength / VOXELS_PER_WAVELENGTH, np.max(high - low) / FEWEST_ALONG[survey.ndim]
+    )
+    if survey.ndim == 3:
+        spacing = max(spacing, min(wavelength / 6, (np.prod(high - low) / MOST_IN_3D) ** (1 / 3)))
+    digit = 10 ** (np.floor(np.log10(spacing)) - 1)
+    spacing = _rounded(spacing - digit / 2, digit)
+    shape = tuple(int(n) for n in np.maximum(np.ceil((high - low) / spacing), 1))
+    for shift in (0, 0.25, 0.1):
+        center = tuple(_rounded(x + shift * spacing, digit) for x in (low + high) / 2)
+        if not Grid(shape, spacing, center).on_voxel_centre(survey.positions).any():
+            break
+    return Grid(shape, spacing, center)
+
+
+def grid_section(grid: Grid) -> dict[str, object]:
+    return {"shape": list(grid.shape), "spacing": grid.spacing, "center": list(grid.center)}
+
+
+def suggest_config(data: Dataset) -> str:
+    grid = suggest_grid(data)
+    voxels = 2 * np.pi / (data.measurements.wavenumbers.real.max() * grid.spacing)
+    return (
+        f"# Around where the data focus, with {voxels:.2g} voxels to the shortest wavelength.\n"
+        "# A target much slower than its background needs a finer grid; a caveat will say so.\n"
+        + yaml.safe_dump({"grid": grid_section(grid)}, default_flow_style=None, sort_keys=False)
+        + "# For a target that absorbs:\n# solver: {constraint: passive}\n"
+    )

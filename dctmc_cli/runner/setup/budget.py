@@ -1,0 +1,194 @@
+"""Choosing, before any work, a way to compute that fits in memory."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.config.schema import Config
+from dctmc_cli.inverse.fast.support import FEWEST_TRANSDUCERS
+from dctmc_cli.memory import available_memory, format_bytes
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.model.medium import Medium
+from dctmc_cli.problem.problem import Limits
+from dctmc_cli.propagators.backend import Backend
+from dctmc_cli.propagators.finite_difference.loads import box_around
+from dctmc_cli.propagators.finite_difference.mesh import node_count
+
+COMPLEX = 16
+#: The interpreter, its libraries, and the blocks that Green's functions are computed in.
+OVERHEAD = 200 * 2**20
+#: Beyond this many voxels a factorization never beats the FFT by enough to be worth its memory.
+DENSE_VOXELS = 6000
+#: For each node of the sparse path: the factors, their fronts in the making, and a batch of fields.
+NODE_BYTES = 4200
+#: A mesh holds its coefficients too, and the differences of a batch of fields.
+MESH_BYTES = 6500
+#: For each voxel of the first-order descent: its memory of steps, its filters and its prior.
+DESCENT_BYTES = 2500
+
+
+@dataclass(frozen=True)
+class Budget:
+    """How a run will compute. `least` and `most` are estimates of its peak memory, in bytes.
+
+    They differ for `fast`, whose support is not known beforehand.
+    """
+
+    backend: Backend
+    least: float
+    most: float
+    limit: int
+    limits: Limits = Limits(0, 0)  # noqa: RUF009
+
+    def reach(self, grid: Grid) -> tuple[int, ...]:
+        """All in which the limit on memory can change a run on that grid."""
+        sizes = self.limits.voxels, self.backend.dense_limit, self.limits.unknowns / 2
+        own = self.limits.descent, self.backend.has_stencil(0, grid.shape)
+        return *own, *(int(min(size, grid.size)) for size in sizes)
+
+    def summary(self, grid: Grid) -> dict[str, Any]:
+        backend, choices = self.backend, []
+        if backend.dense_limit:
+            choices.append(f"dense on up to {min(backend.dense_limit, grid.size)} voxels")
+        if backend.has_stencil(0, grid.shape):
+            choices.append("sparse")
+        quicker = f"{' or '.join(choices)} where it is quicker, otherwise " if choices else ""
+        path = backend.forced or f"{quicker}fft"
+        sizes = dict.fromkeys(map(format_bytes, (self.least, self.most)))
+        return {
+            "voxels": grid.size,
+            "path": path,
+            "memory": " to ".join(sizes),
+            "memory_bytes": int(self.most),
+            "memory_limit": format_bytes(self.limit),
+        }
+
+
+def _limit(config: Config, need: float, max_memory: int | None, task: str) -> int:
+    limit = min(max_memory or available_memory(), available_memory())
+    if need > limit:
+        cure = "raise --max-memory, " if limit == max_memory else ""
+        raise config.error(
+            "grid.shape",
+            f"{task} on {config.grid.shape} needs about {format_bytes(need)} of memory, "
+            "but the limit "
+            f"is {format_bytes(limit)}; {cure}use a coarser grid, or fewer sources and detectors",
+        )
+    return limit
+
+
+def _grid_bytes(grid: Grid) -> float:
+    """Coordinates, images, and an FFT's kernel and work arrays on the padded grid."""
+    return OVERHEAD + float(grid.size) * (200 + 6 * COMPLEX * 2**grid.ndim)
+
+
+def _sparse_bytes(grid: Grid, transducers: int) -> float:
+    """The factors, and each transducer's share of the way up, which grows with the perimeter."""
+    if grid.ndim != 2:
+        return np.inf
+    return NODE_BYTES * node_count(grid.shape) + 160 * COMPLEX * sum(grid.shape) * transducers
+
+
+def mesh_bytes(grid: Grid, survey: Survey, medium: Medium) -> float:
+    """The same for a medium that has no other path, and 0 for a scalar one."""
+    if medium.scalar or survey.ndim != grid.ndim:
+        return 0.0
+    box, transducers = box_around(grid, survey, medium, grid.spacing, 0), len(survey.positions)
+    # Each transducer inside the box loads a patch of nodes, and the boxes above them.
+    rows = 160 * sum(box.shape) + min(300 * box.holds(survey.positions).sum(), 3.0 * box.size)
+    return MESH_BYTES * node_count(box.shape, medium) + COMPLEX * rows * transducers
+
+
+def _mesh_budget(config: Config, need: float, max_memory: int | None, task: str) -> Budget:
+    limit = _limit(config, need, max_memory, task)
+    return Budget(Backend(0, forced="sparse"), need, need, limit)
+
+
+def _backend(config: Config, grid: Grid, spare: float, matrices: int, sparse: bool) -> Backend:
+    """`spare` bytes go to that many dense `matrices`; `sparse` says whether the factors fit."""
+    if (path := config.solver.path) != "auto":
+        return Backend(10**9 if path == "dense" else 0, forced=path)
+    dense = min(DENSE_VOXELS, int(np.sqrt(max(spare, 0) / (matrices * COMPLEX))))
+    nodes = int(max(spare, 0) / (2 * NODE_BYTES))
+    if grid.ndim == 2:
+        whole = node_count(grid.shape)
+        nodes = max(nodes, whole) if sparse else min(nodes, whole - 1)
+    return Backend(dense, nodes)
+
+
+def simulation_budget(
+    config: Config, grid: Grid, shape: tuple[int, int, int], max_memory: int | None, mesh: float = 0
+) -> Budget:
+    """For Φ of `shape` (frequencies, detectors, sources), and those `mesh_bytes`."""
+    frequencies, detectors, sources = shape
+    fields = 3 * COMPLEX * min(float(grid.size) * sources, max(2**25, 8 * grid.size))
+    need = _grid_bytes(grid) + COMPLEX * (3 * frequencies + 3) * detectors * sources
+    if mesh:
+        return _mesh_budget(config, need + mesh, max_memory, "simulating")
+    sparse, path = _sparse_bytes(grid, detectors + sources), config.solver.path
+    need += sparse if path == "sparse" else fields
+    if path == "dense":
+        need += 2.5 * COMPLEX * float(grid.size) ** 2
+    limit = _limit(config, need, max_memory, "simulating")
+    fits = need + sparse <= limit
+    backend = _backend(config, grid, limit - need, 3, fits)
+    dense = 2.5 * COMPLEX * min(backend.dense_limit, grid.size) ** 2
+    return Budget(backend, need, need + max(dense, sparse if fits else 0) * (path == "auto"), limit)
+
+
+def inversion_budget(
+    config: Config, grid: Grid, shape: tuple[int, int, int], max_memory: int | None, mesh: float = 0
+) -> Budget:
+    """For Φ of `shape` (frequencies, detectors, sources), and those `mesh_bytes`."""
+    frequencies, detectors, sources = shape
+    solver, size = config.solver, float(grid.size)
+    fixed = _grid_bytes(grid) + COMPLEX * (6 * frequencies + 3) * detectors * sources
+    parts = 1 + (not solver.physical_constraint().real) + ("density" in solver.unknowns)
+    if mesh:
+        # Each frequency keeps its loads, and for Gauss-Newton's products its factors too.
+        kept = frequencies * (1 if solver.family == "gauss-newton" else 0.15)
+        need = fixed + DESCENT_BYTES * parts * size + mesh * (1 + kept)
+        return _mesh_budget(config, need, max_memory, f"inverting with {solver.label}")
+    # A and B with their SVDs, then each frequency's modes, fields and Jacobian factors.
+    modes = min(detectors, size) + min(sources, size)
+    copies = {"linear": 3, "paper": 9}.get(solver.family, 4.5)
+    per_voxel = COMPLEX * (2 * max(detectors, sources) + copies * frequencies * modes)
+    fast = solver.family == "fast"
+    voxels = min(size, 200) if fast and min(detectors, sources) >= FEWEST_TRANSDUCERS else size
+    matrices = 2 * frequencies + 1
+    inverts = solver.family == "paper" and solver.paper_options().how.rule == "least-squares"
+    inverts = inverts and not solver.is_cheap(grid.size)
+    least = fixed + per_voxel * voxels
+    if inverts or solver.path == "dense":
+        least += COMPLEX * (frequencies + 1.75) * voxels**2
+    factors = (
+        _sparse_bytes(grid, detectors + sources) if solver.path in ("auto", "sparse") else np.inf
+    )
+    if solver.path == "sparse":
+        least += factors * (1 if fast else frequencies)
+    # First-order steps hold the factors of one frequency, or else the fields in single precision.
+    descent = fixed + DESCENT_BYTES * size
+    volume = COMPLEX / 2 * size * (frequencies * (detectors + sources) + 3 * sources)
+    if fast and descent + factors < least:
+        least, voxels = descent + factors, 0
+    limit = _limit(config, least, max_memory, f"inverting with {solver.label}")
+    sparse = (descent + factors if fast else least + frequencies * factors) <= limit
+    descent += factors if sparse or solver.path == "sparse" else volume
+    # Dense matrices get a share of what is spare, and the fields on the support the rest.
+    spare = limit - least
+    backend = _backend(config, grid, 0.3 * spare, matrices, sparse)
+    normal = min(
+        16000 if solver.family == "linear" else DENSE_VOXELS, int(np.sqrt(0.3 * spare / 48))
+    )
+    normal = 0 if solver.path == "fft" else normal
+    unknowns = size * parts
+    dense = matrices * COMPLEX * min(backend.dense_limit, size, DENSE_VOXELS) ** 2
+    if sparse and solver.path == "auto":
+        dense = max(dense, frequencies * factors)
+    dense += 48 * min(normal, unknowns) ** 2
+    max_voxels = int(min(size, voxels + max(spare - dense, 0) / per_voxel))
+    descends = fast and descent <= limit and solver.path != "dense"
+    most = max(least + per_voxel * (max_voxels - voxels) + dense, descent * descends)
+    return Budget(backend, least, min(most, limit), limit, Limits(normal, max_voxels, descends))

@@ -1,0 +1,112 @@
+"""The survey that a config describes, and checks on how it sits on the grid."""
+
+import logging
+
+import numpy as np
+
+from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.appraisal.caveats import coarse_grid
+from dctmc_cli.config.schema import Config
+from dctmc_cli.config.transducers import wave_kinds
+from dctmc_cli.files.dataset import Truth
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.model.medium import Medium
+from dctmc_cli.numerics import Array
+
+log = logging.getLogger(__name__)
+
+#: From this many times their own size away, transducers see nothing across the line of sight.
+FARTHEST = 60
+
+
+def build_survey(config: Config) -> Survey:
+    points = []
+    for key in ("sources", "detectors"):
+        if getattr(config, key) is None:
+            raise config.error(key, "is missing; add it (`dctmc init` writes an example)")
+        try:
+            points.append(getattr(config, key).points(len(config.grid.shape)))
+        except ValueError as error:
+            raise config.error(key, str(error)) from None
+    assert config.sources is not None
+    return Survey(points[0], points[1], True in wave_kinds(config.sources))
+
+
+def build_wavenumbers(config: Config) -> Array:
+    try:
+        wavenumbers = config.medium.wavenumbers(config.grid.unit)
+    except ValueError as error:
+        raise config.error("medium", str(error)) from None
+    if not len(wavenumbers):
+        raise config.error("medium", "give a wavenumber, or a frequency and a wave_speed")
+    return wavenumbers
+
+
+def check_placement(
+    config: Config, grid: Grid, survey: Survey, wavenumbers: Array, medium: Medium
+) -> None:
+    """Refuse a grid on which the model has no meaning."""
+    if survey.ndim != grid.ndim:
+        raise config.error(
+            "grid.shape",
+            f"is {grid.ndim}D but the data are {survey.ndim}D; give {survey.ndim} entries",
+        )
+    for key, points in (("sources", survey.sources), ("detectors", survey.detectors)):
+        if key == "sources" and survey.plane_waves:
+            continue
+        surface = medium.surface
+        for hit in (
+            np.flatnonzero(surface.depth(points[:, surface.axis]) <= 1e-9 * grid.spacing)[:1]
+            if surface
+            else ()
+        ):
+            raise config.error(
+                "medium.free_surface",
+                f"{key[:-1]} number {hit}, at {points[hit].round(12).tolist()}, is on it or "
+                "beyond it, where there is no field; give the transducers their depth",
+            )
+        hits = np.flatnonzero(grid.on_voxel_centre(points))
+        if hits.size and medium.scalar:
+            raise config.error(
+                key,
+                f"number {hits[0]}, at {points[hits[0]].round(12).tolist()}, sits on a "
+                "voxel centre, "
+                "where the field is infinite; move it, or shift grid.center",
+            )
+    kh = np.abs(wavenumbers) * grid.spacing
+    if kh.max() > 4 * np.pi or kh.min() < 1e-9:
+        extreme = kh.max() if kh.max() > 4 * np.pi else kh.min()
+        raise config.error(
+            "grid.spacing",
+            f"a voxel is {extreme / (2 * np.pi):.3g} wavelengths wide; give the spacing, the "
+            "positions and the wavenumber in the same unit of length",
+        )
+
+
+def check_in_view(config: Config, grid: Grid, survey: Survey) -> None:
+    """Refuse a grid from which all the transducers together look like one point."""
+    low, high = survey.positions.min(axis=0), survey.positions.max(axis=0)
+    middle, size = (
+        (low + high) / 2,
+        np.linalg.norm(high - low + grid.spacing * np.array(grid.shape)),
+    )
+    distance = np.linalg.norm(middle - grid.center)
+    if distance > FARTHEST * size and np.any(high > low):
+        raise config.error(
+            "grid.center",
+            f"the grid is nowhere near the transducers: they are {distance:.3g} away, around "
+            f"[{', '.join(f'{x:.9g}' for x in middle)}]; move the grid there, or check "
+            "the unit of length",
+        )
+
+
+def warn_if_coarse(grid: Grid, wavenumbers: Array, chi: Array | None = None) -> None:
+    for caveat in coarse_grid(grid, wavenumbers.real.max(), chi):
+        log.warning("%s", caveat.message)
+
+
+def phase_shift(truth: Truth, k: float) -> float:
+    """The paper's measure of nonlinearity: the largest Σ kh(√(1 + 4πχ) − 1) along z (2D: y)."""
+    assert truth.grid is not None
+    delay = k * truth.grid.spacing * (np.emath.sqrt(1 + 4 * np.pi * truth.chi).real - 1)
+    return float(np.abs(delay.sum(axis=-1)).max())

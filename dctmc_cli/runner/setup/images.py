@@ -1,0 +1,144 @@
+"""The images that a config describes: the true target, and the model to start from."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from dctmc_cli.config.presets import PAPER_TARGETS
+from dctmc_cli.config.schema import Config
+from dctmc_cli.config.shapes import Shape, paint
+from dctmc_cli.config.target import Target
+from dctmc_cli.files.dataset import Truth
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.model.medium import Medium
+from dctmc_cli.numerics import Array
+from dctmc_cli.runner.setup.model_files import UNLIKELY, ModelReader
+
+
+@dataclass(frozen=True)
+class Background:
+    """k is at the highest frequency, for which an image holds χ."""
+
+    k: complex
+    speed: float | None
+    unit: str | None
+
+    @classmethod
+    def of(cls, wavenumbers: Array, speed: float | None, unit: str | None) -> "Background":
+        return cls(complex(wavenumbers[np.argmax(wavenumbers.real)]), speed, unit)
+
+
+def _shape_chi(config: Config, target: Target, shape: Shape, background: Background) -> complex:
+    chi = shape.chi(target.contrast, background.speed)
+    if (stated := shape.loss()) is None:
+        return chi
+    loss = config.medium.law(stated[0], background.speed, background.unit)
+    speed = background.speed or 1.0
+    hertz = loss.hertz(background.k, speed)
+    lossless = 2 * np.pi * hertz / speed * np.sqrt(np.array(1 + 4 * np.pi * chi, complex))
+    return complex((loss.applied(stated[1], lossless, hertz) / background.k) ** 2 - 1) / (4 * np.pi)
+
+
+def _painted(
+    config: Config, target: Target, grid: Grid, background: Background
+) -> tuple[Array, Array | None]:
+    shapes, unit = target.shapes or [], config.medium.density or 1
+    around = (1 if target.contrast is None else target.contrast) * (target.background or 0)
+    chi = paint(grid, around, [(s, _shape_chi(config, target, s, background)) for s in shapes])
+    if not any(shape.density for shape in shapes):
+        return chi, None
+    if config.medium.density is None and any((s.density or 1) > UNLIKELY for s in shapes):
+        raise ValueError(
+            "a density is relative to the background's, unless medium.density gives that"
+        )
+    return chi, paint(grid, 1, [(s, (s.density or unit) / unit) for s in shapes]).real
+
+
+def _image(
+    config: Config, key: str, grid: Grid, medium: Medium, background: Background
+) -> tuple[Array, Array | None]:
+    """χ and ρ in the shape of the config's grid, or of a refinement of it."""
+    target, density = getattr(config, key), None
+    contrast = 1 if target.contrast is None else target.contrast
+    if target.kind == "file":
+        reader = ModelReader(config, key, medium, background.speed)
+        chi, density = contrast * reader.chi(grid), reader.density(grid)
+    elif target.kind == "shapes":
+        try:
+            chi, density = _painted(config, target, grid, background)
+        except ValueError as error:
+            raise config.error(f"{key}.shapes", str(error)) from None
+    else:
+        paper = PAPER_TARGETS[target.kind]
+        if (factor := paper.refinement(grid.shape)) is None:
+            raise config.error(
+                "grid.shape",
+                f"the {target.kind} target needs {list(paper.shape)} or a whole multiple; for "
+                "another grid, build the target from shapes",
+            )
+        chi = (paper.contrast if target.contrast is None else contrast) * np.kron(
+            paper.theta(), np.ones((factor,) * 3)
+        )
+    if (medium.te or (key == "initial" and not medium.plain)) and chi.real.min() <= -1 / (
+        4 * np.pi
+    ):
+        raise config.error(key, "has a permittivity of 0 or less, which this medium cannot have")
+    return chi if chi.imag.any() else chi.real.astype(float), density
+
+
+def build_target(config: Config, grid: Grid, medium: Medium, wavenumbers: Array) -> Truth:
+    if config.target is None:
+        raise config.error("target", "is missing; add one, as in target: {kind: small}")
+    background = Background.of(wavenumbers, config.medium.wave_speed, config.grid.unit)
+    chi, density = _image(config, "target", grid, medium, background)
+    if not chi.any() and (density is None or np.all(density == 1)):
+        raise config.error(
+            "target", "is zero in every voxel; check its contrast, and that it lies inside the grid"
+        )
+    return Truth(chi, grid, float(abs(config.target.contrast or np.abs(chi).max() or 1)), density)
+
+
+class StartingModel(NamedTuple):
+    """χ, ρ and the mask of the fixed voxels, each (N,) or None."""
+
+    chi: Array | None = None
+    density: Array | None = None
+    fixed: Array | None = None
+
+
+def build_initial(config: Config, medium: Medium, background: Background) -> StartingModel:
+    if (initial := config.initial) is None:
+        return StartingModel()
+    grid = config.grid.build()
+    chi, density = _image(config, "initial", grid, medium, background)
+    fixed = np.zeros(grid.size, bool)
+    for number, shape in enumerate(initial.fixed or []):
+        try:
+            covered = shape.cover(grid.points()) >= 0.5
+        except ValueError as error:
+            raise config.error(f"initial.fixed.{number}", str(error)) from None
+        if not covered.any():
+            raise config.error(
+                f"initial.fixed.{number}", "holds no voxel; check its center and size"
+            )
+        fixed |= covered
+    if fixed.all():
+        raise config.error("initial.fixed", "holds every voxel, so nothing is left to find")
+
+    def blurred(image: Array) -> Array:
+        if not initial.smoothing:
+            return image.ravel()
+        free, width = (
+            1.0 * ~fixed.reshape(grid.shape),
+            min(initial.smoothing / grid.spacing, max(grid.shape)),
+        )
+        sums = [
+            ndimage.gaussian_filter(v, width, mode="nearest").ravel() for v in (free * image, free)
+        ]
+        return np.where(fixed, image.ravel(), sums[0] / np.maximum(sums[1], 1e-300))
+
+    return StartingModel(
+        blurred(chi), None if density is None else blurred(density), fixed if fixed.any() else None
+    )

@@ -1,0 +1,121 @@
+"""The `Medium` that a config describes, and the combinations that are refused."""
+
+import logging
+
+import numpy as np
+
+from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.config.schema import Config
+from dctmc_cli.config.target import Target
+from dctmc_cli.files.dataset import Dataset
+from dctmc_cli.model.attenuation import Attenuation, Law
+from dctmc_cli.model.medium import Absorption, Medium, Surface
+from dctmc_cli.numerics import Array
+
+log = logging.getLogger(__name__)
+
+Keys = dict[str, object]
+
+
+def _has_density(target: Target | None) -> bool:
+    return bool(target and (target.density_path or any(s.density for s in target.shapes or [])))
+
+
+def _law(config: Config, key: str) -> Law | None:
+    """The one law by which that section's shapes absorb."""
+    target, background = getattr(config, key), config.medium.loss()
+    laws = {loss[0] for shape in (target and target.shapes) or [] if (loss := shape.loss())}
+    if laws and len(mixed := laws | ({background[0]} if background else set())) > 1:
+        raise config.error(
+            f"{key}.shapes",
+            f"the absorption is given as {' and '.join(sorted(mixed))}; use one law throughout",
+        )
+    return next(iter(laws), None)
+
+
+def _medium(
+    config: Config, survey: Survey, wavenumbers: Array, te: bool, dense: Keys, law: Law | None
+) -> tuple[Medium, list[str]]:
+    """With the keys that take it off the scalar paths. `dense` has those that give it a density."""
+    section, grid = config.medium, config.grid.build()
+    extend, stated = section.beyond_grid == "extend", section.free_surface
+    own = {"medium.free_surface": stated, "medium.beyond_grid": extend, "medium.polarization": te}
+    keys = [key for key, used in (own | dense).items() if used]
+    if keys and grid.ndim != 2:
+        raise config.error(keys[0], "is for 2D grids only; remove it")
+    if keys and config.solver.path in ("dense", "fft"):
+        raise config.error(keys[0], "needs the sparse path; remove solver.path")
+    if te and any(dense.values()):
+        raise config.error(keys[-1], "a TE wave has no density; remove one of the two")
+    if extend and survey.plane_waves:
+        raise config.error(
+            "medium.beyond_grid", "plane waves need a uniform background; use point sources"
+        )
+    surface = Surface.beside(grid, stated.model_dump(exclude_none=True) if stated else None)
+    if surface and surface.depth(grid.axes()[surface.axis]).min() < -0.5 * grid.spacing:
+        half = grid.spacing * grid.shape[surface.axis] / 2
+        raise config.error(
+            "medium.free_surface",
+            f"cuts through the grid; set grid.center's {'xy'[surface.axis]} to "
+            f"{surface.level + half:.9g} or {surface.level - half:.9g}, on the medium's side",
+        )
+    power, absorption = Attenuation(law, 1, section.absorption_exponent).power if law else 0, None
+    if power and np.ptp(wavenumbers.real):
+        absorption = Absorption(power, complex(wavenumbers[np.argmax(wavenumbers.real)]))
+    return Medium(surface, extend, te, any(dense.values()), absorption), keys
+
+
+def simulated_medium(config: Config, survey: Survey, wavenumbers: Array) -> Medium:
+    te, dense = config.medium.polarization == "te", {"target: density": _has_density(config.target)}
+    return _medium(config, survey, wavenumbers, te, dict(dense), _law(config, "target"))[0]
+
+
+def operator_medium(
+    config: Config, survey: Survey, wavenumbers: Array, polarization: str | None
+) -> Medium:
+    """With all the physics that any section of the config speaks of."""
+    dense: Keys = {
+        f"{key}: density": _has_density(getattr(config, key)) for key in ("target", "initial")
+    }
+    dense["solver.unknowns"] = "density" in config.solver.unknowns
+    law = config.solver.absorption or _law(config, "initial") or _law(config, "target")
+    te = "te" in (config.medium.polarization, polarization)
+    return _medium(config, survey, wavenumbers, te, dense, law)[0]
+
+
+def inverted_medium(config: Config, data: Dataset) -> Medium:
+    solver, section, measured = config.solver, config.medium, data.measurements
+    if len({section.polarization, data.polarization} - {None}) > 1:
+        raise config.error(
+            "medium.polarization",
+            f"is {section.polarization}, but {data.source} says {data.polarization}; remove it",
+        )
+    if (loss := section.loss()) and loss[1] and not measured.wavenumbers.imag.any():
+        raise config.error(
+            f"medium.{loss[0].replace('-', '_')}",
+            f"{data.source} has a background with no loss; import it with --{loss[0]}",
+        )
+    made = data.config.get("medium", {})
+    for key in ("free_surface", "beyond_grid"):
+        if key in made and key not in config.resolved()["medium"]:
+            log.warning("%s was simulated with medium.%s, which the config lacks", data.source, key)
+    dense: Keys = {
+        "initial: density": _has_density(config.initial),
+        "solver.unknowns": "density" in solver.unknowns,
+    }
+    te, law = (
+        "te" in (section.polarization, data.polarization),
+        solver.absorption or _law(config, "initial"),
+    )
+    medium, keys = _medium(config, measured.survey, measured.wavenumbers, te, dense, law)
+    keys += ["solver.absorption"] * bool(medium.absorption)
+    if keys and solver.family not in ("fast", "gauss-newton"):
+        what = "a TE wave is " if keys[0] == "medium.polarization" else "is "
+        raise config.error(
+            keys[0],
+            f"{what}not supported by {solver.label}; use the default solver, or gauss-newton",
+        )
+    moving = set((config.calibration and config.calibration.fit) or []) - {"gains"}
+    if moving and not medium.immersed:
+        raise config.error("calibration.fit", f"with {keys[0]}, only the gains can be fitted")
+    return medium

@@ -1,0 +1,198 @@
+"""A model file as χ and ρ on our grid, with the usual slips noticed."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from dctmc_cli.config.loading import Document
+from dctmc_cli.config.schema import Config
+from dctmc_cli.config.target import Target
+from dctmc_cli.errors import InputError
+from dctmc_cli.files.models import ModelFile, read_model
+from dctmc_cli.files.result import is_result
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.model.medium import Medium
+from dctmc_cli.model.resampling import resampled
+from dctmc_cli.numerics import Array
+
+log = logging.getLogger(__name__)
+
+#: No medium is typically this many times faster, slower, denser or lighter than its background.
+UNLIKELY = 20.0
+#: Two grids cover the same region if their sides are in proportion to within this.
+SAME_REGION = 0.03
+#: Under a free surface, a trend of the speed this many times that with depth is suspect.
+TREND = 4.0
+
+
+def with_start(document: Document, start: Path | None) -> tuple[Document, Path | None]:
+    """`--start` names an earlier result, which is handed back, or the file of `initial`."""
+    if start is None or is_result(start):
+        return document, start
+    own = document.values.get("initial")
+    kept = (
+        {k: v for k, v in own.items() if k not in ("shapes", "background")}
+        if isinstance(own, dict)
+        else {}
+    )
+    initial = {"quantity": "auto"} | kept | {"kind": "file", "path": str(start.absolute())}
+    return document.with_value("initial", initial, "--start"), None
+
+
+class ModelReader:
+    """For the section `key` of a config. `speed` is the background's, if it is known."""
+
+    def __init__(self, config: Config, key: str, medium: Medium, speed: float | None) -> None:
+        self.config, self.key, self.medium, self.speed = config, key, medium, speed
+        self.target: Target = getattr(config, key)
+
+    def _error(self, name: str, message: str) -> InputError:
+        return self.config.error(f"{self.key}.{name}", message)
+
+    def _read(self, name: str, variable: str | None, usual: str) -> ModelFile:
+        """With its axes in our order and direction."""
+        target, ndim = self.target, len(self.config.grid.shape)
+        path = Path(getattr(target, name))
+        file = read_model(path, self.key, variable, usual, target.shape)
+        values = file.values if file.values.ndim == ndim else file.values.squeeze()
+        order = target.axes or "xyz"[:ndim]
+        if values.ndim != ndim or len(order) != ndim or not values.size:
+            raise self._error(
+                name,
+                f"{path} has shape {file.values.shape}, axes {order}; the grid is {ndim}D",
+            )
+        if not np.isfinite(values).all():
+            raise self._error(name, f"{path} holds NaN or infinity; replace them")
+        # Depth runs away from the surface, and with none downwards, as on import.
+        upwards = file.section and not (self.medium.surface and self.medium.surface.side > 0)
+        flips = ["y"] * upwards if target.flip is None else target.flip
+        values = values.transpose([order.index(axis) for axis in "xyz"[:ndim]])
+        values = np.flip(values, tuple(n for n in range(ndim) if "xyz"[n] in flips))
+        return ModelFile(values.astype(np.result_type(values, float)), file.grid)
+
+    def _placed(self, file: ModelFile, values: Array, grid: Grid) -> Array:
+        """`values`, which are zero in the background, from the file's cells to the grid's."""
+        target, own, shape = self.target, self.config.grid.build(), np.array(values.shape)
+        spacing, center = own.spacing * np.array(own.shape) / shape, np.array(own.center)
+        # A target of the grid's shape has always been taken as it is.
+        if file.grid and (self.key == "initial" or values.shape != own.shape):
+            spacing, center = np.full(own.ndim, file.grid.spacing), np.array(file.grid.center)
+        elif target.spacing is None and np.ptp(spacing) > SAME_REGION * spacing.min():
+            turned = np.array(own.shape) / shape[::-1]
+            cure = f"the axes are x, y, z; for a grid of its own, give {self.key}.spacing"
+            if np.ptp(turned) <= SAME_REGION * turned.min():
+                cure = f"it looks transposed; add {self.key}.axes: {'xyz'[: own.ndim][::-1]}"
+            raise self._error(
+                "path",
+                f"{target.path} has shape {values.shape}, but grid.shape is "
+                f"{list(own.shape)}; {cure}",
+            )
+        elif target.spacing is None and values.shape not in (own.shape, grid.shape):
+            log.warning(
+                "%s: has shape %s, and is taken to cover the same region as the grid",
+                target.path,
+                values.shape,
+            )
+        for name, given in (("spacing", target.spacing), ("center", target.center)):
+            if given and len(given) not in (1, own.ndim):
+                raise self._error(name, f"needs {own.ndim} entries, like grid.shape")
+        spacing = np.resize(target.spacing, own.ndim) if target.spacing else spacing
+        center = np.array(target.center or center)
+        if np.any(
+            np.abs(center - own.center) >= (spacing * shape + own.spacing * np.array(own.shape)) / 2
+        ):
+            raise self._error(
+                "center", f"{target.path} lies outside the grid; check its place and unit"
+            )
+        if values.shape == grid.shape and np.allclose(
+            [spacing - grid.spacing, center - grid.center], 0, atol=1e-9 * grid.spacing
+        ):
+            return values
+        start = self.key == "initial"
+        return resampled(values, spacing, center, grid, self.medium.extend or start, start)
+
+    def _check_trend(self, index: Array) -> None:
+        """Rock gets faster with depth, so a square model can be seen to be the wrong way round."""
+        if (surface := self.medium.surface) is None or not self.medium.extend:
+            return
+        down, across = (
+            np.mean(np.take(index, 0, axis) - np.take(index, -1, axis))
+            for axis in (surface.axis, 1 - surface.axis)
+        )
+        key, name, down = self.key, "xy"[surface.axis], down * surface.side
+        if abs(across) > max(TREND * abs(down), 0.1):
+            log.warning(
+                "%s: its speed changes along the surface, not with depth; if it is "
+                "transposed, add %s.axes",
+                self.target.path,
+                key,
+            )
+        elif down < -0.1:
+            log.warning(
+                "%s: its speed falls with depth; if it is upside down, add %s.flip: %s",
+                self.target.path,
+                key,
+                name,
+            )
+
+    def _permittivity(self, values: Array, quantity: str) -> Array:
+        path = self.target.path
+        if quantity == "permittivity":
+            return values
+        if not np.all(values.real > 0):
+            raise self._error(
+                "quantity", f"{path} has values of 0 or less, which no {quantity} has"
+            )
+        if quantity == "refractive-index":
+            return values**2
+        if self.speed is None:
+            raise self._error(
+                "quantity", "wave-speed needs the background's; add medium.wave_speed"
+            )
+        typical = float(np.median(values.real))
+        if not 1 / UNLIKELY < typical / self.speed < UNLIKELY:
+            factor = 1000.0 ** round(np.log10(self.speed / typical) / 3)
+            raise self._error(
+                "path",
+                f"{path} has speeds of about {typical:.4g}, beside the background's "
+                f"{self.speed:.4g}, as if km/s and m/s were mixed; check its unit, or add "
+                f"{self.key}.scale: {factor:g}",
+            )
+        return (self.speed / values) ** 2
+
+    def chi(self, grid: Grid) -> Array:
+        target = self.target
+        quantity, usual = target.quantity or "chi", (target.quantity or "chi").replace("-", "_")
+        file = self._read("path", target.variable, "chi" if usual == "auto" else usual)
+        values = (target.scale or 1) * file.values
+        # Nothing has χ over 1 everywhere, and even water's ε of 80 is a χ of only 6.
+        speeds = values.real.min() > UNLIKELY or (
+            not self.medium.immersed and values.real.min() > 1
+        )
+        if speeds and quantity == "auto":
+            log.warning(
+                "%s: is read as wave speeds; %s.quantity says otherwise", target.path, self.key
+            )
+            quantity = "wave-speed"
+        elif speeds and target.quantity is None and target.contrast is None:
+            raise self._error(
+                "quantity", f"{target.path} looks like wave speeds, not χ; add quantity: wave-speed"
+            )
+        if quantity not in ("chi", "auto"):
+            values = (self._permittivity(values, quantity) - 1) / (4 * np.pi)
+        self._check_trend(np.sqrt(1 + 4 * np.pi * values + 0j).real)
+        return self._placed(file, values, grid)
+
+    def density(self, grid: Grid) -> Array | None:
+        if self.target.density_path is None:
+            return None
+        file = self._read("density_path", None, "density")
+        values = file.values.real / (self.config.medium.density or 1)
+        if not (values.min() > 0 and 1 / UNLIKELY < np.median(values) < UNLIKELY):
+            raise self._error(
+                "density_path",
+                f"{self.target.density_path} must hold positive densities over the background's; "
+                "or give that as medium.density, in the file's unit",
+            )
+        return 1 + self._placed(file, values - 1, grid)

@@ -1,0 +1,168 @@
+"""From a config and its data to a solver's `Problem`, with every check that needs no computing."""
+
+import hashlib
+import json
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dctmc_cli.config.schema import Config
+from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.errors import InputError
+from dctmc_cli.files.dataset import Dataset, Truth
+from dctmc_cli.files.result import Result
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.model.medium import Medium
+from dctmc_cli.model.unknowns import Unknowns
+from dctmc_cli.numerics import Array
+from dctmc_cli.operator.forward import ForwardOperator
+from dctmc_cli.problem.loss import Loss
+from dctmc_cli.problem.problem import PriorChoice, Problem
+from dctmc_cli.runner.setup.budget import Budget, inversion_budget, mesh_bytes, simulation_budget
+from dctmc_cli.runner.setup.geometry import (
+    build_survey,
+    build_wavenumbers,
+    check_in_view,
+    check_placement,
+)
+from dctmc_cli.runner.setup.images import Background, build_initial
+from dctmc_cli.runner.setup.media import inverted_medium, operator_medium
+
+
+def _check_unit(config: Config, data: Dataset) -> None:
+    if config.grid.unit and data.length_unit and config.grid.unit != data.length_unit:
+        raise config.error(
+            "grid.unit",
+            f"is {config.grid.unit}, but {data.source} is in {data.length_unit}; give the "
+            "grid in that",
+        )
+
+
+def _check_data(config: Config, data: Dataset, medium: Medium) -> None:
+    measurements = data.measurements
+    _check_unit(config, data)
+    check_placement(
+        config, config.grid.build(), measurements.survey, measurements.wavenumbers, medium
+    )
+    if data.model_grid != config.grid.build():
+        check_in_view(config, config.grid.build(), measurements.survey)
+    if not 1e-100 < data.rms < 1e100:
+        raise InputError(
+            f"{data.source}: /data/scattered: its RMS is {data.rms:g}, so there is "
+            "nothing to invert"
+        )
+
+
+def budget_for(
+    config: Config, data: Measurements, medium: Medium, max_memory: int | None
+) -> Budget:
+    grid, shape = config.grid.build(), (len(data.wavenumbers), *data.survey.shape)
+    return inversion_budget(config, grid, shape, max_memory, mesh_bytes(grid, data.survey, medium))
+
+
+def _started(start: Result, grid: Grid, medium: Medium, free_density: bool) -> Array:
+    image = Truth(start.chi, start.grid, 1.0, start.density).on(grid, medium.extend)
+    if image is None:
+        raise InputError(
+            f"{start.source}: is {start.grid.ndim}D, and cannot start a {grid.ndim}D run"
+        )
+    if free_density and image.density is not None:
+        return np.array([image.chi.ravel(), image.density.ravel()])
+    return image.chi.ravel()
+
+
+def pose(
+    config: Config, data: Dataset, start: Result | None = None, max_memory: int | None = None
+) -> "Posed":
+    grid, solver, measured = config.grid.build(), config.solver, data.measurements
+    medium = inverted_medium(config, data)
+    budget = budget_for(config, measured, medium, max_memory)
+    _check_data(config, data, medium)
+    parts = (config.calibration and config.calibration.fit) or ["gains"]
+    if data.uncalibrated and "gains" not in parts:
+        raise config.error("calibration.fit", f"{data.source} is in arbitrary units; add gains")
+    if solver.family == "linear" and (start or config.initial):
+        raise config.error(
+            "solver.method", "a linear method has no use for a start; drop --start and initial"
+        )
+    data = replace(
+        data,
+        truth=data.truth.on(grid, medium.extend) if data.truth else None,
+        length_unit=data.length_unit or config.grid.unit,
+        wave_speed=data.wave_speed or config.medium.wave_speed,
+    )
+    background = Background.of(measured.wavenumbers, data.wave_speed, data.length_unit)
+    chi, density, fixed = build_initial(config, medium, background)
+    constraint = solver.physical_constraint(bool(measured.wavenumbers.imag.any()))
+    if constraint.real and chi is not None and np.iscomplexobj(chi):
+        raise config.error("initial", "absorbs, so the image must too; add solver.absorption")
+    free_density = "density" in solver.unknowns
+    problem = Problem(
+        ForwardOperator(
+            grid, measured.survey, measured.wavenumbers, medium, budget.backend, density
+        ),
+        Loss(measured, solver.noise_level, solver.model_error),
+        Unknowns(grid.size, constraint, chi, fixed, density, free_density, not medium.plain),
+        PriorChoice(solver.prior, solver.prior_weight or 1.0),
+        _started(start, grid, medium, free_density) if start else None,
+        budget.limits,
+    )
+    return Posed(config, data, problem, budget)
+
+
+def forward_operator(config: Config, data: Dataset | None = None) -> ForwardOperator:
+    """On the config's grid, for the data's transducers and frequencies, or else for its own."""
+    grid = config.grid.build()
+    survey = data.measurements.survey if data else build_survey(config)
+    wavenumbers = data.measurements.wavenumbers if data else build_wavenumbers(config)
+    medium = operator_medium(config, survey, wavenumbers, data.polarization if data else None)
+    if data:
+        _check_unit(config, data)
+    check_placement(config, grid, survey, wavenumbers, medium)
+    shape = (len(wavenumbers), *survey.shape)
+    budget = simulation_budget(config, grid, shape, None, mesh_bytes(grid, survey, medium))
+    speed = (data and data.wave_speed) or config.medium.wave_speed
+    background = Background.of(wavenumbers, speed, (data and data.length_unit) or config.grid.unit)
+    density = build_initial(config, medium, background).density
+    return ForwardOperator(grid, survey, wavenumbers, medium, budget.backend, density)
+
+
+@dataclass(frozen=True, eq=False)
+class Posed:
+    """`data` has its truth on the grid. The `problem` has none."""
+
+    config: Config
+    data: Dataset
+    problem: Problem
+    budget: Budget
+
+    @property
+    def calibrates(self) -> bool:
+        return self.data.uncalibrated or self.config.calibration is not None
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of all that decides the result: data, grid, medium, solver and start."""
+        grid, problem, settings = self.problem.grid, self.problem, self.config.resolved()
+        # Stored fingerprints hold this very text.
+        lattice = f"Grid(shape={grid.shape}, spacing={grid.spacing}, center={grid.center})"
+        digest = hashlib.sha256(self.data.digest().encode())
+        digest.update(json.dumps([lattice, settings["solver"]], sort_keys=True).encode())
+        if self.calibrates:
+            digest.update(json.dumps(settings.get("calibration")).encode())
+        own = problem.unknowns
+        start: list[Array] = [] if problem.start is None else list(np.atleast_2d(problem.start))
+        for chi in start[:1]:
+            digest.update(chi.astype("<c16").tobytes())
+        images = [own.reference, own.fixed, own.density, *start[1:]]
+        for name, image in zip(
+            ("origin", "fixed", "density", "initial_density"), images, strict=False
+        ):
+            if image is not None:
+                digest.update(name.encode() + np.round(image + 0j, 12).astype("<c16").tobytes())
+        if not (medium := problem.medium).plain:
+            law = medium.absorption and medium.absorption.power
+            facts = settings["medium"].get("free_surface"), medium.extend, medium.te, law
+            digest.update(json.dumps(facts).encode())
+        return digest.hexdigest()

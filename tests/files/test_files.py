@@ -1,0 +1,252 @@
+"""Stored files: old samples, damage, faults of the disk, and the limits on what is read."""
+
+import errno
+import os
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from conftest import ROOT, capped
+
+from dctmc_cli import api
+from dctmc_cli.config.fields import without_new_defaults
+from dctmc_cli.config.solver import SolverSection
+from dctmc_cli.files import locks, output
+
+SAMPLES = ROOT / "tests" / "samples"
+
+
+@pytest.mark.parametrize("folder", sorted(SAMPLES.iterdir()), ids=lambda folder: folder.name)
+def test_every_format_version_opens_whole(cli, folder):
+    shutil.copytree(folder, "old")
+    data, result = api.read_data("old/data.h5"), api.read_result("old/result.h5")
+    assert data.measurements.scattered.shape == (2, 10, 8) and data.length_unit == "mm"
+    assert data.digest() == result.data.digest()
+    assert result.status == "converged" and result.eta_chi < 0.05
+    assert api.load_config(result.config).grid.shape == [5, 4]
+    cli("plot data old/result.h5 -o f.png")
+    run = cli("invert old/config.yaml --data old/data.h5 -o old/unfinished.h5 --resume")
+    assert "resuming after iteration" in run.stderr
+    assert api.read_result("old/unfinished.h5").eta_chi < 0.05
+
+
+def test_a_sweep_of_the_first_release_resumes_and_redoes_nothing(cli):
+    shutil.copytree(SAMPLES / "format1" / "sweep", ".", dirs_exist_ok=True)
+    finished = {path: path.read_bytes() for path in Path("study").glob("**/*.h5")}
+    stopped = {
+        path.with_suffix(""): api.read_result(path) for path in Path("study").glob("*.checkpoint")
+    }
+    assert (len(finished), len(stopped)) == (3, 4)
+    summary = cli.json("sweep study.yaml -o study", code=3)
+    assert summary["skipped"] == 2
+    # On this target the paper's `improved` diverges, whether it is resumed or not.
+    statuses = {path.name[:23]: api.read_result(path).status for path in stopped}
+    assert statuses.pop("solver-variant-improved") == "diverged"
+    assert set(statuses.values()) == {"converged"}
+    assert set(Path("study").glob("**/*.h5*")) == {*finished, *stopped}
+    assert all(path.read_bytes() == content for path, content in finished.items())
+    for path, before in stopped.items():
+        misfits, earlier = api.read_result(path).history["misfit"], before.history["misfit"]
+        assert np.array_equal(misfits[: len(earlier)], earlier)
+        # The first step after the break goes on from the image, not from nothing.
+        assert misfits[len(earlier) + 1] < 1.5 * earlier[-1]
+
+
+def test_a_new_key_at_its_default_is_left_out_of_the_fingerprint():
+    class Later(SolverSection):
+        novelty: str = "off"
+
+    def dumped(**keys):
+        section = Later(**keys)
+        return without_new_defaults(section, section.model_dump(exclude_none=True))
+
+    first = {"method": "dctmc", "variant": "fast", "constraint": "transparent", "path": "auto"}
+    assert dumped() == dumped(novelty="off") == first
+    assert dumped(novelty="on") == first | {"novelty": "on"}
+
+
+def test_xarray_sees_axes_and_units(cli):
+    xarray = pytest.importorskip("xarray")
+    cli.solve("disc.yaml --set grid.unit=mm")
+    with xarray.open_datatree("out/result.h5", engine="h5netcdf") as tree:
+        chi = tree["reconstruction"]["chi"]
+        assert chi.dims == ("x", "y") and chi.x.attrs["units"] == "mm"
+        assert tree["history"]["misfit"].dims == ("iteration",)
+        assert tree["data"]["scattered"].dims == ("wavenumbers", "detector", "source")
+
+
+def flip_a_bit(path):
+    with h5py.File(path) as file:
+        offset = file["data/scattered"].id.get_chunk_info(0).byte_offset
+    content = bytearray(path.read_bytes())
+    content[offset + 3] ^= 1
+    path.write_bytes(content)
+
+
+def edit(change):
+    def apply(path):
+        with h5py.File(path, "r+") as file:
+            change(file)
+
+    return apply
+
+
+def replace_field(make):
+    def change(file):
+        values = file["data/scattered"][()]
+        del file["data/scattered"]
+        make(file, "data/scattered", values)
+
+    return edit(change)
+
+
+def link_outside(file, name, values):
+    with h5py.File("other.h5", "w") as other:
+        other["field"] = values
+    file[name] = h5py.ExternalLink("other.h5", "field")
+
+
+@pytest.mark.parametrize(
+    "damage, words",
+    [
+        (flip_a_bit, "corrupt"),
+        (lambda path: os.truncate(path, path.stat().st_size // 2), "truncated"),
+        (lambda path: path.write_text("text"), "not an HDF5 file"),
+        (lambda path: h5py.File(path, "w").close(), "not a dctmc file"),
+        (Path.unlink, "cannot be read"),
+        (edit(lambda file: file.attrs.modify("format_version", 99)), "upgrade dctmc"),
+        (
+            replace_field(lambda file, name, v: file.create_dataset(name, data=v.T)),
+            "reorder its axes",
+        ),
+        (
+            replace_field(lambda file, name, v: file.create_dataset(name, data=v + np.inf)),
+            "infinite",
+        ),
+        (
+            replace_field(lambda file, name, v: file.create_dataset(name, data=0 * v)),
+            "nothing to invert",
+        ),
+        (
+            replace_field(
+                lambda file, name, v: file.create_dataset(
+                    name, (1, 10**6, 10**6), complex, chunks=True
+                )
+            ),
+            "over the limit",
+        ),
+        (replace_field(link_outside), "links are not followed"),
+        (
+            replace_field(
+                lambda file, name, v: file.create_dataset(
+                    name, v.shape, complex, external="disc.yaml"
+                )
+            ),
+            "another file",
+        ),
+    ],
+)
+def test_a_damaged_data_file_is_named(cli, damage, words):
+    cli("simulate disc.yaml -o d.h5")
+    damage(Path("d.h5"))
+    done = capped("invert disc.yaml --data d.h5 -o r.h5")
+    assert done.returncode == 2 and "d.h5" in done.stderr and words in done.stderr, done.stderr
+    assert not Path("r.h5").exists()
+
+
+ALIASES = "a0: &a0 [1, 1]\n" + "".join(
+    f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" for i in range(12)
+)
+TINY = "target: {kind: tiny}\n"
+
+
+@pytest.mark.parametrize(
+    "command, text, words",
+    [
+        ("run", "#" * (5 * 2**20), "limit of 4 MB"),
+        ("run", "a: " + "[" * 5000 + "]" * 5000, "limit of 32 levels"),
+        ("run", ALIASES, "limit of 1,000,000 values"),
+        ("run", TINY + "sources: {shape: [100000, 100000]}", "limit of 1,000,000"),
+        ("run", TINY + "simulation: {refine: 1000}", "of memory"),
+        (
+            "sweep",
+            TINY + f"sweep: {{noise.seed: {[*range(400)]}, missing.seed: {[*range(400)]}}}",
+            "limit of 100,000",
+        ),
+    ],
+    ids=["size", "depth", "aliases", "transducers", "memory", "sweep"],
+)
+def test_limits_of_a_config(cli, command, text, words):
+    Path("c.yaml").write_text(text)
+    done = capped(f"{command} c.yaml -o out")
+    assert done.returncode == 2 and words in done.stderr, done.stderr
+
+
+def test_limits_of_imported_files(cli):
+    import zipfile
+
+    with zipfile.ZipFile("huge.npz", "w") as archive, archive.open("sources.npy", "w") as member:
+        np.lib.format.write_array_header_1_0(
+            member, {"descr": "<f8", "fortran_order": False, "shape": (10**12, 2)}
+        )
+    with open("huge.csv", "wb") as file:
+        file.truncate(2**31)
+    rows = "".join(f"{i},0,{i},1,{i + 1},1.0,1.0\n" for i in range(3000))
+    Path("sparse.csv").write_text(
+        "source_x,source_y,detector_x,detector_y,wavenumber,real,imag\n" + rows
+    )
+    for name in ("huge.npz", "huge.csv", "sparse.csv"):
+        done = capped(f"import {name} -o d.h5")
+        assert done.returncode == 2 and "limit of" in done.stderr, done.stderr
+
+
+def test_a_full_disk_leaves_the_old_file_whole(cli):
+    cli("simulate disc.yaml -o d.h5")
+    before = Path("d.h5").read_bytes()
+    done = capped("simulate tiny.yaml -o d.h5 --force", file_size=50_000)
+    assert done.returncode == 1 and "could not be written" in done.stderr
+    assert Path("d.h5").read_bytes() == before
+    assert sorted(os.listdir()) == ["d.h5", "disc.yaml", "tiny.yaml"]
+
+
+def test_a_read_only_folder_is_refused_before_computing(cli):
+    Path("locked").mkdir(0o555)
+    # Permissions do not bind the superuser, but nobody can create a file in /proc.
+    folder = "/proc" if os.geteuid() == 0 else "locked"
+    done = capped(f"simulate tiny.yaml -o {folder}/d.h5")
+    assert done.returncode == 2 and "cannot be written" in done.stderr
+    assert "simulating" not in done.stderr
+
+
+def test_two_processes_never_write_one_output(cli):
+    with output.claimed(Path("d.h5")):
+        done = capped("simulate tiny.yaml -o d.h5 --force")
+    assert done.returncode == 2 and "another process is writing" in done.stderr
+    cli("simulate tiny.yaml -o d.h5")
+
+
+def test_a_file_system_without_locks(cli, monkeypatch):
+    def unsupported(*arguments):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(locks.fcntl, "flock", unsupported)
+    with output.claimed(Path("d.h5")):
+        message = cli("simulate disc.yaml -o d.h5", code=2).stderr
+        assert "another process" in message and ".d.h5.owner" in message
+    owner = Path(".d.h5.owner")
+    owner.write_text(f"{locks.socket.gethostname()} {2**22 + 1}")
+    cli("simulate disc.yaml -o d.h5")
+    owner.touch()
+    cli("simulate disc.yaml -o d.h5 --force", code=2)
+    os.utime(owner, (0, 0))
+    cli("simulate disc.yaml -o d.h5 --force")
+    assert sorted(os.listdir()) == ["d.h5", "disc.yaml", "tiny.yaml"]
+
+
+def test_files_are_read_while_hdf5_has_them_locked(cli):
+    cli("simulate disc.yaml -o d.h5")
+    with open("d.h5") as file:
+        locks.fcntl.flock(file, locks.fcntl.LOCK_EX)
+        assert capped("info d.h5").returncode == 0

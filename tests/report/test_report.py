@@ -1,0 +1,134 @@
+"""HTML reports: as text, and behind a marker in a real browser."""
+
+import os
+import re
+import shutil
+from dataclasses import replace
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pytest
+from conftest import solve
+
+from dctmc_cli import api
+from dctmc_cli.files.dataset import Truth
+from dctmc_cli.model.grid import Grid
+
+NASTY = '</script><b id=x>&"'
+SWEEP = "sweep disc.yaml -o study --set sweep.target.contrast=[0.02,0.1,0.003,oops]"
+
+
+def elements(path):
+    found, parser = [], HTMLParser()
+    parser.handle_starttag = lambda name, attributes: found.append((name, dict(attributes)))
+    parser.feed(Path(path).read_text("utf-8"))
+    return found
+
+
+@pytest.fixture(scope="module")
+def tiny():
+    result = solve({"target": {"kind": "tiny"}, "grid": {"unit": NASTY}}, "medium.wave_speed=1500")
+    return replace(result, caveats=(api.Caveat(NASTY, NASTY),))
+
+
+def test_a_page_is_self_contained_and_text_stays_text(cli, tiny):
+    api.write_result("r.h5", tiny)
+    cli("report r.h5 -o r.html --title", NASTY)
+    found, text = elements("r.html"), Path("r.html").read_text("utf-8")
+    assert "b" not in [name for name, _ in found]
+    links = [own[key] for _, own in found for key in ("src", "href") if key in own]
+    assert links and all(link.startswith("data:") for link in links)
+    order = [
+        text.index(word)
+        for word in ('id="verdict"', 'id="panels"', "Fit to", "against time", "numpy")
+    ]
+    assert order == sorted(order)
+    assert "--force" in cli("report r.h5 -o r.html", code=2).stderr
+    assert ".html" in cli("report r.h5 -o r.pdf", code=2).stderr
+
+
+def test_a_large_result_gives_a_small_page(cli, tiny):
+    grid, noise = Grid((64, 64, 32), 1.0, (0.0,) * 3), np.random.default_rng(0).random((64, 64, 32))
+    data = replace(tiny.data, truth=Truth(noise + 1j * noise, grid, 1.0))
+    large = replace(
+        tiny,
+        chi=noise + 0.5j,
+        grid=grid,
+        active=noise > 0,
+        uncertainty=noise,
+        initial=noise,
+        data=data,
+    )
+    api.write_result("r.h5", large)
+    cli("report r.h5")
+    assert Path("r.html").stat().st_size < 10**7
+
+
+def test_a_sweeps_page_has_every_run_whatever_became_of_it(cli):
+    cli(SWEEP, code=1)
+    next(Path("study").glob("contrast-0.1*.h5")).write_bytes(b"damaged")
+    cli("report study")
+    names = [name for name, _ in elements("study.html")]
+    assert names.count("tr") == 5 and names.count("img") == 2
+    assert "2 converged, 1 unreadable, 1 failed" in Path("study.html").read_text("utf-8")
+    Path("empty").mkdir()
+    assert "no results" in cli("report empty", code=2).stderr
+
+
+@pytest.fixture
+def visit():
+    """Open a page, and afterwards check that it logged no error and asked for nothing."""
+    from playwright.sync_api import sync_playwright
+
+    names = os.environ.get("CHROMIUM", "chromium"), "chromium-browser", "google-chrome"
+    program = next(filter(None, map(shutil.which, names)), None)
+    assert program, "install Chromium, or name it in CHROMIUM"
+    errors, requests = [], []
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=program).new_page()
+        page.on("console", lambda message: errors.append(message.text))
+        page.on("pageerror", lambda error: errors.append(error))
+        page.on("request", lambda request: requests.append(request.url))
+
+        def open_page(name):
+            page.goto(Path(name).absolute().as_uri())
+            return page
+
+        yield open_page
+    assert not errors and len([url for url in requests if not url.startswith("data:")]) == 1
+
+
+@pytest.mark.browser
+def test_the_slider_and_the_pointer_read_the_image(cli, tiny, visit):
+    chi = np.arange(256).reshape(8, 8, 4) / 1000
+    api.write_result("r.h5", replace(tiny, chi=chi))
+    cli("report r.h5")
+    page = visit("r.html")
+    canvas = page.locator("#panels canvas").first
+    for label, layer, expected in (
+        ("χ", 1, chi),
+        ("χ", 3, chi),
+        ("relative permittivity ε", 0, 1 + 4 * np.pi * chi),
+    ):
+        page.select_option("#quantity", label=label)
+        page.locator("#slice").fill(str(layer))
+        side = canvas.bounding_box()["width"] / 8
+        canvas.hover(position={"x": 2.5 * side, "y": 1.5 * side})
+        readout = page.inner_text("#readout")
+        assert readout.startswith(f"x = -1.5 {NASTY}, y = 2.5")
+        assert float(re.search(r"image ([\d.]+)", readout)[1]) == pytest.approx(
+            expected[2, 6, layer], rel=3e-3
+        )
+    page.set_viewport_size({"width": 375, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 375
+
+
+@pytest.mark.browser
+def test_the_table_sorts(cli, visit):
+    cli(SWEEP, code=1)
+    cli("report study")
+    page = visit("study.html")
+    for order in (["0.003", "0.02", "0.1", "oops"], ["oops", "0.1", "0.02", "0.003"]):
+        page.get_by_role("button", name="target.contrast").click()
+        assert page.locator("tbody td:nth-child(2)").all_inner_texts() == order
