@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +29,7 @@ def test_a_rival_solves_a_weak_smooth_target(tmp_path, method, setting):
     measured = data.measurements
     np.savez(
         tmp_path / "problem.npz",
-        **vars(measured.survey),
+        **asdict(measured.survey),
         scattered=measured.scattered,
         wavenumbers=measured.wavenumbers,
         truth=data.truth.chi,

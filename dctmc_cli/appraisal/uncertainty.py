@@ -21,8 +21,10 @@ from dctmc_cli.appraisal.random_field import RandomField
 from dctmc_cli.data.frequency import FrequencyData
 from dctmc_cli.data.singular_basis import singular_bases
 from dctmc_cli.errors import ForwardSolveError
+from dctmc_cli.model.grid import voxel_blocks
 from dctmc_cli.model.polarizability import polarizability_slope
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.linalg import row_gram
 from dctmc_cli.problem.coverage import illumination, least_wave, padded_shape, wave_density
 from dctmc_cli.problem.probing import probed_spectrum
 from dctmc_cli.problem.problem import ROUGH, Problem
@@ -70,34 +72,38 @@ def _combinations(frequency: FrequencyData, chi: Array, level: float, count: int
     sources = detectors if frequency.monostatic else sources
     matrices = frequency.operator.subset(sources, None, detectors).matrices()
     sides, mask = (
-        singular_bases(matrices, np.arange(len(chi)), LEAST_ERROR),
+        singular_bases(matrices, np.arange(len(chi)), LEAST_ERROR, MODES),
         frequency.mask[np.ix_(detectors, sources)],
     )
-    fields = [side.rows[:MODES] for side in sides[: 2 - frequency.monostatic]]
+    fields = [side.rows for side in sides[: 2 - frequency.monostatic]]
     # Without a solution, the incident fields still say roughly what is seen.
     with suppress(ForwardSolveError):
-        fields = [matrices.total_fields(chi, rows, ROUGH) for rows in fields]
+        for rows in fields:
+            matrices.add_scattered(chi, rows, ROUGH)
     scale = sides[0].scale * sides[1].scale / frequency.rms / level
     scale *= np.sqrt(frequency.count / (mask.sum() or 1))
     mixes, floor = [], min(1, np.sqrt(30 * level / np.sqrt(frequency.count)))
     for side in sides:
         # Strong modes stand far above the noise anyway, so the weak ones get more of the weight.
-        weights = np.hypot(side.sigma[:MODES], floor) ** -0.75
+        weights = np.hypot(side.sigma, floor) ** -0.75
         mix = random.standard_normal((count, 2 * len(weights))).view(complex) * weights
         mixes.append(mix / np.linalg.norm(mix, axis=1, keepdims=True))
     if mask.all():
         noise = (mixes[0] @ mixes[0].conj().T) * (mixes[1] @ mixes[1].conj().T)
-        rows = (mixes[0] @ fields[0]) * (mixes[1] @ fields[-1])
+        rows = mixes[0] @ fields[0]
+        for block in voxel_blocks(np.arange(len(chi)), count):
+            rows[:, block] *= mixes[1] @ fields[-1][:, block]
     else:
-        left, right = (side.basis[:, :MODES] for side in sides)
-        pairs = mask * (mixes[0] @ left.conj().T)[:, :, None] * (mixes[1] @ right.conj().T)[:, None]
-        noise = pairs[:, mask] @ pairs[:, mask].conj().T
+        left, right = (np.ascontiguousarray(side.basis) for side in sides)
+        pairs = (mixes[0] @ left.conj().T)[:, :, None] * (mixes[1] @ right.conj().T)[:, None]
+        pairs *= mask
+        noise = row_gram(pairs.reshape(count, -1)).conj().T
         rows = np.array(
-            [np.sum(core @ fields[-1] * fields[0], axis=0) for core in left.T @ pairs @ right]
+            [np.einsum("mn,mn->n", left.T @ p @ right @ fields[-1], fields[0]) for p in pairs]
         )
     rows *= scale * polarizability_slope(chi, frequency.matrices.self_term)
     factor = linalg.cholesky(noise + 1e-6 * np.eye(count), lower=True, check_finite=False)
-    return linalg.solve_triangular(factor, rows, lower=True, check_finite=False)
+    return linalg.blas.ztrsm(1, factor, rows.T, side=1, lower=1, trans_a=1, overwrite_b=1).T
 
 
 def _sketched(problem: Problem, chi: Array, errors: list[float], prior: RandomField) -> Posterior:
@@ -105,11 +111,14 @@ def _sketched(problem: Problem, chi: Array, errors: list[float], prior: RandomFi
     total = min(COMBINATIONS, np.sqrt(WORK / len(chi)) / 2, 0.6 * len(chi) + 10)
     count = max(8, int(total / len(frequencies)))
     parts = zip(frequencies, errors, strict=True)
-    rows = np.concatenate([_combinations(f, chi, e, count) for f, e in parts])
+    rows = [_combinations(f, chi, e, count) for f, e in parts]
+    real = np.concatenate([own.real for own in rows] + [own.imag for own in rows])
+    del rows
     # The real and the imaginary part each have half of the noise's variance.
-    rows *= np.sqrt(2) * prior.amplitude
-    real = np.concatenate([rows.real, rows.imag])
-    spread = prior.correlated(real)
+    real *= np.sqrt(2) * prior.amplitude
+    spread = np.empty_like(real)
+    for block in voxel_blocks(np.arange(len(real)), len(chi)):
+        spread[block] = prior.correlated(real[block])
     covariance = real @ spread.T
     if not problem.unknowns.constraint.real:
         # Im χ acts on the data as Re χ does, turned by a quarter.
@@ -117,10 +126,10 @@ def _sketched(problem: Problem, chi: Array, errors: list[float], prior: RandomFi
         covariance += np.block([[d, -c], [-b, a]])
     covariance[np.diag_indices(len(real))] += 1 + 1e-14 * np.trace(covariance)
     factor = linalg.cholesky(covariance, lower=True, check_finite=False)
-    learnt = linalg.blas.dtrsm(1.0, factor, spread.T, side=1, lower=1, trans_a=1).T
+    learnt = linalg.blas.dtrsm(1.0, factor, spread.T, side=1, lower=1, trans_a=1, overwrite_b=1).T
     left = (
         1 - np.einsum("rn,rn->n", learnt, learnt),
-        prior.broad_variance() - np.sum(prior.blurred(learnt) ** 2, axis=0),
+        prior.broad_variance() - sum(prior.blurred(row) ** 2 for row in learnt),
     )
     voxels, broad = (prior.amplitude * np.sqrt(np.maximum(part, 1e-12)) for part in left)
     inverse = linalg.lapack.dtrtri(factor, lower=1)[0]

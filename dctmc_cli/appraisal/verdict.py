@@ -56,7 +56,7 @@ def _model(frequency: FrequencyData, image: Image) -> Array:
     tolerance = tolerance_for(image.misfit)
     if image.first_order:
         return frequency.mask * frequency.quick.linearize(image.model, tolerance).value
-    return frequency.mask * frequency.operator.within(image.misfit / 2)(image.model, tolerance)
+    return frequency.mask * frequency.operator.within(image.slack)(image.model, tolerance)
 
 
 def white_noise(frequency: FrequencyData, residual: Array) -> float:

@@ -1,19 +1,21 @@
 """The singular modes of one side of the experiment: A for the detectors, Bᵀ for the sources."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from scipy import linalg
 
 from dctmc_cli.model.grid import voxel_blocks
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import Array, Map
 from dctmc_cli.numerics.linalg import row_gram, thin_svd
 from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.operator.matrices import Matrices
 
 #: Down to this σ/σ₁ the eigenvalues of AAᴴ, which cost far less than an SVD, are accurate.
 GRAM_CUT = 1e-6
+#: So many blocks of A are kept between the two passes over it.
+HELD_BLOCKS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,34 +41,33 @@ class SingularBasis:
         return len(self.sigma) if floor is None else max(1, int(np.sum(self.sigma > floor / 10)))
 
 
-def compress(
-    rows_of: Callable[[Array], Array], count: int, voxels: Array, cut: float
+def _compressed(
+    rows_of: Map, count: int, voxels: Array, cut: float, most: int | None
 ) -> SingularBasis:
-    """The thin SVD of the matrix `rows_of(voxels)` (count, n), down to σ/σ₁ = `cut`."""
     if cut < GRAM_CUT or len(voxels) < count:
         basis, sigma, rows = thin_svd(rows_of(voxels))
-        rank = int(np.sum(sigma > cut * sigma[0]))
-        relative = sigma[:rank] / sigma[0]
-        return SingularBasis(
-            basis[:, :rank], relative, relative[:, None] * rows[:rank], float(sigma[0])
-        )
-    blocks = threaded_map(rows_of, voxel_blocks(voxels, count))
-    squares, basis = linalg.eigh(sum(row_gram(block) for block in blocks), lower=False)
-    rank = int(np.sum(squares > cut**2 * squares[-1]))
-    sigma, basis = np.sqrt(squares[::-1][:rank]), basis[:, ::-1][:, :rank].copy()
-    projector = basis.conj().T / sigma[0]
-    rows = np.concatenate([projector @ block for block in blocks], axis=1)
-    return SingularBasis(basis, sigma / sigma[0], rows, float(sigma[0]))
+        relative = sigma[sigma > cut * sigma[0]][:most] / sigma[0]
+        rank = len(relative)
+        return SingularBasis(basis[:, :rank], relative, relative[:, None] * rows[:rank], sigma[0])
+    blocks = voxel_blocks(np.arange(len(voxels)), count)
+    block = lru_cache(HELD_BLOCKS)(lambda n: rows_of(voxels[blocks[n]]))
+    gram = np.zeros((count, count), complex)
+    for first in range(0, len(blocks), HELD_BLOCKS):
+        gram += sum(map(row_gram, threaded_map(block, range(len(blocks))[first:][:HELD_BLOCKS])))
+    squares, basis = (part[..., ::-1] for part in linalg.eigh(gram, lower=False))
+    sigma = np.sqrt(squares[squares > cut**2 * squares[0]][:most])
+    basis, rows = basis[:, : len(sigma)].copy(), np.empty((len(sigma), len(voxels)), complex)
+    for n in reversed(range(len(blocks))):
+        rows[:, blocks[n]] = basis.conj().T / sigma[0] @ block(n)
+    return SingularBasis(basis, sigma / sigma[0], rows, sigma[0])
 
 
 def singular_bases(
-    matrices: Matrices, voxels: Array, cut: float
-) -> tuple[SingularBasis, SingularBasis]:
-    """Of A and of Bᵀ."""
+    matrices: Matrices, voxels: Array, cut: float, most: int | None = None
+) -> list[SingularBasis]:
+    """The thin SVDs of A and of Bᵀ on the `voxels`, down to σ/σ₁ = `cut` or to the `most` modes."""
     survey = matrices.survey
-    detector = compress(matrices.detector_rows, len(survey.detectors), voxels, cut)
+    own = _compressed(matrices.detector_rows, len(survey.detectors), voxels, cut, most)
     if survey.monostatic:
-        return detector, replace(
-            detector, scale=detector.scale * survey.emitters.unit(matrices.grid)
-        )
-    return detector, compress(matrices.source_rows, len(survey.sources), voxels, cut)
+        return [own, replace(own, scale=own.scale * survey.emitters.unit(matrices.grid))]
+    return [own, _compressed(matrices.source_rows, len(survey.sources), voxels, cut, most)]

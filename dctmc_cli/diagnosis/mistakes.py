@@ -19,6 +19,8 @@ UNITS = (1e3, 1e6, 1e9, 1e2, 10, 2 * np.pi)
 USUAL_KH, USUAL_DISTANCE = (0.02, 2.0), (0.2, 40.0)
 #: The background's speed is searched over this relative range, in at most so many steps each way.
 SPEED_RANGE, SPEED_STEPS = 0.12, 5
+#: A complex image also slips out of false minima, so it must end with this share of Im χ.
+ABSORBING = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,7 +197,9 @@ def suspects(scan: Scan, transparent: bool, thorough: bool) -> Iterator[Suspect]
         )
         yield Suspect(
             [scan],
-            lambda _, fit: sentence if fit.image.imag.sum() > 0 else None,
+            lambda _, fit: (
+                sentence if fit.image.imag.sum() > ABSORBING * abs(fit.image).sum() else None
+            ),
             frozenset({"absorption"}),
         )
     yield from _placement(scan)

@@ -22,7 +22,7 @@ from dctmc_cli.operator.matrices import Interaction, Matrices
 
 Parameter = Literal["scale", "wavenumber", "attenuation", "gains", "absorption"]
 
-#: The voxels of a quick fit: usually at most the first count, and the second if the waves need more.
+#: The voxels of a quick fit: usually up to the first count, and the second if the waves need more.
 USUAL_VOXELS, MOST_VOXELS = 500, 1300
 #: kh of the coarsest voxels that still carry a wave.
 COARSEST = 1.45
@@ -31,8 +31,8 @@ PAIRS_A_VOXEL, FEWEST_PAIRS = 1.6, 900
 STEPS, ATTEMPTS, FIRST_DAMPING = 14, 4, 0.3
 #: The damping holds the other parameters this much as firmly as the image.
 FREER = 0.03
-#: A fit ends when two steps in a row leave more than this share of the misfit.
-STALLED = 0.92
+#: A fit ends when two steps in a row leave this share of the misfit; or one, if that is this large.
+STALLED, LOST = 0.92, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,13 +182,13 @@ class QuickFit:
         gains = np.zeros(sum(self.scan.field.shape), complex)
         at = Fitted(np.zeros(self.grid.size, complex), 1.0, self.scan.k, gains)
         (model, fields), damping, slow = self._model(at), FIRST_DAMPING, 0
-        for _ in range(steps):
+        for index in range(steps):
             step = self._steps_from(at, model, fields)
             trial, damping = damped_step(step, at.misfit**2, damping, ATTEMPTS)
             if trial is None:
                 break
             slow = slow + 1 if trial.value > (STALLED * at.misfit) ** 2 else 0
             at, model, fields = trial.point
-            if at.misfit <= goal or slow > 1:
+            if at.misfit <= goal or slow > (at.misfit < LOST or not index):
                 break
         return at

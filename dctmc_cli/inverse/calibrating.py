@@ -49,7 +49,9 @@ def calibrate(
 
     def effect(image: Image, at: Calibration) -> Array:
         """1 + Φ/G₀."""
-        moved = replace(problem.operator_for(image), survey=at.survey, wavenumbers=at.wavenumbers)
+        moved = replace(
+            problem.operator.within(image.slack), survey=at.survey, wavenumbers=at.wavenumbers
+        )
         fields = moved(image.model, tolerance_for(ROUGH))
         with np.errstate(invalid="ignore"):
             return 1 + fields / direct_fields(at.survey, at.wavenumbers)

@@ -41,7 +41,7 @@ class Grid:
         return np.array(self.center) + self.spacing * (indices - (np.array(self.shape) - 1) / 2)
 
     def image(self, voxels: Array, values: Array) -> Array:
-        """An image (N,) that has the `values` (n,) on the numbered voxels, and is zero elsewhere."""
+        """An image (N,) with the `values` (n,) on the numbered voxels, and is zero elsewhere."""
         image = np.zeros(self.size, values.dtype)
         image[voxels] = values
         return image

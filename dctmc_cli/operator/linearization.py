@@ -53,7 +53,7 @@ class Linearization:
         return total.ravel()[: math.prod(self._shape)].reshape(self._shape)
 
     def as_linear_operator(self) -> LinearOperator:
-        """J on flattened arrays. With an absorption law or a density it is linear over the reals."""
+        """J on flattened arrays. With an absorption law or a density it is real-linear only."""
         return LinearOperator(
             (self.value.size, math.prod(self._shape)),
             lambda step: self.jvp(step.ravel()).ravel(),

@@ -38,17 +38,17 @@ class Matrices:
         """(I − DΓ)⁻¹ for the polarizabilities `alpha` (n,), to be applied to so many `fields`."""
         return Scatterer(gamma, alpha, fields, tolerance, self._backend)
 
-    def total_fields(self, chi: Array, incident: Array, tolerance: float) -> Array:
-        """The fields (r, N) on the whole grid, of χ (N,) less its faint voxels."""
+    def add_scattered(self, chi: Array, fields: Array, tolerance: float) -> None:
+        """Turn incident `fields` (r, N) into the total ones of χ (N,), less its faint voxels."""
         voxels = np.flatnonzero(np.abs(chi) > tolerance / 10 * np.abs(chi).max())
         if not len(voxels):
-            return incident
+            return
         alpha = polarizability(chi[voxels], self.self_term).astype(np.complex64)
-        size = np.abs(incident).max(axis=1, keepdims=True)
-        scatterer = self.scatterer(self.interaction(voxels), alpha, len(incident), tolerance)
-        inside = scatterer.total((incident[:, voxels] / size).astype(np.complex64))
-        if len(voxels) == self.grid.size:
-            return size * inside
+        size = np.abs(fields).max(axis=1, keepdims=True)
+        scatterer = self.scatterer(self.interaction(voxels), alpha, len(fields), tolerance)
+        inside = scatterer.total((fields[:, voxels] / size).astype(np.complex64))
         whole = self.interaction(np.arange(self.grid.size))
-        moments = (self.grid.image(voxels, row.astype(np.complex64)) for row in alpha * inside)
-        return incident + size * np.array([whole(row[None])[0] for row in moments])
+        for field, scale, own in zip(fields, size, inside, strict=True):
+            if len(voxels) < self.grid.size:
+                field += scale * whole(self.grid.image(voxels, alpha * own)[None])[0]
+            field[voxels] = scale * own

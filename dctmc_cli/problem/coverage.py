@@ -73,7 +73,7 @@ def least_wave(frequency: FrequencyData, points: Array) -> Array:
 
 
 class Coverage:
-    """√I·F·√I on the whole grid, for the `diagonal` I and the filter F on all the FFT's wavevectors.
+    """√I·F·√I on the grid, for the `diagonal` I and the filter F on all the FFT's wavevectors.
 
     Where the parts of the unknowns differ, I has an entry for each unknown, and F is a matrix
     (…, parts, parts) at each wavevector. The band ends at twice `kh`.
@@ -114,12 +114,6 @@ class Coverage:
         work = np.einsum("...pq,q...->p...", gain, work) if self.coupled else gain * work
         work = fft.irfftn(work, self.padded, axes)
         return size * work[(slice(None), *map(slice, self.shape))].ravel().astype(float)
-
-    def unseen_share(self, chi: Array) -> float:
-        """The share of ‖χ‖ at wavevectors that no pair measures, or at the rim of those it does."""
-        power = np.abs(fft.rfftn(chi.real.reshape(self.shape), self.padded)) ** 2
-        unseen = ndimage.maximum_filter(self.gain < SEEN, 3, mode="nearest")
-        return float(np.sqrt(power[unseen].sum() / (power.sum() or 1)))
 
 
 def born_coverage(frequencies: list[FrequencyData], weights: list[float]) -> Coverage:

@@ -50,7 +50,8 @@ class Limits:
 class Image:
     """χ (N,), its misfit ‖Φ − model‖/‖Φ‖, and the voxels (n,) that were free to be non-zero.
 
-    `first_order` steps take the quickest discretisation there is. `density` (N,) is ρ, if not 1.
+    It comes from `first_order` steps or from steps on matrices, and was fitted with the `quick`
+    discretisation or the voxel model. `density` (N,) is ρ, if not 1.
     """
 
     chi: Array
@@ -58,6 +59,12 @@ class Image:
     voxels: Array
     first_order: bool = False
     density: Array | None = None
+    quick: bool = False
+
+    @property
+    def slack(self) -> float:
+        """For an operator that is to give its field again."""
+        return np.inf if self.first_order or self.quick else self.misfit / 2
 
     @property
     def model(self) -> Array:
@@ -123,13 +130,9 @@ class Problem:
             lambda residual: own.gradient(chi, density, np.atleast_2d(at.vjp(residual))),
         )
 
-    def operator_for(self, image: Image) -> ForwardOperator:
-        """With the discretisation that the image was fitted with, or one as good."""
-        return self.operator.within(np.inf if image.first_order else image.misfit / 2)
-
     def predict(self, image: Image) -> Array:
         """Φ at every frequency, simulated afresh, so that a misfit owes nothing to the solver."""
-        return self.operator_for(image)(image.model, tolerance_for(image.misfit))
+        return self.operator.within(image.slack)(image.model, tolerance_for(image.misfit))
 
     def residuals(self, predicted: Array) -> list[Comparison]:
         """For each of the `frequencies`, from Φ in the shape of the data."""

@@ -93,8 +93,13 @@ def test_the_filter_and_the_sketch_agree_where_both_apply(monkeypatch):
 def test_a_full_ring_has_narrow_bars_that_hold_the_truth_and_no_caveat():
     result = api.invert(RING.config(), RING.data())
     assert not result.caveats
-    assert np.linalg.norm(result.uncertainty) < 0.5 * np.linalg.norm(result.chi)
-    assert np.mean(np.abs(result.chi - result.data.truth.chi) < 2 * result.uncertainty) > 0.95
+    truth = result.data.truth.chi
+    body = np.abs(truth) > 0.05 * np.abs(truth).max()
+    errors, bars = np.abs(result.chi - truth)[body], result.uncertainty[body]
+    # The empty voxels, which any bars cover, are left out; and bars may be too wide as well.
+    assert np.mean(errors < 2 * bars) > 0.9
+    assert 0.1 < np.linalg.norm(errors) / np.linalg.norm(bars) < 1
+    assert bars.max() < 0.25 * np.abs(truth).max()
 
 
 @pytest.mark.parametrize("method", ["gauss-newton", "born", "dctmc"])
@@ -189,3 +194,35 @@ def test_a_spike_cannot_excuse_a_misfit_by_its_own_voxel_error():
     assert judge(problem, Image(chi, 0.002, voxels), (0.002,)).explained
     chi[40] = 3.0
     assert not judge(problem, Image(chi, 0.002, voxels), (0.002,)).explained
+
+
+def test_one_detector_opposite_each_source_leaves_the_image_undetermined():
+    around = {"kind": "ring", "count": 20, "radius": 8}
+    config = api.load_config(disc(sources=around, detectors=around, noise={"level": 0.01}))
+    result = api.invert(config, masked(api.simulate(config), np.roll(np.eye(20), 10, 0) > 0))
+    assert "undetermined" in codes(result)
+
+
+def test_data_measured_one_way_count_once():
+    around = {"kind": "ring", "count": 40, "radius": 8}
+    config = api.load_config(disc(sources=around, detectors=around, noise={"level": 0.01}))
+    data, prior = api.simulate(config), RandomField((10, 9), 0.1, 3)
+    both, one = (
+        Inversion(config, masked(data, mask)).problem
+        for mask in (~np.eye(40, dtype=bool), np.tri(40, k=-1) > 0)
+    )
+    assert [p.frequencies[0].samples for p in (both, one)] == [1560, 780]
+    chi = data.truth.chi.ravel()
+    halved = posterior(both, chi, [0.1 * np.sqrt(2)], prior)
+    np.testing.assert_allclose(posterior(one, chi, [0.1], prior).voxels, halved.voxels, rtol=0.01)
+    assert halved.numbers < 0.97 * posterior(both, chi, [0.1], prior).numbers
+
+
+def test_a_model_error_of_zero_silences_no_caveat():
+    cut_off = disc(noise={"level": 0.003}, solver={"model_error": 0})
+    cut_off["target"] = {
+        "contrast": 0.01,
+        "shapes": [{"kind": "box", "center": [3, 0], "size": [4, 3]}],
+    }
+    result = solve(cut_off, "medium.wavenumber=1.2")
+    assert result.status == "converged" and {"edge", "coarse-grid"} <= set(codes(result))

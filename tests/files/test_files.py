@@ -54,6 +54,24 @@ def test_a_sweep_of_the_first_release_resumes_and_redoes_nothing(cli):
         assert misfits[len(earlier) + 1] < 1.5 * earlier[-1]
 
 
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("fast", ""),
+        ("gauss-newton", "--set solver.method=gauss-newton"),
+        ("standard", "--set solver.variant=standard --set solver.iterations=12"),
+        ("density", "--set solver.unknowns=[chi,density]"),
+    ],
+)
+def test_a_checkpoint_of_the_second_release_resumes(cli, name, settings):
+    shutil.copytree(SAMPLES / "format1" / "state2", ".", dirs_exist_ok=True)
+    earlier = api.read_result(f"{name}.h5").history["misfit"]
+    cli(f"invert config.yaml --data data.h5 -o {name}.h5 --resume {settings}")
+    misfits = api.read_result(f"{name}.h5").history["misfit"]
+    assert np.array_equal(misfits[: len(earlier)], earlier)
+    assert misfits[len(earlier)] < 1.5 * earlier[-1] and misfits[-1] < earlier[-1]
+
+
 def test_a_new_key_at_its_default_is_left_out_of_the_fingerprint():
     class Later(SolverSection):
         novelty: str = "off"

@@ -167,3 +167,30 @@ def test_an_earlier_result_on_another_grid_is_a_head_start():
     result = api.invert(finer, data, start=api.invert(config, data))
     assert result.history["misfit"][0] < 0.05
     assert result.status == "converged" and result.eta_chi < 0.15
+
+
+def test_gauss_newton_that_is_cut_off_names_the_limit():
+    result = solve(disc(noise={"level": 0.01}, solver={"method": "gauss-newton", "iterations": 1}))
+    assert (result.status, result.reason) == ("stagnated", "solver.iterations ran out; raise it")
+
+
+def test_the_first_row_of_the_history_is_the_misfit_of_the_start():
+    config = api.load_config(disc(noise={"level": 0.01}))
+    data = api.simulate(config)
+    first = api.invert(config, data)
+    assert first.history["misfit"][0] == 1
+    assert api.invert(config, data, start=first).history["misfit"][0] < 0.02
+    half = disc()["target"] | {"contrast": 0.05}
+    started = api.invert(api.load_config(disc(initial=half)), data)
+    left = api.operator(config)(data.truth.chi / 2) - data.scattered
+    expected = np.linalg.norm(left) / np.linalg.norm(data.scattered)
+    assert started.history["misfit"][0] == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.parametrize("settings", ["noise.level=0", "noise.level=0.01", "solver.method=born"])
+def test_simulated_data_take_the_same_route_as_anyone_elses(settings):
+    config = api.load_config(disc(), [settings])
+    data = api.simulate(config)
+    own, other = (api.invert(config, d) for d in (data, api.Dataset(data.measurements)))
+    assert (own.reason, own.caveats) == (other.reason, other.caveats)
+    np.testing.assert_array_equal(own.history["misfit"], other.history["misfit"])

@@ -34,8 +34,8 @@ class Term:
 class Fit:
     """An objective's `value` at some χ, with the total fields that it took.
 
-    In the objective's units, `variance` is one measurement's white noise and `excess` the part of the
-    value that is not noise. `residual` is ‖Φ − model‖², unweighted.
+    In the objective's units, `variance` is one measurement's white noise and `excess` the part of
+    the value that is not noise. `residual` is ‖Φ − model‖², unweighted.
     """
 
     value: float

@@ -28,7 +28,7 @@ FLAT_SIDES = 0.3
 
 
 class Penalty(Protocol):
-    """`size` is what the penalty is measured against, and `noise_weight` its weight against noise."""
+    """`size` is what the penalty is measured against, and `noise_weight` its weight on noise."""
 
     size: float
     noise_weight: float

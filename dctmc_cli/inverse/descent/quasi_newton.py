@@ -41,8 +41,8 @@ BRISK, CLOSE = 0.5, 0.01
 class QuasiNewton:
     """Minimises Σ_f ‖Φ_f − model‖²/‖Φ_f‖² + ε·2·P(x)/P(x_now), with ε as in `schedule`.
 
-    ‖Φ_f‖² counts only the share that the reference model leaves to explain. With `products`, each step
-    takes its curvature from so many products with JᴴJ, which makes it Gauss-Newton's.
+    ‖Φ_f‖² counts only the share that the reference model leaves to explain. With `products`, each
+    step takes its curvature from so many products with JᴴJ, which makes it Gauss-Newton's.
     """
 
     def __init__(
@@ -177,7 +177,7 @@ class QuasiNewton:
             at, chi, fits, stride, gain / weight, not (brisk or held), noisy
         )
         easing = EASE if gain > 0.5 * predicted and not brisk and damping == at.damping else 1
-        release = self.schedule.release ** (1 if stride > self.schedule.still else 4)
+        release = self.schedule.release ** (1 if stride > self.schedule.change else 4)
         if noisy and penalty:
             bound = penalty.bound(unknowns.columns(start + step))[0]
             uniform = uniform_part(strength * bound, self.problem.grid.ndim)

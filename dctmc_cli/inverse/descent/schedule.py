@@ -56,28 +56,26 @@ class Iterate:
 class Schedule:
     """How a descent is regularised, and when it has gone far enough.
 
-    excess_weight·excess saturates at `cap` times the data's energy. Left whole, it could shrink a poor
-    first image to nothing, which would only raise the excess.
+    excess_weight·excess saturates at `cap` times the data's energy. Left whole, it could shrink a
+    poor first image to nothing, which would only raise the excess.
 
     The descent ends after `steps`; after a step that changes χ by less than `change`, relatively;
     or after two that lower the objective, in which the prior counts 2, by less than `gain`. Unless
-    it is `patient`, it also ends once it has stalled. The prior's corner shrinks by `sharpening`.
+    it is `patient`, it also ends once it has stalled. The prior's corner halves each step.
 
     In first-order steps only the prior can supply the waves beyond the band, and only while it
     outweighs the damping. So ε is held above a value that starts at `hold` and falls to the share
-    `release` of it each step, or faster once a step changes χ by under `still`.
+    `release` of it each step, or faster once χ hardly changes.
     """
 
-    excess_weight: float
-    cap: float
-    steps: int
-    change: float
-    gain: float
+    excess_weight: float = 0.3
+    cap: float = 0.01
+    steps: int = 40
+    change: float = 1e-3
+    gain: float = 0.03
     patient: bool = False
-    sharpening: float = 0.5
     hold: float = 3e-3
     release: float = 0.65
-    still: float = 2e-3
 
     def errors(self, at: Iterate, empty: Array, penalty: Penalty | None) -> tuple[Array, bool]:
         """ε_f over the `empty` image's values, and whether the noise has a part in them."""
@@ -108,7 +106,7 @@ class Schedule:
         trail = (*at.trail[-PATIENCE:], sum(fit.value for fit in fits))
         stalled = len(trail) > PATIENCE and min(trail) > (1 - LEAST_PROGRESS) * trail[0]
         done = still or idle >= 2 or (stalled and not noisy and not self.patient)
-        corner = max(self.sharpening * at.corner, LAST_CORNER)
+        corner = max(at.corner / 2, LAST_CORNER)
         steps = at.steps + 1
         done = bool(done or steps >= self.steps)
         return Iterate(chi, fits, at.damping, corner, at.degrees, steps, idle, done, trail)

@@ -25,28 +25,21 @@ from dctmc_cli.problem.problem import PRECISE_LEVEL, Image, PriorKind, Problem
 #: "products" is Gauss-Newton with no matrix, for a medium that is not plain.
 Kind = Literal["gradient", "products", "completion", "weighted", "plain"]
 
+_NEWTON = Schedule(excess_weight=1, change=1e-4)
 SCHEDULES = {
-    "gradient": Schedule(excess_weight=0.3, cap=0.01, steps=40, change=1e-3, gain=0.03),
+    "gradient": Schedule(),
     # No Newton steps follow these, so they hold the prior, and go on, for longer.
-    "medium": Schedule(
-        excess_weight=0.3,
-        cap=0.01,
-        steps=80,
-        change=1e-3,
-        gain=0.01,
-        hold=0.1,
-        release=0.8,
-        still=5e-4,
-    ),
-    "completion": Schedule(excess_weight=0.3, cap=0.03, steps=30, change=1e-3, gain=0.03),
-    "precise completion": Schedule(excess_weight=0.15, cap=0.01, steps=30, change=1e-3, gain=0.03),
+    "medium": Schedule(steps=80, gain=0.01, hold=0.1, release=0.8),
+    "completion": Schedule(cap=0.03),
     # Slower, but it steers past the spiky false minima of strong targets.
-    "firm completion": Schedule(excess_weight=0.5, cap=0.1, steps=30, change=1e-3, gain=0.03),
-    "weighted": Schedule(excess_weight=0.2, cap=0.01, steps=40, change=1e-8, gain=0.01),
-    "plain": Schedule(excess_weight=1.0, cap=0.01, steps=40, change=1e-4, gain=0.01),
-    # Edges snap into place one by one, with little gain in between.
-    "sharp": Schedule(excess_weight=1.0, cap=0.01, steps=30, change=1e-4, gain=0.003),
+    "firm completion": Schedule(excess_weight=0.5, cap=0.1),
+    "weighted": replace(_NEWTON, excess_weight=0.2),
+    "plain": _NEWTON,
 }
+#: A descent's first damping: from a blank image, and from an estimate.
+CAUTIOUS, BOLD = 1e-2, 1e-5
+#: The weights 1/hypot(σ, floor) have one of these floors.
+FLOORS = np.geomspace(1e-9, 1, 73)
 #: The low frequencies only have to bring the image within reach of the next ones.
 RUNG_STEPS = 4
 #: Reflections build the long waves of the image slowly, so their rungs take this many.
@@ -61,8 +54,9 @@ class Stage:
 
     The data's relative error is taken as at least `assumed`. Weights are made as even as they can
     be while that error makes up no more than `share` of the weighted data. `lower` is
-    a bound on Re χ, on top of the user's. `schedule` names an entry of `SCHEDULES` other than the kind's
-    own. Given a number of `steps`, the descent goes on through any stall.
+    a bound on Re χ, on top of the user's. `schedule` names an entry of `SCHEDULES` other than the
+    kind's own. Given a number of `steps`, the descent goes on through any stall. A `quick` one
+    takes the quickest discretisation, however it differs from the voxel model.
     """
 
     kind: Kind
@@ -74,6 +68,7 @@ class Stage:
     steps: int | None = None
     prior: PriorKind | Refinement = "total-variation"
     schedule: str | None = None
+    quick: bool = False
 
     @property
     def first_order(self) -> bool:
@@ -87,7 +82,7 @@ class Stages:
         self.problem = problem
         self.frequencies = problem.frequencies
         self.ladder = frequency_ladder(self.frequencies)
-        self._modes: dict[tuple[int, float], Modes] = {}
+        self._modes: dict[tuple[int, float, float], Modes] = {}
         self._voxels = np.empty(0, int)
         self._descent: tuple[Stage, Marquardt | QuasiNewton] | None = None
 
@@ -108,15 +103,15 @@ class Stages:
         if not np.array_equal(stage.voxels, self._voxels):
             self._modes, self._voxels = {}, stage.voxels
         frequency = self.frequencies[index]
-        level = max(frequency.level, stage.assumed, 0 if frequency.complete else 1e-7)
+        level = max(frequency.level, stage.assumed, 0 if frequency.complete else PRECISE_LEVEL)
         # A mode whose whole signal is below one entry's noise can go.
-        cut = float(np.clip(0.3 * level / np.sqrt(frequency.count), 1e-13, 1e-3))
-        if cut > 0.1 * GRAM_CUT:
-            cut = max(cut, GRAM_CUT)
-        slack = max(frequency.ceiling if frequency.noise is None else 0, level) / 2
-        if (index, cut) not in self._modes:
-            self._modes[index, cut] = Modes(frequency, stage.voxels, cut, slack)
-        return self._modes[index, cut]
+        cut = float(np.clip(level / np.sqrt(10 * frequency.count), 100 * ROUND_OFF, 1e-3))
+        cut = max(cut, GRAM_CUT) if 10 * cut > GRAM_CUT else cut
+        error = max(frequency.ceiling if frequency.noise is None else 0, level)
+        key = index, cut, np.inf if stage.quick else error / 2
+        if key not in self._modes:
+            self._modes[key] = Modes(frequency, stage.voxels, *key[1:])
+        return self._modes[key]
 
     def spanned(self, voxels: Array) -> bool:
         """Whether some T-matrix on these voxels, diagonal V or not, could fit complete data."""
@@ -133,11 +128,11 @@ class Stages:
             return DataMisfit(modes, None)
         error = self.error(modes.frequency, stage.assumed)
         if stage.kind == "weighted":
-            floors = np.geomspace(3e-5, 1, 19)
+            floors = FLOORS[FLOORS**2 >= EXACT_MISFIT]
             fitting = (f for f in floors if modes.noise_share(error, (f, f)) <= stage.share / 100)
             return DataMisfit(modes, next(fitting, 1.0))
         sending = 1e-3 if error < PRECISE_LEVEL * modes.frequency.rms else 1e-2
-        pairs = [(f, max(f, sending)) for f in np.geomspace(1e-9, 1, 73)]
+        pairs = [(f, max(f, sending)) for f in FLOORS]
         usable = (
             pair
             for pair in pairs
@@ -150,14 +145,13 @@ class Stages:
         medium = self.problem.medium
         alone = stage.kind == "products" or not self.problem.operator.has_matrices
         schedule = SCHEDULES[stage.schedule or ("medium" if alone else stage.kind)]
+        exact = stage.kind == "weighted" or (stage.kind == "plain" and self.exact())
         if stage.steps is not None:
             schedule = replace(schedule, steps=stage.steps, patient=True)
         if stage.frequencies < len(self.frequencies):
-            steps, change = (RUNG_STEPS, 0.05) if medium.immersed else (REFLECTION_STEPS, 0.01)
-            return replace(schedule, steps=min(schedule.steps, steps), change=change, gain=0.1)
-        return (
-            replace(schedule, change=1e-8) if stage.kind == "plain" and self.exact() else schedule
-        )
+            steps = RUNG_STEPS if medium.immersed else REFLECTION_STEPS
+            return replace(schedule, steps=min(schedule.steps, steps))
+        return replace(schedule, change=10 * EXACT_MISFIT) if exact else schedule
 
     def _build(self, stage: Stage) -> Marquardt | QuasiNewton:
         problem, schedule = self.problem, self._schedule(stage)
@@ -199,9 +193,8 @@ class Stages:
             return descent.begin(
                 start, degrees, problem.start_image()[1] if density is None else density
             )
-        bold = 1e-4 if stage.kind == "completion" else 1e-6
         return descent.begin(
-            start, bold if problem.unknowns.has_moved(chi) else 1e-2, corner, degrees
+            start, BOLD if problem.unknowns.has_moved(chi) else CAUTIOUS, corner, degrees
         )
 
     def advance(self, stage: Stage, iterate: Iterate) -> tuple[Stage, Iterate]:
@@ -212,7 +205,7 @@ class Stages:
             if isinstance(descent := self.descent(stage), QuasiNewton):
                 iterate = descent.begin(at.chi, at.degrees, at.density)
             else:
-                iterate = descent.begin(at.chi, max(at.damping, 1e-5), FIRST_CORNER, at.degrees)
+                iterate = descent.begin(at.chi, max(at.damping, BOLD), FIRST_CORNER, at.degrees)
         return stage, self.descent(stage).step(iterate)
 
     def finished(self, stage: Stage, iterate: Iterate) -> bool:
@@ -227,4 +220,4 @@ class Stages:
         """The iterate as an image; its misfit is over the frequencies in use."""
         misfit = overall_misfit(self.frequencies, [fit.residual for fit in iterate.fits])
         chi = self.problem.grid.image(stage.voxels, iterate.chi)
-        return Image(chi, misfit, stage.voxels, stage.first_order, iterate.density)
+        return Image(chi, misfit, stage.voxels, stage.first_order, iterate.density, stage.quick)

@@ -7,6 +7,7 @@ foresees part of what was measured, and needs fewer.
 
 import numpy as np
 from scipy import linalg
+from scipy.sparse import csgraph
 
 from dctmc_cli.data.frequency import overall_noise
 from dctmc_cli.inverse.descent.marquardt import Marquardt
@@ -20,14 +21,17 @@ from dctmc_cli.inverse.descent.priors import (
 )
 from dctmc_cli.inverse.descent.stages import Stage, Stages
 from dctmc_cli.inverse.descent.subproblem import Subproblem
-from dctmc_cli.inverse.fast.support import dilate
-from dctmc_cli.inverse.fast.tasks import Candidate, Steps, Task
+from dctmc_cli.inverse.fast.support import TRACE, dilate, outline
+from dctmc_cli.inverse.fast.tasks import Candidate, Steps, Task, best_of
+from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.problem.problem import PriorKind
 
 #: The shares of the total variation's γ that a prior must get under. One that adapts to the image
 #: lowers γ on any target, and the more it commits to, the more it has to show.
-SMOOTH, PLATEAU, SHARP = 0.95, 0.84, 0.52
+SMOOTH, PLATEAU = 0.95, 0.84
+#: The sharp prior commits to the most. It must make do with so few regions for each of those γ.
+FEW_REGIONS = 0.07
 #: A smooth prior within this factor of the plateau's γ is tried again, on so many times the voxels.
 PROMISING, ROOM = 1.15, 2.5
 #: Rounds of reweighting that each prior takes to settle.
@@ -38,6 +42,8 @@ EXCHANGE = 2.0
 NEAR_NOISE = 1.5
 #: Below this misfit, a real target's partly filled voxels matter more than any noise.
 FAINTEST_NOISE = 1e-4
+#: The support is fitted again if that changes it by this share.
+WORTH_MOVING = 0.15
 #: Comparing priors takes the dense Gauss-Newton matrix.
 REFINABLE_VOXELS = 3000
 
@@ -47,7 +53,8 @@ class PriorComparison:
 
     def __init__(self, stages: Stages, base: Candidate, voxels: Array) -> None:
         self.problem, self.voxels = stages.problem, voxels
-        stage = Stage("plain", voxels, len(stages.frequencies))
+        self.quick = base.image.quick
+        stage = Stage("plain", voxels, len(stages.frequencies), quick=self.quick)
         descent = stages.descent(stage)
         assert isinstance(descent, Marquardt)
         self.at = stages.begin(stage, base.image.chi, LAST_CORNER, base.degrees)
@@ -80,16 +87,23 @@ class PriorComparison:
     def score(self, kind: Refinement) -> tuple[float, Task]:
         """The prior's γ over the total variation's, and the task that would finish its image."""
         chi, degrees = self._settle(kind)
-        schedule = "sharp" if kind == "sharp" else None
-        stage = Stage("plain", self.voxels, len(self.at.fits), prior=kind, schedule=schedule)
+        stage = Stage("plain", self.voxels, len(self.at.fits), prior=kind, quick=self.quick)
         start = self.problem.grid.image(self.voxels, chi)
         return degrees / self.usual, Task("refine", stage, start, None, SHARP_CORNER, degrees)
 
 
-def _promising(stages: Stages, base: Candidate, limit: int) -> list[tuple[float, Task]]:
-    """The priors that pass the comparison, the most telling first."""
+def regions(grid: Grid, chi: Array) -> int:
+    """How many uniform regions χ (N,) falls into."""
+    jumps = Prior("sharp", grid, np.arange(grid.size)).jumps
+    flat = abs(jumps[np.abs(jumps @ chi) < TRACE * np.abs(chi).max()])
+    return int(csgraph.connected_components(flat.T @ flat)[0])
+
+
+def _promising(
+    stages: Stages, base: Candidate, comparison: PriorComparison, limit: int
+) -> tuple[float, Task] | None:
+    """The smooth prior or the plateau, whichever passes the comparison."""
     grid, voxels = stages.problem.grid, base.image.voxels
-    comparison = PriorComparison(stages, base, voxels)
     blocky, smooth = comparison.score("plateau"), comparison.score("smooth")
     if smooth[0] < PROMISING * blocky[0]:
         # A smooth body has tails, which the total variation cut off.
@@ -99,35 +113,46 @@ def _promising(stages: Stages, base: Candidate, limit: int) -> list[tuple[float,
         if len(voxels) > len(base.image.voxels):
             smooth = PriorComparison(stages, base, voxels).score("smooth")
         if smooth[0] < min(SMOOTH, blocky[0]):
-            return [smooth]
-    if blocky[0] > PLATEAU:
-        return []
-    sharp = comparison.score("sharp")
-    return [sharp, blocky] if sharp[0] < SHARP else [blocky]
+            return smooth
+    return blocky if blocky[0] < PLATEAU else None
 
 
-def _pays(stages: Stages, refined: Candidate, base: Candidate, share: float, smooth: bool) -> bool:
-    """Whether the numbers saved are worth the misfit added."""
+def _tried(stages: Stages, base: Candidate, share: float, task: Task) -> Steps[Candidate]:
+    """The task's image if the numbers saved are worth the misfit added, and otherwise `base`."""
+    refined = yield task
     pairs = zip(stages.frequencies, refined.misfits, base.misfits, strict=True)
     added = sum(2 * frequency.samples * ((new / old) ** 2 - 1) for frequency, new, old in pairs)
     # Within the scatter of χ² the data have no preference, and an image without edges claims less.
-    scatter = np.sqrt(2 * base.degrees) * smooth
-    return not refined.implausible and bool(
-        added <= EXCHANGE * (1 - share) * base.degrees + scatter
-    )
+    scatter = np.sqrt(2 * base.degrees) * (task.stage.prior == "smooth")
+    pays = added <= EXCHANGE * (1 - share) * base.degrees + scatter
+    return refined if pays and not refined.implausible else base
 
 
 def refine(stages: Stages, base: Candidate) -> Steps[Candidate]:
-    limit = min(REFINABLE_VOXELS, stages.problem.limits.voxels)
-    settled = stages.problem.prior.kind or base.image.first_order or base.misfit < FAINTEST_NOISE
+    problem, image, limit = (
+        stages.problem,
+        base.image,
+        min(REFINABLE_VOXELS, stages.problem.limits.voxels),
+    )
+    settled = problem.prior.kind or image.first_order or base.misfit < FAINTEST_NOISE
     # These priors are for a body in the background, not for a change to a model.
-    settled = settled or stages.problem.unknowns.reference is not None
+    settled = settled or problem.unknowns.reference is not None
     # γ is counted against the noise. At a floor far above that, it is no evidence for anything.
     noisy = base.fitted or base.misfit < NEAR_NOISE * (overall_noise(stages.frequencies) or 0)
-    if settled or not noisy or len(base.image.voxels) > limit or not base.image.chi.any():
+    if settled or not noisy or len(image.voxels) > limit or not image.chi.any():
         return base
-    for share, task in _promising(stages, base, limit):
-        refined = yield task
-        if _pays(stages, refined, base, share, task.stage.prior == "smooth"):
-            return refined
-    return base
+    comparison = PriorComparison(stages, base, image.voxels)
+    share, task = comparison.score("sharp")
+    simple = share < PLATEAU and regions(problem.grid, task.chi) < FEW_REGIONS * base.degrees
+    if simple and (refined := (yield from _tried(stages, base, share, task))) is not base:
+        return refined
+    # Empty voxels flatter the other priors, so the support is first fitted to the image.
+    voxels = outline(problem.grid, image)
+    if WORTH_MOVING * len(voxels) < np.setxor1d(voxels, image.voxels).size and len(voxels) <= limit:
+        stage = Stage("plain", voxels, len(stages.frequencies), quick=image.quick)
+        base = best_of(
+            [base, (yield Task("newton", stage, image.chi, "repair", SHARP_CORNER, base.degrees))]
+        )
+        comparison = PriorComparison(stages, base, base.image.voxels)
+    promising = _promising(stages, base, comparison, limit)
+    return (yield from _tried(stages, base, *promising)) if promising else base

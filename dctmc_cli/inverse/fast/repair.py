@@ -3,15 +3,15 @@
 import numpy as np
 
 from dctmc_cli.data.frequency import FrequencyData
-from dctmc_cli.inverse.fast.support import occupied, outline
+from dctmc_cli.inverse.fast.support import TRACE, occupied, outline
 from dctmc_cli.model.grid import voxel_blocks
 from dctmc_cli.numerics import Array
-from dctmc_cli.numerics.linalg import leading_svd
-from dctmc_cli.problem.problem import ROUGH, Image, Problem
+from dctmc_cli.numerics.linalg import evenly, leading_svd
+from dctmc_cli.problem.problem import ROUGH, Image, Problem, tolerance_for
 
 RESIDUAL_RANK = 12
-#: An image that fits is worth another round only if its support changes by this share.
-WORTH_MOVING = 0.15
+#: Two discretisations are compared on so many shots.
+SHOTS = 32
 
 
 def scaled_gradient(frequency: FrequencyData, residual: Array, image: Image) -> Array:
@@ -34,7 +34,8 @@ def scaled_gradient(frequency: FrequencyData, residual: Array, image: Image) -> 
             fields[:, block] = vectors.conj().T @ rows
             norms[block] *= np.linalg.norm(rows, axis=0)
         incident.append(fields)
-    seen, lit = np.split(frequency.matrices.total_fields(image.chi, np.vstack(incident), ROUGH), 2)
+    frequency.matrices.add_scattered(image.chi, fields := np.vstack(incident), ROUGH)
+    seen, lit = np.split(fields, 2)
     return np.abs(singular @ (seen * lit)) / norms
 
 
@@ -51,20 +52,32 @@ def wanted_voxels(problem: Problem, image: Image) -> Array:
     return strongest[slope[strongest] > max(4.0**2, 0.05 * slope.max())]
 
 
-def repaired_support(problem: Problem, image: Image, explained: bool, precise: bool) -> Array:
-    """Drop the voxels that went to zero and, unless the data are explained, admit more.
+def repaired_support(problem: Problem, image: Image, exact: bool) -> Array:
+    """Drop the voxels that went to zero and, unless the fit is `exact`, admit more.
 
     Noisy data cannot tell a faint voxel from an empty one, so a rim is left around the target.
     """
-    grid = problem.grid
-    if not image.chi.any():
-        return image.voxels
-    if explained and precise:
+    if exact and image.chi.any():
         return occupied(image.chi, 1e-5)
-    voxels = outline(grid, image)
-    if explained:
-        moved = np.setxor1d(voxels, image.voxels).size
-        return voxels if moved > WORTH_MOVING * len(voxels) else image.voxels
-    if len(image.voxels) == grid.size:
+    if not image.chi.any() or len(image.voxels) == len(image.chi):
         return image.voxels
-    return np.union1d(np.union1d(voxels, occupied(image.chi, 2e-3)), wanted_voxels(problem, image))
+    kept = np.union1d(outline(problem.grid, image), occupied(image.chi, TRACE / 10))
+    return np.union1d(kept, wanted_voxels(problem, image))
+
+
+def prefers_voxel_model(problem: Problem, image: Image) -> bool:
+    """Whether the floor of a first-order image may be the difference δ of two discretisations.
+
+    Then its residual r is the part of δ that no image absorbs, and ⟨r, δ⟩ is all of ‖r‖² that is
+    not noise. Against a true field the voxel model is the further off, and ⟨r, δ⟩ is often less.
+    """
+    highest = problem.frequencies[-1]
+    if not (problem.has_matrices and highest.quick.direct):
+        return False
+    shots, tolerance = evenly(highest.mask.shape[1], SHOTS), tolerance_for(image.misfit)
+    quick = highest.quick.linearize(image.chi, tolerance).value[:, shots]
+    mask = highest.mask[:, shots]
+    residual = highest.field[:, shots] - mask * quick
+    difference = mask * (highest.operator.subset(shots)(image.chi, tolerance) - quick)
+    excess = np.linalg.norm(residual) ** 2 - mask.sum() * (highest.noise or 0) ** 2
+    return bool(np.vdot(residual, difference).real > excess / 2)

@@ -7,7 +7,7 @@ import numpy as np
 from dctmc_cli.inverse.descent.priors import FIRST_CORNER, SHARP_CORNER
 from dctmc_cli.inverse.descent.stages import Kind, Stage, Stages
 from dctmc_cli.inverse.fast.body import uniform_body
-from dctmc_cli.inverse.fast.repair import repaired_support
+from dctmc_cli.inverse.fast.repair import prefers_voxel_model, repaired_support
 from dctmc_cli.inverse.fast.strategies import Strategy
 from dctmc_cli.inverse.fast.support import (
     TRACE,
@@ -19,10 +19,9 @@ from dctmc_cli.inverse.fast.support import (
     outline,
 )
 from dctmc_cli.inverse.fast.tasks import Candidate, Steps, Task, best_of
-from dctmc_cli.inverse.fast.trust import GAMBLE_VOXELS, LOST, lost, verdict_on
+from dctmc_cli.inverse.fast.trust import GAMBLE_VOXELS, LOST, lost
 from dctmc_cli.inverse.linear.rays import ray_image
 from dctmc_cli.numerics import Array
-from dctmc_cli.problem.coverage import born_coverage
 
 #: Completion's image is too rough to say anything about its support until it fits this well.
 CLOSE = 0.05
@@ -42,8 +41,6 @@ HOPE_VOXELS = 12_000
 CHEAP_DESCENT = 10**6
 #: A support under this share of the grid is compact.
 COMPACT = 0.15
-#: An image with less than this share of its norm where the data do not reach needs no prior's help.
-RESOLVED = 0.02
 #: The support is repaired at most so often, and only while that cuts the misfit to this share.
 REPAIRS, PAYING = 4, 0.6
 #: Once completion fits precise data this well, voxels under that share of the peak are empty.
@@ -106,11 +103,11 @@ class Search:
             voxels = np.sort(voxels[np.argsort(-rank)[: self.problem.limits.voxels]])
         frequencies = stages.first_rung(chi)
         kind = kind or ("weighted" if precise else "plain")
-        stage = Stage(kind, voxels, frequencies, strategy.assumed, strategy.share)
+        stage = Stage(
+            kind, voxels, frequencies, strategy.assumed, strategy.share, quick=strategy.descend
+        )
         if kind == "completion":
-            schedule = (
-                "firm completion" if strategy.firm else "precise completion" if precise else None
-            )
+            schedule = "firm completion" if strategy.firm else None
             stage = replace(stage, lower=strategy.lower, schedule=schedule)
         return Task(name, stage, chi, opening)
 
@@ -201,25 +198,12 @@ class Search:
 
     def _final(self, strategy: Strategy, rough: Candidate, voxels: Array) -> bool:
         """Whether Newton steps on those voxels would not repay their cost."""
-        stages = self.stages
         if not strategy.descend:
             return lost(rough) and len(voxels) > GAMBLE_VOXELS
-        voxels = np.union1d(voxels, np.flatnonzero(self.problem.unknowns.blank()))
-        if (
-            len(voxels) > min(NEWTON_VOXELS, self.problem.limits.voxels)
-            or not self.problem.has_matrices
-        ):
-            return True
+        count = len(np.union1d(voxels, np.flatnonzero(self.problem.unknowns.blank())))
         # So far from the data it is a false minimum or the model's floor: Newton leaves neither.
-        if rough.image.misfit > CLOSE:
-            return True
-        coverage = born_coverage(stages.frequencies, [1 / f.energy for f in stages.frequencies])
-        sharp = coverage.unseen_share(rough.image.chi - self.problem.unknowns.blank()) > RESOLVED
-        return (
-            not sharp
-            and not stages.precise(strategy.assumed)
-            and verdict_on(stages, rough).explained
-        )
+        far = rough.image.misfit > CLOSE or not self.problem.has_matrices
+        return far or count > min(NEWTON_VOXELS, self.problem.limits.voxels)
 
     def _repaired(self, strategy: Strategy, ends: list[Candidate]) -> Array | None:
         """The support for one more round, or None if the last one did not pay."""
@@ -227,9 +211,10 @@ class Search:
         if len(ends) > REPAIRS or end.implausible or end.image.misfit > LOST:
             return None
         squeezed = not precise and cramped(self.grid, end.image)
-        if len(ends) > 1 and not squeezed and (end.fitted or end.misfit > PAYING * ends[-2].misfit):
+        paid = len(ends) == 1 or not (end.fitted or end.misfit > PAYING * ends[-2].misfit)
+        if not squeezed and (not paid or (end.fitted and not precise)):
             return None
-        voxels = repaired_support(self.problem, end.image, end.fitted, precise)
+        voxels = repaired_support(self.problem, end.image, end.fitted and precise)
         if precise and not end.fitted:
             margin = strategy.margin + 0.5 * len(ends)
             voxels = np.union1d(
@@ -239,12 +224,25 @@ class Search:
         return None if np.array_equal(voxels, end.image.voxels) else voxels
 
     def finish(self, strategy: Strategy, rough: Candidate) -> Steps[Candidate]:
-        """Newton steps, and then rounds on a repaired support for as long as they pay."""
-        voxels: Array | None
         voxels = self._newton_support(strategy, rough)
+        room = len(voxels) <= self.problem.limits.voxels and rough.image.misfit < CLOSE
+        if (
+            strategy.descend
+            and room
+            and not rough.fitted
+            and prefers_voxel_model(self.problem, rough.image)
+        ):
+            end = yield from self._newton(Strategy(), rough, voxels)
+            # Short of the noise, a lower misfit would only mean that it has fitted its own error.
+            if end.fitted:
+                return end
         if self._final(strategy, rough, voxels):
             return rough
-        ends = [(yield self._task("newton", None, strategy, voxels, rough.image.chi, "newton"))]
+        return (yield from self._newton(strategy, rough, voxels))
+
+    def _newton(self, strategy: Strategy, rough: Candidate, first: Array) -> Steps[Candidate]:
+        """Newton steps, and then rounds on a repaired support for as long as they pay."""
+        ends = [(yield self._task("newton", None, strategy, first, rough.image.chi, "newton"))]
         while (voxels := self._repaired(strategy, ends)) is not None:
             end, opening = ends[-1], "repair"
             if self.stages.precise(strategy.assumed) and not end.fitted:

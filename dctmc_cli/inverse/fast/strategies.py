@@ -20,7 +20,8 @@ class Strategy:
 
     One that may `descend` begins with first-order steps, from the `start` of that name. If it
     is `doubted`, a strong image has to wait for the next strategy.
-    The rest is as in `Stage`; `lower` holds during completion only, to keep it from implausible images.
+    The rest is as in `Stage`; `lower` holds during completion only, to keep it from implausible
+    images.
     """
 
     margin: float = 0.0

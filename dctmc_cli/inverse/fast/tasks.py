@@ -30,8 +30,8 @@ class Task:
 class Candidate:
     """The end of a task, with each frequency's relative misfit and the descent's γ.
 
-    It is `implausible` if it is too strong for its voxels or has skipped a cycle, so that no fit can vouch
-    for it. It is `fitted` if it is not implausible, and fits the data to their noise.
+    It is `implausible` if it is too strong for its voxels or has skipped a cycle, so that no fit
+    can vouch for it. It is `fitted` if it is not implausible, and fits the data to their noise.
     """
 
     image: Image
@@ -62,5 +62,5 @@ def candidate_at(stages: Stages, stage: Stage, iterate: Iterate) -> Candidate:
 
 
 def best_of(candidates: Sequence[Candidate]) -> Candidate:
-    """The least misfit, implausible images last. Of those at the noise, the latest and most worked."""
+    """The least misfit, implausible images last. Of those at the noise, the latest."""
     return min(reversed(candidates), key=lambda c: (c.implausible, 0 if c.fitted else c.misfit))

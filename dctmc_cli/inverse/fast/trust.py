@@ -63,6 +63,6 @@ def lost(end: Candidate) -> bool:
 
 
 def hopeless(strategy: Strategy, ends: Sequence[Candidate]) -> bool:
-    """Other strategies are a gamble once all have been lost, and worth it only where they are cheap."""
+    """Other strategies are a gamble once all have been lost, worth it only where they are cheap."""
     costly = not strategy.descend and len(ends[-1].image.voxels) > GAMBLE_VOXELS
     return costly and all(map(lost, ends))

@@ -1,0 +1,46 @@
+"""A few scenes of the scoreboard, held to their errors and to their counts of forward solves.
+
+A forward solve is one set-up of I − DΓ, or one factorization of the stencil, for all its shots.
+The limits stand about a fifth above what is reached. Lower them after an improvement.
+"""
+
+import pytest
+from conftest import ROOT
+
+from dctmc_cli import api
+from dctmc_cli.propagators.finite_difference.mesh import Mesh
+from dctmc_cli.propagators.volume_integral.scatterer import Scatterer
+
+#: The largest error, and the most forward solves.
+LIMITS = {
+    "ring-blocks-2.2rad-1%": (0.055, 45),
+    "plane-waves-blobs--0.5rad-1%": (0.016, 40),
+    "planes-blocks-1.5rad-0.1%": (0.15, 35),
+    "sphere-ball--0.8rad-0.3%": (0.115, 55),
+    "paper-small": (0.002, 65),
+}
+
+
+def scene(name):
+    if name == "paper-small":
+        config = {"target": {"kind": "small", "contrast": 1.75}, "noise": {"level": 0.001}}
+        return config, api.simulate(api.load_config(config))
+    from scenes import RECIPES, draw
+
+    return draw(next(recipe for recipe in RECIPES if recipe.name == name), 1)
+
+
+@pytest.mark.parametrize("name", LIMITS)
+def test_a_scene_is_solved_as_well_and_as_cheaply_as_ever(name, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "runs" / "benchmark")
+    (config, data), solves = scene(name), []
+
+    def counted(function):
+        return lambda *given: solves.append(1) or function(*given)
+
+    monkeypatch.setattr(Scatterer, "__init__", counted(Scatterer.__init__))
+    monkeypatch.setattr(Mesh, "factorize", counted(Mesh.factorize))
+    result = api.invert(api.load_config(config), data)
+    error = result.eta_chi / result.data.truth.error(0 * result.chi)
+    assert result.status == "converged"
+    assert error <= LIMITS[name][0] and len(solves) <= LIMITS[name][1], (error, len(solves))
