@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -26,6 +27,9 @@ class Survey:
     detectors: Array
     plane_waves: bool = False
     receiver_kind: str = "point"
+
+    #: Whether every shot has the same receivers, so that there is one matrix A.
+    separable: ClassVar[bool] = True
 
     @cached_property
     def emitters(self) -> Transducers:
@@ -54,6 +58,11 @@ class Survey:
     def positions(self) -> Array:
         """Of every transducer that has one (count, ndim)."""
         return np.vstack([self.emitters.positions, self.receivers.positions])
+
+    @property
+    def measured(self) -> str:
+        """The part of the total field that the receivers record."""
+        return "field"
 
     def subset(self, shots: Choice = slice(None), detectors: Choice = slice(None)) -> "Survey":
         return replace(self, sources=self.sources[shots], detectors=self.detectors[detectors])

@@ -8,9 +8,9 @@ from scipy import ndimage
 
 from dctmc_cli.appraisal.random_field import RandomField
 from dctmc_cli.appraisal.uncertainty import Posterior
-from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Surface
 from dctmc_cli.numerics import Array
+from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.problem.problem import Problem
 
 #: With fewer voxels than this to a wavelength, the voxel model errs by tens of percent.
@@ -27,6 +27,8 @@ TOUCHING = 0.5
 STRUCTURE, OVER_NOISE = 0.02, 1.0
 #: Only frequencies this far apart see a wavevector under different angles.
 DENSITY_BAND = 1.1
+#: A share of unmeasured directions, and an error of the propagator, that are worth a word.
+CONE, PROPAGATOR = 0.08, 0.15
 
 
 @dataclass(frozen=True)
@@ -44,20 +46,21 @@ def left_out(notes: list[str]) -> Iterator[Caveat]:
         )
 
 
-def coarse_grid(grid: Grid, k: float, chi: Array | None = None) -> Iterator[Caveat]:
+def coarse_grid(operator: ForwardOperator, chi: Array | None = None) -> Iterator[Caveat]:
     """If the grid does not resolve the wave, in the background or in most of the target χ."""
-    voxels, where = 2 * np.pi / (k * grid.spacing), ""
-    if chi is not None and round(voxels, 1) >= VOXELS_PER_WAVELENGTH:
+    voxels, where = 2 * np.pi / (operator.wavenumbers.real.max() * operator.grid.spacing), ""
+    needed = operator.voxels_per_wavelength
+    if chi is not None and round(voxels, 1) >= needed:
         body = chi[np.abs(chi) >= 0.5 * np.abs(chi).max()]
         index = np.sqrt(np.abs(1 + 4 * np.pi * np.median(body.real)))
-        if voxels >= VOXELS_INSIDE * index:
+        if voxels >= VOXELS_INSIDE / VOXELS_PER_WAVELENGTH * needed * index:
             return
         voxels, where = voxels / index, " inside the target"
-    if round(voxels, 1) < VOXELS_PER_WAVELENGTH:
+    if round(voxels, 1) < needed:
         yield Caveat(
             "coarse-grid",
             f"grid.spacing is too coarse: {voxels:.1f} voxels to a wavelength{where}, where "
-            f"{VOXELS_PER_WAVELENGTH} or more are needed for a faithful model",
+            f"{needed:g} or more are needed for a faithful model",
         )
 
 
@@ -79,14 +82,33 @@ def edge(chi: Array, surface: Surface | None = None) -> Iterator[Caveat]:
         )
 
 
-def structure(misfit: float, noise: float) -> Iterator[Caveat]:
+def structure(misfit: float, noise: float, expected: float) -> Iterator[Caveat]:
     excess = np.sqrt(max(misfit**2 - noise**2, 0))
-    if excess > max(STRUCTURE, OVER_NOISE * noise):
+    if excess > max(STRUCTURE, OVER_NOISE * noise, expected):
         yield Caveat(
             "structured-residual",
             f"the residual has structure beyond the noise, {excess:.1%} of the data, and as much "
             "again may have gone into the image; look at `dctmc plot data`, and check the "
             "calibration and the grid",
+        )
+
+
+def missing_cone(problem: Problem) -> Iterator[Caveat]:
+    if problem.images and (share := problem.images[-1].missing_cone) > CONE:
+        yield Caveat(
+            "missing-cone",
+            f"no view measures the image's variation along {share:.0%} of all directions. The prior "
+            "fills that in, so along the light bodies may come out too long and too faint; the "
+            "error bars include this. Tilt the light further, or turn the sample",
+        )
+
+
+def inexact_propagator(error: float) -> Iterator[Caveat]:
+    if error > PROPAGATOR:
+        yield Caveat(
+            "backscatter",
+            f"the sample is too strong, or the light too steep, for marching, which errs here by about "
+            f"{error:.0%}; use solver.path: fft, with {VOXELS_PER_WAVELENGTH} voxels to a wavelength",
         )
 
 

@@ -7,12 +7,16 @@ import numpy as np
 from dctmc_cli.appraisal.random_field import RandomField
 from dctmc_cli.appraisal.uncertainty import Posterior, posterior
 from dctmc_cli.data.frequency import FrequencyData
+from dctmc_cli.data.images import ImageData
 from dctmc_cli.model.grid import voxel_blocks
 from dctmc_cli.problem.problem import Problem
 
 
 def typical_field(problem: Problem, frequency: FrequencyData, prior: RandomField) -> float:
     """The RMS of Φ for targets drawn from the prior, in the Born limit."""
+    if isinstance(frequency, ImageData):
+        power = np.sum(frequency.own_filter[0] * prior.spectra(frequency.grid.shape)[0])
+        return float(np.sqrt(power / frequency.count))
     if not problem.medium.plain:
         firsts = problem.probes(frequency)[:, : frequency.grid.size]
         power = np.vdot(firsts, prior.correlated(firsts)) / (len(firsts) * frequency.count)

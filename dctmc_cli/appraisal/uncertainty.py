@@ -159,6 +159,17 @@ def _filtered(problem: Problem, errors: list[float], prior: RandomField) -> Post
     return Posterior(voxels, broad, float(np.mean(shares) * grid.size))
 
 
+def _uniform(problem: Problem, errors: list[float], prior: RandomField) -> Posterior:
+    """The same where JᴴJ is one filter for the whole grid."""
+    (spectrum, bell), size = prior.spectra(problem.grid.shape), problem.grid.size
+    gain = sum(
+        f.own_filter[0] / (e * f.rms) ** 2 for f, e in zip(problem.images, errors, strict=True)
+    )
+    left = 1 / (1 / spectrum + 2 / problem.unknowns.parts * gain)
+    voxels, broad = (np.full(size, np.sqrt(np.mean(part))) for part in (left, bell * left))
+    return Posterior(voxels, broad, float(np.sum(1 - left / spectrum)))
+
+
 def _unmeasured(frequency: FrequencyData, chi: Array, prior: RandomField) -> list[Array]:
     """The prior's variances (N,), fine and broad, in the long waves that reflections lack."""
     grid, count = frequency.grid, 9
@@ -205,7 +216,9 @@ def posterior(problem: Problem, chi: Array, errors: list[float], prior: RandomFi
     frequencies = problem.frequencies
     pairs = zip(errors, frequencies, strict=True)
     errors = [max(error, LEAST_ERROR) * np.sqrt(f.copies) for error, f in pairs]
-    if not problem.medium.plain:
+    if problem.images:
+        bars = _uniform(problem, errors, prior)
+    elif not problem.medium.plain:
         bars = _probed(problem, chi, errors, prior)
     elif wave_count(frequencies[-1]) > MANY_WAVES or not problem.operator.has_matrices:
         bars = _filtered(problem, errors, prior)

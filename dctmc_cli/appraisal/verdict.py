@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 from scipy import ndimage
 
+from dctmc_cli.appraisal.caveats import VOXELS_PER_WAVELENGTH
 from dctmc_cli.appraisal.cycles import skips_cycles
 from dctmc_cli.data.consistency import (
     likeness,
@@ -25,6 +26,8 @@ Status = Literal["converged", "iteration_limit", "stagnated", "diverged", "inter
 #: No floor above this is put down to model error, and no more than this is taken for noise.
 LARGEST_FLOOR = LARGEST_NOISE = 0.45
 LARGEST_GAIN_ERROR = 0.15
+#: A propagator that errs by more than this is the wrong one for the sample.
+LARGEST_OWN_ERROR = 0.25
 #: Most of an instrument's error looks like a target's field; about one part in this many does not.
 INSTRUMENT_FACTOR = 6
 #: The noise granted to data that are too few to show theirs.
@@ -133,6 +136,7 @@ def discretisation_error(frequency: FrequencyData, image: Image, tolerance: floa
 def unresolved(frequencies: list[FrequencyData], chi: Array, voxels: float = 2) -> bool:
     """Whether the image holds waves of under so many `voxels`: its fit is then an accident."""
     index = np.sqrt(np.abs(1 + 4 * np.pi * chi).max())
+    voxels *= frequencies[-1].operator.voxels_per_wavelength / VOXELS_PER_WAVELENGTH
     return bool(voxels * abs(frequencies[-1].kh) * index > 2 * np.pi)
 
 
@@ -210,6 +214,11 @@ def _floor(problem: Problem, image: Image, misfit: float) -> str | None:
     largest = LARGEST_FLOOR * np.sqrt(np.mean(problem.signal))
     if excess > largest or _evanescent(chi) or unresolved(frequencies, chi, SPIKE_VOXELS):
         return None
+    if excess <= (own := problem.operator.error(chi)) <= LARGEST_OWN_ERROR:
+        return f"the propagator's own error ({own:.2g})"
+    if problem.images:
+        allowed = np.hypot(min(own, LARGEST_OWN_ERROR), frequencies[0].unmodelled)
+        return "what a scalar wave and a perfect lens leave out" if excess <= allowed else None
     tolerance = float(np.clip(0.03 * excess, 1e-5, 3e-3))
     voxels = rms([discretisation_error(frequency, image, tolerance) for frequency in frequencies])
     if voxels > largest:

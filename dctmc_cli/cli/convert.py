@@ -31,6 +31,34 @@ _variable_flags = options.stacked(
     )
 )
 
+_STACKS = {
+    "images": "Complex fields over the incident one, as (view, y, x) or (view, x).",
+    "phase": "Or their phase, in radians.",
+    "amplitude": "With --phase, their amplitude; it may be left out.",
+    "intensity": "Or |total/incident|², with no phase.",
+    "illumination": "The light's unit vector for each view; +z by default.",
+    "angles": "How far the sample is turned in each view.",
+}
+_image_flags = options.stacked(
+    *(
+        click.option(f"--{name}", metavar="NAME_OR_FILE", help=text)
+        for name, text in _STACKS.items()
+    ),
+    click.option("--angle-unit", type=options.Names("rad", "deg"), help="Radians by default."),
+    click.option(
+        "--rotation-axis", type=options.Parsed("X,Y,Z", options.direction), help="0,1,0 by default."
+    ),
+    click.option("--wavelength", type=options.POSITIVE, help="Of the light, in vacuum."),
+    click.option("--medium-index", type=options.POSITIVE, help="Of the background."),
+    click.option("--pixel-size", type=options.POSITIVE, help="In the sample's space."),
+    click.option("--aperture", type=options.POSITIVE, help="The numerical aperture."),
+    click.option(
+        "--focus",
+        type=options.Parsed("number", options.finite),
+        help="The z in focus; 0 by default.",
+    ),
+)
+
 
 @click.command("import")
 @click.argument("path", metavar="FILE", type=options.PATH)
@@ -109,6 +137,7 @@ _variable_flags = options.stacked(
     default=True,
     help="Leave out exact zeros, dead and loud channels, and bins of pure noise.",
 )
+@_image_flags
 @click.option("--encoding", help="Of a text file, if it is not recognised.")
 @click.option(
     "--decimal", type=options.Names("point", "comma"), help="Of a text file, if it is ambiguous."
@@ -116,7 +145,7 @@ _variable_flags = options.stacked(
 @options.as_json
 @options.quiet
 def import_(path: Path, output: Path, force: bool, as_json: bool, **flags: Any) -> None:
-    """Convert measurements: NumPy, MATLAB, HDF5, CSV, Excel, Touchstone, SEG-Y or Fresnel.
+    """Convert NumPy, MATLAB, HDF5, CSV, Excel, Touchstone, SEG-Y, Fresnel, TIFF or qpimage files.
 
     \b
     Examples:
@@ -125,16 +154,18 @@ def import_(path: Path, output: Path, force: bool, as_json: bool, **flags: Any) 
       dctmc import scan.csv -o scan.h5 --length-unit mm --wave-speed 1480
       dctmc import scan.s24p -o scan.h5 --positions xy.csv --reference air.s24p --wave-speed 3e8
       dctmc import shots.sgy -o shots.h5 --wave-speed 2200 --band 40:200
+      dctmc import series.h5 -o cell.h5 --angles angles.txt
     """
     from dctmc_cli.files.dataset import store_data
     from dctmc_cli.files.importing import import_file
     from dctmc_cli.files.importing.raw import ImportOptions
     from dctmc_cli.runner.inspection.describe import describe_data
 
-    names = {name: given for name in _VARIABLES if (given := flags.pop(name)) is not None}
-    with new_output(
-        output, force, [path, *(Path(p) for p in (flags["positions"], flags["reference"]) if p)]
-    ):
+    names = {
+        name: given for name in (*_VARIABLES, *_STACKS) if (given := flags.pop(name)) is not None
+    }
+    others = flags["positions"], flags["reference"], *map(names.get, _STACKS)
+    with new_output(output, force, [path, *(Path(name) for name in others if name)]):
         data = import_file(path, ImportOptions(names, **flags))
         store_data(output, data)
     facts = {"format": data.config["import"]["format"]} | describe_data(data)
@@ -143,11 +174,13 @@ def import_(path: Path, output: Path, force: bool, as_json: bool, **flags: Any) 
 
 @click.command()
 @click.argument("path", metavar="RESULT", type=options.PATH)
-@options.output("The file to write: .npz, .mat or .vtk.")
+@options.output("The file to write: .npz, .mat, .vtk, .ome.tif, .tif, .nii or .nii.gz.")
 @options.quantity
 @options.quiet
-def export(path: Path, output: Path, force: bool, quantity: str, wave_speed: float | None) -> None:
-    """Write a reconstruction for NumPy, MATLAB or ParaView.
+def export(
+    path: Path, output: Path, force: bool, quantity: str | None, wave_speed: float | None
+) -> None:
+    """Write a reconstruction for NumPy, MATLAB, ParaView, Fiji, napari or 3D Slicer.
 
     \b
     Example:
@@ -158,12 +191,12 @@ def export(path: Path, output: Path, force: bool, quantity: str, wave_speed: flo
     from dctmc_cli.files.export import EXPORTERS
     from dctmc_cli.files.quantities import Quantity
 
-    if output.suffix.lower() not in EXPORTERS:
+    if not (suffix := next(filter(output.name.lower().endswith, EXPORTERS), None)):
         raise InputError(f"{output}: the name must end in one of {', '.join(EXPORTERS)}")
     result = api.read_result(path)
     wanted = Quantity.of(quantity, result.calibrated, wave_speed, result.config)
     if result.exit_code:
         log.warning("%s is %s: %s", path, result.status, result.reason)
     with new_output(output, force, [path]):
-        replace_content(output, EXPORTERS[output.suffix.lower()](result, wanted))
+        replace_content(output, EXPORTERS[suffix](result, wanted))
     click.echo(output)

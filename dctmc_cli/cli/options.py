@@ -83,6 +83,19 @@ def numbers(text: str) -> tuple[float, ...]:
     return tuple(_positive(word) for word in text.split(","))
 
 
+def finite(text: str) -> float:
+    if not math.isfinite(float(text)):
+        raise ValueError(f"{text} is not a finite number")
+    return float(text)
+
+
+def direction(text: str) -> tuple[float, ...]:
+    parts = tuple(map(finite, text.split(",")))
+    if len(parts) != 3 or not any(parts):
+        raise ValueError(f"{text!r} is not a direction; give three numbers, as in 1,0,0")
+    return parts
+
+
 def band(text: str) -> tuple[float, float]:
     ends = [float(word) for word in text.split(":")]
     if len(ends) != 2 or not 0 <= ends[0] < ends[1] < math.inf:
@@ -161,6 +174,11 @@ job = stacked(
     click.option("--strict", is_flag=True, help="Exit 3 if a result has a caveat."),
 )
 quantity = stacked(
-    click.option("--quantity", "--as", type=Names(*QUANTITIES), default="chi", show_default=True),
+    click.option(
+        "--quantity",
+        "--as",
+        type=Names(*QUANTITIES),
+        help="By default chi; for a camera, the index.",
+    ),
     click.option("--wave-speed", type=POSITIVE, help="The background's, if the file lacks it."),
 )

@@ -93,7 +93,7 @@ def _results(paths: tuple[Path, ...], labels: tuple[str, ...]) -> list["Result"]
 def _view(
     data: "Dataset",
     config: dict[str, Any] | None,
-    quantity: str,
+    quantity: str | None,
     wave_speed: float | None,
     **flags: Any,
 ) -> "View":

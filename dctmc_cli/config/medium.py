@@ -40,6 +40,12 @@ class Medium(Lossy):
     """k, in radians per unit of length; one value or a list."""
     frequency: Annotated[list[Positive], Field(min_length=1), BeforeValidator(listed)] | None = None
     """One value or a list, with k = 2π·frequency/wave_speed."""
+    wavelength: Annotated[list[Positive], Field(min_length=1), BeforeValidator(listed)] | None = (
+        None
+    )
+    """Of light in vacuum, with k = 2π·index/wavelength."""
+    index: Positive | None = None
+    """The background's refractive index; 1 by default."""
     wave_speed: Positive | None = None
     attenuation: Annotated[list[NonNegative], BeforeValidator(listed)] | None = None
     """Im k, in nepers per unit of length; one value, or one for each frequency."""
@@ -55,13 +61,13 @@ class Medium(Lossy):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.wavenumber and self.frequency:
-            raise key_error("frequency", "give either wavenumber or frequency, not both")
+        if len(keys := self.given("wavenumber", "frequency", "wavelength")) > 1:
+            raise key_error(keys[1], f"give either {keys[0]} or {keys[1]}, not both")
         if self.frequency and self.wave_speed is None:
             raise key_error("wave_speed", "is needed to turn a frequency into a wavenumber; add it")
         if any(k.real <= 0 or k.imag < 0 for k in self.wavenumber or []):
             raise key_error("wavenumber", "must be positive, with Im k ≥ 0 in an absorbing medium")
-        count = len(self.wavenumber or self.frequency or [])
+        count = len(self.wavenumber or self.frequency or self.wavelength or [])
         if self.attenuation and len(self.attenuation) not in (1, count):
             raise key_error("attenuation", "give one value, or one for each frequency")
         if (loss := self.loss()) and self.attenuation:
@@ -77,6 +83,8 @@ class Medium(Lossy):
     def wavenumbers(self, unit: str | None = None) -> Array:
         """k (frequencies,) in that unit of length, real unless the medium absorbs."""
         k, speed = np.array(self.wavenumber or [], complex), self.wave_speed
+        if self.wavelength:
+            k = 2 * np.pi * (self.index or 1) / np.array(self.wavelength, complex)
         if self.frequency and speed:
             k = 2 * np.pi * np.array(self.frequency, complex) / speed
         if loss := self.loss():

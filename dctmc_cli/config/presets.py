@@ -72,7 +72,7 @@ def with_paper_defaults(values: dict[str, Any]) -> dict[str, Any]:
         center = [0.0] * 3
     filled = values | {"grid": grid, "target": {"contrast": paper.contrast} | values["target"]}
     medium = values.get("medium") or {}
-    if isinstance(medium, dict) and medium.get("frequency") is None:
+    if isinstance(medium, dict) and not (medium.get("frequency") or medium.get("wavelength")):
         filled["medium"] = {"wavenumber": KH / h} | medium
     for key, side in (("sources", -1), ("detectors", 1)):
         own = values.get(key) or {}

@@ -21,7 +21,7 @@ from dctmc_cli.config.fields import (
 from dctmc_cli.config.medium import Medium
 from dctmc_cli.config.solver import SolverSection
 from dctmc_cli.config.target import Initial, Target
-from dctmc_cli.config.transducers import Arrangement, wave_kinds
+from dctmc_cli.config.transducers import Arrangement, Detectors, wave_kinds
 from dctmc_cli.errors import InputError
 from dctmc_cli.model.grid import Grid
 
@@ -84,7 +84,7 @@ class Config(Section):
     target: Target | None = None
     initial: Initial | None = None
     sources: Arrangement | None = None
-    detectors: Arrangement | None = None
+    detectors: Detectors | None = None
     noise: Noise = Noise()
     missing: Missing = Missing()
     simulation: Simulation = Simulation()
@@ -101,6 +101,13 @@ class Config(Section):
             raise key_error("detectors", "plane waves can only be sources; give points")
         if self.sources and len(wave_kinds(self.sources)) > 1:
             raise key_error("sources", "plane waves and point sources cannot be mixed")
+        if (
+            self.detectors
+            and self.detectors.kind == "camera"
+            and self.sources
+            and False in wave_kinds(self.sources)
+        ):
+            raise key_error("sources", "a camera needs plane waves; give kind: plane-wave")
         if self.solver.path == "sparse" and len(self.grid.shape) != 2:
             raise key_error("solver.path", "sparse is for 2D grids only; use auto")
         for key in self.given("sources", "detectors"):

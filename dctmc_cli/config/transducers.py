@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
+from dctmc_cli.config.camera import CameraSection
 from dctmc_cli.config.fields import Count, Point, Positive, Real, Section, key_error, kinded
 from dctmc_cli.numerics import Array
 
@@ -152,11 +153,15 @@ class PlaneWaves(Section):
     count: Count | None = None
     directions: Annotated[list[Point], Field(min_length=1)] | None = None
     angles: Annotated[list[Real], Field(min_length=1)] | None = None
+    tilt: Annotated[Real, Field(gt=0, lt=90)] | None = None
+    """The `count` directions lie on a cone this far from +z; in 2D, on a fan about +y."""
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:
         if len(self.given("count", "directions", "angles")) != 1:
             raise key_error("count", "give exactly one of count, directions and angles")
+        if self.tilt and not self.count:
+            raise key_error("tilt", "goes with count")
         if not all(any(direction) for direction in self.directions or []):
             raise key_error("directions", "a direction cannot be the zero vector")
         return self
@@ -171,6 +176,11 @@ class PlaneWaves(Section):
         if self.angles:
             return _circle(np.array(self.angles), ndim)
         count = self.size()
+        if self.tilt and ndim == 2:
+            return _circle(90 + np.linspace(self.tilt, -self.tilt, count), 2)
+        if self.tilt:
+            along, across = _circle(np.array([self.tilt]), 2)[0]
+            return across * _circle(360 * np.arange(count) / count, 3) + [0, 0, along]
         return _spiral(count) if ndim == 3 else _circle(360 * np.arange(count) / count, 2)
 
 
@@ -197,9 +207,14 @@ Arrangement = Annotated[
     BeforeValidator(_arrangement),
 ]
 Union.model_rebuild()
+Detectors = Annotated[
+    Plane | Line | Ring | Arc | Sphere | Points | PlaneWaves | Union | CameraSection,
+    Field(discriminator="kind"),
+    BeforeValidator(_arrangement),
+]
 
 
-def wave_kinds(arrangement: Arrangement) -> set[bool]:
+def wave_kinds(arrangement: Detectors) -> set[bool]:
     """For each part, whether it is plane waves."""
     if isinstance(arrangement, Union):
         return set().union(*map(wave_kinds, arrangement.parts))

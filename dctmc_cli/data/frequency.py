@@ -1,5 +1,6 @@
 """The data of one frequency, with its dead transducers dropped and its noise measured."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +20,7 @@ from dctmc_cli.data.noise import (
 )
 from dctmc_cli.data.phase import TravelTimes, travel_times
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.linalg import column_energy
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.operator.matrices import Matrices
 
@@ -36,6 +38,9 @@ class FrequencyData:
     Of the `count` entries, each measurement supplies so many `copies`. The `operator` is theirs.
     """
 
+    #: The relative misfit that the physics which no propagator has may leave.
+    unmodelled = 0.0
+
     def __init__(
         self, operator: ForwardOperator, scattered: Array, index: int, noise_level: float | None
     ) -> None:
@@ -47,17 +52,23 @@ class FrequencyData:
             # Each pair was measured one way only, and reciprocity gives the other.
             field, self.copies = np.where(np.isnan(field), field.T, field), 2
         measured = ~np.isnan(field)
-        detectors, sources = measured.any(axis=1), measured.any(axis=0)
+        detectors, sources = (
+            measured.any(axis=1) | (not operator.survey.separable),
+            measured.any(axis=0),
+        )
         self.operator = operator = operator.at_frequency(index).subset(sources, None, detectors)
         self.survey, self.grid, self.medium = operator.survey, operator.grid, operator.medium
         self.k = complex(operator.wavenumbers)
         self.kh = self.k * self.grid.spacing
-        self._index, self._pairs, self._stated = index, np.ix_(detectors, sources), noise_level
+        self._index, self._stated = index, noise_level
+        self._pairs = ... if detectors.all() and sources.all() else np.ix_(detectors, sources)
         self.mask = measured[self._pairs]
-        self.field = np.where(self.mask, field[self._pairs], 0)
+        self.field = field if measured.all() else np.where(self.mask, field[self._pairs], 0)
         self.count = int(self.mask.sum())
         self.complete = self.count == self.mask.size
-        self.energy = float(np.linalg.norm(self.field) ** 2)
+        self.energy = float(
+            column_energy(self.field.T if np.isfortran(self.field) else self.field).sum()
+        )
         self.rms = float(np.sqrt(self.energy / self.count))
         self.monostatic = self.survey.monostatic
 
@@ -74,6 +85,14 @@ class FrequencyData:
     def select(self, fields: Array) -> Array:
         """This frequency's part of an array (frequencies, detectors, sources)."""
         return fields[self._index][self._pairs]
+
+    def of_shots(self, shots: Array) -> "FrequencyData":
+        """With the `field`, `mask` and `direct` of those alone: what a loss compares."""
+        part = copy.copy(self)
+        part.field, part.mask, part.direct = (
+            a[:, shots] for a in (self.field, self.mask, self.direct)
+        )
+        return part
 
     @cached_property
     def matrices(self) -> Matrices:

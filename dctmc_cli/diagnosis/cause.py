@@ -38,6 +38,11 @@ PHYSICS_STEPS, PHYSICS_VOXELS = 12, 30_000
 
 
 def no_cause(problem: Problem) -> str:
+    if problem.images:
+        return (
+            "Check that the grid holds the whole sample, then --focus, --aperture, --pixel-size and "
+            "each view's angle. If the model really is this far off, state solver.model_error"
+        )
     start = (
         "a better initial"
         if problem.unknowns.reference is not None
@@ -144,6 +149,8 @@ def find_cause(problem: Problem, reached: float, worth: float = 0.0) -> Cause | 
     In mid-run, nothing is tested if the data as they are can be fitted to within `worth`.
     """
     cause = None
+    if problem.images:
+        return None
     bare = replace(problem.operator, medium=replace(problem.medium, absorption=None))
     if bare.has_matrices and problem.unknowns.reference is None:
         cause = _mistake(problem, reached, worth)

@@ -2,18 +2,20 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
+from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import RECEIVERS, Survey
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.errors import InputError
+from dctmc_cli.files.cameras import get_images, put_camera
 from dctmc_cli.files.hdf5 import Reader, put, put_grid, put_scale, reading, writing
-from dctmc_cli.model.grid import Grid
+from dctmc_cli.model.grid import Grid, voxel_blocks
 from dctmc_cli.model.resampling import resampled
 from dctmc_cli.numerics import Array
 
@@ -70,6 +72,12 @@ class Dataset:
         return self.measurements.scattered
 
     @property
+    def medium_index(self) -> float | None:
+        """The background's refractive index, where that is known."""
+        survey = self.measurements.survey
+        return survey.camera.index if isinstance(survey, CameraSurvey) else None
+
+    @property
     def rms(self) -> float:
         return self.measurements.rms
 
@@ -84,8 +92,14 @@ class Dataset:
             survey.sources,
             survey.detectors,
         ):
-            digest.update(np.ascontiguousarray(array, "<c16").data)
+            for block in voxel_blocks(array.reshape(-1, array.shape[-1]), array.shape[-1]):
+                digest.update(np.ascontiguousarray(block, "<c16").data)
         digest.update(np.ascontiguousarray(gaps).data)
+        if isinstance(survey, CameraSurvey):
+            digest.update(
+                json.dumps(astuple(survey.camera)).encode()
+                + survey.rotations.astype("<f8").tobytes()
+            )
         digest.update(survey.receiver_kind.removeprefix("point").encode())
         digest.update(b"te" if self.polarization == "te" else b"")
         return digest.hexdigest()
@@ -155,6 +169,8 @@ def put_dataset(file: h5py.File, dataset: Dataset) -> list[h5py.Dataset]:
     group = file.create_group("data")
     group.attrs["source_kind"] = "plane-wave" if survey.plane_waves else "point"
     group.attrs["receiver_kind"] = survey.receiver_kind
+    if isinstance(survey, CameraSurvey):
+        put_camera(group, survey)
     for key in ("length_unit", "wave_speed", "polarization"):
         if getattr(dataset, key) is not None:
             group.attrs[key] = getattr(dataset, key)
@@ -203,16 +219,19 @@ def get_dataset(reader: Reader, config: dict[str, Any]) -> Dataset:
     )
     wavenumbers, (scattered,), notes = without_static(wavenumbers, scattered)
     notes = [*map(str, json.loads(reader.attribute("left_out", "[]", of="data"))), *notes]
-    measurements = checked_measurements(
-        f"{reader.path}: /data/", scattered, wavenumbers, sources, detectors, kind == "plane-wave"
-    )
-    if (receiver := reader.attribute("receiver_kind", "point", of="data")) not in RECEIVERS:
-        raise reader.error(
-            "data", f"receiver_kind is {receiver!r}; it must be {' or '.join(RECEIVERS)}"
+    receiver = reader.attribute("receiver_kind", "point", of="data")
+    if receiver == "camera":
+        measurements = get_images(reader, scattered, wavenumbers, sources)
+    elif receiver in RECEIVERS:
+        given = scattered, wavenumbers, sources, detectors, kind == "plane-wave"
+        measurements = checked_measurements(f"{reader.path}: /data/", *given)
+        measurements = replace(
+            measurements, survey=replace(measurements.survey, receiver_kind=receiver)
         )
-    measurements = replace(
-        measurements, survey=replace(measurements.survey, receiver_kind=receiver)
-    )
+    else:
+        raise reader.error(
+            "data", f"receiver_kind is {receiver!r}; it must be camera or {' or '.join(RECEIVERS)}"
+        )
     truth = None
     if reader.has("truth/chi"):
         chi = reader.array("truth/chi")

@@ -9,6 +9,7 @@ from scipy.io import savemat
 
 from dctmc_cli.files.quantities import Quantity
 from dctmc_cli.files.result import Result
+from dctmc_cli.files.volumes import imagej_tiff, nifti, nifti_gz, ome_tiff
 from dctmc_cli.numerics import Array
 
 
@@ -86,9 +87,15 @@ def _vtk(result: Result, quantity: Quantity) -> bytes:
     return b"\n".join(pieces) + b"\n"
 
 
-#: The file's content, by its suffix.
+#: The file's content, by the first of these that its name ends in.
 EXPORTERS: dict[str, Callable[[Result, Quantity], bytes]] = {
     ".npz": _npz,
     ".mat": _mat,
     ".vtk": _vtk,
+    ".ome.tif": ome_tiff,
+    ".ome.tiff": ome_tiff,
+    ".tif": imagej_tiff,
+    ".tiff": imagej_tiff,
+    ".nii": nifti,
+    ".nii.gz": nifti_gz,
 }

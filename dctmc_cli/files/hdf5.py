@@ -20,7 +20,8 @@ from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.text import read_bytes
 
-FORMAT_VERSION = 1
+#: Version 2 adds cameras. A file without one says 1, so that older releases still open it.
+FORMAT_VERSION = 2
 
 
 @contextlib.contextmanager
@@ -31,7 +32,7 @@ def writing(path: Path, content: str, config: dict[str, Any]) -> Iterator[h5py.F
     with h5py.File(buffer, "w", libver=("v110", "v110")) as file:
         versions = {module.__name__: module.__version__ for module in (np, scipy, h5py)}
         file.attrs.update(
-            format_version=FORMAT_VERSION,
+            format_version=1,
             content=content,
             dctmc_version=__version__,
             library_versions=json.dumps({"python": platform.python_version()} | versions),

@@ -16,7 +16,8 @@ from dctmc_cli.units import metres_in
 class Quantity:
     """`name` is chi, permittivity, refractive-index, wave-speed, or a law of absorption.
 
-    Those take the background's wavenumber `k` at the highest frequency, and the `loss`.
+    Those take the background's wavenumber `k` at the highest frequency, and the `loss`. The index
+    and ε are relative to the background, unless its own `index` is known.
     """
 
     name: str = "chi"
@@ -24,22 +25,24 @@ class Quantity:
     length_unit: str | None = None
     k: complex = 1
     loss: Attenuation | None = None
+    index: float = 1.0
 
     @classmethod
     def of(
         cls,
-        name: str,
+        name: str | None,
         data: Dataset,
         background_speed: float | None = None,
         config: dict[str, Any] | None = None,
     ) -> "Quantity":
+        name = name or ("refractive-index" if data.medium_index else "chi")
         speed, wavenumbers = background_speed or data.wave_speed, data.measurements.wavenumbers
         if name in ("wave-speed", "db-per-cm-mhz", "conductivity") and speed is None:
             raise InputError(
                 f"{data.source}: does not hold the background's wave speed; add --wave-speed"
             )
         if name not in LAWS:
-            return cls(name, speed, data.length_unit)
+            return cls(name, speed, data.length_unit, index=data.medium_index or 1.0)
         exponent = (config or data.config).get("medium", {}).get("absorption_exponent", 1.0)
         try:
             loss = Attenuation(name, 1.0 if name == "q" else metres_in(data.length_unit), exponent)
@@ -72,12 +75,12 @@ class Quantity:
             return chi
         permittivity = 1 + 4 * np.pi * chi
         if self.name == "permittivity":
-            return permittivity
+            return self.index**2 * permittivity
         index = np.emath.sqrt(permittivity)
         if self.loss:
             return self.loss.amount(
                 self.k * index, self.loss.hertz(self.k, self.background_speed or 1)
             )
         if self.name == "refractive-index":
-            return index
+            return self.index * index
         return self.background_speed / np.where(index.real > 0, index.real, np.nan)

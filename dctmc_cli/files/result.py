@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from dctmc_cli.appraisal.caveats import Caveat
+from dctmc_cli.data.alignment import Alignment
 from dctmc_cli.data.calibration import Calibration
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, get_dataset, put_dataset
@@ -37,6 +38,7 @@ class Result:
     `uncertainty` is one standard deviation of Re χ. `left_out`, in Φ's shape, marks the measured
     entries that the fit did not use. `density` is ρ, where that varies, and `initial` the χ of the
     user's own model. `memory_limit` is the bytes that the run was planned for.
+    `alignment` is what was fitted of a camera.
     """
 
     chi: Array
@@ -60,6 +62,7 @@ class Result:
     density: Array | None = None
     initial: Array | None = None
     memory_limit: int | None = None
+    alignment: Alignment | None = None
 
     @property
     def surface(self) -> Surface | None:
@@ -72,6 +75,8 @@ class Result:
         if self.calibration is not None:
             speed = speed and speed * self.calibration.speed_ratio(data)
             data = self.calibration.applied(data)
+        if self.alignment is not None:
+            data = self.alignment.applied(data)
         if self.left_out is not None:
             data = replace(data, scattered=np.where(self.left_out, np.nan, data.scattered))
         return replace(self.data, measurements=data, wave_speed=speed, uncalibrated=False)
@@ -111,7 +116,7 @@ class Result:
             "active_voxels": int(self.active.sum()),
             "wrongly_pruned": self.wrongly_pruned,
             "caveats": [asdict(caveat) for caveat in self.caveats],
-        }
+        } | (self.alignment.facts() if self.alignment else {})
 
 
 def put_result(file: h5py.File, result: Result) -> None:
@@ -145,6 +150,10 @@ def put_result(file: h5py.File, result: Result) -> None:
             put(group, name, getattr(fit.survey, name), [scale, file["data/axis"]], unit)
         if speed := result.calibrated.wave_speed:
             put(group, "wave_speed", speed)
+    if result.alignment is not None:
+        group = file.create_group("alignment")
+        put(group, "backgrounds", result.alignment.backgrounds, scales[::2], "1")
+        put(group, "shift", result.alignment.shift, [file["data/axis"]], result.data.length_unit)
     group = file.create_group("reconstruction")
     axes = put_grid(group, result.grid, result.data.length_unit)
     put(group, "chi", result.chi, axes, "1", "susceptibility")
@@ -186,7 +195,7 @@ def get_result(reader: Reader) -> Result:
     if grid is None or chi.ndim not in (2, 3) or len(shapes) > 1 or len(lengths) > 1:
         raise ValueError("its arrays do not match")
     data = get_dataset(reader, reader.data_config())
-    left_out = reader.optional("data/left_out")
+    left_out, parts = reader.optional("data/left_out"), ("alignment/backgrounds", "alignment/shift")
     return Result(
         chi=chi,
         grid=grid,
@@ -209,6 +218,7 @@ def get_result(reader: Reader) -> Result:
         ),
         left_out=None if left_out is None else left_out != 0,
         calibration=_calibration(reader, data),
+        alignment=Alignment(*map(reader.array, parts)) if reader.has("alignment") else None,
         source=str(reader.path),
     )
 

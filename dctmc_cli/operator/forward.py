@@ -14,12 +14,13 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.operator.linearization import Linearization
 from dctmc_cli.operator.matrices import Matrices
 from dctmc_cli.propagators.backend import Backend
-from dctmc_cli.propagators.base import Propagator, Setting
+from dctmc_cli.propagators.base import Propagator, Setting, Weigh
 from dctmc_cli.propagators.finite_difference.propagator import FiniteDifference
+from dctmc_cli.propagators.marching.propagator import Marching
 from dctmc_cli.propagators.volume_integral.propagator import VolumeIntegral
 
 #: The first that serves is used.
-PROPAGATORS: list[type[Propagator]] = [FiniteDifference, VolumeIntegral]
+PROPAGATORS: list[type[Propagator]] = [Marching, FiniteDifference, VolumeIntegral]
 
 
 def _propagator(setting: Setting, chi: Array | None = None, tolerance: float = 0) -> Propagator:
@@ -80,7 +81,17 @@ class ForwardOperator:
 
     @property
     def has_matrices(self) -> bool:
-        return self.medium.plain and all(own.has_matrices for own in self._propagators)
+        plain = self.medium.plain and self.survey.separable
+        return plain and all(own.has_matrices for own in self._propagators)
+
+    @property
+    def voxels_per_wavelength(self) -> float:
+        """The fewest that its propagators need."""
+        return max(own.voxels_per_wavelength for own in self._propagators)
+
+    def error(self, chi: Array) -> float:
+        """Roughly what their approximations, other than the voxels, change in Φ, relatively."""
+        return max(own.error(chi) for own in self._propagators)
 
     def _matter(self, model: Array) -> tuple[Array, Array | None]:
         """χ and ρ (N,)."""
@@ -114,6 +125,14 @@ class ForwardOperator:
         ]
         return Linearization(parts, self.medium, np.shape(model), self.shape, self.grid.size)
 
+    def gradient(self, chi: Array, tolerance: float, weigh: Weigh) -> Array:
+        """vjp(weigh(shots, Φ)) by χ (N,), real if that is, for one frequency and in one pass."""
+        (own,), real = self._propagators, np.isrealobj(chi)
+        matter = self.medium.at(own.setting.k, chi), self.density
+        rows = own.gradient(*matter, tolerance, weigh, real and self.medium.plain)
+        row = self.medium.at(own.setting.k, rows[0], adjoint=True)
+        return row.real if real else row
+
     def subset(
         self, shots: Any = None, frequencies: Any = None, detectors: Any = None
     ) -> "ForwardOperator":
@@ -138,7 +157,7 @@ class ForwardOperator:
         """A, B and Γ of its one frequency."""
         if not self.has_matrices:
             raise InputError(
-                "solver.method: needs the matrices A, B and Γ, and this medium or solver.path has "
+                "solver.method: needs the matrices A, B and Γ, and this medium or camera has "
                 "none; use the default solver"
             )
         (setting,) = self._settings

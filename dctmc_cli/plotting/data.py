@@ -5,10 +5,12 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.canvas import frequency_label, new_figure
+from dctmc_cli.plotting.images import images_figure
 
 
 def data_figure(
@@ -25,6 +27,11 @@ def data_figure(
         fields |= {"predicted": predicted[index], "residual": fields["measured"] - predicted[index]}
         energies = [np.nansum(np.abs(fields[name]) ** 2) for name in ("residual", "measured")]
         heading += f", misfit {np.sqrt(energies[0] / (energies[1] or 1)):.2g}"
+    if isinstance(survey := data.measurements.survey, CameraSurvey):
+        light = f"wavelength {2 * np.pi * survey.camera.index / wavenumbers[index].real:.4g} {data.length_unit or ''}"
+        return images_figure(
+            survey, fields["measured"], fields.get("predicted"), data.length_unit, title or light
+        )
     figure = new_figure(4.2 * len(fields) + 0.8, 7, title or heading)
     table = figure.subplots(2, len(fields), sharex=True, sharey=True, squeeze=False)
     largest = np.abs(np.nan_to_num(fields["measured"])).max() or 1.0

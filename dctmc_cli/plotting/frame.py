@@ -33,20 +33,35 @@ class Frame:
     def downwards(self) -> bool:
         return bool(self.surface and self.surface.downwards)
 
+    @property
+    def shown(self) -> tuple[float, str | None]:
+        """The factor on lengths, and their unit: a cell is not drawn in metres."""
+        small = self.unit == "m" and self.grid.spacing * max(self.grid.shape) < 1e-3
+        return (1e6, "µm") if small else (1.0, self.unit)
+
     def origin(self, axis: int) -> float:
         size, middle = self.grid.spacing * max(self.grid.shape), self.grid.center[axis]
         return round(middle, -int(np.floor(np.log10(size)))) if abs(middle) > FAR * size else 0.0
 
     def label(self, axis: int) -> str:
         origin = self.origin(axis)
-        name = "xyz"[axis] + f" {'−' if origin > 0 else '+'} {abs(origin):.12g}" * bool(origin)
+        name = "xyz"[
+            axis
+        ] + f" {'−' if origin > 0 else '+'} {self.shown[0] * abs(origin):.12g}" * bool(origin)
         name = f"depth {name}" if axis == 1 and self.downwards else name
-        return name + (f" ({plain(self.unit)})" if self.unit else "")
+        return name + (f" ({plain(unit)})" if (unit := self.shown[1]) else "")
 
-    def draw(self, axes: Axes, layer: Array, colours: ScalarMappable, ticks: int = 5) -> None:
-        """Values (x, y), with about so many `ticks` along x."""
-        half = self.grid.spacing / 2
-        x, y = (self.grid.axes()[axis] - self.origin(axis) for axis in (0, 1))
+    def draw(
+        self,
+        axes: Axes,
+        layer: Array,
+        colours: ScalarMappable,
+        ticks: int = 5,
+        plane: tuple[int, int] = (0, 1),
+    ) -> None:
+        """Values along the two axes of the `plane`, with about so many `ticks` along the first."""
+        half = self.shown[0] * self.grid.spacing / 2
+        x, y = (self.shown[0] * (self.grid.axes()[n] - self.origin(n)) for n in plane)
         extent = (x[0] - half, x[-1] + half, y[0] - half, y[-1] + half)
         show(axes, layer.T, colours, origin="lower", extent=extent)
         axes.yaxis.set_inverted(self.downwards)

@@ -1,6 +1,7 @@
 """Where the sources and detectors are, around the grid."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,6 +10,7 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.canvas import new_figure
 from dctmc_cli.plotting.frame import Frame
@@ -39,6 +41,9 @@ def geometry_figure(survey: Survey, frame: Frame, gridded: bool, title: str | No
 
     The frame's grid is drawn if it is the user's own, `gridded`.
     """
+    factor, own = frame.shown[0], frame.grid
+    shown = Grid(own.shape, factor * own.spacing, tuple(factor * x for x in own.center))
+    survey, frame = survey.scaled(factor), replace(frame, grid=shown, unit=frame.shown[1])
     views, grid = list(itertools.combinations(range(survey.ndim), 2)), frame.grid
     figure = new_figure(4.2 * len(views) + 2.3, 5.4, title)
     origin = np.array([frame.origin(axis) for axis in range(survey.ndim)])
@@ -69,11 +74,15 @@ def geometry_figure(survey: Survey, frame: Frame, gridded: bool, title: str | No
             axes.plot([], [], ">", color="C3", label=f"{count} plane waves")
         else:
             axes.plot(*sources[:, along].T, "x", color="C3", markersize=5, label=f"{count} sources")
-        name = f"{len(detectors)} detectors"
-        axes.plot(*detectors[:, along].T, ".", color="C0", markersize=4, label=name)
+        name = f"{len(detectors)} {'detectors' if survey.separable else 'pixels, at an angle of 0'}"
+        dots = detectors if survey.separable else detectors[:: len(detectors) // 600 + 1]
+        axes.plot(
+            *dots[:, along].T, ".", color="C0", markersize=4 if survey.separable else 1, label=name
+        )
         spread = float(np.ptp(np.vstack([sources, detectors])[:, along], axis=0).max())
         _number(axes, sources[:, along], spread, "C3", True)
-        _number(axes, detectors[:, along], spread, "C0", False)
+        if survey.separable:
+            _number(axes, detectors[:, along], spread, "C0", False)
         axes.set(xlabel=frame.label(pair[0]), ylabel=frame.label(pair[1]))
         axes.margins(0.08)
         axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))

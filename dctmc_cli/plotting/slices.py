@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
+from scipy import ndimage
 
 from dctmc_cli.files.dataset import Truth
 from dctmc_cli.files.quantities import Quantity
@@ -146,7 +147,9 @@ def draw_strips(groups: list[list[Strip]], view: View, title: str | None) -> Fig
             axes.tick_params(labelleft=axes is row[0])
             if frame.grid.ndim == 3:
                 digits = 12 if frame.origin(2) else 4
-                axes.set_title(f"z = {frame.grid.axes()[2][index]:.{digits}g}", fontsize=9)
+                axes.set_title(
+                    f"z = {frame.shown[0] * frame.grid.axes()[2][index]:.{digits}g}", fontsize=9
+                )
             if strip is strips[-1]:
                 axes.set_xlabel(frame.label(0), fontsize=9)
         row[0].set_ylabel(f"{plain(strip.name)}\n{frame.label(1)}", fontsize=9)
@@ -154,6 +157,27 @@ def draw_strips(groups: list[list[Strip]], view: View, title: str | None) -> Fig
         figure.colorbar(
             strip.colours, ax=row, label=plain(strip.bar), extend=extend, aspect=10, pad=0.01
         )
+    return figure
+
+
+def orthogonal_slices(strips: list[Strip], middle: tuple[int, ...], title: str | None) -> Figure:
+    """Each strip as a row of the three planes through the voxel `middle`."""
+    shape = np.array(strips[0].frame.grid.shape)
+    planes = (0, 1), (0, 2), (1, 2)
+    figure = new_figure(
+        12.5,
+        (3.1 * float(np.clip(shape[1:].max() / shape[0], 0.5, 1.3)) + 0.7) * len(strips) + 0.7,
+        title,
+    )
+    for row, strip in zip(figure.subplots(len(strips), 3, squeeze=False), strips, strict=True):
+        frame = strip.frame
+        for axes, plane in zip(row, planes, strict=True):
+            normal = 3 - sum(plane)
+            frame.draw(axes, np.take(strip.values, middle[normal], normal), strip.colours, 4, plane)
+            level = frame.grid.axes()[normal][middle[normal]] * frame.shown[0]
+            axes.set(xlabel=frame.label(plane[0]), ylabel=frame.label(plane[1]))
+            axes.set_title(f"{plain(strip.name)}, {'xyz'[normal]} = {level:.3g}", fontsize=10)
+        figure.colorbar(strip.colours, ax=row, label=plain(strip.bar), aspect=15, pad=0.01)
     return figure
 
 
@@ -169,7 +193,7 @@ def slices_figure(
     results: Sequence[Result], view: View | None = None, labels: Sequence[str] = ()
 ) -> Figure:
     """Each reconstruction, with its uncertainty, and its start, truth and error if known."""
-    view = view or View()
+    view = view or View(Quantity.of(None, results[0].data))
     names = list(labels) or (["reconstruction"] if len(results) == 1 else unique_labels(results))
     if len(results) > 1:
         names = [
@@ -187,9 +211,12 @@ def slices_figure(
         }
         strips = _strips(volumes, truth, frame, view) + _uncertainty(result, view)
         groups.append(strips + _densities(result.density, truth, frame))
-    return draw_strips(
-        groups, view, view.title or (caption(results[0]) if len(results) == 1 else None)
-    )
+    title, first = view.title or (caption(results[0]) if len(results) == 1 else None), results[0]
+    alike = all(result.grid == first.grid for result in results)
+    if first.data.medium_index and first.grid.ndim == 3 and alike and not view.layers:
+        middle = np.rint(ndimage.center_of_mass(np.abs(first.chi) ** 2 + 1e-30)).astype(int)
+        return orthogonal_slices([s for group in groups for s in group], tuple(middle), title)
+    return draw_strips(groups, view, title)
 
 
 def target_figure(targets: Sequence[tuple[str, Truth, Frame]], view: View) -> Figure:

@@ -22,7 +22,7 @@ class Comparison(NamedTuple):
 
     @property
     def energy(self) -> float:
-        return float(np.linalg.norm(self.residual) ** 2)
+        return float(np.sum(np.abs(self.residual) ** 2, dtype=float))
 
     def weighted(self, change: Array | None = None) -> Array:
         """What Jᴴ takes to minus half the gradient; or, from J·x, to Gauss-Newton's product."""
@@ -60,3 +60,29 @@ class FreeGains(Loss):
         # At their best, the gains' own change adds nothing to the gradient.
         gains = data.mask * np.outer(*best_gains(total, model))
         return Comparison(total - gains * model, gains)
+
+
+class Amplitudes(Loss):
+    """Of the total field, whose phase was not measured."""
+
+    linear = False
+
+    def compare(self, data: FrequencyData, predicted: Array) -> Comparison:
+        total = data.direct + data.mask * predicted
+        return Comparison(np.abs(data.direct + data.field) - np.abs(total), np.sign(total).conj())
+
+
+class Phases(Loss):
+    """Of the total field, whose amplitude was not measured."""
+
+    linear = False
+
+    def compare(self, data: FrequencyData, predicted: Array) -> Comparison:
+        total = data.direct + data.mask * predicted
+        # In a deep shadow the phase turns without bound, and would steer the whole step.
+        slope = -1j * total.conj() / np.maximum(np.abs(total) ** 2, 0.5)
+        return Comparison(np.angle((data.direct + data.field) * total.conj()), slope)
+
+
+#: By the part of the field that was measured.
+LOSSES: dict[str, type[Loss]] = {"field": Loss, "amplitude": Amplitudes, "phase": Phases}

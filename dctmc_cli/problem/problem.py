@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from dctmc_cli.data.frequency import FrequencyData, overall_misfit
+from dctmc_cli.data.images import ImageData
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Medium
@@ -105,10 +106,11 @@ class Problem:
     def frequencies(self) -> list[FrequencyData]:
         """The data of those that hold any signal, from low to high."""
         data = self.loss.measurements
+        kind = FrequencyData if data.survey.separable else ImageData
         return [
-            FrequencyData(self.operator, data.scattered, index, self.loss.noise_level)
+            kind(self.operator, data.scattered, index, self.loss.noise_level)
             for index in np.argsort(data.wavenumbers.real, kind="stable")
-            if np.nan_to_num(data.scattered[index]).any()
+            if np.any(np.abs(data.scattered[index]) > 0)
         ]
 
     def start_image(self) -> tuple[Array, Array | None]:
@@ -132,7 +134,20 @@ class Problem:
 
     def predict(self, image: Image) -> Array:
         """Φ at every frequency, simulated afresh, so that a misfit owes nothing to the solver."""
-        return self.operator.within(image.slack)(image.model, tolerance_for(image.misfit))
+        last, operator = self._predicted, self.operator.within(image.slack)
+        # Steps on subsets end with this very simulation.
+        if not (last and self.images and np.array_equal(last[0], image.model)):
+            last[:] = image.model, operator(image.model, tolerance_for(image.misfit))
+        return last[1]
+
+    @cached_property
+    def _predicted(self) -> list[Any]:
+        return []
+
+    @property
+    def images(self) -> list[ImageData]:
+        """The `frequencies`, if their JᴴJ is one filter and each shot is dear; otherwise none."""
+        return [f for f in self.frequencies if isinstance(f, ImageData)]
 
     def residuals(self, predicted: Array) -> list[Comparison]:
         """For each of the `frequencies`, from Φ in the shape of the data."""
@@ -143,8 +158,8 @@ class Problem:
         image, energies = Image(chi, 1.0, np.arange(len(chi)), True, density), []
         for f in self.frequencies:
             empty = self.medium.scalar and not chi.any()
-            field = 0 * f.field if empty else self.linearize(f, chi, density, 0).value
-            energies.append(self.loss.compare(f, field).energy)
+            field = None if empty else self.linearize(f, chi, density, 0).value
+            energies.append(f.energy if field is None else self.loss.compare(f, field).energy)
         return replace(image, misfit=overall_misfit(self.frequencies, energies))
 
     @cached_property

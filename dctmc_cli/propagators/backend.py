@@ -1,4 +1,4 @@
-"""The choice among the three forward paths: dense, FFT and sparse."""
+"""The choice among the forward paths, by what they cost and what fits in memory."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ from scipy import fft
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array
 from dctmc_cli.propagators.finite_difference.mesh import node_count
 
-Path = Literal["dense", "fft", "sparse"]
+Path = Literal["dense", "fft", "sparse", "marching"]
 
 #: The tightest relative residual that the matrix-free path is asked for.
 TIGHTEST_TOLERANCE = 1e-13

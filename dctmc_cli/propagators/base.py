@@ -1,6 +1,7 @@
 """What a propagator is told, and what it answers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from dctmc_cli.acquisition.survey import Survey
@@ -8,6 +9,9 @@ from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.numerics import Array, Derivatives
 from dctmc_cli.propagators.backend import Backend
+
+#: From some shots and their Φ (detectors, shots), to what Jᴴ is to be applied to.
+Weigh = Callable[[slice, Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +24,10 @@ class Setting:
     medium: Medium
     backend: Backend
     highest: complex
+
+    @property
+    def shots(self) -> int:
+        return len(self.survey.sources)
 
     @property
     def kh(self) -> complex:
@@ -37,6 +45,8 @@ class Propagator(ABC):
     direct = False
     #: Whether in a plain medium its Φ is A T B, so that steps on those matrices fit the same model.
     has_matrices = False
+    #: With fewer than this, it errs by tens of percent.
+    voxels_per_wavelength = 6.0
 
     def __init__(self, setting: Setting) -> None:
         self.setting = setting
@@ -53,3 +63,14 @@ class Propagator(ABC):
     def field(self, chi: Array, density: Array | None, tolerance: float) -> Array:
         """Φ alone, which may be had for less."""
         return self.linearize(chi, density, tolerance).value
+
+    def gradient(
+        self, chi: Array, density: Array | None, tolerance: float, weigh: Weigh, real: bool
+    ) -> Array:
+        """Jᴴ·weigh(Φ) (1 or 2, N), for a loss that is a sum over shots. Its `real` part may do."""
+        at = self.linearize(chi, density, tolerance)
+        return at.vjp(weigh(slice(None), at.value))
+
+    def error(self, chi: Array) -> float:
+        """Roughly what its approximations, other than the voxels, change in Φ, relatively."""
+        return 0.0

@@ -39,6 +39,8 @@ def _quantities(result: Result) -> dict[str, Panels]:
     speed_first = result.data.wave_speed is not None and result.data.wave_speed < 1e6
     names = ["chi", "permittivity", "refractive-index"]
     names.insert(0 if speed_first else 3, "wave-speed")
+    if result.data.medium_index:
+        names = ["refractive-index", "chi"]
     for name in [*names, *[law] * (law in LAWS)]:
         try:
             quantity = Quantity.of(name, result.calibrated, None, result.config)

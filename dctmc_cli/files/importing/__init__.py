@@ -8,6 +8,7 @@ from dctmc_cli.files.arrays import array_format
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.importing import segy, touchstone
 from dctmc_cli.files.importing.fresnel import is_fresnel, read_fresnel
+from dctmc_cli.files.importing.images import import_images, wants_images
 from dctmc_cli.files.importing.lines import Lines, is_workbook
 from dctmc_cli.files.importing.normalise import normalise
 from dctmc_cli.files.importing.raw import ImportOptions, RawData
@@ -43,6 +44,8 @@ def _read(path: Path, options: ImportOptions) -> RawData:
 def import_file(path: Path, options: ImportOptions | None = None) -> Dataset:
     """Read any supported file, and its reference if it has one."""
     options = options or ImportOptions()
+    if wants_images(path, options):
+        return import_images(path, options)
     if options.reference and options.calibrate not in (None, "none"):
         raise InputError("--reference calibrates by itself; drop --calibrate")
     raw, empty = _read(path, options), None

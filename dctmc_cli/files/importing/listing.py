@@ -1,5 +1,6 @@
 """What a file that can be imported holds, and the command that would import it."""
 
+import math
 import re
 import shlex
 from pathlib import Path
@@ -12,6 +13,7 @@ from dctmc_cli.files.importing.columns import find_header
 from dctmc_cli.files.importing.fresnel import is_fresnel
 from dctmc_cli.files.importing.lines import Lines
 from dctmc_cli.files.importing.segy import open_segy
+from dctmc_cli.files.importing.stacks import is_series, is_tiff, read_series, read_tiffs
 from dctmc_cli.files.importing.touchstone import s_parameters
 
 #: The names that people give to each role, in the last part of a variable's name.
@@ -25,6 +27,7 @@ _NAMES = {
     "incident": r"incident\w*|e_?inc\w*",
 }
 _SPEED = ["--wave-speed", "SPEED"]
+_OPTICS = ["--wavelength", "LENGTH", "--medium-index", "N", "--pixel-size", "LENGTH"]
 
 
 def _flags(shapes: dict[str, str]) -> list[str]:
@@ -36,6 +39,25 @@ def _flags(shapes: dict[str, str]) -> list[str]:
     def size(name: str) -> list[int]:
         return [int(n) for n in re.findall(r"\d+", shapes[name].split(")")[0])]
 
+    turning = {
+        "angles": named(r"angles?|phi|theta"),
+        "illumination": named(r"directions?|illum\w*"),
+    }
+    if any(turning.values()) and not named(_NAMES["detectors"]):
+        stack = max(shapes, key=lambda name: math.prod(size(name)))
+        kind = (
+            "images"
+            if "complex" in shapes[stack]
+            else "intensity"
+            if "int" in stack.lower()
+            else "phase"
+        )
+        return [
+            w
+            for role, name in ({kind: stack} | turning).items()
+            if name
+            for w in (f"--{role}", name)
+        ] + _OPTICS
     roles = {role: name for role, pattern in _NAMES.items() if (name := named(pattern))}
     shared = named(r"pos\w*|elements?\w*") or (
         named("x") and named("y") and f"{named('x')},{named('y')}"
@@ -58,8 +80,28 @@ def _flags(shapes: dict[str, str]) -> list[str]:
 
 def describe_import(path: Path) -> dict[str, Any] | None:
     """None if the file is in no format that can be imported."""
-    kind, flags, positions = kind_of(path), _SPEED, ["--positions", "FILE"]
-    if kind == "arrays":
+    kind, flags, positions = (
+        "tiff" if is_tiff(path) else kind_of(path),
+        _SPEED,
+        ["--positions", "FILE"],
+    )
+    if kind == "tiff":
+        stack = read_tiffs(path)
+        variables = {"images": f"{stack.shape} {stack.dtype}"}
+        flags = [
+            "--images" if stack.dtype.kind == "c" else "--phase",
+            str(path),
+            "--angles",
+            "FILE",
+            *_OPTICS,
+        ]
+    elif is_series(path):
+        series = read_series(path)
+        variables = {"phase": str(series.phase.shape)} | {
+            k: f"{v:g}" for k, v in series.stated.items()
+        }
+        kind, flags = "qpimage", ["--angles", "FILE"]
+    elif kind == "arrays":
         file = ArrayFile(path)
         kind, variables = str(file.format), file.shapes()
         flags = _flags(variables)

@@ -3,7 +3,6 @@
 import logging
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.screening import screened
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, checked_measurements, without_static
-from dctmc_cli.files.importing.raw import ImportOptions, RawData
+from dctmc_cli.files.importing.raw import ImportOptions, RawData, agreed
 from dctmc_cli.files.importing.reference import (
     UNLIKE,
     awaiting_fit,
@@ -29,12 +28,6 @@ log = logging.getLogger(__name__)
 #: `--at` takes a frequency of the file that is within this share of the one named.
 NEAR = 0.02
 MANY_FREQUENCIES = 20
-
-
-def _agreed(path: Path, flag: str, given: Any, stated: Any) -> Any:
-    if given is not None and stated is not None and given != stated:
-        raise InputError(f"{path}: the file says {stated}, but {flag} says {given}; drop the flag")
-    return stated if given is None else given
 
 
 def _source_strength(green: str, k: Array, ndim: int, metres: float) -> Array:
@@ -113,7 +106,7 @@ def _absorbing(
 
 
 def _recording(path: Path, raw: RawData, options: ImportOptions) -> Recording:
-    unit = _agreed(path, "--length-unit", options.length_unit, raw.length_unit)
+    unit = agreed(path, "--length-unit", options.length_unit, raw.length_unit)
     metres, speed = LENGTH_UNITS[unit] if unit else 1.0, options.wave_speed or raw.wave_speed
     raw = _picked(path, raw, options)
     spectrum, values, notes = without_static(raw.spectrum, *raw.fields.values())
@@ -129,9 +122,7 @@ def _recording(path: Path, raw: RawData, options: ImportOptions) -> Recording:
         given = (
             None if raw.frequency_unit and (options.at or options.band) else options.frequency_unit
         )
-        hertz = FREQUENCY_UNITS[
-            _agreed(path, "--frequency-unit", given, raw.frequency_unit) or "hz"
-        ]
+        hertz = FREQUENCY_UNITS[agreed(path, "--frequency-unit", given, raw.frequency_unit) or "hz"]
         k = 2 * np.pi * hertz * spectrum / speed
     k = _absorbing(path, k, speed, None if unit else raw.kept_unit, options)
     role = next((role for role in ("scattered", "total") if role in fields), None)
@@ -199,7 +190,7 @@ def normalise(path: Path, raw: RawData, options: ImportOptions, empty: RawData |
     scan, mode = _recording(path, raw, options), options.calibrate or raw.calibrate
     record = {key: value for key, value in asdict(options).items() if value}
     notes = scan.notes
-    polarization = _agreed(path, "--polarization", options.polarization, raw.polarization)
+    polarization = agreed(path, "--polarization", options.polarization, raw.polarization)
     if polarization == "te" and scan.data.survey.ndim != 2:
         raise InputError(f"{path}: is 3D, and TE is a wave in 2D; drop --polarization")
     if empty is not None:

@@ -39,6 +39,13 @@ class ImportOptions:
     db_per_cm_mhz: float | None = None
     conductivity: float | None = None
     absorption_exponent: float | None = None
+    angle_unit: str | None = None
+    rotation_axis: tuple[float, ...] | None = None
+    wavelength: float | None = None
+    medium_index: float | None = None
+    pixel_size: float | None = None
+    aperture: float | None = None
+    focus: float | None = None
 
     @property
     def hertz(self) -> float:
@@ -113,5 +120,11 @@ def library(path: Path, name: str) -> Any:
         return importlib.import_module(name)
     except ImportError:
         raise InputError(
-            f"{path}: reading it takes {name.split('.')[0]}; run: pip install 'dctmc-cli[formats]'"
+            f"{path}: this format takes {name.split('.')[0]}; run: pip install 'dctmc-cli[formats]'"
         ) from None
+
+
+def agreed(path: Path, flag: str, given: Any, stated: Any) -> Any:
+    if given is not None and stated is not None and given != stated:
+        raise InputError(f"{path}: the file says {stated}, but {flag} says {given}; drop the flag")
+    return stated if given is None else given

@@ -19,14 +19,19 @@ from dctmc_cli.inverse.descent.objectives import DataMisfit, Incompatibility, Ob
 from dctmc_cli.inverse.descent.priors import FIRST_CORNER, Prior, Refinement
 from dctmc_cli.inverse.descent.quasi_newton import QuasiNewton
 from dctmc_cli.inverse.descent.schedule import USUAL_DEGREES, Iterate, Schedule
+from dctmc_cli.inverse.descent.subsets import Subsets
 from dctmc_cli.numerics import Array
 from dctmc_cli.problem.problem import PRECISE_LEVEL, Image, PriorKind, Problem
 
 #: "products" is Gauss-Newton with no matrix, for a medium that is not plain.
-Kind = Literal["gradient", "products", "completion", "weighted", "plain"]
+Kind = Literal["gradient", "subsets", "products", "completion", "weighted", "plain"]
+
+Descent = Marquardt | QuasiNewton | Subsets
 
 _NEWTON = Schedule(excess_weight=1, change=1e-4)
+
 SCHEDULES = {
+    "subsets": Schedule(excess_weight=1, change=0.008),
     "gradient": Schedule(),
     # No Newton steps follow these, so they hold the prior, and go on, for longer.
     "medium": Schedule(steps=80, gain=0.01, hold=0.1, release=0.8),
@@ -72,7 +77,7 @@ class Stage:
 
     @property
     def first_order(self) -> bool:
-        return self.kind in ("gradient", "products")
+        return self.kind in ("gradient", "subsets", "products")
 
 
 class Stages:
@@ -84,7 +89,7 @@ class Stages:
         self.ladder = frequency_ladder(self.frequencies)
         self._modes: dict[tuple[int, float, float], Modes] = {}
         self._voxels = np.empty(0, int)
-        self._descent: tuple[Stage, Marquardt | QuasiNewton] | None = None
+        self._descent: tuple[Stage, Descent] | None = None
 
     def error(self, frequency: FrequencyData, assumed: float) -> float:
         """The RMS error of one entry of the filled data."""
@@ -153,9 +158,11 @@ class Stages:
             return replace(schedule, steps=min(schedule.steps, steps))
         return replace(schedule, change=10 * EXACT_MISFIT) if exact else schedule
 
-    def _build(self, stage: Stage) -> Marquardt | QuasiNewton:
+    def _build(self, stage: Stage) -> Descent:
         problem, schedule = self.problem, self._schedule(stage)
         prior = Prior(problem.prior.kind or stage.prior, problem.grid, stage.voxels)
+        if stage.kind == "subsets":
+            return Subsets(problem, prior, SCHEDULES[stage.kind])
         if stage.first_order:
             self._modes, products = {}, PRODUCTS * (stage.kind == "products")
             return QuasiNewton(problem, stage.frequencies, prior, schedule, products)
@@ -167,7 +174,7 @@ class Stages:
         objectives = [self._objective(stage, index) for index in range(stage.frequencies)]
         return Marquardt(problem, unknowns, objectives, prior, schedule)
 
-    def descent(self, stage: Stage) -> Marquardt | QuasiNewton:
+    def descent(self, stage: Stage) -> Descent:
         if self._descent is None or self._descent[0] is not stage:
             # The old one's matrices must go before the new one's are made.
             self._descent = None
@@ -176,7 +183,8 @@ class Stages:
 
     def first_rung(self, chi: Array) -> int:
         """The frequencies to begin with at χ (N,): all of them, if it is an estimate already."""
-        return len(self.frequencies) if self.problem.unknowns.has_moved(chi) else self.ladder[0]
+        at_once = self.problem.unknowns.has_moved(chi) or self.problem.images
+        return len(self.frequencies) if at_once else self.ladder[0]
 
     def begin(
         self,
@@ -189,7 +197,7 @@ class Stages:
         """Start from the image χ (N,): cautiously if it is blank, boldly if it is an estimate."""
         problem, descent = self.problem, self.descent(stage)
         start = descent.unknowns.allowed(chi[stage.voxels])
-        if isinstance(descent, QuasiNewton):
+        if not isinstance(descent, Marquardt):
             return descent.begin(
                 start, degrees, problem.start_image()[1] if density is None else density
             )
@@ -202,7 +210,7 @@ class Stages:
         if iterate.done:
             count = next(rung for rung in self.ladder if rung > stage.frequencies)
             stage, at = replace(stage, frequencies=count), iterate
-            if isinstance(descent := self.descent(stage), QuasiNewton):
+            if not isinstance(descent := self.descent(stage), Marquardt):
                 iterate = descent.begin(at.chi, at.degrees, at.density)
             else:
                 iterate = descent.begin(at.chi, max(at.damping, BOLD), FIRST_CORNER, at.degrees)

@@ -122,7 +122,12 @@ class Search:
     def descend(self, strategy: Strategy) -> Steps[Candidate]:
         stages, chi = self.stages, self._start()
         times, opening = stages.frequencies[0].travel_times, "descent"
-        stage = Stage("gradient", np.arange(self.grid.size), stages.first_rung(chi))
+        kind: Kind = "subsets" if self.problem.images else "gradient"
+        stage = Stage(kind, np.arange(self.grid.size), stages.first_rung(chi))
+        if strategy.start == "rytov":
+            # The phase goes as n − 1, of which χ has the square too.
+            chi, opening = self.problem.images[0].backpropagation("rytov"), "rytov"
+            chi = chi + np.pi * chi**2
         if strategy.start == "rays" and times is not None:
             chi, opening = ray_image(times), "rays"
         if strategy.start == "body":

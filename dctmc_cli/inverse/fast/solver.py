@@ -90,8 +90,8 @@ class FastSolver:
 
     def _cut_short(self, state: FastState, stage: Stage) -> State:
         stages = self.stages
-        kind = "gradient" if stage.kind == "gradient" else "plain"
-        stage = replace(stage, kind=kind, frequencies=len(stages.frequencies))  # type: ignore[arg-type]
+        kind = stage.kind if stage.first_order else "plain"
+        stage = replace(stage, kind=kind, frequencies=len(stages.frequencies))
         last = candidate_at(
             stages, stage, stages.begin(stage, state.image.chi, density=state.image.density)
         )

@@ -29,7 +29,7 @@ class Strategy:
     share: float = 3e-3
     completion: bool = True
     descend: bool = False
-    start: Literal["empty", "rays", "body"] = "empty"
+    start: Literal["empty", "rays", "rytov", "body"] = "empty"
     doubted: bool = False
     lower: float = NO_WAVE
     firm: bool = False
@@ -37,6 +37,14 @@ class Strategy:
 
 def strategies_for(stages: Stages, descent_is_first: Callable[[], bool]) -> list[Strategy]:
     problem, plain = stages.problem, stages.problem.has_matrices
+    if problem.images:
+        unled = problem.start is None and problem.unknowns.reference is None
+        return [
+            Strategy(
+                descend=True,
+                start="rytov" if unled and problem.images[0].backpropagates else "empty",
+            )
+        ]
     strategies = _completing(stages) if plain else [Strategy()]
     # First-order steps resolve half a wavelength, which is of no use on a grid under one.
     phase = stages.frequencies[-1].kh.real * max(problem.grid.shape)

@@ -145,10 +145,23 @@ class LinearSolver:
             state = self._descend(state)
         return state.outcome.chi
 
+    def _backpropagate(self, state: LinearState) -> LinearState:
+        parts = [f.backpropagation(self.options.approximation) for f in self.problem.images]
+        image = Image(
+            self.problem.unknowns.allowed(np.mean(parts, axis=0, dtype=complex)),
+            1.0,
+            self.voxels,
+            True,
+        )
+        lefts = [own.energy for own in self.problem.residuals(self.problem.predict(image))]
+        image = replace(image, misfit=overall_misfit(self.frequencies, lefts))
+        return replace(state, image=image, stage="linear", searched=True)
+
     def step(self, state: LinearState) -> LinearState:
         if not state.searched:
-            return self._descend(state)
+            return self._backpropagate(state) if self.problem.images else self._descend(state)
         chosen = f"λ² = {self._regularisation(state.steadiest):.2g} of the mean diagonal"
+        chosen = "by backpropagation" if self.problem.images else chosen
         state = replace(state, image=state.outcome, kept=None, stage="verify")
         try:
             misfits = tuple(self._full_misfit(f, state.image.chi) for f in self.frequencies)
@@ -158,7 +171,7 @@ class LinearSolver:
             )
         residuals = [m**2 * f.energy for m, f in zip(misfits, self.frequencies, strict=True)]
         image = replace(state.image, misfit=overall_misfit(self.frequencies, residuals))
-        allowance = self.problem.loss.model_error or LINEAR_MISFIT
+        allowance = self.problem.loss.model_error or LINEAR_MISFIT + self.frequencies[0].unmodelled
         verdict = judge(self.problem, image, misfits, allowance)
         reason = f"the linearization holds ({chosen})"
         if not verdict.explained:
@@ -172,9 +185,9 @@ class LinearSolver:
         """The misfit with multiple scattering, on a sample of the sources."""
         chosen = evenly(len(frequency.survey.sources), CHECKED_SHOTS)
         model = frequency.operator.subset(chosen)(chi, tolerance_for(ROUGH))
-        data = frequency.field[:, chosen]
+        part = frequency.of_shots(chosen)
         return float(
-            np.linalg.norm(data - frequency.mask[:, chosen] * model) / np.linalg.norm(data)
+            np.sqrt(self.problem.loss.compare(part, model).energy) / np.linalg.norm(part.field)
         )
 
 

@@ -13,6 +13,7 @@ from dctmc_cli.appraisal.verdict import white_noise
 from dctmc_cli.config.solver import Family
 from dctmc_cli.data.consistency import without_gains
 from dctmc_cli.data.frequency import EXACT_MISFIT, FrequencyData, overall_misfit
+from dctmc_cli.diagnosis.angles import wrong_geometry
 from dctmc_cli.diagnosis.cause import find_cause, no_cause
 from dctmc_cli.files.result import Result
 from dctmc_cli.problem.problem import Problem
@@ -40,12 +41,17 @@ def assessed(problem: Problem, result: Result, notes: list[str]) -> Result:
     assert result.predicted is not None
     frequencies, chi, found = problem.frequencies, result.chi, [*caveats.left_out(notes)]
     compared = problem.residuals(result.predicted)
-    energies, lefts = [f.energy for f in frequencies], [own.energy for own in compared]
+    energies, lefts = [f.energy for f in frequencies], [part.energy for part in compared]
     misfit = overall_misfit(frequencies, lefts)
     misfits = np.sqrt(np.divide(lefts, energies))
     noises = [white_noise(f, own.residual) for f, own in zip(frequencies, compared, strict=True)]
     noise = np.sqrt(np.average(np.square(noises), weights=energies))
-    doubts = [*caveats.inseparable(problem), *caveats.structure(misfit, noise)]
+    own = problem.operator.error(chi.ravel())
+    doubts = [
+        *caveats.inseparable(problem),
+        *caveats.structure(misfit, noise, own + frequencies[0].unmodelled / 2),
+    ]
+    doubts += [*caveats.inexact_propagator(own)]
     unknowns, uncertainty, vague = problem.unknowns, None, []
     moved = unknowns.pack(chi.ravel(), None if result.density is None else result.density.ravel())
     change = (
@@ -66,10 +72,10 @@ def assessed(problem: Problem, result: Result, notes: list[str]) -> Result:
             log.warning("the error bars could not be computed")
         else:
             uncertainty = (unknowns.slope(chi.ravel()) * bars.voxels).reshape(chi.shape)
-            vague = [*caveats.doubt(change, prior, bars)]
+            vague = [*caveats.missing_cone(problem)] or [*caveats.doubt(change, prior, bars)]
         # An undetermined image that fits is blurred out to the edge, wherever the target is.
         blurred = not doubts and any(caveat.code == "undetermined" for caveat in vague)
-        doubts += caveats.coarse_grid(problem.grid, frequencies[-1].k.real, chi)
+        doubts += caveats.coarse_grid(problem.operator, chi)
         if not (problem.medium.extend or blurred):
             doubts += caveats.edge(change, problem.medium.surface)
         doubts += vague
@@ -82,6 +88,9 @@ def assessed(problem: Problem, result: Result, notes: list[str]) -> Result:
 def explained(problem: Problem, family: Family, result: Result) -> Result:
     """With the cause of a failure first in its reason, if one can be found."""
     reason = result.reason
+    # A mirror image can fit well, so this one is looked for whatever the verdict.
+    if sentence := wrong_geometry(problem, result.exit_code != 0):
+        return replace(result, status="stagnated", reason=sentence, caveats=())
     if result.exit_code == 0:
         return result
     if cause := find_cause(problem, result.misfit):

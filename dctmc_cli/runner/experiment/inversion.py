@@ -10,6 +10,7 @@ import numpy as np
 
 from dctmc_cli.appraisal.caveats import inseparable
 from dctmc_cli.config.schema import Config
+from dctmc_cli.data.alignment import better_shift, first_alignment
 from dctmc_cli.data.frequency import EXACT_MISFIT, overall_noise
 from dctmc_cli.diagnosis.cause import GROSS, find_cause, first_stall
 from dctmc_cli.errors import ForwardSolveError
@@ -30,6 +31,9 @@ log = logging.getLogger(__name__)
 #: One line of the history: iteration, stage, misfit, eta_phi, active_voxels, seconds, eta_chi.
 Row = dict[str, Any]
 Progress = Callable[[Row], None]
+#: A camera is moved at most so many times: after a fit's first step, or at its end, if that cuts
+#: the residual's energy to these shares.
+REALIGNMENTS, EARLY, LATE = 8, 0.85, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +64,10 @@ class Inversion:
             self.posed.data,
             self.posed.budget,
         )
-        self.grid, self._screens = self.problem.grid, config.solver.screening
+        self.grid, self._screens = (
+            self.problem.grid,
+            config.solver.screening and self.problem.operator.survey.separable,
+        )
         searches = config.solver.family in ("fast", "gauss-newton")
         self._stops_early = searches and config.solver.model_error is None
         self._empty = Image(self.problem.unknowns.blank(), 1.0, np.arange(self.grid.size))
@@ -76,6 +83,8 @@ class Inversion:
         self.moment = Moment(state, rows, result.noise_level)
         if result.calibration is not None:
             self._use(UsedData.of(self.data, self._screens, result.calibration))
+        if result.alignment is not None:
+            self._use(UsedData.aligned(self.data, result.alignment))
         if result.left_out is not None:
             self._use(self._used.without(result.left_out))
         self._clock = time.perf_counter() - rows[-1]["seconds"]
@@ -107,6 +116,9 @@ class Inversion:
                 state = replace(state, status="diverged", reason=f"a step broke down ({error})")
             rows = (*self.moment.rows, self._row(len(self.moment.rows), state.stage, state.image))
             noise = overall_noise(problem.frequencies)
+            stepped_once = len(_misfits(rows)) == len(("start", "opening", "step"))
+            if stepped_once and self._realigned(state.image, EARLY):
+                return self._solve(after_step)
             if self._stops_early and state.status is None and first_stall(_misfits(rows), noise):
                 if self._found_outliers(state.image):
                     return self._solve(after_step)
@@ -161,17 +173,38 @@ class Inversion:
             self._start_again(used)
         return used is not None
 
+    def _realigned(self, image: Image, worth: float) -> bool:
+        """Move the camera to where the image says it was, if elsewhere, and prepare to fit again."""
+        fits, alignment = (
+            sum(row["stage"] == "start" for row in self.moment.rows),
+            self._used.alignment,
+        )
+        if alignment is None or self.config.solver.family != "fast" or fits > REALIGNMENTS:
+            return False
+        move = better_shift(self._used.measurements, self.problem.operator, image.chi, worth)
+        if move is not None:
+            log.info(
+                "fitting again, with the camera moved by %s", np.array2string(move, precision=2)
+            )
+            self._start_again(
+                UsedData.aligned(self.data, replace(alignment, shift=alignment.shift + move))
+            )
+        return move is not None
+
     def run(self, after_step: Progress | None = None) -> Result:
         """Step until the solver has finished, calling `after_step` with each new row."""
         if unused := self.config.solver.unused_keys():
             log.warning(
                 "%s does not use solver.%s", self.config.solver.label, ", solver.".join(unused)
             )
-        warn_if_coarse(self.grid, self.data.measurements.wavenumbers)
+        warn_if_coarse(self.problem.operator)
         for caveat in inseparable(self.problem):
             log.warning("%s", caveat.message)
         if self.posed.calibrates and self._used.calibration is None:
             self._calibrate(after_step)
+        aligns = self.config.solver.screening and self._used.alignment is None
+        if aligns and (alignment := first_alignment(self.data.measurements)):
+            self._use(UsedData.aligned(self.data, alignment))
         while True:
             state = self._solve(after_step)
             try:
@@ -181,7 +214,8 @@ class Inversion:
                 status = "diverged" if result.exit_code == 0 else result.status
                 result = replace(result, status=status, reason=reason)
                 break
-            if not self._found_outliers(state.outcome, predicted):
+            refit = self._found_outliers(state.outcome, predicted)
+            if not (refit or (not state.accounted and self._realigned(state.outcome, LATE))):
                 result = replace(self.result(), predicted=predicted)
                 result = assessed(self.problem, result, self._used.notes)
                 break
@@ -216,6 +250,7 @@ class Inversion:
             fingerprint=self.posed.fingerprint,
             left_out=self._used.left_out if self._used.left_out.any() else None,
             calibration=self._used.calibration,
+            alignment=self._used.alignment,
             density=self._shaped(image.density),
             initial=self._shaped(self.problem.unknowns.reference),
             memory_limit=self.budget.limit,

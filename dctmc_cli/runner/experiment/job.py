@@ -12,7 +12,7 @@ from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.output import claimed, refuse_overwrite
 from dctmc_cli.files.result import Result, checkpoint_path, read_result, store_result
 from dctmc_cli.runner.experiment.inversion import Inversion, Progress, Row
-from dctmc_cli.runner.setup.posing import budget_for
+from dctmc_cli.runner.setup.budget import inversion_budget
 from dctmc_cli.signals import interruptible, postponed
 
 log = logging.getLogger(__name__)
@@ -48,7 +48,7 @@ def _has_more_room(inversion: Inversion, earlier: Result) -> bool:
     if inversion.budget.limit <= earlier.memory_limit:
         return False
     try:
-        before = budget_for(
+        before = inversion_budget(
             inversion.config,
             inversion.data.measurements,
             inversion.problem.medium,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.config.schema import Config
 from dctmc_cli.data.measurements import Measurements
@@ -13,7 +14,7 @@ from dctmc_cli.files.dataset import Dataset, Truth
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.numerics import Array
 from dctmc_cli.operator.forward import ForwardOperator
-from dctmc_cli.runner.setup.budget import Budget, mesh_bytes, simulation_budget
+from dctmc_cli.runner.setup.budget import Budget, simulation_budget
 from dctmc_cli.runner.setup.geometry import (
     build_survey,
     build_wavenumbers,
@@ -44,9 +45,8 @@ class Experiment:
 def prepare(config: Config, max_memory: int | None = None) -> Experiment:
     grid = config.grid.build().refined(config.simulation.refine)
     wavenumbers, survey = build_wavenumbers(config), build_survey(config)
-    shape = (len(wavenumbers), len(survey.detectors), len(survey.sources))
     medium = simulated_medium(config, survey, wavenumbers)
-    budget = simulation_budget(config, grid, shape, max_memory, mesh_bytes(grid, survey, medium))
+    budget = simulation_budget(config, grid, survey, len(wavenumbers), medium, max_memory)
     check_placement(config, grid, survey, wavenumbers, medium)
     return Experiment(
         config,
@@ -91,7 +91,6 @@ def simulate(config: Config, *, max_memory: int | None = None) -> Dataset:
     experiment = prepare(config, max_memory)
     truth, survey, level = experiment.truth, experiment.survey, config.noise.level
     assert truth.grid is not None
-    warn_if_coarse(truth.grid, experiment.wavenumbers, truth.chi)
     # With noise to be added, the solve need only stay far below it.
     tolerance = min(1e-5, 1e-3 * level)
     backend = experiment.budget.backend.within(level / 2)
@@ -100,6 +99,7 @@ def simulate(config: Config, *, max_memory: int | None = None) -> Dataset:
         truth.grid, survey, experiment.wavenumbers, experiment.medium, backend, density
     )
     random = np.random.default_rng(config.noise.seed)
+    warn_if_coarse(operator, truth.chi)
     scattered = operator(truth.chi, tolerance)
     for field in scattered:
         if not np.isfinite(field).all():
@@ -111,6 +111,8 @@ def simulate(config: Config, *, max_memory: int | None = None) -> Dataset:
             field += size * (
                 random.standard_normal(field.shape) + 1j * random.standard_normal(field.shape)
             )
+        if isinstance(survey, CameraSurvey) and survey.measured != "field":
+            field[...] = survey.camera.recorded(1 + field) - 1
         field[~experiment.measured] = complex(np.nan, np.nan)
     return Dataset(
         Measurements(survey, experiment.wavenumbers, scattered),

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dctmc_cli.data.alignment import Alignment
 from dctmc_cli.data.calibration import Calibration
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.screening import MOST_OUTLIERS, outliers, screened
@@ -20,6 +21,7 @@ class UsedData:
     left_out: Array
     screening_notes: tuple[str, ...]
     outliers: int = 0
+    alignment: Alignment | None = None
 
     @classmethod
     def of(cls, data: Dataset, screen: bool, calibration: Calibration | None = None) -> "UsedData":
@@ -27,6 +29,11 @@ class UsedData:
         kept, notes = screened(given) if screen else (given, [])
         left_out = np.isnan(kept.scattered) & ~np.isnan(given.scattered)
         return cls(kept, calibration, left_out, (*data.notes, *notes))
+
+    @classmethod
+    def aligned(cls, data: Dataset, alignment: Alignment) -> "UsedData":
+        nothing = np.broadcast_to(False, data.scattered.shape)
+        return cls(alignment.applied(data.measurements), None, nothing, data.notes, 0, alignment)
 
     @property
     def notes(self) -> list[str]:

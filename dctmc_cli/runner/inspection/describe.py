@@ -6,6 +6,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.config.schema import Config
 from dctmc_cli.files.dataset import Dataset
@@ -28,6 +29,18 @@ def _survey(survey: Survey, wavenumbers: Array, measured: int) -> dict[str, Any]
         "detectors": len(survey.detectors),
         "measurements": measured,
     }
+    if isinstance(survey, CameraSurvey):
+        camera = survey.camera
+        facts |= {
+            "pixels": list(camera.shape),
+            "pixel_size": camera.pitch,
+            "measured": camera.measured,
+        }
+        facts |= {
+            "wavelength": 2 * np.pi * camera.index / wavenumbers.real.max(),
+            "medium_index": camera.index,
+        }
+        facts |= {"aperture": camera.aperture, "focus": camera.focus, "sample_turns": survey.turns}
     return facts | {"attenuation": wavenumbers.imag.tolist()} if wavenumbers.imag.any() else facts
 
 
@@ -81,6 +94,8 @@ def describe_config(config: Config) -> dict[str, Any]:
 
 def describe_foreign(path: Path) -> dict[str, Any] | None:
     """For a file that `dctmc import` reads; None for a config or one of our own."""
+    if path.is_dir() and any(path.glob("*.[tT][iI][fF]*")):
+        return describe_import(path)
     if path.suffix.lower() in (".yaml", ".yml", ".json") or not path.is_file():
         return None
     if not is_config(path):

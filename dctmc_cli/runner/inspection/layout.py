@@ -57,6 +57,10 @@ class Setup:
         if self.config is None:
             raise InputError(f"{self.data.source}: holds no grid; give a config or a result")
         problem = pose(self.config, self.data if self.computed else simulate(self.config)).problem
+        if problem.images:
+            raise InputError(
+                f"{self.data.source}: a camera has no matrices A and B; try `plot resolution`"
+            )
         if not problem.medium.immersed:
             raise self.config.error(
                 "medium", "has no T-matrix to show: its background is not uniform"

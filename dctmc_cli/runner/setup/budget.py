@@ -7,6 +7,7 @@ import numpy as np
 
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.config.schema import Config
+from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.inverse.fast.support import FEWEST_TRANSDUCERS
 from dctmc_cli.memory import available_memory, format_bytes
 from dctmc_cli.model.grid import Grid
@@ -27,6 +28,8 @@ NODE_BYTES = 4200
 MESH_BYTES = 6500
 #: For each voxel of the first-order descent: its memory of steps, its filters and its prior.
 DESCENT_BYTES = 2500
+#: With a camera: for each voxel of the steps on subsets, and for each pixel of the images.
+VOLUME_BYTES, PIXEL_BYTES = 500, 70
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Budget:
     most: float
     limit: int
     limits: Limits = Limits(0, 0)  # noqa: RUF009
+    choice: str | None = None
 
     def reach(self, grid: Grid) -> tuple[int, ...]:
         """All in which the limit on memory can change a run on that grid."""
@@ -55,7 +59,7 @@ class Budget:
         if backend.has_stencil(0, grid.shape):
             choices.append("sparse")
         quicker = f"{' or '.join(choices)} where it is quicker, otherwise " if choices else ""
-        path = backend.forced or f"{quicker}fft"
+        path = backend.forced or self.choice or f"{quicker}fft"
         sizes = dict.fromkeys(map(format_bytes, (self.least, self.most)))
         return {
             "voxels": grid.size,
@@ -118,11 +122,41 @@ def _backend(config: Config, grid: Grid, spare: float, matrices: int, sparse: bo
     return Backend(dense, nodes)
 
 
-def simulation_budget(
-    config: Config, grid: Grid, shape: tuple[int, int, int], max_memory: int | None, mesh: float = 0
+def _camera_budget(
+    config: Config, grid: Grid, survey: Survey, count: int, max_memory: int | None, task: str
 ) -> Budget:
-    """For Φ of `shape` (frequencies, detectors, sources), and those `mesh_bytes`."""
-    frequencies, detectors, sources = shape
+    """Only a few views are worked on at a time, but all the images are held."""
+    path = config.solver.path
+    backend = Backend(
+        DENSE_VOXELS if path == "dense" else 0, forced=None if path == "auto" else path
+    )
+    need = (
+        OVERHEAD
+        + VOLUME_BYTES * float(grid.size)
+        + PIXEL_BYTES * count * np.prod(survey.shape, dtype=float)
+    )
+    need += {"fft": 800.0 * grid.size, "dense": 5 * COMPLEX * float(grid.size) ** 2}.get(path, 0)
+    return Budget(
+        backend,
+        need,
+        need,
+        _limit(config, need, max_memory, task),
+        Limits(0, 0),
+        "marching, or fft on a small and fine grid",
+    )
+
+
+def simulation_budget(
+    config: Config,
+    grid: Grid,
+    survey: Survey,
+    frequencies: int,
+    medium: Medium,
+    max_memory: int | None,
+) -> Budget:
+    if not survey.separable:
+        return _camera_budget(config, grid, survey, frequencies, max_memory, "simulating")
+    (detectors, sources), mesh = survey.shape, mesh_bytes(grid, survey, medium)
     fields = 3 * COMPLEX * min(float(grid.size) * sources, max(2**25, 8 * grid.size))
     need = _grid_bytes(grid) + COMPLEX * (3 * frequencies + 3) * detectors * sources
     if mesh:
@@ -139,10 +173,12 @@ def simulation_budget(
 
 
 def inversion_budget(
-    config: Config, grid: Grid, shape: tuple[int, int, int], max_memory: int | None, mesh: float = 0
+    config: Config, data: Measurements, medium: Medium, max_memory: int | None
 ) -> Budget:
-    """For Φ of `shape` (frequencies, detectors, sources), and those `mesh_bytes`."""
-    frequencies, detectors, sources = shape
+    grid, survey, frequencies = config.grid.build(), data.survey, len(data.wavenumbers)
+    if not survey.separable:
+        return _camera_budget(config, grid, survey, frequencies, max_memory, "inverting")
+    (detectors, sources), mesh = survey.shape, mesh_bytes(grid, survey, medium)
     solver, size = config.solver, float(grid.size)
     fixed = _grid_bytes(grid) + COMPLEX * (6 * frequencies + 3) * detectors * sources
     parts = 1 + (not solver.physical_constraint().real) + ("density" in solver.unknowns)

@@ -6,12 +6,14 @@ import numpy as np
 
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.appraisal.caveats import coarse_grid
+from dctmc_cli.config.camera import CameraSection
 from dctmc_cli.config.schema import Config
 from dctmc_cli.config.transducers import wave_kinds
 from dctmc_cli.files.dataset import Truth
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.numerics import Array
+from dctmc_cli.operator.forward import ForwardOperator
 
 log = logging.getLogger(__name__)
 
@@ -19,7 +21,21 @@ log = logging.getLogger(__name__)
 FARTHEST = 60
 
 
+def _camera_survey(config: Config, section: CameraSection) -> Survey:
+    ndim = len(config.grid.shape)
+    try:
+        light = config.sources.points(ndim) if config.sources else np.eye(ndim)[-1:]
+    except ValueError as error:
+        raise config.error("sources", str(error)) from None
+    try:
+        return section.survey(light, config.medium.index or 1.0)
+    except ValueError as error:
+        raise config.error("detectors", str(error)) from None
+
+
 def build_survey(config: Config) -> Survey:
+    if isinstance(config.detectors, CameraSection):
+        return _camera_survey(config, config.detectors)
     points = []
     for key in ("sources", "detectors"):
         if getattr(config, key) is None:
@@ -52,7 +68,7 @@ def check_placement(
             f"is {grid.ndim}D but the data are {survey.ndim}D; give {survey.ndim} entries",
         )
     for key, points in (("sources", survey.sources), ("detectors", survey.detectors)):
-        if key == "sources" and survey.plane_waves:
+        if (key == "sources" and survey.plane_waves) or not survey.separable:
             continue
         surface = medium.surface
         for hit in (
@@ -100,8 +116,8 @@ def check_in_view(config: Config, grid: Grid, survey: Survey) -> None:
         )
 
 
-def warn_if_coarse(grid: Grid, wavenumbers: Array, chi: Array | None = None) -> None:
-    for caveat in coarse_grid(grid, wavenumbers.real.max(), chi):
+def warn_if_coarse(operator: ForwardOperator, chi: Array | None = None) -> None:
+    for caveat in coarse_grid(operator, chi):
         log.warning("%s", caveat.message)
 
 

@@ -41,6 +41,13 @@ def _medium(
     extend, stated = section.beyond_grid == "extend", section.free_surface
     own = {"medium.free_surface": stated, "medium.beyond_grid": extend, "medium.polarization": te}
     keys = [key for key, used in (own | dense).items() if used]
+    if keys and not survey.separable:
+        raise config.error(keys[0], "does not work with a camera; remove it")
+    if config.solver.path == ("marching" if survey.separable else "sparse"):
+        raise config.error(
+            "solver.path",
+            f"{config.solver.path} does not serve {'point detectors' if survey.separable else 'a camera'}; use auto",
+        )
     if keys and grid.ndim != 2:
         raise config.error(keys[0], "is for 2D grids only; remove it")
     if keys and config.solver.path in ("dense", "fft"):
@@ -83,6 +90,26 @@ def operator_medium(
     return _medium(config, survey, wavenumbers, te, dense, law)[0]
 
 
+def _check_camera(config: Config, survey: Survey, medium: Medium) -> None:
+    solver = config.solver
+    if solver.family in ("paper", "gauss-newton"):
+        key = "solver.variant" if solver.family == "paper" else "solver.method"
+        raise config.error(
+            key,
+            f"{solver.label} needs the matrices A, B and Γ, and a camera has none; use the default solver, or rytov",
+        )
+    if solver.family == "linear" and survey.measured == "amplitude":
+        raise config.error(
+            "solver.method", f"{solver.label} needs the phase; use the default solver"
+        )
+    if config.calibration:
+        raise config.error("calibration", "a camera's alignment is always fitted; remove it")
+    if medium.absorption:
+        raise config.error(
+            "solver.absorption", "does not work with a camera; use solver.constraint: passive"
+        )
+
+
 def inverted_medium(config: Config, data: Dataset) -> Medium:
     solver, section, measured = config.solver, config.medium, data.measurements
     if len({section.polarization, data.polarization} - {None}) > 1:
@@ -108,6 +135,8 @@ def inverted_medium(config: Config, data: Dataset) -> Medium:
         solver.absorption or _law(config, "initial"),
     )
     medium, keys = _medium(config, measured.survey, measured.wavenumbers, te, dense, law)
+    if not measured.survey.separable:
+        _check_camera(config, measured.survey, medium)
     keys += ["solver.absorption"] * bool(medium.absorption)
     if keys and solver.family not in ("fast", "gauss-newton"):
         what = "a TE wave is " if keys[0] == "medium.polarization" else "is "

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from dctmc_cli.config.schema import Config
-from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, Truth
 from dctmc_cli.files.result import Result
@@ -17,9 +16,9 @@ from dctmc_cli.model.medium import Medium
 from dctmc_cli.model.unknowns import Unknowns
 from dctmc_cli.numerics import Array
 from dctmc_cli.operator.forward import ForwardOperator
-from dctmc_cli.problem.loss import Loss
+from dctmc_cli.problem.loss import LOSSES
 from dctmc_cli.problem.problem import PriorChoice, Problem
-from dctmc_cli.runner.setup.budget import Budget, inversion_budget, mesh_bytes, simulation_budget
+from dctmc_cli.runner.setup.budget import Budget, inversion_budget, simulation_budget
 from dctmc_cli.runner.setup.geometry import (
     build_survey,
     build_wavenumbers,
@@ -54,13 +53,6 @@ def _check_data(config: Config, data: Dataset, medium: Medium) -> None:
         )
 
 
-def budget_for(
-    config: Config, data: Measurements, medium: Medium, max_memory: int | None
-) -> Budget:
-    grid, shape = config.grid.build(), (len(data.wavenumbers), *data.survey.shape)
-    return inversion_budget(config, grid, shape, max_memory, mesh_bytes(grid, data.survey, medium))
-
-
 def _started(start: Result, grid: Grid, medium: Medium, free_density: bool) -> Array:
     image = Truth(start.chi, start.grid, 1.0, start.density).on(grid, medium.extend)
     if image is None:
@@ -77,7 +69,7 @@ def pose(
 ) -> "Posed":
     grid, solver, measured = config.grid.build(), config.solver, data.measurements
     medium = inverted_medium(config, data)
-    budget = budget_for(config, measured, medium, max_memory)
+    budget = inversion_budget(config, measured, medium, max_memory)
     _check_data(config, data, medium)
     parts = (config.calibration and config.calibration.fit) or ["gains"]
     if data.uncalibrated and "gains" not in parts:
@@ -102,7 +94,7 @@ def pose(
         ForwardOperator(
             grid, measured.survey, measured.wavenumbers, medium, budget.backend, density
         ),
-        Loss(measured, solver.noise_level, solver.model_error),
+        LOSSES[measured.survey.measured](measured, solver.noise_level, solver.model_error),
         Unknowns(grid.size, constraint, chi, fixed, density, free_density, not medium.plain),
         PriorChoice(solver.prior, solver.prior_weight or 1.0),
         _started(start, grid, medium, free_density) if start else None,
@@ -120,8 +112,7 @@ def forward_operator(config: Config, data: Dataset | None = None) -> ForwardOper
     if data:
         _check_unit(config, data)
     check_placement(config, grid, survey, wavenumbers, medium)
-    shape = (len(wavenumbers), *survey.shape)
-    budget = simulation_budget(config, grid, shape, None, mesh_bytes(grid, survey, medium))
+    budget = simulation_budget(config, grid, survey, len(wavenumbers), medium, None)
     speed = (data and data.wave_speed) or config.medium.wave_speed
     background = Background.of(wavenumbers, speed, (data and data.length_unit) or config.grid.unit)
     density = build_initial(config, medium, background).density

@@ -1,0 +1,301 @@
+"""A camera behind a lens, which records total/incident − 1 for plane waves on a sample that turns.
+
+In the camera's frame the light travels along the last axis, z, on which its centre lies. A view's
+rotation R takes the sample's frame to that one. Pixels are numbered row by row, with x fastest.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from scipy import fft
+from scipy.spatial.transform import Rotation
+
+from dctmc_cli.acquisition.survey import Choice, Coupling, Survey
+from dctmc_cli.errors import InputError
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.numerics import Array
+
+Measured = Literal["field", "phase", "amplitude"]
+
+#: Waves fade out between these cosines of their angle to the axis. Flatter ones reach no lens.
+GRAZING = 0.1, 0.3
+#: Light spreads sideways by this share of the sample's depth, and an aperture's rings so much farther.
+SPREAD, RINGING = 0.35, 2.5
+
+
+@dataclass(frozen=True)
+class Camera:
+    """So many pixels along x (and y), a `pitch` apart in the sample's space, on the plane `focus`.
+
+    `aperture` is the numerical aperture, in a medium of that `index`; None passes all that
+    propagates and that the pixels resolve. Of the field, it may have `measured` only a part.
+    """
+
+    shape: tuple[int, ...]
+    pitch: float
+    index: float = 1.0
+    aperture: float | None = None
+    focus: float = 0.0
+    measured: Measured = "field"
+    #: How far a fit has found it to be from there, along each axis.
+    shift: tuple[float, ...] = (0.0,)
+
+    @property
+    def sine(self) -> float:
+        return min(1.0, (self.aperture or np.inf) / self.index)
+
+    def axes(self) -> list[Array]:
+        return Grid(self.shape, self.pitch, (0.0,) * len(self.shape)).axes()
+
+    def recorded(self, total: Array) -> Array:
+        """The part of total/incident that it measures, with the other part as in the background."""
+        if self.measured == "field":
+            return total
+        return np.abs(total) if self.measured == "amplitude" else np.sign(total)
+
+    def images(self, field: Array) -> Array:
+        """Φ (pixels, views) as (views, x, y), or as (views, x) in 2D."""
+        return field.T.reshape(-1, *self.shape[::-1]).swapaxes(1, -1)
+
+    def columns(self, images: Array) -> Array:
+        """The inverse of `images`."""
+        return images.swapaxes(1, -1).reshape(len(images), -1).T
+
+    def survey(self, illumination: Array, rotations: Array) -> "CameraSurvey":
+        """For each view's light (views, ndim) in the camera's frame, and R (views, ndim, ndim)."""
+        across = np.meshgrid(*self.axes(), [self.focus], indexing="ij")
+        pixels = np.column_stack([along.ravel(order="F") for along in across])
+        sources = np.einsum("vji,vj->vi", rotations, illumination)
+        return CameraSurvey(sources, pixels, True, "camera", self, rotations)
+
+
+def checked_light(light: Array, camera: Camera) -> Array:
+    """As unit vectors (views, ndim). Raises ValueError unless the lens passes them."""
+    light = light / np.maximum(np.linalg.norm(light, axis=1, keepdims=True), 1e-300)
+    for view in np.flatnonzero(light[:, -1] < GRAZING[1])[:1]:
+        raise ValueError(
+            f"the light of view {view} must travel towards the camera, within 72° of +{'xyz'[light.shape[1] - 1]}"
+        )
+    if (steepest := np.linalg.norm(light[:, :-1], axis=1).max()) > camera.sine + 1e-9:
+        raise ValueError(
+            f"the light has a numerical aperture of {steepest * camera.index:.3g}, beyond the lens's "
+            f"{camera.aperture:.3g}, and dark-field images are not supported"
+        )
+    return light
+
+
+def rotations_about(axis: Array, angles: Array, ndim: int) -> Array:
+    """R (views, ndim, ndim), right-handed. In 2D the axis is y, and z is then renamed y."""
+    turns = Rotation.from_rotvec(np.outer(angles, axis / np.linalg.norm(axis))).as_matrix()
+    return turns if ndim == 3 else turns[:, ::2, ::2]
+
+
+@dataclass(frozen=True, eq=False)
+class CameraSurvey(Survey):
+    """`sources` are directions in the sample's frame, and `detectors` pixels in the camera's."""
+
+    camera: Camera = field(default_factory=lambda: Camera((1,), 1.0))
+    rotations: Array = field(default_factory=lambda: np.empty(0))
+    #: The survey that this is a subset of. It sets the planes, so that a view's image stays the same.
+    whole: "CameraSurvey | None" = None
+
+    separable = False
+
+    @cached_property
+    def illumination(self) -> Array:
+        """The light's directions (views, ndim) in the camera's frame."""
+        return np.einsum("vij,vj->vi", self.rotations, self.sources)
+
+    @property
+    def turns(self) -> bool:
+        return bool(np.ptp(self.rotations, axis=0).max() > 1e-9)
+
+    @property
+    def measured(self) -> str:
+        return self.camera.measured
+
+    @property
+    def monostatic(self) -> bool:
+        return False
+
+    @property
+    def positions(self) -> Array:
+        """The corners of the field of view: nothing is really there."""
+        return self.detectors[[0, -1]]
+
+    def subset(self, shots: Choice = slice(None), detectors: Choice = slice(None)) -> Survey:
+        if len(self.detectors[detectors]) != len(self.detectors):
+            raise InputError(
+                "detectors: a camera's pixels cannot be chosen; write NaN in a residual"
+            )
+        chosen = {"sources": self.sources[shots], "rotations": self.rotations[shots]}
+        return replace(self, **chosen, whole=self.whole or self)  # type: ignore[arg-type]
+
+    def direct(self, k: complex) -> Array:
+        return np.broadcast_to(np.complex64(1), self.shape)
+
+    def coupling(self, k: complex, grid: Grid, voxels: Array, dtype: type | None) -> Coupling:
+        return LensCoupling(self, k, grid, voxels)
+
+    def centres(self, grid: Grid) -> Array:
+        """Where the grid's centre is (views, ndim), in the camera's frame."""
+        return self.rotations @ np.array(grid.center) - self.camera.shift
+
+    def shadow(self, grid: Grid) -> Array:
+        """The sides (ndim − 1,) of a plane through the grid's centre that holds its light."""
+        if self.whole:
+            return self.whole.shadow(grid)
+        own, light = grid.spacing * np.array(grid.shape), self.illumination
+        sides = np.abs(self.rotations) @ own
+        drift = sides[:, -1:] * np.abs(light[:, :-1] / light[:, -1:])
+        return np.maximum((sides[:, :-1] + drift).max(axis=0), own[:-1] + SPREAD * own[-1])
+
+    def period(self, grid: Grid) -> Array:
+        """The same for the image, which defocus and the ringing of an aperture widen."""
+        away = np.abs(self.camera.focus - (self.whole or self).centres(grid)[:, -1]).max()
+        return self.shadow(grid) * (RINGING if self.camera.sine < 1 else 1) + 2 * away
+
+
+class Pupil:
+    """The lens, for envelopes on a periodic plane of that `shape` and `spacing` around the grid.
+
+    An envelope is the scattered field over the incident one. Its spectrum (views, *shape) holds the
+    amplitudes of e^{iK·x}, with x from where the grid's centre is in that view.
+    """
+
+    def __init__(
+        self, survey: CameraSurvey, k: complex, grid: Grid, shape: tuple[int, ...], spacing: float
+    ) -> None:
+        self.camera, self.k, self.shape, self._light = survey.camera, k, shape, survey.illumination
+        self.waves = np.ix_(*(2 * np.pi * fft.fftfreq(n, spacing) for n in shape))
+        self.sides = spacing * np.array(shape)
+        self.centres = survey.centres(grid)
+        pairs = zip(self.camera.axes(), self.waves, strict=True)
+        self._sums = [np.exp(1j * np.outer(x, wave)) for x, wave in pairs]
+
+    def _each(self, values: Array) -> Array:
+        return values.reshape(-1, *[1] * len(self.shape))
+
+    def axial(self, views: Choice) -> tuple[Array, Array, Array]:
+        """k_z of each mode, that of the incident wave, and the taper that drops grazing modes."""
+        light, k = self._light[views], self.k if self.k.imag else self.k.real
+        across = sum(
+            (w + k * self._each(d)) ** 2 for w, d in zip(self.waves, light.T, strict=False)
+        )
+        cosine = np.sqrt(np.maximum(1 - np.real(across) / k.real**2, 0))
+        taper = np.sin(np.pi / 2 * np.clip((cosine - GRAZING[0]) / np.ptp(GRAZING), 0, 1)) ** 2
+        return (
+            np.sqrt(np.where(taper > 0, k**2 - across, k**2)),
+            k * self._each(light[:, -1]),
+            taper,
+        )
+
+    def transfer(self, views: Choice, axial: tuple[Array, ...]) -> Array:
+        """From a spectrum on the plane through the grid's centre, to one in the camera."""
+        (kz, own, taper), camera, centres = axial, self.camera, self.centres[views]
+        # A mode stands for a cell of the spectrum, part of which may be outside the aperture.
+        inside = self.k.real * camera.sine - np.sqrt(np.maximum(self.k.real**2 - kz.real**2, 0))
+        passed = (taper > 0) * np.clip(0.5 + inside * self.sides.mean() / (2 * np.pi), 0, 1)
+        phase = (kz - own) * self._each(camera.focus - centres[:, -1])
+        for wave, centre in zip(self.waves, centres.T, strict=False):
+            phase = phase - wave * self._each(centre)
+            passed *= (np.abs(wave) <= np.pi / camera.pitch) | (camera.aperture is not None)
+        return passed * np.exp(1j * phase)
+
+    def _windows(self, views: Choice) -> Array:
+        """The pixels within half a period of the shadow. The others would see its copies."""
+        light, centres = self._light[views], self.centres[views]
+        shadows = centres + light / light[:, -1:] * (self.camera.focus - centres[:, -1:])
+        parts = zip(np.ix_(*self.camera.axes()), shadows.T, self.sides, strict=False)
+        return np.asarray(math.prod(np.abs(x - self._each(c)) <= side / 2 for x, c, side in parts))
+
+    def pixels(self, spectra: Array, views: Choice) -> Array:
+        """Φ (pixels, views), from spectra in the camera."""
+        x, *y = (matrix.astype(spectra.dtype) for matrix in self._sums)
+        return self.camera.columns(
+            self._windows(views) * (x @ spectra @ y[0].T if y else spectra @ x.T)
+        )
+
+    def spectra(self, field: Array, views: Choice) -> Array:
+        """The transpose of `pixels`."""
+        x, *y = (matrix.astype(field.dtype) for matrix in self._sums)
+        images = self._windows(views).astype(bool) * self.camera.images(field)
+        return x.T @ images @ y[0] if y else images @ x
+
+
+class Ewald:
+    """What a view sees of an induced source: its spectrum on a cap of the sphere |K| = k.
+
+    This is the Fourier diffraction theorem (Wolf, 1969), on a periodic plane with those `sides`.
+    """
+
+    def __init__(self, survey: CameraSurvey, k: complex, grid: Grid, sides: Array) -> None:
+        steepest = np.linalg.norm((survey.whole or survey).illumination[:, :-1], axis=1).max()
+        spacing = np.pi / (k.real * (survey.camera.sine + steepest))
+        shape = tuple(int(np.ceil(side / spacing)) for side in sides)
+        self.pupil, self._survey = Pupil(survey, k, grid, shape, spacing), survey
+        self._voxel = grid.spacing**grid.ndim
+
+    def cap(self, view: int) -> tuple[Array, Array, Array]:
+        """A mask of the modes that reach the camera, and their Q (m, ndim) and gains (m,).
+
+        Q is the scattered wavevector less the incident one, in the sample's frame. A weak χ gives
+        the mode the amplitude gain·Σχe^{−iQ·r}, with r from the grid's centre.
+        """
+        pupil, one = self.pupil, slice(view, view + 1)
+        kz, own, taper = axial = pupil.axial(one)
+        gains = 2j * np.pi * pupil.k**2 * self._voxel / np.prod(pupil.sides) / kz
+        gains = gains * taper * pupil.transfer(one, axial)
+        mask = gains != 0
+        parts = [np.broadcast_to(part, mask.shape)[mask] for part in (*pupil.waves, kz - own)]
+        return mask, np.column_stack(parts) @ self._survey.rotations[view], gains[mask]
+
+
+class LensCoupling(Coupling):
+    """A as sums over the grid's axes, one after another. Each view has an A of its own."""
+
+    def __init__(self, survey: CameraSurvey, k: complex, grid: Grid, voxels: Array) -> None:
+        self._ewald, self._grid, self._voxels = (
+            Ewald(survey, k, grid, 2 * survey.period(grid)),
+            grid,
+            voxels,
+        )
+        self._incident = k * survey.sources
+
+    def _terms(self, view: int, dtype: np.dtype) -> tuple[Array, Array, list[Array]]:
+        (mask, waves, gains), grid = self._ewald.cap(view), self._grid
+        outgoing = waves + self._incident[view]
+        offsets = (along - middle for along, middle in zip(grid.axes(), grid.center, strict=True))
+        sums = [
+            np.exp(-1j * np.outer(q, x)).astype(dtype)
+            for q, x in zip(outgoing.T, offsets, strict=True)
+        ]
+        return mask, gains * np.exp(-1j * self._incident[view] @ grid.center), sums
+
+    def read(self, moments: Array, shots: Choice = slice(None)) -> Array:
+        columns = []
+        for view, row in zip(np.arange(len(self._incident))[shots], moments, strict=True):
+            mask, gains, (first, *others) = self._terms(view, row.dtype)
+            total = first @ self._grid.image(self._voxels, row).reshape(self._grid.shape[0], -1)
+            for factor in others:
+                total = (factor[:, None] @ total.reshape(*factor.shape, -1))[:, 0]
+            spectrum = np.zeros(mask.shape, row.dtype)
+            spectrum[mask] = gains * total[:, 0]
+            columns.append(self._ewald.pupil.pixels(spectrum, slice(view, view + 1)))
+        return np.hstack(columns)
+
+    def send(self, readings: Array) -> Array:
+        rows = []
+        for view in range(readings.shape[1]):
+            one = slice(view, view + 1)
+            mask, gains, (first, *others) = self._terms(view, readings.dtype)
+            total = (gains * self._ewald.pupil.spectra(readings[:, one], one)[mask]).astype(
+                readings.dtype
+            )
+            for factor in others:
+                total = total.reshape(len(factor), -1, 1) * factor[:, None]
+            rows.append((first.T @ total.reshape(len(first), -1)).ravel()[self._voxels])
+        return np.array(rows)

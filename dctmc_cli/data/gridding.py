@@ -1,0 +1,118 @@
+"""A camera's data in the Born limit, where each mode of each view is one sample of χ's spectrum."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy import fft
+
+from dctmc_cli.acquisition.camera import CameraSurvey, Ewald
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.threads import thread_count
+
+#: The spectrum is sampled so many times as finely as the grid's own.
+OVERSAMPLING = 1.5
+#: A wavevector with less than this share of one view's weight is faded out.
+FADING = 0.03
+
+
+def corners(places: Array, shape: tuple[int, ...]) -> Iterator[tuple[Array, Array]]:
+    """The cells (m,) of a periodic lattice around `places` (m, ndim), with linear weights."""
+    below = np.floor(places)
+    shares, strides = (places - below).astype(np.float32), np.cumprod([1, *shape[:0:-1]])[::-1]
+    sides = [
+        [((n + step) % size * stride, own if step else 1 - own) for step in (0, 1)]
+        for n, own, size, stride in zip(below.astype(int).T, shares.T, shape, strides, strict=True)
+    ]
+    for corner in itertools.product(*sides):
+        yield (
+            np.asarray(sum(cell for cell, _ in corner)),
+            np.asarray(math.prod(w for _, w in corner)),
+        )
+
+
+class Samples:
+    """Those of a survey, for modes as close as the cells of a lattice of that `shape`."""
+
+    def __init__(
+        self, survey: CameraSurvey, k: complex, grid: Grid, shape: tuple[int, ...]
+    ) -> None:
+        sides = np.maximum(grid.spacing * np.array(shape[:-1]), survey.shadow(grid))
+        self._ewald, self.shape = Ewald(survey, k, grid, sides), shape
+        self._camera, self._spacing = survey.camera, grid.spacing
+        self._pixels = np.prod(self._ewald.pupil.sides / survey.camera.pitch)
+
+    def of(
+        self, view: int, image: Array | None = None, band: float = 1.0
+    ) -> tuple[Array, Array, Array]:
+        """The places (m, ndim) in the lattice, the weights, and Σχe^{−iQ·r} from Φ's `image`.
+
+        They go up to that share of the grid's `band`.
+        """
+        (mask, waves, gains), pupil = self._ewald.cap(view), self._ewald.pupil
+        resolved = math.prod(np.abs(w) <= np.pi / self._camera.pitch for w in pupil.waves)
+        turns = waves * self._spacing / (2 * np.pi)
+        kept = (np.abs(turns).max(axis=1) < band / 2) & (resolved * mask > 0)[mask]
+        values = gains = gains[kept]
+        if image is not None:
+            field = self._camera.columns(image.conj()[None].astype(np.complex64))
+            values = (
+                pupil.spectra(field, slice(view, view + 1))[mask][kept].conj()
+                / self._pixels
+                / gains
+            )
+        return turns[kept] * self.shape, (self._pixels * np.abs(gains) ** 2), values
+
+
+def backpropagated(
+    survey: CameraSurvey, k: complex, grid: Grid, image_of: Callable[[int], Array]
+) -> Array:
+    """χ (N,) from each view's linearized Φ: filtered backpropagation, done by gridding.
+
+    Each wavevector gets the weighted mean of the samples around it, so any set of views will do.
+    """
+    shape = tuple(fft.next_fast_len(int(OVERSAMPLING * n)) for n in grid.shape)
+    samples, middle = Samples(survey, k, grid, shape), (np.array(grid.shape) - 1) / 2 % 1
+    total, density = (
+        np.zeros(math.prod(shape), np.complex64),
+        np.zeros(math.prod(shape), np.float32),
+    )
+    for view in range(len(survey.sources)):
+        places, weights, values = samples.of(view, image_of(view))
+        weights = (weights / (np.median(weights) if len(weights) else 1)).astype(np.float32)
+        values = (weights * values * np.exp(-2j * np.pi * (places / shape) @ middle)).astype(
+            np.complex64
+        )
+        for cells, shares in corners(places, shape):
+            np.add.at(total, cells, shares * values)
+            np.add.at(density, cells, shares * weights)
+    total /= density + FADING
+    image = fft.ifftn(total.reshape(shape), overwrite_x=True, workers=thread_count())
+    offsets = [np.arange(n) - (n - 1) // 2 for n in grid.shape]
+    # Linear weights in the spectrum dim the image towards its edge.
+    dimming = math.prod(np.ix_(*(np.sinc(x / n) ** 2 for x, n in zip(offsets, shape, strict=True))))
+    return (image[np.ix_(*offsets)] / dimming).ravel()
+
+
+def transfer_power(survey: CameraSurvey, k: complex, grid: Grid, shape: tuple[int, ...]) -> Array:
+    """JᴴJ for a real χ as a periodic filter: its gain on each wavevector of an FFT of that shape."""
+    samples, power = Samples(survey, k, grid, shape), np.zeros(math.prod(shape))
+    for view in range(len(survey.sources)):
+        places, weights, _ = samples.of(view)
+        for cells, shares in corners(places, shape):
+            np.add.at(power, cells, shares * weights)
+    gain = power.size * power.reshape(shape)
+    return (gain + np.roll(np.flip(gain), 1, range(grid.ndim))) / 2
+
+
+def view_gain(survey: CameraSurvey, k: complex, grid: Grid) -> float:
+    """The eigenvalue of one view's JᴴJ for long waves: (2πkh/cos θ)² a voxel along each ray."""
+    cosines, pixels = (
+        survey.illumination[:, -1],
+        (grid.spacing / survey.camera.pitch) ** (grid.ndim - 1),
+    )
+    with np.errstate(divide="ignore"):
+        rays = np.min(np.array(grid.shape) / np.abs(survey.sources), axis=1)
+    return float(np.mean((2 * np.pi * abs(k) * grid.spacing) ** 2 * pixels * rays / cosines))

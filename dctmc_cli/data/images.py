@@ -1,0 +1,88 @@
+"""One frequency's data, where they are a camera's images."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from dctmc_cli.acquisition.camera import CameraSurvey
+from dctmc_cli.data.frequency import FrequencyData
+from dctmc_cli.data.gridding import backpropagated, transfer_power, view_gain
+from dctmc_cli.data.unwrapping import logarithm
+from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.linalg import evenly
+
+#: The noise is read from so many views, beyond this share of the pixels' band.
+VIEWS, FINEST = 8, 0.8
+#: The cone is looked for between these multiples of k·sin(aperture), below that share of a view's gain.
+SHELL, UNSEEN = (0.2, 0.5), 0.02
+#: A scalar wave and a perfect lens are 4 to 8% from Maxwell's equations on a cell. An amplitude
+#: alone is a small part of the field, but has most of that error.
+UNMODELLED = {"field": 0.12, "phase": 0.12, "amplitude": 0.25}
+
+
+class ImageData(FrequencyData):
+    """Φ (pixels, views). No matrix of them is filled or factorized, and no ray is traced."""
+
+    survey: CameraSurvey
+    filled = travel_times = None
+    instrument_error = 0.0
+
+    def __init__(self, *given: Any) -> None:
+        super().__init__(*given)
+        self.unmodelled = UNMODELLED[self.survey.measured]
+
+    def image(self, view: int) -> Array:
+        return self.survey.camera.images(self.field[:, view : view + 1])[0]
+
+    @cached_property
+    def direct(self) -> Array:
+        return self.mask
+
+    def _estimate_noise(self) -> float:
+        """From the finest detail, which a lens does not pass. Its power is exponential."""
+        shape = self.survey.camera.shape
+        window = np.prod(np.meshgrid(*(np.hanning(n + 2)[1:-1] for n in shape), indexing="ij"), 0)
+        fine = sum(np.ix_(*(1 * (np.abs(fft.fftfreq(n)) > FINEST / 2) for n in shape))) == len(
+            shape
+        )
+        if not np.any(fine):
+            return 0.0
+        views = evenly(self.field.shape[1], VIEWS)
+        power = np.median([np.abs(fft.fftn(window * self.image(v))[fine]) ** 2 for v in views])
+        return float(np.sqrt(power / np.log(2) / np.sum(window**2)))
+
+    @property
+    def backpropagates(self) -> bool:
+        return self.survey.camera.measured != "amplitude"
+
+    def backpropagation(self, approximation: str) -> Array:
+        """The linear image (N,) by born, rytov or mean-field, in one pass over the views."""
+
+        def linearized(view: int) -> Array:
+            field = self.image(view)
+            if approximation == "rytov":
+                return logarithm(1 + field)
+            return field if approximation == "born" else 1 - np.exp(-logarithm(1 + field))
+
+        return backpropagated(self.survey, self.k, self.grid, linearized)
+
+    def normal_filter(self, shape: tuple[int, ...]) -> tuple[Array, float]:
+        """JᴴJ's gains for a real χ, on the FFT of a lattice of that shape, and one view's."""
+        share = self.mask.mean() / (1 if self.survey.camera.measured == "field" else 2)
+        given = self.survey, self.k, self.grid
+        return share * transfer_power(*given, shape), share * view_gain(*given) / 2
+
+    @cached_property
+    def own_filter(self) -> tuple[Array, float]:
+        return self.normal_filter(self.grid.shape)
+
+    @cached_property
+    def missing_cone(self) -> float:
+        """The share of the directions in which the image's coarse detail is not measured."""
+        gain, one = self.own_filter
+        size = np.sqrt(sum(np.ix_(*((2 * np.pi * fft.fftfreq(n)) ** 2 for n in self.grid.shape))))
+        low, high = np.multiply(SHELL, self.kh.real * self.survey.camera.sine)
+        shell = gain[(size > low) & (size < high)]
+        return float(np.mean(shell < UNSEEN * one)) if len(shell) else 0.0

@@ -1,0 +1,43 @@
+"""The phase of images with its whole cycles restored, and the background's own part in it."""
+
+import numpy as np
+from scipy import fft
+
+from dctmc_cli.numerics import Array
+
+#: The background is taken from a frame around the image that is this share of its side wide.
+FRAME = 0.06
+
+
+def frame(shape: tuple[int, ...]) -> Array:
+    """A mask of the pixels near an image's edge."""
+    mask = np.ones(shape, bool)
+    mask[tuple(slice(w, n - w) for n in shape for w in [max(1, round(FRAME * n))])] = False
+    return mask
+
+
+def unwrapped(field: Array) -> Array:
+    """arg(field) of one image, as near as whole cycles allow to the least-squares phase.
+
+    That is the one whose differences best match the wrapped ones (Ghiglia and Romero, 1994). It
+    has no whole cycle in most of the frame.
+    """
+    phase = np.angle(field)
+    jumps = [np.diff(phase, axis=axis) for axis in range(phase.ndim)]
+    if all(np.abs(jump).max(initial=0) <= np.pi for jump in jumps):
+        return phase
+    slopes = (jump - 2 * np.pi * np.rint(jump / (2 * np.pi)) for jump in jumps)
+    bends = sum(np.diff(s, axis=axis, prepend=0, append=0) for axis, s in enumerate(slopes))
+    symbol = np.asarray(
+        sum(np.ix_(*(2 * np.cos(np.pi * np.arange(n) / n) - 2 for n in phase.shape)))
+    )
+    symbol.flat[0] = np.inf
+    smooth = fft.idctn(fft.dctn(bends) / symbol)
+    smooth += np.angle(np.vdot(np.exp(1j * smooth), field))
+    cycles = np.rint((smooth - phase) / (2 * np.pi))
+    return phase + 2 * np.pi * (cycles - np.rint(np.median(cycles[frame(phase.shape)])))
+
+
+def logarithm(field: Array) -> Array:
+    """Rytov's complex phase of one image of total/incident. A deep shadow counts as a mild one."""
+    return np.log(np.maximum(np.abs(field), 0.05)) + 1j * unwrapped(field)

@@ -1,0 +1,72 @@
+"""A reconstruction as one volume with its voxel size, for Fiji, napari and 3D Slicer."""
+
+import gzip
+import io
+from pathlib import Path
+
+import numpy as np
+
+from dctmc_cli.files.importing.raw import library
+from dctmc_cli.files.quantities import Quantity
+from dctmc_cli.files.result import Result
+from dctmc_cli.numerics import Array
+from dctmc_cli.units import metres_in
+
+#: Each unit's length in metres, with its names in OME, ImageJ and NIfTI.
+_UNITS = {1e-6: ("µm", "um", "micron"), 1e-3: ("mm", "mm", "mm"), 1.0: ("m", "m", "meter")}
+
+
+def _scale(result: Result) -> tuple[float, tuple[str, str, str]]:
+    """The factor from the result's lengths to a unit that suits its voxels, and that unit."""
+    try:
+        metres = metres_in(result.data.length_unit or "?")
+    except ValueError:
+        return 1.0, ("reference frame", "pixel", "unknown")
+    unit = max((u for u in _UNITS if result.grid.spacing * metres >= u / 50), default=1e-6)
+    return metres / unit, _UNITS[unit]
+
+
+def _values(result: Result, quantity: Quantity) -> Array:
+    """The real part (x, y, z), which is all that these programs show."""
+    return np.atleast_3d(quantity(result.chi).real.astype(np.float32))
+
+
+def _tiff(result: Result, quantity: Quantity, ome: bool) -> bytes:
+    (factor, (long, short, _)), buffer = _scale(result), io.BytesIO()
+    side, stack = factor * result.grid.spacing, _values(result, quantity).T
+    metadata: dict[str, object] = {"axes": "ZYX"}
+    if ome:
+        metadata |= {"Name": quantity.name, "Description": f"dctmc: {result.status}"}
+        metadata |= {
+            f"PhysicalSize{a}{key}": v for a in "XYZ" for key, v in (("", side), ("Unit", long))
+        }
+    else:
+        limits = {"min": float(np.nanmin(stack)), "max": float(np.nanmax(stack))}
+        metadata |= {"spacing": side, "unit": short, "Info": f"dctmc: {result.status}"} | limits
+    options = {"ome": True} if ome else {"imagej": True, "resolution": (1 / side, 1 / side)}
+    tifffile = library(Path("TIFF"), "tifffile")
+    tifffile.imwrite(buffer, stack, photometric="minisblack", metadata=metadata, **options)
+    return buffer.getvalue()
+
+
+def ome_tiff(result: Result, quantity: Quantity) -> bytes:
+    return _tiff(result, quantity, True)
+
+
+def imagej_tiff(result: Result, quantity: Quantity) -> bytes:
+    return _tiff(result, quantity, False)
+
+
+def nifti(result: Result, quantity: Quantity) -> bytes:
+    (factor, (*_, unit)), grid = _scale(result), result.grid
+    affine = np.diag([factor * grid.spacing] * 3 + [1])
+    affine[: grid.ndim, 3] = [factor * axis[0] for axis in grid.axes()]
+    image = library(Path("NIfTI"), "nibabel").Nifti1Image(_values(result, quantity), affine)
+    image.set_qform(affine, "aligned")
+    image.header.set_xyzt_units(unit)
+    image.header["descrip"] = f"{quantity.name}; dctmc: {result.status}"
+    return bytes(image.to_bytes())
+
+
+def nifti_gz(result: Result, quantity: Quantity) -> bytes:
+    return gzip.compress(nifti(result, quantity), 4, mtime=0)

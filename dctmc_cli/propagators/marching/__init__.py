@@ -1,0 +1,1 @@
+"""Forward-scattered waves, marched through the sample layer by layer."""

@@ -1,0 +1,126 @@
+"""A camera's images by marching: quick, on voxels of up to 0.45 wavelengths, with no backscatter."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from dctmc_cli.acquisition.camera import CameraSurvey, Pupil
+from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array, Derivatives
+from dctmc_cli.numerics.threads import threaded_map
+from dctmc_cli.propagators.base import Propagator, Setting, Weigh
+from dctmc_cli.propagators.marching.layers import March
+
+#: Views march together while their planes have fewer points than this, and their count is under that.
+BATCH_POINTS, BATCH_VIEWS = 2**14, 12
+#: Views are dealt into so many groups, each with a sum of its own, so that no result depends on the
+#: threads. The groups hold at most about that many voxels.
+GROUPS, MOST_GROUPS, HELD_VOXELS = 2, 16, 2**25
+#: The volume integral needs this many voxels to a wavelength, and is quick up to so many times views.
+VOLUME_VOXELS, CHEAP_VOLUME = 6, 2 * 10**5
+#: For a field alone it is also taken wherever marching would err by more than this.
+TOLERABLE = 0.05
+
+
+class Marching(Propagator):
+    voxels_per_wavelength = 2.0
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        assert isinstance(setting.survey, CameraSurvey)
+        self._survey = setting.survey
+
+    @classmethod
+    def serves(cls, setting: Setting, chi: Array | None, tolerance: float) -> bool:
+        if not isinstance(setting.survey, CameraSurvey) or setting.backend.forced:
+            return setting.backend.forced == "marching"
+        if round(2 * np.pi / abs(setting.kh), 1) < VOLUME_VOXELS:
+            return True
+        too_strong = chi is not None and cls(setting).error(chi) > max(
+            TOLERABLE, setting.backend.slack
+        )
+        return (
+            setting.grid.size * len((setting.survey.whole or setting.survey).sources) > CHEAP_VOLUME
+            and not too_strong
+        )
+
+    def error(self, chi: Array) -> float:
+        """(0.01 + 0.12·φ·Δn)/cos²θ, a fit to the sphere series.
+
+        φ is the largest phase across the sample, Δn its typical contrast, and θ the steepest tilt.
+        """
+        grid, excess = self.setting.grid, np.abs(np.sqrt(1 + 4 * np.pi * chi + 0j) - 1)
+        phase = max(excess.reshape(grid.shape).sum(axis=n).max() for n in range(grid.ndim))
+        typical = np.sum(excess**2) / (np.sum(excess) or 1)
+        error = 0.01 + 0.12 * abs(self.setting.kh) * phase * typical
+        return float(error / (self._survey.whole or self._survey).illumination[:, -1].min() ** 2)
+
+    @cached_property
+    def _pupils(self) -> list[Pupil]:
+        (survey, grid), pupils = (self._survey, self.setting.grid), []
+        for sides in (survey.shadow(grid), survey.period(grid)):
+            shape = tuple(fft.next_fast_len(int(np.ceil(n)), True) for n in sides / grid.spacing)
+            pupils.append(Pupil(survey, self.setting.k, grid, shape, grid.spacing))
+        return pupils
+
+    def _marches(
+        self, chi: Array, tolerance: float, use: Callable[[March, slice], Array | int]
+    ) -> Array:
+        """The sum of `use` over all batches of views, each of which is held only meanwhile."""
+        at, single = self.setting, tolerance >= SINGLE_PRECISION_TOLERANCE
+        kinds = (np.float32, np.complex64) if single else (float, complex)
+        image = chi.reshape(at.grid.shape).astype(kinds[np.iscomplexobj(chi)], copy=False)
+        size = int(np.clip(BATCH_POINTS // np.prod(self._pupils[0].shape), 1, BATCH_VIEWS))
+        # Lines are too short for threads to gain anything.
+        size = min(size, -(-at.shots // GROUPS)) if at.grid.ndim == 3 else size
+        batches = [slice(first, first + size) for first in range(0, at.shots, size)]
+
+        def group(own: list[slice]) -> Array | int:
+            total: Array | int = 0
+            for views in own:
+                total += use(March(at, self._pupils, self._survey.rotations, views, image), views)
+            return total
+
+        count = max(GROUPS, min(len(batches), MOST_GROUPS, HELD_VOXELS // at.grid.size))
+        return np.asarray(sum(threaded_map(group, [batches[n::count] for n in range(count)])))
+
+    def _columns(self, chi: Array, tolerance: float, of: Callable[[March], Array]) -> Array:
+        dtype = np.complex64 if tolerance >= SINGLE_PRECISION_TOLERANCE else complex
+        field = np.empty(self._survey.shape, dtype, order="F")
+
+        def use(march: March, views: slice) -> int:
+            field[:, views] = of(march)
+            return 0
+
+        self._marches(chi, tolerance, use)
+        return field
+
+    def field(self, chi: Array, density: Array | None, tolerance: float) -> Array:
+        return self._columns(chi, tolerance, March.field)
+
+    def gradient(
+        self, chi: Array, density: Array | None, tolerance: float, weigh: Weigh, real: bool
+    ) -> Array:
+        def use(march: March, views: slice) -> Array:
+            return march.vjp(weigh(views, march.field(keep=True)), real)
+
+        return self._marches(chi, tolerance, use).reshape(1, -1)
+
+    def linearize(self, chi: Array, density: Array | None, tolerance: float) -> Derivatives:
+        """No field is held: each product marches again."""
+
+        def jvp(step: Array) -> Array:
+            def change(march: March) -> Array:
+                march.field(keep=True)
+                return march.jvp(step[0].reshape(self.setting.grid.shape))
+
+            return self._columns(chi, tolerance, change)
+
+        def vjp(residual: Array) -> Array:
+            (row,) = self.gradient(
+                chi, density, tolerance, lambda views, _: residual[:, views], False
+            )
+            return np.array([row, np.zeros_like(row)])
+
+        return Derivatives(self.field(chi, density, tolerance), jvp, vjp)
