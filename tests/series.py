@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 
-def _coefficients(orders, k, radius, chi, regular, outgoing, density=1):
+def coefficients(orders, k, radius, chi, regular, outgoing, density=1):
     """The scattered over the incident amplitude, from continuity of u and of (du/dr)/ρ."""
     index = np.sqrt(1 + 4 * np.pi * chi + 0j)
     x = k * radius
@@ -16,14 +16,14 @@ def _coefficients(orders, k, radius, chi, regular, outgoing, density=1):
     return numerator / (inner * outgoing(orders, x, 1) - inner_slope * outgoing(orders, x, 0))
 
 
-def _spherical_hankel(n, x, derivative=0):
+def spherical_hankel(n, x, derivative=0):
     return special.spherical_jn(n, x, derivative) + 1j * special.spherical_yn(n, x, derivative)
 
 
 def sphere_field(k, radius, chi, center, sources, detectors):
     """Φ (detectors, sources) for point sources k² e^{ikr}/r."""
     orders = np.arange(int(abs(k) * radius) + 25)
-    amplitudes = _coefficients(orders, k, radius, chi, special.spherical_jn, _spherical_hankel)
+    amplitudes = coefficients(orders, k, radius, chi, special.spherical_jn, spherical_hankel)
     to_source, to_detector = sources - center, detectors - center
     rs, rd = np.linalg.norm(to_source, axis=1), np.linalg.norm(to_detector, axis=1)
     cosine = np.clip(to_detector @ to_source.T / np.outer(rd, rs), -1, 1)
@@ -33,7 +33,7 @@ def sphere_field(k, radius, chi, center, sources, detectors):
         * (2 * n + 1)
         * amplitude
         * special.eval_legendre(n, cosine)
-        * np.outer(_spherical_hankel(n, k * rd), _spherical_hankel(n, k * rs))
+        * np.outer(spherical_hankel(n, k * rd), spherical_hankel(n, k * rs))
         for n, amplitude in zip(orders, amplitudes, strict=True)
     )
 
@@ -45,7 +45,7 @@ def cylinder_field(k, radius, chi, center, sources, detectors, plane_waves=False
     """
     top = int(abs(k) * radius) + 20
     orders = np.arange(-top, top + 1)
-    amplitudes = _coefficients(orders, k, radius, chi, special.jvp, special.h1vp, density)
+    amplitudes = coefficients(orders, k, radius, chi, special.jvp, special.h1vp, density)
 
     def waves(points, sign):
         z = (points - center) @ [1, 1j]

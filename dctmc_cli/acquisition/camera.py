@@ -22,7 +22,8 @@ Measured = Literal["field", "phase", "amplitude"]
 
 #: Waves fade out between these cosines of their angle to the axis. Flatter ones reach no lens.
 GRAZING = 0.1, 0.3
-#: Light spreads sideways by this share of the sample's depth, and an aperture's rings so much farther.
+#: Light spreads sideways by this share of the sample's depth, and an aperture's rings so much
+#: farther.
 SPREAD, RINGING = 0.35, 2.5
 
 
@@ -77,11 +78,13 @@ def checked_light(light: Array, camera: Camera) -> Array:
     light = light / np.maximum(np.linalg.norm(light, axis=1, keepdims=True), 1e-300)
     for view in np.flatnonzero(light[:, -1] < GRAZING[1])[:1]:
         raise ValueError(
-            f"the light of view {view} must travel towards the camera, within 72° of +{'xyz'[light.shape[1] - 1]}"
+            f"the light of view {view} must travel towards the camera, within 72° of "
+            f"+{'xyz'[light.shape[1] - 1]}"
         )
     if (steepest := np.linalg.norm(light[:, :-1], axis=1).max()) > camera.sine + 1e-9:
         raise ValueError(
-            f"the light has a numerical aperture of {steepest * camera.index:.3g}, beyond the lens's "
+            f"the light has a numerical aperture of {steepest * camera.index:.3g}, beyond the "
+            "lens's "
             f"{camera.aperture:.3g}, and dark-field images are not supported"
         )
     return light
@@ -99,7 +102,8 @@ class CameraSurvey(Survey):
 
     camera: Camera = field(default_factory=lambda: Camera((1,), 1.0))
     rotations: Array = field(default_factory=lambda: np.empty(0))
-    #: The survey that this is a subset of. It sets the planes, so that a view's image stays the same.
+    #: The survey that this is a subset of. It sets the planes, so that a view's image stays the
+    #: same.
     whole: "CameraSurvey | None" = None
 
     separable = False

@@ -97,7 +97,8 @@ def missing_cone(problem: Problem) -> Iterator[Caveat]:
     if problem.images and (share := problem.images[-1].missing_cone) > CONE:
         yield Caveat(
             "missing-cone",
-            f"no view measures the image's variation along {share:.0%} of all directions. The prior "
+            f"no view measures the image's variation along {share:.0%} of all directions. The "
+            "prior "
             "fills that in, so along the light bodies may come out too long and too faint; the "
             "error bars include this. Tilt the light further, or turn the sample",
         )
@@ -107,8 +108,10 @@ def inexact_propagator(error: float) -> Iterator[Caveat]:
     if error > PROPAGATOR:
         yield Caveat(
             "backscatter",
-            f"the sample is too strong, or the light too steep, for marching, which errs here by about "
-            f"{error:.0%}; use solver.path: fft, with {VOXELS_PER_WAVELENGTH} voxels to a wavelength",
+            "the sample is too strong, or the light too steep, for marching, which errs here by "
+            "about "
+            f"{error:.0%}; use solver.path: fft, with {VOXELS_PER_WAVELENGTH} voxels to a "
+            "wavelength",
         )
 
 

@@ -97,7 +97,7 @@ def backpropagated(
 
 
 def transfer_power(survey: CameraSurvey, k: complex, grid: Grid, shape: tuple[int, ...]) -> Array:
-    """JᴴJ for a real χ as a periodic filter: its gain on each wavevector of an FFT of that shape."""
+    """JᴴJ for a real χ as a periodic filter: its gains on an FFT of that shape."""
     samples, power = Samples(survey, k, grid, shape), np.zeros(math.prod(shape))
     for view in range(len(survey.sources)):
         places, weights, _ = samples.of(view)

@@ -15,7 +15,8 @@ from dctmc_cli.numerics.linalg import evenly
 
 #: The noise is read from so many views, beyond this share of the pixels' band.
 VIEWS, FINEST = 8, 0.8
-#: The cone is looked for between these multiples of k·sin(aperture), below that share of a view's gain.
+#: The cone is looked for between these multiples of k·sin(aperture), below that share of a view's
+#: gain.
 SHELL, UNSEEN = (0.2, 0.5), 0.02
 #: A scalar wave and a perfect lens are 4 to 8% from Maxwell's equations on a cell. An amplitude
 #: alone is a small part of the field, but has most of that error.

@@ -49,15 +49,19 @@ def _disagreement(
 def _other_angles(stated: Array) -> dict[str, Array]:
     others = {
         "The sample seems to turn the other way, which mirrors the image: change the sign of the "
-        "angles. If its index also comes out on the wrong side of the medium's, it is the phase that "
+        "angles. If its index also comes out on the wrong side of the medium's, it is the phase "
+        "that "
         "has the wrong sign: import the data with the other --time-convention": stated.mT,
-        "The sample seems to turn much farther than stated: check the angles and --angle-unit": stated
-        @ stated,
+        "The sample seems to turn much farther than stated: check the angles and "
+        "--angle-unit": stated @ stated,
     }
     if len(stated[0]) == 3:
         quarter = Rotation.from_euler("z", np.pi / 2).as_matrix()
         for turn, way in ((quarter, "x towards y"), (quarter.T, "y towards x")):
-            sentence = f"The sample seems to turn about another axis: try --rotation-axis at right angles to the stated one, turned from {way}"
+            sentence = (
+                "The sample seems to turn about another axis: try --rotation-axis at right "
+                f"angles to the stated one, turned from {way}"
+            )
             others[sentence] = turn @ stated @ turn.T
     return others
 
@@ -72,7 +76,10 @@ def wrong_geometry(problem: Problem, failed: bool) -> str | None:
     others = {name: (camera, turns) for name, turns in _other_angles(stated).items()}
     reach = data.grid.spacing * max(data.grid.shape)
     for focus in camera.focus + reach * np.linspace(-1, 1, FOCI) if failed else ():
-        sentence = f"The images seem to be focused on another plane: try --focus {focus:.2g}, in the data file's unit"
+        sentence = (
+            f"The images seem to be focused on another plane: try --focus {focus:.2g}, in the "
+            "data file's unit"
+        )
         others[sentence] = replace(camera, focus=focus), stated
     scores = {name: _disagreement(data, *other, images) for name, other in others.items()}
     best = min(scores, key=scores.__getitem__)

@@ -40,7 +40,8 @@ PHYSICS_STEPS, PHYSICS_VOXELS = 12, 30_000
 def no_cause(problem: Problem) -> str:
     if problem.images:
         return (
-            "Check that the grid holds the whole sample, then --focus, --aperture, --pixel-size and "
+            "Check that the grid holds the whole sample, then --focus, --aperture, --pixel-size "
+            "and "
             "each view's angle. If the model really is this far off, state solver.model_error"
         )
     start = (

@@ -28,7 +28,8 @@ def data_figure(
         energies = [np.nansum(np.abs(fields[name]) ** 2) for name in ("residual", "measured")]
         heading += f", misfit {np.sqrt(energies[0] / (energies[1] or 1)):.2g}"
     if isinstance(survey := data.measurements.survey, CameraSurvey):
-        light = f"wavelength {2 * np.pi * survey.camera.index / wavenumbers[index].real:.4g} {data.length_unit or ''}"
+        vacuum, unit = 2 * np.pi * survey.camera.index / wavenumbers[index].real, data.length_unit
+        light = f"wavelength {1e9 * vacuum:.4g} nm" if unit == "m" else f"wavelength {vacuum:.4g}"
         return images_figure(
             survey, fields["measured"], fields.get("predicted"), data.length_unit, title or light
         )

@@ -14,6 +14,7 @@ import numpy as np
 from dctmc_cli import api
 
 ROOT = Path(__file__).resolve().parents[2]
+PEERS = ROOT / ".venv-peers/bin/python"
 # The literal iteration and the random targets are the tests' own.
 sys.path.append(str(ROOT / "tests"))
 

@@ -5,11 +5,10 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
-from measure import ROOT, process, row, simulate_and_invert, table
+from measure import PEERS, ROOT, process, row, simulate_and_invert, table
 
 from dctmc_cli import api
 
-PEERS = ROOT / ".venv-peers" / "bin" / "python"
 #: Each rival runs with each of its settings, and is credited with the best.
 RIVALS = {
     "L-BFGS": ("lbfgs", ["free", "positive"]),

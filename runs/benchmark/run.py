@@ -22,6 +22,7 @@ from measure import (
     simulate_and_invert,
     table,
 )
+from optics import optics, volumes
 from race import race
 from rings import rings
 from scoreboard import Board, scoreboard
@@ -185,6 +186,8 @@ if __name__ == "__main__":
         "rate": rate,
         "race": lambda folder: race(folder, arguments.seconds, arguments.only),
         "rings": lambda folder: rings(folder, unit()),
+        "optics": lambda folder: optics(folder, arguments.scans, unit()),
+        "volumes": lambda folder: volumes(folder, unit()),
         "scale": scale,
         "sweeps": sweeps,
         "accuracy": lambda folder: accuracy(),
@@ -194,6 +197,9 @@ if __name__ == "__main__":
     parser.add_argument("--seconds", type=float, default=40, help="the time allowed to each rival")
     parser.add_argument(
         "--fresnel", type=Path, nargs="+", default=[], help="Institut Fresnel files to time too"
+    )
+    parser.add_argument(
+        "--scans", type=Path, nargs="+", default=[], help="folders of your own scans, for optics"
     )
     parser.add_argument("--only", nargs="+", default=[], help="words in scenes' or races' names")
     board = parser.add_argument_group("scoreboard")

@@ -14,22 +14,25 @@ from dctmc_cli import api
 from dctmc_cli.config.fields import without_new_defaults
 from dctmc_cli.config.solver import SolverSection
 from dctmc_cli.files import locks, output
+from dctmc_cli.files.hdf5 import FORMAT_VERSION
 
 SAMPLES = ROOT / "tests" / "samples"
 
 
-@pytest.mark.parametrize("folder", sorted(SAMPLES.iterdir()), ids=lambda folder: folder.name)
-def test_every_format_version_opens_whole(cli, folder):
+@pytest.mark.parametrize(("version", "shape"), [(1, (2, 10, 8)), (2, (1, 12, 10))])
+def test_every_format_version_opens_whole(cli, version, shape):
+    assert len(list(SAMPLES.iterdir())) == FORMAT_VERSION
+    folder = SAMPLES / f"format{version}"
     shutil.copytree(folder, "old")
     data, result = api.read_data("old/data.h5"), api.read_result("old/result.h5")
-    assert data.measurements.scattered.shape == (2, 10, 8) and data.length_unit == "mm"
+    assert data.measurements.scattered.shape == shape and data.length_unit == "mm"
     assert data.digest() == result.data.digest()
-    assert result.status == "converged" and result.eta_chi < 0.05
+    assert result.status == "converged" and result.eta_chi < 0.05 * version
     assert api.load_config(result.config).grid.shape == [5, 4]
     cli("plot data old/result.h5 -o f.png")
     run = cli("invert old/config.yaml --data old/data.h5 -o old/unfinished.h5 --resume")
     assert "resuming after iteration" in run.stderr
-    assert api.read_result("old/unfinished.h5").eta_chi < 0.05
+    assert api.read_result("old/unfinished.h5").eta_chi < 0.05 * version
 
 
 def test_a_sweep_of_the_first_release_resumes_and_redoes_nothing(cli):

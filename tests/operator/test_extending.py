@@ -10,7 +10,7 @@ from conftest import ROOT, disc
 from dctmc_cli import api
 from dctmc_cli.acquisition.survey import RECEIVERS
 from dctmc_cli.operator import forward
-from dctmc_cli.runner.setup import posing
+from dctmc_cli.problem.loss import LOSSES
 
 CONFIG = disc(noise={"level": 0.003})
 
@@ -51,7 +51,7 @@ def test_a_new_receiver_is_stored_and_serves_every_path(monkeypatch, tmp_path, s
 
 @pytest.mark.parametrize("method", ["dctmc", "gauss-newton"])
 def test_a_new_loss_is_what_the_solvers_lower(monkeypatch, method):
-    monkeypatch.setattr(posing, "Loss", documented("Amplitudes"))
+    monkeypatch.setitem(LOSSES, "field", documented("Magnitudes"))
     config = api.load_config(
         CONFIG | {"solver": {"method": method}}, ["target.contrast=0.01", "medium.wavenumber=0.9"]
     )

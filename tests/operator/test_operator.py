@@ -12,6 +12,7 @@ from scipy.sparse.linalg import lsqr
 from series import ring
 
 from dctmc_cli import api
+from dctmc_cli.acquisition.camera import Camera, checked_light, rotations_about
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.model.constraints import Constraint
 from dctmc_cli.model.grid import Grid
@@ -31,6 +32,8 @@ PATHS = {
     "fft-2d": (FLAT, Medium(), Backend(0, forced="fft")),
     "fft-3d": (CUBE, Medium(), Backend(0, forced="fft")),
     "sparse": (FLAT, Medium(), Backend(forced="sparse")),
+    "marching-2d": (FLAT, Medium(), Backend(forced="marching")),
+    "marching-3d": (CUBE, Medium(), Backend(forced="marching")),
     "sparse-te": (FLAT, Medium(te=True), Backend()),
     "sparse-surface": (FLAT, Medium(SURFACE), Backend()),
     "sparse-extended": (FLAT, Medium(SURFACE, extend=True), Backend()),
@@ -42,12 +45,24 @@ SURVEYS = {
     "few-detectors": lambda out, inside: Survey(out(7, 8), out(2, 9)),
     "inside": lambda out, inside: Survey(inside, out(3, 9)),
     "plane-waves": lambda out, inside: Survey(out(3, 1), out(4, 9), plane_waves=True),
+    "camera-tilted": lambda out, inside: camera(inside.shape[1], 0.4, 0),
+    "camera-turning": lambda out, inside: camera(inside.shape[1], 0, 0.9),
+    "camera-both": lambda out, inside: camera(inside.shape[1], 0.3, 0.7),
 }
 UNKNOWNS = ("real", "complex", "absorption-law", "density")
 
 
+def camera(ndim, tilt, turn):
+    light = np.column_stack([tilt * ring(3, 1)[:, : ndim - 1], np.ones(3)])
+    lens = Camera((7, 6)[: ndim - 1], 2.0, aperture=0.9, focus=1.0)
+    turns = rotations_about(np.array([ndim - 2, 2, 0.0]), turn * np.arange(3), ndim)
+    return lens.survey(checked_light(light, lens), turns)
+
+
 def offered(path, survey, unknowns):
     _, medium, backend = PATHS[path]
+    if "camera" in survey or "marching" in path:
+        return "camera" in survey and "sparse" not in path and unknowns in ("real", "complex")
     needs_mesh = unknowns == "density" and (backend.forced in ("dense", "fft") or medium.te)
     return not needs_mesh and not (medium.extend and survey == "plane-waves")
 
@@ -100,7 +115,8 @@ def test_the_derivatives_pass_the_dot_test_and_a_taylor_test(case):
 
 
 def test_those_cases_reach_every_propagator():
-    used = {type(set_up(path, "points", "real")[0]._propagators[0]) for path in PATHS}
+    cases = [(path, "camera-both" if "marching" in path else "points") for path in PATHS]
+    used = {type(set_up(*case, "real")[0]._propagators[0]) for case in cases}
     assert used == set(PROPAGATORS)
 
 
@@ -181,5 +197,6 @@ def test_the_documented_example_inverts_with_scipy(monkeypatch):
 def test_no_solver_asks_which_path_or_which_kind_of_transducer_it_has():
     for folder in ("inverse", "tmatrix", "appraisal", "diagnosis", "problem"):
         for path in (ROOT / "dctmc_cli" / folder).rglob("*.py"):
-            words = r"plane_waves|receiver_kind|\.backend|\.path\b|\"(fft|sparse|dense|marching)\""
+            words = r"plane_waves|receiver_kind|\.backend|(?<!solver)\.path\b|"
+            words += r"\"(fft|sparse|dense|marching)\""
             assert not re.search(words, path.read_text()), path

@@ -45,15 +45,15 @@ def test_map_coordinates_and_speeds_are_readable(result):
 
 
 def test_convergence_has_the_misfit_and_marks_refinements(result):
-    stages = np.array([*result.history["stage"][:-2], "refine", "refine"])
+    stages = np.array([*["newton"] * (len(result.history["stage"]) - 2), "refine", "refine"])
     figure = convergence_figure(
         [replace(result, history=result.history | {"stage": stages})] * 2, labels="ab"
     )
     axes = next(axes for axes in figure.axes if "misfit" in axes.get_ylabel())
     curves = [line.get_ydata() for line in axes.lines if len(line.get_ydata()) == len(stages)]
     np.testing.assert_array_equal(curves, [result.history["misfit"]] * 2)
-    marks = [t.get_position()[0] for a in figure.axes for t in a.texts if t.get_text() == "refine"]
-    print(marks, len(stages))
+    marks = [t.xy[0] for a in figure.axes for t in a.texts if t.get_text() == "refine"]
+    assert marks and set(marks) == {len(stages) - 2}
     assert "refine" not in texts(
         convergence_figure(
             [replace(result, history=result.history | {"stage": np.full(len(stages), "newton")})]

@@ -37,7 +37,8 @@ OPTICS = (
 _SHARED = "names", "length_unit", "time_convention", "encoding", "screening"
 #: A pixel is between so many wavelengths wide; and with no unit, such a wavelength is in metres.
 USUAL_PIXELS, LIGHT = (0.01, 30.0), (1e-8, 1e-4)
-#: A phase is not in radians if over this share of its steps from pixel to pixel exceed half a cycle.
+#: A phase is not in radians if over this share of its steps from pixel to pixel exceed half a
+#: cycle.
 STEEP = 0.01
 #: An amplitude whose range is under this share of the phase's was never measured.
 FLAT = 0.005
@@ -86,7 +87,8 @@ class _Scan:
         if set(parts) not in ({"images"}, {"phase"}, {"phase", "amplitude"}, {"intensity"}):
             like = f", as in --phase {self.path}" if is_tiff(self.path) else ""
             raise self.error(
-                f"say what the images are: --images, --intensity, or --phase with or without --amplitude{like}"
+                "say what the images are: --images, --intensity, or --phase with or without "
+                f"--amplitude{like}"
             )
         for role, values in parts.items():
             if (
@@ -95,7 +97,8 @@ class _Scan:
                 or values.shape != next(iter(parts.values())).shape
             ):
                 raise self.error(
-                    f"--{role}: has shape {values.shape}; each part must be (view, y, x) alike, or (view, x) in 2D"
+                    f"--{role}: has shape {values.shape}; each part must be (view, y, x) alike, "
+                    "or (view, x) in 2D"
                 )
             if np.iscomplexobj(values) != (role == "images"):
                 cure = (
@@ -114,7 +117,8 @@ class _Scan:
         # Noise wraps a phase often, but never takes it beyond one cycle.
         if np.ptp(np.nan_to_num(some)) > 4 * np.pi and steep > STEEP:
             raise self.error(
-                f"--phase: spans {np.ptp(np.nan_to_num(phase)):.4g}, and often jumps by over π between pixels, so it "
+                f"--phase: spans {np.ptp(np.nan_to_num(phase)):.4g}, and often jumps by over π "
+                "between pixels, so it "
                 "seems to be in degrees, nanometres or grey levels; convert it to radians"
             )
 
@@ -145,7 +149,8 @@ class _Scan:
         field = field[:, 0] if field.ndim == 3 and field.shape[1] == 1 else field
         if min(field.shape[1:]) < 4:
             raise self.error(
-                f"the images have shape {field.shape}, which is too few pixels; the view comes first"
+                f"the images have shape {field.shape}, which is too few pixels; the view comes "
+                "first"
             )
         return self._normalised(field, parts), measured
 
@@ -163,7 +168,8 @@ class _Scan:
         levels = np.median(np.abs(np.nan_to_num(field[:, frame(field.shape[1:])], nan=1)), axis=1)
         if not 1 / 2 < (level := np.median(levels)) < 2:
             log.warning(
-                "%s: the background's amplitude is %.3g, not 1, so each image is divided by its own",
+                "%s: the background's amplitude is %.3g, not 1, so each image is divided by its "
+                "own",
                 self.path,
                 level,
             )
@@ -183,7 +189,8 @@ class _Scan:
             or not np.isfinite(values).all()
         ):
             raise self.error(
-                f"--{role}: must be {' or '.join(map(str, widths))} finite, real number(s) for each view"
+                f"--{role}: must be {' or '.join(map(str, widths))} finite, real number(s) for "
+                "each view"
             )
         if len(values) != shape[0] and not (role == "illumination" and len(values) == 1):
             cure = (
@@ -206,7 +213,8 @@ class _Scan:
         )
         if options.angle_unit is None and span > 6 * np.pi and step > 0.15:
             raise self.error(
-                f"--angles: they span {span:.4g}, as if in degrees; give --angle-unit deg, or --angle-unit rad"
+                f"--angles: they span {span:.4g}, as if in degrees; give --angle-unit deg, or "
+                "--angle-unit rad"
             )
         if options.angle_unit == "deg" and 0 < span <= 4 * np.pi:
             log.warning(
@@ -263,7 +271,8 @@ def import_images(path: Path, options: ImportOptions) -> Dataset:
         )
     if not USUAL_PIXELS[0] < pitch / wavelength < USUAL_PIXELS[1]:
         raise scan.error(
-            f"a pixel would be {pitch / wavelength:.3g} wavelengths wide; give --pixel-size in the sample's "
+            f"a pixel would be {pitch / wavelength:.3g} wavelengths wide; give --pixel-size in "
+            "the sample's "
             "space, and in the unit of --wavelength"
         )
     camera = Camera(
@@ -282,7 +291,8 @@ def import_images(path: Path, options: ImportOptions) -> Dataset:
     finest = wavelength / (2 * index * (camera.sine + np.abs(survey.illumination[:, :-1]).max()))
     if camera.aperture and pitch > 1.01 * finest:
         log.warning(
-            "%s: the pixels are too coarse for the aperture, which takes --pixel-size %.3g or less; fine detail is aliased",
+            "%s: the pixels are too coarse for the aperture, which takes --pixel-size %.3g or "
+            "less; fine detail is aliased",
             path,
             finest / unit,
         )

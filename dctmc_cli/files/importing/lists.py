@@ -21,7 +21,8 @@ def _cells(line: str, commas: bool) -> list[str]:
 
 
 def read_list(path: Path, encoding: str | None, widths: tuple[int, ...], views: int) -> Array:
-    """Rows of one of those `widths`, after any title. A first column that counts them is dropped."""
+    """Rows of one of those `widths`, after any title. A first column that counts them is
+    dropped."""
     lines, readings = list(Lines(path, encoding)), []
     for commas in (True, False):
         rows, stray = [], None

@@ -32,6 +32,9 @@ ROUNDS, FEWER_ROUNDS = 8, 4
 MOMENTUM = 0.5, 0.04, 0.8
 #: A step that turns back on the last raises the damping by this factor.
 CALMING = 1.5
+#: It has not settled while a step turns back by this share of the image, or leaves that of the
+#: loss.
+SWING, BRISK = 0.08, 0.7
 #: A step that raises the loss by this factor is taken again with twice the damping, so many times.
 RISE, ATTEMPTS = 1.5, 6
 
@@ -132,14 +135,16 @@ class Subsets:
         """The iterate's `corner` is its momentum."""
         (start, move), (duals, earlier) = at.memory
         before, allowed = sum(fit.value for fit in at.fits), RISE
-        for _ in range(ATTEMPTS):
+        for attempt in range(ATTEMPTS):
             with np.errstate(all="ignore"), suppress(ForwardSolveError):
                 x, last, new_duals, lefts = self._sweep(at, move)
                 if lefts.sum() < allowed * before:
                     break
+            if attempt == 1:
+                # The loss was measured before the last step's last move, which may be what failed.
+                start, earlier = start - earlier, 0 * earlier
             move, memory = 0 * move, ((start, move), (0 * duals, earlier))
             at = replace(at, damping=2 * at.damping, corner=MOMENTUM[0] / 2, memory=memory)
-            # The loss was measured before the last step's last move, which may be what failed.
             allowed *= RISE
         else:
             return self._finished(replace(at, steps=at.steps + 1))
@@ -149,6 +154,8 @@ class Subsets:
             np.linalg.norm(earlier) * np.linalg.norm(x) or 1
         )
         settled = steps > 2 and steps * SUBSETS >= self.count and onwards < self.schedule.change
+        swinging = onwards < 0 and np.linalg.norm(change) > SWING * np.linalg.norm(x)
+        settled = settled and not swinging and lefts.sum() > BRISK * before
         momentum, damping = min(at.corner + MOMENTUM[1], MOMENTUM[2]), at.damping
         if onwards < 0:
             momentum, damping = at.corner - MOMENTUM[1], CALMING * damping
@@ -156,7 +163,13 @@ class Subsets:
         at = Iterate(
             self._chi(x), self._fits(lefts), damping, momentum, at.degrees, steps, memory=memory
         )
-        return self._finished(at) if settled or steps >= self.schedule.steps else at
+        if not settled and steps < self.schedule.steps:
+            return at
+        end = self._finished(at)
+        if sum(fit.value for fit in end.fits) < RISE * lefts.sum() or steps >= self.schedule.steps:
+            return end
+        # The very last move went astray, which no subset has seen yet.
+        return replace(at, damping=2 * damping, corner=MOMENTUM[0] / 2, fits=end.fits)
 
     def _finished(self, at: Iterate) -> Iterate:
         """With the loss of all the shots."""

@@ -45,6 +45,8 @@ COMPACT = 0.15
 REPAIRS, PAYING = 4, 0.6
 #: Once completion fits precise data this well, voxels under that share of the peak are empty.
 NEARLY_EXACT, EMPTY = 1e-4, 5e-4
+#: A closer fit shows fainter voxels to be real: that share is at most so many times the misfit.
+EMPTY_MISFITS = 50
 
 
 class OutOfRoom(Exception):
@@ -196,7 +198,8 @@ class Search:
         """Newton crawls among empty voxels. Should a faint one go too, the repair restores it."""
         image = rough.image
         if self.stages.precise(strategy.assumed) and not strategy.descend:
-            return occupied(image.chi, EMPTY) if image.misfit < NEARLY_EXACT else image.voxels
+            empty = min(EMPTY, EMPTY_MISFITS * image.misfit)
+            return occupied(image.chi, empty) if image.misfit < NEARLY_EXACT else image.voxels
         return (
             outline(self.grid, image) if strategy.descend or image.misfit < CLOSE else image.voxels
         )

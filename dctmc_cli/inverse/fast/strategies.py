@@ -50,7 +50,7 @@ def strategies_for(stages: Stages, descent_is_first: Callable[[], bool]) -> list
     phase = stages.frequencies[-1].kh.real * max(problem.grid.shape)
     if plain and (phase < 2 * np.pi or not problem.limits.descent):
         return strategies
-    descent = replace(strategies[1 if plain and stages.precise(0) else 0], descend=True)
+    descent = replace(strategies[-2 if plain and stages.precise(0) else 0], descend=True)
     # The user's own model stands in for the starts that we could guess.
     guessing = problem.unknowns.reference is None and problem.medium.immersed
     timed = guessing and problem.start is None and stages.frequencies[0].travel_times is not None
@@ -70,7 +70,7 @@ def _completing(stages: Stages) -> list[Strategy]:
     if stages.precise(0):
         exact = [Strategy(lower=-np.inf), Strategy(1.5, firm=True)]
         # Noise-free data need not come from our voxel model, so some strategies allow for an error.
-        return [exact[0], Strategy(0, 1e-3), Strategy(0.3, 1e-2), exact[1]]
+        return [*exact, Strategy(0, 1e-3), Strategy(0.3, 1e-2)]
     # With no noise to go by, the modes that matter are those above a small error.
     ceilings = [frequency.ceiling for frequency in frequencies if not frequency.noise]
     assumed = float(np.clip(max(ceilings), 1e-6, 1e-3)) if ceilings else 0.0

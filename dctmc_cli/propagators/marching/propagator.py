@@ -1,4 +1,5 @@
-"""A camera's images by marching: quick, on voxels of up to 0.45 wavelengths, with no backscatter."""
+"""A camera's images by marching: quick, on voxels of up to 0.45 wavelengths, with no
+backscatter."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -12,12 +13,14 @@ from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.propagators.base import Propagator, Setting, Weigh
 from dctmc_cli.propagators.marching.layers import March
 
-#: Views march together while their planes have fewer points than this, and their count is under that.
+#: Views march together while their planes have fewer points than this, and their count is under
+#: that.
 BATCH_POINTS, BATCH_VIEWS = 2**14, 12
 #: Views are dealt into so many groups, each with a sum of its own, so that no result depends on the
 #: threads. The groups hold at most about that many voxels.
 GROUPS, MOST_GROUPS, HELD_VOXELS = 2, 16, 2**25
-#: The volume integral needs this many voxels to a wavelength, and is quick up to so many times views.
+#: The volume integral needs this many voxels to a wavelength, and is quick up to so many times
+#: views.
 VOLUME_VOXELS, CHEAP_VOLUME = 6, 2 * 10**5
 #: For a field alone it is also taken wherever marching would err by more than this.
 TOLERABLE = 0.05

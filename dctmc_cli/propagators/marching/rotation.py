@@ -53,7 +53,8 @@ def _interpolation(old: Array, new: Array, turn: Array, dtype: type) -> sparse.c
 
 
 class Turn:
-    """From a box of that `shape` to the least box that holds it once turned, about their centres."""
+    """From a box of that `shape` to the least box that holds it once turned, about their
+    centres."""
 
     def __init__(self, shape: tuple[int, ...], rotation: Array, dtype: type) -> None:
         sizes, self._steps = np.array(shape), []

@@ -174,7 +174,8 @@ class Inversion:
         return used is not None
 
     def _realigned(self, image: Image, worth: float) -> bool:
-        """Move the camera to where the image says it was, if elsewhere, and prepare to fit again."""
+        """Move the camera to where the image says it was, if elsewhere, and prepare to fit
+        again."""
         fits, alignment = (
             sum(row["stage"] == "start" for row in self.moment.rows),
             self._used.alignment,

@@ -39,7 +39,7 @@ def _rounded(value: float, step: float) -> float:
 
 
 def _camera_grid(data: Measurements, survey: CameraSurvey) -> Grid:
-    """Around the sample's shadows. If it does not turn, it is taken to be as deep as it is narrow."""
+    """Around the sample's shadows. One that does not turn is taken to be as deep as wide."""
     camera, wavelength = survey.camera, 2 * np.pi / data.wavenumbers.real.max()
     upright = np.argsort(-survey.illumination[:, -1].round(3), kind="stable")
     views = evenly(len(upright), 24) if survey.turns else upright[: max(1, len(upright) // 8)]

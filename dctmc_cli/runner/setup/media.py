@@ -46,7 +46,8 @@ def _medium(
     if config.solver.path == ("marching" if survey.separable else "sparse"):
         raise config.error(
             "solver.path",
-            f"{config.solver.path} does not serve {'point detectors' if survey.separable else 'a camera'}; use auto",
+            f"{config.solver.path} does not serve "
+            f"{'point detectors' if survey.separable else 'a camera'}; use auto",
         )
     if keys and grid.ndim != 2:
         raise config.error(keys[0], "is for 2D grids only; remove it")
@@ -96,7 +97,8 @@ def _check_camera(config: Config, survey: Survey, medium: Medium) -> None:
         key = "solver.variant" if solver.family == "paper" else "solver.method"
         raise config.error(
             key,
-            f"{solver.label} needs the matrices A, B and Γ, and a camera has none; use the default solver, or rytov",
+            f"{solver.label} needs the matrices A, B and Γ, and a camera has none; use the "
+            "default solver, or rytov",
         )
     if solver.family == "linear" and survey.measured == "amplitude":
         raise config.error(
