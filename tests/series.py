@@ -24,6 +24,10 @@ def sphere_field(k, radius, chi, center, sources, detectors):
     """Φ (detectors, sources) for point sources k² e^{ikr}/r."""
     orders = np.arange(int(abs(k) * radius) + 25)
     amplitudes = coefficients(orders, k, radius, chi, special.spherical_jn, spherical_hankel)
+    return _multipoles(k, amplitudes, center, sources, detectors)
+
+
+def _multipoles(k, amplitudes, center, sources, detectors):
     to_source, to_detector = sources - center, detectors - center
     rs, rd = np.linalg.norm(to_source, axis=1), np.linalg.norm(to_detector, axis=1)
     cosine = np.clip(to_detector @ to_source.T / np.outer(rd, rs), -1, 1)
@@ -34,8 +38,25 @@ def sphere_field(k, radius, chi, center, sources, detectors):
         * amplitude
         * special.eval_legendre(n, cosine)
         * np.outer(spherical_hankel(n, k * rd), spherical_hankel(n, k * rs))
-        for n, amplitude in zip(orders, amplitudes, strict=True)
+        for n, amplitude in enumerate(amplitudes)
     )
+
+
+def layered_field(k, layers, center, sources, detectors):
+    """The same for concentric `layers` of (radius, index, density), from the innermost."""
+    orders, amplitudes = np.arange(int(abs(k) * layers[-1][0] * 1.1) + 20), 0
+    for (radius, *inner), (_, *outer) in zip(layers, [*layers[1:], (0, 1, 1)], strict=True):
+
+        def waves(index, density, function, radius=radius):
+            x = k * index * radius
+            return np.array([function(orders, x), index / density * function(orders, x, True)])
+
+        with np.errstate(all="ignore"):
+            outgoing = np.nan_to_num(amplitudes * waves(*inner, spherical_hankel))
+            value, slope = waves(*inner, special.spherical_jn) + outgoing
+            (j, dj), (h, dh) = (waves(*outer, f) for f in (special.spherical_jn, spherical_hankel))
+            amplitudes = np.nan_to_num((slope * j - value * dj) / (value * dh - slope * h))
+    return _multipoles(k, amplitudes, center, sources, detectors)
 
 
 def cylinder_field(k, radius, chi, center, sources, detectors, plane_waves=False, density=1):
@@ -63,6 +84,13 @@ def cylinder_field(k, radius, chi, center, sources, detectors, plane_waves=False
 def ring(count, radius):
     angles = 2 * np.pi * np.arange(count) / count
     return radius * np.column_stack([np.cos(angles), np.sin(angles)])
+
+
+def bowl(count, radius, top=1.0):
+    """A golden spiral over a sphere, up to the height top·radius."""
+    height, turn = np.linspace(-1, top, 2 * count + 1)[1::2], 2.39996323 * np.arange(count)
+    across = np.sqrt(1 - height**2) * np.exp(1j * turn)
+    return radius * np.column_stack([across.real, across.imag, height])
 
 
 def plane(count, z):

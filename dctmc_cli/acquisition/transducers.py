@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from dctmc_cli.acquisition.green import green, green_power
+from dctmc_cli.acquisition.green import XI, green, green_power
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 
@@ -39,6 +39,11 @@ class Transducers(ABC):
     @abstractmethod
     def field(self, k: complex, points: Array) -> Array:
         """The wave (count, n) of each at the points (n, ndim); NaN where it is infinite."""
+
+    def on_lattice(self, k: complex, grid: Grid, dtype: type) -> Array:
+        """The wave of the only one, over `unit`, in the grid's shape."""
+        wave = np.nan_to_num(self.field(k, grid.points()))
+        return (wave / self.unit(grid)).astype(dtype).reshape(grid.shape)
 
     @abstractmethod
     def power(self, k: complex, points: Array, nearest: float) -> Array:
@@ -73,6 +78,20 @@ class Points(Transducers):
             return field.T
 
         return self.read(waves).T
+
+    def on_lattice(self, k: complex, grid: Grid, dtype: type) -> Array:
+        """In 3D. A node beside the point gets the mean over its cell."""
+        kh, real = k * grid.spacing, np.finfo(dtype).dtype
+
+        def wave(own: Array) -> Array:
+            offsets = ((x - at) / grid.spacing for x, at in zip(grid.axes(), own[0], strict=True))
+            x, y, z = np.ix_(*((offset**2).astype(real) for offset in offsets))
+            distance, field = np.sqrt(x + y + z), np.empty(grid.shape, dtype)
+            field.real, field.imag = np.cos(kh.real * distance), np.sin(kh.real * distance)
+            fading = np.exp(-kh.imag * distance) if kh.imag else 1
+            return field * (fading / np.maximum(distance, 1 / XI)) * kh**2
+
+        return self.read(wave)
 
     def power(self, k: complex, points: Array, nearest: float) -> Array:
         return green_power(k, np.maximum(cdist(self.coordinates, points), nearest), points.shape[1])

@@ -11,6 +11,7 @@ from dctmc_cli.appraisal.uncertainty import Posterior
 from dctmc_cli.model.medium import Surface
 from dctmc_cli.numerics import Array
 from dctmc_cli.operator.forward import ForwardOperator
+from dctmc_cli.problem.metric import missing_cone
 from dctmc_cli.problem.problem import Problem
 
 #: With fewer voxels than this to a wavelength, the voxel model errs by tens of percent.
@@ -93,8 +94,8 @@ def structure(misfit: float, noise: float, expected: float) -> Iterator[Caveat]:
         )
 
 
-def missing_cone(problem: Problem) -> Iterator[Caveat]:
-    if problem.images and (share := problem.images[-1].missing_cone) > CONE:
+def cone(problem: Problem) -> Iterator[Caveat]:
+    if problem.images and (share := missing_cone(problem.frequencies[-1])) > CONE:
         yield Caveat(
             "missing-cone",
             f"no view measures the image's variation along {share:.0%} of all directions. The "

@@ -14,7 +14,7 @@ from dctmc_cli.data.consistency import (
     without_gains,
 )
 from dctmc_cli.data.frequency import EXACT_MISFIT, FrequencyData
-from dctmc_cli.data.noise import white_share
+from dctmc_cli.data.noise import shadow_noise, white_share
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.model.polarizability import NO_WAVE
 from dctmc_cli.numerics import Array
@@ -54,8 +54,10 @@ def rms(values: Sequence[float]) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 
 
-def _model(frequency: FrequencyData, image: Image) -> Array:
+def _model(problem: Problem, frequency: FrequencyData, image: Image) -> Array:
     """The image's Φ, zero where not measured."""
+    if problem.by_shots:
+        return frequency.mask * frequency.select(problem.predict(image))
     tolerance = tolerance_for(image.misfit)
     if image.first_order:
         return frequency.mask * frequency.quick.linearize(image.model, tolerance).value
@@ -69,6 +71,11 @@ def white_noise(frequency: FrequencyData, residual: Array) -> float:
     """
     if frequency.noise is not None:
         return frequency.level
+    if frequency.operator.by_shots:
+        mask = frequency.mask
+        return (
+            shadow_noise((frequency.field - residual)[mask], residual[mask]) or 0
+        ) / frequency.rms
     share, survey = 0.0, frequency.survey
     for flip, positions in ((np.asarray, survey.detectors), (np.transpose, survey.sources)):
         smooth = likeness(flip(frequency.field), flip(frequency.mask), positions)
@@ -89,7 +96,7 @@ def noise_level(problem: Problem, frequency: FrequencyData, image: Image) -> flo
         return frequency.level
     try:
         return white_noise(
-            frequency, problem.loss.compare(frequency, _model(frequency, image)).residual
+            frequency, problem.loss.compare(frequency, _model(problem, frequency, image)).residual
         )
     except ForwardSolveError:
         return 0.0
@@ -216,9 +223,10 @@ def _floor(problem: Problem, image: Image, misfit: float) -> str | None:
         return None
     if excess <= (own := problem.operator.error(chi)) <= LARGEST_OWN_ERROR:
         return f"the propagator's own error ({own:.2g})"
-    if problem.images:
+    if problem.by_shots:
         allowed = np.hypot(min(own, LARGEST_OWN_ERROR), frequencies[0].unmodelled)
-        return "what a scalar wave and a perfect lens leave out" if excess <= allowed else None
+        model = "a scalar wave and a perfect lens" if problem.images else "these voxels"
+        return f"what {model} leave out" if excess <= allowed else None
     tolerance = float(np.clip(0.03 * excess, 1e-5, 3e-3))
     voxels = rms([discretisation_error(frequency, image, tolerance) for frequency in frequencies])
     if voxels > largest:
@@ -230,7 +238,7 @@ def _floor(problem: Problem, image: Image, misfit: float) -> str | None:
         return f"the instrument's error (at least {instrument:.2g})"
     if problem.loss.gains_fitted:
         return None
-    fits = [(*without_gains(f.field, _model(f, image)), f.energy) for f in frequencies]
+    fits = [(*without_gains(f.field, _model(problem, f, image)), f.energy) for f in frequencies]
     left = beyond_noise(rms([np.linalg.norm(rest) / np.sqrt(energy) for rest, _, energy in fits]))
     gains = rms([deviation for _, deviation, _ in fits])
     several = all(min(frequency.field.shape) >= 4 for frequency in frequencies)

@@ -81,7 +81,7 @@ class SolverSection(Section):
     """The RMS noise relative to the RMS of the data. By default it is estimated."""
     model_error: Share | None = None
     """The relative misfit, beyond the noise, that still counts as explaining the data."""
-    path: Literal["auto", "dense", "fft", "sparse", "marching"] = "auto"
+    path: Literal["auto", "dense", "fft", "sparse", "marching", "spectral"] = "auto"
     screening: bool = True
     """Whether dead and loud channels, bins of noise, exact zeros and outliers are left out."""
     iterations: Count | None = None

@@ -13,6 +13,7 @@ from dctmc_cli.data.consistency import (
 )
 from dctmc_cli.data.fill import Filled, fill_missing
 from dctmc_cli.data.noise import (
+    could_be_noise,
     matrix_noise,
     noise_ceiling,
     out_of_range_noise,
@@ -30,6 +31,9 @@ EXACT_LEVEL = 1e-11
 EXACT_MISFIT = 1e-9
 #: The relative accuracy of exact data.
 ROUND_OFF = 1e-15
+#: Steps on subsets stop early, on voxels too coarse for a body's edges, and leave up to this
+#: misfit.
+UNMODELLED = 0.08
 
 
 class FrequencyData:
@@ -37,9 +41,6 @@ class FrequencyData:
 
     Of the `count` entries, each measurement supplies so many `copies`. The `operator` is theirs.
     """
-
-    #: The relative misfit that the physics which no propagator has may leave.
-    unmodelled = 0.0
 
     def __init__(
         self, operator: ForwardOperator, scattered: Array, index: int, noise_level: float | None
@@ -71,6 +72,11 @@ class FrequencyData:
         )
         self.rms = float(np.sqrt(self.energy / self.count))
         self.monostatic = self.survey.monostatic
+
+    @property
+    def unmodelled(self) -> float:
+        """The relative misfit that may be left by what no forward solve here can measure."""
+        return UNMODELLED * self.operator.by_shots
 
     @property
     def samples(self) -> float:
@@ -133,6 +139,7 @@ class FrequencyData:
             sigma = matrix_noise(self.field)
         else:
             sigma = self.filled.noise if self.filled else None
+            sigma = sigma if sigma is None or could_be_noise(self.field[self.mask], sigma) else None
         if sigma is None and self.monostatic:
             sigma = reciprocity_noise(self.field, self.mask)
         if sigma is not None or not self.medium.immersed:

@@ -1,7 +1,6 @@
 """One frequency's data, where they are a camera's images."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -15,9 +14,6 @@ from dctmc_cli.numerics.linalg import evenly
 
 #: The noise is read from so many views, beyond this share of the pixels' band.
 VIEWS, FINEST = 8, 0.8
-#: The cone is looked for between these multiples of k·sin(aperture), below that share of a view's
-#: gain.
-SHELL, UNSEEN = (0.2, 0.5), 0.02
 #: A scalar wave and a perfect lens are 4 to 8% from Maxwell's equations on a cell. An amplitude
 #: alone is a small part of the field, but has most of that error.
 UNMODELLED = {"field": 0.12, "phase": 0.12, "amplitude": 0.25}
@@ -30,9 +26,9 @@ class ImageData(FrequencyData):
     filled = travel_times = None
     instrument_error = 0.0
 
-    def __init__(self, *given: Any) -> None:
-        super().__init__(*given)
-        self.unmodelled = UNMODELLED[self.survey.measured]
+    @property
+    def unmodelled(self) -> float:
+        return UNMODELLED[self.survey.measured]
 
     def image(self, view: int) -> Array:
         return self.survey.camera.images(self.field[:, view : view + 1])[0]
@@ -78,12 +74,3 @@ class ImageData(FrequencyData):
     @cached_property
     def own_filter(self) -> tuple[Array, float]:
         return self.normal_filter(self.grid.shape)
-
-    @cached_property
-    def missing_cone(self) -> float:
-        """The share of the directions in which the image's coarse detail is not measured."""
-        gain, one = self.own_filter
-        size = np.sqrt(sum(np.ix_(*((2 * np.pi * fft.fftfreq(n)) ** 2 for n in self.grid.shape))))
-        low, high = np.multiply(SHELL, self.kh.real * self.survey.camera.sine)
-        shell = gain[(size > low) & (size < high)]
-        return float(np.mean(shell < UNSEEN * one)) if len(shell) else 0.0

@@ -57,7 +57,21 @@ def matrix_noise(data: Array) -> float | None:
     # Round-off is not white, but it leaves the rank deficient whatever its colour.
     if np.sum(singular < 1e-14 * singular[0]) >= SMALLEST_SAMPLE // 2:
         return 0.0
-    return spectral_noise(singular, sample.shape)
+    sigma = spectral_noise(singular, sample.shape)
+    return sigma if sigma is None or could_be_noise(sample, sigma) else None
+
+
+def could_be_noise(values: Array, sigma: float) -> bool:
+    """Whether so few entries are faint that noise of that RMS may have been added to them all.
+
+    Sources that are too far apart have fields that are nearly orthogonal, and so singular values as
+    flat as those of noise. But the fields are faint in most directions, which noise is not.
+    """
+    # Of pure noise, this is the share that has less than a tenth of the mean power.
+    expected = 1 - np.exp(-0.1)
+    return bool(
+        np.mean(np.abs(values) ** 2 < 0.1 * sigma**2) < 2 * expected + 2 / np.sqrt(values.size)
+    )
 
 
 def noise_ceiling(data: Array) -> float:
@@ -114,6 +128,21 @@ def out_of_range_noise(data: Array, mask: Array, basis: Array) -> float | None:
         return None
     share = white_share(outside, (spare // len(columns), len(columns)))
     return float(share * np.linalg.norm(outside) / np.sqrt(spare))
+
+
+def shadow_noise(model: Array, residual: Array) -> float | None:
+    """σ from the residual (pairs,) where the `model` is faint, and so errs little.
+
+    Its power is extrapolated to where the model vanishes. None if that changes it much.
+    """
+    if len(model) < 8 * SMALLEST_SAMPLE:
+        return None
+    faintest, second, *_ = np.array_split(np.argsort(np.abs(model)), 4)
+    powers = [np.median(np.abs(residual[own]) ** 2) / np.log(2) for own in (faintest, second)]
+    signals = [np.median(np.abs(model[own]) ** 2) for own in (faintest, second)]
+    slope = max(powers[1] - powers[0], 0) / (signals[1] - signals[0] or 1)
+    white = powers[0] - slope * signals[0]
+    return float(np.sqrt(white)) if white > 0.7 * powers[0] else None
 
 
 def split_residual(residual: Array, count: int, sigma: float | None) -> tuple[float, float]:

@@ -23,6 +23,8 @@ SPIKE = 7.0
 STEERING = 0.15
 #: More outliers than this share of the data are no accidents, but the model's failure.
 MOST_OUTLIERS = 0.1
+#: An outlier is missed by at least this share of its prediction.
+ASTRAY = 0.25
 MOST_NAMED = 12
 
 
@@ -112,9 +114,12 @@ def spikes(field: Array, survey: Survey) -> Array:
     return size > SPIKE * np.fmax(usual, _median(size.ravel()))
 
 
-def outliers(residual: Array, survey: Survey) -> Array:
-    """The entries of a fit's residual (frequencies, detectors, sources) that steered it."""
+def outliers(field: Array, predicted: Array, survey: Survey) -> Array:
+    """The entries of Φ (frequencies, detectors, sources) that steered the fit which `predicted`."""
+    residual = field - predicted
+    # A narrow forward peak towers over its neighbours too, and so does a small error in it.
     found = np.array([spikes(part, survey) for part in residual])
+    found &= np.abs(residual) > ASTRAY * np.abs(predicted)
     for part, mask in zip(np.abs(residual) ** 2, found, strict=True):
         mask &= part[mask].sum() > STEERING * np.nansum(part)
         mask &= mask.sum() < MOST_OUTLIERS * np.sum(~np.isnan(part))

@@ -69,7 +69,8 @@ def calibrate(
     at, image = refit.fit(at, parts) if parts else _what_the_data_ask(refit, at), None
     size = grid.size * len(total) * sum(clear.shape)
     steps = int(np.clip(WORK / size, *STEPS))
-    for _ in range(ROUNDS):
+    # In a large volume nearly every pair is clear, and an image would add nothing but time.
+    for _ in range(0 if problem.by_shots else ROUNDS):
         corrected = at.applied(data)
         own = problem.with_data(corrected)
         if gains:

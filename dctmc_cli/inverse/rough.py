@@ -23,7 +23,7 @@ def rough_image(
         unled = problem.start is None and problem.unknowns.reference is None
         times = stages.frequencies[0].travel_times if unled else None
         chi, frequencies = ray_image(times) if times else problem.start_image()[0], stages.ladder[0]
-    stage = Stage("gradient", np.arange(problem.grid.size), frequencies, steps=steps)
+    stage = Stage(stages.first_order, np.arange(problem.grid.size), frequencies, steps=steps)
     iterate = stages.begin(stage, chi, density=earlier.density if earlier else None)
     while not stages.finished(stage, iterate):
         stage, iterate = stages.advance(stage, iterate)

@@ -1,4 +1,4 @@
-"""A symmetric Toeplitz matrix on a set of lattice points, applied by FFT."""
+"""Symmetric Toeplitz matrices on a lattice, applied by FFT."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -7,6 +7,9 @@ import numpy as np
 from scipy import fft
 
 from dctmc_cli.numerics import Array
+
+#: So many points of a padded box fit in a core's cache.
+SLAB_POINTS = 2**16
 
 
 class Convolution:
@@ -73,3 +76,34 @@ class Convolution:
             work = work[(slice(None),) * axis + (slice(self.box[axis - 1]),)]
         work = work.reshape(len(rows), -1)
         return work if self._fills_box else work[:, self._places]
+
+
+class BoxConvolution:
+    """The convolution of a whole 3D box with an even kernel, whose `table` has the box's shape.
+
+    Only the first axis is padded as a whole. The other two are padded and cropped a few planes at a
+    time, which stay in the cache, so the work takes twice the box's memory and not eight times.
+    """
+
+    def __init__(self, table: Array, dtype: type) -> None:
+        self.shape = table.shape
+        self.padded = tuple(fft.next_fast_len(2 * n - 1, real=True) for n in table.shape)
+        spectrum = table.astype(dtype)
+        for axis, (n, m) in enumerate(zip(self.shape, self.padded, strict=True)):
+            lags = np.minimum(np.arange(m), m - np.arange(m))
+            spectrum = fft.fft(spectrum.take(np.minimum(lags, n - 1), axis), axis=axis)
+            # The spectrum is even too, so half of its planes are enough.
+            spectrum = spectrum if axis else spectrum[: m // 2 + 1]
+        self._spectrum = spectrum
+
+    def __call__(self, box: Array) -> Array:
+        (nx, ny, nz), (mx, my, mz) = self.shape, self.padded
+        work, planes = fft.fft(box, mx, axis=0), max(1, SLAB_POINTS // (my * mz))
+        for first in range(0, mx, planes):
+            slab = work[first : first + planes]
+            wide = fft.fft(fft.fft(slab, mz, axis=2), my, axis=1, overwrite_x=True)
+            for x, plane in enumerate(wide, first):
+                plane *= self._spectrum[min(x, mx - x)]
+            wide = fft.ifft(wide, axis=1, overwrite_x=True)[:, :ny]
+            slab[...] = fft.ifft(wide, axis=2, overwrite_x=True)[..., :nz]
+        return fft.ifft(work, axis=0, overwrite_x=True)[:nx]

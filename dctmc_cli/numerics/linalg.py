@@ -1,5 +1,7 @@
 """Dense linear algebra that SciPy lacks, or offers only at a fraction of BLAS speed."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import linalg
 
@@ -80,3 +82,11 @@ def _add_symmetric(target: Array, left: Array, right: Array, sign: int) -> None:
 def evenly(count: int, most: int) -> Array:
     """At most so many evenly spaced numbers below `count`."""
     return np.unique(np.linspace(0, count - 1, most).astype(int))
+
+
+def along_axes(matrices: Sequence[Array], image: Array) -> Array:
+    """The image with each real matrix (new, old) applied along its own axis."""
+    for matrix in matrices:
+        # Each product takes the first axis to the end, so that they finish in order.
+        image = np.tensordot(image, matrix.astype(image.dtype), (0, 1))
+    return image

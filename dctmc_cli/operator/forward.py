@@ -14,13 +14,14 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.operator.linearization import Linearization
 from dctmc_cli.operator.matrices import Matrices
 from dctmc_cli.propagators.backend import Backend
-from dctmc_cli.propagators.base import Propagator, Setting, Weigh
+from dctmc_cli.propagators.base import Memo, Propagator, Setting, Weigh
 from dctmc_cli.propagators.finite_difference.propagator import FiniteDifference
 from dctmc_cli.propagators.marching.propagator import Marching
+from dctmc_cli.propagators.spectral.propagator import Spectral
 from dctmc_cli.propagators.volume_integral.propagator import VolumeIntegral
 
 #: The first that serves is used.
-PROPAGATORS: list[type[Propagator]] = [Marching, FiniteDifference, VolumeIntegral]
+PROPAGATORS: list[type[Propagator]] = [Marching, Spectral, FiniteDifference, VolumeIntegral]
 
 
 def _propagator(setting: Setting, chi: Array | None = None, tolerance: float = 0) -> Propagator:
@@ -57,6 +58,7 @@ class ForwardOperator:
     density: Array | None = None
     #: The wavenumber that the grid was chosen for, if this is a subset that lacks it.
     highest: complex = 0
+    memo: Memo = field(default_factory=Memo)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -67,7 +69,8 @@ class ForwardOperator:
     def _settings(self) -> list[Setting]:
         ks = [complex(k) for k in np.ravel(self.wavenumbers)]
         top = max([self.highest, *ks], key=lambda k: k.real)
-        return [Setting(self.grid, self.survey, k, self.medium, self.backend, top) for k in ks]
+        rest = self.medium, self.backend, top, self.memo
+        return [Setting(self.grid, self.survey, k, *rest) for k in ks]
 
     @cached_property
     def _propagators(self) -> list[Propagator]:
@@ -78,6 +81,11 @@ class ForwardOperator:
     def direct(self) -> bool:
         """Whether `linearize` factorizes, so that many shots cost little more than one."""
         return all(propagator.direct for propagator in self._propagators)
+
+    @property
+    def by_shots(self) -> bool:
+        """Whether each shot is dear and solved apart, so that a descent should take a few."""
+        return not self.survey.separable or all(own.by_shots for own in self._propagators)
 
     @property
     def has_matrices(self) -> bool:
@@ -125,13 +133,15 @@ class ForwardOperator:
         ]
         return Linearization(parts, self.medium, np.shape(model), self.shape, self.grid.size)
 
-    def gradient(self, chi: Array, tolerance: float, weigh: Weigh) -> Array:
-        """vjp(weigh(shots, Φ)) by χ (N,), real if that is, for one frequency and in one pass."""
-        (own,), real = self._propagators, np.isrealobj(chi)
-        matter = self.medium.at(own.setting.k, chi), self.density
-        rows = own.gradient(*matter, tolerance, weigh, real and self.medium.plain)
-        row = self.medium.at(own.setting.k, rows[0], adjoint=True)
-        return row.real if real else row
+    def gradient(self, model: Array, tolerance: float, weigh: Weigh) -> Array:
+        """vjp(weigh(shots, Φ)) by χ and perhaps ρ (1 or 2, N), for one frequency and in one pass.
+
+        For a real χ, the imaginary part may be left out.
+        """
+        (own,), (chi, density) = self._propagators, self._matter(model)
+        k, real = own.setting.k, np.isrealobj(chi) and self.medium.plain
+        rows = own.gradient(self.medium.at(k, chi), density, tolerance, weigh, real)
+        return np.array([self.medium.at(k, rows[0], adjoint=True), *rows[1:]])
 
     def subset(
         self, shots: Any = None, frequencies: Any = None, detectors: Any = None
@@ -148,6 +158,11 @@ class ForwardOperator:
     def at_frequency(self, index: int) -> "ForwardOperator":
         k = np.asarray(self.wavenumbers[index])
         return replace(self, wavenumbers=k, highest=self._settings[0].highest)
+
+    def moved(self, survey: Survey, wavenumbers: Array) -> "ForwardOperator":
+        """For another survey. What was worked out for this one is let go, unless it is the same."""
+        memo = self.memo if survey is self.survey else Memo()
+        return replace(self, survey=survey, wavenumbers=wavenumbers, memo=memo)
 
     def within(self, slack: float) -> "ForwardOperator":
         """Free to take a quicker discretisation, whose Φ differs by that much, relatively."""

@@ -116,11 +116,15 @@ class Coverage:
         return size * work[(slice(None), *map(slice, self.shape))].ravel().astype(float)
 
 
+def probe_points(grid: Grid) -> Array:
+    corners = np.array([*itertools.product((-1, 1), repeat=grid.ndim), (0,) * grid.ndim])
+    return grid.center + PROBES * grid.spacing * corners * grid.shape / 2
+
+
 def born_coverage(frequencies: list[FrequencyData], weights: list[float]) -> Coverage:
     """Σ_f weight·JᴴJ for χ in the uniform background."""
     grid = frequencies[0].grid
-    corners = np.array([*itertools.product((-1, 1), repeat=grid.ndim), (0,) * grid.ndim])
-    probes = grid.center + PROBES * grid.spacing * corners * grid.shape / 2
+    probes = probe_points(grid)
     parts = [w * illumination(f, grid.points()) for w, f in zip(weights, frequencies, strict=True)]
     total = np.sum(parts, axis=0)
     density = sum(

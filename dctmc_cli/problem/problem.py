@@ -15,6 +15,7 @@ from dctmc_cli.model.unknowns import Unknowns
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array, Derivatives
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.problem.loss import Comparison, Loss
+from dctmc_cli.problem.pool import Pool
 
 PriorKind = Literal["total-variation", "tikhonov", "none"]
 
@@ -22,6 +23,8 @@ PriorKind = Literal["total-variation", "tikhonov", "none"]
 PRECISE_LEVEL = 1e-6
 #: The relative residual of a forward solve that only has to be roughly right.
 ROUGH = 1e-2
+#: Its range where each shot is dear.
+LOOSE = 1e-3, 5e-2
 #: JᴴJ is probed with as many gradients as hold this many voxels, within these limits.
 PROBED_VOXELS, PROBES = 40_000, (3, 8)
 
@@ -83,6 +86,7 @@ class Problem:
     prior: PriorChoice = field(default_factory=PriorChoice)
     start: Array | None = None
     limits: Limits = field(default_factory=Limits)
+    pool: Pool = field(default_factory=Pool)
 
     @property
     def grid(self) -> Grid:
@@ -99,7 +103,7 @@ class Problem:
 
     def with_data(self, data: Measurements, **loss: Any) -> "Problem":
         """For other data, which may have another survey, and with those changes to the loss."""
-        operator = replace(self.operator, survey=data.survey, wavenumbers=data.wavenumbers)
+        operator = self.operator.moved(data.survey, data.wavenumbers)
         return replace(self, operator=operator, loss=replace(self.loss, measurements=data, **loss))
 
     @cached_property
@@ -134,11 +138,26 @@ class Problem:
 
     def predict(self, image: Image) -> Array:
         """Φ at every frequency, simulated afresh, so that a misfit owes nothing to the solver."""
-        last, operator = self._predicted, self.operator.within(image.slack)
+        if not self.by_shots:
+            return self.operator.within(image.slack)(image.model, tolerance_for(image.misfit))
         # Steps on subsets end with this very simulation.
-        if not (last and self.images and np.array_equal(last[0], image.model)):
-            last[:] = image.model, operator(image.model, tolerance_for(image.misfit))
+        if not ((last := self._predicted) and np.array_equal(last[0], image.model)):
+            count, _, shots = self.operator.shape
+            pieces = [(f, own) for f in range(count) for own in self.pieces(np.arange(shots))]
+            shared = image.model, loose_tolerance(image.misfit)
+            parts = self.pool.map(_simulated, self, shared, pieces, not self.images)
+            columns = np.concatenate([part.T for part in parts]) if parts[1:] else parts[0].T
+            last[:] = image.model, columns.reshape(count, shots, -1).mT
         return last[1]
+
+    def pieces(self, shots: Array) -> list[Array]:
+        """A camera's views are marched in batches. Other shots go alone, so that no result depends
+        on the workers."""
+        return np.array_split(shots, min(len(shots), self.pool.workers if self.images else np.inf))
+
+    @cached_property
+    def by_shots(self) -> bool:
+        return self.operator.by_shots
 
     @cached_property
     def _predicted(self) -> list[Any]:
@@ -146,7 +165,7 @@ class Problem:
 
     @property
     def images(self) -> list[ImageData]:
-        """The `frequencies`, if their JᴴJ is one filter and each shot is dear; otherwise none."""
+        """The `frequencies`, if they are a camera's; otherwise none."""
         return [f for f in self.frequencies if isinstance(f, ImageData)]
 
     def residuals(self, predicted: Array) -> list[Comparison]:
@@ -156,8 +175,10 @@ class Problem:
     def image_of(self, chi: Array, density: Array | None) -> Image:
         """A start, with its misfit. An empty one scatters nothing, and needs no forward solve."""
         image, energies = Image(chi, 1.0, np.arange(len(chi)), True, density), []
-        for f in self.frequencies:
-            empty = self.medium.scalar and not chi.any()
+        empty = not chi.any() and (self.medium.scalar or (self.by_shots and density is None))
+        if self.by_shots and not empty:
+            energies = [own.energy for own in self.residuals(self.predict(image))]
+        for f in self.frequencies[len(energies) :]:
             field = None if empty else self.linearize(f, chi, density, 0).value
             energies.append(f.energy if field is None else self.loss.compare(f, field).energy)
         return replace(image, misfit=overall_misfit(self.frequencies, energies))
@@ -193,3 +214,12 @@ def tolerance_for(misfit: float) -> float:
     """The residual of forward solves that are well ahead of that relative misfit."""
     single = misfit > 10 * SINGLE_PRECISION_TOLERANCE
     return float(np.clip(ROUGH * misfit, SINGLE_PRECISION_TOLERANCE * single, ROUGH / 10))
+
+
+def loose_tolerance(misfit: float) -> float:
+    """The same where each product is dear: the error in Φ is then about a fifth of the misfit."""
+    return float(np.clip(misfit / 2, *LOOSE))
+
+
+def _simulated(problem: Problem, shared: tuple[Array, float], piece: tuple[int, Array]) -> Array:
+    return problem.operator.within(np.inf).at_frequency(piece[0]).subset(piece[1])(*shared)

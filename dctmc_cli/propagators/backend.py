@@ -10,7 +10,7 @@ from scipy import fft
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array
 from dctmc_cli.propagators.finite_difference.mesh import node_count
 
-Path = Literal["dense", "fft", "sparse", "marching"]
+Path = Literal["dense", "fft", "sparse", "marching", "spectral"]
 
 #: The tightest relative residual that the matrix-free path is asked for.
 TIGHTEST_TOLERANCE = 1e-13

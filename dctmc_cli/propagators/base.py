@@ -1,8 +1,10 @@
 """What a propagator is told, and what it answers."""
 
+import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any
 
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.model.grid import Grid
@@ -12,6 +14,23 @@ from dctmc_cli.propagators.backend import Backend
 
 #: From some shots and their Φ (detectors, shots), to what Jᴴ is to be applied to.
 Weigh = Callable[[slice, Array], Array]
+
+
+class Memo:
+    """What propagators have worked out about a geometry, shared by the subsets of its shots."""
+
+    def __init__(self) -> None:
+        self._lock, self._values = threading.Lock(), dict[Hashable, Any]()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """A worker gets an empty one."""
+        return Memo, ()
+
+    def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        with self._lock:
+            if key not in self._values:
+                self._values[key] = make()
+            return self._values[key]
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +43,7 @@ class Setting:
     medium: Medium
     backend: Backend
     highest: complex
+    memo: Memo = field(default_factory=Memo)
 
     @property
     def shots(self) -> int:
@@ -45,6 +65,8 @@ class Propagator(ABC):
     direct = False
     #: Whether in a plain medium its Φ is A T B, so that steps on those matrices fit the same model.
     has_matrices = False
+    #: Whether each shot is dear and solved apart, so that a descent should take a few at a time.
+    by_shots = False
     #: With fewer than this, it errs by tens of percent.
     voxels_per_wavelength = 6.0
 

@@ -15,6 +15,8 @@ from dctmc_cli.numerics.threads import thread_count, threaded_map
 
 #: A round shortens each jump by this share of the image's typical height.
 SHRINKAGE = 0.07
+#: H has at least this share of the tie, on waves that no shot measures.
+FLAT = 1 / 30
 
 
 def _halves(axis: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
@@ -38,13 +40,30 @@ def lengths(steps: Array) -> Array:
 
 
 class Proximal:
-    """For H's `gain` on the real FFT, and `limits` (2, parts, …). The copy is held with `tie`."""
+    """For H's `gain` on the real FFT, and `limits` (2, parts, …). The copy is held with `tie`.
+
+    In 3D the gain may couple the parts, as (parts, parts, …).
+    """
 
     def __init__(self, gain: Array, tie: float, limits: Array) -> None:
-        self.gain, self.tie, self.limits = gain.astype(np.float32), float(tie), limits
-        self.shape = limits.shape[2:]
+        self.tie, self.limits, self.shape = float(tie), limits, limits.shape[2:]
+        self._coupled = gain.ndim > len(self.shape)
+        self.gain = self._plus(gain.astype(np.float32), FLAT * self.tie)
         waves = np.ix_(*map(fft.fftfreq, self.shape[:-1]), fft.rfftfreq(self.shape[-1]))
         self._laplacian = np.asarray(sum(2 - 2 * np.cos(2 * np.pi * w) for w in waves), np.float32)
+
+    def _plus(self, gain: Array, symbol: Array | float) -> Array:
+        if not self._coupled:
+            return gain + symbol
+        return gain + np.eye(len(gain), dtype=np.float32)[:, :, None, None, None] * symbol
+
+    def _inverse(self, gain: Array) -> Array:
+        if not self._coupled:
+            return 1 / gain
+        return np.ascontiguousarray(np.linalg.inv(gain.T).T)
+
+    def _times(self, gain: Array, spectrum: Array) -> Array:
+        return np.sum(gain * spectrum, axis=1) if self._coupled else gain * spectrum
 
     def _spectrum(self, x: Array) -> Array:
         return fft.rfftn(x, axes=range(1, x.ndim), workers=thread_count())
@@ -66,8 +85,10 @@ class Proximal:
         height = float(np.sqrt((squares @ squares) / (squares.sum() or 1)))
         cut = SHRINKAGE * height or 1.0
         stiff, tie, gain = float(weights[0]) / (2 * cut), damping * self.tie, damping * self.gain
-        inverse = 1 / (gain + stiff * self._laplacian + (tie + float(weights[1])))
-        fixed = gain * self._spectrum(x) + self._spectrum(gradient)
+        inverse = self._inverse(
+            self._plus(gain, stiff * self._laplacian + (tie + float(weights[1])))
+        )
+        fixed = self._times(gain, self._spectrum(x)) + self._spectrum(gradient)
 
         def bounded() -> Array:
             np.add(duals[-1], x, out=duals[-1])
@@ -89,6 +110,6 @@ class Proximal:
             first, second = threaded_map(lambda update: update(), [smooth, bounded])
             spectrum = self._spectrum(np.add(first, second, out=first))
             spectrum += fixed
-            spectrum *= inverse
+            spectrum = self._times(inverse, spectrum)
             x = fft.irfftn(spectrum, self.shape, range(1, x.ndim), workers=thread_count())
         return np.clip(x, *self.limits)

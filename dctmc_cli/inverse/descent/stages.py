@@ -32,6 +32,8 @@ _NEWTON = Schedule(excess_weight=1, change=1e-4)
 
 SCHEDULES = {
     "subsets": Schedule(excess_weight=1, change=0.008),
+    # Few detectors leave more of the image to the prior than a camera's pixels do.
+    "shots": Schedule(excess_weight=2, change=0.004, passes=2.5),
     "gradient": Schedule(),
     # No Newton steps follow these, so they hold the prior, and go on, for longer.
     "medium": Schedule(steps=80, gain=0.01, hold=0.1, release=0.8),
@@ -149,7 +151,10 @@ class Stages:
     def _schedule(self, stage: Stage) -> Schedule:
         medium = self.problem.medium
         alone = stage.kind == "products" or not self.problem.operator.has_matrices
-        schedule = SCHEDULES[stage.schedule or ("medium" if alone else stage.kind)]
+        name = "medium" if alone else stage.kind
+        if stage.kind == "subsets":
+            name = "subsets" if self.problem.images else "shots"
+        schedule = SCHEDULES[stage.schedule or name]
         exact = stage.kind == "weighted" or (stage.kind == "plain" and self.exact())
         if stage.steps is not None:
             schedule = replace(schedule, steps=stage.steps, patient=True)
@@ -162,7 +167,7 @@ class Stages:
         problem, schedule = self.problem, self._schedule(stage)
         prior = Prior(problem.prior.kind or stage.prior, problem.grid, stage.voxels)
         if stage.kind == "subsets":
-            return Subsets(problem, prior, SCHEDULES[stage.kind])
+            return Subsets(problem, stage.frequencies, prior, schedule)
         if stage.first_order:
             self._modes, products = {}, PRODUCTS * (stage.kind == "products")
             return QuasiNewton(problem, stage.frequencies, prior, schedule, products)
@@ -180,6 +185,11 @@ class Stages:
             self._descent = None
             self._descent = (stage, self._build(stage))
         return self._descent[1]
+
+    @property
+    def first_order(self) -> Kind:
+        """The kind of first-order steps that suits the operator."""
+        return "subsets" if self.problem.by_shots else "gradient"
 
     def first_rung(self, chi: Array) -> int:
         """The frequencies to begin with at χ (N,): all of them, if it is an estimate already."""

@@ -18,10 +18,13 @@ from dctmc_cli.inverse.descent.priors import Prior
 from dctmc_cli.inverse.descent.proximal import Proximal, jumps, lengths
 from dctmc_cli.inverse.descent.schedule import Fits, Iterate, Schedule
 from dctmc_cli.numerics import Array
-from dctmc_cli.problem.problem import ROUGH, Image, Problem
+from dctmc_cli.problem.metric import Metric, missing_cone
+from dctmc_cli.problem.problem import Image, Problem, loose_tolerance
 
 #: A subset has about so many shots, and a step of the history takes so many subsets.
 SHOTS, SUBSETS = 10, 4
+#: Where each takes a solve it has so many, or more if there would be over that many subsets.
+DEAR_SHOTS, MOST_SUBSETS = 8, 32
 #: The filter's lattice is this much wider than the grid, so that no ray wraps around.
 PADDING = 1.12
 #: The bounded copy is tied with this share of the curvature of all shots together.
@@ -37,61 +40,100 @@ CALMING = 1.5
 SWING, BRISK = 0.08, 0.7
 #: A step that raises the loss by this factor is taken again with twice the damping, so many times.
 RISE, ATTEMPTS = 1.5, 6
+#: It is given up as soon as one subset shows that factor.
+ASTRAY = 10
+#: A density's own curvature is raised by this share, and as if it had that much at K = 0.
+APART, EDGE = 0.5, 0.2
+
+
+def _shots_gradient(
+    problem: Problem, shared: tuple[Array, float], piece: tuple[int, Array]
+) -> tuple[float, Array]:
+    """The loss of a frequency's shots, and their Jᴴr over that frequency's energy."""
+    data, shots = problem.frequencies[piece[0]], piece[1]
+    energies = np.zeros(len(shots))
+
+    def weigh(some: slice, value: Array) -> Array:
+        compared = problem.loss.compare(data.of_shots(shots[some]), value)
+        energies[some] = np.sum(np.abs(compared.residual) ** 2, axis=0)
+        return compared.weighted()
+
+    rows = data.quick.subset(shots).gradient(*shared, weigh) / np.float64(data.energy)
+    return energies.sum() / data.energy, _single(rows)
+
+
+def _single(values: Array) -> Array:
+    return values.astype(np.complex64 if np.iscomplexobj(values) else np.float32)
 
 
 class Subsets:
     """An iterate's `memory` holds x with its last move, the duals, and the last step's change."""
 
-    def __init__(self, problem: Problem, prior: Prior, schedule: Schedule) -> None:
-        self.problem, self.unknowns, self.kind, self.schedule = (
-            problem,
-            problem.unknowns,
-            prior.kind,
-            schedule,
-        )
-        grid, self.frequencies = problem.grid, problem.images
-        shots = min(f.field.shape[1] for f in self.frequencies)
-        self.count = count = max(1, shots // SHOTS)
+    def __init__(
+        self, problem: Problem, frequencies: int, prior: Prior, schedule: Schedule
+    ) -> None:
+        self.problem, self.unknowns, self.kind = problem, problem.unknowns, prior.kind
+        grid, self.frequencies = problem.grid, problem.frequencies[:frequencies]
+        shots, self.schedule = min(f.field.shape[1] for f in self.frequencies), schedule
+        count = shots // SHOTS if problem.images else min(shots // DEAR_SHOTS, MOST_SUBSETS)
+        self.count = count = max(1, count)
         # The golden ratio keeps each subset far from the last few.
         self._order = np.argsort(np.arange(count) * (np.sqrt(5) - 1) / 2 % 1)
         self.shape = tuple(fft.next_fast_len(int(PADDING * n) + 2, True) for n in grid.shape)
         self._window = (slice(None), *map(slice, grid.shape))
-        gain, one = np.zeros(self.shape), 0.0
-        for f in self.frequencies:
-            whole, own = f.normal_filter(self.shape)
-            gain, one = gain + whole / f.energy, one + own / f.energy
-        # Refraction bends each shot's wavevectors a little.
-        gain = np.maximum(gain, ndimage.gaussian_filter(gain, 0.8, mode="wrap", truncate=2))
-        gain = (gain + (count - 1) * np.minimum(one, 4 * gain))[..., : self.shape[-1] // 2 + 1]
+        self._metrics = [Metric(f, self.shape) for f in self.frequencies]
+        gain = np.sum([self._curvature(metric) for metric in self._metrics], axis=0)
+        one = sum(metric.one / metric.data.energy for metric in self._metrics)
         limits = np.array([self._padded(end) for end in self.unknowns.limits()])
-        parts, tie = self.unknowns.parts, TIE * max(shots, SHOTS) * one
-        self._proximal = Proximal(parts * (gain + tie / 30), parts * tie, limits)
-        self._rounds = ROUNDS if self.frequencies[-1].missing_cone > CONE else FEWER_ROUNDS
+        tie = (1 if self.unknowns.constraint.real else 2) * TIE * max(shots, SHOTS) * one
+        self._proximal = Proximal(gain, tie, limits)
+        self._rounds = ROUNDS if missing_cone(self.frequencies[-1]) > CONE else FEWER_ROUNDS
+
+    def _curvature(self, metric: Metric) -> Array:
+        """H on the real FFT. With a density it is (parts, parts, …): that adds −K²/2k² times its
+        own unknown to χ."""
+        # Refraction bends each shot's wavevectors a little.
+        gain = ndimage.gaussian_filter(metric.gain, 0.8, mode="wrap", truncate=2)
+        gain = np.maximum(gain, metric.gain)
+        gain += (self.count - 1) * np.minimum(metric.one, 4 * gain)
+        half, own = np.s_[..., : self.shape[-1] // 2 + 1], self.unknowns
+        gain = (1 if own.constraint.real else 2) * gain[half] / metric.data.energy
+        if not own.free_density:
+            return gain
+        squares = sum(np.ix_(*((2 * np.pi * fft.fftfreq(n)) ** 2 for n in self.shape)))
+        mixing = np.multiply.outer(np.eye(own.parts - 1, own.parts), np.ones_like(gain))
+        mixing[0, -1] = -np.asarray(squares)[half] / (2 * metric.data.kh.real**2)
+        coupled = np.einsum("rp...,rq...->pq...", mixing, mixing)
+        # Where the grid ends, even a smooth density has an edge, and the two do not quite cancel.
+        coupled[-1, -1] += APART * (coupled[-1, -1] + EDGE)
+        return gain * coupled
 
     def _padded(self, x: Array) -> Array:
         padded = np.zeros((self.unknowns.parts, *self.shape), np.float32)
         padded[self._window] = x.reshape(-1, *self.problem.grid.shape)
         return padded
 
-    def _chi(self, x: Array) -> Array:
-        return self.unknowns.unpack(x[self._window].ravel())[0]
+    def _matter(self, x: Array) -> tuple[Array, Array | None]:
+        return self.unknowns.unpack(x[self._window].ravel())
 
-    def _gradient(self, chi: Array, subset: int) -> tuple[Array, Array]:
+    def _gradient(self, x: Array, subset: int, misfit: float) -> tuple[Array, Array]:
         """Each frequency's share of its energy that is left, and Jᴴr, as if from all shots."""
-        lefts, total = [], np.zeros_like(chi)
-        for f in self.frequencies:
-            shots = np.arange(subset, f.field.shape[1], self.count)
-            energies = np.zeros(len(shots))
-
-            def weigh(some: slice, value: Array, f=f, shots=shots, energies=energies) -> Array:  # type: ignore[no-untyped-def]
-                compared = self.problem.loss.compare(f.of_shots(shots[some]), value)
-                energies[some] = np.sum(np.abs(compared.residual) ** 2, axis=0)
-                return compared.weighted()
-
-            scale = f.field.shape[1] / len(shots) / f.energy
-            total += scale * f.quick.subset(shots).gradient(chi, ROUGH / 10, weigh)
-            lefts.append(scale * energies.sum())
-        return np.array(lefts), self._padded(self.unknowns.split(total))
+        problem, (chi, density) = self.problem, self._matter(x)
+        model = _single(chi if density is None else np.array([chi, density]))
+        chosen = [np.arange(subset, f.field.shape[1], self.count) for f in self.frequencies]
+        # The dearest go first, so that the workers finish together.
+        pieces = [(n, own) for n, shots in enumerate(chosen) for own in problem.pieces(shots)][::-1]
+        shared = model, loose_tolerance(misfit)
+        parts = problem.pool.map(_shots_gradient, problem, shared, pieces, not problem.images)
+        lefts, total = [], 0
+        for n, (shots, metric) in enumerate(zip(chosen, self._metrics, strict=True)):
+            own = [part for part, piece in zip(parts, pieces, strict=True) if piece[0] == n]
+            scale = metric.data.field.shape[1] / len(shots)
+            lefts.append(scale * sum(left for left, _ in own))
+            total = total + scale * metric.evenness(shots) * sum(rows for _, rows in own)
+        return np.array(lefts), self._padded(
+            self.unknowns.gradient(chi, density, np.asarray(total))
+        )
 
     def _fits(self, lefts: Array) -> Fits:
         pairs = zip(self.frequencies, lefts.tolist(), strict=True)
@@ -101,10 +143,18 @@ class Subsets:
         )
 
     def begin(self, chi: Array, degrees: float, density: Array | None) -> Iterate:
-        x = self._padded(self.unknowns.pack(chi))
+        x = self._padded(np.clip(self.unknowns.pack(chi, density), *self.unknowns.limits()))
         duals = np.zeros((len(self.shape) + 1, *x.shape), np.float32)
-        fits = self._fits(self._gradient(chi, 0)[0])
-        return Iterate(chi, fits, 1.0, MOMENTUM[0], degrees, memory=((x, 0 * x), (duals, 0 * x)))
+        fits = self._fits(self._gradient(x, 0, 1.0)[0])
+        return Iterate(
+            chi,
+            fits,
+            1.0,
+            MOMENTUM[0],
+            degrees,
+            memory=((x, 0 * x), (duals, 0 * x)),
+            density=density,
+        )
 
     def _weights(self, x: Array, left: float) -> tuple[float, float]:
         """Of the total variation and of ‖x‖², each of which is to count 2ε."""
@@ -122,10 +172,13 @@ class Subsets:
         duals, lefts = duals.copy(), []
         for n in range(at.steps * SUBSETS, (at.steps + 1) * SUBSETS):
             ahead = x + at.corner * move
-            left, gradient = self._gradient(self._chi(ahead), self._order[n % self.count])
+            known = lefts[-1] if lefts else [fit.value for fit in at.fits]
+            left, gradient = self._gradient(ahead, self._order[n % self.count], np.sqrt(min(known)))
             if not np.isfinite(gradient).all():
                 raise ForwardSolveError("the field overflowed")
             lefts.append(left)
+            if left.sum() > ASTRAY * sum(fit.value for fit in at.fits):
+                raise ForwardSolveError("the step went astray")
             weights = self._weights(x, float(np.mean(lefts, axis=0).sum()))
             new = self._proximal.step(ahead, gradient, weights, at.damping, duals, self._rounds)
             x, move = new, new - x
@@ -153,18 +206,28 @@ class Subsets:
         onwards = float(np.vdot(change, earlier)) / (
             np.linalg.norm(earlier) * np.linalg.norm(x) or 1
         )
-        settled = steps > 2 and steps * SUBSETS >= self.count and onwards < self.schedule.change
+        settled = steps > 2 and steps * SUBSETS >= self.schedule.passes * self.count
+        settled = settled and onwards < self.schedule.change
         swinging = onwards < 0 and np.linalg.norm(change) > SWING * np.linalg.norm(x)
         settled = settled and not swinging and lefts.sum() > BRISK * before
         momentum, damping = min(at.corner + MOMENTUM[1], MOMENTUM[2]), at.damping
         if onwards < 0:
             momentum, damping = at.corner - MOMENTUM[1], CALMING * damping
-        memory = (x, last), (new_duals, change)
+        memory, (chi, density) = ((x, last), (new_duals, change)), self._matter(x)
         at = Iterate(
-            self._chi(x), self._fits(lefts), damping, momentum, at.degrees, steps, memory=memory
+            chi,
+            self._fits(lefts),
+            damping,
+            momentum,
+            at.degrees,
+            steps,
+            memory=memory,
+            density=density,
         )
         if not settled and steps < self.schedule.steps:
             return at
+        if len(self.frequencies) < len(self.problem.frequencies):
+            return replace(at, done=True, memory=())
         end = self._finished(at)
         if sum(fit.value for fit in end.fits) < RISE * lefts.sum() or steps >= self.schedule.steps:
             return end
@@ -173,7 +236,8 @@ class Subsets:
 
     def _finished(self, at: Iterate) -> Iterate:
         """With the loss of all the shots."""
-        predicted = self.problem.predict(Image(at.chi, 1.0, np.empty(0, int), True))
-        pairs = zip(self.problem.residuals(predicted), self.frequencies, strict=True)
+        misfit = np.sqrt(min(fit.value for fit in at.fits))
+        predicted = self.problem.predict(Image(at.chi, misfit, np.empty(0, int), True, at.density))
+        pairs = zip(self.problem.residuals(predicted), self.frequencies, strict=False)
         fits = self._fits(np.array([own.energy / f.energy for own, f in pairs]))
         return replace(at, fits=fits, done=True, memory=())

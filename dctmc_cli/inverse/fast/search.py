@@ -124,8 +124,7 @@ class Search:
     def descend(self, strategy: Strategy) -> Steps[Candidate]:
         stages, chi = self.stages, self._start()
         times, opening = stages.frequencies[0].travel_times, "descent"
-        kind: Kind = "subsets" if self.problem.images else "gradient"
-        stage = Stage(kind, np.arange(self.grid.size), stages.first_rung(chi))
+        stage = Stage(stages.first_order, np.arange(self.grid.size), stages.first_rung(chi))
         if strategy.start == "rytov":
             # The phase goes as n − 1, of which χ has the square too.
             chi, opening = self.problem.images[0].backpropagation("rytov"), "rytov"

@@ -55,7 +55,7 @@ def strategies_for(stages: Stages, descent_is_first: Callable[[], bool]) -> list
     guessing = problem.unknowns.reference is None and problem.medium.immersed
     timed = guessing and problem.start is None and stages.frequencies[0].travel_times is not None
     descents = [replace(descent, start="rays"), descent] if timed else [descent]
-    if guessing and phase > BODY_PHASE:
+    if guessing and phase > BODY_PHASE and not problem.by_shots:
         descents[-1] = replace(descent, doubted=len(stages.ladder) == 1)
         descents.append(replace(descent, start="body"))
     if not plain:

@@ -28,6 +28,7 @@ TOLERABLE = 0.05
 
 class Marching(Propagator):
     voxels_per_wavelength = 2.0
+    by_shots = True
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)

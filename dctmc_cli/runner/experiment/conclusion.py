@@ -46,6 +46,8 @@ def assessed(problem: Problem, result: Result, notes: list[str]) -> Result:
     misfits = np.sqrt(np.divide(lefts, energies))
     noises = [white_noise(f, own.residual) for f, own in zip(frequencies, compared, strict=True)]
     noise = np.sqrt(np.average(np.square(noises), weights=energies))
+    if problem.by_shots and all(noises):
+        result = replace(result, noise_level=float(noise))
     own = problem.operator.error(chi.ravel())
     doubts = [
         *caveats.inseparable(problem),
@@ -72,7 +74,7 @@ def assessed(problem: Problem, result: Result, notes: list[str]) -> Result:
             log.warning("the error bars could not be computed")
         else:
             uncertainty = (unknowns.slope(chi.ravel()) * bars.voxels).reshape(chi.shape)
-            vague = [*caveats.missing_cone(problem)] or [*caveats.doubt(change, prior, bars)]
+            vague = [*caveats.cone(problem)] or [*caveats.doubt(change, prior, bars)]
         # An undetermined image that fits is blurred out to the edge, wherever the target is.
         blurred = not doubts and any(caveat.code == "undetermined" for caveat in vague)
         doubts += caveats.coarse_grid(problem.operator, chi)

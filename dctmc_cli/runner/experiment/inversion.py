@@ -119,7 +119,9 @@ class Inversion:
             stepped_once = len(_misfits(rows)) == len(("start", "opening", "step"))
             if stepped_once and self._realigned(state.image, EARLY):
                 return self._solve(after_step)
-            if self._stops_early and state.status is None and first_stall(_misfits(rows), noise):
+            # Shot by shot, the tests would cost as much as the run.
+            watches = self._stops_early and state.status is None and not problem.by_shots
+            if watches and first_stall(_misfits(rows), noise):
                 if self._found_outliers(state.image):
                     return self._solve(after_step)
                 cause = find_cause(problem, min(_misfits(rows)), GROSS)

@@ -12,7 +12,7 @@ from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.errors import DctmcError
 from dctmc_cli.files.dataset import Dataset, Truth
 from dctmc_cli.model.medium import Medium
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.runner.setup.budget import Budget, simulation_budget
 from dctmc_cli.runner.setup.geometry import (
@@ -46,7 +46,7 @@ def prepare(config: Config, max_memory: int | None = None) -> Experiment:
     grid = config.grid.build().refined(config.simulation.refine)
     wavenumbers, survey = build_wavenumbers(config), build_survey(config)
     medium = simulated_medium(config, survey, wavenumbers)
-    budget = simulation_budget(config, grid, survey, len(wavenumbers), medium, max_memory)
+    budget = simulation_budget(config, grid, survey, wavenumbers, medium, max_memory)
     check_placement(config, grid, survey, wavenumbers, medium)
     return Experiment(
         config,
@@ -93,6 +93,9 @@ def simulate(config: Config, *, max_memory: int | None = None) -> Dataset:
     assert truth.grid is not None
     # With noise to be added, the solve need only stay far below it.
     tolerance = min(1e-5, 1e-3 * level)
+    if experiment.budget.backend.forced == "spectral":
+        # Its mesh errs by far more than single precision does.
+        tolerance = float(np.clip(level / 10, SINGLE_PRECISION_TOLERANCE, 1e-3))
     backend = experiment.budget.backend.within(level / 2)
     density = None if truth.density is None else truth.density.ravel()
     operator = ForwardOperator(
@@ -120,6 +123,8 @@ def simulate(config: Config, *, max_memory: int | None = None) -> Dataset:
         config.grid.unit,
         config.medium.wave_speed,
         config.resolved(),
-        model_grid=truth.grid if experiment.medium.plain and backend.forced != "sparse" else None,
+        model_grid=truth.grid
+        if experiment.medium.plain and backend.forced not in ("sparse", "spectral")
+        else None,
         polarization=config.medium.polarization,
     )

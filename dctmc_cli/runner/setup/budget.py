@@ -1,6 +1,6 @@
 """Choosing, before any work, a way to compute that fits in memory."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,17 @@ from dctmc_cli.inverse.fast.support import FEWEST_TRANSDUCERS
 from dctmc_cli.memory import available_memory, format_bytes
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Medium
+from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.threads import thread_count
+from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.problem.problem import Limits
 from dctmc_cli.propagators.backend import Backend
+from dctmc_cli.propagators.base import Setting
 from dctmc_cli.propagators.finite_difference.loads import box_around
 from dctmc_cli.propagators.finite_difference.mesh import node_count
+from dctmc_cli.propagators.spectral.mesh import mesh_for
+from dctmc_cli.propagators.spectral.readout import Layout
+from dctmc_cli.propagators.volume_integral.propagator import VolumeIntegral
 
 COMPLEX = 16
 #: The interpreter, its libraries, and the blocks that Green's functions are computed in.
@@ -30,6 +37,11 @@ MESH_BYTES = 6500
 DESCENT_BYTES = 2500
 #: With a camera: for each voxel of the steps on subsets, and for each pixel of the images.
 VOLUME_BYTES, PIXEL_BYTES = 500, 70
+#: For each node of a spectral solve: a dozen Krylov vectors, and the FFT's work.
+SOLVE_BYTES = 220
+#: A fine 3D grid is inverted shot by shot if it is so many wavelengths wide, and the fields of all
+#: its transducers would be that many numbers.
+WIDE, HELD_FIELDS = 5, 5e7
 
 
 @dataclass(frozen=True)
@@ -146,16 +158,76 @@ def _camera_budget(
     )
 
 
+def _is_spectral(config: Config, data_size: int, top: float, medium: Medium, inverts: bool) -> bool:
+    """The paper's voxels are kept for its methods, and wherever they are accurate and
+    affordable."""
+    grid, solver = config.grid.build(), config.solver
+    if grid.ndim != 3 or medium.dense or solver.path != "auto":
+        return grid.ndim == 3 and (medium.dense or solver.path == "spectral")
+    if solver.family != "fast" or grid.size <= DENSE_VOXELS:
+        return False
+    voxels = 2 * np.pi / (top * grid.spacing)
+    wide = grid.size ** (1 / 3) > WIDE * voxels and grid.size * data_size > HELD_FIELDS
+    return round(voxels, 1) < VolumeIntegral.voxels_per_wavelength or (inverts and wide)
+
+
+def _spectral_budget(
+    config: Config, operator: ForwardOperator, max_memory: int | None, task: str
+) -> Budget:
+    """Each thread solves one shot at a time, and each frequency keeps its kernel and its
+    readout."""
+    grid, inverts, need = operator.grid, task == "inverting", 0.0
+    # The exact count takes an array the size of the mesh.
+    _limit(config, SOLVE_BYTES * float(grid.size), max_memory, task)
+    at = Setting(
+        grid,
+        operator.survey,
+        1,
+        operator.medium,
+        operator.backend.within(np.inf if inverts else 0),
+        operator.wavenumbers.real.max(),
+    )
+    meshes = [mesh_for(replace(at, k=complex(k))) for k in operator.wavenumbers]
+    for mesh, k in zip(meshes, operator.wavenumbers, strict=True):
+        held = Layout(operator.survey.detectors, complex(k), mesh).entries + 4 * mesh.size
+        need += COMPLEX / 2 * held
+    need += SOLVE_BYTES * thread_count() * max(mesh.size for mesh in meshes)
+    parts = 1 + (not config.solver.physical_constraint().real) + operator.medium.dense
+    need += OVERHEAD / 2 + (VOLUME_BYTES * parts if inverts else 100) * float(grid.size)
+    need += 6 * COMPLEX * np.prod(operator.shape, dtype=float)
+    return Budget(operator.backend, need, need, _limit(config, need, max_memory, task))
+
+
+def _own_budget(
+    config: Config,
+    grid: Grid,
+    survey: Survey,
+    wavenumbers: Array,
+    medium: Medium,
+    max_memory: int | None,
+    task: str,
+) -> Budget | None:
+    """For the paths that work shot by shot."""
+    if not survey.separable:
+        return _camera_budget(config, grid, survey, len(wavenumbers), max_memory, task)
+    fields, top = len(wavenumbers) * sum(survey.shape), wavenumbers.real.max()
+    if survey.ndim != 3 or not _is_spectral(config, fields, top, medium, task == "inverting"):
+        return None
+    operator = ForwardOperator(grid, survey, wavenumbers, medium, Backend(0, forced="spectral"))
+    return _spectral_budget(config, operator, max_memory, task)
+
+
 def simulation_budget(
     config: Config,
     grid: Grid,
     survey: Survey,
-    frequencies: int,
+    wavenumbers: Array,
     medium: Medium,
     max_memory: int | None,
 ) -> Budget:
-    if not survey.separable:
-        return _camera_budget(config, grid, survey, frequencies, max_memory, "simulating")
+    if own := _own_budget(config, grid, survey, wavenumbers, medium, max_memory, "simulating"):
+        return own
+    frequencies = len(wavenumbers)
     (detectors, sources), mesh = survey.shape, mesh_bytes(grid, survey, medium)
     fields = 3 * COMPLEX * min(float(grid.size) * sources, max(2**25, 8 * grid.size))
     need = _grid_bytes(grid) + COMPLEX * (3 * frequencies + 3) * detectors * sources
@@ -176,8 +248,8 @@ def inversion_budget(
     config: Config, data: Measurements, medium: Medium, max_memory: int | None
 ) -> Budget:
     grid, survey, frequencies = config.grid.build(), data.survey, len(data.wavenumbers)
-    if not survey.separable:
-        return _camera_budget(config, grid, survey, frequencies, max_memory, "inverting")
+    if own := _own_budget(config, grid, survey, data.wavenumbers, medium, max_memory, "inverting"):
+        return own
     (detectors, sources), mesh = survey.shape, mesh_bytes(grid, survey, medium)
     solver, size = config.solver, float(grid.size)
     fixed = _grid_bytes(grid) + COMPLEX * (6 * frequencies + 3) * detectors * sources

@@ -49,10 +49,13 @@ def _medium(
             f"{config.solver.path} does not serve "
             f"{'point detectors' if survey.separable else 'a camera'}; use auto",
         )
-    if keys and grid.ndim != 2:
+    if config.solver.path == "spectral" and (grid.ndim != 3 or not survey.separable):
+        raise config.error("solver.path", "spectral is for point detectors in 3D; use auto")
+    if grid.ndim != 2 and any(own.values()):
         raise config.error(keys[0], "is for 2D grids only; remove it")
-    if keys and config.solver.path in ("dense", "fft"):
-        raise config.error(keys[0], "needs the sparse path; remove solver.path")
+    if keys and config.solver.path in ("dense", "fft", *["sparse"] * (grid.ndim == 3)):
+        needed = "sparse" if grid.ndim == 2 else "spectral"
+        raise config.error(keys[0], f"needs the {needed} path; remove solver.path")
     if te and any(dense.values()):
         raise config.error(keys[-1], "a TE wave has no density; remove one of the two")
     if extend and survey.plane_waves:
@@ -140,6 +143,8 @@ def inverted_medium(config: Config, data: Dataset) -> Medium:
     if not measured.survey.separable:
         _check_camera(config, measured.survey, medium)
     keys += ["solver.absorption"] * bool(medium.absorption)
+    if solver.path == "spectral" and solver.family not in ("fast", "gauss-newton"):
+        raise config.error("solver.path", f"{solver.label} needs the paper's voxels; use auto")
     if keys and solver.family not in ("fast", "gauss-newton"):
         what = "a TE wave is " if keys[0] == "medium.polarization" else "is "
         raise config.error(

@@ -112,7 +112,7 @@ def forward_operator(config: Config, data: Dataset | None = None) -> ForwardOper
     if data:
         _check_unit(config, data)
     check_placement(config, grid, survey, wavenumbers, medium)
-    budget = simulation_budget(config, grid, survey, len(wavenumbers), medium, None)
+    budget = simulation_budget(config, grid, survey, wavenumbers, medium, None)
     speed = (data and data.wave_speed) or config.medium.wave_speed
     background = Background.of(wavenumbers, speed, (data and data.length_unit) or config.grid.unit)
     density = build_initial(config, medium, background).density
