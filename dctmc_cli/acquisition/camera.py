@@ -106,7 +106,7 @@ class CameraSurvey(Survey):
     #: same.
     whole: "CameraSurvey | None" = None
 
-    separable = False
+    imaging = True
 
     @cached_property
     def illumination(self) -> Array:

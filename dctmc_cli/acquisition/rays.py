@@ -12,8 +12,8 @@ from dctmc_cli.numerics import Array
 
 def clearance(survey: Survey, grid: Grid) -> Array:
     """The distance (detectors, sources) from the grid's centre to each ray."""
-    back = survey.ray_starts(grid) - survey.detectors[:, None]
-    inwards = (grid.center - survey.detectors)[:, None]
+    back = survey.ray_starts(grid) - survey.ray_ends
+    inwards = grid.center - survey.ray_ends
     along = np.sum(inwards * back, axis=2) / np.maximum(np.sum(back**2, axis=2), 1e-300)
     return np.linalg.norm(inwards - np.clip(along, 0, 1)[..., None] * back, axis=2)
 

@@ -1,6 +1,6 @@
 """The sources and the receivers of a scan, and their coupling to the voxels."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -28,8 +28,10 @@ class Survey:
     plane_waves: bool = False
     receiver_kind: str = "point"
 
-    #: Whether every shot has the same receivers, so that there is one matrix A.
-    separable: ClassVar[bool] = True
+    #: Whether the receivers are a camera's pixels.
+    imaging: ClassVar[bool] = False
+    #: Whether they move with the source. Either way, there is no one matrix A.
+    moving: ClassVar[bool] = False
 
     @cached_property
     def emitters(self) -> Transducers:
@@ -64,6 +66,14 @@ class Survey:
         """The part of the total field that the receivers record."""
         return "field"
 
+    def per_pair(self, values: Array) -> Array:
+        """A value for each of the `receivers`, as (detectors, 1 or sources, …)."""
+        return values[:, None]
+
+    def shot(self, number: int) -> "Survey":
+        """One source, with its own receivers."""
+        return self.subset(slice(number, number + 1))
+
     def subset(self, shots: Choice = slice(None), detectors: Choice = slice(None)) -> "Survey":
         return replace(self, sources=self.sources[shots], detectors=self.detectors[detectors])
 
@@ -75,6 +85,11 @@ class Survey:
     def direct(self, k: complex) -> Array:
         """E (detectors, sources), what is measured with no target; NaN at a source itself."""
         return self.receivers.read(lambda points: self.emitters.field(k, points)).T
+
+    @property
+    def ray_ends(self) -> Array:
+        """Each pair's receiver (detectors, sources, ndim)."""
+        return np.broadcast_to(self.per_pair(self.receivers.coordinates), (*self.shape, self.ndim))
 
     def ray_starts(self, grid: Grid) -> Array:
         """Where each ray begins (detectors, sources, ndim); for a plane wave, beyond the grid."""
@@ -92,6 +107,46 @@ class Survey:
 
     def coupling(self, k: complex, grid: Grid, voxels: Array, dtype: type | None) -> "Coupling":
         return Coupling(self, k, grid, voxels, dtype)
+
+
+@dataclass(frozen=True, eq=False)
+class MovingSurvey(Survey):
+    """Each source has its own receivers, at its row of the `spreads` (sources, detectors, ndim).
+
+    A detector is then a channel. `detectors` is the first shot's spread, which says who is whose
+    neighbour.
+    """
+
+    spreads: Array = field(default_factory=lambda: np.empty(0))
+    moving = True
+
+    @cached_property
+    def receivers(self) -> Points:
+        return RECEIVERS[self.receiver_kind](self.spreads.reshape(-1, self.ndim))
+
+    @property
+    def monostatic(self) -> bool:
+        return False
+
+    def per_pair(self, values: Array) -> Array:
+        return values.reshape(*self.shape[::-1], *values.shape[1:]).swapaxes(0, 1)
+
+    def shot(self, number: int) -> Survey:
+        own = self.sources[number : number + 1], self.spreads[number]
+        return Survey(*own, self.plane_waves, self.receiver_kind)
+
+    def subset(self, shots: Choice = slice(None), detectors: Choice = slice(None)) -> Survey:
+        spreads = self.spreads[shots][:, detectors]
+        return replace(self, sources=self.sources[shots], detectors=spreads[0], spreads=spreads)
+
+    def scaled(self, factor: float) -> Survey:
+        return replace(super().scaled(factor), spreads=factor * self.spreads)  # type: ignore[call-arg]
+
+    def direct(self, k: complex) -> Array:
+        return np.hstack([self.shot(n).direct(k) for n in range(len(self.sources))])
+
+    def ray_starts(self, grid: Grid) -> Array:
+        return np.hstack([self.shot(n).ray_starts(grid) for n in range(len(self.sources))])
 
 
 class Coupling:

@@ -86,7 +86,8 @@ class Points(Transducers):
         def wave(own: Array) -> Array:
             offsets = ((x - at) / grid.spacing for x, at in zip(grid.axes(), own[0], strict=True))
             x, y, z = np.ix_(*((offset**2).astype(real) for offset in offsets))
-            distance, field = np.sqrt(x + y + z), np.empty(grid.shape, dtype)
+            distance = np.sqrt(x + y + z)
+            field: Array = np.empty(grid.shape, dtype)
             field.real, field.imag = np.cos(kh.real * distance), np.sin(kh.real * distance)
             fading = np.exp(-kh.imag * distance) if kh.imag else 1
             return field * (fading / np.maximum(distance, 1 / XI)) * kh**2

@@ -9,7 +9,7 @@ from dctmc_cli.cli import options
 from dctmc_cli.cli.terminal import inversion_progress, print_summary, status_line
 
 if TYPE_CHECKING:
-    from dctmc_cli.api import Config, Result
+    from dctmc_cli.api import Config, JobOptions, Result
 
 _COMMON = options.stacked(options.resources, options.as_json, options.quiet)
 
@@ -26,6 +26,13 @@ def _load(
         set_thread_count(threads)
     document, start = with_start(read_document(path).with_overrides(overrides), start)
     return document.check(), api.read_result(start) if start else None
+
+
+def _job(flags: dict[str, Any], threads: int | None) -> "JobOptions":
+    from dctmc_cli import api
+
+    options.check_workers(flags["jobs"], flags["scheduler"])
+    return api.JobOptions(**flags, worker_threads=threads)
 
 
 def _finish(result: "Result", output: Path, as_json: bool, strict: bool) -> None:
@@ -81,6 +88,7 @@ def simulate(
 @click.option("--data", "data_path", type=options.PATH, required=True, help="The data file.")
 @options.output("The result file to write.")
 @options.job
+@options.workers
 @_COMMON
 def invert(
     config_path: Path,
@@ -101,6 +109,7 @@ def invert(
       dctmc invert grid.yaml --data data.h5 -o result.h5
       dctmc invert grid.yaml --data data.h5 -o born.h5 --set solver.method=born
       dctmc invert grid.yaml --data data.h5 -o result.h5 --resume --time-limit 55m
+      dctmc invert grid.yaml --data data.h5 -o result.h5 --jobs 8 --threads 1
     """
     from dctmc_cli import api
     from dctmc_cli.runner.experiment.inversion import Inversion
@@ -115,7 +124,7 @@ def invert(
         return
     with inversion_progress() as progress:
         result = api.invert_to_file(
-            config, data, output, api.JobOptions(**job), start=earlier, progress=progress
+            config, data, output, _job(job, threads), start=earlier, progress=progress
         )
     _finish(result, output, as_json, strict)
 
@@ -124,6 +133,7 @@ def invert(
 @options.config
 @options.output("The folder for data.h5, result.h5, the figures and report.html.")
 @options.job
+@options.workers
 @_COMMON
 def run(
     config_path: Path,
@@ -142,7 +152,6 @@ def run(
     Example:
       dctmc run experiment.yaml -o out --set target.contrast=1.75
     """
-    from dctmc_cli import api
     from dctmc_cli.runner.experiment.folder import experiment_budget, run_experiment
 
     config, earlier = _load(config_path, overrides, threads, start)
@@ -153,5 +162,5 @@ def run(
         )
         return
     with inversion_progress() as progress:
-        result = run_experiment(config, output, api.JobOptions(**job), earlier, progress)
+        result = run_experiment(config, output, _job(job, threads), earlier, progress)
     _finish(result, output, as_json, strict)

@@ -173,6 +173,19 @@ job = stacked(
     click.option("--start", type=PATH, help="An earlier result to start from, or a model file."),
     click.option("--strict", is_flag=True, help="Exit 3 if a result has a caveat."),
 )
+workers = stacked(
+    click.option(
+        "-j", "--jobs", type=click.IntRange(1, 1024), default=1, help="Workers on this machine."
+    ),
+    click.option("--scheduler", metavar="ADDRESS", help="Use this Dask scheduler's workers."),
+)
+
+
+def check_workers(jobs: int, scheduler: str | None) -> None:
+    if scheduler and jobs > 1:
+        raise click.UsageError("give either --jobs or --scheduler, not both")
+
+
 quantity = stacked(
     click.option(
         "--quantity",

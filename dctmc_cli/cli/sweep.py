@@ -23,10 +23,7 @@ def _shard(text: str) -> tuple[int, int]:
 @options.config
 @options.output("The folder for the results and summary.csv.")
 @click.option("--data", type=options.PATH, help="Invert this data file instead of simulating.")
-@click.option(
-    "-j", "--jobs", type=click.IntRange(1, 1024), default=1, help="Workers on this machine."
-)
-@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler.")
+@options.workers
 @click.option(
     "--shard", type=options.Parsed("I/N", _shard), default="1/1", help="Do every N-th run only."
 )
@@ -66,8 +63,7 @@ def sweep(
     from dctmc_cli.runner.setup.model_files import with_start
     from dctmc_cli.runner.sweep.study import Sweep, SweepOptions, sweep_exit_code
 
-    if scheduler and jobs > 1:
-        raise click.UsageError("give either --jobs or --scheduler, not both")
+    options.check_workers(jobs, scheduler)
     document, start = with_start(read_document(config_path).with_overrides(overrides), start)
     settings = SweepOptions(api.JobOptions(**job), jobs, scheduler, shard, threads, data, start)
     study = Sweep(document, output, settings)

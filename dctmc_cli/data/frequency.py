@@ -54,7 +54,7 @@ class FrequencyData:
             field, self.copies = np.where(np.isnan(field), field.T, field), 2
         measured = ~np.isnan(field)
         detectors, sources = (
-            measured.any(axis=1) | (not operator.survey.separable),
+            measured.any(axis=1) | (operator.survey.imaging),
             measured.any(axis=0),
         )
         self.operator = operator = operator.at_frequency(index).subset(sources, None, detectors)
@@ -142,7 +142,7 @@ class FrequencyData:
             sigma = sigma if sigma is None or could_be_noise(self.field[self.mask], sigma) else None
         if sigma is None and self.monostatic:
             sigma = reciprocity_noise(self.field, self.mask)
-        if sigma is not None or not self.medium.immersed:
+        if sigma is not None or not self.medium.immersed or self.operator.by_shots:
             return sigma
         axis, cut = int(np.argmax(self.field.shape)), 1e-5
         basis = leading_span(sampled_rows(self.grid, self.survey, self.k)[axis], cut)

@@ -6,6 +6,7 @@ import numpy as np
 
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.linalg import distinct
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,6 +16,17 @@ class Measurements:
     survey: Survey
     wavenumbers: Array
     scattered: Array
+
+    def as_cube(self, shots: Array | slice = slice(None)) -> "Measurements":
+        """Those shots, with every receiver's position as a detector of its own, and gaps."""
+        survey, field = self.survey.subset(shots), self.scattered[:, :, shots]
+        if not survey.moving:
+            return Measurements(survey, self.wavenumbers, field)
+        detectors, numbers = distinct(survey.receivers.coordinates)
+        cube = np.full((len(field), len(detectors), field.shape[2]), complex(np.nan, np.nan))
+        cube[:, survey.per_pair(numbers), np.arange(field.shape[2])] = field
+        still = Survey(survey.sources, detectors, survey.plane_waves, survey.receiver_kind)
+        return Measurements(still, self.wavenumbers, cube)
 
     @property
     def rms(self) -> float:

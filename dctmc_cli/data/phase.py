@@ -49,7 +49,7 @@ def unwrapped_phase(ratio: Array, usable: Array, survey: Survey, grid: Grid) -> 
     clear = number[usable & (distance >= np.quantile(distance[usable], 1 - CLEAR))]
     tails, heads, doubts = [np.full(len(clear), root)], [clear], [np.full(len(clear), 1e-9)]
     flat, faint = phase.ravel(), 1 / np.clip(np.abs(ratio).ravel(), 1e-3, 1)
-    sides = [_links(side, grid) for side in (survey.receivers, survey.emitters)]
+    sides = [_links(side, grid) for side in (survey.shot(0).receivers, survey.emitters)]
     # One scale for both sides, so that paths keep to the side that is sampled more finely.
     usual = min(np.median(length) for _, _, length in sides) or 1
     for rows, (first, second, length) in zip((number, number.T), sides, strict=True):
@@ -106,5 +106,5 @@ def travel_times(
     pairs, size = np.unravel_index(chosen, mask.shape), np.abs(ratio).ravel()[chosen]
     # A wave that is much weaker or stronger than the direct one came by more than one path.
     trust = np.minimum(size, 1 / np.maximum(size, 1))
-    starts, ends = survey.ray_starts(grid)[pairs], survey.detectors[pairs[0]]
+    starts, ends = survey.ray_starts(grid)[pairs], survey.ray_ends[pairs]
     return TravelTimes(grid, k.real, starts, ends, phase[pairs], trust)

@@ -10,14 +10,19 @@ import h5py
 import numpy as np
 
 from dctmc_cli.acquisition.camera import CameraSurvey
-from dctmc_cli.acquisition.survey import RECEIVERS, Survey
+from dctmc_cli.acquisition.survey import RECEIVERS, MovingSurvey, Survey
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.cameras import get_images, put_camera
-from dctmc_cli.files.hdf5 import Reader, put, put_grid, put_scale, reading, writing
+from dctmc_cli.files.hdf5 import FORMAT_VERSION, Reader, put, put_grid, put_scale, reading, writing
+from dctmc_cli.memory import check_declared_size
 from dctmc_cli.model.grid import Grid, voxel_blocks
 from dctmc_cli.model.resampling import resampled
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.linalg import distinct
+
+#: Receivers that move with the source are kept so in 3D if a cube would have over so many pairs.
+SMALL_CUBE = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +95,7 @@ class Dataset:
             np.where(gaps, 0, data.scattered),
             data.wavenumbers,
             survey.sources,
-            survey.detectors,
+            survey.receivers.coordinates if survey.moving else survey.detectors,
         ):
             for block in voxel_blocks(array.reshape(-1, array.shape[-1]), array.shape[-1]):
                 digest.update(np.ascontiguousarray(block, "<c16").data)
@@ -126,6 +131,8 @@ def checked_measurements(
     def refuse(name: str, message: str) -> InputError:
         return InputError(f"{where}{name}: {message}")
 
+    spreads = detectors if detectors.ndim == 3 and len(detectors) == len(sources) else None
+    detectors = detectors if spreads is None else np.concatenate(list(spreads))
     for name, points in (("sources", sources), ("detectors", detectors)):
         if points.ndim != 2 or points.shape[1] not in (2, 3) or not len(points):
             raise refuse(name, f"has shape {points.shape}; it must be (count, 2) or (count, 3)")
@@ -138,6 +145,7 @@ def checked_measurements(
     positive = (wavenumbers.real > 0) & (wavenumbers.imag >= 0) & (np.abs(wavenumbers) < 1e30)
     if wavenumbers.ndim != 1 or not positive.all():
         raise refuse("wavenumbers", "must be a list of finite, positive numbers, with Im k ≥ 0")
+    detectors = detectors if spreads is None else spreads[0]
     expected = (len(wavenumbers), len(detectors), len(sources))
     if scattered.shape != expected:
         cure = "; reorder its axes" if sorted(scattered.shape) == sorted(expected) else ""
@@ -160,7 +168,17 @@ def checked_measurements(
         wavenumbers.astype(complex) if wavenumbers.imag.any() else wavenumbers.real.astype(float)
     )
     survey = Survey(sources, detectors.astype(float), plane_waves)
-    return Measurements(survey, wavenumbers, scattered.astype(complex, copy=False))
+    if spreads is not None:
+        survey = MovingSurvey(sources, survey.detectors, plane_waves, spreads=spreads.astype(float))
+    data = Measurements(survey, wavenumbers, scattered.astype(complex, copy=False))
+    if spreads is None:
+        return data
+    # A cube serves every method, so it is made wherever that costs little.
+    places = len(distinct(survey.receivers.coordinates)[0])
+    if survey.ndim == 3 and places * len(sources) > max(SMALL_CUBE, 3 * scattered[0].size):
+        return data
+    check_declared_size(f"{where}Φ of {places} receivers", len(scattered) * places * len(sources))
+    return data.as_cube()
 
 
 def put_dataset(file: h5py.File, dataset: Dataset) -> list[h5py.Dataset]:
@@ -186,7 +204,11 @@ def put_dataset(file: h5py.File, dataset: Dataset) -> list[h5py.Dataset]:
     axis = put_scale(group, "axis", np.arange(survey.ndim))
     field_unit = "1" if survey.plane_waves else unit and f"{unit}-{survey.ndim}"
     put(group, "scattered", data.scattered, scales, field_unit, "scattered field")
-    put(group, "detectors", survey.detectors, [scales[1], axis], unit)
+    if isinstance(survey, MovingSurvey):
+        file.attrs["format_version"] = FORMAT_VERSION
+        put(group, "detectors", survey.spreads, [scales[2], scales[1], axis], unit)
+    else:
+        put(group, "detectors", survey.detectors, [scales[1], axis], unit)
     put(group, "sources", survey.sources, [scales[2], axis], "1" if survey.plane_waves else unit)
     file.attrs["data_digest"] = dataset.digest()
     if "noise" in dataset.config:

@@ -44,6 +44,7 @@ def calibrate(
     if not problem.medium.immersed:
         # No ray misses a medium that goes on, and the waves do not arrive along straight ones.
         parts, clear = ("gains",), np.isfinite(total).any(axis=0)
+    parts = ("gains",) if data.survey.moving else parts
     gains = parts is None or "gains" in parts
     any_speed = parts is None or "wave-speed" in parts
 

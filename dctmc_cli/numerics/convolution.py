@@ -88,7 +88,7 @@ class BoxConvolution:
     def __init__(self, table: Array, dtype: type) -> None:
         self.shape = table.shape
         self.padded = tuple(fft.next_fast_len(2 * n - 1, real=True) for n in table.shape)
-        spectrum = table.astype(dtype)
+        spectrum: Array = table.astype(dtype)
         for axis, (n, m) in enumerate(zip(self.shape, self.padded, strict=True)):
             lags = np.minimum(np.arange(m), m - np.arange(m))
             spectrum = fft.fft(spectrum.take(np.minimum(lags, n - 1), axis), axis=axis)

@@ -90,3 +90,15 @@ def along_axes(matrices: Sequence[Array], image: Array) -> Array:
         # Each product takes the first axis to the end, so that they finish in order.
         image = np.tensordot(image, matrix.astype(image.dtype), (0, 1))
     return image
+
+
+def distinct(values: Array) -> tuple[Array, Array]:
+    """The different rows of `values`, in order of appearance, and each row's number among them."""
+    group = np.zeros(len(values), np.int64)
+    # Rounding joins positions that differ only in the last digits written. It goes by their spread
+    # as well as their size, which for map coordinates is far larger.
+    step = max(1e-9 * np.ptp(values, axis=0).max(), 1e-13 * np.abs(values).max()) or 1
+    for column in values.T:
+        levels, level = np.unique(np.rint((column - column[0]) / step), return_inverse=True)
+        _, first, group = np.unique(group * len(levels) + level, True, True)
+    return values[np.sort(first)], np.argsort(np.argsort(first))[group]

@@ -60,6 +60,10 @@ class ForwardOperator:
     highest: complex = 0
     memo: Memo = field(default_factory=Memo)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy in another process gets nothing that has been cached."""
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
     @property
     def shape(self) -> tuple[int, ...]:
         """Of the data."""
@@ -85,11 +89,11 @@ class ForwardOperator:
     @property
     def by_shots(self) -> bool:
         """Whether each shot is dear and solved apart, so that a descent should take a few."""
-        return not self.survey.separable or all(own.by_shots for own in self._propagators)
+        return self.survey.imaging or all(own.by_shots for own in self._propagators)
 
     @property
     def has_matrices(self) -> bool:
-        plain = self.medium.plain and self.survey.separable
+        plain = self.medium.plain and not self.survey.imaging
         return plain and all(own.has_matrices for own in self._propagators)
 
     @property

@@ -74,14 +74,20 @@ def geometry_figure(survey: Survey, frame: Frame, gridded: bool, title: str | No
             axes.plot([], [], ">", color="C3", label=f"{count} plane waves")
         else:
             axes.plot(*sources[:, along].T, "x", color="C3", markersize=5, label=f"{count} sources")
-        name = f"{len(detectors)} {'detectors' if survey.separable else 'pixels, at an angle of 0'}"
-        dots = detectors if survey.separable else detectors[:: len(detectors) // 600 + 1]
+        name = (
+            f"{len(detectors)} {'detectors' if not survey.imaging else 'pixels, at an angle of 0'}"
+        )
+        dots = detectors if not survey.imaging else detectors[:: len(detectors) // 600 + 1]
         axes.plot(
-            *dots[:, along].T, ".", color="C0", markersize=4 if survey.separable else 1, label=name
+            *dots[:, along].T,
+            ".",
+            color="C0",
+            markersize=4 if not survey.imaging else 1,
+            label=name,
         )
         spread = float(np.ptp(np.vstack([sources, detectors])[:, along], axis=0).max())
         _number(axes, sources[:, along], spread, "C3", True)
-        if survey.separable:
+        if not survey.imaging:
             _number(axes, detectors[:, along], spread, "C0", False)
         axes.set(xlabel=frame.label(pair[0]), ylabel=frame.label(pair[1]))
         axes.margins(0.08)

@@ -50,9 +50,10 @@ def wave_density(frequency: FrequencyData, padded: tuple[int, ...], points: Arra
     bins, density = frequency.kh.real * np.array(padded) / (2 * np.pi), np.zeros(size)
     for point in points:
         seen, lit = survey.receivers.towards(point), survey.emitters.towards(point)
-        waves = np.rint((seen[:, None] + lit) * bins).astype(int)
+        waves = np.rint((survey.per_pair(seen) + lit) * bins).astype(int)
         there = frequency.k, point[None], NEAREST * frequency.grid.spacing
-        power = frequency.mask * survey.receivers.power(*there) * survey.emitters.power(*there).T
+        power = frequency.mask * survey.per_pair(survey.receivers.power(*there)[:, 0])
+        power = power * survey.emitters.power(*there).T
         for sign in (1, -1):
             places = np.ravel_multi_index(tuple(sign * waves.T), padded, mode="wrap").T
             density += np.bincount(places.ravel(), power.ravel() / (power.sum() or 1), size)
@@ -65,9 +66,8 @@ def least_wave(frequency: FrequencyData, points: Array) -> Array:
     """The least |K|/k (n,) that a pair measures at each point: 0 between its two transducers."""
     survey, least = frequency.survey, []
     for point in points:
-        cosines = (survey.receivers.towards(point) @ survey.emitters.towards(point).T)[
-            frequency.mask
-        ]
+        seen = survey.per_pair(survey.receivers.towards(point))
+        cosines = np.sum(seen * survey.emitters.towards(point), axis=2)[frequency.mask]
         least.append(np.sqrt(max(0, 2 + 2 * cosines.min())))
     return np.array(least)
 

@@ -1,6 +1,6 @@
 """What every solver is given."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -88,6 +88,10 @@ class Problem:
     limits: Limits = field(default_factory=Limits)
     pool: Pool = field(default_factory=Pool)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker gets nothing that has been cached."""
+        return {own.name: getattr(self, own.name) for own in fields(self)}
+
     @property
     def grid(self) -> Grid:
         return self.operator.grid
@@ -110,7 +114,7 @@ class Problem:
     def frequencies(self) -> list[FrequencyData]:
         """The data of those that hold any signal, from low to high."""
         data = self.loss.measurements
-        kind = FrequencyData if data.survey.separable else ImageData
+        kind = FrequencyData if not data.survey.imaging else ImageData
         return [
             kind(self.operator, data.scattered, index, self.loss.noise_level)
             for index in np.argsort(data.wavenumbers.real, kind="stable")
@@ -153,7 +157,9 @@ class Problem:
     def pieces(self, shots: Array) -> list[Array]:
         """A camera's views are marched in batches. Other shots go alone, so that no result depends
         on the workers."""
-        return np.array_split(shots, min(len(shots), self.pool.workers if self.images else np.inf))
+        return np.array_split(
+            shots, min(len(shots), self.pool.workers if self.images else len(shots))
+        )
 
     @cached_property
     def by_shots(self) -> bool:

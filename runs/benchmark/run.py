@@ -11,6 +11,7 @@ os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
 
 import numpy as np
 from accuracy import accuracy
+from bowls import bowls, peers, workers
 from measure import (
     ROOT,
     Measured,
@@ -188,6 +189,9 @@ if __name__ == "__main__":
         "rings": lambda folder: rings(folder, unit()),
         "optics": lambda folder: optics(folder, arguments.scans, unit()),
         "volumes": lambda folder: volumes(folder, unit()),
+        "bowls": lambda folder: bowls(folder, unit()),
+        "peers": peers,
+        "workers": workers,
         "scale": scale,
         "sweeps": sweeps,
         "accuracy": lambda folder: accuracy(),

@@ -13,7 +13,7 @@ from series import ring
 
 from dctmc_cli import api
 from dctmc_cli.acquisition.camera import Camera, checked_light, rotations_about
-from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.acquisition.survey import MovingSurvey, Survey
 from dctmc_cli.model.constraints import Constraint
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Absorption, Medium, Surface
@@ -34,6 +34,7 @@ PATHS = {
     "sparse": (FLAT, Medium(), Backend(forced="sparse")),
     "marching-2d": (FLAT, Medium(), Backend(forced="marching")),
     "marching-3d": (CUBE, Medium(), Backend(forced="marching")),
+    "spectral": (CUBE, Medium(), Backend(0, forced="spectral")),
     "sparse-te": (FLAT, Medium(te=True), Backend()),
     "sparse-surface": (FLAT, Medium(SURFACE), Backend()),
     "sparse-extended": (FLAT, Medium(SURFACE, extend=True), Backend()),
@@ -45,6 +46,10 @@ SURVEYS = {
     "few-detectors": lambda out, inside: Survey(out(7, 8), out(2, 9)),
     "inside": lambda out, inside: Survey(inside, out(3, 9)),
     "plane-waves": lambda out, inside: Survey(out(3, 1), out(4, 9), plane_waves=True),
+    "far": lambda out, inside: Survey(out(2, 8), np.vstack([out(3, 30), inside + 0.1])),
+    "moving": lambda out, inside: MovingSurvey(
+        out(2, 8), out(3, 9), spreads=np.array([out(3, 9), -out(3, 20)])
+    ),
     "camera-tilted": lambda out, inside: camera(inside.shape[1], 0.4, 0),
     "camera-turning": lambda out, inside: camera(inside.shape[1], 0, 0.9),
     "camera-both": lambda out, inside: camera(inside.shape[1], 0.3, 0.7),
@@ -62,7 +67,10 @@ def camera(ndim, tilt, turn):
 def offered(path, survey, unknowns):
     _, medium, backend = PATHS[path]
     if "camera" in survey or "marching" in path:
-        return "camera" in survey and "sparse" not in path and unknowns in ("real", "complex")
+        lensed = "sparse" not in path and path != "spectral"
+        return "camera" in survey and lensed and unknowns in ("real", "complex")
+    if survey == "moving":
+        return path == "spectral"
     needs_mesh = unknowns == "density" and (backend.forced in ("dense", "fft") or medium.te)
     return not needs_mesh and not (medium.extend and survey == "plane-waves")
 

@@ -78,6 +78,8 @@ def referenced(path: Path, scan: Measurements, empty: Measurements) -> tuple[Arr
         _matching(path, "detectors", empty.survey.detectors, scan.survey.detectors),
         _matching(path, "sources", empty.survey.sources, scan.survey.sources),
     )
+    if scan.survey.moving:
+        _matching(path, "detectors", empty.survey.positions, scan.survey.positions)
     direct, reference = direct_fields(scan.survey, scan.wavenumbers), empty.scattered[order]
     with np.errstate(invalid="ignore", divide="ignore"):
         field, strength = direct * (scan.scattered / reference - 1), np.abs(reference / direct)
@@ -106,9 +108,8 @@ def incident_factors(path: Path, survey: Survey, measured: Array, model: Array, 
     """
     centre = np.zeros(survey.ndim) if survey.plane_waves else _array_centre(survey)
     ahead = survey.sources if survey.plane_waves else centre - survey.sources
-    rays = survey.detectors[:, None] - (
-        survey.detectors.mean(axis=0) if survey.plane_waves else survey.sources
-    )
+    ends = survey.ray_ends
+    rays = ends - (ends.mean(axis=0) if survey.plane_waves else survey.sources)
     alignment = np.sum(rays * ahead, axis=2) / np.maximum(np.linalg.norm(rays, axis=2), 1e-300)
     with np.errstate(invalid="ignore", divide="ignore"):
         ratios = measured / model
@@ -133,5 +134,5 @@ def incident_factors(path: Path, survey: Survey, measured: Array, model: Array, 
 
 def _array_centre(survey: Survey) -> Array:
     """The middle of the box around all transducers, which is where the target usually is."""
-    points = np.concatenate([survey.sources, survey.detectors])
+    points = survey.positions
     return (points.min(axis=0) + points.max(axis=0)) / 2

@@ -9,11 +9,12 @@ import numpy as np
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.arrays import BLOCK_ENTRIES
-from dctmc_cli.files.importing.positions import distinct, flattened
+from dctmc_cli.files.importing.positions import flattened
 from dctmc_cli.files.importing.raw import ImportOptions, RawData, library
 from dctmc_cli.files.importing.traces import Block, Traces, transformed
 from dctmc_cli.memory import check_declared_size
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.linalg import distinct
 from dctmc_cli.text import read_bytes
 
 log = logging.getLogger(__name__)

@@ -12,7 +12,7 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files.arrays import ArrayFile
 from dctmc_cli.files.hdf5 import reading
 from dctmc_cli.files.importing.channels import read_positions
-from dctmc_cli.files.importing.positions import distinct, flattened
+from dctmc_cli.files.importing.positions import flattened
 from dctmc_cli.files.importing.raw import ImportOptions, RawData
 from dctmc_cli.files.importing.traces import Block, Traces, transformed
 from dctmc_cli.numerics import Array
@@ -109,21 +109,17 @@ def _from_traces(variables: _Variables) -> RawData:
     path, options, file = variables.path, variables.options, variables.file
     name, order = options.names["traces"], (options.axes or "").lower()
     sources, detectors, unit = variables.positions()
-    if detectors.ndim == 3 and len(detectors) == len(sources):
-        detectors, numbers = distinct(np.concatenate(list(detectors)))
-        numbers = numbers.reshape(len(sources), -1)
-    else:
-        numbers = np.broadcast_to(np.arange(len(detectors)), (len(sources), len(detectors)))
+    counts = detectors.shape[-2], len(sources)
     shape, backwards = file.layout(name, "name it with --traces")
     if sorted(order) != ["d", "s", "t"] or len(shape) != 3:
         raise InputError(
             f"{path}: {name} has shape {shape}; it needs three axes, and --axes to give their "
             "order, as in sdt for source, detector, time"
         )
-    if (shape[order.index("s")], shape[order.index("d")]) != numbers.shape:
+    if (shape[order.index("d")], shape[order.index("s")]) != counts:
         raise InputError(
-            f"{path}: {name} has shape {shape}, but there are {len(numbers)} sources with "
-            f"{numbers.shape[1]} detectors each; check --axes"
+            f"{path}: {name} has shape {shape}, but there are {counts[1]} sources with "
+            f"{counts[0]} detectors each; check --axes"
         )
     named = options.sample_rate and not re.fullmatch(r"[\d.eE+-]+", options.sample_rate)
     rate = options.rate(path, variables.read("sample-rate", options.sample_rate) if named else None)
@@ -135,9 +131,9 @@ def _from_traces(variables: _Variables) -> RawData:
                 raise InputError(f"{path}: {name} is complex, but traces must be real")
             values, (s, d, t) = values.transpose(stored), (corner[axis] for axis in stored)
             source, detector = np.indices(values.shape[:2]).reshape(2, -1)
-            yield values.reshape(len(source), -1), numbers[source + s, detector + d], source + s, t
+            yield values.reshape(len(source), -1), detector + d, source + s, t
 
-    counts, samples = (len(detectors), len(sources)), shape[order.index("t")]
+    samples = shape[order.index("t")]
     traces = Traces(counts, samples, rate, options.start_time or 0.0, blocks)
     hertz, field = transformed(path, traces, options)
     return RawData.of_traces(str(file.format), field, sources, detectors, hertz, unit)
@@ -150,7 +146,7 @@ def read_variables(path: Path, options: ImportOptions) -> RawData:
     sources, detectors, unit = variables.positions()
     key = variables.either("wavenumbers", "frequencies")
     spectrum = variables.read(key).ravel()
-    shape = (len(spectrum), len(detectors), len(sources))
+    shape = (len(spectrum), detectors.shape[-2], len(sources))
     roles = [variables.either("scattered", "total"), *filter(variables.present, ["incident"])]
     fields = {
         role: _field(

@@ -40,19 +40,21 @@ def lengths(steps: Array) -> Array:
 
 
 class Proximal:
-    """For H's `gain` on the real FFT, and `limits` (2, parts, …). The copy is held with `tie`.
+    """For H's `gain` on the real FFT, and `limits` (2, parts, …). The copy is held with `tie`
+    (parts,).
 
     In 3D the gain may couple the parts, as (parts, parts, …).
     """
 
-    def __init__(self, gain: Array, tie: float, limits: Array) -> None:
-        self.tie, self.limits, self.shape = float(tie), limits, limits.shape[2:]
+    def __init__(self, gain: Array, tie: Array, limits: Array) -> None:
+        self.limits, self.shape = limits, limits.shape[2:]
+        self.tie: Array = tie.astype(np.float32).reshape(-1, *[1] * len(self.shape))
         self._coupled = gain.ndim > len(self.shape)
         self.gain = self._plus(gain.astype(np.float32), FLAT * self.tie)
         waves = np.ix_(*map(fft.fftfreq, self.shape[:-1]), fft.rfftfreq(self.shape[-1]))
         self._laplacian = np.asarray(sum(2 - 2 * np.cos(2 * np.pi * w) for w in waves), np.float32)
 
-    def _plus(self, gain: Array, symbol: Array | float) -> Array:
+    def _plus(self, gain: Array, symbol: Array) -> Array:
         if not self._coupled:
             return gain + symbol
         return gain + np.eye(len(gain), dtype=np.float32)[:, :, None, None, None] * symbol

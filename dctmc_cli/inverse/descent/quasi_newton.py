@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from dctmc_cli.data.frequency import FrequencyData
 from dctmc_cli.data.noise import split_residual
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.inverse.descent.admm import split_step
@@ -19,7 +18,7 @@ from dctmc_cli.inverse.descent.objectives import Fit
 from dctmc_cli.inverse.descent.preconditioner import uniform_part
 from dctmc_cli.inverse.descent.priors import FIRST_CORNER, Prior
 from dctmc_cli.inverse.descent.schedule import FEWEST_DEGREES, Fits, Iterate, Schedule
-from dctmc_cli.numerics import Array, Derivatives
+from dctmc_cli.numerics import Array
 from dctmc_cli.problem.coverage import born_coverage
 from dctmc_cli.problem.probing import probed_coverage
 from dctmc_cli.problem.problem import ROUGH, Problem
@@ -36,6 +35,21 @@ EASE = 0.2
 #: While a step lowers the misfit's square to this share or less, and until the misfit is that
 #: close, it is far from needing a prior.
 BRISK, CLOSE = 0.5, 0.01
+
+
+def _fit(
+    problem: Problem, shared: tuple[Array, Array | None, float], piece: tuple[int, float]
+) -> tuple[Fit, Array]:
+    """One frequency's fit and Jᴴr, over its unit of energy."""
+    frequency, unit = problem.frequencies[piece[0]], piece[1]
+    with np.errstate(all="ignore"):
+        at = problem.linearize(frequency, *shared)
+        compared = problem.loss.compare(frequency, at.value)
+        if not np.isfinite(energy := compared.energy):
+            raise ForwardSolveError("the field overflowed")
+        variance, excess = split_residual(compared.residual, frequency.count, frequency.noise)
+        fit = Fit(energy / unit, frequency.copies * variance / unit, excess / unit, energy)
+        return fit, at.vjp(compared.weighted()) / unit
 
 
 class QuasiNewton:
@@ -67,25 +81,11 @@ class QuasiNewton:
             born_coverage(self.frequencies, weights) if plain else probed_coverage(problem, weights)
         )
 
-    def _fit(self, frequency: FrequencyData, unit: float, at: Derivatives) -> tuple[Fit, Array]:
-        compared = self.problem.loss.compare(frequency, at.value)
-        if not np.isfinite(energy := compared.energy):
-            raise ForwardSolveError("the field overflowed")
-        variance, excess = split_residual(compared.residual, frequency.count, frequency.noise)
-        fit = Fit(energy / unit, frequency.copies * variance / unit, excess / unit, energy)
-        return fit, at.vjp(compared.weighted()) / unit
-
     def _evaluate(self, chi: Array, density: Array | None, misfit: float) -> tuple[Fits, Array]:
         """The fits and Jᴴr, with forward solves that are well ahead of the `misfit` so far."""
-        tolerance = ROUGH * min(1, 2 * misfit * np.sqrt(self.problem.signal[0]))
-        with np.errstate(all="ignore"):
-            fits, gradients = zip(
-                *(
-                    self._fit(f, unit, self.problem.linearize(f, chi, density, tolerance))
-                    for f, unit in zip(self.frequencies, self._units, strict=True)
-                ),
-                strict=True,
-            )
+        problem, pieces = self.problem, list(enumerate(self._units))
+        shared = chi, density, ROUGH * min(1, 2 * misfit * np.sqrt(problem.signal[0]))
+        fits, gradients = zip(*problem.pool.map(_fit, problem, shared, pieces), strict=True)
         return fits, np.sum(gradients, axis=0)
 
     def begin(self, chi: Array, degrees: float, density: Array | None) -> Iterate:

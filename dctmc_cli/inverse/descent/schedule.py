@@ -76,8 +76,8 @@ class Schedule:
     patient: bool = False
     hold: float = 3e-3
     release: float = 0.65
-    #: Steps on subsets go through all the shots at least so often.
-    passes: float = 1
+    #: Of steps on subsets, which also go through all the shots at least once.
+    fewest: int = 3
 
     def errors(self, at: Iterate, empty: Array, penalty: Penalty | None) -> tuple[Array, bool]:
         """ε_f over the `empty` image's values, and whether the noise has a part in them."""

@@ -33,7 +33,7 @@ _NEWTON = Schedule(excess_weight=1, change=1e-4)
 SCHEDULES = {
     "subsets": Schedule(excess_weight=1, change=0.008),
     # Few detectors leave more of the image to the prior than a camera's pixels do.
-    "shots": Schedule(excess_weight=2, change=0.004, passes=2.5),
+    "shots": Schedule(excess_weight=2, change=0.004, fewest=5),
     "gradient": Schedule(),
     # No Newton steps follow these, so they hold the prior, and go on, for longer.
     "medium": Schedule(steps=80, gain=0.01, hold=0.1, release=0.8),
@@ -151,7 +151,7 @@ class Stages:
     def _schedule(self, stage: Stage) -> Schedule:
         medium = self.problem.medium
         alone = stage.kind == "products" or not self.problem.operator.has_matrices
-        name = "medium" if alone else stage.kind
+        name: str = "medium" if alone else stage.kind
         if stage.kind == "subsets":
             name = "subsets" if self.problem.images else "shots"
         schedule = SCHEDULES[stage.schedule or name]

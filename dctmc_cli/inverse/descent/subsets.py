@@ -42,8 +42,11 @@ SWING, BRISK = 0.08, 0.7
 RISE, ATTEMPTS = 1.5, 6
 #: It is given up as soon as one subset shows that factor.
 ASTRAY = 10
-#: A density's own curvature is raised by this share, and as if it had that much at K = 0.
-APART, EDGE = 0.5, 0.2
+#: A density's own curvature is raised by this share, with (K²/2k²)² taken as at most that.
+APART, STEEPEST = 0.5, 16
+#: Its long waves scatter nothing, and are held this much as firmly, so that the prior can fill them
+#: in.
+LOOSER = 0.03
 
 
 def _shots_gradient(
@@ -86,7 +89,9 @@ class Subsets:
         one = sum(metric.one / metric.data.energy for metric in self._metrics)
         limits = np.array([self._padded(end) for end in self.unknowns.limits()])
         tie = (1 if self.unknowns.constraint.real else 2) * TIE * max(shots, SHOTS) * one
-        self._proximal = Proximal(gain, tie, limits)
+        ties = np.full(self.unknowns.parts, tie)
+        ties[-1] *= LOOSER if self.unknowns.free_density else 1
+        self._proximal = Proximal(gain, ties, limits)
         self._rounds = ROUNDS if missing_cone(self.frequencies[-1]) > CONE else FEWER_ROUNDS
 
     def _curvature(self, metric: Metric) -> Array:
@@ -103,10 +108,11 @@ class Subsets:
         squares = sum(np.ix_(*((2 * np.pi * fft.fftfreq(n)) ** 2 for n in self.shape)))
         mixing = np.multiply.outer(np.eye(own.parts - 1, own.parts), np.ones_like(gain))
         mixing[0, -1] = -np.asarray(squares)[half] / (2 * metric.data.kh.real**2)
-        coupled = np.einsum("rp...,rq...->pq...", mixing, mixing)
-        # Where the grid ends, even a smooth density has an edge, and the two do not quite cancel.
-        coupled[-1, -1] += APART * (coupled[-1, -1] + EDGE)
-        return gain * coupled
+        coupled = gain * np.einsum("rp...,rq...->pq...", mixing, mixing)
+        # At the grid's faces and beside a transducer the two do not cancel, nor does the band end.
+        apart = gain + self.count * metric.one / metric.data.energy
+        coupled[-1, -1] += APART * apart * np.minimum(mixing[0, -1] ** 2, STEEPEST)
+        return coupled
 
     def _padded(self, x: Array) -> Array:
         padded = np.zeros((self.unknowns.parts, *self.shape), np.float32)
@@ -169,7 +175,7 @@ class Subsets:
     def _sweep(self, at: Iterate, move: Array) -> tuple[Array, Array, Array, Array]:
         """x, its last move and the duals after a few subsets, and their mean loss."""
         (x, _), (duals, _) = at.memory
-        duals, lefts = duals.copy(), []
+        duals, lefts = duals.copy(), list[Array]()
         for n in range(at.steps * SUBSETS, (at.steps + 1) * SUBSETS):
             ahead = x + at.corner * move
             known = lefts[-1] if lefts else [fit.value for fit in at.fits]
@@ -206,7 +212,7 @@ class Subsets:
         onwards = float(np.vdot(change, earlier)) / (
             np.linalg.norm(earlier) * np.linalg.norm(x) or 1
         )
-        settled = steps > 2 and steps * SUBSETS >= self.schedule.passes * self.count
+        settled = steps >= self.schedule.fewest and steps * SUBSETS >= self.count
         settled = settled and onwards < self.schedule.change
         swinging = onwards < 0 and np.linalg.norm(change) > SWING * np.linalg.norm(x)
         settled = settled and not swinging and lefts.sum() > BRISK * before

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -31,7 +32,6 @@ class Geometry:
     mesh: Grid
     potential: Potential
     green: BoxConvolution
-    readout: Readout
     dtype: type
 
 
@@ -42,14 +42,12 @@ class Shots:
     def __init__(self, at: Setting, chi: Array, density: Array | None, tolerance: float) -> None:
         single, mesh = tolerance >= SINGLE_PRECISION_TOLERANCE, mesh_for(at)
         real, dtype = (np.float32, np.complex64) if single else (float, complex)
-        receivers = at.survey.receivers
         self.own: Geometry = at.memo.get(
-            (at.k, at.grid, mesh, dtype, receivers.coordinates.tobytes()),
+            (at.k, at.grid, mesh, dtype),
             lambda: Geometry(
                 mesh,
                 Potential(at.grid, mesh, at.k),
                 green_convolution(at.k * mesh.spacing, mesh.shape, dtype),
-                Readout(receivers, at.k, mesh, dtype),
                 dtype,
             ),
         )
@@ -61,28 +59,37 @@ class Shots:
         )
 
     def solve(self, incident: Array, tolerance: float = 0.0) -> Array:
-        given = incident.astype(self.own.dtype, copy=False), tolerance or self.tolerance
-        return total_field(self.own.green, self.potential.value, *given)
+        incident = incident.astype(self.own.dtype, copy=False)
+        return total_field(
+            self.own.green, self.potential.value, incident, tolerance or self.tolerance
+        )
 
     def total(self, shot: int) -> Array:
         source = self.at.survey.emitters[shot : shot + 1]
         return self.solve(source.on_lattice(self.at.k, self.own.mesh, self.own.dtype))
 
-    def read(self, moments: Array) -> Array:
-        return self.unit * self.own.readout.read(moments.astype(self.own.dtype, copy=False))
+    def readout(self, shot: int) -> Readout:
+        """Kept only if it serves every shot."""
+        at, receivers = self.at, self.at.survey.shot(shot).receivers
+        make = partial(Readout, receivers, at.k, self.own.mesh, self.own.dtype)
+        key = self.own, type(receivers), receivers.coordinates.tobytes()
+        return make() if at.survey.moving else at.memo.get(key, make)
 
     def columns(self, of: Callable[[Array], Array]) -> Array:
         """The readings (detectors, shots) of the source that each total field induces."""
-        numbers = range(self.at.shots)
-        return np.column_stack(threaded_map(lambda n: self.read(of(self.total(n))), numbers))
+
+        def one(shot: int) -> Array:
+            return self.readout(shot).read(of(self.total(shot)).astype(self.own.dtype, copy=False))
+
+        return self.unit * np.column_stack(threaded_map(one, range(self.at.shots)))
 
     def gradient(self, weigh: Weigh, tolerance: float = 0.0, real: bool = False) -> Array:
         def one(shot: int) -> Array:
-            field = self.total(shot)
-            value = self.read(self.potential.value * field)[:, None]
+            field, readout = self.total(shot), self.readout(shot)
+            value = self.unit * readout.read(self.potential.value * field)[:, None]
             residual = weigh(slice(shot, shot + 1), value)[:, 0].conj()
             size = float(np.abs(residual).max()) or 1.0
-            sent = self.own.readout.send((residual / size).astype(self.own.dtype))
+            sent = readout.send((residual / size).astype(self.own.dtype))
             product = self.solve(sent, tolerance) * field
             rows = self.potential.vjp(product.real if real else product)
             return np.float64(size * self.unit) * rows.conj()
@@ -97,7 +104,9 @@ class Spectral(Propagator):
 
     @classmethod
     def serves(cls, setting: Setting, chi: Array | None, tolerance: float) -> bool:
-        wanted = setting.backend.forced == "spectral" or setting.medium.dense
+        wanted = (
+            setting.backend.forced == "spectral" or setting.medium.dense or setting.survey.moving
+        )
         return wanted and setting.grid.ndim == 3
 
     def error(self, chi: Array) -> float:

@@ -19,6 +19,7 @@ from dctmc_cli.files.result import Result
 from dctmc_cli.inverse.calibrating import calibrate
 from dctmc_cli.inverse.solver import Restart, State
 from dctmc_cli.numerics import Array
+from dctmc_cli.problem.pool import Pool
 from dctmc_cli.problem.problem import Image
 from dctmc_cli.runner.experiment.conclusion import assessed, explained
 from dctmc_cli.runner.experiment.used_data import UsedData
@@ -66,7 +67,7 @@ class Inversion:
         )
         self.grid, self._screens = (
             self.problem.grid,
-            config.solver.screening and self.problem.operator.survey.separable,
+            config.solver.screening and not self.problem.operator.survey.imaging,
         )
         searches = config.solver.family in ("fast", "gauss-newton")
         self._stops_early = searches and config.solver.model_error is None
@@ -194,8 +195,9 @@ class Inversion:
             )
         return move is not None
 
-    def run(self, after_step: Progress | None = None) -> Result:
+    def run(self, after_step: Progress | None = None, pool: Pool | None = None) -> Result:
         """Step until the solver has finished, calling `after_step` with each new row."""
+        self.problem = replace(self.problem, pool=pool or Pool())
         if unused := self.config.solver.unused_keys():
             log.warning(
                 "%s does not use solver.%s", self.config.solver.label, ", solver.".join(unused)

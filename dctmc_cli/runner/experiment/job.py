@@ -11,6 +11,8 @@ from dctmc_cli.files.checkpoint import read_checkpoint, store_checkpoint
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.output import claimed, refuse_overwrite
 from dctmc_cli.files.result import Result, checkpoint_path, read_result, store_result
+from dctmc_cli.numerics.threads import thread_count
+from dctmc_cli.runner.cluster import pool_of
 from dctmc_cli.runner.experiment.inversion import Inversion, Progress, Row
 from dctmc_cli.runner.setup.budget import inversion_budget
 from dctmc_cli.signals import interruptible, postponed
@@ -27,6 +29,10 @@ class JobOptions:
     checkpoint_every: float = 60.0
     deadline: float | None = None
     max_memory: int | None = None
+    #: Dask workers on this machine, or the address of a scheduler; and each worker's threads.
+    jobs: int = 1
+    scheduler: str | None = None
+    worker_threads: int | None = None
 
 
 def _same_run(inversion: Inversion, earlier: Result, options: JobOptions) -> bool:
@@ -102,6 +108,10 @@ def invert_to_file(
     output, options = Path(output), options or JobOptions()
     inversion = Inversion(config, data, start, options.max_memory)
     refuse_overwrite(output, True, [Path(data.source), Path(config.source), *config.files()])
+    if (options.jobs > 1 or options.scheduler) and config.solver.family in ("paper", "linear"):
+        flag = "--scheduler" if options.scheduler else "--jobs"
+        raise InputError(f"{flag}: {config.solver.label} runs in one process; use --threads")
+    threads = options.worker_threads or (1 if options.scheduler else thread_count() // options.jobs)
     checkpoint = checkpoint_path(output)
     saved = time.monotonic()
 
@@ -129,8 +139,11 @@ def invert_to_file(
         if (finished := _pick_up(inversion, output, options)) is not None:
             return finished
         try:
-            with interruptible(options.deadline):
-                result = inversion.run(after_step)
+            with (
+                pool_of(options.jobs, options.scheduler, max(1, threads)) as pool,
+                interruptible(options.deadline),
+            ):
+                result = inversion.run(after_step, pool)
         except Interrupted as stop:
             with postponed():
                 result = replace(snapshot(), reason=f"stopped by {stop}; continue with --resume")

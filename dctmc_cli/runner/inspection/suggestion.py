@@ -73,6 +73,7 @@ def suggest_grid(dataset: Dataset) -> Grid:
     if dataset.uncalibrated:
         clear = clear_pairs(np.asarray(np.isfinite(data.scattered).any(axis=0)), data.survey)
         data = rough_calibration(data, clear, True).applied(data)
+    data = data.as_cube(evenly(data.scattered.shape[2], 16)) if data.survey.moving else data
     survey, wavelength = data.survey, 2 * np.pi / data.wavenumbers.real.max()
     low, high = _enclosed(survey)
     points = np.random.default_rng(0).uniform(low, high, (12_000, survey.ndim))
@@ -91,7 +92,9 @@ def suggest_grid(dataset: Dataset) -> Grid:
         wavelength / VOXELS_PER_WAVELENGTH, np.max(high - low) / FEWEST_ALONG[survey.ndim]
     )
     if survey.ndim == 3:
-        spacing = max(spacing, min(wavelength / 6, (np.prod(high - low) / MOST_IN_3D) ** (1 / 3)))
+        spacing = max(spacing, (np.prod(high - low) / MOST_IN_3D) ** (1 / 3))
+        # Beyond the reach of the paper's voxels, the spectral ones need only four.
+        spacing = wavelength / 4 if spacing > wavelength / 6 else spacing
     digit = 10 ** (np.floor(np.log10(spacing)) - 1)
     spacing = _rounded(spacing - digit / 2, digit)
     shape = tuple(int(n) for n in np.maximum(np.ceil((high - low) / spacing), 1))

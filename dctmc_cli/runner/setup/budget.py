@@ -189,8 +189,10 @@ def _spectral_budget(
     )
     meshes = [mesh_for(replace(at, k=complex(k))) for k in operator.wavenumbers]
     for mesh, k in zip(meshes, operator.wavenumbers, strict=True):
-        held = Layout(operator.survey.detectors, complex(k), mesh).entries + 4 * mesh.size
-        need += COMPLEX / 2 * held
+        held = Layout(operator.survey.detectors, complex(k), mesh).entries
+        need += (
+            COMPLEX / 2 * (held * (thread_count() if operator.survey.moving else 1) + 4 * mesh.size)
+        )
     need += SOLVE_BYTES * thread_count() * max(mesh.size for mesh in meshes)
     parts = 1 + (not config.solver.physical_constraint().real) + operator.medium.dense
     need += OVERHEAD / 2 + (VOLUME_BYTES * parts if inverts else 100) * float(grid.size)
@@ -208,10 +210,11 @@ def _own_budget(
     task: str,
 ) -> Budget | None:
     """For the paths that work shot by shot."""
-    if not survey.separable:
+    if survey.imaging:
         return _camera_budget(config, grid, survey, len(wavenumbers), max_memory, task)
     fields, top = len(wavenumbers) * sum(survey.shape), wavenumbers.real.max()
-    if survey.ndim != 3 or not _is_spectral(config, fields, top, medium, task == "inverting"):
+    spectral = survey.moving or _is_spectral(config, fields, top, medium, task == "inverting")
+    if not (spectral and survey.ndim == grid.ndim):
         return None
     operator = ForwardOperator(grid, survey, wavenumbers, medium, Backend(0, forced="spectral"))
     return _spectral_budget(config, operator, max_memory, task)

@@ -67,8 +67,8 @@ def check_placement(
             "grid.shape",
             f"is {grid.ndim}D but the data are {survey.ndim}D; give {survey.ndim} entries",
         )
-    for key, points in (("sources", survey.sources), ("detectors", survey.detectors)):
-        if (key == "sources" and survey.plane_waves) or not survey.separable:
+    for key, points in (("sources", survey.sources), ("detectors", survey.receivers.coordinates)):
+        if (key == "sources" and survey.plane_waves) or survey.imaging:
             continue
         surface = medium.surface
         for hit in (
@@ -82,7 +82,7 @@ def check_placement(
                 "beyond it, where there is no field; give the transducers their depth",
             )
         hits = np.flatnonzero(grid.on_voxel_centre(points))
-        if hits.size and medium.scalar:
+        if hits.size and medium.scalar and not survey.moving:
             raise config.error(
                 key,
                 f"number {hits[0]}, at {points[hits[0]].round(12).tolist()}, sits on a "

@@ -41,16 +41,20 @@ def _medium(
     extend, stated = section.beyond_grid == "extend", section.free_surface
     own = {"medium.free_surface": stated, "medium.beyond_grid": extend, "medium.polarization": te}
     keys = [key for key, used in (own | dense).items() if used]
-    if keys and not survey.separable:
+    if keys and survey.imaging:
         raise config.error(keys[0], "does not work with a camera; remove it")
-    if config.solver.path == ("marching" if survey.separable else "sparse"):
+    if config.solver.path == ("marching" if not survey.imaging else "sparse"):
         raise config.error(
             "solver.path",
             f"{config.solver.path} does not serve "
-            f"{'point detectors' if survey.separable else 'a camera'}; use auto",
+            f"{'point detectors' if not survey.imaging else 'a camera'}; use auto",
         )
-    if config.solver.path == "spectral" and (grid.ndim != 3 or not survey.separable):
+    if config.solver.path == "spectral" and (grid.ndim != 3 or survey.imaging):
         raise config.error("solver.path", "spectral is for point detectors in 3D; use auto")
+    if survey.moving and config.solver.path not in ("auto", "spectral"):
+        raise config.error(
+            "solver.path", "receivers that move with the source need auto or spectral"
+        )
     if grid.ndim != 2 and any(own.values()):
         raise config.error(keys[0], "is for 2D grids only; remove it")
     if keys and config.solver.path in ("dense", "fft", *["sparse"] * (grid.ndim == 3)):
@@ -140,7 +144,7 @@ def inverted_medium(config: Config, data: Dataset) -> Medium:
         solver.absorption or _law(config, "initial"),
     )
     medium, keys = _medium(config, measured.survey, measured.wavenumbers, te, dense, law)
-    if not measured.survey.separable:
+    if measured.survey.imaging:
         _check_camera(config, measured.survey, medium)
     keys += ["solver.absorption"] * bool(medium.absorption)
     if solver.path == "spectral" and solver.family not in ("fast", "gauss-newton"):
@@ -152,6 +156,9 @@ def inverted_medium(config: Config, data: Dataset) -> Medium:
             f"{what}not supported by {solver.label}; use the default solver, or gauss-newton",
         )
     moving = set((config.calibration and config.calibration.fit) or []) - {"gains"}
+    if measured.survey.moving and (moving or solver.family in ("paper", "linear")):
+        key = "calibration.fit" if moving else "solver.method"
+        raise config.error(key, "does not work with receivers that move with the source; remove it")
     if moving and not medium.immersed:
         raise config.error("calibration.fit", f"with {keys[0]}, only the gains can be fitted")
     return medium

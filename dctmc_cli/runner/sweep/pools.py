@@ -16,7 +16,8 @@ from collections.abc import Generator, Iterator
 from concurrent import futures
 from typing import Any
 
-from dctmc_cli.errors import DctmcError, InputError
+from dctmc_cli.errors import DctmcError
+from dctmc_cli.runner.cluster import connect, dask
 from dctmc_cli.runner.sweep.task import failure, pending, run_task
 
 log = logging.getLogger(__name__)
@@ -121,22 +122,9 @@ def _apart(task: str) -> str:
 
 def on_cluster(tasks: Tasks, address: str, deadline: float | None) -> Rows:
     """Dask itself gives a dead worker's task to another, where it resumes from its checkpoint."""
-    try:
-        import distributed
-    except ImportError:
-        raise InputError(
-            "--scheduler needs Dask; install the extra with pip install '.[cluster]'"
-        ) from None
-    try:
-        client = distributed.Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"--scheduler {address}: no scheduler answers ({error}); start `dask scheduler`"
-        ) from None
-    with client:
+    distributed = dask("--scheduler")
+    with connect(address) as client:
         numbers: dict[Any, int] = {}
-        if not client.nthreads():
-            log.warning("the scheduler has no workers yet; waiting for `dask worker`")
         while client.status == "running":
             # Enough to keep every worker busy, and to make an adaptive cluster grow.
             window = 64 + 4 * (threads := sum(client.nthreads().values()))
