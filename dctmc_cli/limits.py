@@ -15,3 +15,5 @@ TEXT_BYTES = 2**30
 TRACE_BYTES, TRACE_SAMPLES = 256 * 2**30, 2**22
 #: The rows of a report's table.
 REPORT_RUNS = 5000
+#: The files of one scan.
+SCAN_FILES = 100_000

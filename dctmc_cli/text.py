@@ -3,6 +3,7 @@
 import codecs
 import difflib
 import io
+import re
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import IO
@@ -94,3 +95,8 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     choices = list(choices)
     near = difflib.get_close_matches(word.lower(), choices, n=1)
     return f"did you mean '{near[0]}'?" if near else f"choose from {', '.join(choices) or 'none'}"
+
+
+def counting_key(name: str) -> list[str]:
+    """Sorts names as people count, with 2 before 10."""
+    return [p.zfill(20) if p.isdecimal() else p for p in re.split(r"(\d+)", name.lower())]

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from dctmc_cli.acquisition.transducers import PlaneWaves, Points, Transducers
+from dctmc_cli.acquisition.transducers import Face, Faces, PlaneWaves, Points, Transducers
 from dctmc_cli.model.grid import Grid, voxel_blocks
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.threads import threaded_map
@@ -27,6 +27,9 @@ class Survey:
     detectors: Array
     plane_waves: bool = False
     receiver_kind: str = "point"
+    #: That of every transducer that is no plane wave, and whether only magnitudes were measured.
+    face: Face | None = field(default=None, kw_only=True)
+    phaseless: bool = field(default=False, kw_only=True)
 
     #: Whether the receivers are a camera's pixels.
     imaging: ClassVar[bool] = False
@@ -35,11 +38,18 @@ class Survey:
 
     @cached_property
     def emitters(self) -> Transducers:
-        return (PlaneWaves if self.plane_waves else Points)(self.sources)
+        if self.plane_waves:
+            return PlaneWaves(self.sources)
+        return Faces(self.sources, self.face) if self.face else Points(self.sources)
+
+    def _reading(self, positions: Array) -> Points:
+        return (
+            Faces(positions, self.face) if self.face else RECEIVERS[self.receiver_kind](positions)
+        )
 
     @cached_property
     def receivers(self) -> Points:
-        return RECEIVERS[self.receiver_kind](self.detectors)
+        return self._reading(self.detectors)
 
     @property
     def ndim(self) -> int:
@@ -62,13 +72,23 @@ class Survey:
         return np.vstack([self.emitters.positions, self.receivers.positions])
 
     @property
+    def middle(self) -> Array:
+        """Of the box around all transducers, which is where the target usually is."""
+        return (self.positions.min(axis=0) + self.positions.max(axis=0)) / 2
+
+    @property
     def measured(self) -> str:
         """The part of the total field that the receivers record."""
-        return "field"
+        return "amplitude" if self.phaseless else "field"
 
     def per_pair(self, values: Array) -> Array:
         """A value for each of the `receivers`, as (detectors, 1 or sources, …)."""
         return values[:, None]
+
+    def still(self, sources: Array, detectors: Array) -> "Survey":
+        """Transducers of these kinds, with the same receivers for every shot."""
+        kinds = self.plane_waves, self.receiver_kind
+        return Survey(sources, detectors, *kinds, face=self.face, phaseless=self.phaseless)
 
     def shot(self, number: int) -> "Survey":
         """One source, with its own receivers."""
@@ -80,7 +100,9 @@ class Survey:
     def scaled(self, factor: float) -> "Survey":
         """With every length times that factor."""
         sources = self.sources * factor**self.emitters.length_power
-        return replace(self, sources=sources, detectors=factor * self.detectors)
+        if face := self.face:
+            face = Face(factor * face.width, tuple(factor * x for x in face.facing), face.parts)
+        return replace(self, sources=sources, detectors=factor * self.detectors, face=face)
 
     def direct(self, k: complex) -> Array:
         """E (detectors, sources), what is measured with no target; NaN at a source itself."""
@@ -122,7 +144,7 @@ class MovingSurvey(Survey):
 
     @cached_property
     def receivers(self) -> Points:
-        return RECEIVERS[self.receiver_kind](self.spreads.reshape(-1, self.ndim))
+        return self._reading(self.spreads.reshape(-1, self.ndim))
 
     @property
     def monostatic(self) -> bool:
@@ -132,8 +154,7 @@ class MovingSurvey(Survey):
         return values.reshape(*self.shape[::-1], *values.shape[1:]).swapaxes(0, 1)
 
     def shot(self, number: int) -> Survey:
-        own = self.sources[number : number + 1], self.spreads[number]
-        return Survey(*own, self.plane_waves, self.receiver_kind)
+        return self.still(self.sources[number : number + 1], self.spreads[number])
 
     def subset(self, shots: Choice = slice(None), detectors: Choice = slice(None)) -> Survey:
         spreads = self.spreads[shots][:, detectors]

@@ -1,7 +1,9 @@
 """Kinds of source and receiver. By reciprocity, a receiver is known by the wave it would send."""
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -103,6 +105,53 @@ class Points(Transducers):
 
     def ray_starts(self, ends: Array, grid: Grid) -> Array:
         return np.broadcast_to(self.coordinates, (len(ends), *self.coordinates.shape))
+
+
+#: A face is summed over at most so many points along a side.
+MOST_PARTS = 16
+
+
+@dataclass(frozen=True)
+class Face:
+    """Flat, so wide, and square in 3D. It looks at the point `facing`, and has `parts` a side."""
+
+    width: float
+    facing: tuple[float, ...]
+    parts: int
+
+    @classmethod
+    def for_wavenumber(cls, width: float, facing: Array, k: float) -> "Face":
+        """With enough of Gauss's points for a wave that runs along it."""
+        return cls(width, tuple(facing.tolist()), min(int(0.3 * k * width + 3), MOST_PARTS))
+
+
+class Faces(Points):
+    """Each sends, and reads, the mean over its face."""
+
+    def __init__(self, coordinates: Array, face: Face) -> None:
+        super().__init__(coordinates)
+        self.face = face
+
+    def __getitem__(self, which: Array | slice) -> Self:
+        return type(self)(self.coordinates[which], self.face)
+
+    def read(self, values_at: Callable[[Array], Any]) -> Any:
+        normals = self.towards(np.array(self.face.facing))
+        if normals.shape[1] == 2:
+            sides = [normals[:, ::-1] * [1, -1]]
+        else:
+            first = np.cross(normals, np.eye(3)[np.where(np.abs(normals[:, 2]) < 0.999, 2, 0)])
+            first /= np.linalg.norm(first, axis=1, keepdims=True)
+            sides = [first, np.cross(normals, first)]
+        nodes, weights = np.polynomial.legendre.leggauss(self.face.parts)
+        terms = (
+            float(np.prod(weights[[*which]] / 2))
+            * values_at(
+                self.coordinates + self.face.width / 2 * np.tensordot(nodes[[*which]], sides, 1)
+            )
+            for which in itertools.product(range(len(nodes)), repeat=len(sides))
+        )
+        return sum(terms, next(terms))
 
 
 class PlaneWaves(Transducers):

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from dctmc_cli import __version__
-from dctmc_cli.cli import compute, convert, inspect, plot, report, sweep
+from dctmc_cli.cli import compute, convert, importing, inspect, plot, report, sweep
 from dctmc_cli.cli.options import limit_threads
 from dctmc_cli.cli.terminal import forgiving
 from dctmc_cli.errors import DctmcError, InputError, Interrupted
@@ -75,7 +75,7 @@ for _command in (
     sweep.sweep,
     plot.plot,
     report.report,
-    convert.import_,
+    importing.import_,
     convert.export,
     inspect.info,
     inspect.schema,

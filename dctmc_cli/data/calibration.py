@@ -170,6 +170,8 @@ class Refit:
         )
         rigid[moves] = basis * np.sqrt(10 * normal.diagonal()[moves].max())
         normal = normal + sparse.diags_array(damping)
+        if not np.isfinite(normal.data).all():
+            raise linalg.LinAlgError("the gains have run away")
         if len(downhill) <= DENSE_UNKNOWNS:
             change = linalg.cho_solve(
                 linalg.cho_factor(normal.toarray() + rigid @ rigid.T), downhill

@@ -22,8 +22,7 @@ TRANSDUCERS = 64
 
 def clear_pairs(measured: Array, survey: Survey, grid: Grid | None = None) -> Array:
     """Of the `measured` pairs (detectors, sources), those that the target disturbs least."""
-    middle = (survey.positions.min(axis=0) + survey.positions.max(axis=0)) / 2
-    distance = clearance(survey, grid or Grid((1,) * survey.ndim, 0.0, tuple(middle)))
+    distance = clearance(survey, grid or Grid((1,) * survey.ndim, 0.0, tuple(survey.middle)))
     distance = np.where(measured, distance, -1)
     ranks = [np.argsort(np.argsort(-distance, axis), axis) for axis in (0, 1)]
     firsts = [

@@ -25,8 +25,7 @@ class Measurements:
         detectors, numbers = distinct(survey.receivers.coordinates)
         cube = np.full((len(field), len(detectors), field.shape[2]), complex(np.nan, np.nan))
         cube[:, survey.per_pair(numbers), np.arange(field.shape[2])] = field
-        still = Survey(survey.sources, detectors, survey.plane_waves, survey.receiver_kind)
-        return Measurements(still, self.wavenumbers, cube)
+        return Measurements(survey.still(survey.sources, detectors), self.wavenumbers, cube)
 
     @property
     def rms(self) -> float:

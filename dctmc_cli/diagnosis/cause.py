@@ -24,6 +24,8 @@ GROSS = 0.12
 ROUGHNESS = 0.012
 #: A later suspect, which has more to adjust, must cut the best misfit so far to this share.
 BETTER = 0.8
+#: Short of certainty, a named mistake must leave no more than this multiple of the floor.
+NEARLY = 2.0
 #: Of a suspect's scans, so many are fitted to the end, after two steps on each.
 FINALISTS = 2
 #: In mid-run, a quick fit of more voxels than this tests only the mistakes of convention and unit.
@@ -116,6 +118,7 @@ def missing_physics(problem: Problem, reached: float) -> Cause | None:
         or problem.grid.size > PHYSICS_VOXELS
         or medium.te
         or problem.unknowns.free_density
+        or not problem.loss.linear
     ):
         return None
     noise = overall_noise(problem.frequencies) or 0.0
@@ -139,28 +142,36 @@ def missing_physics(problem: Problem, reached: float) -> Cause | None:
         return None
     # TE is one kind of density, with fewer unknowns, so it wins a tie.
     named = min(fits, key=lambda name: fits[name] / (BETTER if others[name] is dense else 1))
-    if fits[named] ** 2 - noise**2 > LIKELY**2 * (reached**2 - noise**2):
+    if fits[named] ** 2 - noise**2 > CERTAIN**2 * (reached**2 - noise**2):
         return None
     return Cause(f"{named}. A quick fit then misses the data by {fits[named]:.1%}", False)
 
 
-def find_cause(problem: Problem, reached: float, worth: float = 0.0) -> Cause | None:
+def find_cause(
+    problem: Problem, reached: float, worth: float = 0.0, trusted: bool = False
+) -> Cause | None:
     """For data that a solver has fitted to a misfit of `reached`.
 
-    In mid-run, nothing is tested if the data as they are can be fitted to within `worth`.
+    In mid-run, nothing is tested if the data as they are can be fitted to within `worth`. Where the
+    direct wave has borne the data out, their conventions and units are `trusted`.
     """
     cause = None
     if problem.images:
         return None
-    bare = replace(problem.operator, medium=replace(problem.medium, absorption=None))
-    if bare.has_matrices and problem.unknowns.reference is None:
-        cause = _mistake(problem, reached, worth)
+    survey = problem.operator.survey
+    if (
+        problem.medium.scalar
+        and problem.loss.linear
+        and not survey.moving
+        and problem.unknowns.reference is None
+    ):
+        cause = _mistake(problem, reached, worth, trusted)
     if worth or (cause and cause.certain):
         return cause
     return missing_physics(problem, reached) or cause
 
 
-def _mistake(problem: Problem, reached: float, worth: float) -> Cause | None:
+def _mistake(problem: Problem, reached: float, worth: float, trusted: bool) -> Cause | None:
     """Only the lowest frequency is used."""
     frequency, alone = problem.frequencies[0], len(problem.frequencies) == 1
     field = np.where(frequency.mask, frequency.field, np.nan)
@@ -179,15 +190,16 @@ def _mistake(problem: Problem, reached: float, worth: float) -> Cause | None:
     # On a wide grid the full list takes long, and a run that skipped a cycle may yet mend that.
     coarse = scan.coarse_grid()
     thorough = not worth or (coarse is not None and coarse.size <= QUICK_VOXELS)
-    for suspect in suspects(scan, problem.unknowns.constraint.real, thorough):
+    for suspect in suspects(scan, problem.unknowns.constraint.real, thorough, trusted):
         misfit, sentence = _test(problem, suspect, goal)
         if misfit < BETTER * least:
             least, named = misfit, sentence
         if least < max(goal, frequency.level * (frequency.level < plain * CERTAIN)) / BETTER:
             break
-    if named is None:
+    # A suspect that only lessens the misfit has stood in for some other cause.
+    floor = np.hypot(frequency.level, ROUGHNESS)
+    if named is None or least > max(CERTAIN * plain, NEARLY * floor):
         return None
     evidence = f"A quick fit then misses the data by {least:.1%}, and otherwise by {plain:.0%}"
-    floor = np.hypot(frequency.level, ROUGHNESS)
     certain = plain > GROSS and least < min(CERTAIN * plain, 1.4 * floor)
     return Cause(f"{named}. {evidence}", bool(certain))

@@ -167,8 +167,8 @@ def _loss(scan: Scan, fit: Fitted) -> str | None:
     return sentence if fit.k.imag > 1.2 * scan.k.imag else None
 
 
-def suspects(scan: Scan, transparent: bool, thorough: bool) -> Iterator[Suspect]:
-    """From the mistakes that leave nothing to adjust to those that could excuse almost anything."""
+def _conventions(scan: Scan, thorough: bool) -> Iterator[Suspect]:
+    """What a direct wave can rule out."""
     yield from _direct_wave(scan)
     yield _plain(
         replace(scan, field=scan.field.conj()),
@@ -191,6 +191,14 @@ def suspects(scan: Scan, transparent: bool, thorough: bool) -> Iterator[Suspect]
         yield Suspect([turned], lambda at, fit: _scale(at, fit, True), scale)
     yield _speed(scan)
     yield Suspect([scan], _loss, frozenset({"attenuation"}))
+
+
+def suspects(scan: Scan, transparent: bool, thorough: bool, trusted: bool) -> Iterator[Suspect]:
+    """From the mistakes that leave nothing to adjust to those that could excuse almost anything."""
+    if not trusted:
+        yield from _conventions(scan, thorough)
+    if not thorough:
+        return
     if transparent:
         sentence = (
             "The target seems to absorb: set solver.constraint: passive, or solver.absorption"

@@ -17,6 +17,7 @@ from dctmc_cli.inverse.descent.damping import Trial, damped_step
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.polarizability import polarizability, polarizability_slope
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array
+from dctmc_cli.numerics.linalg import distinct
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.operator.matrices import Interaction, Matrices
 
@@ -28,6 +29,8 @@ USUAL_VOXELS, MOST_VOXELS = 500, 1300
 COARSEST = 1.45
 #: The pairs of a quick fit, for each of its voxels and at least.
 PAIRS_A_VOXEL, FEWEST_PAIRS = 1.6, 900
+#: The share of the pairs that only judge the fit.
+HELD_OUT = 0.2
 STEPS, ATTEMPTS, FIRST_DAMPING = 14, 4, 0.3
 #: The damping holds the other parameters this much as firmly as the image.
 FREER = 0.03
@@ -83,7 +86,14 @@ class QuickFit:
         self.scan = scan = scan.thinned(max(FEWEST_PAIRS, PAIRS_A_VOXEL * grid.size))
         self.grid, self.free, self.voxels = grid, free, np.arange(grid.size)
         self.pairs = np.nonzero(~np.isnan(scan.field))
-        self.size = float(np.linalg.norm(scan.field[self.pairs]))
+        # A pair and its reciprocal are one measurement, and are held out together.
+        ends = scan.survey.detectors[self.pairs[0]] + scan.survey.sources[self.pairs[1]] * (
+            not scan.survey.plane_waves
+        )
+        apart = np.abs(scan.survey.detectors[self.pairs[0]] - scan.survey.sources[self.pairs[1]])
+        numbers = distinct(np.hstack([ends, apart]))[1]
+        self.unseen = np.random.default_rng(0).random(len(numbers))[numbers] < HELD_OUT
+        self.size = float(np.linalg.norm(scan.field[self.pairs][~self.unseen])) or 1.0
         self.data = scan.field[self.pairs] / self.size
         self._medium: tuple[complex, Array, Matrices, Interaction] | None = None
 
@@ -153,12 +163,12 @@ class QuickFit:
         return replace(at, strength=0.3 / (2 * np.pi * abs(at.k) * self.grid.spacing * along))
 
     def _steps_from(self, at: Fitted, model: Array, fields: Array) -> Callable[[float], Step]:
-        blocks = self._jacobian(at, model, fields)
+        blocks, seen = self._jacobian(at, model, fields), ~self.unseen
         # Each block is scaled as a whole, so that the damping is a prior on the image.
         sizes = [np.linalg.norm(b) / np.sqrt(b.shape[1] or 1) or 1 for b in blocks]
         sizes[2:] = [FREER * size for size in sizes[2:]]
-        columns = np.hstack([b / size for b, size in zip(blocks, sizes, strict=True)])
-        matrix, residual = np.vstack([columns.real, columns.imag]), self.data - model
+        columns = np.hstack([b[seen] / size for b, size in zip(blocks, sizes, strict=True)])
+        matrix, residual = np.vstack([columns.real, columns.imag]), (self.data - model)[seen]
         normal, downhill = matrix.T @ matrix, matrix.T @ np.append(residual.real, residual.imag)
 
         def step(damping: float) -> Step:
@@ -171,14 +181,18 @@ class QuickFit:
             if "scale" in self.free and not at.image.any():
                 new = self._weakened(new)
             model, fields = self._model(new)
-            new = replace(new, misfit=float(np.linalg.norm(self.data - model)))
+            new = replace(new, misfit=float(np.linalg.norm((self.data - model)[seen])))
             gain = float(change @ (2 * downhill - normal @ change))
             return Trial((new, model, fields), new.misfit**2, gain, gain / (change @ change))
 
         return step
 
     def fit(self, goal: float = 0.0, steps: int = STEPS) -> Fitted:
-        """Levenberg-Marquardt steps from the empty image, until they stall or reach the `goal`."""
+        """Levenberg-Marquardt steps from the empty image, until they stall or reach the `goal`.
+
+        The misfit is that of the pairs which it has not seen: a model with more freedom than there
+        are data fits those that it has.
+        """
         gains = np.zeros(sum(self.scan.field.shape), complex)
         at = Fitted(np.zeros(self.grid.size, complex), 1.0, self.scan.k, gains)
         (model, fields), damping, slow = self._model(at), FIRST_DAMPING, 0
@@ -191,4 +205,5 @@ class QuickFit:
             at, model, fields = trial.point
             if at.misfit <= goal or slow > (at.misfit < LOST or not index):
                 break
-        return at
+        left, whole = (np.linalg.norm(own[self.unseen]) for own in (self.data - model, self.data))
+        return replace(at, misfit=max(at.misfit, float(left / (whole or 1))))

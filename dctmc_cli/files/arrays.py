@@ -16,7 +16,7 @@ from scipy import io
 from dctmc_cli import limits
 from dctmc_cli.errors import InputError
 from dctmc_cli.files import matlab
-from dctmc_cli.files.hdf5 import reading
+from dctmc_cli.files.hdf5 import as_numbers, reading
 from dctmc_cli.memory import check_declared_size, format_bytes
 from dctmc_cli.numerics import Array
 from dctmc_cli.text import read_bytes, suggestion
@@ -148,7 +148,7 @@ class ArrayFile:
             if self.format in ("mat73", "hdf5"):
                 with reading(self.path) as reader:
                     node, backwards = reader.dataset(own), self.format == "mat73"
-                    self._numeric(own, node.dtype)
+                    self._numeric(own, as_numbers(np.empty(0, node.dtype)).dtype)
                     return node.shape[:: -1 if backwards else 1], backwards
             with self._npy(own) as (_, shape, fortran, dtype):
                 self._numeric(own, dtype)
@@ -163,31 +163,35 @@ class ArrayFile:
             raise InputError(f"{self.path}: {name}, of shape {shape}, is over the limit of {limit}")
         return shape, backwards
 
-    def blocks(self, name: str) -> Iterator[tuple[tuple[int, int, int], Array]]:
-        """A variable of three axes in pieces, in the order of the file, each with its corner."""
+    def blocks(self, name: str, multiple: int) -> Iterator[tuple[int, Array]]:
+        """A variable in flat pieces of a `multiple` of entries, in the order of the file.
+
+        Each comes with the place of its first entry. The multiple must be that of the last axes.
+        """
         own, (shape, backwards) = self._own(name, ""), self.layout(name, "")
-        n0, n1, n2 = shape[::-1] if backwards else shape
-        step0, step1 = max(1, BLOCK_ENTRIES // (n1 * n2)), max(1, BLOCK_ENTRIES // n2)
-        corners = [(i, j, 0) for i in range(0, n0, step0) for j in range(0, n1, step1)]
+        shape, start = shape[::-1] if backwards else shape, 0
+        sizes = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+        # The first axis along which a piece can take more than one step.
+        axis = next((n for n, size in enumerate(sizes) if size <= max(BLOCK_ENTRIES, multiple)))
+        step = max(1, BLOCK_ENTRIES // max(sizes[axis], 1))
         with contextlib.ExitStack() as stack:
             if self.format in ("npy", "npz"):
                 file, _, _, dtype = stack.enter_context(self._npy(own))
-
-                def piece(i: int, j: int) -> Array:
-                    size = min(step0, n0 - i), min(step1, n1 - j), n2
-                    raw = file.read(math.prod(size) * dtype.itemsize)
-                    return np.frombuffer(raw, dtype).reshape(size)
+            elif self.format == "mat":
+                node = self._read(own)
             else:
-                whole = self._read(own) if self.format == "mat" else None
-                node = (
-                    stack.enter_context(reading(self.path)).dataset(own) if whole is None else whole
-                )
+                node = stack.enter_context(reading(self.path)).dataset(own)
 
-                def piece(i: int, j: int) -> Array:
-                    return node[i : i + step0, j : j + step1]
+            def piece(corner: tuple[int, ...], first: int) -> Array:
+                if self.format not in ("npy", "npz"):
+                    return as_numbers(node[*corner, first : first + step]).ravel()
+                count = min(step, shape[axis] - first) * sizes[axis]
+                return np.frombuffer(file.read(count * dtype.itemsize), dtype, count)
 
-            for corner in corners:
-                yield corner, self._guarded(partial(piece, *corner[:2]))
+            for corner in np.ndindex(shape[:axis]):
+                for first in range(0, shape[axis], step):
+                    yield start, (values := self._guarded(partial(piece, corner, first)))
+                    start += len(values)
 
     def shapes(self) -> dict[str, str]:
         """Each variable's shape, or else its kind, under the name that reads it."""

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import astuple, dataclass, field, replace
+from dataclasses import asdict, astuple, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +11,11 @@ import numpy as np
 
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import RECEIVERS, MovingSurvey, Survey
+from dctmc_cli.acquisition.transducers import MOST_PARTS, Face
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.cameras import get_images, put_camera
+from dctmc_cli.files.gather import Fault, Gather, get_gather, put_gather
 from dctmc_cli.files.hdf5 import FORMAT_VERSION, Reader, put, put_grid, put_scale, reading, writing
 from dctmc_cli.memory import check_declared_size
 from dctmc_cli.model.grid import Grid, voxel_blocks
@@ -70,6 +72,18 @@ class Dataset:
     notes: tuple[str, ...] = ()
     uncalibrated: bool = False
     polarization: str | None = None
+    gather: Gather | None = None
+
+    @property
+    def confirmed(self) -> bool:
+        """Whether the direct wave bore out the positions, wavenumbers, convention and scale."""
+        record = self.config.get("import", {})
+        return bool(record.get("direct_wave_fits") and record.get("calibrate") != "none")
+
+    @property
+    def faults(self) -> list[Fault]:
+        """What the import found wrong."""
+        return [Fault(*own) for own in self.config.get("import", {}).get("faults", [])]
 
     @property
     def scattered(self) -> Array:
@@ -106,6 +120,10 @@ class Dataset:
                 + survey.rotations.astype("<f8").tobytes()
             )
         digest.update(survey.receiver_kind.removeprefix("point").encode())
+        if survey.face or survey.phaseless:
+            digest.update(
+                json.dumps([survey.face and astuple(survey.face), survey.phaseless]).encode()
+            )
         digest.update(b"te" if self.polarization == "te" else b"")
         return digest.hexdigest()
 
@@ -189,6 +207,13 @@ def put_dataset(file: h5py.File, dataset: Dataset) -> list[h5py.Dataset]:
     group.attrs["receiver_kind"] = survey.receiver_kind
     if isinstance(survey, CameraSurvey):
         put_camera(group, survey)
+    if survey.face or survey.measured != "field":
+        file.attrs["format_version"] = FORMAT_VERSION
+        group.attrs.update(
+            {"measured": survey.measured} | (asdict(survey.face) if survey.face else {})
+        )
+    if dataset.gather:
+        put_gather(group, dataset.gather)
     for key in ("length_unit", "wave_speed", "polarization"):
         if getattr(dataset, key) is not None:
             group.attrs[key] = getattr(dataset, key)
@@ -247,9 +272,14 @@ def get_dataset(reader: Reader, config: dict[str, Any]) -> Dataset:
     elif receiver in RECEIVERS:
         given = scattered, wavenumbers, sources, detectors, kind == "plane-wave"
         measurements = checked_measurements(f"{reader.path}: /data/", *given)
-        measurements = replace(
-            measurements, survey=replace(measurements.survey, receiver_kind=receiver)
+        width, facing, parts = (reader.attribute(own.name, of="data") for own in fields(Face))
+        survey = replace(
+            measurements.survey,
+            receiver_kind=receiver,
+            face=width and Face(float(width), tuple(facing), int(np.clip(parts, 1, MOST_PARTS))),
+            phaseless=reader.attribute("measured", of="data") == "amplitude",
         )
+        measurements = replace(measurements, survey=survey)
     else:
         raise reader.error(
             "data", f"receiver_kind is {receiver!r}; it must be camera or {' or '.join(RECEIVERS)}"
@@ -272,7 +302,9 @@ def get_dataset(reader: Reader, config: dict[str, Any]) -> Dataset:
     if polarization not in (None, "tm", "te"):
         raise reader.error("data", f"polarization is {polarization!r}; it must be tm or te")
     uncalibrated = bool(reader.attribute("uncalibrated", of="data"))
-    dataset = replace(dataset, uncalibrated=uncalibrated, polarization=polarization)
+    dataset = replace(
+        dataset, uncalibrated=uncalibrated, polarization=polarization, gather=get_gather(reader)
+    )
     # What a file says of its origin holds only while nobody has edited its numbers.
     if (
         reader.attribute("on_truth_grid", of="data")

@@ -20,7 +20,8 @@ from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.text import read_bytes
 
-#: Version 2 adds cameras. A file without one says 1, so that older releases still open it.
+#: Version 2 adds cameras and other kinds of transducer. A file without them says 1, so that older
+#: releases still open it.
 FORMAT_VERSION = 2
 
 
@@ -76,6 +77,14 @@ def put_grid(group: h5py.Group, grid: Grid, unit: str | None) -> list[h5py.Datas
     ]
 
 
+def as_numbers(values: Array) -> Array:
+    """Pairs named real and imag, as MATLAB writes them, become complex."""
+    parts = values.dtype.names
+    if parts and [part.lower()[0] for part in parts] == ["r", "i"]:
+        return np.asarray(values[parts[0]] + 1j * values[parts[1]])
+    return values
+
+
 class Reader:
     """An open file. Paths are followed through hard links only, so nothing outside it is read."""
 
@@ -122,18 +131,14 @@ class Reader:
         return node
 
     def array(self, name: str, text: bool = False) -> Array:
-        """A numeric array. Pairs named real and imag, as MATLAB writes them, become complex."""
+        """A numeric array."""
         node = self.dataset(name)
         check_declared_size(f"{self.path}: /{name}", node.size, max(16, node.dtype.itemsize))
-        parts = node.dtype.names
-        if parts and [part.lower()[0] for part in parts] == ["r", "i"]:
-            values = node[()]
-            return np.asarray(values[parts[0]] + 1j * values[parts[1]])
-        if node.dtype.kind not in ("S" if text else "biufc"):
+        if as_numbers(np.empty(0, node.dtype)).dtype.kind not in ("S" if text else "biufc"):
             raise self.error(
                 name, f"holds {node.dtype}; it must hold {'text' if text else 'numbers'}"
             )
-        return np.asarray(node[()])
+        return as_numbers(np.asarray(node[()]))
 
     def optional(self, name: str) -> Array | None:
         return self.array(name) if self.has(name) else None

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import io
+from scipy import io, sparse
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.hdf5 import Reader
@@ -49,6 +49,9 @@ def _stacked(where: str, cells: list[Array]) -> Array:
 
 
 def _numbers(where: str, value: Any) -> Array:
+    if sparse.issparse(value):
+        check_declared_size(where, math.prod(value.shape))
+        value = value.toarray()
     names = getattr(getattr(value, "dtype", None), "names", None)
     if names:
         raise InputError(
@@ -95,6 +98,13 @@ def shapes(path: Path) -> dict[str, str]:
 def read_73(reader: Reader, name: str, depth: int = 0) -> Array:
     """From a v7.3 file, whose column-major arrays HDF5 shows with their axes reversed."""
     where = f"{reader.path}: {name.replace('/', '.')}"
+    if reader.has(f"{name}/jc") and (rows := reader.attribute("MATLAB_sparse", of=name)):
+        starts = reader.array(f"{name}/jc").astype(int)
+        parts = [reader.optional(f"{name}/{part}") for part in ("data", "ir")]
+        values, places = (np.empty(0) if part is None else part for part in parts)
+        matrix = sparse.csc_array((values, places.astype(int), starts), (rows, len(starts) - 1))
+        matrix.check_format()
+        return _numbers(where, matrix)
     if fields := reader.names(name):
         raise InputError(
             f"{where}: is a struct; name one of its fields after a dot: {', '.join(fields)}"

@@ -116,13 +116,14 @@ class Result:
             "active_voxels": int(self.active.sum()),
             "wrongly_pruned": self.wrongly_pruned,
             "caveats": [asdict(caveat) for caveat in self.caveats],
+            "corrections": self.data.config.get("import", {}).get("corrections", []),
         } | (self.alignment.facts() if self.alignment else {})
 
 
 def put_result(file: h5py.File, result: Result) -> None:
     scales = put_dataset(file, result.data)
     summary = result.summary()
-    summary["caveats"] = json.dumps(summary["caveats"])
+    summary |= {key: json.dumps(summary[key]) for key in ("caveats", "corrections")}
     file.attrs.update({key: value for key, value in summary.items() if value is not None})
     if result.memory_limit:
         file.attrs["memory_limit"] = result.memory_limit

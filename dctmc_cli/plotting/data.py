@@ -1,16 +1,49 @@
 """The measured field beside the reconstruction's."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset
+from dctmc_cli.files.gather import Gather
 from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.canvas import frequency_label, new_figure
 from dctmc_cli.plotting.images import images_figure
+
+
+def _draw_gather(axes: Axes, gather: Gather) -> None:
+    """Each trace is scaled to its own peak."""
+    rows, times = np.arange(len(gather.values)), gather.times
+    extent = -0.5, len(rows) - 0.5, times[-1], times[0]
+    axes.imshow(
+        gather.values.T,
+        "gray",
+        vmin=-1,
+        vmax=1,
+        aspect="auto",
+        extent=extent,
+        interpolation="nearest",
+    )
+    axes.plot(
+        rows,
+        gather.arrival,
+        "_",
+        color="tab:red",
+        markersize=300 / len(rows),
+        label="expected direct arrival",
+    )
+    for end, ends in enumerate(own for own in gather.gate.T if np.isfinite(own).all()):
+        axes.step(rows, ends, where="mid", color="tab:cyan", label=None if end else "gate")
+    axes.set(ylim=extent[2:], xlabel="detector", ylabel="time", title="the first shot's traces")
+    axes.set_xticks(ticks := rows[:: len(rows) // 8 + 1], map(str, gather.channel[ticks]))
+    axes.yaxis.set_major_formatter(EngFormatter("s"))
+    axes.legend(loc="lower right")
 
 
 def data_figure(
@@ -33,8 +66,12 @@ def data_figure(
         return images_figure(
             survey, fields["measured"], fields.get("predicted"), data.length_unit, title or light
         )
-    figure = new_figure(4.2 * len(fields) + 0.8, 7, title or heading)
-    table = figure.subplots(2, len(fields), sharex=True, sharey=True, squeeze=False)
+    figure = new_figure(4.2 * len(fields) + 0.8 + 6 * bool(data.gather), 7, title or heading)
+    panel: Any = figure
+    if data.gather:
+        traces, panel = figure.subfigures(1, 2, width_ratios=[6, 4.2 * len(fields) + 0.8])
+        _draw_gather(traces.subplots(), data.gather)
+    table = panel.subplots(2, len(fields), sharex=True, sharey=True, squeeze=False)
     largest = np.abs(np.nan_to_num(fields["measured"])).max() or 1.0
     for (upper, lower), (name, field) in zip(table.T, fields.items(), strict=True):
         for axes, values, colours, limits, bar in (
@@ -52,7 +89,7 @@ def data_figure(
             )
             for axis in (axes.xaxis, axes.yaxis):
                 axis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-            figure.colorbar(image, ax=axes, label=bar)
+            panel.colorbar(image, ax=axes, label=bar)
         upper.set_title(name)
         lower.set_xlabel("source")
     for axes in table[:, 0]:

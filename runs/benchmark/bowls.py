@@ -2,6 +2,7 @@
 
 import json
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -107,3 +108,8 @@ def workers(folder: Path) -> None:
     for flags in ("--threads 1", "--jobs 2 --threads 1", "--threads 2"):
         run = _invert(folder, config, data, *flags.split())[0]
         row(f"`{flags}`", run.seconds, run.output["eta_chi"])
+    # Cores that share their arithmetic units or their cache cannot give twice one's speed.
+    line = ["invert", folder / "grid.yaml", "--data", folder / "data.h5", "--threads", 1, "--force"]
+    with ThreadPoolExecutor(2) as pool:
+        both = list(pool.map(lambda n: dctmc(*line, "-o", folder / f"{n}.h5"), range(2)))
+    row("the machine's limit: half of two runs side by side", both[0].seconds / 2, "")

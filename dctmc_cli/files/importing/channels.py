@@ -1,7 +1,7 @@
 """The table of `--positions`, for inputs that number their channels or ports."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -74,4 +74,17 @@ def read_positions(scan: Path, options: ImportOptions) -> Positions:
     points = flattened(lines.path, points, points, options.dimensions)[0]
     return Positions(
         lines.path, points, numbers, header.unit(lines.path, tuple("xyz"), LENGTH_UNITS)
+    )
+
+
+def named_table(scan: Path, options: ImportOptions, role: str) -> Array | None:
+    """The points of `--sources` or `--detectors`, in metres if it says so, if that names a file."""
+    if not Path(name := options.names.get(role, "")).is_file():
+        return None
+    table = read_positions(scan, replace(options, positions=name))
+    points = table.of(scan, np.arange(len(table.points)), every=True)
+    return (
+        points
+        * LENGTH_UNITS[table.unit or "m"]
+        / LENGTH_UNITS[(table.unit and options.length_unit) or "m"]
     )

@@ -17,6 +17,7 @@ log = logging.getLogger(__name__)
 FIELDS = ("scattered", "total", "incident")
 PARTS = ("real", "imag", "magnitude", "phase")
 ENDS = ("source", "detector")
+_NUMBER = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?")
 _SYNONYMS = {
     "source": ("s", "src", "tx", "transmitter", "sources", "shot"),
     "detector": ("d", "r", "det", "rx", "rec", "receiver", "detectors"),
@@ -92,6 +93,8 @@ class Header:
     wanted: str | None = None
     #: Those of the rows read so far.
     polarizations: set[str] = field(default_factory=set)
+    #: The lines so far that were taken for comments, though they look like labelled rows.
+    commented: set[int] = field(default_factory=set)
 
     @property
     def known(self) -> list[str]:
@@ -114,8 +117,14 @@ class Header:
         modes = [i for i, title in enumerate(self.titles) if title.lower().startswith("pol")]
         for number, line in itertools.islice(enumerate(lines, start=1), self.index + 1, None):
             cells = split(line, self.separator)
-            if not any(cells) or COMMENT.match(cells[0]) or cells == self.titles:
+            if not any(cells) or cells == self.titles:
                 continue
+            if COMMENT.match(cells[0]):
+                # In a column of labels, # may start one. But text has whole rows commented out.
+                labelled = used[0] > 0 and len(cells) >= width and _NUMBER.fullmatch(cells[used[0]])
+                if not (labelled and lines.workbook):
+                    self.commented.update([number] if labelled else [])
+                    continue
             if len(cells) < width and lines.workbook:
                 cells += [""] * width
             if len(cells) < width:

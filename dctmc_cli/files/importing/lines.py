@@ -17,6 +17,10 @@ from dctmc_cli.text import read_bytes, text_lines
 
 #: A header is looked for in so many lines.
 HEAD = 200
+#: A cell with a formula and no value. One whose value is empty text has the type str.
+_UNCOMPUTED = re.compile(
+    rb'<c r="(\w+)"(?![^>]*t="str")[^>]*>\s*<f(?:[^>]*/>|[^>]*>[^<]*</f>)\s*(?:<v\s*/>|<v></v>)?\s*</c>'
+)
 
 
 def is_workbook(path: Path) -> bool:
@@ -42,10 +46,21 @@ def _sheet_lines(path: Path) -> Iterator[str]:
             raise InputError(
                 f"{path}: unpacks to over the limit of {format_bytes(limits.TEXT_BYTES)}"
             )
+        for name in archive.namelist():
+            if name.startswith("xl/worksheets/") and (
+                cell := _UNCOMPUTED.search(archive.read(name))
+            ):
+                raise InputError(
+                    f"{path}: the formula in {cell[1].decode()} has no stored value; open the "
+                    "workbook in a spreadsheet program, and save it again"
+                )
     openpyxl = library(path, "openpyxl")
     try:
         with open(path, "rb") as file:
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            for sheet in book.worksheets:
+                # The stated size may be stale, and rows beyond it would be dropped.
+                sheet.reset_dimensions()
             sheets = _with_numbers(book.worksheets)
             if len(sheets) > 1:
                 names = ", ".join(sheet.title for sheet in sheets)

@@ -11,6 +11,7 @@ from dctmc_cli.files.arrays import ArrayFile
 from dctmc_cli.files.importing import kind_of
 from dctmc_cli.files.importing.columns import find_header
 from dctmc_cli.files.importing.fresnel import is_fresnel
+from dctmc_cli.files.importing.joining import scan_files
 from dctmc_cli.files.importing.lines import Lines
 from dctmc_cli.files.importing.segy import open_segy
 from dctmc_cli.files.importing.stacks import is_series, is_tiff, read_series, read_tiffs
@@ -23,6 +24,8 @@ _NAMES = {
     "frequencies": r"f|freqs?|frequency|frequencies",
     "wavenumbers": r"k|wavenumbers?",
     "sample-rate": r"fs|sampl\w*(rate|freq\w*)|rate",
+    "time-step": r"dt|time_?step",
+    "carrier": r"fc|f0|carrier\w*",
     "total": r"total\w*|e_?tot\w*",
     "incident": r"incident\w*|e_?inc\w*",
 }
@@ -66,12 +69,17 @@ def _flags(shapes: dict[str, str]) -> list[str]:
     rest = [name for name in shapes if name not in roles.values()]
     field = max(rest, key=lambda name: (len(size(name)), sorted(size(name))[::-1]), default="NAME")
     if "frequencies" in roles or "wavenumbers" in roles:
-        roles.pop("sample-rate", None)
+        roles = {k: v for k, v in roles.items() if k not in ("sample-rate", "time-step", "carrier")}
         roles |= {} if "total" in roles else {"scattered": field}
     elif field in shapes and len(counts := size(field)) == 3:
         axes = ["s", "d"]
         axes.insert(counts.index(max(counts)), "t")
         roles = {"traces": field, "axes": "".join(axes), "sample-rate": "HZ"} | roles
+        roles.pop(
+            "time-step" if roles["sample-rate"] != "HZ" else "sample-rate" * ("time-step" in roles),
+            None,
+        )
+        roles.pop("carrier" * ("complex" not in shapes[field]), None)
     else:
         roles |= {"scattered": field, "frequencies": "NAME"}
     flags = [word for role, name in roles.items() if name != role for word in (f"--{role}", name)]
@@ -80,6 +88,9 @@ def _flags(shapes: dict[str, str]) -> list[str]:
 
 def describe_import(path: Path) -> dict[str, Any] | None:
     """None if the file is in no format that can be imported."""
+    given = path
+    if path.is_dir() and not is_tiff(path):
+        path = scan_files([path], [])[0]
     kind, flags, positions = (
         "tiff" if is_tiff(path) else kind_of(path),
         _SPEED,
@@ -108,6 +119,9 @@ def describe_import(path: Path) -> dict[str, Any] | None:
     elif kind == "segy":
         with open_segy(path) as segy:
             variables = {"traces": f"({segy.tracecount}, {len(segy.samples)})"}
+    elif kind in ("seg2", "k-wave", "gprmax"):
+        variables = {"traces": "(one shot)"}
+        flags = _SPEED + ["--sources", "FILE"] * (kind == "k-wave")
     elif kind == "touchstone":
         hertz, matrices = s_parameters(path)
         variables = {"S": f"{matrices.shape} from {hertz.min():g} to {hertz.max():g} Hz"}
@@ -128,5 +142,5 @@ def describe_import(path: Path) -> dict[str, Any] | None:
             flags = _SPEED * ("frequency" in variables) + positions * ("source" in variables)
         else:
             return None
-    command = shlex.join(["dctmc", "import", str(path), "-o", "data.h5", *flags])
+    command = shlex.join(["dctmc", "import", str(given), "-o", "data.h5", *flags])
     return {"kind": kind, "variables": variables, "import": command}

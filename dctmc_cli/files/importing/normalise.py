@@ -6,18 +6,28 @@ from pathlib import Path
 
 import numpy as np
 
+from dctmc_cli.acquisition.transducers import Face
 from dctmc_cli.data.calibration import direct_fields
+from dctmc_cli.data.direct_wave import clear_pairs
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.screening import screened
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, checked_measurements, without_static
-from dctmc_cli.files.importing.raw import ImportOptions, RawData, agreed
+from dctmc_cli.files.gather import Fault
+from dctmc_cli.files.importing.differencing import (
+    drift,
+    expected_direct,
+    instrument_gains,
+    scattered_part,
+)
+from dctmc_cli.files.importing.raw import ImportOptions, RawData, Timing, agreed
 from dctmc_cli.files.importing.reference import (
     UNLIKE,
+    DirectWave,
     awaiting_fit,
     check_direct_wave,
     incident_factors,
-    referenced,
+    matched,
 )
 from dctmc_cli.model.attenuation import LAWS, Attenuation
 from dctmc_cli.numerics import Array
@@ -63,9 +73,8 @@ def _picked(path: Path, raw: RawData, options: ImportOptions) -> RawData:
         )
     if kept.all():
         return raw
-    return replace(
-        raw, spectrum=raw.spectrum[kept], fields={r: f[kept] for r, f in raw.fields.items()}
-    )
+    fields = {role: field[kept] for role, field in raw.fields.items()}
+    return replace(raw, spectrum=raw.spectrum[kept], fields=fields)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +91,8 @@ class Recording:
     metres: float
     speed: float | None
     notes: list[str]
+    #: The direct wave alone, where traces show it; otherwise the total field.
+    arrival: Array
 
 
 def _absorbing(
@@ -108,7 +119,10 @@ def _absorbing(
 def _recording(path: Path, raw: RawData, options: ImportOptions) -> Recording:
     unit = agreed(path, "--length-unit", options.length_unit, raw.length_unit)
     metres, speed = LENGTH_UNITS[unit] if unit else 1.0, options.wave_speed or raw.wave_speed
-    raw = _picked(path, raw, options)
+    if raw.timing is None:
+        raw = _picked(path, raw, options)
+    elif raw.timing.arrival is not None:
+        raw = replace(raw, fields=raw.fields | {"arrival": raw.timing.arrival})
     spectrum, values, notes = without_static(raw.spectrum, *raw.fields.values())
     plus = (options.time_convention or raw.time_convention) == "plus"
     ours = np.conj if plus else np.asarray
@@ -130,18 +144,29 @@ def _recording(path: Path, raw: RawData, options: ImportOptions) -> Recording:
         raise InputError(f"{path}: has only an incident field; add the scattered or the total one")
     waves = options.plane_waves or raw.plane_waves
     sources = raw.sources if waves else metres * raw.sources
-    data = checked_measurements(
-        f"{path}: ", fields[role], k, sources, metres * raw.detectors, waves
-    )
-    if not np.nan_to_num(data.scattered.imag).any():
-        log.warning(
-            "%s: the field is real, as if it held only magnitudes; its phase is needed too", path
-        )
-    if options.screening:
+    checked = {
+        name: checked_measurements(f"{path}: ", field, k, sources, metres * raw.detectors, waves)
+        for name, field in fields.items()
+    }
+    data, survey = checked[role], checked[role].survey
+    if options.spreading == "3d" and waves:
+        raise InputError(f"{path}: --spreading is for point sources; drop it")
+    if options.element_width:
+        face = Face.for_wavenumber(metres * options.element_width, survey.middle, k.real.max())
+        if face.width > np.ptp(survey.positions, axis=0).max() / 4:
+            raise InputError(
+                f"{path}: --element-width is over a quarter of the array's; give it in the "
+                "positions' unit"
+            )
+        survey = replace(survey, face=face)
+    data = replace(data, survey=replace(survey, phaseless=options.magnitude_only))
+    if options.screening and not options.magnitude_only:
         data, found = screened(data)
         notes += found
     unit = "m" if unit else raw.kept_unit
-    return Recording(data, role, fields.get("incident"), unit, metres, speed, notes)
+    incident = checked["incident"].scattered if "incident" in checked else None
+    arrival = checked.get("arrival", data).scattered + 0 * data.scattered
+    return Recording(data, role, incident, unit, metres, speed, notes, arrival)
 
 
 def _by_model(path: Path, scan: Recording, options: ImportOptions, mode: str) -> Array:
@@ -157,14 +182,12 @@ def _by_model(path: Path, scan: Recording, options: ImportOptions, mode: str) ->
         )
     if scan.incident is None:
         if scan.role == "total":
-            check_direct_wave(path, scan.data, options.wave_speed, False)
             log.warning(
                 "%s: has no incident field, so the modelled one is subtracted from the total", path
             )
             field -= direct_fields(survey, k)
         return field
     incident, model = strength * scan.incident, direct_fields(survey, k)
-    check_direct_wave(path, replace(scan.data, scattered=incident), options.wave_speed, True)
     field -= incident if scan.role == "total" else 0
     if mode != "none":
         with np.errstate(invalid="ignore"):
@@ -185,30 +208,115 @@ def _total(scan: Recording) -> Measurements:
     return scan.data
 
 
+def _magnitudes(path: Path, scan: Recording, empty: Array | None) -> Array:
+    """Φ with the direct wave's phase, which the loss then ignores."""
+    empty = scan.incident if empty is None else empty
+    if empty is None or scan.role != "total":
+        raise InputError(
+            f"{path}: --magnitude-only needs the total field, and --reference or --incident "
+            "beside it"
+        )
+    with np.errstate(all="ignore"):
+        ratio = np.abs(scan.data.scattered / empty)
+    direct = direct_fields(scan.data.survey, scan.data.wavenumbers)
+    return direct * (np.where(np.isinf(ratio), np.nan, ratio) - 1)
+
+
+def _without_reference(path: Path, scan: Recording, in_3d: bool) -> tuple[Array, list[float]]:
+    """A total field whose gains the inversion is to fit, less G₀, and each frequency's scale."""
+    data = _total(scan)
+    if in_3d:
+        clear = clear_pairs(np.isfinite(data.scattered).any(axis=0), data.survey)
+        expected = expected_direct(data, True)
+        empty = expected * instrument_gains(np.where(clear, scan.arrival, np.nan), expected)
+        return scattered_part(path, data, empty, empty, True)[0], [1.0] * len(empty)
+    return awaiting_fit(data)
+
+
+def _evidence(
+    scan: Recording, reference: Recording | None, options: ImportOptions, fitted: bool
+) -> DirectWave:
+    """From the purest direct wave that there is."""
+    if reference:
+        data = _total(reference)
+        return check_direct_wave(
+            data if reference.role != "total" else replace(data, scattered=reference.arrival),
+            options,
+            True,
+        )
+    if scan.incident is not None and not fitted:
+        return check_direct_wave(replace(scan.data, scattered=scan.incident), options, True)
+    if scan.role == "total":
+        return check_direct_wave(replace(scan.data, scattered=scan.arrival), options, False)
+    return check_direct_wave(_total(scan), options, False) if fitted else DirectWave(1.0, [])
+
+
 def normalise(path: Path, raw: RawData, options: ImportOptions, empty: RawData | None) -> Dataset:
     """`empty` is what the file of `--reference` holds."""
     scan, mode = _recording(path, raw, options), options.calibrate or raw.calibrate
     record = {key: value for key, value in asdict(options).items() if value}
-    notes = scan.notes
+    notes, timing, other = scan.notes, raw.timing or Timing(), Path(options.reference or "")
+    done = [*timing.notes, *(empty.timing.notes if empty and empty.timing else ())]
     polarization = agreed(path, "--polarization", options.polarization, raw.polarization)
     if polarization == "te" and scan.data.survey.ndim != 2:
         raise InputError(f"{path}: is 3D, and TE is a wave in 2D; drop --polarization")
-    if empty is not None:
-        other, mode = Path(options.reference or ""), "reference"
-        reference = _recording(other, empty, options)
-        check_direct_wave(other, _total(reference), options.wave_speed, True)
-        field, weak = referenced(other, _total(scan), _total(reference))
-        notes = notes + [f"{n}, in the reference" for n in reference.notes if n not in notes] + weak
-    elif mode == "fit":
-        like = check_direct_wave(path, _total(scan), options.wave_speed, False)
-        if like < UNLIKE:
+    in_3d, fitted = (
+        options.spreading == "3d" and scan.data.survey.ndim == 2,
+        mode == "fit" and not empty,
+    )
+    reference = _recording(other, empty, options) if empty else None
+    direct = _evidence(scan, reference, options, fitted)
+    faults = [*timing.faults] or direct.faults
+    if not (options.magnitude_only or np.nan_to_num(scan.data.scattered.imag).any()):
+        sentence = "The field is real, as if it held only magnitudes: give its phase too, or --magnitude-only"
+        faults = [Fault(sentence, True)]
+    if reference:
+        order, mode = matched(other, _total(scan), _total(reference)), "reference"
+        notes = notes + [f"{n}, in the reference" for n in reference.notes if n not in notes]
+    if options.magnitude_only:
+        field, fitted = (
+            _magnitudes(path, scan, _total(reference).scattered[order] if reference else None),
+            False,
+        )
+    elif reference:
+        data, whole = _total(scan), _total(reference).scattered[order]
+        gated = timing.arrival is not None
+        arrivals = (
+            (replace(data, scattered=scan.arrival), reference.arrival[order])
+            if gated
+            else (data, whole)
+        )
+        if not any(fault.fatal for fault in faults) and (moved := drift(*arrivals, scan.speed)):
+            done.append(
+                f"the scan has drifted from its reference, and that is fitted: {moved.words}"
+            )
+            fitted, data = (
+                True,
+                replace(data, scattered=data.scattered * np.nan_to_num(1 / moved.factor)),
+            )
+        field, weak = scattered_part(
+            other, data, whole, arrivals[1] if timing.cluttered else whole, in_3d
+        )
+        notes += weak
+    elif fitted:
+        if direct.likeness < UNLIKE and not faults:
             fault = f"{path}: the field is not like the direct wave, as --calibrate fit needs"
             if scan.role == "scattered":
                 raise InputError(f"{fault}; give the total field")
             log.warning("%s; check the positions, their unit and --wave-speed", fault)
-        field, record["scales"] = awaiting_fit(_total(scan))
+        field, record["scales"] = _without_reference(path, scan, in_3d)
+    elif in_3d:
+        raise InputError(f"{path}: --spreading 3d needs --reference, or --calibrate fit; add one")
     else:
         field = _by_model(path, scan, options, mode)
+    for sentence in [*done, *(f"{f.sentence[0].lower()}{f.sentence[1:]}" for f in faults)]:
+        log.warning("%s: %s", path, sentence)
+    found = {
+        "faults": [list(fault) for fault in faults],
+        "corrections": done,
+        "direct_wave_fits": direct.confirms,
+    }
+    record |= {key: value for key, value in found.items() if value}
     for note in notes:
         log.warning("%s: left out %s", path, note)
     # A bin that screening has emptied goes; one that the file has empty stays as it is.
@@ -228,6 +336,7 @@ def normalise(path: Path, raw: RawData, options: ImportOptions, empty: RawData |
         {"import": record},
         str(path),
         notes=tuple(notes),
-        uncalibrated=mode == "fit",
+        uncalibrated=fitted,
+        gather=timing.gather,
         polarization=polarization,
     )

@@ -41,3 +41,16 @@ def flattened(
     if ndim not in (None, both.shape[1]):
         raise InputError(f"{path}: its positions are {both.shape[1]}D; drop --dimensions")
     return sources, detectors
+
+
+def section(path: Path, sources: Array, receivers: Array, ndim: int | None) -> tuple[Array, Array]:
+    """A survey along one line on the map is a vertical section, with x along the line."""
+    both = np.vstack([sources, receivers])
+    offsets = both[:, :2] - both[0, :2]
+    spread, axes = np.linalg.eigh(offsets.T @ offsets)
+    if ndim == 3 or spread[0] > 1e-4 * spread[1]:
+        return flattened(path, sources, receivers, ndim)
+    along = axes[:, 1] * np.sign(axes[np.argmax(np.abs(axes[:, 1])), 1])
+    log.info("%s: the survey lies along one line, so it is 2D: x runs along it, and y is up", path)
+    flat = np.column_stack([both[:, :2] @ along, both[:, 2]])
+    return flat[: len(sources)], flat[len(sources) :]

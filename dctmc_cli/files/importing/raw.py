@@ -1,13 +1,15 @@
 """What a reader is told, and what it hands back."""
 
 import importlib
-import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from dctmc_cli.errors import InputError
+from dctmc_cli.files.gather import Fault, Gather
 from dctmc_cli.numerics import Array
+from dctmc_cli.text import counting_key
 from dctmc_cli.units import FREQUENCY_UNITS
 
 
@@ -46,21 +48,34 @@ class ImportOptions:
     pixel_size: float | None = None
     aperture: float | None = None
     focus: float | None = None
+    carrier: str | None = None
+    times: str | None = None
+    time_step: str | None = None
+    gate: str | tuple[float, float] | None = None
+    time_gain: str | None = None
+    spreading: str | None = None
+    element_width: float | None = None
+    magnitude_only: bool = False
 
     @property
     def hertz(self) -> float:
         """The unit of `at` and `band`."""
         return FREQUENCY_UNITS[self.frequency_unit or "hz"]
 
-    def rate(self, path: Path, value: Any = None) -> float:
-        """The sample rate in Hz: the flag's own number, or the `value` of the variable it names."""
-        try:
-            rate = float(self.sample_rate or "" if value is None else value.item())
-        except (ValueError, TypeError):
-            rate = 0
-        if not 0 < rate < math.inf:
-            raise InputError(f"{path}: --sample-rate must give one positive number, in Hz")
-        return rate
+
+@dataclass(frozen=True, eq=False)
+class Timing:
+    """`arrival` is the field of the direct wave alone, if it can be told from what follows it.
+
+    `cluttered` says that much else follows it. The `notes` say what was done to the traces, and
+    the `faults` what is wrong with them.
+    """
+
+    arrival: Array | None = None
+    cluttered: bool = False
+    notes: tuple[str, ...] = ()
+    faults: tuple[Fault, ...] = ()
+    gather: Gather | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,33 +100,14 @@ class RawData:
     calibrate: str = "none"
     plane_waves: bool = False
     kept_unit: str | None = None
-    traced: bool = False
     polarization: str | None = None
+    #: What only traces show.
+    timing: Timing | None = None
 
-    @classmethod
-    def of_traces(
-        cls,
-        format: str,
-        total: Array,
-        sources: Array,
-        detectors: Array,
-        hertz: Array,
-        unit: str | None,
-    ) -> "RawData":
-        """Traces hold the direct wave, and a pulse that has to be calibrated away."""
-        fields = {"total": total}
-        return cls(
-            format,
-            fields,
-            sources,
-            detectors,
-            hertz,
-            True,
-            unit,
-            "hz",
-            calibrate="fit",
-            traced=True,
-        )
+
+def in_order(paths: Iterable[Path]) -> list[Path]:
+    """As people count, with 2 before 10."""
+    return sorted(paths, key=lambda path: counting_key(path.name))
 
 
 def library(path: Path, name: str) -> Any:

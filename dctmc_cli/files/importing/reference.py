@@ -2,21 +2,24 @@
 
 import logging
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 from scipy.spatial import KDTree
 
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.data.calibration import direct_fields
+from dctmc_cli.data.consistency import without_gains
 from dctmc_cli.data.direct_wave import clear_pairs, direct_likeness
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.errors import InputError
+from dctmc_cli.files.gather import Fault
+from dctmc_cli.files.importing.raw import ImportOptions
 from dctmc_cli.numerics import Array
 
 log = logging.getLogger(__name__)
 
-#: Where the reference has less than this share of its usual strength, a pair is left out.
-WEAK = 0.1
 #: The direct wave contradicts a setting if another leaves this share of its phases' scatter.
 CONTRADICTS = 0.4
 #: A target can change the apparent wave speed by this much; an empty scan, by a fifth of it.
@@ -25,24 +28,39 @@ APPARENT_SPEED = 0.01
 UNLIKE = 0.8
 
 
-def check_direct_wave(path: Path, data: Measurements, speed: float | None, empty: bool) -> float:
-    """Warn if the field in `data`, a total one, contradicts the time convention or the wave speed.
+class DirectWave(NamedTuple):
+    """How like the direct wave a total field is at best, up to 1, and what contradicts it."""
 
-    Returns how like the direct wave it is at best, up to 1.
-    """
+    likeness: float
+    faults: list[Fault]
+    #: Whether it bears out the positions, the wavenumbers and the time convention.
+    confirms: bool = False
+
+
+def _falls_as_in_3d(field: Array, survey: Survey, k: complex) -> bool:
+    """Whether, gains aside, the amplitudes are far nearer to a point's than to a line's."""
+    model = np.nan_to_num(survey.direct(k) + 0 * field)
+    left = [
+        without_gains(np.abs(np.nan_to_num(field)) * (model != 0), np.abs(model * factor))[0]
+        for factor in (1, np.nan_to_num(spreading(survey, k)))
+    ]
+    return bool(np.linalg.norm(left[1]) < CONTRADICTS / 2 * np.linalg.norm(left[0]))
+
+
+def check_direct_wave(data: Measurements, options: ImportOptions, empty: bool) -> DirectWave:
+    """`data` holds a total field, which has no target in it if `empty`."""
     live = np.isfinite(data.scattered).any(axis=(1, 2))
     index = np.argsort(np.where(live, data.wavenumbers.real, np.inf))[(live.sum() - 1) // 2]
-    field = data.scattered[index]
-    if min(field.shape) < 4:
-        return 1.0
+    field, survey, k = data.scattered[index], data.survey, complex(data.wavenumbers[index])
+    if min(field.shape) < 4 or survey.phaseless:
+        return DirectWave(1.0, [])
     if not empty:
-        field = np.where(clear_pairs(np.isfinite(field), data.survey), field, np.nan)
-    like = direct_likeness(field, data.survey, complex(data.wavenumbers[index]))
+        field = np.where(clear_pairs(np.isfinite(field), survey), field, np.nan)
+    like, speed, faults = direct_likeness(field, survey, k), options.wave_speed, []
     if 1 - like.conjugated < CONTRADICTS * (1 - like.best) - 1e-6:
-        log.warning(
-            "%s: the time convention looks wrong, as the direct wave fits far better conjugated; "
-            "try the other --time-convention",
-            path,
+        faults.append(
+            "The time convention looks wrong, as the direct wave fits far better conjugated; "
+            "try the other --time-convention"
         )
     elif (
         speed
@@ -50,12 +68,28 @@ def check_direct_wave(path: Path, data: Measurements, speed: float | None, empty
         and 1 - like.best < CONTRADICTS * (1 - like.stated)
         and abs(like.speed - 1) > APPARENT_SPEED / (5 if empty else 1)
     ):
-        log.warning(
-            "%s: the direct wave travels at about %.4g, not at the --wave-speed of %.4g; check "
-            "that, and the unit of length",
-            *(path, speed * like.speed, speed),
+        size = f"{abs(1 / like.speed - 1):.1%} {'larger' if like.speed < 1 else 'smaller'}"
+        faults.append(
+            f"The direct wave travels at about {speed * like.speed:.4g}, not at the --wave-speed "
+            "of "
+            f"{speed:.4g}. Either that is wrong, or the ring or array is {size} than its positions "
+            "say, as when the transducers' centres lie behind their faces"
         )
-    return like.best
+    lines = survey.ndim == 2 and not (survey.plane_waves or options.spreading or k.imag)
+    if lines and like.best > UNLIKE and _falls_as_in_3d(field, survey, k):
+        faults.append(
+            "The direct wave falls as 1/r, like a point's in 3D: import it with --spreading 3d"
+        )
+    confirms = like.stated > (1 + UNLIKE) / 2 and not faults
+    return DirectWave(like.best, [Fault(sentence, False) for sentence in faults], confirms)
+
+
+def spreading(survey: Survey, k: complex) -> Array:
+    """A point's direct wave in 3D over a line's in 2D (detectors, sources), up to a constant."""
+    distances = np.linalg.norm(survey.ray_ends - survey.sources, axis=2)
+    distances[distances == 0] = np.nan
+    with np.errstate(invalid="ignore"):
+        return np.exp(1j * k * distances) / distances / special.hankel1(0, k * distances)
 
 
 def _matching(path: Path, what: str, theirs: Array, ours: Array) -> Array:
@@ -69,26 +103,16 @@ def _matching(path: Path, what: str, theirs: Array, ours: Array) -> Array:
     raise InputError(f"{path}: its {what} are not those of the scan, so it cannot be its reference")
 
 
-def referenced(path: Path, scan: Measurements, empty: Measurements) -> tuple[Array, list[str]]:
-    """Φ = G₀·(scan/reference − 1) from two total fields, and a note on what that left out."""
-    order = np.ix_(
-        _matching(
-            path, "frequencies", empty.wavenumbers.real[:, None], scan.wavenumbers.real[:, None]
-        ),
+def matched(path: Path, scan: Measurements, empty: Measurements) -> tuple[Array, ...]:
+    """The index that puts the reference's field in the scan's order."""
+    if scan.survey.moving:
+        _matching(path, "detectors", empty.survey.positions, scan.survey.positions)
+    ks = empty.wavenumbers.real[:, None], scan.wavenumbers.real[:, None]
+    return np.ix_(
+        _matching(path, "frequencies", *ks),
         _matching(path, "detectors", empty.survey.detectors, scan.survey.detectors),
         _matching(path, "sources", empty.survey.sources, scan.survey.sources),
     )
-    if scan.survey.moving:
-        _matching(path, "detectors", empty.survey.positions, scan.survey.positions)
-    direct, reference = direct_fields(scan.survey, scan.wavenumbers), empty.scattered[order]
-    with np.errstate(invalid="ignore", divide="ignore"):
-        field, strength = direct * (scan.scattered / reference - 1), np.abs(reference / direct)
-    if not np.any(np.abs(field) > 1e-12 * np.abs(direct)):
-        raise InputError(f"{path}: is the same as the scan; give the one without the target")
-    usual = [np.median(s[np.isfinite(s)]) if np.isfinite(s).any() else 0 for s in strength]
-    weak = (strength < WEAK * np.array(usual)[:, None, None]) | np.isinf(field)
-    notes = [f"{weak.sum():,} pairs: the reference is weak there"] * bool(weak.any())
-    return np.where(weak, np.nan, field), notes
 
 
 def awaiting_fit(data: Measurements) -> tuple[Array, list[float]]:
@@ -106,7 +130,7 @@ def incident_factors(path: Path, survey: Survey, measured: Array, model: Array, 
     It is taken at the detector opposite each source. A real antenna is not isotropic, and only
     that direction passes through the target.
     """
-    centre = np.zeros(survey.ndim) if survey.plane_waves else _array_centre(survey)
+    centre = np.zeros(survey.ndim) if survey.plane_waves else survey.middle
     ahead = survey.sources if survey.plane_waves else centre - survey.sources
     ends = survey.ray_ends
     rays = ends - (ends.mean(axis=0) if survey.plane_waves else survey.sources)
@@ -130,9 +154,3 @@ def incident_factors(path: Path, survey: Survey, measured: Array, model: Array, 
             "--calibrate source"
         )
     return mean
-
-
-def _array_centre(survey: Survey) -> Array:
-    """The middle of the box around all transducers, which is where the target usually is."""
-    points = survey.positions
-    return (points.min(axis=0) + points.max(axis=0)) / 2

@@ -1,6 +1,7 @@
-"""SEG-Y shot records, through segyio. Positions come from the trace headers, and z points up."""
+"""SEG-Y and Seismic Unix shot records, through segyio. z points up."""
 
 import logging
+import struct
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,104 +9,145 @@ from typing import Any
 import numpy as np
 
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.arrays import BLOCK_ENTRIES
-from dctmc_cli.files.importing.positions import flattened
-from dctmc_cli.files.importing.raw import ImportOptions, RawData, library
-from dctmc_cli.files.importing.traces import Block, Traces, transformed
-from dctmc_cli.memory import check_declared_size
+from dctmc_cli.files import arrays
+from dctmc_cli.files.importing.clock import stated_rate
+from dctmc_cli.files.importing.raw import ImportOptions, library
+from dctmc_cli.files.importing.seismic import shot_records
+from dctmc_cli.files.importing.traces import Block, Traces
 from dctmc_cli.numerics import Array
-from dctmc_cli.numerics.linalg import distinct
 from dctmc_cli.text import read_bytes
 
 log = logging.getLogger(__name__)
 
-SUFFIXES = (".segy", ".sgy")
+SUFFIXES = (".segy", ".sgy", ".su")
 FOOT = 0.3048
-#: The standard's codes for dead and dummy traces, and for the auxiliary ones.
-NOT_DATA = range(2, 11)
+#: The standard's codes for dead and dummy traces, the auxiliary ones, and a vibrator's own sensors.
+NOT_DATA = [*range(2, 11), *range(18, 22)]
+#: Its code for traces that have been stacked.
+STACKED = 4
+
+
+def _is_su(path: Path) -> bool:
+    return path.suffix.lower() == ".su"
+
+
+def _byte_order(path: Path) -> str:
+    head = read_bytes(path, 3226)
+    if not _is_su(path):
+        # The sample format's code is under 256, so its zero byte shows the byte order.
+        return "little" if head[3224:3225] > b"\0" else "big"
+    # Seismic Unix has no file header. The right order gives whole traces, and the smaller counts.
+    orders = {
+        order: [int.from_bytes(head[n : n + 2], order) for n in (114, 116, 28)]
+        for order in ("little", "big")
+    }  # type: ignore[arg-type]
+    return min(
+        orders, key=lambda o: (path.stat().st_size % (240 + 4 * orders[o][0]) > 0, orders[o][::-1])
+    )
 
 
 def open_segy(path: Path) -> Any:
-    segyio = library(path, "segyio")
-    # The sample format's code is under 256, so its zero byte shows the byte order.
-    code = read_bytes(path, 3226)[3224:]
+    segyio, order = library(path, "segyio"), _byte_order(path)
     try:
-        return segyio.open(
-            path, ignore_geometry=True, endian="little" if code[:1] > b"\0" else "big"
+        return (segyio.su if _is_su(path) else segyio).open(
+            str(path), ignore_geometry=True, endian=order
         )
     except (OSError, RuntimeError, ValueError, IndexError) as error:
+        kind = "Seismic Unix" if _is_su(path) else "SEG-Y"
         raise InputError(
-            f"{path}: is not SEG-Y, or is truncated ({error}); copy it again"
+            f"{path}: is not {kind}, or is truncated ({error}); copy it again"
         ) from None
 
 
-def _positions(path: Path, file: Any, live: Array) -> tuple[Array, Array]:
-    """Each live trace's source and receiver (n, 3), in metres."""
-    segyio = library(path, "segyio")
+class _Headers:
+    """Those of the `live` traces."""
 
-    def word(name: str, scalar: str | None = None) -> Array:
-        values = file.attributes(getattr(segyio.TraceField, name))[:][live].astype(float)
+    def __init__(self, path: Path, file: Any) -> None:
+        self.path, self._file, self._names = path, file, library(path, "segyio").TraceField
+        self.live = ~np.isin(file.attributes(self._names.TraceIdentificationCode)[:], NOT_DATA)
+        if not self.live.any():
+            raise InputError(f"{path}: has only dead and auxiliary traces; check their codes")
+        self._head = bytes(3600) if _is_su(path) else read_bytes(path, 3600)
+        self._order = "<" if _byte_order(path) == "little" else ">"
+
+    def binary(self, byte: int, kind: str) -> Any:
+        return struct.unpack_from(self._order + kind, self._head, byte - 1)[0]
+
+    def word(self, name: str, scalar: str | None = None) -> Array:
+        values = self._file.attributes(getattr(self._names, name))[:][self.live].astype(float)
         if scalar is None:
             return values
-        scale = word(scalar)
+        scale = self.word(scalar)
         return np.where(scale < 0, values / np.maximum(-scale, 1), values * np.maximum(scale, 1))
 
-    if np.any(word("CoordinateUnits") > 1):
-        log.warning("%s: its headers call the coordinates angles; they are read as lengths", path)
-    across, up = "SourceGroupScalar", "ElevationScalar"
-    height = word("SourceSurfaceElevation", up) - word("SourceDepth", up)
-    sources = [word("SourceX", across), word("SourceY", across), height]
-    receivers = [word("GroupX", across), word("GroupY", across), word("ReceiverGroupElevation", up)]
-    unit = FOOT if file.bin[segyio.BinField.MeasurementSystem] == 2 else 1.0
-    return unit * np.transpose(sources), unit * np.transpose(receivers)
-
-
-def _section(path: Path, sources: Array, receivers: Array, ndim: int | None) -> list[Array]:
-    """A survey along one line on the map is a vertical section, with x along the line."""
-    both = np.vstack([sources, receivers])
-    offsets = both[:, :2] - both[0, :2]
-    spread, axes = np.linalg.eigh(offsets.T @ offsets)
-    if ndim == 3 or spread[0] > 1e-4 * spread[1]:
-        return list(flattened(path, sources, receivers, ndim))
-    along = axes[:, 1] * np.sign(axes[np.argmax(np.abs(axes[:, 1])), 1])
-    log.info("%s: the survey lies along one line, so it is 2D: x runs along it, and y is up", path)
-    return [np.column_stack([side[:, :2] @ along, side[:, 2]]) for side in (sources, receivers)]
-
-
-def read_segy(path: Path, options: ImportOptions) -> RawData:
-    fields = library(path, "segyio").TraceField
-    with open_segy(path) as file:
-        live = ~np.isin(file.attributes(fields.TraceIdentificationCode)[:], NOT_DATA)
-        ends = _positions(path, file, live)
-        if not live.any() or not np.ptp(np.vstack(ends), axis=0).any():
-            raise InputError(f"{path}: its trace headers hold no positions; fill them in first")
-        (sources, source), (detectors, detector) = map(distinct, ends)
-        shape = len(detectors), len(sources)
-        check_declared_size(
-            f"{path}: Φ of {shape[0]} receivers by {shape[1]} shots", shape[0] * shape[1]
-        )
-        if len(np.unique(detector * shape[1] + source)) < len(source):
-            raise InputError(
-                f"{path}: several traces have the same source and receiver; stack them, or keep "
-                "one component"
+    def positions(self) -> list[Array]:
+        """Each trace's source and receiver (n, 3), in metres."""
+        word, across, up = self.word, "SourceGroupScalar", "ElevationScalar"
+        if np.any(word("CoordinateUnits") > 1):
+            log.warning(
+                "%s: its headers call the coordinates angles; they are read as lengths", self.path
             )
-        interval = file.bin[3217] or file.header[0][fields.TRACE_SAMPLE_INTERVAL]
-        if not (options.sample_rate or interval):
-            raise InputError(f"{path}: its headers hold no sample interval; give --sample-rate")
-        start, numbers = np.full(shape, options.start_time or 0.0), np.flatnonzero(live)
-        if options.start_time is None:
-            start[detector, source] = file.attributes(fields.DelayRecordingTime)[:][live] / 1e3
+        height = word("SourceSurfaceElevation", up) - word("SourceDepth", up)
+        sources = [word("SourceX", across), word("SourceY", across), height]
+        receivers = [
+            word("GroupX", across),
+            word("GroupY", across),
+            word("ReceiverGroupElevation", up),
+        ]
+        unit = FOOT if self.binary(3255, "h") == 2 else 1.0
+        return [unit * np.transpose(sources), unit * np.transpose(receivers)]
 
-        def blocks() -> Iterator[Block]:
-            size = max(1, BLOCK_ENTRIES // len(file.samples))
-            for first in range(0, len(live), size):
-                own = slice(*np.searchsorted(numbers, (first, first + size)))
-                values = file.trace.raw[first : first + size][numbers[own] - first]
-                yield values, detector[own], source[own], 0
+    def rate(self) -> float:
+        """Revision 2's extended interval overrides the others, which must agree."""
+        # The major revision is one byte, though some writers swap it with the minor one.
+        if max(self._head[3500:3502]) == 2 and 0 < (extended := self.binary(3273, "d")) < np.inf:
+            return float(1e6 / extended)
+        stated = {self.binary(3217, "H"), *(self.word("TRACE_SAMPLE_INTERVAL") % 2**16)} - {0}
+        if len(stated) != 1:
+            listed = " and ".join(f"{value:g}" for value in sorted(stated)[:3])
+            fault = (
+                f"disagree on the sample interval: {listed} µs"
+                if stated
+                else "hold no sample interval"
+            )
+            raise InputError(f"{self.path}: its headers {fault}; give --sample-rate")
+        return float(1e6 / stated.pop())
 
-        rate = options.rate(path) if options.sample_rate else 1e6 / (interval % 2**16)
-        hertz, field = transformed(
-            path, Traces(shape, len(file.samples), rate, start, blocks), options
+    def starts(self) -> Array:
+        """Seismic Unix has other things where the scalar for times would be."""
+        scalar = "ScalarTraceHeader"
+        if (
+            _is_su(self.path)
+            or not np.isin(np.abs(self.word(scalar)), [0, 1, 10, 100, 1000, 10000]).all()
+        ):
+            return self.word("DelayRecordingTime") / 1e3
+        return self.word("DelayRecordingTime", scalar) / 1e3
+
+
+def read_segy(path: Path, options: ImportOptions) -> Traces:
+    with open_segy(path) as file:
+        headers, samples = _Headers(path, file), len(file.samples)
+        if headers.binary(3229, "h") == STACKED:
+            raise InputError(
+                f"{path}: is a stacked section; import the shot records from before the stack"
+            )
+        numbers, channels = (
+            np.flatnonzero(headers.live),
+            [headers.word(n) for n in ("FieldRecord", "TraceNumber")],
         )
-    sources, detectors = _section(path, sources, detectors, options.dimensions)
-    return RawData.of_traces("segy", field, sources, detectors, hertz, "m")
+        # The least bit is worth 2 to the minus this, in volts.
+        weights = 2.0 ** -headers.word("TraceWeightingFactor").clip(-100, 100)
+        clock = samples, stated_rate(path, options) or headers.rate(), headers.starts()
+        ends = headers.positions()
+
+    def blocks() -> Iterator[Block]:
+        size = max(1, arrays.BLOCK_ENTRIES // samples)
+        with open_segy(path) as file:
+            for first in range(0, file.tracecount, size):
+                own = np.arange(*np.searchsorted(numbers, (first, first + size)))
+                values = file.trace.raw[first : first + size][numbers[own] - first]
+                yield own, values * weights[own, None] if np.any(weights != 1) else values
+
+    return shot_records(
+        path, "su" if _is_su(path) else "segy", ends, channels, clock, blocks, options
+    )

@@ -18,7 +18,7 @@ from dctmc_cli.files.hdf5 import Reader, reading
 from dctmc_cli.files.importing.raw import library
 from dctmc_cli.memory import check_declared_size
 from dctmc_cli.numerics import Array
-from dctmc_cli.text import read_bytes
+from dctmc_cli.text import counting_key, read_bytes
 
 _DAMAGE = (
     OSError,
@@ -33,19 +33,10 @@ _DAMAGE = (
 
 
 def is_tiff(path: Path) -> bool:
-    """Or a folder, which can only be one of TIFF files."""
-    return path.is_dir() or read_bytes(path, 4) in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-
-
-def _in_order(names: list[str]) -> list[str]:
-    """As people count, with 2 before 10."""
-    return sorted(
-        names,
-        key=lambda name: [
-            part.zfill(20) if part.isdecimal() else part
-            for part in re.split(r"(\d+)", name.lower())
-        ],
-    )
+    """Or a folder of them."""
+    if path.is_dir():
+        return any(path.glob("*.[tT][iI][fF]*"))
+    return read_bytes(path, 4) in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
 def tiff_files(path: Path) -> list[Path]:
@@ -56,7 +47,7 @@ def tiff_files(path: Path) -> list[Path]:
     ]
     if not names:
         raise InputError(f"{path}: holds no .tif files; give the folder that has the images")
-    return [path / name for name in _in_order(names)]
+    return [path / name for name in sorted(names, key=counting_key)]
 
 
 @contextmanager
@@ -114,7 +105,7 @@ class Series:
 
 
 def _members(reader: Reader) -> list[str]:
-    return _in_order([name for name in reader.names("") if re.fullmatch(r"qpi_\d+", name)])
+    return sorted(filter(re.compile(r"qpi_\d+").fullmatch, reader.names("")), key=counting_key)
 
 
 def is_series(path: Path) -> bool:

@@ -75,6 +75,14 @@ def read_table(lines: Lines, options: ImportOptions) -> RawData:
     header = replace(header, wanted=options.polarization)
     rows = header.rows(lines)
     values = rows.numbers(options.decimal, [name.startswith(FIELDS) for name in rows.names])
+    if header.commented:
+        first, count = min(header.commented), len(header.commented)
+        log.warning(
+            "%s: %d rows start with # or %%, from line %d on, and are skipped as comments",
+            path,
+            count,
+            first,
+        )
     columns = dict(zip(rows.names, values.T, strict=True))
     key = "wavenumber" if "wavenumber" in columns else "frequency"
     for row in np.flatnonzero(columns[key] < 0)[:1]:

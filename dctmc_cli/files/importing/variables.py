@@ -1,7 +1,7 @@
 """Measurements held as named arrays, in NumPy, MATLAB or HDF5 files."""
 
 import logging
-import re
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -9,15 +9,20 @@ from pathlib import Path
 import numpy as np
 
 from dctmc_cli.errors import InputError
+from dctmc_cli.files import arrays
 from dctmc_cli.files.arrays import ArrayFile
 from dctmc_cli.files.hdf5 import reading
-from dctmc_cli.files.importing.channels import read_positions
+from dctmc_cli.files.importing.channels import named_table, read_positions
+from dctmc_cli.files.importing.clock import positive, time_axis
 from dctmc_cli.files.importing.positions import flattened
 from dctmc_cli.files.importing.raw import ImportOptions, RawData
-from dctmc_cli.files.importing.traces import Block, Traces, transformed
+from dctmc_cli.files.importing.traces import Block, Traces, all_pairs
 from dctmc_cli.numerics import Array
 
 log = logging.getLogger(__name__)
+
+#: So many blocks of traces are gathered in one pass over a file whose last axis is not time.
+HELD_BLOCKS = 32
 
 
 def _positions(sources: Array, detectors: Array) -> tuple[Array, Array]:
@@ -83,6 +88,11 @@ class _Variables:
 
     def points(self, role: str) -> Array:
         names = self.options.names.get(role, "")
+        if (
+            not self.file.find(names)
+            and (table := named_table(self.path, self.options, role)) is not None
+        ):
+            return table
         if "," not in names:
             return self.read(role)
         axes = [self.read(role, name.strip()) for name in names.split(",")]
@@ -104,45 +114,96 @@ class _Variables:
         return sources, detectors, None
 
 
-def _from_traces(variables: _Variables) -> RawData:
-    """Receivers that move with the source have positions (sources, receivers, ndim)."""
-    path, options, file = variables.path, variables.options, variables.file
-    name, order = options.names["traces"], (options.axes or "").lower()
-    sources, detectors, unit = variables.positions()
-    counts = detectors.shape[-2], len(sources)
+def _whole_traces(
+    file: ArrayFile, name: str, order: str, shape: tuple[int, ...]
+) -> Iterator[Block]:
+    """From a variable whose stored axes have that `order` and `shape`, numbered shot by shot."""
+    counts = dict(zip(order, shape, strict=True))
+    inner = [axis for axis in "tc" if axis in order]
+    length, detectors = math.prod(counts[a] for a in inner), counts.get("d", 1)
+    count, in_rows = math.prod(shape) // length, set(order[-len(inner) :]) == set(inner)
+    # Where time is not the last axis, each pass over the file gathers as many traces as are held.
+    held = count if in_rows else max(1, HELD_BLOCKS * arrays.BLOCK_ENTRIES // length)
+    for first in range(0, count, held):
+        gathered = None
+        for start, values in file.blocks(name, length if in_rows else 1):
+            step = length if in_rows else 1
+            places = np.unravel_index(np.arange(start, start + len(values), step), shape)
+            at = dict(zip(order, places, strict=True))
+            numbers = at.get("s", 0) * detectors + at.get("d", 0 * places[0])
+            if in_rows:
+                rows = values.reshape(-1, *shape[-len(inner) :])
+                yield numbers, rows.mT if order[-2:] == "ct" else rows
+                continue
+            if gathered is None:
+                gathered = np.empty(
+                    (min(held, count - first), *map(counts.get, inner)), values.dtype
+                )  # type: ignore[type-var]
+            own = (numbers >= first) & (numbers < first + held)
+            gathered[numbers[own] - first, *(at[axis][own] for axis in inner)] = values[own]
+        if gathered is not None:
+            size = max(1, arrays.BLOCK_ENTRIES // length)
+            for n in range(0, len(gathered), size):
+                yield first + np.arange(n, min(n + size, len(gathered))), gathered[n : n + size]
+
+
+def read_trace_variables(path: Path, options: ImportOptions, number: int, files: int) -> Traces:
+    """Receivers that move with the source have positions (sources, receivers, ndim).
+
+    File `number` of so many `files` may hold one shot, and the positions of all the sources.
+    """
+    variables, name, order = (
+        _Variables(path, options),
+        options.names["traces"],
+        (options.axes or "").lower(),
+    )
+    file, (sources, detectors, unit) = variables.file, variables.positions()
     shape, backwards = file.layout(name, "name it with --traces")
-    if sorted(order) != ["d", "s", "t"] or len(shape) != 3:
+    if sorted(order.replace("c", "", 1)) not in (["d", "s", "t"], ["d", "t"]) or len(shape) != len(
+        order
+    ):
         raise InputError(
             f"{path}: {name} has shape {shape}; it needs three axes, and --axes to give their "
-            "order, as in sdt for source, detector, time"
+            "order, as in sdt for source, detector, time. A file of one shot has two, as in dt"
         )
-    if (shape[order.index("d")], shape[order.index("s")]) != counts:
+    counts = dict(zip(order, shape, strict=True))
+    if counts.get("s", 1) == 1 and len(sources) == files:
+        sources = sources[number : number + 1]
+    if (counts["d"], counts.get("s", 1), counts.get("c", 2)) != (
+        detectors.shape[-2],
+        len(sources),
+        2,
+    ):
         raise InputError(
-            f"{path}: {name} has shape {shape}, but there are {counts[1]} sources with "
-            f"{counts[0]} detectors each; check --axes"
+            f"{path}: {name} has shape {shape}, but there are {len(sources)} sources with "
+            f"{detectors.shape[-2]} detectors each{', and c must be (I, Q)' * ('c' in order)}; "
+            "check --axes"
         )
-    named = options.sample_rate and not re.fullmatch(r"[\d.eE+-]+", options.sample_rate)
-    rate = options.rate(path, variables.read("sample-rate", options.sample_rate) if named else None)
-    stored = [(order[::-1] if backwards else order).index(axis) for axis in "sdt"]
+    if detectors.ndim == 3 and len(detectors) != len(sources):
+        raise InputError(
+            f"{path}: --detectors: has shape {detectors.shape}; give each source its own"
+        )
+    carrier = positive(path, "--carrier", options.carrier, "Hz") if options.carrier else 0.0
+    step = -1 if backwards else 1
 
     def blocks() -> Iterator[Block]:
-        for corner, values in file.blocks(name):
-            if np.iscomplexobj(values):
-                raise InputError(f"{path}: {name} is complex, but traces must be real")
-            values, (s, d, t) = values.transpose(stored), (corner[axis] for axis in stored)
-            source, detector = np.indices(values.shape[:2]).reshape(2, -1)
-            yield values.reshape(len(source), -1), detector + d, source + s, t
+        for numbers, values in _whole_traces(file, name, order[::step], shape[::step]):
+            values = values[..., 0] + 1j * values[..., 1] if "c" in order else values
+            if np.iscomplexobj(values) != bool(carrier):
+                fault = "real, so it has no carrier; drop --carrier, or name its (I, Q) axis c in --axes"
+                raise InputError(
+                    f"{path}: {name} is "
+                    f"{fault if carrier else 'complex; if it is demodulated, give --carrier'}"
+                )
+            yield numbers, values.conj() if options.time_convention == "plus" else values
 
-    samples = shape[order.index("t")]
-    traces = Traces(counts, samples, rate, options.start_time or 0.0, blocks)
-    hertz, field = transformed(path, traces, options)
-    return RawData.of_traces(str(file.format), field, sources, detectors, hertz, unit)
+    ends = sources.astype(float), detectors.astype(float), all_pairs(counts["d"], len(sources))
+    clock = counts["t"], *time_axis(path, options, counts["t"])
+    return Traces(path, str(file.format), *ends, *clock, blocks, unit, carrier)
 
 
 def read_variables(path: Path, options: ImportOptions) -> RawData:
     variables = _Variables(path, options)
-    if "traces" in options.names:
-        return _from_traces(variables)
     sources, detectors, unit = variables.positions()
     key = variables.either("wavenumbers", "frequencies")
     spectrum = variables.read(key).ravel()

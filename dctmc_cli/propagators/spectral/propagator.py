@@ -72,7 +72,7 @@ class Shots:
         """Kept only if it serves every shot."""
         at, receivers = self.at, self.at.survey.shot(shot).receivers
         make = partial(Readout, receivers, at.k, self.own.mesh, self.own.dtype)
-        key = self.own, type(receivers), receivers.coordinates.tobytes()
+        key = self.own, at.survey.face, type(receivers), receivers.coordinates.tobytes()
         return make() if at.survey.moving else at.memo.get(key, make)
 
     def columns(self, of: Callable[[Array], Array]) -> Array:

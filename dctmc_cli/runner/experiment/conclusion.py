@@ -89,13 +89,17 @@ def assessed(problem: Problem, result: Result, notes: list[str]) -> Result:
 
 def explained(problem: Problem, family: Family, result: Result) -> Result:
     """With the cause of a failure first in its reason, if one can be found."""
-    reason = result.reason
+    reason, faults = result.reason, result.data.faults
+    if named := [own.sentence for own in faults if own.fatal or result.exit_code]:
+        status = result.status if result.exit_code else "stagnated"
+        kept = tuple(caveat for caveat in result.caveats if caveat.code == "left-out")
+        return replace(result, status=status, reason=named[0], caveats=kept)
     # A mirror image can fit well, so this one is looked for whatever the verdict.
     if sentence := wrong_geometry(problem, result.exit_code != 0):
         return replace(result, status="stagnated", reason=sentence, caveats=())
     if result.exit_code == 0:
         return result
-    if cause := find_cause(problem, result.misfit):
+    if cause := find_cause(problem, result.misfit, trusted=result.data.confirmed):
         return replace(result, reason=f"{cause.sentence}. {reason[0].upper()}{reason[1:]}")
     return (
         result if family == "linear" else replace(result, reason=f"{reason}. {no_cause(problem)}")

@@ -11,6 +11,7 @@ import numpy as np
 from dctmc_cli.appraisal.caveats import inseparable
 from dctmc_cli.config.schema import Config
 from dctmc_cli.data.alignment import better_shift, first_alignment
+from dctmc_cli.data.calibration import Calibration
 from dctmc_cli.data.frequency import EXACT_MISFIT, overall_noise
 from dctmc_cli.diagnosis.cause import GROSS, find_cause, first_stall
 from dctmc_cli.errors import ForwardSolveError
@@ -70,7 +71,7 @@ class Inversion:
             config.solver.screening and not self.problem.operator.survey.imaging,
         )
         searches = config.solver.family in ("fast", "gauss-newton")
-        self._stops_early = searches and config.solver.model_error is None
+        self._stops_early = searches and config.solver.model_error is None and not data.faults
         self._empty = Image(self.problem.unknowns.blank(), 1.0, np.arange(self.grid.size))
         self.moment = Moment()
         self._use(UsedData.of(data, self._screens and not self.posed.calibrates))
@@ -125,7 +126,7 @@ class Inversion:
             if watches and first_stall(_misfits(rows), noise):
                 if self._found_outliers(state.image):
                     return self._solve(after_step)
-                cause = find_cause(problem, min(_misfits(rows)), GROSS)
+                cause = find_cause(problem, min(_misfits(rows)), GROSS, self.data.confirmed)
                 if cause and cause.certain:
                     reason = f"{cause.sentence}. The run was cut short"
                     state = replace(state, status="stagnated", reason=reason, accounted=True)
@@ -158,9 +159,13 @@ class Inversion:
                 after_step(row)
 
         parts = self.config.calibration and self.config.calibration.fit
-        calibration = calibrate(
-            self.problem, tuple(dict.fromkeys(parts)) if parts else None, report
-        )
+        try:
+            calibration = calibrate(
+                self.problem, tuple(dict.fromkeys(parts)) if parts else None, report
+            )
+        except (np.linalg.LinAlgError, ForwardSolveError, FloatingPointError):
+            log.warning("the calibration broke down: the data are not like the direct wave")
+            calibration = Calibration.nominal(self.data.measurements)
         self._start_again(UsedData.of(self.data, self._screens, calibration))
 
     def _found_outliers(self, image: Image, predicted: Array | None = None) -> bool:
@@ -228,7 +233,7 @@ class Inversion:
             log.warning("%s", caveat.message)
         return (
             result
-            if state.accounted
+            if state.accounted and not self.data.faults
             else explained(self.problem, self.config.solver.family, result)
         )
 

@@ -94,7 +94,7 @@ def describe_config(config: Config) -> dict[str, Any]:
 
 def describe_foreign(path: Path) -> dict[str, Any] | None:
     """For a file that `dctmc import` reads; None for a config or one of our own."""
-    if path.is_dir() and any(path.glob("*.[tT][iI][fF]*")):
+    if path.is_dir():
         return describe_import(path)
     if path.suffix.lower() in (".yaml", ".yml", ".json") or not path.is_file():
         return None

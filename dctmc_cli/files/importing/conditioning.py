@@ -1,0 +1,206 @@
+"""From the traces of one scan, in however many files, to its fields: repaired, gated,
+transformed."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from dctmc_cli.errors import InputError
+from dctmc_cli.files.gather import Gather
+from dctmc_cli.files.importing.clipping import Declipper
+from dctmc_cli.files.importing.joining import joined
+from dctmc_cli.files.importing.positions import flattened, section
+from dctmc_cli.files.importing.pulse import Pulse, Sample
+from dctmc_cli.files.importing.raw import ImportOptions, RawData, Timing
+from dctmc_cli.files.importing.traces import Traces
+from dctmc_cli.memory import check_declared_size
+from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.linalg import evenly
+from dctmc_cli.units import LENGTH_UNITS
+
+#: No wave is this many times as quick as the direct one.
+QUICKEST = 3.0
+#: A side of the gate is closed if it shuts out this share of the energy, and that multiple of the
+#: noise's.
+CLUTTER, OVER_NOISE = 1e-3, 3.0
+#: A gate's flanks take this share of the pulse's length.
+FLANK = 0.25
+#: The gather that is kept has at most so many traces and samples.
+SHOWN = 128, 1500
+
+
+@dataclass(frozen=True)
+class Gate:
+    """Open from `first` to `last`, each a time and a slowness, with a `flank` outside them."""
+
+    first: tuple[float, float] = (-np.inf, 0.0)
+    last: tuple[float, float] = (np.inf, 0.0)
+    flank: float = 1.0
+
+    @classmethod
+    def around(cls, pulse: Pulse, before: float, after: float) -> "Gate":
+        ends = (pulse.delay - before, pulse.slowness), (pulse.delay + after, pulse.slowness)
+        return cls(*ends, FLANK * (pulse.before + pulse.after))
+
+    @property
+    def open(self) -> bool:
+        return self.first[0] == -np.inf and self.last[0] == np.inf
+
+    def ends(self, distances: Array) -> Array:
+        return np.column_stack(
+            [time + slope * distances for time, slope in (self.first, self.last)]
+        )
+
+    def window(self, distances: Array, times: Array) -> Array:
+        """For `times` (n, samples)."""
+        first, last = self.ends(distances).T[..., None]
+        inside = 1 + np.minimum(times - first, last - times) / self.flank
+        return np.sin(np.pi / 2 * inside.clip(0, 1)) ** 2
+
+
+def _shuts_out(gate: Gate, sample: Sample) -> bool:
+    apart = sample.distances > 0
+    power = np.abs(sample.values[apart]) ** 2
+    times = sample.starts[apart, None] + sample.like.times
+    outside = gate.window(sample.distances[apart], times) == 0
+    # Of Gaussian noise, the tenth percentile has about this share of the mean power.
+    noise = np.percentile(power, 10) / (0.1 if sample.like.carrier else 0.016)
+    excess = np.sum(power * outside) - OVER_NOISE * noise * outside.sum()
+    return bool(excess > CLUTTER * power.sum())
+
+
+class Conditioning:
+    """A scan and its reference share one set of frequencies and one gate."""
+
+    def __init__(
+        self, path: Path, files: list[Traces], empty: list[Traces] | None, options: ImportOptions
+    ) -> None:
+        like, self.options = files[0], options
+        for own in [*files, *(empty or [])]:
+            if own.samples < 8:
+                raise InputError(
+                    f"{own.path}: a trace has only {own.samples} samples; check --axes"
+                )
+        for own in files:
+            if not np.isclose(own.rate, like.rate, 1e-6, 0):
+                raise InputError(
+                    f"{own.path}: its sample rate is not that of {like.path}; resample it"
+                )
+        if options.time_convention == "plus" and not like.carrier:
+            raise InputError(f"{path}: traces have no time convention; drop --time-convention")
+        self.samples = [Sample(own) for own in (files, empty) if own]
+        self.hertz = self._frequencies(path, like)
+        metres = LENGTH_UNITS.get(options.length_unit or like.unit or "", 1.0)
+        self.slowness = metres / options.wave_speed if options.wave_speed else 0.0
+        timed = self.slowness and not options.plane_waves
+        self.pulse = self.samples[-1].pulse(self.slowness) if timed else None
+        self.faults = self.samples[-1].faults(self.slowness) if timed else []
+        self.gate, self.notes = self._gate(path, max(own.distances.max() for own in files))
+
+    def _frequencies(self, path: Path, like: Traces) -> Array:
+        options = self.options
+        band = options.band and (options.band[0] * options.hertz, options.band[1] * options.hertz)
+        chosen = options.hertz * np.array(options.at)
+        hertz = chosen if options.at else self.samples[0].frequencies(path, band)
+        if (away := np.abs(hertz - like.carrier)).max() > like.rate / 2:
+            raise InputError(
+                f"{path}: {hertz[away.argmax()]:g} Hz is over half of the sample rate, "
+                f"{like.rate:g} Hz{', from the carrier' * bool(like.carrier)}; check --at and "
+                "--sample-rate"
+            )
+        return hertz
+
+    def _gate(self, path: Path, diameter: float) -> tuple[Gate, list[str]]:
+        """Unasked, it shuts out only what cannot come from a target among the transducers."""
+        pulse, wanted, gate, notes = self.pulse, self.options.gate, Gate(), []
+        if isinstance(wanted, tuple):
+            if pulse is None:
+                raise InputError(
+                    f"{path}: --gate: no direct arrival follows --wave-speed; check that, or drop "
+                    "the gate"
+                )
+            return Gate.around(pulse, *wanted), []
+        if pulse is None or wanted == "none":
+            return gate, []
+        tight = Gate.around(pulse, pulse.before, pulse.after)
+        gate = Gate(flank=tight.flank)
+        early = replace(gate, first=(tight.first[0], pulse.slowness / QUICKEST))
+        if _shuts_out(early, self.samples[-1]):
+            gate = early
+            notes.append("crosstalk, before any wave could arrive, was gated out")
+        # A target may ring for long, so only the reference can show that late waves are echoes.
+        late = (pulse.delay + 2 * diameter * pulse.slowness, 0.0)
+        if self.samples[1:] and _shuts_out(
+            Gate(last=tight.last, flank=tight.flank), self.samples[1]
+        ):
+            gate = replace(gate, last=late)
+            notes.append("echoes, which the reference has too, were gated out")
+        return gate, notes
+
+    def _file(self, own: Traces, declip: Declipper) -> RawData:
+        check_declared_size(f"{own.path}: Φ", 2 * len(self.hertz) * own.shape[0] * own.shape[1])
+        pulse, gates = self.pulse, {"total": self.gate}
+        if pulse:
+            gates["arrival"] = Gate.around(pulse, pulse.before, pulse.after)
+        fields = {name: np.full((len(self.hertz), *own.shape), np.nan + 0j) for name in gates}
+        for numbers, values in own.blocks():
+            values = own.levelled(declip(values))
+            for name, gate in gates.items():
+                kept = values
+                if not gate.open:
+                    kept = values * gate.window(
+                        own.distances[numbers], own.starts[numbers, None] + own.times
+                    )
+                field = own.transform(numbers, kept, self.hertz).T
+                fields[name][:, *own.pairs[:, numbers]] = np.where(
+                    np.isfinite(field).all(axis=0), field, np.nan
+                )
+        ends = own.sources, own.detectors
+        return RawData(own.format, fields, *ends, self.hertz, True, own.unit, "hz", calibrate="fit")
+
+    def _gather(self, own: Traces) -> Gather:
+        """Its first shot, with the largest value of each stretch of samples that is drawn as
+        one."""
+        shot = np.flatnonzero(own.pairs[1] == own.pairs[1, 0])
+        shot, stride = shot[evenly(len(shot), SHOWN[0])], -(-own.samples // SHOWN[1])
+        values = np.zeros((len(shot), own.samples // stride), np.float32)
+        for numbers, block in own.blocks():
+            block = own.levelled(block[kept := np.isin(numbers, shot)])
+            block = (np.abs(block) if own.carrier else block)[:, : values.shape[1] * stride]
+            block = np.nan_to_num(block).reshape(-1, values.shape[1], stride)
+            peaks = np.take_along_axis(block, np.abs(block).argmax(axis=2, keepdims=True), 2)[
+                ..., 0
+            ]
+            values[np.searchsorted(shot, numbers[kept])] = peaks / np.abs(peaks).max(
+                1, keepdims=True, initial=1e-300
+            )
+        distances, lags = own.distances[shot], own.starts[shot] - own.starts[shot[0]]
+        arrival = self.slowness * distances + (self.pulse.delay if self.pulse else 0)
+        times = own.starts[shot[0]] + own.times[::stride][: values.shape[1]]
+        gate = self.gate.ends(distances) - lags[:, None]
+        return Gather(values, times, own.pairs[0, shot], arrival - lags, gate)
+
+    def fields(self, path: Path, files: list[Traces], reference: bool) -> RawData:
+        sample, options = self.samples[reference], self.options
+        declip = Declipper(sample.raw)
+        raw = joined(path, [self._file(own, declip) for own in files])
+        ends = raw.sources, raw.detectors
+        if raw.detectors.ndim == 2 and (
+            files[0].section or files[0].format in ("gprmax", "k-wave")
+        ):
+            ends = (section if files[0].section else flattened)(path, *ends, options.dimensions)
+        notes = [] if reference else [*self.notes]
+        counts = {"repaired": declip.repaired, "left out": declip.lost}
+        if done := " and ".join(
+            f"{count:,} were {word}" for word, count in counts.items() if count
+        ):
+            notes.append(f"some traces{' of the reference' * reference} are clipped; {done}")
+        timing = Timing(
+            raw.fields.pop("arrival", None),
+            not isinstance(options.gate, tuple) and self.gate.last[0] < np.inf,
+            tuple(notes),
+            tuple(self.faults),
+            None if reference else self._gather(files[0]),
+        )
+        return replace(raw, sources=ends[0], detectors=ends[1], timing=timing)

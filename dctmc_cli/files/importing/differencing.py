@@ -1,0 +1,140 @@
+"""Φ from a scan and its reference: their difference, over the direct wave as the instrument sees
+it.
+
+Whatever has drifted between the two is a factor for each source, detector and frequency, and one
+more wave speed: a delay is a phase that grows with frequency, and a reversed channel a gain of −1.
+"""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.data.calibration import Calibration, Refit, direct_fields, rough_gains
+from dctmc_cli.data.direct_wave import clear_pairs, rough_calibration
+from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.errors import InputError
+from dctmc_cli.files.importing.reference import spreading
+from dctmc_cli.numerics import Array
+
+#: Where the reference has less than this share of its usual strength, a pair is left out.
+WEAK = 0.1
+#: A drift is real if it is at least this large, and its fit leaves under that share of the change.
+LEAST_DRIFT, EXPLAINED = 0.005, 0.5
+#: A wave speed is part of it if that cuts what is left to this share.
+ASKED_FOR = 0.7
+#: In the words that describe it: a gain, and a phase in radians, that are worth naming.
+GAIN, PHASE = 0.01, 0.015
+
+
+@dataclass(frozen=True, eq=False)
+class Drift:
+    """The scan's direct wave is the reference's times `factor`, which has the data's shape."""
+
+    factor: Array
+    words: str
+
+
+def _described(at: Calibration, nominal: Measurements, speed: float | None) -> str:
+    gains, k = at.gains[np.argmax(at.wavenumbers.real)], nominal.wavenumbers.real
+    signs = np.sign(
+        np.real(at.gains * np.sign(at.gains.sum(axis=(1, 2), keepdims=True)).conj())
+    ).mean(0)
+    found = []
+    for noun, axis in (("detector", 1), ("source", 0)):
+        if 0 < len(odd := np.flatnonzero(signs.mean(axis) < -0.9)) < signs.shape[1 - axis] / 2:
+            found.append(f"{noun} {', '.join(map(str, odd))} (counting from 0) is reversed")
+            gains = gains * np.expand_dims(np.where(signs.mean(axis) < -0.9, -1, 1), axis)
+    common = np.median(np.abs(gains)) * np.sign(np.sign(gains).sum())
+    if abs(np.log(abs(common))) > GAIN:
+        found.append(f"its gain differs by {20 * np.log10(abs(common)):+.1f} dB")
+    if abs(turn := np.angle(common)) > PHASE:
+        lag = (
+            f"a delay of {turn / k.max() / speed:.2g} s, give or take whole periods"
+            if speed
+            else f"{turn:.2g} rad"
+        )
+        found.append(f"its phase differs by {lag}")
+    if (spread := np.std(gains / common)) > PHASE:
+        found.append(
+            f"gains or delays vary by {spread:.0%} from shot to shot or channel to channel"
+        )
+    if (ratio := at.speed_ratio(nominal)) != 1:
+        found.append(f"its wave speed differs by {ratio - 1:+.2%}, as at another temperature")
+    return "; ".join(found) or "small gains"
+
+
+def drift(scan: Measurements, empty: Array, speed: float | None) -> Drift | None:
+    """From the pairs that pass farthest from the target. Both fields are total ones."""
+    survey, direct = scan.survey, direct_fields(scan.survey, scan.wavenumbers)
+    with np.errstate(all="ignore"):
+        total = direct * scan.scattered / empty
+    total[~np.isfinite(total)] = np.nan
+    clear = clear_pairs(np.isfinite(total).any(axis=0), survey)
+    if min(survey.shape) < 8 or survey.phaseless or np.sum(clear) < 2 * sum(survey.shape):
+        return None
+    data = replace(scan, scattered=total - direct)
+    refit = Refit(data, np.where(clear, total, np.nan), np.ones(total.shape), True)
+    at = refit.fit(rough_calibration(data, clear, False), ("gains",))
+    if not (survey.moving or survey.plane_waves):
+        faster = refit.fit(at, ("gains", "wave-speed"))
+        at = faster if refit.misfit(faster) < ASKED_FOR * refit.misfit(at) else at
+    change = refit.misfit(Calibration.nominal(data))
+    if change < LEAST_DRIFT or not refit.misfit(at) < EXPLAINED * change:
+        return None
+    with np.errstate(invalid="ignore"):
+        factor = at.gains * direct_fields(survey, at.wavenumbers) / direct
+    return Drift(factor, _described(at, data, speed))
+
+
+def expected_direct(data: Measurements, in_3d: bool) -> Array:
+    """The direct wave of the real transducers, up to a gain for each."""
+    direct = direct_fields(data.survey, data.wavenumbers)
+    with np.errstate(invalid="ignore"):
+        return (
+            direct * np.array([spreading(data.survey, k) for k in data.wavenumbers])
+            if in_3d
+            else direct
+        )
+
+
+def instrument_gains(field: Array, expected: Array) -> Array:
+    """One for each frequency, detector and source, as a product. NaN in the `field` is left out."""
+    pairs = zip(
+        np.nan_to_num(field + 0 * expected), np.nan_to_num(expected + 0 * field), strict=True
+    )
+    return np.array([np.outer(*rough_gains(own, model)) for own, model in pairs])
+
+
+def longer_path(survey: Survey) -> Array:
+    """A scattered wave's path by way of the array's middle, over the direct wave's.
+
+    Against a line's in 2D, a point's wave in 3D is weaker by the root of its path.
+    """
+    ends, middle = survey.ray_ends, survey.middle
+    legs = np.linalg.norm(ends - middle, axis=2) + np.linalg.norm(survey.sources - middle, axis=1)
+    return legs / np.maximum(np.linalg.norm(ends - survey.sources, axis=2), 1e-300)
+
+
+def scattered_part(
+    path: Path, scan: Measurements, empty: Array, arrival: Array, in_3d: bool
+) -> tuple[Array, list[str]]:
+    """G₀·(scan − empty)/arrival, with a note on what that left out.
+
+    `arrival` is the reference's direct wave alone. Its echoes and crosstalk cancel in the
+    difference.
+    """
+    direct, expected = direct_fields(scan.survey, scan.wavenumbers), expected_direct(scan, in_3d)
+    with np.errstate(all="ignore"):
+        if scan.survey.face:
+            # Beside a face the direct wave is weak, and is not as the model has it.
+            arrival = expected * instrument_gains(arrival, expected)
+        field, strength = direct * (scan.scattered - empty) / arrival, np.abs(arrival / expected)
+        field *= np.sqrt(longer_path(scan.survey)) if in_3d else 1
+    if not np.any(np.abs(field) > 1e-12 * np.abs(direct)):
+        raise InputError(f"{path}: is the same as the scan; give the one without the target")
+    usual = [np.median(s[np.isfinite(s)]) if np.isfinite(s).any() else 0 for s in strength]
+    weak = (strength < WEAK * np.array(usual)[:, None, None]) | np.isinf(field)
+    notes = [f"{weak.sum():,} pairs: the reference is weak there"] * bool(weak.any())
+    return np.where(weak, np.nan, field), notes
