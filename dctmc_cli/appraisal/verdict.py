@@ -1,6 +1,6 @@
 """Whether an image explains the data. The rule is set out in docs/method.md."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -16,7 +16,6 @@ from dctmc_cli.data.consistency import (
 from dctmc_cli.data.frequency import EXACT_MISFIT, FrequencyData
 from dctmc_cli.data.noise import shadow_noise, white_share
 from dctmc_cli.errors import ForwardSolveError
-from dctmc_cli.model.polarizability import NO_WAVE
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.problem.problem import Image, Problem, tolerance_for
@@ -32,8 +31,12 @@ LARGEST_OWN_ERROR = 0.25
 INSTRUMENT_FACTOR = 6
 #: The noise granted to data that are too few to show theirs.
 UNSEEN_NOISE = 0.01
-#: A spike with fewer voxels than this to its own wavelength resonates, and can mimic any field.
-SPIKE_VOXELS = 3
+#: An estimate of the noise may be short by an error of this share of it, or of all of it up to
+#: that.
+NOISE_DOUBT = 0.5, 0.03
+#: A fit is an accident if sharpness alone makes the voxels err this many times more, and by over
+#: that.
+ACCIDENT = 4.0, 0.15
 #: The voxels' own error is taken on so many shots, for an image blurred over so many voxels.
 SHOTS, BLUR = 5, 0.6
 
@@ -115,14 +118,16 @@ def at_noise(problem: Problem, image: Image, misfits: tuple[float, ...]) -> bool
     )
 
 
-def discretisation_error(frequency: FrequencyData, image: Image, tolerance: float) -> float:
+def discretisation_error(
+    frequency: FrequencyData, image: Image, tolerance: float, blur: float = BLUR
+) -> float:
     """How much Φ changes, relatively, when each voxel of the image is cut into 2ᵐ.
 
     The image is blurred first: a spiky one has a large error, and would excuse its own misfit.
     """
     grid, chosen = frequency.grid, evenly(len(frequency.survey.sources), SHOTS)
     operator = frequency.operator.subset(chosen).within(np.inf)
-    model = ndimage.gaussian_filter(image.model.reshape(-1, *grid.shape), (0, *[BLUR] * grid.ndim))
+    model = ndimage.gaussian_filter(image.model.reshape(-1, *grid.shape), (0, *[blur] * grid.ndim))
     model[0][np.abs(model[0]) < 1e-3 * np.abs(model[0]).max()] = 0
 
     def field(cuts: int) -> Array:
@@ -140,16 +145,11 @@ def discretisation_error(frequency: FrequencyData, image: Image, tolerance: floa
     return float(error) if np.isfinite(error) else 0.0
 
 
-def unresolved(frequencies: list[FrequencyData], chi: Array, voxels: float = 2) -> bool:
-    """Whether the image holds waves of under so many `voxels`: its fit is then an accident."""
+def unresolved(frequencies: list[FrequencyData], chi: Array) -> bool:
+    """Whether the image holds waves of under two voxels: its fit is then an accident."""
     index = np.sqrt(np.abs(1 + 4 * np.pi * chi).max())
-    voxels *= frequencies[-1].operator.voxels_per_wavelength / VOXELS_PER_WAVELENGTH
+    voxels = 2 * frequencies[-1].operator.voxels_per_wavelength / VOXELS_PER_WAVELENGTH
     return bool(voxels * abs(frequencies[-1].kh) * index > 2 * np.pi)
-
-
-def _evanescent(chi: Array) -> bool:
-    """Whether ε is negative by more than ringing explains: such voxels can mimic any field."""
-    return bool(chi.real.min() < min(NO_WAVE, -0.3 * chi.real.max()))
 
 
 def judge(
@@ -194,54 +194,59 @@ def judge(
     except ForwardSolveError:
         pass
     if noise:
-        return Verdict(False, f"the misfit stays above the noise, which is {noise:.2g}")
+        return Verdict(
+            False, "the misfit stays above what the noise and the model's own error allow"
+        )
     return Verdict(False, "the misfit stalls, and the data show no noise to account for it")
 
 
-def _floor(problem: Problem, image: Image, misfit: float) -> str | None:
-    """The source of error that is large enough to account for the misfit, if there is one."""
-    frequencies, chi = problem.frequencies, image.chi
-    unseen = [min(f.ceiling, UNSEEN_NOISE) if f.noise is None else 0.0 for f in frequencies]
-    noise = rms(
-        [
-            max(least, noise_level(problem, f, image))
-            for least, f in zip(unseen, frequencies, strict=True)
-        ]
-    )
-
-    def beyond_noise(total: float) -> float:
-        return float(np.sqrt(max(0, total**2 - noise**2)))
-
-    excess = beyond_noise(misfit)
-    if excess <= 0.5 * noise <= 0.5 * LARGEST_NOISE:
-        return "reach of the noise"
+def _known_errors(
+    problem: Problem, image: Image, noise: float, excess: float
+) -> Iterator[tuple[str, float]]:
+    """Each source of error with its relative size, from the cheapest to measure to the dearest."""
+    frequencies = problem.frequencies
+    yield "reach of the noise", max(NOISE_DOUBT[0] * noise, min(noise, NOISE_DOUBT[1]))
     if problem.loss.model_error is not None:
-        return "solver.model_error" if excess <= problem.loss.model_error else None
-    # What a starting model or a free surface explains by itself earns the image no allowance.
-    largest = LARGEST_FLOOR * np.sqrt(np.mean(problem.signal))
-    if excess > largest or _evanescent(chi) or unresolved(frequencies, chi, SPIKE_VOXELS):
-        return None
-    if excess <= (own := problem.operator.error(chi)) <= LARGEST_OWN_ERROR:
-        return f"the propagator's own error ({own:.2g})"
+        yield "solver.model_error", problem.loss.model_error
+        return
+    yield "the error of the import's corrections", problem.loss.known_error
+    own = min(problem.operator.error(image.chi), LARGEST_OWN_ERROR)
+    yield f"the propagator's own error ({own:.2g})", own
     if problem.by_shots:
-        allowed = np.hypot(min(own, LARGEST_OWN_ERROR), frequencies[0].unmodelled)
         model = "a scalar wave and a perfect lens" if problem.images else "these voxels"
-        return f"what {model} leave out" if excess <= allowed else None
+        yield f"what {model} leave out", frequencies[0].unmodelled
+        return
     tolerance = float(np.clip(0.03 * excess, 1e-5, 3e-3))
     voxels = rms([discretisation_error(frequency, image, tolerance) for frequency in frequencies])
-    if voxels > largest:
-        return None
-    if excess <= voxels:
-        return f"the voxel model's own error ({voxels:.2g})"
+    # Voxels that resonate, or in which no wave travels, can mimic any field, and excuse nothing.
+    sharp = discretisation_error(frequencies[-1], image, tolerance, 0)
+    if voxels > LARGEST_FLOOR or sharp > max(ACCIDENT[0] * voxels, ACCIDENT[1]):
+        return
+    yield f"the voxel model's own error ({voxels:.2g})", voxels
     instrument = rms([frequency.instrument_error for frequency in frequencies])
-    if misfit <= INSTRUMENT_FACTOR * instrument:
-        return f"the instrument's error (at least {instrument:.2g})"
-    if problem.loss.gains_fitted:
+    yield f"the instrument's error (at least {instrument:.2g})", INSTRUMENT_FACTOR * instrument
+    if problem.loss.gains_fitted or any(min(f.field.shape) < 4 for f in frequencies):
+        return
+    models = [_model(problem, f, image) for f in frequencies]
+    fits = [without_gains(f.field, model) for f, model in zip(frequencies, models, strict=True)]
+    if (gains := rms([deviation for _, deviation in fits])) <= LARGEST_GAIN_ERROR:
+        yield f"the transducers' unequal gains ({gains:.2g})", gains
+
+
+def _floor(problem: Problem, image: Image, misfit: float) -> str | None:
+    """The largest source of error, if all of them together account for the misfit."""
+    frequencies, sizes = problem.frequencies, {}
+    unseen = [min(f.ceiling, UNSEEN_NOISE) if f.noise is None else 0.0 for f in frequencies]
+    noise = rms(list(map(max, unseen, (noise_level(problem, f, image) for f in frequencies))))
+    excess = float(np.sqrt(max(0, misfit**2 - noise**2)))
+    # What a starting model or a free surface explains by itself earns the image no allowance.
+    largest = max(LARGEST_FLOOR * np.sqrt(np.mean(problem.signal)), NOISE_DOUBT[0] * noise)
+    if excess > max(largest, problem.loss.model_error or 0) or (
+        noise > LARGEST_NOISE and not problem.loss.model_error
+    ):
         return None
-    fits = [(*without_gains(f.field, _model(problem, f, image)), f.energy) for f in frequencies]
-    left = beyond_noise(rms([np.linalg.norm(rest) / np.sqrt(energy) for rest, _, energy in fits]))
-    gains = rms([deviation for _, deviation, _ in fits])
-    several = all(min(frequency.field.shape) >= 4 for frequency in frequencies)
-    if several and gains <= LARGEST_GAIN_ERROR and left <= max(voxels, 0.5 * noise, 0.2 * excess):
-        return f"the transducers' unequal gains ({gains:.2g})"
+    for name, size in _known_errors(problem, image, noise, excess):
+        sizes[name] = size
+        if excess <= np.linalg.norm([*sizes.values()]):
+            return max(sizes, key=sizes.__getitem__)
     return None

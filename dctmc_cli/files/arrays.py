@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import IO, TypeVar
+from typing import IO, Any, TypeVar
 
 import h5py
 import numpy as np
@@ -178,7 +178,7 @@ class ArrayFile:
             if self.format in ("npy", "npz"):
                 file, _, _, dtype = stack.enter_context(self._npy(own))
             elif self.format == "mat":
-                node = self._read(own)
+                node: Any = self._read(own)
             else:
                 node = stack.enter_context(reading(self.path)).dataset(own)
 

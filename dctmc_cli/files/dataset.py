@@ -25,6 +25,11 @@ from dctmc_cli.numerics.linalg import distinct
 
 #: Receivers that move with the source are kept so in 3D if a cube would have over so many pairs.
 SMALL_CUBE = 2**18
+#: The factor from 3D to 2D takes each wave's path for one through the array's middle, and a face's
+#: own direct wave is only roughly the model's. Either errs by up to this.
+ROUGH_CORRECTION = 0.1
+#: A gate, a repair or a drift leaves up to this.
+REPAIR = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +78,15 @@ class Dataset:
     uncalibrated: bool = False
     polarization: str | None = None
     gather: Gather | None = None
+
+    @property
+    def model_error(self) -> float:
+        """What the import's own approximations may leave, relatively."""
+        record = self.config.get("import", {})
+        rough = record.get("element_width") and record.get("calibrate") == "fit"
+        if rough or record.get("spreading") == "3d":
+            return ROUGH_CORRECTION
+        return REPAIR if record.get("corrections") else 0.0
 
     @property
     def confirmed(self) -> bool:

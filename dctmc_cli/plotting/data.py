@@ -69,7 +69,7 @@ def data_figure(
     figure = new_figure(4.2 * len(fields) + 0.8 + 6 * bool(data.gather), 7, title or heading)
     panel: Any = figure
     if data.gather:
-        traces, panel = figure.subfigures(1, 2, width_ratios=[6, 4.2 * len(fields) + 0.8])
+        traces, panel = np.ravel(panel.subfigures(1, 2, width_ratios=[6, 4.2 * len(fields) + 0.8]))
         _draw_gather(traces.subplots(), data.gather)
     table = panel.subplots(2, len(fields), sharex=True, sharey=True, squeeze=False)
     largest = np.abs(np.nan_to_num(fields["measured"])).max() or 1.0

@@ -42,6 +42,8 @@ class Loss:
     noise_level: float | None = None
     model_error: float | None = None
     gains_fitted: bool = False
+    #: That of the corrections which were made to the data, relatively.
+    known_error: float = 0.0
 
     #: Whether the residual is Φ − prediction itself, as the steps that work on matrices need.
     linear: ClassVar[bool] = True

@@ -26,6 +26,8 @@ QUICKEST = 3.0
 CLUTTER, OVER_NOISE = 1e-3, 3.0
 #: A gate's flanks take this share of the pulse's length.
 FLANK = 0.25
+#: For 3D spreading each frequency has a twin this much higher, which shows each wave's delay.
+TWIN = 3e-3
 #: The gather that is kept has at most so many traces and samples.
 SHOWN = 128, 1500
 
@@ -90,13 +92,18 @@ class Conditioning:
         if options.time_convention == "plus" and not like.carrier:
             raise InputError(f"{path}: traces have no time convention; drop --time-convention")
         self.samples = [Sample(own) for own in (files, empty) if own]
-        self.hertz = self._frequencies(path, like)
         metres = LENGTH_UNITS.get(options.length_unit or like.unit or "", 1.0)
         self.slowness = metres / options.wave_speed if options.wave_speed else 0.0
         timed = self.slowness and not options.plane_waves
         self.pulse = self.samples[-1].pulse(self.slowness) if timed else None
         self.faults = self.samples[-1].faults(self.slowness) if timed else []
         self.gate, self.notes = self._gate(path, max(own.distances.max() for own in files))
+        if not self.gate.open:
+            self.samples[0].gated(self.gate.window)
+        self.hertz = self._frequencies(path, like)
+        self._twinned = options.spreading == "3d"
+        if self._twinned:
+            self.hertz = np.append(self.hertz, self.hertz * (1 + TWIN))
 
     def _frequencies(self, path: Path, like: Traces) -> Array:
         options = self.options
@@ -129,6 +136,9 @@ class Conditioning:
         if _shuts_out(early, self.samples[-1]):
             gate = early
             notes.append("crosstalk, before any wave could arrive, was gated out")
+        if self.options.spreading == "3d":
+            # The correction takes every wave for one that came by way of the target.
+            gate = replace(gate, first=tight.first)
         # A target may ring for long, so only the reference can show that late waves are echoes.
         late = (pulse.delay + 2 * diameter * pulse.slowness, 0.0)
         if self.samples[1:] and _shuts_out(
@@ -202,5 +212,6 @@ class Conditioning:
             tuple(notes),
             tuple(self.faults),
             None if reference else self._gather(files[0]),
+            self._twinned,
         )
         return replace(raw, sources=ends[0], detectors=ends[1], timing=timing)

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 
-from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.data.calibration import Calibration, Refit, direct_fields, rough_gains
 from dctmc_cli.data.direct_wave import clear_pairs, rough_calibration
 from dctmc_cli.data.measurements import Measurements
@@ -85,7 +84,7 @@ def drift(scan: Measurements, empty: Array, speed: float | None) -> Drift | None
         return None
     with np.errstate(invalid="ignore"):
         factor = at.gains * direct_fields(survey, at.wavenumbers) / direct
-    return Drift(factor, _described(at, data, speed))
+    return Drift(np.where(np.isfinite(factor), factor, 1), _described(at, data, speed))
 
 
 def expected_direct(data: Measurements, in_3d: bool) -> Array:
@@ -107,14 +106,23 @@ def instrument_gains(field: Array, expected: Array) -> Array:
     return np.array([np.outer(*rough_gains(own, model)) for own, model in pairs])
 
 
-def longer_path(survey: Survey) -> Array:
-    """A scattered wave's path by way of the array's middle, over the direct wave's.
+def as_in_2d(data: Measurements, twinned: bool) -> Array:
+    """Φ over the direct wave is weaker in 3D by √(r/L), for a path L between points r apart.
 
-    Against a line's in 2D, a point's wave in 3D is weaker by the root of its path.
+    L is first taken by way of the array's middle. If each frequency has a twin, the difference of
+    the two corrects that to first order, since L is the wave's group delay.
     """
+    survey, k = data.survey, data.wavenumbers.real[:, None, None]
     ends, middle = survey.ray_ends, survey.middle
-    legs = np.linalg.norm(ends - middle, axis=2) + np.linalg.norm(survey.sources - middle, axis=1)
-    return legs / np.maximum(np.linalg.norm(ends - survey.sources, axis=2), 1e-300)
+    path = np.linalg.norm(ends - middle, axis=2) + np.linalg.norm(survey.sources - middle, axis=1)
+    apart = np.linalg.norm(ends - survey.sources, axis=2)
+    with np.errstate(all="ignore"):
+        field = data.scattered * np.sqrt(path / apart)
+        if twinned:
+            carrier = direct_fields(survey, data.wavenumbers) * np.exp(1j * k * (path - apart))
+            slope = np.subtract(*np.split(field / carrier, 2)) / np.subtract(*np.split(1j * k, 2))
+            field += np.tile(slope, (2, 1, 1)) * carrier / (2 * path)
+    return np.where(apart > 0, field, np.nan)
 
 
 def scattered_part(
@@ -131,7 +139,6 @@ def scattered_part(
             # Beside a face the direct wave is weak, and is not as the model has it.
             arrival = expected * instrument_gains(arrival, expected)
         field, strength = direct * (scan.scattered - empty) / arrival, np.abs(arrival / expected)
-        field *= np.sqrt(longer_path(scan.survey)) if in_3d else 1
     if not np.any(np.abs(field) > 1e-12 * np.abs(direct)):
         raise InputError(f"{path}: is the same as the scan; give the one without the target")
     usual = [np.median(s[np.isfinite(s)]) if np.isfinite(s).any() else 0 for s in strength]

@@ -19,7 +19,8 @@ from dctmc_cli.text import read_bytes, text_lines
 HEAD = 200
 #: A cell with a formula and no value. One whose value is empty text has the type str.
 _UNCOMPUTED = re.compile(
-    rb'<c r="(\w+)"(?![^>]*t="str")[^>]*>\s*<f(?:[^>]*/>|[^>]*>[^<]*</f>)\s*(?:<v\s*/>|<v></v>)?\s*</c>'
+    rb'<c r="(\w+)"(?![^>]*t="str")[^>]*>\s*'
+    rb"<f(?:[^>]*/>|[^>]*>[^<]*</f>)\s*(?:<v\s*/>|<v></v>)?\s*</c>"
 )
 
 

@@ -15,6 +15,7 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, checked_measurements, without_static
 from dctmc_cli.files.gather import Fault
 from dctmc_cli.files.importing.differencing import (
+    as_in_2d,
     drift,
     expected_direct,
     instrument_gains,
@@ -38,6 +39,8 @@ log = logging.getLogger(__name__)
 #: `--at` takes a frequency of the file that is within this share of the one named.
 NEAR = 0.02
 MANY_FREQUENCIES = 20
+#: Transducers that are under this many radians apart are at one place.
+TOUCHING = 1e-3
 
 
 def _source_strength(green: str, k: Array, ndim: int, metres: float) -> Array:
@@ -160,6 +163,12 @@ def _recording(path: Path, raw: RawData, options: ImportOptions) -> Recording:
             )
         survey = replace(survey, face=face)
     data = replace(data, survey=replace(survey, phaseless=options.magnitude_only))
+    if role == "total" and not waves:
+        # Rounding may leave a transducer a hair from itself, where the direct wave means nothing.
+        apart = np.linalg.norm(survey.ray_ends - survey.sources, axis=2) * k.real.max()
+        data = replace(
+            data, scattered=np.where((apart > 0) & (apart < TOUCHING), np.nan, data.scattered)
+        )
     if options.screening and not options.magnitude_only:
         data, found = screened(data)
         notes += found
@@ -226,7 +235,7 @@ def _without_reference(path: Path, scan: Recording, in_3d: bool) -> tuple[Array,
     """A total field whose gains the inversion is to fit, less G₀, and each frequency's scale."""
     data = _total(scan)
     if in_3d:
-        clear = clear_pairs(np.isfinite(data.scattered).any(axis=0), data.survey)
+        clear = clear_pairs(np.asarray(np.isfinite(data.scattered).any(axis=0)), data.survey)
         expected = expected_direct(data, True)
         empty = expected * instrument_gains(np.where(clear, scan.arrival, np.nan), expected)
         return scattered_part(path, data, empty, empty, True)[0], [1.0] * len(empty)
@@ -268,7 +277,10 @@ def normalise(path: Path, raw: RawData, options: ImportOptions, empty: RawData |
     direct = _evidence(scan, reference, options, fitted)
     faults = [*timing.faults] or direct.faults
     if not (options.magnitude_only or np.nan_to_num(scan.data.scattered.imag).any()):
-        sentence = "The field is real, as if it held only magnitudes: give its phase too, or --magnitude-only"
+        sentence = (
+            "The field is real, as if it held only magnitudes: give its phase too, or "
+            "--magnitude-only"
+        )
         faults = [Fault(sentence, True)]
     if reference:
         order, mode = matched(other, _total(scan), _total(reference)), "reference"
@@ -292,7 +304,7 @@ def normalise(path: Path, raw: RawData, options: ImportOptions, empty: RawData |
             )
             fitted, data = (
                 True,
-                replace(data, scattered=data.scattered * np.nan_to_num(1 / moved.factor)),
+                replace(data, scattered=data.scattered / moved.factor),
             )
         field, weak = scattered_part(
             other, data, whole, arrivals[1] if timing.cluttered else whole, in_3d
@@ -309,6 +321,8 @@ def normalise(path: Path, raw: RawData, options: ImportOptions, empty: RawData |
         raise InputError(f"{path}: --spreading 3d needs --reference, or --calibrate fit; add one")
     else:
         field = _by_model(path, scan, options, mode)
+    if in_3d and not options.magnitude_only:
+        field = as_in_2d(replace(scan.data, scattered=field), timing.twinned)
     for sentence in [*done, *(f"{f.sentence[0].lower()}{f.sentence[1:]}" for f in faults)]:
         log.warning("%s: %s", path, sentence)
     found = {
@@ -321,6 +335,7 @@ def normalise(path: Path, raw: RawData, options: ImportOptions, empty: RawData |
         log.warning("%s: left out %s", path, note)
     # A bin that screening has emptied goes; one that the file has empty stays as it is.
     live = ~np.isnan(scan.data.scattered).all(axis=(1, 2)) | (not notes)
+    live[len(live) // 2 :] &= not timing.twinned
     convention = options.time_convention or raw.time_convention
     record |= {
         "file": path.name,

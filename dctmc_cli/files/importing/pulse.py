@@ -1,6 +1,7 @@
 """What a sample of the traces shows: the band, the pulse, and how it moves out with distance."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -62,6 +63,10 @@ class Sample:
                 )
         self.raw, self.distances, self.starts = map(np.concatenate, zip(*parts, strict=True))
         self.values = like.levelled(self.raw)
+
+    def gated(self, window: Callable[[Array, Array], Array]) -> None:
+        """What a gate shuts out must not choose the band."""
+        self.values = self.values * window(self.distances, self.starts[:, None] + self.like.times)
 
     @cached_property
     def spectrum(self) -> tuple[Array, Array]:

@@ -76,6 +76,8 @@ class Timing:
     notes: tuple[str, ...] = ()
     faults: tuple[Fault, ...] = ()
     gather: Gather | None = None
+    #: Whether the second half of the frequencies are close twins of the first, and not to be kept.
+    twinned: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,8 @@
 """Calibration at import: by a scan without the target, or by a measured incident field."""
 
+import itertools
 import logging
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,23 +11,27 @@ from scipy import special
 from scipy.spatial import KDTree
 
 from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.acquisition.transducers import Face
 from dctmc_cli.data.calibration import direct_fields
 from dctmc_cli.data.consistency import without_gains
-from dctmc_cli.data.direct_wave import clear_pairs, direct_likeness
+from dctmc_cli.data.direct_wave import TRANSDUCERS, clear_pairs, direct_likeness
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.gather import Fault
 from dctmc_cli.files.importing.raw import ImportOptions
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.linalg import evenly
 
 log = logging.getLogger(__name__)
 
 #: The direct wave contradicts a setting if another leaves this share of its phases' scatter.
 CONTRADICTS = 0.4
-#: A target can change the apparent wave speed by this much; an empty scan, by a fifth of it.
+#: A target, or a few degrees, can change the apparent wave speed by this much.
 APPARENT_SPEED = 0.01
 #: Phases that match the direct wave's less than this are not those of a total field.
 UNLIKE = 0.8
+#: Faces of these widths, in wavelengths, are tried. The right model leaves under that misfit.
+WIDTHS, AMPLITUDES = np.arange(0.2, 2, 0.05), 0.04
 
 
 class DirectWave(NamedTuple):
@@ -37,14 +43,25 @@ class DirectWave(NamedTuple):
     confirms: bool = False
 
 
-def _falls_as_in_3d(field: Array, survey: Survey, k: complex) -> bool:
-    """Whether, gains aside, the amplitudes are far nearer to a point's than to a line's."""
-    model = np.nan_to_num(survey.direct(k) + 0 * field)
-    left = [
-        without_gains(np.abs(np.nan_to_num(field)) * (model != 0), np.abs(model * factor))[0]
-        for factor in (1, np.nan_to_num(spreading(survey, k)))
-    ]
-    return bool(np.linalg.norm(left[1]) < CONTRADICTS / 2 * np.linalg.norm(left[0]))
+def _other_transducers(field: Array, survey: Survey, k: complex) -> tuple[str | None, float]:
+    """The flags under which the amplitudes, gains aside, fit far better; and their least misfit."""
+    d, s = (evenly(n, TRANSDUCERS) for n in field.shape)
+    sizes, few, misfits = np.abs(field[np.ix_(d, s)]), survey.subset(s, d), {}
+    for waves, in_3d in itertools.product((0.0, *WIDTHS), (False, True)[: 4 - survey.ndim]):
+        face = Face.for_wavenumber(waves * 2 * np.pi / k.real, survey.middle, k.real)
+        model = replace(few, face=face if waves else None).direct(k)
+        model = np.nan_to_num(np.abs(model * spreading(few, k) if in_3d else model) + 0 * sizes)
+        known = np.nan_to_num(sizes) * (model > 0)
+        flags = ["--spreading 3d"] * in_3d + [f"--element-width {face.width:.2g}"] * bool(waves)
+        misfits[" ".join(flags)] = np.linalg.norm(without_gains(known, model)[0]) / (
+            np.linalg.norm(known) or 1
+        )
+    best = min(misfits, key=lambda flags: misfits[flags] * (1 + flags.count("--")))
+    clear = (
+        misfits[best] < min(CONTRADICTS * misfits[""], AMPLITUDES) < misfits[""] / 2
+        and misfits[""] > AMPLITUDES
+    )
+    return best if clear else None, float(misfits[""])
 
 
 def check_direct_wave(data: Measurements, options: ImportOptions, empty: bool) -> DirectWave:
@@ -57,16 +74,24 @@ def check_direct_wave(data: Measurements, options: ImportOptions, empty: bool) -
     if not empty:
         field = np.where(clear_pairs(np.isfinite(field), survey), field, np.nan)
     like, speed, faults = direct_likeness(field, survey, k), options.wave_speed, []
+    stated = survey.plane_waves or survey.face or options.spreading or like.best < UNLIKE
+    flags, misfit = (None, 0.0) if stated else _other_transducers(field, survey, k)
     if 1 - like.conjugated < CONTRADICTS * (1 - like.best) - 1e-6:
         faults.append(
             "The time convention looks wrong, as the direct wave fits far better conjugated; "
             "try the other --time-convention"
         )
+    elif flags:
+        faults.append(
+            f"The direct wave's amplitudes are those of other transducers: try {flags}"
+            + ", in metres" * ("width" in flags)
+        )
     elif (
         speed
         and like.best > UNLIKE
         and 1 - like.best < CONTRADICTS * (1 - like.stated)
-        and abs(like.speed - 1) > APPARENT_SPEED / (5 if empty else 1)
+        # Transducers that are not as modelled bend the phase a little, too.
+        and abs(like.speed - 1) > APPARENT_SPEED * (1 if misfit < 2 * AMPLITUDES else 3)
     ):
         size = f"{abs(1 / like.speed - 1):.1%} {'larger' if like.speed < 1 else 'smaller'}"
         faults.append(
@@ -74,11 +99,6 @@ def check_direct_wave(data: Measurements, options: ImportOptions, empty: bool) -
             "of "
             f"{speed:.4g}. Either that is wrong, or the ring or array is {size} than its positions "
             "say, as when the transducers' centres lie behind their faces"
-        )
-    lines = survey.ndim == 2 and not (survey.plane_waves or options.spreading or k.imag)
-    if lines and like.best > UNLIKE and _falls_as_in_3d(field, survey, k):
-        faults.append(
-            "The direct wave falls as 1/r, like a point's in 3D: import it with --spreading 3d"
         )
     confirms = like.stated > (1 + UNLIKE) / 2 and not faults
     return DirectWave(like.best, [Fault(sentence, False) for sentence in faults], confirms)

@@ -69,7 +69,7 @@ def read_seg2(path: Path, options: ImportOptions, number: int) -> Traces:
         common, traces = _parsed(path)
 
         def values(key: str, default: float, width: int = 1) -> Array:
-            rows = [(common | own).get(key) or [default] for own, _ in traces]
+            rows = [(common | own).get(key) or [str(default)] for own, _ in traces]
             return np.array([[*row, 0, 0][:width] for row in rows], float).reshape(-1, width)
 
         metres = _METRES[(common.get("UNITS") or ["NONE"])[0]]

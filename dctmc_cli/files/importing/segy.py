@@ -40,7 +40,7 @@ def _byte_order(path: Path) -> str:
     orders = {
         order: [int.from_bytes(head[n : n + 2], order) for n in (114, 116, 28)]
         for order in ("little", "big")
-    }  # type: ignore[arg-type]
+    }
     return min(
         orders, key=lambda o: (path.stat().st_size % (240 + 4 * orders[o][0]) > 0, orders[o][::-1])
     )

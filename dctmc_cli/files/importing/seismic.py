@@ -37,7 +37,7 @@ def shot_records(
         )
     (sources, source), (detectors, detector) = map(distinct, ends)
     if len(source) > 1 and (
-        np.array_equal(*ends)
+        np.array_equal(ends[0], ends[1])
         or min(len(detectors), len(sources)) == len(source)
         or len(detectors) == 1
     ):

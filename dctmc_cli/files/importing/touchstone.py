@@ -56,9 +56,9 @@ def _scanned(path: Path, encoding: str | None, ports: int) -> _File:
                 fault = "is not a whole Touchstone file: this is not numbers with decimal points"
                 raise line_error(path, number, f"{fault}; mend it") from None
             # In version 1, a two-port's noise follows it unannounced, from a lower frequency.
-            if ports == 2 and len(values) == 5 and len(file.numbers) % 9 == 0 < len(file.numbers):
-                if "version" not in file.keywords and values[0] <= file.numbers[-9]:
-                    break
+            whole = ports == 2 and "version" not in file.keywords and len(file.numbers) % 9 == 0
+            if whole and file.numbers and len(values) == 5 and values[0] <= file.numbers[-9]:
+                break
             file.numbers.extend(values)
     return file
 

@@ -190,11 +190,10 @@ def read_trace_variables(path: Path, options: ImportOptions, number: int, files:
         for numbers, values in _whole_traces(file, name, order[::step], shape[::step]):
             values = values[..., 0] + 1j * values[..., 1] if "c" in order else values
             if np.iscomplexobj(values) != bool(carrier):
-                fault = "real, so it has no carrier; drop --carrier, or name its (I, Q) axis c in --axes"
-                raise InputError(
-                    f"{path}: {name} is "
-                    f"{fault if carrier else 'complex; if it is demodulated, give --carrier'}"
-                )
+                fault = "complex; if it is demodulated, give --carrier"
+                if carrier:
+                    fault = "real; drop --carrier, or call its (I, Q) axis c in --axes"
+                raise InputError(f"{path}: {name} is {fault}")
             yield numbers, values.conj() if options.time_convention == "plus" else values
 
     ends = sources.astype(float), detectors.astype(float), all_pairs(counts["d"], len(sources))

@@ -5,6 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from dctmc_cli.appraisal.caveats import FEWEST_NUMBERS
+from dctmc_cli.appraisal.uncertainty import wave_count
 from dctmc_cli.appraisal.verdict import judge
 from dctmc_cli.data.frequency import FrequencyData, overall_misfit
 from dctmc_cli.data.modes import Modes
@@ -172,7 +174,10 @@ class LinearSolver:
         residuals = [m**2 * f.energy for m, f in zip(misfits, self.frequencies, strict=True)]
         image = replace(state.image, misfit=overall_misfit(self.frequencies, residuals))
         allowance = self.problem.loss.model_error or LINEAR_MISFIT + self.frequencies[0].unmodelled
-        verdict = judge(self.problem, image, misfits, allowance)
+        # An image under a wavelength wide rests on evanescent waves, which a far smaller error
+        # swamps.
+        wide = wave_count(self.frequencies[-1]) >= FEWEST_NUMBERS or self.problem.loss.model_error
+        verdict = judge(self.problem, image, misfits, allowance if wide else None)
         reason = f"the linearization holds ({chosen})"
         if not verdict.explained:
             reason = (

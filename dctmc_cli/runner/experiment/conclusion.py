@@ -51,7 +51,9 @@ def assessed(problem: Problem, result: Result, notes: list[str]) -> Result:
     own = problem.operator.error(chi.ravel())
     doubts = [
         *caveats.inseparable(problem),
-        *caveats.structure(misfit, noise, own + frequencies[0].unmodelled / 2),
+        *caveats.structure(
+            misfit, noise, own + frequencies[0].unmodelled / 2 + problem.loss.known_error
+        ),
     ]
     doubts += [*caveats.inexact_propagator(own)]
     unknowns, uncertainty, vague = problem.unknowns, None, []

@@ -94,7 +94,9 @@ def pose(
         ForwardOperator(
             grid, measured.survey, measured.wavenumbers, medium, budget.backend, density
         ),
-        LOSSES[measured.survey.measured](measured, solver.noise_level, solver.model_error),
+        LOSSES[measured.survey.measured](
+            measured, solver.noise_level, solver.model_error, known_error=data.model_error
+        ),
         Unknowns(grid.size, constraint, chi, fixed, density, free_density, not medium.plain),
         PriorChoice(solver.prior, solver.prior_weight or 1.0),
         _started(start, grid, medium, free_density) if start else None,
