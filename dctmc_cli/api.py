@@ -17,6 +17,7 @@ from dctmc_cli.operator.linearization import Linearization
 from dctmc_cli.runner.experiment.inversion import invert
 from dctmc_cli.runner.experiment.job import JobOptions, invert_to_file
 from dctmc_cli.runner.experiment.simulation import simulate
+from dctmc_cli.runner.inspection.regions import measure
 from dctmc_cli.runner.setup.posing import forward_operator
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "invert",
     "invert_to_file",
     "load_config",
+    "measure",
     "operator",
     "read_data",
     "read_result",

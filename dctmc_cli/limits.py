@@ -9,7 +9,7 @@ SWEEP_RUNS = 100_000
 TRANSDUCERS = 1_000_000
 #: One array, as declared by the file that holds it.
 ARRAY_BYTES = 8 * 2**30
-#: A CSV, Touchstone or Institut Fresnel file, or an unpacked workbook.
+#: A CSV, Touchstone, SEG-2 or Institut Fresnel file, or an unpacked workbook.
 TEXT_BYTES = 2**30
 #: The traces in one variable, at four bytes a sample, and the samples along one of its axes.
 TRACE_BYTES, TRACE_SAMPLES = 256 * 2**30, 2**22

@@ -116,6 +116,14 @@ def inexact_propagator(error: float) -> Iterator[Caveat]:
         )
 
 
+def metal() -> Caveat:
+    return Caveat(
+        "conductor",
+        "the target is a conductor: the image is its outline, and its inside is not determined, "
+        "since no wave enters it",
+    )
+
+
 def inseparable(problem: Problem) -> Iterator[Caveat]:
     k = problem.loss.measurements.wavenumbers.real
     if problem.unknowns.free_density and k.max() < DENSITY_BAND * k.min():

@@ -169,7 +169,7 @@ def judge(
         return Verdict(True, "the model fits the data to round-off")
     if unresolved(frequencies, image.chi):
         return Verdict(False, "the image has a contrast too high for its voxels")
-    if skips_cycles(frequencies[0], image.chi):
+    if image.conductor is None and skips_cycles(frequencies[0], image.chi):
         return Verdict(
             False,
             "the image has skipped a cycle: its travel times are not those of the data's unwrapped "
@@ -200,6 +200,16 @@ def judge(
     return Verdict(False, "the misfit stalls, and the data show no noise to account for it")
 
 
+def _staircase(problem: Problem, image: Image) -> float:
+    """Half of the relative change in Φ when the metal grows by a voxel."""
+    grown = ndimage.binary_dilation(np.reshape(image.conductor, problem.grid.shape)).ravel()  # type: ignore[arg-type]
+    change = problem.predict(replace(image, conductor=grown)) - problem.predict(image)
+    sizes = [
+        np.linalg.norm(f.mask * f.select(change)) / np.sqrt(f.energy) for f in problem.frequencies
+    ]
+    return min(rms(sizes) / 2, LARGEST_OWN_ERROR)
+
+
 def _known_errors(
     problem: Problem, image: Image, noise: float, excess: float
 ) -> Iterator[tuple[str, float]]:
@@ -215,6 +225,9 @@ def _known_errors(
     if problem.by_shots:
         model = "a scalar wave and a perfect lens" if problem.images else "these voxels"
         yield f"what {model} leave out", frequencies[0].unmodelled
+        return
+    if image.conductor is not None:
+        yield "what the metal's steps of a voxel leave", _staircase(problem, image)
         return
     tolerance = float(np.clip(0.03 * excess, 1e-5, 3e-3))
     voxels = rms([discretisation_error(frequency, image, tolerance) for frequency in frequencies])

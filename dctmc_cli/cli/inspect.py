@@ -1,6 +1,7 @@
-"""`init`, `info`, `schema` and `completion`: the commands that compute nothing."""
+"""`init`, `info`, `measure`, `schema` and `completion`: the commands that compute nothing."""
 
 import json
+from dataclasses import asdict
 from importlib import resources
 from pathlib import Path
 
@@ -67,6 +68,43 @@ def info(path: Path, overrides: tuple[str, ...], as_json: bool) -> None:
         else describe_file(path)
     )
     print_summary(facts, as_json)
+
+
+@click.command()
+@click.argument("path", metavar="RESULT", type=options.PATH)
+@click.option(
+    "--region",
+    metavar="SHAPE_OR_FILE",
+    required=True,
+    help="A shape as in a config, or a mask in a .npy, .npz, .mat, HDF5 or TIFF file.",
+)
+@click.option(
+    "--quantity",
+    type=options.Names(*options.QUANTITIES, "density"),
+    help="By default chi; for a camera, the index.",
+)
+@click.option("--wave-speed", type=options.POSITIVE, help="The background's, if the file lacks it.")
+@options.as_json
+@options.quiet
+def measure(
+    path: Path, region: str, quantity: str | None, wave_speed: float | None, as_json: bool
+) -> None:
+    """Give the mean of a quantity over a region, with one standard deviation of that mean.
+
+    \b
+    Example:
+      dctmc measure result.h5 --quantity wave-speed \\
+        --region '{kind: sphere, center: [0.01, 0], radius: 0.004}'
+    """
+    from dctmc_cli import api
+    from dctmc_cli.cli.terminal import log
+
+    result = api.read_result(path)
+    facts = api.measure(result, region, quantity, wave_speed)
+    if result.exit_code:
+        log.warning("%s is %s: %s", path, result.status, result.reason)
+    caveats = [asdict(caveat) for caveat in result.caveats]
+    print_summary(facts | {"status": result.status, "caveats": caveats}, as_json)
 
 
 @click.command()

@@ -78,6 +78,7 @@ for _command in (
     importing.import_,
     convert.export,
     inspect.info,
+    inspect.measure,
     inspect.schema,
     inspect.completion,
 ):

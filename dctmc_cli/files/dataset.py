@@ -29,7 +29,7 @@ SMALL_CUBE = 2**18
 #: own direct wave is only roughly the model's. Either errs by up to this.
 ROUGH_CORRECTION = 0.1
 #: A gate, a repair or a drift leaves up to this.
-REPAIR = 0.03
+REPAIR = 0.05
 
 
 @dataclass(frozen=True, eq=False)

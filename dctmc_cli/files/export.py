@@ -15,10 +15,10 @@ from dctmc_cli.numerics import Array
 
 def _fields(result: Result, quantity: Quantity) -> dict[str, Array]:
     name = quantity.name.replace("-", "_")
-    fields = {name: quantity(result.chi)}
-    # The error bars are those of Re χ, which says nothing of the absorption.
-    if result.uncertainty is not None and quantity.loss is None:
-        fields[f"{name}_uncertainty"] = quantity.uncertainty(result.chi, result.uncertainty)
+    fields = {name: quantity.of_result(result)}
+    images = {f"{name}_uncertainty": quantity.uncertainty(result), "conductor": result.conductor}
+    images["density_uncertainty"] = result.density_uncertainty
+    fields |= {key: image for key, image in images.items() if image is not None}
     if result.initial is not None:
         fields[f"initial_{name}"] = quantity(result.initial)
     if result.density is not None:

@@ -15,6 +15,7 @@ from dctmc_cli.data.calibration import Calibration
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, get_dataset, put_dataset
 from dctmc_cli.files.hdf5 import Reader, put, put_grid, put_scale, reading, writing
+from dctmc_cli.files.provenance import methods_of
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Surface
 from dctmc_cli.numerics import Array
@@ -23,6 +24,9 @@ EXIT_CODES = {"converged": 0, "iteration_limit": 0, "stagnated": 3, "diverged": 
 #: The images that a result may have beside χ.
 _IMAGES = {
     "uncertainty": "standard deviation of Re chi",
+    "absorption_uncertainty": "standard deviation of Im chi",
+    "density_uncertainty": "standard deviation of the relative density",
+    "broad_share": "share of the variance that is correlated over correlation_length",
     "density": "relative density",
     "initial": "susceptibility of the starting model",
 }
@@ -63,6 +67,21 @@ class Result:
     initial: Array | None = None
     memory_limit: int | None = None
     alignment: Alignment | None = None
+    #: One standard deviation of Im χ and of ρ, where those are unknowns.
+    absorption_uncertainty: Array | None = None
+    density_uncertainty: Array | None = None
+    #: The share of each variance that is correlated over that length; the rest is over a voxel.
+    broad_share: Array | None = None
+    correlation_length: float | None = None
+    #: Where metal was found. χ is zero there, and means nothing.
+    conductor: Array | None = None
+
+    @property
+    def methods(self) -> list[str]:
+        """Those that made the image, in order. Attempts that were given up are left out."""
+        if self.conductor is not None:
+            return ["a fit of a conductor's outline"]
+        return methods_of(self.method, self.history["stage"].tolist(), self.history["misfit"])
 
     @property
     def surface(self) -> Surface | None:
@@ -107,6 +126,7 @@ class Result:
             "status": self.status,
             "reason": self.reason,
             "method": self.method,
+            "methods": self.methods,
             "misfit": self.misfit,
             "noise_level": self.noise_level,
             "eta_chi": self.eta_chi,
@@ -123,7 +143,7 @@ class Result:
 def put_result(file: h5py.File, result: Result) -> None:
     scales = put_dataset(file, result.data)
     summary = result.summary()
-    summary |= {key: json.dumps(summary[key]) for key in ("caveats", "corrections")}
+    summary |= {key: json.dumps(summary[key]) for key in ("caveats", "corrections", "methods")}
     file.attrs.update({key: value for key, value in summary.items() if value is not None})
     if result.memory_limit:
         file.attrs["memory_limit"] = result.memory_limit
@@ -159,6 +179,10 @@ def put_result(file: h5py.File, result: Result) -> None:
     axes = put_grid(group, result.grid, result.data.length_unit)
     put(group, "chi", result.chi, axes, "1", "susceptibility")
     put(group, "active", result.active.astype(np.uint8), axes, "1", "1 where chi was free")
+    if result.conductor is not None:
+        put(group, "conductor", result.conductor, axes, "1", "true where metal was found")
+    if result.correlation_length:
+        group.attrs["correlation_length"] = result.correlation_length
     for name, title in _IMAGES.items():
         if getattr(result, name) is not None:
             put(group, name, getattr(result, name), axes, "1", title)
@@ -191,7 +215,9 @@ def get_result(reader: Reader) -> Result:
     history = {n: reader.array(f"history/{n}", text=n == "stage") for n in reader.names("history")}
     history["stage"] = history["stage"].astype(str)
     lengths = {len(history[n]) for n in {*history, "iteration", "seconds", "misfit", "eta_phi"}}
-    images: dict[str, Any] = {name: reader.optional(f"reconstruction/{name}") for name in _IMAGES}
+    images: dict[str, Any] = {
+        name: reader.optional(f"reconstruction/{name}") for name in (*_IMAGES, "conductor")
+    }
     shapes = {image.shape for image in (chi, active, *images.values()) if image is not None}
     if grid is None or chi.ndim not in (2, 3) or len(shapes) > 1 or len(lengths) > 1:
         raise ValueError("its arrays do not match")
@@ -212,6 +238,7 @@ def get_result(reader: Reader) -> Result:
         fingerprint=str(reader.attribute("fingerprint", "")),
         predicted=reader.optional("data/predicted"),
         **images,
+        correlation_length=reader.attribute("correlation_length", of="reconstruction"),
         memory_limit=reader.attribute("memory_limit"),
         caveats=tuple(
             Caveat(item["code"], item["message"])

@@ -28,7 +28,7 @@ def _scale(result: Result) -> tuple[float, tuple[str, str, str]]:
 
 def _values(result: Result, quantity: Quantity) -> Array:
     """The real part (x, y, z), which is all that these programs show."""
-    return np.atleast_3d(quantity(result.chi).real.astype(np.float32))
+    return np.atleast_3d(quantity.of_result(result).real.astype(np.float32))
 
 
 def _tiff(result: Result, quantity: Quantity, ome: bool) -> bytes:

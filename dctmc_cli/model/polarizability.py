@@ -6,6 +6,8 @@ from dctmc_cli.numerics import Array
 
 #: χ at ε = 0, below which no wave travels.
 NO_WAVE = -1 / (4 * np.pi)
+#: χ of a conductor. Its α is −1/s, with which the field in the voxel vanishes.
+METAL = 1e9j
 
 
 def polarizability(chi: Array, s: complex) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from scipy import ndimage
 
@@ -100,16 +101,34 @@ def _densities(found: Array | None, truth: Truth | None, frame: Frame) -> list[S
     ]
 
 
-def _uncertainty(result: Result, view: View) -> list[Strip]:
-    if result.uncertainty is None or view.quantity.loss:
-        return []
-    truth = result.data.truth
-    values = view.quantity.uncertainty(result.chi, result.uncertainty)
-    if truth and view.quantity.name == "chi":
-        values = values / truth.contrast
-    # Where ε is near 0, the speed's error has no bound.
-    colours = value_colours(0, 1.1 * np.percentile(np.nan_to_num(values), 99.9), "magma")
-    return [Strip("uncertainty", values, Frame.of(result), colours, f"σ of {view.label(truth)}")]
+def _uncertainties(result: Result, view: View) -> list[Strip]:
+    truth, label = result.data.truth, view.label(result.data.truth)
+    unit = truth.contrast if truth and view.quantity.name == "chi" else 1
+    bars = [(view.quantity.uncertainty(result), unit, label), (result.density_uncertainty, 1, "ρ")]
+    if view.quantity.name == "chi":
+        bars.insert(1, (result.absorption_uncertainty, unit, f"Im {label}"))
+    strips = []
+    for values, divisor, name in bars:
+        if values is not None:
+            # Where ε is near 0, the speed's error has no bound.
+            top = 1.1 * np.percentile(np.nan_to_num(values / divisor), 99.9)
+            own = values / divisor, Frame.of(result), value_colours(0, top, "magma")
+            strips.append(Strip("uncertainty", *own, f"σ of {name}"))
+    return strips
+
+
+def _metal(result: Result) -> list[Strip]:
+    colours = ScalarMappable(Normalize(0, 1), ListedColormap(["white", "0.25"]))
+    bar = "0: background; 1: conductor"
+    return [
+        Strip(
+            "metal; its inside is not determined",
+            1.0 * np.asarray(result.conductor),
+            Frame.of(result),
+            colours,
+            bar,
+        )
+    ]
 
 
 def _panels(groups: list[list[Strip]], title: str | None) -> Figure:
@@ -176,7 +195,9 @@ def orthogonal_slices(strips: list[Strip], middle: tuple[int, ...], title: str |
             frame.draw(axes, np.take(strip.values, middle[normal], normal), strip.colours, 4, plane)
             level = frame.grid.axes()[normal][middle[normal]] * frame.shown[0]
             axes.set(xlabel=frame.label(plane[0]), ylabel=frame.label(plane[1]))
-            axes.set_title(f"{plain(strip.name)}, {'xyz'[normal]} = {level:.3g}", fontsize=10)
+            axes.set_title(
+                f"{plain(strip.name).strip()}, {'xyz'[normal]} = {level:.3g}", fontsize=10
+            )
         figure.colorbar(strip.colours, ax=row, label=plain(strip.bar), aspect=15, pad=0.01)
     return figure
 
@@ -209,7 +230,8 @@ def slices_figure(
             "start": result.initial,
             "truth": truth.chi if truth else None,
         }
-        strips = _strips(volumes, truth, frame, view) + _uncertainty(result, view)
+        strips = _strips(volumes, truth, frame, view) + _uncertainties(result, view)
+        strips = strips if result.conductor is None else _metal(result)
         groups.append(strips + _densities(result.density, truth, frame))
     title, first = view.title or (caption(results[0]) if len(results) == 1 else None), results[0]
     alike = all(result.grid == first.grid for result in results)

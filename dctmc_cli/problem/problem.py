@@ -11,6 +11,7 @@ from dctmc_cli.data.images import ImageData
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Medium
+from dctmc_cli.model.polarizability import METAL
 from dctmc_cli.model.unknowns import Unknowns
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array, Derivatives
 from dctmc_cli.operator.forward import ForwardOperator
@@ -64,15 +65,21 @@ class Image:
     first_order: bool = False
     density: Array | None = None
     quick: bool = False
+    #: The voxels (N,) of metal, in which χ is left at zero.
+    conductor: Array | None = None
 
     @property
     def slack(self) -> float:
         """For an operator that is to give its field again."""
+        if self.conductor is not None:
+            return 0.0
         return np.inf if self.first_order or self.quick else self.misfit / 2
 
     @property
     def model(self) -> Array:
         """As the operator takes it."""
+        if self.conductor is not None:
+            return np.where(self.conductor, METAL, self.chi)
         return self.chi if self.density is None else np.array([self.chi, self.density])
 
 

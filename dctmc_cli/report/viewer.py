@@ -46,15 +46,16 @@ def _quantities(result: Result) -> dict[str, Panels]:
             quantity = Quantity.of(name, result.calibrated, None, result.config)
         except InputError:
             continue
-        panels: Panels = {"image": None, "uncertainty": None}
-        if result.uncertainty is not None and quantity.loss is None:
-            panels["uncertainty"] = quantity.uncertainty(result.chi, result.uncertainty)
+        panels: Panels = {"image": None, "uncertainty": quantity.uncertainty(result)}
         found[quantity.label] = panels | {key: quantity(chi).real for key, chi in known.items()}
+        found[quantity.label]["image"] = quantity.of_result(result).real
     if lossy:
         found["Im χ"] = {key: chi.imag for key, chi in known.items()}
+        found["Im χ"]["uncertainty"] = result.absorption_uncertainty
     if result.density is not None:
         found["relative density ρ"] = {
             "image": result.density,
+            "uncertainty": result.density_uncertainty,
             "truth": truth.density if truth else None,
         }
     return found

@@ -12,6 +12,8 @@ os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
 import numpy as np
 from accuracy import accuracy
 from bowls import bowls, peers, workers
+from causes import causes
+from completion import completion
 from measure import (
     ROOT,
     Measured,
@@ -180,6 +182,7 @@ if __name__ == "__main__":
                 arguments.checkout,
                 arguments.jobs,
                 arguments.time_limit,
+                arguments.strong,
             ),
         ),
         "speed": lambda folder: speed(folder, arguments.fresnel),
@@ -192,6 +195,8 @@ if __name__ == "__main__":
         "bowls": lambda folder: bowls(folder, unit()),
         "peers": peers,
         "workers": workers,
+        "causes": lambda folder: causes(folder, arguments.jobs),
+        "completion": lambda folder: completion(ROOT / "docs/images/completion.png"),
         "scale": scale,
         "sweeps": sweeps,
         "accuracy": lambda folder: accuracy(),
@@ -208,6 +213,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", default=[], help="words in scenes' or races' names")
     board = parser.add_argument_group("scoreboard")
     board.add_argument("--seed", type=int, default=2, help="defaults were tuned on seeds 0 and 1")
+    board.add_argument("--strong", action="store_true", help="twenty strong bodies instead")
     board.add_argument("--keep", type=Path, help="a folder that keeps the scenes and results")
     board.add_argument("--checkout", type=Path, default=ROOT, help="another version to score")
     board.add_argument("--jobs", type=int, default=1, help="runs at a time, on one thread each")

@@ -11,9 +11,11 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from large import LARGE
 from measure import ROOT, row, table
 from media import MEDIA, draw_medium
 from scenes import RECIPES, draw
+from strong import SHAPES, draw_strong
 
 from dctmc_cli import api
 
@@ -23,6 +25,8 @@ WRONG = 0.5
 GOOD = 0.15
 #: The target's voxels are those with over this share of its largest |χ|.
 TARGET = 0.05
+#: So many regions of each scene are measured.
+REGIONS = 5
 
 
 @dataclass(frozen=True)
@@ -37,13 +41,16 @@ class Board:
     checkout: Path = ROOT
     jobs: int = 1
     time_limit: float = 120
+    #: Whether to take twenty strong bodies instead.
+    strong: bool = False
 
 
 @dataclass(frozen=True)
 class Score:
     """`unrefined` is the error before the refinement, if there was one.
 
-    `covered` is the share of the target's voxels whose truth lies within 2σ, for noisy data.
+    `covered` is the share of the target's voxels whose truth lies within 2σ, and `width` is ‖σ‖
+    over the real error. Each of some random `regions` has its error and its 2σ, over the contrast.
     """
 
     error: float
@@ -53,6 +60,8 @@ class Score:
     warned: bool
     caveats: list[str]
     covered: float | None
+    width: float | None
+    regions: list[tuple[float, float]]
 
     @property
     def outcome(self) -> str:
@@ -80,20 +89,38 @@ def _score(scene: Path, board: Board) -> Score:
     refining = np.flatnonzero(result.history["stage"] == "refine")
     unrefined = float(result.history["eta_chi"][refining[0] - 1] / empty) if len(refining) else None
     warned = "warning:" in done.stderr
-    truth, covered = result.data.truth.chi, None
-    if result.uncertainty is not None and result.noise_level:
-        within = np.abs(result.chi - truth) <= 2 * result.uncertainty
-        sought = np.abs(truth - start)
-        covered = float(np.mean(within[sought > TARGET * sought.max()]))
-    codes = [caveat.code for caveat in result.caveats]
-    return Score(result.eta_chi / empty, unrefined, seconds, result.status, warned, codes, covered)
+    truth, covered, width, regions = result.data.truth.chi.real, None, None, []
+    if result.uncertainty is not None and result.misfit > 1e-7:
+        errors, sought = np.abs(result.chi.real - truth), np.abs(truth - start.real)
+        body = sought > TARGET * sought.max()
+        covered = float(np.mean((errors <= 2 * result.uncertainty)[body]))
+        width = float(np.linalg.norm(result.uncertainty) / np.linalg.norm(errors))
+        regions = [_region(result, body, sought.max(), seed) for seed in range(REGIONS)]
+    codes, error = [caveat.code for caveat in result.caveats], result.eta_chi / empty
+    return Score(error, unrefined, seconds, result.status, warned, codes, covered, width, regions)
+
+
+def _region(
+    result: api.Result, body: np.ndarray, contrast: float, seed: int
+) -> tuple[float, float]:
+    """A ball around one of the body's voxels."""
+    random, grid = np.random.default_rng(seed), result.grid
+    center = grid.points()[random.choice(np.flatnonzero(body))]
+    radius = grid.spacing * random.uniform(1.5, max(2.5, min(grid.shape) / 5))
+    mask = (np.linalg.norm(grid.points() - center, axis=1) < radius).reshape(grid.shape)
+    found = api.measure(result, mask, "chi")
+    error = abs(found["mean"] - result.data.truth.chi.real[mask].mean())
+    return error / contrast, 2 * found["sigma"] / contrast
 
 
 def scoreboard(folder: Path, board: Board) -> None:
     """Scenes that `folder` holds already are not made again."""
     scenes = []
     makers = {recipe.name: partial(draw, recipe) for recipe in RECIPES}
-    for name, make in (makers | {name: partial(draw_medium, name) for name in MEDIA}).items():
+    makers |= {name: partial(draw_medium, name) for name in MEDIA} | LARGE
+    if board.strong:
+        makers = {f"strong-{SHAPES[n % 4]}-{n}": partial(draw_strong, n) for n in range(20)}
+    for name, make in makers.items():
         if board.only and not any(word in name for word in board.only):
             continue
         scene = folder.absolute() / f"seed-{board.seed}" / name
@@ -104,6 +131,7 @@ def scoreboard(folder: Path, board: Board) -> None:
             api.write_data(scene / "data.h5", data)
         scenes.append(scene)
     header = ("scene", "error", "before refinement", "seconds", "status", "caveats", "outcome")
+    header += ("within 2σ", "‖σ‖ over the error")
     table(f"Scoreboard, seed {board.seed}", *header)
     scores = []
     with ThreadPoolExecutor(board.jobs) as pool:
@@ -116,6 +144,8 @@ def scoreboard(folder: Path, board: Board) -> None:
                 s.status,
                 " ".join(s.caveats),
                 s.outcome,
+                s.covered or "",
+                s.width or "",
             )
             scores.append(s)
     counts = Counter(score.outcome for score in scores)
@@ -128,9 +158,19 @@ def scoreboard(folder: Path, board: Board) -> None:
         round(sum(score.seconds for score in scores)),
     )
     good = [s for s in scores if s.error < GOOD]
-    shares = [s.covered for s in scores if s.covered is not None]
-    table("Doubt", "good images called undetermined", "truth within 2σ on 80% of the target")
+    table("Verdicts", "good images", "called undetermined", "with exit 3")
     row(
-        f"{sum('undetermined' in s.caveats for s in good)} of {len(good)}",
-        f"{sum(share >= 0.8 for share in shares)} of {len(shares)}",
+        len(good),
+        sum("undetermined" in s.caveats for s in good),
+        sum(s.status != "converged" for s in good),
+    )
+    plain = [s for s in scores if s.covered and s.status == "converged" and not s.caveats]
+    errors, bars = np.reshape([region for s in plain for region in s.regions], (-1, 2)).T
+    header = ["2σ holds 85 to 99% of the body", "median ‖σ‖ over the error"]
+    table("Error bars, where there is no caveat", *header, "regions within 2σ", "their median 2σ")
+    row(
+        f"{sum(0.85 <= s.covered <= 0.99 for s in plain)} of {len(plain)}",
+        float(np.median([s.width for s in plain])),
+        f"{np.sum(errors <= bars)} of {len(errors)}",
+        float(np.median(bars)),
     )

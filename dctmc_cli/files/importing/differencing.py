@@ -75,10 +75,14 @@ def drift(scan: Measurements, empty: Array, speed: float | None) -> Drift | None
         return None
     data = replace(scan, scattered=total - direct)
     refit = Refit(data, np.where(clear, total, np.nan), np.ones(total.shape), True)
-    at = refit.fit(rough_calibration(data, clear, False), ("gains",))
-    if not (survey.moving or survey.plane_waves):
-        faster = refit.fit(at, ("gains", "wave-speed"))
-        at = faster if refit.misfit(faster) < ASKED_FOR * refit.misfit(at) else at
+    try:
+        at = refit.fit(rough_calibration(data, clear, False), ("gains",))
+        faster = (
+            at if survey.moving or survey.plane_waves else refit.fit(at, ("gains", "wave-speed"))
+        )
+    except np.linalg.LinAlgError:
+        return None
+    at = faster if refit.misfit(faster) < ASKED_FOR * refit.misfit(at) else at
     change = refit.misfit(Calibration.nominal(data))
     if change < LEAST_DRIFT or not refit.misfit(at) < EXPLAINED * change:
         return None

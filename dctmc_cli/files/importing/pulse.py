@@ -10,6 +10,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from dctmc_cli.errors import InputError
+from dctmc_cli.files import arrays
 from dctmc_cli.files.gather import Fault
 from dctmc_cli.files.importing.traces import Traces
 from dctmc_cli.numerics import Array
@@ -17,9 +18,9 @@ from dctmc_cli.numerics.linalg import evenly
 
 log = logging.getLogger(__name__)
 
-#: The sample has about so many numbers, from at most so many files; of it, so many traces are
+#: The sample is half a block, from at most so many files; of it, so many traces are
 #: timed.
-SAMPLE, FILES, TIMED = 2**21, 24, 300
+FILES, TIMED = 24, 300
 #: A frequency is in the band with this share of the peak amplitude, and that many times the noise.
 BAND, ABOVE_NOISE = 0.2, 5.0
 #: The chosen frequencies are at most this factor apart, and at most so many.
@@ -54,7 +55,9 @@ class Sample:
         files, random = [files[n] for n in evenly(len(files), FILES)], np.random.default_rng(0)
         parts = []
         for own in files:
-            count = min(max(SAMPLE // like.samples // len(files), 4), own.pairs.shape[1])
+            count = min(
+                max(arrays.BLOCK_ENTRIES // 2 // like.samples // len(files), 4), own.pairs.shape[1]
+            )
             wanted = random.choice(own.pairs.shape[1], count, replace=False)
             for numbers, values in own.blocks():
                 kept = np.isin(numbers, wanted) & np.isfinite(values).all(axis=1)
@@ -187,6 +190,11 @@ class Sample:
         picks = starts + sizes.argmax(axis=1) / self.like.rate
         clear = self._width < self.like.samples / 4 and np.ptp(picks) * self.like.rate > self._width
         if not clear:
+            return found
+        # A trace of noise has no arrival to pick.
+        loud = np.median(sizes, axis=1) < 0.1
+        picks, distances = picks[loud], distances[loud]
+        if len(picks) < 20 or not (np.ptp(picks) and np.ptp(distances)):
             return found
         slope = np.polyfit(distances, picks, 1)[0]
         follows = np.corrcoef(distances, picks)[0, 1]

@@ -53,9 +53,8 @@ def _other_transducers(field: Array, survey: Survey, k: complex) -> tuple[str | 
         model = np.nan_to_num(np.abs(model * spreading(few, k) if in_3d else model) + 0 * sizes)
         known = np.nan_to_num(sizes) * (model > 0)
         flags = ["--spreading 3d"] * in_3d + [f"--element-width {face.width:.2g}"] * bool(waves)
-        misfits[" ".join(flags)] = np.linalg.norm(without_gains(known, model)[0]) / (
-            np.linalg.norm(known) or 1
-        )
+        known, model = (own / (np.linalg.norm(own) or 1) for own in (known, model))
+        misfits[" ".join(flags)] = np.linalg.norm(without_gains(known, model)[0])
     best = min(misfits, key=lambda flags: misfits[flags] * (1 + flags.count("--")))
     clear = (
         misfits[best] < min(CONTRADICTS * misfits[""], AMPLITUDES) < misfits[""] / 2

@@ -135,7 +135,7 @@ class QuasiNewton:
         brisk = at.corner == FIRST_CORNER and (
             len(at.trail) < 2 or at.trail[-1] < BRISK * at.trail[-2]
         )
-        brisk = brisk and value > CLOSE**2
+        brisk = brisk and value > CLOSE**2 and not self.schedule.steady
         penalty = None if brisk else self.prior.at(unknowns.columns(start), at.corner)
         errors, noisy = self.schedule.errors(at, np.ones(len(at.fits)), penalty)
         held = penalty is not None and at.hold > errors.mean()

@@ -76,6 +76,8 @@ class Schedule:
     patient: bool = False
     hold: float = 3e-3
     release: float = 0.65
+    #: Whether the prior acts from the very first step.
+    steady: bool = False
     #: Of steps on subsets, which also go through all the shots at least once.
     fewest: int = 3
 

@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from dctmc_cli.data.frequency import overall_misfit
 from dctmc_cli.inverse.descent.priors import FIRST_CORNER, SHARP_CORNER
 from dctmc_cli.inverse.descent.stages import Kind, Stage, Stages
-from dctmc_cli.inverse.fast.body import uniform_body
+from dctmc_cli.inverse.fast.body import best_fills, outlines, roughness
+from dctmc_cli.inverse.fast.metal import conductor
 from dctmc_cli.inverse.fast.repair import prefers_voxel_model, repaired_support
 from dctmc_cli.inverse.fast.strategies import Strategy
 from dctmc_cli.inverse.fast.support import (
@@ -19,7 +21,7 @@ from dctmc_cli.inverse.fast.support import (
     outline,
 )
 from dctmc_cli.inverse.fast.tasks import Candidate, Steps, Task, best_of
-from dctmc_cli.inverse.fast.trust import GAMBLE_VOXELS, LOST, lost
+from dctmc_cli.inverse.fast.trust import GAMBLE_VOXELS, LOST, lost, verdict_on
 from dctmc_cli.inverse.linear.rays import ray_image
 from dctmc_cli.numerics import Array
 
@@ -35,6 +37,10 @@ SPANNING_VOXELS = 500
 NEWTON_VOXELS = 2500
 #: So few steps from an empty image show the outline, and nothing false yet.
 OUTLINE_STEPS = 3
+#: So many cycles get so many steps each, round by round.
+ROUNDS = (6, 10), (3, 20)
+#: The weight of log(total variation) beside log(misfit²), in choosing among them.
+ROUGHNESS = 2.5
 #: After the descents, no other strategy is taken on more voxels than this.
 HOPE_VOXELS = 12_000
 #: A descent whose solves transform fewer points than this costs less than finding the support.
@@ -132,10 +138,49 @@ class Search:
         if strategy.start == "rays" and times is not None:
             chi, opening = ray_image(times), "rays"
         if strategy.start == "body":
-            earlier = (yield Task("outline", replace(stage, steps=OUTLINE_STEPS), chi)).image.chi
-            chi, opening = uniform_body(self.problem, earlier), "body"
+            chi, opening = (yield from self._best_cycle(stage, chi)), "descent"
         self._descended = True
         return (yield Task("descent", stage, chi, opening))
+
+    def _best_cycle(self, stage: Stage, blank: Array) -> Steps[Array]:
+        """Short descents from several cycles at once. The best start is often not the winner."""
+        problem = self.problem
+        linear = (yield Task("outline", replace(stage, steps=OUTLINE_STEPS), blank)).image.chi
+        indicator = self._indicator(Strategy()) if problem.has_matrices else None
+        fills = best_fills(problem, outlines(problem, linear, indicator), ROUNDS[0][0])
+        images, everything = [fill.chi for fill in fills] or [linear], len(self.stages.frequencies)
+
+        def cost(end: Candidate) -> float:
+            # An image that is a cycle off may fit as well, but only by being rougher.
+            return float(
+                2 * np.log(end.misfit) + ROUGHNESS * np.log(roughness(problem, end.image.chi) or 1)
+            )
+
+        for count, steps in ROUNDS:
+            trial, ends = replace(stage, frequencies=everything, steps=steps, schedule="trial"), []
+            for chi in images[:count]:
+                ends.append((yield Task("cycles", trial, chi, "body")))
+            images = [end.image.chi for end in sorted(ends, key=cost)]
+        return images[0]
+
+    def metal(self, end: Candidate) -> Candidate | None:
+        """A conductor that explains the data, which that `end` has failed to."""
+        problem, stages = self.problem, self.stages
+        alone = problem.unknowns.reference is None and not problem.unknowns.bounded
+        if not (alone and problem.has_matrices and self.grid.ndim == 2 and end.image.chi.any()):
+            return None
+        if end.misfit < CLOSE and not end.implausible:
+            return None
+        if (image := conductor(stages)) is None:
+            return None
+        lefts = [own.energy for own in problem.residuals(problem.predict(image))]
+        misfits = np.sqrt(np.divide(lefts, [f.energy for f in stages.frequencies]))
+        image = replace(image, misfit=overall_misfit(stages.frequencies, lefts))
+        found = Candidate(image, tuple(misfits.tolist()), end.degrees, False, False)
+        better = (
+            end.implausible or found.misfit < end.misfit or not verdict_on(stages, end).explained
+        )
+        return found if better and verdict_on(stages, found).explained else None
 
     def has_room(self, strategy: Strategy) -> bool:
         """Whether a strategy can be taken at all: with no indicator, it needs the whole grid.

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from dctmc_cli.appraisal import caveats
+from dctmc_cli.appraisal.error_bars import ErrorBars, error_bars
 from dctmc_cli.appraisal.random_field import RandomField
 from dctmc_cli.appraisal.uncertainty import posterior, wave_count
 from dctmc_cli.appraisal.verdict import white_noise
@@ -16,6 +17,7 @@ from dctmc_cli.data.frequency import EXACT_MISFIT, FrequencyData, overall_misfit
 from dctmc_cli.diagnosis.angles import wrong_geometry
 from dctmc_cli.diagnosis.cause import find_cause, no_cause
 from dctmc_cli.files.result import Result
+from dctmc_cli.problem.metric import missing_cone
 from dctmc_cli.problem.problem import Problem
 
 log = logging.getLogger(__name__)
@@ -34,6 +36,19 @@ def _entry_error(problem: Problem, frequency: FrequencyData, misfit: float, nois
         rest = without_gains(frequency.direct + frequency.field, frequency.direct)[0]
         error /= max(np.linalg.norm(rest) / np.sqrt(frequency.energy), 1e-2)
     return float(error)
+
+
+def _with_bars(problem: Problem, result: Result, bars: ErrorBars) -> Result:
+    """From those of the unknowns to those of χ and ρ."""
+    own, sizes = problem.unknowns, bars.deviations
+    heavy = own.free_density and result.density is not None
+    return replace(
+        result,
+        uncertainty=own.slope(result.chi.ravel()).reshape(result.chi.shape) * sizes[0],
+        absorption_uncertainty=None if own.constraint.real else sizes[1],
+        density_uncertainty=4 * np.pi * np.asarray(result.density) * sizes[-1] if heavy else None,
+        broad_share=bars.broad_share,
+    )
 
 
 def assessed(problem: Problem, result: Result, notes: list[str]) -> Result:
@@ -56,7 +71,8 @@ def assessed(problem: Problem, result: Result, notes: list[str]) -> Result:
         ),
     ]
     doubts += [*caveats.inexact_propagator(own)]
-    unknowns, uncertainty, vague = problem.unknowns, None, []
+    unknowns, vague = problem.unknowns, []
+    doubts = doubts if result.conductor is None else [caveats.metal()]
     moved = unknowns.pack(chi.ravel(), None if result.density is None else result.density.ravel())
     change = (
         np.linalg.norm(moved.reshape(-1, *chi.shape), axis=0)
@@ -75,7 +91,13 @@ def assessed(problem: Problem, result: Result, notes: list[str]) -> Result:
         except np.linalg.LinAlgError:
             log.warning("the error bars could not be computed")
         else:
-            uncertainty = (unknowns.slope(chi.ravel()) * bars.voxels).reshape(chi.shape)
+            excess = np.sqrt(max(misfit**2 - noise**2, 0))
+            cone = missing_cone(frequencies[-1]) if problem.images else 0.0
+            parts = moved.reshape(-1, *chi.shape)
+            result = _with_bars(
+                problem, result, error_bars(parts, prior, bars, misfit, excess, cone)
+            )
+            result = replace(result, correlation_length=prior.length * problem.grid.spacing)
             vague = [*caveats.cone(problem)] or [*caveats.doubt(change, prior, bars)]
         # An undetermined image that fits is blurred out to the edge, wherever the target is.
         blurred = not doubts and any(caveat.code == "undetermined" for caveat in vague)
@@ -86,7 +108,7 @@ def assessed(problem: Problem, result: Result, notes: list[str]) -> Result:
     # Of an image that has failed, such doubts would only bury the reason.
     # And only the right image fits to round-off.
     found += doubts if result.exit_code == 0 and misfit > EXACT_MISFIT else []
-    return replace(result, misfit=misfit, uncertainty=uncertainty, caveats=tuple(found))
+    return replace(result, misfit=misfit, caveats=tuple(found))
 
 
 def explained(problem: Problem, family: Family, result: Result) -> Result:

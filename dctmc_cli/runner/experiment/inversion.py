@@ -170,7 +170,7 @@ class Inversion:
 
     def _found_outliers(self, image: Image, predicted: Array | None = None) -> bool:
         """Leave out the entries that steered the fit, if any did, and prepare to fit again."""
-        if not self._screens or image.misfit <= EXACT_MISFIT:
+        if not self._screens or image.misfit <= EXACT_MISFIT or image.conductor is not None:
             return False
         try:
             predicted = self.problem.predict(image) if predicted is None else predicted
@@ -262,6 +262,7 @@ class Inversion:
             calibration=self._used.calibration,
             alignment=self._used.alignment,
             density=self._shaped(image.density),
+            conductor=self._shaped(image.conductor),
             initial=self._shaped(self.problem.unknowns.reference),
             memory_limit=self.budget.limit,
         )

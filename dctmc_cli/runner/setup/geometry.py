@@ -67,9 +67,9 @@ def check_placement(
             "grid.shape",
             f"is {grid.ndim}D but the data are {survey.ndim}D; give {survey.ndim} entries",
         )
-    for key, points in (("sources", survey.sources), ("detectors", survey.receivers.coordinates)):
-        if (key == "sources" and survey.plane_waves) or survey.imaging:
-            continue
+    sides = {} if survey.imaging else {"sources": survey.emitters, "detectors": survey.receivers}
+    for key, side in sides.items():
+        points = side.positions
         surface = medium.surface
         for hit in (
             np.flatnonzero(surface.depth(points[:, surface.axis]) <= 1e-9 * grid.spacing)[:1]

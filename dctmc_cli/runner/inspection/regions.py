@@ -1,0 +1,106 @@
+"""The mean of a quantity over a region of a result, with its error bar."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import TypeAdapter, ValidationError
+
+from dctmc_cli.appraisal.error_bars import variance_of_sum
+from dctmc_cli.config.shapes import Shape
+from dctmc_cli.config.yaml_reader import parse_yaml
+from dctmc_cli.errors import InputError
+from dctmc_cli.files.arrays import ArrayFile
+from dctmc_cli.files.importing.stacks import is_tiff, read_tiffs
+from dctmc_cli.files.quantities import Quantity
+from dctmc_cli.files.result import Result
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.numerics import Array
+
+Region = str | Path | dict[str, Any] | Array
+
+
+def _stored_mask(path: Path, grid: Grid) -> Array:
+    if is_tiff(path):
+        # As `dctmc export` writes a volume, with x fastest.
+        return read_tiffs(path).T[..., 0] if grid.ndim == 2 else read_tiffs(path).T
+    file = ArrayFile(path)
+    return file.read(file.names[0] if len(file.names) == 1 else "mask", "call the region that")
+
+
+def region_mask(region: Region, grid: Grid) -> Array:
+    """The voxels whose centres a shape holds, or those of a mask that are not zero."""
+    if isinstance(region, str) and region.lstrip().startswith("{"):
+        region = parse_yaml(region, "--region")[0]
+    if isinstance(region, dict):
+        try:
+            mask = TypeAdapter(Shape).validate_python(region).cover(grid.points()) >= 0.5  # type: ignore[var-annotated]
+        except ValidationError as error:
+            first = error.errors()[0]
+            key = ".".join(map(str, first["loc"][1:])) or "kind"
+            raise InputError(
+                f"--region: {key}: {first['msg']}; write a shape as in a config"
+            ) from None
+        except ValueError as error:
+            raise InputError(f"--region: {error}") from None
+        mask = mask.reshape(grid.shape)
+    else:
+        mask = region if isinstance(region, np.ndarray) else _stored_mask(Path(region), grid)
+    if mask.shape != grid.shape:
+        raise InputError(
+            f"--region: has shape {mask.shape}; give a mask in the grid's, {grid.shape}"
+        )
+    if not (mask := np.nan_to_num(mask) != 0).any():
+        raise InputError(
+            "--region: holds no voxel's centre; check its center, its size and their unit"
+        )
+    return mask
+
+
+def measure(
+    result: Result, region: Region, quantity: str | None = None, wave_speed: float | None = None
+) -> dict[str, Any]:
+    """The mean of a quantity over a region, with one standard deviation of that mean.
+
+    Args:
+        result: A finished inversion.
+        region: A shape as in a config, a mask in the grid's shape, or the path of one.
+        quantity: As for `dctmc export`, or "density". By default χ, and for a camera the index.
+        wave_speed: The background's, if the data lack it.
+
+    Returns:
+        `quantity`, `mean`, `sigma` (None if the result has no error bars), and the count of
+        `voxels`.
+
+    Raises:
+        InputError: If the region is empty, or the quantity has no value in some of it.
+    """
+    mask = region_mask(region, result.grid)
+    weights = mask / mask.sum()
+    if quantity == "density":
+        if result.density is None:
+            raise InputError(f"{result.source}: has no density; add it to solver.unknowns")
+        name, values, terms = quantity, result.density, [(weights, result.density_uncertainty)]
+    else:
+        own = Quantity.of(quantity, result.calibrated, wave_speed, result.config)
+        slopes = [np.where(mask, slope, 0) * weights for slope in own.slopes(result.chi)]
+        name, values = own.name, own.of_result(result).real
+        terms = [(slopes[0], result.uncertainty), (slopes[1], result.absorption_uncertainty)]
+        terms = terms if own.uncertainty(result) is not None else []
+    if not np.isfinite(values[mask]).all():
+        raise InputError(
+            f"--region: {name} has no value in some of it, as in metal or for a Q with no loss; "
+            "choose another region or quantity"
+        )
+    length = (result.correlation_length or np.inf) / result.grid.spacing
+    variances = [
+        variance_of_sum(w * bars, result.broad_share, length)
+        for w, bars in terms
+        if bars is not None
+    ]
+    return {
+        "quantity": name,
+        "mean": float(values[mask].mean()),
+        "sigma": float(np.sqrt(sum(variances))) if variances else None,
+        "voxels": int(mask.sum()),
+    }

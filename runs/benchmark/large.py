@@ -1,0 +1,38 @@
+"""The scoreboard's scenes that are solved shot by shot: a camera, and a bowl in 3D."""
+
+import measure  # noqa: F401  (puts the tests' series solutions on the path)
+import numpy as np
+from tanks import tank
+
+from dctmc_cli import api
+
+
+def camera(seed: int) -> tuple[dict, api.Dataset]:
+    """A turning cell in 2D, from the volume integral on a grid four times as fine."""
+    draw = np.random.default_rng([seed, 21]).uniform
+    grid = {"grid": {"shape": [40, 40], "spacing": 0.4}}
+    shapes = [{"kind": "sphere", "radius": draw(4.5, 6.5, 2).tolist(), "value": 0.6}]
+    shapes += [{"kind": "sphere", "center": draw(-2, 2, 2).tolist(), "radius": 1.6, "value": 1}]
+    made = grid | {
+        "medium": {"wavelength": 1.33, "index": 1.33},
+        "target": {"contrast": draw(0.005, 0.008), "shapes": shapes},
+        "detectors": {
+            "kind": "camera",
+            "shape": [90],
+            "pixel_size": 0.3,
+            "views": 60,
+            "aperture": 1.2,
+        },
+        "noise": {"level": 0.01, "seed": seed},
+        "simulation": {"refine": 4},
+        "solver": {"path": "fft"},
+    }
+    return grid, api.simulate(api.load_config(made))
+
+
+def bowl(seed: int) -> tuple[dict, api.Dataset]:
+    draw = np.random.default_rng([seed, 22]).uniform
+    return tank(draw(5, 7), 40, 300, (draw(0.96, 1), draw(1.02, 1.04)))
+
+
+LARGE = {"camera-cell": camera, "bowl-layers": bowl}
