@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-browser test-floors lint benchmark peers
+.PHONY: demo test test-slow test-browser test-floors lint docs benchmark peers
 
 demo: .venv/.installed
 	$(BIN)/dctmc run configs/demo.yaml -o runs/demo --force
@@ -31,6 +31,12 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual, as a site in site/.
+docs: .venv/.installed
+	$(BIN)/pip install --quiet --editable '.[docs]'
+	$(BIN)/python docs/reference.py
+	$(BIN)/mkdocs build
 
 benchmark: .venv/.installed
 	$(BIN)/python runs/benchmark/run.py $(SECTIONS)

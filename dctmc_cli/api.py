@@ -10,6 +10,7 @@ from dctmc_cli.config.loading import load_config
 from dctmc_cli.config.schema import Config
 from dctmc_cli.errors import DctmcError, InputError, Interrupted
 from dctmc_cli.files.dataset import Dataset, read_data, store_data
+from dctmc_cli.files.importing.in_memory import from_arrays, from_images, from_traces
 from dctmc_cli.files.output import new_output
 from dctmc_cli.files.result import Result, read_result, store_result
 from dctmc_cli.operator.forward import ForwardOperator
@@ -31,6 +32,9 @@ __all__ = [
     "JobOptions",
     "Linearization",
     "Result",
+    "from_arrays",
+    "from_images",
+    "from_traces",
     "invert",
     "invert_to_file",
     "load_config",
@@ -45,17 +49,33 @@ __all__ = [
 
 
 def operator(config: Config, data: Dataset | None = None) -> ForwardOperator:
-    """The forward model on the config's grid, for the data's survey or else the config's own."""
+    """The forward model, with its derivatives.
+
+    Args:
+        config: Gives the grid and the medium.
+        data: Gives the transducers and the frequencies. Without it, the config must.
+
+    Raises:
+        InputError: If the grid does not suit the transducers, or does not fit in memory.
+    """
     return forward_operator(config, data)
 
 
 def write_data(path: str | Path, data: Dataset, *, force: bool = False) -> None:
-    """Write a data file atomically. An existing file is replaced only with `force`."""
+    """Write a data file atomically. An existing file is replaced only with `force`.
+
+    Raises:
+        InputError: If the file exists, or cannot be written.
+    """
     with new_output(Path(path), force):
         store_data(Path(path), data)
 
 
 def write_result(path: str | Path, result: Result, *, force: bool = False) -> None:
-    """Write a result file atomically. An existing file is replaced only with `force`."""
+    """Write a result file atomically. An existing file is replaced only with `force`.
+
+    Raises:
+        InputError: If the file exists, or cannot be written.
+    """
     with new_output(Path(path), force):
         store_result(Path(path), result)

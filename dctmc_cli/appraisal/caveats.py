@@ -34,6 +34,8 @@ CONE, PROPAGATOR = 0.08, 0.15
 
 @dataclass(frozen=True)
 class Caveat:
+    """A warning about an image: a `code` for scripts, and a `message` for people."""
+
     code: str
     message: str
 

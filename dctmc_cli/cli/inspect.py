@@ -1,4 +1,4 @@
-"""`init`, `info`, `measure`, `schema` and `completion`: the commands that compute nothing."""
+"""`init`, `example`, `info`, `measure`, `schema` and `completion`: the commands around a run."""
 
 import json
 from dataclasses import asdict
@@ -37,6 +37,33 @@ def init(path: Path, output: Path | None, force: bool, data: Path | None) -> Non
             text = suggest_config(read_data(data)).encode()
         replace_content(path, text)
     click.echo(path)
+
+
+@click.command()
+@click.argument("name", type=options.Names("ring", "cell", "antennas", "wells"))
+@click.argument("folder", metavar="DIR", type=options.PATH)
+@click.option("--force", is_flag=True, help="Replace what exists.")
+@options.quiet
+def example(name: str, folder: Path, force: bool) -> None:
+    """Write a small scan, as its instrument would have saved it, with its truth and a run.sh.
+
+    \b
+      ring      ultrasound traces from a ring
+      cell      a TIFF stack from a phase microscope
+      antennas  Touchstone files from a network analyser
+      wells     SEG-Y from a cross-well survey
+
+    \b
+    Example:
+      dctmc example ring ring && sh ring/run.sh
+    """
+    from dctmc_cli.cli.terminal import status_line
+    from dctmc_cli.runner.examples import write_example
+
+    with status_line() as show:
+        show("simulating", True)
+        paths = write_example(name, folder, force)
+    click.echo("\n".join(map(str, paths)))
 
 
 @click.command()

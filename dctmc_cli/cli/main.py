@@ -46,10 +46,13 @@ class _Group(click.Group):
 @click.group("dctmc", cls=_Group, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="dctmc")
 def dctmc() -> None:
-    """Nonlinear inverse scattering by data-compatible T-matrix completion.
+    """Images of wave speed, permittivity or refractive index, from scans with waves.
+
+    The methods are full-waveform inversion and data-compatible T-matrix completion.
 
     \b
     Examples:
+      dctmc example ring ring && sh ring/run.sh
       dctmc init experiment.yaml
       dctmc run experiment.yaml -o out
       dctmc simulate experiment.yaml -o data.h5 --set noise.level=0.01
@@ -69,6 +72,7 @@ def dctmc() -> None:
 
 for _command in (
     inspect.init,
+    inspect.example,
     compute.simulate,
     compute.invert,
     compute.run,

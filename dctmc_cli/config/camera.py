@@ -22,12 +22,15 @@ class CameraSection(Section):
     aperture: Positive | None = None
     """The numerical aperture. By default all passes that the pixels resolve."""
     focus: Real = 0.0
+    """The z of the plane in focus."""
     views: Annotated[Count, Field(le=10**5)] | None = None
     """So many angles, evenly spread over a full turn."""
     angles: Annotated[list[Real], Field(min_length=1)] | None = None
-    """Or these, in degrees."""
+    """Or these, in degrees. Each is lit by each plane wave, or along +z."""
     rotation_axis: Annotated[list[Real], Field(min_length=3, max_length=3)] | None = None
+    """The sample turns right-handedly about it; y by default."""
     measured: Literal["field", "phase", "intensity"] = "field"
+    """What the images hold."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -139,7 +139,15 @@ def read_document(source: str | Path | Mapping[str, Any]) -> Document:
 
 
 def load_config(source: str | Path | Mapping[str, Any], overrides: Iterable[str] = ()) -> Config:
-    """Read and check a YAML file or a mapping, with `key.path=value` overrides."""
+    """Read and check a config.
+
+    Args:
+        source: The path of a YAML file, or a mapping with the same keys.
+        overrides: Each as for `--set`: "key.path=value".
+
+    Raises:
+        InputError: With the file, the key and the cure.
+    """
     return read_document(source).with_overrides(overrides).check()
 
 

@@ -24,7 +24,9 @@ class FreeSurface(Section):
     """The line on which the field is zero."""
 
     x: Real | None = None
+    """Where it crosses the x axis."""
     y: Real | None = None
+    """Or the y axis. With the grid at greater y, y is drawn as depth."""
 
     @model_validator(mode="after")
     def _one_axis(self) -> Self:
@@ -37,7 +39,7 @@ class Medium(Lossy):
     """The uniform background, and what bounds it."""
 
     wavenumber: Annotated[list[Complex], Field(min_length=1), BeforeValidator(listed)] | None = None
-    """k, in radians per unit of length; one value or a list."""
+    """k, in radians per unit of length; one value or a list. Im k > 0 absorbs."""
     frequency: Annotated[list[Positive], Field(min_length=1), BeforeValidator(listed)] | None = None
     """One value or a list, with k = 2π·frequency/wave_speed."""
     wavelength: Annotated[list[Positive], Field(min_length=1), BeforeValidator(listed)] | None = (
@@ -47,6 +49,7 @@ class Medium(Lossy):
     index: Positive | None = None
     """The background's refractive index; 1 by default."""
     wave_speed: Positive | None = None
+    """The background's, in units of length a second."""
     attenuation: Annotated[list[NonNegative], BeforeValidator(listed)] | None = None
     """Im k, in nepers per unit of length; one value, or one for each frequency."""
     absorption_exponent: Annotated[Real, Field(gt=0, le=3)] = 1.0
@@ -54,10 +57,12 @@ class Medium(Lossy):
     density: Positive | None = None
     """The background's. With it, other densities are in the same unit, and not relative."""
     free_surface: FreeSurface | None = None
+    """In 2D: a line beside the grid, such as `{y: 0}`."""
     beyond_grid: Literal["uniform", "extend"] = "uniform"
-    """With extend, the grid's edge values go on outwards."""
+    """With `extend`, the values on a 2D grid's edge go on outwards. Not with plane waves."""
     polarization: Literal["tm", "te"] | None = None
-    """Of a microwave in 2D: tm, the default, has its electric field along the third axis."""
+    """Of a microwave in 2D: `tm`, the default, has its electric field along the third axis. With
+    `te` the field is the magnetic one."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

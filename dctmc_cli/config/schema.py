@@ -1,4 +1,4 @@
-"""The sections of a config. docs/configuration.md describes every key."""
+"""The sections of a config. Their docstrings are the reference in docs/, and the JSON Schema."""
 
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -27,11 +27,14 @@ from dctmc_cli.model.grid import Grid
 
 
 class GridSection(Section):
+    """The voxels of the image."""
+
     shape: Annotated[list[Count], Field(min_length=2, max_length=3)]
     """Voxels along x, y and z; two entries make the problem 2D."""
     spacing: Annotated[Positive, Field(ge=1e-30)]
     """The side of a voxel."""
     center: Point | None = None
+    """The origin by default."""
     unit: Annotated[str, Field(max_length=20)] | None = None
     """The name of the unit of length, for figures and files. Nothing is converted."""
 
@@ -46,23 +49,32 @@ class GridSection(Section):
 
 
 class Noise(Section):
+    """What `simulate` adds. The solver is never told."""
+
     level: NonNegative = 0.0
     """The RMS of the complex Gaussian noise, relative to the RMS of each frequency's data."""
     seed: Index = 0
+    """Of the random numbers."""
 
 
 class Missing(Section):
     """Pairs that `simulate` leaves unmeasured."""
 
     fraction: Share = 0.0
+    """The share of pairs that are dropped at random."""
     seed: Index = 0
+    """Of that choice."""
     dead_sources: list[Index] = Field(default_factory=list)
+    """Their numbers, from 0."""
     dead_detectors: list[Index] = Field(default_factory=list)
+    """Their numbers, from 0."""
     min_distance: NonNegative = 0.0
     """Pairs closer together than this are not measured."""
 
 
 class Simulation(Section):
+    """How `simulate` keeps its data apart from the model that inverts them."""
+
     refine: Count = 1
     """`simulate` cuts each voxel this many times along each axis."""
 

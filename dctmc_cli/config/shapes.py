@@ -23,6 +23,7 @@ def _per_axis(lengths: list[float], ndim: int, key: str) -> Array:
 
 class _Body(Lossy):
     center: Point | None = None
+    """The origin by default."""
     value: Complex | None = None
     """χ inside, in units of target.contrast if that is given. The default is 1."""
     permittivity: Complex | None = None
@@ -64,6 +65,8 @@ class _Body(Lossy):
 
 
 class Box(_Body):
+    """A box along the axes."""
+
     kind: Literal["box"]
     size: Lengths
     """The full length of the sides: one number, or one for each axis."""
@@ -78,6 +81,7 @@ class Ball(_Body):
 
     kind: Literal["sphere"]
     radius: Lengths
+    """One number, or one for each axis."""
 
     def depth(self, points: Array) -> Array:
         radii = _per_axis(self.radius, points.shape[1], "radius")
@@ -89,8 +93,11 @@ class Cylinder(_Body):
 
     kind: Literal["cylinder"]
     radius: Positive
+    """Across its axis."""
     height: Positive | None = None
+    """Its full length."""
     axis: Literal["x", "y", "z"] = "z"
+    """The one that it runs along."""
 
     def depth(self, points: Array) -> Array:
         offsets = np.pad(self.offsets(points), ((0, 0), (0, 3 - points.shape[1])))
@@ -104,6 +111,7 @@ class Gaussian(_Body):
 
     kind: Literal["gaussian"]
     width: Lengths
+    """The standard deviation, or one for each axis."""
 
     def depth(self, points: Array) -> Array:
         return np.full(len(points), np.inf)

@@ -45,14 +45,21 @@ _USED: dict[Family, set[str]] = {
 
 
 class SparsityPhase(Section):
+    """A stretch of the paper's sparsity checks."""
+
     after: Index
+    """The iteration at which it begins."""
     every: Count
+    """The iterations between checks."""
     threshold: Share
     """A voxel fails a check if its |χ| is below this share of the largest."""
 
 
 class Sparsity(Section):
+    """A schedule of your own."""
+
     phases: list[SparsityPhase]
+    """In order."""
     strikes: Count = 3
     """The failed checks in a row after which a voxel is dropped."""
 
@@ -69,45 +76,72 @@ SparsityChoice = Annotated[
 
 
 class SolverSection(Section):
+    """The method. A key that it does not use gives a warning."""
+
     method: Literal["dctmc", "gauss-newton", "born", "rytov", "mean-field"] = "dctmc"
+    """The last three are linear."""
     variant: Literal["fast", "standard", "improved"] = "fast"
+    """Of `dctmc`. `standard` and `improved` are the paper's."""
     constraint: Literal["transparent", "passive", "none"] = "transparent"
+    """`transparent` keeps χ real, and `passive` keeps Im χ ≥ 0."""
     bounds: Annotated[list[Real | None], Field(min_length=2, max_length=2)] | None = None
     """[lower, upper] limits on Re χ; null leaves a side open."""
     unknowns: Annotated[list[Literal["chi", "density"]], BeforeValidator(names)] = ["chi"]  # noqa: RUF012
+    """Density needs several frequencies."""
     absorption: Law | None = None
     """The law in frequency of the image's absorption. Naming one lets the image absorb."""
     noise_level: Share | None = None
     """The RMS noise relative to the RMS of the data. By default it is estimated."""
     model_error: Share | None = None
-    """The relative misfit, beyond the noise, that still counts as explaining the data."""
+    """The relative misfit, beyond the noise, that still counts as explaining the data. By default
+    it is estimated."""
     path: Literal["auto", "dense", "fft", "sparse", "marching", "spectral"] = "auto"
+    """The propagator; `simulate` heeds it too. `sparse` is for 2D, `spectral` for 3D, and
+    `marching` for a camera."""
     screening: bool = True
     """Whether dead and loud channels, bins of noise, exact zeros and outliers are left out."""
     iterations: Count | None = None
+    """By default no limit for `fast`, 100 for `gauss-newton`, 900 for `standard` and 75 for
+    `improved`."""
     prior: Literal["total-variation", "tikhonov", "none"] | None = None
+    """Of `fast` and `gauss-newton`. By default the data choose."""
     prior_weight: Positive | None = None
     """A factor on the weight that the prior chooses for itself."""
     weighting: Literal["plain", "singular-values"] | None = None
+    """Of `gauss-newton`: by default `singular-values` for complete, noise-free data, and otherwise
+    `plain`."""
     matrix: Literal["w", "khk"] | None = None
+    """The normal matrix of a linear method; `w` by default."""
     regularisation: Positive | None = None
-    """λ² of a linear method, relative to the mean diagonal of its matrix."""
+    """λ² of a linear method, relative to the mean diagonal of its matrix. By default the data
+    choose."""
     start: Literal["experimental", "linear"] | None = None
+    """The paper's first T: `experimental` in `standard`, `linear` in `improved`."""
     reciprocity: bool | None = None
+    """Whether the paper's T is kept symmetric, as it is in `improved`."""
     rule: Literal["least-squares", "diagonal", "step", "inverse-distance"] | None = None
+    """How the paper makes V diagonal: `least-squares` in `standard`, `inverse-distance` in
+    `improved`."""
     radius: NonNegative | None = None
     """R of the `step` rule, in voxels."""
     summation: Literal["rows", "symmetric"] | None = None
-    """Whether a weighted sum runs over the rows of V, or of (V + Vᵀ)/2."""
+    """Whether a weighted sum runs over the rows of V, the default, or of (V + Vᵀ)/2, which is more
+    stable."""
     tikhonov: Share | None = None
-    """λ² in the damped iteration α ← α_new − λ²α."""
+    """λ² in the damped iteration α ← α_new − λ²α; 0 by default."""
     cutoff: Annotated[float, Field(ge=1e-16, lt=1)] | None = None
-    """The least σ_μσ_ν/σ₁² of a known entry."""
+    """The least σ_μσ_ν/σ₁² of a known entry of T. By default it follows from the noise."""
     constraint_form: Literal["projection", "paper"] | None = None
+    """`projection` by default; the `paper`'s formula is unstable near α = 0."""
     sparsity: SparsityChoice | None = None
+    """When the paper's iteration drops faint voxels. By default it is the variant's own
+    schedule."""
     keep: Literal["last", "best"] | None = None
+    """Which of the paper's iterates is the result: the `last`, by default, or that with the least
+    η_Φ."""
     form: Literal["literal", "cheap"] | None = None
-    """Of the least-squares rule. By default it is cheap on a grid of over 6,000 voxels."""
+    """Of the least-squares rule without reciprocity. By default it is `cheap` on a grid of over
+    6,000 voxels."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

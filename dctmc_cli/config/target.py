@@ -36,31 +36,37 @@ _OWN_KEYS = {
 
 
 class Target(Section):
+    """The body that `simulate` scans."""
+
     kind: Literal["tiny", "small", "large", "shapes", "file"] = "shapes"
+    """The first three are the paper's, and bring their own medium, grid and transducers."""
     contrast: Complex | None = None
-    """χ₀, the factor on the shape function."""
+    """χ₀, the factor on `value`, `background` and a file's array. It scales η_χ and η_Φ. By default
+    it is the largest |χ|; for the paper's targets 0.3, 0.175 and 0.2."""
     shapes: list[Shape] | None = None
-    """Each covers those before it."""
+    """Each covers those before it, so `value: 0` makes a hollow."""
     background: Complex | None = None
     """The value of the voxels that no shape covers."""
     path: str | None = None
     """A .npy, .npz, .mat, HDF5, SEG-Y or raw float32 file, relative to the config."""
     variable: str | None = None
+    """Which array, if the file has several."""
     quantity: Literal["chi", "wave-speed", "permittivity", "refractive-index", "auto"] | None = None
-    """What the file holds: chi by default. With auto, wave speeds are recognised."""
+    """What the file holds: `chi` by default. With `auto`, wave speeds are recognised."""
     scale: Positive | None = None
     """A factor on the file's values, such as 1000 for km/s."""
     density_path: str | None = None
     """A file of densities, laid out like the other."""
     shape: Annotated[list[Count], Field(min_length=2, max_length=3)] | None = None
-    """Of a raw float32 file, whose last axis varies fastest."""
+    """Of a raw float32 file, whose last axis varies fastest. Either byte order is read."""
     axes: Literal["xy", "yx", "xyz", "xzy", "yxz", "yzx", "zxy", "zyx"] | None = None
     """The order of the file's axes."""
     flip: Annotated[list[Literal["x", "y", "z"]], BeforeValidator(names)] | None = None
-    """The axes along which the file runs backwards."""
+    """The axes along which the file runs backwards. A SEG-Y trace runs downwards."""
     spacing: Lengths | None = None
     """Of the file's own grid. By default that covers the same region as ours."""
     center: Point | None = None
+    """Of the file's own grid."""
 
     @model_validator(mode="before")
     @classmethod

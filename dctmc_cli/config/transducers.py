@@ -33,6 +33,7 @@ def vector(values: list[float] | None, ndim: int, key: str) -> Array:
 
 class _Counted(Section):
     count: Count
+    """How many points."""
 
     def size(self) -> int:
         return self.count
@@ -43,10 +44,15 @@ class Plane(Section):
 
     kind: Literal["plane"]
     shape: Annotated[list[Count], Field(min_length=1, max_length=2)]
+    """The points along each of the remaining axes."""
     spacing: Positive
+    """Between neighbours."""
     x: Real | None = None
+    """Where it crosses the x axis."""
     y: Real | None = None
+    """Or the y axis."""
     z: Real | None = None
+    """Or the z axis."""
     center: list[Real] | None = None
     """The middle of the mesh, along the remaining axes."""
 
@@ -85,7 +91,9 @@ class Line(_Counted):
 
     kind: Literal["line"]
     start: Point
+    """The first point."""
     end: Point
+    """The last."""
 
     def points(self, ndim: int) -> Array:
         return np.linspace(
@@ -98,8 +106,11 @@ class Ring(_Counted):
 
     kind: Literal["ring"]
     radius: Positive
+    """Of the circle."""
     center: Point | None = None
+    """The origin by default."""
     start_angle: Real = 0.0
+    """Of the first point."""
 
     def points(self, ndim: int) -> Array:
         angles = self.start_angle + 360 * np.arange(self.count) / self.count
@@ -111,9 +122,13 @@ class Arc(_Counted):
 
     kind: Literal["arc"]
     radius: Positive
+    """Of the circle."""
     start_angle: Real
+    """Of the first point."""
     end_angle: Real
+    """Of the last."""
     center: Point | None = None
+    """The origin by default."""
 
     def points(self, ndim: int) -> Array:
         angles = np.linspace(self.start_angle, self.end_angle, self.count)
@@ -125,7 +140,9 @@ class Sphere(_Counted):
 
     kind: Literal["sphere"]
     radius: Positive
+    """Of the sphere."""
     center: Point | None = None
+    """The origin by default."""
 
     def points(self, ndim: int) -> Array:
         if ndim != 3:
@@ -138,6 +155,7 @@ class Points(Section):
 
     kind: Literal["points"]
     positions: Annotated[list[Point], Field(min_length=1)]
+    """Each with an entry for each axis."""
 
     def size(self) -> int:
         return len(self.positions)
@@ -151,8 +169,11 @@ class PlaneWaves(Section):
 
     kind: Literal["plane-wave"]
     count: Count | None = None
+    """So many, spread evenly."""
     directions: Annotated[list[Point], Field(min_length=1)] | None = None
+    """Or these directions of travel."""
     angles: Annotated[list[Real], Field(min_length=1)] | None = None
+    """Or these angles in the xy-plane."""
     tilt: Annotated[Real, Field(gt=0, lt=90)] | None = None
     """The `count` directions lie on a cone this far from +z; in 2D, on a fan about +y."""
 
@@ -189,6 +210,7 @@ class Union(Section):
 
     kind: Literal["union"]
     parts: Annotated[list["Arrangement"], Field(min_length=1)]
+    """Each is any of these kinds."""
 
     def size(self) -> int:
         return sum(part.size() for part in self.parts)

@@ -60,11 +60,17 @@ class Truth:
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """Measurements, with what is known about them. `config` says how they were made.
+    """Measurements, with what is known about them.
 
-    `model_grid` is the grid whose voxel model made them, if one did. No solver is told.
-    `notes` say what was left out when they were read or imported. `uncalibrated` data are a
-    total field with unknown gains, less G₀. `polarization` is tm or te, where it was stated.
+    Attributes:
+        scattered: Φ (frequencies, detectors, sources), NaN where not measured.
+        measurements: Φ with its `wavenumbers`, and a `survey` of `sources` and `detectors`.
+        truth: The target's `chi`, if that is known. No solver is told.
+        length_unit, wave_speed, polarization: Where they were stated.
+        config: How the data were simulated or imported.
+        model_grid: The grid whose voxel model made them, if one did.
+        notes: What was left out when they were read or imported.
+        uncalibrated: Whether Φ + G₀ is a total field with unknown gains.
     """
 
     measurements: Measurements
@@ -336,6 +342,10 @@ def store_data(path: Path, dataset: Dataset) -> None:
 
 
 def read_data(path: str | Path) -> Dataset:
-    """Read a data file, or the copy of the data in a result file."""
+    """Read a data file, or the copy of the data in a result file.
+
+    Raises:
+        InputError: If it is missing, damaged, or of a later format.
+    """
     with reading(Path(path)) as reader:
         return get_dataset(reader, reader.data_config())

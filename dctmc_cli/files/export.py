@@ -1,12 +1,15 @@
 """A reconstruction in other programs' formats."""
 
 import io
+import json
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.io import savemat
 
+from dctmc_cli.errors import InputError
 from dctmc_cli.files.quantities import Quantity
 from dctmc_cli.files.result import Result
 from dctmc_cli.files.volumes import imagej_tiff, nifti, nifti_gz, ome_tiff
@@ -35,6 +38,32 @@ def _variables(result: Result, quantity: Quantity) -> dict[str, Array]:
     if surface := result.surface:
         axes["depth"] = surface.depth(result.grid.axes()[surface.axis])
     return _fields(result, quantity) | axes | {key: np.array(text) for key, text in notes.items()}
+
+
+def labelled(result: Result, quantity: Quantity) -> Any:
+    try:
+        import xarray
+    except ImportError:
+        raise InputError("to_xarray needs xarray; run: pip install xarray") from None
+    unit, axes = result.data.length_unit, tuple("xyz"[: result.grid.ndim])
+    units = {"wave-speed": unit and f"{unit}/s", "db-per-cm-mhz": "dB/cm", "conductivity": "S/m"}
+    variables = {}
+    for name, values in _fields(result, quantity).items():
+        own = quantity.name.replace("-", "_") in name
+        variables[name] = (
+            axes,
+            values,
+            {"units": (units.get(quantity.name, "1") or "") if own else "1"},
+        )
+    places = zip(axes, result.grid.axes(), strict=True)
+    coordinates = {name: (name, along, {"units": unit} if unit else {}) for name, along in places}
+    # As netCDF can store them.
+    facts = {
+        k: json.dumps(v) if isinstance(v, list) else v
+        for k, v in result.summary().items()
+        if v is not None
+    }
+    return xarray.Dataset(variables, coordinates, facts)
 
 
 def _npz(result: Result, quantity: Quantity) -> bytes:

@@ -9,6 +9,7 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.model.attenuation import LAWS, Attenuation
 from dctmc_cli.numerics import Array
+from dctmc_cli.text import suggestion
 from dctmc_cli.units import metres_in
 
 if TYPE_CHECKING:
@@ -39,6 +40,9 @@ class Quantity:
         config: dict[str, Any] | None = None,
     ) -> "Quantity":
         name = name or ("refractive-index" if data.medium_index else "chi")
+        name = name.lower().replace("_", "-")
+        if name not in (known := ("chi", "permittivity", "refractive-index", "wave-speed", *LAWS)):
+            raise InputError(f"quantity: {name!r} is unknown; {suggestion(name, known)}")
         speed, wavenumbers = background_speed or data.wave_speed, data.measurements.wavenumbers
         if name in ("wave-speed", "db-per-cm-mhz", "conductivity") and speed is None:
             raise InputError(

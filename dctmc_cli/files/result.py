@@ -16,6 +16,7 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, get_dataset, put_dataset
 from dctmc_cli.files.hdf5 import Reader, put, put_grid, put_scale, reading, writing
 from dctmc_cli.files.provenance import methods_of
+from dctmc_cli.files.quantities import Quantity
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Surface
 from dctmc_cli.numerics import Array
@@ -36,13 +37,24 @@ _IMAGES = {
 class Result:
     """An inversion's outcome.
 
-    `chi` and `active` (the voxels that were free) have the grid's shape. `history` holds one
-    array for each column. `predicted` is the model's Φ; an interrupted run has none. The data's
-    truth, if any, is on the result's grid. `fingerprint` identifies the data and the settings.
-    `uncertainty` is one standard deviation of Re χ. `left_out`, in Φ's shape, marks the measured
-    entries that the fit did not use. `density` is ρ, where that varies, and `initial` the χ of the
-    user's own model. `memory_limit` is the bytes that the run was planned for.
-    `alignment` is what was fitted of a camera.
+    Attributes:
+        chi: χ in the grid's shape. `grid.axes()` gives the voxels' centres.
+        uncertainty: One standard deviation of Re χ, or None. `absorption_uncertainty` and
+            `density_uncertainty` are those of Im χ and of ρ.
+        status, reason, exit_code: The verdict, in a word, in a sentence, and as the command's.
+        caveats: What to know before believing the image.
+        method, methods: The one that was asked for, and those that made the image, in order.
+        misfit, noise_level: Both relative to the data.
+        eta_chi, eta_phi: The paper's errors of the image, where the truth is known, and of Φ.
+        history: An array for each column, with a row for each step.
+        data, predicted: The data set, with its truth on this grid, and the image's Φ. An
+            interrupted run has no Φ.
+        calibration, alignment: What was fitted of the transducers, or of a camera.
+        calibrated, left_out: The data as they were fitted, and a mask of the unused entries.
+        active, conductor: Masks of the voxels that were free, and of metal.
+        density, initial: ρ where that varies, and the χ of the user's own model.
+        config, fingerprint: The settings, and a digest of them with the data.
+        memory_limit: The bytes that the run was planned for.
     """
 
     chi: Array
@@ -119,6 +131,24 @@ class Result:
         """The number of voxels of the true target that ended outside the support."""
         truth = self.data.truth
         return int(np.sum((truth.chi != 0) & ~self.active)) if truth else None
+
+    def to_xarray(self, quantity: str | None = None, wave_speed: float | None = None) -> Any:
+        """The image as an `xarray.Dataset` over x, y and perhaps z, with the summary as attributes.
+
+        Args:
+            quantity: As for `dctmc export`. By default χ, and for a camera the refractive index.
+            wave_speed: The background's, if the data lack it.
+
+        Returns:
+            The quantity, as `wave_speed` say, and `wave_speed_uncertainty`; and where there are
+            any, the start, the truth, the density and the conductor.
+
+        Raises:
+            InputError: If the quantity is unknown or needs a wave speed, or xarray is missing.
+        """
+        from dctmc_cli.files.export import labelled
+
+        return labelled(self, Quantity.of(quantity, self.calibrated, wave_speed, self.config))
 
     def summary(self) -> dict[str, Any]:
         """The figures of the run, as plain values."""
@@ -274,7 +304,11 @@ def latest(path: Path) -> Path:
 
 
 def read_result(path: str | Path) -> Result:
-    """Read a result file, or the checkpoint of a job that has not written it yet."""
+    """Read a result file, or the checkpoint of a job that has not written it yet.
+
+    Raises:
+        InputError: If it is missing, damaged, or of a later format.
+    """
     with reading(latest(Path(path))) as reader:
         return get_result(reader)
 

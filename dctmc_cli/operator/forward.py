@@ -122,6 +122,7 @@ class ForwardOperator:
         return rows[0], self.density
 
     def __call__(self, model: Array, tolerance: float = 0.0) -> Array:
+        """Φ, in the order and units of `data.scattered`, and with no gaps."""
         (chi, density), fields = self._matter(np.asarray(model)), []
         for setting in self._settings:
             own = self.medium.at(setting.k, chi)

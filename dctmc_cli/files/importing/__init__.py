@@ -95,10 +95,20 @@ def import_file(given: Path | Sequence[Path], options: ImportOptions | None = No
         return import_images(path, options)
     if options.reference and options.calibrate not in (None, "none"):
         raise InputError("--reference calibrates by itself; drop --calibrate")
-    other = Path(options.reference or "")
     scan, empty = _read(paths, options), None
     if options.reference:
-        empty = _read([other], replace(options, reference=None))
+        empty = _read([Path(options.reference)], replace(options, reference=None))
+    return assembled(path, scan, empty, options)
+
+
+def assembled(
+    path: Path,
+    scan: RawData | list[Traces],
+    empty: RawData | list[Traces] | None,
+    options: ImportOptions,
+) -> Dataset:
+    """From what was read of a scan, and of its reference."""
+    other = Path(options.reference or "")
     if isinstance(scan, RawData) and not isinstance(empty, list):
         return normalise(path, scan, options, empty)
     if isinstance(scan, RawData) or isinstance(empty, RawData):

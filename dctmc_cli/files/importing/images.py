@@ -50,7 +50,8 @@ def wants_images(path: Path, options: ImportOptions) -> bool:
 
 
 class _Scan:
-    def __init__(self, path: Path, options: ImportOptions) -> None:
+    def __init__(self, path: Path, options: ImportOptions, held: dict[str, Array]) -> None:
+        self.held = held
         self.path, self.options, self.notes = path, options, list[str]()
         self.stated: dict[str, float] = {}
 
@@ -59,6 +60,8 @@ class _Scan:
 
     def array(self, role: str, widths: tuple[int, ...] = (), views: int = 0) -> Array:
         """What a flag names: a variable of the scan's file, or else a file of its own."""
+        if role in self.held:
+            return self.held[role]
         name, cure = self.options.names[role], f"give --{role} a variable, or a file"
         own = ArrayFile(self.path) if self.path.is_file() and array_format(self.path) else None
         if own and (name in own.names or not Path(name).exists()):
@@ -253,8 +256,11 @@ class _Scan:
         return agreed(self.path, f"--{key.replace('_', '-')}", None if same else given, stated)
 
 
-def import_images(path: Path, options: ImportOptions) -> Dataset:
-    scan, record = _Scan(path, options), {k: v for k, v in asdict(options).items() if v}
+def import_images(
+    path: Path, options: ImportOptions, held: dict[str, Array] | None = None
+) -> Dataset:
+    """`held` has the arrays that are in memory already, by their flags."""
+    scan, record = _Scan(path, options, held or {}), {k: v for k, v in asdict(options).items() if v}
     given = [key for key in record if getattr(options, key) != getattr(ImportOptions(), key)]
     for key in sorted({*given, *options.names} - {*KINDS, *OPTICS, *_SHARED}):
         raise scan.error(f"--{key.replace('_', '-')}: does not apply to images; drop it")
@@ -305,7 +311,15 @@ def import_images(path: Path, options: ImportOptions) -> Dataset:
         survey, np.array([2 * np.pi * index / wavelength]), field.reshape(len(field), -1).T[None]
     )
     metres = options.length_unit or scan.stated or LIGHT[0] < wavelength < LIGHT[1]
-    kind = "qpimage" if scan.stated else "tiff" if is_tiff(path) else array_format(path)
+    kind = (
+        "arrays"
+        if held
+        else "qpimage"
+        if scan.stated
+        else "tiff"
+        if is_tiff(path)
+        else array_format(path)
+    )
     record |= {"file": path.name, "format": kind}
     return Dataset(
         data,

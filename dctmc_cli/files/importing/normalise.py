@@ -334,7 +334,7 @@ def normalise(path: Path, raw: RawData, options: ImportOptions, empty: RawData |
     for note in notes:
         log.warning("%s: left out %s", path, note)
     # A bin that screening has emptied goes; one that the file has empty stays as it is.
-    live = ~np.isnan(scan.data.scattered).all(axis=(1, 2)) | (not notes)
+    live = np.array([not (notes and np.isnan(own).all()) for own in scan.data.scattered])
     live[len(live) // 2 :] &= not timing.twinned
     convention = options.time_convention or raw.time_convention
     record |= {

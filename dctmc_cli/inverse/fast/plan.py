@@ -29,13 +29,11 @@ def plan(stages: Stages, initial: Array | None) -> Steps[tuple[Candidate, Verdic
                 rough = yield from search.complete(strategy, search.support(strategy))
             # 4. Newton steps finish the image, and its support is repaired.
             ends.append((yield from search.finish(strategy, rough)))
-            # 5. Another strategy is tried only while there is doubt, and hope.
-            if believed(stages, strategy, ends):
-                break
-            # No dielectric explains metal, which is better found out early.
-            if len(ends) == 1 and (metal := search.metal(ends[0])):
+            # No dielectric explains metal, except by resonating in single voxels.
+            if metal := search.metal(best_of(ends)):
                 return metal, verdict_on(stages, metal)
-            if hopeless(strategy, ends):
+            # 5. Another strategy is tried only while there is doubt, and hope.
+            if believed(stages, strategy, ends) or hopeless(strategy, ends):
                 break
     except OutOfRoom as stop:
         return best_of([*ends, stop.candidate]), Verdict(False, stop.reason, limited=True)

@@ -1,11 +1,14 @@
 """The parts of a strategy: the first-order descent, the support, the completion, and the finish."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from dctmc_cli.data.frequency import overall_misfit
+from dctmc_cli.appraisal.caveats import coarse_grid
+from dctmc_cli.data.frequency import EXACT_MISFIT, overall_misfit
 from dctmc_cli.inverse.descent.priors import FIRST_CORNER, SHARP_CORNER
+from dctmc_cli.inverse.descent.schedule import USUAL_DEGREES
 from dctmc_cli.inverse.descent.stages import Kind, Stage, Stages
 from dctmc_cli.inverse.fast.body import best_fills, outlines, roughness
 from dctmc_cli.inverse.fast.metal import conductor
@@ -23,6 +26,7 @@ from dctmc_cli.inverse.fast.support import (
 from dctmc_cli.inverse.fast.tasks import Candidate, Steps, Task, best_of
 from dctmc_cli.inverse.fast.trust import GAMBLE_VOXELS, LOST, lost, verdict_on
 from dctmc_cli.inverse.linear.rays import ray_image
+from dctmc_cli.model.polarizability import NO_WAVE
 from dctmc_cli.numerics import Array
 
 #: Completion's image is too rough to say anything about its support until it fits this well.
@@ -41,6 +45,8 @@ OUTLINE_STEPS = 3
 ROUNDS = (6, 10), (3, 20)
 #: The weight of log(total variation) beside log(misfit²), in choosing among them.
 ROUGHNESS = 2.5
+#: Metal that fits this well is believed before a dielectric too strong for its voxels.
+STAIRCASE = 0.15
 #: After the descents, no other strategy is taken on more voxels than this.
 HOPE_VOXELS = 12_000
 #: A descent whose solves transform fewer points than this costs less than finding the support.
@@ -163,24 +169,33 @@ class Search:
             images = [end.image.chi for end in sorted(ends, key=cost)]
         return images[0]
 
-    def metal(self, end: Candidate) -> Candidate | None:
-        """A conductor that explains the data, which that `end` has failed to."""
+    @cached_property
+    def _metal(self) -> Candidate | None:
         problem, stages = self.problem, self.stages
-        alone = problem.unknowns.reference is None and not problem.unknowns.bounded
-        if not (alone and problem.has_matrices and self.grid.ndim == 2 and end.image.chi.any()):
-            return None
-        if end.misfit < CLOSE and not end.implausible:
-            return None
         if (image := conductor(stages)) is None:
             return None
         lefts = [own.energy for own in problem.residuals(problem.predict(image))]
         misfits = np.sqrt(np.divide(lefts, [f.energy for f in stages.frequencies]))
         image = replace(image, misfit=overall_misfit(stages.frequencies, lefts))
-        found = Candidate(image, tuple(misfits.tolist()), end.degrees, False, False)
-        better = (
-            end.implausible or found.misfit < end.misfit or not verdict_on(stages, end).explained
+        return Candidate(image, tuple(misfits.tolist()), USUAL_DEGREES, False, False)
+
+    def metal(self, best: Candidate) -> Candidate | None:
+        """A conductor that explains the data, where the `best` dielectric does not, or hardly
+        can."""
+        problem, chi = self.problem, best.image.chi
+        alone = problem.unknowns.reference is None and not problem.unknowns.bounded
+        if not (alone and problem.has_matrices and self.grid.ndim == 2 and chi.any()):
+            return None
+        strange = (
+            best.implausible or chi.real.min() < NO_WAVE or any(coarse_grid(problem.operator, chi))
         )
-        return found if better and verdict_on(stages, found).explained else None
+        if best.misfit < (EXACT_MISFIT if strange else CLOSE) or (metal := self._metal) is None:
+            return None
+        better = (
+            metal.misfit < max(best.misfit, STAIRCASE * strange)
+            or not verdict_on(self.stages, best).explained
+        )
+        return metal if better and verdict_on(self.stages, metal).explained else None
 
     def has_room(self, strategy: Strategy) -> bool:
         """Whether a strategy can be taken at all: with no indicator, it needs the whole grid.

@@ -282,5 +282,19 @@ def invert(
     max_memory: int | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Reconstruct χ on the config's grid, in memory. Check the result's `status`."""
+    """Reconstruct χ on the config's grid, and write nothing.
+
+    Args:
+        config: Needs only a grid, in the data's unit of length.
+        data: From `simulate`, `read_data`, or one of the `from_` functions.
+        start: An earlier result to begin from, on any grid.
+        max_memory: In bytes.
+        progress: Is called with each new row of the history, as a dict.
+
+    Returns:
+        The result, even if it does not explain the data: check its `status` and `caveats`.
+
+    Raises:
+        InputError: If the config does not suit the data, or does not fit in memory.
+    """
     return Inversion(config, data, start, max_memory).run(progress)

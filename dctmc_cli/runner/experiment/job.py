@@ -22,14 +22,22 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class JobOptions:
-    """Times are in seconds, `deadline` on `time.time`'s clock; `max_memory` is in bytes."""
+    """How `invert_to_file` runs.
+
+    Attributes:
+        force, resume: Whether to replace the output, and to go on from its checkpoint.
+        checkpoint_every: In seconds.
+        deadline: When to stop, on the clock of `time.time`.
+        max_memory: In bytes.
+        jobs, scheduler: Dask workers on this machine, or the address of a scheduler.
+        worker_threads: The threads of each.
+    """
 
     force: bool = False
     resume: bool = False
     checkpoint_every: float = 60.0
     deadline: float | None = None
     max_memory: int | None = None
-    #: Dask workers on this machine, or the address of a scheduler; and each worker's threads.
     jobs: int = 1
     scheduler: str | None = None
     worker_threads: int | None = None
@@ -104,6 +112,14 @@ def invert_to_file(
 
     At the deadline this writes and returns an `interrupted` result. On a signal to stop it
     writes the same, and then raises `Interrupted`.
+
+    Args:
+        config: As for `invert`, and so are `data`, `start` and `progress`.
+        output: The result file.
+        options: Whether to replace or resume it, the limits, and the workers.
+
+    Raises:
+        InputError: As `invert` does; or if the output exists, or is from other data or settings.
     """
     output, options = Path(output), options or JobOptions()
     inversion = Inversion(config, data, start, options.max_memory)

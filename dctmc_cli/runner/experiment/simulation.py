@@ -87,7 +87,18 @@ def data_settings(settings: dict[str, object]) -> dict[str, object]:
 
 
 def simulate(config: Config, *, max_memory: int | None = None) -> Dataset:
-    """Φ for the config's target, with its noise and its gaps."""
+    """Φ for the config's target, with its noise and its gaps.
+
+    Args:
+        config: Needs a medium, a grid, a target, sources and detectors.
+        max_memory: In bytes.
+
+    Returns:
+        Φ (frequencies, detectors, sources), with the truth on the config's grid.
+
+    Raises:
+        InputError: If a section is missing, or the grid does not fit in memory.
+    """
     experiment = prepare(config, max_memory)
     truth, survey, level = experiment.truth, experiment.survey, config.noise.level
     assert truth.grid is not None

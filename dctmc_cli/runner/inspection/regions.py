@@ -34,7 +34,7 @@ def region_mask(region: Region, grid: Grid) -> Array:
         region = parse_yaml(region, "--region")[0]
     if isinstance(region, dict):
         try:
-            mask = TypeAdapter(Shape).validate_python(region).cover(grid.points()) >= 0.5  # type: ignore[var-annotated]
+            mask = TypeAdapter(Shape).validate_python(region).cover(grid.points()) >= 0.5
         except ValidationError as error:
             first = error.errors()[0]
             key = ".".join(map(str, first["loc"][1:])) or "kind"

@@ -1,0 +1,185 @@
+"""Data sets from arrays that are in memory, by the same route as those from files."""
+
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dctmc_cli.errors import InputError
+from dctmc_cli.files.dataset import Dataset
+from dctmc_cli.files.importing import assembled
+from dctmc_cli.files.importing.images import import_images
+from dctmc_cli.files.importing.raw import ImportOptions, RawData
+from dctmc_cli.files.importing.traces import Traces, all_pairs
+from dctmc_cli.numerics import Array
+from dctmc_cli.text import suggestion
+
+#: The flags that describe a file's layout, and so mean nothing here.
+_FILES_ONLY = {
+    "names",
+    "axes",
+    "encoding",
+    "decimal",
+    "positions",
+    "dimensions",
+    "times",
+    "time_step",
+}
+_KNOWN = sorted({own.name for own in fields(ImportOptions)} - _FILES_ONLY)
+
+
+def _options(flags: dict[str, Any], referenced: bool) -> ImportOptions:
+    for key in flags.keys() - set(_KNOWN):
+        raise InputError(f"{key}: is not an option here; {suggestion(key, _KNOWN)}")
+    flags = {
+        key: tuple(np.ravel(own).tolist()) if np.ndim(own) else own for key, own in flags.items()
+    }
+    flags["at"] = tuple(np.ravel(flags.get("at", ())).tolist())
+    return ImportOptions(**flags, reference="reference" if referenced else None)
+
+
+def _numbers(name: str, given: ArrayLike | None) -> Array:
+    if (values := np.array(given)).dtype.kind not in "iufc":
+        raise InputError(f"{name}: must be an array of numbers")
+    return values
+
+
+def from_arrays(
+    sources: ArrayLike,
+    detectors: ArrayLike,
+    *,
+    scattered: ArrayLike | None = None,
+    total: ArrayLike | None = None,
+    incident: ArrayLike | None = None,
+    reference: ArrayLike | None = None,
+    wavenumbers: ArrayLike | None = None,
+    frequencies: ArrayLike | None = None,
+    **flags: Any,
+) -> Dataset:
+    """A data set from complex fields, each (frequencies, detectors, sources) and NaN in its gaps.
+
+    Args:
+        sources: Positions (count, 2 or 3).
+        detectors: The same; or each source's own, as (sources, count, 2 or 3).
+        scattered: The scattered field.
+        total: Or the total one.
+        incident: The field with no target, at the strength of the others.
+        reference: Or the total field of a scan with no target, to calibrate with.
+        wavenumbers: In radians per unit of length.
+        frequencies: Or these, in Hz, with `wave_speed`.
+        **flags: Those of `dctmc import`, such as `wave_speed=1500` or `green="standard"`.
+
+    Raises:
+        InputError: If the shapes do not agree, or the numbers cannot be right.
+    """
+    if (wavenumbers is None) == (frequencies is None) or (scattered is None) == (total is None):
+        raise InputError("give either wavenumbers or frequencies, and either scattered or total")
+    spectrum = _numbers("frequencies", frequencies if wavenumbers is None else wavenumbers).ravel()
+    ends = _numbers("sources", sources), _numbers("detectors", detectors)
+
+    def raw(**given: ArrayLike | None) -> RawData:
+        own = {
+            name: np.array(_numbers(name, v), complex, ndmin=3)
+            for name, v in given.items()
+            if v is not None
+        }
+        return RawData("arrays", own, *ends, spectrum, wavenumbers is None)
+
+    scan, empty = raw(scattered=scattered, total=total, incident=incident), raw(total=reference)
+    options = _options(flags, reference is not None)
+    return assembled(Path("arrays"), scan, empty if empty.fields else None, options)
+
+
+def from_traces(
+    traces: ArrayLike,
+    sources: ArrayLike,
+    detectors: ArrayLike,
+    sample_rate: float,
+    *,
+    reference: ArrayLike | None = None,
+    carrier: float = 0.0,
+    time_gain: ArrayLike = 0.0,
+    **flags: Any,
+) -> Dataset:
+    """A data set from time traces.
+
+    Args:
+        traces: (sources, detectors, samples); complex if they are demodulated.
+        sources: Positions (count, 2 or 3), in metres unless `length_unit` says otherwise.
+        detectors: The same; or each source's own, as (sources, count, 2 or 3).
+        sample_rate: In Hz.
+        reference: The traces of a scan with no target. Without it, the calibration is fitted.
+        carrier: In Hz, for demodulated traces.
+        time_gain: In dB for each sample; it is undone.
+        **flags: Those of `dctmc import`. `wave_speed` is needed.
+
+    Raises:
+        InputError: If the shapes do not agree, or the traces hold no signal.
+    """
+    options = _options(flags, reference is not None)
+    ends = [
+        np.atleast_2d(_numbers(*own)).astype(float)
+        for own in (("sources", sources), ("detectors", detectors))
+    ]
+
+    def held(name: str, given: ArrayLike) -> list[Traces]:
+        values, counts = _numbers(name, given), (len(ends[0]), ends[1].shape[-2])
+        if (
+            values.shape[:-1] != counts
+            or np.iscomplexobj(values) != bool(carrier)
+            or not sample_rate > 0
+        ):
+            raise InputError(
+                f"{name}: has shape {values.shape}; it must be {counts} by the samples, at a "
+                "positive sample_rate, and complex if and only if there is a carrier"
+            )
+        rows = values.reshape(-1, values.shape[-1])
+        clock = rows.shape[1], sample_rate, options.start_time or 0.0
+        own = Traces(
+            Path(name),
+            "arrays",
+            ends[0],
+            ends[1],
+            all_pairs(*counts[::-1]),
+            *clock,
+            lambda: iter([(np.arange(len(rows)), rows)]),
+        )
+        return [replace(own, carrier=carrier, gain=10 ** (np.asarray(time_gain, float) / 20))]
+
+    empty = None if reference is None else held("reference", reference)
+    return assembled(Path("traces"), held("traces", traces), empty, options)
+
+
+def from_images(
+    images: ArrayLike | None = None,
+    *,
+    phase: ArrayLike | None = None,
+    amplitude: ArrayLike | None = None,
+    intensity: ArrayLike | None = None,
+    angles: ArrayLike | None = None,
+    illumination: ArrayLike | None = None,
+    **flags: Any,
+) -> Dataset:
+    """A data set from a microscope's images, each stack (views, y, x), or (views, x) in 2D.
+
+    Args:
+        images: Complex fields, total over incident.
+        phase: Or their phase, in radians.
+        amplitude: With the phase, their amplitude.
+        intensity: Or their squared magnitude alone.
+        angles: How far the sample is turned in each view, in radians.
+        illumination: The light's unit vector (views, 3).
+        **flags: Those of `dctmc import`. `wavelength`, `medium_index` and `pixel_size` are needed.
+
+    Raises:
+        InputError: If the counts do not agree, or the optics cannot be right.
+    """
+    given = {"images": images, "phase": phase, "amplitude": amplitude, "intensity": intensity}
+    given |= {"angles": angles, "illumination": illumination}
+    held = {name: _numbers(name, own) for name, own in given.items() if own is not None}
+    if not held.keys() - {"angles", "illumination"}:
+        raise InputError("images: give those, or phase, or intensity")
+    options = replace(_options(flags, False), names={name: name for name in held})
+    return import_images(Path("images"), options, held)

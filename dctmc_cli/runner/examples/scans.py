@@ -1,0 +1,186 @@
+"""Each example's body, its instrument, and the files that the instrument writes. Lengths are in
+metres."""
+
+import io
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dctmc_cli.config.loading import load_config
+from dctmc_cli.data.calibration import direct_fields
+from dctmc_cli.files.dataset import Dataset
+from dctmc_cli.files.importing.raw import library
+from dctmc_cli.numerics import Array
+from dctmc_cli.runner.experiment.simulation import simulate
+
+Files = dict[str, bytes]
+
+
+def _ball(center: list[float], radius: Any, **material: float) -> dict[str, Any]:
+    return {"kind": "sphere", "center": center, "radius": radius} | material
+
+
+def _traces(
+    config: dict[str, Any], speed: float, centre: float, rate: float, samples: int
+) -> tuple[Array, Dataset]:
+    """(scan or reference, sources, detectors, time) for a short pulse at that `centre`
+    frequency."""
+    hertz = np.fft.rfftfreq(samples, 1 / rate)
+    pulse = np.exp(-(((hertz / centre - 1) / 0.3) ** 2) + 2j * np.pi * hertz * 3 / centre)
+    live = np.abs(pulse) > 1e-3
+    medium = {"frequency": hertz[live].tolist(), "wave_speed": speed}
+    data = simulate(load_config(config | {"medium": medium, "solver": {"path": "sparse"}}))
+    k, spectra = (
+        data.measurements.wavenumbers,
+        np.zeros((len(hertz), 2, *data.scattered.shape[1:]), complex),
+    )
+    direct = direct_fields(data.measurements.survey, k)
+    fields = np.nan_to_num(np.stack([direct + data.scattered, direct], axis=1))
+    spectra[live] = (pulse[live] / k**2)[:, None, None, None] * fields
+    signal = np.fft.irfft(spectra.conj(), samples, axis=0).transpose(1, 3, 2, 0)
+    signal += 2e-3 * signal.std() * np.random.default_rng(0).standard_normal(signal.shape)
+    return signal / np.abs(signal).max(), data
+
+
+def ring() -> tuple[Files, Dataset]:
+    """A breast phantom with a tumour and a cyst, in a ring of 40 ultrasound transducers."""
+    around = {"kind": "ring", "count": 40, "radius": 0.06}
+    shapes = [
+        _ball([0, 0], [0.032, 0.026], wave_speed=1470),
+        _ball([0.012, 0.005], 0.008, wave_speed=1560),
+        _ball([-0.013, -0.007], 0.006, wave_speed=1520),
+    ]
+    config = {
+        "grid": {"shape": [92, 76], "spacing": 7.5e-4, "unit": "m"},
+        "target": {"shapes": shapes},
+    }
+    both, data = _traces(config | {"sources": around, "detectors": around}, 1500, 1e5, 1e6, 200)
+    files, positions = {}, data.measurements.survey.sources
+    for name, own in zip(("scan.npz", "water.npz"), both, strict=True):
+        buffer, counts = io.BytesIO(), np.rint(3e4 * own).astype(np.int16)
+        np.savez(buffer, p=counts, fs=1e6, sources=positions, detectors=positions)
+        files[name] = buffer.getvalue()
+    return files, data
+
+
+def cell() -> tuple[Files, Dataset]:
+    """A cell with a nucleus and a droplet, turned under a phase microscope."""
+    shapes = [
+        _ball([0, 0, 0], [2.8e-6, 2.2e-6, 2.4e-6], permittivity=(1.36 / 1.335) ** 2),
+        _ball([0.8e-6, 0.2e-6, 0], 1.1e-6, permittivity=(1.375 / 1.335) ** 2),
+        _ball([-1.4e-6, -0.5e-6, 0], 0.6e-6, permittivity=(1.39 / 1.335) ** 2),
+    ]
+    config = {
+        "medium": {"wavelength": 633e-9, "index": 1.335},
+        "grid": {"shape": [60, 48, 52], "spacing": 1e-7, "unit": "m"},
+        "target": {"shapes": shapes},
+        "detectors": {"kind": "camera", "shape": [56, 56], "pixel_size": 1.6e-7, "views": 45},
+        "noise": {"level": 0.02},
+        "solver": {"path": "marching"},
+    }
+    data, files = simulate(load_config(config)), {}
+    images = 1 + data.scattered[0].T.reshape(45, 56, 56)
+    for name, part in (("phase.tif", np.angle), ("amplitude.tif", np.abs)):
+        buffer = io.BytesIO()
+        library(Path(name), "tifffile").imwrite(buffer, part(images).astype(np.float32))
+        files[name] = buffer.getvalue()
+    return files | {"angles.txt": "".join(f"{8 * n}\n" for n in range(45)).encode()}, data
+
+
+def antennas() -> tuple[Files, Dataset]:
+    """A plastic rod in a block of foam, among 24 antennas on a network analyser."""
+    around, hertz = {"kind": "ring", "count": 24, "radius": 0.15}, [1.5e9, 2.5e9, 3.5e9, 4.5e9]
+    foam = {"kind": "box", "size": [0.09, 0.07], "permittivity": 1.4}
+    config = {
+        "medium": {"frequency": hertz, "wave_speed": 2.998e8},
+        "grid": {"shape": [64, 52], "spacing": 1.5e-3, "unit": "m"},
+        "target": {"shapes": [foam, _ball([0.015, 0.005], 0.016, permittivity=2.5)]},
+        "sources": around,
+        "detectors": around,
+        "noise": {"level": 0.01},
+    }
+    data, files = simulate(load_config(config)), {}
+    survey = data.measurements.survey
+    direct = direct_fields(survey, data.measurements.wavenumbers)
+    cables = np.exp(np.random.default_rng(0).normal(0, [0.1, 2], (len(hertz), 24, 2)) @ [1, 1j])
+    gains = 0.02 * cables[:, :, None] * cables[:, None] / np.nanmean(np.abs(direct))
+    for name, field in (("scan.s24p", direct + data.scattered), ("air.s24p", direct)):
+        lines = ["# Hz S RI R 50"]
+        for frequency, matrix in zip(
+            hertz, np.nan_to_num(gains * field, nan=0.3).conj(), strict=True
+        ):
+            rows = [
+                " ".join(f"{v.real:.6e} {v.imag:.6e}" for v in four)
+                for four in matrix.reshape(-1, 4)
+            ]
+            lines += [f"{frequency:g} {rows[0]}", *rows[1:]]
+        files[name] = "\n".join([*lines, ""]).encode()
+    table = [f"{n},{x:.3f},{y:.3f}\n" for n, (x, y) in enumerate(1e3 * survey.sources, 1)]
+    return files | {"antennas.csv": "".join(["port,x (mm),y (mm)\n", *table]).encode()}, data
+
+
+def wells() -> tuple[Files, Dataset]:
+    """A cross-well survey after gas has been injected, and the baseline from before."""
+    segyio = library(Path("wells"), "segyio")
+    shapes = [
+        _ball([30, -500], [16, 8], wave_speed=2050),
+        _ball([36, -482], [9, 6], wave_speed=2120),
+    ]
+    config = {
+        "grid": {"shape": [50, 52], "spacing": 0.8, "center": [31, -492], "unit": "m"},
+        "target": {"shapes": shapes},
+        "sources": {"kind": "line", "count": 21, "start": [0, -435], "end": [0, -555]},
+        "detectors": {"kind": "line", "count": 31, "start": [60, -435], "end": [60, -555]},
+    }
+    (both, data), files = _traces(config, 2200, 130, 2000, 240), {}
+    survey, spec, words = data.measurements.survey, segyio.spec(), segyio.TraceField
+    spec.format, spec.samples, spec.tracecount = 5, np.arange(240) / 2, data.scattered[0].size
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, own in zip(("monitor.sgy", "baseline.sgy"), both, strict=True):
+            with segyio.create(path := Path(scratch) / name, spec) as file:
+                for n, (s, d) in enumerate(np.ndindex(own.shape[:2])):
+                    header = {
+                        words.SourceX: survey.sources[s, 0],
+                        words.SourceDepth: -survey.sources[s, 1],
+                    }
+                    header[words.GroupX], header[words.ReceiverGroupElevation] = survey.detectors[d]
+                    header |= {words.FieldRecord: s + 1, words.TraceNumber: d + 1}
+                    file.header[n] = {key: round(value) for key, value in header.items()}
+                    file.trace[n] = own[s, d].astype(np.float32)
+            files[name] = path.read_bytes()
+    return files, data
+
+
+@dataclass(frozen=True)
+class Example:
+    """`flags` import its files, and `quantity` is what its users look at."""
+
+    make: Callable[[], tuple[Files, Dataset]]
+    flags: str
+    quantity: str
+
+
+EXAMPLES = {
+    "ring": Example(
+        ring,
+        "scan.npz --reference water.npz --traces p --axes sdt --sample-rate fs --wave-speed 1500",
+        "wave-speed",
+    ),
+    "cell": Example(
+        cell,
+        "phase.tif --phase phase.tif --amplitude amplitude.tif --angles angles.txt --angle-unit "
+        "deg "
+        "--wavelength 633e-9 --medium-index 1.335 --pixel-size 160e-9",
+        "refractive-index",
+    ),
+    "antennas": Example(
+        antennas,
+        "scan.s24p --reference air.s24p --positions antennas.csv --wave-speed 2.998e8",
+        "permittivity",
+    ),
+    "wells": Example(wells, "monitor.sgy --reference baseline.sgy --wave-speed 2200", "wave-speed"),
+}

@@ -1,0 +1,40 @@
+site_name: dctmc
+site_description: Quantitative images from scans with waves
+strict: true
+use_directory_urls: false
+theme:
+  name: readthedocs
+  highlightjs: false
+exclude_docs: |
+  *.py
+  __pycache__/
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - index.md
+  - Tutorials:
+      - tutorials/ring.md
+      - tutorials/cell.md
+      - tutorials/antennas.md
+      - tutorials/wells.md
+  - Guides:
+      - choosing.md
+      - measurements.md
+      - optical.md
+      - configuration.md
+      - trust.md
+      - batch.md
+      - python.md
+  - Background:
+      - method.md
+      - paper.md
+      - performance.md
+      - glossary.md
+  - Reference:
+      - reference/commands.md
+      - reference/config.md
+      - reference/python.md
+      - file-formats.md
+      - architecture.md

@@ -1,0 +1,104 @@
+"""Data sets from memory, labelled results, and the mean over a region."""
+
+import numpy as np
+import pytest
+from conftest import disc, solve
+from holograms import turning
+from instruments import METRES, Ring, save
+from metal import U, conductor_field, contour
+from scans import hiss
+from scipy import ndimage
+from scipy.spatial.distance import cdist
+from series import ring
+
+from dctmc_cli import api
+
+WATER = {"frequency": 0.4 * 1500 / (2 * np.pi), "wave_speed": 1500}
+
+
+@pytest.fixture(scope="module")
+def result():
+    return solve(disc(medium=WATER, noise={"level": 0.01}), "grid.unit=m")
+
+
+def test_traces_in_memory_give_what_their_files_do(cli):
+    cli(f"import {save(Ring(), ['crosstalk'])} -o data.h5")
+    scan, water = (np.load(f"{name}.npz")["p"] for name in ("scan", "water"))
+    ends = [METRES * Ring().points] * 2
+    data = api.from_traces(scan, *ends, 1e6, reference=water, wave_speed=1500)
+    assert data.digest() == api.read_data("data.h5").digest()
+    with pytest.raises(api.InputError, match="did you mean 'wave_speed'"):
+        api.from_traces(scan, *ends, 1e6, wavespeed=1500)
+
+
+def test_arrays_and_images_in_memory(result):
+    own = result.data.measurements
+    ends = own.survey.sources, own.survey.detectors
+    data = api.from_arrays(*ends, scattered=own.scattered[0], wavenumbers=own.wavenumbers)
+    assert data.digest() == result.data.digest()
+    with pytest.raises(api.InputError, match="reorder its axes"):
+        api.from_arrays(*ends, scattered=own.scattered[0].T, wavenumbers=0.4)
+    images = turning(2, 1.03, np.array([0.5, 0]), [0, 1, 2], 30, 0.3)
+    optics = {"wavelength": 1, "medium_index": 1, "pixel_size": 0.3}
+    data = api.from_images(images, angles=[0, 1, 2], **optics)
+    np.testing.assert_allclose(data.scattered[0].T, images - 1, atol=1e-6)
+
+
+def test_a_labelled_result(result):
+    labelled = result.to_xarray(quantity="wave-speed")
+    speed = 1500 / np.sqrt(1 + 4 * np.pi * result.chi)
+    assert labelled.wave_speed.sel(x=0.5, y=-1).item() == pytest.approx(speed[5, 3])
+    assert (labelled.wave_speed_uncertainty.units, labelled.x.units) == ("m/s", "m")
+    assert labelled.attrs["status"] == "converged" and "full-waveform" in labelled.attrs["methods"]
+
+
+def test_a_regions_mean_holds_the_truth_and_is_surer_than_its_voxels(cli, result):
+    api.write_result("r.h5", result)
+    mask = np.zeros((10, 9), bool)
+    mask[4:8, 2:5] = True
+    np.save("mask.npy", mask)
+    line = "measure r.h5 --quantity wave-speed --region"
+    found = cli.json(line, "{kind: box, center: [1, -1], size: [4, 3]}")
+    assert found == cli.json(line, "mask.npy") and found["voxels"] == 12
+    assert abs(found["mean"] - 1500 / np.sqrt(1 + 0.4 * np.pi)) < 2 * found["sigma"]
+    assert (
+        found["sigma"]
+        < 0.7 * result.to_xarray("wave-speed").wave_speed_uncertainty.values[mask].mean()
+    )
+    for region, words in (
+        ("{kind: sphere}", "radius"),
+        ("{kind: box, size: 1, center: [99, 0]}", "no voxel"),
+    ):
+        assert words in cli(line, region, code=2).stderr
+
+
+def test_absorption_has_error_bars():
+    found = solve(
+        disc(medium=WATER, noise={"level": 0.01}), "target.shapes.0.q=20", "solver.absorption=q"
+    )
+    measured = api.measure(
+        found, {"kind": "box", "center": [1, -1], "size": [4, 3]}, "conductivity"
+    )
+    truth = found.to_xarray("conductivity").true_conductivity.values[4:8, 2:5].mean()
+    assert abs(measured["mean"] - truth) < 2 * measured["sigma"] < truth
+
+
+def test_a_metal_u_comes_out_as_a_conductor(cli):
+    ends, k, corners = (
+        (ring(18, 6), ring(60, 6.5)),
+        [np.pi, 2 * np.pi],
+        U @ [[0.8, 0.6], [-0.6, 0.8]] + 0.1,
+    )
+    field = np.array([conductor_field(own, corners, *ends) for own in k])
+    field += 0.02 * np.sqrt(np.mean(np.abs(field) ** 2, (1, 2), keepdims=True)) * hiss(field.shape)
+    config = api.load_config({"grid": {"shape": [44, 44], "spacing": 1 / 14}})
+    api.write_result(
+        "r.h5", api.invert(config, api.from_arrays(*ends, scattered=field, wavenumbers=k))
+    )
+    found = api.read_result("r.h5")
+    edge = found.conductor & ~ndimage.binary_erosion(found.conductor)
+    apart = cdist(found.grid.points()[edge.ravel()], contour(corners)[0])
+    assert max(apart.min(axis=0).max(), apart.min(axis=1).max()) < 0.25
+    assert (found.exit_code, [caveat.code for caveat in found.caveats]) == (0, ["conductor"])
+    cli("export r.h5 -o r.npz --quantity permittivity")
+    np.testing.assert_array_equal(np.isnan(np.load("r.npz")["permittivity"]), found.conductor)
