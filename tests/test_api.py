@@ -49,7 +49,7 @@ def test_a_labelled_result(result):
     speed = 1500 / np.sqrt(1 + 4 * np.pi * result.chi)
     assert labelled.wave_speed.sel(x=0.5, y=-1).item() == pytest.approx(speed[5, 3])
     assert (labelled.wave_speed_uncertainty.units, labelled.x.units) == ("m/s", "m")
-    assert labelled.attrs["status"] == "converged" and "full-waveform" in labelled.attrs["methods"]
+    assert labelled.attrs["status"] == "converged" and "Gauss-Newton" in labelled.attrs["methods"]
 
 
 def test_a_regions_mean_holds_the_truth_and_is_surer_than_its_voxels(cli, result):

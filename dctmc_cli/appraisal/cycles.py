@@ -4,17 +4,20 @@ import numpy as np
 
 from dctmc_cli.data.frequency import FrequencyData
 from dctmc_cli.numerics import Array
+from dctmc_cli.problem.problem import Problem
 
 #: Fewer rays than this, with over half a cycle of phase, are no witness.
 FEWEST_RAYS = 20
 #: The share of those rays, by their trust, that an image may leave half a cycle short.
 SHORT = 0.5
+#: Frequencies this far apart disagree on any wrong count of cycles.
+BAND = 1.3
 
 
 def skips_cycles(frequency: FrequencyData, chi: Array) -> bool:
     """Whether the straight rays through χ (N,) lack the cycles that the unwrapped phase shows.
 
-    The opposite is no fault: behind a small, strong body the wave heals, and shows less phase.
+    More phase is no fault: behind a small, strong body diffraction hides it.
     """
     if (times := frequency.travel_times) is None:
         return False
@@ -22,5 +25,22 @@ def skips_cycles(frequency: FrequencyData, chi: Array) -> bool:
     if delayed.sum() < FEWEST_RAYS:
         return False
     rays = times.matrix(times.grid) @ (np.sqrt(1 + 4 * np.pi * chi + 0j).real - 1)
+    # An image with a whole cycle of the other sign has not skipped: the unwrapping has failed.
+    if (rays * np.sign(times.phase))[delayed].min() < -2 * np.pi:
+        return False
     short = (times.phase - rays) * np.sign(times.phase) > np.pi
     return bool(times.trust @ (short & delayed) > SHORT * (times.trust @ delayed))
+
+
+def is_weak(problem: Problem, chi: Array) -> bool:
+    """Whether χ (N,) delays no wave by half a cycle more than the blank image, along any axis."""
+    images = np.array([chi, problem.unknowns.blank()], complex)
+    index, first = np.sqrt(1 + 4 * np.pi * images).reshape(2, *problem.grid.shape)
+    delay = problem.frequencies[-1].kh.real * (index - first)
+    return all(np.abs(delay).sum(axis=axis).max() < np.pi for axis in range(delay.ndim))
+
+
+def may_skip_cycles(problem: Problem, chi: Array) -> bool:
+    """Whether an image a cycle off could fit the data nearly as well as χ (N,)."""
+    narrow = problem.frequencies[-1].kh.real < BAND * problem.frequencies[0].kh.real
+    return bool(narrow and problem.medium.immersed and not is_weak(problem, chi / 2))

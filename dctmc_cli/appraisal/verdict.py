@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from dctmc_cli.appraisal.caveats import VOXELS_PER_WAVELENGTH
-from dctmc_cli.appraisal.cycles import skips_cycles
+from dctmc_cli.appraisal.cycles import may_skip_cycles, skips_cycles
 from dctmc_cli.data.consistency import (
     likeness,
     without_gains,
@@ -16,6 +16,7 @@ from dctmc_cli.data.consistency import (
 from dctmc_cli.data.frequency import EXACT_MISFIT, FrequencyData
 from dctmc_cli.data.noise import shadow_noise, white_share
 from dctmc_cli.errors import ForwardSolveError
+from dctmc_cli.model.polarizability import NO_WAVE
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.problem.problem import Image, Problem, tolerance_for
@@ -34,9 +35,12 @@ UNSEEN_NOISE = 0.01
 #: An estimate of the noise may be short by an error of this share of it, or of all of it up to
 #: that.
 NOISE_DOUBT = 0.5, 0.03
-#: A fit is an accident if sharpness alone makes the voxels err this many times more, and by over
-#: that.
-ACCIDENT = 4.0, 0.15
+#: The image absorbs most of the voxels' error, and leaves at most this share of it as misfit.
+UNABSORBED = 0.35
+#: An image that is a cycle off fits to a few per cent, so there they excuse no more than this.
+LARGEST_BESIDE_CYCLES = 0.015
+#: Their error can be measured while they have this many to the shortest wavelength in the image.
+FEWEST_VOXELS = 3
 #: The voxels' own error is taken on so many shots, for an image blurred over so many voxels.
 SHOTS, BLUR = 5, 0.6
 
@@ -118,16 +122,14 @@ def at_noise(problem: Problem, image: Image, misfits: tuple[float, ...]) -> bool
     )
 
 
-def discretisation_error(
-    frequency: FrequencyData, image: Image, tolerance: float, blur: float = BLUR
-) -> float:
+def discretisation_error(frequency: FrequencyData, image: Image, tolerance: float) -> float:
     """How much Φ changes, relatively, when each voxel of the image is cut into 2ᵐ.
 
     The image is blurred first: a spiky one has a large error, and would excuse its own misfit.
     """
     grid, chosen = frequency.grid, evenly(len(frequency.survey.sources), SHOTS)
     operator = frequency.operator.subset(chosen).within(np.inf)
-    model = ndimage.gaussian_filter(image.model.reshape(-1, *grid.shape), (0, *[blur] * grid.ndim))
+    model = ndimage.gaussian_filter(image.model.reshape(-1, *grid.shape), (0, *[BLUR] * grid.ndim))
     model[0][np.abs(model[0]) < 1e-3 * np.abs(model[0]).max()] = 0
 
     def field(cuts: int) -> Array:
@@ -145,10 +147,10 @@ def discretisation_error(
     return float(error) if np.isfinite(error) else 0.0
 
 
-def unresolved(frequencies: list[FrequencyData], chi: Array) -> bool:
-    """Whether the image holds waves of under two voxels: its fit is then an accident."""
+def unresolved(frequencies: list[FrequencyData], chi: Array, least: float = 2) -> bool:
+    """Whether the image holds waves of under `least` voxels: its fit is then an accident."""
     index = np.sqrt(np.abs(1 + 4 * np.pi * chi).max())
-    voxels = 2 * frequencies[-1].operator.voxels_per_wavelength / VOXELS_PER_WAVELENGTH
+    voxels = least * frequencies[-1].operator.voxels_per_wavelength / VOXELS_PER_WAVELENGTH
     return bool(voxels * abs(frequencies[-1].kh) * index > 2 * np.pi)
 
 
@@ -230,12 +232,14 @@ def _known_errors(
         yield "what the metal's steps of a voxel leave", _staircase(problem, image)
         return
     tolerance = float(np.clip(0.03 * excess, 1e-5, 3e-3))
-    voxels = rms([discretisation_error(frequency, image, tolerance) for frequency in frequencies])
     # Voxels that resonate, or in which no wave travels, can mimic any field, and excuse nothing.
-    sharp = discretisation_error(frequencies[-1], image, tolerance, 0)
-    if voxels > LARGEST_FLOOR or sharp > max(ACCIDENT[0] * voxels, ACCIDENT[1]):
+    if unresolved(frequencies, image.chi, FEWEST_VOXELS) or image.chi.real.min() < 2 * NO_WAVE:
         return
-    yield f"the voxel model's own error ({voxels:.2g})", voxels
+    voxels = rms([discretisation_error(frequency, image, tolerance) for frequency in frequencies])
+    if voxels > LARGEST_FLOOR:
+        return
+    most = LARGEST_BESIDE_CYCLES if may_skip_cycles(problem, image.chi) else np.inf
+    yield f"the voxel model's own error ({voxels:.2g})", min(UNABSORBED * voxels, most)
     instrument = rms([frequency.instrument_error for frequency in frequencies])
     yield f"the instrument's error (at least {instrument:.2g})", INSTRUMENT_FACTOR * instrument
     if problem.loss.gains_fitted or any(min(f.field.shape) < 4 for f in frequencies):

@@ -23,7 +23,7 @@ SPIKE = 7.0
 STEERING = 0.15
 #: More outliers than this share of the data are no accidents, but the model's failure.
 MOST_OUTLIERS = 0.1
-#: An outlier is missed by at least this share of its prediction.
+#: The first outliers must be missed by at least this share of their prediction.
 ASTRAY = 0.25
 MOST_NAMED = 12
 
@@ -114,12 +114,13 @@ def spikes(field: Array, survey: Survey) -> Array:
     return size > SPIKE * np.fmax(usual, _median(size.ravel()))
 
 
-def outliers(field: Array, predicted: Array, survey: Survey) -> Array:
+def outliers(field: Array, predicted: Array, survey: Survey, first: bool = True) -> Array:
     """The entries of Φ (frequencies, detectors, sources) that steered the fit which `predicted`."""
     residual = field - predicted
-    # A narrow forward peak towers over its neighbours too, and so does a small error in it.
     found = np.array([spikes(part, survey) for part in residual])
-    found &= np.abs(residual) > ASTRAY * np.abs(predicted)
+    if first:
+        # A narrow forward peak towers over its neighbours too, and so does a small error in it.
+        found &= np.abs(residual) > ASTRAY * np.abs(predicted)
     for part, mask in zip(np.abs(residual) ** 2, found, strict=True):
         mask &= part[mask].sum() > STEERING * np.nansum(part)
         mask &= mask.sum() < MOST_OUTLIERS * np.sum(~np.isnan(part))

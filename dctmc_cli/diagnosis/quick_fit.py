@@ -87,11 +87,8 @@ class QuickFit:
         self.grid, self.free, self.voxels = grid, free, np.arange(grid.size)
         self.pairs = np.nonzero(~np.isnan(scan.field))
         # A pair and its reciprocal are one measurement, and are held out together.
-        ends = scan.survey.detectors[self.pairs[0]] + scan.survey.sources[self.pairs[1]] * (
-            not scan.survey.plane_waves
-        )
-        apart = np.abs(scan.survey.detectors[self.pairs[0]] - scan.survey.sources[self.pairs[1]])
-        numbers = distinct(np.hstack([ends, apart]))[1]
+        ends = scan.survey.detectors[self.pairs[0]], scan.survey.sources[self.pairs[1]]
+        numbers = distinct(np.hstack([np.maximum(*ends), np.minimum(*ends)]))[1]
         self.unseen = np.random.default_rng(0).random(len(numbers))[numbers] < HELD_OUT
         self.size = float(np.linalg.norm(scan.field[self.pairs][~self.unseen])) or 1.0
         self.data = scan.field[self.pairs] / self.size

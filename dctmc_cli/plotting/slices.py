@@ -111,7 +111,8 @@ def _uncertainties(result: Result, view: View) -> list[Strip]:
     for values, divisor, name in bars:
         if values is not None:
             # Where ε is near 0, the speed's error has no bound.
-            top = 1.1 * np.percentile(np.nan_to_num(values / divisor), 99.9)
+            sizes = np.nan_to_num(values / divisor)
+            top = min(2 * np.percentile(sizes, 99.9), sizes.max())
             own = values / divisor, Frame.of(result), value_colours(0, top, "magma")
             strips.append(Strip("uncertainty", *own, f"σ of {name}"))
     return strips

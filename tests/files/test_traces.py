@@ -93,7 +93,7 @@ def test_any_layout_streams_to_the_same_field(tmp_path, monkeypatch, axes, kind)
 
 
 def test_memory_follows_the_output(tmp_path, monkeypatch):
-    monkeypatch.setattr(arrays, "BLOCK_ENTRIES", 2**16)
+    monkeypatch.setattr(arrays, "BLOCK_ENTRIES", 2**15)
     long = np.pad(pressure(), ((0, 0), (0, 0), (0, 20_000)))
     np.savez(tmp_path / "scan.npz", p=long, **GEOMETRY)
     options = ImportOptions({"traces": "p"}, "sdt", wave_speed=1500, sample_rate="fs", at=(6e4,))

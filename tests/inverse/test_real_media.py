@@ -288,7 +288,10 @@ class TestModelFiles:
         ("tiny.yaml --set medium.free_surface.y=-20", "medium.free_surface"),
         ("tiny.yaml --set medium.beyond_grid=extend", "medium.beyond_grid"),
         ("tiny.yaml --set medium.polarization=te", "medium.polarization"),
-        ("tiny.yaml --set solver.unknowns=[chi,density]", "solver.unknowns"),
+        (
+            "tiny.yaml --set solver.unknowns=[chi,density] --set solver.method=born",
+            "solver.unknowns",
+        ),
         (
             "disc.yaml --set medium.polarization=te --set solver.variant=standard",
             "medium.polarization",

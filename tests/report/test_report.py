@@ -57,6 +57,7 @@ def test_a_large_result_gives_a_small_page(cli, tiny):
         grid=grid,
         active=noise > 0,
         uncertainty=noise,
+        broad_share=noise,
         initial=noise,
         data=data,
     )

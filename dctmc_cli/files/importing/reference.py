@@ -75,7 +75,7 @@ def check_direct_wave(data: Measurements, options: ImportOptions, empty: bool) -
     like, speed, faults = direct_likeness(field, survey, k), options.wave_speed, []
     stated = survey.plane_waves or survey.face or options.spreading or like.best < UNLIKE
     flags, misfit = (None, 0.0) if stated else _other_transducers(field, survey, k)
-    if 1 - like.conjugated < CONTRADICTS * (1 - like.best) - 1e-6:
+    if 1 - like.conjugated < min(CONTRADICTS * (1 - like.best) - 1e-6, 1 - UNLIKE):
         faults.append(
             "The time convention looks wrong, as the direct wave fits far better conjugated; "
             "try the other --time-convention"

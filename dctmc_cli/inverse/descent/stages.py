@@ -38,7 +38,8 @@ SCHEDULES = {
     # No Newton steps follow these, so they hold the prior, and go on, for longer.
     "medium": Schedule(steps=80, gain=0.01, hold=0.1, release=0.8),
     # A strong prior keeps a body in one piece while its outline moves.
-    "trial": Schedule(hold=0.03, release=0.95, steady=True),
+    "outline": Schedule(hold=0.5, release=0.95, steady=True),
+    "trial": Schedule(hold=0.1, release=0.85, steady=True),
     "completion": Schedule(cap=0.03),
     # Slower, but it steers past the spiky false minima of strong targets.
     "firm completion": Schedule(excess_weight=0.5, cap=0.1),

@@ -243,7 +243,12 @@ class Subsets:
     def _finished(self, at: Iterate) -> Iterate:
         """With the loss of all the shots."""
         misfit = np.sqrt(min(fit.value for fit in at.fits))
-        predicted = self.problem.predict(Image(at.chi, misfit, np.empty(0, int), True, at.density))
-        pairs = zip(self.problem.residuals(predicted), self.frequencies, strict=False)
-        fits = self._fits(np.array([own.energy / f.energy for own, f in pairs]))
+        image = Image(at.chi, misfit, np.empty(0, int), True, at.density)
+        try:
+            residuals = self.problem.residuals(self.problem.predict(image))
+            pairs = zip(residuals, self.frequencies, strict=False)
+            fits = self._fits(np.array([own.energy / f.energy for own, f in pairs]))
+        except ForwardSolveError:
+            # An image that cannot be simulated explains no more than an empty one.
+            fits = self._fits(np.ones(len(self.frequencies)))
         return replace(at, fits=fits, done=True, memory=())

@@ -14,6 +14,10 @@ NO_ROOM = (
     "grid.shape: these data do not narrow down the support, and the whole grid does not fit in "
     "memory; raise --max-memory, or use a coarser grid"
 )
+TWO_CYCLES = (
+    "the data fit two images alike, whose phases are a cycle apart. Add a lower frequency, or give "
+    "a rough image with --start"
+)
 
 
 def plan(stages: Stages, initial: Array | None) -> Steps[tuple[Candidate, Verdict]]:
@@ -40,6 +44,8 @@ def plan(stages: Stages, initial: Array | None) -> Steps[tuple[Candidate, Verdic
     if not ends:
         raise InputError(NO_ROOM)
     best = best_of(ends)
+    if search.ambiguous and not best.fitted and verdict_on(stages, best).explained:
+        return best, Verdict(False, TWO_CYCLES)
     if verdict_on(stages, best).explained:
         # 6. A prior that suits the target better may replace the total variation.
         best = yield from refine(stages, best)

@@ -10,7 +10,7 @@ from dctmc_cli.data.frequency import EXACT_MISFIT, overall_misfit
 from dctmc_cli.inverse.descent.priors import FIRST_CORNER, SHARP_CORNER
 from dctmc_cli.inverse.descent.schedule import USUAL_DEGREES
 from dctmc_cli.inverse.descent.stages import Kind, Stage, Stages
-from dctmc_cli.inverse.fast.body import best_fills, outlines, roughness
+from dctmc_cli.inverse.fast.cycles import best_cycle
 from dctmc_cli.inverse.fast.metal import conductor
 from dctmc_cli.inverse.fast.repair import prefers_voxel_model, repaired_support
 from dctmc_cli.inverse.fast.strategies import Strategy
@@ -39,12 +39,6 @@ COMPLETION_VOXELS = 6000
 SPANNING_VOXELS = 500
 #: On more voxels than this, Newton steps cost far more than they add to a first-order image.
 NEWTON_VOXELS = 2500
-#: So few steps from an empty image show the outline, and nothing false yet.
-OUTLINE_STEPS = 3
-#: So many cycles get so many steps each, round by round.
-ROUNDS = (6, 10), (3, 20)
-#: The weight of log(total variation) beside log(misfit²), in choosing among them.
-ROUGHNESS = 2.5
 #: Metal that fits this well is believed before a dielectric too strong for its voxels.
 STAIRCASE = 0.15
 #: After the descents, no other strategy is taken on more voxels than this.
@@ -80,7 +74,9 @@ class Search:
         self.problem = stages.problem
         self.grid = stages.problem.grid
         self._initial = initial
-        self._descended = False
+        self._hope = np.inf
+        #: Whether the search over cycles has found two images that fit alike.
+        self.ambiguous = False
         self._indicators: dict[float, Array | None] = {}
 
     def _indicator(self, strategy: Strategy) -> Array | None:
@@ -144,30 +140,10 @@ class Search:
         if strategy.start == "rays" and times is not None:
             chi, opening = ray_image(times), "rays"
         if strategy.start == "body":
-            chi, opening = (yield from self._best_cycle(stage, chi)), "descent"
-        self._descended = True
+            indicator = self._indicator(Strategy()) if self.problem.has_matrices else None
+            chi, self.ambiguous = yield from best_cycle(stages, stage, indicator)
+        self._hope = GAMBLE_VOXELS if strategy.start == "body" else HOPE_VOXELS
         return (yield Task("descent", stage, chi, opening))
-
-    def _best_cycle(self, stage: Stage, blank: Array) -> Steps[Array]:
-        """Short descents from several cycles at once. The best start is often not the winner."""
-        problem = self.problem
-        linear = (yield Task("outline", replace(stage, steps=OUTLINE_STEPS), blank)).image.chi
-        indicator = self._indicator(Strategy()) if problem.has_matrices else None
-        fills = best_fills(problem, outlines(problem, linear, indicator), ROUNDS[0][0])
-        images, everything = [fill.chi for fill in fills] or [linear], len(self.stages.frequencies)
-
-        def cost(end: Candidate) -> float:
-            # An image that is a cycle off may fit as well, but only by being rougher.
-            return float(
-                2 * np.log(end.misfit) + ROUGHNESS * np.log(roughness(problem, end.image.chi) or 1)
-            )
-
-        for count, steps in ROUNDS:
-            trial, ends = replace(stage, frequencies=everything, steps=steps, schedule="trial"), []
-            for chi in images[:count]:
-                ends.append((yield Task("cycles", trial, chi, "body")))
-            images = [end.image.chi for end in sorted(ends, key=cost)]
-        return images[0]
 
     @cached_property
     def _metal(self) -> Candidate | None:
@@ -210,11 +186,10 @@ class Search:
             return False
         if strategy.descend or not (fits or self._indicator(strategy) is not None):
             return strategy.descend
-        if not self._descended or self.stages.precise(strategy.assumed):
+        if self._hope == np.inf or self.stages.precise(strategy.assumed):
             return True
         return (
-            len(choose_support(self.grid, self._indicator(strategy), strategy.margin))
-            <= HOPE_VOXELS
+            len(choose_support(self.grid, self._indicator(strategy), strategy.margin)) <= self._hope
         )
 
     def support(self, strategy: Strategy) -> Array:
@@ -291,6 +266,9 @@ class Search:
         return None if np.array_equal(voxels, end.image.voxels) else voxels
 
     def finish(self, strategy: Strategy, rough: Candidate) -> Steps[Candidate]:
+        if strategy.start == "body" and not self.stages.exact():
+            # With their freedom, Newton steps would fit the data from a wrong cycle too.
+            return rough
         voxels = self._newton_support(strategy, rough)
         room = len(voxels) <= self.problem.limits.voxels and rough.image.misfit < CLOSE
         if (

@@ -5,10 +5,12 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from dctmc_cli.appraisal.cycles import is_weak
 from dctmc_cli.appraisal.verdict import Verdict, judge
 from dctmc_cli.inverse.descent.stages import Stages
 from dctmc_cli.inverse.fast.strategies import Strategy
 from dctmc_cli.inverse.fast.tasks import Candidate, best_of
+from dctmc_cli.problem.problem import Problem
 
 #: An image with a larger misfit is not worth much more work: another strategy is the better bet.
 LOST = 0.5
@@ -29,12 +31,9 @@ def verdict_on(stages: Stages, candidate: Candidate) -> Verdict:
     return _VERDICTS[candidate]
 
 
-def _weak(stages: Stages, candidate: Candidate) -> bool:
-    """Whether the image delays no wave by half a cycle more, along any axis, whatever its signs."""
-    images = np.array([candidate.image.chi, stages.problem.unknowns.blank()], complex)
-    index, first = np.sqrt(1 + 4 * np.pi * images).reshape(2, *stages.problem.grid.shape)
-    delay = stages.frequencies[-1].kh.real * (index - first)
-    return all(np.abs(delay).sum(axis=axis).max() < np.pi for axis in range(delay.ndim))
+def same_image(problem: Problem, best: Candidate, other: Candidate) -> bool:
+    size = np.linalg.norm(best.image.chi - problem.unknowns.blank())
+    return bool(np.linalg.norm(other.image.chi - best.image.chi) < SAME_IMAGE * size)
 
 
 def believed(stages: Stages, strategy: Strategy, ends: Sequence[Candidate]) -> bool:
@@ -45,14 +44,13 @@ def believed(stages: Stages, strategy: Strategy, ends: Sequence[Candidate]) -> b
     A strong image from an empty start can skip a cycle and still fit, so the body is heard first.
     """
     best = best_of(ends)
-    if strategy.doubted and not _weak(stages, best):
+    if strategy.doubted and not is_weak(stages.problem, best.image.chi):
         return False
     if best.fitted:
         return True
-    size = np.linalg.norm(best.image.chi - stages.problem.unknowns.blank())
-    same = sum(np.linalg.norm(end.image.chi - best.image.chi) < SAME_IMAGE * size for end in ends)
+    same = sum(same_image(stages.problem, best, end) for end in ends)
     started_right = strategy.start != "empty" and best is ends[-1]
-    direct = strategy.descend and (started_right or _weak(stages, best))
+    direct = strategy.descend and (started_right or is_weak(stages.problem, best.image.chi))
     witnessed = same > 1 or len(stages.ladder) > 1 or direct
     witnessed = witnessed or best.misfit < FAR_BETTER * strategy.assumed
     return witnessed and verdict_on(stages, best).explained

@@ -167,14 +167,14 @@ class Example:
 EXAMPLES = {
     "ring": Example(
         ring,
-        "scan.npz --reference water.npz --traces p --axes sdt --sample-rate fs --wave-speed 1500",
+        "scan.npz --reference water.npz --traces p --axes sdt --sample-rate fs "
+        "--length-unit m --wave-speed 1500",
         "wave-speed",
     ),
     "cell": Example(
         cell,
-        "phase.tif --phase phase.tif --amplitude amplitude.tif --angles angles.txt --angle-unit "
-        "deg "
-        "--wavelength 633e-9 --medium-index 1.335 --pixel-size 160e-9",
+        "phase.tif --phase phase.tif --amplitude amplitude.tif --angles angles.txt "
+        "--angle-unit deg --wavelength 633e-9 --medium-index 1.335 --pixel-size 160e-9",
         "refractive-index",
     ),
     "antennas": Example(

@@ -51,6 +51,6 @@ class UsedData:
     def without_outliers(self, predicted: Array) -> "UsedData | None":
         """None if no entry steered the fit that `predicted` that Φ."""
         data = self.measurements
-        found = outliers(data.scattered, predicted, data.survey)
+        found = outliers(data.scattered, predicted, data.survey, not self.outliers)
         spent = self.outliers > MOST_OUTLIERS * data.scattered.size
         return self.without(found) if found.any() and not spent else None
