@@ -35,8 +35,8 @@ UNSEEN_NOISE = 0.01
 #: An estimate of the noise may be short by an error of this share of it, or of all of it up to
 #: that.
 NOISE_DOUBT = 0.5, 0.03
-#: The image absorbs most of the voxels' error, and leaves at most this share of it as misfit.
-UNABSORBED = 0.35
+#: The image absorbs most of the voxels' error, and leaves this share as misfit, up to that.
+UNABSORBED, LARGEST_VOXEL_ERROR = 0.35, 0.15
 #: An image that is a cycle off fits to a few per cent, so there they excuse no more than this.
 LARGEST_BESIDE_CYCLES = 0.015
 #: Their error can be measured while they have this many to the shortest wavelength in the image.
@@ -236,9 +236,7 @@ def _known_errors(
     if unresolved(frequencies, image.chi, FEWEST_VOXELS) or image.chi.real.min() < 2 * NO_WAVE:
         return
     voxels = rms([discretisation_error(frequency, image, tolerance) for frequency in frequencies])
-    if voxels > LARGEST_FLOOR:
-        return
-    most = LARGEST_BESIDE_CYCLES if may_skip_cycles(problem, image.chi) else np.inf
+    most = LARGEST_BESIDE_CYCLES if may_skip_cycles(problem, image.chi) else LARGEST_VOXEL_ERROR
     yield f"the voxel model's own error ({voxels:.2g})", min(UNABSORBED * voxels, most)
     instrument = rms([frequency.instrument_error for frequency in frequencies])
     yield f"the instrument's error (at least {instrument:.2g})", INSTRUMENT_FACTOR * instrument

@@ -67,6 +67,7 @@ class Backend:
         if self.has_stencil(kh, box) and stencil_difference(kh, alpha) <= self.slack:
             nodes = node_count(box)
             costs["sparse"] = 3e7 + nodes * (15_000 + 50 * np.sqrt(nodes) + 1500 * fields)
-            # Krylov steps multiply with the wavelengths across the target.
-            costs["fft"] *= 1 + abs(kh) * max(box) / 100
+            # Krylov steps multiply with the wavelengths across the target, and with its contrast.
+            contrast = 4 * np.pi * float(np.abs(alpha).max(initial=0))
+            costs["fft"] *= 1 + abs(kh) * max(box) * (1 + 10 * contrast) / 100
         return min(costs, key=costs.__getitem__)

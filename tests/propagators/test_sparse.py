@@ -110,13 +110,13 @@ def test_without_the_phase_start_a_skipped_cycle_is_not_called_converged(monkeyp
     monkeypatch.setattr(strategies, "BODY_PHASE", np.inf)
     monkeypatch.setattr(search, "ray_image", lambda times: np.zeros(times.grid.size))
     config, data = disc_scan(32, 1.15, np.pi / 4, 64)
-    # The routes after the descents, which take a minute, are tried in the slow test below.
+    # The strategies after the descents, which take a minute, are tried in the slow test below.
     result = api.invert(api.load_config(config.resolved(), ["solver.iterations=60"]), data)
     assert difference(result.chi, data.truth.chi) > 0.5 and result.status == "stagnated"
 
 
 @pytest.mark.slow
-def test_a_body_whose_wave_heals_behind_it_is_found_by_counting_cycles(monkeypatch):
+def test_a_body_whose_phase_cannot_be_unwrapped_is_found_by_searching_cycles(monkeypatch):
     monkeypatch.setattr(FrequencyData, "travel_times", None)
     config, data = disc_scan(20, 1.2, 0.75, 64)
     result = api.invert(config, data)
@@ -125,7 +125,7 @@ def test_a_body_whose_wave_heals_behind_it_is_found_by_counting_cycles(monkeypat
 
 
 @pytest.mark.slow
-def test_no_route_passes_off_a_skipped_cycle(monkeypatch):
+def test_no_strategy_passes_off_a_skipped_cycle(monkeypatch):
     monkeypatch.setattr(search, "ray_image", lambda times: np.zeros(times.grid.size))
     config, data = disc_scan(32, 1.15, np.pi / 4, 64)
     result = api.invert(config, data)

@@ -1,8 +1,8 @@
-"""The search over cycles, for a strong body at one frequency or a narrow band.
+"""The search over cycles, for a strong body at one frequency or in a narrow band.
 
 Short descents start from one outline, filled with the indices of several cycles. Their prior is so
-strong that only the outline can move. The best lends its outline to further starts, until
-one fits the data under a weaker prior.
+strong that only the outline can move. The best lends its outline to further starts, until one
+fits the data in a trial under a weaker prior.
 """
 
 from dataclasses import replace
@@ -20,61 +20,74 @@ from dctmc_cli.numerics import Array
 LINEAR_STEPS = 3
 #: So many cycles are started. The best start is often not the winner.
 STARTS = 5
-#: The steps that move an outline, and those that then let the inside vary.
-OUTLINE_STEPS, TRIAL_STEPS = 8, 12
+#: The steps under each schedule.
+STEPS = {"outline": 8, "trial": 12}
+#: The power of the total variation that multiplies the misfit: a wrong cycle fits by being rougher.
+ROUGHNESS = {"outline": 0.25, "trial": 1.0}
 #: At most so many outlines are redrawn, and the same one only if its misfit fell to this share.
 ROUNDS, PAYING = 5, 0.93
 #: An outline that fits this well gets a trial at once, and has won if that leaves so little.
 PROMISING, WON = 0.33, 0.035
-#: The weight of log(total variation) beside log(misfit): a higher cycle fits by being rougher.
-ROUGHNESS = 0.25
 #: A descent that leaves this misfit has melted its body away, and is smooth for no good reason.
 MELTED = 0.7
 #: Another image whose cost is within this factor is as good.
 AS_GOOD = 1.15
+#: An image whose trial left over this misfit, and that many times its last, fits by its ripples.
+RIPPLES = 0.08, 2.5
 
 
-def best_cycle(stages: Stages, stage: Stage, indicator: Array | None) -> Steps[tuple[Array, bool]]:
-    """χ (N,) to start the last descent from, and whether another cycle does as well."""
-    problem, blank = stages.problem, stages.problem.unknowns.blank()
+class CycleSearch:
+    def __init__(self, stages: Stages, stage: Stage) -> None:
+        self.problem, self.stage = stages.problem, stage
+        self._noise = overall_noise(stages.frequencies) or 0
 
-    def cost(end: Candidate) -> tuple[bool, float]:
-        rough = roughness(problem, end.image.chi) if end.misfit < MELTED else 1
-        return end.misfit >= MELTED, end.misfit * rough**ROUGHNESS
+    def _cost(self, end: Candidate, schedule: str) -> tuple[bool, float]:
+        rough = roughness(self.problem, end.image.chi) if end.misfit < MELTED else 1
+        return end.misfit >= MELTED, end.misfit * rough ** ROUGHNESS[schedule]
 
-    def descend(starts: list[Array], schedule: str, steps: int) -> Steps[list[Candidate]]:
-        own = replace(stage, frequencies=len(stages.frequencies), steps=steps, schedule=schedule)
-        ends = []
+    def _descents(self, starts: list[Array], schedule: str) -> Steps[list[Candidate]]:
+        count, ends = len(self.problem.frequencies), []
         for chi in starts:
-            ends.append((yield Task("cycles", replace(own), chi, "body")))
+            stage = replace(self.stage, frequencies=count, steps=STEPS[schedule], schedule=schedule)
+            ends.append((yield Task("cycles", stage, chi, "body")))
         return ends
 
-    linear = (yield Task("outline", replace(stage, steps=LINEAR_STEPS), blank)).image.chi
-    starts = best_fills(problem, outlines(problem, linear, indicator), STARTS) or [linear]
-    noise, ends = overall_noise(stages.frequencies) or 0, list[Candidate]()
-    trials: dict[Candidate, Candidate] = {}
-    parents: list[Candidate] = []
+    def _is_new(self, end: Candidate, parents: list[Candidate]) -> bool:
+        same = (own for own in parents if same_image(self.problem, own, end))
+        return end.misfit < MELTED and all(end.misfit < PAYING * own.misfit for own in same)
 
-    def is_new(end: Candidate) -> bool:
-        same = (own for own in parents if same_image(problem, own, end))
-        return all(end.misfit < PAYING * own.misfit for own in same)
+    def _trials(self, fills: list[Array]) -> Steps[list[Candidate]]:
+        ends = yield from self._descents(fills, "outline")
+        # A faint body cannot hold out against that prior, and has no echoes to mislead it either.
+        left = [chi for chi, end in zip(fills[:2], ends, strict=False) if end.misfit >= MELTED]
+        trials, parents = dict[Candidate, Candidate](), list[Candidate]()
+        while True:
+            ends.sort(key=lambda end: self._cost(end, "outline"))
+            if (best := ends[0]).misfit < np.hypot(self._noise, PROMISING) and best not in trials:
+                (trials[best],) = yield from self._descents([best.image.chi], "trial")
+                if trials[best].misfit < np.hypot(self._noise, WON):
+                    return [trials[best]]
+            parent = next((end for end in ends if self._is_new(end, parents)), None)
+            if parent is None or len(parents) == ROUNDS:
+                break
+            parents.append(parent)
+            ends += yield from self._descents(redrawn(self.problem, parent.image.chi), "outline")
+        rivals = [end for end in ends if not same_image(self.problem, best, end)]
+        left += [end.image.chi for end in (best, *rivals[:1]) if end not in trials]
+        return [*trials.values(), *(yield from self._descents(left, "trial"))]
 
-    while True:
-        ends += yield from descend(starts, "outline", OUTLINE_STEPS)
-        ends.sort(key=cost)
-        if ends[0].misfit < np.hypot(noise, PROMISING) and ends[0] not in trials:
-            (trials[ends[0]],) = yield from descend([ends[0].image.chi], "trial", TRIAL_STEPS)
-            if trials[ends[0]].misfit < np.hypot(noise, WON):
-                return trials[ends[0]].image.chi, False
-        parent = next((end for end in ends if is_new(end)), None)
-        if parent is None or parent.misfit >= MELTED or len(parents) == ROUNDS:
-            break
-        parents.append(parent)
-        starts = redrawn(problem, parent.image.chi)
-    rivals = [end for end in ends if not same_image(problem, ends[0], end)]
-    left = [end for end in (ends[0], *rivals[:1]) if end not in trials]
-    tried = yield from descend([end.image.chi for end in left], "trial", TRIAL_STEPS)
-    tried += trials.values()
-    best = min(tried, key=cost)
-    others = [end for end in tried if not same_image(problem, best, end)]
-    return best.image.chi, any(cost(end)[1] < AS_GOOD * cost(best)[1] for end in others)
+    def run(self, indicator: Array | None) -> Steps[tuple[Candidate, bool]]:
+        """The image, and whether it is the only one that fits as it does."""
+        problem, first = self.problem, replace(self.stage, steps=LINEAR_STEPS)
+        linear = (yield Task("outline", first, problem.unknowns.blank())).image.chi
+        fills = best_fills(problem, outlines(problem, linear, indicator), STARTS)
+        trials = yield from self._trials(fills or [linear])
+        costs = {trial: self._cost(trial, "trial") for trial in trials}
+        best = min(trials, key=costs.__getitem__)
+        stage = replace(self.stage, frequencies=len(problem.frequencies))
+        end = yield Task("descent", stage, best.image.chi)
+        rivals = (
+            own for own in trials if own.misfit < MELTED and not same_image(problem, best, own)
+        )
+        alone = all(costs[own][1] > AS_GOOD * costs[best][1] for own in rivals)
+        return end, alone and best.misfit < max(RIPPLES[0], RIPPLES[1] * end.misfit)

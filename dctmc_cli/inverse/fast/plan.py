@@ -15,8 +15,8 @@ NO_ROOM = (
     "memory; raise --max-memory, or use a coarser grid"
 )
 TWO_CYCLES = (
-    "the data fit two images alike, whose phases are a cycle apart. Add a lower frequency, or give "
-    "a rough image with --start"
+    "the image may be a cycle off: at these frequencies, others fit the data about as well. Add a "
+    "lower frequency, or give a rough image with --start"
 )
 
 
@@ -33,6 +33,7 @@ def plan(stages: Stages, initial: Array | None) -> Steps[tuple[Candidate, Verdic
                 rough = yield from search.complete(strategy, search.support(strategy))
             # 4. Newton steps finish the image, and its support is repaired.
             ends.append((yield from search.finish(strategy, rough)))
+            ends = search.without_ripples(ends) if strategy.start == "body" else ends
             # No dielectric explains metal, except by resonating in single voxels.
             if metal := search.metal(best_of(ends)):
                 return metal, verdict_on(stages, metal)
@@ -44,7 +45,7 @@ def plan(stages: Stages, initial: Array | None) -> Steps[tuple[Candidate, Verdic
     if not ends:
         raise InputError(NO_ROOM)
     best = best_of(ends)
-    if search.ambiguous and not best.fitted and verdict_on(stages, best).explained:
+    if best is search.ambiguous and verdict_on(stages, best).explained:
         return best, Verdict(False, TWO_CYCLES)
     if verdict_on(stages, best).explained:
         # 6. A prior that suits the target better may replace the total variation.

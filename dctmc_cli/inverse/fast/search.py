@@ -6,11 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from dctmc_cli.appraisal.caveats import coarse_grid
+from dctmc_cli.appraisal.cycles import may_skip_cycles
 from dctmc_cli.data.frequency import EXACT_MISFIT, overall_misfit
 from dctmc_cli.inverse.descent.priors import FIRST_CORNER, SHARP_CORNER
 from dctmc_cli.inverse.descent.schedule import USUAL_DEGREES
 from dctmc_cli.inverse.descent.stages import Kind, Stage, Stages
-from dctmc_cli.inverse.fast.cycles import best_cycle
+from dctmc_cli.inverse.fast.body import roughness
+from dctmc_cli.inverse.fast.cycles import CycleSearch
 from dctmc_cli.inverse.fast.metal import conductor
 from dctmc_cli.inverse.fast.repair import prefers_voxel_model, repaired_support
 from dctmc_cli.inverse.fast.strategies import Strategy
@@ -39,6 +41,8 @@ COMPLETION_VOXELS = 6000
 SPANNING_VOXELS = 500
 #: On more voxels than this, Newton steps cost far more than they add to a first-order image.
 NEWTON_VOXELS = 2500
+#: An image that is a cycle off has over this many times the total variation of the right one.
+ROUGHER = 1.5
 #: Metal that fits this well is believed before a dielectric too strong for its voxels.
 STAIRCASE = 0.15
 #: After the descents, no other strategy is taken on more voxels than this.
@@ -75,8 +79,8 @@ class Search:
         self.grid = stages.problem.grid
         self._initial = initial
         self._hope = np.inf
-        #: Whether the search over cycles has found two images that fit alike.
-        self.ambiguous = False
+        #: The image of the search over cycles, if another cycle may fit as well.
+        self.ambiguous: Candidate | None = None
         self._indicators: dict[float, Array | None] = {}
 
     def _indicator(self, strategy: Strategy) -> Array | None:
@@ -139,10 +143,12 @@ class Search:
             chi = chi + np.pi * chi**2
         if strategy.start == "rays" and times is not None:
             chi, opening = ray_image(times), "rays"
+        self._hope = GAMBLE_VOXELS if strategy.start == "body" else HOPE_VOXELS
         if strategy.start == "body":
             indicator = self._indicator(Strategy()) if self.problem.has_matrices else None
-            chi, self.ambiguous = yield from best_cycle(stages, stage, indicator)
-        self._hope = GAMBLE_VOXELS if strategy.start == "body" else HOPE_VOXELS
+            end, alone = yield from CycleSearch(stages, stage).run(indicator)
+            self.ambiguous = None if alone else end
+            return end
         return (yield Task("descent", stage, chi, opening))
 
     @cached_property
@@ -172,6 +178,13 @@ class Search:
             or not verdict_on(self.stages, best).explained
         )
         return metal if better and verdict_on(self.stages, metal).explained else None
+
+    def without_ripples(self, ends: list[Candidate]) -> list[Candidate]:
+        """Once the last of the `ends` explains the data, a far rougher one is a cycle off."""
+        if ends[-1] is self.ambiguous or not verdict_on(self.stages, ends[-1]).explained:
+            return ends
+        most = ROUGHER * roughness(self.problem, ends[-1].image.chi)
+        return [end for end in ends if roughness(self.problem, end.image.chi) <= most]
 
     def has_room(self, strategy: Strategy) -> bool:
         """Whether a strategy can be taken at all: with no indicator, it needs the whole grid.
@@ -266,7 +279,8 @@ class Search:
         return None if np.array_equal(voxels, end.image.voxels) else voxels
 
     def finish(self, strategy: Strategy, rough: Candidate) -> Steps[Candidate]:
-        if strategy.start == "body" and not self.stages.exact():
+        risky = strategy.descend and may_skip_cycles(self.problem, rough.image.chi)
+        if risky and (strategy.doubted or (strategy.start == "body" and not self.stages.exact())):
             # With their freedom, Newton steps would fit the data from a wrong cycle too.
             return rough
         voxels = self._newton_support(strategy, rough)

@@ -1,0 +1,33 @@
+"""Strong bodies at one frequency, with data from a finer grid."""
+
+import numpy as np
+import pytest
+from conftest import ROOT
+
+from dctmc_cli import api
+from dctmc_cli.inverse.fast import cycles
+
+
+def solved(monkeypatch, number):
+    monkeypatch.syspath_prepend(ROOT / "runs" / "benchmark")
+    from strong import draw_strong
+
+    config, data = draw_strong(number, 0)
+    result = api.invert(api.load_config(config), data)
+    return result, np.linalg.norm(result.chi - data.truth.chi) / np.linalg.norm(data.truth.chi)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [2, 4, 11, 14], ids=["notch", "terrace", "corner", "unwrapping"])
+def test_the_right_cycle_and_the_hollows_are_found(monkeypatch, number):
+    result, error = solved(monkeypatch, number)
+    assert (result.exit_code, result.caveats) == (0, ()) and error < 0.06
+    assert result.methods[:2] == ["a search over cycles", "full-waveform inversion"]
+
+
+@pytest.mark.slow
+def test_a_cycle_too_high_is_not_called_converged(monkeypatch):
+    usual = cycles.best_fills
+    monkeypatch.setattr(cycles, "best_fills", lambda *given: usual(*given)[1:2])
+    result, error = solved(monkeypatch, 11)
+    assert error > 0.5 and result.exit_code == 3
