@@ -3,7 +3,6 @@
 import json
 import subprocess
 import sys
-from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -29,7 +28,9 @@ def test_a_rival_solves_a_weak_smooth_target(tmp_path, method, setting):
     measured = data.measurements
     np.savez(
         tmp_path / "problem.npz",
-        **asdict(measured.survey),
+        sources=measured.survey.sources,
+        detectors=measured.survey.detectors,
+        plane_waves=False,
         scattered=measured.scattered,
         wavenumbers=measured.wavenumbers,
         truth=data.truth.chi,

@@ -37,8 +37,8 @@ UNSEEN_NOISE = 0.01
 NOISE_DOUBT = 0.5, 0.03
 #: The image absorbs most of the voxels' error, and leaves this share as misfit, up to that.
 UNABSORBED, LARGEST_VOXEL_ERROR = 0.35, 0.15
-#: An image that is a cycle off fits to a few per cent, so there they excuse no more than this.
-LARGEST_BESIDE_CYCLES = 0.015
+#: Up to this, all of it is allowed; and no more where an image a cycle off fits to a few per cent.
+SLIGHT = 0.015
 #: Their error can be measured while they have this many to the shortest wavelength in the image.
 FEWEST_VOXELS = 3
 #: The voxels' own error is taken on so many shots, for an image blurred over so many voxels.
@@ -236,8 +236,9 @@ def _known_errors(
     if unresolved(frequencies, image.chi, FEWEST_VOXELS) or image.chi.real.min() < 2 * NO_WAVE:
         return
     voxels = rms([discretisation_error(frequency, image, tolerance) for frequency in frequencies])
-    most = LARGEST_BESIDE_CYCLES if may_skip_cycles(problem, image.chi) else LARGEST_VOXEL_ERROR
-    yield f"the voxel model's own error ({voxels:.2g})", min(UNABSORBED * voxels, most)
+    most = 0 if may_skip_cycles(problem, image.chi) else LARGEST_VOXEL_ERROR
+    left = max(min(voxels, SLIGHT), min(UNABSORBED * voxels, most))
+    yield f"the voxel model's own error ({voxels:.2g})", left
     instrument = rms([frequency.instrument_error for frequency in frequencies])
     yield f"the instrument's error (at least {instrument:.2g})", INSTRUMENT_FACTOR * instrument
     if problem.loss.gains_fitted or any(min(f.field.shape) < 4 for f in frequencies):

@@ -183,7 +183,7 @@ class Refit:
                 system, downhill, M=sparse.diags_array(1 / normal.diagonal()), maxiter=1000
             )[0]
         size, phase = np.split(change[: moves.start], 2)
-        g, h = np.split(np.exp(size + 1j * phase), [at.detector_gains.size])
+        g, h = np.split(np.exp(size.clip(-10, 10) + 1j * phase), [at.detector_gains.size])
         points = self._points(at) + self.unit * change[moves].reshape(self.points.shape)
         detectors, sources = np.split(points, [len(at.survey.detectors)])
         if not len(sources):

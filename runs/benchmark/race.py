@@ -1,7 +1,7 @@
 """Time to a given η_χ, for `fast` and for its rivals."""
 
 import sys
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -70,7 +70,8 @@ def race(folder: Path, seconds: float, only: list[str]) -> None:
         row(title, "dctmc fast", *own, result.eta_chi, round(ours.megabytes))
         # The rivals work in voxels.
         h, survey = result.grid.spacing, data.survey
-        arrays = asdict(survey) | {"detectors": survey.detectors / h, "scattered": data.scattered}
+        arrays = {"sources": survey.sources, "plane_waves": survey.plane_waves}
+        arrays |= {"detectors": survey.detectors / h, "scattered": data.scattered}
         arrays["wavenumbers"] = data.wavenumbers * h
         if not survey.plane_waves:
             arrays |= {"sources": survey.sources / h, "scattered": data.scattered * h**survey.ndim}

@@ -147,6 +147,7 @@ def test_a_residual_with_structure_is_said_to_have_it():
     assert result.status == "converged" and "structured-residual" in codes(result)
 
 
+@pytest.mark.slow
 def test_caveats_are_printed_stored_counted_and_strict(cli):
     doubtful = "disc.yaml --set noise.level=0.05 --set medium.wavenumber=0.05"
     run = cli.solve(doubtful)
@@ -175,6 +176,7 @@ def test_the_bars_are_exported_in_the_chosen_quantity(cli):
     np.testing.assert_allclose(np.load("c.npz")["wave_speed_uncertainty"], expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_resolution_is_shown_before_any_inversion(cli):
     Path("grid.yaml").write_text("grid: {shape: [10, 9], spacing: 1}")
     cli("simulate disc.yaml -o d.h5 --set noise.level=0.01")

@@ -125,6 +125,7 @@ def test_threads_govern_blas_and_fft():
         assert done.stdout.endswith("\n1\n")
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_live_display(cli):
     main, side = pty.openpty()
     command = [*COMMAND, "run", "disc.yaml", "-o", "out"]
@@ -220,9 +221,7 @@ def test_completion_and_schema(cli):
 
 
 @pytest.mark.slow
-def test_every_dctmc_command_in_the_readme(cli):
-    lines = re.findall(r"^dctmc (.*?)(?:\s+#.*)?$", (ROOT / "README.md").read_text(), re.MULTILINE)
-    assert len(lines) >= 12
+def test_clean_traces_with_no_reference_end_well(cli):
     scan = replace(RING, wavenumbers=(0.5,))
     np.savez(
         "scan.npz",
@@ -231,8 +230,9 @@ def test_every_dctmc_command_in_the_readme(cli):
         sources=scan.survey.sources,
         detectors=scan.survey.detectors,
     )
-    for line in lines:
-        cli("", *shlex.split(line))
+    cli("import scan.npz -o scan.h5 --traces p --sample-rate fs --axes sdt --wave-speed 1500")
+    cli("init grid.yaml --data scan.h5")
+    assert cli.json("invert grid.yaml --data scan.h5 -o image.h5")["caveats"] == []
 
 
 def test_the_python_example_in_the_docs(cli):

@@ -147,6 +147,7 @@ def test_map_coordinates_lose_no_accuracy(cli):
     assert np.linalg.norm(there.chi - here.chi) < 0.01 * np.linalg.norm(here.chi)
 
 
+@pytest.mark.slow
 def test_a_table_takes_at_most_four_times_its_size(tmp_path):
     random = np.random.default_rng(0)
     rows = [(s, 0, d, 9, 2, *random.normal(size=2)) for s, d in np.ndindex(200, 200)]

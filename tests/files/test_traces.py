@@ -47,6 +47,7 @@ def total(data):
     return scales[:, None, None] * (scan.scattered + direct_fields(scan.survey, scan.wavenumbers))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reference", ["--reference water.npz", ""])
 def test_four_commands_from_traces_to_a_picture(cli, reference):
     np.savez("scan.npz", p=pressure(), **GEOMETRY)

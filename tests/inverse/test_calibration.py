@@ -69,6 +69,7 @@ def test_gains_are_fitted_and_nothing_else_unasked(cli, path):
     assert np.abs(ratio / ratio.mean(axis=1, keepdims=True) - 1).max() < 0.01
 
 
+@pytest.mark.slow
 def test_positions_are_fitted_when_the_data_ask(cli):
     true = moved(RING)
     result = fitted(true, RING)
@@ -101,6 +102,7 @@ def test_a_config_can_ask_for_the_positions_alone():
     assert np.all(result.calibration.gains == 1) and RING.error(result) <= 0.12
 
 
+@pytest.mark.slow
 def test_the_error_bars_allow_for_fitted_gains(cli):
     plain = api.invert(RING.config(), RING.data())
     assert fitted(RING, RING).uncertainty.mean() > plain.uncertainty.mean()
@@ -112,6 +114,7 @@ def test_a_fit_needs_the_total_field(cli):
     assert "total field" in said
 
 
+@pytest.mark.slow
 def test_the_calibration_is_stored_plotted_and_resumed(cli):
     save("scan.npz", RING)
     cli("import scan.npz -o d.h5 --wave-speed 1500 --calibrate fit")

@@ -81,6 +81,7 @@ def test_a_section_is_found_under_a_free_surface_and_drawn_downwards(cli):
         cli(f"plot {kind} s.yaml")
 
 
+@pytest.mark.slow
 def test_a_section_resumes_and_has_its_gains_fitted(cli):
     config = api.load_config(SECTION, ["medium.frequency=[6]", "solver.iterations=9"])
     data, rows = api.simulate(config), []
@@ -113,6 +114,7 @@ def test_te_gives_the_permittivity(method):
     assert np.mean(1 + 4 * np.pi * result.chi[core]) == pytest.approx(2, rel=0.04)
 
 
+@pytest.mark.slow
 def test_density_is_a_second_unknown_that_one_frequency_cannot_separate(cli):
     config, data, core = disc_scan([300.0, 500.0, 750.0], [-0.007] * 3, 1.15)
     config = api.load_config(config, ["solver.unknowns=[chi, density]"])
@@ -126,6 +128,7 @@ def test_density_is_a_second_unknown_that_one_frequency_cannot_separate(cli):
     assert "inseparable" in [caveat.code for caveat in one.caveats]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("chi", "density", "cure"),
     [(-0.007, 1.3, "solver.unknowns"), (0.04, 1 + 0.16 * np.pi, "--polarization te")],
@@ -138,6 +141,7 @@ def test_missing_physics_is_named(chi, density, cure):
     assert result.exit_code == 3 and cure in result.reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("background", [0.0, 0.3])
 def test_a_constant_conductivity_is_found_over_an_octave(cli, background):
     speed, hertz = 3e8 / 4, np.array([3e9, 4.3e9, 6e9])

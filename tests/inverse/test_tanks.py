@@ -49,6 +49,7 @@ def test_a_hemisphere_says_what_it_cannot_see():
     assert "undetermined" in [caveat.code for caveat in invert(data, config).caveats]
 
 
+@pytest.mark.slow
 def test_unknown_gains_are_fitted():
     measured = DATA.measurements
     direct = direct_fields(measured.survey, measured.wavenumbers)

@@ -166,6 +166,7 @@ def test_factors_that_will_not_fit_are_foreseen(cli):
     assert cli.json(f"{line} --max-memory 1GB")["memory_bytes"] <= 2**30
 
 
+@pytest.mark.slow
 def test_a_first_order_image_does_not_depend_on_the_unit_of_length():
     config, data = disc_scan(30, 1.05, np.pi / 4, 64)
     scan, h = data.measurements, 3e-4

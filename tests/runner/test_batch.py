@@ -185,6 +185,7 @@ def test_a_job_array_keeps_its_shards_when_some_tasks_are_submitted_again(cli):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [0, 1])
 def test_a_sweep_on_dask_ends_at_its_time_limit(cli, workers):
     distributed = pytest.importorskip("distributed")

@@ -27,7 +27,10 @@ SOLVERS = {
 
 @pytest.mark.parametrize(
     "solver",
-    [pytest.param(name, marks=[pytest.mark.slow] * name.startswith("fast-")) for name in SOLVERS],
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name not in ("fast", "standard")))
+        for name in SOLVERS
+    ],
 )
 @pytest.mark.parametrize(
     "number",
@@ -89,6 +92,7 @@ def test_a_checkpoint_can_be_plotted_and_is_not_lost_or_misused(cli):
     assert "finished already" in cli(f"{line} --resume").stderr
 
 
+@pytest.mark.slow
 def test_a_resumed_jobs_progress_shows_over_its_interrupted_result(cli):
     cli("simulate disc.yaml -o d.h5")
     line = "invert disc.yaml --data d.h5 -o r.h5 --resume --checkpoint-every 0"
@@ -97,6 +101,7 @@ def test_a_resumed_jobs_progress_shows_over_its_interrupted_result(cli):
     assert cli.json("info r.h5")["iterations"] == 4
 
 
+@pytest.mark.slow
 def test_sigint_in_run_and_the_time_limit(cli):
     kill("run disc.yaml -o out", 2, signal.SIGINT)
     assert cli.json("run disc.yaml -o out --resume")["status"] == "converged"

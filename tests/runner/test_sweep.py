@@ -113,6 +113,7 @@ def test_shards_and_measured_data(cli):
     assert not Path("own/data").exists() and len(table("own/summary.csv")) == 2
 
 
+@pytest.mark.slow
 def test_a_dead_worker_costs_nothing_and_sigterm_loses_nothing(cli):
     cli(f"{SLOW} -o serial")
     line = [*COMMAND, *SLOW.split(), "--jobs", "2", "--checkpoint-every", "0", "-o"]

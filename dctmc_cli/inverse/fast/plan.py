@@ -7,7 +7,7 @@ from dctmc_cli.inverse.fast.refine import refine
 from dctmc_cli.inverse.fast.search import OutOfRoom, Search
 from dctmc_cli.inverse.fast.strategies import strategies_for
 from dctmc_cli.inverse.fast.tasks import Candidate, Steps, best_of
-from dctmc_cli.inverse.fast.trust import believed, hopeless, verdict_on
+from dctmc_cli.inverse.fast.trust import believed, hopeless, nearly_exact, verdict_on
 from dctmc_cli.numerics import Array
 
 NO_ROOM = (
@@ -25,6 +25,8 @@ def plan(stages: Stages, initial: Array | None) -> Steps[tuple[Candidate, Verdic
     search, ends = Search(stages, initial), list[Candidate]()
     try:
         for strategy in filter(search.has_room, strategies_for(stages, search.descent_is_first)):
+            if strategy.exacting and not nearly_exact(ends):
+                continue
             if strategy.descend:
                 # 1. A weak target yields to first-order steps, whose image shows its support.
                 rough = yield from search.descend(strategy)

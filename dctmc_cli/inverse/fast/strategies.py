@@ -33,6 +33,8 @@ class Strategy:
     doubted: bool = False
     lower: float = NO_WAVE
     firm: bool = False
+    #: Whether it is only for data that the voxel model itself has made.
+    exacting: bool = False
 
 
 def strategies_for(stages: Stages, descent_is_first: Callable[[], bool]) -> list[Strategy]:
@@ -68,7 +70,7 @@ def strategies_for(stages: Stages, descent_is_first: Callable[[], bool]) -> list
 def _completing(stages: Stages) -> list[Strategy]:
     frequencies = stages.frequencies
     if stages.precise(0):
-        exact = [Strategy(lower=-np.inf), Strategy(1.5, firm=True)]
+        exact = [Strategy(lower=-np.inf), Strategy(1.5, firm=True), Strategy(4, exacting=True)]
         # Noise-free data need not come from our voxel model, so some strategies allow for an error.
         return [*exact, Strategy(0, 1e-3), Strategy(0.3, 1e-2)]
     # With no noise to go by, the modes that matter are those above a small error.

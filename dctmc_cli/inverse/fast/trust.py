@@ -21,6 +21,8 @@ SAME_IMAGE = 0.35
 #: No false minimum fits to this share of the error that its strategy allowed for.
 FAR_BETTER = 1e-2
 
+#: Only data from the same voxels fit this well, and those can be fitted to round-off.
+OWN_MODEL = 1e-5
 #: Accounting for a floor takes forward solves on a finer grid, so none is judged twice.
 _VERDICTS: WeakKeyDictionary[Candidate, Verdict] = WeakKeyDictionary()
 
@@ -36,6 +38,10 @@ def same_image(problem: Problem, best: Candidate, other: Candidate) -> bool:
     return bool(np.linalg.norm(other.image.chi - best.image.chi) < SAME_IMAGE * size)
 
 
+def nearly_exact(ends: Sequence[Candidate]) -> bool:
+    return any(end.misfit < OWN_MODEL for end in ends)
+
+
 def believed(stages: Stages, strategy: Strategy, ends: Sequence[Candidate]) -> bool:
     """A misfit above the noise may be a false minimum, even if the model's error could cause it.
 
@@ -48,6 +54,8 @@ def believed(stages: Stages, strategy: Strategy, ends: Sequence[Candidate]) -> b
         return False
     if best.fitted:
         return True
+    if nearly_exact(ends) and not (strategy.assumed or strategy.exacting):
+        return False
     same = sum(same_image(stages.problem, best, end) for end in ends)
     started_right = strategy.start != "empty" and best is ends[-1]
     direct = strategy.descend and (started_right or is_weak(stages.problem, best.image.chi))
