@@ -36,7 +36,7 @@ class Board:
     With several `jobs`, each run gets one thread.
     """
 
-    seed: int = 2
+    seed: int = 31
     only: tuple[str, ...] = ()
     checkout: Path = ROOT
     jobs: int = 1

@@ -29,6 +29,6 @@ def test_the_right_cycle_and_the_hollows_are_found(monkeypatch, number):
 def test_a_cycle_too_high_is_not_called_converged(monkeypatch):
     usual = cycles.best_fills
     monkeypatch.setattr(cycles, "best_fills", lambda *given: usual(*given)[1:2])
-    monkeypatch.setattr(cycles, "ROUNDS", 0)
+    monkeypatch.setattr(cycles, "TRIALS", 1)
     result, error = solved(monkeypatch, 11)
     assert error > 0.5 and result.exit_code == 3

@@ -5,7 +5,7 @@ the echoes in a nearly linear image. Filled with one index, that leaves a single
 cycles can be counted through.
 """
 
-from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from scipy import ndimage
@@ -21,10 +21,13 @@ LEVEL = 0.55
 DECADES = 0.6, 0.9
 #: Both spread beyond the body by about this many wavelengths.
 SPREAD = 0.15
-#: A body is cut at these shares of its level, and filled to those.
-CUTS, FACTORS = (0.4, 0.6, 0.78, 0.9), (0.95, 1.0, 1.05, 1.1)
-#: What stands this far over a body's level is a hollow, a cycle too high.
-SKIPPED = 1.2
+#: An image is cut at these shares of its level. What stands over the second share is a hollow that
+#: came out a cycle too high.
+CUTS = (0.3, np.inf), (0.5, 1.4), (0.8, 1.4)
+#: Parts under this share of the largest are no part of the body.
+ISLAND = 0.1
+#: An outline that is drawn again is scanned over so many radians either way.
+NEARBY = 8
 #: The phase across the body is scanned in steps of so many radians, on so many shots.
 STEP, SHOTS = 1.2, 16
 #: The refractive index stays in this range.
@@ -63,54 +66,55 @@ def outlines(problem: Problem, chi: Array, indicator: Array | None) -> list[Arra
     return [body for body in found if body.max() > 0.5]
 
 
-def _misfit(problem: Problem) -> Callable[[Array], float]:
-    """Of a few shots at the lowest frequency."""
-    data = problem.frequencies[0]
-    shots = evenly(data.field.shape[1], SHOTS)
-    part, operator = data.of_shots(shots), data.quick.subset(shots)
-
-    def misfit(chi: Array) -> float:
-        try:
-            return problem.loss.compare(part, operator.linearize(chi, ROUGH).value).energy
-        except ForwardSolveError:
-            return np.inf
-
-    return misfit
+def _solid(body: Array, radius: float) -> Array:
+    """Without its holes, its small islands, and the parts that are thinner than that radius."""
+    labels = ndimage.label(ndimage.distance_transform_edt(body) > radius)[0]
+    sizes = np.bincount(labels.ravel())
+    sizes[0] = 0
+    core = (sizes > ISLAND * sizes.max())[labels]
+    near = ndimage.distance_transform_edt(~core) <= 1.5 * radius
+    return ndimage.binary_fill_holes(body & near & core.any())
 
 
 def redrawn(problem: Problem, chi: Array) -> list[Array]:
-    """More starts from the nearly uniform body χ (N,).
+    """New starts (N,) from an image that nearly fits, the best first.
 
-    A descent stalls with terraces beside the true edge, and with hollows that are a cycle too high.
-    So the body is cut at several heights, and filled again.
+    Even a cycle off it shows the true edges, beside terraces and false islands.
     """
-    image = ndimage.median_filter(chi.real.reshape(problem.grid.shape), 3)
-    if not image.any():
+    image = ndimage.gaussian_filter(chi.real.reshape(problem.grid.shape), 0.8)
+    if not image.any() or not (level := np.median(image[np.abs(image) > _height(image) / 2])):
         return []
-    level = np.median(image[np.abs(image) > _height(image) / 2]) or _height(image)
-    share, misfit, fills = image / level, _misfit(problem), []
-    for cut in CUTS:
-        body = (share > cut) & ~ndimage.binary_dilation(share > SKIPPED)
-        body = _rounded(ndimage.binary_fill_holes(body), _wavelength(problem) / 6).ravel()
-        own = (factor * level * body for factor in FACTORS)
-        fills.append(min(((misfit(chi), chi) for chi in own), key=lambda fill: fill[0]))
-    # Only the highest cut empties a shallow hollow, though it seldom fits best at first.
-    chosen = {*np.argsort([fill[0] for fill in fills])[:2], len(CUTS) - 1}
-    return [fills[number][1] for number in sorted(chosen)]
+    share, radius = image / level, _wavelength(problem) / 4
+    cuts = ((share > low) & ~ndimage.binary_dilation(share > high) for low, high in CUTS)
+    bodies = [_rounded(_solid(cut, radius), radius / 2) for cut in cuts]
+    index = np.sqrt(max(1 + 4 * np.pi * level, 0))
+    return [chi for _, _, chi in _fills(problem, [b for b in bodies if b.any()], index)]
 
 
-def best_fills(problem: Problem, bodies: list[Array], count: int) -> list[Array]:
-    """The uniform bodies χ (N,) that fit best, each of another cycle."""
-    kh, misfit, fills = problem.frequencies[0].kh.real, _misfit(problem), []
+def _fills(
+    problem: Problem, bodies: list[Array], near: float | None = None
+) -> list[tuple[float, float, Array]]:
+    """Each body at each index: its misfit on a few shots, its phase and its χ (N,); best first."""
+    data, fills = problem.frequencies[0], []
+    shots, kh = evenly(data.field.shape[1], SHOTS), data.kh.real
+    part, operator = data.of_shots(shots), data.quick.subset(shots)
     for body in bodies:
         across = kh * max(1, *(body.sum(axis=axis).max() for axis in range(body.ndim)))
         for index in np.arange(INDEX[0], min(INDEX[1], 1.3 / kh), STEP / across):
             chi = body.ravel() * (index**2 - 1) / (4 * np.pi)
+            phase = (index - 1) * kh * body.sum() ** (1 / body.ndim)
             # A body that adds under a quarter of a cycle is the empty start's to find.
-            if abs(phase := (index - 1) * kh * body.sum() ** (1 / body.ndim)) > np.pi / 2:
-                fills.append((misfit(chi), phase, chi))
+            if abs(phase) > np.pi / 2 and abs(index - (near or index)) * across < NEARBY:
+                with suppress(ForwardSolveError):
+                    field = operator.linearize(chi, ROUGH).value
+                    fills.append((problem.loss.compare(part, field).energy, phase, chi))
+    return sorted(fills, key=lambda fill: fill[0])
+
+
+def best_fills(problem: Problem, bodies: list[Array], count: int) -> list[Array]:
+    """The uniform bodies χ (N,) that fit the lowest frequency best, each of another cycle."""
     chosen: dict[float, Array] = {}
-    for _, phase, chi in sorted(fills, key=lambda fill: fill[0]):
+    for _, phase, chi in _fills(problem, bodies):
         if all(abs(phase - other) > np.pi for other in chosen):
             chosen[phase] = chi
     return [*chosen.values()][:count]

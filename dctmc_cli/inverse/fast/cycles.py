@@ -1,8 +1,8 @@
 """The search over cycles, for a strong body at one frequency or in a narrow band.
 
 Short descents start from one outline, filled with the indices of several cycles. Their prior is so
-strong that only the outline can move. The best lends its outline to further starts, until one
-fits the data in a trial under a weaker prior.
+strong that only the outline can move. The best gets a trial under a weaker prior, whose image
+lends its outline to the next trial, until one fits the data.
 """
 
 from dataclasses import replace
@@ -24,16 +24,16 @@ STARTS = 5
 STEPS = {"outline": 8, "trial": 12}
 #: The power of the total variation that multiplies the misfit: a wrong cycle fits by being rougher.
 ROUGHNESS = {"outline": 0.25, "trial": 1.0}
-#: At most so many outlines are redrawn, and the same one only if its misfit fell to this share.
-ROUNDS, PAYING = 5, 0.93
-#: An outline that fits this well gets a trial at once, and has won if that leaves so little.
-PROMISING, WON = 0.33, 0.035
+#: There are at most so many trials. One that leaves so little beyond the noise has won.
+TRIALS, WON = 7, 0.035
+#: An outline is drawn again for as long as that cuts the cost to this share.
+PAYING = 0.9
 #: A descent that leaves this misfit has melted its body away, and is smooth for no good reason.
 MELTED = 0.7
 #: Another image whose cost is within this factor is as good.
 AS_GOOD = 1.15
 #: An image whose trial left over this misfit, and that many times its last, fits by its ripples.
-RIPPLES = 0.08, 2.5
+RIPPLES = 0.065, 2.5
 
 
 class CycleSearch:
@@ -52,29 +52,24 @@ class CycleSearch:
             ends.append((yield Task("cycles", stage, chi, "body")))
         return ends
 
-    def _is_new(self, end: Candidate, parents: list[Candidate]) -> bool:
-        same = (own for own in parents if same_image(self.problem, own, end))
-        return end.misfit < MELTED and all(end.misfit < PAYING * own.misfit for own in same)
-
     def _trials(self, fills: list[Array]) -> Steps[list[Candidate]]:
         ends = yield from self._descents(fills, "outline")
+        kept = [end for end in ends if end.misfit < MELTED]
+        kept.sort(key=lambda end: self._cost(end, "outline"))
         # A faint body cannot hold out against that prior, and has no echoes to mislead it either.
-        left = [chi for chi, end in zip(fills[:2], ends, strict=False) if end.misfit >= MELTED]
-        trials, parents = dict[Candidate, Candidate](), list[Candidate]()
-        while True:
-            ends.sort(key=lambda end: self._cost(end, "outline"))
-            if (best := ends[0]).misfit < np.hypot(self._noise, PROMISING) and best not in trials:
-                (trials[best],) = yield from self._descents([best.image.chi], "trial")
-                if trials[best].misfit < np.hypot(self._noise, WON):
-                    return [trials[best]]
-            parent = next((end for end in ends if self._is_new(end, parents)), None)
-            if parent is None or len(parents) == ROUNDS:
+        faint = [chi for chi, end in zip(fills[:2], ends, strict=False) if end not in kept]
+        starts = [end.image.chi for end in kept]
+        starts, trials, idle = [*starts[:1], *faint, *starts[1:]], list[Candidate](), 0
+        while starts and len(trials) < TRIALS:
+            least = min((self._cost(own, "trial")[1] for own in trials), default=np.inf)
+            trials += yield from self._descents([starts.pop(0)], "trial")
+            if (last := trials[-1]).misfit < np.hypot(self._noise, WON):
                 break
-            parents.append(parent)
-            ends += yield from self._descents(redrawn(self.problem, parent.image.chi), "outline")
-        rivals = [end for end in ends if not same_image(self.problem, best, end)]
-        left += [end.image.chi for end in (best, *rivals[:1]) if end not in trials]
-        return [*trials.values(), *(yield from self._descents(left, "trial"))]
+            # One drawing often only prepares the next, so each start may fail once.
+            idle = 0 if self._cost(last, "trial")[1] < PAYING * least else (idle + 1) % 3
+            if idle < 2 and last.misfit < MELTED:
+                starts[:0] = redrawn(self.problem, last.image.chi)[:1]
+        return trials
 
     def run(self, indicator: Array | None) -> Steps[tuple[Candidate, bool]]:
         """The image, and whether it is the only one that fits as it does."""
