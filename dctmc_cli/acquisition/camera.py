@@ -84,8 +84,7 @@ def checked_light(light: Array, camera: Camera) -> Array:
     if (steepest := np.linalg.norm(light[:, :-1], axis=1).max()) > camera.sine + 1e-9:
         raise ValueError(
             f"the light has a numerical aperture of {steepest * camera.index:.3g}, beyond the "
-            "lens's "
-            f"{camera.aperture:.3g}, and dark-field images are not supported"
+            f"lens's {camera.aperture:.3g}, and dark-field images are not supported"
         )
     return light
 

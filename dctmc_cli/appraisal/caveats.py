@@ -101,9 +101,8 @@ def cone(problem: Problem) -> Iterator[Caveat]:
         yield Caveat(
             "missing-cone",
             f"no view measures the image's variation along {share:.0%} of all directions. The "
-            "prior "
-            "fills that in, so along the light bodies may come out too long and too faint; the "
-            "error bars include this. Tilt the light further, or turn the sample",
+            "prior fills that in, so along the light bodies may come out too long and too faint; "
+            "the error bars include this. Tilt the light further, or turn the sample",
         )
 
 
@@ -112,8 +111,7 @@ def inexact_propagator(error: float) -> Iterator[Caveat]:
         yield Caveat(
             "backscatter",
             "the sample is too strong, or the light too steep, for marching, which errs here by "
-            "about "
-            f"{error:.0%}; use solver.path: fft, with {VOXELS_PER_WAVELENGTH} voxels to a "
+            f"about {error:.0%}; use solver.path: fft, with {VOXELS_PER_WAVELENGTH} voxels to a "
             "wavelength",
         )
 

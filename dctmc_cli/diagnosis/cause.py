@@ -43,8 +43,7 @@ def no_cause(problem: Problem) -> str:
     if problem.images:
         return (
             "Check that the grid holds the whole sample, then --focus, --aperture, --pixel-size "
-            "and "
-            "each view's angle. If the model really is this far off, state solver.model_error"
+            "and each view's angle. If the model really is this far off, state solver.model_error"
         )
     start = (
         "a better initial"

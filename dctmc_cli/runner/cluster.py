@@ -1,5 +1,4 @@
-"""One inversion on Dask workers. The problem goes to each once; then images and gradients
-travel."""
+"""One inversion on Dask workers. The problem goes to each once, then only images and gradients."""
 
 import contextlib
 import logging

@@ -1,5 +1,4 @@
-"""From the traces of one scan, in however many files, to its fields: repaired, gated,
-transformed."""
+"""From one scan's traces, in however many files, to its fields: repaired, gated, transformed."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path

@@ -121,8 +121,8 @@ class _Scan:
         if np.ptp(np.nan_to_num(some)) > 4 * np.pi and steep > STEEP:
             raise self.error(
                 f"--phase: spans {np.ptp(np.nan_to_num(phase)):.4g}, and often jumps by over π "
-                "between pixels, so it "
-                "seems to be in degrees, nanometres or grey levels; convert it to radians"
+                "between pixels, so it seems to be in degrees, nanometres or grey levels; "
+                "convert it to radians"
             )
 
     def total(self) -> tuple[Array, Measured]:
@@ -278,8 +278,7 @@ def import_images(
     if not USUAL_PIXELS[0] < pitch / wavelength < USUAL_PIXELS[1]:
         raise scan.error(
             f"a pixel would be {pitch / wavelength:.3g} wavelengths wide; give --pixel-size in "
-            "the sample's "
-            "space, and in the unit of --wavelength"
+            "the sample's space, and in the unit of --wavelength"
         )
     camera = Camera(
         field.shape[:0:-1],

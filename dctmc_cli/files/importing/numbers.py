@@ -162,8 +162,7 @@ class Rows:
                 raise self.error(
                     row,
                     f"this is a duplicate of line {self.lines[first[group[row]]]}, with a "
-                    "conflicting value; "
-                    "keep one of them, or their mean",
+                    "conflicting value; keep one of them, or their mean",
                 )
             arrays[name] = np.full(shape, complex(np.nan, np.nan))
             arrays[name].flat[flat] = values

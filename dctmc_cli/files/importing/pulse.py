@@ -214,8 +214,7 @@ class Sample:
         ):
             sentence = (
                 "The arrival times do not follow the distances, so the order of the channels is "
-                "not "
-                "that of the positions: sort them alike, or check --axes. `dctmc plot data` "
+                "not that of the positions: sort them alike, or check --axes. `dctmc plot data` "
                 "shows it"
             )
             found.append(Fault(sentence, True))

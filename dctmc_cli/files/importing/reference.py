@@ -95,9 +95,8 @@ def check_direct_wave(data: Measurements, options: ImportOptions, empty: bool) -
         size = f"{abs(1 / like.speed - 1):.1%} {'larger' if like.speed < 1 else 'smaller'}"
         faults.append(
             f"The direct wave travels at about {speed * like.speed:.4g}, not at the --wave-speed "
-            "of "
-            f"{speed:.4g}. Either that is wrong, or the ring or array is {size} than its positions "
-            "say, as when the transducers' centres lie behind their faces"
+            f"of {speed:.4g}. Either that is wrong, or the ring or array is {size} than its "
+            "positions say, as when the transducers' centres lie behind their faces"
         )
     confirms = like.stated > (1 + UNLIKE) / 2 and not faults
     return DirectWave(like.best, [Fault(sentence, False) for sentence in faults], confirms)

@@ -34,8 +34,7 @@ def _sensors(reader: Reader, sources: Array) -> Array:
     if not reader.has("sensor_mask_index"):
         raise InputError(
             f"{reader.path}: does not hold its sensors; run k-Wave with --copy_sensor_mask, or "
-            "give "
-            "a table of them with --detectors"
+            "give a table of them with --detectors"
         )
     counts = [int(reader.array(f"N{axis}").item()) for axis in "xyz"[: sources.shape[1]]]
     if sources.shape[1] == 2 and reader.array("Nz").item() > 1:

@@ -84,8 +84,7 @@ def read_tiffs(path: Path) -> Array:
                 if "S" in series.axes[-1] or sum(n > 1 for n in series.shape[:-2]) > 1:
                     raise InputError(
                         f"{file}: has axes {series.axes} of {series.shape}, so colours or "
-                        "channels; "
-                        "save the one channel as a plain stack"
+                        "channels; save the one channel as a plain stack"
                     )
                 parts.append(series.asarray().reshape(-1, *series.shape[-2:]))
         if not parts or parts[-1].shape[1:] != parts[0].shape[1:]:

@@ -1,5 +1,4 @@
-"""A camera's images by marching: quick, on voxels of up to 0.45 wavelengths, with no
-backscatter."""
+"""A camera's images by marching: on voxels of up to 0.45 wavelengths, with no backscatter."""
 
 from collections.abc import Callable
 from functools import cached_property

@@ -1,5 +1,4 @@
-"""Each example's body, its instrument, and the files that the instrument writes. Lengths are in
-metres."""
+"""Each example's body, its instrument, and the files that this writes. Lengths are in metres."""
 
 import io
 import tempfile

@@ -88,9 +88,9 @@ def _limit(config: Config, need: float, max_memory: int | None, task: str) -> in
         cure = "raise --max-memory, " if limit == max_memory else ""
         raise config.error(
             "grid.shape",
-            f"{task} on {config.grid.shape} needs about {format_bytes(need)} of memory, "
-            "but the limit "
-            f"is {format_bytes(limit)}; {cure}use a coarser grid, or fewer sources and detectors",
+            f"{task} on {config.grid.shape} needs about {format_bytes(need)} of memory, but the "
+            f"limit is {format_bytes(limit)}; {cure}use a coarser grid, or fewer sources and "
+            "detectors",
         )
     return limit
 

@@ -85,9 +85,8 @@ def check_placement(
         if hits.size and medium.scalar and not survey.moving:
             raise config.error(
                 key,
-                f"number {hits[0]}, at {points[hits[0]].round(12).tolist()}, sits on a "
-                "voxel centre, "
-                "where the field is infinite; move it, or shift grid.center",
+                f"number {hits[0]}, at {points[hits[0]].round(12).tolist()}, sits on a voxel "
+                "centre, where the field is infinite; move it, or shift grid.center",
             )
     kh = np.abs(wavenumbers) * grid.spacing
     if kh.max() > 4 * np.pi or kh.min() < 1e-9:
