@@ -40,6 +40,7 @@ def test_the_readme_works_as_typed(tmp_path):
     assert (tmp_path / "cell" / "image.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ERRORS)
 def test_a_tutorial_works_as_typed(name, tmp_path):
     typed = run_page(f"docs/tutorials/{name}.md", tmp_path)

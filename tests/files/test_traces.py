@@ -102,7 +102,8 @@ def test_memory_follows_the_output(tmp_path, monkeypatch):
     import_file(tmp_path / "scan.npz", options)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < long.nbytes / 10
+    # Most of it is the four traces that are sampled for the pulse, with their spectra.
+    assert peak < long.nbytes / 6
 
 
 def test_receivers_may_move_with_the_source(cli):

@@ -311,11 +311,13 @@ def normalise(path: Path, raw: RawData, options: ImportOptions, empty: RawData |
         )
         notes += weak
     elif fitted:
-        if direct.likeness < UNLIKE and not faults:
+        if direct.likeness < UNLIKE:
             fault = f"{path}: the field is not like the direct wave, as --calibrate fit needs"
             if scan.role == "scattered":
-                raise InputError(f"{fault}; give the total field")
-            log.warning("%s; check the positions, their unit and --wave-speed", fault)
+                cure = ", or check --time-convention" * bool(direct.faults)
+                raise InputError(f"{fault}; give the total field{cure}")
+            if not faults:
+                log.warning("%s; check the positions, their unit and --wave-speed", fault)
         field, record["scales"] = _without_reference(path, scan, in_3d)
     elif in_3d:
         raise InputError(f"{path}: --spreading 3d needs --reference, or --calibrate fit; add one")
