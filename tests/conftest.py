@@ -7,6 +7,8 @@ import sys
 
 # Small problems gain nothing from threads, and the tests run two at a time.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# They start hundreds of processes, which should not each compile the package again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 from pathlib import Path
 

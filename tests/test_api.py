@@ -83,6 +83,7 @@ def test_absorption_has_error_bars():
     assert abs(measured["mean"] - truth) < 2 * measured["sigma"] < truth
 
 
+@pytest.mark.slow
 def test_a_metal_u_comes_out_as_a_conductor(cli):
     ends, k, corners = (
         (ring(18, 6), ring(60, 6.5)),

@@ -8,8 +8,10 @@ import pytest
 from conftest import ROOT
 
 from dctmc_cli import api
+from dctmc_cli.appraisal.cycles import skips_cycles
 from dctmc_cli.propagators.finite_difference.mesh import Mesh
 from dctmc_cli.propagators.volume_integral.scatterer import Scatterer
+from dctmc_cli.runner.setup.posing import pose
 
 #: The largest error, and the most forward solves.
 LIMITS = {
@@ -21,13 +23,13 @@ LIMITS = {
 }
 
 
-def scene(name):
+def scene(name, seed=1):
     if name == "paper-small":
         config = {"target": {"kind": "small", "contrast": 1.75}, "noise": {"level": 0.001}}
         return config, api.simulate(api.load_config(config))
     from scenes import RECIPES, draw
 
-    return draw(next(recipe for recipe in RECIPES if recipe.name == name), 1)
+    return draw(next(recipe for recipe in RECIPES if recipe.name == name), seed)
 
 
 @pytest.mark.parametrize("name", LIMITS)
@@ -44,3 +46,12 @@ def test_a_scene_is_solved_as_well_and_as_cheaply_as_ever(name, monkeypatch):
     error = result.eta_chi / result.data.truth.error(0 * result.chi)
     assert result.status == "converged"
     assert error <= LIMITS[name][0] and len(solves) <= LIMITS[name][1], (error, len(solves))
+
+
+@pytest.mark.parametrize("seed", [31, 109, 113])
+def test_a_phase_that_unwraps_the_wrong_way_does_not_condemn_the_true_image(seed, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "runs" / "benchmark")
+    config, data = scene("wide-ring-ball-7rad-1%", seed)
+    (frequency,) = pose(api.load_config(config), data).problem.frequencies
+    assert frequency.travel_times.phase.min() < -3.2
+    assert not skips_cycles(frequency, data.truth.chi.ravel())

@@ -10,6 +10,9 @@ from dctmc_cli.problem.problem import Problem
 FEWEST_RAYS = 20
 #: The share of those rays, by their trust, that an image may leave half a cycle short.
 SHORT = 0.5
+#: A skipped cycle leaves those rays under half a cycle of the other sign. Well beyond that it is
+#: the unwrapping that has failed, as it does behind a lens.
+CONTRARY = 1.25 * np.pi
 #: Frequencies this far apart disagree on any wrong count of cycles.
 BAND = 1.3
 
@@ -25,8 +28,7 @@ def skips_cycles(frequency: FrequencyData, chi: Array) -> bool:
     if delayed.sum() < FEWEST_RAYS:
         return False
     rays = times.matrix(times.grid) @ (np.sqrt(1 + 4 * np.pi * chi + 0j).real - 1)
-    # An image with a whole cycle of the other sign has not skipped: the unwrapping has failed.
-    if (rays * np.sign(times.phase))[delayed].min() < -2 * np.pi:
+    if (rays * np.sign(times.phase))[delayed].min() < -CONTRARY:
         return False
     short = (times.phase - rays) * np.sign(times.phase) > np.pi
     return bool(times.trust @ (short & delayed) > SHORT * (times.trust @ delayed))

@@ -184,8 +184,12 @@ def test_a_target_file_is_found_beside_its_config(cli):
 def test_shipped_configs_load_and_fit_the_json_schema(path):
     jsonschema = pytest.importorskip("jsonschema")
     document = read_document(path)
-    jsonschema.validate(document.values, json_schema())
+    validator = jsonschema.Draft202012Validator(json_schema())
+    validator.validate(document.values)
     points = sweep_points(sweep_axes(document)) if "sweep" in document.values else []
     assert all(point.applied_to(document).check().grid.shape for point in points)
-    with pytest.raises(jsonschema.ValidationError):
-        jsonschema.validate(document.values | {"solvr": {}}, json_schema())
+    assert not validator.is_valid(document.values | {"solvr": {}})
+
+
+def test_the_json_schema_is_valid():
+    pytest.importorskip("jsonschema").Draft202012Validator.check_schema(json_schema())

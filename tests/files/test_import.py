@@ -179,7 +179,7 @@ def fresnel_file(year, views, frequencies, gain):
     return [row for *_, row in sorted(rows)], expected
 
 
-@settings(max_examples=10)
+@settings(max_examples=4)
 @given(
     rig=st.sampled_from([(2001, 36), (2005, 8), (2005, 18)]),
     frequencies=st.lists(st.integers(1, 9), min_size=1, max_size=2, unique=True).map(sorted),

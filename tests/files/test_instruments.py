@@ -42,6 +42,7 @@ def test_a_habit_leaves_the_field_as_it_is(cli, habit):
     assert HABITS[habit] in message and np.isnan(fields[1]).sum() == 2 * RING.count
 
 
+@pytest.mark.slow
 def test_five_habits_at_once_in_another_ring(cli):
     scene = Ring(23, 3.3, 1.2, 0.955, (-0.2, 0.3))
     result, _ = invert(cli, scene, ["walls", "crosstalk", "reversed", "jitter", "iq-pairs"])

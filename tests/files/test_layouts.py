@@ -138,6 +138,7 @@ def test_without_the_extra_the_message_gives_the_pip_command(cli, monkeypatch):
     assert "pip install 'dctmc-cli[formats]'" in cli("import scan.segy -o d.h5", code=2).stderr
 
 
+@pytest.mark.slow
 def test_map_coordinates_lose_no_accuracy(cli):
     far, (header, row) = np.array([4e5, 6e6]), TABLES["x-z"]
     write_table("scan.csv", header, [np.add(row(*e), [*far, *far, 0, 0, 0]) for e in ENTRIES])

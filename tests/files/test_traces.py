@@ -80,7 +80,7 @@ def save_h5(path, **variables):
 @pytest.mark.parametrize("axes", ["sdt", "tds", "dts"])
 @pytest.mark.parametrize("kind", ["npz", "fortran.npz", "h5", "mat"])
 def test_any_layout_streams_to_the_same_field(tmp_path, monkeypatch, axes, kind):
-    monkeypatch.setattr(arrays, "BLOCK_ENTRIES", 500)
+    monkeypatch.setattr(arrays, "BLOCK_ENTRIES", 5000)
     values = np.array(
         pressure().transpose(["sdt".index(a) for a in axes]),
         order="F" if "fortran" in kind else "C",

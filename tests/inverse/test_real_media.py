@@ -61,6 +61,7 @@ def disc_scan(wavenumbers, chis, density=1.0, **facts):
     return config, data, core.reshape(20, 20)
 
 
+@pytest.mark.slow
 def test_a_section_is_found_under_a_free_surface_and_drawn_downwards(cli):
     Path("s.yaml").write_text(json.dumps(SECTION))
     cli.solve("s.yaml")

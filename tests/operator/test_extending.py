@@ -49,7 +49,7 @@ def test_a_new_receiver_is_stored_and_serves_every_path(monkeypatch, tmp_path, s
     assert result.status == "converged" and result.misfit < 0.003 and error(result, data) < 0.3
 
 
-@pytest.mark.parametrize("method", ["dctmc", "gauss-newton"])
+@pytest.mark.parametrize("method", ["dctmc", pytest.param("gauss-newton", marks=pytest.mark.slow)])
 def test_a_new_loss_is_what_the_solvers_lower(monkeypatch, method):
     monkeypatch.setitem(LOSSES, "field", documented("Magnitudes"))
     config = api.load_config(

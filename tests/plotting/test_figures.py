@@ -80,6 +80,7 @@ def test_data_has_whole_channels_and_hertz(result):
     )
 
 
+@pytest.mark.slow
 def test_a_figure_needs_no_name_and_no_tex(cli, result):
     api.write_result("result.h5", result)
     with matplotlib.rc_context({"text.usetex": True}):

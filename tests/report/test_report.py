@@ -48,6 +48,7 @@ def test_a_page_is_self_contained_and_text_stays_text(cli, tiny):
     assert ".html" in cli("report r.h5 -o r.pdf", code=2).stderr
 
 
+@pytest.mark.slow
 def test_a_large_result_gives_a_small_page(cli, tiny):
     grid, noise = Grid((64, 64, 32), 1.0, (0.0,) * 3), np.random.default_rng(0).random((64, 64, 32))
     data = replace(tiny.data, truth=Truth(noise + 1j * noise, grid, 1.0))

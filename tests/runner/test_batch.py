@@ -203,6 +203,7 @@ def test_a_sweep_on_dask_ends_at_its_time_limit(cli, workers):
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+@pytest.mark.slow
 def test_a_full_standard_error_changes_no_exit_code(cli):
     cli("simulate tiny.yaml -o d.h5")
     with open("/dev/full", "w") as full:
