@@ -49,6 +49,12 @@ def left_out(notes: list[str]) -> Iterator[Caveat]:
         )
 
 
+def direct_wave(faults: list[str]) -> Iterator[Caveat]:
+    """A fit can absorb what the import found: too large a ring passes for a slower background."""
+    for sentence in faults:
+        yield Caveat("direct-wave", f"the image fits, but {sentence[0].lower()}{sentence[1:]}")
+
+
 def coarse_grid(operator: ForwardOperator, chi: Array | None = None) -> Iterator[Caveat]:
     """If the grid does not resolve the wave, in the background or in most of the target χ."""
     voxels, where = 2 * np.pi / (operator.wavenumbers.real.max() * operator.grid.spacing), ""

@@ -34,7 +34,10 @@ def _outcome(folder: Path, seed: int) -> tuple[str, str]:
             return kind, "traceback" if "Traceback" in done.stderr else "refused"
     result = api.read_result(folder / "result.h5")
     if not result.exit_code:
-        return kind, "right" if scene.error(result) < 0.15 else "wrong, with exit 0"
+        if scene.error(result) < 0.15:
+            return kind, "right"
+        said = any(MISTAKES.get(kind, "?") in caveat.message for caveat in result.caveats)
+        return kind, "wrong, with the true cause as a caveat" if said else "silently wrong"
     if result.reason.startswith(UNNAMED):
         return kind, "exit 3, no cause"
     return kind, "true cause" if MISTAKES.get(

@@ -16,7 +16,7 @@ from dctmc_cli.runner.setup.posing import pose
 
 SIDE, WAVENUMBER, NOISE = 18, 0.25, 1e-4
 #: From the grid's edge, in wavelengths; and ε − 1.
-DISTANCES, CONTRASTS = (0.03, 0.1, 0.3, 1, 3), (1, 3, 6, 10, 15)
+DISTANCES, CONTRASTS = (0.03, 0.1, 0.3, 1, 3), (1, 3, 4, 5, 6, 7, 8, 10)
 SHAPES = [
     {"kind": "box", "center": [-3, 1], "size": [6, 10], "value": 1},
     {"kind": "sphere", "center": [4, -3], "radius": 3.2, "value": 0.6},
@@ -58,14 +58,21 @@ def completion(figure_path: Path) -> None:
     errors = np.array([[_errors(d, c) for c in CONTRASTS] for d in DISTANCES])
     for distance, own in zip(DISTANCES, errors, strict=True):
         row(distance, *(f"{descent:.2g} / {completed:.2g}" for descent, completed in own))
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    figure = Figure(figsize=(11, 3.6), layout="constrained")
     titles = "Gauss-Newton on the data misfit", "T-matrix completion first"
     for axes, values, title in zip(
         figure.subplots(1, 2, sharey=True), errors.T.mT, titles, strict=True
     ):
         image = axes.imshow(values, "magma_r", LogNorm(0.01, 3), origin="lower", aspect="auto")
         for (y, x), value in np.ndenumerate(values):
-            axes.text(x, y, f"{value:.2f}", ha="center", va="center", color="kw"[int(value > 0.2)])
+            axes.text(
+                x,
+                y,
+                f"{value:.2f}" if value < 1 else ">1",
+                ha="center",
+                va="center",
+                color="kw"[int(value > 0.2)],
+            )
         axes.set_xticks(range(len(CONTRASTS)), CONTRASTS)
         axes.set_yticks(range(len(DISTANCES)), DISTANCES)
         axes.set(title=title, xlabel="contrast ε − 1")

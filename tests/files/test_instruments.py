@@ -51,11 +51,7 @@ def test_five_habits_at_once_in_another_ring(cli):
 
 @pytest.mark.parametrize(
     "mistake",
-    [
-        pytest.param(m, marks=[pytest.mark.slow] * ("points" in m))
-        for m in MISTAKES
-        if "gain" not in m
-    ],
+    [pytest.param(m, marks=[pytest.mark.slow] * ("points" in m)) for m in MISTAKES],
 )
 def test_the_import_names_a_mistake(cli, mistake):
     message = cli(f"import {save(RING, [mistake])} -o data.h5").stderr
@@ -102,3 +98,17 @@ def test_an_instrument_file_holds_the_flags_and_the_command_line_wins(cli):
     assert cli.json(line)["data_digest"] == api.read_data("first.h5").digest()
     Path("lab/ring.yaml").write_text(keys + "gates: auto\n")
     assert "line 7: gates: is no flag" in cli(line, "--force", code=2).stderr
+
+
+def test_a_ring_that_passes_for_slower_water_keeps_its_warning(cli):
+    result, _ = invert(cli, Ring.drawn(39), ["recessed", "no-reference"])
+    assert result.calibrated.wave_speed == pytest.approx(1500 / 1.07, rel=0.01)
+    assert any(MISTAKES["recessed"] in caveat.message for caveat in result.caveats)
+
+
+def test_an_absorbing_background_is_not_taken_for_other_transducers(cli):
+    total = RING._fields(2 * np.pi * (1 + 0.03j), RING.points, RING.points)[0]
+    np.savez(
+        "scan.npz", total=total, sources=RING.points, detectors=RING.points, wavenumbers=[2 * np.pi]
+    )
+    assert "background that absorbs" in cli("import scan.npz -o d.h5 --calibrate fit").stderr

@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -32,6 +33,10 @@ APPARENT_SPEED = 0.01
 UNLIKE = 0.8
 #: Faces of these widths, in wavelengths, are tried. The right model leaves under that misfit.
 WIDTHS, AMPLITUDES = np.arange(0.2, 2, 0.05), 0.04
+#: So is a gain or a loss of so many decibels over the longest path.
+DECIBELS = np.arange(1, 30, 0.5)
+GROWING = "grow with distance, as under a gain that rises with time: undo that with --time-gain"
+FADING = "fade with distance, as in a background that absorbs: state that, for example with --q"
 
 
 class DirectWave(NamedTuple):
@@ -43,24 +48,35 @@ class DirectWave(NamedTuple):
     confirms: bool = False
 
 
-def _other_transducers(field: Array, survey: Survey, k: complex) -> tuple[str | None, float]:
-    """The flags under which the amplitudes, gains aside, fit far better; and their least misfit."""
-    d, s = (evenly(n, TRANSDUCERS) for n in field.shape)
-    sizes, few, misfits = np.abs(field[np.ix_(d, s)]), survey.subset(s, d), {}
-    for waves, in_3d in itertools.product((0.0, *WIDTHS), (False, True)[: 4 - survey.ndim]):
-        face = Face.for_wavenumber(waves * 2 * np.pi / k.real, survey.middle, k.real)
-        model = replace(few, face=face if waves else None).direct(k)
-        model = np.nan_to_num(np.abs(model * spreading(few, k) if in_3d else model) + 0 * sizes)
-        known = np.nan_to_num(sizes) * (model > 0)
+def _amplitude_models(few: Survey, k: complex) -> Iterator[tuple[str, int, Array]]:
+    """Each account of the direct wave, the stated one first: in words, its count of changes, and
+    its field."""
+    plain, distances = few.direct(k), np.linalg.norm(few.ray_ends - few.sources, axis=2)
+    for waves, in_3d in itertools.product((0.0, *WIDTHS), (False, True)[: 4 - few.ndim]):
+        face = Face.for_wavenumber(waves * 2 * np.pi / k.real, few.middle, k.real)
+        model = replace(few, face=face).direct(k) if waves else plain
         flags = ["--spreading 3d"] * in_3d + [f"--element-width {face.width:.2g}"] * bool(waves)
+        words = f"are those of other transducers: try {' '.join(flags)}"
+        model = model * spreading(few, k) if in_3d else model
+        yield words + ", in metres" * bool(waves), len(flags), model
+    # In a ring a pair's distance fixes its angles, so these are easily taken for the above.
+    for words, sign in (GROWING, 1), (FADING, -1):
+        for decibels in DECIBELS:
+            yield words, 1, plain * 10 ** (sign * decibels / 20 * distances / distances.max())
+
+
+def _other_amplitudes(field: Array, survey: Survey, k: complex) -> tuple[str | None, float]:
+    """The account that fits the amplitudes far better, gains aside; and the stated one's misfit."""
+    d, s = (evenly(n, TRANSDUCERS) for n in field.shape)
+    sizes, fits = np.abs(field[np.ix_(d, s)]), []
+    for words, changes, model in _amplitude_models(survey.subset(s, d), k):
+        model = np.nan_to_num(np.abs(model) + 0 * sizes)
+        known = np.nan_to_num(sizes) * (model > 0)
         known, model = (own / (np.linalg.norm(own) or 1) for own in (known, model))
-        misfits[" ".join(flags)] = np.linalg.norm(without_gains(known, model)[0])
-    best = min(misfits, key=lambda flags: misfits[flags] * (1 + flags.count("--")))
-    clear = (
-        misfits[best] < min(CONTRADICTS * misfits[""], AMPLITUDES) < misfits[""] / 2
-        and misfits[""] > AMPLITUDES
-    )
-    return best if clear else None, float(misfits[""])
+        fits.append((float(np.linalg.norm(without_gains(known, model)[0])), changes, words))
+    stated, (least, _, words) = fits[0][0], min(fits, key=lambda fit: fit[0] * (1 + fit[1]))
+    clear = least < min(CONTRADICTS * stated, AMPLITUDES) and stated > AMPLITUDES
+    return words if clear else None, stated
 
 
 def check_direct_wave(data: Measurements, options: ImportOptions, empty: bool) -> DirectWave:
@@ -74,17 +90,14 @@ def check_direct_wave(data: Measurements, options: ImportOptions, empty: bool) -
         field = np.where(clear_pairs(np.isfinite(field), survey), field, np.nan)
     like, speed, faults = direct_likeness(field, survey, k), options.wave_speed, []
     stated = survey.plane_waves or survey.face or options.spreading or like.best < UNLIKE
-    flags, misfit = (None, 0.0) if stated else _other_transducers(field, survey, k)
+    other, misfit = (None, 0.0) if stated else _other_amplitudes(field, survey, k)
     if 1 - like.conjugated < min(CONTRADICTS * (1 - like.best) - 1e-6, 1 - UNLIKE):
         faults.append(
             "The time convention looks wrong, as the direct wave fits far better conjugated; "
             "try the other --time-convention"
         )
-    elif flags:
-        faults.append(
-            f"The direct wave's amplitudes are those of other transducers: try {flags}"
-            + ", in metres" * ("width" in flags)
-        )
+    elif other:
+        faults.append(f"The direct wave's amplitudes {other}")
     elif (
         speed
         and like.best > UNLIKE

@@ -122,7 +122,8 @@ def explained(problem: Problem, family: Family, result: Result) -> Result:
     if sentence := wrong_geometry(problem, result.exit_code != 0):
         return replace(result, status="stagnated", reason=sentence, caveats=())
     if result.exit_code == 0:
-        return result
+        doubts = caveats.direct_wave([own.sentence for own in faults])
+        return replace(result, caveats=(*result.caveats, *doubts))
     if cause := find_cause(problem, result.misfit, trusted=result.data.confirmed):
         return replace(result, reason=f"{cause.sentence}. {reason[0].upper()}{reason[1:]}")
     return (
