@@ -36,7 +36,7 @@ class Board:
     With several `jobs`, each run gets one thread.
     """
 
-    seed: int = 31
+    seed: int = 37
     only: tuple[str, ...] = ()
     checkout: Path = ROOT
     jobs: int = 1
