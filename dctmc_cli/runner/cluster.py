@@ -1,6 +1,7 @@
 """One inversion on Dask workers. The problem goes to each once, then only images and gradients."""
 
 import contextlib
+import importlib
 import logging
 import tempfile
 import uuid
@@ -17,6 +18,12 @@ log = logging.getLogger(__name__)
 
 #: A piece of work that has been lost so many times is taken to be the cause.
 ATTEMPTS = 3
+#: Dask's profiler and monitors feed a dashboard that our own cluster lacks, and slow its workers.
+QUIET = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+}
 #: On a worker: each running inversion's problem, by a name of its own.
 _RESIDENT: dict[str, Any] = {}
 
@@ -148,6 +155,7 @@ def pool_of(jobs: int, scheduler: str | None, threads: int) -> Iterator[Pool]:
         if scheduler:
             client = connect(scheduler)
         else:
+            stack.enter_context(importlib.import_module("dask").config.set(QUIET))
             # With keys made for this run, no other user of the machine can send the workers code.
             cluster = dask("--jobs").LocalCluster(
                 n_workers=jobs,

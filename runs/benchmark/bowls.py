@@ -2,7 +2,6 @@
 
 import json
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +14,10 @@ from dctmc_cli.propagators.spectral.gmres import total_field
 from dctmc_cli.propagators.spectral.propagator import Shots
 
 TOLERANCE = 3e-3
+
+
+def _bowl(width: int) -> tuple[dict, api.Dataset]:
+    return tank(width, 32 + 2 * width, 50 * width, (1 - 0.2 / width, 1 + 0.45 / width))
 
 
 def _shots(config: dict, data: api.Dataset) -> Shots:
@@ -60,8 +63,7 @@ def bowls(folder: Path, unit: float) -> None:
     header += ["status", "error", "seconds", "dense iterations", "MB", "MB planned"]
     table("A layered ball in a bowl, with 2.4 radians of phase", *header)
     for width in (8, 16, 32):
-        indices = 1 - 0.2 / width, 1 + 0.45 / width
-        config, data = tank(width, 32 + 2 * width, 50 * width, indices)
+        config, data = _bowl(width)
         products, seconds, bare = _solve(_shots(config, data))
         run, planned = _invert(folder, config, data)
         sizes = width, f"{data.truth.chi.size:,}", " × ".join(map(str, data.scattered.shape[:0:-1]))
@@ -103,13 +105,7 @@ def peers(folder: Path) -> None:
 
 
 def workers(folder: Path) -> None:
-    table("One inversion, 12 wavelengths wide", "on", "seconds", "error")
-    config, data = tank(12, 64, 600)
-    for flags in ("--threads 1", "--jobs 2 --threads 1", "--threads 2"):
-        run = _invert(folder, config, data, *flags.split())[0]
+    table("One inversion, 16 wavelengths wide", "on", "seconds", "error")
+    for flags in ("--threads 1", "--jobs 2 --threads 1"):
+        run = _invert(folder, *_bowl(16), *flags.split())[0]
         row(f"`{flags}`", run.seconds, run.output["eta_chi"])
-    # Cores that share their arithmetic units or their cache cannot give twice one's speed.
-    line = ["invert", folder / "grid.yaml", "--data", folder / "data.h5", "--threads", 1, "--force"]
-    with ThreadPoolExecutor(2) as pool:
-        both = list(pool.map(lambda n: dctmc(*line, "-o", folder / f"{n}.h5"), range(2)))
-    row("the machine's limit: half of two runs side by side", both[0].seconds / 2, "")

@@ -212,7 +212,9 @@ if __name__ == "__main__":
     )
     parser.add_argument("--only", nargs="+", default=[], help="words in scenes' or races' names")
     board = parser.add_argument_group("scoreboard")
-    board.add_argument("--seed", type=int, default=31, help="one that no default was tuned on")
+    board.add_argument(
+        "--seed", type=int, default=Board.seed, help="one that no default was tuned on"
+    )
     board.add_argument("--strong", action="store_true", help="twenty strong bodies instead")
     board.add_argument("--keep", type=Path, help="a folder that keeps the scenes and results")
     board.add_argument("--checkout", type=Path, default=ROOT, help="another version to score")
