@@ -10,9 +10,6 @@ from dctmc_cli.problem.problem import Problem
 FEWEST_RAYS = 20
 #: The share of those rays, by their trust, that an image may leave half a cycle short.
 SHORT = 0.5
-#: A skipped cycle leaves those rays under half a cycle of the other sign. Well beyond that it is
-#: the unwrapping that has failed, as it does behind a lens.
-CONTRARY = 1.25 * np.pi
 #: Frequencies this far apart disagree on any wrong count of cycles.
 BAND = 1.3
 
@@ -28,7 +25,10 @@ def skips_cycles(frequency: FrequencyData, chi: Array) -> bool:
     if delayed.sum() < FEWEST_RAYS:
         return False
     rays = times.matrix(times.grid) @ (np.sqrt(1 + 4 * np.pi * chi + 0j).real - 1)
-    if (rays * np.sign(times.phase))[delayed].min() < -CONTRARY:
+    # A skipped cycle leaves about no phase. With a whole cycle of the other sign, or half of one
+    # on most rays, it is the unwrapping that has failed, as it does behind a lens.
+    alike = (rays * np.sign(times.phase))[delayed]
+    if alike.min() < -2 * np.pi or np.median(alike) < -np.pi:
         return False
     short = (times.phase - rays) * np.sign(times.phase) > np.pi
     return bool(times.trust @ (short & delayed) > SHORT * (times.trust @ delayed))
