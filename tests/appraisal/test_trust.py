@@ -114,6 +114,7 @@ def test_distant_planes_do_not_determine_the_image():
     assert codes(solve(between_planes(40))) == ["undetermined"]
 
 
+@pytest.mark.slow
 def test_one_line_of_transducers_does_not_determine_the_image():
     line = np.column_stack([np.linspace(-30, 30, 32), np.full(32, -19)])
     scan = replace(RING, sources=line, detectors=line, wavenumbers=(0.78,), noise=0.01)

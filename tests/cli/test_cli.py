@@ -31,6 +31,7 @@ def test_help_shows_examples_and_loads_nothing_heavy():
     assert "Examples:" in output and output.endswith("[]\n")
 
 
+@pytest.mark.slow
 def test_run_writes_the_documented_layout(cli):
     run = cli("run tiny.yaml -o out")
     written = "convergence.png data.h5 report.html result.h5 slices.png"
@@ -110,6 +111,7 @@ def test_dry_run_and_max_memory(cli):
     assert not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_threads_govern_blas_and_fft():
     script = (
         "import sys\nfrom dctmc_cli.cli.main import dctmc\n"

@@ -37,6 +37,7 @@ def imported(cli, flags="--green standard", **changes):
 
 
 @pytest.mark.parametrize("name", RECORDINGS)
+@pytest.mark.slow
 def test_a_recording_with_gaps_gives_a_clean_image(cli, name):
     changes, words = RECORDINGS[name]
     said = imported(cli, **changes)
@@ -77,6 +78,7 @@ def damaged(fault):
 
 
 @pytest.mark.parametrize("fault", ["dead", "stuck", "loud", "outliers"])
+@pytest.mark.slow
 def test_a_fault_does_not_steer_the_fit(fault, tmp_path):
     result = api.invert(DISC.config(), damaged(fault))
     assert result.status == "converged" and result.misfit < 0.006 and DISC.error(result) < 0.1

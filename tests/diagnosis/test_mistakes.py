@@ -47,7 +47,10 @@ MISTAKES = {
 @pytest.mark.parametrize(
     "scan", [DISC, pytest.param(BALL, marks=pytest.mark.slow)], ids=["2D", "3D"]
 )
-@pytest.mark.parametrize("mistake", MISTAKES)
+@pytest.mark.parametrize(
+    "mistake",
+    [pytest.param(m, marks=[pytest.mark.slow] * (n % 3 > 0)) for n, m in enumerate(MISTAKES)],
+)
 def test_a_mistake_is_named_first(scan, mistake):
     make, words = MISTAKES[mistake]
     result = api.invert(scan.config(), make(scan))

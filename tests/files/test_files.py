@@ -205,6 +205,7 @@ def test_limits_of_a_config(cli, command, text, words):
     assert done.returncode == 2 and words in done.stderr, done.stderr
 
 
+@pytest.mark.slow
 def test_limits_of_imported_files(cli):
     import zipfile
 

@@ -10,7 +10,7 @@ from instruments import HABITS, MISTAKES, Ring, save
 from dctmc_cli import api
 
 RING = Ring()
-QUICK = "no-reference", "clipped", "walls", "cool"
+QUICK = "no-reference", "clipped"
 
 
 def invert(cli, scene, habits, code=0):
@@ -78,6 +78,7 @@ def test_a_gate_of_ones_own_is_drawn_with_the_traces(cli):
     assert [text.get_text() for text in legend.texts] == ["expected direct arrival", "gate"]
 
 
+@pytest.mark.slow
 def test_magnitudes_are_inverted_if_they_are_called_so(cli):
     k = 2 * np.pi * np.array([0.6, 1.0])
     direct, scattered = np.abs(np.cumsum([RING._wave(own, "lines") for own in k], 1)).swapaxes(0, 1)
@@ -100,6 +101,7 @@ def test_an_instrument_file_holds_the_flags_and_the_command_line_wins(cli):
     assert "line 7: gates: is no flag" in cli(line, "--force", code=2).stderr
 
 
+@pytest.mark.slow
 def test_a_ring_that_passes_for_slower_water_keeps_its_warning(cli):
     result, _ = invert(cli, Ring.drawn(39), ["recessed", "no-reference"])
     assert result.calibrated.wave_speed == pytest.approx(1500 / 1.07, rel=0.01)

@@ -60,7 +60,9 @@ def test_pairs_with_a_weak_reference_are_left_out(cli):
     assert np.isnan(api.read_data("d.h5").measurements.scattered[0, 3, 9])
 
 
-@pytest.mark.parametrize("path", ["auto", pytest.param("fft", marks=pytest.mark.slow), "dense"])
+@pytest.mark.parametrize(
+    "path", ["auto", *(pytest.param(p, marks=pytest.mark.slow) for p in ("fft", "dense"))]
+)
 def test_gains_are_fitted_and_nothing_else_unasked(cli, path):
     result = fitted(RING, RING, f"solver.path={path}")
     assert result.status == "converged" and RING.error(result) <= 0.08

@@ -117,6 +117,7 @@ def test_tilted_light_alone_has_a_missing_cone(cli, measured):
     assert result.misfit < 0.1
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_image(cli):
     Path("c.yaml").write_text(SIMULATED)
     cli.solve("c.yaml")
@@ -128,6 +129,7 @@ def test_a_killed_run_resumes_to_the_same_image(cli):
     assert whole.eta_chi < 0.05
 
 
+@pytest.mark.slow
 def test_a_sweep_takes_both_paths_and_the_constraints(cli):
     Path("c.yaml").write_text(SIMULATED.replace("0.16}", "0.07}").replace("[1.5, 1]", "0.6"))
     solvers = "[{path: fft}, {path: marching}, {constraint: passive, bounds: [0, 0.006]}]"

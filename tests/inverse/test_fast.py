@@ -17,7 +17,8 @@ from dctmc_cli.runner.experiment.inversion import Inversion
 
 @pytest.mark.parametrize(
     "kind, contrast",
-    [("small", c) for c in (0.00175, 0.0175, 0.175, 0.875, 1.75, 3.5)]
+    [pytest.param("small", c, marks=pytest.mark.slow) for c in (0.0175, 0.175, 0.875, 3.5)]
+    + [("small", 0.00175), ("small", 1.75)]
     + [("tiny", c) for c in (0.01, 0.3, 1, 3)],
 )
 def test_solves_the_papers_targets(kind, contrast):
@@ -97,6 +98,7 @@ def distant_box(monkeypatch):
     }
 
 
+@pytest.mark.slow
 def test_a_support_that_squeezes_the_target_is_widened(distant_box):
     # Left on that support, a smaller and denser body fits to the noise at η_χ = 0.24.
     result = solve(distant_box)
@@ -116,6 +118,7 @@ def test_a_squeezed_image_is_not_called_converged_when_memory_is_short(distant_b
 
 @pytest.mark.parametrize("method", ["dctmc", "gauss-newton"])
 @pytest.mark.parametrize("noise, margin", [(0, 1e-5), (0.01, 0.05)])
+@pytest.mark.slow
 def test_dense_and_fft_paths_agree(method, noise, margin, monkeypatch):
     # The FFT path also takes inexact steps, which may tip a voxel in or out of the support.
     monkeypatch.setattr(normal, "CG_STEPS", 200)

@@ -68,6 +68,7 @@ def test_rytov_unwraps_a_phase_of_several_turns():
 
 
 @pytest.mark.parametrize("method", ["born", "rytov", "mean-field"])
+@pytest.mark.slow
 def test_a_linear_image_passes_only_while_the_linearization_holds(method):
     weak = solve(disc(solver={"method": method}), "target.contrast=0.001")
     strong = solve(disc(solver={"method": method}), "target.contrast=0.6")

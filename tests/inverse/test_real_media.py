@@ -108,6 +108,7 @@ def test_a_section_resumes_and_has_its_gains_fitted(cli):
 
 
 @pytest.mark.parametrize("method", ["dctmc", pytest.param("gauss-newton", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_te_gives_the_permittivity(method):
     config, data, core = disc_scan([200.0, 400.0], [1 / (4 * np.pi)] * 2, 2.0, polarization="te")
     result = api.invert(api.load_config(config, [f"solver.method={method}"]), data)

@@ -135,6 +135,7 @@ def test_no_strategy_passes_off_a_skipped_cycle(monkeypatch):
 @pytest.mark.parametrize(
     "setting", ["bounds=[-0.0075,0]", "prior=tikhonov", "prior=none", "constraint=passive"]
 )
+@pytest.mark.slow
 def test_the_descent_heeds_priors_and_constraints(setting):
     config, data = disc_scan(30, 1.05, np.pi / 4, 64)
     result = api.invert(api.load_config(config.resolved(), [f"solver.{setting}"]), data)

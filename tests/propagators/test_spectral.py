@@ -30,6 +30,7 @@ def gap(width, distance, density=1, ks=(K,), index=1.03, voxels=4):
 
 
 @pytest.mark.parametrize(("density", "voxels"), [(1, 4), (1.1, 5)])
+@pytest.mark.slow
 def test_a_sphere_20_wavelengths_wide_is_within_1_percent(density, voxels):
     assert gap(20, 18, density, voxels=voxels) < 0.01
 
