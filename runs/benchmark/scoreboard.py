@@ -56,6 +56,7 @@ class Score:
     error: float
     unrefined: float | None
     seconds: float
+    solves: float
     status: str
     warned: bool
     caveats: list[str]
@@ -72,7 +73,8 @@ class Score:
 
 def _score(scene: Path, board: Board) -> Score:
     output = scene / f"result-{board.checkout.resolve().name}.h5"
-    command = [sys.executable, "-m", "dctmc_cli", "invert", scene / "grid.yaml", "--force"]
+    counter, tally = Path(__file__).with_name("counted.py"), output.with_suffix(".solves")
+    command = [sys.executable, counter, tally, "invert", scene / "grid.yaml", "--force"]
     command += ["--data", scene / "data.h5", "-o", output, "--time-limit", board.time_limit]
     command += ["--threads", 1] * (board.jobs > 1)
     began = time.perf_counter()
@@ -97,7 +99,8 @@ def _score(scene: Path, board: Board) -> Score:
         width = float(np.linalg.norm(result.uncertainty) / np.linalg.norm(errors))
         regions = [_region(result, body, sought.max(), seed) for seed in range(REGIONS)]
     codes, error = [caveat.code for caveat in result.caveats], result.eta_chi / empty
-    return Score(error, unrefined, seconds, result.status, warned, codes, covered, width, regions)
+    cost = seconds, float(tally.read_text())
+    return Score(error, unrefined, *cost, result.status, warned, codes, covered, width, regions)
 
 
 def _region(
@@ -130,8 +133,8 @@ def scoreboard(folder: Path, board: Board) -> None:
             (scene / "grid.yaml").write_text(json.dumps(config))
             api.write_data(scene / "data.h5", data)
         scenes.append(scene)
-    header = ("scene", "error", "before refinement", "seconds", "status", "caveats", "outcome")
-    header += ("within 2σ", "‖σ‖ over the error")
+    header = ("scene", "error", "before refinement", "seconds", "forward solves", "status")
+    header += ("caveats", "outcome", "within 2σ", "‖σ‖ over the error")
     table(f"Scoreboard, seed {board.seed}", *header)
     scores = []
     with ThreadPoolExecutor(board.jobs) as pool:
@@ -141,6 +144,7 @@ def scoreboard(folder: Path, board: Board) -> None:
                 s.error,
                 s.unrefined or "",
                 s.seconds,
+                round(s.solves),
                 s.status,
                 " ".join(s.caveats),
                 s.outcome,
@@ -150,12 +154,13 @@ def scoreboard(folder: Path, board: Board) -> None:
             scores.append(s)
     counts = Counter(score.outcome for score in scores)
     outcomes = ("solved", "failed and said so", "silently wrong")
-    table("Totals", *outcomes, "median error", "worst refinement", "seconds")
+    table("Totals", *outcomes, "median error", "worst refinement", "seconds", "forward solves")
     row(
         *(counts[outcome] for outcome in outcomes),
         float(np.median([score.error for score in scores])),
         f"{max((s.error / s.unrefined for s in scores if s.unrefined), default=1):.2f}×",
         round(sum(score.seconds for score in scores)),
+        round(sum(score.solves for score in scores)),
     )
     good = [s for s in scores if s.error < GOOD]
     table("Verdicts", "good images", "called undetermined", "with exit 3")
