@@ -10,15 +10,16 @@ from dctmc_cli.config.loading import load_config
 from dctmc_cli.config.schema import Config
 from dctmc_cli.errors import DctmcError, InputError, Interrupted
 from dctmc_cli.files.dataset import Dataset, read_data, store_data
-from dctmc_cli.files.importing.in_memory import from_arrays, from_images, from_traces
 from dctmc_cli.files.output import new_output
-from dctmc_cli.files.result import Result, read_result, store_result
+from dctmc_cli.files.result import store_result
+from dctmc_cli.importing.in_memory import from_arrays, from_images, from_traces
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.operator.linearization import Linearization
 from dctmc_cli.runner.experiment.inversion import invert
 from dctmc_cli.runner.experiment.job import JobOptions, invert_to_file
 from dctmc_cli.runner.experiment.simulation import simulate
 from dctmc_cli.runner.inspection.regions import measure
+from dctmc_cli.runner.result import Result, read_result
 from dctmc_cli.runner.setup.posing import forward_operator
 
 __all__ = [

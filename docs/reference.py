@@ -134,7 +134,7 @@ def _signature(name: str, function: Any) -> str:
 
 #: The methods that are public, beside the attributes in each class's docstring.
 METHODS = {
-    "Result": ["summary", "to_xarray"],
+    "Result": ["summary", "to_xarray", "plot"],
     "ForwardOperator": ["__call__", "linearize", "subset"],
     "Linearization": ["jvp", "vjp", "as_linear_operator"],
 }

@@ -255,8 +255,8 @@ def import_(
       dctmc import series.h5 -o cell.h5 --angles angles.txt
     """
     from dctmc_cli.files.dataset import store_data
-    from dctmc_cli.files.importing import import_file
-    from dctmc_cli.files.importing.raw import ImportOptions
+    from dctmc_cli.importing.raw import ImportOptions
+    from dctmc_cli.importing.scans import import_file
     from dctmc_cli.runner.inspection.describe import describe_data
 
     flags |= _instrument(instrument, click.get_current_context()) if instrument else {}

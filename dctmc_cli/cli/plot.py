@@ -15,7 +15,8 @@ from dctmc_cli.files.output import new_output
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from dctmc_cli.api import Dataset, Result
+    from dctmc_cli.files.dataset import Dataset
+    from dctmc_cli.files.result import StoredResult
     from dctmc_cli.plotting.slices import View
 
 #: More panels or curves than this make a figure that nobody can read.
@@ -82,7 +83,7 @@ _view_flags = options.stacked(
 )
 
 
-def _results(paths: tuple[Path, ...], labels: tuple[str, ...]) -> list["Result"]:
+def _results(paths: tuple[Path, ...], labels: tuple[str, ...]) -> list["StoredResult"]:
     from dctmc_cli import api
 
     if labels and len(labels) != len(paths):
@@ -208,11 +209,11 @@ def resolution(
 )
 def data(paths: tuple[Path, ...], frequency: int | None, title: str | None) -> "Figure":
     """The measured field, and for a result the predicted field and the residual."""
-    from dctmc_cli.files.result import Result, read_any
+    from dctmc_cli.files.result import StoredResult, read_any
     from dctmc_cli.plotting.data import data_figure
 
     content = read_any(paths[0])
-    if isinstance(content, Result):
+    if isinstance(content, StoredResult):
         return data_figure(content.calibrated, content.predicted, frequency, title)
     return data_figure(content, None, frequency, title)
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.hdf5 import Reader, put, reading, writing
-from dctmc_cli.files.result import Result, get_result, put_result
+from dctmc_cli.files.result import StoredResult, get_result, put_result
 from dctmc_cli.inverse.descent.objectives import Fit
 from dctmc_cli.inverse.descent.schedule import Iterate
 from dctmc_cli.inverse.descent.stages import Stage
@@ -74,7 +74,7 @@ def _rebuild(node: Any, reader: Reader) -> Any:
     return _CLASSES[node["class"]](**fields)
 
 
-def store_checkpoint(path: Path, result: Result, state: State) -> None:
+def store_checkpoint(path: Path, result: StoredResult, state: State) -> None:
     with writing(path, "checkpoint", result.config) as file:
         put_result(file, result)
         group = file.create_group("checkpoint")
@@ -83,7 +83,7 @@ def store_checkpoint(path: Path, result: Result, state: State) -> None:
         put(group, "structure", np.frombuffer(structure, np.uint8))
 
 
-def read_checkpoint(path: Path) -> tuple[Result, State]:
+def read_checkpoint(path: Path) -> tuple[StoredResult, State]:
     with reading(path) as reader:
         structure = json.loads(reader.array("checkpoint/structure").tobytes())
         version = reader.attribute("state_version", of="checkpoint")

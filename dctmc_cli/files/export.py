@@ -11,15 +11,15 @@ from scipy.io import savemat
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.quantities import Quantity
-from dctmc_cli.files.result import Result
+from dctmc_cli.files.result import StoredResult
 from dctmc_cli.files.volumes import imagej_tiff, nifti, nifti_gz, ome_tiff
 from dctmc_cli.numerics import Array
 
 
-def _fields(result: Result, quantity: Quantity) -> dict[str, Array]:
+def _fields(result: StoredResult, quantity: Quantity) -> dict[str, Array]:
     name = quantity.name.replace("-", "_")
-    fields = {name: quantity.of_result(result)}
-    images = {f"{name}_uncertainty": quantity.uncertainty(result), "conductor": result.conductor}
+    fields = {name: result.image_as(quantity)}
+    images = {f"{name}_uncertainty": result.uncertainty_as(quantity), "conductor": result.conductor}
     images["density_uncertainty"] = result.density_uncertainty
     fields |= {key: image for key, image in images.items() if image is not None}
     if result.initial is not None:
@@ -32,7 +32,7 @@ def _fields(result: Result, quantity: Quantity) -> dict[str, Array]:
     return fields
 
 
-def _variables(result: Result, quantity: Quantity) -> dict[str, Array]:
+def _variables(result: StoredResult, quantity: Quantity) -> dict[str, Array]:
     notes = {"length_unit": result.data.length_unit or "", "status": result.status}
     axes = dict(zip("xyz", result.grid.axes(), strict=False))
     if surface := result.surface:
@@ -40,7 +40,7 @@ def _variables(result: Result, quantity: Quantity) -> dict[str, Array]:
     return _fields(result, quantity) | axes | {key: np.array(text) for key, text in notes.items()}
 
 
-def labelled(result: Result, quantity: Quantity) -> Any:
+def labelled(result: StoredResult, quantity: Quantity) -> Any:
     try:
         import xarray
     except ImportError:
@@ -66,19 +66,19 @@ def labelled(result: Result, quantity: Quantity) -> Any:
     return xarray.Dataset(variables, coordinates, facts)
 
 
-def _npz(result: Result, quantity: Quantity) -> bytes:
+def _npz(result: StoredResult, quantity: Quantity) -> bytes:
     buffer = io.BytesIO()
     np.savez_compressed(buffer, **_variables(result, quantity))  # type: ignore[arg-type]
     return buffer.getvalue()
 
 
-def _mat(result: Result, quantity: Quantity) -> bytes:
+def _mat(result: StoredResult, quantity: Quantity) -> bytes:
     buffer = io.BytesIO()
     savemat(buffer, _variables(result, quantity), do_compression=True)
     return buffer.getvalue()
 
 
-def _vtk(result: Result, quantity: Quantity) -> bytes:
+def _vtk(result: StoredResult, quantity: Quantity) -> bytes:
     """Legacy VTK with one cell a voxel: x varies fastest, and the numbers are big-endian.
 
     Viewers draw y upwards, so a medium at greater y than its free surface is mirrored in that.
@@ -117,7 +117,7 @@ def _vtk(result: Result, quantity: Quantity) -> bytes:
 
 
 #: The file's content, by the first of these that its name ends in.
-EXPORTERS: dict[str, Callable[[Result, Quantity], bytes]] = {
+EXPORTERS: dict[str, Callable[[StoredResult, Quantity], bytes]] = {
     ".npz": _npz,
     ".mat": _mat,
     ".vtk": _vtk,

@@ -1,7 +1,7 @@
 """χ as the quantities that users measure, from ε = 1 + 4πχ = n² = (c₀/c)²."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +11,6 @@ from dctmc_cli.model.attenuation import LAWS, Attenuation
 from dctmc_cli.numerics import Array
 from dctmc_cli.text import suggestion
 from dctmc_cli.units import metres_in
-
-if TYPE_CHECKING:
-    from dctmc_cli.files.result import Result
 
 
 @dataclass(frozen=True)
@@ -75,19 +72,6 @@ class Quantity:
     def slopes(self, chi: Array) -> list[Array]:
         """Of the quantity's real part, by Re χ and by Im χ."""
         return [np.real(self(chi + step) - self(chi - step)) / 2e-7 for step in (1e-7, 1e-7j)]
-
-    def uncertainty(self, result: "Result") -> Array | None:
-        """The standard deviation of the quantity's real part, to first order."""
-        deviations = result.uncertainty, result.absorption_uncertainty
-        if deviations[bool(self.loss)] is None:
-            return None
-        pairs = zip(self.slopes(result.chi), deviations, strict=True)
-        return np.sqrt(sum((slope * own) ** 2 for slope, own in pairs if own is not None))
-
-    def of_result(self, result: "Result") -> Array:
-        """NaN in a conductor."""
-        values = self(result.chi)
-        return values if result.conductor is None else np.where(result.conductor, np.nan, values)
 
     def __call__(self, chi: Array) -> Array:
         """The quantity in each voxel. Where ε ≤ 0 no wave travels, and its speed is NaN."""

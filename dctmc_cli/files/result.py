@@ -34,28 +34,8 @@ _IMAGES = {
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
-    """An inversion's outcome.
-
-    Attributes:
-        chi: χ in the grid's shape. `grid.axes()` gives the voxels' centres.
-        uncertainty: One standard deviation of Re χ, or None. `absorption_uncertainty` and
-            `density_uncertainty` are those of Im χ and of ρ.
-        status, reason, exit_code: The verdict, in a word, in a sentence, and as the command's.
-        caveats: What to know before believing the image.
-        method, methods: The one that was asked for, and those that made the image, in order.
-        misfit, noise_level: Both relative to the data.
-        eta_chi, eta_phi: The paper's errors of the image, where the truth is known, and of Φ.
-        history: An array for each column, with a row for each step.
-        data, predicted: The data set, with its truth on this grid, and the image's Φ. An
-            interrupted run has no Φ.
-        calibration, alignment: What was fitted of the transducers, or of a camera.
-        calibrated, left_out: The data as they were fitted, and a mask of the unused entries.
-        active, conductor: Masks of the voxels that were free, and of metal.
-        density, initial: ρ where that varies, and the χ of the user's own model.
-        config, fingerprint: The settings, and a digest of them with the data.
-        memory_limit: The bytes that the run was planned for.
-    """
+class StoredResult:
+    """What a result file holds. `runner.result.Result` describes the fields."""
 
     chi: Array
     grid: Grid
@@ -132,23 +112,18 @@ class Result:
         truth = self.data.truth
         return int(np.sum((truth.chi != 0) & ~self.active)) if truth else None
 
-    def to_xarray(self, quantity: str | None = None, wave_speed: float | None = None) -> Any:
-        """The image as an `xarray.Dataset` over x, y and perhaps z, with the summary as attributes.
+    def image_as(self, quantity: Quantity) -> Array:
+        """The image in that quantity, with NaN in a conductor."""
+        values = quantity(self.chi)
+        return values if self.conductor is None else np.where(self.conductor, np.nan, values)
 
-        Args:
-            quantity: As for `dctmc export`. By default χ, and for a camera the refractive index.
-            wave_speed: The background's, if the data lack it.
-
-        Returns:
-            The quantity, as `wave_speed` say, and `wave_speed_uncertainty`; and where there are
-            any, the start, the truth, the density and the conductor.
-
-        Raises:
-            InputError: If the quantity is unknown or needs a wave speed, or xarray is missing.
-        """
-        from dctmc_cli.files.export import labelled
-
-        return labelled(self, Quantity.of(quantity, self.calibrated, wave_speed, self.config))
+    def uncertainty_as(self, quantity: Quantity) -> Array | None:
+        """The standard deviation of that quantity's real part, to first order."""
+        deviations = self.uncertainty, self.absorption_uncertainty
+        if deviations[bool(quantity.loss)] is None:
+            return None
+        pairs = zip(quantity.slopes(self.chi), deviations, strict=True)
+        return np.sqrt(sum((slope * sigma) ** 2 for slope, sigma in pairs if sigma is not None))
 
     def summary(self) -> dict[str, Any]:
         """The figures of the run, as plain values."""
@@ -170,7 +145,7 @@ class Result:
         } | (self.alignment.facts() if self.alignment else {})
 
 
-def put_result(file: h5py.File, result: Result) -> None:
+def put_result(file: h5py.File, result: StoredResult) -> None:
     scales = put_dataset(file, result.data)
     summary = result.summary()
     summary |= {key: json.dumps(summary[key]) for key in ("caveats", "corrections", "methods")}
@@ -236,7 +211,7 @@ def _calibration(reader: Reader, data: Dataset) -> Calibration | None:
     )
 
 
-def get_result(reader: Reader) -> Result:
+def get_result(reader: Reader) -> StoredResult:
     if not reader.has("reconstruction/chi"):
         raise InputError(f"{reader.path}: is not a dctmc result; `dctmc invert` writes one")
     chi = reader.array("reconstruction/chi")
@@ -253,7 +228,7 @@ def get_result(reader: Reader) -> Result:
         raise ValueError("its arrays do not match")
     data = get_dataset(reader, reader.data_config())
     left_out, parts = reader.optional("data/left_out"), ("alignment/backgrounds", "alignment/shift")
-    return Result(
+    return StoredResult(
         chi=chi,
         grid=grid,
         active=active,
@@ -281,7 +256,7 @@ def get_result(reader: Reader) -> Result:
     )
 
 
-def store_result(path: Path, result: Result) -> None:
+def store_result(path: Path, result: StoredResult) -> None:
     """Write a result file to a path that the caller has claimed."""
     with writing(path, "result", result.config) as file:
         put_result(file, result)
@@ -303,12 +278,8 @@ def latest(path: Path) -> Path:
     return checkpoint if unfinished and checkpoint.stat().st_mtime > path.stat().st_mtime else path
 
 
-def read_result(path: str | Path) -> Result:
-    """Read a result file, or the checkpoint of a job that has not written it yet.
-
-    Raises:
-        InputError: If it is missing, damaged, or of a later format.
-    """
+def read_result(path: str | Path) -> StoredResult:
+    """Read a result file, or the checkpoint of a job that has not written it yet."""
     with reading(latest(Path(path))) as reader:
         return get_result(reader)
 
@@ -321,7 +292,7 @@ def is_result(path: Path) -> bool:
         return reader.has("reconstruction/chi")
 
 
-def read_any(path: Path) -> Result | Dataset:
+def read_any(path: Path) -> StoredResult | Dataset:
     """Read a result file or a data file, whichever it is."""
     with reading(latest(path)) as reader:
         if reader.has("reconstruction"):

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from dctmc_cli.files.importing.raw import library
+from dctmc_cli.extras import library
 from dctmc_cli.files.quantities import Quantity
-from dctmc_cli.files.result import Result
+from dctmc_cli.files.result import StoredResult
 from dctmc_cli.numerics import Array
 from dctmc_cli.units import metres_in
 
@@ -16,7 +16,7 @@ from dctmc_cli.units import metres_in
 _UNITS = {1e-6: ("µm", "um", "micron"), 1e-3: ("mm", "mm", "mm"), 1.0: ("m", "m", "meter")}
 
 
-def _scale(result: Result) -> tuple[float, tuple[str, str, str]]:
+def _scale(result: StoredResult) -> tuple[float, tuple[str, str, str]]:
     """The factor from the result's lengths to a unit that suits its voxels, and that unit."""
     try:
         metres = metres_in(result.data.length_unit or "?")
@@ -26,12 +26,12 @@ def _scale(result: Result) -> tuple[float, tuple[str, str, str]]:
     return metres / unit, _UNITS[unit]
 
 
-def _values(result: Result, quantity: Quantity) -> Array:
+def _values(result: StoredResult, quantity: Quantity) -> Array:
     """The real part (x, y, z), which is all that these programs show."""
-    return np.atleast_3d(quantity.of_result(result).real.astype(np.float32))
+    return np.atleast_3d(result.image_as(quantity).real.astype(np.float32))
 
 
-def _tiff(result: Result, quantity: Quantity, ome: bool) -> bytes:
+def _tiff(result: StoredResult, quantity: Quantity, ome: bool) -> bytes:
     (factor, (long, short, _)), buffer = _scale(result), io.BytesIO()
     side, stack = factor * result.grid.spacing, _values(result, quantity).T
     metadata: dict[str, object] = {"axes": "ZYX"}
@@ -49,15 +49,15 @@ def _tiff(result: Result, quantity: Quantity, ome: bool) -> bytes:
     return buffer.getvalue()
 
 
-def ome_tiff(result: Result, quantity: Quantity) -> bytes:
+def ome_tiff(result: StoredResult, quantity: Quantity) -> bytes:
     return _tiff(result, quantity, True)
 
 
-def imagej_tiff(result: Result, quantity: Quantity) -> bytes:
+def imagej_tiff(result: StoredResult, quantity: Quantity) -> bytes:
     return _tiff(result, quantity, False)
 
 
-def nifti(result: Result, quantity: Quantity) -> bytes:
+def nifti(result: StoredResult, quantity: Quantity) -> bytes:
     (factor, (*_, unit)), grid = _scale(result), result.grid
     affine = np.diag([factor * grid.spacing] * 3 + [1])
     affine[: grid.ndim, 3] = [factor * axis[0] for axis in grid.axes()]
@@ -68,5 +68,5 @@ def nifti(result: Result, quantity: Quantity) -> bytes:
     return bytes(image.to_bytes())
 
 
-def nifti_gz(result: Result, quantity: Quantity) -> bytes:
+def nifti_gz(result: StoredResult, quantity: Quantity) -> bytes:
     return gzip.compress(nifti(result, quantity), 4, mtime=0)

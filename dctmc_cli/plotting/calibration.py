@@ -5,14 +5,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.result import Result
+from dctmc_cli.files.result import StoredResult
 from dctmc_cli.plotting.canvas import frequency_label, new_figure, plain
 
 #: A channel is numbered if its gain is this many times further from the median than is usual.
 STANDS_OUT = 5
 
 
-def calibration_figure(result: Result, title: str | None) -> Figure:
+def calibration_figure(result: StoredResult, title: str | None) -> Figure:
     """For each side: the gains' size and phase over the typical one, and how far each one moved."""
     fit, stated = result.calibration, result.data.measurements
     if fit is None:

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
-from dctmc_cli.files.result import Result
+from dctmc_cli.files.result import StoredResult
 from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.canvas import (
     chosen_layers,
@@ -33,7 +33,7 @@ def _montage(axes: Axes, values: Array, layers: list[int], colours: ScalarMappab
     axes.set(xticks=[], yticks=[])
 
 
-def _places(results: Sequence[Result], labels: Sequence[str]) -> list[tuple[str, str]]:
+def _places(results: Sequence[StoredResult], labels: Sequence[str]) -> list[tuple[str, str]]:
     """Each result's (row, column): method and contrast, or one row if contrasts do not differ."""
     contrasts = [f"χ₀ = {r.data.truth.contrast:.6g}" if r.data.truth else "" for r in results]
     places = list(zip(labels or distinct_labels(results, ignore=["χ₀"]), contrasts, strict=True))
@@ -43,7 +43,9 @@ def _places(results: Sequence[Result], labels: Sequence[str]) -> list[tuple[str,
     return [("", name) for name in names]
 
 
-def _panel(axes: Axes, image: Array, result: Result, view: View, colours: ScalarMappable) -> None:
+def _panel(
+    axes: Axes, image: Array, result: StoredResult, view: View, colours: ScalarMappable
+) -> None:
     if result.grid.ndim == 3:
         _montage(axes, image, chosen_layers(result.grid, view.layers, 16), colours)
     else:
@@ -51,7 +53,9 @@ def _panel(axes: Axes, image: Array, result: Result, view: View, colours: Scalar
         axes.set(xticks=[], yticks=[])
 
 
-def compare_figure(results: Sequence[Result], view: View, labels: Sequence[str] = ()) -> Figure:
+def compare_figure(
+    results: Sequence[StoredResult], view: View, labels: Sequence[str] = ()
+) -> Figure:
     """One panel of slices for each result, under its truth, all on one colour scale."""
     places = _places(results, labels)
     strength = {

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from dctmc_cli.files.result import Result
+from dctmc_cli.files.result import StoredResult
 from dctmc_cli.plotting.canvas import new_figure, plain
 from dctmc_cli.plotting.labels import unique_labels
 
@@ -22,7 +22,7 @@ MOST_STAGES = 12
 
 
 def _mark_stages(
-    axes: Axes, result: Result, against: str, curve: str, colour: str, alone: bool
+    axes: Axes, result: StoredResult, against: str, curve: str, colour: str, alone: bool
 ) -> None:
     """A refinement starts under another prior, so its error may jump: it is always marked."""
     stages, places = result.history["stage"], result.history[against]
@@ -50,7 +50,7 @@ def _mark_stages(
 
 
 def convergence_figure(
-    results: Sequence[Result],
+    results: Sequence[StoredResult],
     against: str = "iteration",
     labels: Sequence[str] = (),
     title: str | None = None,

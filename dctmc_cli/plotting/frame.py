@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.ticker import MaxNLocator
 
-from dctmc_cli.files.result import Result
+from dctmc_cli.files.result import StoredResult
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Surface
 from dctmc_cli.numerics import Array
@@ -26,7 +26,7 @@ class Frame:
     surface: Surface | None = None
 
     @classmethod
-    def of(cls, result: Result) -> "Frame":
+    def of(cls, result: StoredResult) -> "Frame":
         return cls(result.grid, result.data.length_unit, result.surface)
 
     @property

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from dctmc_cli.config.sweep import as_text
-from dctmc_cli.files.result import Result
+from dctmc_cli.files.result import StoredResult
 
 
-def settings_of(result: Result) -> dict[str, Any]:
+def settings_of(result: StoredResult) -> dict[str, Any]:
     """The settings of the data and of the solver, under short names."""
     settings: dict[str, Any] = {"": result.method}
     if result.data.truth is not None:
@@ -23,7 +23,7 @@ def settings_of(result: Result) -> dict[str, Any]:
     return settings
 
 
-def distinct_labels(results: Sequence[Result], ignore: Collection[str] = ()) -> list[str]:
+def distinct_labels(results: Sequence[StoredResult], ignore: Collection[str] = ()) -> list[str]:
     """For each result, the settings that are not the same in all; its method if there are none."""
     settings = [settings_of(result) for result in results]
     keys = dict.fromkeys(key for own in settings for key in own if key not in ignore)
@@ -39,7 +39,7 @@ def distinct_labels(results: Sequence[Result], ignore: Collection[str] = ()) -> 
     ]
 
 
-def unique_labels(results: Sequence[Result]) -> list[str]:
+def unique_labels(results: Sequence[StoredResult]) -> list[str]:
     """As `distinct_labels`, falling back on the files' names when the settings do not differ."""
     for labels in (distinct_labels(results), [Path(result.source).stem for result in results]):
         if len(set(labels)) == len(results):

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from dctmc_cli.files.dataset import Truth
 from dctmc_cli.files.quantities import Quantity
-from dctmc_cli.files.result import Result
+from dctmc_cli.files.result import StoredResult
 from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.canvas import (
     PAPER_RANGE,
@@ -101,10 +101,13 @@ def _densities(found: Array | None, truth: Truth | None, frame: Frame) -> list[S
     ]
 
 
-def _uncertainties(result: Result, view: View) -> list[Strip]:
+def _uncertainties(result: StoredResult, view: View) -> list[Strip]:
     truth, label = result.data.truth, view.label(result.data.truth)
     unit = truth.contrast if truth and view.quantity.name == "chi" else 1
-    bars = [(view.quantity.uncertainty(result), unit, label), (result.density_uncertainty, 1, "ρ")]
+    bars = [
+        (result.uncertainty_as(view.quantity), unit, label),
+        (result.density_uncertainty, 1, "ρ"),
+    ]
     if view.quantity.name == "chi":
         bars.insert(1, (result.absorption_uncertainty, unit, f"Im {label}"))
     strips = []
@@ -118,7 +121,7 @@ def _uncertainties(result: Result, view: View) -> list[Strip]:
     return strips
 
 
-def _metal(result: Result) -> list[Strip]:
+def _metal(result: StoredResult) -> list[Strip]:
     colours = ScalarMappable(Normalize(0, 1), ListedColormap(["white", "0.25"]))
     bar = "0: background; 1: conductor"
     return [
@@ -203,7 +206,7 @@ def orthogonal_slices(strips: list[Strip], middle: tuple[int, ...], title: str |
     return figure
 
 
-def caption(result: Result) -> str:
+def caption(result: StoredResult) -> str:
     """The status belongs on the picture: a stagnated image looks like any other."""
     error = "" if result.eta_chi is None else f", η_χ = {result.eta_chi:.2g}"
     status, codes = result.status.replace("_", " "), ", ".join(c.code for c in result.caveats)
@@ -212,7 +215,7 @@ def caption(result: Result) -> str:
 
 
 def slices_figure(
-    results: Sequence[Result], view: View | None = None, labels: Sequence[str] = ()
+    results: Sequence[StoredResult], view: View | None = None, labels: Sequence[str] = ()
 ) -> Figure:
     """Each reconstruction, with its uncertainty, and its start, truth and error if known."""
     view = view or View(Quantity.of(None, results[0].data))

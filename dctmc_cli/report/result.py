@@ -3,7 +3,7 @@
 import yaml
 from matplotlib.figure import Figure
 
-from dctmc_cli.files.result import Result
+from dctmc_cli.files.result import StoredResult
 from dctmc_cli.plotting.calibration import calibration_figure
 from dctmc_cli.plotting.canvas import drawing, rendered
 from dctmc_cli.plotting.convergence import convergence_figure
@@ -34,7 +34,7 @@ def standing(status: str, doubted: bool) -> str:
     return "doubted" if doubted or status == "iteration_limit" else "good"
 
 
-def _verdict(result: Result) -> Markup:
+def _verdict(result: StoredResult) -> Markup:
     summary, headline = result.summary(), _HEADLINES.get(result.status, "do not rely on this image")
     caveats = [tag("li", tag("strong", c.code), ": ", c.message) for c in result.caveats]
     figures = [
@@ -67,7 +67,7 @@ def _text(heading: str, values: object) -> Markup:
     return tag("details", tag("summary", heading), tag("pre", text), open="")
 
 
-def result_page(result: Result, title: str, versions: dict[str, object]) -> bytes:
+def result_page(result: StoredResult, title: str, versions: dict[str, object]) -> bytes:
     """`versions` are those of the programs that made the result."""
     images, values = viewer(result)
     with drawing():

@@ -12,7 +12,7 @@ from matplotlib.image import imsave
 
 from dctmc_cli import limits
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.result import Result, is_result, latest, read_result
+from dctmc_cli.files.result import StoredResult, is_result, latest, read_result
 from dctmc_cli.plotting.canvas import layer_of
 from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.plotting.labels import settings_of
@@ -43,7 +43,7 @@ def _summaries(folder: Path) -> dict[str, Row]:
     return rows
 
 
-def _thumbnail(result: Result) -> Markup:
+def _thumbnail(result: StoredResult) -> Markup:
     """Of Re χ, in 3D through the strongest slice."""
     strength = np.abs(result.chi).sum(axis=(0, 1))
     layer, buffer = layer_of(result.chi.real, int(np.argmax(strength))).T, io.BytesIO()

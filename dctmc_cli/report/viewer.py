@@ -7,7 +7,7 @@ from matplotlib import colormaps
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.quantities import Quantity
-from dctmc_cli.files.result import Result
+from dctmc_cli.files.result import StoredResult
 from dctmc_cli.model.attenuation import LAWS
 from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.frame import Frame
@@ -30,7 +30,7 @@ def _packed(values: Array) -> dict[str, Any]:
     }
 
 
-def _quantities(result: Result) -> dict[str, Panels]:
+def _quantities(result: StoredResult) -> dict[str, Panels]:
     """Each quantity that the result can be shown in, under its label, with its panels."""
     truth, found = result.data.truth, dict[str, Panels]()
     images = {"image": result.chi, "start": result.initial, "truth": truth.chi if truth else None}
@@ -46,9 +46,9 @@ def _quantities(result: Result) -> dict[str, Panels]:
             quantity = Quantity.of(name, result.calibrated, None, result.config)
         except InputError:
             continue
-        panels: Panels = {"image": None, "uncertainty": quantity.uncertainty(result)}
+        panels: Panels = {"image": None, "uncertainty": result.uncertainty_as(quantity)}
         found[quantity.label] = panels | {key: quantity(chi).real for key, chi in known.items()}
-        found[quantity.label]["image"] = quantity.of_result(result).real
+        found[quantity.label]["image"] = result.image_as(quantity).real
     if lossy:
         found["Im χ"] = {key: chi.imag for key, chi in known.items()}
         found["Im χ"]["uncertainty"] = result.absorption_uncertainty
@@ -61,7 +61,7 @@ def _quantities(result: Result) -> dict[str, Panels]:
     return found
 
 
-def viewer(result: Result) -> tuple[Markup, dict[str, Any]]:
+def viewer(result: StoredResult) -> tuple[Markup, dict[str, Any]]:
     """The section, and the values that its script draws."""
     grid, frame, quantities = result.grid, Frame.of(result), _quantities(result)
     choice = tag("select", *(tag("option", label) for label in quantities), id="quantity")

@@ -12,7 +12,7 @@ from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.data.fill import fill_missing
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.noise import matrix_noise
-from dctmc_cli.files.importing import import_file
+from dctmc_cli.importing.scans import import_file
 
 FRESNEL = ROOT.parent / "shared" / "data" / "fresnel"
 slow = pytest.mark.slow

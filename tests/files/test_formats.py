@@ -17,7 +17,7 @@ from scipy.io import savemat
 from skrf import network
 
 from dctmc_cli import api
-from dctmc_cli.files.importing.touchstone import s_parameters
+from dctmc_cli.importing.formats.touchstone import s_parameters
 
 RING = Ring(count=12)
 #: Positions on a lattice of millimetres, as every format can hold them.

@@ -13,8 +13,8 @@ from scipy.spatial.distance import cdist
 from series import cylinder_field, ring
 
 from dctmc_cli import api
-from dctmc_cli.files.importing import import_file
-from dctmc_cli.files.importing.raw import ImportOptions
+from dctmc_cli.importing.raw import ImportOptions
+from dctmc_cli.importing.scans import import_file
 
 HEADER = "source_x,source_y,detector_x,detector_y,wavenumber,real,imag"
 

@@ -19,8 +19,8 @@ from test_import import save_mat73
 from test_traces import total
 
 from dctmc_cli import api
-from dctmc_cli.files.importing import import_file
-from dctmc_cli.files.importing.raw import ImportOptions
+from dctmc_cli.importing.raw import ImportOptions
+from dctmc_cli.importing.scans import import_file
 
 CLEAN, G = RING.arrays(), "--wave-speed 1500 --green standard"
 FIELD, WHERE, HERTZ = CLEAN["scattered"], CLEAN["sources"], CLEAN["frequencies"]

@@ -16,8 +16,8 @@ from scipy.io import savemat
 from dctmc_cli import api
 from dctmc_cli.data.calibration import direct_fields
 from dctmc_cli.files import arrays
-from dctmc_cli.files.importing import import_file
-from dctmc_cli.files.importing.raw import ImportOptions
+from dctmc_cli.importing.raw import ImportOptions
+from dctmc_cli.importing.scans import import_file
 
 VIKING = ROOT.parent / "shared/data/seismic/viking_small.segy"
 FLAGS = "--traces p --sample-rate fs --axes sdt --wave-speed 1500"

@@ -12,8 +12,8 @@ from scans import BALL, RING, hiss, instrument
 
 from dctmc_cli import api
 from dctmc_cli.data.calibration import best_gains
-from dctmc_cli.files.importing import import_file
-from dctmc_cli.files.importing.raw import ImportOptions
+from dctmc_cli.importing.raw import ImportOptions
+from dctmc_cli.importing.scans import import_file
 from dctmc_cli.runner.experiment.inversion import Inversion
 
 

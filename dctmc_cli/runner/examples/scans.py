@@ -11,8 +11,8 @@ import numpy as np
 
 from dctmc_cli.config.loading import load_config
 from dctmc_cli.data.calibration import direct_fields
+from dctmc_cli.extras import library
 from dctmc_cli.files.dataset import Dataset
-from dctmc_cli.files.importing.raw import library
 from dctmc_cli.numerics import Array
 from dctmc_cli.runner.experiment.simulation import simulate
 

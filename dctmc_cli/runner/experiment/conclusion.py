@@ -16,9 +16,9 @@ from dctmc_cli.data.consistency import without_gains
 from dctmc_cli.data.frequency import EXACT_MISFIT, FrequencyData, overall_misfit
 from dctmc_cli.diagnosis.angles import wrong_geometry
 from dctmc_cli.diagnosis.cause import find_cause, no_cause
-from dctmc_cli.files.result import Result
 from dctmc_cli.problem.metric import missing_cone
 from dctmc_cli.problem.problem import Problem
+from dctmc_cli.runner.result import Result
 
 log = logging.getLogger(__name__)
 

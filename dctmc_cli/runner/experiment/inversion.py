@@ -16,7 +16,7 @@ from dctmc_cli.data.frequency import EXACT_MISFIT, overall_noise
 from dctmc_cli.diagnosis.cause import GROSS, find_cause, first_stall
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.files.dataset import Dataset
-from dctmc_cli.files.result import Result
+from dctmc_cli.files.result import StoredResult
 from dctmc_cli.inverse.calibrating import calibrate
 from dctmc_cli.inverse.solver import Restart, State
 from dctmc_cli.numerics import Array
@@ -24,6 +24,7 @@ from dctmc_cli.problem.pool import Pool
 from dctmc_cli.problem.problem import Image
 from dctmc_cli.runner.experiment.conclusion import assessed, explained
 from dctmc_cli.runner.experiment.used_data import UsedData
+from dctmc_cli.runner.result import Result
 from dctmc_cli.runner.setup.geometry import warn_if_coarse
 from dctmc_cli.runner.setup.posing import pose
 from dctmc_cli.signals import postponed
@@ -77,7 +78,7 @@ class Inversion:
         self._use(UsedData.of(data, self._screens and not self.posed.calibrates))
         self._clock = time.perf_counter()
 
-    def resume(self, result: Result, state: State) -> None:
+    def resume(self, result: StoredResult, state: State) -> None:
         columns = {name: column.tolist() for name, column in result.history.items()}
         rows = tuple(
             dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)

@@ -10,10 +10,11 @@ from dctmc_cli.errors import DctmcError, InputError, Interrupted
 from dctmc_cli.files.checkpoint import read_checkpoint, store_checkpoint
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.output import claimed, refuse_overwrite
-from dctmc_cli.files.result import Result, checkpoint_path, read_result, store_result
+from dctmc_cli.files.result import StoredResult, checkpoint_path, store_result
 from dctmc_cli.numerics.threads import thread_count
 from dctmc_cli.runner.cluster import pool_of
 from dctmc_cli.runner.experiment.inversion import Inversion, Progress, Row
+from dctmc_cli.runner.result import Result, read_result
 from dctmc_cli.runner.setup.budget import inversion_budget
 from dctmc_cli.signals import interruptible, postponed
 
@@ -43,7 +44,7 @@ class JobOptions:
     worker_threads: int | None = None
 
 
-def _same_run(inversion: Inversion, earlier: Result, options: JobOptions) -> bool:
+def _same_run(inversion: Inversion, earlier: StoredResult, options: JobOptions) -> bool:
     if earlier.fingerprint == inversion.posed.fingerprint or options.force:
         return earlier.fingerprint == inversion.posed.fingerprint
     what = "data" if earlier.data.digest() != inversion.data.digest() else "settings"
@@ -85,10 +86,10 @@ def _pick_up(inversion: Inversion, output: Path, options: JobOptions) -> Result 
         refuse_overwrite(output, options.force)
         return None
     if checkpoint.exists():
-        earlier, state = read_checkpoint(checkpoint)
-        if _same_run(inversion, earlier, options):
-            inversion.resume(earlier, state)
-            log.info("resuming after iteration %d", earlier.history["iteration"][-1])
+        unfinished, state = read_checkpoint(checkpoint)
+        if _same_run(inversion, unfinished, options):
+            inversion.resume(unfinished, state)
+            log.info("resuming after iteration %d", unfinished.history["iteration"][-1])
     elif output.exists():
         earlier = read_result(output)
         if _same_run(inversion, earlier, options) and earlier.status != "interrupted":

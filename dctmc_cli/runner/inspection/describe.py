@@ -11,8 +11,8 @@ from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.config.schema import Config
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.hdf5 import reading
-from dctmc_cli.files.importing.listing import describe_import
-from dctmc_cli.files.result import Result, latest, read_any
+from dctmc_cli.files.result import StoredResult, latest, read_any
+from dctmc_cli.importing.listing import describe_import
 from dctmc_cli.numerics import Array
 from dctmc_cli.runner.experiment.simulation import prepare
 from dctmc_cli.runner.inspection.suggestion import grid_section
@@ -60,7 +60,7 @@ def describe_file(path: Path) -> dict[str, Any]:
     content = read_any(path)
     with reading(latest(path)) as reader:
         header = {key: reader.attribute(key) for key in ("format_version", "dctmc_version")}
-    if isinstance(content, Result):
+    if isinstance(content, StoredResult):
         own = content.summary() | grid_section(content.grid) | describe_data(content.data)
         return {"kind": "result"} | own | header | {"config": content.config}
     return {"kind": "data"} | describe_data(content) | header | {"config": content.config}

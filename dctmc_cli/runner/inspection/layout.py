@@ -14,7 +14,7 @@ from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.singular_basis import singular_bases
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, Truth
-from dctmc_cli.files.result import Result, read_any
+from dctmc_cli.files.result import StoredResult, read_any
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Medium, Surface
 from dctmc_cli.numerics import Array
@@ -82,7 +82,7 @@ def load_setup(path: Path, overrides: tuple[str, ...]) -> Setup:
         data = Dataset(blank, truth, config.grid.unit, config.medium.wave_speed, source=str(path))
         return Setup(data, grid, config, False)
     content = read_any(path)
-    data = content.data if isinstance(content, Result) else content
+    data = content.data if isinstance(content, StoredResult) else content
     if "grid" not in content.config:
         return Setup(data, None, None, True)
     config = load_config(content.config, overrides)
@@ -107,7 +107,7 @@ def load_resolution(
         noise = config.noise.level or None if noise is None else noise
     else:
         content = read_any(data_path or path)
-        data = content.data if isinstance(content, Result) else content
+        data = content.data if isinstance(content, StoredResult) else content
         grid = (
             None
             if is_config(path) or "grid" in content.config

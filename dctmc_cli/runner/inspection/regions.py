@@ -11,9 +11,9 @@ from dctmc_cli.config.shapes import Shape
 from dctmc_cli.config.yaml_reader import parse_yaml
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.arrays import ArrayFile
-from dctmc_cli.files.importing.stacks import is_tiff, read_tiffs
 from dctmc_cli.files.quantities import Quantity
-from dctmc_cli.files.result import Result
+from dctmc_cli.files.result import StoredResult
+from dctmc_cli.importing.formats.stacks import is_tiff, read_tiffs
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 
@@ -58,7 +58,10 @@ def region_mask(region: Region, grid: Grid) -> Array:
 
 
 def measure(
-    result: Result, region: Region, quantity: str | None = None, wave_speed: float | None = None
+    result: StoredResult,
+    region: Region,
+    quantity: str | None = None,
+    wave_speed: float | None = None,
 ) -> dict[str, Any]:
     """The mean of a quantity over a region, with one standard deviation of that mean.
 
@@ -84,9 +87,9 @@ def measure(
     else:
         own = Quantity.of(quantity, result.calibrated, wave_speed, result.config)
         slopes = [np.where(mask, slope, 0) * weights for slope in own.slopes(result.chi)]
-        name, values = own.name, own.of_result(result).real
+        name, values = own.name, result.image_as(own).real
         terms = [(slopes[0], result.uncertainty), (slopes[1], result.absorption_uncertainty)]
-        terms = terms if own.uncertainty(result) is not None else []
+        terms = terms if result.uncertainty_as(own) is not None else []
     if not np.isfinite(values[mask]).all():
         raise InputError(
             f"--region: {name} has no value in some of it, as in metal or for a Q with no loss; "

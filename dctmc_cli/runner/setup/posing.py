@@ -10,7 +10,7 @@ import numpy as np
 from dctmc_cli.config.schema import Config
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, Truth
-from dctmc_cli.files.result import Result
+from dctmc_cli.files.result import StoredResult
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.model.unknowns import Unknowns
@@ -53,7 +53,7 @@ def _check_data(config: Config, data: Dataset, medium: Medium) -> None:
         )
 
 
-def _started(start: Result, grid: Grid, medium: Medium, free_density: bool) -> Array:
+def _started(start: StoredResult, grid: Grid, medium: Medium, free_density: bool) -> Array:
     image = Truth(start.chi, start.grid, 1.0, start.density).on(grid, medium.extend)
     if image is None:
         raise InputError(
@@ -65,7 +65,7 @@ def _started(start: Result, grid: Grid, medium: Medium, free_density: bool) -> A
 
 
 def pose(
-    config: Config, data: Dataset, start: Result | None = None, max_memory: int | None = None
+    config: Config, data: Dataset, start: StoredResult | None = None, max_memory: int | None = None
 ) -> "Posed":
     grid, solver, measured = config.grid.build(), config.solver, data.measurements
     medium = inverted_medium(config, data)

@@ -13,10 +13,10 @@ from dctmc_cli.config.schema import Config
 from dctmc_cli.errors import DctmcError, Interrupted
 from dctmc_cli.files.dataset import Dataset, read_data, store_data
 from dctmc_cli.files.output import OutputBusyError, claimed
-from dctmc_cli.files.result import read_result
 from dctmc_cli.numerics.threads import set_thread_count
 from dctmc_cli.runner.experiment.job import JobOptions, invert_to_file
 from dctmc_cli.runner.experiment.simulation import data_settings, simulate
+from dctmc_cli.runner.result import read_result
 from dctmc_cli.signals import interruptible
 from dctmc_cli.text import read_bytes
 

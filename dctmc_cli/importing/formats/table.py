@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.importing.channels import read_positions
-from dctmc_cli.files.importing.columns import ENDS, FIELDS, Header, find_header
-from dctmc_cli.files.importing.lines import Lines
-from dctmc_cli.files.importing.numbers import Rows, line_error
-from dctmc_cli.files.importing.positions import flattened
-from dctmc_cli.files.importing.raw import ImportOptions, RawData
+from dctmc_cli.importing.formats.channels import read_positions
+from dctmc_cli.importing.formats.columns import ENDS, FIELDS, Header, find_header
+from dctmc_cli.importing.formats.lines import Lines
+from dctmc_cli.importing.formats.numbers import Rows, line_error
+from dctmc_cli.importing.positions import flattened
+from dctmc_cli.importing.raw import ImportOptions, RawData
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import distinct
 from dctmc_cli.units import FREQUENCY_UNITS, LENGTH_UNITS

@@ -8,8 +8,8 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from dctmc_cli.files.importing.lines import Lines
-from dctmc_cli.files.importing.numbers import COMMENT, Row, Rows, line_error
+from dctmc_cli.importing.formats.lines import Lines
+from dctmc_cli.importing.formats.numbers import COMMENT, Row, Rows, line_error
 from dctmc_cli.units import FREQUENCY_UNITS, LENGTH_UNITS
 
 log = logging.getLogger(__name__)

@@ -7,12 +7,12 @@ import numpy as np
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.gather import Gather
-from dctmc_cli.files.importing.clipping import Declipper
-from dctmc_cli.files.importing.joining import joined
-from dctmc_cli.files.importing.positions import flattened, section
-from dctmc_cli.files.importing.pulse import Pulse, Sample
-from dctmc_cli.files.importing.raw import ImportOptions, RawData, Timing
-from dctmc_cli.files.importing.traces import Traces
+from dctmc_cli.importing.joining import joined
+from dctmc_cli.importing.positions import flattened, section
+from dctmc_cli.importing.raw import ImportOptions, RawData, Timing
+from dctmc_cli.importing.signals.clipping import Declipper
+from dctmc_cli.importing.signals.pulse import Pulse, Sample
+from dctmc_cli.importing.traces import Traces
 from dctmc_cli.memory import check_declared_size
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly

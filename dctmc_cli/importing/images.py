@@ -13,9 +13,9 @@ from dctmc_cli.data.unwrapping import frame
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.arrays import ArrayFile, array_format
 from dctmc_cli.files.dataset import Dataset
-from dctmc_cli.files.importing.lists import read_list
-from dctmc_cli.files.importing.raw import ImportOptions, agreed
-from dctmc_cli.files.importing.stacks import is_series, is_tiff, read_series, read_tiffs
+from dctmc_cli.importing.formats.lists import read_list
+from dctmc_cli.importing.formats.stacks import is_series, is_tiff, read_series, read_tiffs
+from dctmc_cli.importing.raw import ImportOptions, agreed
 from dctmc_cli.numerics import Array
 from dctmc_cli.units import LENGTH_UNITS
 

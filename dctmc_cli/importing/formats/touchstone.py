@@ -12,10 +12,10 @@ import numpy as np
 
 from dctmc_cli import limits
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.importing.channels import read_positions
-from dctmc_cli.files.importing.joining import joined
-from dctmc_cli.files.importing.numbers import line_error
-from dctmc_cli.files.importing.raw import ImportOptions, RawData
+from dctmc_cli.importing.formats.channels import read_positions
+from dctmc_cli.importing.formats.numbers import line_error
+from dctmc_cli.importing.joining import joined
+from dctmc_cli.importing.raw import ImportOptions, RawData
 from dctmc_cli.numerics import Array
 from dctmc_cli.text import text_lines
 from dctmc_cli.units import FREQUENCY_UNITS

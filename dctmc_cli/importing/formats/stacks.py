@@ -14,8 +14,8 @@ import h5py
 import numpy as np
 
 from dctmc_cli.errors import InputError
+from dctmc_cli.extras import library
 from dctmc_cli.files.hdf5 import Reader, reading
-from dctmc_cli.files.importing.raw import library
 from dctmc_cli.memory import check_declared_size
 from dctmc_cli.numerics import Array
 from dctmc_cli.text import counting_key, read_bytes

@@ -1,7 +1,7 @@
-"""Measurements from other programs.
+"""From a scan's files to a data set.
 
 Each reader gives `RawData`, or `Traces` that `conditioning` turns into that. `normalise` converts
-it.
+it to our conventions.
 """
 
 from collections.abc import Sequence
@@ -11,20 +11,20 @@ from pathlib import Path
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.arrays import array_format
 from dctmc_cli.files.dataset import Dataset
-from dctmc_cli.files.importing import segy, touchstone
-from dctmc_cli.files.importing.clock import for_each_sample
-from dctmc_cli.files.importing.conditioning import Conditioning
-from dctmc_cli.files.importing.fresnel import is_fresnel, read_fresnel
-from dctmc_cli.files.importing.images import import_images, wants_images
-from dctmc_cli.files.importing.joining import joined, scan_files
-from dctmc_cli.files.importing.lines import Lines, is_workbook
-from dctmc_cli.files.importing.normalise import normalise
-from dctmc_cli.files.importing.raw import ImportOptions, RawData
-from dctmc_cli.files.importing.seg2 import is_seg2, read_seg2
-from dctmc_cli.files.importing.simulators import read_gprmax, read_kwave, simulator
-from dctmc_cli.files.importing.table import read_table
-from dctmc_cli.files.importing.traces import Traces
-from dctmc_cli.files.importing.variables import read_trace_variables, read_variables
+from dctmc_cli.importing.formats import segy, touchstone
+from dctmc_cli.importing.formats.clock import for_each_sample
+from dctmc_cli.importing.formats.fresnel import is_fresnel, read_fresnel
+from dctmc_cli.importing.formats.lines import Lines, is_workbook
+from dctmc_cli.importing.formats.seg2 import is_seg2, read_seg2
+from dctmc_cli.importing.formats.simulators import read_gprmax, read_kwave, simulator
+from dctmc_cli.importing.formats.table import read_table
+from dctmc_cli.importing.formats.variables import read_trace_variables, read_variables
+from dctmc_cli.importing.images import import_images, wants_images
+from dctmc_cli.importing.joining import joined, scan_files
+from dctmc_cli.importing.raw import ImportOptions, RawData
+from dctmc_cli.importing.signals.conditioning import Conditioning
+from dctmc_cli.importing.signals.normalise import normalise
+from dctmc_cli.importing.traces import Traces
 
 #: The kinds of file that hold traces, and the flags that only traces have.
 _TRACED = ("segy", "seg2", "k-wave", "gprmax")

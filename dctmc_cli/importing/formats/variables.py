@@ -12,11 +12,11 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files import arrays
 from dctmc_cli.files.arrays import ArrayFile
 from dctmc_cli.files.hdf5 import reading
-from dctmc_cli.files.importing.channels import named_table, read_positions
-from dctmc_cli.files.importing.clock import positive, time_axis
-from dctmc_cli.files.importing.positions import flattened
-from dctmc_cli.files.importing.raw import ImportOptions, RawData
-from dctmc_cli.files.importing.traces import Block, Traces, all_pairs
+from dctmc_cli.importing.formats.channels import named_table, read_positions
+from dctmc_cli.importing.formats.clock import positive, time_axis
+from dctmc_cli.importing.positions import flattened
+from dctmc_cli.importing.raw import ImportOptions, RawData
+from dctmc_cli.importing.traces import Block, Traces, all_pairs
 from dctmc_cli.numerics import Array
 
 log = logging.getLogger(__name__)

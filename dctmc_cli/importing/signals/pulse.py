@@ -12,7 +12,7 @@ from scipy import fft, ndimage
 from dctmc_cli.errors import InputError
 from dctmc_cli.files import arrays
 from dctmc_cli.files.gather import Fault
-from dctmc_cli.files.importing.traces import Traces
+from dctmc_cli.importing.traces import Traces
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from dctmc_cli import limits
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.importing.raw import library
+from dctmc_cli.extras import library
 from dctmc_cli.memory import format_bytes
 from dctmc_cli.text import read_bytes, text_lines
 

@@ -19,7 +19,7 @@ from dctmc_cli.data.direct_wave import TRANSDUCERS, clear_pairs, direct_likeness
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.gather import Fault
-from dctmc_cli.files.importing.raw import ImportOptions
+from dctmc_cli.importing.raw import ImportOptions
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 

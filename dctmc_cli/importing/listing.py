@@ -8,14 +8,14 @@ from typing import Any
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.arrays import ArrayFile
-from dctmc_cli.files.importing import kind_of
-from dctmc_cli.files.importing.columns import find_header
-from dctmc_cli.files.importing.fresnel import is_fresnel
-from dctmc_cli.files.importing.joining import scan_files
-from dctmc_cli.files.importing.lines import Lines
-from dctmc_cli.files.importing.segy import open_segy
-from dctmc_cli.files.importing.stacks import is_series, is_tiff, read_series, read_tiffs
-from dctmc_cli.files.importing.touchstone import s_parameters
+from dctmc_cli.importing.formats.columns import find_header
+from dctmc_cli.importing.formats.fresnel import is_fresnel
+from dctmc_cli.importing.formats.lines import Lines
+from dctmc_cli.importing.formats.segy import open_segy
+from dctmc_cli.importing.formats.stacks import is_series, is_tiff, read_series, read_tiffs
+from dctmc_cli.importing.formats.touchstone import s_parameters
+from dctmc_cli.importing.joining import scan_files
+from dctmc_cli.importing.scans import kind_of
 
 #: The names that people give to each role, in the last part of a variable's name.
 _NAMES = {

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.importing.lines import Lines
+from dctmc_cli.importing.formats.lines import Lines
 from dctmc_cli.numerics import Array
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.I)

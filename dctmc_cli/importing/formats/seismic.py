@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.importing.channels import read_positions
-from dctmc_cli.files.importing.raw import ImportOptions
-from dctmc_cli.files.importing.traces import Block, Traces
+from dctmc_cli.importing.formats.channels import read_positions
+from dctmc_cli.importing.raw import ImportOptions
+from dctmc_cli.importing.traces import Block, Traces
 from dctmc_cli.memory import check_declared_size
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import distinct

@@ -8,10 +8,10 @@ import numpy as np
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.hdf5 import Reader, reading
-from dctmc_cli.files.importing.channels import named_table
-from dctmc_cli.files.importing.clock import time_axis
-from dctmc_cli.files.importing.raw import ImportOptions
-from dctmc_cli.files.importing.traces import Block, Traces, all_pairs
+from dctmc_cli.importing.formats.channels import named_table
+from dctmc_cli.importing.formats.clock import time_axis
+from dctmc_cli.importing.raw import ImportOptions
+from dctmc_cli.importing.traces import Block, Traces, all_pairs
 from dctmc_cli.memory import check_declared_size
 from dctmc_cli.numerics import Array
 from dctmc_cli.text import counting_key

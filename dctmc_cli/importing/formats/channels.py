@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.importing.columns import POSITIONS, Header, find_header, split
-from dctmc_cli.files.importing.lines import Lines
-from dctmc_cli.files.importing.numbers import COMMENT, line_error
-from dctmc_cli.files.importing.positions import flattened
-from dctmc_cli.files.importing.raw import ImportOptions
+from dctmc_cli.importing.formats.columns import POSITIONS, Header, find_header, split
+from dctmc_cli.importing.formats.lines import Lines
+from dctmc_cli.importing.formats.numbers import COMMENT, line_error
+from dctmc_cli.importing.positions import flattened
+from dctmc_cli.importing.raw import ImportOptions
 from dctmc_cli.numerics import Array
 from dctmc_cli.units import LENGTH_UNITS
 

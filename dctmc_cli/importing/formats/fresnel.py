@@ -13,10 +13,10 @@ from pathlib import Path
 
 import numpy as np
 
-from dctmc_cli.files.importing.columns import find_header
-from dctmc_cli.files.importing.lines import Lines
-from dctmc_cli.files.importing.numbers import COMMENT, Row, Rows, line_error
-from dctmc_cli.files.importing.raw import ImportOptions, RawData
+from dctmc_cli.importing.formats.columns import find_header
+from dctmc_cli.importing.formats.lines import Lines
+from dctmc_cli.importing.formats.numbers import COMMENT, Row, Rows, line_error
+from dctmc_cli.importing.raw import ImportOptions, RawData
 from dctmc_cli.numerics import Array
 
 SPEED_OF_LIGHT = 299_792_458.0

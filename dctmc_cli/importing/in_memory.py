@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset
-from dctmc_cli.files.importing import assembled
-from dctmc_cli.files.importing.images import import_images
-from dctmc_cli.files.importing.raw import ImportOptions, RawData
-from dctmc_cli.files.importing.traces import Traces, all_pairs
+from dctmc_cli.importing.images import import_images
+from dctmc_cli.importing.raw import ImportOptions, RawData
+from dctmc_cli.importing.scans import assembled
+from dctmc_cli.importing.traces import Traces, all_pairs
 from dctmc_cli.numerics import Array
 from dctmc_cli.text import suggestion
 

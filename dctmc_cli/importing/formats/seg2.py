@@ -8,10 +8,10 @@ import numpy as np
 
 from dctmc_cli import limits
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.importing.clock import stated_rate
-from dctmc_cli.files.importing.raw import ImportOptions
-from dctmc_cli.files.importing.seismic import shot_records
-from dctmc_cli.files.importing.traces import Block, Traces
+from dctmc_cli.importing.formats.clock import stated_rate
+from dctmc_cli.importing.formats.seismic import shot_records
+from dctmc_cli.importing.raw import ImportOptions
+from dctmc_cli.importing.traces import Block, Traces
 from dctmc_cli.memory import format_bytes
 from dctmc_cli.numerics import Array
 from dctmc_cli.text import read_bytes

@@ -14,7 +14,7 @@ from dctmc_cli.data.calibration import Calibration, Refit, direct_fields, rough_
 from dctmc_cli.data.direct_wave import clear_pairs, rough_calibration
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.importing.reference import spreading
+from dctmc_cli.importing.signals.reference import spreading
 from dctmc_cli.numerics import Array
 
 #: Where the reference has less than this share of its usual strength, a pair is left out.

@@ -7,8 +7,8 @@ import numpy as np
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.arrays import ArrayFile, array_format
-from dctmc_cli.files.importing.lists import read_list
-from dctmc_cli.files.importing.raw import ImportOptions
+from dctmc_cli.importing.formats.lists import read_list
+from dctmc_cli.importing.raw import ImportOptions
 from dctmc_cli.numerics import Array
 
 

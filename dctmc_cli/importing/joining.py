@@ -7,7 +7,7 @@ import numpy as np
 
 from dctmc_cli import limits
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.importing.raw import RawData, in_order
+from dctmc_cli.importing.raw import RawData, in_order
 from dctmc_cli.memory import check_declared_size
 from dctmc_cli.numerics.linalg import distinct
 

@@ -14,15 +14,15 @@ from dctmc_cli.data.screening import screened
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, checked_measurements, without_static
 from dctmc_cli.files.gather import Fault
-from dctmc_cli.files.importing.differencing import (
+from dctmc_cli.importing.raw import ImportOptions, RawData, Timing, agreed
+from dctmc_cli.importing.signals.differencing import (
     as_in_2d,
     drift,
     expected_direct,
     instrument_gains,
     scattered_part,
 )
-from dctmc_cli.files.importing.raw import ImportOptions, RawData, Timing, agreed
-from dctmc_cli.files.importing.reference import (
+from dctmc_cli.importing.signals.reference import (
     UNLIKE,
     DirectWave,
     awaiting_fit,

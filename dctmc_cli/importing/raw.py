@@ -1,6 +1,5 @@
 """What a reader is told, and what it hands back."""
 
-import importlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -110,16 +109,6 @@ class RawData:
 def in_order(paths: Iterable[Path]) -> list[Path]:
     """As people count, with 2 before 10."""
     return sorted(paths, key=lambda path: counting_key(path.name))
-
-
-def library(path: Path, name: str) -> Any:
-    """A module of the extra `formats`."""
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        raise InputError(
-            f"{path}: this format takes {name.split('.')[0]}; run: pip install 'dctmc-cli[formats]'"
-        ) from None
 
 
 def agreed(path: Path, flag: str, given: Any, stated: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.arrays import ArrayFile, array_format
 from dctmc_cli.files.hdf5 import reading
-from dctmc_cli.files.importing import segy
+from dctmc_cli.importing.formats import segy
 from dctmc_cli.memory import check_declared_size
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array

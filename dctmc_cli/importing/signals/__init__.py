@@ -1,0 +1,1 @@
+"""What is done to any recording, whatever its format: repair, gating, transform and reference."""

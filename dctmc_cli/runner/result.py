@@ -1,0 +1,81 @@
+"""A result as Python users get it: the stored fields, with the ways to look at them."""
+
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dctmc_cli.files import result as stored
+from dctmc_cli.files.export import labelled
+from dctmc_cli.files.quantities import Quantity
+from dctmc_cli.files.result import StoredResult
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Result(StoredResult):
+    """An inversion's outcome.
+
+    Attributes:
+        chi: χ in the grid's shape. `grid.axes()` gives the voxels' centres.
+        uncertainty: One standard deviation of Re χ, or None. `absorption_uncertainty` and
+            `density_uncertainty` are those of Im χ and of ρ.
+        status, reason, exit_code: The verdict, in a word, in a sentence, and as the command's.
+        caveats: What to know before believing the image.
+        method, methods: The one that was asked for, and those that made the image, in order.
+        misfit, noise_level: Both relative to the data.
+        eta_chi, eta_phi: The paper's errors of the image, where the truth is known, and of Φ.
+        history: An array for each column, with a row for each step.
+        data, predicted: The data set, with its truth on this grid, and the image's Φ. An
+            interrupted run has no Φ.
+        calibration, alignment: What was fitted of the transducers, or of a camera.
+        calibrated, left_out: The data as they were fitted, and a mask of the unused entries.
+        active, conductor: Masks of the voxels that were free, and of metal.
+        density, initial: ρ where that varies, and the χ of the user's own model.
+        config, fingerprint: The settings, and a digest of them with the data.
+        memory_limit: The bytes that the run was planned for.
+    """
+
+    def to_xarray(self, quantity: str | None = None, wave_speed: float | None = None) -> Any:
+        """The image as an `xarray.Dataset` over x, y and perhaps z, with the summary as attributes.
+
+        Args:
+            quantity: As for `dctmc export`. By default χ, and for a camera the refractive index.
+            wave_speed: The background's, if the data lack it.
+
+        Returns:
+            The quantity, as `wave_speed` say, and `wave_speed_uncertainty`; and where there are
+            any, the start, the truth, the density and the conductor.
+
+        Raises:
+            InputError: If the quantity is unknown or needs a wave speed, or xarray is missing.
+        """
+        return labelled(self, Quantity.of(quantity, self.calibrated, wave_speed, self.config))
+
+    def plot(self, quantity: str | None = None, wave_speed: float | None = None) -> "Figure":
+        """The figure of `dctmc plot slices`, as a Matplotlib figure.
+
+        Args:
+            quantity: As for `dctmc export`. By default χ, and for a camera the refractive index.
+            wave_speed: The background's, if the data lack it.
+
+        Raises:
+            InputError: If the quantity is unknown or needs a wave speed.
+        """
+        # Matplotlib takes a second to load, which no other use of a result should wait for.
+        from dctmc_cli.plotting.canvas import drawing
+        from dctmc_cli.plotting.slices import View, slices_figure
+
+        view = View(Quantity.of(quantity, self.calibrated, wave_speed, self.config))
+        with drawing():
+            return slices_figure([self], view)
+
+
+def read_result(path: str | Path) -> Result:
+    """Read a result file, or the checkpoint of a job that has not written it yet.
+
+    Raises:
+        InputError: If it is missing, damaged, or of a later format.
+    """
+    found = stored.read_result(path)
+    return Result(**{field.name: getattr(found, field.name) for field in fields(found)})
