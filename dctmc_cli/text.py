@@ -6,7 +6,7 @@ import io
 import re
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.memory import format_bytes
@@ -100,3 +100,18 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 def counting_key(name: str) -> list[str]:
     """Sorts names as people count, with 2 before 10."""
     return [p.zfill(20) if p.isdecimal() else p for p in re.split(r"(\d+)", name.lower())]
+
+
+def plan_lines(plan: dict[str, Any]) -> list[str]:
+    """A plan's summary for people, with a line for each decision."""
+    blocks = [name + " (required)" * (name in plan["required"]) for name in plan["instrument"]]
+    decisions = {
+        "starts": ", then ".join(plan["starts"]),
+        "optimiser": plan["optimiser"],
+        "prior": plan["prior"],
+        "instrument": ", ".join(blocks),
+        "held out": plan["held_out"],
+    }
+    lines = [f"{name}: {choice}" for name, choice in decisions.items() if choice]
+    lines += [f"no {item['feature']}: {item['reason']}" for item in plan["off"]]
+    return lines + [f"unused {item['setting']}: {item['reason']}" for item in plan["unused"]]

@@ -10,6 +10,7 @@ from dctmc_cli.cli.terminal import inversion_progress, print_summary, status_lin
 
 if TYPE_CHECKING:
     from dctmc_cli.api import Config, JobOptions, Result
+    from dctmc_cli.runner.setup.posing import Posed
 
 _COMMON = options.stacked(options.resources, options.as_json, options.quiet)
 
@@ -35,8 +36,15 @@ def _job(flags: dict[str, Any], threads: int | None) -> "JobOptions":
     return api.JobOptions(**flags, worker_threads=threads)
 
 
+def _show_plan(posed: "Posed", as_json: bool) -> None:
+    posed.warn_of_unused()
+    print_summary(posed.summary(), as_json)
+
+
 def _finish(result: "Result", output: Path, as_json: bool, strict: bool) -> None:
-    print_summary(result.summary() | {"output": str(output)}, as_json)
+    summary = result.summary() | {"output": str(output)}
+    # The plan's twenty lines would bury the verdict. `dctmc info` shows them.
+    print_summary(summary if as_json else summary | {"plan": None}, as_json)
     if result.exit_code:
         click.echo(f"{result.status}: {result.reason}", err=True)
     click.get_current_context().exit(result.exit_code or 3 * (strict and bool(result.caveats)))
@@ -112,15 +120,12 @@ def invert(
       dctmc invert grid.yaml --data data.h5 -o result.h5 --jobs 8 --threads 1
     """
     from dctmc_cli import api
-    from dctmc_cli.runner.experiment.inversion import Inversion
+    from dctmc_cli.runner.setup.posing import pose
 
     config, earlier = _load(config_path, overrides, threads, start)
     data = api.read_data(data_path)
     if dry_run:
-        inversion = Inversion(config, data, earlier, job["max_memory"])
-        print_summary(
-            {"method": config.solver.label} | inversion.budget.summary(inversion.grid), as_json
-        )
+        _show_plan(pose(config, data, earlier, job["max_memory"]), as_json)
         return
     with inversion_progress() as progress:
         result = api.invert_to_file(
@@ -152,14 +157,11 @@ def run(
     Example:
       dctmc run experiment.yaml -o out --set target.contrast=1.75
     """
-    from dctmc_cli.runner.experiment.folder import experiment_budget, run_experiment
+    from dctmc_cli.runner.experiment.folder import pose_experiment, run_experiment
 
     config, earlier = _load(config_path, overrides, threads, start)
     if dry_run:
-        budget = experiment_budget(config, job["max_memory"])
-        print_summary(
-            {"method": config.solver.label} | budget.summary(config.grid.build()), as_json
-        )
+        _show_plan(pose_experiment(config, earlier, job["max_memory"]), as_json)
         return
     with inversion_progress() as progress:
         result = run_experiment(config, output, _job(job, threads), earlier, progress)

@@ -14,6 +14,8 @@ from typing import Any
 
 import click
 
+from dctmc_cli.text import plan_lines
+
 log = logging.getLogger("dctmc_cli")
 
 #: Off a terminal, a line is logged for each new stage, and otherwise at most this often.
@@ -117,6 +119,8 @@ def shown(value: Any) -> str:
         return f"{value:.4g}"
     if isinstance(value, dict) and value.keys() == {"code", "message"}:
         return str(value["code"])
+    if isinstance(value, dict) and "optimiser" in value:
+        return "\n".join(plan_lines(value))
     if isinstance(value, dict):
         return "\n".join(f"{key}  {item}" for key, item in value.items())
     if isinstance(value, list):

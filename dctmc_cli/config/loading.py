@@ -1,6 +1,5 @@
 """From a YAML file and `--set` overrides to a checked config, or to a message that says why not."""
 
-import itertools
 import json
 import re
 from collections.abc import Iterable, Mapping
@@ -13,7 +12,7 @@ from pydantic import ValidationError
 from dctmc_cli import limits
 from dctmc_cli.config.presets import with_paper_defaults
 from dctmc_cli.config.schema import Config
-from dctmc_cli.config.target import FILE_KEYS
+from dctmc_cli.config.target import FILE_KEYS, regions
 from dctmc_cli.config.yaml_reader import Key, dotted, parse_yaml
 from dctmc_cli.errors import InputError
 from dctmc_cli.text import read_text, suggestion
@@ -117,13 +116,20 @@ def _explain(error: Any, values: Any) -> tuple[Key, str]:
     return tuple(key), message if kind.startswith("too_") else f"{message}, not {shown}"
 
 
+def _under(folder: Path, section: Any) -> Any:
+    if not isinstance(section, dict):
+        return section
+    paths = {key: section[key] for key in FILE_KEYS if isinstance(section.get(key), str)}
+    section = section | {key: str(folder / Path(path).expanduser()) for key, path in paths.items()}
+    masks = [_under(folder, part) for part in regions(section.get("fixed"))]
+    has_masks = any(isinstance(part, dict) and "path" in part for part in masks)
+    return section | {"fixed": masks} if has_masks else section
+
+
 def with_files_under(values: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """With the relative paths of model files taken from that folder."""
-    for section, key in itertools.product(("target", "initial"), FILE_KEYS):
-        own = values.get(section)
-        if isinstance(own, dict) and isinstance(own.get(key), str):
-            values = values | {section: own | {key: str(folder / Path(own[key]).expanduser())}}
-    return values
+    """With the relative paths of model files and masks taken from that folder."""
+    sections = [key for key in ("target", "initial") if key in values]
+    return values | {key: _under(folder, values[key]) for key in sections}
 
 
 def read_document(source: str | Path | Mapping[str, Any]) -> Document:

@@ -12,7 +12,9 @@ from dctmc_cli.numerics import Array
 
 #: A voxel that a boundary may cross is sampled this many times along each axis.
 SAMPLES = 8
-_MATERIAL_KEYS = ("value", "permittivity", "wave_speed")
+_CONTRAST_KEYS = ("value", "permittivity", "wave_speed")
+#: The keys that say what a shape is made of, and not where it is.
+MATERIAL_KEYS = (*_CONTRAST_KEYS, "density", "q", "db_per_cm_mhz", "conductivity")
 
 Lengths = Annotated[list[Positive], Field(min_length=1, max_length=3), BeforeValidator(listed)]
 
@@ -35,8 +37,8 @@ class _Body(Lossy):
 
     @model_validator(mode="after")
     def _one_material(self) -> Self:
-        if len(keys := self.given(*_MATERIAL_KEYS)) > 1:
-            raise key_error(keys[1], f"give only one of {', '.join(_MATERIAL_KEYS)}")
+        if len(keys := self.given(*_CONTRAST_KEYS)) > 1:
+            raise key_error(keys[1], f"give only one of {', '.join(_CONTRAST_KEYS)}")
         return self
 
     def chi(self, contrast: complex | None, background_speed: float | None) -> complex:

@@ -11,11 +11,12 @@ from dctmc_cli.config.fields import (
     Positive,
     Section,
     key_error,
+    kinded,
     listed,
     names,
 )
 from dctmc_cli.config.presets import PAPER_TARGETS
-from dctmc_cli.config.shapes import Lengths, Shape
+from dctmc_cli.config.shapes import Ball, Box, Cylinder, Gaussian, Lengths, Shape
 
 #: The keys that name a file, which is relative to the config.
 FILE_KEYS = ("path", "density_path")
@@ -93,13 +94,42 @@ class Target(Section):
         return [getattr(self, key) for key in self.given(*FILE_KEYS)]
 
 
+class Mask(Section):
+    """The voxels that are not zero in an array of the grid's shape."""
+
+    kind: Literal["file"]
+    path: str
+    """A .npy, .npz, .mat, HDF5 or TIFF file, relative to the config."""
+    variable: str | None = None
+    """Which array, if the file has several; `mask` by default."""
+
+
+def regions(value: Any) -> Any:
+    """As a list, in which a bare path or a mapping with a `path` is a `Mask`."""
+    parts = [{"path": part} if isinstance(part, str) else part for part in listed(value) or []]
+    return [
+        {"kind": "file"} | part if isinstance(part, dict) and "path" in part else part
+        for part in parts
+    ]
+
+
+Region = Annotated[
+    Box | Ball | Cylinder | Gaussian | Mask, Field(discriminator="kind"), BeforeValidator(kinded)
+]
+
+
 class Initial(Target):
     """Where the inversion starts."""
 
-    fixed: Annotated[list[Shape], BeforeValidator(listed)] | None = None
-    """Shapes whose voxels keep their initial value."""
+    fixed: Annotated[list[Region], BeforeValidator(regions)] | None = None
+    """Shapes, or files with a mask, whose voxels keep their initial value. A shape with `value: 0`
+    that lies mostly inside those before it makes a hollow."""
     smoothing: Positive | None = None
     """The width of a Gaussian that blurs the voxels that are not fixed."""
 
     def _is_stated(self) -> bool:
         return super()._is_stated() or bool(self.fixed)
+
+    def files(self) -> list[str]:
+        masks = [part.path for part in self.fixed or [] if isinstance(part, Mask)]
+        return super().files() + masks

@@ -161,6 +161,10 @@ class FrequencyData:
             return None
         return travel_times(self.field, self.mask, self.survey, self.k, self.grid)
 
+    def backpropagation(self, approximation: str) -> Array:
+        """The linear image (N,) in one pass. A plan asks only those data that can give one."""
+        raise NotImplementedError
+
     @cached_property
     def instrument_error(self) -> float:
         """The relative size of what no target could cause, if that is not just white noise."""

@@ -40,7 +40,7 @@ PHYSICS_STEPS, PHYSICS_VOXELS = 12, 30_000
 
 
 def no_cause(problem: Problem) -> str:
-    if problem.images:
+    if problem.operator.survey.imaging:
         return (
             "Check that the grid holds the whole sample, then --focus, --aperture, --pixel-size "
             "and each view's angle. If the model really is this far off, state solver.model_error"
@@ -155,7 +155,7 @@ def find_cause(
     direct wave has borne the data out, their conventions and units are `trusted`.
     """
     cause = None
-    if problem.images:
+    if not problem.plan.uses("diagnosis"):
         return None
     survey = problem.operator.survey
     if (

@@ -1,7 +1,6 @@
 """A reconstruction in other programs' formats."""
 
 import io
-import json
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -57,13 +56,7 @@ def labelled(result: StoredResult, quantity: Quantity) -> Any:
         )
     places = zip(axes, result.grid.axes(), strict=True)
     coordinates = {name: (name, along, {"units": unit} if unit else {}) for name, along in places}
-    # As netCDF can store them.
-    facts = {
-        k: json.dumps(v) if isinstance(v, list) else v
-        for k, v in result.summary().items()
-        if v is not None
-    }
-    return xarray.Dataset(variables, coordinates, facts)
+    return xarray.Dataset(variables, coordinates, result.attributes())
 
 
 def _npz(result: StoredResult, quantity: Quantity) -> bytes:

@@ -67,6 +67,8 @@ class StoredResult:
     correlation_length: float | None = None
     #: Where metal was found. χ is zero there, and means nothing.
     conductor: Array | None = None
+    plan: dict[str, Any] | None = None
+    validation_misfit: float | None = None
 
     @property
     def methods(self) -> list[str]:
@@ -133,6 +135,7 @@ class StoredResult:
             "method": self.method,
             "methods": self.methods,
             "misfit": self.misfit,
+            "validation_misfit": self.validation_misfit,
             "noise_level": self.noise_level,
             "eta_chi": self.eta_chi,
             "eta_phi": self.eta_phi,
@@ -142,14 +145,21 @@ class StoredResult:
             "wrongly_pruned": self.wrongly_pruned,
             "caveats": [asdict(caveat) for caveat in self.caveats],
             "corrections": self.data.config.get("import", {}).get("corrections", []),
+            "plan": self.plan,
         } | (self.alignment.facts() if self.alignment else {})
+
+    def attributes(self) -> dict[str, Any]:
+        """The summary as HDF5 and netCDF can hold it: no None, and lists and mappings as JSON."""
+        return {
+            key: json.dumps(value) if isinstance(value, list | dict) else value
+            for key, value in self.summary().items()
+            if value is not None
+        }
 
 
 def put_result(file: h5py.File, result: StoredResult) -> None:
     scales = put_dataset(file, result.data)
-    summary = result.summary()
-    summary |= {key: json.dumps(summary[key]) for key in ("caveats", "corrections", "methods")}
-    file.attrs.update({key: value for key, value in summary.items() if value is not None})
+    file.attrs.update(result.attributes())
     if result.memory_limit:
         file.attrs["memory_limit"] = result.memory_limit
     file.attrs["fingerprint"] = result.fingerprint
@@ -244,6 +254,8 @@ def get_result(reader: Reader) -> StoredResult:
         predicted=reader.optional("data/predicted"),
         **images,
         correlation_length=reader.attribute("correlation_length", of="reconstruction"),
+        plan=json.loads(reader.attribute("plan", "null")),
+        validation_misfit=reader.attribute("validation_misfit"),
         memory_limit=reader.attribute("memory_limit"),
         caveats=tuple(
             Caveat(item["code"], item["message"])

@@ -10,6 +10,7 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files.arrays import ArrayFile, array_format
 from dctmc_cli.files.hdf5 import reading
 from dctmc_cli.importing.formats import segy
+from dctmc_cli.importing.formats.stacks import is_tiff, read_tiffs
 from dctmc_cli.memory import check_declared_size
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
@@ -17,15 +18,22 @@ from dctmc_cli.text import read_bytes
 
 #: Raw numbers are in the wrong shape if the reversed one is smoother by this factor.
 SMOOTHER = 2.0
+#: The variables of our own exports from which χ can be had again.
+EXPORTED = ("chi", "permittivity", "refractive_index", "wave_speed")
 
 
 @dataclass(frozen=True, eq=False)
 class ModelFile:
-    """`grid` is known for our own files. In a `section`, the second axis is depth."""
+    """In a `section`, the second axis is depth.
+
+    Our own files state their `grid`, and an export also its `quantity` and perhaps a `density`.
+    """
 
     values: Array
     grid: Grid | None = None
     section: bool = False
+    quantity: str | None = None
+    density: Array | None = None
 
 
 def _roughness(values: Array) -> float:
@@ -56,6 +64,37 @@ def _raw(path: Path, key: str, shape: list[int]) -> Array:
     return values.reshape(shape)
 
 
+def _exported(path: Path, file: ArrayFile) -> ModelFile:
+    """The image that `dctmc export` wrote, in whichever quantity, on its own grid."""
+    names = [name for name in EXPORTED if name in file.names]
+    if not names:
+        raise InputError(
+            f"{path}: holds an absorption alone; export the image with --quantity chi, or give the "
+            "result itself"
+        )
+    axes = [file.read(name, "export it again").real.ravel() for name in "xyz" if name in file.names]
+    shape, longest = tuple(map(len, axes)), max(axes, key=len)
+    values = file.read(names[0], "export it again")
+    if values.size != math.prod(shape) or len(longest) < 2 or not longest[1] > longest[0]:
+        raise InputError(f"{path}: {names[0]} does not match the axes beside it; export it again")
+    spacing = float(np.ptp(longest)) / (len(longest) - 1)
+    grid = Grid(shape, spacing, tuple(float(axis.mean()) for axis in axes))
+    density = file.read("density", "export it again") if "density" in file.names else None
+    if density is not None:
+        density = density.real.reshape(shape) if density.size == values.size else None
+    return ModelFile(values.reshape(shape), grid, False, names[0].replace("_", "-"), density)
+
+
+def read_mask(path: Path, ndim: int, name: str | None = None) -> Array:
+    """The variable `name`, or else the only one or `mask`, with its axes in the order x, y, z."""
+    if is_tiff(path):
+        # As `dctmc export` writes a volume, with x fastest.
+        return read_tiffs(path).T[..., 0] if ndim == 2 else read_tiffs(path).T
+    file = ArrayFile(path)
+    name = name or (file.names[0] if len(file.names) == 1 else "mask")
+    return file.read(name, "call the region that")
+
+
 def read_model(
     path: Path, key: str, name: str | None, usual: str, shape: list[int] | None
 ) -> ModelFile:
@@ -77,5 +116,7 @@ def read_model(
         with reading(path) as reader:
             values = reader.array(f"{groups[0]}/{usual}")
             return ModelFile(values, reader.grid(groups[0], values.shape))
+    if name is None and usual != "density" and {"x", "y", "status"} <= set(file.names):
+        return _exported(path, file)
     name = name or (file.names[0] if len(file.names) == 1 else usual)
     return ModelFile(file.read(name, f"name it with {key}.variable"))

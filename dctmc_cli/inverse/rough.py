@@ -20,7 +20,7 @@ def rough_image(
     if earlier:
         chi, frequencies = earlier.chi, len(stages.frequencies)
     else:
-        unled = problem.start is None and problem.unknowns.reference is None
+        unled = problem.start is None and not problem.unknowns.has_model
         times = stages.frequencies[0].travel_times if unled else None
         chi, frequencies = ray_image(times) if times else problem.start_image()[0], stages.ladder[0]
     stage = Stage(stages.first_order, np.arange(problem.grid.size), frequencies, steps=steps)

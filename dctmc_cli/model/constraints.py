@@ -22,6 +22,11 @@ class Constraint:
     def real(self) -> bool:
         return self.kind == "transparent"
 
+    @property
+    def bounds_contrast(self) -> bool:
+        """Whether Re χ has a lower or an upper limit."""
+        return bool(np.isfinite([self.lower, self.upper]).any())
+
     def project(self, chi: Array) -> Array:
         """The nearest allowed χ: real for a transparent medium, otherwise complex."""
         real = np.clip(chi.real, self.lower, self.upper)

@@ -50,8 +50,12 @@ class Unknowns:
     @property
     def bounded(self) -> bool:
         """Whether a limit is the user's, so that an image may be expected to rest on it."""
-        own = self.constraint
-        return own.kind == "passive" or bool(np.isfinite([own.lower, own.upper]).any())
+        return self.constraint.kind == "passive" or self.constraint.bounds_contrast
+
+    @property
+    def has_model(self) -> bool:
+        """Whether the reference says anything of the free voxels, so that it serves as a start."""
+        return bool(np.any(self.blank()[self.free[: self.size]]))
 
     def on(self, voxels: Array) -> "Unknowns":
         """Those of the numbered voxels alone."""
@@ -112,15 +116,16 @@ class Unknowns:
 
     def limits(self) -> tuple[Array, Array]:
         """The least and the largest x."""
-        own, zero = self.constraint, self._zero.reshape(self.parts, -1)
+        constraint, zero = self.constraint, self._zero.reshape(self.parts, -1)
         ends = np.multiply.outer([-np.inf, np.inf], np.ones_like(zero))
-        for end, sign, bound in zip(ends, (-1, 1), (own.lower, own.upper), strict=True):
+        bounds = constraint.lower, constraint.upper
+        for end, sign, bound in zip(ends, (-1, 1), bounds, strict=True):
             if self.logarithmic:
                 rows = [0, -1] if self.free_density else [0]
                 end[rows] = zero[rows] + sign * np.log(WIDEST) / (4 * np.pi)
             if np.isfinite(bound):
                 end[0] = _log(np.array(bound)) if self.logarithmic else bound
-        if own.kind == "passive":
+        if constraint.kind == "passive":
             ends[0, 1] = 0
         lower, upper = np.where(self.free, (ends - zero).reshape(2, -1), 0)
         return lower, upper

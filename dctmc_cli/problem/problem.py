@@ -16,6 +16,7 @@ from dctmc_cli.model.unknowns import Unknowns
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array, Derivatives
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.problem.loss import Comparison, Loss
+from dctmc_cli.problem.plan import Plan
 from dctmc_cli.problem.pool import Pool
 
 PriorKind = Literal["total-variation", "tikhonov", "none"]
@@ -94,6 +95,7 @@ class Problem:
     start: Array | None = None
     limits: Limits = field(default_factory=Limits)
     pool: Pool = field(default_factory=Pool)
+    plan: Plan = field(default_factory=Plan)
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker gets nothing that has been cached."""
@@ -116,6 +118,9 @@ class Problem:
         """For other data, which may have another survey, and with those changes to the loss."""
         operator = self.operator.moved(data.survey, data.wavenumbers)
         return replace(self, operator=operator, loss=replace(self.loss, measurements=data, **loss))
+
+    def started_at(self, model: Array) -> "Problem":
+        return replace(self, start=model, plan=self.plan.from_result())
 
     @cached_property
     def frequencies(self) -> list[FrequencyData]:

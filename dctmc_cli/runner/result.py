@@ -24,6 +24,8 @@ class Result(StoredResult):
         caveats: What to know before believing the image.
         method, methods: The one that was asked for, and those that made the image, in order.
         misfit, noise_level: Both relative to the data.
+        validation_misfit: The misfit on data that the fit had not yet seen, or None.
+        plan: What was decided before the run, as `--dry-run` prints it.
         eta_chi, eta_phi: The paper's errors of the image, where the truth is known, and of Φ.
         history: An array for each column, with a row for each step.
         data, predicted: The data set, with its truth on this grid, and the image's Φ. An

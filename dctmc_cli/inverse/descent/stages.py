@@ -21,6 +21,7 @@ from dctmc_cli.inverse.descent.quasi_newton import QuasiNewton
 from dctmc_cli.inverse.descent.schedule import USUAL_DEGREES, Iterate, Schedule
 from dctmc_cli.inverse.descent.subsets import Subsets
 from dctmc_cli.numerics import Array
+from dctmc_cli.problem.plan import Start
 from dctmc_cli.problem.problem import PRECISE_LEVEL, Image, PriorKind, Problem
 
 #: "products" is Gauss-Newton with no matrix, for a medium that is not plain.
@@ -31,7 +32,7 @@ Descent = Marquardt | QuasiNewton | Subsets
 _NEWTON = Schedule(excess_weight=1, change=1e-4)
 
 SCHEDULES = {
-    "subsets": Schedule(excess_weight=1, change=0.008),
+    "views": Schedule(excess_weight=1, change=0.008),
     # Few detectors leave more of the image to the prior than a camera's pixels do.
     "shots": Schedule(excess_weight=2, change=0.004, fewest=5),
     "gradient": Schedule(),
@@ -155,8 +156,8 @@ class Stages:
         medium = self.problem.medium
         alone = stage.kind == "products" or not self.problem.operator.has_matrices
         name: str = "medium" if alone else stage.kind
-        if stage.kind == "subsets":
-            name = "subsets" if self.problem.images else "shots"
+        if stage.kind == "subsets" and (subsetting := self.problem.plan.subsetting):
+            name = subsetting.schedule
         schedule = SCHEDULES[stage.schedule or name]
         exact = stage.kind == "weighted" or (stage.kind == "plain" and self.exact())
         if stage.steps is not None:
@@ -192,11 +193,17 @@ class Stages:
     @property
     def first_order(self) -> Kind:
         """The kind of first-order steps that suits the operator."""
-        return "subsets" if self.problem.by_shots else "gradient"
+        return "subsets" if self.problem.plan.subsetting else "gradient"
+
+    @property
+    def starts(self) -> list[Start]:
+        """The plan's, less the rays where the waves gain too little phase to need them."""
+        starts = self.problem.plan.starts
+        return [name for name in starts if name != "rays" or self.frequencies[0].travel_times]
 
     def first_rung(self, chi: Array) -> int:
         """The frequencies to begin with at χ (N,): all of them, if it is an estimate already."""
-        at_once = self.problem.unknowns.has_moved(chi) or self.problem.images
+        at_once = self.problem.unknowns.has_moved(chi) or not self.problem.plan.low_to_high
         return len(self.frequencies) if at_once else self.ladder[0]
 
     def begin(

@@ -78,7 +78,8 @@ class Subsets:
         self.problem, self.unknowns, self.kind = problem, problem.unknowns, prior.kind
         grid, self.frequencies = problem.grid, problem.frequencies[:frequencies]
         shots, self.schedule = min(f.field.shape[1] for f in self.frequencies), schedule
-        count = shots // SHOTS if problem.images else min(shots // DEAR_SHOTS, MOST_SUBSETS)
+        assert problem.plan.subsetting is not None
+        count = min(shots // problem.plan.subsetting.shots, problem.plan.subsetting.most)
         self.count = count = max(1, count)
         # The golden ratio keeps each subset far from the last few.
         self._order = np.argsort(np.arange(count) * (np.sqrt(5) - 1) / 2 % 1)

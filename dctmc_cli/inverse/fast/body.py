@@ -101,7 +101,7 @@ def _fills(
     for body in bodies:
         across = kh * max(1, *(body.sum(axis=axis).max() for axis in range(body.ndim)))
         for index in np.arange(INDEX[0], min(INDEX[1], 1.3 / kh), STEP / across):
-            chi = body.ravel() * (index**2 - 1) / (4 * np.pi)
+            chi = problem.unknowns.holding(body.ravel() * (index**2 - 1) / (4 * np.pi))
             phase = (index - 1) * kh * body.sum() ** (1 / body.ndim)
             # A body that adds under a quarter of a cycle is the empty start's to find.
             if abs(phase) > np.pi / 2 and abs(index - (near or index)) * across < NEARBY:

@@ -169,6 +169,7 @@ def conductor(stages: Stages) -> Image | None:
     # An outline cannot be drawn through a resonance into a deep hollow. Single wires need not be.
     wires = _improved(np.zeros_like(body), scans, anywhere=True)
     body = min(body, _shaken(wires, scans), key=lambda own: _misfit(own, scans))
+    body = body & stages.problem.unknowns.free[: body.size].reshape(body.shape)
     chi, voxels = np.zeros(body.size), np.flatnonzero(body)
     return Image(
         chi,

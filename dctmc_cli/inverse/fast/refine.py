@@ -134,9 +134,8 @@ def refine(stages: Stages, base: Candidate) -> Steps[Candidate]:
         base.image,
         min(REFINABLE_VOXELS, stages.problem.limits.voxels),
     )
-    settled = problem.prior.kind or image.first_order or base.misfit < FAINTEST_NOISE
-    # These priors are for a body in the background, not for a change to a model.
-    settled = settled or problem.unknowns.reference is not None
+    settled = image.first_order or base.misfit < FAINTEST_NOISE
+    settled = settled or not problem.plan.uses("prior-selection")
     # γ is counted against the noise. At a floor far above that, it is no evidence for anything.
     noisy = base.fitted or base.misfit < NEAR_NOISE * (overall_noise(stages.frequencies) or 0)
     if settled or not noisy or len(image.voxels) > limit or not image.chi.any():

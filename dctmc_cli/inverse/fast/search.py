@@ -27,7 +27,7 @@ from dctmc_cli.inverse.fast.support import (
 )
 from dctmc_cli.inverse.fast.tasks import Candidate, Steps, Task, best_of
 from dctmc_cli.inverse.fast.trust import GAMBLE_VOXELS, LOST, lost, verdict_on
-from dctmc_cli.inverse.linear.rays import ray_image
+from dctmc_cli.inverse.linear.starts import GUESSES
 from dctmc_cli.model.polarizability import NO_WAVE
 from dctmc_cli.numerics import Array
 
@@ -135,14 +135,10 @@ class Search:
 
     def descend(self, strategy: Strategy) -> Steps[Candidate]:
         stages, chi = self.stages, self._start()
-        times, opening = stages.frequencies[0].travel_times, "descent"
         stage = Stage(stages.first_order, np.arange(self.grid.size), stages.first_rung(chi))
-        if strategy.start == "rytov":
-            # The phase goes as n − 1, of which χ has the square too.
-            chi, opening = self.problem.images[0].backpropagation("rytov"), "rytov"
-            chi = chi + np.pi * chi**2
-        if strategy.start == "rays" and times is not None:
-            chi, opening = ray_image(times), "rays"
+        opening = "descent"
+        if strategy.start in GUESSES:
+            chi, opening = GUESSES[strategy.start](self.problem), strategy.start
         self._hope = GAMBLE_VOXELS if strategy.start == "body" else HOPE_VOXELS
         if strategy.start == "body":
             indicator = self._indicator(Strategy()) if self.problem.has_matrices else None
@@ -165,8 +161,7 @@ class Search:
         """A conductor that explains the data, where the `best` dielectric does not, or hardly
         can."""
         problem, chi = self.problem, best.image.chi
-        alone = problem.unknowns.reference is None and not problem.unknowns.bounded
-        if not (alone and problem.has_matrices and self.grid.ndim == 2 and chi.any()):
+        if not (problem.plan.uses("metal") and chi.any()):
             return None
         strange = (
             best.implausible or chi.real.min() < NO_WAVE or any(coarse_grid(problem.operator, chi))
@@ -257,7 +252,7 @@ class Search:
             return lost(rough) and len(voxels) > GAMBLE_VOXELS
         count = len(np.union1d(voxels, np.flatnonzero(self.problem.unknowns.blank())))
         # So far from the data it is a false minimum or the model's floor: Newton leaves neither.
-        far = rough.image.misfit > CLOSE or not self.problem.has_matrices
+        far = rough.image.misfit > CLOSE or not self.problem.plan.uses("completion")
         return far or count > min(NEWTON_VOXELS, self.problem.limits.voxels)
 
     def _repaired(self, strategy: Strategy, ends: list[Candidate]) -> Array | None:
@@ -287,6 +282,7 @@ class Search:
         room = len(voxels) <= self.problem.limits.voxels and rough.image.misfit < CLOSE
         if (
             strategy.descend
+            and self.problem.plan.uses("completion")
             and room
             and not rough.fitted
             and prefers_voxel_model(self.problem, rough.image)

@@ -9,9 +9,7 @@ import numpy as np
 from dctmc_cli.inverse.descent.stages import Stages
 from dctmc_cli.inverse.fast.support import FEWEST_TRANSDUCERS
 from dctmc_cli.model.polarizability import NO_WAVE
-
-#: On a grid with less phase across it than this, no body of a likely index adds a whole cycle.
-BODY_PHASE = 6 * np.pi
+from dctmc_cli.problem.plan import Start
 
 
 @dataclass(frozen=True)
@@ -29,7 +27,7 @@ class Strategy:
     share: float = 3e-3
     completion: bool = True
     descend: bool = False
-    start: Literal["empty", "rays", "rytov", "body"] = "empty"
+    start: Start | Literal["body"] = "empty"
     doubted: bool = False
     lower: float = NO_WAVE
     firm: bool = False
@@ -38,33 +36,20 @@ class Strategy:
 
 
 def strategies_for(stages: Stages, descent_is_first: Callable[[], bool]) -> list[Strategy]:
-    problem, plain = stages.problem, stages.problem.has_matrices
-    if problem.images:
-        unled = problem.start is None and problem.unknowns.reference is None
-        return [
-            Strategy(
-                descend=True,
-                start="rytov" if unled and problem.images[0].backpropagates else "empty",
-            )
-        ]
-    strategies = _completing(stages) if plain else [Strategy()]
-    # First-order steps resolve half a wavelength, which is of no use on a grid under one.
-    phase = stages.frequencies[-1].kh.real * max(problem.grid.shape)
-    if plain and (phase < 2 * np.pi or not problem.limits.descent):
-        return strategies
-    descent = replace(strategies[-2 if plain and stages.precise(0) else 0], descend=True)
-    # The user's own model stands in for the starts that we could guess.
-    guessing = problem.unknowns.reference is None and problem.medium.immersed
-    timed = guessing and problem.start is None and stages.frequencies[0].travel_times is not None
-    descents = [replace(descent, start="rays"), descent] if timed else [descent]
-    if guessing and phase > BODY_PHASE and not problem.by_shots:
-        descents[-1] = replace(descent, doubted=len(stages.ladder) == 1)
+    """Those of the problem's plan, in the order that suits the data."""
+    plan = stages.problem.plan
+    completing = _completing(stages) if plan.uses("completion") else []
+    if plan.optimiser == "levenberg-marquardt":
+        return completing
+    settings = completing[-2 if stages.precise(0) else 0] if completing else Strategy()
+    descent = replace(settings, descend=True)
+    descents = [replace(descent, start=start) for start in stages.starts]
+    if plan.uses("cycle-search"):
+        descents[-1] = replace(descents[-1], doubted=len(stages.ladder) == 1)
         descents.append(replace(descent, start="body"))
-    if not plain:
-        return descents
-    if descent_is_first():
-        return [*descents, *strategies]
-    return [strategies[0], *descents, *strategies[1:]]
+    if not completing or descent_is_first():
+        return [*descents, *completing]
+    return [completing[0], *descents, *completing[1:]]
 
 
 def _completing(stages: Stages) -> list[Strategy]:

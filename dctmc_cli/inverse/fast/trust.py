@@ -57,7 +57,7 @@ def believed(stages: Stages, strategy: Strategy, ends: Sequence[Candidate]) -> b
     if nearly_exact(ends) and not (strategy.assumed or strategy.exacting):
         return False
     same = sum(same_image(stages.problem, best, end) for end in ends)
-    started_right = strategy.start != "empty" and best is ends[-1]
+    started_right = strategy.start in ("rays", "rytov", "body") and best is ends[-1]
     direct = strategy.descend and (started_right or is_weak(stages.problem, best.image.chi))
     witnessed = same > 1 or len(stages.ladder) > 1 or direct
     witnessed = witnessed or best.misfit < FAR_BETTER * strategy.assumed

@@ -62,6 +62,7 @@ class LinearSolver:
         self.problem = problem
         self.options = options
         self.frequencies = problem.frequencies
+        self._backpropagates = problem.plan.optimiser == "backpropagation"
         self.voxels = np.arange(problem.grid.size)
 
     @cached_property
@@ -148,7 +149,7 @@ class LinearSolver:
         return state.outcome.chi
 
     def _backpropagate(self, state: LinearState) -> LinearState:
-        parts = [f.backpropagation(self.options.approximation) for f in self.problem.images]
+        parts = [f.backpropagation(self.options.approximation) for f in self.frequencies]
         image = Image(
             self.problem.unknowns.allowed(np.mean(parts, axis=0, dtype=complex)),
             1.0,
@@ -161,9 +162,9 @@ class LinearSolver:
 
     def step(self, state: LinearState) -> LinearState:
         if not state.searched:
-            return self._backpropagate(state) if self.problem.images else self._descend(state)
+            return self._backpropagate(state) if self._backpropagates else self._descend(state)
         chosen = f"λ² = {self._regularisation(state.steadiest):.2g} of the mean diagonal"
-        chosen = "by backpropagation" if self.problem.images else chosen
+        chosen = "by backpropagation" if self._backpropagates else chosen
         state = replace(state, image=state.outcome, kept=None, stage="verify")
         try:
             misfits = tuple(self._full_misfit(f, state.image.chi) for f in self.frequencies)

@@ -15,16 +15,17 @@ from dctmc_cli.runner.experiment.inversion import Progress
 from dctmc_cli.runner.experiment.job import JobOptions, invert_to_file
 from dctmc_cli.runner.experiment.simulation import data_settings, prepare, simulate
 from dctmc_cli.runner.result import Result
-from dctmc_cli.runner.setup.budget import Budget
-from dctmc_cli.runner.setup.posing import pose
+from dctmc_cli.runner.setup.posing import Posed, pose
 
 log = logging.getLogger(__name__)
 
 FIGURES, REPORT = ("slices.png", "convergence.png"), "report.html"
 
 
-def experiment_budget(config: Config, max_memory: int | None) -> Budget:
-    """Make every check of both the simulation and the inversion; give the inversion's budget."""
+def pose_experiment(
+    config: Config, start: Result | None = None, max_memory: int | None = None
+) -> Posed:
+    """Make every check of both the simulation and the inversion, on data that are not there yet."""
     experiment = prepare(config, max_memory)
     blank = Measurements(
         experiment.survey, experiment.wavenumbers, np.broadcast_to(1 + 0j, experiment.shape)
@@ -35,7 +36,7 @@ def experiment_budget(config: Config, max_memory: int | None) -> Budget:
         source=config.source,
         model_grid=config.grid.build(),
     )
-    return pose(config, data, None, max_memory).budget
+    return pose(config, data, start, max_memory)
 
 
 def _data(config: Config, path: Path, options: JobOptions) -> Dataset:
@@ -62,7 +63,7 @@ def run_experiment(
     progress: Progress | None = None,
 ) -> Result:
     """Write data.h5, result.h5 and, unless the run was interrupted, figures and a report."""
-    experiment_budget(config, options.max_memory)
+    pose_experiment(config, start, options.max_memory)
     output = folder / "result.h5"
     for path in (
         folder / "data.h5",

@@ -67,10 +67,7 @@ class Inversion:
             self.posed.data,
             self.posed.budget,
         )
-        self.grid, self._screens = (
-            self.problem.grid,
-            config.solver.screening and not self.problem.operator.survey.imaging,
-        )
+        self.grid, self._screens = self.problem.grid, self.problem.plan.uses("screening")
         searches = config.solver.family in ("fast", "gauss-newton")
         self._stops_early = searches and config.solver.model_error is None and not data.faults
         self._empty = Image(self.problem.unknowns.blank(), 1.0, np.arange(self.grid.size))
@@ -105,10 +102,12 @@ class Inversion:
 
     def _solve(self, after_step: Progress | None) -> State:
         """Step until the solver has finished, or until a mistake in the data is certain."""
-        self.problem = problem = replace(self.problem, start=self.posed.problem.start)
+        self.problem = problem = replace(
+            self.problem, start=self.posed.problem.start, plan=self.posed.problem.plan
+        )
         state = self.moment.state
         if isinstance(state, Restart) and problem.unknowns.has_moved(state.image.chi):
-            self.problem = problem = replace(problem, start=state.image.model)
+            self.problem = problem = problem.started_at(state.image.model)
         solver = self.config.solver.build(problem)
         while (state := self.moment.state) is None or state.status is None:
             try:
@@ -204,16 +203,13 @@ class Inversion:
     def run(self, after_step: Progress | None = None, pool: Pool | None = None) -> Result:
         """Step until the solver has finished, calling `after_step` with each new row."""
         self.problem = replace(self.problem, pool=pool or Pool())
-        if unused := self.config.solver.unused_keys():
-            log.warning(
-                "%s does not use solver.%s", self.config.solver.label, ", solver.".join(unused)
-            )
+        self.posed.warn_of_unused()
         warn_if_coarse(self.problem.operator)
         for caveat in inseparable(self.problem):
             log.warning("%s", caveat.message)
         if self.posed.calibrates and self._used.calibration is None:
             self._calibrate(after_step)
-        aligns = self.config.solver.screening and self._used.alignment is None
+        aligns = self._used.alignment is None
         if aligns and (alignment := first_alignment(self.data.measurements)):
             self._use(UsedData.aligned(self.data, alignment))
         while True:
@@ -264,7 +260,8 @@ class Inversion:
             alignment=self._used.alignment,
             density=self._shaped(image.density),
             conductor=self._shaped(image.conductor),
-            initial=self._shaped(self.problem.unknowns.reference),
+            initial=self._shaped(self.posed.initial),
+            plan=self.posed.problem.plan.summary(),
             memory_limit=self.budget.limit,
         )
 

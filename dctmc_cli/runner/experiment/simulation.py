@@ -52,7 +52,7 @@ def prepare(config: Config, max_memory: int | None = None) -> Experiment:
         config,
         survey,
         wavenumbers,
-        build_target(config, grid, medium, wavenumbers),
+        build_target(config, grid, medium, survey, wavenumbers),
         measured_pairs(config, survey),
         budget,
         medium,

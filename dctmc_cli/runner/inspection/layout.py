@@ -57,7 +57,7 @@ class Setup:
         if self.config is None:
             raise InputError(f"{self.data.source}: holds no grid; give a config or a result")
         problem = pose(self.config, self.data if self.computed else simulate(self.config)).problem
-        if problem.images:
+        if problem.operator.survey.imaging:
             raise InputError(
                 f"{self.data.source}: a camera has no matrices A and B; try `plot resolution`"
             )

@@ -10,22 +10,13 @@ from dctmc_cli.appraisal.error_bars import variance_of_sum
 from dctmc_cli.config.shapes import Shape
 from dctmc_cli.config.yaml_reader import parse_yaml
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.arrays import ArrayFile
 from dctmc_cli.files.quantities import Quantity
 from dctmc_cli.files.result import StoredResult
-from dctmc_cli.importing.formats.stacks import is_tiff, read_tiffs
+from dctmc_cli.importing.models import read_mask
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 
 Region = str | Path | dict[str, Any] | Array
-
-
-def _stored_mask(path: Path, grid: Grid) -> Array:
-    if is_tiff(path):
-        # As `dctmc export` writes a volume, with x fastest.
-        return read_tiffs(path).T[..., 0] if grid.ndim == 2 else read_tiffs(path).T
-    file = ArrayFile(path)
-    return file.read(file.names[0] if len(file.names) == 1 else "mask", "call the region that")
 
 
 def region_mask(region: Region, grid: Grid) -> Array:
@@ -45,7 +36,7 @@ def region_mask(region: Region, grid: Grid) -> Array:
             raise InputError(f"--region: {error}") from None
         mask = mask.reshape(grid.shape)
     else:
-        mask = region if isinstance(region, np.ndarray) else _stored_mask(Path(region), grid)
+        mask = region if isinstance(region, np.ndarray) else read_mask(Path(region), grid.ndim)
     if mask.shape != grid.shape:
         raise InputError(
             f"--region: has shape {mask.shape}; give a mask in the grid's, {grid.shape}"

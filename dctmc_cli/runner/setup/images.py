@@ -1,16 +1,20 @@
 """The images that a config describes: the true target, and the model to start from."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
+from dctmc_cli.acquisition.camera import CameraSurvey
+from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.config.presets import PAPER_TARGETS
 from dctmc_cli.config.schema import Config
 from dctmc_cli.config.shapes import Shape, paint
-from dctmc_cli.config.target import Target
+from dctmc_cli.config.target import Mask, Region, Target
 from dctmc_cli.files.dataset import Truth
+from dctmc_cli.importing.models import read_mask
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.numerics import Array
@@ -19,15 +23,19 @@ from dctmc_cli.runner.setup.model_files import UNLIKELY, ModelReader
 
 @dataclass(frozen=True)
 class Background:
-    """k is at the highest frequency, for which an image holds χ."""
+    """k is at the highest frequency, for which an image holds χ. `index` is a camera's medium's."""
 
     k: complex
     speed: float | None
     unit: str | None
+    index: float | None
 
     @classmethod
-    def of(cls, wavenumbers: Array, speed: float | None, unit: str | None) -> "Background":
-        return cls(complex(wavenumbers[np.argmax(wavenumbers.real)]), speed, unit)
+    def of(
+        cls, survey: Survey, wavenumbers: Array, speed: float | None, unit: str | None
+    ) -> "Background":
+        index = survey.camera.index if isinstance(survey, CameraSurvey) else None
+        return cls(complex(wavenumbers[np.argmax(wavenumbers.real)]), speed, unit, index)
 
 
 def _shape_chi(config: Config, target: Target, shape: Shape, background: Background) -> complex:
@@ -63,7 +71,7 @@ def _image(
     target, density = getattr(config, key), None
     contrast = 1 if target.contrast is None else target.contrast
     if target.kind == "file":
-        reader = ModelReader(config, key, medium, background.speed)
+        reader = ModelReader(config, key, medium, background.speed, background.index)
         chi, density = contrast * reader.chi(grid), reader.density(grid)
     elif target.kind == "shapes":
         try:
@@ -88,10 +96,12 @@ def _image(
     return chi if chi.imag.any() else chi.real.astype(float), density
 
 
-def build_target(config: Config, grid: Grid, medium: Medium, wavenumbers: Array) -> Truth:
+def build_target(
+    config: Config, grid: Grid, medium: Medium, survey: Survey, wavenumbers: Array
+) -> Truth:
     if config.target is None:
         raise config.error("target", "is missing; add one, as in target: {kind: small}")
-    background = Background.of(wavenumbers, config.medium.wave_speed, config.grid.unit)
+    background = Background.of(survey, wavenumbers, config.medium.wave_speed, config.grid.unit)
     chi, density = _image(config, "target", grid, medium, background)
     if not chi.any() and (density is None or np.all(density == 1)):
         raise config.error(
@@ -108,24 +118,44 @@ class StartingModel(NamedTuple):
     fixed: Array | None = None
 
 
+def _covered(region: Region, grid: Grid) -> Array:
+    """The voxels (N,) of a shape or of a mask. Raises ValueError if it does not suit the grid."""
+    if not isinstance(region, Mask):
+        return region.cover(grid.points()) >= 0.5
+    mask = read_mask(Path(region.path), grid.ndim, region.variable)
+    if mask.shape != grid.shape:
+        raise ValueError(f"{region.path} has shape {mask.shape}; give the grid's, {grid.shape}")
+    return np.nan_to_num(mask).ravel() != 0
+
+
+def _fixed_voxels(config: Config, regions: list[Region], grid: Grid) -> Array:
+    fixed = np.zeros(grid.size, bool)
+    for number, region in enumerate(regions):
+        try:
+            covered = _covered(region, grid)
+        except ValueError as error:
+            raise config.error(f"initial.fixed.{number}", str(error)) from None
+        if not covered.any():
+            cure = (
+                "the mask is all zero" if isinstance(region, Mask) else "check its center and size"
+            )
+            raise config.error(f"initial.fixed.{number}", f"holds no voxel; {cure}")
+        # Elsewhere, a shape of value 0 has always marked voxels that are known to be empty.
+        hollow = not isinstance(region, Mask) and region.value == 0 and fixed[covered].mean() > 0.5
+        fixed[covered] = not hollow
+    if regions and fixed.all():
+        raise config.error("initial.fixed", "holds every voxel, so nothing is left to find")
+    if regions and not fixed.any():
+        raise config.error("initial.fixed", "is all hollow; make the wall at least a voxel thick")
+    return fixed
+
+
 def build_initial(config: Config, medium: Medium, background: Background) -> StartingModel:
     if (initial := config.initial) is None:
         return StartingModel()
     grid = config.grid.build()
     chi, density = _image(config, "initial", grid, medium, background)
-    fixed = np.zeros(grid.size, bool)
-    for number, shape in enumerate(initial.fixed or []):
-        try:
-            covered = shape.cover(grid.points()) >= 0.5
-        except ValueError as error:
-            raise config.error(f"initial.fixed.{number}", str(error)) from None
-        if not covered.any():
-            raise config.error(
-                f"initial.fixed.{number}", "holds no voxel; check its center and size"
-            )
-        fixed |= covered
-    if fixed.all():
-        raise config.error("initial.fixed", "holds every voxel, so nothing is left to find")
+    fixed = _fixed_voxels(config, initial.fixed or [], grid)
 
     def blurred(image: Array) -> Array:
         if not initial.smoothing:

@@ -107,10 +107,6 @@ def _check_camera(config: Config, survey: Survey, medium: Medium) -> None:
             f"{solver.label} needs the matrices A, B and Γ, and a camera has none; use the "
             "default solver, or rytov",
         )
-    if solver.family == "linear" and survey.measured == "amplitude":
-        raise config.error(
-            "solver.method", f"{solver.label} needs the phase; use the default solver"
-        )
     if config.calibration:
         raise config.error("calibration", "a camera's alignment is always fitted; remove it")
     if medium.absorption:
@@ -146,6 +142,9 @@ def inverted_medium(config: Config, data: Dataset) -> Medium:
     medium, keys = _medium(config, measured.survey, measured.wavenumbers, te, dense, law)
     if measured.survey.imaging:
         _check_camera(config, measured.survey, medium)
+    if solver.family in ("paper", "linear") and measured.survey.measured == "amplitude":
+        key = "solver.variant" if solver.family == "paper" else "solver.method"
+        raise config.error(key, f"{solver.label} needs the phase; use the default solver")
     keys += ["solver.absorption"] * bool(medium.absorption)
     if solver.path == "spectral" and solver.family not in ("fast", "gauss-newton"):
         raise config.error("solver.path", f"{solver.label} needs the paper's voxels; use auto")

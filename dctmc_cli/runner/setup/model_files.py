@@ -1,6 +1,8 @@
 """A model file as χ and ρ on our grid, with the usual slips noticed."""
 
 import logging
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -30,10 +32,10 @@ def with_start(document: Document, start: Path | None) -> tuple[Document, Path |
     """`--start` names an earlier result, which is handed back, or the file of `initial`."""
     if start is None or is_result(start):
         return document, start
-    own = document.values.get("initial")
+    stated = document.values.get("initial")
     kept = (
-        {k: v for k, v in own.items() if k not in ("shapes", "background")}
-        if isinstance(own, dict)
+        {k: v for k, v in stated.items() if k not in ("shapes", "background")}
+        if isinstance(stated, dict)
         else {}
     )
     initial = {"quantity": "auto"} | kept | {"kind": "file", "path": str(start.absolute())}
@@ -41,10 +43,16 @@ def with_start(document: Document, start: Path | None) -> tuple[Document, Path |
 
 
 class ModelReader:
-    """For the section `key` of a config. `speed` is the background's, if it is known."""
+    """For the section `key` of a config.
 
-    def __init__(self, config: Config, key: str, medium: Medium, speed: float | None) -> None:
-        self.config, self.key, self.medium, self.speed = config, key, medium, speed
+    The background has that wave `speed` and refractive `index`, where they are known.
+    """
+
+    def __init__(
+        self, config: Config, key: str, medium: Medium, speed: float | None, index: float | None
+    ) -> None:
+        self.config, self.key, self.medium = config, key, medium
+        self.speed, self.index = speed, index
         self.target: Target = getattr(config, key)
 
     def _error(self, name: str, message: str) -> InputError:
@@ -69,38 +77,39 @@ class ModelReader:
         flips = ["y"] * upwards if target.flip is None else target.flip
         values = values.transpose([order.index(axis) for axis in "xyz"[:ndim]])
         values = np.flip(values, tuple(n for n in range(ndim) if "xyz"[n] in flips))
-        return ModelFile(values.astype(np.result_type(values, float)), file.grid)
+        return replace(file, values=values.astype(np.result_type(values, float)))
 
     def _placed(self, file: ModelFile, values: Array, grid: Grid) -> Array:
         """`values`, which are zero in the background, from the file's cells to the grid's."""
-        target, own, shape = self.target, self.config.grid.build(), np.array(values.shape)
-        spacing, center = own.spacing * np.array(own.shape) / shape, np.array(own.center)
+        target, ours, shape = self.target, self.config.grid.build(), np.array(values.shape)
+        spacing, center = ours.spacing * np.array(ours.shape) / shape, np.array(ours.center)
         # A target of the grid's shape has always been taken as it is.
-        if file.grid and (self.key == "initial" or values.shape != own.shape):
-            spacing, center = np.full(own.ndim, file.grid.spacing), np.array(file.grid.center)
+        if file.grid and (self.key == "initial" or values.shape != ours.shape):
+            spacing, center = np.full(ours.ndim, file.grid.spacing), np.array(file.grid.center)
         elif target.spacing is None and np.ptp(spacing) > SAME_REGION * spacing.min():
-            turned = np.array(own.shape) / shape[::-1]
+            turned = np.array(ours.shape) / shape[::-1]
             cure = f"the axes are x, y, z; for a grid of its own, give {self.key}.spacing"
             if np.ptp(turned) <= SAME_REGION * turned.min():
-                cure = f"it looks transposed; add {self.key}.axes: {'xyz'[: own.ndim][::-1]}"
+                cure = f"it looks transposed; add {self.key}.axes: {'xyz'[: ours.ndim][::-1]}"
             raise self._error(
                 "path",
                 f"{target.path} has shape {values.shape}, but grid.shape is "
-                f"{list(own.shape)}; {cure}",
+                f"{list(ours.shape)}; {cure}",
             )
-        elif target.spacing is None and values.shape not in (own.shape, grid.shape):
+        elif target.spacing is None and values.shape not in (ours.shape, grid.shape):
             log.warning(
                 "%s: has shape %s, and is taken to cover the same region as the grid",
                 target.path,
                 values.shape,
             )
         for name, given in (("spacing", target.spacing), ("center", target.center)):
-            if given and len(given) not in (1, own.ndim):
-                raise self._error(name, f"needs {own.ndim} entries, like grid.shape")
-        spacing = np.resize(target.spacing, own.ndim) if target.spacing else spacing
+            if given and len(given) not in (1, ours.ndim):
+                raise self._error(name, f"needs {ours.ndim} entries, like grid.shape")
+        spacing = np.resize(target.spacing, ours.ndim) if target.spacing else spacing
         center = np.array(target.center or center)
         if np.any(
-            np.abs(center - own.center) >= (spacing * shape + own.spacing * np.array(own.shape)) / 2
+            np.abs(center - ours.center)
+            >= (spacing * shape + ours.spacing * np.array(ours.shape)) / 2
         ):
             raise self._error(
                 "center", f"{target.path} lies outside the grid; check its place and unit"
@@ -136,16 +145,34 @@ class ModelReader:
                 name,
             )
 
+    def _relative(self, permittivity: Array) -> Array:
+        """Over the background's, which a camera's images and our exports of them include.
+
+        The file's faces are taken for background, so a model that is relative already is told by
+        their being nearer to 1.
+        """
+        background = (self.index or 1.0) ** 2
+        faces = [np.take(permittivity, [0, -1], axis).ravel() for axis in range(permittivity.ndim)]
+        outside = np.median(np.concatenate(faces).real)
+        if abs(outside - background) <= abs(outside - 1):
+            return permittivity / background
+        log.warning(
+            "%s: is about 1 on its faces, and so is read as relative to the medium's index, %.6g",
+            self.target.path,
+            self.index,
+        )
+        return permittivity
+
     def _permittivity(self, values: Array, quantity: str) -> Array:
         path = self.target.path
         if quantity == "permittivity":
-            return values
+            return self._relative(values)
         if not np.all(values.real > 0):
             raise self._error(
                 "quantity", f"{path} has values of 0 or less, which no {quantity} has"
             )
         if quantity == "refractive-index":
-            return values**2
+            return self._relative(values**2)
         if self.speed is None:
             raise self._error(
                 "quantity", "wave-speed needs the background's; add medium.wave_speed"
@@ -161,15 +188,24 @@ class ModelReader:
             )
         return (self.speed / values) ** 2
 
+    @cached_property
+    def _file(self) -> ModelFile:
+        usual = (self.target.quantity or "chi").replace("-", "_")
+        return self._read("path", self.target.variable, "chi" if usual == "auto" else usual)
+
     def chi(self, grid: Grid) -> Array:
-        target = self.target
-        quantity, usual = target.quantity or "chi", (target.quantity or "chi").replace("-", "_")
-        file = self._read("path", target.variable, "chi" if usual == "auto" else usual)
-        values = (target.scale or 1) * file.values
+        target, file = self.target, self._file
+        if file.quantity and target.quantity not in (None, "auto", file.quantity):
+            raise self._error("quantity", f"{target.path} holds the {file.quantity}; remove it")
+        quantity, values = (
+            file.quantity or target.quantity or "chi",
+            (target.scale or 1) * file.values,
+        )
         # Nothing has χ over 1 everywhere, and even water's ε of 80 is a χ of only 6.
         speeds = values.real.min() > UNLIKELY or (
             not self.medium.immersed and values.real.min() > 1
         )
+        speeds = speeds and not file.quantity
         if speeds and quantity == "auto":
             log.warning(
                 "%s: is read as wave speeds; %s.quantity says otherwise", target.path, self.key
@@ -184,9 +220,13 @@ class ModelReader:
         self._check_trend(np.sqrt(1 + 4 * np.pi * values + 0j).real)
         return self._placed(file, values, grid)
 
+    def _exported_density(self, grid: Grid) -> Array | None:
+        file = self._file
+        return None if file.density is None else 1 + self._placed(file, file.density - 1, grid)
+
     def density(self, grid: Grid) -> Array | None:
         if self.target.density_path is None:
-            return None
+            return self._exported_density(grid) if self.medium.dense else None
         file = self._read("density_path", None, "density")
         values = file.values.real / (self.config.medium.density or 1)
         if not (values.min() > 0 and 1 / UNLIKELY < np.median(values) < UNLIKELY):

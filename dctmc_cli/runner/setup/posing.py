@@ -2,8 +2,10 @@
 
 import hashlib
 import json
+import logging
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +29,9 @@ from dctmc_cli.runner.setup.geometry import (
 )
 from dctmc_cli.runner.setup.images import Background, build_initial
 from dctmc_cli.runner.setup.media import inverted_medium, operator_medium
+from dctmc_cli.runner.setup.planning import make_plan
+
+log = logging.getLogger(__name__)
 
 
 def _check_unit(config: Config, data: Dataset) -> None:
@@ -84,12 +89,16 @@ def pose(
         length_unit=data.length_unit or config.grid.unit,
         wave_speed=data.wave_speed or config.medium.wave_speed,
     )
-    background = Background.of(measured.wavenumbers, data.wave_speed, data.length_unit)
+    background = Background.of(
+        measured.survey, measured.wavenumbers, data.wave_speed, data.length_unit
+    )
     chi, density, fixed = build_initial(config, medium, background)
     constraint = solver.physical_constraint(bool(measured.wavenumbers.imag.any()))
     if constraint.real and chi is not None and np.iscomplexobj(chi):
         raise config.error("initial", "absorbs, so the image must too; add solver.absorption")
     free_density = "density" in solver.unknowns
+    # A model of zeros is no model, whatever voxels of it are fixed.
+    reference = chi if chi is not None and chi.any() else None
     problem = Problem(
         ForwardOperator(
             grid, measured.survey, measured.wavenumbers, medium, budget.backend, density
@@ -97,12 +106,12 @@ def pose(
         LOSSES[measured.survey.measured](
             measured, solver.noise_level, solver.model_error, known_error=data.model_error
         ),
-        Unknowns(grid.size, constraint, chi, fixed, density, free_density, not medium.plain),
+        Unknowns(grid.size, constraint, reference, fixed, density, free_density, not medium.plain),
         PriorChoice(solver.prior, solver.prior_weight or 1.0),
         _started(start, grid, medium, free_density) if start else None,
         budget.limits,
     )
-    return Posed(config, data, problem, budget)
+    return Posed(config, data, replace(problem, plan=make_plan(config, data, problem)), budget, chi)
 
 
 def forward_operator(config: Config, data: Dataset | None = None) -> ForwardOperator:
@@ -116,19 +125,32 @@ def forward_operator(config: Config, data: Dataset | None = None) -> ForwardOper
     check_placement(config, grid, survey, wavenumbers, medium)
     budget = simulation_budget(config, grid, survey, wavenumbers, medium, None)
     speed = (data and data.wave_speed) or config.medium.wave_speed
-    background = Background.of(wavenumbers, speed, (data and data.length_unit) or config.grid.unit)
+    background = Background.of(
+        survey, wavenumbers, speed, (data and data.length_unit) or config.grid.unit
+    )
     density = build_initial(config, medium, background).density
     return ForwardOperator(grid, survey, wavenumbers, medium, budget.backend, density)
 
 
 @dataclass(frozen=True, eq=False)
 class Posed:
-    """`data` has its truth on the grid. The `problem` has none."""
+    """`data` has its truth on the grid. The `problem` has none. `initial` (N,) is the stated χ."""
 
     config: Config
     data: Dataset
     problem: Problem
     budget: Budget
+    initial: Array | None
+
+    def summary(self) -> dict[str, Any]:
+        """What a dry run prints."""
+        plan = self.problem.plan
+        sizes = self.budget.summary(self.problem.grid)
+        return {"method": plan.method} | sizes | {"plan": plan.summary()}
+
+    def warn_of_unused(self) -> None:
+        for key, reason in self.problem.plan.unused.items():
+            log.warning("%s does not use %s: %s", self.problem.plan.method, key, reason)
 
     @property
     def calibrates(self) -> bool:
@@ -144,11 +166,10 @@ class Posed:
         digest.update(json.dumps([lattice, settings["solver"]], sort_keys=True).encode())
         if self.calibrates:
             digest.update(json.dumps(settings.get("calibration")).encode())
-        own = problem.unknowns
         start: list[Array] = [] if problem.start is None else list(np.atleast_2d(problem.start))
         for chi in start[:1]:
             digest.update(chi.astype("<c16").tobytes())
-        images = [own.reference, own.fixed, own.density, *start[1:]]
+        images = [self.initial, problem.unknowns.fixed, problem.unknowns.density, *start[1:]]
         for name, image in zip(
             ("origin", "fixed", "density", "initial_density"), images, strict=False
         ):

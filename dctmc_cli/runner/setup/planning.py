@@ -1,0 +1,143 @@
+"""The one place that decides which starts, optimiser, prior and instrument blocks a scan gets."""
+
+from typing import get_args
+
+import numpy as np
+
+from dctmc_cli.config.schema import Config
+from dctmc_cli.files.dataset import Dataset
+from dctmc_cli.problem.plan import Feature, Optimiser, Plan, Start, Subsetting
+from dctmc_cli.problem.problem import Problem
+from dctmc_cli.runner.setup.unused import unused_settings
+
+#: A camera's views are cheap and alike. Its many pixels leave little of the image to the prior.
+VIEWS = Subsetting(shots=10, most=10**9, schedule="views")
+#: Each of these takes an iterative solve, and their few detectors leave more to the prior.
+SHOTS = Subsetting(shots=8, most=32, schedule="shots")
+#: On a grid with less phase across it than this, no body of a likely index adds a whole cycle.
+CYCLE_PHASE = 6 * np.pi
+#: With fewer shots than this, holding out a whole one would cost the fit too much.
+FEWEST_SHOTS = 16
+
+#: Conditions that each turn a feature off, with the reason. The first that holds is reported.
+Obstacles = list[tuple[bool, str]]
+
+
+def _optimiser(config: Config, problem: Problem) -> Optimiser:
+    family, camera = config.solver.family, problem.operator.survey.imaging
+    if family == "paper":
+        return "t-matrix-iteration"
+    if family == "linear":
+        return "backpropagation" if camera else "conjugate-gradients"
+    if family == "gauss-newton":
+        return "levenberg-marquardt" if problem.has_matrices else "truncated-newton"
+    if problem.by_shots:
+        return "ordered-subsets"
+    # First-order steps resolve half a wavelength, which is of no use on a grid under one.
+    descends = _phase_across(problem) >= 2 * np.pi and problem.limits.descent
+    return "quasi-newton" if descends or not problem.has_matrices else "levenberg-marquardt"
+
+
+def _phase_across(problem: Problem) -> float:
+    """The radians that the highest frequency gains along the grid's longest side."""
+    grid = problem.grid
+    return float(problem.operator.wavenumbers.real.max() * grid.spacing * max(grid.shape))
+
+
+def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature, Obstacles]:
+    solver, survey, unknowns = config.solver, problem.operator.survey, problem.unknowns
+    other_method = solver.family != "fast", f"it is no part of {solver.label}"
+    camera = survey.imaging, "it is for point detectors, not for a camera"
+    no_phase = survey.measured == "amplitude", "the phase was not measured"
+    no_bath = not problem.medium.immersed, "no uniform background surrounds the grid"
+    model = unknowns.has_model, "initial gives a model to start from"
+    result = problem.start is not None, "--start gives an image to start from"
+    no_descent = (
+        _optimiser(config, problem) == "levenberg-marquardt",
+        "first-order steps are not taken on a grid under a wavelength wide, or for want of memory",
+    )
+    no_matrices = (
+        not problem.has_matrices,
+        "it needs the matrices A, B and Γ and the complex field, and this scan lacks one of them",
+    )
+    known_matter = unknowns.reference is not None, "initial gives a model that is not empty"
+    return {
+        "rytov-start": [
+            other_method,
+            (not survey.imaging, "it is for a camera"),
+            no_phase,
+            result,
+            model,
+        ],
+        "ray-start": [other_method, camera, no_phase, no_bath, result, model, no_descent],
+        "cycle-search": [
+            other_method,
+            camera,
+            no_bath,
+            model,
+            no_descent,
+            (problem.by_shots, "each of its many trials would take a solve for every shot"),
+            (_phase_across(problem) <= CYCLE_PHASE, "the grid is too small to hide a cycle"),
+        ],
+        "completion": [(solver.family not in ("fast", "paper"), other_method[1]), no_matrices],
+        "metal": [
+            other_method,
+            no_matrices,
+            (problem.grid.ndim != 2, "it is for 2D grids"),
+            known_matter,
+            (unknowns.constraint.bounds_contrast, "solver.bounds rules a conductor out"),
+        ],
+        "prior-selection": [
+            other_method,
+            no_matrices,
+            (solver.prior is not None, "solver.prior names the prior"),
+            known_matter,
+        ],
+        "screening": [camera, (not solver.screening, "solver.screening is false")],
+        "diagnosis": [camera],
+        "validation": [other_method],
+        "instrument": [
+            (
+                not (survey.imaging or data.uncalibrated or config.calibration),
+                "the data are calibrated, and the config has no calibration section",
+            )
+        ],
+    }
+
+
+def _starts(problem: Problem, off: dict[Feature, str]) -> tuple[Start, ...]:
+    if problem.start is not None:
+        return ("result",)
+    if problem.unknowns.has_model:
+        return ("model",)
+    if "rytov-start" not in off:
+        return ("rytov",)
+    return ("empty",) if "ray-start" in off else ("rays", "empty")
+
+
+def _prior(config: Config) -> str:
+    solver = config.solver
+    if solver.family in ("fast", "gauss-newton"):
+        return solver.prior or "total-variation"
+    return "tikhonov" if solver.family == "linear" or solver.tikhonov else "none"
+
+
+def make_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
+    """For a `problem` that has no plan yet. Nothing is solved, and no data are looked at."""
+    obstacles, survey = _obstacles(config, data, problem), problem.operator.survey
+    off: dict[Feature, str] = {}
+    for feature in get_args(Feature):
+        if reasons := [reason for holds, reason in obstacles[feature] if holds]:
+            off[feature] = reasons[0]
+    whole_shots = problem.by_shots and survey.shape[1] >= FEWEST_SHOTS
+    return Plan(
+        method=config.solver.label,
+        starts=_starts(problem, off),
+        optimiser=_optimiser(config, problem),
+        prior=_prior(config),
+        held_out=None if "validation" in off else "shots" if whole_shots else "pairs",
+        low_to_high=not survey.imaging,
+        subsetting=(VIEWS if survey.imaging else SHOTS) if problem.by_shots else None,
+        off=off,
+        unused=dict(unused_settings(config, data, problem)),
+    )

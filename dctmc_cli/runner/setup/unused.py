@@ -1,0 +1,101 @@
+"""The settings of a config that are stated but have no effect on this inversion, with reasons."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dctmc_cli.config.schema import Config
+from dctmc_cli.config.shapes import MATERIAL_KEYS
+from dctmc_cli.config.target import Mask
+from dctmc_cli.files.dataset import Dataset
+from dctmc_cli.problem.problem import Problem
+
+#: A stated number agrees with the data file's if they differ by less than this, relatively.
+AGREEMENT = 1e-4
+
+Unused = Iterator[tuple[str, str]]
+
+
+def _solver(config: Config, problem: Problem) -> Unused:
+    solver, camera = config.solver, problem.operator.survey.imaging
+    for key in solver.unused_keys():
+        yield key, f"it belongs to another method than {solver.label}"
+    if camera and solver.family == "linear":
+        for key in solver.given("matrix", "regularisation"):
+            yield key, "a camera's linear image is a backpropagation, which solves no system"
+    if camera and not solver.screening:
+        yield "screening", "a camera's images are not screened"
+    if solver.family in ("fast", "gauss-newton") and solver.prior == "none" and solver.prior_weight:
+        yield "prior_weight", "solver.prior is none"
+    if solver.family == "gauss-newton" and solver.weighting and not problem.has_matrices:
+        yield "weighting", "this scan has no matrices A and B whose singular values could weight it"
+    if solver.method != "dctmc" and solver.variant != "fast":
+        yield "variant", "it belongs to solver.method: dctmc"
+    if solver.absorption and not problem.medium.absorption and solver.constraint != "transparent":
+        yield "absorption", "solver.constraint lets the image absorb, and no law changes that here"
+    if solver.family == "paper":
+        yield from _paper(config, problem)
+
+
+def _paper(config: Config, problem: Problem) -> Unused:
+    solver, how = config.solver, config.solver.paper_options().how
+    if solver.summation and how.rule != "weighted-sum":
+        yield "summation", "it belongs to the rules step and inverse-distance"
+    if solver.form and (how.rule != "least-squares" or how.reciprocity):
+        yield "form", "it belongs to the least-squares rule without reciprocity"
+    if solver.constraint_form and problem.unknowns.constraint.kind == "none":
+        yield "constraint_form", "solver.constraint is none"
+    if solver.start and (problem.start is not None or problem.unknowns.reference is not None):
+        yield "start", "the iteration starts from the given image"
+    if solver.noise_level is not None and solver.cutoff:
+        yield "noise_level", "it would only set solver.cutoff, which is stated"
+
+
+def _agrees(stated: complex | np.ndarray, found: complex | np.ndarray) -> bool:
+    ours, theirs = np.sort(np.ravel(stated)), np.sort(np.ravel(found))
+    return ours.shape == theirs.shape and bool(np.allclose(ours, theirs, AGREEMENT, 0))
+
+
+def _medium(config: Config, data: Dataset) -> Unused:
+    """The data file decides the background, so a config that contradicts it is not heeded."""
+    medium, k = config.medium, data.measurements.wavenumbers
+    index, speed = data.medium_index or medium.index or 1.0, data.wave_speed
+    found = {
+        "index": data.medium_index,
+        "wave_speed": speed,
+        "wavelength": 2 * np.pi * index / k.real,
+        "frequency": k.real * (speed or 0) / (2 * np.pi),
+        "wavenumber": k if np.any(np.imag(medium.wavenumber or 0)) else k.real,
+        "attenuation": k.imag if len(medium.attenuation or []) != 1 else np.unique(k.imag),
+    }
+    for key in medium.given(*found):
+        if (value := found[key]) is not None and not _agrees(getattr(medium, key), value):
+            listed = ", ".join(f"{number:.6g}" for number in np.ravel(value)[:4])
+            more = ", …" * (np.size(value) > 4)
+            yield key, f"the data have {listed}{more}; to change that, import them again"
+    if medium.index and not (data.medium_index or medium.wavelength):
+        yield "index", "the data are not a camera's, so the image is relative to the background"
+
+
+def _initial(config: Config, problem: Problem) -> Unused:
+    if (initial := config.initial) is None:
+        return
+    if problem.unknowns.reference is None and problem.unknowns.density is None:
+        for key in initial.given("smoothing", "contrast"):
+            yield key, "the starting model is empty"
+    for number, part in enumerate(initial.fixed or []):
+        for key in [] if isinstance(part, Mask) else part.given(*MATERIAL_KEYS):
+            if getattr(part, key) != 0:
+                cure = "a fixed voxel keeps the starting model's value; set that in initial.shapes"
+                yield f"fixed.{number}.{key}", cure
+
+
+def unused_settings(config: Config, data: Dataset, problem: Problem) -> Unused:
+    """Each dotted key with its reason. The sections that only `simulate` reads are left alone."""
+    sections = {
+        "solver": _solver(config, problem),
+        "medium": _medium(config, data),
+        "initial": _initial(config, problem),
+    }
+    for section, found in sections.items():
+        yield from ((f"{section}.{key}", reason) for key, reason in found)
