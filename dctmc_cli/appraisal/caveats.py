@@ -11,7 +11,7 @@ from dctmc_cli.appraisal.uncertainty import Posterior
 from dctmc_cli.model.medium import Surface
 from dctmc_cli.numerics import Array
 from dctmc_cli.operator.forward import ForwardOperator
-from dctmc_cli.problem.metric import missing_cone
+from dctmc_cli.problem.hessian.born import CONE
 from dctmc_cli.problem.problem import Problem
 
 #: With fewer voxels than this to a wavelength, the voxel model errs by tens of percent.
@@ -28,8 +28,8 @@ TOUCHING = 0.5
 STRUCTURE, OVER_NOISE = 0.02, 1.0
 #: Only frequencies this far apart see a wavevector under different angles.
 DENSITY_BAND = 1.1
-#: A share of unmeasured directions, and an error of the propagator, that are worth a word.
-CONE, PROPAGATOR = 0.08, 0.15
+#: A relative error of the propagator that is worth a word.
+PROPAGATOR = 0.15
 
 
 @dataclass(frozen=True)
@@ -102,8 +102,8 @@ def structure(misfit: float, noise: float, expected: float) -> Iterator[Caveat]:
         )
 
 
-def cone(problem: Problem) -> Iterator[Caveat]:
-    if problem.images and (share := missing_cone(problem.frequencies[-1])) > CONE:
+def cone(share: float) -> Iterator[Caveat]:
+    if share > CONE:
         yield Caveat(
             "missing-cone",
             f"no view measures the image's variation along {share:.0%} of all directions. The "

@@ -6,21 +6,24 @@ import numpy as np
 
 from dctmc_cli.appraisal.random_field import RandomField
 from dctmc_cli.appraisal.uncertainty import Posterior, posterior
-from dctmc_cli.data.frequency import FrequencyData
-from dctmc_cli.data.images import ImageData
 from dctmc_cli.model.grid import voxel_blocks
+from dctmc_cli.problem.hessian.approximation import approximate_hessian
 from dctmc_cli.problem.problem import Problem
 
 
-def typical_field(problem: Problem, frequency: FrequencyData, prior: RandomField) -> float:
-    """The RMS of Φ for targets drawn from the prior, in the Born limit."""
-    if isinstance(frequency, ImageData):
-        power = np.sum(frequency.own_filter[0] * prior.spectra(frequency.grid.shape)[0])
-        return float(np.sqrt(power / frequency.count))
-    if not problem.medium.plain:
-        firsts = problem.probes(frequency)[:, : frequency.grid.size]
-        power = np.vdot(firsts, prior.correlated(firsts)) / (len(firsts) * frequency.count)
-        return float(prior.amplitude * np.sqrt(power))
+def typical_field(problem: Problem, index: int, prior: RandomField) -> float:
+    """The RMS of one frequency's Φ for targets drawn from the prior, in the Born limit."""
+    frequency = problem.frequencies[index]
+    if not problem.has_matrices:
+        weights = [0.0] * index + [1 / problem.loss.share]
+        (powers,) = approximate_hessian(problem, weights).in_each_voxel(
+            lambda local: (
+                np.mean(
+                    np.sum(local.shares * local.gains, axis=-1) * prior.spectra(local.shape)[0]
+                ),
+            )
+        )
+        return float(np.sqrt(powers.sum() / frequency.count))
     grid, random, draws = frequency.grid, np.random.default_rng(0), 16
     mixes = [random.standard_normal((draws, 2 * n)).view(complex) for n in frequency.field.shape]
     blocks = voxel_blocks(np.arange(grid.size), max(frequency.field.shape))
@@ -49,8 +52,8 @@ def resolution(problem: Problem, noise: float) -> Resolution:
     """For weak targets a quarter of the grid wide, with `noise` relative to their own field."""
     grid, frequencies = problem.grid, problem.frequencies
     prior = RandomField(grid.shape, 1.0, max(2.0, grid.size ** (1 / grid.ndim) / 4))
-    for frequency in frequencies:
-        frequency.rms = typical_field(problem, frequency, prior)
+    for index, frequency in enumerate(frequencies):
+        frequency.rms = typical_field(problem, index, prior)
     bars = posterior(problem, problem.unknowns.blank(), [noise] * len(frequencies), prior)
     left = replace(bars, broad=bars.broad / np.sqrt(prior.broad_variance()))
     return Resolution(left, prior.length * grid.spacing, noise)

@@ -10,12 +10,12 @@ pairs, which can only widen the bars. Where they determine thousands, the grid i
 wide, and around each point J is a filter.
 """
 
-import itertools
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import linalg
 
 from dctmc_cli.appraisal.random_field import RandomField
 from dctmc_cli.data.frequency import FrequencyData
@@ -25,8 +25,8 @@ from dctmc_cli.model.grid import voxel_blocks
 from dctmc_cli.model.polarizability import polarizability_slope
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import row_gram
-from dctmc_cli.problem.coverage import illumination, least_wave, padded_shape, wave_density
-from dctmc_cli.problem.probing import probed_spectrum
+from dctmc_cli.problem.hessian.approximation import approximate_hessian
+from dctmc_cli.problem.hessian.born import LocalSpectrum
 from dctmc_cli.problem.problem import ROUGH, Problem
 
 #: At most so many combinations, and so many multiply-adds in the matrix of their covariances.
@@ -39,10 +39,6 @@ MODES = 80
 MANY_WAVES = 700
 #: Smaller relative errors than this would be lost in the round-off of the posterior.
 LEAST_ERROR = 1e-5
-#: A measured filter counts only beyond this gain, and is tabulated for so many illuminations.
-LEAKAGE, LEVELS = 0.01, 16
-#: Pairs also tell something of waves longer than they measure, down to this share of their K.
-BEYOND_BAND = 0.18
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +108,7 @@ def _sketched(problem: Problem, chi: Array, errors: list[float], prior: RandomFi
     count = max(8, int(total / len(frequencies)))
     parts = zip(frequencies, errors, strict=True)
     rows = [_combinations(f, chi, e, count) for f, e in parts]
-    real = np.concatenate([own.real for own in rows] + [own.imag for own in rows])
+    real = np.concatenate([block.real for block in rows] + [block.imag for block in rows])
     del rows
     # The real and the imaginary part each have half of the noise's variance.
     real *= np.sqrt(2) * prior.amplitude
@@ -136,76 +132,23 @@ def _sketched(problem: Problem, chi: Array, errors: list[float], prior: RandomFi
     return Posterior(voxels, broad, float(len(real) - np.sum(inverse**2)))
 
 
-def _filtered(problem: Problem, errors: list[float], prior: RandomField) -> Posterior:
-    """The mean over K of 1/(1/S + JᴴJ) at a lattice of points, with S the prior's spectrum."""
-    grid, frequencies = problem.grid, problem.frequencies
-    padded, count = padded_shape(grid), 5 if grid.ndim == 2 else 3
-    spectrum, bell = prior.spectra(padded)
-    steps = itertools.product(np.linspace(-0.45, 0.45, count), repeat=grid.ndim)
-    variances, shares = [], []
-    for point in grid.center + grid.spacing * np.array(list(steps)) * grid.shape:
-        gain = sum(
-            illumination(f, point[None])
-            * wave_density(f, padded, point[None])
-            / (error * f.rms) ** 2
-            for f, error in zip(frequencies, errors, strict=True)
-        )
-        left = 1 / (1 / spectrum + (2 if problem.unknowns.constraint.real else 1) * gain)
-        variances.append((left.mean(), np.mean(bell * left)))
-        shares.append(1 - np.mean(left / spectrum))
-    lattices = np.sqrt(variances).T.reshape(2, *[count] * grid.ndim)
-    zoom = np.divide(grid.shape, count)
-    voxels, broad = (ndimage.zoom(part, zoom, order=1, mode="nearest").ravel() for part in lattices)
-    return Posterior(voxels, broad, float(np.mean(shares) * grid.size))
+def _filtered(problem: Problem, chi: Array, errors: list[float], prior: RandomField) -> Posterior:
+    """The mean over K of 1/(1/S + JᴴJ) around each voxel, with S the prior's spectrum."""
+    # The real and the imaginary part each have half of the noise's variance.
+    weights = [2 / (e * f.rms) ** 2 for f, e in zip(problem.frequencies, errors, strict=True)]
+    hessian, spectra = approximate_hessian(problem, weights), cache(prior.spectra)
 
+    def spreads(local: LocalSpectrum) -> tuple[float, float, float]:
+        spectrum, bell = spectra(local.shape)
+        left = np.sum(local.shares / (1 / spectrum[..., None] + local.gains), axis=-1)
+        return np.sqrt(left.mean()), np.sqrt(np.mean(bell * left)), 1 - np.mean(left / spectrum)
 
-def _uniform(problem: Problem, errors: list[float], prior: RandomField) -> Posterior:
-    """The same where JᴴJ is one filter for the whole grid."""
-    (spectrum, bell), size = prior.spectra(problem.grid.shape), problem.grid.size
-    gain = sum(
-        f.own_filter[0] / (e * f.rms) ** 2 for f, e in zip(problem.images, errors, strict=True)
-    )
-    left = 1 / (1 / spectrum + 2 / problem.unknowns.parts * gain)
-    voxels, broad = (np.full(size, np.sqrt(np.mean(part))) for part in (left, bell * left))
-    return Posterior(voxels, broad, float(np.sum(1 - left / spectrum)))
-
-
-def _unmeasured(frequency: FrequencyData, chi: Array, prior: RandomField) -> list[Array]:
-    """The prior's variances (N,), fine and broad, in the long waves that reflections lack."""
-    grid, count = frequency.grid, 9
-    steps = itertools.product(np.linspace(-0.5, 0.5, count), repeat=grid.ndim)
-    points = grid.center + grid.spacing * np.array(list(steps)) * (np.array(grid.shape) - 1)
-    lattice = least_wave(frequency, points).reshape([count] * grid.ndim)
-    least = ndimage.zoom(lattice, np.divide(grid.shape, count), order=1, mode="nearest").ravel()
-    least *= BEYOND_BAND * frequency.kh.real * np.sqrt(np.abs(1 + 4 * np.pi * chi))
-    return prior.long_waves(least)
-
-
-def _probed(problem: Problem, chi: Array, errors: list[float], prior: RandomField) -> Posterior:
-    """The same with the measured filter, which depends on the place through its illumination."""
-    frequencies = problem.frequencies
-    weights = [2 / (error * f.rms) ** 2 for f, error in zip(frequencies, errors, strict=True)]
-    diagonal, density, _ = probed_spectrum(problem, weights)
-    spectrum, bell = prior.spectra(density.shape[:-2])
-    # The estimate's leakage must not pass for a measurement.
-    values, vectors = np.linalg.eigh(density)
-    values = np.maximum(values - LEAKAGE * values[..., -1:] - LEAKAGE, 0)
-    vectors = vectors * np.sqrt(np.median(diagonal / diagonal[0], axis=1))[:, None]
-    values, vectors = np.linalg.eigh(np.einsum("...pi,...i,...qi->...pq", vectors, values, vectors))
-    levels, table = np.geomspace(diagonal[0].min(), 1.01 * diagonal[0].max(), LEVELS), []
-    for level in levels:
-        left = np.sum(
-            vectors[..., 0, :] ** 2 / (1 / spectrum[..., None] + level * np.maximum(values, 0)),
-            axis=-1,
-        )
-        table.append((left.mean(), np.mean(bell * left), 1 - np.mean(left / spectrum)))
-    voxels, broad, shares = (
-        np.interp(np.log(diagonal[0]), np.log(levels), t) for t in np.transpose(table)
-    )
-    # One filter for the whole grid cannot show that the deep voxels are seen from one side only.
-    fine, wide = _unmeasured(frequencies[0], chi, prior)
-    voxels = np.minimum(voxels + fine, prior.amplitude**2)
-    return Posterior(np.sqrt(voxels), np.sqrt(broad + wide), float(shares.sum()))
+    voxels, broad, determined = hessian.in_each_voxel(spreads)
+    if (unseen := hessian.unseen_waves(chi)) is not None:
+        fine, wide = prior.long_waves(unseen)
+        voxels = np.minimum(np.sqrt(voxels**2 + fine), prior.amplitude)
+        broad = np.sqrt(broad**2 + wide)
+    return Posterior(voxels, broad, float(determined.sum()))
 
 
 def posterior(problem: Problem, chi: Array, errors: list[float], prior: RandomField) -> Posterior:
@@ -216,13 +159,7 @@ def posterior(problem: Problem, chi: Array, errors: list[float], prior: RandomFi
     frequencies = problem.frequencies
     pairs = zip(errors, frequencies, strict=True)
     errors = [max(error, LEAST_ERROR) * np.sqrt(f.copies) for error, f in pairs]
-    if problem.images:
-        bars = _uniform(problem, errors, prior)
-    elif not problem.medium.plain:
-        bars = _probed(problem, chi, errors, prior)
-    elif wave_count(frequencies[-1]) > MANY_WAVES or not problem.operator.has_matrices:
-        bars = _filtered(problem, errors, prior)
-    else:
-        bars = _sketched(problem, chi, errors, prior)
+    sketch = problem.has_matrices and wave_count(frequencies[-1]) <= MANY_WAVES
+    bars = (_sketched if sketch else _filtered)(problem, chi, errors, prior)
     free = problem.unknowns.free[: len(chi)]
     return replace(bars, voxels=free * bars.voxels, broad=free * bars.broad)

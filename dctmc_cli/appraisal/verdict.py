@@ -19,7 +19,7 @@ from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.model.polarizability import NO_WAVE
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
-from dctmc_cli.problem.problem import Image, Problem, tolerance_for
+from dctmc_cli.problem.problem import Image, Problem
 
 Status = Literal["converged", "iteration_limit", "stagnated", "diverged", "interrupted"]
 
@@ -63,12 +63,7 @@ def rms(values: Sequence[float]) -> float:
 
 def _model(problem: Problem, frequency: FrequencyData, image: Image) -> Array:
     """The image's Φ, zero where not measured."""
-    if problem.by_shots:
-        return frequency.mask * frequency.select(problem.predict(image))
-    tolerance = tolerance_for(image.misfit)
-    if image.first_order:
-        return frequency.mask * frequency.quick.linearize(image.model, tolerance).value
-    return frequency.mask * frequency.operator.within(image.slack)(image.model, tolerance)
+    return frequency.mask * frequency.select(problem.predict(image))
 
 
 def white_noise(frequency: FrequencyData, residual: Array) -> float:
@@ -225,7 +220,9 @@ def _known_errors(
     own = min(problem.operator.error(image.chi), LARGEST_OWN_ERROR)
     yield f"the propagator's own error ({own:.2g})", own
     if problem.by_shots:
-        model = "a scalar wave and a perfect lens" if problem.images else "these voxels"
+        model = (
+            "a scalar wave and a perfect lens" if problem.operator.batches_shots else "these voxels"
+        )
         yield f"what {model} leave out", frequencies[0].unmodelled
         return
     if image.conductor is not None:

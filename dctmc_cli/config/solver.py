@@ -1,7 +1,7 @@
 """The config's `solver` section, and the solver that it describes."""
 
 from dataclasses import replace
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
@@ -23,11 +23,17 @@ from dctmc_cli.inverse.linear.solver import LinearOptions, LinearSolver
 from dctmc_cli.inverse.solver import Solver
 from dctmc_cli.model.attenuation import Law
 from dctmc_cli.model.constraints import Constraint
+from dctmc_cli.priors import PRIORS
 from dctmc_cli.problem.problem import Problem
 from dctmc_cli.tmatrix.cheap import CheapSolver
 from dctmc_cli.tmatrix.known_block import Diagonalisation
 from dctmc_cli.tmatrix.solver import PRESETS, DctmcOptions, DctmcSolver
 from dctmc_cli.tmatrix.sparsity import SCHEDULES, Phase, SparsitySchedule
+
+if TYPE_CHECKING:
+    PriorName = str
+else:
+    PriorName = Literal[tuple(PRIORS)]
 
 Family = Literal["fast", "paper", "gauss-newton", "linear"]
 
@@ -103,7 +109,7 @@ class SolverSection(Section):
     iterations: Count | None = None
     """By default no limit for `fast`, 100 for `gauss-newton`, 900 for `standard` and 75 for
     `improved`."""
-    prior: Literal["total-variation", "tikhonov", "none"] | None = None
+    prior: PriorName | None = None
     """Of `fast` and `gauss-newton`. By default the data choose."""
     prior_weight: Positive | None = None
     """A factor on the weight that the prior chooses for itself."""

@@ -40,10 +40,16 @@ class FrequencyData:
     """Φ (detectors, sources) at the wavenumber k: `field` is zero where `mask` is False.
 
     Of the `count` entries, each measurement supplies so many `copies`. The `operator` is theirs.
+    `held_out` marks the entries that test a fit; for whole shots it has a single row.
     """
 
     def __init__(
-        self, operator: ForwardOperator, scattered: Array, index: int, noise_level: float | None
+        self,
+        operator: ForwardOperator,
+        scattered: Array,
+        index: int,
+        noise_level: float | None,
+        held_out: Array | None = None,
     ) -> None:
         field, self.copies = scattered[index], 1
         if (
@@ -61,7 +67,7 @@ class FrequencyData:
         self.survey, self.grid, self.medium = operator.survey, operator.grid, operator.medium
         self.k = complex(operator.wavenumbers)
         self.kh = self.k * self.grid.spacing
-        self._index, self._stated = index, noise_level
+        self._index, self._stated, self._live = index, noise_level, (detectors, sources)
         self._pairs = ... if detectors.all() and sources.all() else np.ix_(detectors, sources)
         self.mask = measured[self._pairs]
         self.field = field if measured.all() else np.where(self.mask, field[self._pairs], 0)
@@ -72,6 +78,8 @@ class FrequencyData:
         )
         self.rms = float(np.sqrt(self.energy / self.count))
         self.monostatic = self.survey.monostatic
+        held_out = np.zeros((1, len(sources)), bool) if held_out is None else held_out
+        self.held_out = held_out[:, sources] if len(held_out) == 1 else held_out[self._pairs]
 
     @property
     def unmodelled(self) -> float:
@@ -88,15 +96,36 @@ class FrequencyData:
         """How far above its mean, relatively, the energy of that much white noise may come out."""
         return float(4 / np.sqrt(self.samples))
 
+    @cached_property
+    def held_count(self) -> int:
+        """The count of the measured entries that are held out."""
+        return int(np.sum(self.mask, where=self.held_out))
+
+    def split_energy(self, residual: Array) -> tuple[float, float | None]:
+        """‖residual‖² as the other entries suggest it for all, and as the held-out ones do."""
+        power = np.abs(residual) ** 2
+        if not 0 < self.held_count < self.count:
+            return float(power.sum()), None
+        seen, unseen = (np.sum(power, where=part) for part in (~self.held_out, self.held_out))
+        fraction = self.held_count / self.count
+        return float(seen / (1 - fraction)), float(unseen / fraction)
+
     def select(self, fields: Array) -> Array:
         """This frequency's part of an array (frequencies, detectors, sources)."""
         return fields[self._index][self._pairs]
 
+    def select_shots(self, fields: Array, shots: Array) -> tuple["FrequencyData", Array]:
+        """Those of its shots that a mask (all sources,) marks, and its part of `fields`, which hold
+        the marked shots alone."""
+        detectors, sources = self._live
+        field = fields[self._index] if detectors.all() else fields[self._index][detectors]
+        return self.of_shots(np.flatnonzero(shots[sources])), field[:, sources[shots]]
+
     def of_shots(self, shots: Array) -> "FrequencyData":
-        """With the `field`, `mask` and `direct` of those alone: what a loss compares."""
+        """With the `field`, `direct` and masks of those alone: what a loss compares."""
         part = copy.copy(self)
-        part.field, part.mask, part.direct = (
-            a[:, shots] for a in (self.field, self.mask, self.direct)
+        part.field, part.direct, part.mask, part.held_out = (
+            a[:, shots] for a in (self.field, self.direct, self.mask, self.held_out)
         )
         return part
 

@@ -7,16 +7,13 @@ from scipy import fft
 
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.data.frequency import FrequencyData
-from dctmc_cli.data.gridding import backpropagated, transfer_power, view_gain
+from dctmc_cli.data.gridding import backpropagated
 from dctmc_cli.data.unwrapping import logarithm
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 
 #: The noise is read from so many views, beyond this share of the pixels' band.
 VIEWS, FINEST = 8, 0.8
-#: A scalar wave and a perfect lens are 4 to 8% from Maxwell's equations on a cell. An amplitude
-#: alone is a small part of the field, but has most of that error.
-UNMODELLED = {"field": 0.12, "phase": 0.12, "amplitude": 0.25}
 
 
 class ImageData(FrequencyData):
@@ -28,7 +25,7 @@ class ImageData(FrequencyData):
 
     @property
     def unmodelled(self) -> float:
-        return UNMODELLED[self.survey.measured]
+        return 0.25 if self.survey.measured == "amplitude" else 0.12
 
     def image(self, view: int) -> Array:
         return self.survey.camera.images(self.field[:, view : view + 1])[0]
@@ -64,13 +61,3 @@ class ImageData(FrequencyData):
             return field if approximation == "born" else 1 - np.exp(-logarithm(1 + field))
 
         return backpropagated(self.survey, self.k, self.grid, linearized)
-
-    def normal_filter(self, shape: tuple[int, ...]) -> tuple[Array, float]:
-        """JᴴJ's gains for a real χ, on the FFT of a lattice of that shape, and one view's."""
-        share = self.mask.mean() / (1 if self.survey.camera.measured == "field" else 2)
-        given = self.survey, self.k, self.grid
-        return share * transfer_power(*given, shape), share * view_gain(*given) / 2
-
-    @cached_property
-    def own_filter(self) -> tuple[Array, float]:
-        return self.normal_filter(self.grid.shape)

@@ -15,23 +15,27 @@ import numpy as np
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.hdf5 import Reader, put, reading, writing
 from dctmc_cli.files.result import StoredResult, get_result, put_result
+from dctmc_cli.inverse.descent.admm import Duals
 from dctmc_cli.inverse.descent.objectives import Fit
-from dctmc_cli.inverse.descent.schedule import Iterate
+from dctmc_cli.inverse.descent.schedule import Iterate, Momentum
 from dctmc_cli.inverse.descent.stages import Stage
 from dctmc_cli.inverse.fast.solver import FastState
 from dctmc_cli.inverse.fast.tasks import Candidate
 from dctmc_cli.inverse.gauss_newton import GaussNewtonState
 from dctmc_cli.inverse.linear.solver import LinearState
 from dctmc_cli.inverse.solver import Restart, State
-from dctmc_cli.problem.problem import Image
+from dctmc_cli.problem.problem import Image, Validation
 from dctmc_cli.tmatrix.solver import DctmcState
 
 #: Raise this when a state changes its fields or their meaning, and list it in `_CHANGED`.
-STATE_VERSION = 3
+STATE_VERSION = 4
 #: The tags are the file's own, and stay as they are when a class is renamed or moved.
 _CLASSES: dict[str, type] = {
     "Image": Image,
+    "Validation": Validation,
     "Fit": Fit,
+    "Duals": Duals,
+    "Momentum": Momentum,
     "Position": Iterate,
     "Stage": Stage,
     "Candidate": Candidate,
@@ -44,7 +48,7 @@ _CLASSES: dict[str, type] = {
 }
 _TAGS = {kind: tag for tag, kind in _CLASSES.items()}
 #: The version in which each state last changed. An older one resumes from its image.
-_CHANGED = {"FastState": 3, "GaussNewtonState": 3}
+_CHANGED = {"FastState": 4, "GaussNewtonState": 4}
 
 
 def _flatten(value: Any, group: h5py.Group) -> Any:

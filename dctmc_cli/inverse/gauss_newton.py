@@ -34,7 +34,8 @@ class GaussNewtonSolver:
         return GaussNewtonState(image=image, stage="newton", descent=descent, iterate=iterate)
 
     def start(self) -> GaussNewtonState:
-        stages, chi, dense = self.stages, self.problem.start_image()[0], self.problem.has_matrices
+        stages, chi = self.stages, self.problem.start_image()[0]
+        dense = self.problem.plan.optimiser == "levenberg-marquardt"
         weighted = stages.precise(0) if self.options.weighted is None else self.options.weighted
         descent = Stage(
             "products" if not dense else "weighted" if weighted else "plain",

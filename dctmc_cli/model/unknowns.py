@@ -110,10 +110,6 @@ class Unknowns:
         density = np.exp(4 * np.pi * parts[-1]) if self.free_density else self.density
         return self.holding(self.joined(parts)), density
 
-    def columns(self, x: Array) -> Array:
-        """As (n, parts), or (n,) for one part: what a prior takes."""
-        return x if self.parts == 1 else x.reshape(self.parts, -1).T
-
     def limits(self) -> tuple[Array, Array]:
         """The least and the largest x."""
         constraint, zero = self.constraint, self._zero.reshape(self.parts, -1)

@@ -92,6 +92,11 @@ class ForwardOperator:
         return self.survey.imaging or all(own.by_shots for own in self._propagators)
 
     @property
+    def batches_shots(self) -> bool:
+        """Whether several such shots are quicker in one call, as a camera's views are."""
+        return self.survey.imaging
+
+    @property
     def has_matrices(self) -> bool:
         plain = self.medium.plain and not self.survey.imaging
         return plain and all(own.has_matrices for own in self._propagators)

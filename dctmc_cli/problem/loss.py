@@ -24,10 +24,14 @@ class Comparison(NamedTuple):
     def energy(self) -> float:
         return float(np.sum(np.abs(self.residual) ** 2, dtype=float))
 
+    def without(self, entries: Array) -> "Comparison":
+        """As if the entries of that mask had not been measured."""
+        return Comparison(self.residual * ~entries, self.slope * ~entries)
+
     def weighted(self, change: Array | None = None) -> Array:
         """What Jᴴ takes to minus half the gradient; or, from J·x, to Gauss-Newton's product."""
-        own = self.residual if change is None else self.slope * change
-        return self.slope.conj() * (own if np.iscomplexobj(self.residual) else own.real)
+        values = self.residual if change is None else self.slope * change
+        return self.slope.conj() * (values if np.iscomplexobj(self.residual) else values.real)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +48,13 @@ class Loss:
     gains_fitted: bool = False
     #: That of the corrections which were made to the data, relatively.
     known_error: float = 0.0
+    #: The mask (detectors or 1, sources) of the data that test a fit before they join it.
+    held_out: Array | None = None
 
     #: Whether the residual is Φ − prediction itself, as the steps that work on matrices need.
     linear: ClassVar[bool] = True
+    #: How much of each complex number it compares: all of it, or one of its two real parts.
+    share: ClassVar[float] = 1.0
 
     def compare(self, data: FrequencyData, predicted: Array) -> Comparison:
         return Comparison(data.field - data.mask * predicted, data.mask)
@@ -67,7 +75,7 @@ class FreeGains(Loss):
 class Amplitudes(Loss):
     """Of the total field, whose phase was not measured."""
 
-    linear = False
+    linear, share = False, 0.5
 
     def compare(self, data: FrequencyData, predicted: Array) -> Comparison:
         total = data.direct + data.mask * predicted
@@ -77,7 +85,7 @@ class Amplitudes(Loss):
 class Phases(Loss):
     """Of the total field, whose amplitude was not measured."""
 
-    linear = False
+    linear, share = False, 0.5
 
     def compare(self, data: FrequencyData, predicted: Array) -> Comparison:
         total = data.direct + data.mask * predicted

@@ -1,8 +1,9 @@
 """What every solver is given."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -15,11 +16,10 @@ from dctmc_cli.model.polarizability import METAL
 from dctmc_cli.model.unknowns import Unknowns
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array, Derivatives
 from dctmc_cli.operator.forward import ForwardOperator
+from dctmc_cli.priors.base import Prior
 from dctmc_cli.problem.loss import Comparison, Loss
 from dctmc_cli.problem.plan import Plan
 from dctmc_cli.problem.pool import Pool
-
-PriorKind = Literal["total-variation", "tikhonov", "none"]
 
 #: Below this relative error, data are precise: their weak modes are worth weighting up.
 PRECISE_LEVEL = 1e-6
@@ -27,15 +27,13 @@ PRECISE_LEVEL = 1e-6
 ROUGH = 1e-2
 #: Its range where each shot is dear.
 LOOSE = 1e-3, 5e-2
-#: JᴴJ is probed with as many gradients as hold this many voxels, within these limits.
-PROBED_VOXELS, PROBES = 40_000, (3, 8)
 
 
 @dataclass(frozen=True)
 class PriorChoice:
-    """The user's `kind` of prior, if any, and a factor on the weight that it sets for itself."""
+    """The user's `chosen` prior, if any, and a factor on the weight that it sets for itself."""
 
-    kind: PriorKind | None = None
+    chosen: Prior | None = None
     weight: float = 1.0
 
 
@@ -50,6 +48,15 @@ class Limits:
     unknowns: int = 6000
     voxels: int = 10**9
     descent: bool = True
+
+
+@dataclass(frozen=True)
+class Validation:
+    """The relative `misfit` of the held-out data, and that of the `training` data, at the last
+    step before the fit saw them."""
+
+    misfit: float
+    training: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +75,7 @@ class Image:
     quick: bool = False
     #: The voxels (N,) of metal, in which χ is left at zero.
     conductor: Array | None = None
+    validation: Validation | None = None
 
     @property
     def slack(self) -> float:
@@ -99,7 +107,7 @@ class Problem:
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker gets nothing that has been cached."""
-        return {own.name: getattr(self, own.name) for own in fields(self)}
+        return {item.name: getattr(self, item.name) for item in fields(self)}
 
     @property
     def grid(self) -> Grid:
@@ -117,6 +125,8 @@ class Problem:
     def with_data(self, data: Measurements, **loss: Any) -> "Problem":
         """For other data, which may have another survey, and with those changes to the loss."""
         operator = self.operator.moved(data.survey, data.wavenumbers)
+        if data.survey.shape != self.operator.survey.shape:
+            loss["held_out"] = None
         return replace(self, operator=operator, loss=replace(self.loss, measurements=data, **loss))
 
     def started_at(self, model: Array) -> "Problem":
@@ -128,7 +138,7 @@ class Problem:
         data = self.loss.measurements
         kind = FrequencyData if not data.survey.imaging else ImageData
         return [
-            kind(self.operator, data.scattered, index, self.loss.noise_level)
+            kind(self.operator, data.scattered, index, self.loss.noise_level, self.loss.held_out)
             for index in np.argsort(data.wavenumbers.real, kind="stable")
             if np.any(np.abs(data.scattered[index]) > 0)
         ]
@@ -143,48 +153,49 @@ class Problem:
         self, data: FrequencyData, chi: Array, density: Array | None, tolerance: float = ROUGH
     ) -> Derivatives:
         """One frequency's Φ, and the products with its Jacobian by the real unknowns."""
-        own, rho = self.unknowns, np.ones(len(chi)) if density is None else density
+        unknowns, rho = self.unknowns, np.ones(len(chi)) if density is None else density
         model = np.array([chi, rho]) if self.medium.dense else chi
         at = data.quick.linearize(model, max(tolerance, SINGLE_PRECISION_TOLERANCE))
         return Derivatives(
             at.value,
-            lambda step: at.jvp(own.tangent(chi, density, step)[: model.ndim].ravel()),
-            lambda residual: own.gradient(chi, density, np.atleast_2d(at.vjp(residual))),
+            lambda step: at.jvp(unknowns.tangent(chi, density, step)[: model.ndim].ravel()),
+            lambda residual: unknowns.gradient(chi, density, np.atleast_2d(at.vjp(residual))),
         )
 
     def predict(self, image: Image) -> Array:
         """Φ at every frequency, simulated afresh, so that a misfit owes nothing to the solver."""
-        if not self.by_shots:
-            return self.operator.within(image.slack)(image.model, tolerance_for(image.misfit))
-        # Steps on subsets end with this very simulation.
-        if not ((last := self._predicted) and np.array_equal(last[0], image.model)):
-            count, _, shots = self.operator.shape
-            pieces = [(f, own) for f in range(count) for own in self.pieces(np.arange(shots))]
-            shared = image.model, loose_tolerance(image.misfit)
-            parts = self.pool.map(_simulated, self, shared, pieces, not self.images)
-            columns = np.concatenate([part.T for part in parts]) if parts[1:] else parts[0].T
-            last[:] = image.model, columns.reshape(count, shots, -1).mT
-        return last[1]
+        # The end of a descent, the verdict and the result all ask for the same image's.
+        model, solved_to, field = self.cache.get("predicted", (None, None, None))
+        tolerance = tolerance_for(image.misfit)
+        accuracy = None if self.by_shots else (image.slack, tolerance)
+        if solved_to != accuracy or not np.array_equal(model, image.model):
+            if self.by_shots:
+                field = self.predict_shots(image, np.arange(self.operator.shape[-1]))
+            else:
+                field = self.operator.within(image.slack)(image.model, tolerance)
+            self.cache["predicted"] = image.model, accuracy, field
+        return field
+
+    def predict_shots(self, image: Image, shots: Array) -> Array:
+        """Φ (frequencies, detectors, shots) of the numbered shots, which are solved apart."""
+        count = self.operator.shape[0]
+        pieces = [(index, piece) for index in range(count) for piece in self.pieces(shots)]
+        parts = self.map_shots(_simulated, (image.model, loose_tolerance(image.misfit)), pieces)
+        columns = np.concatenate([part.T for part in parts]) if parts[1:] else parts[0].T
+        return columns.reshape(count, len(shots), -1).mT
 
     def pieces(self, shots: Array) -> list[Array]:
-        """A camera's views are marched in batches. Other shots go alone, so that no result depends
-        on the workers."""
-        return np.array_split(
-            shots, min(len(shots), self.pool.workers if self.images else len(shots))
-        )
+        """A batch for each worker, or else each shot alone, so that the workers change nothing."""
+        count = self.pool.workers if self.operator.batches_shots else len(shots)
+        return np.array_split(shots, min(len(shots), count))
+
+    def map_shots(self, function: Callable[..., Any], shared: Any, pieces: list[Any]) -> list[Any]:
+        """function(problem, shared, piece) in the pool. A batch has threads of its own."""
+        return self.pool.map(function, self, shared, pieces, not self.operator.batches_shots)
 
     @cached_property
     def by_shots(self) -> bool:
         return self.operator.by_shots
-
-    @cached_property
-    def _predicted(self) -> list[Any]:
-        return []
-
-    @property
-    def images(self) -> list[ImageData]:
-        """The `frequencies`, if they are a camera's; otherwise none."""
-        return [f for f in self.frequencies if isinstance(f, ImageData)]
 
     def residuals(self, predicted: Array) -> list[Comparison]:
         """For each of the `frequencies`, from Φ in the shape of the data."""
@@ -195,7 +206,7 @@ class Problem:
         image, energies = Image(chi, 1.0, np.arange(len(chi)), True, density), []
         empty = not chi.any() and (self.medium.scalar or (self.by_shots and density is None))
         if self.by_shots and not empty:
-            energies = [own.energy for own in self.residuals(self.predict(image))]
+            energies = [part.energy for part in self.residuals(self.predict(image))]
         for f in self.frequencies[len(energies) :]:
             field = None if empty else self.linearize(f, chi, density, 0).value
             energies.append(f.energy if field is None else self.loss.compare(f, field).energy)
@@ -204,28 +215,19 @@ class Problem:
     @cached_property
     def signal(self) -> list[float]:
         """The share of each frequency's energy that is left to explain at the reference model."""
-        own = self.unknowns
-        if own.reference is None and self.medium.immersed:
+        blank, density = self.unknowns.blank(), self.unknowns.density
+        if self.unknowns.reference is None and self.medium.immersed:
             return [1.0] * len(self.frequencies)
         left = [
-            self.loss.compare(f, self.linearize(f, own.blank(), own.density, 0).value).energy
-            / f.energy
+            self.loss.compare(f, self.linearize(f, blank, density, 0).value).energy / f.energy
             for f in self.frequencies
         ]
         return np.clip(left, PRECISE_LEVEL, 1).tolist()
 
     @cached_property
-    def _probes(self) -> dict[FrequencyData, Array]:
+    def cache(self) -> dict[Any, Any]:
+        """For what others work out from this problem alone."""
         return {}
-
-    def probes(self, data: FrequencyData) -> Array:
-        """Gradients (count, unknowns) at the reference for white noise, whose covariance is JᴴJ."""
-        if data not in self._probes:
-            at = self.linearize(data, self.unknowns.blank(), self.unknowns.density)
-            count = int(np.clip(PROBED_VOXELS / self.grid.size, *PROBES))
-            noises = np.random.default_rng(0).standard_normal((count, *data.mask.shape, 2))
-            self._probes[data] = np.array([at.vjp(data.mask * (z @ [1, 1j])) for z in noises])
-        return self._probes[data]
 
 
 def tolerance_for(misfit: float) -> float:

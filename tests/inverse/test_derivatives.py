@@ -11,8 +11,10 @@ from dctmc_cli import api
 from dctmc_cli.data.modes import Modes
 from dctmc_cli.inverse.descent.normal import NormalEquations
 from dctmc_cli.inverse.descent.objectives import DataMisfit, Incompatibility
-from dctmc_cli.inverse.descent.priors import Prior
 from dctmc_cli.inverse.descent.subproblem import Subproblem
+from dctmc_cli.priors import PRIORS, REFINEMENTS
+from dctmc_cli.priors.base import penalty_at
+from dctmc_cli.priors.faces import Faces
 from dctmc_cli.problem.problem import Limits
 from dctmc_cli.runner.experiment.inversion import Inversion
 
@@ -72,7 +74,7 @@ def test_a_prior_and_its_quadratic_have_the_same_slope(kind):
     problem, _, _ = set_up("plain")
     voxels = np.arange(5, 80)
     chi, direction = np.random.default_rng(2).standard_normal((2, len(voxels)))
-    penalty = Prior(kind, problem.grid, voxels).at(chi, 0.02)
+    penalty = penalty_at((PRIORS | REFINEMENTS)[kind], Faces(problem.grid, voxels), chi, 0.02)
     slope = (penalty.value(chi + 1e-6 * direction) - penalty.value(chi - 1e-6 * direction)) / 2e-6
     matrix, offset = penalty.bound(chi)
     assert slope == pytest.approx(2 * direction @ (matrix @ chi - offset), rel=1e-5)

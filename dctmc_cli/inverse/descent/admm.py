@@ -1,106 +1,132 @@
-"""A first-order step's subproblem, by the alternating direction method of multipliers.
+"""The subproblem of every first-order step, by the alternating direction method of multipliers.
 
-    min over δ of  δᵀHδ − 2gᵀδ + strength·P(χ + δ),  within the bounds
+    min over x of  (x − x₀)ᵀH(x − x₀) − 2gᵀ(x − x₀) + strength·f(Kx),  within the bounds
 
-The jumps of χ and its bounded copy become variables of their own, which have closed-form updates.
-What is left for δ is nearly a filter, so each round takes one preconditioned step: a few FFTs.
-Reweighted least squares would need a sparse factorization, and moves edges far more slowly.
+Kx and a bounded copy of x become variables of their own, which are updated by the prior's proximal
+map and by clipping. What is left for x is a linear system with H, which is nearly a filter. The
+dual variables carry over from step to step, so that a few rounds are enough.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy import sparse
 
-from dctmc_cli.inverse.descent.priors import Penalty, Quadratic, Variation
-from dctmc_cli.model.unknowns import Unknowns
-from dctmc_cli.numerics import Array, Map
+from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.differences import gradient, gradient_transpose
+from dctmc_cli.numerics.threads import threaded_map
+from dctmc_cli.priors.base import Prior
 
-ROUNDS = 80
-#: The rounds end once one moves χ by less than this share of the step so far.
-SETTLED = 1e-3
-#: A round shortens each jump by this share of the largest |χ|.
-SHRINKAGE = 0.05
-#: The bounds' copy is tied to χ with this share of the mean curvature.
-TIE = 0.3
+#: On fewer unknowns than this, the two updates are too short to gain from a thread each.
+THREADED_UNKNOWNS = 200_000
+
+#: Takes the right side Σ tie·Kᵀ(copy − dual) to the next x, and says whether x has settled.
+Solve = Callable[[Array], tuple[Array, bool]]
 
 
-class Filter(Protocol):
-    """H for the real unknowns, with `gradient` = g and a `typical` entry of its diagonal."""
+class QuadraticModel(Protocol):
+    """H and g around x₀."""
 
-    gradient: Array
-    typical: float
+    @property
+    def start(self) -> Array:
+        """x₀ (parts, …)."""
 
-    def __call__(self, unknowns: Array) -> Array: ...
-
-    def inverse(self, flat: float, stiff: float) -> Map:
-        """Roughly (H + flat + stiff·(−Δ))⁻¹."""
-
-
-@dataclass
-class _Copy:
-    """u stands for Kχ, at a cost of tie·‖Kχ − u + dual‖². `nearest` takes Kχ + dual to u."""
-
-    matrix: sparse.csr_array
-    tie: float
-    nearest: Callable[[Array], Array]
-    dual: Array
-
-    def update(self, unknowns: Array) -> Array:
-        """Update u and the dual, and return minus half the gradient of the cost."""
-        values = self.matrix @ unknowns
-        copy = self.nearest(values + self.dual)
-        self.dual += values - copy
-        return self.tie * (self.matrix.T @ (copy - values - self.dual))
+    def solver(self, flat: Array | float, stiff: float) -> Solve:
+        """For (H + flat + stiff·∇ᵀ∇)x = Hx₀ + g + the right side."""
 
 
-def _jumps(penalty: Variation, strength: float, start: Array, parts: int) -> _Copy:
-    matrix = sparse.block_diag([penalty.jumps] * parts, "csr") if parts > 1 else penalty.jumps
-    shrinkage, groups = SHRINKAGE * np.abs(start).max(), np.tile(penalty.groups, parts)
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """The least and the largest x (parts, …). Its bounded copy is held to x with the `tie`."""
 
-    def lengths(jumps: Array) -> Array:
-        return np.sqrt(np.bincount(groups, jumps**2))
-
-    def nearest(jumps: Array) -> Array:
-        wanted = lengths(jumps).astype(np.float32) / np.float32(shrinkage)
-        corner, length = np.float32(penalty.corner / shrinkage) ** 2, np.maximum(wanted - 1, 0)
-        for _ in range(2):
-            # Newton's method, from below, on ℓ + ℓ/√(ℓ² + corner²) = wanted.
-            slope = 1 / np.sqrt(length**2 + corner)
-            length += (wanted - length * (1 + slope)) / (1 + corner * slope * slope**2)
-        return jumps * (length / np.maximum(wanted, 1e-30))[groups]
-
-    jumps = matrix @ start
-    dual = shrinkage * jumps / np.hypot(lengths(jumps), penalty.corner)[groups]
-    return _Copy(matrix, strength / (2 * shrinkage), nearest, dual)
+    lower: Array
+    upper: Array
+    tie: Array | float
 
 
-def split_step(
-    normal: Filter, layout: Unknowns, start: Array, penalty: Penalty | None, strength: float
-) -> Array:
-    """x + δ, for the unknowns x at the `start`."""
-    lower, upper = layout.limits()
-    copies, ridge, flat, stiff = [], 0.0, 0.0, 0.0
-    if isinstance(penalty, Quadratic):
-        ridge = strength
-    elif isinstance(penalty, Variation):
-        copies.append(_jumps(penalty, strength, start, layout.parts))
-        stiff = copies[0].tie
-    if layout.bounded:
-        flat, identity = TIE * normal.typical, sparse.eye_array(len(start), format="csr")
-        copies.append(_Copy(identity, flat, lambda x: np.clip(x, lower, upper), 0 * start))
-    precondition = normal.inverse(flat + ridge, stiff)
-    unknowns, downhill = start.copy(), normal.gradient - ridge * start
-    for _ in range(ROUNDS):
-        residual = downhill + sum(copy.update(unknowns) for copy in copies)
-        direction = layout.free * precondition(layout.free * residual)
-        effect = normal(direction) + ridge * direction
-        ties = sum(copy.tie * np.linalg.norm(copy.matrix @ direction) ** 2 for copy in copies)
-        length = (residual @ direction) / (direction @ effect + ties or 1)
-        unknowns += length * direction
-        downhill -= length * effect
-        if abs(length) * np.linalg.norm(direction) <= SETTLED * np.linalg.norm(unknowns - start):
+@dataclass(frozen=True, eq=False)
+class Duals:
+    """The `prior`'s is a subgradient of f in the shape of Kx; that of the `bounds` is scaled."""
+
+    prior: Array | None = None
+    bounds: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedPrior:
+    """The term strength·P(x), whose proximal map is taken with that `step`."""
+
+    prior: Prior
+    strength: float
+    step: float
+
+    @classmethod
+    def at(
+        cls, prior: Prior, image: Array, weight: float, degrees: float
+    ) -> "WeightedPrior | None":
+        """So that it counts 2·weight at the `image`; None if it has nothing to act on there."""
+        size = prior.size(image, degrees)
+        return cls(prior, 2 * float(weight) / size, prior.step(image)) if size else None
+
+    @property
+    def tie(self) -> float:
+        return self.strength / (2 * self.step)
+
+    def uniform(self, image: Array) -> tuple[float, float]:
+        """The flat and the stiff for which flat + stiff·∇ᵀ∇ acts about as it does there."""
+        curvature = self.strength * self.prior.stiffness(image)
+        return (0.0, curvature) if self.prior.on_gradient else (curvature, 0.0)
+
+
+class _PriorUpdate:
+    def __init__(self, term: WeightedPrior, dual: Array | None) -> None:
+        self.term, self.dual = term, dual
+
+    def __call__(self, x: Array) -> Array:
+        prior, step = self.term.prior, self.term.step
+        values = gradient(x) if prior.on_gradient else x.copy()
+        if self.dual is not None:
+            values += step * self.dual
+        self.dual = prior.subgradient(values, step)
+        values -= 2 * step * self.dual
+        return self.term.tie * (gradient_transpose(values) if prior.on_gradient else values)
+
+
+class _BoundsUpdate:
+    def __init__(self, bounds: Bounds, dual: Array | None) -> None:
+        self.bounds, self.dual = bounds, dual
+
+    def __call__(self, x: Array) -> Array:
+        values = x if self.dual is None else x + self.dual
+        copy = np.clip(values, self.bounds.lower, self.bounds.upper)
+        self.dual = values - copy
+        copy -= self.dual
+        return self.bounds.tie * copy
+
+
+def _right_side(updates: Sequence[Callable[[Array], Array]], x: Array) -> Array:
+    each = threaded_map if x.size >= THREADED_UNKNOWNS else map
+    total, *others = [*each(lambda update: update(x), updates)] or [np.zeros_like(x)]
+    for other in others:
+        total += other
+    return total
+
+
+def minimise(
+    model: QuadraticModel, term: WeightedPrior | None, bounds: Bounds, duals: Duals, rounds: int
+) -> tuple[Array, Duals]:
+    """x (parts, …) after at most so many rounds. Bounds with no tie are only applied at the end."""
+    x, flat, stiff = model.start, bounds.tie, 0.0
+    by_prior = term and _PriorUpdate(term, duals.prior)
+    by_bounds = _BoundsUpdate(bounds, duals.bounds) if np.any(bounds.tie) else None
+    if term:
+        rounds = min(rounds, term.prior.most_rounds)
+        flat, stiff = (flat, term.tie) if term.prior.on_gradient else (flat + term.tie, 0.0)
+    solve, updates = model.solver(flat, stiff), [u for u in (by_prior, by_bounds) if u]
+    for _ in range(rounds):
+        x, settled = solve(_right_side(updates, x))
+        if settled:
             break
-    return np.clip(unknowns, lower, upper)
+    found = Duals(by_prior.dual if by_prior else None, by_bounds.dual if by_bounds else None)
+    return np.clip(x, bounds.lower, bounds.upper), found

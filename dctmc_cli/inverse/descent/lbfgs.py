@@ -2,32 +2,43 @@
 
 import numpy as np
 
-from dctmc_cli.numerics import Array, Map
-from dctmc_cli.problem.coverage import Coverage
+from dctmc_cli.inverse.descent.admm import Solve
+from dctmc_cli.numerics import Array, Map, differences
+from dctmc_cli.problem.hessian.filter import Filter
 
 #: Steps s, each with its effect y on the gradient.
 Memory = tuple[tuple[Array, Array], ...]
 #: The scale is the mean over so many of the last steps.
 RECENT = 2
+#: The rounds of ADMM end once one moves x by less than this fraction of the step so far.
+SETTLED = 1e-3
 
 
 class Lbfgs:
-    """The coverage, updated so that it maps each step s of the `memory` to its effect y.
+    """The filter, updated so that it maps each step s of the `memory` to its effect y.
 
     Its gain includes the `damping`, which falls mostly on the short waves at the band's edge and
     beyond: the gradient holds a little of those, and nothing else in the model would resist it.
     A filter that is only a rough guide is made to `rescale` to the last steps (Shanno and Phua).
+    With the `gradient` at the `start` (parts, …), it is a quadratic model of the `free` unknowns.
     """
 
     def __init__(
-        self, coverage: Coverage, gradient: Array, damping: float, memory: Memory, rescale: bool
+        self,
+        filter: Filter,
+        start: Array,
+        gradient: Array,
+        damping: float,
+        memory: Memory,
+        rescale: bool,
+        free: Array,
     ) -> None:
-        self.coverage = coverage
-        self.gradient = gradient
-        self.typical = float(np.exp(np.mean(np.log(coverage.diagonal))))
-        self._damping = damping * coverage.shortness
-        self._gain = coverage.plus(self._damping)
-        self._root: Array = np.sqrt(np.resize(coverage.diagonal, len(gradient)))
+        self.filter = filter
+        self.start, self.gradient, self._free = start, gradient, free
+        self.typical = float(np.exp(np.mean(np.log(filter.diagonal))))
+        self._damping = damping * filter.high_pass
+        self._gain = filter.plus(self._damping)
+        self._root: Array = np.sqrt(np.resize(filter.diagonal, len(gradient)))
         if rescale and memory:
             inverse, recent = self.inverse(0, 0), memory[-RECENT:]
             scale = np.exp(np.mean([np.log(y @ inverse(y) / (s @ y)) for s, y in recent]))
@@ -45,17 +56,41 @@ class Lbfgs:
 
     def __call__(self, unknowns: Array) -> Array:
         rows = self._rows[: len(self._signs)]
-        filtered = self._root * self.coverage.filtered(self._root * unknowns, self._gain)
+        filtered = self._root * self.filter.filtered(self._root * unknowns, self._gain)
         corrected: Array = (self._signs * (rows @ unknowns.astype(np.float32))) @ rows
         return np.add(filtered, self.typical * corrected.astype(float))
 
     def _symbol(self, flat: float, stiff: float) -> Array:
-        return np.divide(flat + stiff * self.coverage.laplacian, self.typical)
+        return np.divide(flat + stiff * self.filter.laplacian, self.typical)
 
     def inverse(self, flat: float, stiff: float) -> Map:
-        gain = self.coverage.inverse(self._damping + self._symbol(flat, stiff))
-        return lambda vector: self.coverage.filtered(vector / self._root, gain) / self._root
+        gain = self.filter.inverse(self._damping + self._symbol(flat, stiff))
+        return lambda vector: self.filter.filtered(vector / self._root, gain) / self._root
+
+    def solver(self, flat: Array | float, stiff: float) -> Solve:
+        """Each call takes one preconditioned step of steepest descent, which is a few FFTs."""
+        shape, precondition = self.start.shape, self.inverse(float(flat), stiff)
+
+        def tied(vector: Array) -> Array:
+            jumps = differences.gradient(vector.reshape(shape)) if stiff else None
+            bent = 0 if jumps is None else differences.gradient_transpose(jumps).ravel()
+            return flat * vector + stiff * bent
+
+        start = self.start.ravel()
+        x, downhill = start.copy(), self.gradient - tied(start)
+
+        def solve(right: Array) -> tuple[Array, bool]:
+            nonlocal x, downhill
+            residual = downhill + right.ravel()
+            direction = self._free * precondition(self._free * residual)
+            effect = self(direction) + tied(direction)
+            length = (residual @ direction) / (direction @ effect or 1)
+            x, downhill = x + length * direction, downhill - length * effect
+            moved = abs(length) * np.linalg.norm(direction)
+            return x.reshape(shape), bool(moved <= SETTLED * np.linalg.norm(x - start))
+
+        return solve
 
     def degrees(self, flat: float, stiff: float) -> float:
         """γ under the uniform prior flat + stiff·(−Δ)."""
-        return self.coverage.share(self._symbol(flat, stiff) + 1e-6) * len(self._root)
+        return self.filter.share(self._symbol(flat, stiff) + 1e-6) * len(self._root)

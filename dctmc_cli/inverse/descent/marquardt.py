@@ -10,11 +10,13 @@ from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.inverse.descent.damping import Trial, damped_step
 from dctmc_cli.inverse.descent.normal import NormalEquations
 from dctmc_cli.inverse.descent.objectives import Objective, Term
-from dctmc_cli.inverse.descent.priors import Penalty, Prior
 from dctmc_cli.inverse.descent.schedule import FEWEST_DEGREES, Fits, Iterate, Schedule
 from dctmc_cli.inverse.descent.subproblem import Subproblem
 from dctmc_cli.model.unknowns import Unknowns
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array
+from dctmc_cli.priors.base import Prior, penalty_at
+from dctmc_cli.priors.faces import Faces
+from dctmc_cli.priors.majorisers import Penalty
 from dctmc_cli.problem.problem import Problem, tolerance_for
 
 ATTEMPTS = 8
@@ -38,11 +40,12 @@ class _Goal:
 
 
 class Marquardt:
-    """On the voxels of the `prior`, which are those of the `unknowns`."""
+    """On the `voxels`, which are those of the `unknowns`."""
 
     def __init__(
         self,
         problem: Problem,
+        voxels: Array,
         unknowns: Unknowns,
         objectives: list[Objective],
         prior: Prior,
@@ -50,6 +53,7 @@ class Marquardt:
     ) -> None:
         self.problem, self.unknowns, self.objectives = problem, unknowns, objectives
         self.prior, self.schedule = prior, schedule
+        self.faces = Faces(problem.grid, voxels)
 
     def begin(self, chi: Array, damping: float, corner: float, degrees: float) -> Iterate:
         fits = self._fits(chi, tolerance := tolerance_for(1), None)
@@ -83,9 +87,11 @@ class Marquardt:
         return tolerance_for(self._remaining(fits) / 2)
 
     def _goal(self, at: Iterate) -> _Goal:
-        penalty = self.prior.at(at.chi - self.unknowns.blank(), at.corner)
+        penalty = penalty_at(self.prior, self.faces, at.chi - self.unknowns.blank(), at.corner)
         empty = np.array([objective.empty for objective in self.objectives])
-        errors, noisy = self.schedule.errors(at, empty, penalty)
+        errors, noisy = self.schedule.errors(
+            at.fits, at.degrees, penalty.noise_weight if penalty else None, empty
+        )
         return _Goal((1 / (empty * errors)).tolist(), penalty, self._tolerance(at.fits), noisy)
 
     def _linearize(self, goal: _Goal, chi: Array, fits: Fits) -> tuple[Subproblem, Fits]:
@@ -93,11 +99,11 @@ class Marquardt:
         terms: list[tuple[float, Term]] = []
         completed = []
         for weight, objective, fit in zip(goal.weights, self.objectives, fits, strict=True):
-            own, fit = objective.terms(chi, goal.tolerance, fit)
-            terms += [(weight, term) for term in own]
+            found, fit = objective.terms(chi, goal.tolerance, fit)
+            terms += [(weight, term) for term in found]
             completed.append(fit)
         single = goal.tolerance >= SINGLE_PRECISION_TOLERANCE
-        normal = NormalEquations(terms, self.problem, self.prior.voxels, single)
+        normal = NormalEquations(terms, self.problem, self.faces.voxels, single)
         weight = self.problem.prior.weight
         return Subproblem(self.unknowns, normal, goal.penalty, chi, weight), tuple(completed)
 

@@ -35,7 +35,8 @@ class Fit:
     """An objective's `value` at some χ, with the total fields that it took.
 
     In the objective's units, `variance` is one measurement's white noise and `excess` the part of
-    the value that is not noise. `residual` is ‖Φ − model‖², unweighted.
+    the value that is not noise. `residual` is ‖Φ − model‖², unweighted. While data are held out, it
+    is what the others suggest for all the data, and `unseen` is what the held-out ones suggest.
     """
 
     value: float
@@ -44,6 +45,7 @@ class Fit:
     residual: float
     detector_fields: Array | None = None
     source_fields: Array | None = None
+    unseen: float | None = None
 
 
 class Objective(Protocol):
@@ -82,13 +84,16 @@ class _Solved:
 class DataMisfit(_Solved):
     """‖W_A (Φ − A T[D] B) W_Bᵀ‖², with W = 1/hypot(σ, floor) in the singular bases.
 
-    With no `floor` this is the plain misfit, over the measured pairs only. The Jacobian's factors
-    are the total fields ã = a(I − DΓ)⁻¹ and b̃ = b(I − DΓ)⁻¹, times dα/dχ.
+    With no `floor` this is the plain misfit, over the measured pairs only, and while `training`
+    without the held-out ones. The Jacobian's factors are the total fields ã = a(I − DΓ)⁻¹ and
+    b̃ = b(I − DΓ)⁻¹, times dα/dχ.
     """
 
-    def __init__(self, modes: Modes, floor: float | None) -> None:
+    def __init__(self, modes: Modes, floor: float | None, training: bool = False) -> None:
         super().__init__(modes)
-        self.masked = not modes.frequency.complete
+        self.training = training
+        self.mask = modes.frequency.mask & ~(modes.frequency.held_out & training)
+        self.masked = not self.mask.all()
         self.floor = None if self.masked else floor
         self.left = modes.detector.weights(self.floor)[:, None]
         self.right = modes.source.weights(self.floor)[:, None]
@@ -96,7 +101,7 @@ class DataMisfit(_Solved):
 
     def _value(self, model: Array) -> tuple[float, Array]:
         if self.masked:
-            residual = self.modes.masked_residual(model) / self.modes.scale
+            residual = self.mask * self.modes.masked_residual(model) / self.modes.scale
         else:
             residual = self.left * (self.modes.core - model) * self.right.T
         return float(np.linalg.norm(residual) ** 2), residual
@@ -113,11 +118,15 @@ class DataMisfit(_Solved):
         variance, excess = 0.0, value
         if self.floor is None and np.isfinite(value):
             sigma = None if frequency.noise is None else frequency.noise / modes.scale
-            count = frequency.count if self.masked else residual.size
+            count = int(self.mask.sum()) if self.masked else residual.size
             variance, excess = split_residual(residual, count, sigma)
             variance *= frequency.copies
         guess = near.detector_fields if near else None
-        return Fit(value, variance, excess, modes.residual_energy(model), guess, fields)
+        if self.training:
+            energy, unseen = frequency.split_energy(modes.masked_residual(model))
+        else:
+            energy, unseen = modes.residual_energy(model), None
+        return Fit(value, variance, excess, energy, guess, fields, unseen)
 
     def terms(self, chi: Array, tolerance: float, fit: Fit) -> tuple[list[Term], Fit]:
         modes, frequency = self.modes, self.modes.frequency
@@ -135,12 +144,11 @@ class DataMisfit(_Solved):
         right = self.right[:q] * lit[:q] * polarizability_slope(chi, frequency.matrices.self_term)
         if not self.masked:
             return [Term(left, right, residual[:p, :q])], fit
-        return [masked_term(modes, left, right, modes.scale * residual)], fit
+        return [masked_term(modes, left, right, modes.scale * residual, self.mask)], fit
 
 
-def masked_term(modes: Modes, left: Array, right: Array, residual: Array) -> Term:
-    """The plain misfit's term for a residual (detectors, sources) that is zero in the gaps."""
-    mask = modes.frequency.mask
+def masked_term(modes: Modes, left: Array, right: Array, residual: Array, mask: Array) -> Term:
+    """The plain misfit's term for a residual (detectors, sources) that is zero off the `mask`."""
 
     def restrict(core: Array) -> Array:
         return modes.project(mask * modes.expand(core))

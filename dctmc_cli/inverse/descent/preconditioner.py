@@ -53,7 +53,7 @@ class Preconditioner:
     def inverse(self, extra: sparse.csr_array, free: Array) -> Map:
         """An approximate inverse on the `free` unknowns, to which `extra`, L, is restricted."""
         factored = len(self.axes) == 2 or free.sum() < FACTORED_UNKNOWNS
-        flat, stiff = uniform_part(extra, len(self.axes))
+        flat, stiff = _uniform_part(extra, len(self.axes))
         flat = max(flat, 1e-12 * self.diagonal.mean())
         # The filter boosts the short waves that the data do not see. Unless L holds them down, an
         # unfinished solve leaves them in the image.
@@ -73,7 +73,7 @@ class Preconditioner:
         return lambda vector: filtered(solve(filtered(vector)))
 
 
-def uniform_part(extra: sparse.csr_array, ndim: int) -> tuple[float, float]:
+def _uniform_part(extra: sparse.csr_array, ndim: int) -> tuple[float, float]:
     """The flat and the stiff for which flat + stiff·(−Δ) is typical of the sparse matrix L."""
     flat = float(np.median(extra.sum(axis=1)))
     return flat, max(float(np.median(extra.diagonal())) - flat, 0) / (2 * ndim)

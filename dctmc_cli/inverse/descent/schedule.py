@@ -1,4 +1,4 @@
-"""What both descents share: the weight of the prior, where a descent stands, and when it stops.
+"""What all descents share: the weight of the prior, where a descent stands, and when it stops.
 
 Each step minimises
 
@@ -11,30 +11,50 @@ proportion (multiplicative regularisation; van den Berg and Abubakar). So a run 
 regularised, and relaxes until it meets a floor; with exact data the prior vanishes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from dctmc_cli.inverse.descent.admm import Duals
 from dctmc_cli.inverse.descent.objectives import Fit
-from dctmc_cli.inverse.descent.priors import LAST_CORNER, SHARP_CORNER, Penalty
 from dctmc_cli.numerics import Array
+from dctmc_cli.priors.majorisers import LAST_CORNER, SHARP_CORNER
 
 Fits = tuple[Fit, ...]
 
 #: A descent that is far from the noise must lower its objective by this share in so many steps.
 LEAST_PROGRESS, PATIENCE = 0.2, 6
+#: A descent that is to be taken up again ends at a step that is this many times as long as usual.
+HURRY = 2
 #: γ before any step has counted it, and the least that it is taken for.
 USUAL_DEGREES, FEWEST_DEGREES = 100.0, 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Momentum:
+    """Of steps on subsets: each starts from position + factor·move, on their wider lattice.
+
+    `move` is what the last subset changed, and `stride` what the whole last step did.
+    """
+
+    factor: float
+    position: Array
+    move: Array
+    stride: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
     """Where a descent stands: χ (n,) on its support, with each frequency's fit.
 
-    `damping` is relative to the mean diagonal of JᴴJ, and `degrees` is γ. `idle` counts the
-    steps in a row that gained little, and `trail` holds the last few values of the objective.
-    The first-order descent keeps its `gradient`, a `memory` of steps with their effect on it,
-    the least ε that it is to `hold`, and the `density` if there is one.
+    Attributes:
+        damping: Relative to the mean diagonal of JᴴJ.
+        corner: Where the prior's kink is rounded off, relative to the largest |χ|.
+        degrees: γ.
+        idle: The count of the steps in a row that gained little.
+        trail: The last few values of the objective.
+        gradient, memory: Of quasi-Newton steps: Jᴴr, and earlier steps with their effect on it.
+        hold: The least ε for the next quasi-Newton step.
     """
 
     chi: Array
@@ -50,6 +70,17 @@ class Iterate:
     hold: float = 0.0
     memory: tuple[tuple[Array, Array], ...] = ()
     density: Array | None = None
+    duals: Duals = field(default_factory=Duals)
+    momentum: Momentum | None = None
+
+    @property
+    def loss(self) -> float:
+        return sum(fit.value for fit in self.fits)
+
+    @property
+    def least_misfit(self) -> float:
+        """The relative misfit of the frequency that is fitted best, to which solves must keep."""
+        return float(np.sqrt(min(fit.value for fit in self.fits)))
 
 
 @dataclass(frozen=True)
@@ -60,8 +91,8 @@ class Schedule:
     poor first image to nothing, which would only raise the excess.
 
     The descent ends after `steps`; after a step that changes χ by less than `change`, relatively;
-    or after two that lower the objective, in which the prior counts 2, by less than `gain`. Unless
-    it is `patient`, it also ends once it has stalled. The prior's corner halves each step.
+    or after `idle` steps that lower the objective, in which the prior counts 2, by less than `gain`.
+    Unless it is `patient`, it also ends once it has stalled. The prior's corner halves each step.
 
     In first-order steps only the prior can supply the waves beyond the band, and only while it
     outweighs the damping. So ε is held above a value that starts at `hold` and falls to the share
@@ -73,6 +104,7 @@ class Schedule:
     steps: int = 40
     change: float = 1e-3
     gain: float = 0.03
+    idle: int = 2
     patient: bool = False
     hold: float = 3e-3
     release: float = 0.65
@@ -81,16 +113,25 @@ class Schedule:
     #: Of steps on subsets, which also go through all the shots at least once.
     fewest: int = 3
 
-    def errors(self, at: Iterate, empty: Array, penalty: Penalty | None) -> tuple[Array, bool]:
-        """ε_f over the `empty` image's values, and whether the noise has a part in them."""
-        white = np.array([fit.variance for fit in at.fits]) * at.degrees / empty
-        white *= penalty.noise_weight if penalty else 1
-        rest = self.excess_weight * np.array([fit.excess for fit in at.fits]) / empty
+    def hurried(self) -> "Schedule":
+        """For a descent whose last steps are still to come, on the data that it holds out."""
+        changes = {"change": HURRY * self.change, "fewest": self.fewest - 1, "idle": self.idle - 1}
+        return replace(self, **changes)  # type: ignore[arg-type]
+
+    def errors(
+        self, fits: Fits, degrees: float, noise_weight: float | None, empty: Array | float = 1.0
+    ) -> tuple[Array, bool]:
+        """ε_f over the `empty` image's values, and whether the noise has a part in them.
+
+        The `noise_weight` is the prior's, and None if no prior acts.
+        """
+        white = np.array([fit.variance for fit in fits]) * degrees / empty * (noise_weight or 1)
+        rest = self.excess_weight * np.array([fit.excess for fit in fits]) / empty
         rest /= 1 + rest / self.cap
         # A frequency that is fitted already must not be held so tightly that the others
         # cannot move.
         rest = (len(rest) * rest + rest.sum()) / 2
-        noisy = penalty is not None and bool(np.any(white > 0.2 * rest))
+        noisy = noise_weight is not None and bool(np.any(white > 0.2 * rest))
         return np.maximum(white + rest, 1e-34), noisy
 
     def moved(
@@ -109,7 +150,7 @@ class Schedule:
         still = settled and stride <= self.change
         trail = (*at.trail[-PATIENCE:], sum(fit.value for fit in fits))
         stalled = len(trail) > PATIENCE and min(trail) > (1 - LEAST_PROGRESS) * trail[0]
-        done = still or idle >= 2 or (stalled and not noisy and not self.patient)
+        done = still or idle >= self.idle or (stalled and not noisy and not self.patient)
         corner = max(at.corner / 2, LAST_CORNER)
         steps = at.steps + 1
         done = bool(done or steps >= self.steps)

@@ -16,13 +16,14 @@ from dctmc_cli.data.modes import Modes
 from dctmc_cli.data.singular_basis import GRAM_CUT
 from dctmc_cli.inverse.descent.marquardt import Marquardt
 from dctmc_cli.inverse.descent.objectives import DataMisfit, Incompatibility, Objective
-from dctmc_cli.inverse.descent.priors import FIRST_CORNER, Prior, Refinement
 from dctmc_cli.inverse.descent.quasi_newton import QuasiNewton
 from dctmc_cli.inverse.descent.schedule import USUAL_DEGREES, Iterate, Schedule
 from dctmc_cli.inverse.descent.subsets import Subsets
 from dctmc_cli.numerics import Array
+from dctmc_cli.priors import PRIORS, REFINEMENTS
+from dctmc_cli.priors.majorisers import FIRST_CORNER
 from dctmc_cli.problem.plan import Start
-from dctmc_cli.problem.problem import PRECISE_LEVEL, Image, PriorKind, Problem
+from dctmc_cli.problem.problem import PRECISE_LEVEL, Image, Problem, Validation
 
 #: "products" is Gauss-Newton with no matrix, for a medium that is not plain.
 Kind = Literal["gradient", "subsets", "products", "completion", "weighted", "plain"]
@@ -67,7 +68,8 @@ class Stage:
     be while that error makes up no more than `share` of the weighted data. `lower` is
     a bound on Re χ, on top of the user's. `schedule` names an entry of `SCHEDULES` other than the
     kind's own. Given a number of `steps`, the descent goes on through any stall. A `quick` one
-    takes the quickest discretisation, however it differs from the voxel model.
+    takes the quickest discretisation, however it differs from the voxel model. While it is
+    `training`, it does not see the held-out data.
     """
 
     kind: Kind
@@ -77,9 +79,10 @@ class Stage:
     share: float = 3e-3
     lower: float = -np.inf
     steps: int | None = None
-    prior: PriorKind | Refinement = "total-variation"
+    prior: str = "total-variation"
     schedule: str | None = None
     quick: bool = False
+    training: bool = False
 
     @property
     def first_order(self) -> bool:
@@ -110,6 +113,13 @@ class Stages:
         """Whether the data are known to be free of noise."""
         return all(frequency.ceiling < PRECISE_LEVEL for frequency in self.frequencies)
 
+    def validates(self) -> bool:
+        """Whether data are to be held out. A fit to exact data proves itself without that."""
+        held = all(0 < f.held_count < f.count for f in self.frequencies)
+        # Steps on subsets stop far short of round-off, and so prove nothing by themselves.
+        proven = self.exact() and self.first_order != "subsets"
+        return held and self.problem.plan.uses("validation") and not proven
+
     def modes(self, stage: Stage, index: int) -> Modes:
         if not np.array_equal(stage.voxels, self._voxels):
             self._modes, self._voxels = {}, stage.voxels
@@ -136,7 +146,7 @@ class Stages:
     def _objective(self, stage: Stage, index: int) -> Objective:
         modes = self.modes(stage, index)
         if stage.kind == "plain":
-            return DataMisfit(modes, None)
+            return DataMisfit(modes, None, stage.training)
         error = self.error(modes.frequency, stage.assumed)
         if stage.kind == "weighted":
             floors = FLOORS[FLOORS**2 >= EXACT_MISFIT]
@@ -162,6 +172,8 @@ class Stages:
         exact = stage.kind == "weighted" or (stage.kind == "plain" and self.exact())
         if stage.steps is not None:
             schedule = replace(schedule, steps=stage.steps, patient=True)
+        if stage.training and stage.steps is None:
+            schedule = schedule.hurried()
         if stage.frequencies < len(self.frequencies):
             steps = RUNG_STEPS if medium.immersed else REFLECTION_STEPS
             return replace(schedule, steps=min(schedule.steps, steps))
@@ -169,19 +181,21 @@ class Stages:
 
     def _build(self, stage: Stage) -> Descent:
         problem, schedule = self.problem, self._schedule(stage)
-        prior = Prior(problem.prior.kind or stage.prior, problem.grid, stage.voxels)
+        prior = problem.prior.chosen or (PRIORS | REFINEMENTS)[stage.prior]
         if stage.kind == "subsets":
-            return Subsets(problem, stage.frequencies, prior, schedule)
+            return Subsets(problem, stage.frequencies, prior, schedule, stage.training)
         if stage.first_order:
             self._modes, products = {}, PRODUCTS * (stage.kind == "products")
-            return QuasiNewton(problem, stage.frequencies, prior, schedule, products)
+            return QuasiNewton(
+                problem, stage.frequencies, prior, schedule, stage.training, products
+            )
         unknowns, constraint = problem.unknowns.on(stage.voxels), problem.unknowns.constraint
         if constraint.lower < stage.lower < constraint.upper:
             unknowns = replace(unknowns, constraint=replace(constraint, lower=stage.lower))
         for frequency in self.frequencies:
             frequency.release()
         objectives = [self._objective(stage, index) for index in range(stage.frequencies)]
-        return Marquardt(problem, unknowns, objectives, prior, schedule)
+        return Marquardt(problem, stage.voxels, unknowns, objectives, prior, schedule)
 
     def descent(self, stage: Stage) -> Descent:
         if self._descent is None or self._descent[0] is not stage:
@@ -225,6 +239,12 @@ class Stages:
             start, BOLD if problem.unknowns.has_moved(chi) else CAUTIOUS, corner, degrees
         )
 
+    def resume(self, stage: Stage, iterate: Iterate) -> Iterate:
+        """Take up a first-order iterate that was reached on slightly other data."""
+        descent = self.descent(stage)
+        assert not isinstance(descent, Marquardt)
+        return descent.resume(iterate)
+
     def advance(self, stage: Stage, iterate: Iterate) -> tuple[Stage, Iterate]:
         """One step, after bringing in the next frequencies if this rung is done."""
         if iterate.done:
@@ -248,4 +268,16 @@ class Stages:
         """The iterate as an image; its misfit is over the frequencies in use."""
         misfit = overall_misfit(self.frequencies, [fit.residual for fit in iterate.fits])
         chi = self.problem.grid.image(stage.voxels, iterate.chi)
-        return Image(chi, misfit, stage.voxels, stage.first_order, iterate.density, stage.quick)
+        image = Image(chi, misfit, stage.voxels, stage.first_order, iterate.density, stage.quick)
+        return replace(
+            image, validation=self.validation([(fit.residual, fit.unseen) for fit in iterate.fits])
+        )
+
+    def validation(self, energies: list[tuple[float, float | None]]) -> Validation | None:
+        """From what the training and the held-out data suggest for each frequency's residual."""
+        parts = zip(self.frequencies, energies, strict=False)
+        tested = [(f.energy, seen, unseen) for f, (seen, unseen) in parts if unseen is not None]
+        if not tested:
+            return None
+        energy, seen, unseen = np.sum(tested, axis=0)
+        return Validation(float(np.sqrt(unseen / energy)), float(np.sqrt(seen / energy)))

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import sparse
 
 from dctmc_cli.inverse.descent.normal import NormalEquations
-from dctmc_cli.inverse.descent.priors import Penalty
 from dctmc_cli.model.unknowns import Unknowns
 from dctmc_cli.numerics import Array
+from dctmc_cli.priors.majorisers import Penalty
 
 
 class Subproblem:

@@ -32,31 +32,37 @@ PAYING = 1e-3
 
 
 class _Scan:
-    """A sample of one frequency's pairs, with Φ scaled to a norm of 1."""
+    """A sample of one frequency's pairs that are not held out, with Φ scaled to a norm of 1."""
 
     def __init__(self, data: FrequencyData) -> None:
         detectors, sources = (evenly(n, TRANSDUCERS) for n in data.mask.shape)
-        own, voxels = (
+        matrices, voxels = (
             data.operator.subset(sources, None, detectors).matrices(),
             np.arange(data.grid.size),
         )
-        self.mask, field = (a[np.ix_(detectors, sources)] for a in (data.mask, data.field))
-        self.field, self._own = field / np.linalg.norm(field), own
+        self.mask = (data.mask & ~data.held_out)[np.ix_(detectors, sources)]
+        field = self.mask * data.field[np.ix_(detectors, sources)]
+        self.field, self._matrices = field / np.linalg.norm(field), matrices
         self._seen, self._lit = (
-            own.detector_rows(voxels),
-            own.source_rows(voxels) / np.linalg.norm(field),
+            matrices.detector_rows(voxels),
+            matrices.source_rows(voxels) / np.linalg.norm(field),
         )
 
     @cached_property
     def _kernel(self) -> Array:
         """Γ + s from the first voxel to each, in the grid's shape."""
-        grid = self._own.grid
+        grid = self._matrices.grid
         first = np.eye(1, grid.size, dtype=complex)
-        kernel = self._own.interaction(np.arange(grid.size))(first) + self._own.self_term * first
+        kernel = (
+            self._matrices.interaction(np.arange(grid.size))(first)
+            + self._matrices.self_term * first
+        )
         return kernel.reshape(grid.shape)
 
     def _system(self, voxels: Array, others: Array) -> Array:
-        lags = np.abs(self._own.grid.indices(voxels)[:, None] - self._own.grid.indices(others))
+        lags = np.abs(
+            self._matrices.grid.indices(voxels)[:, None] - self._matrices.grid.indices(others)
+        )
         return self._kernel[lags[..., 0], lags[..., 1]]
 
     def _residual(self, voxels: Array, currents: Array) -> Array:
@@ -76,12 +82,12 @@ class _Scan:
         )
         inner = [side[:, voxels] @ inverse for side in (self._seen, self._lit)]
         outer = [
-            side[:, others] - own @ coupling
-            for side, own in zip((self._seen, self._lit), inner, strict=True)
+            side[:, others] - solved @ coupling
+            for side, solved in zip((self._seen, self._lit), inner, strict=True)
         ]
         pivots = np.append(
             -np.diagonal(inverse),
-            self._own.self_term - np.sum(coupling * (inverse @ coupling), axis=0),
+            self._matrices.self_term - np.sum(coupling * (inverse @ coupling), axis=0),
         )
         left, right = np.hstack([inner[0], outer[0]]) / pivots, np.hstack([inner[1], outer[1]])
         along = np.sum(left * (self._residual(voxels, inner[1].T).conj() @ right), axis=0).real
@@ -168,7 +174,7 @@ def conductor(stages: Stages) -> Image | None:
         body = _shaken(body, scans[:count])
     # An outline cannot be drawn through a resonance into a deep hollow. Single wires need not be.
     wires = _improved(np.zeros_like(body), scans, anywhere=True)
-    body = min(body, _shaken(wires, scans), key=lambda own: _misfit(own, scans))
+    body = min(body, _shaken(wires, scans), key=lambda outline: _misfit(outline, scans))
     body = body & stages.problem.unknowns.free[: body.size].reshape(body.shape)
     chi, voxels = np.zeros(body.size), np.flatnonzero(body)
     return Image(

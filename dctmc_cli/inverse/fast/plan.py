@@ -3,6 +3,7 @@
 from dctmc_cli.appraisal.verdict import Verdict
 from dctmc_cli.errors import InputError
 from dctmc_cli.inverse.descent.stages import Stages
+from dctmc_cli.inverse.fast.held_out import validated
 from dctmc_cli.inverse.fast.refine import refine
 from dctmc_cli.inverse.fast.search import OutOfRoom, Search
 from dctmc_cli.inverse.fast.strategies import strategies_for
@@ -51,5 +52,6 @@ def plan(stages: Stages, initial: Array | None) -> Steps[tuple[Candidate, Verdic
         return best, Verdict(False, TWO_CYCLES)
     if verdict_on(stages, best).explained:
         # 6. A prior that suits the target better may replace the total variation.
-        best = yield from refine(stages, best)
+        refined = yield from refine(stages, best)
+        best = best if refined is best else validated(refined, best)
     return best, verdict_on(stages, best)

@@ -11,21 +11,16 @@ from scipy.sparse import csgraph
 
 from dctmc_cli.data.frequency import overall_noise
 from dctmc_cli.inverse.descent.marquardt import Marquardt
-from dctmc_cli.inverse.descent.priors import (
-    FIRST_CORNER,
-    LAST_CORNER,
-    SHARP_CORNER,
-    Prior,
-    Refinement,
-    Variation,
-)
 from dctmc_cli.inverse.descent.stages import Stage, Stages
 from dctmc_cli.inverse.descent.subproblem import Subproblem
 from dctmc_cli.inverse.fast.support import TRACE, dilate, outline
 from dctmc_cli.inverse.fast.tasks import Candidate, Steps, Task, best_of
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
-from dctmc_cli.problem.problem import PriorKind
+from dctmc_cli.priors import PRIORS, REFINEMENTS
+from dctmc_cli.priors.base import penalty_at
+from dctmc_cli.priors.faces import Faces
+from dctmc_cli.priors.majorisers import FIRST_CORNER, LAST_CORNER, SHARP_CORNER, Variation
 
 #: The shares of the total variation's γ that a prior must get under. One that adapts to the image
 #: lowers γ on any target, and the more it commits to, the more it has to show.
@@ -53,6 +48,7 @@ class PriorComparison:
 
     def __init__(self, stages: Stages, base: Candidate, voxels: Array) -> None:
         self.problem, self.voxels = stages.problem, voxels
+        self.faces = Faces(self.problem.grid, voxels)
         self.quick = base.image.quick
         stage = Stage("plain", voxels, len(stages.frequencies), quick=self.quick)
         descent = stages.descent(stage)
@@ -61,13 +57,13 @@ class PriorComparison:
         self.normal = descent.linearized(self.at)
         self.usual = self._settle("total-variation")[1]
 
-    def _settle(self, kind: PriorKind | Refinement) -> tuple[Array, float]:
+    def _settle(self, kind: str) -> tuple[Array, float]:
         """The image (n,) under that prior, and its γ."""
-        prior, rounds = Prior(kind, self.problem.grid, self.voxels), ROUNDS[kind]
+        prior, rounds = (PRIORS | REFINEMENTS)[kind], ROUNDS[kind]
         chi, degrees = self.at.chi, self.at.degrees
         first = LAST_CORNER if kind == "total-variation" else FIRST_CORNER
         for index, corner in enumerate(np.geomspace(first, LAST_CORNER, rounds), 1 - rounds):
-            if (penalty := prior.at(chi, corner)) is None:
+            if (penalty := penalty_at(prior, self.faces, chi, corner)) is None:
                 return chi, np.inf
             weight = penalty.noise_weight * degrees / (Variation.noise_weight * self.at.degrees)
             model = Subproblem(
@@ -84,7 +80,7 @@ class PriorComparison:
                 return chi, np.inf
         return chi, degrees
 
-    def score(self, kind: Refinement) -> tuple[float, Task]:
+    def score(self, kind: str) -> tuple[float, Task]:
         """The prior's γ over the total variation's, and the task that would finish its image."""
         chi, degrees = self._settle(kind)
         stage = Stage("plain", self.voxels, len(self.at.fits), prior=kind, quick=self.quick)
@@ -94,7 +90,7 @@ class PriorComparison:
 
 def regions(grid: Grid, chi: Array) -> int:
     """How many uniform regions χ (N,) falls into."""
-    jumps = Prior("sharp", grid, np.arange(grid.size)).jumps
+    jumps = Faces(grid, np.arange(grid.size)).jumps
     flat = abs(jumps[np.abs(jumps @ chi) < TRACE * np.abs(chi).max()])
     return int(csgraph.connected_components(flat.T @ flat)[0])
 

@@ -8,11 +8,11 @@ import numpy as np
 from dctmc_cli.appraisal.caveats import coarse_grid
 from dctmc_cli.appraisal.cycles import may_skip_cycles
 from dctmc_cli.data.frequency import EXACT_MISFIT, overall_misfit
-from dctmc_cli.inverse.descent.priors import FIRST_CORNER, SHARP_CORNER
 from dctmc_cli.inverse.descent.schedule import USUAL_DEGREES
 from dctmc_cli.inverse.descent.stages import Kind, Stage, Stages
 from dctmc_cli.inverse.fast.body import roughness
 from dctmc_cli.inverse.fast.cycles import CycleSearch
+from dctmc_cli.inverse.fast.held_out import with_held_out
 from dctmc_cli.inverse.fast.metal import conductor
 from dctmc_cli.inverse.fast.repair import prefers_voxel_model, repaired_support
 from dctmc_cli.inverse.fast.strategies import Strategy
@@ -30,6 +30,7 @@ from dctmc_cli.inverse.fast.trust import GAMBLE_VOXELS, LOST, lost, verdict_on
 from dctmc_cli.inverse.linear.starts import GUESSES
 from dctmc_cli.model.polarizability import NO_WAVE
 from dctmc_cli.numerics import Array
+from dctmc_cli.priors.majorisers import FIRST_CORNER, SHARP_CORNER
 
 #: Completion's image is too rough to say anything about its support until it fits this well.
 CLOSE = 0.05
@@ -120,6 +121,8 @@ class Search:
         stage = Stage(
             kind, voxels, frequencies, strategy.assumed, strategy.share, quick=strategy.descend
         )
+        # Completion needs the whole matrix of the data.
+        stage = replace(stage, training=kind == "plain" and stages.validates())
         if kind == "completion":
             schedule = "firm completion" if strategy.firm else None
             stage = replace(stage, lower=strategy.lower, schedule=schedule)
@@ -135,7 +138,12 @@ class Search:
 
     def descend(self, strategy: Strategy) -> Steps[Candidate]:
         stages, chi = self.stages, self._start()
-        stage = Stage(stages.first_order, np.arange(self.grid.size), stages.first_rung(chi))
+        stage = Stage(
+            stages.first_order,
+            np.arange(self.grid.size),
+            stages.first_rung(chi),
+            training=stages.validates(),
+        )
         opening = "descent"
         if strategy.start in GUESSES:
             chi, opening = GUESSES[strategy.start](self.problem), strategy.start
@@ -152,9 +160,12 @@ class Search:
         problem, stages = self.problem, self.stages
         if (image := conductor(stages)) is None:
             return None
-        lefts = [own.energy for own in problem.residuals(problem.predict(image))]
+        compared = problem.residuals(problem.predict(image))
+        lefts = [part.energy for part in compared]
+        pairs = zip(stages.frequencies, compared, strict=True)
+        tested = stages.validation([f.split_energy(part.residual) for f, part in pairs])
         misfits = np.sqrt(np.divide(lefts, [f.energy for f in stages.frequencies]))
-        image = replace(image, misfit=overall_misfit(stages.frequencies, lefts))
+        image = replace(image, misfit=overall_misfit(stages.frequencies, lefts), validation=tested)
         return Candidate(image, tuple(misfits.tolist()), USUAL_DEGREES, False, False)
 
     def metal(self, best: Candidate) -> Candidate | None:
@@ -274,6 +285,12 @@ class Search:
         return None if np.array_equal(voxels, end.image.voxels) else voxels
 
     def finish(self, strategy: Strategy, rough: Candidate) -> Steps[Candidate]:
+        trained = yield from self._polish(strategy, rough)
+        end = yield from with_held_out(trained)
+        self.ambiguous = end if trained is self.ambiguous else self.ambiguous
+        return end
+
+    def _polish(self, strategy: Strategy, rough: Candidate) -> Steps[Candidate]:
         risky = strategy.descend and may_skip_cycles(self.problem, rough.image.chi)
         if risky and (strategy.doubted or (strategy.start == "body" and not self.stages.exact())):
             # With their freedom, Newton steps would fit the data from a wrong cycle too.

@@ -59,7 +59,10 @@ class FastSolver:
         except StopIteration as finished:
             best, verdict = finished.value
             return concluded(best.image, verdict)
-        iterate = stages.begin(task.stage, task.chi, task.corner, task.degrees)
+        if task.iterate is None:
+            iterate = stages.begin(task.stage, task.chi, task.corner, task.degrees)
+        else:
+            iterate = stages.resume(task.stage, task.iterate)
         state = replace(state, task=task.name)
         return self._moved(state, task.opening or task.name, task.stage, iterate)
 

@@ -1,22 +1,25 @@
 """What the plan asks for, and what it gets back."""
 
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias, TypeVar
 
 from dctmc_cli.appraisal.cycles import skips_cycles
 from dctmc_cli.appraisal.verdict import at_noise, rms, unresolved
 from dctmc_cli.data.frequency import EXACT_MISFIT
-from dctmc_cli.inverse.descent.priors import FIRST_CORNER
 from dctmc_cli.inverse.descent.schedule import USUAL_DEGREES, Iterate
 from dctmc_cli.inverse.descent.stages import Stage, Stages
 from dctmc_cli.numerics import Array
+from dctmc_cli.priors.majorisers import FIRST_CORNER
 from dctmc_cli.problem.problem import Image
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """Run `stage` from χ (N,). The history calls its first row `opening`, and the rest `name`."""
+    """Run `stage` from χ (N,). The history calls its first row `opening`, and the rest `name`.
+
+    Given the `iterate` at which an earlier descent ended, it goes on from that.
+    """
 
     name: str
     stage: Stage
@@ -24,6 +27,7 @@ class Task:
     opening: str | None = None
     corner: float = FIRST_CORNER
     degrees: float = USUAL_DEGREES
+    iterate: Iterate | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +36,8 @@ class Candidate:
 
     It is `implausible` if it is too strong for its voxels or has skipped a cycle, so that no fit
     can vouch for it. It is `fitted` if it is not implausible, and fits the data to their noise.
+    If data were held out, it keeps its `stage`, and a first-order descent its `iterate`, for the
+    last steps on all the data.
     """
 
     image: Image
@@ -39,6 +45,8 @@ class Candidate:
     degrees: float
     implausible: bool
     fitted: bool
+    stage: Stage | None = None
+    iterate: Iterate | None = None
 
     @property
     def misfit(self) -> float:
@@ -57,8 +65,14 @@ def candidate_at(stages: Stages, stage: Stage, iterate: Iterate) -> Candidate:
         unresolved(stages.frequencies, iterate.chi)
         or skips_cycles(stages.frequencies[0], image.chi)
     )
-    fitted = not implausible and at_noise(stages.problem, image, misfits)
-    return Candidate(image, misfits, float(iterate.degrees), implausible, fitted)
+    # Steps on subsets always go on to the held-out data, and only then are all shots simulated.
+    unfinished = stage.kind == "subsets" and stage.training
+    fitted = not (implausible or unfinished) and at_noise(stages.problem, image, misfits)
+    end = Candidate(image, misfits, float(iterate.degrees), implausible, fitted)
+    # A descent of a set number of steps is only a trial, which nothing goes on from.
+    if not stage.training or stage.steps is not None:
+        return end
+    return replace(end, stage=stage, iterate=iterate if stage.first_order else None)
 
 
 def best_of(candidates: Sequence[Candidate]) -> Candidate:

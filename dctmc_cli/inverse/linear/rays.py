@@ -6,9 +6,9 @@ from scipy.sparse.linalg import lsqr
 
 from dctmc_cli.acquisition.rays import interpolation
 from dctmc_cli.data.phase import TravelTimes
-from dctmc_cli.inverse.descent.priors import Prior
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
+from dctmc_cli.priors.faces import Faces
 
 #: The image has at most this many cells, none narrower than half a wavelength.
 CELLS = 2500
@@ -25,18 +25,18 @@ def ray_image(times: TravelTimes) -> Array:
     factor = max(1, (grid.size / CELLS) ** (1 / grid.ndim), np.pi / (times.k * grid.spacing))
     shape = tuple(int(np.ceil(n / factor)) for n in grid.shape)
     cells = Grid(shape, factor * grid.spacing, grid.center)
-    matrix, prior = times.matrix(cells), Prior("total-variation", cells, np.arange(cells.size))
+    matrix, faces = times.matrix(cells), Faces(cells, np.arange(cells.size))
     stiffness = SMOOTHING * np.sqrt(matrix.power(2).sum() / cells.size)
-    excess, weights, edges = np.zeros(cells.size), times.trust, np.ones(prior.jumps.shape[0])
+    excess, weights, edges = np.zeros(cells.size), times.trust, np.ones(faces.jumps.shape[0])
     for _ in range(ROUNDS):
         rows = [
             sparse.diags_array(weights) @ matrix,
-            sparse.diags_array(stiffness * edges) @ prior.jumps,
+            sparse.diags_array(stiffness * edges) @ faces.jumps,
         ]
         right = np.concatenate([weights * times.phase, 0 * edges])
         excess = lsqr(sparse.vstack(rows, format="csr"), right, iter_lim=30, x0=excess)[0]
         weights = times.trust / np.hypot(1, (times.phase - matrix @ excess) / OUTLIER)
-        jumps = np.abs(prior.jumps @ excess) / (np.abs(excess).max() or 1)
+        jumps = np.abs(faces.jumps @ excess) / (np.abs(excess).max() or 1)
         edges = np.sqrt(0.1 / (jumps + 0.01))
     index = np.maximum(1 + interpolation(cells, grid.points()) @ excess, 0.2)
     return (index**2 - 1) / (4 * np.pi)

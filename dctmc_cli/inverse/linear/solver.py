@@ -90,7 +90,7 @@ class LinearSolver:
     def _term(self, modes: Modes, measured: Array, filled: Array) -> Term:
         detector, source, frequency = modes.detector, modes.source, modes.frequency
         if not frequency.complete and (frequency.filled is None or not self.options.whitened):
-            return masked_term(modes, detector.rows, source.rows, measured)
+            return masked_term(modes, detector.rows, source.rows, measured, frequency.mask)
         core = modes.project(filled)
         floor = _known_floor(modes, core) if self.options.whitened else None
         left, right = detector.weights(floor)[:, None], source.weights(floor)[:, None]
@@ -156,7 +156,7 @@ class LinearSolver:
             self.voxels,
             True,
         )
-        lefts = [own.energy for own in self.problem.residuals(self.problem.predict(image))]
+        lefts = [part.energy for part in self.problem.residuals(self.problem.predict(image))]
         image = replace(image, misfit=overall_misfit(self.frequencies, lefts))
         return replace(state, image=image, stage="linear", searched=True)
 

@@ -16,7 +16,7 @@ from dctmc_cli.data.consistency import without_gains
 from dctmc_cli.data.frequency import EXACT_MISFIT, FrequencyData, overall_misfit
 from dctmc_cli.diagnosis.angles import wrong_geometry
 from dctmc_cli.diagnosis.cause import find_cause, no_cause
-from dctmc_cli.problem.metric import missing_cone
+from dctmc_cli.problem.hessian.approximation import approximate_hessian
 from dctmc_cli.problem.problem import Problem
 from dctmc_cli.runner.result import Result
 
@@ -92,13 +92,15 @@ def assessed(problem: Problem, result: Result, notes: list[str]) -> Result:
             log.warning("the error bars could not be computed")
         else:
             excess = np.sqrt(max(misfit**2 - noise**2, 0))
-            cone = missing_cone(frequencies[-1]) if problem.images else 0.0
+            # Where JᴴJ varies from voxel to voxel, the posterior shows what is missing.
+            hessian = approximate_hessian(problem, [1.0] * len(frequencies))
+            cone = hessian.missing_cone() if hessian.uniform else 0.0
             parts = moved.reshape(-1, *chi.shape)
             result = _with_bars(
                 problem, result, error_bars(parts, prior, bars, misfit, excess, cone)
             )
             result = replace(result, correlation_length=prior.length * problem.grid.spacing)
-            vague = [*caveats.cone(problem)] or [*caveats.doubt(change, prior, bars)]
+            vague = [*caveats.cone(cone)] or [*caveats.doubt(change, prior, bars)]
         # An undetermined image that fits is blurred out to the edge, wherever the target is.
         blurred = not doubts and any(caveat.code == "undetermined" for caveat in vague)
         doubts += caveats.coarse_grid(problem.operator, chi)

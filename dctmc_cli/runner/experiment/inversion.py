@@ -261,6 +261,7 @@ class Inversion:
             density=self._shaped(image.density),
             conductor=self._shaped(image.conductor),
             initial=self._shaped(self.posed.initial),
+            validation_misfit=image.validation.misfit if image.validation else None,
             plan=self.posed.problem.plan.summary(),
             memory_limit=self.budget.limit,
         )

@@ -6,6 +6,7 @@ import numpy as np
 
 from dctmc_cli.config.schema import Config
 from dctmc_cli.files.dataset import Dataset
+from dctmc_cli.priors.denoiser import Denoiser
 from dctmc_cli.problem.plan import Feature, Optimiser, Plan, Start, Subsetting
 from dctmc_cli.problem.problem import Problem
 from dctmc_cli.runner.setup.unused import unused_settings
@@ -30,12 +31,17 @@ def _optimiser(config: Config, problem: Problem) -> Optimiser:
     if family == "linear":
         return "backpropagation" if camera else "conjugate-gradients"
     if family == "gauss-newton":
-        return "levenberg-marquardt" if problem.has_matrices else "truncated-newton"
+        return "levenberg-marquardt" if _takes_matrices(problem) else "truncated-newton"
     if problem.by_shots:
         return "ordered-subsets"
     # First-order steps resolve half a wavelength, which is of no use on a grid under one.
     descends = _phase_across(problem) >= 2 * np.pi and problem.limits.descent
-    return "quasi-newton" if descends or not problem.has_matrices else "levenberg-marquardt"
+    return "quasi-newton" if descends or not _takes_matrices(problem) else "levenberg-marquardt"
+
+
+def _takes_matrices(problem: Problem) -> bool:
+    prior = problem.prior.chosen
+    return problem.has_matrices and (prior is None or prior.has_penalty)
 
 
 def _phase_across(problem: Problem) -> float:
@@ -79,7 +85,14 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
             (problem.by_shots, "each of its many trials would take a solve for every shot"),
             (_phase_across(problem) <= CYCLE_PHASE, "the grid is too small to hide a cycle"),
         ],
-        "completion": [(solver.family not in ("fast", "paper"), other_method[1]), no_matrices],
+        "completion": [
+            (solver.family not in ("fast", "paper"), other_method[1]),
+            no_matrices,
+            (
+                solver.family == "fast" and not _takes_matrices(problem),
+                "this prior serves first-order steps alone",
+            ),
+        ],
         "metal": [
             other_method,
             no_matrices,
@@ -90,7 +103,7 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
         "prior-selection": [
             other_method,
             no_matrices,
-            (solver.prior is not None, "solver.prior names the prior"),
+            (problem.prior.chosen is not None, "the prior has been chosen"),
             known_matter,
         ],
         "screening": [camera, (not solver.screening, "solver.screening is false")],
@@ -115,8 +128,10 @@ def _starts(problem: Problem, off: dict[Feature, str]) -> tuple[Start, ...]:
     return ("empty",) if "ray-start" in off else ("rays", "empty")
 
 
-def _prior(config: Config) -> str:
+def _prior(config: Config, problem: Problem) -> str:
     solver = config.solver
+    if isinstance(problem.prior.chosen, Denoiser):
+        return "denoiser"
     if solver.family in ("fast", "gauss-newton"):
         return solver.prior or "total-variation"
     return "tikhonov" if solver.family == "linear" or solver.tikhonov else "none"
@@ -134,7 +149,7 @@ def make_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
         method=config.solver.label,
         starts=_starts(problem, off),
         optimiser=_optimiser(config, problem),
-        prior=_prior(config),
+        prior=_prior(config, problem),
         held_out=None if "validation" in off else "shots" if whole_shots else "pairs",
         low_to_high=not survey.imaging,
         subsetting=(VIEWS if survey.imaging else SHOTS) if problem.by_shots else None,

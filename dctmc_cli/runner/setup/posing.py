@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from dctmc_cli.config.schema import Config
+from dctmc_cli.data.holdout import held_out_pairs, held_out_shots
+from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, Truth
 from dctmc_cli.files.result import StoredResult
@@ -18,7 +20,11 @@ from dctmc_cli.model.medium import Medium
 from dctmc_cli.model.unknowns import Unknowns
 from dctmc_cli.numerics import Array
 from dctmc_cli.operator.forward import ForwardOperator
+from dctmc_cli.priors import PRIORS
+from dctmc_cli.priors.base import Prior
+from dctmc_cli.priors.denoiser import Denoise, Denoiser
 from dctmc_cli.problem.loss import LOSSES
+from dctmc_cli.problem.plan import Plan
 from dctmc_cli.problem.problem import PriorChoice, Problem
 from dctmc_cli.runner.setup.budget import Budget, inversion_budget, simulation_budget
 from dctmc_cli.runner.setup.geometry import (
@@ -69,8 +75,34 @@ def _started(start: StoredResult, grid: Grid, medium: Medium, free_density: bool
     return image.chi.ravel()
 
 
+def _prior(config: Config, denoise: Denoise | None) -> Prior | None:
+    solver = config.solver
+    if denoise is None:
+        return PRIORS[solver.prior] if solver.prior else None
+    if not callable(denoise):
+        raise InputError(
+            "prior: must be a function denoise(image, strength) -> image; a prior's name goes in "
+            "solver.prior"
+        )
+    if solver.family not in ("fast", "gauss-newton"):
+        raise InputError(f"prior: {solver.label} takes no denoiser; use the default solver")
+    return Denoiser(denoise=denoise, shape=config.grid.build().shape)
+
+
+def _held_out(plan: Plan, data: Measurements) -> Array | None:
+    if plan.held_out == "shots":
+        return held_out_shots(data.survey.shape[1])
+    if plan.held_out == "pairs":
+        return held_out_pairs(data.survey, np.sum(~np.isnan(data.scattered), axis=0) > 0)
+    return None
+
+
 def pose(
-    config: Config, data: Dataset, start: StoredResult | None = None, max_memory: int | None = None
+    config: Config,
+    data: Dataset,
+    start: StoredResult | None = None,
+    max_memory: int | None = None,
+    denoise: Denoise | None = None,
 ) -> "Posed":
     grid, solver, measured = config.grid.build(), config.solver, data.measurements
     medium = inverted_medium(config, data)
@@ -107,11 +139,13 @@ def pose(
             measured, solver.noise_level, solver.model_error, known_error=data.model_error
         ),
         Unknowns(grid.size, constraint, reference, fixed, density, free_density, not medium.plain),
-        PriorChoice(solver.prior, solver.prior_weight or 1.0),
+        PriorChoice(_prior(config, denoise), solver.prior_weight or 1.0),
         _started(start, grid, medium, free_density) if start else None,
         budget.limits,
     )
-    return Posed(config, data, replace(problem, plan=make_plan(config, data, problem)), budget, chi)
+    plan = make_plan(config, data, problem)
+    loss = replace(problem.loss, held_out=_held_out(plan, measured))
+    return Posed(config, data, replace(problem, loss=loss, plan=plan), budget, chi)
 
 
 def forward_operator(config: Config, data: Dataset | None = None) -> ForwardOperator:

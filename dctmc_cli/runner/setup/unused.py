@@ -8,6 +8,7 @@ from dctmc_cli.config.schema import Config
 from dctmc_cli.config.shapes import MATERIAL_KEYS
 from dctmc_cli.config.target import Mask
 from dctmc_cli.files.dataset import Dataset
+from dctmc_cli.priors.denoiser import Denoiser
 from dctmc_cli.problem.problem import Problem
 
 #: A stated number agrees with the data file's if they differ by less than this, relatively.
@@ -25,7 +26,11 @@ def _solver(config: Config, problem: Problem) -> Unused:
             yield key, "a camera's linear image is a backpropagation, which solves no system"
     if camera and not solver.screening:
         yield "screening", "a camera's images are not screened"
-    if solver.family in ("fast", "gauss-newton") and solver.prior == "none" and solver.prior_weight:
+    if solver.prior and isinstance(problem.prior.chosen, Denoiser):
+        yield "prior", "the denoiser takes its place"
+    elif (
+        solver.family in ("fast", "gauss-newton") and solver.prior == "none" and solver.prior_weight
+    ):
         yield "prior_weight", "solver.prior is none"
     if solver.family == "gauss-newton" and solver.weighting and not problem.has_matrices:
         yield "weighting", "this scan has no matrices A and B whose singular values could weight it"

@@ -1,0 +1,119 @@
+"""The quadratic model of a step on a subset of the shots: a periodic filter, solved by one FFT."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage
+
+from dctmc_cli.inverse.descent.admm import Solve
+from dctmc_cli.model.unknowns import Unknowns
+from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.differences import laplacian_symbol
+from dctmc_cli.numerics.threads import thread_count
+from dctmc_cli.problem.hessian.born import Hessian
+from dctmc_cli.problem.hessian.sensitivity import Sensitivity
+
+#: The lattice is this much wider than the grid, so that no ray wraps around.
+PADDING = 1.12
+#: The bounded copy is tied with this fraction of the curvature of all shots together.
+TIE = 0.1
+#: For that, a scan counts as having at least so many shots.
+FEWEST_SHOTS = 10
+#: On waves that no shot measures, H is still this fraction of the tie.
+LEAST_GAIN = 1 / 30
+#: A density's curvature is raised by this fraction of what it would have if χ did not share it.
+DENSITY_MARGIN = 0.5
+#: In that margin, (K²/2k²)² is taken as at most this.
+STEEPEST = 16
+#: A density's long waves scatter nothing. Its tie is this much looser, to let the prior fill them.
+DENSITY_TIE = 0.03
+
+
+def _subset_gain(term: Sensitivity, envelope: Array, subsets: int, unknowns: Unknowns) -> Array:
+    """One frequency's H on the real FFT, or (parts, parts, …) with a density.
+
+    A subset's gradient stands for that of all shots. Where few shots share a wavevector, its
+    curvature is that of one shot times the number of subsets m, so H = JᴴJ + (m − 1)·one shot's.
+    """
+    shape, half = envelope.shape, np.s_[..., : envelope.shape[-1] // 2 + 1]
+    # Refraction bends each shot's wavevectors a little.
+    gain = np.maximum(ndimage.gaussian_filter(envelope, 0.8, mode="wrap", truncate=2), envelope)
+    gain += (subsets - 1) * np.minimum(term.one_shot, 4 * gain)
+    gain = (1 if unknowns.constraint.real else 2) * gain[half]
+    if not unknowns.free_density:
+        return gain
+    # In the Born limit a density adds −K²/2k² times its unknown to χ.
+    squares = sum(np.ix_(*((2 * np.pi * fft.fftfreq(n)) ** 2 for n in shape)))
+    mixing = np.multiply.outer(np.eye(unknowns.parts - 1, unknowns.parts), np.ones_like(gain))
+    mixing[0, -1] = -np.asarray(squares)[half] / (2 * term.data.kh.real**2)
+    coupled = gain * np.einsum("rp...,rq...->pq...", mixing, mixing)
+    # At the grid's faces and beside a transducer the two do not cancel, nor does the band end.
+    alone = (gain + subsets * term.one_shot) * np.minimum(mixing[0, -1] ** 2, STEEPEST)
+    coupled[-1, -1] += DENSITY_MARGIN * alone
+    return coupled
+
+
+class PeriodicCurvature:
+    """H for one of so many `subsets`, on a lattice of that `shape`, and the bounds' `tie`."""
+
+    def __init__(self, hessian: Hessian, subsets: int) -> None:
+        unknowns, grid = hessian.problem.unknowns, hessian.grid
+        self.shape = tuple(fft.next_fast_len(int(PADDING * n) + 2, True) for n in grid.shape)
+        self.laplacian, self._coupled = laplacian_symbol(self.shape), unknowns.free_density
+        self._unknowns = unknowns.parts * grid.size
+        gain, self._measured, one_shot = 0 * self.laplacian, 0 * self.laplacian, 0.0
+        for weight, term in zip(hessian.weights, hessian.terms, strict=True):
+            envelope = term.envelope(self.shape)
+            gain = gain + weight * _subset_gain(term, envelope, subsets, unknowns)
+            self._measured += weight * envelope[..., : self.laplacian.shape[-1]]
+            one_shot += weight * term.one_shot
+        shots = max(min(term.data.mask.shape[1] for term in hessian.terms), FEWEST_SHOTS)
+        tie = (1 if unknowns.constraint.real else 2) * TIE * shots * one_shot
+        self.tie: Array = np.full((unknowns.parts, *[1] * grid.ndim), tie, np.float32)
+        self.tie[-1] *= DENSITY_TIE if unknowns.free_density else 1
+        self.gain = self.plus(gain.astype(np.float32), LEAST_GAIN * self.tie)
+
+    def plus(self, gain: Array, symbol: Array) -> Array:
+        """For a symbol (1 or parts, …) that does not couple the parts."""
+        if not self._coupled:
+            return gain + symbol
+        return gain + np.eye(len(gain), dtype=np.float32)[:, :, None, None, None] * symbol
+
+    def inverse(self, gain: Array) -> Array:
+        return np.ascontiguousarray(np.linalg.inv(gain.T).T) if self._coupled else 1 / gain
+
+    def times(self, gain: Array, spectrum: Array) -> Array:
+        return np.sum(gain * spectrum, axis=1) if self._coupled else gain * spectrum
+
+    def degrees(self, flat: float, stiff: float) -> float:
+        """γ for all the shots, under the uniform prior flat + stiff·∇ᵀ∇."""
+        prior = flat + stiff * self.laplacian + np.float32(1e-30)
+        return float(np.mean(self._measured / (self._measured + prior))) * self._unknowns
+
+
+def _spectrum(images: Array) -> Array:
+    return fft.rfftn(images, axes=range(1, images.ndim), workers=thread_count())
+
+
+@dataclass(frozen=True, eq=False)
+class PeriodicModel:
+    """damping·H and the `gradient` g around the `start`, all in single precision."""
+
+    curvature: PeriodicCurvature
+    damping: float
+    start: Array
+    gradient: Array
+
+    def solver(self, flat: Array | float, stiff: float) -> Solve:
+        h, gain = self.curvature, self.damping * self.curvature.gain
+        inverse = h.inverse(h.plus(gain, stiff * h.laplacian + flat))
+        fixed = h.times(gain, _spectrum(self.start)) + _spectrum(self.gradient)
+
+        def solve(right: Array) -> tuple[Array, bool]:
+            spectrum = _spectrum(right)
+            spectrum += fixed
+            axes = range(1, right.ndim)
+            x = fft.irfftn(h.times(inverse, spectrum), h.shape, axes, workers=thread_count())
+            return x, False
+
+        return solve

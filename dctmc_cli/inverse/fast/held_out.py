@@ -1,0 +1,25 @@
+"""The last steps of a fit, in which the data that were held out join it."""
+
+from dataclasses import replace
+
+from dctmc_cli.inverse.fast.tasks import Candidate, Steps, Task
+from dctmc_cli.priors.majorisers import LAST_CORNER
+
+#: The most steps, by the kind of descent. A tenth more data moves the image only a little.
+LAST_STEPS = {"gradient": 3, "subsets": 1, "plain": 2}
+
+
+def validated(end: Candidate, tested: Candidate) -> Candidate:
+    """With the validation of the image that it was made from."""
+    return replace(end, image=replace(end.image, validation=tested.image.validation))
+
+
+def with_held_out(end: Candidate) -> Steps[Candidate]:
+    """The image after a few steps on all the data, with the misfit that they had before."""
+    if end.stage is None or end.stage.kind not in LAST_STEPS:
+        return end
+    taken = end.iterate.steps if end.iterate else 0
+    stage = replace(end.stage, training=False, steps=taken + LAST_STEPS[end.stage.kind])
+    name = "descent" if stage.first_order else "newton"
+    task = Task(name, stage, end.image.chi, "held-out", LAST_CORNER, end.degrees, end.iterate)
+    return validated((yield task), end)

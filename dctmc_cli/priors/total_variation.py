@@ -1,0 +1,51 @@
+"""Total variation, P(x) = Σ √(|∇x|² + corner²) − corner, in which the parts share their edges."""
+
+import numpy as np
+
+from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.differences import gradient, lengths
+from dctmc_cli.priors.base import Prior
+from dctmc_cli.priors.faces import Faces
+from dctmc_cli.priors.majorisers import LAST_CORNER, ONE_VOXEL, SPARSE_NOISE_WEIGHT, Variation
+
+#: So many voxels give the median of the jumps as well as all of them do.
+SAMPLED_VOXELS = 100_000
+
+
+class TotalVariation(Prior):
+    noise_weight = SPARSE_NOISE_WEIGHT
+    on_gradient = has_penalty = True
+
+    def value(self, image: Array) -> float:
+        jumps = lengths(gradient(image))
+        return float(np.sum(np.hypot(jumps, self.corner) - self.corner if self.corner else jumps))
+
+    def size(self, image: Array, degrees: float) -> float:
+        return self.value(image) + ONE_VOXEL * float(np.abs(image).max())
+
+    def prox(self, values: Array, step: float) -> Array:
+        return values - step * self.subgradient(values, step)
+
+    def subgradient(self, values: Array, step: float) -> Array:
+        """For gradients (ndim, parts, …). The proximal map shortens each, but does not turn it."""
+        wanted = lengths(values)
+        if not self.corner:
+            return values / np.maximum(wanted, step)
+        wanted = wanted.astype(np.float32) / np.float32(step)
+        corner, length = np.float32(self.corner / step) ** 2, np.maximum(wanted - 1, 0)
+        for _ in range(2):
+            # Newton's method, from below, on ℓ + ℓ/√(ℓ² + corner²) = wanted.
+            slope = 1 / np.sqrt(length**2 + corner)
+            length += (wanted - length * (1 + slope)) / (1 + corner * slope * slope**2)
+        return values * ((1 - length / np.maximum(wanted, 1e-30)) / step)
+
+    def stiffness(self, image: Array) -> float:
+        """The median weight of a jump in the quadratic that touches P from above."""
+        jumps = lengths(gradient(image)).ravel()
+        corner = self.corner or LAST_CORNER * float(np.abs(image).max())
+        return 1 / (
+            2 * float(np.hypot(np.median(jumps[:: len(jumps) // SAMPLED_VOXELS + 1]), corner))
+        )
+
+    def penalty(self, faces: Faces, chi: Array) -> Variation:
+        return Variation(*faces.gradients, chi, self.corner)

@@ -1,0 +1,134 @@
+"""JᴴJ in any medium, measured instead of derived.
+
+The gradient for white noise is a random field whose covariance is JᴴJ. So its local power is the
+illumination I, and its spectrum once I is divided out is the filter F.
+"""
+
+import itertools
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy import fft, ndimage
+
+from dctmc_cli.numerics import Array
+from dctmc_cli.problem.hessian.born import Figures, Hessian, LocalSpectrum
+from dctmc_cli.problem.hessian.filter import Filter, padded_shape
+from dctmc_cli.problem.hessian.rays import Rays
+from dctmc_cli.problem.problem import Problem
+
+#: JᴴJ is probed with as many gradients as hold this many voxels, within these limits.
+PROBED_VOXELS, PROBES = 40_000, (3, 8)
+#: The power is averaged over about this fraction of a wavelength, and at least so many voxels.
+SPECKLE, FEWEST_VOXELS = 0.4, 1.5
+#: The spectrum is averaged over about so many independent samples.
+SAMPLES = 60
+#: Where the speed varies, so does the band, and no one filter is right. It is taken to this power.
+FLATTENING = 0.35
+#: The estimate leaks this much gain into wavevectors that are not measured.
+LEAKAGE = 0.01
+#: Figures of the filter are tabulated for so many levels of the illumination.
+LEVELS = 16
+#: Pairs also tell something of waves longer than they measure, down to this fraction of their K.
+BEYOND_BAND = 0.18
+#: The longest measured wave is worked out at so many points along each axis.
+LATTICE = 9
+
+
+def _probes(problem: Problem, index: int) -> Array:
+    """Gradients (count, unknowns) at the reference model, for white noise in one frequency."""
+    if (key := ("probes", index)) not in problem.cache:
+        data, unknowns = problem.frequencies[index], problem.unknowns
+        at = problem.linearize(data, unknowns.blank(), unknowns.density)
+        count = int(np.clip(PROBED_VOXELS / problem.grid.size, *PROBES))
+        noises = np.random.default_rng(0).standard_normal((count, *data.mask.shape, 2))
+        noises *= np.sqrt(problem.loss.share)
+        problem.cache[key] = np.array([at.vjp(data.mask * (z @ [1, 1j])) for z in noises])
+    return problem.cache[key]
+
+
+def _illumination(power: Array, free: Array, width: float, extend: bool) -> Array:
+    """The local mean of `power` over the `free` voxels, both in the grid's shape."""
+
+    def mean(values: Array, counted: Array) -> Array:
+        sums = [ndimage.gaussian_filter(v, width, mode="reflect") for v in (values, 1.0 * counted)]
+        return sums[0] / np.maximum(sums[1], 1e-9)
+
+    diagonal = mean(power, free)
+    # An edge voxel stands for all that lies beyond it.
+    for edge in (np.s_[0], np.s_[-1], np.s_[:, 0], np.s_[:, -1]) if extend else ():
+        diagonal[edge] = np.maximum(diagonal[edge], mean(power[edge], free[edge]))
+    return np.where(free, np.maximum(diagonal, 1e-8 * diagonal.max()), np.median(diagonal[free]))
+
+
+def _from_eigenvalues(values: Array, vectors: Array) -> Array:
+    return np.einsum("...pi,...i,...qi->...pq", vectors, values, vectors)
+
+
+class ProbedHessian(Hessian):
+    """One filter, which depends on the place through its illumination alone."""
+
+    exact_scale = False
+
+    @cached_property
+    def _kh(self) -> float:
+        """The largest k·h that is usual in the reference model."""
+        unknowns = self.problem.unknowns
+        chi = unknowns.blank().real[unknowns.free[: self.grid.size]]
+        return float(self.terms[-1].data.kh.real * np.sqrt(np.percentile(1 + 4 * np.pi * chi, 90)))
+
+    def _measured(self) -> tuple[Array, Array]:
+        """I (parts, N) and F (…, parts, parts)."""
+        problem, grid = self.problem, self.grid
+        free = problem.unknowns.free[: grid.size].reshape(grid.shape)
+        probes = np.concatenate(
+            [np.sqrt(weight) * _probes(problem, n) for n, weight in enumerate(self.weights)]
+        )
+        count, axes = len(probes) // len(self.weights), tuple(range(grid.ndim))
+        probes = probes.reshape(len(probes), -1, *grid.shape)
+        width = max(SPECKLE * 2 * np.pi / self._kh, FEWEST_VOXELS)
+        powers = np.sum(probes**2, axis=0) / count
+        diagonal = np.array(
+            [_illumination(power, free, width, problem.medium.extend) for power in powers]
+        )
+        # Without a taper, the grid's edges would leak into the wavevectors that no pair measures.
+        taper = math.prod(np.ix_(*(np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in grid.shape)))
+        density = np.zeros((*padded_shape(grid), len(diagonal), len(diagonal)))
+        for probe in probes:
+            evened = (taper * probe / np.sqrt(diagonal)).astype(np.float32)
+            waves = fft.fftn(evened, padded_shape(grid))
+            density += np.einsum("p...,q...->...pq", waves, waves.conj()).real
+        blur = max(1.0, (SAMPLES / len(probes)) ** (1 / grid.ndim) / 2)
+        density = ndimage.gaussian_filter(density, blur, mode="wrap", axes=axes)
+        sizes = np.sqrt(np.diagonal(density.mean(axis=axes)))
+        return diagonal.reshape(len(diagonal), -1), density / np.outer(sizes, sizes)
+
+    def filter(self) -> Filter:
+        diagonal, density = self._measured()
+        if self.problem.unknowns.reference is not None or not self.problem.medium.immersed:
+            values, vectors = np.linalg.eigh(density)
+            values = np.maximum(values, 0) ** FLATTENING
+            density = _from_eigenvalues(values / values.mean(), vectors)
+        gain = density if len(diagonal) > 1 else density[..., 0, 0]
+        return Filter(self.grid, diagonal.ravel(), gain, self._kh)
+
+    def in_each_voxel(self, figures: Figures) -> Array:
+        diagonal, density = self._measured()
+        values, vectors = np.linalg.eigh(density)
+        # The estimate's leakage must not pass for a measurement.
+        values = np.maximum(values - LEAKAGE * values[..., -1:] - LEAKAGE, 0)
+        vectors = vectors * np.sqrt(np.median(diagonal / diagonal[0], axis=1))[:, None]
+        values, vectors = np.linalg.eigh(_from_eigenvalues(values, vectors))
+        gains, shares = np.maximum(values, 0), vectors[..., 0, :] ** 2
+        levels = np.geomspace(diagonal[0].min(), 1.01 * diagonal[0].max(), LEVELS)
+        table = np.transpose([figures(LocalSpectrum(level * gains, shares)) for level in levels])
+        return np.array([np.interp(np.log(diagonal[0]), np.log(levels), row) for row in table])
+
+    def unseen_waves(self, chi: Array) -> Array:
+        """One filter cannot show that the deep voxels are seen from one side only."""
+        grid, lowest = self.grid, self.terms[0]
+        assert isinstance(lowest, Rays)
+        steps = itertools.product(np.linspace(-0.5, 0.5, LATTICE), repeat=grid.ndim)
+        points = grid.center + grid.spacing * np.array(list(steps)) * (np.array(grid.shape) - 1)
+        least = self._on_grid(lowest.least_wave(points).reshape([LATTICE] * grid.ndim))
+        return BEYOND_BAND * least * lowest.data.kh.real * np.sqrt(np.abs(1 + 4 * np.pi * chi))

@@ -1,0 +1,113 @@
+"""The sensitivity of transducers, from the straight rays between them and each voxel.
+
+Around a point x, the pair (d, s) measures the wavevector K = k(d̂ + ŝ) of χ, with d̂ and ŝ the
+directions to the detector and the source. So the filter F(K) is the density of the pairs'
+wavevectors. For a full ring that is 1/(|K|·√(1 − |K|²/4k²)), the inverse of filtered
+backpropagation.
+"""
+
+import itertools
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from dctmc_cli.model.grid import Grid, voxel_blocks
+from dctmc_cli.model.resampling import resampled
+from dctmc_cli.numerics import Array
+from dctmc_cli.problem.hessian.sensitivity import Sensitivity
+
+#: So many transducers of each side are enough to give the illumination.
+TRANSDUCERS = 24
+#: A voxel counts as at least this fraction of its side away from a transducer.
+NEAREST = 0.3
+#: F is averaged over the centre and the corners of a box of this fraction of the grid's size.
+INNER_BOX = 0.45
+#: A subset's illumination is worked out on so many cells along the grid's longest side.
+CELLS = 16
+#: The density of the pairs is blurred, which lowers its peak at long waves by up to this factor.
+BLURRED_PEAK = 2
+
+
+def inner_points(grid: Grid) -> Array:
+    """The points (n, ndim) over which one filter for the whole grid is averaged."""
+    corners = np.array([*itertools.product((-1, 1), repeat=grid.ndim), (0,) * grid.ndim])
+    return grid.center + INNER_BOX * grid.spacing * corners * grid.shape / 2
+
+
+class Rays(Sensitivity):
+    def illumination(self, points: Array) -> Array:
+        data, survey = self.data, self.data.survey
+        total = np.full(
+            len(points), self.share * data.count / survey.receivers.unit(data.grid) ** 2
+        )
+        for block in voxel_blocks(np.arange(len(points)), TRANSDUCERS):
+            for side in (survey.receivers, survey.emitters):
+                few = side[:: len(side) // TRANSDUCERS + 1]
+                power = few.power(data.k, points[block], NEAREST * data.grid.spacing)
+                total[block] *= power.mean(axis=0)
+        return total
+
+    def density(self, shape: tuple[int, ...], points: Array) -> Array:
+        data, survey, size = self.data, self.data.survey, int(np.prod(shape))
+        bins, density = data.kh.real * np.array(shape) / (2 * np.pi), np.zeros(size)
+        for point in points:
+            seen, lit = survey.receivers.towards(point), survey.emitters.towards(point)
+            waves = np.rint((survey.per_pair(seen) + lit) * bins).astype(int)
+            there = data.k, point[None], NEAREST * data.grid.spacing
+            power = data.mask * survey.per_pair(survey.receivers.power(*there)[:, 0])
+            power = power * survey.emitters.power(*there).T
+            for sign in (1, -1):
+                places = np.ravel_multi_index(tuple(sign * waves.T), shape, mode="wrap").T
+                density += np.bincount(places.ravel(), power.ravel() / (power.sum() or 1), size)
+        # The grid's finite size blurs each wavevector.
+        blurred = ndimage.gaussian_filter(density.reshape(shape), 0.8, mode="wrap")
+        return blurred / blurred.mean()
+
+    def least_wave(self, points: Array) -> Array:
+        """The least |K|/k (n,) that a pair measures at each point: 0 between its transducers."""
+        survey, least = self.data.survey, []
+        for point in points:
+            seen = survey.per_pair(survey.receivers.towards(point))
+            cosines = np.sum(seen * survey.emitters.towards(point), axis=2)[self.data.mask]
+            least.append(np.sqrt(max(0, 2 + 2 * cosines.min())))
+        return np.array(least)
+
+    @cached_property
+    def _central(self) -> float:
+        return float(self.illumination(np.array([self.data.grid.center]))[0])
+
+    def envelope(self, shape: tuple[int, ...]) -> Array:
+        return BLURRED_PEAK * self._central * self.density(shape, inner_points(self.data.grid))
+
+    @cached_property
+    def one_shot(self) -> float:
+        data, grid = self.data, self.data.grid
+        # A shot measures one number for each detector, or for each speckle if those are fewer.
+        waves = data.survey.receivers.towards(np.array(grid.center)) * data.kh.real / (2 * np.pi)
+        speckles = len(np.unique(np.floor(waves * grid.shape), axis=0))
+        return float(self._central * grid.size / min(data.count, data.mask.shape[1] * speckles) / 2)
+
+    @cached_property
+    def _cells(self) -> Grid:
+        grid = self.data.grid
+        factor = max(1, max(grid.shape) / CELLS)
+        shape = tuple(int(np.ceil(n / factor)) for n in grid.shape)
+        return Grid(shape, factor * grid.spacing, grid.center)
+
+    @cached_property
+    def _received(self) -> Array:
+        """The detectors' mean power at the centre, and then in each of the cells."""
+        cells, receivers = self._cells, self.data.survey.receivers
+        points = np.vstack([cells.center, cells.points()])
+        few = receivers[:: len(receivers) // 500 + 1]
+        return few.power(self.data.k, points, NEAREST * cells.spacing).mean(axis=0)
+
+    def evenness(self, shots: Array) -> Array:
+        survey, cells, k = self.data.survey, self._cells, self.data.k
+        points, nearest = np.vstack([cells.center, cells.points()]), NEAREST * cells.spacing
+        lit = survey.emitters[shots].power(k, points, nearest).mean(axis=0)
+        usual = survey.emitters.power(k, points[:1], nearest).mean()
+        ratio = (usual / lit * self._received[0] / self._received)[1:].reshape(cells.shape)
+        sides = np.full(cells.ndim, cells.spacing), np.array(cells.center)
+        return resampled(ratio, *sides, self.data.grid, hold=True, smooth=True).ravel()

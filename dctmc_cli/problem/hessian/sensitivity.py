@@ -1,0 +1,45 @@
+"""What one frequency's data see in the Born limit, from the geometry alone."""
+
+from typing import ClassVar
+
+from dctmc_cli.data.frequency import FrequencyData
+from dctmc_cli.numerics import Array
+
+
+class Sensitivity:
+    """JᴴJ ≈ √I·F·√I for a real χ: its diagonal I is the illumination, and F a filter of mean 1.
+
+    Of each measured complex number, the loss uses the `share` 1 or ½.
+    """
+
+    #: Whether JᴴJ is the same filter in every voxel.
+    uniform: ClassVar[bool] = False
+
+    def __init__(self, data: FrequencyData, share: float) -> None:
+        self.data, self.share = data, share
+
+    def illumination(self, points: Array) -> Array:
+        """I (n,) for voxels at the points (n, ndim)."""
+        raise NotImplementedError
+
+    def density(self, shape: tuple[int, ...], points: Array) -> Array:
+        """F on the FFT of a lattice of that shape, averaged over the points (n, ndim)."""
+        raise NotImplementedError
+
+    def envelope(self, shape: tuple[int, ...]) -> Array:
+        """Gains on that FFT which those of JᴴJ do not exceed, once `evenness` is applied."""
+        raise NotImplementedError
+
+    def evenness(self, shots: Array) -> Array | float:
+        """The illumination of all shots at the centre, over that of these (N,) in each voxel."""
+        return 1.0
+
+    @property
+    def one_shot(self) -> float:
+        """The largest eigenvalue of JᴴJ for a single shot."""
+        raise NotImplementedError
+
+    @property
+    def aperture(self) -> float:
+        """The sine of the widest angle of scattering that is received."""
+        return 1.0
