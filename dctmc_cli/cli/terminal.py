@@ -140,7 +140,9 @@ def print_summary(facts: dict[str, Any], as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(_finite(facts), indent=2))
         return
-    facts = facts | {key: "none" for key in ("caveats", "corrections") if facts.get(key) == []}
+    facts = facts | {
+        key: "none" for key in ("caveats", "corrections", "instrument") if facts.get(key) == []
+    }
     lines = {
         key: shown(value) for key, value in facts.items() if value is not None and key != "config"
     }

@@ -83,9 +83,12 @@ class CalibrationSection(Section):
     """What `invert` fits of the instrument, along with the image."""
 
     fit: (
-        Annotated[list[Literal["gains", "positions", "wave-speed"]], BeforeValidator(names)] | None
+        Annotated[
+            list[Literal["gains", "positions", "wave-speed", "drift"]], BeforeValidator(names)
+        ]
+        | None
     ) = None
-    """By default the gains, and whatever else the data ask for."""
+    """By default the gains, and whatever else predicts held-out data."""
 
 
 class Config(Section):

@@ -5,7 +5,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from scipy.spatial.distance import cdist
 
 from dctmc_cli.acquisition.survey import Survey
-from dctmc_cli.data.calibration import best_gains
+from dctmc_cli.data.gains import best_gains
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import thin_svd

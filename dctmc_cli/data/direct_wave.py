@@ -1,12 +1,11 @@
 """What the direct wave says of an instrument, before there is any image."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from dctmc_cli.acquisition.rays import clearance
 from dctmc_cli.acquisition.survey import Survey
-from dctmc_cli.data.calibration import Calibration, direct_fields, rough_gains
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
@@ -18,6 +17,11 @@ CLEAR = 0.33
 SPEED_RANGE, SPEED_STEPS = 0.15, 150
 #: So many transducers of each side are enough for that search.
 TRANSDUCERS = 64
+
+
+def direct_fields(survey: Survey, wavenumbers: Array) -> Array:
+    """G₀ (frequencies, detectors, sources), NaN where a detector sits on a source."""
+    return np.array([survey.direct(complex(k)) for k in wavenumbers])
 
 
 def clear_pairs(measured: Array, survey: Survey, grid: Grid | None = None) -> Array:
@@ -66,18 +70,10 @@ def direct_likeness(field: Array, survey: Survey, k: complex) -> Likeness:
     return Likeness(match(phasors, 1), match(phasors.conj(), 1), match(phasors, speed), speed)
 
 
-def rough_calibration(
-    data: Measurements, clear: Array, any_speed: bool, effect: Array | float = 1.0
-) -> Calibration:
-    """Gains, and perhaps the wave speed, from the `clear` pairs, if 1 + Φ/G₀ is that `effect`."""
-    total = np.where(clear, data.scattered + direct_fields(data.survey, data.wavenumbers), np.nan)
-    at = Calibration.nominal(data)
-    if any_speed:
-        lowest = np.argmin(
-            np.where(np.isfinite(total).any(axis=(1, 2)), at.wavenumbers.real, np.inf)
-        )
-        like = direct_likeness(total[lowest], data.survey, complex(at.wavenumbers[lowest]))
-        at = replace(at, wavenumbers=at.wavenumbers / like.speed)
-    model = np.nan_to_num(effect * direct_fields(at.survey, at.wavenumbers) + 0 * total)
-    g, h = zip(*map(rough_gains, np.nan_to_num(total), model), strict=True)
-    return replace(at, detector_gains=np.array(g), source_gains=np.array(h))
+def searched_speed(data: Measurements, clear: Array) -> float:
+    """The wave speed over the stated one, from the lowest frequency's `clear` pairs."""
+    measured = np.isfinite(data.scattered).any(axis=(1, 2))
+    lowest = np.argmin(np.where(measured, data.wavenumbers.real, np.inf))
+    k = complex(data.wavenumbers[lowest])
+    total = np.where(clear, data.scattered[lowest] + data.survey.direct(k), np.nan)
+    return direct_likeness(total, data.survey, k).speed

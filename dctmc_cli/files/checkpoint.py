@@ -22,6 +22,7 @@ from dctmc_cli.inverse.descent.stages import Stage
 from dctmc_cli.inverse.fast.solver import FastState
 from dctmc_cli.inverse.fast.tasks import Candidate
 from dctmc_cli.inverse.gauss_newton import GaussNewtonState
+from dctmc_cli.inverse.joint import JointState
 from dctmc_cli.inverse.linear.solver import LinearState
 from dctmc_cli.inverse.solver import Restart, State
 from dctmc_cli.problem.problem import Image, Validation
@@ -40,6 +41,7 @@ _CLASSES: dict[str, type] = {
     "Stage": Stage,
     "Candidate": Candidate,
     "FastState": FastState,
+    "JointState": JointState,
     "DctmcState": DctmcState,
     "GaussNewtonState": GaussNewtonState,
     "LinearState": LinearState,

@@ -10,13 +10,12 @@ import h5py
 import numpy as np
 
 from dctmc_cli.appraisal.caveats import Caveat
-from dctmc_cli.data.alignment import Alignment
-from dctmc_cli.data.calibration import Calibration
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, get_dataset, put_dataset
 from dctmc_cli.files.hdf5 import Reader, put, put_grid, put_scale, reading, writing
 from dctmc_cli.files.provenance import methods_of
 from dctmc_cli.files.quantities import Quantity
+from dctmc_cli.instrument.corrections import Alignment, Calibration, Correction
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Surface
 from dctmc_cli.numerics import Array
@@ -81,15 +80,18 @@ class StoredResult:
     def surface(self) -> Surface | None:
         return Surface.beside(self.grid, self.config.get("medium", {}).get("free_surface"))
 
+    @property
+    def correction(self) -> Correction | None:
+        return self.calibration or self.alignment
+
     @cached_property
     def calibrated(self) -> Dataset:
         """The data as they were fitted: calibrated, and without what was left out."""
         data, speed = self.data.measurements, self.data.wave_speed
         if self.calibration is not None:
             speed = speed and speed * self.calibration.speed_ratio(data)
-            data = self.calibration.applied(data)
-        if self.alignment is not None:
-            data = self.alignment.applied(data)
+        if self.correction is not None:
+            data = self.correction.applied(data)
         if self.left_out is not None:
             data = replace(data, scattered=np.where(self.left_out, np.nan, data.scattered))
         return replace(self.data, measurements=data, wave_speed=speed, uncalibrated=False)
@@ -145,6 +147,7 @@ class StoredResult:
             "wrongly_pruned": self.wrongly_pruned,
             "caveats": [asdict(caveat) for caveat in self.caveats],
             "corrections": self.data.config.get("import", {}).get("corrections", []),
+            "instrument": list(self.correction.blocks) if self.correction else None,
             "plan": self.plan,
         } | (self.alignment.facts() if self.alignment else {})
 
@@ -179,6 +182,9 @@ def put_result(file: h5py.File, result: StoredResult) -> None:
     if (fit := result.calibration) is not None:
         group, unit = file.create_group("calibration"), result.data.length_unit
         group.attrs["fitted"] = json.dumps(fit.fitted)
+        group.attrs["blocks"] = json.dumps(fit.blocks)
+        if fit.pair_gains is not None:
+            put(group, "pair_gains", fit.pair_gains, scales, "1")
         put(group, "detector_gains", fit.detector_gains, scales[:2], "1")
         put(group, "source_gains", fit.source_gains, scales[::2], "1")
         put(group, "true_wavenumbers", fit.wavenumbers, scales[:1], unit and f"rad/{unit}")
@@ -188,6 +194,7 @@ def put_result(file: h5py.File, result: StoredResult) -> None:
             put(group, "wave_speed", speed)
     if result.alignment is not None:
         group = file.create_group("alignment")
+        group.attrs["blocks"] = json.dumps(result.alignment.blocks)
         put(group, "backgrounds", result.alignment.backgrounds, scales[::2], "1")
         put(group, "shift", result.alignment.shift, [file["data/axis"]], result.data.length_unit)
     group = file.create_group("reconstruction")
@@ -210,15 +217,25 @@ def put_result(file: h5py.File, result: StoredResult) -> None:
             put(group, name, column, [iteration], {"seconds": "s", "eta_phi": None}.get(name, "1"))
 
 
+def _names(reader: Reader, key: str, group: str) -> tuple[str, ...]:
+    return tuple(json.loads(reader.attribute(key, "[]", of=group)))
+
+
 def _calibration(reader: Reader, data: Dataset) -> Calibration | None:
     if not reader.has("calibration"):
         return None
     names = "detector_gains", "source_gains", "sources", "detectors", "true_wavenumbers"
     g, h, sources, detectors, k = (reader.array(f"calibration/{name}") for name in names)
     survey = replace(data.measurements.survey, sources=sources, detectors=detectors)
-    return Calibration(
-        g, h, survey, k, tuple(json.loads(reader.attribute("fitted", of="calibration")))
-    )
+    fitted, blocks = (_names(reader, key, "calibration") for key in ("fitted", "blocks"))
+    return Calibration(g, h, survey, k, fitted, reader.optional("calibration/pair_gains"), blocks)
+
+
+def _alignment(reader: Reader) -> Alignment | None:
+    if not reader.has("alignment"):
+        return None
+    backgrounds, shift = (reader.array(f"alignment/{name}") for name in ("backgrounds", "shift"))
+    return Alignment(backgrounds, shift, _names(reader, "blocks", "alignment"))
 
 
 def get_result(reader: Reader) -> StoredResult:
@@ -237,7 +254,7 @@ def get_result(reader: Reader) -> StoredResult:
     if grid is None or chi.ndim not in (2, 3) or len(shapes) > 1 or len(lengths) > 1:
         raise ValueError("its arrays do not match")
     data = get_dataset(reader, reader.data_config())
-    left_out, parts = reader.optional("data/left_out"), ("alignment/backgrounds", "alignment/shift")
+    left_out = reader.optional("data/left_out")
     return StoredResult(
         chi=chi,
         grid=grid,
@@ -263,7 +280,7 @@ def get_result(reader: Reader) -> StoredResult:
         ),
         left_out=None if left_out is None else left_out != 0,
         calibration=_calibration(reader, data),
-        alignment=Alignment(*map(reader.array, parts)) if reader.has("alignment") else None,
+        alignment=_alignment(reader),
         source=str(reader.path),
     )
 

@@ -21,7 +21,9 @@ def calibration_figure(result: StoredResult, title: str | None) -> Figure:
             "the config a calibration section"
         )
     speed = f"wave speed {100 * (fit.speed_ratio(stated) - 1):+.2g}% from the stated one"
-    fitted = f"Fitted: {', '.join(fit.fitted)}" + f"; {speed}" * ("wave-speed" in fit.fitted)
+    fitted = f"Fitted: {', '.join(fit.blocks or fit.fitted)}" + f"; {speed}" * (
+        "wave-speed" in fit.fitted
+    )
     figure, unit = new_figure(10, 7.5, title or fitted), result.data.length_unit
     sides = (
         ("detector", fit.detector_gains, fit.survey.detectors - stated.survey.detectors),

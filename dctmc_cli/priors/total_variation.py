@@ -6,7 +6,7 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.differences import gradient, lengths
 from dctmc_cli.priors.base import Prior
 from dctmc_cli.priors.faces import Faces
-from dctmc_cli.priors.majorisers import LAST_CORNER, ONE_VOXEL, SPARSE_NOISE_WEIGHT, Variation
+from dctmc_cli.priors.majorisers import ONE_VOXEL, SHARP_CORNER, SPARSE_NOISE_WEIGHT, Variation
 
 #: So many voxels give the median of the jumps as well as all of them do.
 SAMPLED_VOXELS = 100_000
@@ -42,7 +42,7 @@ class TotalVariation(Prior):
     def stiffness(self, image: Array) -> float:
         """The median weight of a jump in the quadratic that touches P from above."""
         jumps = lengths(gradient(image)).ravel()
-        corner = self.corner or LAST_CORNER * float(np.abs(image).max())
+        corner = self.corner or SHARP_CORNER * float(np.abs(image).max())
         return 1 / (
             2 * float(np.hypot(np.median(jumps[:: len(jumps) // SAMPLED_VOXELS + 1]), corner))
         )

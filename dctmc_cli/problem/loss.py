@@ -1,14 +1,28 @@
 """How predicted data are compared with measured ones. Another misfit is a subclass of `Loss`."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from dctmc_cli.data.calibration import best_gains
-from dctmc_cli.data.frequency import FrequencyData
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.numerics import Array
+
+
+class Recorded(Protocol):
+    """What a loss compares with: Φ as `field`, zero off the `mask`, and the `direct` wave."""
+
+    @property
+    def field(self) -> Array: ...
+
+    @property
+    def direct(self) -> Array: ...
+
+    @property
+    def mask(self) -> Array: ...
+
+    @property
+    def held_out(self) -> Array: ...
 
 
 class Comparison(NamedTuple):
@@ -56,20 +70,8 @@ class Loss:
     #: How much of each complex number it compares: all of it, or one of its two real parts.
     share: ClassVar[float] = 1.0
 
-    def compare(self, data: FrequencyData, predicted: Array) -> Comparison:
+    def compare(self, data: Recorded, predicted: Array) -> Comparison:
         return Comparison(data.field - data.mask * predicted, data.mask)
-
-
-class FreeGains(Loss):
-    """The total field, with the best gain for each transducer (variable projection)."""
-
-    linear = False
-
-    def compare(self, data: FrequencyData, predicted: Array) -> Comparison:
-        total, model = data.direct + data.field, data.direct + data.mask * predicted
-        # At their best, the gains' own change adds nothing to the gradient.
-        gains = data.mask * np.outer(*best_gains(total, model))
-        return Comparison(total - gains * model, gains)
 
 
 class Amplitudes(Loss):
@@ -77,7 +79,7 @@ class Amplitudes(Loss):
 
     linear, share = False, 0.5
 
-    def compare(self, data: FrequencyData, predicted: Array) -> Comparison:
+    def compare(self, data: Recorded, predicted: Array) -> Comparison:
         total = data.direct + data.mask * predicted
         return Comparison(np.abs(data.direct + data.field) - np.abs(total), np.sign(total).conj())
 
@@ -87,7 +89,7 @@ class Phases(Loss):
 
     linear, share = False, 0.5
 
-    def compare(self, data: FrequencyData, predicted: Array) -> Comparison:
+    def compare(self, data: Recorded, predicted: Array) -> Comparison:
         total = data.direct + data.mask * predicted
         # In a deep shadow the phase turns without bound, and would steer the whole step.
         slope = -1j * total.conj() / np.maximum(np.abs(total) ** 2, 0.5)

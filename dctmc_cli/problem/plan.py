@@ -30,6 +30,7 @@ Feature = Literal[
     "diagnosis",
     "validation",
     "instrument",
+    "joint-descent",
 ]
 
 
@@ -55,6 +56,7 @@ class Plan:
         prior: The name of the prior that the descents begin with.
         instrument: The blocks of the instrument that may be fitted. The `required` ones stay
             whether or not they predict held-out data.
+        joint_stage: What the history calls the steps that fit the instrument with the image.
         held_out: Whether `shots` or `pairs` are kept from the fit until its last steps.
         low_to_high: Whether the frequencies enter a descent one band after another.
         off: The reason for each feature that is not used. All others are.
@@ -67,6 +69,7 @@ class Plan:
     prior: str = "total-variation"
     instrument: tuple[str, ...] = ()
     required: tuple[str, ...] = ()
+    joint_stage: str = "calibration"
     held_out: Literal["shots", "pairs"] | None = None
     low_to_high: bool = True
     subsetting: Subsetting | None = None

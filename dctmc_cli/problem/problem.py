@@ -203,25 +203,33 @@ class Problem:
 
     def image_of(self, chi: Array, density: Array | None) -> Image:
         """A start, with its misfit. An empty one scatters nothing, and needs no forward solve."""
-        image, energies = Image(chi, 1.0, np.arange(len(chi)), True, density), []
-        empty = not chi.any() and (self.medium.scalar or (self.by_shots and density is None))
-        if self.by_shots and not empty:
+        image = Image(chi, 1.0, np.arange(len(chi)), True, density)
+        if not chi.any() and (self.medium.scalar or (self.by_shots and density is None)):
+            energies = [f.energy for f in self.frequencies]
+        elif self.by_shots:
             energies = [part.energy for part in self.residuals(self.predict(image))]
-        for f in self.frequencies[len(energies) :]:
-            field = None if empty else self.linearize(f, chi, density, 0).value
-            energies.append(f.energy if field is None else self.loss.compare(f, field).energy)
+        elif self.unknowns.has_moved(chi) or density is not self.unknowns.density:
+            energies = self._energies(chi, density)
+        else:
+            energies = self._blank_energies
         return replace(image, misfit=overall_misfit(self.frequencies, energies))
+
+    def _energies(self, chi: Array, density: Array | None) -> list[float]:
+        return [
+            self.loss.compare(f, self.linearize(f, chi, density, 0).value).energy
+            for f in self.frequencies
+        ]
+
+    @cached_property
+    def _blank_energies(self) -> list[float]:
+        return self._energies(self.unknowns.blank(), self.unknowns.density)
 
     @cached_property
     def signal(self) -> list[float]:
         """The share of each frequency's energy that is left to explain at the reference model."""
-        blank, density = self.unknowns.blank(), self.unknowns.density
         if self.unknowns.reference is None and self.medium.immersed:
             return [1.0] * len(self.frequencies)
-        left = [
-            self.loss.compare(f, self.linearize(f, blank, density, 0).value).energy / f.energy
-            for f in self.frequencies
-        ]
+        left = np.divide(self._blank_energies, [f.energy for f in self.frequencies])
         return np.clip(left, PRECISE_LEVEL, 1).tolist()
 
     @cached_property

@@ -14,7 +14,7 @@ from scans import RING, Scan, traces
 from scipy.io import savemat
 
 from dctmc_cli import api
-from dctmc_cli.data.calibration import direct_fields
+from dctmc_cli.data.direct_wave import direct_fields
 from dctmc_cli.files import arrays
 from dctmc_cli.importing.raw import ImportOptions
 from dctmc_cli.importing.scans import import_file

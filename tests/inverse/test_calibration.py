@@ -11,7 +11,7 @@ from killing import kill
 from scans import BALL, RING, hiss, instrument
 
 from dctmc_cli import api
-from dctmc_cli.data.calibration import best_gains
+from dctmc_cli.data.gains import best_gains
 from dctmc_cli.importing.raw import ImportOptions
 from dctmc_cli.importing.scans import import_file
 from dctmc_cli.runner.experiment.inversion import Inversion

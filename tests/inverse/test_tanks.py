@@ -17,7 +17,7 @@ from series import bowl, layered_field
 from tanks import CENTER, tank
 
 from dctmc_cli import api
-from dctmc_cli.data.calibration import direct_fields
+from dctmc_cli.data.direct_wave import direct_fields
 from dctmc_cli.data.noise import matrix_noise
 
 CONFIG, DATA = tank(3, 16, 150)

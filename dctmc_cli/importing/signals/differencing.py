@@ -10,19 +10,30 @@ from pathlib import Path
 
 import numpy as np
 
-from dctmc_cli.data.calibration import Calibration, Refit, direct_fields, rough_gains
-from dctmc_cli.data.direct_wave import clear_pairs, rough_calibration
+from dctmc_cli.data.direct_wave import clear_pairs, direct_fields
+from dctmc_cli.data.gains import rough_gains
+from dctmc_cli.data.holdout import held_out_pairs
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.errors import InputError
 from dctmc_cli.importing.signals.reference import spreading
+from dctmc_cli.instrument.corrections import Calibration
+from dctmc_cli.instrument.fit import InstrumentFit
+from dctmc_cli.instrument.model import Instrument
+from dctmc_cli.instrument.sample import draw_sample
+from dctmc_cli.instrument.selection import selected
 from dctmc_cli.numerics import Array
+from dctmc_cli.problem.loss import Loss
 
 #: Where the reference has less than this share of its usual strength, a pair is left out.
 WEAK = 0.1
-#: A drift is real if it is at least this large, and its fit leaves under that share of the change.
+#: A drift is real if it is at least this large, and its fit predicts held-out pairs to within that
+#: fraction of their change.
 LEAST_DRIFT, EXPLAINED = 0.005, 0.5
-#: A wave speed is part of it if that cuts what is left to this share.
-ASKED_FOR = 0.7
+#: The instrument's blocks that may change between two scans.
+DRIFTING = ("pulse", "gains", "delays", "responses", "wave-speed")
+#: A block is part of the drift if it cuts the held-out misfit to this fraction. The clear pairs
+#: hold a little of the target's field, which a block could otherwise take for drift.
+WORTH_KEEPING = 0.7
 #: In the words that describe it: a gain, and a phase in radians, that are worth naming.
 GAIN, PHASE = 0.01, 0.015
 
@@ -74,18 +85,15 @@ def drift(scan: Measurements, empty: Array, speed: float | None) -> Drift | None
     if min(survey.shape) < 8 or survey.phaseless or np.sum(clear) < 2 * sum(survey.shape):
         return None
     data = replace(scan, scattered=total - direct)
-    refit = Refit(data, np.where(clear, total, np.nan), np.ones(total.shape), True)
-    try:
-        at = refit.fit(rough_calibration(data, clear, False), ("gains",))
-        faster = (
-            at if survey.moving or survey.plane_waves else refit.fit(at, ("gains", "wave-speed"))
-        )
-    except np.linalg.LinAlgError:
+    speed_shows = not (survey.moving or survey.plane_waves)
+    instrument = Instrument(data, DRIFTING[: None if speed_shows else -1], ("pulse",))
+    tests = held_out_pairs(survey, clear)
+    sample = draw_sample(np.where(clear, total, np.nan), direct, data, held_out=tests)
+    fit = InstrumentFit(instrument, sample, Loss(data), {})
+    change, found = fit.judged({}), selected(fit, {}, worth=WORTH_KEEPING)
+    if change.seen < LEAST_DRIFT**2 or not found.unseen < EXPLAINED**2 * change.unseen:
         return None
-    at = faster if refit.misfit(faster) < ASKED_FOR * refit.misfit(at) else at
-    change = refit.misfit(Calibration.nominal(data))
-    if change < LEAST_DRIFT or not refit.misfit(at) < EXPLAINED * change:
-        return None
+    at = instrument.calibration(found.values)
     with np.errstate(invalid="ignore"):
         factor = at.gains * direct_fields(survey, at.wavenumbers) / direct
     return Drift(np.where(np.isfinite(factor), factor, 1), _described(at, data, speed))
@@ -107,7 +115,7 @@ def instrument_gains(field: Array, expected: Array) -> Array:
     pairs = zip(
         np.nan_to_num(field + 0 * expected), np.nan_to_num(expected + 0 * field), strict=True
     )
-    return np.array([np.outer(*rough_gains(own, model)) for own, model in pairs])
+    return np.array([np.outer(*rough_gains(found, model)) for found, model in pairs])
 
 
 def as_in_2d(data: Measurements, twinned: bool) -> Array:

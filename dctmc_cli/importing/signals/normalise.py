@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from dctmc_cli.acquisition.transducers import Face
-from dctmc_cli.data.calibration import direct_fields
-from dctmc_cli.data.direct_wave import clear_pairs
+from dctmc_cli.data.direct_wave import clear_pairs, direct_fields
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.screening import screened
 from dctmc_cli.errors import InputError
@@ -298,7 +297,8 @@ def normalise(path: Path, raw: RawData, options: ImportOptions, empty: RawData |
             if gated
             else (data, whole)
         )
-        if not any(fault.fatal for fault in faults) and (moved := drift(*arrivals, scan.speed)):
+        looks = options.calibrate != "none" and not any(fault.fatal for fault in faults)
+        if looks and (moved := drift(*arrivals, scan.speed)):
             done.append(
                 f"the scan has drifted from its reference, and that is fitted: {moved.words}"
             )

@@ -13,9 +13,8 @@ from scipy.spatial import KDTree
 
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.acquisition.transducers import Face
-from dctmc_cli.data.calibration import direct_fields
 from dctmc_cli.data.consistency import without_gains
-from dctmc_cli.data.direct_wave import TRANSDUCERS, clear_pairs, direct_likeness
+from dctmc_cli.data.direct_wave import TRANSDUCERS, clear_pairs, direct_fields, direct_likeness
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.gather import Fault

@@ -91,8 +91,9 @@ class Schedule:
     poor first image to nothing, which would only raise the excess.
 
     The descent ends after `steps`; after a step that changes χ by less than `change`, relatively;
-    or after `idle` steps that lower the objective, in which the prior counts 2, by less than `gain`.
-    Unless it is `patient`, it also ends once it has stalled. The prior's corner halves each step.
+    or after `idle` steps that lower the objective, in which the prior counts 2, by less than
+    `gain`. Unless it is `patient`, it also ends once it has stalled. The prior's corner halves each
+    step.
 
     In first-order steps only the prior can supply the waves beyond the band, and only while it
     outweighs the damping. So ε is held above a value that starts at `hold` and falls to the share

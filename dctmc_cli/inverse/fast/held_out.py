@@ -6,7 +6,7 @@ from dctmc_cli.inverse.fast.tasks import Candidate, Steps, Task
 from dctmc_cli.priors.majorisers import LAST_CORNER
 
 #: The most steps, by the kind of descent. A tenth more data moves the image only a little.
-LAST_STEPS = {"gradient": 3, "subsets": 1, "plain": 2}
+LAST_STEPS = {"gradient": 3, "subsets": 1, "plain": 1}
 
 
 def validated(end: Candidate, tested: Candidate) -> Candidate:

@@ -21,9 +21,11 @@ TWO_CYCLES = (
 )
 
 
-def plan(stages: Stages, initial: Array | None) -> Steps[tuple[Candidate, Verdict]]:
+def plan(
+    stages: Stages, initial: Array | None, taken_over: bool
+) -> Steps[tuple[Candidate, Verdict]]:
     """Each `yield from` runs descents, and may be left and taken up again between their steps."""
-    search, ends = Search(stages, initial), list[Candidate]()
+    search, ends = Search(stages, initial, taken_over), list[Candidate]()
     try:
         for strategy in filter(search.has_room, strategies_for(stages, search.descent_is_first)):
             if strategy.exacting and not nearly_exact(ends):

@@ -72,9 +72,13 @@ class OutOfRoom(Exception):
 
 
 class Search:
-    """The first strategy starts from `initial` (N,), and the others from the blank image."""
+    """The first strategy starts from `initial` (N,), and the others from the blank image.
 
-    def __init__(self, stages: Stages, initial: Array | None) -> None:
+    If the first descent is `taken_over`, it has been run already, and needs no start.
+    """
+
+    def __init__(self, stages: Stages, initial: Array | None, taken_over: bool) -> None:
+        self._taken_over = taken_over
         self.stages = stages
         self.problem = stages.problem
         self.grid = stages.problem.grid
@@ -132,6 +136,8 @@ class Search:
         """First-order steps pay for the whole grid, so a compact target is better off without."""
         grid, highest = self.grid, self.stages.frequencies[-1]
         fields = len(highest.survey.sources) * (1 if highest.monostatic else 2)
+        if self._taken_over:
+            return True
         if highest.quick.direct or fields * grid.size * 2**grid.ndim <= CHEAP_DESCENT:
             return True
         return len(choose_support(grid, self._indicator(Strategy()), 0)) > COMPACT * grid.size
@@ -145,7 +151,8 @@ class Search:
             training=stages.validates(),
         )
         opening = "descent"
-        if strategy.start in GUESSES:
+        needs_start, self._taken_over = not self._taken_over, False
+        if needs_start and strategy.start in GUESSES:
             chi, opening = GUESSES[strategy.start](self.problem), strategy.start
         self._hope = GAMBLE_VOXELS if strategy.start == "body" else HOPE_VOXELS
         if strategy.start == "body":

@@ -22,7 +22,8 @@ from dctmc_cli.problem.problem import Problem
 class FastState(State):
     """`ends` holds how each task so far ended, and `initial` (N,) the image that the plan began at.
 
-    The task in hand is called `task`; it runs `descent`, and stands at `iterate`.
+    The task in hand is called `task`; it runs `descent`, and stands at `iterate`. With
+    `taken_over`, the first descent was run before, along with the instrument's fit.
     """
 
     initial: Array | None = None
@@ -31,6 +32,7 @@ class FastState(State):
     task: str = ""
     descent: Stage | None = None
     iterate: Iterate | None = None
+    taken_over: bool = False
 
 
 class FastSolver:
@@ -44,6 +46,18 @@ class FastSolver:
         problem, (chi, density) = self.problem, self.problem.start_image()
         image = problem.image_of(chi, density)
         return FastState(image=image, stage="start", initial=None if problem.start is None else chi)
+
+    def take_over(self, stage: Stage, iterate: Iterate, steps: int) -> FastState:
+        """After a first descent of so many `steps` on nearly these data, which ended there."""
+        image = self.stages.image(stage, iterate)
+        state = FastState(image=image, stage="descent", iteration=steps)
+        if self.problem.plan.optimiser == "levenberg-marquardt":
+            return replace(state, initial=image.chi)
+        if stage.kind != "subsets":
+            iterate = replace(self.stages.resume(stage, iterate), done=True)
+        return self._moved(
+            replace(state, task="descent", taken_over=True), "descent", stage, iterate
+        )
 
     def step(self, state: FastState) -> State:
         state, stages = replace(state, iteration=state.iteration + 1), self.stages
@@ -73,7 +87,7 @@ class FastSolver:
             steps = known[1]
             task = steps.send(state.ends[-1])
         else:
-            steps = plan(self.stages, state.initial)
+            steps = plan(self.stages, state.initial, state.taken_over)
             task = next(steps)
             for end in state.ends:
                 task = steps.send(end)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dctmc_cli.config.loading import load_config
-from dctmc_cli.data.calibration import direct_fields
+from dctmc_cli.data.direct_wave import direct_fields
 from dctmc_cli.extras import library
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.numerics import Array

@@ -10,18 +10,20 @@ import numpy as np
 
 from dctmc_cli.appraisal.caveats import inseparable
 from dctmc_cli.config.schema import Config
-from dctmc_cli.data.alignment import better_shift, first_alignment
-from dctmc_cli.data.calibration import Calibration
 from dctmc_cli.data.frequency import EXACT_MISFIT, overall_noise
+from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.diagnosis.cause import GROSS, find_cause, first_stall
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.result import StoredResult
-from dctmc_cli.inverse.calibrating import calibrate
+from dctmc_cli.instrument.corrections import Alignment, Calibration
+from dctmc_cli.inverse.fast.solver import FastSolver
+from dctmc_cli.inverse.joint import JointDescent, JointState
 from dctmc_cli.inverse.solver import Restart, State
 from dctmc_cli.numerics import Array
+from dctmc_cli.priors.denoiser import Denoise
 from dctmc_cli.problem.pool import Pool
-from dctmc_cli.problem.problem import Image
+from dctmc_cli.problem.problem import Image, Problem
 from dctmc_cli.runner.experiment.conclusion import assessed, explained
 from dctmc_cli.runner.experiment.used_data import UsedData
 from dctmc_cli.runner.result import Result
@@ -34,9 +36,8 @@ log = logging.getLogger(__name__)
 #: One line of the history: iteration, stage, misfit, eta_phi, active_voxels, seconds, eta_chi.
 Row = dict[str, Any]
 Progress = Callable[[Row], None]
-#: A camera is moved at most so many times: after a fit's first step, or at its end, if that cuts
-#: the residual's energy to these shares.
-REALIGNMENTS, EARLY, LATE = 8, 0.85, 0.5
+#: Is called with each row and the image χ of that step, in the grid's shape.
+Watch = Callable[[Row, Array], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,19 +61,20 @@ class Inversion:
         data: Dataset,
         start: Result | None = None,
         max_memory: int | None = None,
+        denoise: Denoise | None = None,
     ) -> None:
-        self.config, self.posed = config, pose(config, data, start, max_memory)
-        self.problem, self.data, self.budget = (
-            self.posed.problem,
-            self.posed.data,
-            self.posed.budget,
-        )
-        self.grid, self._screens = self.problem.grid, self.problem.plan.uses("screening")
+        self.config, self.posed = config, pose(config, data, start, max_memory, denoise)
+        self.problem, self.data = self.posed.problem, self.posed.data
+        self.grid, self.budget, plan = self.problem.grid, self.posed.budget, self.problem.plan
+        self._screens = plan.uses("screening")
         searches = config.solver.family in ("fast", "gauss-newton")
         self._stops_early = searches and config.solver.model_error is None and not data.faults
         self._empty = Image(self.problem.unknowns.blank(), 1.0, np.arange(self.grid.size))
+        self._joint: JointDescent | None = None
+        self._after_step: Progress | None = None
         self.moment = Moment()
-        self._use(UsedData.of(data, self._screens and not self.posed.calibrates))
+        # Until their gains are divided out, good channels may look dead or loud.
+        self._use(UsedData.of(data, self._screens and not plan.uses("instrument")))
         self._clock = time.perf_counter()
 
     def resume(self, result: StoredResult, state: State) -> None:
@@ -81,10 +83,8 @@ class Inversion:
             dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
         )
         self.moment = Moment(state, rows, result.noise_level)
-        if result.calibration is not None:
-            self._use(UsedData.of(self.data, self._screens, result.calibration))
-        if result.alignment is not None:
-            self._use(UsedData.aligned(self.data, result.alignment))
+        if result.correction is not None and not isinstance(state, JointState):
+            self._use(UsedData.of(self.data, self._screens, result.correction))
         if result.left_out is not None:
             self._use(self._used.without(result.left_out))
         self._clock = time.perf_counter() - rows[-1]["seconds"]
@@ -100,14 +100,66 @@ class Inversion:
         }
         return row | {"eta_chi": self.data.truth.error(image.chi)} if self.data.truth else row
 
-    def _solve(self, after_step: Progress | None) -> State:
-        """Step until the solver has finished, or until a mistake in the data is certain."""
-        self.problem = problem = replace(
-            self.problem, start=self.posed.problem.start, plan=self.posed.problem.plan
-        )
+    def _record(self, state: State, noise: float | None) -> None:
+        rows = (*self.moment.rows, self._row(len(self.moment.rows), state.stage, state.image))
+        self.moment = Moment(state, rows, noise)
+
+    def _report(self) -> None:
+        if self._after_step:
+            self._after_step(self.moment.rows[-1])
+
+    def _from_start(self) -> Problem:
+        """The problem with its own start, or with the image of a state that cannot be taken up."""
+        state, posed = self.moment.state, self.posed.problem
+        if isinstance(state, Restart) and posed.unknowns.has_moved(state.image.chi):
+            return self.problem.started_at(state.image.model)
+        if self.problem.plan is posed.plan:
+            return self.problem
+        return replace(self.problem, start=posed.start, plan=posed.plan)
+
+    def _fit_instrument(self) -> None:
+        """Step the joint descent until it has settled, and hand its end to the chosen method."""
+        self.problem = self._from_start()
+        self._joint = joint = JointDescent(self.problem)
         state = self.moment.state
-        if isinstance(state, Restart) and problem.unknowns.has_moved(state.image.chi):
-            self.problem = problem = problem.started_at(state.image.model)
+        try:
+            state = joint.step(state) if isinstance(state, JointState) else joint.start()
+            while not state.settled:
+                problem = joint.stages(state).problem
+                self._unit_misfit = self._eta_phi_unit(problem.loss.measurements)
+                self._record(state, overall_noise(problem.frequencies))
+                self._report()
+                state = joint.step(state)
+        except (np.linalg.LinAlgError, ForwardSolveError, FloatingPointError) as error:
+            log.warning("the instrument's fit has broken off, and is kept as it was: %s", error)
+            values = state.values if isinstance(state, JointState) else ()
+            state = JointState(image=self._empty, stage="start", values=values, settled=True)
+        self._hand_over(joint, state)
+
+    def _hand_over(self, joint: JointDescent, settled: JointState) -> None:
+        used = UsedData.of(self.data, self._screens, joint.correction(settled))
+        problem = self._on(used)
+        if problem.plan.subsetting and not used.left_out.any():
+            # The descent's own problem has these very data, and has worked out their curvature.
+            stages = joint.stages(settled)
+            problem = (
+                stages.problem
+                if settled.left_out is None or not settled.left_out.any()
+                else problem
+            )
+        solver, family = self.config.solver.build(problem), self.config.solver.family
+        state: State = Restart(image=self._empty, stage="start")
+        if isinstance(solver, FastSolver) and settled.descent and settled.iterate:
+            state = solver.take_over(settled.descent, settled.iterate, len(self.moment.rows))
+        elif family == "gauss-newton":
+            state = Restart(image=settled.image, stage="start")
+        with postponed():
+            self._use(used, problem)
+            self.moment, self._joint = replace(self.moment, state=state), None
+
+    def _solve(self) -> State:
+        """Step until the solver has finished, or until a mistake in the data is certain."""
+        self.problem = problem = self._from_start()
         solver = self.config.solver.build(problem)
         while (state := self.moment.state) is None or state.status is None:
             try:
@@ -116,57 +168,35 @@ class Inversion:
             except np.linalg.LinAlgError as error:
                 state = state or State(image=self._empty, stage="start")
                 state = replace(state, status="diverged", reason=f"a step broke down ({error})")
-            rows = (*self.moment.rows, self._row(len(self.moment.rows), state.stage, state.image))
             noise = overall_noise(problem.frequencies)
-            stepped_once = len(_misfits(rows)) == len(("start", "opening", "step"))
-            if stepped_once and self._realigned(state.image, EARLY):
-                return self._solve(after_step)
+            misfits = _misfits(self.moment.rows, state)
             # Shot by shot, the tests would cost as much as the run.
             watches = self._stops_early and state.status is None and not problem.by_shots
-            if watches and first_stall(_misfits(rows), noise):
+            if watches and first_stall(misfits, noise):
                 if self._found_outliers(state.image):
-                    return self._solve(after_step)
-                cause = find_cause(problem, min(_misfits(rows)), GROSS, self.data.confirmed)
+                    return self._solve()
+                cause = find_cause(problem, min(misfits), GROSS, self.data.confirmed)
                 if cause and cause.certain:
                     reason = f"{cause.sentence}. The run was cut short"
                     state = replace(state, status="stagnated", reason=reason, accounted=True)
-            self.moment = replace(self.moment, state=state, rows=rows, noise_level=noise)
-            if after_step:
-                after_step(rows[-1])
+            self._record(state, noise)
+            self._report()
         return state
 
-    def _use(self, used: UsedData) -> None:
-        self._used, gains = used, used.calibration and "gains" in used.calibration.fitted
-        self.problem = self.problem.with_data(used.measurements, gains_fitted=bool(gains))
-        self._unit_misfit = used.measurements.rms / (
-            self.data.truth.contrast if self.data.truth else 1
-        )
+    def _on(self, used: UsedData) -> Problem:
+        return self.problem.with_data(used.measurements)
+
+    def _eta_phi_unit(self, data: Measurements) -> float:
+        return data.rms / (self.data.truth.contrast if self.data.truth else 1)
+
+    def _use(self, used: UsedData, problem: Problem | None = None) -> None:
+        self._used, self.problem = used, problem or self._on(used)
+        self._unit_misfit = self._eta_phi_unit(used.measurements)
 
     def _start_again(self, used: UsedData) -> None:
         with postponed():
             self._use(used)
             self.moment = replace(self.moment, state=Restart(image=self._empty, stage="start"))
-
-    def _calibrate(self, after_step: Progress | None) -> None:
-        """A run that is stopped in this stage repeats it."""
-
-        def report(image: Image) -> None:
-            row = self._row(len(self.moment.rows), "calibration", image)
-            self.moment = Moment(
-                Restart(image=image, stage="calibration"), (*self.moment.rows, row)
-            )
-            if after_step:
-                after_step(row)
-
-        parts = self.config.calibration and self.config.calibration.fit
-        try:
-            calibration = calibrate(
-                self.problem, tuple(dict.fromkeys(parts)) if parts else None, report
-            )
-        except (np.linalg.LinAlgError, ForwardSolveError, FloatingPointError):
-            log.warning("the calibration broke down: the data are not like the direct wave")
-            calibration = Calibration.nominal(self.data.measurements)
-        self._start_again(UsedData.of(self.data, self._screens, calibration))
 
     def _found_outliers(self, image: Image, predicted: Array | None = None) -> bool:
         """Leave out the entries that steered the fit, if any did, and prepare to fit again."""
@@ -181,39 +211,17 @@ class Inversion:
             self._start_again(used)
         return used is not None
 
-    def _realigned(self, image: Image, worth: float) -> bool:
-        """Move the camera to where the image says it was, if elsewhere, and prepare to fit
-        again."""
-        fits, alignment = (
-            sum(row["stage"] == "start" for row in self.moment.rows),
-            self._used.alignment,
-        )
-        if alignment is None or self.config.solver.family != "fast" or fits > REALIGNMENTS:
-            return False
-        move = better_shift(self._used.measurements, self.problem.operator, image.chi, worth)
-        if move is not None:
-            log.info(
-                "fitting again, with the camera moved by %s", np.array2string(move, precision=2)
-            )
-            self._start_again(
-                UsedData.aligned(self.data, replace(alignment, shift=alignment.shift + move))
-            )
-        return move is not None
-
     def run(self, after_step: Progress | None = None, pool: Pool | None = None) -> Result:
         """Step until the solver has finished, calling `after_step` with each new row."""
-        self.problem = replace(self.problem, pool=pool or Pool())
+        self.problem, self._after_step = replace(self.problem, pool=pool or Pool()), after_step
         self.posed.warn_of_unused()
         warn_if_coarse(self.problem.operator)
         for caveat in inseparable(self.problem):
             log.warning("%s", caveat.message)
-        if self.posed.calibrates and self._used.calibration is None:
-            self._calibrate(after_step)
-        aligns = self._used.alignment is None
-        if aligns and (alignment := first_alignment(self.data.measurements)):
-            self._use(UsedData.aligned(self.data, alignment))
+        if self.problem.plan.uses("instrument") and self._used.correction is None:
+            self._fit_instrument()
         while True:
-            state = self._solve(after_step)
+            state = self._solve()
             try:
                 predicted = self.problem.predict(state.outcome)
             except ForwardSolveError as error:
@@ -221,18 +229,15 @@ class Inversion:
                 status = "diverged" if result.exit_code == 0 else result.status
                 result = replace(result, status=status, reason=reason)
                 break
-            refit = self._found_outliers(state.outcome, predicted)
-            if not (refit or (not state.accounted and self._realigned(state.outcome, LATE))):
+            if not self._found_outliers(state.outcome, predicted):
                 result = replace(self.result(), predicted=predicted)
                 result = assessed(self.problem, result, self._used.notes)
                 break
         for caveat in result.caveats:
             log.warning("%s", caveat.message)
-        return (
-            result
-            if state.accounted and not self.data.faults
-            else explained(self.problem, self.config.solver.family, result)
-        )
+        if state.accounted and not self.data.faults:
+            return result
+        return explained(self.problem, self.config.solver.family, result)
 
     def _shaped(self, values: Array | None) -> Array | None:
         return None if values is None else values.reshape(self.grid.shape)
@@ -241,7 +246,9 @@ class Inversion:
         """The best image so far, as `interrupted` unless the solver has finished."""
         state, rows = self.moment.state, self.moment.rows
         image = state.outcome if state else self._empty
-        rows = rows or (self._row(0, "start", image),)
+        rows, correction = rows or (self._row(0, "start", image),), self._used.correction
+        if self._joint and isinstance(state, JointState):
+            correction = self._joint.correction(state)
         return Result(
             chi=image.chi.reshape(self.grid.shape),
             grid=self.grid,
@@ -256,8 +263,8 @@ class Inversion:
             config=self.config.resolved(),
             fingerprint=self.posed.fingerprint,
             left_out=self._used.left_out if self._used.left_out.any() else None,
-            calibration=self._used.calibration,
-            alignment=self._used.alignment,
+            calibration=correction if isinstance(correction, Calibration) else None,
+            alignment=correction if isinstance(correction, Alignment) else None,
             density=self._shaped(image.density),
             conductor=self._shaped(image.conductor),
             initial=self._shaped(self.posed.initial),
@@ -267,10 +274,11 @@ class Inversion:
         )
 
 
-def _misfits(rows: tuple[Row, ...]) -> list[float]:
-    """Those of the fit in hand, which may not be the run's first."""
-    first = max((n for n, row in enumerate(rows) if row["stage"] == "start"), default=0)
-    return [row["misfit"] for row in rows[first:]]
+def _misfits(rows: tuple[Row, ...], state: State) -> list[float]:
+    """Those of the method's fit in hand, which may not be the run's first, up to the `state`."""
+    steps = [*((row["stage"], row["misfit"]) for row in rows), (state.stage, state.image.misfit)]
+    firsts = (n for n, (stage, _) in enumerate(steps) if stage in ("start", "calibration"))
+    return [misfit for _, misfit in steps[max(firsts, default=0) :]]
 
 
 def invert(

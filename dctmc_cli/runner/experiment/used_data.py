@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dctmc_cli.data.alignment import Alignment
-from dctmc_cli.data.calibration import Calibration
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.screening import MOST_OUTLIERS, outliers, screened
 from dctmc_cli.files.dataset import Dataset
+from dctmc_cli.instrument.corrections import Correction
 from dctmc_cli.numerics import Array
 
 
@@ -17,23 +16,19 @@ class UsedData:
     """`measurements` is NaN at what was `left_out`, of which so many entries are `outliers`."""
 
     measurements: Measurements
-    calibration: Calibration | None
+    correction: Correction | None
     left_out: Array
     screening_notes: tuple[str, ...]
     outliers: int = 0
-    alignment: Alignment | None = None
 
     @classmethod
-    def of(cls, data: Dataset, screen: bool, calibration: Calibration | None = None) -> "UsedData":
-        given = calibration.applied(data.measurements) if calibration else data.measurements
-        kept, notes = screened(given) if screen else (given, [])
+    def of(cls, data: Dataset, screen: bool, correction: Correction | None = None) -> "UsedData":
+        given = correction.applied(data.measurements) if correction else data.measurements
+        if not screen:
+            return cls(given, correction, np.broadcast_to(False, data.scattered.shape), data.notes)
+        kept, notes = screened(given)
         left_out = np.isnan(kept.scattered) & ~np.isnan(given.scattered)
-        return cls(kept, calibration, left_out, (*data.notes, *notes))
-
-    @classmethod
-    def aligned(cls, data: Dataset, alignment: Alignment) -> "UsedData":
-        nothing = np.broadcast_to(False, data.scattered.shape)
-        return cls(alignment.applied(data.measurements), None, nothing, data.notes, 0, alignment)
+        return cls(kept, correction, left_out, (*data.notes, *notes))
 
     @property
     def notes(self) -> list[str]:

@@ -8,10 +8,10 @@ from scipy.spatial.distance import cdist
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.data.consistency import focus
-from dctmc_cli.data.direct_wave import clear_pairs, rough_calibration
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.unwrapping import frame, logarithm
 from dctmc_cli.files.dataset import Dataset
+from dctmc_cli.instrument.first import roughly_calibrated
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
@@ -71,8 +71,7 @@ def suggest_grid(dataset: Dataset) -> Grid:
     if isinstance(data.survey, CameraSurvey):
         return _camera_grid(data, data.survey)
     if dataset.uncalibrated:
-        clear = clear_pairs(np.asarray(np.isfinite(data.scattered).any(axis=0)), data.survey)
-        data = rough_calibration(data, clear, True).applied(data)
+        data = roughly_calibrated(data)
     data = data.as_cube(evenly(data.scattered.shape[2], 16)) if data.survey.moving else data
     survey, wavelength = data.survey, 2 * np.pi / data.wavenumbers.real.max()
     low, high = _enclosed(survey)

@@ -6,6 +6,7 @@ import numpy as np
 
 from dctmc_cli.config.schema import Config
 from dctmc_cli.files.dataset import Dataset
+from dctmc_cli.instrument.blocks import BLOCKS
 from dctmc_cli.priors.denoiser import Denoiser
 from dctmc_cli.problem.plan import Feature, Optimiser, Plan, Start, Subsetting
 from dctmc_cli.problem.problem import Problem
@@ -67,6 +68,10 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
         "it needs the matrices A, B and Γ and the complex field, and this scan lacks one of them",
     )
     known_matter = unknowns.reference is not None, "initial gives a model that is not empty"
+    calibrated = (
+        not (survey.imaging or data.uncalibrated or config.calibration),
+        "the data are calibrated, and the config has no calibration section",
+    )
     return {
         "rytov-start": [
             other_method,
@@ -109,11 +114,13 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
         "screening": [camera, (not solver.screening, "solver.screening is false")],
         "diagnosis": [camera],
         "validation": [other_method],
-        "instrument": [
+        "instrument": [calibrated],
+        "joint-descent": [
+            calibrated,
             (
-                not (survey.imaging or data.uncalibrated or config.calibration),
-                "the data are calibrated, and the config has no calibration section",
-            )
+                survey.imaging and solver.family == "linear",
+                f"{solver.label} takes the alignment from the images alone",
+            ),
         ],
     }
 
@@ -137,6 +144,20 @@ def _prior(config: Config, problem: Problem) -> str:
     return "tikhonov" if solver.family == "linear" or solver.tikhonov else "none"
 
 
+def _blocks(config: Config, problem: Problem) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The blocks that may be fitted, and those among them that stay without evidence."""
+    asked, data = config.calibration and config.calibration.fit, problem.loss.measurements
+    blocks = {
+        name: kind
+        for name, kind in BLOCKS.items()
+        if kind.serves(data, problem.medium.immersed) and (not asked or kind.setting in asked)
+    }
+    # Asking for the gains leaves open how many of them there are.
+    named = set(asked or []) - {"gains"}
+    required = (name for name, kind in blocks.items() if kind.basic or kind.setting in named)
+    return tuple(blocks), tuple(required)
+
+
 def make_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
     """For a `problem` that has no plan yet. Nothing is solved, and no data are looked at."""
     obstacles, survey = _obstacles(config, data, problem), problem.operator.survey
@@ -145,12 +166,17 @@ def make_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
         if reasons := [reason for holds, reason in obstacles[feature] if holds]:
             off[feature] = reasons[0]
     whole_shots = problem.by_shots and survey.shape[1] >= FEWEST_SHOTS
+    blocks, required = ((), ()) if "instrument" in off else _blocks(config, problem)
+    tests = "validation" not in off or "joint-descent" not in off
     return Plan(
         method=config.solver.label,
         starts=_starts(problem, off),
         optimiser=_optimiser(config, problem),
         prior=_prior(config, problem),
-        held_out=None if "validation" in off else "shots" if whole_shots else "pairs",
+        instrument=blocks,
+        required=required,
+        joint_stage="descent" if survey.imaging else "calibration",
+        held_out=None if not tests else "shots" if whole_shots else "pairs",
         low_to_high=not survey.imaging,
         subsetting=(VIEWS if survey.imaging else SHOTS) if problem.by_shots else None,
         off=off,

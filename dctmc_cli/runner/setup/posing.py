@@ -144,7 +144,8 @@ def pose(
         budget.limits,
     )
     plan = make_plan(config, data, problem)
-    loss = replace(problem.loss, held_out=_held_out(plan, measured))
+    gains_fitted = "pulse" in plan.instrument
+    loss = replace(problem.loss, held_out=_held_out(plan, measured), gains_fitted=gains_fitted)
     return Posed(config, data, replace(problem, loss=loss, plan=plan), budget, chi)
 
 
@@ -186,10 +187,6 @@ class Posed:
         for key, reason in self.problem.plan.unused.items():
             log.warning("%s does not use %s: %s", self.problem.plan.method, key, reason)
 
-    @property
-    def calibrates(self) -> bool:
-        return self.data.uncalibrated or self.config.calibration is not None
-
     @cached_property
     def fingerprint(self) -> str:
         """A digest of all that decides the result: data, grid, medium, solver and start."""
@@ -198,7 +195,7 @@ class Posed:
         lattice = f"Grid(shape={grid.shape}, spacing={grid.spacing}, center={grid.center})"
         digest = hashlib.sha256(self.data.digest().encode())
         digest.update(json.dumps([lattice, settings["solver"]], sort_keys=True).encode())
-        if self.calibrates:
+        if self.data.uncalibrated or self.config.calibration is not None:
             digest.update(json.dumps(settings.get("calibration")).encode())
         start: list[Array] = [] if problem.start is None else list(np.atleast_2d(problem.start))
         for chi in start[:1]:

@@ -1,0 +1,27 @@
+"""A block of the instrument to a file."""
+
+from dctmc_cli.instrument.block import Block
+from dctmc_cli.instrument.blocks.axis import Axis
+from dctmc_cli.instrument.blocks.backgrounds import Backgrounds
+from dctmc_cli.instrument.blocks.delays import Delays
+from dctmc_cli.instrument.blocks.drift import Drift
+from dctmc_cli.instrument.blocks.focus import Focus
+from dctmc_cli.instrument.blocks.gains import Gains
+from dctmc_cli.instrument.blocks.positions import Positions
+from dctmc_cli.instrument.blocks.pulse import Pulse
+from dctmc_cli.instrument.blocks.responses import Responses
+from dctmc_cli.instrument.blocks.wave_speed import WaveSpeed
+
+#: By the names that plans and results give them. The later ones are the first to be doubted.
+BLOCKS: dict[str, type[Block]] = {
+    "pulse": Pulse,
+    "gains": Gains,
+    "delays": Delays,
+    "responses": Responses,
+    "wave-speed": WaveSpeed,
+    "positions": Positions,
+    "drift": Drift,
+    "backgrounds": Backgrounds,
+    "axis": Axis,
+    "focus": Focus,
+}

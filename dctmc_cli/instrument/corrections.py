@@ -1,0 +1,91 @@
+"""A fitted instrument as results hold it: by what it does to the data, whatever its blocks were."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dctmc_cli.acquisition.camera import CameraSurvey
+from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.data.direct_wave import direct_fields
+from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.numerics import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """Of transducers, which record total[f, d, s] = g[f, d]·h[f, s]·p[f, d, s]·(G₀ + Φ).
+
+    Attributes:
+        detector_gains, source_gains, pair_gains: g, h, and p where that is not 1.
+        survey, wavenumbers: The true ones, at which G₀ and Φ are taken.
+        fitted: What was fitted, in the words of `calibration.fit`.
+        blocks: The names of the blocks that were kept.
+    """
+
+    detector_gains: Array
+    source_gains: Array
+    survey: Survey
+    wavenumbers: Array
+    fitted: tuple[str, ...] = ()
+    pair_gains: Array | None = None
+    blocks: tuple[str, ...] = ()
+
+    @property
+    def gains(self) -> Array:
+        gains = self.detector_gains[:, :, None] * self.source_gains[:, None, :]
+        return gains if self.pair_gains is None else gains * self.pair_gains
+
+    def speed_ratio(self, data: Measurements) -> float:
+        """The fitted wave speed over the stated one."""
+        return float(data.wavenumbers[0].real / self.wavenumbers[0].real)
+
+    def applied(self, data: Measurements) -> Measurements:
+        """What a perfect instrument at the true positions would have measured."""
+        total = data.scattered + direct_fields(data.survey, data.wavenumbers)
+        with np.errstate(invalid="ignore"):
+            field = total / self.gains - direct_fields(self.survey, self.wavenumbers)
+        return Measurements(self.survey, self.wavenumbers, field)
+
+
+def pixel_terms(survey: Survey) -> Array:
+    """1, x and y (ndim, pixels), each at most 1."""
+    places = survey.detectors[:, :-1].T
+    return np.vstack([np.ones(places.shape[1]), places / np.abs(places).max()])
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """The empty background of view v is exp(backgrounds[f, v]·(1, x, y)).
+
+    The camera is `shift` (ndim,) from where it was stated to be; the last entry is its focus.
+    `blocks` names those that were kept.
+    """
+
+    backgrounds: Array
+    shift: Array
+    blocks: tuple[str, ...] = ()
+
+    def applied(self, data: Measurements) -> Measurements:
+        survey, field = data.survey, data.scattered
+        assert isinstance(survey, CameraSurvey)
+        if self.backgrounds.any():
+            field, terms = field.copy(order="K"), pixel_terms(survey)
+            for f, view in np.ndindex(self.backgrounds.shape[:2]):
+                field[f, :, view] = (1 + field[f, :, view]) * np.exp(
+                    -self.backgrounds[f, view] @ terms
+                ) - 1
+        if not self.shift.any():
+            return replace(data, scattered=field)
+        camera = replace(survey.camera, shift=tuple(self.shift.tolist()))
+        return Measurements(replace(survey, camera=camera, whole=None), data.wavenumbers, field)
+
+    def facts(self) -> dict[str, object]:
+        sizes = np.sqrt(np.mean(np.sum(self.backgrounds.imag**2, axis=2)))
+        return {
+            "background_phase": float(sizes),
+            "axis_offset": (0 - self.shift[:-1]).tolist(),
+            "focus_error": float(self.shift[-1]),
+        }
+
+
+Correction = Calibration | Alignment

@@ -1,0 +1,66 @@
+"""Which blocks stay: those without which the held-out data are predicted clearly worse."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dctmc_cli.instrument.fit import Fitted, InstrumentFit
+from dctmc_cli.instrument.model import Values
+from dctmc_cli.numerics import Array
+
+#: A block stays if it cuts the held-out misfit to this fraction.
+WORTH_KEEPING = 0.9
+#: Gains are smooth if their neighbours' means leave at most this many times their own misfit.
+SMOOTH = 1.5
+
+
+def _without(fit: InstrumentFit, values: Values, name: str, frozen: tuple[str, ...]) -> Fitted:
+    """With the smaller blocks that it includes in its place."""
+    blocks = fit.instrument.blocks
+    others = {key: parameters for key, parameters in values.items() if key != name}
+    smaller = [key for key in blocks[name].includes if key in blocks]
+    return fit.fit(fit.joined(others, smaller), frozen)
+
+
+def selected(
+    fit: InstrumentFit, values: Values, frozen: tuple[str, ...] = (), worth: float = WORTH_KEEPING
+) -> Fitted:
+    """All the blocks that are not `frozen` are fitted, and then dropped in turn unless missed."""
+    blocks, required = fit.instrument.blocks, fit.instrument.required
+    tried = [name for name in blocks if name not in frozen]
+    tried = [name for name in tried if name in values or not blocks[name].needs_estimate]
+    included = {smaller for name in tried for smaller in blocks[name].includes}
+    largest = [name for name in tried if name not in included]
+    kept = {name: parameters for name, parameters in values.items() if name not in included}
+    best = fit.fit(fit.joined(kept, largest), frozen)
+    for name in reversed(tried):
+        if name in best.values and name not in required:
+            smaller = _without(fit, best.values, name, frozen)
+            if worth**2 * smaller.unseen <= best.unseen:
+                best = smaller
+    # A smaller model that is in use may have come further than a fresh fit of it does.
+    if set(values) >= set(best.values) and set(values) & included:
+        return min(best, fit.fit(values, frozen), key=lambda fitted: fitted.unseen)
+    return best
+
+
+def _neighbours_mean(gains: Array, positions: Array) -> Array:
+    """Of gains (frequencies, transducers), over each transducer's two nearest."""
+    if len(positions) < 3:
+        return gains
+    return gains[:, KDTree(positions).query(positions, [2, 3])[1]].mean(axis=2)
+
+
+def has_smooth_gains(fit: InstrumentFit, at: Fitted) -> bool:
+    """Whether the lowest frequency's gains change so little from one transducer to the next that
+    the sample could have caused them, as layers do. An instrument's own errors are rough."""
+    calibration, sample = fit.instrument.calibration(at.values), fit.sample
+    f, d, s = sample.entries
+    g, h = calibration.detector_gains, calibration.source_gains
+    smooth_g = _neighbours_mean(g, calibration.survey.detectors)
+    smooth_h = _neighbours_mean(h, calibration.survey.sources)
+    model, k = fit.model(at.values), sample.wavenumbers.real[f]
+    misfits = [
+        np.linalg.norm((sample.recorded - field)[k == k.min()])
+        for field in (model, model * (smooth_g / g)[f, d] * (smooth_h / h)[f, s])
+    ]
+    return bool(misfits[1] <= SMOOTH * misfits[0])

@@ -1,0 +1,203 @@
+"""A first-order descent that fits the instrument along with the image.
+
+Its state holds the parameters of both, so a checkpoint does too. Gains that have a closed form are
+eliminated inside each evaluation. The other blocks are fitted again between the steps, and the
+descent goes on from its image, with all that it has learnt. Whatever method was chosen then takes
+over the corrected data: `fast` takes this descent as its first.
+"""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from dctmc_cli.data.direct_wave import direct_fields
+from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.data.screening import screened
+from dctmc_cli.instrument.corrections import Correction
+from dctmc_cli.instrument.first import first_values
+from dctmc_cli.instrument.fit import Fitted, InstrumentFit
+from dctmc_cli.instrument.model import Instrument, Values
+from dctmc_cli.instrument.projection import PROJECTIONS
+from dctmc_cli.instrument.sample import draw_sample
+from dctmc_cli.instrument.selection import selected
+from dctmc_cli.inverse.descent.schedule import Iterate
+from dctmc_cli.inverse.descent.stages import Stage, Stages
+from dctmc_cli.inverse.linear.starts import GUESSES
+from dctmc_cli.inverse.solver import State
+from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.linalg import evenly
+from dctmc_cli.problem.problem import Image, Problem
+
+#: While a block that is not eliminated keeps moving, it is fitted again after so many steps.
+INTERVAL = 3
+#: The instrument has moved if a new fit cuts the residual's energy to this fraction.
+MOVED = 0.9
+#: A descent that has ended is taken up again at most so many times.
+RESUMPTIONS = 8
+#: A block that filters each shot's field is fitted on so many shots.
+SAMPLED_SHOTS = 10
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class JointState(State):
+    """The blocks' `values`, as pairs of a name and an array, and the `descent` at its `iterate`.
+
+    Attributes:
+        left_out: The entries that screening has found to be no measurements.
+        wait: The steps until the instrument is next fitted; None for the descent's end.
+        settled: Whether both the image and the instrument have come to rest.
+    """
+
+    values: tuple[tuple[str, Array], ...]
+    left_out: Array | None = None
+    descent: Stage | None = None
+    iterate: Iterate | None = None
+    wait: int | None = None
+    resumptions: int = 0
+    settled: bool = False
+
+
+class JointDescent:
+    """For a `problem` that holds the data as they were recorded."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.plan = problem, problem.plan
+        self.instrument = Instrument(
+            problem.loss.measurements, self.plan.instrument, self.plan.required
+        )
+        self._filters = tuple(n for n, block in self.instrument.blocks.items() if block.filters)
+        self._stages: tuple[object, Stages] | None = None
+
+    def correction(self, state: JointState) -> Correction:
+        return self.instrument.correction(dict(state.values))
+
+    def _projection(self, values: Values) -> str | None:
+        """The largest block in use that the loss can eliminate. Subsets see too few shots."""
+        usable = self.problem.loss.linear and not self.plan.subsetting
+        return next((name for name in reversed(PROJECTIONS) if usable and name in values), None)
+
+    def stages(self, state: JointState) -> Stages:
+        """For the data as the state's instrument corrects them."""
+        if self._stages is None or self._stages[0] is not state.values:
+            data = self.correction(state).applied(self.instrument.data)
+            if state.left_out is not None:
+                data = replace(data, scattered=np.where(state.left_out, np.nan, data.scattered))
+            problem = self.problem.with_data(data)
+            if name := self._projection(dict(state.values)):
+                settings = {
+                    item.name: getattr(problem.loss, item.name) for item in fields(problem.loss)
+                }
+                problem = replace(problem, loss=PROJECTIONS[name](**settings))
+            self._stages = state.values, Stages(problem)
+        return self._stages[1]
+
+    def start(self) -> JointState:
+        values, left_out = first_values(self.instrument, self.problem), None
+        if self.plan.uses("screening"):
+            corrected = self.instrument.correction(values).applied(self.instrument.data)
+            left_out = np.isnan(screened(corrected)[0].scattered) & ~np.isnan(corrected.scattered)
+        chi, density = self.problem.start_image()
+        image = Image(chi, 1.0, np.arange(len(chi)), True, density)
+        state = JointState(
+            image=image, stage="start", values=tuple(values.items()), left_out=left_out
+        )
+        if not self.plan.uses("joint-descent"):
+            return replace(state, settled=True)
+        return replace(state, image=self.stages(state).problem.image_of(chi, density))
+
+    def step(self, state: JointState) -> JointState:
+        if state.descent is None or state.iterate is None:
+            return self._begin(state)
+        stage, iterate = state.descent, state.iterate
+        ended = self.stages(state).finished(stage, iterate)
+        if ended or state.wait == 0:
+            state, moved = self._refitted(state, stage, ended)
+            if ended and not (moved and state.resumptions < RESUMPTIONS):
+                return replace(state, settled=True)
+            state = replace(state, wait=self._wait(state) if moved else None)
+            state = replace(state, resumptions=state.resumptions + ended)
+            # A rung that is done is followed by a fresh evaluation anyway.
+            if moved and (ended or not iterate.done):
+                iterate = self.stages(state).resume(stage, iterate)
+        stage, iterate = self.stages(state).advance(stage, iterate)
+        wait = None if state.wait is None else state.wait - 1
+        return self._at(replace(state, wait=wait), self.plan.joint_stage, stage, iterate)
+
+    def _at(self, state: JointState, name: str, stage: Stage, iterate: Iterate) -> JointState:
+        image = self.stages(state).image(stage, iterate)
+        return replace(state, image=image, stage=name, descent=stage, iterate=iterate)
+
+    def _begin(self, state: JointState) -> JointState:
+        stages, chi = self.stages(state), state.image.chi
+        training = all(0 < f.held_count < f.count for f in stages.frequencies)
+        stage = Stage(
+            stages.first_order, np.arange(len(chi)), stages.first_rung(chi), training=training
+        )
+        opening = self.plan.joint_stage
+        if (start := stages.starts[0]) in GUESSES:
+            chi, opening = GUESSES[start](stages.problem), start
+        iterate = stages.begin(stage, chi, density=state.image.density)
+        return self._at(replace(state, wait=self._wait(state)), opening, stage, iterate)
+
+    def _wait(self, state: JointState) -> int | None:
+        """Where each shot is dear, only the filters are fitted before the end, on a few shots."""
+        if self.plan.subsetting:
+            return 1 if self._filters else None
+        values = dict(state.values)
+        lagging = set(values) - set(PROJECTIONS if self._projection(values) else ())
+        return INTERVAL if lagging else None
+
+    def _fit(self, state: JointState, stage: Stage, shots: Array | None) -> InstrumentFit:
+        """On those shots or all, at the frequencies that the descent has reached."""
+        problem, raw = self.stages(state).problem, self.instrument.data
+        used, image = problem.loss.measurements, state.image
+        columns = slice(None) if shots is None else shots
+        predicted = problem.predict(image) if shots is None else problem.predict_shots(image, shots)
+        recorded = _total(raw, columns, raw.scattered[:, :, columns])
+        recorded[np.isnan(used.scattered[:, :, columns])] = np.nan
+        recorded[used.wavenumbers.real > problem.frequencies[stage.frequencies - 1].k.real] = np.nan
+        ideal = _total(used, columns, predicted)
+        sample = draw_sample(recorded, ideal, used, shots, problem.loss.held_out)
+        return InstrumentFit(self.instrument, sample, self.problem.loss, dict(state.values))
+
+    def _refitted(self, state: JointState, stage: Stage, ended: bool) -> tuple[JointState, bool]:
+        """With the instrument fitted to the image, and whether that has moved it.
+
+        Blocks join only once the descent has ended, lest they take the place of what the image has
+        yet to explain. A filter cannot do that, and blurs the image for as long as it is wrong.
+        """
+        values, blocks = dict(state.values), self.instrument.blocks
+        others = tuple(name for name in blocks if name not in self._filters)
+        if self._filters:
+            seen = np.flatnonzero(~self.stages(state).frequencies[-1].held_out.all(axis=0))
+            shots = (
+                seen[evenly(len(seen), SAMPLED_SHOTS + 2)[1:-1]]
+                if len(seen) > SAMPLED_SHOTS + 2
+                else seen
+            )
+            fit = self._fit(state, stage, shots)
+            if _has_moved(fit.judged(values), new := selected(fit, values, others)):
+                return replace(state, values=tuple(new.values.items())), True
+        wanted = any(name in values or not blocks[name].needs_estimate for name in others)
+        if not wanted or (self.plan.subsetting and not ended):
+            return state, False
+        fit = self._fit(state, stage, None)
+        eliminated = PROJECTIONS if self._projection(values) else ()
+        before = fit.fit(values, tuple(name for name in values if name not in eliminated))
+        new = (
+            selected(fit, before.values, self._filters)
+            if ended
+            else fit.fit(before.values, self._filters)
+        )
+        moved = _has_moved(before, new)
+        if moved or (ended and not self.plan.subsetting):
+            state = replace(state, values=tuple(new.values.items()))
+        return state, moved
+
+
+def _total(data: Measurements, shots: Array | slice, scattered: Array) -> Array:
+    return scattered + direct_fields(data.survey.subset(shots), data.wavenumbers)
+
+
+def _has_moved(before: Fitted, after: Fitted) -> bool:
+    return after.seen < MOVED * before.seen
