@@ -15,6 +15,7 @@ from dctmc_cli.files.result import store_result
 from dctmc_cli.importing.in_memory import from_arrays, from_images, from_traces
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.operator.linearization import Linearization
+from dctmc_cli.runner.experiment.appraising import appraise
 from dctmc_cli.runner.experiment.inversion import invert
 from dctmc_cli.runner.experiment.job import JobOptions, invert_to_file
 from dctmc_cli.runner.experiment.simulation import simulate
@@ -33,6 +34,7 @@ __all__ = [
     "JobOptions",
     "Linearization",
     "Result",
+    "appraise",
     "from_arrays",
     "from_images",
     "from_traces",

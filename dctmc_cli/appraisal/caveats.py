@@ -1,6 +1,6 @@
 """What a user should know before believing an image. docs/trust.md lists the codes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -91,9 +91,9 @@ def edge(chi: Array, surface: Surface | None = None) -> Iterator[Caveat]:
         )
 
 
-def structure(misfit: float, noise: float, expected: float) -> Iterator[Caveat]:
-    excess = np.sqrt(max(misfit**2 - noise**2, 0))
-    if excess > max(STRUCTURE, OVER_NOISE * noise, expected):
+def structure(excess: float, noise: float, is_expected: Callable[[], bool]) -> Iterator[Caveat]:
+    """For that `excess` of the misfit over the noise."""
+    if excess > max(STRUCTURE, OVER_NOISE * noise) and not is_expected():
         yield Caveat(
             "structured-residual",
             f"the residual has structure beyond the noise, {excess:.1%} of the data, and as much "

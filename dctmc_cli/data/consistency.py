@@ -67,10 +67,15 @@ def likeness(field: Array, mask: Array, positions: Array) -> float:
     return float(np.vdot(first, second).real / size) if size else 0.0
 
 
-def without_gains(data: Array, model: Array) -> tuple[Array, float]:
-    """The residual once each source and detector has its own gain, and the gains' RMS deviation."""
-    scaled = model * np.outer(*best_gains(data, model))
-    return data - scaled, float(np.linalg.norm(scaled - model) / (np.linalg.norm(model) or 1))
+def without_gains(data: Array, model: Array) -> Array:
+    """The residual once each source and each detector has a gain."""
+    return data - model * np.outer(*best_gains(data, model))
+
+
+def unequal_gains(data: Array, model: Array) -> float:
+    """The RMS by which those gains differ from their common factor, which is the image's affair."""
+    scaled, energy = model * np.outer(*best_gains(data, model)), np.vdot(model, model).real or 1
+    return float(np.linalg.norm(scaled - np.vdot(model, scaled) / energy * model) / np.sqrt(energy))
 
 
 def focus(field: Array, survey: Survey, k: complex, points: Array) -> Array:

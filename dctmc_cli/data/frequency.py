@@ -31,9 +31,6 @@ EXACT_LEVEL = 1e-11
 EXACT_MISFIT = 1e-9
 #: The relative accuracy of exact data.
 ROUND_OFF = 1e-15
-#: Steps on subsets stop early, on voxels too coarse for a body's edges, and leave up to this
-#: misfit.
-UNMODELLED = 0.08
 
 
 class FrequencyData:
@@ -81,10 +78,9 @@ class FrequencyData:
         held_out = np.zeros((1, len(sources)), bool) if held_out is None else held_out
         self.held_out = held_out[:, sources] if len(held_out) == 1 else held_out[self._pairs]
 
-    @property
-    def unmodelled(self) -> float:
-        """The relative misfit that may be left by what no forward solve here can measure."""
-        return UNMODELLED * self.operator.by_shots
+    def vector_error(self, predicted: Array) -> Array:
+        """Roughly what the wave's polarisation would change in a scalar Φ. Sound has none."""
+        return np.zeros_like(predicted)
 
     @property
     def samples(self) -> float:

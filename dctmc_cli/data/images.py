@@ -23,9 +23,14 @@ class ImageData(FrequencyData):
     filled = travel_times = None
     instrument_error = 0.0
 
-    @property
-    def unmodelled(self) -> float:
-        return 0.25 if self.survey.measured == "amplitude" else 0.12
+    def vector_error(self, predicted: Array) -> Array:
+        """Light that is scattered by θ keeps 1 − sin²θ·cos²φ of its field along the polarisation,
+        whose azimuth φ is not known. On average it loses sin²θ/2."""
+        camera, axes = self.survey.camera, range(1, self.survey.ndim)
+        sines = (2 * np.pi * fft.fftfreq(n, camera.pitch) / self.k.real for n in camera.shape)
+        lost = np.minimum(sum(np.ix_(*(sine**2 for sine in sines))), 1) / 2
+        spectra = fft.fftn(camera.images(predicted), axes=axes)
+        return camera.columns(fft.ifftn(lost * spectra, axes=axes))
 
     def image(self, view: int) -> Array:
         return self.survey.camera.images(self.field[:, view : view + 1])[0]

@@ -1,6 +1,7 @@
 """What a survey measured."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -27,6 +28,6 @@ class Measurements:
         cube[:, survey.per_pair(numbers), np.arange(field.shape[2])] = field
         return Measurements(survey.still(survey.sources, detectors), self.wavenumbers, cube)
 
-    @property
+    @cached_property
     def rms(self) -> float:
         return float(np.sqrt(np.nanmean(np.abs(self.scattered) ** 2)))

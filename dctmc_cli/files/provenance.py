@@ -14,7 +14,10 @@ _STAGES = {
     "newton": "Gauss-Newton",
     "refine": "a change of prior",
 }
+#: The `method` of a result whose image was only appraised.
+GIVEN = "given"
 _METHODS = {
+    GIVEN: "an image that was made elsewhere",
     "dctmc standard": "T-matrix completion, as in the paper",
     "dctmc improved": "T-matrix completion, with the paper's improvements",
     "gauss-newton": "Gauss-Newton",

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dctmc_cli.appraisal.verdict import at_noise, judge
+from dctmc_cli.appraisal.residual_noise import at_noise
+from dctmc_cli.appraisal.verdict import judge
 from dctmc_cli.inverse.descent.schedule import Iterate
 from dctmc_cli.inverse.descent.stages import Stage, Stages
 from dctmc_cli.inverse.solver import OUT_OF_ITERATIONS, State, concluded

@@ -71,6 +71,19 @@ class JointDescent:
     def correction(self, state: JointState) -> Correction:
         return self.instrument.correction(dict(state.values))
 
+    def correction_for(self, image: Image) -> Correction:
+        """The instrument that best explains the data with that image, which is held."""
+        state = replace(self.start(), image=image)
+        stage = Stage("gradient", image.voxels, len(self.stages(state).frequencies))
+        for _ in range(RESUMPTIONS):
+            state, moved = self._refitted(state, stage, ended=True)
+            if not moved:
+                break
+        return self.correction(state)
+
+    def eliminates(self, state: JointState) -> bool:
+        return self._projection(dict(state.values)) is not None
+
     def _projection(self, values: Values) -> str | None:
         """The largest block in use that the loss can eliminate. Subsets see too few shots."""
         usable = self.problem.loss.linear and not self.plan.subsetting

@@ -110,7 +110,7 @@ class ForwardOperator:
         """Roughly what their approximations, other than the voxels, change in Φ, relatively."""
         return max(own.error(chi) for own in self._propagators)
 
-    def _matter(self, model: Array) -> tuple[Array, Array | None]:
+    def matter(self, model: Array) -> tuple[Array, Array | None]:
         """χ and ρ (N,)."""
         shapes = self.grid.shape, (self.grid.size,)
         stacked = self.medium.dense and model.shape[:1] == (2,) and model.shape[1:] in shapes
@@ -128,7 +128,7 @@ class ForwardOperator:
 
     def __call__(self, model: Array, tolerance: float = 0.0) -> Array:
         """Φ, in the order and units of `data.scattered`, and with no gaps."""
-        (chi, density), fields = self._matter(np.asarray(model)), []
+        (chi, density), fields = self.matter(np.asarray(model)), []
         for setting in self._settings:
             own = self.medium.at(setting.k, chi)
             fields.append(_propagator(setting, own, tolerance).field(own, density, tolerance))
@@ -136,7 +136,7 @@ class ForwardOperator:
 
     def linearize(self, model: Array, tolerance: float = 0.0) -> Linearization:
         """Φ with the products by its Jacobian. Memory grows with the shots: see `subset`."""
-        chi, density = self._matter(np.asarray(model))
+        chi, density = self.matter(np.asarray(model))
         parts = [
             (p.setting.k, p.linearize(self.medium.at(p.setting.k, chi), density, tolerance))
             for p in self._propagators
@@ -148,7 +148,7 @@ class ForwardOperator:
 
         For a real χ, the imaginary part may be left out.
         """
-        (own,), (chi, density) = self._propagators, self._matter(model)
+        (own,), (chi, density) = self._propagators, self.matter(model)
         k, real = own.setting.k, np.isrealobj(chi) and self.medium.plain
         rows = own.gradient(self.medium.at(k, chi), density, tolerance, weigh, real)
         return np.array([self.medium.at(k, rows[0], adjoint=True), *rows[1:]])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -106,8 +106,9 @@ class Problem:
     plan: Plan = field(default_factory=Plan)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A worker gets nothing that has been cached."""
-        return {item.name: getattr(self, item.name) for item in fields(self)}
+        """A worker gets nothing that has been cached, nor a prior, which may be a user's function."""
+        state = {item.name: getattr(self, item.name) for item in fields(self)}
+        return state | {"prior": PriorChoice()}
 
     @property
     def grid(self) -> Grid:
@@ -127,7 +128,19 @@ class Problem:
         operator = self.operator.moved(data.survey, data.wavenumbers)
         if data.survey.shape != self.operator.survey.shape:
             loss["held_out"] = None
-        return replace(self, operator=operator, loss=replace(self.loss, measurements=data, **loss))
+        other = replace(self, operator=operator, loss=replace(self.loss, measurements=data, **loss))
+        same_waves = np.array_equal(data.wavenumbers, self.operator.wavenumbers)
+        if data.survey is self.operator.survey and same_waves:
+            other.cache["solved"] = self.cache.setdefault("solved", {})
+        return other
+
+    def at_reference(self, name: str, data: FrequencyData, solve: Callable[[], Array]) -> Array:
+        """What `solve` works out for that frequency's pairs at the reference model. It does not
+        depend on their values, and so is kept when those are corrected."""
+        solved, key = self.cache.setdefault("solved", {}), (name, data.k, data.mask.tobytes())
+        if key not in solved:
+            solved[key] = solve()
+        return solved[key]
 
     def started_at(self, model: Array) -> "Problem":
         return replace(self, start=model, plan=self.plan.from_result())
@@ -222,7 +235,13 @@ class Problem:
 
     @cached_property
     def _blank_energies(self) -> list[float]:
-        return self._energies(self.unknowns.blank(), self.unknowns.density)
+        def solve(data: FrequencyData) -> Array:
+            return self.linearize(data, self.unknowns.blank(), self.unknowns.density, 0).value
+
+        found = (self.at_reference("field", f, partial(solve, f)) for f in self.frequencies)
+        return [
+            self.loss.compare(*pair).energy for pair in zip(self.frequencies, found, strict=True)
+        ]
 
     @cached_property
     def signal(self) -> list[float]:

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from typing import TypeAlias, TypeVar
 
 from dctmc_cli.appraisal.cycles import skips_cycles
-from dctmc_cli.appraisal.verdict import at_noise, rms, unresolved
+from dctmc_cli.appraisal.model_errors import unresolved
+from dctmc_cli.appraisal.residual_noise import at_noise, rms
 from dctmc_cli.data.frequency import EXACT_MISFIT
 from dctmc_cli.inverse.descent.schedule import USUAL_DEGREES, Iterate
 from dctmc_cli.inverse.descent.stages import Stage, Stages

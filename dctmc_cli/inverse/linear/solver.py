@@ -174,7 +174,7 @@ class LinearSolver:
             )
         residuals = [m**2 * f.energy for m, f in zip(misfits, self.frequencies, strict=True)]
         image = replace(state.image, misfit=overall_misfit(self.frequencies, residuals))
-        allowance = self.problem.loss.model_error or LINEAR_MISFIT + self.frequencies[0].unmodelled
+        allowance = self.problem.loss.model_error or LINEAR_MISFIT
         # An image under a wavelength wide rests on evanescent waves, which a far smaller error
         # swamps.
         wide = wave_count(self.frequencies[-1]) >= FEWEST_NUMBERS or self.problem.loss.model_error

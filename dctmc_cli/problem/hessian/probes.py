@@ -37,14 +37,16 @@ LATTICE = 9
 
 def _probes(problem: Problem, index: int) -> Array:
     """Gradients (count, unknowns) at the reference model, for white noise in one frequency."""
-    if (key := ("probes", index)) not in problem.cache:
-        data, unknowns = problem.frequencies[index], problem.unknowns
+    data, unknowns = problem.frequencies[index], problem.unknowns
+
+    def solve() -> Array:
         at = problem.linearize(data, unknowns.blank(), unknowns.density)
         count = int(np.clip(PROBED_VOXELS / problem.grid.size, *PROBES))
         noises = np.random.default_rng(0).standard_normal((count, *data.mask.shape, 2))
         noises *= np.sqrt(problem.loss.share)
-        problem.cache[key] = np.array([at.vjp(data.mask * (z @ [1, 1j])) for z in noises])
-    return problem.cache[key]
+        return np.array([at.vjp(data.mask * (z @ [1, 1j])) for z in noises])
+
+    return problem.at_reference("probes", data, solve)
 
 
 def _illumination(power: Array, free: Array, width: float, extend: bool) -> Array:

@@ -3,20 +3,17 @@
 import logging
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from dctmc_cli.appraisal.caveats import inseparable
 from dctmc_cli.config.schema import Config
 from dctmc_cli.data.frequency import EXACT_MISFIT, overall_noise
-from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.diagnosis.cause import GROSS, find_cause, first_stall
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.result import StoredResult
-from dctmc_cli.instrument.corrections import Alignment, Calibration
 from dctmc_cli.inverse.fast.solver import FastSolver
 from dctmc_cli.inverse.joint import JointDescent, JointState
 from dctmc_cli.inverse.solver import Restart, State
@@ -24,7 +21,8 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.priors.denoiser import Denoise
 from dctmc_cli.problem.pool import Pool
 from dctmc_cli.problem.problem import Image, Problem
-from dctmc_cli.runner.experiment.conclusion import assessed, explained
+from dctmc_cli.runner.experiment.conclusion import assessed, explained, with_figures
+from dctmc_cli.runner.experiment.recording import Moment, Row, history_row, result_of
 from dctmc_cli.runner.experiment.used_data import UsedData
 from dctmc_cli.runner.result import Result
 from dctmc_cli.runner.setup.geometry import warn_if_coarse
@@ -33,20 +31,9 @@ from dctmc_cli.signals import postponed
 
 log = logging.getLogger(__name__)
 
-#: One line of the history: iteration, stage, misfit, eta_phi, active_voxels, seconds, eta_chi.
-Row = dict[str, Any]
 Progress = Callable[[Row], None]
 #: Is called with each row and the image χ of that step, in the grid's shape.
 Watch = Callable[[Row, Array], None]
-
-
-@dataclass(frozen=True, eq=False)
-class Moment:
-    """A state with the history up to it. They change together, whenever a signal may come."""
-
-    state: State | None = None
-    rows: tuple[Row, ...] = ()
-    noise_level: float | None = None
 
 
 class Inversion:
@@ -72,6 +59,7 @@ class Inversion:
         self._empty = Image(self.problem.unknowns.blank(), 1.0, np.arange(self.grid.size))
         self._joint: JointDescent | None = None
         self._after_step: Progress | None = None
+        self._on_image: Watch | None = None
         self.moment = Moment()
         # Until their gains are divided out, good channels may look dead or loud.
         self._use(UsedData.of(data, self._screens and not plan.uses("instrument")))
@@ -89,24 +77,18 @@ class Inversion:
             self._use(self._used.without(result.left_out))
         self._clock = time.perf_counter() - rows[-1]["seconds"]
 
-    def _row(self, iteration: int, stage: str, image: Image) -> Row:
-        row = {
-            "iteration": iteration,
-            "stage": stage,
-            "misfit": image.misfit,
-            "eta_phi": image.misfit * self._unit_misfit,
-            "active_voxels": len(image.voxels),
-            "seconds": time.perf_counter() - self._clock,
-        }
-        return row | {"eta_chi": self.data.truth.error(image.chi)} if self.data.truth else row
-
-    def _record(self, state: State, noise: float | None) -> None:
-        rows = (*self.moment.rows, self._row(len(self.moment.rows), state.stage, state.image))
-        self.moment = Moment(state, rows, noise)
+    def _record(self, state: State, problem: Problem) -> None:
+        """Add the row of a `state` of that problem."""
+        rows, seconds = self.moment.rows, time.perf_counter() - self._clock
+        row = history_row(self.posed, len(rows), state, problem.loss.measurements.rms, seconds)
+        self.moment = Moment(state, (*rows, row), overall_noise(problem.frequencies))
 
     def _report(self) -> None:
+        row, state = self.moment.rows[-1], self.moment.state
+        if self._on_image and state:
+            self._on_image(dict(row), state.image.chi.reshape(self.grid.shape).copy())
         if self._after_step:
-            self._after_step(self.moment.rows[-1])
+            self._after_step(row)
 
     def _from_start(self) -> Problem:
         """The problem with its own start, or with the image of a state that cannot be taken up."""
@@ -125,9 +107,7 @@ class Inversion:
         try:
             state = joint.step(state) if isinstance(state, JointState) else joint.start()
             while not state.settled:
-                problem = joint.stages(state).problem
-                self._unit_misfit = self._eta_phi_unit(problem.loss.measurements)
-                self._record(state, overall_noise(problem.frequencies))
+                self._record(state, joint.stages(state).problem)
                 self._report()
                 state = joint.step(state)
         except (np.linalg.LinAlgError, ForwardSolveError, FloatingPointError) as error:
@@ -138,15 +118,10 @@ class Inversion:
 
     def _hand_over(self, joint: JointDescent, settled: JointState) -> None:
         used = UsedData.of(self.data, self._screens, joint.correction(settled))
-        problem = self._on(used)
-        if problem.plan.subsetting and not used.left_out.any():
-            # The descent's own problem has these very data, and has worked out their curvature.
-            stages = joint.stages(settled)
-            problem = (
-                stages.problem
-                if settled.left_out is None or not settled.left_out.any()
-                else problem
-            )
+        problem = self.problem.with_data(used.measurements)
+        if settled.descent and not (self._screens or joint.eliminates(settled)):
+            # The descent's problem has these very data, and has worked out their curvature.
+            problem = joint.stages(settled).problem
         solver, family = self.config.solver.build(problem), self.config.solver.family
         state: State = Restart(image=self._empty, stage="start")
         if isinstance(solver, FastSolver) and settled.descent and settled.iterate:
@@ -179,19 +154,12 @@ class Inversion:
                 if cause and cause.certain:
                     reason = f"{cause.sentence}. The run was cut short"
                     state = replace(state, status="stagnated", reason=reason, accounted=True)
-            self._record(state, noise)
+            self._record(state, problem)
             self._report()
         return state
 
-    def _on(self, used: UsedData) -> Problem:
-        return self.problem.with_data(used.measurements)
-
-    def _eta_phi_unit(self, data: Measurements) -> float:
-        return data.rms / (self.data.truth.contrast if self.data.truth else 1)
-
     def _use(self, used: UsedData, problem: Problem | None = None) -> None:
-        self._used, self.problem = used, problem or self._on(used)
-        self._unit_misfit = self._eta_phi_unit(used.measurements)
+        self._used, self.problem = used, problem or self.problem.with_data(used.measurements)
 
     def _start_again(self, used: UsedData) -> None:
         with postponed():
@@ -211,9 +179,15 @@ class Inversion:
             self._start_again(used)
         return used is not None
 
-    def run(self, after_step: Progress | None = None, pool: Pool | None = None) -> Result:
+    def run(
+        self,
+        after_step: Progress | None = None,
+        pool: Pool | None = None,
+        on_image: Watch | None = None,
+    ) -> Result:
         """Step until the solver has finished, calling `after_step` with each new row."""
-        self.problem, self._after_step = replace(self.problem, pool=pool or Pool()), after_step
+        self.problem = replace(self.problem, pool=pool or Pool())
+        self._after_step, self._on_image = after_step, on_image
         self.posed.warn_of_unused()
         warn_if_coarse(self.problem.operator)
         for caveat in inseparable(self.problem):
@@ -227,51 +201,32 @@ class Inversion:
             except ForwardSolveError as error:
                 result, reason = self.result(), f"the image cannot be simulated: {error}"
                 status = "diverged" if result.exit_code == 0 else result.status
-                result = replace(result, status=status, reason=reason)
-                break
+                return self._explained(state, replace(result, status=status, reason=reason))
             if not self._found_outliers(state.outcome, predicted):
-                result = replace(self.result(), predicted=predicted)
-                result = assessed(self.problem, result, self._used.notes)
-                break
+                return self._concluded(state, predicted)
+
+    def _concluded(self, state: State, predicted: Array) -> Result:
+        result = replace(self.result(), predicted=predicted)
+        result = assessed(self.problem, state.outcome, result, self._used.notes)
         for caveat in result.caveats:
             log.warning("%s", caveat.message)
+        if self.config.solver.family != "paper" and not state.accounted:
+            result = with_figures(self.problem, result)
+        return self._explained(state, result)
+
+    def _explained(self, state: State, result: Result) -> Result:
         if state.accounted and not self.data.faults:
             return result
-        return explained(self.problem, self.config.solver.family, result)
-
-    def _shaped(self, values: Array | None) -> Array | None:
-        return None if values is None else values.reshape(self.grid.shape)
+        return explained(self.problem, result, self.config.solver.family != "linear")
 
     def result(self) -> Result:
         """The best image so far, as `interrupted` unless the solver has finished."""
-        state, rows = self.moment.state, self.moment.rows
-        image = state.outcome if state else self._empty
-        rows, correction = rows or (self._row(0, "start", image),), self._used.correction
+        moment, used = self.moment, self._used
+        state = moment.state or State(image=self._empty, stage="start")
         if self._joint and isinstance(state, JointState):
-            correction = self._joint.correction(state)
-        return Result(
-            chi=image.chi.reshape(self.grid.shape),
-            grid=self.grid,
-            active=self.grid.image(image.voxels, np.ones(1, bool)).reshape(self.grid.shape),
-            status=(state and state.status) or "interrupted",
-            reason=(state and state.reason) or "stopped early; continue with --resume",
-            method=self.config.solver.label,
-            misfit=image.misfit,
-            noise_level=self.moment.noise_level,
-            history={name: np.array([row[name] for row in rows]) for name in rows[0]},
-            data=self.data,
-            config=self.config.resolved(),
-            fingerprint=self.posed.fingerprint,
-            left_out=self._used.left_out if self._used.left_out.any() else None,
-            calibration=correction if isinstance(correction, Calibration) else None,
-            alignment=correction if isinstance(correction, Alignment) else None,
-            density=self._shaped(image.density),
-            conductor=self._shaped(image.conductor),
-            initial=self._shaped(self.posed.initial),
-            validation_misfit=image.validation.misfit if image.validation else None,
-            plan=self.posed.problem.plan.summary(),
-            memory_limit=self.budget.limit,
-        )
+            used = replace(used, correction=self._joint.correction(state))
+        rows = moment.rows or (history_row(self.posed, 0, state, used.measurements.rms, 0.0),)
+        return result_of(self.posed, replace(moment, state=state, rows=rows), used)
 
 
 def _misfits(rows: tuple[Row, ...], state: State) -> list[float]:
@@ -288,6 +243,8 @@ def invert(
     start: Result | None = None,
     max_memory: int | None = None,
     progress: Progress | None = None,
+    prior: Denoise | None = None,
+    on_image: Watch | None = None,
 ) -> Result:
     """Reconstruct χ on the config's grid, and write nothing.
 
@@ -297,6 +254,9 @@ def invert(
         start: An earlier result to begin from, on any grid.
         max_memory: In bytes.
         progress: Is called with each new row of the history, as a dict.
+        prior: A denoiser to use as the prior, as `denoise(image, strength)`. It gets a real image
+            in the grid's shape and the RMS of the noise to remove, and returns the cleaner image.
+        on_image: Is called as `on_image(row, chi)`, with each new row and a copy of its image.
 
     Returns:
         The result, even if it does not explain the data: check its `status` and `caveats`.
@@ -304,4 +264,4 @@ def invert(
     Raises:
         InputError: If the config does not suit the data, or does not fit in memory.
     """
-    return Inversion(config, data, start, max_memory).run(progress)
+    return Inversion(config, data, start, max_memory, prior).run(progress, on_image=on_image)

@@ -12,8 +12,10 @@ from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.output import claimed, refuse_overwrite
 from dctmc_cli.files.result import StoredResult, checkpoint_path, store_result
 from dctmc_cli.numerics.threads import thread_count
+from dctmc_cli.priors.denoiser import Denoise
 from dctmc_cli.runner.cluster import pool_of
-from dctmc_cli.runner.experiment.inversion import Inversion, Progress, Row
+from dctmc_cli.runner.experiment.inversion import Inversion, Progress, Watch
+from dctmc_cli.runner.experiment.recording import Row
 from dctmc_cli.runner.result import Result, read_result
 from dctmc_cli.runner.setup.budget import inversion_budget
 from dctmc_cli.signals import interruptible, postponed
@@ -108,6 +110,8 @@ def invert_to_file(
     *,
     start: Result | None = None,
     progress: Progress | None = None,
+    prior: Denoise | None = None,
+    on_image: Watch | None = None,
 ) -> Result:
     """Invert, with checkpoints beside `output`.
 
@@ -115,7 +119,8 @@ def invert_to_file(
     writes the same, and then raises `Interrupted`.
 
     Args:
-        config: As for `invert`, and so are `data`, `start` and `progress`.
+        config: As for `invert`, and so are `data`, `start`, `progress`, `prior` and
+            `on_image`. A run with a `prior` cannot be resumed.
         output: The result file.
         options: Whether to replace or resume it, the limits, and the workers.
 
@@ -123,7 +128,12 @@ def invert_to_file(
         InputError: As `invert` does; or if the output exists, or is from other data or settings.
     """
     output, options = Path(output), options or JobOptions()
-    inversion = Inversion(config, data, start, options.max_memory)
+    if prior is not None and options.resume:
+        raise InputError(
+            "prior: does not work with resume, since a checkpoint cannot tell one function from "
+            "another; give the earlier result as start"
+        )
+    inversion = Inversion(config, data, start, options.max_memory, prior)
     refuse_overwrite(output, True, [Path(data.source), Path(config.source), *config.files()])
     if (options.jobs > 1 or options.scheduler) and config.solver.family in ("paper", "linear"):
         flag = "--scheduler" if options.scheduler else "--jobs"
@@ -160,7 +170,7 @@ def invert_to_file(
                 pool_of(options.jobs, options.scheduler, max(1, threads)) as pool,
                 interruptible(options.deadline),
             ):
-                result = inversion.run(after_step, pool)
+                result = inversion.run(after_step, pool, on_image)
         except Interrupted as stop:
             with postponed():
                 result = replace(snapshot(), reason=f"stopped by {stop}; continue with --resume")

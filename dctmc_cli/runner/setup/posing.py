@@ -206,6 +206,8 @@ class Posed:
         ):
             if image is not None:
                 digest.update(name.encode() + np.round(image + 0j, 12).astype("<c16").tobytes())
+        if isinstance(problem.prior.chosen, Denoiser):
+            digest.update(b"denoiser")
         if not (medium := problem.medium).plain:
             law = medium.absorption and medium.absorption.power
             facts = settings["medium"].get("free_surface"), medium.extend, medium.te, law

@@ -1,0 +1,32 @@
+"""What the data that were held out say of an image: whether it has more freedom than data."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dctmc_cli.appraisal.caveats import Caveat
+from dctmc_cli.problem.problem import Image, Problem
+
+#: An image overfits if it misses the held-out data by this many times its misfit on the others.
+OVERFIT = 2.0
+#: What it then fails to predict, relative to the data, earns a caveat above the first value. Above
+#: the second, the image does not explain the data.
+DOUBTFUL, FAILED = 0.05, 0.25
+
+
+def prediction_error(problem: Problem, image: Image) -> float:
+    """√(held-out misfit² − training misfit²), over what the start left to explain; 0 unless the
+    image overfits."""
+    if (tested := image.validation) is None or tested.misfit <= OVERFIT * tested.training:
+        return 0.0
+    return float(np.sqrt((tested.misfit**2 - tested.training**2) / np.mean(problem.signal)))
+
+
+def overfit(problem: Problem, image: Image) -> Iterator[Caveat]:
+    if (tested := image.validation) and prediction_error(problem, image) > DOUBTFUL:
+        yield Caveat(
+            "overfit",
+            f"the image has more freedom than the data fix: it missed those that were held out by "
+            f"{tested.misfit:.1%}, and the others by {tested.training:.1%}. Measure with more "
+            "sources, detectors or frequencies",
+        )

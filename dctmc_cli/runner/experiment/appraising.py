@@ -1,0 +1,93 @@
+"""The result of an image that was made elsewhere."""
+
+import hashlib
+import logging
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from dctmc_cli.appraisal.verdict import judge
+from dctmc_cli.config.schema import Config
+from dctmc_cli.data.frequency import overall_misfit, overall_noise
+from dctmc_cli.errors import ForwardSolveError, InputError
+from dctmc_cli.files.dataset import Dataset
+from dctmc_cli.files.provenance import GIVEN
+from dctmc_cli.inverse.joint import JointDescent
+from dctmc_cli.inverse.solver import concluded
+from dctmc_cli.numerics import Array
+from dctmc_cli.problem.problem import Image, Problem
+from dctmc_cli.runner.experiment.conclusion import assessed, explained, with_figures
+from dctmc_cli.runner.experiment.recording import Moment, history_row, result_of
+from dctmc_cli.runner.experiment.used_data import UsedData
+from dctmc_cli.runner.result import Result
+from dctmc_cli.runner.setup.posing import pose
+
+log = logging.getLogger(__name__)
+
+
+def _given(problem: Problem, values: Array) -> Image:
+    model, unknowns = np.asarray(values), problem.unknowns
+    try:
+        chi, density = problem.operator.matter(model)
+    except ForwardSolveError as error:
+        raise InputError(f"{error}; replace them") from None
+    if unknowns.constraint.real and chi.imag.any():
+        raise InputError("chi: absorbs, so the config must allow that; set solver.constraint: none")
+    chi = np.array(chi.real if unknowns.constraint.real else chi)
+    return Image(chi, 1.0, np.arange(len(chi)), True, density)
+
+
+def _measured(problem: Problem, image: Image) -> tuple[Image, tuple[float, ...]]:
+    """With its misfit, and each frequency's."""
+    lefts = [part.energy for part in problem.residuals(problem.predict(image))]
+    misfits = np.sqrt(np.divide(lefts, [f.energy for f in problem.frequencies]))
+    return replace(image, misfit=overall_misfit(problem.frequencies, lefts)), tuple(misfits)
+
+
+def _best_simulated(problem: Problem, image: Image) -> tuple[Image, tuple[float, ...]]:
+    """Its maker's discretisation is not known, so it gets whichever of ours fits better."""
+    rough = _measured(problem, image)[0]
+    # The first solve only says how accurate the others have to be.
+    tries = [replace(rough, misfit=rough.misfit / 10)]
+    if problem.has_matrices:
+        tries.append(replace(rough, misfit=0.0, first_order=False))
+    return min((_measured(problem, image) for image in tries), key=lambda found: found[0].misfit)
+
+
+def appraise(config: Config, data: Dataset, chi: Array, *, max_memory: int | None = None) -> Result:
+    """Judge an image of your own as an inversion's is judged, and change nothing in it.
+
+    Args:
+        config: Gives the grid and the medium, as for `invert`.
+        data: What the image is to explain. An unknown instrument is fitted, with the image held.
+        chi: χ in the grid's shape. Where the density varies it may be [χ, ρ].
+        max_memory: In bytes.
+
+    Returns:
+        A result with the misfit, verdict, caveats and error bars, for `measure`, `plot` and
+        `write_result`. No data were held out from the image, so it has no `validation_misfit`.
+
+    Raises:
+        InputError: If the config does not suit the data, or χ the grid.
+        DctmcError: If the image cannot be simulated.
+    """
+    began, posed = time.perf_counter(), pose(config, data, None, max_memory)
+    posed.warn_of_unused()
+    problem, image, correction = posed.problem, _given(posed.problem, chi), None
+    if problem.plan.uses("instrument"):
+        correction = JointDescent(problem).correction_for(image)
+    used = UsedData.of(posed.data, problem.plan.uses("screening"), correction)
+    problem = problem.with_data(used.measurements)
+    image, misfits = _best_simulated(problem, image)
+    state = concluded(image, judge(problem, image, misfits))
+    row = history_row(posed, 0, state, used.measurements.rms, time.perf_counter() - began)
+    digest = hashlib.sha256(posed.fingerprint.encode() + image.model.tobytes()).hexdigest()
+    result = result_of(posed, Moment(state, (row,), overall_noise(problem.frequencies)), used)
+    result = replace(
+        result, method=GIVEN, plan=None, fingerprint=digest, predicted=problem.predict(image)
+    )
+    result = assessed(problem, image, result, used.notes)
+    for caveat in result.caveats:
+        log.warning("%s", caveat.message)
+    return explained(problem, with_figures(problem, result), advise=False)
