@@ -8,17 +8,17 @@ import sys
 VICTIM = """
 import os, sys
 from dctmc_cli.cli.main import main
-from dctmc_cli.runner.experiment.inversion import Inversion
+from dctmc_cli.runner.experiment import inversion
 
 iteration, number = int(sys.argv.pop(1)), int(sys.argv.pop(1))
-row = Inversion._row
+row = inversion.history_row
 
-def doomed(self, index, *rest):
+def doomed(posed, index, *rest):
     if index == iteration + 1:
         os.kill(os.getpid(), number)
-    return row(self, index, *rest)
+    return row(posed, index, *rest)
 
-Inversion._row = doomed
+inversion.history_row = doomed
 main()
 """
 

@@ -134,7 +134,12 @@ def approximation_errors(problem: Problem, image: Image) -> Errors:
     yield "the voxels' error", min(rms(finest), LARGEST_VOXEL_ERROR)
 
 
-def _scatter(problem: Problem, image: Image) -> Errors:
+def expected_errors(problem: Problem, image: Image) -> Errors:
+    """Those that leave no structure in the residual that a user could do anything about."""
+    yield "the error of the import's corrections", problem.loss.known_error
+    yield from approximation_errors(problem, image)
+    if not problem.by_shots:
+        return
     predicted, sizes = problem.predict(image), []
     for frequency, compared in zip(problem.frequencies, problem.residuals(predicted), strict=True):
         size = shot_scatter(frequency, frequency.select(predicted), compared.residual)
@@ -149,10 +154,8 @@ def known_errors(problem: Problem, image: Image, excess: float) -> Errors:
     if problem.loss.model_error is not None:
         yield "solver.model_error", problem.loss.model_error
         return
-    yield "the error of the import's corrections", problem.loss.known_error
-    yield from approximation_errors(problem, image)
+    yield from expected_errors(problem, image)
     if problem.by_shots:
-        yield from _scatter(problem, image)
         return
     if image.conductor is not None:
         yield "what the metal's steps of a voxel leave", _staircase(problem, image)

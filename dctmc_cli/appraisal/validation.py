@@ -12,6 +12,8 @@ OVERFIT = 2.0
 #: What it then fails to predict, relative to the data, earns a caveat above the first value. Above
 #: the second, the image does not explain the data.
 DOUBTFUL, FAILED = 0.05, 0.25
+#: Fewer held-out measurements than this are too few to condemn an image.
+FEWEST_TESTS = 10
 
 
 def prediction_error(problem: Problem, image: Image) -> float:
@@ -20,6 +22,22 @@ def prediction_error(problem: Problem, image: Image) -> float:
     if (tested := image.validation) is None or tested.misfit <= OVERFIT * tested.training:
         return 0.0
     return float(np.sqrt((tested.misfit**2 - tested.training**2) / np.mean(problem.signal)))
+
+
+def optimism(problem: Problem, image: Image) -> float:
+    """The factor by which the image misses unseen data more than those that it was fitted to,
+    beyond the scatter of so few tests; at least 1."""
+    if (tested := image.validation) is None or not tested.training:
+        return 1.0
+    return max(1.0, tested.misfit / tested.training / (1 + 2 / np.sqrt(_tests(problem))))
+
+
+def _tests(problem: Problem) -> float:
+    return max(1, sum(frequency.held_count / frequency.copies for frequency in problem.frequencies))
+
+
+def fails_to_predict(problem: Problem, image: Image) -> bool:
+    return _tests(problem) >= FEWEST_TESTS and prediction_error(problem, image) > FAILED
 
 
 def overfit(problem: Problem, image: Image) -> Iterator[Caveat]:

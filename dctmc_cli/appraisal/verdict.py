@@ -15,7 +15,7 @@ from dctmc_cli.appraisal.model_errors import (
     unresolved,
 )
 from dctmc_cli.appraisal.residual_noise import LARGEST_NOISE, at_noise, noise_level, rms
-from dctmc_cli.appraisal.validation import FAILED, prediction_error
+from dctmc_cli.appraisal.validation import fails_to_predict, optimism
 from dctmc_cli.data.frequency import EXACT_MISFIT
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.problem.problem import Image, Problem
@@ -69,7 +69,7 @@ def judge(
     """
     frequencies, misfit = problem.frequencies, rms(misfits)
     noise = rms([frequency.level for frequency in frequencies])
-    if prediction_error(problem, image) > FAILED:
+    if fails_to_predict(problem, image):
         return Verdict(
             False,
             "the image fits the data that it has seen, but does not predict others; measure with "
@@ -115,7 +115,8 @@ def _largest_error(problem: Problem, image: Image, misfit: float) -> tuple[str, 
     frequencies, stated = problem.frequencies, problem.loss.model_error
     unseen = [min(f.ceiling, UNSEEN_NOISE) if f.noise is None else 0.0 for f in frequencies]
     noise = rms(list(map(max, unseen, (noise_level(problem, f, image) for f in frequencies))))
-    excess = float(np.sqrt(max(0, misfit**2 - noise**2)))
+    # The errors must account for what the image would leave of data that it had not seen.
+    excess = float(np.sqrt(max(0, misfit**2 - noise**2))) * optimism(problem, image)
     # What a starting model or a free surface explains by itself earns the image no allowance.
     largest = max(LARGEST_EXCESS * np.sqrt(np.mean(problem.signal)), NOISE_DOUBT * noise)
     if excess > max(largest, stated or 0) or (noise > LARGEST_NOISE and not stated):

@@ -73,9 +73,14 @@ def without_gains(data: Array, model: Array) -> Array:
 
 
 def unequal_gains(data: Array, model: Array) -> float:
-    """The RMS by which those gains differ from their common factor, which is the image's affair."""
+    """The RMS by which those gains differ from a common real factor.
+
+    That factor only says that the image is too faint or too strong.
+    """
     scaled, energy = model * np.outer(*best_gains(data, model)), np.vdot(model, model).real or 1
-    return float(np.linalg.norm(scaled - np.vdot(model, scaled) / energy * model) / np.sqrt(energy))
+    return float(
+        np.linalg.norm(scaled - np.vdot(model, scaled).real / energy * model) / np.sqrt(energy)
+    )
 
 
 def focus(field: Array, survey: Survey, k: complex, points: Array) -> Array:

@@ -16,7 +16,7 @@ def held_out_shots(count: int) -> Array:
     return np.isin(np.arange(count), (count * (np.arange(number) + 0.5) / number).astype(int))[None]
 
 
-def held_out_pairs(survey: Survey, measured: Array) -> Array:
+def held_out_pairs(survey: Survey, measured: Array, fraction: float = FRACTION) -> Array:
     """A mask (detectors, sources) of the `measured` pairs, which holds each pair's reciprocal too.
 
     Each place gets a seeded turn around a circle, and a pair is chosen by the sum of its two. So
@@ -30,5 +30,5 @@ def held_out_pairs(survey: Survey, measured: Array) -> Array:
     turns = np.random.default_rng(0).permutation(count)[places]
     sums = (turns[:detectors, None] + turns[detectors:]) % count
     below = np.cumsum(np.bincount(sums[measured], minlength=count))
-    last = np.argmin(np.abs(below - FRACTION * below[-1]) + below[-1] * (below == 0))
+    last = np.argmin(np.abs(below - fraction * below[-1]) + below[-1] * (below == 0))
     return measured & (sums <= last) & (2 * below[last] < below[-1])

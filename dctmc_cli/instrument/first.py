@@ -38,7 +38,7 @@ def _measured(data: Measurements) -> Array:
 def _from_clear_pairs(instrument: Instrument, loss: Loss, grid: Grid | None) -> Values:
     values, data = instrument.estimates(), instrument.data
     fit = _fit_of(instrument, loss, values, clear_pairs(_measured(data), data.survey, grid))
-    return fit.joined(selected(fit, values).values, [])
+    return fit.joined(fit.fit(selected(fit, values).values).values, [])
 
 
 def first_values(instrument: Instrument, problem: Problem) -> Values:
@@ -51,7 +51,7 @@ def first_values(instrument: Instrument, problem: Problem) -> Values:
     unknowns = problem.unknowns
     blank = Image(unknowns.blank(), 1.0, np.arange(unknowns.size), True, unknowns.density)
     fit = _fit_of(instrument, problem.loss, {}, _measured(instrument.data), problem.predict(blank))
-    best = selected(fit, {})
+    best = fit.fit(selected(fit, {}).values)
     if has_smooth_gains(fit, best):
         return fit.joined({}, list(instrument.required))
     return fit.joined(best.values, [])

@@ -5,7 +5,7 @@ where the variance is that of the residual itself. The norm is the problem's own
 recording with no phase has no say in one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -64,6 +64,13 @@ class InstrumentFit:
         self._scales = 1 / np.sqrt(np.where(power > 0, power, 1))[sample.entries[0]]
         ones = np.ones(len(sample.recorded), bool)
         self._totals = _Totals(sample.recorded, 0 * sample.recorded, ones, sample.held_out)
+
+    def for_testing(self) -> "InstrumentFit":
+        """The same with all of the sample's tests held out."""
+        sample = replace(self.sample, held_out=self.sample.tests)
+        other = InstrumentFit(self.instrument, sample, self.loss, self.simulated)
+        other._designs = self._designs
+        return other
 
     def _design(self, name: str) -> sparse.csr_array:
         if name not in self._designs:

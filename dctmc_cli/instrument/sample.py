@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from dctmc_cli.acquisition.survey import Survey
-from dctmc_cli.data.holdout import FRACTION
+from dctmc_cli.data.holdout import held_out_pairs
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.numerics import Array
 
 #: So many entries fix the instrument as well as all of them, or so many for each channel's gain.
 ENTRIES, ENTRIES_PER_CHANNEL = 30_000, 12
+#: The fraction that tests the blocks. With less, one channel's fault might have no test at all.
+TESTS = 0.3
 
 #: The numbers (n,) of each entry's frequency, detector and source.
 Entries = tuple[Array, Array, Array]
@@ -23,6 +25,7 @@ class Sample:
     Attributes:
         recorded: Their values (n,) as the instrument gave them.
         held_out: Which of them (n,) only test a fit.
+        tests: A wider choice (n,) of those, for the fits that choose the blocks.
         ideal: The total field (frequencies, detectors, shots) of the image in a perfect instrument,
             for the numbered `shots`.
         survey, wavenumbers: Those that it was simulated with.
@@ -31,6 +34,7 @@ class Sample:
     entries: Entries
     recorded: Array
     held_out: Array
+    tests: Array
     ideal: Array
     shots: Array
     survey: Survey
@@ -57,8 +61,8 @@ def draw_sample(
 ) -> Sample:
     """From total fields (frequencies, detectors, shots) that are NaN at the entries to leave out.
 
-    `simulated` has the geometry of the `ideal` field. Unless `held_out` marks single pairs
-    (detectors, sources), a seeded fraction of the entries is held out.
+    `simulated` has the geometry of the `ideal` field, and `held_out` marks the pairs (detectors,
+    sources) that the image's own fit does not see.
     """
     count, detectors, sources = recorded.shape
     shots, random = np.arange(sources) if shots is None else shots, np.random.default_rng(0)
@@ -67,11 +71,14 @@ def draw_sample(
     usable = np.flatnonzero(np.isfinite(recorded) & np.isfinite(ideal))
     chosen = np.sort(random.choice(usable, min(wanted, len(usable)), replace=False))
     f, d, s = np.unravel_index(chosen, recorded.shape)
-    if held_out is None or len(held_out) == 1:
-        tests = random.random(len(chosen)) < FRACTION
+    if simulated.survey.imaging:
+        tests = random.random(len(chosen)) < TESTS
     else:
-        tests = held_out[d, shots[s]]
-    geometry = simulated.survey, simulated.wavenumbers
-    return Sample(
-        (f, d, shots[s]), recorded[f, d, s].astype(complex), tests, ideal, shots, *geometry
-    )
+        # A pair is a test at all of its frequencies, and so is its reciprocal.
+        measured = np.zeros(simulated.survey.shape, bool)
+        measured[d, shots[s]] = True
+        tests = held_out_pairs(simulated.survey, measured, TESTS)[d, shots[s]]
+    by_pairs = held_out is not None and len(held_out) > 1
+    unseen = np.asarray(held_out)[d, shots[s]] if by_pairs else np.zeros(len(chosen), bool)
+    values, geometry = recorded[f, d, s].astype(complex), (simulated.survey, simulated.wavenumbers)
+    return Sample((f, d, shots[s]), values, unseen, tests | unseen, ideal, shots, *geometry)

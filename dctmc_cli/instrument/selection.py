@@ -8,24 +8,30 @@ from dctmc_cli.instrument.model import Values
 from dctmc_cli.numerics import Array
 
 #: A block stays if it cuts the held-out misfit to this fraction.
-WORTH_KEEPING = 0.9
+WORTH_KEEPING = 0.93
 #: Gains are smooth if their neighbours' means leave at most this many times their own misfit.
 SMOOTH = 1.5
 
 
-def _without(fit: InstrumentFit, values: Values, name: str, frozen: tuple[str, ...]) -> Fitted:
-    """With the smaller blocks that it includes in its place."""
+def _without(
+    fit: InstrumentFit, values: Values, name: str, earlier: Values, frozen: tuple[str, ...]
+) -> Fitted:
+    """With the smaller blocks that it includes in its place, from their `earlier` values if any."""
     blocks = fit.instrument.blocks
-    others = {key: parameters for key, parameters in values.items() if key != name}
     smaller = [key for key in blocks[name].includes if key in blocks]
+    others = {key: parameters for key, parameters in values.items() if key != name}
+    others |= {key: earlier[key] for key in smaller if key in earlier}
     return fit.fit(fit.joined(others, smaller), frozen)
 
 
 def selected(
     fit: InstrumentFit, values: Values, frozen: tuple[str, ...] = (), worth: float = WORTH_KEEPING
 ) -> Fitted:
-    """All the blocks that are not `frozen` are fitted, and then dropped in turn unless missed."""
-    blocks, required = fit.instrument.blocks, fit.instrument.required
+    """All the blocks that are not `frozen` are fitted, and then dropped in turn unless missed.
+
+    The result has not seen the sample's tests; `fit.fit` then takes those in too.
+    """
+    fit, blocks = fit.for_testing(), fit.instrument.blocks
     tried = [name for name in blocks if name not in frozen]
     tried = [name for name in tried if name in values or not blocks[name].needs_estimate]
     included = {smaller for name in tried for smaller in blocks[name].includes}
@@ -33,13 +39,10 @@ def selected(
     kept = {name: parameters for name, parameters in values.items() if name not in included}
     best = fit.fit(fit.joined(kept, largest), frozen)
     for name in reversed(tried):
-        if name in best.values and name not in required:
-            smaller = _without(fit, best.values, name, frozen)
+        if name in best.values and name not in fit.instrument.required:
+            smaller = _without(fit, best.values, name, values, frozen)
             if worth**2 * smaller.unseen <= best.unseen:
                 best = smaller
-    # A smaller model that is in use may have come further than a fresh fit of it does.
-    if set(values) >= set(best.values) and set(values) & included:
-        return min(best, fit.fit(values, frozen), key=lambda fitted: fitted.unseen)
     return best
 
 

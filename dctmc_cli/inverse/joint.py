@@ -189,7 +189,8 @@ class JointDescent:
                 else seen
             )
             fit = self._fit(state, stage, shots)
-            if _has_moved(fit.judged(values), new := selected(fit, values, others)):
+            new = fit.fit(selected(fit, values, others).values, others)
+            if _has_moved(fit.judged(values), new):
                 return replace(state, values=tuple(new.values.items())), True
         wanted = any(name in values or not blocks[name].needs_estimate for name in others)
         if not wanted or (self.plan.subsetting and not ended):
@@ -197,11 +198,8 @@ class JointDescent:
         fit = self._fit(state, stage, None)
         eliminated = PROJECTIONS if self._projection(values) else ()
         before = fit.fit(values, tuple(name for name in values if name not in eliminated))
-        new = (
-            selected(fit, before.values, self._filters)
-            if ended
-            else fit.fit(before.values, self._filters)
-        )
+        chosen = selected(fit, before.values, self._filters) if ended else before
+        new = fit.fit(chosen.values, self._filters)
         moved = _has_moved(before, new)
         if moved or (ended and not self.plan.subsetting):
             state = replace(state, values=tuple(new.values.items()))

@@ -106,7 +106,7 @@ class Problem:
     plan: Plan = field(default_factory=Plan)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A worker gets nothing that has been cached, nor a prior, which may be a user's function."""
+        """A worker gets nothing that has been cached, nor a prior, which may be a function."""
         state = {item.name: getattr(self, item.name) for item in fields(self)}
         return state | {"prior": PriorChoice()}
 

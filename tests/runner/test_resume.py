@@ -50,6 +50,7 @@ def test_a_run_killed_in_each_stage_ends_as_if_left_alone(cli, solver, number):
             "completion",
             "newton",
             "repair",
+            "held-out",
             "refine",
             "verify",
         }

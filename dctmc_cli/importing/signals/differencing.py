@@ -12,7 +12,6 @@ import numpy as np
 
 from dctmc_cli.data.direct_wave import clear_pairs, direct_fields
 from dctmc_cli.data.gains import rough_gains
-from dctmc_cli.data.holdout import held_out_pairs
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.errors import InputError
 from dctmc_cli.importing.signals.reference import spreading
@@ -87,13 +86,12 @@ def drift(scan: Measurements, empty: Array, speed: float | None) -> Drift | None
     data = replace(scan, scattered=total - direct)
     speed_shows = not (survey.moving or survey.plane_waves)
     instrument = Instrument(data, DRIFTING[: None if speed_shows else -1], ("pulse",))
-    tests = held_out_pairs(survey, clear)
-    sample = draw_sample(np.where(clear, total, np.nan), direct, data, held_out=tests)
+    sample = draw_sample(np.where(clear, total, np.nan), direct, data)
     fit = InstrumentFit(instrument, sample, Loss(data), {})
-    change, found = fit.judged({}), selected(fit, {}, worth=WORTH_KEEPING)
+    change, found = fit.for_testing().judged({}), selected(fit, {}, worth=WORTH_KEEPING)
     if change.seen < LEAST_DRIFT**2 or not found.unseen < EXPLAINED**2 * change.unseen:
         return None
-    at = instrument.calibration(found.values)
+    at = instrument.calibration(fit.fit(found.values).values)
     with np.errstate(invalid="ignore"):
         factor = at.gains * direct_fields(survey, at.wavenumbers) / direct
     return Drift(np.where(np.isfinite(factor), factor, 1), _described(at, data, speed))

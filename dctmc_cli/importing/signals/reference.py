@@ -71,8 +71,8 @@ def _other_amplitudes(field: Array, survey: Survey, k: complex) -> tuple[str | N
     for words, changes, model in _amplitude_models(survey.subset(s, d), k):
         model = np.nan_to_num(np.abs(model) + 0 * sizes)
         known = np.nan_to_num(sizes) * (model > 0)
-        known, model = (own / (np.linalg.norm(own) or 1) for own in (known, model))
-        fits.append((float(np.linalg.norm(without_gains(known, model)[0])), changes, words))
+        known, model = (side / (np.linalg.norm(side) or 1) for side in (known, model))
+        fits.append((float(np.linalg.norm(without_gains(known, model))), changes, words))
     stated, (least, _, words) = fits[0][0], min(fits, key=lambda fit: fit[0] * (1 + fit[1]))
     clear = least < min(CONTRADICTS * stated, AMPLITUDES) and stated > AMPLITUDES
     return words if clear else None, stated

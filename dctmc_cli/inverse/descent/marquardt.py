@@ -55,8 +55,10 @@ class Marquardt:
         self.prior, self.schedule = prior, schedule
         self.faces = Faces(problem.grid, voxels)
 
-    def begin(self, chi: Array, damping: float, corner: float, degrees: float) -> Iterate:
-        fits = self._fits(chi, tolerance := tolerance_for(1), None)
+    def begin(
+        self, chi: Array, damping: float, corner: float, degrees: float, misfit: float = 1.0
+    ) -> Iterate:
+        fits = self._fits(chi, tolerance := tolerance_for(misfit / 2), None)
         while chi.any() and self._tolerance(fits) < tolerance / 10:
             tolerance = self._tolerance(fits)
             if all(objective.factorized for objective in self.objectives):

@@ -33,8 +33,8 @@ Descent = Marquardt | QuasiNewton | Subsets
 _NEWTON = Schedule(excess_weight=1, change=1e-4)
 
 SCHEDULES = {
-    "views": Schedule(excess_weight=1, change=0.008),
-    # Few detectors leave more of the image to the prior than a camera's pixels do.
+    "views": Schedule(excess_weight=1.5, change=0.008),
+    # Few detectors leave more of the image to the prior than a camera's pixels do, which is slow.
     "shots": Schedule(excess_weight=2, change=0.004, fewest=5),
     "gradient": Schedule(),
     # No Newton steps follow these, so they hold the prior, and go on, for longer.
@@ -227,8 +227,12 @@ class Stages:
         corner: float = FIRST_CORNER,
         degrees: float = USUAL_DEGREES,
         density: Array | None = None,
+        misfit: float = 1.0,
     ) -> Iterate:
-        """Start from the image χ (N,): cautiously if it is blank, boldly if it is an estimate."""
+        """Start from the image χ (N,): cautiously if it is blank, boldly if it is an estimate.
+
+        Its `misfit`, if that is roughly known, saves a solve at too loose a tolerance.
+        """
         problem, descent = self.problem, self.descent(stage)
         start = descent.unknowns.allowed(chi[stage.voxels])
         if not isinstance(descent, Marquardt):
@@ -236,7 +240,7 @@ class Stages:
                 start, degrees, problem.start_image()[1] if density is None else density
             )
         return descent.begin(
-            start, BOLD if problem.unknowns.has_moved(chi) else CAUTIOUS, corner, degrees
+            start, BOLD if problem.unknowns.has_moved(chi) else CAUTIOUS, corner, degrees, misfit
         )
 
     def resume(self, stage: Stage, iterate: Iterate) -> Iterate:

@@ -26,10 +26,11 @@ SUBSETS = 4
 CONE_ROUNDS, ROUNDS = 8, 4
 #: The momentum's factor begins at the first value, and grows by the second a step, up to the third.
 FIRST_MOMENTUM, MOMENTUM_STEP, MOST_MOMENTUM = 0.5, 0.04, 0.8
-#: A step that turns back on the previous one raises the damping by this factor.
-REVERSAL_DAMPING = 1.5
-#: A step that reverses the previous one by more than this fraction of ‖x‖ is an oscillation.
-MAX_REVERSAL = 0.08
+#: A step of more than this fraction of ‖x‖ is long, and so is no sign of convergence.
+LONG_STEP = 0.08
+#: A long step that leaves more than this fraction of the loss is an oscillation, as is any step
+#: that turns back on the previous one. An oscillation raises the damping by that factor.
+LEAST_FALL, OSCILLATION_DAMPING = 0.9, 1.5
 #: The descent has not converged while a step cuts the loss to this fraction or less.
 RAPID_FALL = 0.7
 #: A step that raises the loss by this factor is taken again with twice the damping, so many times.
@@ -212,14 +213,15 @@ class Subsets:
         earlier, size = at.momentum.stride, np.linalg.norm(momentum.position)
         # What one subset does and the next undoes is no progress.
         progress = float(np.vdot(momentum.stride, earlier)) / (np.linalg.norm(earlier) * size or 1)
-        oscillates = progress < 0 and np.linalg.norm(momentum.stride) > MAX_REVERSAL * size
+        long = np.linalg.norm(momentum.stride) > LONG_STEP * size
+        oscillates = progress < 0 or (long and new.loss > LEAST_FALL * at.loss and at.steps > 0)
         enough = new.steps >= self.schedule.fewest and new.steps * SUBSETS >= self.count
         slow = progress < self.schedule.change and new.loss > RAPID_FALL * at.loss
         factor, damping = min(momentum.factor + MOMENTUM_STEP, MOST_MOMENTUM), new.damping
-        if progress < 0:
-            factor, damping = momentum.factor - MOMENTUM_STEP, REVERSAL_DAMPING * damping
+        if oscillates:
+            factor, damping = momentum.factor - MOMENTUM_STEP, OSCILLATION_DAMPING * damping
         new = replace(new, damping=damping, momentum=replace(momentum, factor=factor))
-        return new, bool(enough and slow and not oscillates)
+        return new, bool(enough and slow and not long)
 
     def _finished(self, at: Iterate) -> Iterate:
         """With the loss of all the shots; or while training, with that of the held-out data."""

@@ -5,8 +5,9 @@ from dataclasses import replace
 from dctmc_cli.inverse.fast.tasks import Candidate, Steps, Task
 from dctmc_cli.priors.majorisers import LAST_CORNER
 
-#: The most steps, by the kind of descent. A tenth more data moves the image only a little.
-LAST_STEPS = {"gradient": 3, "subsets": 1, "plain": 1}
+#: The most steps, by the kind of descent. A tenth more data moves the image only a little. Steps
+#: on subsets do not lower the loss every time, and so go on until they have converged.
+LAST_STEPS = {"gradient": 3, "subsets": None, "plain": 1}
 
 
 def validated(end: Candidate, tested: Candidate) -> Candidate:
@@ -18,8 +19,8 @@ def with_held_out(end: Candidate) -> Steps[Candidate]:
     """The image after a few steps on all the data, with the misfit that they had before."""
     if end.stage is None or end.stage.kind not in LAST_STEPS:
         return end
-    taken = end.iterate.steps if end.iterate else 0
-    stage = replace(end.stage, training=False, steps=taken + LAST_STEPS[end.stage.kind])
+    taken, more = end.iterate.steps if end.iterate else 0, LAST_STEPS[end.stage.kind]
+    stage = replace(end.stage, training=False, steps=more and taken + more)
     name = "descent" if stage.first_order else "newton"
     task = Task(name, stage, end.image.chi, "held-out", LAST_CORNER, end.degrees, end.iterate)
-    return validated((yield task), end)
+    return validated((yield replace(task, misfit=end.misfit)), end)

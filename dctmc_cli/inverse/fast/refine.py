@@ -5,6 +5,8 @@ can is γ, the count of numbers that the data still have to supply: a prior that
 foresees part of what was measured, and needs fewer.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import linalg
 from scipy.sparse import csgraph
@@ -53,7 +55,7 @@ class PriorComparison:
         stage = Stage("plain", voxels, len(stages.frequencies), quick=self.quick)
         descent = stages.descent(stage)
         assert isinstance(descent, Marquardt)
-        self.at = stages.begin(stage, base.image.chi, LAST_CORNER, base.degrees)
+        self.at = stages.begin(stage, base.image.chi, LAST_CORNER, base.degrees, misfit=base.misfit)
         self.normal = descent.linearized(self.at)
         self.usual = self._settle("total-variation")[1]
 
@@ -115,12 +117,14 @@ def _promising(
 
 def _tried(stages: Stages, base: Candidate, share: float, task: Task) -> Steps[Candidate]:
     """The task's image if the numbers saved are worth the misfit added, and otherwise `base`."""
-    refined = yield task
+    refined = yield replace(task, misfit=base.misfit)
     pairs = zip(stages.frequencies, refined.misfits, base.misfits, strict=True)
     added = sum(2 * frequency.samples * ((new / old) ** 2 - 1) for frequency, new, old in pairs)
-    # Within the scatter of χ² the data have no preference, and an image without edges claims less.
-    scatter = np.sqrt(2 * base.degrees) * (task.stage.prior == "smooth")
-    pays = added <= EXCHANGE * (1 - share) * base.degrees + scatter
+    # Within the scatter of χ² the data have no preference, and the image that claims less wins:
+    # the smooth one before the total variation's, and that before one of uniform materials.
+    saved = max(1 - share, 0) * base.degrees
+    margin = np.sqrt(2 * base.degrees) if task.stage.prior == "smooth" else -np.sqrt(2 * saved)
+    pays = added <= EXCHANGE * saved + margin
     return refined if pays and not refined.implausible else base
 
 

@@ -321,7 +321,8 @@ class Search:
 
     def _newton(self, strategy: Strategy, rough: Candidate, first: Array) -> Steps[Candidate]:
         """Newton steps, and then rounds on a repaired support for as long as they pay."""
-        ends = [(yield self._task("newton", None, strategy, first, rough.image.chi, "newton"))]
+        task = self._task("newton", None, strategy, first, rough.image.chi, "newton")
+        ends = [(yield replace(task, misfit=rough.misfit))]
         while (voxels := self._repaired(strategy, ends)) is not None:
             end, opening = ends[-1], "repair"
             if self.stages.precise(strategy.assumed) and not end.fitted:
@@ -332,5 +333,7 @@ class Search:
             task = self._task("newton", None, strategy, voxels, end.image.chi, opening)
             # An image that fits already has its edges, and need not soften them again.
             corner = SHARP_CORNER if end.fitted else FIRST_CORNER
-            ends.append((yield replace(task, corner=corner, degrees=end.degrees)))
+            ends.append(
+                (yield replace(task, corner=corner, degrees=end.degrees, misfit=end.misfit))
+            )
         return best_of(ends)

@@ -74,7 +74,9 @@ class FastSolver:
             best, verdict = finished.value
             return concluded(best.image, verdict)
         if task.iterate is None:
-            iterate = stages.begin(task.stage, task.chi, task.corner, task.degrees)
+            iterate = stages.begin(
+                task.stage, task.chi, task.corner, task.degrees, misfit=task.misfit
+            )
         else:
             iterate = stages.resume(task.stage, task.iterate)
         state = replace(state, task=task.name)

@@ -29,6 +29,8 @@ class Task:
     corner: float = FIRST_CORNER
     degrees: float = USUAL_DEGREES
     iterate: Iterate | None = None
+    #: Roughly that of χ, where it is known.
+    misfit: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)

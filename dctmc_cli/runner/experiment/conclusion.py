@@ -9,7 +9,7 @@ import numpy as np
 from dctmc_cli.appraisal import caveats
 from dctmc_cli.appraisal.caveats import Caveat
 from dctmc_cli.appraisal.error_bars import ErrorBars, error_bars
-from dctmc_cli.appraisal.model_errors import accounting_for, approximation_errors
+from dctmc_cli.appraisal.model_errors import accounting_for, expected_errors
 from dctmc_cli.appraisal.random_field import RandomField
 from dctmc_cli.appraisal.residual_noise import white_noise
 from dctmc_cli.appraisal.uncertainty import posterior, wave_count
@@ -83,8 +83,7 @@ def _model_doubts(problem: Problem, image: Image, residual: _Residual) -> list[C
         return [caveats.metal()]
 
     def is_expected() -> bool:
-        unexplained = residual.excess - problem.loss.known_error
-        return accounting_for(unexplained, approximation_errors(problem, image)) is not None
+        return accounting_for(residual.excess, expected_errors(problem, image)) is not None
 
     return [
         *caveats.inseparable(problem),
