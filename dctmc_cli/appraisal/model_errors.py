@@ -172,7 +172,14 @@ def known_errors(problem: Problem, image: Image, excess: float) -> Errors:
     if problem.loss.gains_fitted or any(min(f.field.shape) < 4 for f in frequencies):
         return
     predicted = problem.predict(image)
-    gains = rms([unequal_gains(f.field, f.mask * f.select(predicted)) for f in frequencies])
+    sizes = []
+    for f in frequencies:
+        # Where the total field was recorded, a gain multiplies the direct wave too.
+        direct = f.direct if "pulse" in problem.plan.instrument else 0
+        model = direct + f.mask * f.select(predicted)
+        share = np.linalg.norm(model) / np.sqrt(f.energy)
+        sizes.append(share * unequal_gains(direct + f.field, model))
+    gains = rms(sizes)
     if gains <= LARGEST_SCATTER:
         yield "the transducers' unequal gains", gains
 

@@ -24,13 +24,16 @@ def direct_fields(survey: Survey, wavenumbers: Array) -> Array:
     return np.array([survey.direct(complex(k)) for k in wavenumbers])
 
 
-def clear_pairs(measured: Array, survey: Survey, grid: Grid | None = None) -> Array:
-    """Of the `measured` pairs (detectors, sources), those that the target disturbs least."""
+def clear_pairs(
+    measured: Array, survey: Survey, grid: Grid | None = None, fewest: int = 3
+) -> Array:
+    """Of the `measured` pairs (detectors, sources), those that the target disturbs least, and at
+    least the `fewest` of each transducer's."""
     distance = clearance(survey, grid or Grid((1,) * survey.ndim, 0.0, tuple(survey.middle)))
     distance = np.where(measured, distance, -1)
     ranks = [np.argsort(np.argsort(-distance, axis), axis) for axis in (0, 1)]
     firsts = [
-        r < np.maximum(CLEAR * measured.sum(a, keepdims=True), 3) for a, r in enumerate(ranks)
+        r < np.maximum(CLEAR * measured.sum(a, keepdims=True), fewest) for a, r in enumerate(ranks)
     ]
     return measured & (firsts[0] | firsts[1])
 

@@ -31,6 +31,12 @@ class Calibration:
     blocks: tuple[str, ...] = ()
 
     @property
+    def has_channel_gains(self) -> bool:
+        """Whether the transducers' gains differ from one another."""
+        sides = self.detector_gains, self.source_gains
+        return any(bool(np.any(side != side[:, :1])) for side in sides)
+
+    @property
     def gains(self) -> Array:
         gains = self.detector_gains[:, :, None] * self.source_gains[:, None, :]
         return gains if self.pair_gains is None else gains * self.pair_gains

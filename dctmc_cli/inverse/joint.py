@@ -81,9 +81,6 @@ class JointDescent:
                 break
         return self.correction(state)
 
-    def eliminates(self, state: JointState) -> bool:
-        return self._projection(dict(state.values)) is not None
-
     def _projection(self, values: Values) -> str | None:
         """The largest block in use that the loss can eliminate. Subsets see too few shots."""
         usable = self.problem.loss.linear and not self.plan.subsetting

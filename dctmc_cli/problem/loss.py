@@ -53,7 +53,7 @@ class Loss:
     """‖Φ − prediction‖² over the measured pairs, with each frequency weighted by 1/‖Φ‖².
 
     `noise_level` and `model_error` are relative to the RMS of the data, and None if unknown.
-    `gains_fitted` says that the data have been divided by gains that were fitted to them.
+    `gains_fitted` says that the data have been divided by a fitted gain for each transducer.
     """
 
     measurements: Measurements

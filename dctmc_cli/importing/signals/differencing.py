@@ -17,7 +17,8 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.importing.signals.reference import spreading
 from dctmc_cli.instrument.corrections import Calibration
 from dctmc_cli.instrument.fit import InstrumentFit
-from dctmc_cli.instrument.model import Instrument
+from dctmc_cli.instrument.model import Instrument, Values
+from dctmc_cli.instrument.paths import paths
 from dctmc_cli.instrument.sample import draw_sample
 from dctmc_cli.instrument.selection import selected
 from dctmc_cli.numerics import Array
@@ -33,6 +34,9 @@ DRIFTING = ("pulse", "gains", "delays", "responses", "wave-speed")
 #: A block is part of the drift if it cuts the held-out misfit to this fraction. The clear pairs
 #: hold a little of the target's field, which a block could otherwise take for drift.
 WORTH_KEEPING = 0.7
+#: Along clear paths of fewer wavelengths than this, a target that nearly fills the array acts just
+#: as another wave speed would, and a real change of speed hardly acts at all.
+SHORTEST_PATH = 2
 #: In the words that describe it: a gain, and a phase in radians, that are worth naming.
 GAIN, PHASE = 0.01, 0.015
 
@@ -74,6 +78,19 @@ def _described(at: Calibration, nominal: Measurements, speed: float | None) -> s
     return "; ".join(found) or "small gains"
 
 
+def _holds_on_clearest(fit: InstrumentFit, values: Values, clear: Array) -> bool:
+    """Whether the other clear pairs predict the change of the very clearest.
+
+    A target that nearly fills the array changes even the clear pairs, much as another gain and wave
+    speed would. But its effect fades towards the clearest, and a drift's does not.
+    """
+    clearest = clear_pairs(clear, fit.sample.survey, fewest=2)[fit.sample.entries[1:]]
+    if clearest.all():
+        return True
+    others = InstrumentFit(fit.instrument, replace(fit.sample, held_out=clearest), fit.loss, {})
+    return others.fit(values).unseen < EXPLAINED**2 * others.judged({}).unseen
+
+
 def drift(scan: Measurements, empty: Array, speed: float | None) -> Drift | None:
     """From the pairs that pass farthest from the target. Both fields are total ones."""
     survey, direct = scan.survey, direct_fields(scan.survey, scan.wavenumbers)
@@ -84,12 +101,16 @@ def drift(scan: Measurements, empty: Array, speed: float | None) -> Drift | None
     if min(survey.shape) < 8 or survey.phaseless or np.sum(clear) < 2 * sum(survey.shape):
         return None
     data = replace(scan, scattered=total - direct)
-    speed_shows = not (survey.moving or survey.plane_waves)
+    speed_shows = not (survey.moving or survey.plane_waves) and (
+        paths(survey)[0][clear].max() * scan.wavenumbers.real.max() > 2 * np.pi * SHORTEST_PATH
+    )
     instrument = Instrument(data, DRIFTING[: None if speed_shows else -1], ("pulse",))
     sample = draw_sample(np.where(clear, total, np.nan), direct, data)
     fit = InstrumentFit(instrument, sample, Loss(data), {})
     change, found = fit.for_testing().judged({}), selected(fit, {}, worth=WORTH_KEEPING)
     if change.seen < LEAST_DRIFT**2 or not found.unseen < EXPLAINED**2 * change.unseen:
+        return None
+    if "wave-speed" in found.values and not _holds_on_clearest(fit, found.values, clear):
         return None
     at = instrument.calibration(fit.fit(found.values).values)
     with np.errstate(invalid="ignore"):

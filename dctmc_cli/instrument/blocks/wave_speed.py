@@ -23,7 +23,9 @@ class WaveSpeed(Block):
         return has_paths(data, immersed)
 
     def terms(self, survey: Survey, wavenumbers: Array) -> list[Term]:
-        return [(0, 1j * wavenumbers[self.f] * paths(survey)[0])]
+        # Far from a point source, G₀ goes as k to this power, times exp(ikr).
+        power = 0 if survey.plane_waves else (survey.ndim + 1) / 2
+        return [(0, power + 1j * wavenumbers[self.f] * paths(survey)[0])]
 
     def deviation(self) -> float:
         return DEVIATION

@@ -78,7 +78,7 @@ def appraise(config: Config, data: Dataset, chi: Array, *, max_memory: int | Non
     if problem.plan.uses("instrument"):
         correction = JointDescent(problem).correction_for(image)
     used = UsedData.of(posed.data, problem.plan.uses("screening"), correction)
-    problem = problem.with_data(used.measurements)
+    problem = used.posed_in(problem)
     image, misfits = _best_simulated(problem, image)
     state = concluded(image, judge(problem, image, misfits))
     row = history_row(posed, 0, state, used.measurements.rms, time.perf_counter() - began)

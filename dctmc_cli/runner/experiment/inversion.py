@@ -14,6 +14,7 @@ from dctmc_cli.diagnosis.cause import GROSS, find_cause, first_stall
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.result import StoredResult
+from dctmc_cli.instrument.corrections import Alignment
 from dctmc_cli.inverse.fast.solver import FastSolver
 from dctmc_cli.inverse.joint import JointDescent, JointState
 from dctmc_cli.inverse.solver import Restart, State
@@ -118,8 +119,8 @@ class Inversion:
 
     def _hand_over(self, joint: JointDescent, settled: JointState) -> None:
         used = UsedData.of(self.data, self._screens, joint.correction(settled))
-        problem = self.problem.with_data(used.measurements)
-        if settled.descent and not (self._screens or joint.eliminates(settled)):
+        problem = used.posed_in(self.problem)
+        if settled.descent and isinstance(used.correction, Alignment):
             # The descent's problem has these very data, and has worked out their curvature.
             problem = joint.stages(settled).problem
         solver, family = self.config.solver.build(problem), self.config.solver.family
@@ -159,7 +160,7 @@ class Inversion:
         return state
 
     def _use(self, used: UsedData, problem: Problem | None = None) -> None:
-        self._used, self.problem = used, problem or self.problem.with_data(used.measurements)
+        self._used, self.problem = used, problem or used.posed_in(self.problem)
 
     def _start_again(self, used: UsedData) -> None:
         with postponed():

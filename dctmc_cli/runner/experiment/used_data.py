@@ -7,8 +7,9 @@ import numpy as np
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.screening import MOST_OUTLIERS, outliers, screened
 from dctmc_cli.files.dataset import Dataset
-from dctmc_cli.instrument.corrections import Correction
+from dctmc_cli.instrument.corrections import Calibration, Correction
 from dctmc_cli.numerics import Array
+from dctmc_cli.problem.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,11 @@ class UsedData:
         kept, notes = screened(given)
         left_out = np.isnan(kept.scattered) & ~np.isnan(given.scattered)
         return cls(kept, correction, left_out, (*data.notes, *notes))
+
+    def posed_in(self, problem: Problem) -> Problem:
+        """That problem with these data."""
+        gains = isinstance(self.correction, Calibration) and self.correction.has_channel_gains
+        return problem.with_data(self.measurements, gains_fitted=gains)
 
     @property
     def notes(self) -> list[str]:

@@ -144,8 +144,7 @@ def pose(
         budget.limits,
     )
     plan = make_plan(config, data, problem)
-    gains_fitted = "pulse" in plan.instrument
-    loss = replace(problem.loss, held_out=_held_out(plan, measured), gains_fitted=gains_fitted)
+    loss = replace(problem.loss, held_out=_held_out(plan, measured))
     return Posed(config, data, replace(problem, loss=loss, plan=plan), budget, chi)
 
 
