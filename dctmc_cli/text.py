@@ -108,6 +108,7 @@ def plan_lines(plan: dict[str, Any]) -> list[str]:
     decisions = {
         "starts": ", then ".join(plan["starts"]),
         "optimiser": plan["optimiser"],
+        "propagator": plan["propagator"],
         "prior": plan["prior"],
         "instrument": ", ".join(blocks),
         "held out": plan["held_out"],

@@ -95,6 +95,13 @@ def read_mask(path: Path, ndim: int, name: str | None = None) -> Array:
     return file.read(name, "call the region that")
 
 
+def needless_keys(path: Path) -> list[str]:
+    """Those of `shape` and `variable` that `read_model` has no use for with that file."""
+    if path.suffix.lower() in segy.SUFFIXES:
+        return ["shape", "variable"]
+    return ["variable"] if array_format(path) is None else ["shape"]
+
+
 def read_model(
     path: Path, key: str, name: str | None, usual: str, shape: list[int] | None
 ) -> ModelFile:

@@ -53,6 +53,7 @@ class Plan:
 
     Attributes:
         method: The solver's name, as the user chose it.
+        propagator: The one that every solve takes, or `auto` if each takes the quickest.
         prior: The name of the prior that the descents begin with.
         instrument: The blocks of the instrument that may be fitted. The `required` ones stay
             whether or not they predict held-out data.
@@ -66,6 +67,7 @@ class Plan:
     method: str = "dctmc fast"
     starts: tuple[Start, ...] = ("empty",)
     optimiser: Optimiser = "quasi-newton"
+    propagator: str = "auto"
     prior: str = "total-variation"
     instrument: tuple[str, ...] = ()
     required: tuple[str, ...] = ()
@@ -89,6 +91,7 @@ class Plan:
             "method": self.method,
             "starts": list(self.starts),
             "optimiser": self.optimiser,
+            "propagator": self.propagator,
             "prior": self.prior,
             "instrument": list(self.instrument),
             "required": list(self.required),

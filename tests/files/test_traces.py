@@ -103,7 +103,7 @@ def test_memory_follows_the_output(tmp_path, monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     # Most of it is the four traces that are sampled for the pulse, with their spectra.
-    assert peak < long.nbytes / 6
+    assert peak < long.nbytes / 10
 
 
 def test_receivers_may_move_with_the_source(cli):

@@ -120,10 +120,11 @@ class Sample:
         """Envelopes (n, samples) that peak at 1, with their distances and first times."""
         live = np.flatnonzero((self.distances > 0) & self.values.any(axis=1))
         some = live[evenly(len(live), TIMED)] if len(live) else live
-        values, samples = self.values[some], self.like.samples
-        if not self.like.carrier:
-            values = fft.ifft(fft.rfft(values, 2 * samples), 2 * samples)[:, :samples]
-        sizes = np.abs(values)
+        sizes, samples = np.abs(self.values[some]).astype(np.float32), self.like.samples
+        # One trace at a time: the padded analytic signals of all would be eight times the sample.
+        for envelope, number in zip(sizes, [] if self.like.carrier else some, strict=False):
+            spectrum = fft.rfft(self.values[number], 2 * samples)
+            envelope[:] = np.abs(fft.ifft(spectrum, 2 * samples)[:samples])
         return (
             sizes / sizes.max(axis=1, keepdims=True, initial=0),
             self.distances[some],

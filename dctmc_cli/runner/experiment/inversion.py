@@ -58,6 +58,7 @@ class Inversion:
         searches = config.solver.family in ("fast", "gauss-newton")
         self._stops_early = searches and config.solver.model_error is None and not data.faults
         self._empty = Image(self.problem.unknowns.blank(), 1.0, np.arange(self.grid.size))
+        self._step_limit = config.solver.iterations
         self._joint: JointDescent | None = None
         self._after_step: Progress | None = None
         self._on_image: Watch | None = None
@@ -100,6 +101,11 @@ class Inversion:
             return self.problem
         return replace(self.problem, start=posed.start, plan=posed.plan)
 
+    def _counted_steps(self) -> int:
+        """Those of the joint descent that count towards solver.iterations: no calibration does."""
+        counts = self.problem.plan.joint_stage != "calibration"
+        return max(0, len(self.moment.rows) - 1) if counts else 0
+
     def _fit_instrument(self) -> None:
         """Step the joint descent until it has settled, and hand its end to the chosen method."""
         self.problem = self._from_start()
@@ -110,6 +116,8 @@ class Inversion:
             while not state.settled:
                 self._record(state, joint.stages(state).problem)
                 self._report()
+                if state.iterate and self._counted_steps() >= (self._step_limit or np.inf):
+                    break
                 state = joint.step(state)
         except (np.linalg.LinAlgError, ForwardSolveError, FloatingPointError) as error:
             log.warning("the instrument's fit has broken off, and is kept as it was: %s", error)
@@ -126,7 +134,7 @@ class Inversion:
         solver, family = self.config.solver.build(problem), self.config.solver.family
         state: State = Restart(image=self._empty, stage="start")
         if isinstance(solver, FastSolver) and settled.descent and settled.iterate:
-            state = solver.take_over(settled.descent, settled.iterate, len(self.moment.rows))
+            state = solver.take_over(settled.descent, settled.iterate, self._counted_steps())
         elif family == "gauss-newton":
             state = Restart(image=settled.image, stage="start")
         with postponed():

@@ -172,6 +172,7 @@ def make_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
         method=config.solver.label,
         starts=_starts(problem, off),
         optimiser=_optimiser(config, problem),
+        propagator=problem.operator.backend.forced or config.solver.path,
         prior=_prior(config, problem),
         instrument=blocks,
         required=required,

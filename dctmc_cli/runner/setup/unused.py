@@ -1,6 +1,7 @@
 """The settings of a config that are stated but have no effect on this inversion, with reasons."""
 
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from dctmc_cli.config.schema import Config
 from dctmc_cli.config.shapes import MATERIAL_KEYS
 from dctmc_cli.config.target import Mask
 from dctmc_cli.files.dataset import Dataset
+from dctmc_cli.importing.models import needless_keys
 from dctmc_cli.priors.denoiser import Denoiser
 from dctmc_cli.problem.problem import Problem
 
@@ -88,6 +90,9 @@ def _initial(config: Config, problem: Problem) -> Unused:
     if problem.unknowns.reference is None and problem.unknowns.density is None:
         for key in initial.given("smoothing", "contrast"):
             yield key, "the starting model is empty"
+    if initial.path is not None:
+        for key in initial.given(*needless_keys(Path(initial.path))):
+            yield key, "it does not apply to a file of this format"
     for number, part in enumerate(initial.fixed or []):
         for key in [] if isinstance(part, Mask) else part.given(*MATERIAL_KEYS):
             if getattr(part, key) != 0:
