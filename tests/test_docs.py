@@ -11,7 +11,6 @@ import pytest
 from conftest import ROOT
 
 from dctmc_cli import api
-from dctmc_cli.appraisal import caveats
 from dctmc_cli.model.resampling import resampled
 from dctmc_cli.runner.examples import commands
 
@@ -62,8 +61,8 @@ def test_the_reference_is_that_of_the_source():
 
 
 def test_every_caveat_is_explained_and_the_glossary_is_short():
-    with open(caveats.__file__, encoding="utf-8") as source:
-        codes = set(re.findall(r'Caveat\(\s*"([a-z-]+)"', source.read()))
+    source = "".join(path.read_text() for path in (ROOT / "dctmc_cli").rglob("*.py"))
+    codes = set(re.findall(r'Caveat\(\s*"([a-z-]+)"', source))
     listed = re.findall(r"^\| `([a-z-]+)` \|", (ROOT / "docs/trust.md").read_text(), re.M)
     assert codes == set(listed)
     assert (ROOT / "docs/glossary.md").read_text().count("\n| ") <= 1 + 15

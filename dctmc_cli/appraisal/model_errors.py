@@ -107,6 +107,25 @@ def _finest_detail(problem: Problem, image: Image, shots: Array) -> Array:
     return change
 
 
+def finest_detail_error(problem: Problem, image: Image) -> float:
+    """The size of `_finest_detail`, relative to the data of a few shots."""
+    shots = _dear_shots(problem)
+    predicted, chosen = (
+        problem.predict(image),
+        np.isin(np.arange(problem.operator.shape[-1]), shots),
+    )
+    change, sizes = _finest_detail(problem, image, shots), []
+    for frequency in problem.frequencies:
+        part, field = frequency.select_shots(predicted[:, :, shots], chosen)
+        sizes.append(_compared(problem, part, field, frequency.select_shots(change, chosen)[1]))
+    return min(rms(sizes), LARGEST_VOXEL_ERROR)
+
+
+def _dear_shots(problem: Problem) -> Array:
+    count = problem.operator.shape[-1]
+    return evenly(count, DEAR_SHOTS + 2)[1:-1] if count > DEAR_SHOTS + 1 else np.arange(count)
+
+
 def approximation_errors(problem: Problem, image: Image) -> Errors:
     """What the propagator leaves out, the cheapest to measure first.
 
@@ -116,9 +135,8 @@ def approximation_errors(problem: Problem, image: Image) -> Errors:
     if not problem.by_shots:
         yield "the propagator's error", error
         return
-    predicted, count = problem.predict(image), problem.operator.shape[-1]
-    shots = evenly(count, DEAR_SHOTS + 2)[1:-1] if count > DEAR_SHOTS + 1 else np.arange(count)
-    chosen = np.isin(np.arange(count), shots)
+    predicted, shots = problem.predict(image), _dear_shots(problem)
+    chosen = np.isin(np.arange(problem.operator.shape[-1]), shots)
     parts = [f.select_shots(predicted[:, :, shots], chosen) for f in problem.frequencies]
     # An amplitude alone is a small part of the field, but has half of the error's energy.
     sizes = [np.linalg.norm(f.select(predicted)) / np.sqrt(f.energy) for f in problem.frequencies]
@@ -126,17 +144,12 @@ def approximation_errors(problem: Problem, image: Image) -> Errors:
     yield "the propagator's error", min(error, LARGEST_PROPAGATOR_ERROR)
     vector = [_compared(problem, part, field, part.vector_error(field)) for part, field in parts]
     yield "what a scalar wave leaves out", rms(vector)
-    change = _finest_detail(problem, image, shots)
-    finest = [
-        _compared(problem, part, field, f.select_shots(change, chosen)[1])
-        for f, (part, field) in zip(problem.frequencies, parts, strict=True)
-    ]
-    yield "the voxels' error", min(rms(finest), LARGEST_VOXEL_ERROR)
+    yield "the voxels' error", finest_detail_error(problem, image)
 
 
 def expected_errors(problem: Problem, image: Image) -> Errors:
     """Those that leave no structure in the residual that a user could do anything about."""
-    yield "the error of the import's corrections", problem.loss.known_error
+    yield "the error of corrections and resampling", problem.loss.known_error
     yield from approximation_errors(problem, image)
     if not problem.by_shots:
         return

@@ -1,8 +1,8 @@
 """A denoiser as a prior: plug-and-play (Venkatakrishnan, Bouman and Wohlberg, 2013).
 
-A denoiser for white noise of deviation σ is taken for the proximal map of f = −log p with the step
-σ². Its value is unknown, but at an image that is typical of p it is about γ/2, for γ determined
-unknowns. With γ in place of the value, the usual rule weights it as Bayes's theorem does.
+A denoiser D for white noise of deviation σ is taken for the proximal map of some f, with the step
+σ². Then (x − D(x))/σ² is the gradient of f, and ⟨x, x − D(x)⟩/σ² is f's value if f is a norm, as in
+regularisation by denoising (Romano, Elad and Milanfar, 2017). The usual rule weights it by that.
 """
 
 from collections.abc import Callable
@@ -13,12 +13,16 @@ import numpy as np
 from dctmc_cli.errors import InputError
 from dctmc_cli.numerics import Array
 from dctmc_cli.priors.base import Prior, height
+from dctmc_cli.priors.majorisers import SPARSE_NOISE_WEIGHT
 
 #: denoise(image, strength) -> image, for a real image in the grid's shape and noise of that RMS.
 Denoise = Callable[[Array, float], Array]
 
 #: The denoiser is asked to remove noise of this fraction of the image's height.
 STRENGTH = 0.05
+#: An image moves this fraction of the way to the denoised one. ADMM may diverge with the whole way,
+#: as it does for a median filter (Ryu and others, 2019).
+RELAXATION = 0.6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,13 +32,17 @@ class Denoiser(Prior):
     denoise: Denoise
     shape: tuple[int, ...]
 
-    most_rounds = 12
+    noise_weight, most_rounds = SPARSE_NOISE_WEIGHT, 12
 
     def value(self, image: Array) -> None:
         return None
 
     def size(self, image: Array, degrees: float) -> float:
-        return degrees if image.any() else 0.0
+        """An image that D leaves alone still counts γ, as a sample of a Gaussian prior would."""
+        if not image.any():
+            return 0.0
+        slope = self.subgradient(image, self.step(image))
+        return degrees + max(float(np.vdot(image, slope)), 0.0)
 
     def step(self, image: Array) -> float:
         return (STRENGTH * height(image)) ** 2
@@ -43,7 +51,8 @@ class Denoiser(Prior):
         # An optimiser may work on a lattice that is wider than the grid.
         window, cleaned = tuple(map(slice, self.shape)), values.copy()
         for part in cleaned:
-            part[window] = self._checked(self.denoise(part[window].astype(float), step**0.5))
+            denoised = self._checked(self.denoise(part[window].astype(float), step**0.5))
+            part[window] += RELAXATION * (denoised - part[window])
         return cleaned
 
     def _checked(self, returned: Array) -> Array:

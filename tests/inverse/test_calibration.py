@@ -71,7 +71,6 @@ def test_gains_are_fitted_and_nothing_else_unasked(cli, path):
     assert np.abs(ratio / ratio.mean(axis=1, keepdims=True) - 1).max() < 0.01
 
 
-@pytest.mark.slow
 def test_positions_are_fitted_when_the_data_ask(cli):
     true = moved(RING)
     result = fitted(true, RING)

@@ -34,7 +34,7 @@ def plain():
 
 def test_a_ball_in_a_full_bowl(plain):
     assert plain.status == "converged" and plain.eta_chi < 0.12 and plain.caveats == ()
-    assert plain.noise_level is None or 0.01 / 1.5 < plain.noise_level < 0.015
+    assert 0.01 / 1.5 < plain.noise_level < 0.015
 
 
 def test_sources_too_far_apart_do_not_look_like_noise():

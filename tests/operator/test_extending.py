@@ -1,15 +1,19 @@
-"""A propagator, a receiver and a loss, each added as docs/architecture.md shows, and then used."""
+"""Each kind of part, added as docs/architecture.md shows, and then used."""
 
 import re
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
 from conftest import ROOT, disc
+from scans import RING
 
 from dctmc_cli import api
 from dctmc_cli.acquisition.survey import RECEIVERS
+from dctmc_cli.instrument.blocks import BLOCKS
 from dctmc_cli.operator import forward
+from dctmc_cli.priors import PRIORS
 from dctmc_cli.problem.loss import LOSSES
 
 CONFIG = disc(noise={"level": 0.003})
@@ -60,3 +64,37 @@ def test_a_new_loss_is_what_the_solvers_lower(monkeypatch, method):
     blind = replace(data.measurements, scattered=np.abs(total) * np.sign(direct) - direct)
     result = api.invert(config, replace(data, measurements=blind))
     assert result.misfit < 0.02 and error(result, data) < 0.5
+
+
+@pytest.mark.parametrize("path", ["auto", "marching"])
+def test_a_new_prior_serves_both_descents(monkeypatch, path):
+    monkeypatch.setitem(PRIORS, "sparse", documented("Sparse")())
+    specks = [{"kind": "box", "center": center, "size": 1} for center in ([2.5, 1.5], [-3.5, -1.5])]
+    source = CONFIG | {"target": {"contrast": 0.01, "shapes": specks}, "noise": {"level": 0.02}}
+    if path == "marching":
+        lens = {"kind": "camera", "shape": [40], "pixel_size": 0.7, "views": 20}
+        source = source | {"sources": None, "detectors": lens}
+    config = api.load_config(
+        source,
+        [
+            "grid.shape=[12,12]",
+            f"medium.wavenumber={1 if path == 'auto' else 2.6}",
+            f"solver.path={path}",
+        ],
+    )
+    data, errors = api.simulate(config), {}
+    for name in ("sparse", "tikhonov"):
+        # The config's schema listed the priors when it was imported.
+        solver = config.solver.model_copy(update={"prior": name})
+        errors[name] = error(api.invert(config.model_copy(update={"solver": solver}), data), data)
+    assert errors["sparse"] < 0.8 * errors["tikhonov"]
+
+
+@mock.patch.dict(BLOCKS, {"pulse": None, "fading": documented("Fading")} | BLOCKS, clear=True)
+def test_a_new_block_of_the_instrument_is_fitted_kept_and_stored(tmp_path):
+    fading, direct = np.exp(-0.3 * np.linspace(-0.5, 0.5, 24)), RING.direct()
+    data = RING.data(scattered=fading * (direct + RING.scattered()) - direct)
+    api.write_result(tmp_path / "r.h5", api.invert(RING.config(), replace(data, uncalibrated=True)))
+    result = api.read_result(tmp_path / "r.h5")
+    assert result.calibration.blocks == ("pulse", "fading") and RING.error(result) < 0.08
+    np.testing.assert_allclose(result.calibration.gains[0, 0], fading, rtol=0.005)

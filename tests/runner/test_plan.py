@@ -83,7 +83,7 @@ SETTINGS = {
     "solver.unknowns": ["[chi, density]"],
     "solver.absorption": ["conductivity"],
     "solver.noise_level": ["0.3"],
-    "solver.model_error": ["0.9", "solver.noise_level=1e-4", "solver.iterations=99"],
+    "solver.model_error": ["0.03", "solver.noise_level=0.01", "solver.iterations=null"],
     "solver.path": ["marching"],
     "solver.screening": ["false"],
     "solver.iterations": ["1"],
@@ -152,7 +152,11 @@ def test_each_setting_acts_or_is_named_or_is_refused(cli, monkeypatch, scan, met
         return result.chi.tobytes(), result.status, result.reason
 
     ignored = []
-    for key, (value, *beside) in SETTINGS.items():
+    # A linear method has an allowance in place of a model error, which only a smaller one beats.
+    smaller = (
+        {"solver.model_error": ["1e-4", "solver.noise_level=1e-4"]} if method == "born" else {}
+    )
+    for key, (value, *beside) in (SETTINGS | smaller).items():
         setting = f"{key}={value[len(shape)] if isinstance(value, dict) else value}"
         try:
             plan = posed(*beside, setting).problem.plan

@@ -55,19 +55,20 @@ class Duals:
 
 @dataclass(frozen=True, eq=False)
 class WeightedPrior:
-    """The term strength·P(x), whose proximal map is taken with that `step`."""
+    """The term strength·P(x), of about that `value`, with the `step` of its proximal map."""
 
     prior: Prior
     strength: float
     step: float
+    value: float
 
     @classmethod
     def at(
         cls, prior: Prior, image: Array, weight: float, degrees: float
     ) -> "WeightedPrior | None":
         """So that it counts 2·weight at the `image`; None if it has nothing to act on there."""
-        size = prior.size(image, degrees)
-        return cls(prior, 2 * float(weight) / size, prior.step(image)) if size else None
+        size, value = prior.size(image, degrees), 2 * float(weight)
+        return cls(prior, value / size, prior.step(image), value) if size else None
 
     @property
     def tie(self) -> float:

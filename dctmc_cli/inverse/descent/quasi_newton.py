@@ -171,7 +171,7 @@ class QuasiNewton:
         after = term.prior.value(model.start + step.reshape(model.start.shape))
         if before is None or after is None:
             # At the subproblem's minimum the prior's slope balances the model's, 2(g − Hδ).
-            return promised - float(step @ model(step))
+            return max(promised - float(step @ model(step)), -term.value)
         return term.strength * (after - before)
 
     def step(self, at: Iterate) -> Iterate:

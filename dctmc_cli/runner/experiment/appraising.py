@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dctmc_cli.appraisal.model_errors import finest_detail_error
 from dctmc_cli.appraisal.verdict import judge
 from dctmc_cli.config.schema import Config
 from dctmc_cli.data.frequency import overall_misfit, overall_noise
@@ -80,6 +81,10 @@ def appraise(config: Config, data: Dataset, chi: Array, *, max_memory: int | Non
     used = UsedData.of(posed.data, problem.plan.uses("screening"), correction)
     problem = used.posed_in(problem)
     image, misfits = _best_simulated(problem, image)
+    if not problem.by_shots:
+        # An image that was not fitted on these voxels has absorbed none of their error.
+        known = float(np.hypot(problem.loss.known_error, finest_detail_error(problem, image)))
+        problem = replace(problem, loss=replace(problem.loss, known_error=known))
     state = concluded(image, judge(problem, image, misfits))
     row = history_row(posed, 0, state, used.measurements.rms, time.perf_counter() - began)
     digest = hashlib.sha256(posed.fingerprint.encode() + image.model.tobytes()).hexdigest()
@@ -90,4 +95,7 @@ def appraise(config: Config, data: Dataset, chi: Array, *, max_memory: int | Non
     result = assessed(problem, image, result, used.notes)
     for caveat in result.caveats:
         log.warning("%s", caveat.message)
+    off = problem.plan.off.copy()
+    off["diagnosis"] = "the image itself is the likeliest cause of a misfit"
+    problem = replace(problem, plan=replace(problem.plan, off=off))
     return explained(problem, with_figures(problem, result), advise=False)
