@@ -28,7 +28,7 @@ SMALL_CUBE = 2**18
 #: The factor from 3D to 2D takes each wave's path for one through the array's middle, and a face's
 #: own direct wave is only roughly the model's. Either errs by up to this.
 ROUGH_CORRECTION = 0.1
-#: A gate, a repair or a drift leaves up to this.
+#: A gate, a repair or a drift leaves up to this. Several add in quadrature.
 REPAIR = 0.05
 
 
@@ -92,7 +92,12 @@ class Dataset:
         rough = record.get("element_width") and record.get("calibrate") == "fit"
         if rough or record.get("spreading") == "3d":
             return ROUGH_CORRECTION
-        return REPAIR if record.get("corrections") else 0.0
+        return min(REPAIR * len(record.get("corrections", [])) ** 0.5, ROUGH_CORRECTION)
+
+    @property
+    def drift(self) -> list[str]:
+        """The instrument's blocks in which the scan differs from its reference."""
+        return list(self.config.get("import", {}).get("drift", []))
 
     @property
     def confirmed(self) -> bool:

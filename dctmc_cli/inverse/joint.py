@@ -152,7 +152,8 @@ class JointDescent:
     def _wait(self, state: JointState) -> int | None:
         """Where each shot is dear, only the filters are fitted before the end, on a few shots."""
         if self.plan.subsetting:
-            return 1 if self._filters else None
+            # Without the complex field, a filter can make up for an image that is still too faint.
+            return 1 if self._filters and self.problem.loss.linear else None
         values = dict(state.values)
         lagging = set(values) - set(PROJECTIONS if self._projection(values) else ())
         return INTERVAL if lagging else None

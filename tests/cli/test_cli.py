@@ -238,7 +238,7 @@ def test_clean_traces_with_no_reference_end_well(cli):
 
 
 def test_the_python_example_in_the_docs(cli):
-    code, _ = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL)
+    code, *_ = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL)
     exec(code, {})
     assert api.read_result("result.h5").status == "converged"
 

@@ -13,12 +13,13 @@ from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.data.frequency import FrequencyData
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.files.dataset import Truth
-from dctmc_cli.inverse.fast import search, strategies
+from dctmc_cli.inverse.linear.starts import GUESSES
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.propagators.backend import Backend
 from dctmc_cli.propagators.finite_difference.mesh import Mesh
+from dctmc_cli.runner.setup import planning
 
 SPARSE, FFT = Backend(forced="sparse"), Backend(forced="fft")
 CENTER = np.array([1.3, -0.8])
@@ -107,8 +108,8 @@ def test_a_phase_of_over_a_cycle_is_not_skipped(speed, gaps):
 
 @pytest.mark.slow
 def test_without_the_phase_start_a_skipped_cycle_is_not_called_converged(monkeypatch):
-    monkeypatch.setattr(strategies, "BODY_PHASE", np.inf)
-    monkeypatch.setattr(search, "ray_image", lambda times: np.zeros(times.grid.size))
+    monkeypatch.setattr(planning, "CYCLE_PHASE", np.inf)
+    monkeypatch.setitem(GUESSES, "rays", lambda problem: np.zeros(problem.grid.size))
     config, data = disc_scan(32, 1.15, np.pi / 4, 64)
     # The strategies after the descents, which take a minute, are tried in the slow test below.
     result = api.invert(api.load_config(config.resolved(), ["solver.iterations=60"]), data)
@@ -126,7 +127,7 @@ def test_a_body_whose_phase_cannot_be_unwrapped_is_found_by_searching_cycles(mon
 
 @pytest.mark.slow
 def test_no_strategy_passes_off_a_skipped_cycle(monkeypatch):
-    monkeypatch.setattr(search, "ray_image", lambda times: np.zeros(times.grid.size))
+    monkeypatch.setitem(GUESSES, "rays", lambda problem: np.zeros(problem.grid.size))
     config, data = disc_scan(32, 1.15, np.pi / 4, 64)
     result = api.invert(config, data)
     assert result.status == "stagnated" or difference(result.chi, data.truth.chi) < 0.12

@@ -83,7 +83,7 @@ SETTINGS = {
     "solver.unknowns": ["[chi, density]"],
     "solver.absorption": ["conductivity"],
     "solver.noise_level": ["0.3"],
-    "solver.model_error": ["0.03", "solver.noise_level=0.01", "solver.iterations=null"],
+    "solver.model_error": ["0.5", "solver.noise_level=0.005", "solver.iterations=null"],
     "solver.path": ["marching"],
     "solver.screening": ["false"],
     "solver.iterations": ["1"],

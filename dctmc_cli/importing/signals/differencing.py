@@ -47,6 +47,7 @@ class Drift:
 
     factor: Array
     words: str
+    blocks: tuple[str, ...]
 
 
 def _described(at: Calibration, nominal: Measurements, speed: float | None) -> str:
@@ -115,7 +116,7 @@ def drift(scan: Measurements, empty: Array, speed: float | None) -> Drift | None
     at = instrument.calibration(fit.fit(found.values).values)
     with np.errstate(invalid="ignore"):
         factor = at.gains * direct_fields(survey, at.wavenumbers) / direct
-    return Drift(np.where(np.isfinite(factor), factor, 1), _described(at, data, speed))
+    return Drift(np.where(np.isfinite(factor), factor, 1), _described(at, data, speed), at.blocks)
 
 
 def expected_direct(data: Measurements, in_3d: bool) -> Array:

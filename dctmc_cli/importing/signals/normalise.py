@@ -302,10 +302,8 @@ def normalise(path: Path, raw: RawData, options: ImportOptions, empty: RawData |
             done.append(
                 f"the scan has drifted from its reference, and that is fitted: {moved.words}"
             )
-            fitted, data = (
-                True,
-                replace(data, scattered=data.scattered / moved.factor),
-            )
+            fitted, data = True, replace(data, scattered=data.scattered / moved.factor)
+            record["drift"] = list(moved.blocks)
         field, weak = scattered_part(
             other, data, whole, arrivals[1] if timing.cluttered else whole, in_3d
         )

@@ -141,7 +141,15 @@ class Subsets:
 
     def resume(self, at: Iterate) -> Iterate:
         """Take up an iterate of slightly other data, with its momentum."""
-        return replace(at, fits=tuple(replace(fit, unseen=None) for fit in at.fits), done=False)
+        losses = [
+            fit.value + f.held_count / f.count * (fit.unseen / f.energy - fit.value)
+            if fit.unseen is not None and not self.training
+            else fit.value
+            for f, fit in zip(self.frequencies, at.fits, strict=True)
+        ]
+        # Held-out data that the image is far from need as many steps as a fresh start.
+        steps = 0 if sum(losses) > MAX_RISE * at.loss else at.steps
+        return replace(at, fits=self._fits(np.array(losses)), steps=steps, done=False)
 
     def _weighted_prior(self, x: Array, losses: Array, degrees: float) -> WeightedPrior | None:
         errors = self.schedule.errors(self._fits(losses), degrees, self.prior.noise_weight)[0]

@@ -5,6 +5,7 @@ product of two vectors, so the exact misfit after every single change is known a
 few are made for as long as they pay, from the lowest frequency up.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +24,8 @@ LIKE_METAL = 0.9, 0.5
 SHAKES = 3, 0, 6, 2, 0, 4
 #: So many discs are tried as starts.
 DISCS = 10
+#: While no outline fits to within that misfit, so many more of them are followed up.
+GOOD_FIT, OTHER_DISCS = 0.1, 2
 #: So many transducers of each side are used, and at most so many frequencies.
 TRANSDUCERS, FREQUENCIES = 48, 6
 #: A set of frequencies gets at most so many rounds, each of at most so many changes, or new wires.
@@ -154,6 +157,24 @@ def _shaken(body: Array, scans: list[_Scan]) -> Array:
     return best
 
 
+def _outlines(first: Array, discs: list[Array], scans: list[_Scan]) -> Iterator[Array]:
+    """From the `first` body, and then from other starts, since each may end in a local minimum."""
+
+    def from_low_to_high(body: Array) -> Array:
+        for count in [*range(2, len(scans) + 1), len(scans)]:
+            body = _shaken(body, scans[:count])
+        return body
+
+    yield from_low_to_high(first)
+    # An outline cannot be drawn through a resonance into a deep hollow. Single wires need not be.
+    empty = np.zeros_like(first)
+    yield _shaken(_improved(empty, scans, anywhere=True), scans)
+    yield from_low_to_high(_improved(empty, scans[:1], anywhere=True))
+    yield _shaken(_improved(empty, scans[-1:], anywhere=True), scans)
+    for disc in discs[:OTHER_DISCS]:
+        yield _shaken(disc, scans)
+
+
 def conductor(stages: Stages) -> Image | None:
     """The best image that is all metal; None if no disc of metal leads to anything like the
     data."""
@@ -170,11 +191,12 @@ def conductor(stages: Stages) -> Image | None:
     if lowest.misfit(_skin(body)) > LIKE_METAL[1] ** 2:
         return None
     scans = [lowest, *(_Scan(frequencies[n]) for n in evenly(len(frequencies), FREQUENCIES)[1:])]
-    for count in [*range(2, len(scans) + 1), len(scans)]:
-        body = _shaken(body, scans[:count])
-    # An outline cannot be drawn through a resonance into a deep hollow. Single wires need not be.
-    wires = _improved(np.zeros_like(body), scans, anywhere=True)
-    body = min(body, _shaken(wires, scans), key=lambda outline: _misfit(outline, scans))
+    outlines = []
+    for outline in _outlines(body, [bodies[n] for n in np.argsort(misfits)[1:]], scans):
+        outlines.append((_misfit(outline, scans) / len(scans), outline))
+        least, body = min(outlines, key=lambda found: found[0])
+        if len(outlines) > 1 and least < GOOD_FIT**2:
+            break
     body = body & stages.problem.unknowns.free[: body.size].reshape(body.shape)
     chi, voxels = np.zeros(body.size), np.flatnonzero(body)
     return Image(

@@ -28,6 +28,8 @@ STEADY = 0.3
 CG_STEPS = 1200
 #: The misfit of the full, nonlinear model beyond the noise up to which a linear image is accepted.
 LINEAR_MISFIT = 0.05
+#: An image under a wavelength wide rests on evanescent waves, which a far smaller error swamps.
+NEAR_FIELD_MISFIT = 0.005
 #: That misfit is taken on so many shots.
 CHECKED_SHOTS = 37
 
@@ -174,11 +176,11 @@ class LinearSolver:
             )
         residuals = [m**2 * f.energy for m, f in zip(misfits, self.frequencies, strict=True)]
         image = replace(state.image, misfit=overall_misfit(self.frequencies, residuals))
-        allowance = self.problem.loss.model_error or LINEAR_MISFIT
-        # An image under a wavelength wide rests on evanescent waves, which a far smaller error
-        # swamps.
-        wide = wave_count(self.frequencies[-1]) >= FEWEST_NUMBERS or self.problem.loss.model_error
-        verdict = judge(self.problem, image, misfits, allowance if wide else None)
+        wide = wave_count(self.frequencies[-1]) >= FEWEST_NUMBERS
+        allowance = self.problem.loss.model_error or (LINEAR_MISFIT if wide else NEAR_FIELD_MISFIT)
+        verdict = judge(self.problem, image, misfits, allowance)
+        if not (verdict.explained or wide):
+            verdict = judge(self.problem, image, misfits)
         reason = f"the linearization holds ({chosen})"
         if not verdict.explained:
             reason = (

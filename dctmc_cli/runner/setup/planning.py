@@ -144,7 +144,9 @@ def _prior(config: Config, problem: Problem) -> str:
     return "tikhonov" if solver.family == "linear" or solver.tikhonov else "none"
 
 
-def _blocks(config: Config, problem: Problem) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def _blocks(
+    config: Config, drift: list[str], problem: Problem
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The blocks that may be fitted, and those among them that stay without evidence."""
     asked, data = config.calibration and config.calibration.fit, problem.loss.measurements
     blocks = {
@@ -154,7 +156,9 @@ def _blocks(config: Config, problem: Problem) -> tuple[tuple[str, ...], tuple[st
     }
     # Asking for the gains leaves open how many of them there are.
     named = set(asked or []) - {"gains"}
-    required = (name for name, kind in blocks.items() if kind.basic or kind.setting in named)
+    required = [name for name, kind in blocks.items() if kind.basic or kind.setting in named]
+    # The import has fitted a drift to pairs that are now held out, so those can no longer test it.
+    required += [name for name in drift if name in blocks and name not in required]
     return tuple(blocks), tuple(required)
 
 
@@ -166,7 +170,7 @@ def make_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
         if reasons := [reason for holds, reason in obstacles[feature] if holds]:
             off[feature] = reasons[0]
     whole_shots = problem.by_shots and survey.shape[1] >= FEWEST_SHOTS
-    blocks, required = ((), ()) if "instrument" in off else _blocks(config, problem)
+    blocks, required = ((), ()) if "instrument" in off else _blocks(config, data.drift, problem)
     tests = "validation" not in off or "joint-descent" not in off
     return Plan(
         method=config.solver.label,
