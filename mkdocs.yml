@@ -25,6 +25,7 @@ nav:
       - optical.md
       - configuration.md
       - trust.md
+      - figures.md
       - batch.md
       - python.md
   - Background:

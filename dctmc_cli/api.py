@@ -3,8 +3,6 @@
 Whatever is not named here may change between releases.
 """
 
-from pathlib import Path
-
 from dctmc_cli.appraisal.caveats import Caveat
 from dctmc_cli.config.loading import load_config
 from dctmc_cli.config.schema import Config
@@ -15,6 +13,14 @@ from dctmc_cli.files.result import store_result
 from dctmc_cli.importing.in_memory import from_arrays, from_images, from_traces
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.operator.linearization import Linearization
+from dctmc_cli.runner.arguments import (
+    ConfigLike,
+    DataLike,
+    ResultLike,
+    as_config,
+    as_data,
+    as_result,
+)
 from dctmc_cli.runner.experiment.appraising import appraise
 from dctmc_cli.runner.experiment.inversion import invert
 from dctmc_cli.runner.experiment.job import JobOptions, invert_to_file
@@ -22,6 +28,7 @@ from dctmc_cli.runner.experiment.simulation import simulate
 from dctmc_cli.runner.inspection.regions import measure
 from dctmc_cli.runner.result import Result, read_result
 from dctmc_cli.runner.setup.posing import forward_operator
+from dctmc_cli.text import PathLike, as_path
 
 __all__ = [
     "Caveat",
@@ -51,7 +58,7 @@ __all__ = [
 ]
 
 
-def operator(config: Config, data: Dataset | None = None) -> ForwardOperator:
+def operator(config: ConfigLike, data: DataLike | None = None) -> ForwardOperator:
     """The forward model, with its derivatives.
 
     Args:
@@ -61,24 +68,26 @@ def operator(config: Config, data: Dataset | None = None) -> ForwardOperator:
     Raises:
         InputError: If the grid does not suit the transducers, or does not fit in memory.
     """
-    return forward_operator(config, data)
+    return forward_operator(as_config(config), None if data is None else as_data(data))
 
 
-def write_data(path: str | Path, data: Dataset, *, force: bool = False) -> None:
+def write_data(path: PathLike, data: DataLike, *, force: bool = False) -> None:
     """Write a data file atomically. An existing file is replaced only with `force`.
 
     Raises:
         InputError: If the file exists, or cannot be written.
     """
-    with new_output(Path(path), force):
-        store_data(Path(path), data)
+    data = as_data(data)
+    with new_output(output := as_path("path", path), force):
+        store_data(output, data)
 
 
-def write_result(path: str | Path, result: Result, *, force: bool = False) -> None:
+def write_result(path: PathLike, result: ResultLike, *, force: bool = False) -> None:
     """Write a result file atomically. An existing file is replaced only with `force`.
 
     Raises:
         InputError: If the file exists, or cannot be written.
     """
-    with new_output(Path(path), force):
-        store_result(Path(path), result)
+    result = as_result(result)
+    with new_output(output := as_path("path", path), force):
+        store_result(output, result)

@@ -3,6 +3,8 @@
 import codecs
 import difflib
 import io
+import math
+import os
 import re
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -10,6 +12,8 @@ from typing import IO, Any
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.memory import format_bytes
+
+PathLike = str | os.PathLike[str]
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -116,3 +120,22 @@ def plan_lines(plan: dict[str, Any]) -> list[str]:
     lines = [f"{name}: {choice}" for name, choice in decisions.items() if choice]
     lines += [f"no {item['feature']}: {item['reason']}" for item in plan["off"]]
     return lines + [f"unused {item['setting']}: {item['reason']}" for item in plan["unused"]]
+
+
+def rounded_to_error(value: float, error: float) -> tuple[str, str]:
+    """Both, to the error's second digit."""
+    if not (0 < error < math.inf and math.isfinite(value)):
+        return f"{value:.6g}", f"{error:.2g}"
+    last = int(f"{error:.1e}".split("e")[1]) - 1
+    value, error = (round(number, -last) + 0 for number in (value, error))
+    if max(abs(value), error) >= 1e-4:
+        return f"{value:.{max(0, -last)}f}", f"{error:.{max(0, -last)}f}"
+    digits = max(0, int(f"{value:e}".split("e")[1]) - last) if value else 0
+    return f"{value:.{digits}e}", f"{error:.1e}"
+
+
+def as_path(name: str, given: PathLike) -> Path:
+    """For the argument `name` of a public function."""
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"{name}: is of type {type(given).__name__}; give a path")
+    return Path(given)

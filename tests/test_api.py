@@ -1,8 +1,11 @@
 """Data sets from memory, labelled results, and the mean over a region."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
-from conftest import disc, solve
+from conftest import ROOT, disc, solve
 from holograms import turning
 from instruments import METRES, Ring, save
 from metal import U, conductor_field, contour
@@ -103,3 +106,68 @@ def test_a_metal_u_comes_out_as_a_conductor(cli):
     assert (found.exit_code, [caveat.code for caveat in found.caveats]) == (0, ["conductor"])
     cli("export r.h5 -o r.npz --quantity permittivity")
     np.testing.assert_array_equal(np.isnan(np.load("r.npz")["permittivity"]), found.conductor)
+
+
+def test_objects_have_a_short_repr_and_a_figure_shows_in_a_notebook(result):
+    assert len(repr(result)) < 150 and "converged" in repr(result) and len(repr(result.data)) < 100
+    assert result.plot("wave-speed")._repr_png_().startswith(b"\x89PNG")
+
+
+def test_arrays_paths_and_mappings_serve_wherever_they_make_sense(cli, result):
+    source = disc(medium=WATER, solver={"iterations": 1})
+    api.write_result(Path("r.h5"), result)
+    np.save("chi.npy", result.chi)
+    for start in (result.chi, result.chi.ravel().tolist(), "r.h5", Path("chi.npy")):
+        assert api.invert(source, "r.h5", start=start).history["misfit"][0] < 0.02
+    measured = result.data.measurements
+    arrays = {"sources": measured.survey.sources, "detectors": measured.survey.detectors}
+    arrays |= {"scattered": measured.scattered, "wavenumbers": measured.wavenumbers}
+    assert api.appraise("disc.yaml", arrays, "chi.npy").exit_code == 0
+    assert api.appraise(source, result.data, result).misfit == pytest.approx(
+        result.misfit, rel=0.01
+    )
+    api.invert_to_file(source, arrays, "again.h5", {"force": True, "max_memory": "1GB"})
+    assert api.measure("r.h5", np.ones((10, 9)).tolist())["voxels"] == 90
+    assert api.operator(source).shape == api.simulate("disc.yaml").scattered.shape
+    assert api.load_config(api.load_config(source), {"grid.spacing": 2}).grid.spacing == 2
+    assert api.load_config(source, "grid.spacing=3").grid.spacing == 3
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda r: api.invert(3, r.data), "config: is of type int"),
+        (lambda r: api.invert(disc(), r.data.scattered), "data: is of type ndarray"),
+        (lambda r: api.invert(disc(), {"scattered": 1}), "data: is of type dict"),
+        (lambda r: api.invert(disc(), r.data, start=np.zeros(3)), "start: has shape"),
+        (lambda r: api.invert(disc(), r.data, start={}), "start: has shape"),
+        (lambda r: api.invert(disc(), r.data, start=np.nan * r.chi), "start: holds NaN"),
+        (lambda r: api.invert(disc(), r.data, progress=1), "progress: is of type"),
+        (lambda r: api.invert(disc(), r.data, max_memory="lots"), "max_memory"),
+        (lambda r: api.invert_to_file(disc(), r.data, None), "output: is of type"),
+        (lambda r: api.invert_to_file(disc(), r.data, "r.h5", {"forse": 1}), "'force'"),
+        (lambda r: api.measure(r.chi, r.active), "result: is of type"),
+        (lambda r: api.measure(r, None), "region: give"),
+        (lambda r: api.read_result(None), "path: is of type"),
+        (lambda r: api.write_data(None, r.data), "path: is of type"),
+        (lambda r: api.load_config(disc(), [1]), "overrides"),
+    ],
+)
+def test_anything_else_is_an_input_error(result, call, words):
+    with pytest.raises(api.InputError, match=words):
+        call(result)
+
+
+@pytest.mark.parametrize("word", ["ndimage", "torch"])
+def test_the_documented_examples_run(monkeypatch, word):
+    if word == "torch":
+        pytest.importorskip("torch")
+    monkeypatch.chdir(ROOT)
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.S)
+    (code,), names = (block for block in blocks if word in block), {}
+    exec(code, names)
+    if word == "torch":
+        chi = names["chi"].detach().requires_grad_()
+        assert names["torch"].autograd.gradcheck(names["Scatter"].apply, chi, fast_mode=True)
+    else:
+        assert names["result"].exit_code == 0 and names["smooth"].misfit > names["result"].misfit

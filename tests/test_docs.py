@@ -66,3 +66,12 @@ def test_every_caveat_is_explained_and_the_glossary_is_short():
     listed = re.findall(r"^\| `([a-z-]+)` \|", (ROOT / "docs/trust.md").read_text(), re.M)
     assert codes == set(listed)
     assert (ROOT / "docs/glossary.md").read_text().count("\n| ") <= 1 + 15
+
+
+@pytest.mark.slow
+def test_the_students_script_makes_its_figure(tmp_path):
+    path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
+    script, settings = ROOT / "runs/compare_methods.sh", {"PATH": path, "CONTRASTS": "0.1 2"}
+    subprocess.run([script, tmp_path], env=os.environ | settings, check=True)
+    assert b"MediaBox [ 0 0 243.7" in (tmp_path / "errors.pdf").read_bytes()
+    assert (tmp_path / "errors.csv").read_text().count(",0,start,") == 6

@@ -26,6 +26,8 @@ FEWEST_NUMBERS = 25
 TOUCHING = 0.5
 #: A residual beyond the noise matters if it is over this share of the data, and of the noise.
 STRUCTURE, OVER_NOISE = 0.02, 1.0
+#: A misfit beyond the noise of more than this is a poor fit, unless an error accounts for it.
+POOR_FIT = 0.02
 #: Only frequencies this far apart see a wavevector under different angles.
 DENSITY_BAND = 1.1
 #: A relative error of the propagator that is worth a word.
@@ -99,6 +101,17 @@ def structure(excess: float, noise: float, is_expected: Callable[[], bool]) -> I
             f"the residual has structure beyond the noise, {excess:.1%} of the data, and as much "
             "again may have gone into the image; look at `dctmc plot data`, and check the "
             "calibration and the grid",
+        )
+
+
+def poor_fit(misfit: float, excess: float) -> Iterator[Caveat]:
+    """For a method that gives no verdict, and has ended with that `excess` over the noise."""
+    if excess > POOR_FIT:
+        yield Caveat(
+            "poor-fit",
+            f"the iteration has ended at a misfit of {misfit:.1%}, so its image does not explain "
+            "the data, and may be far from the target; raise solver.iterations if the misfit is "
+            "still falling, or use solver.variant: fast",
         )
 
 

@@ -44,7 +44,7 @@ class Verdict:
 
 def percent(fraction: float) -> str:
     """To two or three digits; a misfit near round-off as a power of ten."""
-    if 0 < fraction < 1e-5:
+    if 0 < fraction < 1e-5 or not np.isfinite(fraction):
         return f"{fraction:.1e}"
     return f"{100 * fraction:.{max(0, 1 - int(np.floor(np.log10(100 * fraction or 1))))}f}%"
 

@@ -10,30 +10,45 @@ from dctmc_cli.files.output import new_output, replace_content
 
 
 @click.command()
-@click.argument("path", metavar="RESULT", type=options.PATH)
-@options.output("The file to write: .npz, .mat, .vtk, .ome.tif, .tif, .nii or .nii.gz.")
+@click.argument("paths", metavar="RESULT...", type=options.PATH, nargs=-1, required=True)
+@options.output("The file to write: .npz, .mat, .vtk, .ome.tif, .tif, .nii, .nii.gz or .csv.")
 @options.quantity
 @options.quiet
 def export(
-    path: Path, output: Path, force: bool, quantity: str | None, wave_speed: float | None
+    paths: tuple[Path, ...],
+    output: Path,
+    force: bool,
+    quantity: str | None,
+    wave_speed: float | None,
 ) -> None:
     """Write a reconstruction for NumPy, MATLAB, ParaView, Fiji, napari or 3D Slicer.
 
+    A .csv gets the error histories instead, of any number of results.
+
     \b
-    Example:
+    Examples:
       dctmc export result.h5 -o speed.vtk --quantity wave-speed
+      dctmc export study/*.h5 -o histories.csv
     """
     from dctmc_cli import api
     from dctmc_cli.cli.terminal import log
-    from dctmc_cli.files.export import EXPORTERS
-    from dctmc_cli.files.quantities import Quantity
+    from dctmc_cli.files.export import EXPORTERS, warn_if_empty
+    from dctmc_cli.files.tables import histories
 
-    if not (suffix := next(filter(output.name.lower().endswith, EXPORTERS), None)):
-        raise InputError(f"{output}: the name must end in one of {', '.join(EXPORTERS)}")
-    result = api.read_result(path)
-    wanted = Quantity.of(quantity, result.calibrated, wave_speed, result.config)
-    if result.exit_code:
-        log.warning("%s is %s: %s", path, result.status, result.reason)
-    with new_output(output, force, [path]):
-        replace_content(output, EXPORTERS[suffix](result, wanted))
+    if not (suffix := next(filter(output.name.lower().endswith, [*EXPORTERS, ".csv"]), None)):
+        raise InputError(f"{output}: the name must end in one of {', '.join(EXPORTERS)} or .csv")
+    if suffix == ".csv" and (quantity or wave_speed):
+        raise InputError(f"{output}: holds no image; drop --quantity and --wave-speed")
+    if suffix != ".csv" and paths[1:]:
+        raise InputError(f"{output}: holds one image; give one result, or a .csv for the histories")
+    with new_output(output, force, paths):
+        if suffix == ".csv":
+            replace_content(output, histories(map(api.read_result, paths), paths))
+        else:
+            result = api.read_result(paths[0])
+            wanted = result.quantity(quantity, wave_speed)
+            if result.exit_code:
+                log.warning("%s is %s: %s", paths[0], result.status, result.reason)
+            warn_if_empty(result, wanted)
+            replace_content(output, EXPORTERS[suffix](result, wanted))
     click.echo(output)

@@ -166,7 +166,8 @@ _VARIABLES = [
     "wavenumbers",
     "frequencies",
 ]
-_VARIABLES += ["traces", "images", "phase", "amplitude", "intensity", "illumination", "angles"]
+_IMAGES = ["images", "phase", "intensity", "amplitude"]
+_VARIABLES += ["traces", *_IMAGES, "illumination", "angles"]
 #: Flags that say one thing in different ways: one on the command line silences the file's others.
 _RIVALS = [{"sample_rate", "time_step", "times"}, {"at", "band"}, {"reference", "calibrate"}]
 
@@ -221,7 +222,7 @@ def _instrument(path: Path, ctx: click.Context) -> dict[str, Any]:
 
 
 @click.command("import", cls=_Grouped)
-@click.argument("paths", metavar="FILE...", type=options.PATH, nargs=-1, required=True)
+@click.argument("paths", metavar="FILE...", type=options.PATH, nargs=-1)
 @options.output("The data file to write.")
 @click.option(
     "--instrument",
@@ -252,6 +253,7 @@ def import_(
       dctmc import shots/ -o scan.h5 --instrument ring.yaml --reference water/
       dctmc import scan.s24p -o scan.h5 --positions xy.csv --reference air.s24p --wave-speed 3e8
       dctmc import shots.sgy -o shots.h5 --wave-speed 2200 --band 40:200
+      dctmc import --phase phase.tif -o cell.h5 --instrument microscope.yaml
       dctmc import series.h5 -o cell.h5 --angles angles.txt
     """
     from dctmc_cli.files.dataset import store_data
@@ -261,6 +263,15 @@ def import_(
 
     flags |= _instrument(instrument, click.get_current_context()) if instrument else {}
     names = {name: given for name in _VARIABLES if (given := flags.pop(name)) is not None}
+    # Images that their own flag names need not be named again.
+    stacks = [Path(names[key]) for key in _IMAGES if key in names and Path(names[key]).exists()]
+    if not (paths := paths or tuple(stacks[:1])):
+        missing = next((names[key] for key in _IMAGES if key in names), None)
+        if missing:
+            raise InputError(
+                f"{missing}: is no file; check the path, or give the FILE that holds it"
+            )
+        raise click.UsageError("Missing argument 'FILE...'.")
     others = instrument, flags["positions"], flags["reference"], flags["time_gain"], *names.values()
     inside = [own for path in paths if path.is_dir() for own in path.iterdir()]
     with new_output(output, force, [*paths, *inside, *(Path(name) for name in others if name)]):

@@ -11,6 +11,7 @@ from click.shell_completion import get_completion_class
 from dctmc_cli.cli import options
 from dctmc_cli.cli.terminal import print_summary
 from dctmc_cli.files.output import new_output, replace_content
+from dctmc_cli.text import rounded_to_error
 
 
 @click.command()
@@ -105,12 +106,7 @@ def info(path: Path, overrides: tuple[str, ...], as_json: bool) -> None:
     required=True,
     help="A shape as in a config, or a mask in a .npy, .npz, .mat, HDF5 or TIFF file.",
 )
-@click.option(
-    "--quantity",
-    type=options.Names(*options.QUANTITIES, "density"),
-    help="By default chi; for a camera, the index.",
-)
-@click.option("--wave-speed", type=options.POSITIVE, help="The background's, if the file lacks it.")
+@options.quantity
 @options.as_json
 @options.quiet
 def measure(
@@ -131,6 +127,8 @@ def measure(
     if result.exit_code:
         log.warning("%s is %s: %s", path, result.status, result.reason)
     caveats = [asdict(caveat) for caveat in result.caveats]
+    if not as_json and facts["sigma"]:
+        facts["mean"], facts["sigma"] = rounded_to_error(facts["mean"], facts["sigma"])
     print_summary(facts | {"status": result.status, "caveats": caveats}, as_json)
 
 

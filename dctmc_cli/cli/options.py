@@ -24,6 +24,7 @@ QUANTITIES = (
     "q",
     "db-per-cm-mhz",
     "conductivity",
+    "density",
 )
 
 

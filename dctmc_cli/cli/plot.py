@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -21,6 +22,32 @@ if TYPE_CHECKING:
 
 #: More panels or curves than this make a figure that nobody can read.
 MOST_FILES = 100
+#: A figure's sides are between so many inches long.
+SHORTEST_SIDE, LONGEST_SIDE = 1.0, 40.0
+_INCHES = {"cm": 1 / 2.54, "mm": 1 / 25.4, "in": 1.0}
+
+
+def _inches(text: str) -> float:
+    found = re.fullmatch(r"\s*(\d*\.?\d+)\s*(cm|mm|in)\s*", text.lower())
+    inches = float(found[1]) * _INCHES[found[2]] if found else 0.0
+    if not SHORTEST_SIDE <= inches <= LONGEST_SIDE:
+        raise ValueError(f"{text!r} is not a size from 2.6cm to 100cm; give one as in 8.6cm")
+    return inches
+
+
+def _panels(text: str) -> tuple[str, ...]:
+    names = [word.strip().lower().replace("-", "_") for word in text.split(",")]
+    if not set(names) <= {"eta_chi", "eta_phi", "misfit"}:
+        raise ValueError(f"{text!r} is not a list of eta-chi, eta-phi and misfit")
+    return tuple(dict.fromkeys(names))
+
+
+def _ordered(flag: str, limits: tuple[float, float] | None) -> None:
+    if limits and not -math.inf < limits[0] < limits[1] < math.inf:
+        raise InputError(f"{flag}: give two finite numbers, the lower first")
+
+
+_SIZE = options.Parsed("size", _inches)
 
 
 @click.group()
@@ -30,7 +57,7 @@ def plot() -> None:
     \b
     Examples:
       dctmc plot slices result.h5 -o slices.png --quantity permittivity
-      dctmc plot convergence a.h5 b.h5 -o convergence.pdf --against seconds
+      dctmc plot convergence a.h5 b.h5 -o figure.pdf --width 8.6cm --panels eta-chi,eta-phi
       dctmc plot compare study/*.h5 -o compare.png
       dctmc plot geometry experiment.yaml -o geometry.svg
     """
@@ -44,8 +71,10 @@ def _figure(metavar: str) -> Callable[[Callable[..., "Figure"]], click.Command]:
         def command(
             paths: tuple[Path, ...], output: Path | None, force: bool, **flags: Any
         ) -> None:
-            from dctmc_cli.plotting.canvas import check_format, drawing, save
+            from dctmc_cli.plotting.canvas import check_format, save
+            from dctmc_cli.plotting.layout import Layout, drawing
 
+            layout = Layout(*(flags.pop(key) for key in ("width", "height", "style")))
             output = output or Path(f"{paths[0].stem}-{draw.__name__}.png")
             check_format(output)
             most = MOST_FILES if metavar.endswith("...") else 1
@@ -53,7 +82,7 @@ def _figure(metavar: str) -> Callable[[Callable[..., "Figure"]], click.Command]:
                 raise InputError(
                     f"this figure takes at most {most} file(s), not {len(paths)}; give fewer"
                 )
-            with new_output(output, force, paths), drawing():
+            with new_output(output, force, paths), drawing(layout):
                 save(draw(paths, **flags), output)
             click.echo(output)
 
@@ -64,6 +93,9 @@ def _figure(metavar: str) -> Callable[[Callable[..., "Figure"]], click.Command]:
                 "The figure: .png, .pdf or .svg; by default NAME-KIND.png, here.", False
             ),
             click.option("--title", help="The figure's title."),
+            click.option("--width", type=_SIZE, help="Such as 8.6cm, 86mm or 3.4in."),
+            click.option("--height", type=_SIZE, help="By default it follows from the width."),
+            click.option("--style", metavar="FILE", help="A Matplotlib style, or its name."),
             options.quiet,
         )(command)
 
@@ -101,8 +133,7 @@ def _view(
     from dctmc_cli.files.quantities import Quantity
     from dctmc_cli.plotting.slices import View
 
-    if flags["limits"] and not -math.inf < flags["limits"][0] < flags["limits"][1] < math.inf:
-        raise InputError("--range: give two finite numbers, the lower first")
+    _ordered("--range", flags["limits"])
     return View(Quantity.of(quantity, data, wave_speed, config), **flags)
 
 
@@ -132,14 +163,39 @@ def compare(paths: tuple[Path, ...], labels: tuple[str, ...], **flags: Any) -> "
 @click.option(
     "--against", type=options.Names("iteration", "seconds"), default="iteration", show_default=True
 )
+@click.option(
+    "--panels",
+    type=options.Parsed("names", _panels),
+    help="Of eta-chi, eta-phi and misfit, with commas; by default all.",
+)
+@click.option(
+    "--log-x/--linear-x", default=None, help="By default log, if the runs differ tenfold."
+)
+@click.option(
+    "--xlim", "x_limits", type=(float, float), metavar="LOW HIGH", help="Of the abscissa."
+)
+@click.option(
+    "--ylim",
+    "y_limits",
+    type=(float, float),
+    metavar="LOW HIGH",
+    multiple=True,
+    help="For all panels, or repeated for each.",
+)
+@click.option("--colour", "--color", metavar="SETTING", help="What it follows, such as contrast.")
+@click.option("--dash", metavar="SETTING", help="What it follows, such as method.")
 @_labels
 def convergence(
-    paths: tuple[Path, ...], against: str, labels: tuple[str, ...], title: str | None
+    paths: tuple[Path, ...], labels: tuple[str, ...], title: str | None, **flags: Any
 ) -> "Figure":
     """The error histories, of finished or running jobs."""
-    from dctmc_cli.plotting.convergence import convergence_figure
+    from dctmc_cli.plotting.convergence import Histories, convergence_figure
 
-    return convergence_figure(_results(paths, labels), against, labels, title)
+    _ordered("--xlim", flags["x_limits"])
+    for limits in flags["y_limits"]:
+        _ordered("--ylim", limits)
+    flags["panels"] = flags["panels"] or ()
+    return convergence_figure(_results(paths, labels), Histories(**flags), labels, title)
 
 
 @_figure("FILE...")

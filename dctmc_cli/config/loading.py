@@ -1,12 +1,14 @@
 """From a YAML file and `--set` overrides to a checked config, or to a message that says why not."""
 
 import json
+import os
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic import ValidationError
 
 from dctmc_cli import limits
@@ -132,11 +134,21 @@ def with_files_under(values: dict[str, Any], folder: Path) -> dict[str, Any]:
     return values | {key: _under(folder, values[key]) for key in sections}
 
 
-def read_document(source: str | Path | Mapping[str, Any]) -> Document:
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return dict(value)
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def read_document(source: str | os.PathLike[str] | Mapping[str, Any]) -> Document:
     """The unchecked values of a YAML file, or of a mapping."""
     if isinstance(source, Mapping):
-        plain = json.dumps(source, default=lambda v: v.tolist() if hasattr(v, "tolist") else str(v))
-        return Document(json.loads(plain))
+        try:
+            return Document(json.loads(json.dumps(dict(source), default=_plain)))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"config: {error}; give plain keys and values") from None
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"config: is of type {type(source).__name__}; give a path or a mapping")
     values, lines = parse_yaml(read_text(Path(source), limits.CONFIG_BYTES), str(source))
     if not isinstance(values, dict):
         raise InputError(f"{source}: is not a config of keys and values; `dctmc init` writes one")
@@ -144,17 +156,33 @@ def read_document(source: str | Path | Mapping[str, Any]) -> Document:
     return Document(values, str(source), {key: f"line {line}" for key, line in lines.items()})
 
 
-def load_config(source: str | Path | Mapping[str, Any], overrides: Iterable[str] = ()) -> Config:
+def load_config(
+    source: str | os.PathLike[str] | Mapping[str, Any] | Config,
+    overrides: Iterable[str] | Mapping[str, Any] = (),
+) -> Config:
     """Read and check a config.
 
     Args:
-        source: The path of a YAML file, or a mapping with the same keys.
-        overrides: Each as for `--set`: "key.path=value".
+        source: The path of a YAML file, a mapping with the same keys, or another config.
+        overrides: Each as for `--set`: "key.path=value". Or a mapping of such paths to values.
 
     Raises:
         InputError: With the file, the key and the cure.
     """
-    return read_document(source).with_overrides(overrides).check()
+    if isinstance(source, Config):
+        document = replace(read_document(source.resolved()), source=source.source)
+    else:
+        document = read_document(source)
+    if isinstance(overrides, Mapping):
+        for path, value in read_document(overrides).values.items():
+            document = document.with_value(path, value, "overrides")
+        return document.check()
+    texts = (
+        [overrides] if isinstance(overrides, str) or not np.iterable(overrides) else [*overrides]
+    )
+    if not all(isinstance(text, str) for text in texts):
+        raise InputError("overrides: give texts such as 'grid.spacing=2', or a mapping")
+    return document.with_overrides(map(str, texts)).check()
 
 
 def json_schema() -> dict[str, Any]:

@@ -22,6 +22,7 @@ from dctmc_cli.model.grid import Grid, voxel_blocks
 from dctmc_cli.model.resampling import resampled
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import distinct
+from dctmc_cli.text import as_path
 
 #: Receivers that move with the source are kept so in 3D if a cube would have over so many pairs.
 SMALL_CUBE = 2**18
@@ -84,6 +85,13 @@ class Dataset:
     uncalibrated: bool = False
     polarization: str | None = None
     gather: Gather | None = None
+
+    def __repr__(self) -> str:
+        (frequencies, detectors, sources), survey = self.scattered.shape, self.measurements.survey
+        counts = f"{detectors:,} pixels in {sources:,} views" if survey.imaging else ""
+        counts = counts or f"{sources:,} sources, {detectors:,} detectors"
+        bands = f"{frequencies} frequenc{'y' if frequencies == 1 else 'ies'}"
+        return f"<Dataset: {survey.ndim}D, {counts}, {bands}{', with a truth' * bool(self.truth)}>"
 
     @property
     def model_error(self) -> float:
@@ -352,5 +360,5 @@ def read_data(path: str | Path) -> Dataset:
     Raises:
         InputError: If it is missing, damaged, or of a later format.
     """
-    with reading(Path(path)) as reader:
+    with reading(as_path("path", path)) as reader:
         return get_dataset(reader, reader.data_config())

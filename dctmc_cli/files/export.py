@@ -1,6 +1,7 @@
 """A reconstruction in other programs' formats."""
 
 import io
+import logging
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -14,6 +15,8 @@ from dctmc_cli.files.result import StoredResult
 from dctmc_cli.files.volumes import imagej_tiff, nifti, nifti_gz, ome_tiff
 from dctmc_cli.numerics import Array
 
+log = logging.getLogger(__name__)
+
 
 def _fields(result: StoredResult, quantity: Quantity) -> dict[str, Array]:
     name = quantity.name.replace("-", "_")
@@ -21,14 +24,20 @@ def _fields(result: StoredResult, quantity: Quantity) -> dict[str, Array]:
     images = {f"{name}_uncertainty": result.uncertainty_as(quantity), "conductor": result.conductor}
     images["density_uncertainty"] = result.density_uncertainty
     fields |= {key: image for key, image in images.items() if image is not None}
-    if result.initial is not None:
+    if result.initial is not None and name != "density":
         fields[f"initial_{name}"] = quantity(result.initial)
     if result.density is not None:
         fields["density"] = result.density
     if (truth := result.data.truth) is not None:
-        fields[f"true_{name}"] = quantity(truth.chi)
+        fields[f"true_{name}"] = quantity.of_matter(truth.chi, truth.density)
         fields |= {} if truth.density is None else {"true_density": truth.density}
     return fields
+
+
+def warn_if_empty(result: StoredResult, quantity: Quantity) -> None:
+    if np.isnan(result.image_as(quantity)).all():
+        why = ", since nothing absorbs" * (quantity.name == "q")
+        log.warning("%s: %s has no value anywhere%s; it is NaN", result.source, quantity.name, why)
 
 
 def _variables(result: StoredResult, quantity: Quantity) -> dict[str, Array]:
@@ -48,11 +57,11 @@ def labelled(result: StoredResult, quantity: Quantity) -> Any:
     units = {"wave-speed": unit and f"{unit}/s", "db-per-cm-mhz": "dB/cm", "conductivity": "S/m"}
     variables = {}
     for name, values in _fields(result, quantity).items():
-        own = quantity.name.replace("-", "_") in name
+        is_quantity = quantity.name.replace("-", "_") in name
         variables[name] = (
             axes,
             values,
-            {"units": (units.get(quantity.name, "1") or "") if own else "1"},
+            {"units": (units.get(quantity.name, "1") or "") if is_quantity else "1"},
         )
     places = zip(axes, result.grid.axes(), strict=True)
     coordinates = {name: (name, along, {"units": unit} if unit else {}) for name, along in places}

@@ -12,13 +12,15 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.text import suggestion
 from dctmc_cli.units import metres_in
 
+NAMES = ("chi", "permittivity", "refractive-index", "wave-speed", *LAWS, "density")
+
 
 @dataclass(frozen=True)
 class Quantity:
-    """`name` is chi, permittivity, refractive-index, wave-speed, or a law of absorption.
+    """`name` is one of `NAMES`.
 
-    Those take the background's wavenumber `k` at the highest frequency, and the `loss`. The index
-    and ε are relative to the background, unless its own `index` is known.
+    The laws of absorption take the background's wavenumber `k` at the highest frequency, and the
+    `loss`. The index and ε are relative to the background, unless its own `index` is known.
     """
 
     name: str = "chi"
@@ -37,9 +39,9 @@ class Quantity:
         config: dict[str, Any] | None = None,
     ) -> "Quantity":
         name = name or ("refractive-index" if data.medium_index else "chi")
-        name = name.lower().replace("_", "-")
-        if name not in (known := ("chi", "permittivity", "refractive-index", "wave-speed", *LAWS)):
-            raise InputError(f"quantity: {name!r} is unknown; {suggestion(name, known)}")
+        name = str(name).lower().replace("_", "-")
+        if name not in NAMES:
+            raise InputError(f"quantity: {name!r} is unknown; {suggestion(name, NAMES)}")
         speed, wavenumbers = background_speed or data.wave_speed, data.measurements.wavenumbers
         if name in ("wave-speed", "db-per-cm-mhz", "conductivity") and speed is None:
             raise InputError(
@@ -62,6 +64,7 @@ class Quantity:
             return f"wave speed ({self.length_unit}/s)" if self.length_unit else "wave speed"
         return {
             "chi": "χ",
+            "density": "relative density ρ",
             "permittivity": "relative permittivity ε",
             "refractive-index": "refractive index n",
             "q": "quality factor Q",
@@ -69,12 +72,18 @@ class Quantity:
             "conductivity": "conductivity (S/m)",
         }[self.name]
 
+    def of_matter(self, chi: Array, density: Array | None) -> Array:
+        """For any quantity, from χ and from ρ, which is None where it is the background's."""
+        if self.name != "density":
+            return self(chi)
+        return np.ones(chi.shape) if density is None else density
+
     def slopes(self, chi: Array) -> list[Array]:
         """Of the quantity's real part, by Re χ and by Im χ."""
         return [np.real(self(chi + step) - self(chi - step)) / 2e-7 for step in (1e-7, 1e-7j)]
 
     def __call__(self, chi: Array) -> Array:
-        """The quantity in each voxel. Where ε ≤ 0 no wave travels, and its speed is NaN."""
+        """A quantity other than the density. Where ε ≤ 0 no wave travels, and its speed is NaN."""
         if self.name == "chi":
             return chi
         permittivity = 1 + 4 * np.pi * chi

@@ -19,6 +19,7 @@ from dctmc_cli.instrument.corrections import Alignment, Calibration, Correction
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Surface
 from dctmc_cli.numerics import Array
+from dctmc_cli.text import as_path
 
 EXIT_CODES = {"converged": 0, "iteration_limit": 0, "stagnated": 3, "diverged": 3, "interrupted": 3}
 #: The images that a result may have beside χ.
@@ -116,13 +117,22 @@ class StoredResult:
         truth = self.data.truth
         return int(np.sum((truth.chi != 0) & ~self.active)) if truth else None
 
+    def quantity(self, name: str | None, wave_speed: float | None = None) -> Quantity:
+        """By default χ, and for a camera the refractive index."""
+        found = Quantity.of(name, self.calibrated, wave_speed, self.config)
+        if found.name == "density" and self.density is None:
+            raise InputError(f"{self.source}: has no density; add it to solver.unknowns")
+        return found
+
     def image_as(self, quantity: Quantity) -> Array:
         """The image in that quantity, with NaN in a conductor."""
-        values = quantity(self.chi)
+        values = quantity.of_matter(self.chi, self.density)
         return values if self.conductor is None else np.where(self.conductor, np.nan, values)
 
     def uncertainty_as(self, quantity: Quantity) -> Array | None:
         """The standard deviation of that quantity's real part, to first order."""
+        if quantity.name == "density":
+            return self.density_uncertainty
         deviations = self.uncertainty, self.absorption_uncertainty
         if deviations[bool(quantity.loss)] is None:
             return None
@@ -309,7 +319,7 @@ def latest(path: Path) -> Path:
 
 def read_result(path: str | Path) -> StoredResult:
     """Read a result file, or the checkpoint of a job that has not written it yet."""
-    with reading(latest(Path(path))) as reader:
+    with reading(latest(as_path("path", path))) as reader:
         return get_result(reader)
 
 

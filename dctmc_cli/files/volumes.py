@@ -41,7 +41,8 @@ def _tiff(result: StoredResult, quantity: Quantity, ome: bool) -> bytes:
             f"PhysicalSize{a}{key}": v for a in "XYZ" for key, v in (("", side), ("Unit", long))
         }
     else:
-        limits = {"min": float(np.nanmin(stack)), "max": float(np.nanmax(stack))}
+        finite = stack[np.isfinite(stack)]
+        limits = {"min": float(finite.min()), "max": float(finite.max())} if finite.size else {}
         metadata |= {"spacing": side, "unit": short, "Info": f"dctmc: {result.status}"} | limits
     options = {"ome": True} if ome else {"imagej": True, "resolution": (1 / side, 1 / side)}
     tifffile = library(Path("TIFF"), "tifffile")

@@ -6,7 +6,10 @@ from matplotlib.ticker import MaxNLocator
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.result import StoredResult
-from dctmc_cli.plotting.canvas import frequency_label, new_figure, plain
+from dctmc_cli.plotting.canvas import frequency_label
+from dctmc_cli.plotting.layout import legend_shape, new_figure, width_or
+from dctmc_cli.plotting.lettering import plain
+from dctmc_cli.units import fitting_unit
 
 #: A channel is numbered if its gain is this many times further from the median than is usual.
 STANDS_OUT = 5
@@ -24,7 +27,10 @@ def calibration_figure(result: StoredResult, title: str | None) -> Figure:
     fitted = f"Fitted: {', '.join(fit.blocks or fit.fitted)}" + f"; {speed}" * (
         "wave-speed" in fit.fitted
     )
-    figure, unit = new_figure(10, 7.5, title or fitted), result.data.length_unit
+    names = [frequency_label(k, result.data.wave_speed) for k in stated.wavenumbers.real]
+    legend_columns, legend_height = legend_shape(names, width_or(10))
+    figure = new_figure(10, 0.55 * width_or(10) + 1.4 + legend_height, title or fitted)
+    factor, unit = fitting_unit(2 * np.pi / stated.wavenumbers.real.max(), result.data.length_unit)
     sides = (
         ("detector", fit.detector_gains, fit.survey.detectors - stated.survey.detectors),
         ("source", fit.source_gains, fit.survey.sources - stated.survey.sources),
@@ -37,22 +43,24 @@ def calibration_figure(result: StoredResult, title: str | None) -> Figure:
         live = np.flatnonzero(~np.isnan(gains).all(axis=1))
         gains = gains[live] / np.nanmedian(np.abs(gains[live]), axis=1, keepdims=True)
         gains /= np.exp(1j * np.angle(np.nansum(np.sign(gains), axis=1, keepdims=True)))
-        decibels = 20 * np.log10(np.abs(gains))
+        # Equal gains would otherwise be drawn as their round-off.
+        decibels = np.round(20 * np.log10(np.abs(gains)), 9)
         for k, row, turn in zip(stated.wavenumbers[live].real, decibels, gains, strict=True):
             size.plot(row, ".", label=frequency_label(k, result.data.wave_speed))
-            phase.plot(np.angle(turn, deg=True), ".")
+            phase.plot(np.angle(turn, deg=True).round(9), ".")
         worst = np.nan_to_num(decibels)[
             np.nan_to_num(np.abs(decibels)).argmax(axis=0), range(len(shifts))
         ]
         for number in np.flatnonzero(
             np.abs(worst) > STANDS_OUT * np.nanmedian(np.abs(decibels)) + 0.1
         ):
-            size.annotate(f" {number}", (number, worst[number]), color="C3")
-        moved.plot(np.linalg.norm(shifts, axis=1), "k.")
+            size.annotate(f" {number}", (number, worst[number]), color="C3", fontsize="small")
+        moved.plot(factor * np.linalg.norm(shifts, axis=1), "k.")
         moved.set_xlabel(name)
-        moved.xaxis.set_major_locator(MaxNLocator(integer=True))
+        moved.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     labels = "gain (dB)", "phase (°)", "moved by" + (f" ({plain(unit)})" if unit else "")
     for axes, label in zip(columns[0], labels, strict=True):
         axes.set_ylabel(label)
-    figure.legend(*columns[0][0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    entries = columns[0][0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=legend_columns, frameon=False)
     return figure

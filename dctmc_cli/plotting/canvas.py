@@ -1,9 +1,8 @@
-"""What all figures share: their size, their text, their colours, and saving them."""
+"""What all figures share: their colours, their images, and saving them."""
 
 import io
-import unicodedata
+import logging
 import warnings
-from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -13,24 +12,21 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter
+from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.output import replace_content
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
+from dctmc_cli.plotting.layout import LEAST_POINTS, is_printed, letters_in
+from dctmc_cli.plotting.lettering import enlarge_formulas
 
+log = logging.getLogger(__name__)
+
+SCREEN_DPI, PRINT_DPI = 130, 400
 FORMATS = (".png", ".pdf", ".svg")
 #: The paper's range of χ/χ₀.
 PAPER_RANGE = (-0.3, 1.3)
-
-
-def drawing() -> AbstractContextManager[None]:
-    """Figures are made and saved in here. The user's style holds, but for what would break them."""
-    own: Any = {"text.usetex": False, "text.parse_math": True, "axes.formatter.useoffset": False}
-    return matplotlib.rc_context(
-        own | {"figure.autolayout": False, "axes.formatter.limits": (-4, 7)}
-    )
 
 
 def check_format(path: Path) -> None:
@@ -38,11 +34,17 @@ def check_format(path: Path) -> None:
         raise InputError(f"{path}: a figure's name must end in one of {', '.join(FORMATS)}")
 
 
-def rendered(figure: Figure, format: str, dpi: int = 130) -> bytes:
+def rendered(figure: Figure, format: str, dpi: int | None = None) -> bytes:
+    """By default at the resolution of a screen, or of print for a figure of a stated width."""
     buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")
+    enlarge_formulas(figure, min(LEAST_POINTS, 0.833 * matplotlib.rcParams["font.size"]))
+    if dpi is None and (dpi := matplotlib.rcParams["savefig.dpi"]) == "figure":
+        dpi = PRINT_DPI if is_printed() else SCREEN_DPI
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         figure.savefig(buffer, format=format, dpi=dpi)
+    if any("collapsed to zero" in str(warning.message) for warning in caught):
+        log.warning("the figure is too small for its panels; raise --width or --height")
     return buffer.getvalue()
 
 
@@ -50,21 +52,6 @@ def save(figure: Figure, path: Path) -> None:
     """Write the figure to a path that the caller has claimed."""
     check_format(path)
     replace_content(path, rendered(figure, path.suffix[1:].lower()))
-
-
-def new_figure(width: float, height: float, title: str | None) -> Figure:
-    figure = Figure(figsize=(width, height), layout="constrained")
-    if title:
-        figure.suptitle(plain(title))
-    return figure
-
-
-def plain(text: str) -> str:
-    """Users' text made safe to draw as it is: a $ starts no formula."""
-    shown = "".join(
-        " " if unicodedata.category(c) in ("Cc", "Cs") and c != "\n" else c for c in text
-    )
-    return shown.replace("$", r"\$")
 
 
 def frequency_label(k: complex, speed: float | None) -> str:
@@ -103,11 +90,31 @@ def chosen_layers(grid: Grid, wanted: tuple[int, ...], most: int) -> list[int]:
     count = grid.shape[2] if grid.ndim == 3 else 1
     if any(not 0 <= index < count for index in wanted):
         raise InputError(f"--slice: the grid's slices are numbered 0 to {count - 1}")
-    return (
-        list(wanted)
-        or np.unique(np.linspace(0, count - 1, min(count, most)).round()).astype(int).tolist()
-    )
+    shown = min(count, most)
+    return list(wanted) or ((np.arange(shown) + 0.5) * count / shown).astype(int).tolist()
 
 
 def layer_of(values: Array, index: int) -> Array:
     return values[:, :, index] if values.ndim == 3 else values
+
+
+def _few_ticks(low: float, high: float, inches: float) -> Array:
+    """As many round numbers as fit side by side."""
+    for bins in range(6, 1, -1):
+        ticks = np.asarray(MaxNLocator(bins, steps=[1, 2, 4, 5, 10]).tick_values(low, high))
+        ticks = ticks[(low <= ticks) & (ticks <= high)]
+        needed = 1 + max((len(f"{tick:.6g}") for tick in ticks), default=1)
+        spacing = np.ptp(ticks) / max(len(ticks) - 1, 1) / (high - low) if len(ticks) else 0
+        if needed <= spacing * letters_in(inches):
+            return ticks
+    return ticks[[0, -1]] if len(ticks) > 1 else np.array([low, high])
+
+
+def colour_bar(
+    axes: Any, colours: ScalarMappable, label: str, below: float = 0.0, **more: Any
+) -> None:
+    """Beside one panel or several, or `below` them over so many inches."""
+    placing: dict[str, Any] = {"pad": 0.02}
+    if below:
+        placing |= {"location": "bottom", "ticks": _few_ticks(*colours.get_clim(), below)}
+    np.ravel(axes)[0].figure.colorbar(colours, ax=axes, label=label, **placing | more)

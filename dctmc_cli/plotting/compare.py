@@ -9,15 +9,11 @@ from matplotlib.figure import Figure
 
 from dctmc_cli.files.result import StoredResult
 from dctmc_cli.numerics import Array
-from dctmc_cli.plotting.canvas import (
-    chosen_layers,
-    layer_of,
-    new_figure,
-    plain,
-    show,
-)
+from dctmc_cli.plotting.canvas import chosen_layers, colour_bar, layer_of, show
 from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.plotting.labels import distinct_labels, unique_labels
+from dctmc_cli.plotting.layout import is_narrow, new_figure, width_or, wrapped
+from dctmc_cli.plotting.lettering import ETA_CHI, number, plain
 from dctmc_cli.plotting.slices import View
 
 
@@ -44,10 +40,10 @@ def _places(results: Sequence[StoredResult], labels: Sequence[str]) -> list[tupl
 
 
 def _panel(
-    axes: Axes, image: Array, result: StoredResult, view: View, colours: ScalarMappable
+    axes: Axes, image: Array, result: StoredResult, view: View, colours: ScalarMappable, most: int
 ) -> None:
     if result.grid.ndim == 3:
-        _montage(axes, image, chosen_layers(result.grid, view.layers, 16), colours)
+        _montage(axes, image, chosen_layers(result.grid, view.layers, most), colours)
     else:
         Frame.of(result).draw(axes, image, colours)
         axes.set(xticks=[], yticks=[])
@@ -63,39 +59,50 @@ def compare_figure(
         for (_, c), r in zip(places, results, strict=True)
     }
     columns = sorted(strength, key=strength.__getitem__)
-    images = [view.values(result.chi, result.data.truth).real for result in results]
+    images = [view.values(r.chi, r.data.truth, r.density).real for r in results]
     truths = {
-        column: (view.values(truth.chi, truth).real, result)
+        column: (view.values(truth.chi, truth, truth.density).real, result)
         for (_, column), result in zip(places, results, strict=True)
         if (truth := result.data.truth)
     }
     rows = list(dict.fromkeys(row for row, _ in places))
     colours = view.colours(images + [image for image, _ in truths.values()], results[0].data.truth)
     count, frame = len(rows) + bool(truths), Frame.of(results[0])
-    height = 2.4 * float(np.clip(frame.grid.shape[1] / frame.grid.shape[0], 0.4, 1)) + 0.5
-    figure = new_figure(2.7 * len(columns) + 1.5, height * count + 0.8, view.title)
+    natural, narrow = 2.7 * len(columns) + 1.5, is_narrow()
+    side = (width_or(natural) - (0.4 if narrow else 1.2)) / len(columns) - 0.05
+    aspect, small = float(np.clip(frame.grid.shape[1] / frame.grid.shape[0], 0.4, 1)), side < 1.6
+    height = (min(side, 3) * aspect + (0.36 if small else 0.3)) * count + (1.3 if narrow else 0.6)
+    figure, most = new_figure(natural, height, view.title), 4 if side < 1 else 16
     table = figure.subplots(count, len(columns), squeeze=False)
     for axes in table.flat:
         axes.set(xticks=[], yticks=[], frame_on=False)
     for column, (image, result) in truths.items():
-        _panel(table[0, columns.index(column)], image, result, view, colours)
+        _panel(table[0, columns.index(column)], image, result, view, colours, most)
     for (row, column), result, image in zip(places, results, images, strict=True):
         axes = table[rows.index(row) - len(rows), columns.index(column)]
-        _panel(axes, image, result, view, colours)
-        error = (
-            f"misfit {result.misfit:.2g}"
-            if result.eta_chi is None
-            else f"η_χ = {result.eta_chi:.2g}"
+        _panel(axes, image, result, view, colours, most)
+        name, value = (
+            ("misfit", result.misfit) if result.eta_chi is None else (ETA_CHI, result.eta_chi)
         )
-        axes.set_xlabel(f"{error}, {result.status.replace('_', ' ')}", fontsize=9)
+        status = plain(result.status.replace("_", " "))
+        # A small panel has room for its number, and for a word only if the run has failed.
+        brief = number(value) + f"\n{status}" * bool(result.exit_code)
+        axes.set_xlabel(brief if small else f"{name} = {number(value)}, {status}", fontsize="small")
     for axes, column in zip(table[0], columns, strict=True):
-        axes.set_title(plain(column.replace(", ", "\n")), fontsize=10)
+        axes.set_title(wrapped(plain(column.replace(", ", "\n")), side), fontsize="small")
     for axes, row in zip(table[:, 0], ["truth"] * bool(truths) + rows, strict=True):
-        axes.set_ylabel(plain(row))
-    order = "; slices in reading order, from the lowest z" if frame.grid.ndim == 3 else ""
-    figure.supxlabel(
-        f"x to the right, y {'down' if frame.downwards else 'up'}wards{order}", fontsize=9
-    )
+        axes.set_ylabel(wrapped(plain(row), side * aspect + 0.3), fontsize="small")
+    notes = [f"x to the right, y {'down' if frame.downwards else 'up'}wards"]
+    notes += ["slices in reading order, from the lowest z"] * (frame.grid.ndim == 3)
+    notes += [f"under each, its {name}"] * small
+    figure.supxlabel(wrapped("; ".join(notes), width_or(natural), 10))
     label = plain(view.label(results[0].data.truth))
-    figure.colorbar(colours, ax=table, label=label, extend="both", aspect=15 * count)
+    colour_bar(
+        table,
+        colours,
+        label,
+        narrow * 0.8 * width_or(0),
+        extend="both",
+        aspect=35 if narrow else 15 * count,
+    )
     return figure

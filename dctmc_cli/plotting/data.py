@@ -13,8 +13,9 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.gather import Gather
 from dctmc_cli.numerics import Array
-from dctmc_cli.plotting.canvas import frequency_label, new_figure
+from dctmc_cli.plotting.canvas import colour_bar, frequency_label
 from dctmc_cli.plotting.images import images_figure
+from dctmc_cli.plotting.layout import is_narrow, new_figure, width_or
 
 
 def _draw_gather(axes: Axes, gather: Gather) -> None:
@@ -35,10 +36,10 @@ def _draw_gather(axes: Axes, gather: Gather) -> None:
         gather.arrival,
         "_",
         color="tab:red",
-        markersize=300 / len(rows),
+        markersize=(120 if is_narrow() else 300) / len(rows),
         label="expected direct arrival",
     )
-    for end, ends in enumerate(own for own in gather.gate.T if np.isfinite(own).all()):
+    for end, ends in enumerate(side for side in gather.gate.T if np.isfinite(side).all()):
         axes.step(rows, ends, where="mid", color="tab:cyan", label=None if end else "gate")
     axes.set(ylim=extent[2:], xlabel="detector", ylabel="time", title="the first shot's traces")
     axes.set_xticks(ticks := rows[:: len(rows) // 8 + 1], map(str, gather.channel[ticks]))
@@ -66,32 +67,44 @@ def data_figure(
         return images_figure(
             survey, fields["measured"], fields.get("predicted"), data.length_unit, title or light
         )
-    figure = new_figure(4.2 * len(fields) + 0.8 + 6 * bool(data.gather), 7, title or heading)
-    panel: Any = figure
+    narrow, room = is_narrow(), 4.2 * len(fields) + 0.8
+    natural = room + 6 * bool(data.gather)
+    # A narrow figure has a row for each field, and a wide one a column.
+    heights = [0.7 * width_or(natural), 0.38 * width_or(natural) * len(fields) + 0.7]
+    height = (
+        sum(heights[not data.gather :]) if narrow else 6.7 * (width_or(natural) / natural) ** 0.8
+    )
+    panel: Any = new_figure(natural, height, title or heading)
+    figure = panel
     if data.gather:
-        traces, panel = np.ravel(panel.subfigures(1, 2, width_ratios=[6, 4.2 * len(fields) + 0.8]))
+        parts = (
+            {"nrows": 2, "height_ratios": heights}
+            if narrow
+            else {"ncols": 2, "width_ratios": [6, room]}
+        )
+        traces, panel = np.ravel(panel.subfigures(**parts))
         _draw_gather(traces.subplots(), data.gather)
-    table = panel.subplots(2, len(fields), sharex=True, sharey=True, squeeze=False)
+    shape = (len(fields), 2) if narrow else (2, len(fields))
+    table = panel.subplots(*shape, sharex=True, sharey=True, squeeze=False)
     largest = np.abs(np.nan_to_num(fields["measured"])).max() or 1.0
-    for (upper, lower), (name, field) in zip(table.T, fields.items(), strict=True):
+    for (size, phase), (name, field) in zip(
+        table if narrow else table.T, fields.items(), strict=True
+    ):
+        top = None if name == "residual" else largest
         for axes, values, colours, limits, bar in (
-            (upper, np.abs(field), "viridis", (0, None if name == "residual" else largest), "|Φ|"),
-            (lower, np.angle(field), "twilight", (-np.pi, np.pi), "phase (rad)"),
+            (size, np.abs(field), "viridis", (0, top), "|Φ|"),
+            (phase, np.angle(field), "twilight", (-np.pi, np.pi), "phase (rad)"),
         ):
             shades = colormaps[colours].with_extremes(bad="0.6")
-            image = axes.imshow(
-                values,
-                shades,
-                vmin=limits[0],
-                vmax=limits[1],
-                aspect="auto",
-                interpolation="nearest",
-            )
+            scale = {"vmin": limits[0], "vmax": limits[1]}
+            image = axes.imshow(values, shades, aspect="auto", interpolation="nearest", **scale)
             for axis in (axes.xaxis, axes.yaxis):
-                axis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-            panel.colorbar(image, ax=axes, label=bar)
-        upper.set_title(name)
-        lower.set_xlabel("source")
+                axis.set_major_locator(MaxNLocator(3 if narrow else 6, integer=True, min_n_ticks=1))
+            colour_bar(axes, image, "" if narrow else bar)
+            axes.set_title(bar if narrow else "")
+        size.set_title(f"{name} |Φ|" if narrow else name)
+    for axes in table[-1]:
+        axes.set_xlabel("source")
     for axes in table[:, 0]:
         axes.set_ylabel("detector")
     return figure

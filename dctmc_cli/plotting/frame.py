@@ -11,7 +11,9 @@ from dctmc_cli.files.result import StoredResult
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Surface
 from dctmc_cli.numerics import Array
-from dctmc_cli.plotting.canvas import plain, show
+from dctmc_cli.plotting.canvas import show
+from dctmc_cli.plotting.lettering import plain
+from dctmc_cli.units import fitting_unit
 
 #: Coordinates this many times the region's size are given from a round number near it.
 FAR = 20
@@ -35,21 +37,36 @@ class Frame:
 
     @property
     def shown(self) -> tuple[float, str | None]:
-        """The factor on lengths, and their unit: a cell is not drawn in metres."""
-        small = self.unit == "m" and self.grid.spacing * max(self.grid.shape) < 1e-3
-        return (1e6, "µm") if small else (1.0, self.unit)
+        """The factor on lengths, and a unit that suits the grid: a cell is not drawn in metres."""
+        return fitting_unit(self.grid.spacing * max(self.grid.shape), self.unit)
 
     def origin(self, axis: int) -> float:
         size, middle = self.grid.spacing * max(self.grid.shape), self.grid.center[axis]
         return round(middle, -int(np.floor(np.log10(size)))) if abs(middle) > FAR * size else 0.0
 
-    def label(self, axis: int) -> str:
+    def name(self, axis: int) -> str:
+        """Of that axis, with its unit."""
         origin = self.origin(axis)
         name = "xyz"[
             axis
         ] + f" {'−' if origin > 0 else '+'} {self.shown[0] * abs(origin):.12g}" * bool(origin)
         name = f"depth {name}" if axis == 1 and self.downwards else name
-        return name + (f" ({plain(unit)})" if (unit := self.shown[1]) else "")
+        return name + (f" ({unit})" if (unit := self.shown[1]) else "")
+
+    def label(self, axis: int) -> str:
+        return plain(self.name(axis))
+
+    def coordinates(self, axis: int) -> Array:
+        """Of the voxels' centres, as they are drawn."""
+        return self.shown[0] * (self.grid.axes()[axis] - self.origin(axis))
+
+    def level(self, axis: int, index: int) -> str:
+        """Where a slice lies, to a tenth of a voxel."""
+        step, place = (
+            self.shown[0] * x for x in (self.grid.spacing, self.grid.axes()[axis][index])
+        )
+        rounded = round(place, 1 - int(np.floor(np.log10(step)))) + 0
+        return f"{'xyz'[axis]} = {rounded:.12g}".replace("-", "−")
 
     def draw(
         self,
@@ -61,7 +78,7 @@ class Frame:
     ) -> None:
         """Values along the two axes of the `plane`, with about so many `ticks` along the first."""
         half = self.shown[0] * self.grid.spacing / 2
-        x, y = (self.shown[0] * (self.grid.axes()[n] - self.origin(n)) for n in plane)
+        x, y = map(self.coordinates, plane)
         extent = (x[0] - half, x[-1] + half, y[0] - half, y[-1] + half)
         show(axes, layer.T, colours, origin="lower", extent=extent)
         axes.yaxis.set_inverted(self.downwards)
@@ -69,4 +86,6 @@ class Frame:
         axes.xaxis.set_major_locator(
             MaxNLocator(max(2, round(narrow * ticks)), steps=[1, 2, 5, 10])
         )
-        axes.tick_params(labelsize=8)
+        axes.yaxis.set_major_locator(
+            MaxNLocator(max(2, round(min(1.5, len(y) / len(x)) * ticks)), steps=[1, 2, 5, 10])
+        )

@@ -12,18 +12,19 @@ from matplotlib.ticker import MaxNLocator
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
-from dctmc_cli.plotting.canvas import new_figure
 from dctmc_cli.plotting.frame import Frame
+from dctmc_cli.plotting.layout import columns_that_fit, legend_shape, new_figure, width_or
 
-#: Two numbers are at least this share of the picture apart.
-ROOM = 0.08
+#: Two numbers are at least this share of the picture apart; the first and the last, that.
+ROOM, ENDS = 0.2, 0.08
 
 
 def _number(axes: Axes, points: Array, size: float, colour: str, above: bool) -> None:
     """From 0, as many as there is room for, and the last."""
     shown: list[int] = []
     for number in [0, len(points) - 1, *range(1, len(points), len(points) // 500 + 1)]:
-        if np.all(np.linalg.norm(points[shown] - points[number], axis=1) > ROOM * size):
+        room = size * (ENDS if number == len(points) - 1 else ROOM)
+        if np.all(np.linalg.norm(points[shown] - points[number], axis=1) > room):
             shown.append(number)
             axes.annotate(
                 str(number),
@@ -32,7 +33,7 @@ def _number(axes: Axes, points: Array, size: float, colour: str, above: bool) ->
                 textcoords="offset points",
                 ha="left" if above else "right",
                 color=colour,
-                fontsize=7,
+                fontsize="small",
             )
 
 
@@ -41,11 +42,14 @@ def geometry_figure(survey: Survey, frame: Frame, gridded: bool, title: str | No
 
     The frame's grid is drawn if it is the user's own, `gridded`.
     """
-    factor, own = frame.shown[0], frame.grid
-    shown = Grid(own.shape, factor * own.spacing, tuple(factor * x for x in own.center))
+    factor, grid = frame.shown[0], frame.grid
+    shown = Grid(grid.shape, factor * grid.spacing, tuple(factor * x for x in grid.center))
     survey, frame = survey.scaled(factor), replace(frame, grid=shown, unit=frame.shown[1])
     views, grid = list(itertools.combinations(range(survey.ndim), 2)), frame.grid
-    figure = new_figure(4.2 * len(views) + 2.3, 5.4, title)
+    columns = len(views) if columns_that_fit(len(views), 2) == len(views) else 1
+    rows, natural = len(views) // columns, 4.2 * len(views) + 2.3
+    side = min(width_or(natural) / columns, 5) * (0.7 if rows > 1 else 0.95)
+    figure = new_figure(natural, side * rows + 0.5, title)
     origin = np.array([frame.origin(axis) for axis in range(survey.ndim)])
     center, detectors, sources = (
         grid.center - origin,
@@ -55,7 +59,7 @@ def geometry_figure(survey: Survey, frame: Frame, gridded: bool, title: str | No
     if survey.plane_waves:
         reach = 1.3 * np.linalg.norm(detectors - center, axis=1).max()
         sources = center - reach * survey.sources
-    for axes, pair in zip(figure.subplots(1, len(views), squeeze=False)[0], views, strict=True):
+    for axes, pair in zip(figure.subplots(rows, columns, squeeze=False).flat, views, strict=True):
         along, count = list(pair), len(sources)
         if gridded:
             size = np.array(grid.shape)[along] * grid.spacing
@@ -73,7 +77,7 @@ def geometry_figure(survey: Survey, frame: Frame, gridded: bool, title: str | No
             axes.quiver(*arrows, color="C3", angles="xy", scale_units="xy", scale=1)
             axes.plot([], [], ">", color="C3", label=f"{count} plane waves")
         else:
-            axes.plot(*sources[:, along].T, "x", color="C3", markersize=5, label=f"{count} sources")
+            axes.plot(*sources[:, along].T, "x", color="C3", label=f"{count} sources")
         name = (
             f"{len(detectors)} {'detectors' if not survey.imaging else 'pixels, at an angle of 0'}"
         )
@@ -94,7 +98,7 @@ def geometry_figure(survey: Survey, frame: Frame, gridded: bool, title: str | No
         axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         axes.yaxis.set_inverted(frame.downwards)
         axes.set_aspect("equal", adjustable="datalim")
-    figure.legend(
-        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, fontsize=9
-    )
+    handles, names = axes.get_legend_handles_labels()
+    across = legend_shape(names, width_or(natural))[0]
+    figure.legend(handles, names, loc="outside lower center", ncols=across, frameon=False)
     return figure

@@ -7,8 +7,10 @@ from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.data.unwrapping import unwrapped
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array, Map
-from dctmc_cli.plotting.canvas import new_figure, plain, show, signed_colours, value_colours
+from dctmc_cli.plotting.canvas import colour_bar, show, signed_colours, value_colours
 from dctmc_cli.plotting.frame import Frame
+from dctmc_cli.plotting.layout import is_narrow, new_figure, width_or
+from dctmc_cli.plotting.lettering import plain
 
 #: In 3D the phase of so many views is shown.
 VIEWS = 2
@@ -31,7 +33,9 @@ def images_figure(
     views = [live[n * len(live) // (2 * VIEWS)] for n in range(VIEWS)][: len(live)]
     rows = [(name, view) for view in (views if survey.ndim == 3 else [None]) for name in parts][:3]
     columns = 2 * len(fields) - 1
-    figure = new_figure(4 * columns + 1, 3.1 * len(rows) + 0.8, title)
+    natural, below = 4 * columns + 1, is_narrow() and columns > 1
+    side = width_or(natural) / columns
+    figure = new_figure(natural, ((side + 0.55) if below else 0.72 * side) * len(rows) + 0.4, title)
     table = figure.subplots(len(rows), columns, sharex=True, sharey=True, squeeze=False)
     factor, unit = Frame(Grid(camera.shape, camera.pitch, ()), unit).shown
     half, suffix = (
@@ -42,10 +46,10 @@ def images_figure(
     for row, (name, view) in zip(table, rows, strict=True):
         chosen = slice(None) if view is None else [view]
         stacks = {
-            key: np.array([parts[name](1 + own) for own in camera.images(f[:, chosen])])
+            key: np.array([parts[name](1 + image) for image in camera.images(f[:, chosen])])
             for key, f in fields.items()
         }
-        shown = {key: own if view is None else own[0].T for key, own in stacks.items()}
+        shown = {key: stack if view is None else stack[0].T for key, stack in stacks.items()}
         colours = value_colours(
             *np.array([-0.05, 0.05])
             * np.ptp(first := np.nan_to_num(shown["measured"], nan=np.nanmean(shown["measured"])))
@@ -57,19 +61,19 @@ def images_figure(
                 left if name == "amplitude" else (left + np.pi) % (2 * np.pi) - np.pi
             )
         for axes, (key, values) in zip(row, shown.items(), strict=True):
-            own = signed_colours(values) if key == "residual" else colours
+            scale = signed_colours(values) if key == "residual" else colours
             show(
                 axes,
                 values,
-                own,
+                scale,
                 origin="lower",
                 extent=extent,
                 aspect="auto" if view is None else "equal",
             )
-            axes.set_title(key if view is None else f"{key}, view {view}", fontsize=10)
-            axes.locator_params(nbins=5)
-            figure.colorbar(own, ax=axes, label=name)
-        row[0].set_ylabel("view" if view is None else f"y{suffix}")
+            axes.set_title(key)
+            axes.locator_params(nbins=3 if below else 5)
+            colour_bar(axes, scale, name, below * 0.7 * side, shrink=0.9)
+        row[0].set_ylabel("view" if view is None else f"view {view}\ny{suffix}")
     for axes in table[-1]:
         axes.set_xlabel(f"x{suffix}")
     return figure

@@ -23,19 +23,23 @@ def settings_of(result: StoredResult) -> dict[str, Any]:
     return settings
 
 
+def value_text(value: Any) -> str:
+    return f"{value:.12g}" if isinstance(value, float) else as_text(value)
+
+
 def distinct_labels(results: Sequence[StoredResult], ignore: Collection[str] = ()) -> list[str]:
     """For each result, the settings that are not the same in all; its method if there are none."""
     settings = [settings_of(result) for result in results]
-    keys = dict.fromkeys(key for own in settings for key in own if key not in ignore)
-    varying = [key for key in keys if any(own.get(key) != settings[0].get(key) for own in settings)]
+    keys = dict.fromkeys(key for run in settings for key in run if key not in ignore)
+    varying = [key for key in keys if any(run.get(key) != settings[0].get(key) for run in settings)]
     return [
         ", ".join(
-            f"{key} = {as_text(own[key])}" if key else own[key]
+            f"{key} = {value_text(run[key])}" if key else run[key]
             for key in varying
-            if own.get(key) is not None
+            if run.get(key) is not None
         )
-        or own[""]
-        for own in settings
+        or run[""]
+        for run in settings
     ]
 
 

@@ -1,7 +1,7 @@
 """Images of χ, or of a quantity made from it, slice by slice."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from matplotlib.cm import ScalarMappable
@@ -13,17 +13,12 @@ from dctmc_cli.files.dataset import Truth
 from dctmc_cli.files.quantities import Quantity
 from dctmc_cli.files.result import StoredResult
 from dctmc_cli.numerics import Array
-from dctmc_cli.plotting.canvas import (
-    PAPER_RANGE,
-    chosen_layers,
-    layer_of,
-    new_figure,
-    plain,
-    signed_colours,
-    value_colours,
-)
+from dctmc_cli.plotting.canvas import PAPER_RANGE, signed_colours, value_colours
 from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.plotting.labels import unique_labels
+from dctmc_cli.plotting.layout import is_narrow
+from dctmc_cli.plotting.lettering import ETA_CHI, number, plain
+from dctmc_cli.plotting.panels import Strip, Title, draw_strips, orthogonal_slices, table
 
 
 @dataclass(frozen=True)
@@ -35,9 +30,11 @@ class View:
     layers: tuple[int, ...] = ()
     title: str | None = None
 
-    def values(self, chi: Array, truth: Truth | None) -> Array:
+    def values(self, chi: Array, truth: Truth | None, density: Array | None = None) -> Array:
         """The quantity; χ is divided by χ₀ where that is known."""
-        return chi / truth.contrast if truth and self.quantity.name == "chi" else self.quantity(chi)
+        if truth and self.quantity.name == "chi":
+            return chi / truth.contrast
+        return self.quantity.of_matter(chi, density)
 
     def label(self, truth: Truth | None) -> str:
         return "χ/χ₀" if truth and self.quantity.name == "chi" else self.quantity.label
@@ -62,17 +59,6 @@ def _range_colours(images: Sequence[Array]) -> ScalarMappable:
     return value_colours(finite.min(), finite.max()) if finite.size else value_colours(0, 1)
 
 
-@dataclass(frozen=True, eq=False)
-class Strip:
-    """One volume to draw, with its name and its colour bar."""
-
-    name: str
-    values: Array
-    frame: Frame
-    colours: ScalarMappable
-    bar: str
-
-
 def _strips(
     volumes: dict[str, Array | None], truth: Truth | None, frame: Frame, view: View
 ) -> list[Strip]:
@@ -92,10 +78,16 @@ def _strips(
     return strips
 
 
-def _densities(found: Array | None, truth: Truth | None, frame: Frame) -> list[Strip]:
+def _densities(
+    found: Array | None,
+    truth: Truth | None,
+    frame: Frame,
+    limits: tuple[float, float] | None = None,
+) -> list[Strip]:
     both = {"density": found, "true density": truth.density if truth else None}
     shown = {name: values for name, values in both.items() if values is not None}
     colours = _range_colours(list(shown.values())) if shown else value_colours(0, 1)
+    colours = value_colours(*limits) if limits else colours
     return [
         Strip(name, values, frame, colours, "relative density ρ") for name, values in shown.items()
     ]
@@ -116,8 +108,8 @@ def _uncertainties(result: StoredResult, view: View) -> list[Strip]:
             # Where ε is near 0, the speed's error has no bound.
             sizes = np.nan_to_num(values / divisor)
             top = min(2 * np.percentile(sizes, 99.9), sizes.max())
-            own = values / divisor, Frame.of(result), value_colours(0, top, "magma")
-            strips.append(Strip("uncertainty", *own, f"σ of {name}"))
+            drawn = values / divisor, Frame.of(result), value_colours(0, top, "magma")
+            strips.append(Strip("uncertainty", *drawn, f"σ of {name}"))
     return strips
 
 
@@ -135,120 +127,100 @@ def _metal(result: StoredResult) -> list[Strip]:
     ]
 
 
-def _panels(groups: list[list[Strip]], title: str | None) -> Figure:
-    strips, longest = [strip for group in groups for strip in group], max(map(len, groups))
-    width, height = strips[0].frame.grid.shape
-    columns = min(len(strips), 2 if longest in (1, 2, 4) else 3 if longest < 7 else 4)
-    # A section is wide, and needs the room of two panels.
-    span = 1.6 if width > 2 * height else 1.0
-    columns = min(columns, 2) if span > 1 else columns
-    rows, aspect = -(-len(strips) // columns), float(np.clip(span * height / width, 0.4, 1.5))
-    figure = new_figure(max(4.6 * span * columns, 5.8), (3.1 * aspect + 0.8) * rows + 0.5, title)
-    for index, strip in enumerate(strips):
-        axes, frame = figure.add_subplot(rows, columns, index + 1), strip.frame
-        frame.draw(axes, strip.values, strip.colours, round(5 * span))
-        axes.set(title=plain(strip.name), xlabel=frame.label(0), ylabel=frame.label(1))
-        figure.colorbar(strip.colours, ax=axes, label=plain(strip.bar), shrink=0.9)
-    return figure
-
-
-def draw_strips(groups: list[list[Strip]], view: View, title: str | None) -> Figure:
-    """In 3D each strip is a row of slices. In 2D each is one panel, a few to a row."""
-    strips = [strip for group in groups for strip in group]
-    if all(strip.frame.grid.ndim == 2 for strip in strips):
-        return _panels(groups, title)
-    layers = [chosen_layers(strip.frame.grid, view.layers, 10) for strip in strips]
-    columns = max(map(len, layers))
-    figure = new_figure(max(1.35 * columns + 2, 7), 1.65 * len(strips) + 0.8, title)
-    table = figure.subplots(len(strips), columns, squeeze=False)
-    for row, strip, indices in zip(table, strips, layers, strict=True):
-        frame = strip.frame
-        for axes in row[len(indices) :]:
-            axes.set_axis_off()
-        for axes, index in zip(row, indices, strict=False):
-            frame.draw(axes, layer_of(strip.values, index), strip.colours, 3)
-            axes.tick_params(labelleft=axes is row[0])
-            if frame.grid.ndim == 3:
-                digits = 12 if frame.origin(2) else 4
-                axes.set_title(
-                    f"z = {frame.shown[0] * frame.grid.axes()[2][index]:.{digits}g}", fontsize=9
-                )
-            if strip is strips[-1]:
-                axes.set_xlabel(frame.label(0), fontsize=9)
-        row[0].set_ylabel(f"{plain(strip.name)}\n{frame.label(1)}", fontsize=9)
-        extend = "neither" if strip.name in ("error", "uncertainty") else "both"
-        figure.colorbar(
-            strip.colours, ax=row, label=plain(strip.bar), extend=extend, aspect=10, pad=0.01
-        )
-    return figure
-
-
-def orthogonal_slices(strips: list[Strip], middle: tuple[int, ...], title: str | None) -> Figure:
-    """Each strip as a row of the three planes through the voxel `middle`."""
-    shape = np.array(strips[0].frame.grid.shape)
-    planes = (0, 1), (0, 2), (1, 2)
-    figure = new_figure(
-        12.5,
-        (3.1 * float(np.clip(shape[1:].max() / shape[0], 0.5, 1.3)) + 0.7) * len(strips) + 0.7,
-        title,
-    )
-    for row, strip in zip(figure.subplots(len(strips), 3, squeeze=False), strips, strict=True):
-        frame = strip.frame
-        for axes, plane in zip(row, planes, strict=True):
-            normal = 3 - sum(plane)
-            frame.draw(axes, np.take(strip.values, middle[normal], normal), strip.colours, 4, plane)
-            level = frame.grid.axes()[normal][middle[normal]] * frame.shown[0]
-            axes.set(xlabel=frame.label(plane[0]), ylabel=frame.label(plane[1]))
-            axes.set_title(
-                f"{plain(strip.name).strip()}, {'xyz'[normal]} = {level:.3g}", fontsize=10
-            )
-        figure.colorbar(strip.colours, ax=row, label=plain(strip.bar), aspect=15, pad=0.01)
-    return figure
-
-
 def caption(result: StoredResult) -> str:
     """The status belongs on the picture: a stagnated image looks like any other."""
-    error = "" if result.eta_chi is None else f", η_χ = {result.eta_chi:.2g}"
+    error = "" if result.eta_chi is None else f", {ETA_CHI}\u00a0=\u00a0{number(result.eta_chi)}"
     status, codes = result.status.replace("_", " "), ", ".join(c.code for c in result.caveats)
-    caveats = f"\ncaveats: {codes}" if codes else ""
-    return f"{result.method}: {status}, misfit {result.misfit:.2g}{error}{caveats}"
+    caveats = plain(f"\ncaveats: {codes}") if codes else ""
+    return f"{plain(f'{result.method}: {status}')}, misfit {number(result.misfit)}{error}{caveats}"
+
+
+def _result_strips(result: StoredResult, view: View) -> list[Strip]:
+    truth, frame = result.data.truth, Frame.of(result)
+    if view.quantity.name == "density":
+        # This raises InputError for a result that has none.
+        result.quantity("density")
+        return (
+            _densities(result.density, truth, frame, view.limits) + _uncertainties(result, view)[:1]
+        )
+    volumes = {
+        "reconstruction": result.chi,
+        "start": result.initial,
+        "truth": truth.chi if truth else None,
+    }
+    strips = _strips(volumes, truth, frame, view) + _uncertainties(result, view)
+    strips = strips if result.conductor is None else _metal(result)
+    return strips + _densities(result.density, truth, frame)
+
+
+def _on_one_scale(rows: list[list[Strip]]) -> list[list[Strip]]:
+    """All strips with the same bar get the range that holds each one's."""
+    ends: dict[str, list[float]] = {}
+    for strip in (strip for row in rows for strip in row):
+        ends.setdefault(strip.bar, []).extend(strip.colours.get_clim())
+
+    def widened(strip: Strip) -> Strip:
+        scale = Normalize(min(ends[strip.bar]), max(ends[strip.bar]))
+        return replace(strip, colours=ScalarMappable(scale, strip.colours.get_cmap()))
+
+    return [[widened(strip) for strip in row] for row in rows]
+
+
+def _row_names(results: Sequence[StoredResult], labels: Sequence[str]) -> list[str]:
+    names = [
+        f"{name} ({result.status.replace('_', ' ')})"
+        for name, result in zip(list(labels) or unique_labels(results), results, strict=True)
+    ]
+    return [f"{n + 1}: {name}" if names.count(name) > 1 else name for n, name in enumerate(names)]
+
+
+def _volumes(rows: dict[str, list[Strip]]) -> list[Strip]:
+    """In 3D a result's row is taken up by its image, and each different truth gets one more."""
+    strips = [replace(row[0], name=name) for name, row in rows.items()]
+    truths: list[Strip] = []
+    for row in rows.values():
+        for truth in [strip for strip in row if strip.name == "truth"][:1]:
+            same = (
+                t.values.shape == truth.values.shape and np.allclose(t.values, truth.values)
+                for t in truths
+            )
+            truths += [] if any(same) else [truth]
+    return strips + truths
 
 
 def slices_figure(
     results: Sequence[StoredResult], view: View | None = None, labels: Sequence[str] = ()
 ) -> Figure:
     """Each reconstruction, with its uncertainty, and its start, truth and error if known."""
-    view = view or View(Quantity.of(None, results[0].data))
-    names = list(labels) or (["reconstruction"] if len(results) == 1 else unique_labels(results))
-    if len(results) > 1:
-        names = [
-            f"{name}\n({r.status.replace('_', ' ')})"
-            for name, r in zip(names, results, strict=True)
-        ]
-    groups = []
-    for name, result in zip(names, results, strict=True):
-        truth, frame = result.data.truth, Frame.of(result)
-        # A name such as "truth" must not take the place of the truth itself.
-        volumes = {
-            f"{name} ": result.chi,
-            "start": result.initial,
-            "truth": truth.chi if truth else None,
-        }
-        strips = _strips(volumes, truth, frame, view) + _uncertainties(result, view)
-        strips = strips if result.conductor is None else _metal(result)
-        groups.append(strips + _densities(result.density, truth, frame))
-    title, first = view.title or (caption(results[0]) if len(results) == 1 else None), results[0]
+    first, view = results[0], view or View(Quantity.of(None, results[0].data))
+    rows = _on_one_scale([_result_strips(result, view) for result in results])
+    if len(results) == 1:
+        title = Title(view.title) if view.title else Title(caption(first), typeset=True)
+        strips = [replace(rows[0][0], name=labels[0]), *rows[0][1:]] if labels else rows[0]
+    else:
+        title, named = Title(view.title), dict(zip(_row_names(results, labels), rows, strict=True))
+        if all(result.grid.ndim == 2 for result in results):
+            # A narrow figure has room for two panels in a row.
+            few = {name: _most_telling(row) if is_narrow() else row for name, row in named.items()}
+            return table(few, title)
+        strips = _volumes(named)
     alike = all(result.grid == first.grid for result in results)
     if first.data.medium_index and first.grid.ndim == 3 and alike and not view.layers:
         middle = np.rint(ndimage.center_of_mass(np.abs(first.chi) ** 2 + 1e-30)).astype(int)
-        return orthogonal_slices([s for group in groups for s in group], tuple(middle), title)
-    return draw_strips(groups, view, title)
+        return orthogonal_slices(strips, tuple(middle), title)
+    return draw_strips(strips, view.layers, title)
+
+
+def _most_telling(row: list[Strip]) -> list[Strip]:
+    return [row[0], *[strip for strip in row if strip.name in ("error", "uncertainty")][:1]]
 
 
 def target_figure(targets: Sequence[tuple[str, Truth, Frame]], view: View) -> Figure:
     """True targets, each with its name."""
-    groups = [
-        _strips({name: truth.chi}, truth, frame, view) + _densities(None, truth, frame)
+    strips = [
+        strip
         for name, truth, frame in targets
+        for strip in _strips({name: truth.chi}, truth, frame, view) + _densities(None, truth, frame)
+        if view.quantity.name != "density" or truth.density is None or strip.name != name
     ]
-    return draw_strips(groups, view, view.title)
+    return draw_strips(strips, view.layers, Title(view.title))

@@ -14,6 +14,9 @@ class Markup(str):
     """Text that is HTML already."""
 
 
+ETA_CHI, ETA_PHI = (Markup(f"<i>η</i><sub>{index}</sub>") for index in "χΦ")
+
+
 def tag(name: str, /, *content: object, **attributes: object) -> Markup:
     """An element. In the name of an attribute, _ stands for -, or is dropped at its end."""
     pairs = ((key.rstrip("_").replace("_", "-"), value) for key, value in attributes.items())

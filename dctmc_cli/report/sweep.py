@@ -16,13 +16,18 @@ from dctmc_cli.files.result import StoredResult, is_result, latest, read_result
 from dctmc_cli.plotting.canvas import layer_of
 from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.plotting.labels import settings_of
-from dctmc_cli.report.page import Markup, number, page, picture, tag
+from dctmc_cli.report.page import ETA_CHI, Markup, number, page, picture, tag
 from dctmc_cli.report.result import standing
 from dctmc_cli.text import text_lines
 
 #: A thumbnail has at most so many pixels along a side.
 PIXELS = 64
-_FIGURES = {"misfit": "misfit", "eta_chi": "η_χ", "iterations": "iterations", "seconds": "seconds"}
+_FIGURES = {
+    "misfit": "misfit",
+    "eta_chi": ETA_CHI,
+    "iterations": "iterations",
+    "seconds": "seconds",
+}
 
 Row = dict[str, Any]
 

@@ -2,26 +2,28 @@
 "use strict";
 
 const values = JSON.parse(document.getElementById("values").textContent);
-const [xs, ys, zs = [0]] = values.axes;
+const { axes } = values;
+const shape = [0, 1, 2].map((axis) => axes[axis]?.places.length ?? 1);
+const solid = axes.length === 3;
+// Each plane is its axis to the right, its upright axis, and its normal.
+const planes = solid ? [[0, 1, 2], [0, 2, 1], [1, 2, 0]] : [[0, 1, 2]];
 const NOT_A_NUMBER = 65535;
 const choice = document.getElementById("quantity");
-const slider = document.getElementById("slice");
+const sliders = solid ? [..."xyz"].map((name) => document.getElementById(`slice-${name}`)) : [];
 const readout = document.getElementById("readout");
 let panels = [];
 let pointed = null;
 
 const bytes = (text) => Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
 const rounded = (value, digits) => (Number.isNaN(value) ? "none" : String(+value.toPrecision(digits)));
-const layer = () => (slider ? Number(slider.value) : 0);
+const crossing = () => (solid ? sliders.map((slider) => Number(slider.value)) : [0, 0, 0]);
+const at = (panel, [x, y, z]) => panel.volume[(x * shape[1] + y) * shape[2] + z];
+// From an index along the upright axis to a row of pixels, and back.
+const rowOf = (index, axis) => (values.downwards ? index : shape[axis] - 1 - index);
+const percent = (share) => `${100 * share}%`;
 
-// To a tenth of a voxel, however far from the origin.
-function place(value) {
-  const decimals = Math.min(20, Math.max(0, 1 - Math.floor(Math.log10(values.spacing))));
-  return `${+value.toFixed(decimals)} ${values.unit}`.trim();
-}
-
-function element(name, parent, text = "") {
-  return parent.appendChild(Object.assign(document.createElement(name), { textContent: text }));
+function element(name, parent, className = "", textContent = "") {
+  return parent.appendChild(Object.assign(document.createElement(name), { className, textContent }));
 }
 
 function unpacked({ low, step, steps }) {
@@ -32,47 +34,79 @@ function unpacked({ low, step, steps }) {
   });
 }
 
-const at = (panel, x, y) => panel.volume[(x * ys.length + y) * zs.length + layer()];
-const rowOf = (y) => (values.downwards ? y : ys.length - 1 - y);
-
-function paint(panel) {
-  const pixels = new ImageData(xs.length, ys.length);
-  for (let x = 0; x < xs.length; x++) {
-    for (let y = 0; y < ys.length; y++) {
-      const share = (at(panel, x, y) - panel.low) / (panel.high - panel.low || 1);
+function paint(panel, { plane: [across, up, normal], canvas, level, hairs }) {
+  const voxel = crossing();
+  if (solid) {
+    level.textContent = axes[normal].places[voxel[normal]];
+    hairs[0].style.left = percent((voxel[across] + 0.5) / shape[across]);
+    hairs[1].style.top = percent((rowOf(voxel[up], up) + 0.5) / shape[up]);
+  }
+  const pixels = new ImageData(shape[across], shape[up]);
+  for (voxel[across] = 0; voxel[across] < shape[across]; voxel[across]++) {
+    for (voxel[up] = 0; voxel[up] < shape[up]; voxel[up]++) {
+      const share = (at(panel, voxel) - panel.low) / (panel.high - panel.low || 1);
       const entry = 4 * Math.round(255 * Math.min(1, Math.max(0, share)));
       const colour = Number.isNaN(share) ? [153, 153, 153, 255] : panel.colours.subarray(entry, entry + 4);
-      pixels.data.set(colour, 4 * (rowOf(y) * xs.length + x));
+      pixels.data.set(colour, 4 * (rowOf(voxel[up], up) * shape[across] + voxel[across]));
     }
   }
-  panel.canvas.getContext("2d").putImageData(pixels, 0, 0);
+  canvas.getContext("2d").putImageData(pixels, 0, 0);
 }
 
 function read() {
   if (!pointed) return;
-  const [x, y] = pointed;
-  const found = panels.map((panel) => `${panel.name} ${rounded(at(panel, x, y), panel.digits)}`);
-  readout.textContent = `x = ${place(xs[x])}, y = ${place(ys[y])}: ${found.join(", ")}`;
+  const place = axes.map((axis, number) => axis.places[pointed[number]]);
+  const found = panels.map((panel) => `${panel.name} ${rounded(at(panel, pointed), panel.digits)}`);
+  readout.textContent = `${place.join(", ")}: ${found.join(", ")}`;
 }
 
-function point(event) {
+function draw() {
+  for (const panel of panels) for (const view of panel.views) paint(panel, view);
+  read();
+}
+
+// With a button held, the other two slices move to the pointer.
+function point(event, [across, up]) {
   const box = event.target.getBoundingClientRect();
   const cell = (share, count) => Math.min(count - 1, Math.max(0, Math.floor(share * count)));
-  const row = cell((event.clientY - box.top) / box.height, ys.length);
-  pointed = [cell((event.clientX - box.left) / box.width, xs.length), rowOf(row)];
-  read();
+  pointed = crossing();
+  pointed[across] = cell((event.clientX - box.left) / box.width, shape[across]);
+  pointed[up] = rowOf(cell((event.clientY - box.top) / box.height, shape[up]), up);
+  if (!(solid && event.buttons)) return read();
+  sliders.forEach((slider, axis) => (slider.value = pointed[axis]));
+  draw();
 }
 
 // The images share one scale. The uncertainty has its own, which a few huge values do not set.
 function range(name, volumes) {
-  const own = name === "uncertainty";
+  const isError = name === "uncertainty";
   const sorted = Object.entries(volumes)
-    .filter(([other]) => (other === "uncertainty") === own)
+    .filter(([other]) => (other === "uncertainty") === isError)
     .map(([, volume]) => volume.filter(Number.isFinite).sort())
     .filter((finite) => finite.length);
   if (!sorted.length) return [0, 1];
-  if (own) return [0, sorted[0][Math.floor(0.999 * (sorted[0].length - 1))]];
+  if (isError) return [0, sorted[0][Math.floor(0.999 * (sorted[0].length - 1))]];
   return [Math.min(...sorted.map((v) => v[0])), Math.max(...sorted.map((v) => v.at(-1)))];
+}
+
+function buildView(plane, parent) {
+  const [across, up] = plane;
+  const view = element("div", parent, "view");
+  view.style.setProperty("--aspect", shape[across] / shape[up]);
+  const level = element("div", view, "level");
+  element("div", view, "upright label", axes[up].label);
+  const left = element("div", view, "upright ticks");
+  for (const [share, text] of axes[up].ticks) {
+    element("span", left, "", text).style.top = percent(values.downwards ? share : 1 - share);
+  }
+  const frame = element("div", view, "frame");
+  const canvas = Object.assign(element("canvas", frame), { width: shape[across], height: shape[up] });
+  for (const name of ["pointermove", "pointerdown"]) canvas.addEventListener(name, (e) => point(e, plane));
+  const hairs = solid ? ["upright", "across"].map((way) => element("div", frame, `${way} hair`)) : [];
+  const below = element("div", view, "across ticks");
+  for (const [share, text] of axes[across].ticks) element("span", below, "", text).style.left = percent(share);
+  element("div", view, "across label", axes[across].label);
+  return { plane, canvas, level, hairs };
 }
 
 function build(name, volumes, parent) {
@@ -81,22 +115,17 @@ function build(name, volumes, parent) {
   // Enough digits to tell a thousandth of the range.
   const needed = 3 + Math.log10(Math.max(Math.abs(low), Math.abs(high)) / (high - low));
   const digits = Number.isFinite(needed) ? Math.min(12, Math.max(3, Math.ceil(needed))) : 4;
-  const figure = element("figure", parent);
-  element("figcaption", figure, name === "uncertainty" ? "uncertainty, 1σ" : name);
-  const canvas = Object.assign(element("canvas", figure), { width: xs.length, height: ys.length });
-  canvas.addEventListener("pointermove", point);
-  canvas.addEventListener("pointerdown", point);
-  const bar = Object.assign(element("canvas", figure), { width: 256, height: 1, className: "bar" });
+  const figure = element("figure", parent, name === "image" ? "main" : "");
+  const caption = { image: choice.value, uncertainty: "uncertainty, 1σ" }[name] ?? name;
+  element("figcaption", figure, "", caption);
+  const row = element("div", figure, "views");
+  const views = planes.map((plane) => buildView(plane, row));
+  const scale = element("div", figure, "scale");
+  const bar = Object.assign(element("canvas", scale, "bar"), { width: 256, height: 1 });
   bar.getContext("2d").putImageData(new ImageData(Uint8ClampedArray.from(colours), 256, 1), 0, 0);
-  const ends = element("div", figure);
-  for (const end of [low, (low + high) / 2, high]) element("span", ends, rounded(end, digits));
-  return { name, volume: volumes[name], low, high, colours, digits, canvas };
-}
-
-function draw() {
-  if (slider) document.getElementById("level").textContent = ` z = ${place(zs[layer()])}`;
-  panels.forEach(paint);
-  read();
+  const ends = element("div", scale);
+  for (const end of [low, (low + high) / 2, high]) element("span", ends, "", rounded(end, digits));
+  return { name, volume: volumes[name], low, high, colours, digits, views };
 }
 
 function choose() {
@@ -104,13 +133,16 @@ function choose() {
   const volumes = Object.fromEntries(stored.map(([name, packed]) => [name, unpacked(packed)]));
   const parent = document.getElementById("panels");
   parent.replaceChildren();
+  parent.className = solid ? "solid" : shape[0] > 1.6 * shape[1] ? "wide" : "flat";
   panels = Object.keys(volumes).map((name) => build(name, volumes, parent));
-  const span = (axis) => `${place(axis[0])} to ${place(axis.at(-1))}`;
-  const way = values.downwards ? "downwards" : "upwards";
-  element("p", parent, `x runs from ${span(xs)}, to the right; y from ${span(ys)}, ${way}.`);
   draw();
 }
 
 choice.addEventListener("change", choose);
-slider?.addEventListener("input", draw);
+for (const slider of sliders) {
+  slider.addEventListener("input", () => {
+    pointed = crossing();
+    draw();
+  });
+}
 choose();

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.ticker import MaxNLocator
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.quantities import Quantity
@@ -15,6 +16,8 @@ from dctmc_cli.report.page import Markup, encoded, tag
 
 #: An image is stored in this many steps of its range; the one after them stands for NaN.
 STEPS = 2**16 - 2
+#: The longest axis has about so many ticks.
+TICKS = 6
 
 Panels = dict[str, Array | None]
 
@@ -61,30 +64,51 @@ def _quantities(result: StoredResult) -> dict[str, Panels]:
     return found
 
 
+def _axis(frame: Frame, axis: int) -> dict[str, Any]:
+    """Its label, its voxels' places as text, and its ticks with their fraction of the way along."""
+    places, half = frame.coordinates(axis), frame.shown[0] * frame.grid.spacing / 2
+    low, high = places[0] - half, places[-1] + half
+    bins = max(2, round(TICKS * len(places) / max(frame.grid.shape)))
+    ticks = np.asarray(MaxNLocator(bins, steps=[1, 2, 5, 10]).tick_values(low, high))
+    return {
+        "label": frame.name(axis),
+        "places": [
+            f"{frame.level(axis, index)} {frame.shown[1] or ''}".strip()
+            for index in range(len(places))
+        ],
+        "ticks": [
+            [(tick - low) / (high - low), f"{tick + 0:.8g}".replace("-", "−")]
+            for tick in ticks[(low <= ticks) & (ticks <= high)].tolist()
+        ],
+    }
+
+
+def _strongest(result: StoredResult) -> list[int]:
+    """The voxel at which the slices first cross: on each axis, the strongest slice."""
+    change = np.abs(result.chi - (0 if result.initial is None else result.initial))
+    axes = set(range(change.ndim))
+    return [int(np.argmax(change.sum(axis=tuple(axes - {axis})))) for axis in sorted(axes)]
+
+
 def viewer(result: StoredResult) -> tuple[Markup, dict[str, Any]]:
     """The section, and the values that its script draws."""
     grid, frame, quantities = result.grid, Frame.of(result), _quantities(result)
     choice = tag("select", *(tag("option", label) for label in quantities), id="quantity")
     controls = [tag("label", "Quantity ", choice)]
-    if grid.ndim == 3:
-        change = np.abs(result.chi - (0 if result.initial is None else result.initial))
-        strongest = int(np.argmax(change.sum(axis=(0, 1))))
-        slider = tag(
-            "input", type="range", id="slice", min=0, max=grid.shape[2] - 1, value=strongest
-        )
-        controls.append(tag("label", "Slice ", slider, tag("output", id="level")))
+    for axis, index in enumerate(_strongest(result) if grid.ndim == 3 else []):
+        ends = {"min": 0, "max": grid.shape[axis] - 1, "value": index}
+        slider = tag("input", type="range", id=f"slice-{'xyz'[axis]}", **ends)
+        controls.append(tag("label", f"{'xyz'[axis]} ", slider))
+    hint = "Point at an image to read its value" + "; click to move the slices" * (grid.ndim == 3)
     section = tag(
         "section",
-        tag("h2", "Image"),
         tag("div", *controls, class_="controls"),
-        tag("p", "Point at an image to read its value.", id="readout", aria_live="polite"),
-        tag("div", id="panels", class_="wide" if grid.shape[0] > 2 * grid.shape[1] else ""),
+        tag("p", f"{hint}.", id="readout", aria_live="polite"),
+        tag("div", id="panels"),
         tag("noscript", "The images need JavaScript; `dctmc plot slices` draws them too."),
     )
     return section, {
-        "axes": [axis.tolist() for axis in grid.axes()],
-        "spacing": grid.spacing,
-        "unit": frame.unit or "",
+        "axes": [_axis(frame, axis) for axis in range(grid.ndim)],
         "downwards": frame.downwards,
         "colours": {
             name: encoded(colormaps[name](np.arange(256), bytes=True).tobytes())

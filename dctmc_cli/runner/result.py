@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 from dctmc_cli.files import result as stored
 from dctmc_cli.files.export import labelled
-from dctmc_cli.files.quantities import Quantity
 from dctmc_cli.files.result import StoredResult
 
 if TYPE_CHECKING:
@@ -38,6 +37,13 @@ class Result(StoredResult):
         memory_limit: The bytes that the run was planned for.
     """
 
+    def __repr__(self) -> str:
+        figures = {"misfit": self.misfit, "η_χ": self.eta_chi}
+        facts = [f"{'×'.join(map(str, self.grid.shape))} voxels"]
+        facts += [f"{name} {value:.3g}" for name, value in figures.items() if value is not None]
+        facts += [f"caveat {caveat.code}" for caveat in self.caveats]
+        return f"<Result of {self.method}: {self.status}, {', '.join(facts)}>"
+
     def to_xarray(self, quantity: str | None = None, wave_speed: float | None = None) -> Any:
         """The image as an `xarray.Dataset` over x, y and perhaps z, with the summary as attributes.
 
@@ -52,7 +58,7 @@ class Result(StoredResult):
         Raises:
             InputError: If the quantity is unknown or needs a wave speed, or xarray is missing.
         """
-        return labelled(self, Quantity.of(quantity, self.calibrated, wave_speed, self.config))
+        return labelled(self, self.quantity(quantity, wave_speed))
 
     def plot(self, quantity: str | None = None, wave_speed: float | None = None) -> "Figure":
         """The figure of `dctmc plot slices`, as a Matplotlib figure.
@@ -65,10 +71,10 @@ class Result(StoredResult):
             InputError: If the quantity is unknown or needs a wave speed.
         """
         # Matplotlib takes a second to load, which no other use of a result should wait for.
-        from dctmc_cli.plotting.canvas import drawing
+        from dctmc_cli.plotting.layout import drawing
         from dctmc_cli.plotting.slices import View, slices_figure
 
-        view = View(Quantity.of(quantity, self.calibrated, wave_speed, self.config))
+        view = View(self.quantity(quantity, wave_speed))
         with drawing():
             return slices_figure([self], view)
 

@@ -41,7 +41,7 @@ def scans(cli):
     "line",
     [
         f"scan.mat --images field --angles degrees --angle-unit deg {OPTICS}",
-        f"phase.tif --phase phase.tif --amplitude size.tif --angles angles.txt {OPTICS}",
+        f"--phase phase.tif --amplitude size.tif --angles angles.txt {OPTICS}",
         f"folder --phase folder --amplitude size.tif --angles angles.txt {OPTICS}",
         "series.h5 --angles angles.txt",
         "scan.npz --images field --angles angles --length-unit um --wavelength 0.665 "

@@ -37,11 +37,19 @@ def test_a_page_is_self_contained_and_text_stays_text(cli, tiny):
     cli("report r.h5 -o r.html --title", NASTY)
     found, text = elements("r.html"), Path("r.html").read_text("utf-8")
     assert "b" not in [name for name, _ in found]
-    links = [own[key] for _, own in found for key in ("src", "href") if key in own]
+    assert re.search(r"The misfit is [\d.e-]+", text)
+    links = [tag[key] for _, tag in found for key in ("src", "href") if key in tag]
     assert links and all(link.startswith("data:") for link in links)
     order = [
         text.index(word)
-        for word in ('id="verdict"', 'id="panels"', "Fit to", "against time", "numpy")
+        for word in (
+            'id="status"',
+            'id="panels"',
+            'id="verdict"',
+            "Fit to",
+            "against time",
+            "numpy",
+        )
     ]
     assert order == sorted(order)
     assert "--force" in cli("report r.h5 -o r.html", code=2).stderr
@@ -114,16 +122,42 @@ def test_the_slider_and_the_pointer_read_the_image(cli, tiny, visit):
         ("relative permittivity ε", 0, 1 + 4 * np.pi * chi),
     ):
         page.select_option("#quantity", label=label)
-        page.locator("#slice").fill(str(layer))
+        page.locator("#slice-z").fill(str(layer))
         side = canvas.bounding_box()["width"] / 8
         canvas.hover(position={"x": 2.5 * side, "y": 1.5 * side})
         readout = page.inner_text("#readout")
-        assert readout.startswith(f"x = -1.5 {NASTY}, y = 2.5")
+        assert readout.startswith(f"x = −1.5 {NASTY}, y = 2.5")
         assert float(re.search(r"image ([\d.]+)", readout)[1]) == pytest.approx(
             expected[2, 6, layer], rel=3e-3
         )
     page.set_viewport_size({"width": 375, "height": 700})
     assert page.evaluate("document.documentElement.scrollWidth") <= 375
+
+
+@pytest.mark.browser
+def test_three_slices_are_linked_and_have_axes_in_a_fitting_unit(cli, tiny, visit):
+    chi = np.arange(256).reshape(8, 8, 4) / 1000
+    grid, data = Grid((8, 8, 4), 1e-6, (0.0,) * 3), replace(tiny.data, length_unit="m", truth=None)
+    api.write_result("r.h5", replace(tiny, chi=chi, grid=grid, data=data))
+    cli("report r.h5")
+    page = visit("r.html")
+    page.select_option("#quantity", label="χ")
+    slices, levels = page.locator(".main .frame canvas"), page.locator(".main .level")
+
+    def pictures():
+        return np.array(slices.evaluate_all("all => all.map(canvas => canvas.toDataURL())"))
+
+    assert page.locator(".main .across.label").all_inner_texts() == ["x (µm)", "x (µm)", "y (µm)"]
+    assert slices.first.bounding_box()["y"] < 250 < slices.first.bounding_box()["width"]
+    for name, moved in zip("zyx", np.eye(3, dtype=bool), strict=True):
+        before = pictures()
+        page.locator(f"#slice-{name}").fill("1")
+        assert np.array_equal(pictures() != before, moved)
+    before, side = pictures(), slices.first.bounding_box()["width"] / 8
+    slices.first.click(position={"x": 5.5 * side, "y": 1.5 * side})
+    assert (pictures() != before).tolist() == [False, True, True]
+    assert levels.all_inner_texts() == ["z = −0.5 µm", "y = 2.5 µm", "x = 1.5 µm"]
+    assert f"image {chi[5, 6, 1]:g}," in page.inner_text("#readout")
 
 
 @pytest.mark.browser

@@ -172,7 +172,7 @@ EXAMPLES = {
     ),
     "cell": Example(
         cell,
-        "phase.tif --phase phase.tif --amplitude amplitude.tif --angles angles.txt "
+        "--phase phase.tif --amplitude amplitude.tif --angles angles.txt "
         "--angle-unit deg --wavelength 633e-9 --medium-index 1.335 --pixel-size 160e-9",
         "refractive-index",
     ),

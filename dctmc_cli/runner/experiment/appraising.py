@@ -2,29 +2,54 @@
 
 import hashlib
 import logging
+import os
 import time
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from dctmc_cli.appraisal.model_errors import finest_detail_error
 from dctmc_cli.appraisal.verdict import judge
-from dctmc_cli.config.schema import Config
 from dctmc_cli.data.frequency import overall_misfit, overall_noise
 from dctmc_cli.errors import ForwardSolveError, InputError
-from dctmc_cli.files.dataset import Dataset
+from dctmc_cli.files.dataset import Truth
 from dctmc_cli.files.provenance import GIVEN
+from dctmc_cli.files.result import is_result
 from dctmc_cli.inverse.joint import JointDescent
 from dctmc_cli.inverse.solver import concluded
 from dctmc_cli.numerics import Array
 from dctmc_cli.problem.problem import Image, Problem
+from dctmc_cli.runner.arguments import (
+    ConfigLike,
+    DataLike,
+    ImageLike,
+    as_bytes,
+    as_config,
+    as_data,
+    as_image,
+    with_model_file,
+)
 from dctmc_cli.runner.experiment.conclusion import assessed, explained, with_figures
 from dctmc_cli.runner.experiment.recording import Moment, history_row, result_of
 from dctmc_cli.runner.experiment.used_data import UsedData
 from dctmc_cli.runner.result import Result
-from dctmc_cli.runner.setup.posing import pose
+from dctmc_cli.runner.setup.posing import Posed, pose
 
 log = logging.getLogger(__name__)
+
+
+def _model(posed: Posed, given: ImageLike) -> Array:
+    """χ, or [χ, ρ], on the grid."""
+    grid, medium = posed.problem.grid, posed.problem.medium
+    if isinstance(given, str | os.PathLike) and not is_result(Path(given)):
+        stated = pose(with_model_file(posed.config, Path(given)), posed.data).initial
+        return np.zeros(grid.size) if stated is None else stated
+    found = as_image("chi", given, grid)
+    image = Truth(found.chi, found.grid, 1.0, found.density).on(grid, medium.extend)
+    if image is None:
+        raise InputError(f"{found.source}: is {found.grid.ndim}D; give a {grid.ndim}D image")
+    return image.chi if image.density is None else np.array([image.chi, image.density])
 
 
 def _given(problem: Problem, values: Array) -> Image:
@@ -56,13 +81,16 @@ def _best_simulated(problem: Problem, image: Image) -> tuple[Image, tuple[float,
     return min((_measured(problem, image) for image in tries), key=lambda found: found[0].misfit)
 
 
-def appraise(config: Config, data: Dataset, chi: Array, *, max_memory: int | None = None) -> Result:
+def appraise(
+    config: ConfigLike, data: DataLike, chi: ImageLike, *, max_memory: int | str | None = None
+) -> Result:
     """Judge an image of your own as an inversion's is judged, and change nothing in it.
 
     Args:
         config: Gives the grid and the medium, as for `invert`.
         data: What the image is to explain. An unknown instrument is fitted, with the image held.
-        chi: χ in the grid's shape. Where the density varies it may be [χ, ρ].
+        chi: χ in the grid's shape. Where the density varies it may be [χ, ρ]. Or a result, or
+            a file as for `--start`.
         max_memory: In bytes.
 
     Returns:
@@ -73,9 +101,10 @@ def appraise(config: Config, data: Dataset, chi: Array, *, max_memory: int | Non
         InputError: If the config does not suit the data, or χ the grid.
         DctmcError: If the image cannot be simulated.
     """
-    began, posed = time.perf_counter(), pose(config, data, None, max_memory)
+    began, config, data = time.perf_counter(), as_config(config), as_data(data)
+    posed = pose(config, data, None, as_bytes(max_memory))
     posed.warn_of_unused()
-    problem, image, correction = posed.problem, _given(posed.problem, chi), None
+    problem, image, correction = posed.problem, _given(posed.problem, _model(posed, chi)), None
     if problem.plan.uses("instrument"):
         correction = JointDescent(problem).correction_for(image)
     used = UsedData.of(posed.data, problem.plan.uses("screening"), correction)

@@ -21,7 +21,7 @@ from dctmc_cli.diagnosis.angles import wrong_geometry
 from dctmc_cli.diagnosis.cause import find_cause, no_cause
 from dctmc_cli.numerics import Array
 from dctmc_cli.problem.hessian.approximation import approximate_hessian
-from dctmc_cli.problem.problem import Image, Problem
+from dctmc_cli.problem.problem import PRECISE_LEVEL, Image, Problem
 from dctmc_cli.runner.result import Result
 
 log = logging.getLogger(__name__)
@@ -140,6 +140,29 @@ def assessed(problem: Problem, image: Image, result: Result, notes: list[str]) -
     found = [*caveats.left_out(notes), *(doubts if doubted else [])]
     found += overfit(problem, image) if result.exit_code == 0 else []
     return replace(result, misfit=residual.misfit, caveats=tuple(found))
+
+
+def is_noise_free(problem: Problem) -> bool:
+    return all(frequency.ceiling < PRECISE_LEVEL for frequency in problem.frequencies)
+
+
+def without_verdict(problem: Problem, result: Result, own_grid: bool) -> Result:
+    """The caveats of one of the paper's variants, which end after a fixed number of iterations.
+
+    Data that are free of noise, and were made on the run's `own_grid`, have no instrument and no
+    grid to be blamed.
+    """
+    codes, exact = [caveat.code for caveat in result.caveats], own_grid and is_noise_free(problem)
+    excess = float(np.sqrt(max(result.misfit**2 - (result.noise_level or 0) ** 2, 0)))
+    unexplained = exact or "structured-residual" in codes
+    poor = (
+        [*caveats.poor_fit(result.misfit, excess)] if unexplained and not result.exit_code else []
+    )
+    blameless: tuple[str, ...] = ("structured-residual", "edge", "coarse-grid") if exact else ()
+    # The error bars of an image that does not fit say nothing of what the data determine.
+    blameless += ("undetermined", "prior") if poor and exact else ()
+    kept = [caveat for caveat in result.caveats if caveat.code not in blameless]
+    return replace(result, caveats=(*poor, *kept))
 
 
 def with_figures(problem: Problem, result: Result) -> Result:

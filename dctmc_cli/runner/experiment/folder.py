@@ -77,8 +77,9 @@ def run_experiment(
         result = invert_to_file(config, data, output, options, start=start, progress=progress)
         if result.status != "interrupted":
             # Matplotlib takes a second to load, which a refusal should not have to wait for.
-            from dctmc_cli.plotting.canvas import drawing, save
+            from dctmc_cli.plotting.canvas import save
             from dctmc_cli.plotting.convergence import convergence_figure
+            from dctmc_cli.plotting.layout import drawing
             from dctmc_cli.plotting.slices import slices_figure
             from dctmc_cli.report.writing import report
 

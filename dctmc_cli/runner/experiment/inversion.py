@@ -22,12 +22,27 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.priors.denoiser import Denoise
 from dctmc_cli.problem.pool import Pool
 from dctmc_cli.problem.problem import Image, Problem
-from dctmc_cli.runner.experiment.conclusion import assessed, explained, with_figures
+from dctmc_cli.runner.arguments import (
+    ConfigLike,
+    DataLike,
+    ImageLike,
+    as_bytes,
+    as_data,
+    check_functions,
+    started,
+)
+from dctmc_cli.runner.experiment.conclusion import (
+    assessed,
+    explained,
+    is_noise_free,
+    with_figures,
+    without_verdict,
+)
 from dctmc_cli.runner.experiment.recording import Moment, Row, history_row, result_of
 from dctmc_cli.runner.experiment.used_data import UsedData
 from dctmc_cli.runner.result import Result
 from dctmc_cli.runner.setup.geometry import warn_if_coarse
-from dctmc_cli.runner.setup.posing import pose
+from dctmc_cli.runner.setup.posing import FirstImage, pose
 from dctmc_cli.signals import postponed
 
 log = logging.getLogger(__name__)
@@ -47,7 +62,7 @@ class Inversion:
         self,
         config: Config,
         data: Dataset,
-        start: Result | None = None,
+        start: FirstImage | StoredResult | None = None,
         max_memory: int | None = None,
         denoise: Denoise | None = None,
     ) -> None:
@@ -58,6 +73,7 @@ class Inversion:
         searches = config.solver.family in ("fast", "gauss-newton")
         self._stops_early = searches and config.solver.model_error is None and not data.faults
         self._empty = Image(self.problem.unknowns.blank(), 1.0, np.arange(self.grid.size))
+        self._on_own_grid = data.model_grid == self.grid
         self._step_limit = config.solver.iterations
         self._joint: JointDescent | None = None
         self._after_step: Progress | None = None
@@ -217,6 +233,8 @@ class Inversion:
     def _concluded(self, state: State, predicted: Array) -> Result:
         result = replace(self.result(), predicted=predicted)
         result = assessed(self.problem, state.outcome, result, self._used.notes)
+        if self.config.solver.family == "paper":
+            result = without_verdict(self.problem, result, self._on_own_grid)
         for caveat in result.caveats:
             log.warning("%s", caveat.message)
         if self.config.solver.family != "paper" and not state.accounted:
@@ -225,6 +243,12 @@ class Inversion:
 
     def _explained(self, state: State, result: Result) -> Result:
         if state.accounted and not self.data.faults:
+            return result
+        if (
+            self.config.solver.family == "paper"
+            and self._on_own_grid
+            and is_noise_free(self.problem)
+        ):
             return result
         return explained(self.problem, result, self.config.solver.family != "linear")
 
@@ -246,11 +270,11 @@ def _misfits(rows: tuple[Row, ...], state: State) -> list[float]:
 
 
 def invert(
-    config: Config,
-    data: Dataset,
+    config: ConfigLike,
+    data: DataLike,
     *,
-    start: Result | None = None,
-    max_memory: int | None = None,
+    start: ImageLike | None = None,
+    max_memory: int | str | None = None,
     progress: Progress | None = None,
     prior: Denoise | None = None,
     on_image: Watch | None = None,
@@ -258,10 +282,10 @@ def invert(
     """Reconstruct χ on the config's grid, and write nothing.
 
     Args:
-        config: Needs only a grid, in the data's unit of length.
-        data: From `simulate`, `read_data`, or one of the `from_` functions.
-        start: An earlier result to begin from, on any grid.
-        max_memory: In bytes.
+        config: A config, its file or a mapping. It needs only a grid, in the data's unit of length.
+        data: A data set, its file, or a mapping of the arguments of `from_arrays`.
+        start: χ in the grid's shape, or an earlier result on any grid; or a file as for `--start`.
+        max_memory: In bytes, or as in "4GB".
         progress: Is called with each new row of the history, as a dict.
         prior: A denoiser to use as the prior, as `denoise(image, strength)`. It gets a real image
             in the grid's shape and the RMS of the noise to remove, and returns the cleaner image.
@@ -273,4 +297,7 @@ def invert(
     Raises:
         InputError: If the config does not suit the data, or does not fit in memory.
     """
-    return Inversion(config, data, start, max_memory, prior).run(progress, on_image=on_image)
+    check_functions(progress=progress, on_image=on_image)
+    config, first = started(config, start)
+    inversion = Inversion(config, as_data(data), first, as_bytes(max_memory), prior)
+    return inversion.run(progress, on_image=on_image)

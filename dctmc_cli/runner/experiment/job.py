@@ -2,23 +2,34 @@
 
 import logging
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
-from dctmc_cli.config.schema import Config
 from dctmc_cli.errors import DctmcError, InputError, Interrupted
 from dctmc_cli.files.checkpoint import read_checkpoint, store_checkpoint
-from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.output import claimed, refuse_overwrite
 from dctmc_cli.files.result import StoredResult, checkpoint_path, store_result
 from dctmc_cli.numerics.threads import thread_count
 from dctmc_cli.priors.denoiser import Denoise
+from dctmc_cli.runner.arguments import (
+    ConfigLike,
+    DataLike,
+    ImageLike,
+    as_bytes,
+    as_data,
+    as_options,
+    check_functions,
+    started,
+)
 from dctmc_cli.runner.cluster import pool_of
 from dctmc_cli.runner.experiment.inversion import Inversion, Progress, Watch
 from dctmc_cli.runner.experiment.recording import Row
 from dctmc_cli.runner.result import Result, read_result
 from dctmc_cli.runner.setup.budget import inversion_budget
 from dctmc_cli.signals import interruptible, postponed
+from dctmc_cli.text import PathLike, as_path
 
 log = logging.getLogger(__name__)
 
@@ -103,12 +114,12 @@ def _pick_up(inversion: Inversion, output: Path, options: JobOptions) -> Result 
 
 
 def invert_to_file(
-    config: Config,
-    data: Dataset,
-    output: str | Path,
-    options: JobOptions | None = None,
+    config: ConfigLike,
+    data: DataLike,
+    output: PathLike,
+    options: JobOptions | Mapping[str, Any] | None = None,
     *,
-    start: Result | None = None,
+    start: ImageLike | None = None,
     progress: Progress | None = None,
     prior: Denoise | None = None,
     on_image: Watch | None = None,
@@ -127,13 +138,16 @@ def invert_to_file(
     Raises:
         InputError: As `invert` does; or if the output exists, or is from other data or settings.
     """
-    output, options = Path(output), options or JobOptions()
+    output, options = as_path("output", output), as_options(JobOptions, options)
+    options = replace(options, max_memory=as_bytes(options.max_memory))
+    check_functions(progress=progress, on_image=on_image)
+    (config, first), data = started(config, start), as_data(data)
     if prior is not None and options.resume:
         raise InputError(
             "prior: does not work with resume, since a checkpoint cannot tell one function from "
             "another; give the earlier result as start"
         )
-    inversion = Inversion(config, data, start, options.max_memory, prior)
+    inversion = Inversion(config, data, first, options.max_memory, prior)
     refuse_overwrite(output, True, [Path(data.source), Path(config.source), *config.files()])
     if (options.jobs > 1 or options.scheduler) and config.solver.family in ("paper", "linear"):
         flag = "--scheduler" if options.scheduler else "--jobs"

@@ -14,6 +14,7 @@ from dctmc_cli.files.dataset import Dataset, Truth
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array
 from dctmc_cli.operator.forward import ForwardOperator
+from dctmc_cli.runner.arguments import ConfigLike, as_bytes, as_config
 from dctmc_cli.runner.setup.budget import Budget, simulation_budget
 from dctmc_cli.runner.setup.geometry import (
     build_survey,
@@ -86,7 +87,7 @@ def data_settings(settings: dict[str, object]) -> dict[str, object]:
     }
 
 
-def simulate(config: Config, *, max_memory: int | None = None) -> Dataset:
+def simulate(config: ConfigLike, *, max_memory: int | str | None = None) -> Dataset:
     """Φ for the config's target, with its noise and its gaps.
 
     Args:
@@ -99,7 +100,8 @@ def simulate(config: Config, *, max_memory: int | None = None) -> Dataset:
     Raises:
         InputError: If a section is missing, or the grid does not fit in memory.
     """
-    experiment = prepare(config, max_memory)
+    config = as_config(config)
+    experiment = prepare(config, as_bytes(max_memory))
     truth, survey, level = experiment.truth, experiment.survey, config.noise.level
     assert truth.grid is not None
     # With noise to be added, the solve need only stay far below it.

@@ -19,12 +19,16 @@ from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Medium, Surface
 from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.frame import Frame
+from dctmc_cli.propagators.backend import Backend
 from dctmc_cli.runner.experiment.simulation import measured_pairs, prepare, simulate
 from dctmc_cli.runner.inspection.describe import is_config
 from dctmc_cli.runner.inspection.suggestion import grid_section, suggest_grid
 from dctmc_cli.runner.setup.geometry import build_survey, build_wavenumbers
 from dctmc_cli.runner.setup.posing import pose
 from dctmc_cli.tmatrix.solver import known_cutoff
+
+#: The singular values of a larger matrix would take minutes.
+SPECTRUM_ENTRIES = 200_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +72,18 @@ class Setup:
         frequency = problem.frequencies[-1]
         cutoff = self.config.solver.cutoff or known_cutoff(frequency)
         # A and B belong to the background, whatever else the target has.
-        matrices = replace(frequency.operator, medium=Medium()).matrices()
+        operator = replace(frequency.operator, medium=Medium(), backend=Backend())
+        if not operator.has_matrices or problem.operator.survey.moving:
+            raise InputError(
+                f"{self.data.source}: receivers that move with the source have no one matrix A; "
+                "try `plot resolution`"
+            )
+        if (entries := max(operator.survey.shape) * problem.grid.size) > SPECTRUM_ENTRIES:
+            raise InputError(
+                f"{self.data.source}: A or B has {entries:,} entries, over this figure's limit of "
+                f"{SPECTRUM_ENTRIES:,}; coarsen the grid with --set, or try `plot resolution`"
+            )
+        matrices = operator.matrices()
         detector, source = singular_bases(matrices, np.arange(problem.grid.size), 1e-16)
         return detector.sigma, source.sigma, cutoff, problem.grid.size
 

@@ -1,31 +1,42 @@
 """The mean of a quantity over a region of a result, with its error bar."""
 
+import os
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import TypeAdapter, ValidationError
 
 from dctmc_cli.appraisal.error_bars import variance_of_sum
 from dctmc_cli.config.shapes import Shape
 from dctmc_cli.config.yaml_reader import parse_yaml
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.quantities import Quantity
-from dctmc_cli.files.result import StoredResult
 from dctmc_cli.importing.models import read_mask
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
+from dctmc_cli.runner.arguments import ResultLike, as_result
+from dctmc_cli.text import PathLike
 
-Region = str | Path | dict[str, Any] | Array
+Region = PathLike | Mapping[str, Any] | ArrayLike
+
+
+def _numbers(region: ArrayLike) -> Array:
+    with suppress(ValueError):
+        if (mask := np.asarray(region)).dtype.kind in "biuf":
+            return mask
+    raise InputError("region: give a shape as in a config, a mask of numbers, or the path of one")
 
 
 def region_mask(region: Region, grid: Grid) -> Array:
     """The voxels whose centres a shape holds, or those of a mask that are not zero."""
     if isinstance(region, str) and region.lstrip().startswith("{"):
         region = parse_yaml(region, "--region")[0]
-    if isinstance(region, dict):
+    if isinstance(region, Mapping):
         try:
-            mask = TypeAdapter(Shape).validate_python(region).cover(grid.points()) >= 0.5
+            mask = TypeAdapter(Shape).validate_python(dict(region)).cover(grid.points()) >= 0.5
         except ValidationError as error:
             first = error.errors()[0]
             key = ".".join(map(str, first["loc"][1:])) or "kind"
@@ -35,8 +46,10 @@ def region_mask(region: Region, grid: Grid) -> Array:
         except ValueError as error:
             raise InputError(f"--region: {error}") from None
         mask = mask.reshape(grid.shape)
+    elif isinstance(region, str | os.PathLike):
+        mask = read_mask(Path(region), grid.ndim)
     else:
-        mask = region if isinstance(region, np.ndarray) else read_mask(Path(region), grid.ndim)
+        mask = _numbers(region)
     if mask.shape != grid.shape:
         raise InputError(
             f"--region: has shape {mask.shape}; give a mask in the grid's, {grid.shape}"
@@ -49,7 +62,7 @@ def region_mask(region: Region, grid: Grid) -> Array:
 
 
 def measure(
-    result: StoredResult,
+    result: ResultLike,
     region: Region,
     quantity: str | None = None,
     wave_speed: float | None = None,
@@ -57,9 +70,9 @@ def measure(
     """The mean of a quantity over a region, with one standard deviation of that mean.
 
     Args:
-        result: A finished inversion.
+        result: A finished inversion, or its file.
         region: A shape as in a config, a mask in the grid's shape, or the path of one.
-        quantity: As for `dctmc export`, or "density". By default χ, and for a camera the index.
+        quantity: As for `dctmc export`. By default χ, and for a camera the index.
         wave_speed: The background's, if the data lack it.
 
     Returns:
@@ -69,18 +82,17 @@ def measure(
     Raises:
         InputError: If the region is empty, or the quantity has no value in some of it.
     """
+    result = as_result(result)
     mask = region_mask(region, result.grid)
     weights = mask / mask.sum()
-    if quantity == "density":
-        if result.density is None:
-            raise InputError(f"{result.source}: has no density; add it to solver.unknowns")
-        name, values, terms = quantity, result.density, [(weights, result.density_uncertainty)]
+    wanted = result.quantity(quantity, wave_speed)
+    name, values = wanted.name, result.image_as(wanted).real
+    if name == "density":
+        terms = [(weights, result.density_uncertainty)]
     else:
-        own = Quantity.of(quantity, result.calibrated, wave_speed, result.config)
-        slopes = [np.where(mask, slope, 0) * weights for slope in own.slopes(result.chi)]
-        name, values = own.name, result.image_as(own).real
+        slopes = [np.where(mask, slope, 0) * weights for slope in wanted.slopes(result.chi)]
         terms = [(slopes[0], result.uncertainty), (slopes[1], result.absorption_uncertainty)]
-        terms = terms if result.uncertainty_as(own) is not None else []
+        terms = terms if result.uncertainty_as(wanted) is not None else []
     if not np.isfinite(values[mask]).all():
         raise InputError(
             f"--region: {name} has no value in some of it, as in metal or for a Q with no loss; "

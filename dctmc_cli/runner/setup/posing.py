@@ -40,6 +40,16 @@ from dctmc_cli.runner.setup.planning import make_plan
 log = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True, eq=False)
+class FirstImage:
+    """χ and perhaps ρ in the shape of their `grid`, for a run to start from."""
+
+    chi: Array
+    grid: Grid
+    density: Array | None = None
+    source: str = "start"
+
+
 def _check_unit(config: Config, data: Dataset) -> None:
     if config.grid.unit and data.length_unit and config.grid.unit != data.length_unit:
         raise config.error(
@@ -64,7 +74,9 @@ def _check_data(config: Config, data: Dataset, medium: Medium) -> None:
         )
 
 
-def _started(start: StoredResult, grid: Grid, medium: Medium, free_density: bool) -> Array:
+def _started(
+    start: FirstImage | StoredResult, grid: Grid, medium: Medium, free_density: bool
+) -> Array:
     image = Truth(start.chi, start.grid, 1.0, start.density).on(grid, medium.extend)
     if image is None:
         raise InputError(
@@ -100,7 +112,7 @@ def _held_out(plan: Plan, data: Measurements) -> Array | None:
 def pose(
     config: Config,
     data: Dataset,
-    start: StoredResult | None = None,
+    start: FirstImage | StoredResult | None = None,
     max_memory: int | None = None,
     denoise: Denoise | None = None,
 ) -> "Posed":

@@ -1,8 +1,6 @@
 """A sweep: one result for each combination of values, and a table of them all."""
 
 import contextlib
-import csv
-import io
 import json
 import time
 from collections.abc import Callable, Iterator
@@ -11,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from dctmc_cli.config.loading import Document, with_files_under
-from dctmc_cli.config.sweep import SweepPoint, as_text, sweep_axes, sweep_points
+from dctmc_cli.config.sweep import SweepPoint, sweep_axes, sweep_points
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.output import claimed, replace_content
 from dctmc_cli.files.result import EXIT_CODES
+from dctmc_cli.files.tables import csv_bytes
 from dctmc_cli.memory import available_memory
 from dctmc_cli.numerics.threads import thread_count
 from dctmc_cli.runner.experiment.job import JobOptions
@@ -132,26 +131,15 @@ class Sweep:
         return {"file": f"{point.name}.h5", "values": point.values} | outcome
 
     def _csv(self, rows: list[Row]) -> bytes:
-        text = io.StringIO()
-        writer = csv.writer(text)
-        writer.writerow(
-            map(
-                _cell, ["file", *self.axes, "status", *FIGURES, "reason", "caveats", "caveat_codes"]
-            )
-        )
+        lines: list[list[Any]] = [
+            ["file", *self.axes, "status", *FIGURES, "reason", "caveats", "caveat_codes"]
+        ]
         for row in rows:
             figures = [row.get(name) for name in FIGURES]
             cells = [row["file"], *row["values"].values(), row["status"], *figures, row["reason"]]
             codes = [caveat["code"] for caveat in row.get("caveats", [])]
-            writer.writerow(map(_cell, [*cells, len(codes), " ".join(codes)]))
-        return text.getvalue().encode(errors="replace")
-
-
-def _cell(value: Any) -> str:
-    """A spreadsheet would run text that starts like a formula, so such text gets an apostrophe."""
-    text = "" if value is None else as_text(value)
-    formula = isinstance(value, str) and text.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{text}" if formula else text
+            lines.append([*cells, len(codes), " ".join(codes)])
+        return csv_bytes(lines)
 
 
 def sweep_exit_code(rows: list[Row], strict: bool = False) -> int:
