@@ -272,3 +272,13 @@ def test_files_are_read_while_hdf5_has_them_locked(cli):
     with open("d.h5") as file:
         locks.fcntl.flock(file, locks.fcntl.LOCK_EX)
         assert capped("info d.h5").returncode == 0
+
+
+def test_a_checkpoint_of_the_third_release_resumes_in_its_calibration(cli):
+    shutil.copytree(SAMPLES / "format2" / "state3", ".", dirs_exist_ok=True)
+    earlier = api.read_result("calibrating.h5").history
+    cli("invert config.yaml --data data.h5 -o calibrating.h5 --resume")
+    result = api.read_result("calibrating.h5")
+    assert earlier["stage"][-1] == "calibration" and "positions" in result.calibration.blocks
+    assert np.array_equal(result.history["misfit"][: len(earlier["misfit"])], earlier["misfit"])
+    assert result.eta_chi < 0.02

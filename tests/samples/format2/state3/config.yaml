@@ -1,0 +1,1 @@
+{"medium": {"wavenumber": [0.45, 0.8]}, "grid": {"shape": [16, 16], "spacing": 1}, "target": {"contrast": 0.01, "shapes": [{"kind": "sphere", "radius": 4, "center": [1, 0]}]}, "sources": {"kind": "ring", "count": 16, "radius": 14}, "detectors": {"kind": "ring", "count": 18, "radius": 15}, "noise": {"level": 0.01}, "calibration": {"fit": ["gains", "positions"]}}
