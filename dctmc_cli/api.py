@@ -22,10 +22,11 @@ from dctmc_cli.runner.arguments import (
     as_result,
 )
 from dctmc_cli.runner.experiment.appraising import appraise
+from dctmc_cli.runner.experiment.difference import difference
 from dctmc_cli.runner.experiment.inversion import invert
 from dctmc_cli.runner.experiment.job import JobOptions, invert_to_file
 from dctmc_cli.runner.experiment.simulation import simulate
-from dctmc_cli.runner.inspection.regions import measure
+from dctmc_cli.runner.inspection.regions import measure, measure_labels
 from dctmc_cli.runner.result import Result, read_result
 from dctmc_cli.runner.setup.posing import forward_operator
 from dctmc_cli.text import PathLike, as_path
@@ -42,6 +43,7 @@ __all__ = [
     "Linearization",
     "Result",
     "appraise",
+    "difference",
     "from_arrays",
     "from_images",
     "from_traces",
@@ -49,6 +51,7 @@ __all__ = [
     "invert_to_file",
     "load_config",
     "measure",
+    "measure_labels",
     "operator",
     "read_data",
     "read_result",

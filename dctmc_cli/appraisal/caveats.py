@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from dctmc_cli.appraisal.random_field import RandomField
-from dctmc_cli.appraisal.uncertainty import Posterior
+from dctmc_cli.appraisal.bars.information import Posterior
+from dctmc_cli.appraisal.bars.random_field import RandomField
 from dctmc_cli.model.medium import Surface
 from dctmc_cli.numerics import Array
 from dctmc_cli.operator.forward import ForwardOperator

@@ -1,4 +1,4 @@
-"""`export`."""
+"""`export` and `difference`: the commands that make a file from results."""
 
 from pathlib import Path
 
@@ -20,6 +20,7 @@ def export(
     force: bool,
     quantity: str | None,
     wave_speed: float | None,
+    increment: float | None,
 ) -> None:
     """Write a reconstruction for NumPy, MATLAB, ParaView, Fiji, napari or 3D Slicer.
 
@@ -37,7 +38,7 @@ def export(
 
     if not (suffix := next(filter(output.name.lower().endswith, [*EXPORTERS, ".csv"]), None)):
         raise InputError(f"{output}: the name must end in one of {', '.join(EXPORTERS)} or .csv")
-    if suffix == ".csv" and (quantity or wave_speed):
+    if suffix == ".csv" and (quantity or wave_speed or increment):
         raise InputError(f"{output}: holds no image; drop --quantity and --wave-speed")
     if suffix != ".csv" and paths[1:]:
         raise InputError(f"{output}: holds one image; give one result, or a .csv for the histories")
@@ -46,9 +47,35 @@ def export(
             replace_content(output, histories(map(api.read_result, paths), paths))
         else:
             result = api.read_result(paths[0])
-            wanted = result.quantity(quantity, wave_speed)
+            wanted = result.quantity(quantity, wave_speed, increment)
             if result.exit_code:
                 log.warning("%s is %s: %s", paths[0], result.status, result.reason)
             warn_if_empty(result, wanted)
             replace_content(output, EXPORTERS[suffix](result, wanted))
     click.echo(output)
+
+
+@click.command()
+@click.argument("first", metavar="A", type=options.PATH)
+@click.argument("second", metavar="B", type=options.PATH)
+@options.output("The result file to write.")
+@options.as_json
+@options.quiet
+def difference(first: Path, second: Path, output: Path, force: bool, as_json: bool) -> None:
+    """Write the change from result A to result B of one sample, with its own error bars.
+
+    \b
+    Example:
+      dctmc difference before.h5 after.h5 -o change.h5 && dctmc plot slices change.h5
+    """
+    from dctmc_cli import api
+    from dctmc_cli.cli.terminal import log, print_summary
+    from dctmc_cli.files.result import store_result
+
+    with new_output(output, force, [first, second]):
+        change = api.difference(first, second)
+        store_result(output, change)
+    if change.exit_code:
+        log.warning("%s", change.reason)
+    print_summary(change.summary() | {"output": str(output)}, as_json)
+    click.get_current_context().exit(change.exit_code)

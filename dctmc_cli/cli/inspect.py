@@ -4,12 +4,13 @@ import json
 from dataclasses import asdict
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 import click
 from click.shell_completion import get_completion_class
 
 from dctmc_cli.cli import options
-from dctmc_cli.cli.terminal import print_summary
+from dctmc_cli.cli.terminal import print_summary, print_table, shown
 from dctmc_cli.files.output import new_output, replace_content
 from dctmc_cli.text import rounded_to_error
 
@@ -98,38 +99,61 @@ def info(path: Path, overrides: tuple[str, ...], as_json: bool) -> None:
     print_summary(facts, as_json)
 
 
+def _rounded(row: dict[str, Any]) -> dict[str, Any]:
+    for value, error in (("mean", "sigma"), ("integral", "integral_sigma")):
+        if row[error]:
+            row = row | dict(
+                zip((value, error), rounded_to_error(row[value], row[error]), strict=True)
+            )
+    return row
+
+
 @click.command()
 @click.argument("path", metavar="RESULT", type=options.PATH)
 @click.option(
     "--region",
     metavar="SHAPE_OR_FILE",
-    required=True,
     help="A shape as in a config, or a mask in a .npy, .npz, .mat, HDF5 or TIFF file.",
 )
+@click.option("--labels", type=options.PATH, help="Or such a file with a number for each region.")
 @options.quantity
 @options.as_json
 @options.quiet
 def measure(
-    path: Path, region: str, quantity: str | None, wave_speed: float | None, as_json: bool
+    path: Path, region: str | None, labels: Path | None, as_json: bool, **flags: Any
 ) -> None:
-    """Give the mean of a quantity over a region, with one standard deviation of that mean.
+    """Give a quantity's mean and integral over regions, each with one standard deviation.
 
     \b
-    Example:
+    Examples:
       dctmc measure result.h5 --quantity wave-speed \\
         --region '{kind: sphere, center: [0.01, 0], radius: 0.004}'
+      dctmc measure cell.h5 --quantity dry-mass --labels organelles.tif
     """
     from dctmc_cli import api
     from dctmc_cli.cli.terminal import log
 
+    if (region is None) == (labels is None):
+        raise click.UsageError("give either --region or --labels")
     result = api.read_result(path)
-    facts = api.measure(result, region, quantity, wave_speed)
+    rows = (
+        api.measure_labels(result, labels, **flags)
+        if labels
+        else [api.measure(result, str(region), **flags)]
+    )
     if result.exit_code:
         log.warning("%s is %s: %s", path, result.status, result.reason)
-    caveats = [asdict(caveat) for caveat in result.caveats]
-    if not as_json and facts["sigma"]:
-        facts["mean"], facts["sigma"] = rounded_to_error(facts["mean"], facts["sigma"])
-    print_summary(facts | {"status": result.status, "caveats": caveats}, as_json)
+    rows = rows if as_json else [*map(_rounded, rows)]
+    standing = {"length_unit": result.data.length_unit, "status": result.status}
+    standing |= {"caveats": [asdict(caveat) for caveat in result.caveats]}  # type: ignore[dict-item]
+    if not labels:
+        print_summary(rows[0] | standing, as_json)
+    elif as_json:
+        print_summary({"quantity": rows[0]["quantity"], "labels": rows} | standing, as_json)
+    else:
+        for caveat in result.caveats:
+            log.warning("%s", caveat.message)
+        print_table([*rows[0]], [[*map(shown, row.values())] for row in rows])
 
 
 @click.command()

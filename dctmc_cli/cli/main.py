@@ -81,6 +81,7 @@ for _command in (
     report.report,
     importing.import_,
     convert.export,
+    convert.difference,
     inspect.info,
     inspect.measure,
     inspect.schema,

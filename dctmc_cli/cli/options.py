@@ -25,6 +25,7 @@ QUANTITIES = (
     "db-per-cm-mhz",
     "conductivity",
     "density",
+    "dry-mass",
 )
 
 
@@ -195,4 +196,10 @@ quantity = stacked(
         help="By default chi; for a camera, the index.",
     ),
     click.option("--wave-speed", type=POSITIVE, help="The background's, if the file lacks it."),
+    click.option(
+        "--increment",
+        type=POSITIVE,
+        metavar="ML_PER_G",
+        help="Of the refractive index, for dry-mass; 0.19 by default.",
+    ),
 )

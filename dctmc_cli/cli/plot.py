@@ -128,13 +128,14 @@ def _view(
     config: dict[str, Any] | None,
     quantity: str | None,
     wave_speed: float | None,
+    increment: float | None,
     **flags: Any,
 ) -> "View":
     from dctmc_cli.files.quantities import Quantity
     from dctmc_cli.plotting.slices import View
 
     _ordered("--range", flags["limits"])
-    return View(Quantity.of(quantity, data, wave_speed, config), **flags)
+    return View(Quantity.of(quantity, data, wave_speed, config, increment), **flags)
 
 
 @_figure("RESULT...")

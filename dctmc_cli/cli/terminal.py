@@ -15,6 +15,7 @@ from typing import Any
 import click
 
 from dctmc_cli.text import plan_lines
+from dctmc_cli.units import fitting_unit
 
 log = logging.getLogger("dctmc_cli")
 
@@ -143,6 +144,10 @@ def print_summary(facts: dict[str, Any], as_json: bool) -> None:
     facts = facts | {
         key: "none" for key in ("caveats", "corrections", "instrument") if facts.get(key) == []
     }
+    if widths := facts.get("resolution"):
+        factor, unit = fitting_unit(max(widths), facts.get("length_unit"))
+        text = " × ".join(f"{factor * width:.3g}" for width in widths)
+        facts = facts | {"resolution": f"{text} {unit or ''}".strip()}
     lines = {
         key: shown(value) for key, value in facts.items() if value is not None and key != "config"
     }

@@ -29,7 +29,7 @@ def _fields(result: StoredResult, quantity: Quantity) -> dict[str, Array]:
     if result.density is not None:
         fields["density"] = result.density
     if (truth := result.data.truth) is not None:
-        fields[f"true_{name}"] = quantity.of_matter(truth.chi, truth.density)
+        fields[f"true_{name}"] = result.in_quantity(quantity, truth.chi, truth.density)
         fields |= {} if truth.density is None else {"true_density": truth.density}
     return fields
 
@@ -43,6 +43,8 @@ def warn_if_empty(result: StoredResult, quantity: Quantity) -> None:
 def _variables(result: StoredResult, quantity: Quantity) -> dict[str, Array]:
     notes = {"length_unit": result.data.length_unit or "", "status": result.status}
     axes = dict(zip("xyz", result.grid.axes(), strict=False))
+    if result.resolution is not None:
+        axes["resolution"] = result.resolution
     if surface := result.surface:
         axes["depth"] = surface.depth(result.grid.axes()[surface.axis])
     return _fields(result, quantity) | axes | {key: np.array(text) for key, text in notes.items()}
@@ -55,6 +57,7 @@ def labelled(result: StoredResult, quantity: Quantity) -> Any:
         raise InputError("to_xarray needs xarray; run: pip install xarray") from None
     unit, axes = result.data.length_unit, tuple("xyz"[: result.grid.ndim])
     units = {"wave-speed": unit and f"{unit}/s", "db-per-cm-mhz": "dB/cm", "conductivity": "S/m"}
+    units["dry-mass"] = "g/mL"
     variables = {}
     for name, values in _fields(result, quantity).items():
         is_quantity = quantity.name.replace("-", "_") in name

@@ -14,10 +14,11 @@ _STAGES = {
     "newton": "Gauss-Newton",
     "refine": "a change of prior",
 }
-#: The `method` of a result whose image was only appraised.
-GIVEN = "given"
+#: The `method` of a result whose image was only appraised, and of one that is a difference.
+GIVEN, DIFFERENCE = "given", "difference"
 _METHODS = {
     GIVEN: "an image that was made elsewhere",
+    DIFFERENCE: "the difference of two results",
     "dctmc standard": "T-matrix completion, as in the paper",
     "dctmc improved": "T-matrix completion, with the paper's improvements",
     "gauss-newton": "Gauss-Newton",

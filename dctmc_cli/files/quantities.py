@@ -12,7 +12,10 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.text import suggestion
 from dctmc_cli.units import metres_in
 
-NAMES = ("chi", "permittivity", "refractive-index", "wave-speed", *LAWS, "density")
+NAMES = ("chi", "permittivity", "refractive-index", "wave-speed", *LAWS, "density", "dry-mass")
+#: The rise of the refractive index with the concentration of protein, in mL/g (Barer, 1952; Zhao,
+#: Brown and Schuck, 2011).
+INCREMENT = 0.19
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,9 @@ class Quantity:
     k: complex = 1
     loss: Attenuation | None = None
     index: float = 1.0
+    increment: float = INCREMENT
+    #: Whether its values are those of a difference between two scans.
+    is_change: bool = False
 
     @classmethod
     def of(
@@ -37,6 +43,7 @@ class Quantity:
         data: Dataset,
         background_speed: float | None = None,
         config: dict[str, Any] | None = None,
+        increment: float | None = None,
     ) -> "Quantity":
         name = name or ("refractive-index" if data.medium_index else "chi")
         name = str(name).lower().replace("_", "-")
@@ -47,8 +54,16 @@ class Quantity:
             raise InputError(
                 f"{data.source}: does not hold the background's wave speed; add --wave-speed"
             )
+        if increment is not None and (name != "dry-mass" or not increment > 0):
+            raise InputError("--increment: is a positive number for --quantity dry-mass; add that")
+        if name == "dry-mass" and not data.medium_index:
+            raise InputError(
+                f"{data.source}: dry-mass needs a microscope's images, with their --medium-index; "
+                "choose another quantity"
+            )
         if name not in LAWS:
-            return cls(name, speed, data.length_unit, index=data.medium_index or 1.0)
+            index = data.medium_index or 1.0
+            return cls(name, speed, data.length_unit, index=index, increment=increment or INCREMENT)
         exponent = (config or data.config).get("medium", {}).get("absorption_exponent", 1.0)
         try:
             loss = Attenuation(name, 1.0 if name == "q" else metres_in(data.length_unit), exponent)
@@ -60,11 +75,16 @@ class Quantity:
 
     @property
     def label(self) -> str:
+        return "change in " * self.is_change + self._name_with_unit
+
+    @property
+    def _name_with_unit(self) -> str:
         if self.name == "wave-speed":
             return f"wave speed ({self.length_unit}/s)" if self.length_unit else "wave speed"
         return {
             "chi": "χ",
             "density": "relative density ρ",
+            "dry-mass": "dry mass (g/mL)",
             "permittivity": "relative permittivity ε",
             "refractive-index": "refractive index n",
             "q": "quality factor Q",
@@ -94,6 +114,8 @@ class Quantity:
             return self.loss.amount(
                 self.k * index, self.loss.hertz(self.k, self.background_speed or 1)
             )
+        if self.name == "dry-mass":
+            return self.index * (index.real - 1) / self.increment
         if self.name == "refractive-index":
             return self.index * index
         return self.background_speed / np.where(index.real > 0, index.real, np.nan)

@@ -30,6 +30,8 @@ _IMAGES = {
     "broad_share": "share of the variance that is correlated over correlation_length",
     "density": "relative density",
     "initial": "susceptibility of the starting model",
+    "earlier": "susceptibility of the scan that is subtracted",
+    "earlier_density": "relative density of the scan that is subtracted",
 }
 
 
@@ -69,6 +71,15 @@ class StoredResult:
     conductor: Array | None = None
     plan: dict[str, Any] | None = None
     validation_misfit: float | None = None
+    #: How the rest is spread over half octaves of |K|, from the grid's longest wave.
+    error_spectrum: Array | None = None
+    #: The point-spread function's full width at half maximum (axes, …), in the grid's unit.
+    resolution: Array | None = None
+    #: Of a difference: the name, χ and ρ of the result that was subtracted. `chi`, `density` and
+    #: the truth are then changes from those.
+    baseline: str | None = None
+    earlier: Array | None = None
+    earlier_density: Array | None = None
 
     @property
     def methods(self) -> list[str]:
@@ -117,17 +128,42 @@ class StoredResult:
         truth = self.data.truth
         return int(np.sum((truth.chi != 0) & ~self.active)) if truth else None
 
-    def quantity(self, name: str | None, wave_speed: float | None = None) -> Quantity:
+    def quantity(
+        self, name: str | None, wave_speed: float | None = None, increment: float | None = None
+    ) -> Quantity:
         """By default χ, and for a camera the refractive index."""
-        found = Quantity.of(name, self.calibrated, wave_speed, self.config)
+        found = Quantity.of(name, self.calibrated, wave_speed, self.config, increment)
+        found = replace(found, is_change=self.earlier is not None)
         if found.name == "density" and self.density is None:
             raise InputError(f"{self.source}: has no density; add it to solver.unknowns")
         return found
 
+    def in_quantity(self, quantity: Quantity, chi: Array, density: Array | None) -> Array:
+        """An image of this result, such as its truth; for a difference, the quantity's change."""
+        if self.earlier is None:
+            return quantity.of_matter(chi, density)
+        before = self.earlier_density
+        after = before if density is None or before is None else before + density
+        return quantity.of_matter(self.earlier + chi, after) - quantity.of_matter(
+            self.earlier, before
+        )
+
     def image_as(self, quantity: Quantity) -> Array:
         """The image in that quantity, with NaN in a conductor."""
-        values = quantity.of_matter(self.chi, self.density)
+        values = self.in_quantity(quantity, self.chi, self.density)
         return values if self.conductor is None else np.where(self.conductor, np.nan, values)
+
+    def slopes(self, quantity: Quantity) -> list[Array]:
+        """Of the quantity's real part, by Re χ and by Im χ."""
+        return quantity.slopes(self.chi if self.earlier is None else self.earlier + self.chi)
+
+    @property
+    def typical_resolution(self) -> list[float] | None:
+        """Along each axis, the mean width over the body, which is weighted by its contrast."""
+        change = np.abs(self.chi - (0 if self.initial is None else self.initial)) ** 2
+        if self.resolution is None or not change.any():
+            return None
+        return [float(f"{np.average(widths, weights=change):.3g}") for widths in self.resolution]
 
     def uncertainty_as(self, quantity: Quantity) -> Array | None:
         """The standard deviation of that quantity's real part, to first order."""
@@ -136,7 +172,7 @@ class StoredResult:
         deviations = self.uncertainty, self.absorption_uncertainty
         if deviations[bool(quantity.loss)] is None:
             return None
-        pairs = zip(quantity.slopes(self.chi), deviations, strict=True)
+        pairs = zip(self.slopes(quantity), deviations, strict=True)
         return np.sqrt(sum((slope * sigma) ** 2 for slope, sigma in pairs if sigma is not None))
 
     def summary(self) -> dict[str, Any]:
@@ -151,6 +187,9 @@ class StoredResult:
             "noise_level": self.noise_level,
             "eta_chi": self.eta_chi,
             "eta_phi": self.eta_phi,
+            "resolution": self.typical_resolution,
+            "length_unit": self.data.length_unit,
+            "baseline": self.baseline,
             "iterations": int(self.history["iteration"][-1]),
             "seconds": float(self.history["seconds"][-1]),
             "active_voxels": int(self.active.sum()),
@@ -215,6 +254,11 @@ def put_result(file: h5py.File, result: StoredResult) -> None:
         put(group, "conductor", result.conductor, axes, "1", "true where metal was found")
     if result.correlation_length:
         group.attrs["correlation_length"] = result.correlation_length
+    if result.error_spectrum is not None:
+        group.attrs["error_spectrum"] = json.dumps(result.error_spectrum.tolist())
+    if result.resolution is not None:
+        scales, title = [file["data/axis"], *axes], "full width at half maximum of the point spread"
+        put(group, "resolution", result.resolution, scales, result.data.length_unit, title)
     for name, title in _IMAGES.items():
         if getattr(result, name) is not None:
             put(group, name, getattr(result, name), axes, "1", title)
@@ -264,7 +308,10 @@ def get_result(reader: Reader) -> StoredResult:
     if grid is None or chi.ndim not in (2, 3) or len(shapes) > 1 or len(lengths) > 1:
         raise ValueError("its arrays do not match")
     data = get_dataset(reader, reader.data_config())
-    left_out = reader.optional("data/left_out")
+    left_out, resolution = map(reader.optional, ("data/left_out", "reconstruction/resolution"))
+    if resolution is not None and resolution.shape != (chi.ndim, *chi.shape):
+        raise ValueError("its arrays do not match")
+    spectrum = reader.attribute("error_spectrum", of="reconstruction")
     return StoredResult(
         chi=chi,
         grid=grid,
@@ -281,6 +328,9 @@ def get_result(reader: Reader) -> StoredResult:
         predicted=reader.optional("data/predicted"),
         **images,
         correlation_length=reader.attribute("correlation_length", of="reconstruction"),
+        error_spectrum=None if spectrum is None else np.array(json.loads(spectrum), float),
+        resolution=resolution,
+        baseline=reader.attribute("baseline"),
         plan=json.loads(reader.attribute("plan", "null")),
         validation_misfit=reader.attribute("validation_misfit"),
         memory_limit=reader.attribute("memory_limit"),

@@ -29,3 +29,12 @@ def resampled(
         weights = np.where(overlap > 1e-9, overlap, 0)
         values = np.moveaxis(np.tensordot(weights, values, (1, axis)), 0, axis)
     return values
+
+
+def from_lattice(values: Array, shape: tuple[int, ...]) -> Array:
+    """Linearly, onto a grid of that shape, from the centres of equal cells that tile it."""
+    for axis, (known, count) in enumerate(zip(values.shape, shape, strict=True)):
+        places = (np.arange(count) + 0.5) * known / count - 0.5
+        weights = np.array([np.interp(places, np.arange(known), unit) for unit in np.eye(known)])
+        values = np.moveaxis(np.tensordot(values, weights, (axis, 0)), -1, axis)
+    return values

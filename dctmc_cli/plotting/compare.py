@@ -59,9 +59,9 @@ def compare_figure(
         for (_, c), r in zip(places, results, strict=True)
     }
     columns = sorted(strength, key=strength.__getitem__)
-    images = [view.values(r.chi, r.data.truth, r.density).real for r in results]
+    images = [view.of(r).values(r.chi, r.data.truth, r.density).real for r in results]
     truths = {
-        column: (view.values(truth.chi, truth, truth.density).real, result)
+        column: (view.of(result).values(truth.chi, truth, truth.density).real, result)
         for (_, column), result in zip(places, results, strict=True)
         if (truth := result.data.truth)
     }

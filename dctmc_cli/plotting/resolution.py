@@ -1,8 +1,9 @@
-"""What a geometry and its noise can resolve, before any inversion."""
+"""The width of the point-spread function, of a result or before any inversion."""
 
+import numpy as np
 from matplotlib.figure import Figure
 
-from dctmc_cli.appraisal.resolution import Resolution
+from dctmc_cli.appraisal.bars.resolution import Resolution
 from dctmc_cli.plotting.canvas import value_colours
 from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.plotting.lettering import number
@@ -11,13 +12,24 @@ from dctmc_cli.plotting.slices import View
 
 
 def resolution_figure(resolution: Resolution, frame: Frame, view: View) -> Figure:
-    """The error that is left, over the error with no data, in single voxels and in broad shapes."""
-    factor, unit = frame.shown
-    width = number(factor * resolution.width) + (f" {unit}" if unit else "")
-    maps = {"detail": resolution.left.voxels, f"shapes {width} wide": resolution.left.broad}
+    """A map for each axis; and how much of a broad shape's spread the data would leave."""
+    (factor, unit), grid = frame.shown, frame.grid
+    widths, suffix = factor * resolution.widths, f" {unit}" if unit else ""
+    colours = value_colours(0, float(widths.max()), "viridis_r")
+    bar = "width at half maximum" + f" ({unit})" * bool(unit)
     strips = [
-        Strip(name, values.reshape(frame.grid.shape), frame, value_colours(0, 1), "error left")
-        for name, values in maps.items()
+        Strip(
+            f"along {axis}: {number(float(np.median(along)), 3)}{suffix}",
+            along,
+            frame,
+            colours,
+            bar,
+        )
+        for axis, along in zip("xyz", widths, strict=False)
     ]
-    title = f"With {100 * resolution.noise:.2g}% noise: 0 is resolved, and 1 is not seen at all"
+    if resolution.left is not None:
+        name = f"shapes {number(factor * resolution.width)}{suffix} wide"
+        left, bar = resolution.left.broad.reshape(grid.shape), "share left unknown"
+        strips.append(Strip(name, left, frame, value_colours(0, 1, "magma"), bar))
+    title = f"Resolution, and its median, with {100 * resolution.noise:.2g}% noise"
     return draw_strips(strips, view.layers, Title(view.title or title))

@@ -29,11 +29,20 @@ class View:
     limits: tuple[float, float] | None = None
     layers: tuple[int, ...] = ()
     title: str | None = None
+    difference: StoredResult | None = None
+
+    def of(self, result: StoredResult) -> "View":
+        """For that result, which may be a difference."""
+        if result.earlier is None:
+            return self
+        return replace(self, quantity=replace(self.quantity, is_change=True), difference=result)
 
     def values(self, chi: Array, truth: Truth | None, density: Array | None = None) -> Array:
         """The quantity; χ is divided by χ₀ where that is known."""
         if truth and self.quantity.name == "chi":
             return chi / truth.contrast
+        if self.difference:
+            return self.difference.in_quantity(self.quantity, chi, density)
         return self.quantity.of_matter(chi, density)
 
     def label(self, truth: Truth | None) -> str:
@@ -43,6 +52,8 @@ class View:
         """The paper's range if the true χ/χ₀ lies within it, and otherwise that of the images."""
         if self.limits:
             return value_colours(*self.limits)
+        if self.difference:
+            return signed_colours(np.concatenate([image.ravel() for image in images]))
         if truth and self.quantity.name == "chi":
             theta = truth.chi.real / truth.contrast
             if PAPER_RANGE[0] <= theta.min() and 0.3 < theta.max() <= PAPER_RANGE[1]:
@@ -144,7 +155,7 @@ def _result_strips(result: StoredResult, view: View) -> list[Strip]:
             _densities(result.density, truth, frame, view.limits) + _uncertainties(result, view)[:1]
         )
     volumes = {
-        "reconstruction": result.chi,
+        "change" if view.difference else "reconstruction": result.chi,
         "start": result.initial,
         "truth": truth.chi if truth else None,
     }
@@ -193,7 +204,7 @@ def slices_figure(
 ) -> Figure:
     """Each reconstruction, with its uncertainty, and its start, truth and error if known."""
     first, view = results[0], view or View(Quantity.of(None, results[0].data))
-    rows = _on_one_scale([_result_strips(result, view) for result in results])
+    rows = _on_one_scale([_result_strips(result, view.of(result)) for result in results])
     if len(results) == 1:
         title = Title(view.title) if view.title else Title(caption(first), typeset=True)
         strips = [replace(rows[0][0], name=labels[0]), *rows[0][1:]] if labels else rows[0]

@@ -9,6 +9,7 @@ from dctmc_cli.plotting.calibration import calibration_figure
 from dctmc_cli.plotting.canvas import rendered
 from dctmc_cli.plotting.convergence import Histories, convergence_figure
 from dctmc_cli.plotting.data import data_figure
+from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.plotting.layout import drawing
 from dctmc_cli.report.page import ETA_CHI, ETA_PHI, Markup, number, page, picture, tag
 from dctmc_cli.report.viewer import viewer
@@ -72,6 +73,10 @@ def _verdict(result: StoredResult) -> Markup:
         for key, name in _FIGURES.items()
         if summary[key] is not None
     ]
+    if widths := result.typical_resolution:
+        factor, unit = Frame.of(result).shown
+        text = " × ".join(f"{factor * width:.3g}" for width in widths)
+        numbers.insert(1, tag("div", tag("dt", "resolution"), tag("dd", f"{text} {unit or ''}")))
     none = tag("p", "No caveats.") if result.exit_code == 0 else ""
     return tag(
         "section",

@@ -7,7 +7,6 @@ from matplotlib import colormaps
 from matplotlib.ticker import MaxNLocator
 
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.quantities import Quantity
 from dctmc_cli.files.result import StoredResult
 from dctmc_cli.model.attenuation import LAWS
 from dctmc_cli.numerics import Array
@@ -43,14 +42,16 @@ def _quantities(result: StoredResult) -> dict[str, Panels]:
     names = ["chi", "permittivity", "refractive-index"]
     names.insert(0 if speed_first else 3, "wave-speed")
     if result.data.medium_index:
-        names = ["refractive-index", "chi"]
+        names = ["refractive-index", "dry-mass", "chi"]
     for name in [*names, *[law] * (law in LAWS)]:
         try:
-            quantity = Quantity.of(name, result.calibrated, None, result.config)
+            quantity = result.quantity(name)
         except InputError:
             continue
         panels: Panels = {"image": None, "uncertainty": result.uncertainty_as(quantity)}
-        found[quantity.label] = panels | {key: quantity(chi).real for key, chi in known.items()}
+        found[quantity.label] = panels | {
+            key: result.in_quantity(quantity, chi, None).real for key, chi in known.items()
+        }
         found[quantity.label]["image"] = result.image_as(quantity).real
     if lossy:
         found["Im χ"] = {key: chi.imag for key, chi in known.items()}

@@ -19,6 +19,7 @@ class Result(StoredResult):
         chi: χ in the grid's shape. `grid.axes()` gives the voxels' centres.
         uncertainty: One standard deviation of Re χ, or None. `absorption_uncertainty` and
             `density_uncertainty` are those of Im χ and of ρ.
+        resolution: The point-spread function's width (axes, …), in the grid's unit.
         status, reason, exit_code: The verdict, in a word, in a sentence, and as the command's.
         caveats: What to know before believing the image.
         method, methods: The one that was asked for, and those that made the image, in order.
@@ -37,6 +38,10 @@ class Result(StoredResult):
         memory_limit: The bytes that the run was planned for.
     """
 
+    @classmethod
+    def of(cls, found: StoredResult) -> "Result":
+        return cls(**{field.name: getattr(found, field.name) for field in fields(found)})
+
     def __repr__(self) -> str:
         figures = {"misfit": self.misfit, "η_χ": self.eta_chi}
         facts = [f"{'×'.join(map(str, self.grid.shape))} voxels"]
@@ -44,12 +49,18 @@ class Result(StoredResult):
         facts += [f"caveat {caveat.code}" for caveat in self.caveats]
         return f"<Result of {self.method}: {self.status}, {', '.join(facts)}>"
 
-    def to_xarray(self, quantity: str | None = None, wave_speed: float | None = None) -> Any:
+    def to_xarray(
+        self,
+        quantity: str | None = None,
+        wave_speed: float | None = None,
+        increment: float | None = None,
+    ) -> Any:
         """The image as an `xarray.Dataset` over x, y and perhaps z, with the summary as attributes.
 
         Args:
             quantity: As for `dctmc export`. By default χ, and for a camera the refractive index.
             wave_speed: The background's, if the data lack it.
+            increment: For `dry-mass`, in mL/g.
 
         Returns:
             The quantity, as `wave_speed` say, and `wave_speed_uncertainty`; and where there are
@@ -58,14 +69,20 @@ class Result(StoredResult):
         Raises:
             InputError: If the quantity is unknown or needs a wave speed, or xarray is missing.
         """
-        return labelled(self, self.quantity(quantity, wave_speed))
+        return labelled(self, self.quantity(quantity, wave_speed, increment))
 
-    def plot(self, quantity: str | None = None, wave_speed: float | None = None) -> "Figure":
+    def plot(
+        self,
+        quantity: str | None = None,
+        wave_speed: float | None = None,
+        increment: float | None = None,
+    ) -> "Figure":
         """The figure of `dctmc plot slices`, as a Matplotlib figure.
 
         Args:
             quantity: As for `dctmc export`. By default χ, and for a camera the refractive index.
             wave_speed: The background's, if the data lack it.
+            increment: For `dry-mass`, in mL/g.
 
         Raises:
             InputError: If the quantity is unknown or needs a wave speed.
@@ -74,7 +91,7 @@ class Result(StoredResult):
         from dctmc_cli.plotting.layout import drawing
         from dctmc_cli.plotting.slices import View, slices_figure
 
-        view = View(self.quantity(quantity, wave_speed))
+        view = View(self.quantity(quantity, wave_speed, increment))
         with drawing():
             return slices_figure([self], view)
 
@@ -85,5 +102,4 @@ def read_result(path: str | Path) -> Result:
     Raises:
         InputError: If it is missing, damaged, or of a later format.
     """
-    found = stored.read_result(path)
-    return Result(**{field.name: getattr(found, field.name) for field in fields(found)})
+    return Result.of(stored.read_result(path))

@@ -6,6 +6,8 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
+from changes import differences, resolutions
+
 # As the command line does, before NumPy loads.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
 
@@ -185,6 +187,8 @@ if __name__ == "__main__":
                 arguments.strong,
             ),
         ),
+        "differences": lambda folder: differences(arguments.seed),
+        "resolution": lambda folder: resolutions(arguments.seed),
         "speed": lambda folder: speed(folder, arguments.fresnel),
         "paper": paper,
         "rate": rate,

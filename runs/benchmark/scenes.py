@@ -26,7 +26,7 @@ Section = dict[str, Any]
 SPACINGS = (1.0, 4e-4, 2.5, 12.5)
 
 
-def _layout(shape: Any, wavenumbers: Any, sources: Any, detectors: Any = None) -> Section:
+def layout(shape: Any, wavenumbers: Any, sources: Any, detectors: Any = None) -> Section:
     return {
         "grid": {"shape": [int(n) for n in shape], "spacing": 1},
         "medium": {"wavenumber": np.atleast_1d(wavenumbers).tolist()},
@@ -35,50 +35,56 @@ def _layout(shape: Any, wavenumbers: Any, sources: Any, detectors: Any = None) -
     }
 
 
-def _ring(count: int, radius: float) -> Section:
+def points_on_ring(count: int, radius: float) -> Section:
     return {"kind": "ring", "count": int(count), "radius": float(radius)}
 
 
-def _line(count: int, start: Any, end: Any) -> Section:
+def line(count: int, start: Any, end: Any) -> Section:
     return {"kind": "line", "count": count, "start": list(start), "end": list(end)}
 
 
 def ring(random: Generator) -> Section:
     n = random.integers(30, 41)
-    return _layout((n, n), random.uniform(0.45, 0.65), _ring(random.integers(44, 65), 0.85 * n))
+    return layout(
+        (n, n), random.uniform(0.45, 0.65), points_on_ring(random.integers(44, 65), 0.85 * n)
+    )
 
 
 def plane_waves(random: Generator) -> Section:
     shape, waves = random.integers(28, 39, 2), {"kind": "plane-wave", "count": 28}
-    return _layout(shape, random.uniform(0.35, 0.5), waves, _ring(40, 1.2 * shape.max()))
+    return layout(shape, random.uniform(0.35, 0.5), waves, points_on_ring(40, 1.2 * shape.max()))
 
 
 def wide_ring(random: Generator) -> Section:
     n = random.integers(60, 81)
-    return _layout((n, n), random.uniform(0.65, 0.8), _ring(random.integers(72, 97), 0.85 * n))
+    return layout(
+        (n, n), random.uniform(0.65, 0.8), points_on_ring(random.integers(72, 97), 0.85 * n)
+    )
 
 
 def wide_waves(random: Generator) -> Section:
     n, waves = random.integers(60, 81), {"kind": "plane-wave", "count": 40}
-    return _layout((n, n), random.uniform(0.65, 0.8), waves, _ring(110, 0.8 * n))
+    return layout((n, n), random.uniform(0.65, 0.8), waves, points_on_ring(110, 0.8 * n))
 
 
 def few_views(random: Generator) -> Section:
     n, k = random.integers(28, 37), random.uniform(0.45, 0.6)
-    return _layout((n, n), k * np.array([0.35, 0.65, 1]), _ring(8, 4 * n), _ring(60, 4.4 * n))
+    return layout(
+        (n, n), k * np.array([0.35, 0.65, 1]), points_on_ring(8, 4 * n), points_on_ring(60, 4.4 * n)
+    )
 
 
 def wells(random: Generator) -> Section:
     nx, ny = random.integers(22, 29), random.integers(32, 41)
     x, y, k = 0.5 * nx + 3.2, 0.7 * ny, random.uniform(0.5, 0.65)
-    sides = _line(20, (-x, -y), (-x, y)), _line(36, (x, -y), (x, y))
-    return _layout((nx, ny), k * np.array([0.4, 0.7, 1]), *sides)
+    sides = line(20, (-x, -y), (-x, y)), line(36, (x, -y), (x, y))
+    return layout((nx, ny), k * np.array([0.4, 0.7, 1]), *sides)
 
 
 def one_line(random: Generator) -> Section:
     nx, ny, k = random.integers(30, 37), random.integers(18, 25), random.uniform(0.5, 0.65)
-    row = _line(44, (-nx, -ny / 2 - 2.3), (nx, -ny / 2 - 2.3))
-    return _layout((nx, ny), k * np.array([0.2, 0.5, 1]), row)
+    row = line(44, (-nx, -ny / 2 - 2.3), (nx, -ny / 2 - 2.3))
+    return layout((nx, ny), k * np.array([0.2, 0.5, 1]), row)
 
 
 def _plane(shape: Any, spacing: float, z: float) -> Section:
@@ -89,23 +95,23 @@ def planes(random: Generator) -> Section:
     shape = np.array([*random.integers(11, 15, 2), random.integers(7, 10)])
     z, spacing = shape[2] / 2 + random.uniform(0.5, 1.5), random.uniform(1.1, 1.4)
     sides = (_plane(shape[:2] + 3, spacing, side * z) for side in (-1, 1))
-    return _layout(shape, random.uniform(0.12, 0.3), *sides)
+    return layout(shape, random.uniform(0.12, 0.3), *sides)
 
 
 def one_plane(random: Generator) -> Section:
     shape = np.array([*random.integers(11, 14, 2), 6])
-    return _layout(shape, random.uniform(0.35, 0.5), _plane(shape[:2], 1.6, -3.8))
+    return layout(shape, random.uniform(0.35, 0.5), _plane(shape[:2], 1.6, -3.8))
 
 
 def sphere(random: Generator) -> Section:
     n = random.integers(11, 14)
     around = {"kind": "sphere", "count": int(random.integers(110, 150)), "radius": 1.0 * n}
-    return _layout((n, n, n), random.uniform(0.55, 0.7), around)
+    return layout((n, n, n), random.uniform(0.55, 0.7), around)
 
 
 def boreholes(random: Generator) -> Section:
-    holes = [_line(18, (x, y, -10), (x, y, 10)) for x in (-5.6, 5.6) for y in (-5.6, 5.6)]
-    return _layout((10, 10, 12), random.uniform(0.55, 0.7) * np.array([0.5, 1]), holes)
+    holes = [line(18, (x, y, -10), (x, y, 10)) for x in (-5.6, 5.6) for y in (-5.6, 5.6)]
+    return layout((10, 10, 12), random.uniform(0.55, 0.7) * np.array([0.5, 1]), holes)
 
 
 def _body(kind: str, center: Array, value: float, **size: Any) -> Section:

@@ -11,10 +11,12 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from coverage_of_bars import Coverage, coverage, coverage_table
 from large import LARGE
 from measure import ROOT, row, table
 from media import MEDIA, draw_medium
 from scenes import RECIPES, draw
+from specimens import SPECIMENS, STUDIED, UNSEEN, draw_specimen
 from strong import SHAPES, draw_strong
 
 from dctmc_cli import api
@@ -23,10 +25,6 @@ from dctmc_cli import api
 WRONG = 0.5
 #: One with a smaller error than this is good, and should not be called undetermined.
 GOOD = 0.15
-#: The target's voxels are those with over this share of its largest |χ|.
-TARGET = 0.05
-#: So many regions of each scene are measured.
-REGIONS = 5
 
 
 @dataclass(frozen=True)
@@ -47,11 +45,7 @@ class Board:
 
 @dataclass(frozen=True)
 class Score:
-    """`unrefined` is the error before the refinement, if there was one.
-
-    `covered` is the share of the target's voxels whose truth lies within 2σ, and `width` is ‖σ‖
-    over the real error. Each of some random `regions` has its error and its 2σ, over the contrast.
-    """
+    """`unrefined` is the error before the refinement, if there was one."""
 
     error: float
     unrefined: float | None
@@ -60,9 +54,7 @@ class Score:
     status: str
     warned: bool
     caveats: list[str]
-    covered: float | None
-    width: float | None
-    regions: list[tuple[float, float]]
+    bars: Coverage
 
     @property
     def outcome(self) -> str:
@@ -91,29 +83,9 @@ def _score(scene: Path, board: Board) -> Score:
     refining = np.flatnonzero(result.history["stage"] == "refine")
     unrefined = float(result.history["eta_chi"][refining[0] - 1] / empty) if len(refining) else None
     warned = "warning:" in done.stderr
-    truth, covered, width, regions = result.data.truth.chi.real, None, None, []
-    if result.uncertainty is not None and result.misfit > 1e-7:
-        errors, sought = np.abs(result.chi.real - truth), np.abs(truth - start.real)
-        body = sought > TARGET * sought.max()
-        covered = float(np.mean((errors <= 2 * result.uncertainty)[body]))
-        width = float(np.linalg.norm(result.uncertainty) / np.linalg.norm(errors))
-        regions = [_region(result, body, sought.max(), seed) for seed in range(REGIONS)]
     codes, error = [caveat.code for caveat in result.caveats], result.eta_chi / empty
     cost = seconds, float(tally.read_text())
-    return Score(error, unrefined, *cost, result.status, warned, codes, covered, width, regions)
-
-
-def _region(
-    result: api.Result, body: np.ndarray, contrast: float, seed: int
-) -> tuple[float, float]:
-    """A ball around one of the body's voxels."""
-    random, grid = np.random.default_rng(seed), result.grid
-    center = grid.points()[random.choice(np.flatnonzero(body))]
-    radius = grid.spacing * random.uniform(1.5, max(2.5, min(grid.shape) / 5))
-    mask = (np.linalg.norm(grid.points() - center, axis=1) < radius).reshape(grid.shape)
-    found = api.measure(result, mask, "chi")
-    error = abs(found["mean"] - result.data.truth.chi.real[mask].mean())
-    return error / contrast, 2 * found["sigma"] / contrast
+    return Score(error, unrefined, *cost, result.status, warned, codes, coverage(result))
 
 
 def scoreboard(folder: Path, board: Board) -> None:
@@ -121,6 +93,7 @@ def scoreboard(folder: Path, board: Board) -> None:
     scenes = []
     makers = {recipe.name: partial(draw, recipe) for recipe in RECIPES}
     makers |= {name: partial(draw_medium, name) for name in MEDIA} | LARGE
+    makers |= {name: partial(draw_specimen, specimen) for name, specimen in SPECIMENS.items()}
     if board.strong:
         makers = {f"strong-{SHAPES[n % 4]}-{n}": partial(draw_strong, n) for n in range(20)}
     for name, make in makers.items():
@@ -148,8 +121,7 @@ def scoreboard(folder: Path, board: Board) -> None:
                 s.status,
                 " ".join(s.caveats),
                 s.outcome,
-                s.covered or "",
-                s.width or "",
+                *(" ".join(f"{part[n]:.2f}" for part in s.bars.parts.values()) for n in (0, 1)),
             )
             scores.append(s)
     counts = Counter(score.outcome for score in scores)
@@ -169,13 +141,12 @@ def scoreboard(folder: Path, board: Board) -> None:
         sum("undetermined" in s.caveats for s in good),
         sum(s.status != "converged" for s in good),
     )
-    plain = [s for s in scores if s.covered and s.status == "converged" and not s.caveats]
-    errors, bars = np.reshape([region for s in plain for region in s.regions], (-1, 2)).T
-    header = ["2σ holds 85 to 99% of the body", "median ‖σ‖ over the error"]
-    table("Error bars, where there is no caveat", *header, "regions within 2σ", "their median 2σ")
-    row(
-        f"{sum(0.85 <= s.covered <= 0.99 for s in plain)} of {len(plain)}",
-        float(np.median([s.width for s in plain])),
-        f"{np.sum(errors <= bars)} of {len(errors)}",
-        float(np.median(bars)),
+    groups = {"unseen specimens": UNSEEN, "studied specimens": STUDIED}
+    names = {group: {specimen.name for specimen in chosen} for group, chosen in groups.items()}
+    names["simple bodies"] = {scene.name for scene in scenes} - set(SPECIMENS)
+    passed = {
+        at.name: s.bars for at, s in zip(scenes, scores, strict=True) if s.status == "converged"
+    }
+    coverage_table(
+        {group: [passed[n] for n in passed if n in chosen] for group, chosen in names.items()}
     )

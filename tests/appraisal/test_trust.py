@@ -8,13 +8,13 @@ import h5py
 import numpy as np
 import pytest
 from conftest import disc, scattered_field, solve
+from dctmc_cli.appraisal.uncertainty import posterior
 from scans import DISC, RING, hiss
 from series import ring
 
 from dctmc_cli import api
 from dctmc_cli.appraisal import uncertainty
-from dctmc_cli.appraisal.random_field import RandomField
-from dctmc_cli.appraisal.uncertainty import posterior
+from dctmc_cli.appraisal.bars.random_field import RandomField
 from dctmc_cli.appraisal.verdict import judge
 from dctmc_cli.problem.problem import Image
 from dctmc_cli.propagators.backend import Backend

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from dctmc_cli.appraisal.bars.information import wave_count
 from dctmc_cli.appraisal.caveats import FEWEST_NUMBERS
-from dctmc_cli.appraisal.uncertainty import wave_count
 from dctmc_cli.appraisal.verdict import judge
 from dctmc_cli.data.frequency import FrequencyData, overall_misfit
 from dctmc_cli.data.modes import Modes

@@ -1,13 +1,13 @@
 """JᴴJ in the Born limit of a uniform background, summed over the frequencies."""
 
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
-from scipy import fft, ndimage
 
+from dctmc_cli.model.resampling import from_lattice
 from dctmc_cli.numerics import Array
 from dctmc_cli.problem.hessian.caps import Caps
 from dctmc_cli.problem.hessian.filter import Filter, padded_shape
@@ -15,10 +15,6 @@ from dctmc_cli.problem.hessian.rays import Rays, inner_points
 from dctmc_cli.problem.hessian.sensitivity import Sensitivity
 from dctmc_cli.problem.problem import Problem
 
-#: The missing cone is looked for between these multiples of k·sin(aperture).
-SHELL = 0.2, 0.5
-#: A wavevector is missing if its gain is below this fraction of a single shot's.
-UNSEEN = 0.02
 #: With over this fraction of the directions missing, the prior has a cone to fill in.
 CONE = 0.08
 #: Where JᴴJ varies, it is worked out at so many points along each axis, by the number of axes.
@@ -26,22 +22,15 @@ LATTICE = {2: 5, 3: 3}
 
 
 @dataclass(frozen=True, eq=False)
-class LocalSpectrum:
-    """JᴴJ around one voxel: its eigenvalues `gains` (…, m) at each wavevector of an FFT.
+class LocalFilter:
+    """JᴴJ around one voxel, on the wavevectors of the grid's real FFT.
 
-    The first part of the unknowns has those `shares` (…, m) in the eigenvectors.
+    `gains` is (parts, parts, …), or (1, 1, …) where all the parts are seen alike and apart. The
+    `coverage` counts the real numbers that are measured for each wavevector.
     """
 
     gains: Array
-    shares: Array | float = 1.0
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.gains.shape[:-1]
-
-
-#: Some numbers that depend on the filter around a voxel, such as posterior variances.
-Figures = Callable[[LocalSpectrum], tuple[float, ...]]
+    coverage: Array | float
 
 
 def _sensitivity(problem: Problem, index: int) -> Sensitivity:
@@ -73,40 +62,46 @@ class Hessian:
         )
         return Filter(grid, total, np.asarray(density), self.terms[-1].data.kh.real)
 
-    def _around(self, point: Array, shape: tuple[int, ...]) -> LocalSpectrum:
+    @cached_property
+    def lattice(self) -> Array:
+        """The points (n, ndim) at which the filter is worked out: the centres of equal cells."""
+        grid, count = self.grid, 1 if self.uniform else LATTICE[self.grid.ndim]
+        steps = itertools.product((np.arange(count) + 0.5) / count - 0.5, repeat=grid.ndim)
+        return grid.center + grid.spacing * np.array(list(steps)) * grid.shape
+
+    def on_grid(self, values: Array) -> Array:
+        """In the grid's shape, from values (n,) on the `lattice`."""
+        if self.uniform:
+            return np.broadcast_to(values[0], self.grid.shape)
+        return from_lattice(
+            values.reshape([LATTICE[self.grid.ndim]] * self.grid.ndim), self.grid.shape
+        )
+
+    @cached_property
+    def visible(self) -> Array | float:
+        """The fraction of the shots that record each voxel at all, in the grid's shape."""
+        return self.terms[-1].visible()
+
+    def _densities(self, point: Array) -> list[Array]:
+        half = np.s_[..., : self.grid.shape[-1] // 2 + 1]
+        return [term.density(self.grid.shape, point[None])[half] for term in self.terms]
+
+    def _coverage(self, densities: list[Array]) -> Array:
+        pairs = zip(self.terms, densities, strict=True)
+        numbers = sum(term.numbers * density for term, density in pairs)
+        return np.asarray(numbers / (self.problem.unknowns.parts * self.grid.size), np.float32)
+
+    def around(self, point: Array) -> LocalFilter:
+        densities = self._densities(point)
         gains = sum(
-            weight * term.illumination(point[None]) * term.density(shape, point[None])
-            for weight, term in zip(self.weights, self.terms, strict=True)
+            weight * term.illumination(point[None]) * density
+            for weight, term, density in zip(self.weights, self.terms, densities, strict=True)
         )
         # With Im χ unknown too, the same data have twice as much to determine.
         real = self.problem.unknowns.constraint.real
-        return LocalSpectrum(np.asarray(gains)[..., None] / (1 if real else 2))
-
-    def in_each_voxel(self, figures: Figures) -> Array:
-        """The `figures` (count, N) of the filter around each voxel, interpolated from a few."""
-        grid = self.grid
-        if self.uniform:
-            found = figures(self._around(np.array(grid.center), grid.shape))
-            return np.broadcast_to(np.array(found)[:, None], (len(found), grid.size))
-        count = LATTICE[grid.ndim]
-        steps = itertools.product(np.linspace(-0.45, 0.45, count), repeat=grid.ndim)
-        points = grid.center + grid.spacing * np.array(list(steps)) * grid.shape
-        table = [figures(self._around(point, padded_shape(grid))) for point in points]
-        lattices = np.transpose(table).reshape(-1, *[count] * grid.ndim)
-        return np.array([self._on_grid(lattice) for lattice in lattices])
-
-    def _on_grid(self, lattice: Array) -> Array:
-        zoom = np.divide(self.grid.shape, lattice.shape)
-        return ndimage.zoom(lattice, zoom, order=1, mode="nearest").ravel()
-
-    def unseen_waves(self, chi: Array) -> Array | None:
-        """The |K|·h (N,) below which nothing is measured, where the filters do not show that."""
-        return None
+        return LocalFilter(
+            np.asarray(gains)[None, None] / (1 if real else 2), self._coverage(densities)
+        )
 
     def missing_cone(self) -> float:
-        """The fraction of the directions in which the image's coarse detail is not measured."""
-        term, shape = self.terms[-1], self.grid.shape
-        size = np.sqrt(sum(np.ix_(*((2 * np.pi * fft.fftfreq(n)) ** 2 for n in shape))))
-        low, high = np.multiply(SHELL, term.data.kh.real * term.aperture)
-        shell = term.envelope(shape)[(size > low) & (size < high)]
-        return float(np.mean(shell < UNSEEN * term.one_shot)) if len(shell) else 0.0
+        return self.terms[-1].missing_cone()

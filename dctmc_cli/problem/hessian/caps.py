@@ -7,7 +7,13 @@ import numpy as np
 from dctmc_cli.data.gridding import transfer_power, view_gain
 from dctmc_cli.data.images import ImageData
 from dctmc_cli.numerics import Array
-from dctmc_cli.problem.hessian.sensitivity import Sensitivity
+from dctmc_cli.numerics.linalg import evenly
+from dctmc_cli.problem.hessian.sensitivity import SHELL, Sensitivity
+
+#: So many views tell which voxels the camera sees.
+VIEWS = 12
+#: So many directions give the missing cone to about 1%.
+DIRECTIONS = 2000
 
 
 class Caps(Sensitivity):
@@ -36,10 +42,31 @@ class Caps(Sensitivity):
         gains = self.envelope(shape)
         return gains / gains.mean()
 
+    def visible(self) -> Array | float:
+        """A view records a voxel if the ray through it meets the camera's image."""
+        survey, grid = self.data.survey, self.data.grid
+        camera, views = survey.camera, evenly(len(survey.sources), VIEWS)
+        places = np.ix_(*(axis.astype(np.float32) for axis in grid.axes()))
+        count, shift = np.zeros(grid.shape, np.uint8), np.zeros(grid.ndim) + camera.shift
+        for turn, light in zip(survey.rotations[views], survey.illumination[views], strict=True):
+            inside = np.ones(grid.shape, bool)
+            for axis, pixels in enumerate(camera.shape):
+                slope = light[axis] / light[-1]
+                row = (turn[axis] - slope * turn[-1]).tolist()
+                offset = float(slope * (camera.focus + shift[-1]) - shift[axis])
+                shadow = sum(weight * place for weight, place in zip(row, places, strict=True))
+                inside &= np.abs(shadow + offset) <= pixels * camera.pitch / 2
+            count += inside
+        return 1.0 if count.min() == len(views) else count / np.float32(len(views))
+
     @cached_property
     def one_shot(self) -> float:
         return self._used * view_gain(self.data.survey, self.data.k, self.data.grid) / 2
 
-    @property
-    def aperture(self) -> float:
-        return self.data.survey.camera.sine
+    def missing_cone(self) -> float:
+        """A cap leaves the plane across its light by an angle whose sine is |K|/2k."""
+        survey = self.data.survey
+        directions = np.random.default_rng(0).standard_normal((DIRECTIONS, survey.ndim))
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        nearest = np.abs(directions @ survey.sources.T).min(axis=1)
+        return float(np.mean(nearest > np.mean(SHELL) * survey.camera.sine / 2))

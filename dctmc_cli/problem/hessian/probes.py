@@ -4,7 +4,6 @@ The gradient for white noise is a random field whose covariance is JᴴJ. So its
 illumination I, and its spectrum once I is divided out is the filter F.
 """
 
-import itertools
 import math
 from functools import cached_property
 
@@ -12,9 +11,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from dctmc_cli.numerics import Array
-from dctmc_cli.problem.hessian.born import Figures, Hessian, LocalSpectrum
+from dctmc_cli.problem.hessian.born import Hessian, LocalFilter
 from dctmc_cli.problem.hessian.filter import Filter, padded_shape
-from dctmc_cli.problem.hessian.rays import Rays
 from dctmc_cli.problem.problem import Problem
 
 #: JᴴJ is probed with as many gradients as hold this many voxels, within these limits.
@@ -27,12 +25,6 @@ SAMPLES = 60
 FLATTENING = 0.35
 #: The estimate leaks this much gain into wavevectors that are not measured.
 LEAKAGE = 0.01
-#: Figures of the filter are tabulated for so many levels of the illumination.
-LEVELS = 16
-#: Pairs also tell something of waves longer than they measure, down to this fraction of their K.
-BEYOND_BAND = 0.18
-#: The longest measured wave is worked out at so many points along each axis.
-LATTICE = 9
 
 
 def _probes(problem: Problem, index: int) -> Array:
@@ -114,23 +106,25 @@ class ProbedHessian(Hessian):
         gain = density if len(diagonal) > 1 else density[..., 0, 0]
         return Filter(self.grid, diagonal.ravel(), gain, self._kh)
 
-    def in_each_voxel(self, figures: Figures) -> Array:
-        diagonal, density = self._measured()
+    @cached_property
+    def _local(self) -> tuple[Array, Array]:
+        """I (parts, …) in the grid's shape, and F (parts, parts, …) on the grid's real FFT."""
+        (diagonal, density), shape = self._measured(), self.grid.shape
         values, vectors = np.linalg.eigh(density)
         # The estimate's leakage must not pass for a measurement.
         values = np.maximum(values - LEAKAGE * values[..., -1:] - LEAKAGE, 0)
-        vectors = vectors * np.sqrt(np.median(diagonal / diagonal[0], axis=1))[:, None]
-        values, vectors = np.linalg.eigh(_from_eigenvalues(values, vectors))
-        gains, shares = np.maximum(values, 0), vectors[..., 0, :] ** 2
-        levels = np.geomspace(diagonal[0].min(), 1.01 * diagonal[0].max(), LEVELS)
-        table = np.transpose([figures(LocalSpectrum(level * gains, shares)) for level in levels])
-        return np.array([np.interp(np.log(diagonal[0]), np.log(levels), row) for row in table])
+        cycles = *map(fft.fftfreq, shape[:-1]), fft.rfftfreq(shape[-1])
+        nearest = (
+            np.rint(c * n).astype(int) for c, n in zip(cycles, padded_shape(self.grid), strict=True)
+        )
+        matrices = _from_eigenvalues(values, vectors)[np.ix_(*nearest)]
+        return diagonal.reshape(-1, *shape), np.moveaxis(matrices, (-2, -1), (0, 1))
 
-    def unseen_waves(self, chi: Array) -> Array:
-        """One filter cannot show that the deep voxels are seen from one side only."""
-        grid, lowest = self.grid, self.terms[0]
-        assert isinstance(lowest, Rays)
-        steps = itertools.product(np.linspace(-0.5, 0.5, LATTICE), repeat=grid.ndim)
-        points = grid.center + grid.spacing * np.array(list(steps)) * (np.array(grid.shape) - 1)
-        least = self._on_grid(lowest.least_wave(points).reshape([LATTICE] * grid.ndim))
-        return BEYOND_BAND * least * lowest.data.kh.real * np.sqrt(np.abs(1 + 4 * np.pi * chi))
+    def around(self, point: Array) -> LocalFilter:
+        (diagonal, density), grid = self._local, self.grid
+        voxel = [np.argmin(np.abs(axis - x)) for axis, x in zip(grid.axes(), point, strict=True)]
+        roots = np.sqrt(
+            diagonal.reshape(len(diagonal), -1)[:, np.ravel_multi_index(voxel, grid.shape)]
+        )
+        sizes = np.outer(roots, roots).reshape(*density.shape[:2], *[1] * grid.ndim)
+        return LocalFilter(sizes * density, self._coverage(self._densities(point)))

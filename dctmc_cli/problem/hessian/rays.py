@@ -10,12 +10,12 @@ import itertools
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from dctmc_cli.model.grid import Grid, voxel_blocks
 from dctmc_cli.model.resampling import resampled
 from dctmc_cli.numerics import Array
-from dctmc_cli.problem.hessian.sensitivity import Sensitivity
+from dctmc_cli.problem.hessian.sensitivity import SHELL, Sensitivity
 
 #: So many transducers of each side are enough to give the illumination.
 TRANSDUCERS = 24
@@ -27,6 +27,8 @@ INNER_BOX = 0.45
 CELLS = 16
 #: The density of the pairs is blurred, which lowers its peak at long waves by up to this factor.
 BLURRED_PEAK = 2
+#: A wavevector is missing if its gain is below this fraction of a single shot's.
+UNSEEN = 0.02
 
 
 def inner_points(grid: Grid) -> Array:
@@ -64,21 +66,19 @@ class Rays(Sensitivity):
         blurred = ndimage.gaussian_filter(density.reshape(shape), 0.8, mode="wrap")
         return blurred / blurred.mean()
 
-    def least_wave(self, points: Array) -> Array:
-        """The least |K|/k (n,) that a pair measures at each point: 0 between its transducers."""
-        survey, least = self.data.survey, []
-        for point in points:
-            seen = survey.per_pair(survey.receivers.towards(point))
-            cosines = np.sum(seen * survey.emitters.towards(point), axis=2)[self.data.mask]
-            least.append(np.sqrt(max(0, 2 + 2 * cosines.min())))
-        return np.array(least)
-
     @cached_property
     def _central(self) -> float:
         return float(self.illumination(np.array([self.data.grid.center]))[0])
 
     def envelope(self, shape: tuple[int, ...]) -> Array:
         return BLURRED_PEAK * self._central * self.density(shape, inner_points(self.data.grid))
+
+    def missing_cone(self) -> float:
+        shape = self.data.grid.shape
+        size = np.sqrt(sum(np.ix_(*((2 * np.pi * fft.fftfreq(n)) ** 2 for n in shape))))
+        low, high = np.multiply(SHELL, self.data.kh.real)
+        shell = self.envelope(shape)[(size > low) & (size < high)]
+        return float(np.mean(shell < UNSEEN * self.one_shot)) if len(shell) else 0.0
 
     @cached_property
     def one_shot(self) -> float:

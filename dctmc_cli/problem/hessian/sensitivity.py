@@ -5,6 +5,9 @@ from typing import ClassVar
 from dctmc_cli.data.frequency import FrequencyData
 from dctmc_cli.numerics import Array
 
+#: The missing cone is looked for between these multiples of k·sin(aperture).
+SHELL = 0.2, 0.5
+
 
 class Sensitivity:
     """JᴴJ ≈ √I·F·√I for a real χ: its diagonal I is the illumination, and F a filter of mean 1.
@@ -34,12 +37,20 @@ class Sensitivity:
         """The illumination of all shots at the centre, over that of these (N,) in each voxel."""
         return 1.0
 
+    def visible(self) -> Array | float:
+        """The fraction of the shots that record each voxel at all, in the grid's shape."""
+        return 1.0
+
+    @property
+    def numbers(self) -> float:
+        """The count of the real numbers that the loss compares. Reciprocal pairs tell the same."""
+        return 2 * self.share * self.data.count / (2 if self.data.monostatic else 1)
+
     @property
     def one_shot(self) -> float:
         """The largest eigenvalue of JᴴJ for a single shot."""
         raise NotImplementedError
 
-    @property
-    def aperture(self) -> float:
-        """The sine of the widest angle of scattering that is received."""
-        return 1.0
+    def missing_cone(self) -> float:
+        """The fraction of the directions in which the image's coarse detail is not measured."""
+        raise NotImplementedError

@@ -1,84 +1,26 @@
 """What any method's finished image is given: its field, error bars and caveats."""
 
 import logging
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
 from dctmc_cli.appraisal import caveats
 from dctmc_cli.appraisal.caveats import Caveat
-from dctmc_cli.appraisal.error_bars import ErrorBars, error_bars
 from dctmc_cli.appraisal.model_errors import accounting_for, expected_errors
-from dctmc_cli.appraisal.random_field import RandomField
-from dctmc_cli.appraisal.residual_noise import white_noise
-from dctmc_cli.appraisal.uncertainty import posterior, wave_count
 from dctmc_cli.appraisal.validation import overfit
 from dctmc_cli.appraisal.verdict import figures
-from dctmc_cli.data.consistency import without_gains
-from dctmc_cli.data.frequency import EXACT_MISFIT, FrequencyData, overall_misfit
+from dctmc_cli.data.frequency import EXACT_MISFIT
 from dctmc_cli.diagnosis.angles import wrong_geometry
 from dctmc_cli.diagnosis.cause import find_cause, no_cause
-from dctmc_cli.numerics import Array
-from dctmc_cli.problem.hessian.approximation import approximate_hessian
 from dctmc_cli.problem.problem import PRECISE_LEVEL, Image, Problem
+from dctmc_cli.runner.experiment.uncertainty import Residual, size_of, with_uncertainty
 from dctmc_cli.runner.result import Result
 
 log = logging.getLogger(__name__)
 
-#: An error that has structure is as good as no more independent samples than this, or than the
-#: image has unknowns in the band.
-FEWEST_SAMPLES = 100
 
-
-def _entry_error(problem: Problem, frequency: FrequencyData, misfit: float, noise: float) -> float:
-    samples = min(frequency.samples, max(FEWEST_SAMPLES, wave_count(frequency)))
-    excess = max(misfit**2 - noise**2 * (1 + frequency.scatter), 0)
-    error = np.sqrt(noise**2 + excess * frequency.samples / samples)
-    if problem.loss.gains_fitted:
-        # Whatever part of Φ the gains could mimic says nothing about the image.
-        rest = without_gains(frequency.direct + frequency.field, frequency.direct)
-        error /= max(np.linalg.norm(rest) / np.sqrt(frequency.energy), 1e-2)
-    return float(error)
-
-
-def _with_bars(problem: Problem, result: Result, bars: ErrorBars) -> Result:
-    """From those of the unknowns to those of χ and ρ."""
-    unknowns, sizes = problem.unknowns, bars.deviations
-    heavy = unknowns.free_density and result.density is not None
-    return replace(
-        result,
-        uncertainty=unknowns.slope(result.chi.ravel()).reshape(result.chi.shape) * sizes[0],
-        absorption_uncertainty=None if unknowns.constraint.real else sizes[1],
-        density_uncertainty=4 * np.pi * np.asarray(result.density) * sizes[-1] if heavy else None,
-        broad_share=bars.broad_share,
-    )
-
-
-@dataclass(frozen=True)
-class _Residual:
-    """The relative `misfit` and `noise` of all the data, and those of each frequency."""
-
-    misfit: float
-    noise: float
-    misfits: list[float]
-    noises: list[float]
-
-    @classmethod
-    def of(cls, problem: Problem, predicted: Array) -> "_Residual":
-        frequencies, compared = problem.frequencies, problem.residuals(predicted)
-        energies, lefts = [f.energy for f in frequencies], [part.energy for part in compared]
-        noises = [white_noise(f, c.residual) for f, c in zip(frequencies, compared, strict=True)]
-        noise = float(np.sqrt(np.average(np.square(noises), weights=energies)))
-        misfits = np.sqrt(np.divide(lefts, energies)).tolist()
-        return cls(overall_misfit(frequencies, lefts), noise, misfits, noises)
-
-    @property
-    def excess(self) -> float:
-        return float(np.sqrt(max(self.misfit**2 - self.noise**2, 0)))
-
-
-def _model_doubts(problem: Problem, image: Image, residual: _Residual) -> list[Caveat]:
+def _model_doubts(problem: Problem, image: Image, residual: Residual) -> list[Caveat]:
     if image.conductor is not None:
         return [caveats.metal()]
 
@@ -92,35 +34,11 @@ def _model_doubts(problem: Problem, image: Image, residual: _Residual) -> list[C
     ]
 
 
-def _with_uncertainty(
-    problem: Problem, result: Result, parts: Array, change: Array, residual: _Residual
-) -> tuple[Result, list[Caveat]]:
-    """With error bars, and the caveats of the posterior, for the unknowns' `parts` (parts, …) whose
-    size is `change`."""
-    frequencies, from_model = problem.frequencies, problem.unknowns.reference is not None
-    errors = list(
-        map(partial(_entry_error, problem), frequencies, residual.misfits, residual.noises)
-    )
-    prior = RandomField.like_change(change) if from_model else RandomField.like(change)
-    try:
-        wide = posterior(problem, result.chi.ravel(), errors, prior)
-    except np.linalg.LinAlgError:
-        log.warning("the error bars could not be computed")
-        return result, []
-    # Where JᴴJ varies from voxel to voxel, the posterior shows what is missing.
-    hessian = approximate_hessian(problem, [1.0] * len(frequencies))
-    cone = hessian.missing_cone() if hessian.uniform else 0.0
-    bars = error_bars(parts, prior, wide, residual.misfit, residual.excess, cone)
-    result = replace(result, correlation_length=prior.length * problem.grid.spacing)
-    vague = [*caveats.cone(cone)] or [*caveats.doubt(change, prior, wide)]
-    return _with_bars(problem, result, bars), vague
-
-
 def assessed(problem: Problem, image: Image, result: Result, notes: list[str]) -> Result:
     """The `image`'s result with its misfit, uncertainty and caveats. `notes` say which data were
     left out."""
     assert result.predicted is not None
-    residual, shape = _Residual.of(problem, result.predicted), problem.grid.shape
+    residual, shape = Residual.of(problem, result.predicted), problem.grid.shape
     if problem.by_shots and all(residual.noises):
         result = replace(result, noise_level=residual.noise)
     # Of an image that has failed, doubts would only bury the reason. And only the right image fits
@@ -128,9 +46,8 @@ def assessed(problem: Problem, image: Image, result: Result, notes: list[str]) -
     doubted = result.exit_code == 0 and residual.misfit > EXACT_MISFIT
     doubts = _model_doubts(problem, image, residual) if doubted else []
     parts = problem.unknowns.pack(image.chi, image.density).reshape(-1, *shape)
-    change = np.linalg.norm(parts, axis=0) if len(parts) > 1 else parts[0]
-    if change.any():
-        result, vague = _with_uncertainty(problem, result, parts, change, residual)
+    if (change := size_of(parts)).any():
+        result, vague = with_uncertainty(problem, result, parts, residual)
         # An undetermined image that fits is blurred out to the edge, wherever the target is.
         blurred = not doubts and any(caveat.code == "undetermined" for caveat in vague)
         doubts += caveats.coarse_grid(problem.operator, result.chi)

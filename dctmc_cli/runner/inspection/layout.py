@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dctmc_cli.appraisal.resolution import Resolution, resolution
+from dctmc_cli.appraisal.bars.resolution import Resolution, resolution
 from dctmc_cli.appraisal.verdict import UNSEEN_NOISE
 from dctmc_cli.config.loading import load_config
 from dctmc_cli.config.schema import Config
@@ -123,6 +123,10 @@ def load_resolution(
     else:
         content = read_any(data_path or path)
         data = content.data if isinstance(content, StoredResult) else content
+        unchanged = not (overrides or data_path) and noise is None
+        if isinstance(content, StoredResult) and content.resolution is not None and unchanged:
+            noise = content.noise_level or content.misfit
+            return Resolution(content.resolution, None, 0.0, noise), Frame.of(content)
         grid = (
             None
             if is_config(path) or "grid" in content.config

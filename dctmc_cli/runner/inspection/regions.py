@@ -1,5 +1,6 @@
-"""The mean of a quantity over a region of a result, with its error bar."""
+"""The mean, the volume and the integral of a quantity over regions of a result, with error bars."""
 
+import logging
 import os
 from collections.abc import Mapping
 from contextlib import suppress
@@ -10,15 +11,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import TypeAdapter, ValidationError
 
-from dctmc_cli.appraisal.error_bars import variance_of_sum
+from dctmc_cli import limits
+from dctmc_cli.appraisal.bars.covariance import variance_of_sum
 from dctmc_cli.config.shapes import Shape
 from dctmc_cli.config.yaml_reader import parse_yaml
 from dctmc_cli.errors import InputError
+from dctmc_cli.files.quantities import Quantity
+from dctmc_cli.files.result import StoredResult
 from dctmc_cli.importing.models import read_mask
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.runner.arguments import ResultLike, as_result
 from dctmc_cli.text import PathLike
+from dctmc_cli.units import metres_in
+
+log = logging.getLogger(__name__)
 
 Region = PathLike | Mapping[str, Any] | ArrayLike
 
@@ -54,6 +61,8 @@ def region_mask(region: Region, grid: Grid) -> Array:
         raise InputError(
             f"--region: has shape {mask.shape}; give a mask in the grid's, {grid.shape}"
         )
+    if len(values := np.unique(mask[np.nan_to_num(mask) != 0])) > 1 and not np.any(values % 1):
+        log.warning("--region: its %d labels count as one; --labels measures each", len(values))
     if not (mask := np.nan_to_num(mask) != 0).any():
         raise InputError(
             "--region: holds no voxel's centre; check its center, its size and their unit"
@@ -61,52 +70,148 @@ def region_mask(region: Region, grid: Grid) -> Array:
     return mask
 
 
+def _volume_unit(result: StoredResult, quantity: Quantity) -> tuple[float, str | None]:
+    """The factor from a sum of the quantity over voxels to its integral, and a mass's unit."""
+    grid, unit = result.grid, result.data.length_unit
+    volume = grid.spacing**grid.ndim
+    if quantity.name != "dry-mass":
+        return volume, None
+    try:
+        micrometres = 1e6 * metres_in(unit or "?")
+    except ValueError:
+        raise InputError(
+            f"{result.source}: a mass needs a unit of length; import it with --length-unit"
+        ) from None
+    # One g/mL is one pg/µm³.
+    return volume * micrometres**grid.ndim, "pg" if grid.ndim == 3 else "pg/µm"
+
+
+def _deviations(result: StoredResult, quantity: Quantity) -> list[Array]:
+    """The independent parts of the quantity's error, each with its sign."""
+    if result.uncertainty_as(quantity) is None:
+        return []
+    if quantity.name == "density":
+        return [np.asarray(result.density_uncertainty)]
+    pairs = zip(
+        result.slopes(quantity), (result.uncertainty, result.absorption_uncertainty), strict=True
+    )
+    return [slope * bars for slope, bars in pairs if bars is not None and slope.any()]
+
+
+class _Measurer:
+    def __init__(self, result: StoredResult, quantity: Quantity) -> None:
+        self.result, self.quantity = result, quantity
+        self.values, self.deviations = result.image_as(quantity).real, _deviations(result, quantity)
+        empty = quantity.of_matter(np.zeros(1), None).real[0]
+        self.background = 0.0 if result.earlier is not None else float(empty)
+        self.factor, self.unit = _volume_unit(result, quantity)
+
+    def _sigma_of_sum(self, mask: Array) -> float | None:
+        result = self.result
+        length = (result.correlation_length or np.inf) / result.grid.spacing
+        variances = [
+            variance_of_sum(
+                np.where(mask, part, 0), result.broad_share, length, result.error_spectrum
+            )
+            for part in self.deviations
+        ]
+        return float(np.sqrt(sum(variances))) if variances else None
+
+    def row(self, mask: Array, where: str) -> dict[str, Any]:
+        if not np.isfinite(self.values[mask]).all():
+            raise InputError(
+                f"{where}: {self.quantity.name} has no value in some of it, as in metal or for a Q "
+                "with no loss; choose another region or quantity"
+            )
+        count, mean, sigma = (
+            int(mask.sum()),
+            float(self.values[mask].mean()),
+            self._sigma_of_sum(mask),
+        )
+        # Q has no value in a background that absorbs nothing, and so no integral.
+        integrable = bool(np.isfinite(self.background))
+        return {
+            "quantity": self.quantity.name,
+            "mean": mean,
+            "sigma": None if sigma is None else sigma / count,
+            "voxels": count,
+            "volume": count * self.result.grid.spacing**self.result.grid.ndim,
+            "integral": self.factor * count * (mean - self.background) if integrable else None,
+            "integral_sigma": self.factor * sigma if integrable and sigma is not None else None,
+        } | ({"integral_unit": self.unit} if self.unit else {})
+
+
 def measure(
     result: ResultLike,
     region: Region,
     quantity: str | None = None,
     wave_speed: float | None = None,
+    increment: float | None = None,
 ) -> dict[str, Any]:
-    """The mean of a quantity over a region, with one standard deviation of that mean.
+    """The mean and the integral of a quantity over a region, each with one standard deviation.
 
     Args:
-        result: A finished inversion, or its file.
+        result: A finished inversion or a difference, or its file.
         region: A shape as in a config, a mask in the grid's shape, or the path of one.
         quantity: As for `dctmc export`. By default χ, and for a camera the index.
         wave_speed: The background's, if the data lack it.
+        increment: For `dry-mass`, in mL/g.
 
     Returns:
-        `quantity`, `mean`, `sigma` (None if the result has no error bars), and the count of
-        `voxels`.
+        `quantity`, `mean`, `sigma` (None if the result has no error bars), the count of `voxels`
+        and their `volume`; and the `integral` of the excess over the background, with its
+        `integral_sigma`. That of `dry-mass` is in pg.
 
     Raises:
         InputError: If the region is empty, or the quantity has no value in some of it.
     """
     result = as_result(result)
-    mask = region_mask(region, result.grid)
-    weights = mask / mask.sum()
-    wanted = result.quantity(quantity, wave_speed)
-    name, values = wanted.name, result.image_as(wanted).real
-    if name == "density":
-        terms = [(weights, result.density_uncertainty)]
-    else:
-        slopes = [np.where(mask, slope, 0) * weights for slope in wanted.slopes(result.chi)]
-        terms = [(slopes[0], result.uncertainty), (slopes[1], result.absorption_uncertainty)]
-        terms = terms if result.uncertainty_as(wanted) is not None else []
-    if not np.isfinite(values[mask]).all():
+    measurer = _Measurer(result, result.quantity(quantity, wave_speed, increment))
+    return measurer.row(region_mask(region, result.grid), "--region")
+
+
+def _labels(given: PathLike | ArrayLike, grid: Grid) -> Array:
+    is_file = isinstance(given, str | os.PathLike)
+    labels = (
+        read_mask(Path(given), grid.ndim)
+        if isinstance(given, str | os.PathLike)
+        else _numbers(given)
+    )
+    name = str(given) if is_file else "labels"
+    if labels.shape != grid.shape:
         raise InputError(
-            f"--region: {name} has no value in some of it, as in metal or for a Q with no loss; "
-            "choose another region or quantity"
+            f"{name}: has shape {labels.shape}; give labels in the grid's, {grid.shape}"
         )
-    length = (result.correlation_length or np.inf) / result.grid.spacing
-    variances = [
-        variance_of_sum(w * bars, result.broad_share, length)
-        for w, bars in terms
-        if bars is not None
-    ]
-    return {
-        "quantity": name,
-        "mean": float(values[mask].mean()),
-        "sigma": float(np.sqrt(sum(variances))) if variances else None,
-        "voxels": int(mask.sum()),
-    }
+    if labels.dtype.kind not in "biuf" or np.any((labels := np.nan_to_num(1 * labels)) % 1):
+        raise InputError(
+            f"{name}: holds fractions; give each region a whole number, and 0 the rest"
+        )
+    return labels.astype(np.int64)
+
+
+def measure_labels(
+    result: ResultLike,
+    labels: PathLike | ArrayLike,
+    quantity: str | None = None,
+    wave_speed: float | None = None,
+    increment: float | None = None,
+) -> list[dict[str, Any]]:
+    """As `measure`, with a row for each label.
+
+    Args:
+        result: As for `measure`, and so are `quantity`, `wave_speed` and `increment`.
+        labels: Whole numbers in the grid's shape, or their file. 0 is no region.
+
+    Returns:
+        The rows of `measure` in the order of their `label`.
+
+    Raises:
+        InputError: As `measure` does, or if there is no label or there are over 1,000.
+    """
+    result = as_result(result)
+    image = _labels(labels, result.grid)
+    numbers = np.unique(image[image != 0]).tolist()
+    if not 0 < len(numbers) <= limits.LABELS:
+        raise InputError(f"--labels: has {len(numbers):,} labels; give from 1 to {limits.LABELS:,}")
+    measurer = _Measurer(result, result.quantity(quantity, wave_speed, increment))
+    return [{"label": n} | measurer.row(image == n, f"--labels: {n}") for n in numbers]

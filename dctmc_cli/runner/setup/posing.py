@@ -77,6 +77,10 @@ def _check_data(config: Config, data: Dataset, medium: Medium) -> None:
 def _started(
     start: FirstImage | StoredResult, grid: Grid, medium: Medium, free_density: bool
 ) -> Array:
+    if isinstance(start, StoredResult) and start.earlier is not None:
+        raise InputError(
+            f"{start.source}: is a difference, and no image to start from; give either scan's"
+        )
     image = Truth(start.chi, start.grid, 1.0, start.density).on(grid, medium.extend)
     if image is None:
         raise InputError(

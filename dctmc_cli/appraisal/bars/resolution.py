@@ -4,9 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dctmc_cli.appraisal.random_field import RandomField
-from dctmc_cli.appraisal.uncertainty import Posterior, posterior
+from dctmc_cli.appraisal.bars.error_bars import information
+from dctmc_cli.appraisal.bars.information import Posterior
+from dctmc_cli.appraisal.bars.random_field import RandomField
+from dctmc_cli.appraisal.bars.spectrum import Bands
 from dctmc_cli.model.grid import voxel_blocks
+from dctmc_cli.numerics import Array
 from dctmc_cli.problem.hessian.approximation import approximate_hessian
 from dctmc_cli.problem.problem import Problem
 
@@ -16,12 +19,10 @@ def typical_field(problem: Problem, index: int, prior: RandomField) -> float:
     frequency = problem.frequencies[index]
     if not problem.has_matrices:
         weights = [0.0] * index + [1 / problem.loss.share]
-        (powers,) = approximate_hessian(problem, weights).in_each_voxel(
-            lambda local: (
-                np.mean(
-                    np.sum(local.shares * local.gains, axis=-1) * prior.spectra(local.shape)[0]
-                ),
-            )
+        hessian, bands = approximate_hessian(problem, weights), Bands(problem.grid.shape)
+        filters = (hessian.around(point).gains[0, 0] for point in hessian.lattice)
+        powers = hessian.on_grid(
+            np.array([bands.sums(g * prior.spectra()[0]).sum() for g in filters])
         )
         return float(np.sqrt(powers.sum() / frequency.count))
     grid, random, draws = frequency.grid, np.random.default_rng(0), 16
@@ -41,9 +42,11 @@ def typical_field(problem: Problem, index: int, prior: RandomField) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Resolution:
-    """The spread that is `left` with that `noise`, over the prior's. Broad means `width` wide."""
+    """With that `noise`: the `widths` (axes, …) of the point-spread function in the grid's unit,
+    and the spread that is `left`, over the prior's. Broad means `width` wide."""
 
-    left: Posterior
+    widths: Array
+    left: Posterior | None
     width: float
     noise: float
 
@@ -54,6 +57,7 @@ def resolution(problem: Problem, noise: float) -> Resolution:
     prior = RandomField(grid.shape, 1.0, max(2.0, grid.size ** (1 / grid.ndim) / 4))
     for index, frequency in enumerate(frequencies):
         frequency.rms = typical_field(problem, index, prior)
-    bars = posterior(problem, problem.unknowns.blank(), [noise] * len(frequencies), prior)
+    known = information(problem, problem.unknowns.blank(), [noise] * len(frequencies))
+    bars = known.posterior(prior)
     left = replace(bars, broad=bars.broad / np.sqrt(prior.broad_variance()))
-    return Resolution(left, prior.length * grid.spacing, noise)
+    return Resolution(grid.spacing * known.widths(prior), left, prior.length * grid.spacing, noise)

@@ -1,11 +1,11 @@
-"""The prior of the error bars: a random field with the covariance C = a²·Π exp(−|Δx|/ℓ)."""
+"""A wide prior: a random field with the covariance C = a²·Π exp(−|Δx|/ℓ)."""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft
 
+from dctmc_cli.appraisal.bars.spectrum import Bands
 from dctmc_cli.numerics import Array
 
 
@@ -32,24 +32,13 @@ class RandomField:
         jumps = np.mean([np.linalg.norm(np.diff(unit, axis=n)) ** 2 for n in range(unit.ndim)])
         return replace(field, length=float(np.clip(2 / (jumps or 1e-9), 2, field.length)))
 
-    def spectra(self, padded: tuple[int, ...]) -> tuple[Array, Array]:
-        """Of C and of the blur's square, on the wavevectors of an FFT."""
-        waves, decay = (
-            np.ix_(*(2 * np.pi * fft.fftfreq(n) for n in padded)),
-            np.exp(-1 / self.length),
-        )
-        spectrum = np.asarray(math.prod(1 / (1 - 2 * decay * np.cos(w) + decay**2) for w in waves))
-        bell = np.exp(-sum(w**2 for w in waves) * self.blur**2)
-        return spectrum * self.amplitude**2 / spectrum.mean(), bell
-
-    def long_waves(self, cuts: Array) -> list[Array]:
-        """The variance, and the blurred field's, in the waves with every |K_i| under each cut."""
-        angles = np.linspace(0, np.pi / 2, 64, endpoint=False)
-        # Along one axis the spectrum is a Lorentzian, so it is flat in arctan(Kℓ).
-        bell = np.exp(-((np.tan(angles) * self.blur / self.length) ** 2))
-        reached = np.arctan(cuts * self.length)
-        shares = reached, np.interp(reached, angles, (np.cumsum(bell) - bell) * angles[1])
-        return [self.amplitude**2 * (share * 2 / np.pi) ** len(self.shape) for share in shares]
+    def spectra(self) -> tuple[Array, Array]:
+        """Of C and of the blur's square, on the wavevectors of the real FFT."""
+        bands, decay = Bands(self.shape), np.exp(-1 / self.length)
+        lines = (1 / (1 - 2 * decay * np.cos(wave, dtype=float) + decay**2) for wave in bands.waves)
+        spectrum = np.asarray(math.prod(lines))
+        bell = np.exp(-((bands.lengths * self.blur) ** 2))
+        return spectrum * self.amplitude**2 / bands.sums(spectrum).sum(), bell
 
     def _matrices(self, blur: bool) -> list[Array]:
         lags = [np.abs(np.subtract.outer(np.arange(n), np.arange(n))) for n in self.shape]
@@ -62,9 +51,9 @@ class RandomField:
     def blur(self) -> float:
         return self.length / 4
 
-    def _along_axes(self, images: Array, blur: bool) -> Array:
+    def _along_axes(self, images: Array, matrices: list[Array]) -> Array:
         work = images
-        for axis, matrix in enumerate(self._matrices(blur)):
+        for axis, matrix in enumerate(matrices):
             after = int(np.prod(self.shape[axis + 1 :]))
             if after == 1:
                 work = work.reshape(-1, len(matrix)) @ matrix.T
@@ -74,10 +63,14 @@ class RandomField:
 
     def correlated(self, images: Array) -> Array:
         """C/a² times each of the images (r, N)."""
-        return self._along_axes(images, False)
+        return self._along_axes(images, self._matrices(False))
 
     def blurred(self, images: Array) -> Array:
-        return self._along_axes(images, True)
+        return self._along_axes(images, self._matrices(True))
+
+    def drawn(self, white: Array) -> Array:
+        """Images with the covariance C/a², from `white` noise in their shape."""
+        return self._along_axes(white, [*map(np.linalg.cholesky, self._matrices(False))])
 
     def broad_variance(self) -> Array:
         """Of the blurred prior (N,), over a²."""

@@ -1,0 +1,88 @@
+"""The error bars that a result carries: what noise and unmeasured detail leave, and the model."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from dctmc_cli.appraisal.bars.filtered import Filtered
+from dctmc_cli.appraisal.bars.information import VOXEL_BLUR, Information, part_sizes, wave_count
+from dctmc_cli.appraisal.bars.random_field import RandomField
+from dctmc_cli.appraisal.bars.sketched import LEAST_ERROR, Sketched
+from dctmc_cli.appraisal.bars.spectrum import Bands, restored, transformed
+from dctmc_cli.numerics import Array
+from dctmc_cli.problem.problem import Problem
+
+#: With more wavevectors than this inside the band, and more data, the filter stands in for J.
+MANY_WAVES, MANY_DATA = 60, 500
+#: Within half a wavelength of the transducers, the evanescent waves that a filter lacks count for
+#: much of what the data tell, up to so many wavevectors.
+NEAR_FIELD_WAVES = 200
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorBars:
+    """One standard deviation (parts, …) of each unknown, and the first one's `widths` in voxels.
+
+    The `broad_share` (…) of the first one's variance is correlated over the body. The rest has the
+    `spectrum` (bands,), which sums to 1.
+    """
+
+    deviations: Array
+    broad_share: Array
+    spectrum: Array
+    widths: Array
+
+
+def _has_few_modes(problem: Problem) -> bool:
+    grid, highest = problem.grid, problem.frequencies[-1]
+    if sum(frequency.count for frequency in problem.frequencies) <= MANY_DATA:
+        return True
+    outside = (
+        np.abs(highest.survey.positions - grid.center) - grid.spacing * np.array(grid.shape) / 2
+    )
+    distance = np.median(np.linalg.norm(np.maximum(outside, 0), axis=1))
+    near = distance * highest.k.real < np.pi
+    return wave_count(highest) <= (NEAR_FIELD_WAVES if near else MANY_WAVES)
+
+
+def information(
+    problem: Problem, chi: Array, errors: list[float], predicted: Array | None = None
+) -> Information:
+    """At χ (N,) with the Φ `predicted`, for `errors` that are relative to each frequency's RMS."""
+    frequencies = problem.frequencies
+    pairs = zip(errors, frequencies, strict=True)
+    errors = [max(error, LEAST_ERROR) * np.sqrt(f.copies) for error, f in pairs]
+    if not (problem.operator.has_matrices and _has_few_modes(problem)):
+        return Filtered(problem, errors)
+    compared = problem.residuals(
+        np.zeros(problem.operator.shape) if predicted is None else predicted
+    )
+    slopes = [None if np.iscomplexobj(part.residual) else part.slope for part in compared]
+    wide = wave_count(frequencies[-1]) > MANY_WAVES
+    return Sketched(problem, chi, errors, slopes, Filtered(problem, errors) if wide else None)
+
+
+def _local_power(image: Array) -> Array:
+    return ndimage.gaussian_filter(image**2, (0, *[VOXEL_BLUR] * (image.ndim - 1)))
+
+
+def error_bars(
+    known: Information, image: Array, prior: RandomField, model_error: float
+) -> ErrorBars:
+    """For the change (parts, …) that the data made to the reference model.
+
+    `model_error` is relative to the data. As much again as the misfit shows may have gone into the
+    image, in proportion to it and into any of its parts.
+    """
+    errors, bands = known.errors(image, prior), Bands(image.shape[1:])
+    # The data see a voxel as a point, but its value stands for the mean over its cube.
+    cube = np.asarray(math.prod(np.sinc(wave / (2 * np.pi)) for wave in bands.waves))
+    sharper = (1 - cube) * transformed(errors.seen, len(bands.shape))
+    fine = errors.variances + _local_power(restored(sharper, bands.shape))
+    # Where the data are blind, the specimen may be as it is anywhere else.
+    broad = model_error**2 * _local_power(image).sum(axis=0) + errors.blind * part_sizes(image) ** 2
+    spectrum = errors.spectra[0] + bands.sums(np.abs(sharper[0]) ** 2)
+    share = (broad[0] / np.maximum(fine[0] + broad[0], 1e-300)).astype(np.float32)
+    return ErrorBars(np.sqrt(fine + broad), share, spectrum / (spectrum.sum() or 1), errors.widths)

@@ -1,0 +1,158 @@
+"""The information where the grid is many wavelengths wide: around each voxel, JᴴJ is a filter."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from dctmc_cli.appraisal.bars.band_limits import missed_shares, with_long_waves, without_tails
+from dctmc_cli.appraisal.bars.information import (
+    VOXEL_BLUR,
+    Errors,
+    Posterior,
+    in_place,
+    response,
+)
+from dctmc_cli.appraisal.bars.point_spread import full_width
+from dctmc_cli.appraisal.bars.random_field import RandomField
+from dctmc_cli.appraisal.bars.spectrum import CLEAR, Bands, continued_power, restored, transformed
+from dctmc_cli.numerics import Array
+from dctmc_cli.problem.hessian.approximation import approximate_hessian
+from dctmc_cli.problem.hessian.born import LocalFilter
+from dctmc_cli.problem.problem import Problem
+
+
+def _alone(gains: Array, powers: Array) -> Array:
+    """Each part's gain (parts, …) once the others, of those `powers`, may take up the data.
+
+    It is the Schur complement of the matrix `gains` (parts, parts, …), or else the gain itself.
+    """
+    if len(gains) == 1:
+        return np.broadcast_to(gains[0], powers.shape)
+    sizes = np.sqrt(powers)
+    scaled = np.moveaxis(gains * sizes * sizes[:, None], (0, 1), (-2, -1)) + np.eye(len(gains))
+    left = np.moveaxis(np.diagonal(np.linalg.inv(scaled), axis1=-2, axis2=-1), -1, 0)
+    return np.maximum(1 / left - 1, 0) / powers
+
+
+def _filled(image: Array) -> float:
+    """The fraction of the grid that a uniform body of the same moments would fill."""
+    energy = ndimage.gaussian_filter(np.sum(image**2, axis=0), VOXEL_BLUR)
+    return float(np.mean(energy) ** 2 / np.mean(energy**2))
+
+
+class Filtered:
+    """For data with independent `errors`, relative to each frequency's RMS."""
+
+    def __init__(self, problem: Problem, errors: list[float]) -> None:
+        # The real and the imaginary part each have half of the noise's variance.
+        weights = [2 / (e * f.rms) ** 2 for f, e in zip(problem.frequencies, errors, strict=True)]
+        self.hessian, self.grid = approximate_hessian(problem, weights), problem.grid
+        self.bands, self._parts = Bands(self.grid.shape), problem.unknowns.parts
+
+    @cached_property
+    def _blurred(self) -> list[LocalFilter]:
+        return [self.hessian.around(point) for point in self.hessian.lattice]
+
+    @cached_property
+    def _filters(self) -> list[LocalFilter]:
+        return [
+            replace(f, gains=f.gains * without_tails(f.gains[0, 0], self.bands))
+            for f in self._blurred
+        ]
+
+    def _on_grid(self, table: Array) -> Iterator[Array]:
+        """Each column of positive values (lattice, ·), which may span decades."""
+        for column in np.log(np.maximum(table, 1e-300)).T:
+            yield np.exp(self.hessian.on_grid(column))
+
+    def missing_cone(self) -> float:
+        return self.hessian.missing_cone() if self.hessian.uniform else 0.0
+
+    def posterior(self, prior: RandomField) -> Posterior:
+        """The mean over K of 1/(1/S + JᴴJ) around each voxel, with S the prior's spectrum."""
+        (spectrum, bell), sums, table = prior.spectra(), self.bands.sums, []
+        for local in self._blurred:
+            gains = _alone(local.gains, np.broadcast_to(spectrum, (self._parts, *spectrum.shape)))
+            left = spectrum / (1 + spectrum * gains[0])
+            table.append([sums(part).sum() for part in (left, bell * left, 1 - left / spectrum)])
+        voxels, broad, determined = (part.ravel() for part in self._on_grid(np.array(table)))
+        return Posterior(np.sqrt(voxels), np.sqrt(broad), float(determined.sum()))
+
+    def _profile_widths(self, passed: Array) -> list[float]:
+        passed = with_long_waves(passed.astype(np.float32), self.grid.shape)
+        spread, widths = restored(passed, self.grid.shape), []
+        for axis, count in enumerate(self.grid.shape):
+            profile = np.moveaxis(spread, axis, -1)[(0,) * (self.grid.ndim - 1)][: count // 2 + 1]
+            widths.append(full_width(profile, profile, count))
+        return widths
+
+    def _widths(self, table: list[list[float]]) -> Array:
+        longest = np.reshape(self.grid.shape, (-1, *[1] * self.grid.ndim))
+        return np.where(self.hessian.visible > 0, [*self._on_grid(np.array(table))], longest)
+
+    def widths(self, prior: RandomField) -> Array:
+        spectrum = prior.spectra()[0]
+        powers = np.broadcast_to(spectrum, (self._parts, *spectrum.shape))
+        signals = (spectrum * _alone(local.gains, powers)[0] for local in self._filters)
+        covered = (np.minimum(local.coverage, 1) for local in self._filters)
+        passed = (c * response(s, s) for s, c in zip(signals, covered, strict=True))
+        return self._widths([*map(self._profile_widths, passed)])
+
+    def _powers(self, image: Array) -> tuple[Array, Array]:
+        """The specimen's power (parts, …), and the wavevectors that the data hold at its centre."""
+        grid, bands, energy = self.grid, self.bands, np.sum(image**2, axis=0)
+        offset = np.array(ndimage.center_of_mass(energy)) - (np.array(grid.shape) - 1) / 2
+        away = np.linalg.norm(self.hessian.lattice - grid.center - grid.spacing * offset, axis=1)
+        gains, power = (
+            self._filters[np.argmin(away)].gains,
+            np.abs(transformed(image, grid.ndim)) ** 2,
+        )
+        voxels = _filled(image) * grid.size
+
+        def continued(part_gains: Array) -> Array:
+            pairs = zip(power, part_gains, strict=True)
+            return np.array([continued_power(bands, *pair, voxels) for pair in pairs])
+
+        powers = continued(np.broadcast_to(np.einsum("pp...->p...", gains), power.shape))
+        powers = continued(_alone(gains, powers)) if len(gains) > 1 else powers
+        return powers, powers * _alone(gains, powers) > CLEAR
+
+    def errors(self, image: Array, prior: RandomField) -> Errors:
+        bands, hessian, (powers, seen) = self.bands, self.hessian, self._powers(image)
+        shares, where = missed_shares(bands, image, powers, seen)
+        unpredictable, filled = shares * powers, _filled(image)
+        biases, noises, escapes, widths = [], [], [], []
+        for local in self._filters:
+            # A compact specimen has fewer independent modes than the grid, and needs fewer data.
+            covered = np.minimum(local.coverage / filled, 1)
+            gains = _alone(local.gains, powers) / np.maximum(covered, 1e-9)
+            passed = response(powers * gains, unpredictable * gains)
+            bias = unpredictable * (1 - covered * (1 - (1 - passed) ** 2))
+            biases.append([*map(bands.sums, bias)])
+            noises.append([*map(bands.sums, covered * passed**2 / np.maximum(gains, 1e-300))])
+            learnt = covered * response(powers * gains, powers * gains)
+            # An edge has power in every octave, and escapes only if it does so in all of them.
+            escapes.append(
+                [np.prod(bands.means(1 - part)[bands.shares > 0][::2]) for part in learnt]
+            )
+            widths.append(self._profile_widths(learnt[0]))
+        variances, spectra = np.zeros(image.shape), np.zeros((len(image), bands.count))
+        for part, where_spectrum in enumerate(
+            transformed(where.astype(np.float32), self.grid.ndim)
+        ):
+            levels = bands.sums(unpredictable[part])
+            tables = (self._on_grid(np.array(table)[:, part]) for table in (biases, noises))
+            for band, (bias, noise) in enumerate(zip(*tables, strict=True)):
+                # A wave places its power to within a radian.
+                blur = max(1 / bands.centres[band], VOXEL_BLUR)
+                envelope = np.maximum(bands.blurred(where_spectrum, blur), 0)
+                bias = bias + (1 - hessian.visible) * levels[band]
+                variance = in_place(bias, noise, levels[band], envelope)
+                variances[part] += variance
+                spectra[part, band] = variance.mean()
+        blind = np.where(hessian.visible > 0, [*self._on_grid(np.array(escapes))], 1)
+        held = restored(seen * transformed(image, self.grid.ndim), bands.shape)
+        return Errors(variances, spectra, blind, held, self._widths(widths))

@@ -1,0 +1,62 @@
+"""The image of least total variation that shares some modes with a given one.
+
+It shows what the prior alone can supply of this specimen. The method is ADMM on a periodic lattice.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dctmc_cli.appraisal.bars.spectrum import restored, transformed
+from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.differences import laplacian_symbol, lengths
+from dctmc_cli.priors.base import SHRINKAGE, height
+
+#: After so many rounds the missed power changes by only a few percent.
+ROUNDS = 40
+
+#: From b (parts, …) to the x with the kept modes that comes nearest to solving ∇ᵀ∇x = b.
+Solve = Callable[[Array], Array]
+
+
+def _laplacian(shape: tuple[int, ...]) -> Array:
+    """Its symbol, with the mean tied as loosely as a wave of ten times the lattice's length."""
+    return np.maximum(laplacian_symbol(shape), np.float32(0.2 * np.pi / max(shape)) ** 2)
+
+
+def keeping_waves(image: Array, kept: Array) -> Solve:
+    """For a mask (parts, …) of the real FFT."""
+    shape = image.shape[1:]
+    fixed, free = kept * transformed(image, len(shape)), ~kept / _laplacian(shape)
+    return lambda right: restored(fixed + free * transformed(right, len(shape)), shape)
+
+
+def keeping_rows(image: Array, rows: Array) -> Solve:
+    """For `rows` (r, parts, …) whose products with the image are to stay."""
+    shape, inverse = image.shape[1:], 1 / _laplacian(image.shape[1:])
+
+    def smoothed(images: Array) -> Array:
+        return restored(inverse * transformed(images, len(shape)), shape)
+
+    basis = np.linalg.qr(rows.reshape(len(rows), image.size).T)[0].T
+    spread = smoothed(basis.reshape(rows.shape)).reshape(basis.shape)
+    lift, wanted = np.linalg.solve(basis @ spread.T, spread), basis @ image.ravel()
+
+    def solve(right: Array) -> Array:
+        free = smoothed(right)
+        return free + ((wanted - basis @ free.ravel()) @ lift).reshape(image.shape)
+
+    return solve
+
+
+def inpainted(image: Array, solve: Solve) -> Array:
+    """For an image (parts, …) whose parts are of like size, and share their edges."""
+    axes, step = range(1, image.ndim), image.dtype.type(SHRINKAGE * height(image))
+    x = solve(np.zeros_like(image))
+    dual = np.zeros((len(axes), *image.shape), image.dtype)
+    for _ in range(ROUNDS):
+        jumps = np.array([np.roll(x, -1, axis) - x for axis in axes]) + dual
+        dual = jumps * (step / np.maximum(lengths(jumps), step))
+        jumps -= 2 * dual
+        x = solve(np.sum([np.roll(d, 1, axis) - d for axis, d in zip(axes, jumps, strict=True)], 0))
+    return x
