@@ -57,8 +57,8 @@ class Scan:
     def config(self, *overrides):
         return api.load_config({"grid": {"shape": self.shape, "spacing": self.spacing}}, overrides)
 
-    def truth(self, grid=None):
-        fine = (grid or self.config().grid.build()).refined(4)
+    def truth(self, grid=None, refinement=4):
+        fine = (grid or self.config().grid.build()).refined(refinement)
         inside = np.linalg.norm(fine.points() / self.spacing - self.center, axis=1) < self.radius
         return Truth(self.chi * inside.reshape(fine.shape), fine, abs(self.chi))
 

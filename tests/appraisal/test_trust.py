@@ -8,12 +8,11 @@ import h5py
 import numpy as np
 import pytest
 from conftest import disc, scattered_field, solve
-from dctmc_cli.appraisal.uncertainty import posterior
 from scans import DISC, RING, hiss
 from series import ring
 
 from dctmc_cli import api
-from dctmc_cli.appraisal import uncertainty
+from dctmc_cli.appraisal.bars import error_bars
 from dctmc_cli.appraisal.bars.random_field import RandomField
 from dctmc_cli.appraisal.verdict import judge
 from dctmc_cli.problem.problem import Image
@@ -43,6 +42,10 @@ def between_planes(z):
 def masked(data, mask):
     field = np.where(mask, data.scattered, np.nan)
     return replace(data, measurements=replace(data.measurements, scattered=field))
+
+
+def posterior(problem, chi, errors, prior):
+    return error_bars.information(problem, chi, errors).posterior(prior)
 
 
 def codes(result):
@@ -85,15 +88,16 @@ def test_the_filter_and_the_sketch_agree_where_both_apply(monkeypatch):
         [0.01],
         RandomField((36, 36), 1e-4, 12),
     )
-    sketched = posterior(*given).voxels
-    monkeypatch.setattr(uncertainty, "MANY_WAVES", 0)
-    assert np.median(posterior(*given).voxels / sketched) == pytest.approx(1, abs=0.2)
+    filtered = posterior(*given).voxels
+    monkeypatch.setattr(error_bars, "MANY_WAVES", 700)
+    assert np.median(filtered / posterior(*given).voxels) == pytest.approx(1, abs=0.2)
 
 
 def test_a_full_ring_has_narrow_bars_that_hold_the_truth_and_no_caveat():
     result = api.invert(RING.config(), RING.data())
     assert not result.caveats
-    truth = result.data.truth.chi
+    # With four samples along a voxel, the truth's own error at the edge would count as the image's.
+    truth = RING.truth(refinement=32).on(result.grid).chi
     body = np.abs(truth) > 0.05 * np.abs(truth).max()
     errors, bars = np.abs(result.chi - truth)[body], result.uncertainty[body]
     # The empty voxels, which any bars cover, are left out; and bars may be too wide as well.

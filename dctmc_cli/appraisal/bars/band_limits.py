@@ -114,4 +114,4 @@ def missed_shares(bands: Bands, image: Array, powers: Array, seen: Array) -> tup
         # At worst, what the prior has supplied there has nothing to do with the specimen.
         shares.append(np.minimum(np.maximum(share, unlike), 1 + supplied))
     detail = restored(~kept * spectra, bands.shape)
-    return np.array(shares), whereabouts(misses[0], detail)
+    return np.array(shares), whereabouts(misses[0], detail, image)

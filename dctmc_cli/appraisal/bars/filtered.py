@@ -53,14 +53,12 @@ class Filtered:
         self.bands, self._parts = Bands(self.grid.shape), problem.unknowns.parts
 
     @cached_property
-    def _blurred(self) -> list[LocalFilter]:
-        return [self.hessian.around(point) for point in self.hessian.lattice]
-
-    @cached_property
     def _filters(self) -> list[LocalFilter]:
+        filters = [*map(self.hessian.around, self.hessian.lattice)]
+        if not self.hessian.has_tails:
+            return filters
         return [
-            replace(f, gains=f.gains * without_tails(f.gains[0, 0], self.bands))
-            for f in self._blurred
+            replace(f, gains=f.gains * without_tails(f.gains[0, 0], self.bands)) for f in filters
         ]
 
     def _on_grid(self, table: Array) -> Iterator[Array]:
@@ -74,7 +72,7 @@ class Filtered:
     def posterior(self, prior: RandomField) -> Posterior:
         """The mean over K of 1/(1/S + JᴴJ) around each voxel, with S the prior's spectrum."""
         (spectrum, bell), sums, table = prior.spectra(), self.bands.sums, []
-        for local in self._blurred:
+        for local in self._filters:
             gains = _alone(local.gains, np.broadcast_to(spectrum, (self._parts, *spectrum.shape)))
             left = spectrum / (1 + spectrum * gains[0])
             table.append([sums(part).sum() for part in (left, bell * left, 1 - left / spectrum)])

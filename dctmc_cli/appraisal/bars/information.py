@@ -87,13 +87,13 @@ def part_sizes(image: Array) -> Array:
     return np.sqrt(np.mean(image**2, tuple(range(1, image.ndim)), keepdims=True)) + 1e-100
 
 
-def whereabouts(*signs: Array) -> Array:
+def whereabouts(missed: Array, detail: Array, image: Array) -> Array:
     """Where the unmeasured detail is likely to be (parts, …), with a mean of 1.
 
-    Each of the `signs` is an image that is strong there, such as what the prior missed in its test,
-    or the finest detail that was measured. They count alike.
+    Three signs count alike: what the prior `missed` in its test, the finest `detail` that was
+    measured, and the `image` itself, since texture lies inside the body.
     """
-    return np.mean([(sign / part_sizes(sign)) ** 2 for sign in signs], axis=0)
+    return np.mean([(sign / part_sizes(sign)) ** 2 for sign in (missed, detail, image)], axis=0)
 
 
 def in_place(bias: Array, noise: Array, power: Array | float, envelope: Array) -> Array:

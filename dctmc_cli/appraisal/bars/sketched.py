@@ -207,7 +207,7 @@ class Sketched:
         return Posterior(voxels, broad, float(learnt.sum()))
 
     def _widths(self, modes: _Modes) -> Array:
-        """Of the projection on the modes that the image follows. A point is white, whatever C is."""
+        """Of the projection on the modes that the image follows: a point is white, unlike C."""
         shape, table, passed = self.grid.shape, [], response(modes.powers, modes.powers)
         rows = modes.rows[: max(1, int(np.sum(passed > FAINTEST**0.5)))]
         basis = np.linalg.qr(rows.reshape(len(rows), -1).T)[0].T.reshape(rows.shape)[:, 0]
@@ -258,10 +258,8 @@ class Sketched:
         unmeasured = np.sum(modes.sizes**2 - modes.squares(1.0 * (ranks < clear)))
         easy = np.sum(missed(turned, clear) ** 2) / max(unmeasured, 1e-300)
         detail = image - modes.image(modes.of(image) * (ranks < kept))
-        # With so few modes, the unmeasured ones are not much smaller than the body itself.
-        return float(np.sqrt(missed_share(tests.sum(), len(tests)) * easy)), whereabouts(
-            miss, detail, image
-        )
+        hard = missed_share(tests.sum(), len(tests))
+        return float(np.sqrt(hard * easy)), whereabouts(miss, detail, image)
 
     def errors(self, image: Array, prior: RandomField) -> Errors:
         sizes = part_sizes(image)

@@ -45,6 +45,8 @@ class Hessian:
 
     #: Whether the filter has the right scale, so that a descent need not find that out.
     exact_scale: ClassVar[bool] = True
+    #: Whether `around` spreads some gain beyond the measured wavevectors.
+    has_tails: ClassVar[bool] = True
 
     def __init__(self, problem: Problem, weights: list[float]) -> None:
         self.problem, self.grid, self.weights = problem, problem.grid, weights

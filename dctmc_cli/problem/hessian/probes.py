@@ -62,7 +62,7 @@ def _from_eigenvalues(values: Array, vectors: Array) -> Array:
 class ProbedHessian(Hessian):
     """One filter, which depends on the place through its illumination alone."""
 
-    exact_scale = False
+    exact_scale = has_tails = False
 
     @cached_property
     def _kh(self) -> float:

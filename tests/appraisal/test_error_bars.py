@@ -1,0 +1,161 @@
+"""Error bars on textured specimens and where the data are blind; resolution; quoted numbers."""
+
+import sys
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import tifffile
+from conftest import ROOT
+from scans import RING
+from series import ring
+
+from dctmc_cli import api
+from dctmc_cli.appraisal.bars.covariance import variance_of_sum
+from dctmc_cli.appraisal.bars.spectrum import Bands, continued_power
+
+sys.path.insert(0, str(ROOT / "runs" / "benchmark"))
+import specimens
+from coverage_of_bars import coverage
+
+
+@cache
+def solved(name):
+    return api.invert(*specimens.draw_specimen(specimens.SPECIMENS[name], 1))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "tank-tissue-1%",
+        "tank-haze-10%",
+        "turning-tissue-3%",
+        "magnitudes-tumour-1%",
+        "short-camera-worm-2%",
+        "tilted-tumour-2%",
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in (
+                "lossy-liquid-tumour-absorption-1%",
+                "tank-tumour-absorption-1%",
+                "tank-tissue-density-1%",
+            )
+        ),
+    ],
+)
+def test_the_bars_hold_a_textured_specimen_and_are_no_wider_than_they_need_be(name):
+    parts = coverage(solved(name)).parts
+    assert parts
+    for held, width in parts.values():
+        assert held >= 0.8 and 0.5 < width < 2.1
+
+
+def test_what_the_camera_does_not_see_has_the_widest_bars():
+    bars = solved("short-camera-worm-2%").uncertainty[8:14, :, 8:14].mean(axis=(0, 2))
+    assert min(bars[:3].min(), bars[-3:].min()) > 2 * bars[12:20].max()
+
+
+def test_tilted_light_has_a_missing_cone_and_resolves_least_along_itself():
+    result = solved("tilted-tumour-2%")
+    x, y, z = result.summary()["resolution"]
+    assert "missing-cone" in [caveat.code for caveat in result.caveats] and z > 3 * max(x, y)
+
+
+def test_more_noise_widens_the_bars():
+    quiet, noisy = (api.invert(RING.config(), replace(RING, noise=n).data()) for n in (0.003, 0.3))
+    assert np.linalg.norm(noisy.uncertainty) > 1.5 * np.linalg.norm(quiet.uncertainty)
+
+
+def test_a_power_law_is_continued_beyond_the_band():
+    bands = Bands((128, 128))
+    power, seen = np.maximum(bands.lengths, 0.05) ** -2.4, bands.lengths < 0.9
+    found = continued_power(bands, power * seen, 1e6 * seen, 128**2)
+    np.testing.assert_allclose(found[~seen], power[~seen], rtol=0.2)
+
+
+def test_the_variance_of_a_sum_is_that_of_random_fields_with_the_spectrum():
+    bands, random = Bands((24, 20)), np.random.default_rng(0)
+    spectrum = bands.shares * (np.arange(bands.count) > 2) / bands.centres**2
+    spectrum /= spectrum.sum()
+    gains = np.sqrt(spectrum / np.maximum(bands.shares, 1e-30))[bands.numbers]
+    fields = np.fft.irfft2(gains * np.fft.rfft2(random.standard_normal((4000, 24, 20))))
+    weights = np.pad(random.uniform(0.5, 1, (6, 5)), ((3, 15), (7, 8)))
+    expected = np.var(np.sum(weights * fields, axis=(1, 2)))
+    assert variance_of_sum(weights, 0 * weights, 5, spectrum) == pytest.approx(expected, rel=0.15)
+
+
+def test_the_resolution_is_that_of_a_specks_image_and_is_stored_and_drawn(cli):
+    around = ring(48, 36)
+    scan = replace(RING, shape=(41, 41), sources=around, detectors=around, wavenumbers=(0.78,))
+    api.write_result("r.h5", api.invert(scan.config(), replace(scan, radius=14.0).data()))
+    speck = replace(scan, radius=0.4, center=(0, 0))
+    profile = api.invert(scan.config("solver.prior=tikhonov"), speck.data()).chi[20:, 20]
+    width = 2 * np.interp(-profile[0] / -2, profile[:3], np.arange(3)) * scan.spacing
+    with h5py.File("r.h5") as file:
+        assert file["reconstruction/resolution"][:, 20, 20] == pytest.approx([width] * 2, rel=0.3)
+    assert " mm" not in cli("info r.h5").stdout and len(cli.json("info r.h5")["resolution"]) == 2
+    api.write_data("d.h5", replace(scan.data(), length_unit="m"))
+    for name in ("r", "d"):
+        cli(f"plot resolution {name}.h5 -o {name}.svg")
+    assert "width at half maximum (mm)" in Path("d.svg").read_text()
+
+
+CELL = {
+    "medium": {"wavelength": 0.6, "index": 1.33},
+    "grid": {"shape": [18, 18, 18], "spacing": 0.18, "unit": "um"},
+    "target": {"contrast": 0.004, "shapes": [{"kind": "sphere", "radius": 1.2}]},
+    "detectors": {"kind": "camera", "shape": [30, 30], "pixel_size": 0.15, "views": 20},
+    "noise": {"level": 0.02},
+}
+
+
+def test_each_label_gets_its_dry_mass(cli):
+    api.write_result("r.h5", api.invert(CELL, api.simulate(CELL)))
+    labels = np.zeros((18, 18, 18), np.uint8)
+    labels[:9], labels[9:] = 3, 7
+    tifffile.imwrite("labels.tif", labels.T)
+    line = "measure r.h5 --quantity dry-mass --labels labels.tif"
+    rows = cli.json(line)["labels"]
+    half = 1.33 * (np.sqrt(1 + 0.016 * np.pi) - 1) / 0.19 * 2 / 3 * np.pi * 1.2**3
+    assert [(row["label"], row["voxels"]) for row in rows] == [(3, 2916), (7, 2916)]
+    for row in rows:
+        assert row["volume"] == pytest.approx(2916 * 0.18**3)
+        assert abs(row["integral"] - half) < 2 * row["integral_sigma"] < 0.2 * half
+    other = cli.json(line, "--increment", 0.38)["labels"][0]
+    assert other["integral"] == pytest.approx(rows[0]["integral"] / 2)
+    assert len(cli(line).stdout.splitlines()) == 3
+    assert "count as one" in cli("measure r.h5 --region labels.tif").stderr
+    np.save("fractions.npy", labels / 2)
+    assert "whole number" in cli("measure r.h5 --labels fractions.npy", code=2).stderr
+    assert "either" in cli("measure r.h5", code=2).stderr
+
+
+def test_a_difference_has_narrower_bars_than_its_scans_and_holds_the_change(cli):
+    def grown(pattern):
+        changed = pattern.copy()
+        changed[50:80, 60:84] += 0.3
+        return changed
+
+    name = "tank-tissue-1%"
+    later = api.invert(*specimens.draw_specimen(specimens.SPECIMENS[name], 1, grown))
+    for path, result in (("a.h5", solved(name)), ("b.h5", later)):
+        api.write_result(path, result)
+    assert cli.json("difference a.h5 b.h5 -o change.h5")["baseline"] == "a.h5"
+    change = api.read_result("change.h5")
+    np.testing.assert_array_equal(change.chi, later.chi - solved(name).chi)
+    ((held, width),) = coverage(change).parts.values()
+    assert held >= 0.8 and 0.5 < width < 2
+    assert np.linalg.norm(change.uncertainty) < 0.3 * np.linalg.norm(later.uncertainty)
+    cli("export change.h5 -o c.npz --quantity wave-speed --wave-speed 1500")
+    speeds = [1500 / np.sqrt(1 + 4 * np.pi * result.chi) for result in (solved(name), later)]
+    np.testing.assert_allclose(np.load("c.npz")["wave_speed"], speeds[1] - speeds[0], atol=1e-9)
+    lesion = api.measure(change, change.data.truth.chi > 0.9 * change.data.truth.contrast / 2)
+    assert lesion["mean"] > 5 * lesion["sigma"]
+    for line in ("plot slices change.h5 --quantity permittivity", "report change.h5"):
+        cli(line)
+    assert "a difference already" in cli("difference a.h5 change.h5 -o c.h5", code=2).stderr
+    cli.solve("disc.yaml")
+    assert "different grids" in cli("difference a.h5 out/result.h5 -o c.h5", code=2).stderr
