@@ -7,9 +7,10 @@ rotation R takes the sample's frame to that one. Pixels are numbered row by row,
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+from numpy.polynomial import polynomial
 from scipy import fft
 from scipy.spatial.transform import Rotation
 
@@ -95,6 +96,22 @@ def rotations_about(axis: Array, angles: Array, ndim: int) -> Array:
     return turns if ndim == 3 else turns[:, ::2, ::2]
 
 
+def pupil_logarithm(
+    aberration: Array, cosines: list[Array], light: list[Array], sine: float
+) -> Array:
+    """The polynomial at the waves' direction `cosines` along x (and y), less that at the `light`'s.
+
+    So the empty image stays at 1. Beyond the aperture's `sine` it stays as it is on the rim.
+    """
+
+    def at(parts: list[Array]) -> Array:
+        inward = sine / np.maximum(np.sqrt(sum(part**2 for part in parts)), sine)
+        evaluate: Any = polynomial.polyval2d if len(parts) == 2 else polynomial.polyval
+        return np.asarray(evaluate(*(inward * part for part in parts), aberration))
+
+    return at(cosines) - at(light)
+
+
 @dataclass(frozen=True, eq=False)
 class CameraSurvey(Survey):
     """`sources` are directions in the sample's frame, and `detectors` pixels in the camera's."""
@@ -104,6 +121,10 @@ class CameraSurvey(Survey):
     #: The survey that this is a subset of. It sets the planes, so that a view's image stays the
     #: same.
     whole: "CameraSurvey | None" = None
+    #: What a fit has found: the sample's shift (views, ndim − 1) across each image, and the
+    #: logarithm of the pupil, as a polynomial's coefficients in a wave's direction cosines.
+    shifts: Array | None = None
+    aberration: Array | None = None
 
     imaging = True
 
@@ -135,6 +156,7 @@ class CameraSurvey(Survey):
                 "detectors: a camera's pixels cannot be chosen; write NaN in a residual"
             )
         chosen = {"sources": self.sources[shots], "rotations": self.rotations[shots]}
+        chosen |= {} if self.shifts is None else {"shifts": self.shifts[shots]}
         return replace(self, **chosen, whole=self.whole or self)  # type: ignore[arg-type]
 
     def direct(self, k: complex) -> Array:
@@ -145,7 +167,10 @@ class CameraSurvey(Survey):
 
     def centres(self, grid: Grid) -> Array:
         """Where the grid's centre is (views, ndim), in the camera's frame."""
-        return self.rotations @ np.array(grid.center) - self.camera.shift
+        centres = self.rotations @ np.array(grid.center) - self.camera.shift
+        if self.shifts is not None:
+            centres[:, :-1] += self.shifts
+        return centres
 
     def shadow(self, grid: Grid) -> Array:
         """The sides (ndim − 1,) of a plane through the grid's centre that holds its light."""
@@ -175,7 +200,7 @@ class Pupil:
         self.camera, self.k, self.shape, self._light = survey.camera, k, shape, survey.illumination
         self.waves = np.ix_(*(2 * np.pi * fft.fftfreq(n, spacing) for n in shape))
         self.sides = spacing * np.array(shape)
-        self.centres = survey.centres(grid)
+        self.centres, self._aberration = survey.centres(grid), survey.aberration
         pairs = zip(self.camera.axes(), self.waves, strict=True)
         self._sums = [np.exp(1j * np.outer(x, wave)) for x, wave in pairs]
 
@@ -206,6 +231,10 @@ class Pupil:
         for wave, centre in zip(self.waves, centres.T, strict=False):
             phase = phase - wave * self._each(centre)
             passed *= (np.abs(wave) <= np.pi / camera.pitch) | (camera.aperture is not None)
+        if self._aberration is not None:
+            light = [self._each(along) for along in self._light[views].T[:-1]]
+            cosines = [w / self.k.real + d for w, d in zip(self.waves, light, strict=True)]
+            phase = phase - 1j * pupil_logarithm(self._aberration, cosines, light, camera.sine)
         return passed * np.exp(1j * phase)
 
     def _windows(self, views: Choice) -> Array:

@@ -39,7 +39,7 @@ _GROUPS: dict[str, list[Flag]] = {
             "--axes",
             "ORDER",
             "The axes, as letters: frequency, detector, source, time, and c for (I, Q). The "
-            "default is fds.",
+            "default is fds. For images: view, y, x, and n for the scans of a time lapse; vyx.",
         ),
     ],
     "Time traces": [
@@ -92,7 +92,12 @@ _GROUPS: dict[str, list[Flag]] = {
         ),
     ],
     "Calibration": [
-        _flag("--reference", "FILE", "The same scan without the target; it may be a folder."),
+        _flag(
+            "--reference",
+            "FILE",
+            "The same scan without the target; it may be a folder. "
+            "For images it may be one frame, or a variable.",
+        ),
         _flag(
             "--calibrate",
             Names("none", "frequency", "source", "fit"),
@@ -140,6 +145,10 @@ _GROUPS: dict[str, list[Flag]] = {
         _flag("--phase", _EITHER, "Or their phase, in radians."),
         _flag("--amplitude", _EITHER, "With --phase, their amplitude; it may be left out."),
         _flag("--intensity", _EITHER, "Or |total/incident|², with no phase."),
+        _flag("--holograms", _EITHER, "Or raw off-axis holograms; the carrier is found."),
+        _flag("--dark", _EITHER, "Counts without light: one frame, or one for each view."),
+        _flag("--phase-scale", POSITIVE, "The radians of one grey level of --phase."),
+        _flag("--scan", click.IntRange(0), "Which scan of a time lapse, from 0."),
         _flag("--illumination", _EITHER, "The light's unit vector for each view; +z by default."),
         _flag("--angles", _EITHER, "How far the sample is turned in each view."),
         _flag("--angle-unit", Names("rad", "deg"), "Radians by default."),
@@ -166,8 +175,8 @@ _VARIABLES = [
     "wavenumbers",
     "frequencies",
 ]
-_IMAGES = ["images", "phase", "intensity", "amplitude"]
-_VARIABLES += ["traces", *_IMAGES, "illumination", "angles"]
+_IMAGES = ["images", "phase", "intensity", "holograms", "amplitude"]
+_VARIABLES += ["traces", *_IMAGES, "dark", "illumination", "angles"]
 #: Flags that say one thing in different ways: one on the command line silences the file's others.
 _RIVALS = [{"sample_rate", "time_step", "times"}, {"at", "band"}, {"reference", "calibrate"}]
 

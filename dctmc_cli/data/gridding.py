@@ -67,9 +67,9 @@ class Samples:
 
 
 def backpropagated(
-    survey: CameraSurvey, k: complex, grid: Grid, image_of: Callable[[int], Array]
+    survey: CameraSurvey, k: complex, grid: Grid, views: Array, image_of: Callable[[int], Array]
 ) -> Array:
-    """χ (N,) from each view's linearized Φ: filtered backpropagation, done by gridding.
+    """χ (N,) from those views' linearized Φ: filtered backpropagation, done by gridding.
 
     Each wavevector gets the weighted mean of the samples around it, so any set of views will do.
     """
@@ -79,7 +79,7 @@ def backpropagated(
         np.zeros(math.prod(shape), np.complex64),
         np.zeros(math.prod(shape), np.float32),
     )
-    for view in range(len(survey.sources)):
+    for view in views:
         places, weights, values = samples.of(view, image_of(view))
         weights = (weights / (np.median(weights) if len(weights) else 1)).astype(np.float32)
         values = (weights * values * np.exp(-2j * np.pi * (places / shape) @ middle)).astype(

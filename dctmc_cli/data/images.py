@@ -8,6 +8,7 @@ from scipy import fft
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.data.frequency import FrequencyData
 from dctmc_cli.data.gridding import backpropagated
+from dctmc_cli.data.pixels import filled
 from dctmc_cli.data.unwrapping import logarithm
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
@@ -33,7 +34,16 @@ class ImageData(FrequencyData):
         return camera.columns(fft.ifftn(lost * spectra, axes=axes))
 
     def image(self, view: int) -> Array:
-        return self.survey.camera.images(self.field[:, view : view + 1])[0]
+        """Φ of one view, with its gaps filled in."""
+        parts = (
+            self.survey.camera.images(a[:, view : view + 1])[0] for a in (self.field, self.mask)
+        )
+        return filled(*parts)
+
+    @cached_property
+    def lit(self) -> Array:
+        """The numbers of the views that hold any data."""
+        return np.flatnonzero(self.mask.any(axis=0))
 
     @cached_property
     def direct(self) -> Array:
@@ -48,9 +58,11 @@ class ImageData(FrequencyData):
         )
         if not np.any(fine):
             return 0.0
-        views = evenly(self.field.shape[1], VIEWS)
+        views = self.lit[evenly(len(self.lit), VIEWS)]
         power = np.median([np.abs(fft.fftn(window * self.image(v))[fine]) ** 2 for v in views])
-        return float(np.sqrt(power / np.log(2) / np.sum(window**2)))
+        # The filled gaps add no noise there.
+        known = np.mean(self.mask[:, views])
+        return float(np.sqrt(power / np.log(2) / np.sum(window**2) / known))
 
     @property
     def backpropagates(self) -> bool:
@@ -65,4 +77,4 @@ class ImageData(FrequencyData):
                 return logarithm(1 + field)
             return field if approximation == "born" else 1 - np.exp(-logarithm(1 + field))
 
-        return backpropagated(self.survey, self.k, self.grid, linearized)
+        return backpropagated(self.survey, self.k, self.grid, self.lit, linearized)

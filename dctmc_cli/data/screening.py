@@ -28,7 +28,7 @@ ASTRAY = 0.25
 MOST_NAMED = 12
 
 
-def _numbered(noun: str, numbers: Array) -> str:
+def numbered(noun: str, numbers: Array) -> str:
     more = f" and {len(numbers) - MOST_NAMED} more" * (len(numbers) > MOST_NAMED)
     listed = ", ".join(map(str, numbers[:MOST_NAMED])) + more
     return f"{noun}{'s' * (len(numbers) > 1)} {listed} (counting from 0)"
@@ -56,7 +56,7 @@ def without_zeros(field: Array) -> tuple[Array, list[str]]:
         others = tuple({0, 1, 2} - {axis})
         whole = empty.all(axis=others, keepdims=True) & zero.any(axis=others, keepdims=True)
         if whole.any():
-            notes.append(f"{_numbered(noun, np.flatnonzero(whole))}: dead, with only exact zeros")
+            notes.append(f"{numbered(noun, np.flatnonzero(whole))}: dead, with only exact zeros")
             rest &= ~whole
     if rest.any():
         detector, source = np.nonzero(rest.any(axis=0))
@@ -135,10 +135,10 @@ def screened(data: Measurements) -> tuple[Measurements, list[str]]:
         for fault, where in _bad_channels(rows, positions):
             if (where := where & ~np.isnan(rows).all(axis=2)).any():
                 rows[where] = np.nan
-                notes.append(f"{_numbered(noun, np.flatnonzero(where.any(axis=0)))}: {fault}")
+                notes.append(f"{numbered(noun, np.flatnonzero(where.any(axis=0)))}: {fault}")
     live = np.flatnonzero(np.nan_to_num(field).any(axis=(1, 2)))
     noise = np.array([index for index in live if len(live) > 1 and _is_noise(field[index], survey)])
     if 0 < len(noise) < len(live):
         field[noise] = np.nan
-        notes.append(f"{_numbered('frequency bin', noise)}: pure noise")
+        notes.append(f"{numbered('frequency bin', noise)}: pure noise")
     return replace(data, scattered=field), notes

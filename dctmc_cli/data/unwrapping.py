@@ -7,6 +7,8 @@ from dctmc_cli.numerics import Array
 
 #: The background is taken from a frame around the image that is this share of its side wide.
 FRAME = 0.06
+#: The rounds of reweighting that make a fit one of least absolute deviations.
+ROUNDS = 4
 
 
 def frame(shape: tuple[int, ...]) -> Array:
@@ -41,3 +43,13 @@ def unwrapped(field: Array) -> Array:
 def logarithm(field: Array) -> Array:
     """Rytov's complex phase of one image of total/incident. A deep shadow counts as a mild one."""
     return np.log(np.maximum(np.abs(field), 0.05)) + 1j * unwrapped(field)
+
+
+def least_deviations(terms: Array, values: Array) -> Array:
+    """The coefficients (m,) of `terms` (m, n) with the least absolute deviations from `values`."""
+    weights = np.ones(len(values))
+    for _ in range(ROUNDS):
+        found = np.linalg.lstsq((weights * terms).T, weights * values)[0]
+        misses = np.abs(values - found @ terms)
+        weights = 1 / np.sqrt(misses + np.median(misses) + 1e-9)
+    return found

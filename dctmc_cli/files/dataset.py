@@ -138,8 +138,12 @@ class Dataset:
         data, survey = self.measurements, self.measurements.survey
         digest = hashlib.sha256(repr((data.scattered.shape, survey.plane_waves)).encode())
         gaps = np.isnan(data.scattered)
+        for matrix in data.scattered:
+            for block in voxel_blocks(matrix, matrix.shape[-1]):
+                digest.update(
+                    np.ascontiguousarray(np.where(np.isnan(block), 0, block), "<c16").data
+                )
         for array in (
-            np.where(gaps, 0, data.scattered),
             data.wavenumbers,
             survey.sources,
             survey.receivers.coordinates if survey.moving else survey.detectors,

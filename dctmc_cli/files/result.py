@@ -9,6 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.appraisal.caveats import Caveat
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, get_dataset, put_dataset
@@ -22,6 +23,7 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.text import as_path
 
 EXIT_CODES = {"converged": 0, "iteration_limit": 0, "stagnated": 3, "diverged": 3, "interrupted": 3}
+_OPTIONAL_ALIGNMENT = "curvature", "shifts", "aberration"
 #: The images that a result may have beside χ.
 _IMAGES = {
     "uncertainty": "standard deviation of Re chi",
@@ -198,7 +200,13 @@ class StoredResult:
             "corrections": self.data.config.get("import", {}).get("corrections", []),
             "instrument": list(self.correction.blocks) if self.correction else None,
             "plan": self.plan,
-        } | (self.alignment.facts() if self.alignment else {})
+        } | self._alignment_facts()
+
+    def _alignment_facts(self) -> dict[str, object]:
+        survey = self.data.measurements.survey
+        if self.alignment and isinstance(survey, CameraSurvey):
+            return self.alignment.facts(survey.camera)
+        return {}
 
     def attributes(self) -> dict[str, Any]:
         """The summary as HDF5 and netCDF can hold it: no None, and lists and mappings as JSON."""
@@ -246,6 +254,9 @@ def put_result(file: h5py.File, result: StoredResult) -> None:
         group.attrs["blocks"] = json.dumps(result.alignment.blocks)
         put(group, "backgrounds", result.alignment.backgrounds, scales[::2], "1")
         put(group, "shift", result.alignment.shift, [file["data/axis"]], result.data.length_unit)
+        for name in _OPTIONAL_ALIGNMENT:
+            if (values := getattr(result.alignment, name)) is not None:
+                put(group, name, values, units=result.data.length_unit if name == "shifts" else "1")
     group = file.create_group("reconstruction")
     axes = put_grid(group, result.grid, result.data.length_unit)
     put(group, "chi", result.chi, axes, "1", "susceptibility")
@@ -289,7 +300,8 @@ def _alignment(reader: Reader) -> Alignment | None:
     if not reader.has("alignment"):
         return None
     backgrounds, shift = (reader.array(f"alignment/{name}") for name in ("backgrounds", "shift"))
-    return Alignment(backgrounds, shift, _names(reader, "blocks", "alignment"))
+    optional = (reader.optional(f"alignment/{name}") for name in _OPTIONAL_ALIGNMENT)
+    return Alignment(backgrounds, shift, _names(reader, "blocks", "alignment"), *optional)
 
 
 def get_result(reader: Reader) -> StoredResult:

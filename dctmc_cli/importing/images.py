@@ -2,19 +2,27 @@
 
 import logging
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from dctmc_cli.acquisition.camera import Camera, Measured, checked_light, rotations_about
+from dctmc_cli.acquisition.camera import Camera, checked_light, rotations_about
 from dctmc_cli.data.measurements import Measurements
-from dctmc_cli.data.unwrapping import frame
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.arrays import ArrayFile, array_format
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.importing.formats.lists import read_list
-from dctmc_cli.importing.formats.stacks import is_series, is_tiff, read_series, read_tiffs
+from dctmc_cli.importing.formats.stacks import (
+    Stack,
+    is_series,
+    is_tiff,
+    open_tiffs,
+    read_series,
+    read_tiffs,
+)
+from dctmc_cli.importing.frames import Frames, arranged, in_radians, normalise
 from dctmc_cli.importing.raw import ImportOptions, agreed
 from dctmc_cli.numerics import Array
 from dctmc_cli.units import LENGTH_UNITS
@@ -22,7 +30,7 @@ from dctmc_cli.units import LENGTH_UNITS
 log = logging.getLogger(__name__)
 
 #: The flags that give images, and the others that only images have.
-KINDS = "images", "phase", "amplitude", "intensity"
+KINDS = "images", "phase", "amplitude", "intensity", "holograms"
 OPTICS = (
     "illumination",
     "angles",
@@ -33,151 +41,174 @@ OPTICS = (
     "pixel_size",
     "aperture",
     "focus",
+    "dark",
+    "phase_scale",
+    "scan",
 )
-_SHARED = "names", "length_unit", "time_convention", "encoding", "screening"
+_SHARED = "names", "length_unit", "time_convention", "encoding", "screening", "axes", "reference"
 #: A pixel is between so many wavelengths wide; and with no unit, such a wavelength is in metres.
 USUAL_PIXELS, LIGHT = (0.01, 30.0), (1e-8, 1e-4)
-#: A phase is not in radians if over this share of its steps from pixel to pixel exceed half a
-#: cycle.
-STEEP = 0.01
-#: An amplitude whose range is under this share of the phase's was never measured.
-FLAT = 0.005
+#: A pixel of more wavelengths than this is likely to be the sensor's, before the magnification.
+WIDE_PIXEL = 4.0
+#: Two values differ if they do so by more than this fraction.
+ALIKE = 1e-3
 
 
 def wants_images(path: Path, options: ImportOptions) -> bool:
     flagged = any(key in options.names or getattr(options, key, None) for key in KINDS + OPTICS)
+    flagged |= options.scan is not None
     return flagged or is_tiff(path) or is_series(path)
+
+
+def _lines(stack: Stack) -> Stack:
+    """Images of one row are a sinogram's lines."""
+    return replace(stack, shape=stack.shape[::2]) if stack.shape[1:-1] == (1,) else stack
 
 
 class _Scan:
     def __init__(self, path: Path, options: ImportOptions, held: dict[str, Array]) -> None:
-        self.held = held
-        self.path, self.options, self.notes = path, options, list[str]()
-        self.stated: dict[str, float] = {}
+        self.held, self.path, self.options = held, path, options
+        self.names = options.names | ({"reference": options.reference} if options.reference else {})
+        named = any(role in self.names for role in KINDS)
+        self.series = read_series(path) if not named and is_series(path) else None
+        self.stated = self.series.stated if self.series else {}
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self.path}: {message}")
 
-    def array(self, role: str, widths: tuple[int, ...] = (), views: int = 0) -> Array:
-        """What a flag names: a variable of the scan's file, or else a file of its own."""
+    def _source(self, role: str) -> Array | Path:
+        """What a flag names: a variable of the scan's file, or else a file of its own.
+
+        A TIFF or a text file is left to be read.
+        """
         if role in self.held:
             return self.held[role]
-        name, cure = self.options.names[role], f"give --{role} a variable, or a file"
+        name, cure = self.names[role], f"give --{role} a variable, or a file"
         own = ArrayFile(self.path) if self.path.is_file() and array_format(self.path) else None
         if own and (name in own.names or not Path(name).exists()):
             return own.read(name, cure)
-        if is_tiff(path := Path(name)):
-            return read_tiffs(path)
-        if array_format(path):
-            file = ArrayFile(path)
-            return file.read(file.names[0] if len(file.names) == 1 else role, "save it alone")
-        if not widths:
-            raise InputError(
-                f"{path}: --{role}: is not a TIFF, .npy, .npz, .mat or HDF5 file; save it as one"
-            )
-        return read_list(path, self.options.encoding, widths, views)
+        if is_tiff(path := Path(name)) or not array_format(path):
+            return path
+        file = ArrayFile(path)
+        return file.read(file.names[0] if len(file.names) == 1 else role, "save it alone")
 
-    def _parts(self) -> dict[str, Array]:
-        parts = {role: self.array(role) for role in KINDS if role in self.options.names}
-        if not parts and is_series(self.path):
-            series = read_series(self.path)
-            parts, self.stated = (
-                {"phase": series.phase, "amplitude": series.amplitude},
-                series.stated,
+    def array(self, role: str, widths: tuple[int, ...], views: int) -> Array:
+        source = self._source(role)
+        if not isinstance(source, Path):
+            return source
+        return (
+            read_tiffs(source)
+            if is_tiff(source)
+            else read_list(source, self.options.encoding, widths, views)
+        )
+
+    def _stack(self, role: str) -> Stack:
+        source = self._source(role)
+        if not isinstance(source, Path):
+            return Stack.of(f"{self.path}", np.atleast_2d(source))
+        if not is_tiff(source):
+            raise InputError(
+                f"{source}: --{role}: is not a TIFF, .npy, .npz, .mat or HDF5 file; save it as one"
             )
-        elif not parts and is_tiff(self.path) and np.iscomplexobj(stack := read_tiffs(self.path)):
-            parts = {"images": stack}
-        if set(parts) not in ({"images"}, {"phase"}, {"phase", "amplitude"}, {"intensity"}):
+        return open_tiffs(source, self.options.axes is not None)
+
+    def _parts(self) -> dict[str, Stack]:
+        parts = {role: self._stack(role) for role in KINDS if role in self.names}
+        if self.series:
+            parts = {"phase": self.series.phase, "amplitude": self.series.amplitude}
+        elif not parts and is_tiff(self.path):
+            stack = open_tiffs(self.path, self.options.axes is not None)
+            parts = {"images": stack} if stack.dtype.kind == "c" else {}
+        if set(parts) not in ({"phase", "amplitude"}, *({role} for role in KINDS)) or set(
+            parts
+        ) == {"amplitude"}:
             like = f", as in --phase {self.path}" if is_tiff(self.path) else ""
             raise self.error(
-                "say what the images are: --images, --intensity, or --phase with or without "
-                f"--amplitude{like}"
+                "say what the images are: --images, --intensity, --holograms, or --phase with or "
+                f"without --amplitude{like}"
             )
-        for role, values in parts.items():
-            if (
-                values.ndim not in (2, 3)
-                or not values.size
-                or values.shape != next(iter(parts.values())).shape
-            ):
+        for role, stack in parts.items():
+            # A hologram is never a line, so a matrix is a single frame.
+            alone = "yx" if role == "holograms" and len(stack.shape) == 2 else None
+            stack = parts[role] = _lines(
+                arranged(stack, self.options.axes or alone, self.options.scan)
+            )
+            first, ndims = next(iter(parts.values())), (3,) if role == "holograms" else (2, 3)
+            if len(stack.shape) not in ndims or 0 in stack.shape or stack.shape != first.shape:
                 raise self.error(
-                    f"--{role}: has shape {values.shape}; each part must be (view, y, x) alike, "
-                    "or (view, x) in 2D"
+                    f"--{role}: has shape {stack.shape}; each part must be (view, y, x) alike, "
+                    "or (view, x) in 2D, unless --axes says otherwise"
                 )
-            if np.iscomplexobj(values) != (role == "images"):
-                cure = (
-                    "real, so give it as --phase or --intensity"
-                    if role == "images"
-                    else "complex, so give it as --images"
+            if min(stack.shape[1:]) < 4:
+                raise self.error(
+                    f"the images have shape {stack.shape}, which is too few pixels; the view "
+                    "comes first, unless --axes says otherwise"
                 )
+            if (stack.dtype.kind == "c") != (role == "images"):
+                real = "real, so give it as --phase or --intensity"
+                cure = real if role == "images" else "complex, so give it as --images"
                 raise self.error(f"--{role}: is {cure}")
-            if np.isinf(values).any():
-                raise self.error(f"--{role}: holds infinity; write NaN where nothing was measured")
         return parts
 
-    def _check_radians(self, phase: Array) -> None:
-        some = phase[:: len(phase) // 8 + 1].astype(np.float32)
-        steep = np.mean(np.abs(np.diff(some, axis=-1)) > np.pi)
-        # Noise wraps a phase often, but never takes it beyond one cycle.
-        if np.ptp(np.nan_to_num(some)) > 4 * np.pi and steep > STEEP:
+    def _beside(self, role: str, shape: tuple[int, ...]) -> Stack | None:
+        """The reference or the dark frames, for images of that `shape`."""
+        if role not in self.names:
+            return None
+        stack, axes = self._stack(role), self.options.axes or "vyx"[-len(shape) :]
+        given = stack.shape
+        if len(shape) == 3 and given[:-2] in ((), (1,)):
+            axes = "".join(axis for axis in axes if axis in "yx")
+            stack = arranged(replace(stack, shape=given[-2:]), axes, None)
+        elif self.options.axes and given != (1, shape[-1]):
+            axes = axes if len(axes) == len(given) else axes.replace("n", "")
+            stack = arranged(stack, axes, self.options.scan if "n" in axes else None)
+        stack = _lines(stack)
+        if stack.shape[1:] != shape[1:] or stack.shape[0] not in (1, shape[0]):
             raise self.error(
-                f"--phase: spans {np.ptp(np.nan_to_num(phase)):.4g}, and often jumps by over π "
-                "between pixels, so it seems to be in degrees, nanometres or grey levels; "
-                "convert it to radians"
+                f"--{role}: has shape {given}; give one frame of {shape[1:]}, or one for each of "
+                f"the {shape[0]} views"
             )
+        return stack
 
-    def total(self) -> tuple[Array, Measured]:
-        """total/incident (views, y, x), and the part of it that was measured."""
-        parts = self._parts()
-        measured: Measured = "field"
-        if "intensity" in parts:
-            field, measured = (
-                np.sqrt(np.maximum(parts["intensity"], 0, dtype=np.float32)),
-                "amplitude",
-            )
-        elif "phase" in parts:
-            self._check_radians(phase := parts["phase"])
-            size, field = parts.get("amplitude"), np.exp(1j * phase.astype(np.float32))
-            if (
-                size is None
-                or np.ptp(size)
-                <= FLAT * np.ptp(phase) * np.abs(size).max()
-                < np.abs(size).max() / 10
-            ):
-                measured = "phase"
-            else:
-                field *= size
-        else:
-            field = parts["images"]
-        field = field.astype(np.complex64, copy=False)
-        field = field[:, 0] if field.ndim == 3 and field.shape[1] == 1 else field
-        if min(field.shape[1:]) < 4:
+    def frames(self) -> Frames:
+        parts, scale = self._parts(), self.options.phase_scale
+        shape = next(iter(parts.values())).shape
+        reference, dark = (self._beside(role, shape) for role in ("reference", "dark"))
+        counts = bool(parts.keys() & {"intensity", "holograms"})
+        if dark and (not counts or dark.dtype.kind == "c"):
+            raise self.error("--dark: is real counts, for --intensity or --holograms; drop it")
+        if scale is not None and "phase" not in parts:
+            raise self.error("--phase-scale: is for --phase; drop it")
+        if reference and "phase" not in parts and (reference.dtype.kind == "c") == counts:
             raise self.error(
-                f"the images have shape {field.shape}, which is too few pixels; the view comes "
-                "first"
+                f"--reference: must be {'real' if counts else 'complex'}, as the images are"
             )
-        return self._normalised(field, parts), measured
+        if "phase" in parts:
+            parts["phase"] = in_radians(parts["phase"], scale)
+            if reference and reference.dtype.kind != "c":
+                reference = in_radians(reference, scale)
+        return Frames(parts, reference, dark)
 
-    def _normalised(self, field: Array, parts: dict[str, Array]) -> Array:
-        blank = ~np.all(
-            [np.any(np.abs(p.reshape(len(p), -1)) > 0, axis=1) for p in parts.values()], axis=0
-        )
-        if blank.all():
-            raise self.error("every image is blank; check the names")
-        if blank.any() and self.options.screening:
-            self.notes.append(
-                f"view(s) {', '.join(map(str, np.flatnonzero(blank)))} (counting from 0): blank"
-            )
-            field[blank] = np.nan
-        levels = np.median(np.abs(np.nan_to_num(field[:, frame(field.shape[1:])], nan=1)), axis=1)
-        if not 1 / 2 < (level := np.median(levels)) < 2:
-            log.warning(
-                "%s: the background's amplitude is %.3g, not 1, so each image is divided by its "
-                "own",
-                self.path,
-                level,
-            )
-            field /= np.where(levels > 0, levels, 1).reshape(-1, *[1] * (field.ndim - 1))
-        return field.conj() if self.options.time_convention == "plus" else field
+    def preferred(self, flag: str, given: Any, stated: Any) -> Any:
+        """The flag's value or else the file's. A file can be wrong, so a flag may overrule it."""
+        if given is None or stated is None:
+            return stated if given is None else given
+        if np.abs(given - stated).max() > ALIKE * np.abs(stated).max():
+            values = f"{stated:.4g} m, not {given:.4g} m" if np.ndim(given) == 0 else "other values"
+            log.warning("%s: the file states %s; %s is used", self.path, values, flag)
+        return given
+
+    def pitch(self, stack: Stack, unit: float, in_metres: bool) -> float | None:
+        given = self.value("pixel_size", unit)
+        if stack.pixel is None:
+            return given
+        width, height = stack.pixel
+        if len(stack.shape) == 3 and abs(width - height) > ALIKE * width:
+            problem = f"{stack.name}: its pixels are {width:.4g} by {height:.4g} m, not square"
+            if given is None:
+                raise InputError(f"{problem}; resample them, or overrule that with --pixel-size")
+            log.warning("%s; --pixel-size is used for both sides", problem)
+        return given if given and not in_metres else self.preferred("--pixel-size", given, width)
 
     def _for_each(self, role: str, widths: tuple[int, ...], shape: tuple[int, ...]) -> Array:
         values = np.atleast_2d(self.array(role, widths, shape[0]))
@@ -197,7 +228,7 @@ class _Scan:
             )
         if len(values) != shape[0] and not (role == "illumination" and len(values) == 1):
             cure = (
-                "the view must be the images' first axis"
+                "the view must be the images' first axis, unless --axes says otherwise"
                 if len(values) in shape[1:]
                 else "give one for each"
             )
@@ -228,9 +259,10 @@ class _Scan:
         axis = np.array(options.rotation_axis or (0, 1, 0), float)
         if len(shape) == 2 and axis[::2].any():
             raise self.error("--rotation-axis: a sinogram of lines turns about 0,1,0 or 0,-1,0")
-        return rotations_about(
-            axis, np.radians(angles) if options.angle_unit == "deg" else angles, len(shape)
-        )
+        given = np.radians(angles) if options.angle_unit == "deg" else angles
+        if self.series and (stated := self.series.angles) is not None:
+            given = self.preferred("--angles", given if "angles" in self.names else None, stated)
+        return rotations_about(axis, given, len(shape))
 
     def light(self, shape: tuple[int, ...], camera: Camera) -> Array:
         ndim = len(shape)
@@ -251,7 +283,7 @@ class _Scan:
         given, stated = getattr(self.options, key), self.stated.get(key)
         given = None if given is None else given * unit
         same = (
-            given is not None and stated is not None and math.isclose(given, stated, rel_tol=1e-3)
+            given is not None and stated is not None and math.isclose(given, stated, rel_tol=ALIKE)
         )
         return agreed(self.path, f"--{key.replace('_', '-')}", None if same else given, stated)
 
@@ -264,12 +296,10 @@ def import_images(
     given = [key for key in record if getattr(options, key) != getattr(ImportOptions(), key)]
     for key in sorted({*given, *options.names} - {*KINDS, *OPTICS, *_SHARED}):
         raise scan.error(f"--{key.replace('_', '-')}: does not apply to images; drop it")
-    field, measured = scan.total()
-    unit = LENGTH_UNITS[options.length_unit or "m"]
-    wavelength, pitch, index = (
-        scan.value(*own)
-        for own in (("wavelength", unit), ("pixel_size", unit), ("medium_index", 1))
-    )
+    frames, unit = scan.frames(), LENGTH_UNITS[options.length_unit or "m"]
+    wavelength, index = scan.value("wavelength", unit), scan.value("medium_index")
+    metres = bool(options.length_unit or scan.stated or LIGHT[0] < (wavelength or 0) < LIGHT[1])
+    pitch = scan.pitch(frames.first, unit, metres)
     if not (wavelength and pitch and index):
         flags = {"--wavelength": wavelength, "--pixel-size": pitch, "--medium-index": index}
         raise scan.error(
@@ -280,21 +310,37 @@ def import_images(
             f"a pixel would be {pitch / wavelength:.3g} wavelengths wide; give --pixel-size in "
             "the sample's space, and in the unit of --wavelength"
         )
-    camera = Camera(
-        field.shape[:0:-1],
-        pitch,
-        index,
-        scan.value("aperture"),
-        unit * (options.focus or 0.0),
-        measured,
-    )
-    survey = camera.survey(scan.light(field.shape, camera), scan.rotations(field.shape))
+    if pitch / wavelength > WIDE_PIXEL:
+        log.warning(
+            "%s: a pixel is %.3g wavelengths wide; if that is the sensor's, divide it by the "
+            "magnification and give --pixel-size",
+            path,
+            pitch / wavelength,
+        )
+    focus = None if options.focus is None else unit * options.focus
+    focus = scan.preferred("--focus", focus, scan.stated.get("focus")) or 0.0
+    camera = Camera(frames.shape[:0:-1], pitch, index, scan.value("aperture"), focus)
+    light, rotations = scan.light(frames.shape, camera), scan.rotations(frames.shape)
+    band = index * (camera.sine + np.abs(light[:, :-1]).max()) * pitch / wavelength
+    found = frames.field(band if camera.aperture else None)
+    field, notes, pitch = found.values, [], pitch * found.step
+    if found.blank.all():
+        raise scan.error("every image is blank; check the names")
+    if found.blank.any() and options.screening:
+        listed = ", ".join(map(str, np.flatnonzero(found.blank)))
+        notes.append(f"view(s) {listed} (counting from 0): blank")
+        field[found.blank] = np.nan
+    normalise(field, path)
+    if options.time_convention == "plus":
+        np.conjugate(field, out=field)
+    camera = replace(camera, shape=field.shape[:0:-1], pitch=pitch, measured=found.measured)
+    survey = camera.survey(light, rotations)
     if len(field) > 1 and not (survey.turns or np.ptp(survey.illumination, axis=0).any()):
         raise scan.error(
             f"all {len(field)} images would be one view; add --angles or --illumination"
         )
     finest = wavelength / (2 * index * (camera.sine + np.abs(survey.illumination[:, :-1]).max()))
-    if camera.aperture and pitch > 1.01 * finest:
+    if camera.aperture and found.step == 1 and pitch > 1.01 * finest:
         log.warning(
             "%s: the pixels are too coarse for the aperture, which takes --pixel-size %.3g or "
             "less; fine detail is aliased",
@@ -303,18 +349,17 @@ def import_images(
         )
     if camera.aperture and camera.aperture > index:
         log.warning("%s: --aperture is over --medium-index, so all that propagates is passed", path)
-    for note in scan.notes:
+    for note in notes:
         log.warning("%s: left out %s", path, note)
     field -= 1
     data = Measurements(
         survey, np.array([2 * np.pi * index / wavelength]), field.reshape(len(field), -1).T[None]
     )
-    metres = options.length_unit or scan.stated or LIGHT[0] < wavelength < LIGHT[1]
     kind = (
         "arrays"
         if held
         else "qpimage"
-        if scan.stated
+        if scan.series
         else "tiff"
         if is_tiff(path)
         else array_format(path)
@@ -327,5 +372,5 @@ def import_images(
         None,
         {"import": record},
         str(path),
-        notes=tuple(scan.notes),
+        notes=tuple(notes),
     )

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset
-from dctmc_cli.importing.images import import_images
+from dctmc_cli.importing.images import KINDS, import_images
 from dctmc_cli.importing.raw import ImportOptions, RawData
 from dctmc_cli.importing.scans import assembled
 from dctmc_cli.importing.traces import Traces, all_pairs
@@ -158,6 +158,9 @@ def from_images(
     phase: ArrayLike | None = None,
     amplitude: ArrayLike | None = None,
     intensity: ArrayLike | None = None,
+    holograms: ArrayLike | None = None,
+    reference: ArrayLike | None = None,
+    dark: ArrayLike | None = None,
     angles: ArrayLike | None = None,
     illumination: ArrayLike | None = None,
     **flags: Any,
@@ -169,6 +172,9 @@ def from_images(
         phase: Or their phase, in radians.
         amplitude: With the phase, their amplitude.
         intensity: Or their squared magnitude alone.
+        holograms: Or raw off-axis holograms.
+        reference: The same without the sample: one frame, or one for each view.
+        dark: With intensities or holograms, the counts without light.
         angles: How far the sample is turned in each view, in radians.
         illumination: The light's unit vector (views, 3).
         **flags: Those of `dctmc import`. `wavelength`, `medium_index` and `pixel_size` are needed.
@@ -177,9 +183,11 @@ def from_images(
         InputError: If the counts do not agree, or the optics cannot be right.
     """
     given = {"images": images, "phase": phase, "amplitude": amplitude, "intensity": intensity}
+    given |= {"holograms": holograms, "reference": reference, "dark": dark}
     given |= {"angles": angles, "illumination": illumination}
     held = {name: _numbers(name, own) for name, own in given.items() if own is not None}
-    if not held.keys() - {"angles", "illumination"}:
-        raise InputError("images: give those, or phase, or intensity")
-    options = replace(_options(flags, False), names={name: name for name in held})
+    if not held.keys() & set(KINDS):
+        raise InputError("images: give those, or phase, intensity or holograms")
+    axes = flags.pop("axes", None)
+    options = replace(_options(flags, False), axes=axes, names={name: name for name in held})
     return import_images(Path("images"), options, held)

@@ -12,7 +12,7 @@ from dctmc_cli.importing.formats.columns import find_header
 from dctmc_cli.importing.formats.fresnel import is_fresnel
 from dctmc_cli.importing.formats.lines import Lines
 from dctmc_cli.importing.formats.segy import open_segy
-from dctmc_cli.importing.formats.stacks import is_series, is_tiff, read_series, read_tiffs
+from dctmc_cli.importing.formats.stacks import is_series, is_tiff, open_tiffs, read_series
 from dctmc_cli.importing.formats.touchstone import s_parameters
 from dctmc_cli.importing.joining import scan_files
 from dctmc_cli.importing.scans import kind_of
@@ -97,21 +97,21 @@ def describe_import(path: Path) -> dict[str, Any] | None:
         ["--positions", "FILE"],
     )
     if kind == "tiff":
-        stack = read_tiffs(path)
+        stack = open_tiffs(path)
         variables = {"images": f"{stack.shape} {stack.dtype}"}
         flags = [
             "--images" if stack.dtype.kind == "c" else "--phase",
             str(path),
             "--angles",
             "FILE",
-            *_OPTICS,
+            *(_OPTICS[:-2] if stack.pixel else _OPTICS),
         ]
     elif is_series(path):
         series = read_series(path)
         variables = {"phase": str(series.phase.shape)} | {
             k: f"{v:g}" for k, v in series.stated.items()
         }
-        kind, flags = "qpimage", ["--angles", "FILE"]
+        kind, flags = "qpimage", ["--angles", "FILE"] * (series.angles is None)
     elif kind == "arrays":
         file = ArrayFile(path)
         kind, variables = str(file.format), file.shapes()

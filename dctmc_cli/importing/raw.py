@@ -55,6 +55,8 @@ class ImportOptions:
     spreading: str | None = None
     element_width: float | None = None
     magnitude_only: bool = False
+    phase_scale: float | None = None
+    scan: int | None = None
 
     @property
     def hertz(self) -> float:

@@ -32,6 +32,8 @@ class Block:
     moves: ClassVar[bool] = False
     #: Whether it is a filter on each shot's whole field, with `filtered` in place of `terms`.
     filters: ClassVar[bool] = False
+    #: Whether a filter has parameters for each shot: a few shots can then test it, but not fit it.
+    per_shot: ClassVar[bool] = False
     #: Whether it is only fitted if its `estimate` has found something.
     needs_estimate: ClassVar[bool] = False
 
@@ -78,8 +80,8 @@ class Block:
         """A `field` in the shape of the sample's ideal one, after that change of θ."""
         raise NotImplementedError
 
-    def slopes(self, sample: Sample, field: Array) -> list[Array]:
-        """The derivatives of `filtered` by each parameter, at no change."""
+    def slopes(self, sample: Sample, field: Array) -> list[Term]:
+        """The derivatives of `filtered` at no change, in the shape of the `field`."""
         raise NotImplementedError
 
     def design(self, sample: Sample) -> sparse.csr_array:

@@ -3,18 +3,16 @@
 import numpy as np
 
 from dctmc_cli.acquisition.camera import CameraSurvey
-from dctmc_cli.data.unwrapping import frame, logarithm
+from dctmc_cli.data.pixels import filled
+from dctmc_cli.data.unwrapping import frame, least_deviations, logarithm
 from dctmc_cli.instrument.corrections import pixel_terms
 from dctmc_cli.numerics import Array
-
-#: The rounds of reweighting that make a plane's fit one of least absolute deviations.
-ROUNDS = 4
 
 
 class Borders:
     def __init__(self, survey: CameraSurvey) -> None:
         self.camera, self.terms = survey.camera, pixel_terms(survey)
-        self._border = self.camera.columns(frame(self.camera.shape)[None])[:, 0]
+        self.mask = self.camera.columns(frame(self.camera.shape)[None])[:, 0]
 
     def background(self, field: Array) -> tuple[Array, Array]:
         """For one view's Φ (pixels,): the coefficients (ndim,) of 1, x and y in the logarithm of
@@ -23,15 +21,11 @@ class Borders:
         That is a plane through the phase and a level for the amplitude, which fringes do not move.
         """
         camera, known = self.camera, np.isfinite(field)
-        border, terms = self._border & known, self.terms[:, self._border & known]
+        border, terms = self.mask & known, self.terms[:, self.mask & known]
         if border.sum() <= len(terms):
             return np.zeros(len(terms), complex), np.zeros(len(field), complex)
-        image = camera.images(np.nan_to_num(field)[:, None])[0]
+        image = filled(*(camera.images(part[:, None])[0] for part in (field, known)))
         logs = camera.columns(logarithm(1 + image)[None])[:, 0]
-        phases, weights = logs[border].imag, np.ones(border.sum())
-        for _ in range(ROUNDS):
-            plane = np.linalg.lstsq((weights * terms).T, weights * phases)[0]
-            misses = np.abs(phases - plane @ terms)
-            weights = 1 / np.sqrt(misses + np.median(misses) + 1e-9)
+        plane = least_deviations(terms, logs[border].imag)
         found = np.median(logs[border].real) * np.eye(len(plane))[0] + 1j * plane
         return found, known * (logs - found @ self.terms)

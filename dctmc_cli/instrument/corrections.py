@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dctmc_cli.acquisition.camera import CameraSurvey
+from dctmc_cli.acquisition.camera import Camera, CameraSurvey, pupil_logarithm
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.data.direct_wave import direct_fields
 from dctmc_cli.data.measurements import Measurements
@@ -61,37 +61,60 @@ def pixel_terms(survey: Survey) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """The empty background of view v is exp(backgrounds[f, v]·(1, x, y)).
+    """The empty background of view v is exp(backgrounds[f, v]·(1, x, y) + curvature[pixel]).
 
     The camera is `shift` (ndim,) from where it was stated to be; the last entry is its focus.
-    `blocks` names those that were kept.
+    `blocks` names those that were kept. `shifts` and `aberration` are a `CameraSurvey`'s.
     """
 
     backgrounds: Array
     shift: Array
     blocks: tuple[str, ...] = ()
+    curvature: Array | None = None
+    shifts: Array | None = None
+    aberration: Array | None = None
 
     def applied(self, data: Measurements) -> Measurements:
         survey, field = data.survey, data.scattered
         assert isinstance(survey, CameraSurvey)
-        if self.backgrounds.any():
+        if self.backgrounds.any() or self.curvature is not None:
             field, terms = field.copy(order="K"), pixel_terms(survey)
+            shared = 0 if self.curvature is None else self.curvature
             for f, view in np.ndindex(self.backgrounds.shape[:2]):
-                field[f, :, view] = (1 + field[f, :, view]) * np.exp(
-                    -self.backgrounds[f, view] @ terms
-                ) - 1
-        if not self.shift.any():
+                background = self.backgrounds[f, view] @ terms + shared
+                field[f, :, view] = (1 + field[f, :, view]) * np.exp(-background) - 1
+        if not self.shift.any() and self.shifts is None and self.aberration is None:
             return replace(data, scattered=field)
         camera = replace(survey.camera, shift=tuple(self.shift.tolist()))
-        return Measurements(replace(survey, camera=camera, whole=None), data.wavenumbers, field)
+        true = replace(
+            survey, camera=camera, whole=None, shifts=self.shifts, aberration=self.aberration
+        )
+        return Measurements(true, data.wavenumbers, field)
 
-    def facts(self) -> dict[str, object]:
+    def pupil(self, camera: Camera, count: int = 101) -> Array:
+        """Its logarithm on so many directions along x (and y); NaN beyond the aperture."""
+        cosines = np.ix_(*[np.linspace(-camera.sine, camera.sine, count)] * len(camera.shape))
+        inside = np.where(sum(c**2 for c in cosines) <= camera.sine**2, 0j, np.nan + np.nan * 1j)
+        if self.aberration is None:
+            return inside
+        centre = [np.zeros(1)] * len(cosines)
+        return inside + pupil_logarithm(self.aberration, list(cosines), centre, camera.sine)
+
+    def facts(self, camera: Camera) -> dict[str, object]:
+        """Phases are RMS radians, and `view_shift` is an RMS too."""
         sizes = np.sqrt(np.mean(np.sum(self.backgrounds.imag**2, axis=2)))
-        return {
+        facts: dict[str, object] = {
             "background_phase": float(sizes),
             "axis_offset": (0 - self.shift[:-1]).tolist(),
             "focus_error": float(self.shift[-1]),
         }
+        if self.curvature is not None:
+            facts["background_curvature"] = float(np.std(self.curvature))
+        if self.shifts is not None:
+            facts["view_shift"] = float(np.sqrt(np.mean(np.sum(self.shifts**2, axis=1))))
+        if self.aberration is not None:
+            facts["aberration"] = float(np.nanstd(self.pupil(camera).imag))
+        return facts
 
 
 Correction = Calibration | Alignment

@@ -134,8 +134,15 @@ class InstrumentFit:
         compared = self._compared(model).without(sample.held_out)
         for name in free:
             if (block := self.instrument.blocks[name]).filters:
-                slopes = [gains * sample.at_entries(slope) for slope in block.slopes(sample, field)]
-                columns.append(sparse.csr_array(np.column_stack(slopes)))
+                slopes = block.slopes(sample, field)
+                numbers, entries = (
+                    np.concatenate(
+                        [sample.at_entries(np.broadcast_to(p, field.shape)) for p in side]
+                    )
+                    for side in zip(*slopes, strict=True)
+                )
+                rows, shape = np.tile(np.arange(len(model)), len(slopes)), (len(model), block.size)
+                columns.append(sparse.csr_array((gains[rows] * entries, (rows, numbers)), shape))
             else:
                 columns.append(sparse.diags_array(model) @ self._design(name))
         jacobian = sparse.diags_array(compared.slope) @ sparse.hstack(columns, format="csr")

@@ -7,6 +7,7 @@ from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.instrument.blocks import BLOCKS
 from dctmc_cli.instrument.blocks.backgrounds import Backgrounds
+from dctmc_cli.instrument.blocks.curvature import Curvature
 from dctmc_cli.instrument.corrections import Alignment, Calibration, Correction
 from dctmc_cli.numerics import Array
 
@@ -48,7 +49,13 @@ class Instrument:
         backgrounds = np.zeros((*self.data.scattered.shape[::2], survey.ndim), complex)
         if isinstance(block, Backgrounds) and "backgrounds" in values:
             backgrounds = block.coefficients(values["backgrounds"])
-        return Alignment(backgrounds, np.zeros(survey.ndim) + survey.camera.shift, tuple(values))
+        bowl, curvature = self.blocks.get("curvature"), None
+        if isinstance(bowl, Curvature) and "curvature" in values:
+            curvature = bowl.logarithm(values["curvature"])
+        shift = np.zeros(survey.ndim) + survey.camera.shift
+        return Alignment(
+            backgrounds, shift, tuple(values), curvature, survey.shifts, survey.aberration
+        )
 
     def calibration(self, values: Values) -> Calibration:
         """Each term of a gain goes to the sources, the detectors or the pairs, by its shape."""

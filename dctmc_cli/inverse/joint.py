@@ -103,7 +103,7 @@ class JointDescent:
 
     def start(self) -> JointState:
         values, left_out = first_values(self.instrument, self.problem), None
-        if self.plan.uses("screening"):
+        if self.plan.uses("screening") and not self.plan.screens_first:
             corrected = self.instrument.correction(values).applied(self.instrument.data)
             left_out = np.isnan(screened(corrected)[0].scattered) & ~np.isnan(corrected.scattered)
         chi, density = self.problem.start_image()
@@ -188,6 +188,9 @@ class JointDescent:
             )
             fit = self._fit(state, stage, shots)
             new = fit.fit(selected(fit, values, others).values, others)
+            if any(blocks[name].per_shot for name in new.values):
+                fit = self._fit(state, stage, None)
+                new = fit.fit(new.values, tuple(n for n in blocks if not blocks[n].per_shot))
             if _has_moved(fit.judged(values), new):
                 return replace(state, values=tuple(new.values.items())), True
         wanted = any(name in values or not blocks[name].needs_estimate for name in others)

@@ -60,6 +60,8 @@ class Plan:
         joint_stage: What the history calls the steps that fit the instrument with the image.
         held_out: Whether `shots` or `pairs` are kept from the fit until its last steps.
         low_to_high: Whether the frequencies enter a descent one band after another.
+        screens_first: Whether the data are screened once, as they were recorded. Otherwise that
+            waits for the instrument's gains, and outliers of the fit are left out too.
         off: The reason for each feature that is not used. All others are.
         unused: The reason for each stated setting that has no effect, by its dotted key.
     """
@@ -74,6 +76,7 @@ class Plan:
     joint_stage: str = "calibration"
     held_out: Literal["shots", "pairs"] | None = None
     low_to_high: bool = True
+    screens_first: bool = False
     subsetting: Subsetting | None = None
     off: dict[Feature, str] = field(default_factory=dict)
     unused: dict[str, str] = field(default_factory=dict)

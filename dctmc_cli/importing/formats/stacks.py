@@ -1,14 +1,18 @@
 """Stacks of images: a TIFF file, a folder of them, or a qpimage series."""
 
+import html
+import itertools
 import logging
 import math
 import re
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -19,6 +23,9 @@ from dctmc_cli.files.hdf5 import Reader, reading
 from dctmc_cli.memory import check_declared_size
 from dctmc_cli.numerics import Array
 from dctmc_cli.text import counting_key, read_bytes
+from dctmc_cli.units import LENGTH_UNITS
+
+log = logging.getLogger(__name__)
 
 _DAMAGE = (
     OSError,
@@ -29,6 +36,7 @@ _DAMAGE = (
     EOFError,
     RuntimeError,
     ZeroDivisionError,
+    AttributeError,
 )
 
 
@@ -72,35 +80,137 @@ def _complaints(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: is corrupt or truncated ({found[0]}); copy it again")
 
 
-def read_tiffs(path: Path) -> Array:
-    """(views, y, x)."""
-    tifffile, files, parts = library(path, "tifffile"), tiff_files(path), list[Array]()
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """An array of that `shape`, of which `frames` gives the last two axes, one frame at a time.
+
+    Attributes:
+        name: For messages.
+        pixel: The width and the height of a pixel in metres, if the file states them.
+        levels: The polynomial, lowest power first, from a grey level to its value in `unit`.
+    """
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    frames: Callable[[], Iterator[Array]]
+    pixel: tuple[float, float] | None = None
+    levels: tuple[float, ...] = ()
+    unit: str = ""
+
+    @classmethod
+    def of(cls, name: str, values: Array) -> "Stack":
+        def frames() -> Iterator[Array]:
+            return (values[index] for index in np.ndindex(values.shape[:-2]))
+
+        return cls(name, values.shape, values.dtype, frames)
+
+    def whole(self) -> Array:
+        values = np.empty(self.shape, self.dtype)
+        for index, frame in zip(np.ndindex(self.shape[:-2]), self.frames(), strict=True):
+            values[index] = frame
+        return values
+
+
+def _metres(unit: object) -> float | None:
+    name = str(unit).lower()
+    for spelling in ("µ", "μ", "\\u00b5", "micro"):
+        name = name.replace(spelling, "u")
+    return LENGTH_UNITS.get({"un": "um", "uns": "um", "umeter": "um"}.get(name, name))
+
+
+def _stated_pixel(tiff: Any) -> tuple[float, float] | None:
+    """By OME or by ImageJ. A plain TIFF's resolution is a printer's, and says nothing."""
+    sides: list[float] = []
+    if tiff.is_ome:
+        for axis in "XY":
+            size, unit = (
+                re.search(rf'PhysicalSize{axis}{key}="([^"]+)"', tiff.ome_metadata)
+                for key in ("", "Unit")
+            )
+            if size and (metres := _metres(html.unescape(unit[1]) if unit else "um")):
+                sides.append(float(size[1]) * metres)
+    elif tiff.is_imagej and (metres := _metres(tiff.imagej_metadata.get("unit"))):
+        ratios = (tiff.pages.first.tags.valueof(f"{axis}Resolution", (0, 1)) for axis in "XY")
+        sides = [metres * length / count for count, length in ratios if count]
+    return (sides[0], sides[-1]) if sides and all(0 < side < np.inf for side in sides) else None
+
+
+def _stated_levels(tiff: Any) -> tuple[tuple[float, ...], str]:
+    """ImageJ's functions 0 to 3 are the polynomials of degrees 1 to 4."""
+    stated = tiff.imagej_metadata if tiff.is_imagej else {}
+    if stated.get("cf") not in range(4):
+        return (), ""
+    powers = range(int(stated["cf"]) + 2)
+    return tuple(float(stated[f"c{power}"]) for power in powers), str(stated.get("vunit", ""))
+
+
+def _tiff_frames(file: Path) -> Iterator[Array]:
+    with _complaints(file), library(file, "tifffile").TiffFile(file, _multifile=False) as tiff:
+        for series in tiff.series:
+            size = series.shape[-2:]
+            if series.dataoffset is None:
+                for page in series:
+                    yield from page.asarray().reshape(-1, *size)
+                continue
+            # ImageJ lists only the first page of a large stack, and writes the others behind it.
+            tiff.filehandle.seek(series.dataoffset)
+            for _ in range(math.prod(series.shape[:-2])):
+                dtype = tiff.byteorder + series.dtype.char
+                yield tiff.filehandle.read_array(dtype, math.prod(size)).reshape(size)
+
+
+def open_tiffs(path: Path, any_axes: bool = False) -> Stack:
+    """(views, y, x); or with `any_axes` the file's own, behind that of the files if several."""
+    tifffile, files, shapes = library(path, "tifffile"), tiff_files(path), list[tuple[int, ...]]()
+    dtypes, stated = [], set()
     for file in files:
         with _complaints(file), tifffile.TiffFile(file, _multifile=False) as tiff:
             for series in tiff.series:
-                check_declared_size(
-                    str(file), math.prod(series.shape) * len(files) * len(tiff.series)
-                )
-                if "S" in series.axes[-1] or sum(n > 1 for n in series.shape[:-2]) > 1:
+                several = sum(n > 1 for n in series.shape[:-2]) > 1
+                if "S" in series.axes[-1] or (several and not any_axes):
                     raise InputError(
                         f"{file}: has axes {series.axes} of {series.shape}, so colours or "
-                        "channels; save the one channel as a plain stack"
+                        "channels; save the one channel as a plain stack, or name a time lapse's "
+                        "axes with --axes"
                     )
-                parts.append(series.asarray().reshape(-1, *series.shape[-2:]))
-        if not parts or parts[-1].shape[1:] != parts[0].shape[1:]:
+                shapes.append(tuple(series.shape))
+                dtypes.append(series.dtype)
+            stated.add((_stated_pixel(tiff), *_stated_levels(tiff)))
+        if not shapes or shapes[-1][-2:] != shapes[0][-2:]:
             raise InputError(
                 f"{file}: its images are missing, or of another size than the first; remove it"
             )
-    return np.concatenate(parts)
+    if len(stated) > 1:
+        log.warning("%s: its files state different scales, so none is used", path)
+        stated = {(None, (), "")}
+    shape = (sum(math.prod(each[:-2]) for each in shapes), *shapes[0][-2:])
+    if any_axes and len(set(shapes)) == 1 and shape[0] > 1:
+        shape = (*(n for n in (len(shapes), *shapes[0][:-2]) if n > 1), *shape[1:])
+    check_declared_size(str(path), math.prod(shape))
+
+    def frames() -> Iterator[Array]:
+        return itertools.chain.from_iterable(map(_tiff_frames, files))
+
+    return Stack(str(path), shape, np.result_type(*set(dtypes)), frames, *stated.pop())
+
+
+def read_tiffs(path: Path) -> Array:
+    """(views, y, x)."""
+    return open_tiffs(path).whole()
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Images (views, y, x) less their backgrounds, and what the file states, in metres."""
+    """Images (views, y, x) less their backgrounds, and what the file states, in metres.
 
-    phase: Array
-    amplitude: Array
+    The `angles` (views,) are in radians.
+    """
+
+    phase: Stack
+    amplitude: Stack
     stated: dict[str, float]
+    angles: Array | None
 
 
 def _members(reader: Reader) -> list[str]:
@@ -117,24 +227,35 @@ def is_series(path: Path) -> bool:
 def read_series(path: Path) -> Series:
     with reading(path) as reader:
         members = _members(reader)
-        check_declared_size(
-            str(path), len(members) * reader.dataset(f"{members[0]}/phase/raw").size
-        )
+        shape = (len(members), *reader.dataset(f"{members[0]}/phase/raw").shape)
+        check_declared_size(str(path), math.prod(shape))
 
-        def corrected(group: str, undo: np.ufunc) -> Array:
-            image = reader.array(f"{group}/raw").astype(np.float32)
-            for name in reader.names(f"{group}/bg_data"):
-                image = undo(image, reader.array(f"{group}/bg_data/{name}"), dtype=np.float32)
-            return image
+        def each(key: str) -> list[Any]:
+            return [reader.attribute(key, reader.attribute(key), of=name) for name in members]
 
-        phase = np.array([corrected(f"{name}/phase", np.subtract) for name in members])
-        amplitude = np.array([corrected(f"{name}/amplitude", np.divide) for name in members])
         stated: dict[str, float] = {}
-        for key in ("wavelength", "pixel size", "medium index", "numerical aperture"):
-            values = {reader.attribute(key, reader.attribute(key), of=name) for name in members} - {
-                None
-            }
+        for key in ("wavelength", "pixel size", "medium index", "numerical aperture", "focus"):
+            values = set(each(key)) - {None}
+            if len(values) > 1 and key == "focus":
+                log.warning("%s: its images differ in their focus; refocus them to one plane", path)
+                continue
             if len(values) > 1:
                 raise InputError(f"{path}: its images differ in their {key}; save them apart")
             stated |= {key.split("numerical ")[-1].replace(" ", "_"): float(v) for v in values}
-    return Series(phase, amplitude, stated)
+        angles = None if None in each("angle") else np.array(each("angle"), float)
+
+    def corrected(part: str, undo: np.ufunc) -> Iterator[Array]:
+        with reading(path) as reader:
+            for group in (f"{name}/{part}" for name in members):
+                image = reader.array(f"{group}/raw").astype(np.float32)
+                if image.shape != shape[1:]:
+                    raise reader.error(group, "is of another size than the first; remove it")
+                for name in reader.names(f"{group}/bg_data"):
+                    image = undo(image, reader.array(f"{group}/bg_data/{name}"), dtype=np.float32)
+                yield image
+
+    phase, amplitude = (
+        Stack(str(path), shape, np.dtype(np.float32), partial(corrected, *part))
+        for part in (("phase", np.subtract), ("amplitude", np.divide))
+    )
+    return Series(phase, amplitude, stated, angles)

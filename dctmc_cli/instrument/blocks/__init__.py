@@ -3,13 +3,16 @@
 from dctmc_cli.instrument.block import Block
 from dctmc_cli.instrument.blocks.axis import Axis
 from dctmc_cli.instrument.blocks.backgrounds import Backgrounds
+from dctmc_cli.instrument.blocks.curvature import Curvature
 from dctmc_cli.instrument.blocks.delays import Delays
 from dctmc_cli.instrument.blocks.drift import Drift
 from dctmc_cli.instrument.blocks.focus import Focus
 from dctmc_cli.instrument.blocks.gains import Gains
 from dctmc_cli.instrument.blocks.positions import Positions
 from dctmc_cli.instrument.blocks.pulse import Pulse
+from dctmc_cli.instrument.blocks.pupil import Aberrations, Apodisation
 from dctmc_cli.instrument.blocks.responses import Responses
+from dctmc_cli.instrument.blocks.shifts import Shifts
 from dctmc_cli.instrument.blocks.wave_speed import WaveSpeed
 
 #: By the names that plans and results give them. The later ones are the first to be doubted.
@@ -22,6 +25,10 @@ BLOCKS: dict[str, type[Block]] = {
     "positions": Positions,
     "drift": Drift,
     "backgrounds": Backgrounds,
+    "curvature": Curvature,
     "axis": Axis,
     "focus": Focus,
+    "shifts": Shifts,
+    "aberrations": Aberrations,
+    "apodisation": Apodisation,
 }

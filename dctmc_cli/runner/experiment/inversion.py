@@ -80,7 +80,9 @@ class Inversion:
         self._on_image: Watch | None = None
         self.moment = Moment()
         # Until their gains are divided out, good channels may look dead or loud.
-        self._use(UsedData.of(data, self._screens and not plan.uses("instrument")))
+        self._use(
+            UsedData.of(data, self._screens and (plan.screens_first or not plan.uses("instrument")))
+        )
         self._clock = time.perf_counter()
 
     def resume(self, result: StoredResult, state: State) -> None:
@@ -142,7 +144,11 @@ class Inversion:
         self._hand_over(joint, state)
 
     def _hand_over(self, joint: JointDescent, settled: JointState) -> None:
-        used = UsedData.of(self.data, self._screens, joint.correction(settled))
+        correction = joint.correction(settled)
+        if self.problem.plan.screens_first:
+            used = self._used.corrected(correction)
+        else:
+            used = UsedData.of(self.data, self._screens, correction)
         problem = used.posed_in(self.problem)
         if settled.descent and isinstance(used.correction, Alignment):
             # The descent's problem has these very data, and has worked out their curvature.
@@ -193,7 +199,9 @@ class Inversion:
 
     def _found_outliers(self, image: Image, predicted: Array | None = None) -> bool:
         """Leave out the entries that steered the fit, if any did, and prepare to fit again."""
-        if not self._screens or image.misfit <= EXACT_MISFIT or image.conductor is not None:
+        if not self._screens or self.problem.plan.screens_first:
+            return False
+        if image.misfit <= EXACT_MISFIT or image.conductor is not None:
             return False
         try:
             predicted = self.problem.predict(image) if predicted is None else predicted

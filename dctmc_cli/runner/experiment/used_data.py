@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.data.pixels import screened_images
 from dctmc_cli.data.screening import MOST_OUTLIERS, outliers, screened
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.instrument.corrections import Calibration, Correction
@@ -24,12 +25,21 @@ class UsedData:
 
     @classmethod
     def of(cls, data: Dataset, screen: bool, correction: Correction | None = None) -> "UsedData":
+        if screen and data.measurements.survey.imaging:
+            kept, notes = screened_images(data.measurements)
+            left_out = np.isnan(kept.scattered) & ~np.isnan(data.scattered)
+            return cls(kept, None, left_out, (*data.notes, *notes)).corrected(correction)
         given = correction.applied(data.measurements) if correction else data.measurements
         if not screen:
             return cls(given, correction, np.broadcast_to(False, data.scattered.shape), data.notes)
         kept, notes = screened(given)
         left_out = np.isnan(kept.scattered) & ~np.isnan(given.scattered)
         return cls(kept, correction, left_out, (*data.notes, *notes))
+
+    def corrected(self, correction: Correction | None) -> "UsedData":
+        """For data that were screened as they were recorded."""
+        measurements = correction.applied(self.measurements) if correction else self.measurements
+        return replace(self, measurements=measurements, correction=correction)
 
     def posed_in(self, problem: Problem) -> Problem:
         """That problem with these data."""

@@ -26,8 +26,6 @@ def _solver(config: Config, problem: Problem) -> Unused:
     if camera and solver.family == "linear":
         for key in solver.given("matrix", "regularisation"):
             yield key, "a camera's linear image is a backpropagation, which solves no system"
-    if camera and not solver.screening:
-        yield "screening", "a camera's images are not screened"
     if solver.prior and isinstance(problem.prior.chosen, Denoiser):
         yield "prior", "the denoiser takes its place"
     elif (

@@ -1,0 +1,103 @@
+"""A camera's pixels and views that measured nothing: finding them, and filling their gaps."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, ndimage
+
+from dctmc_cli.acquisition.camera import CameraSurvey
+from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.data.screening import numbered
+from dctmc_cli.numerics import Array
+
+#: A view with under this share of the usual amplitude got no light.
+UNLIT = 0.2
+#: Neighbouring pixels of a wave are correlated by more than this, and those of noise are not.
+COHERENT = 0.3
+#: A spike departs from the pixels around it by so many times the noise, and by so many times the
+#: spread of its neighbours. The image of a point lifts its four nearest too, and stays under that.
+OVER_NOISE, OVER_SPREAD = 8.0, 4.0
+#: A pixel that is a spike in this share of the views is left out of them all.
+STUCK = 1 / 3
+#: Gaps are filled with waves up to this share of the pixels' band, in so many rounds.
+FILLING_BAND, FILLING_ROUNDS = 0.7, 20
+
+
+def filled(image: Array, known: Array) -> Array:
+    """With long waves through the `known` pixels in place of the others (Papoulis, 1975)."""
+    if known.all() or not known.any():
+        return image
+    nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
+    image, band = image[tuple(nearest)], tuple(slice(int(FILLING_BAND * n)) for n in image.shape)
+    for _ in range(FILLING_ROUNDS):
+        image = np.where(
+            known,
+            image,
+            fft.idctn(fft.dctn(image, norm="ortho")[band], s=image.shape, norm="ortho"),
+        )
+    return image
+
+
+def spikes(image: Array) -> Array:
+    """A mask of the single pixels of an image, with NaN in its gaps, that no lens could make."""
+    bend, padded = 2 * image.ndim * image, np.pad(image, 2, "reflect")
+    for axis in range(image.ndim):
+        for first in (1, 3):
+            starts = [first if n == axis else 2 for n in range(image.ndim)]
+            bend -= padded[tuple(slice(a, a + n) for a, n in zip(starts, image.shape, strict=True))]
+    size, found = np.abs(bend) / (2 * image.ndim), np.zeros(image.shape, bool)
+    some = size.ravel()[:: size.size // 2000 | 1]
+    if not len(some := some[~np.isnan(some)]):
+        return found
+    noise = max(float(np.median(some)), 1e-3 * float(some.max()))
+    suspects = np.nonzero(size > OVER_NOISE * noise)
+    around = sliding_window_view(padded, (5,) * image.ndim)[suspects].reshape(-1, 5**image.ndim)
+    around = np.delete(around, around.shape[1] // 2, axis=1)
+    middle = np.nanmedian(around.real, axis=1) + 1j * np.nanmedian(around.imag, axis=1)
+    # All but the farthest neighbours: one of those may be a spike too.
+    spread = np.sort(np.nan_to_num(np.abs(around - middle[:, None])), axis=1)[:, 1 - 2 * image.ndim]
+    found[suspects] = np.abs(image[suspects] - middle) > OVER_SPREAD * spread
+    return found
+
+
+def _light(total: Array) -> tuple[float, float]:
+    """One view's median amplitude, and the correlation of its neighbouring pixels."""
+    total = total[:: len(total) // 32 + 1] if total.ndim > 1 else total
+    products = (total[..., 1:] * total[..., :-1].conj()).ravel()
+    if not len(products := products[~np.isnan(products)]):
+        return np.nan, np.nan
+    sizes = np.abs(products)
+    return float(np.sqrt(np.median(sizes))), float(abs(products.sum()) / (sizes.sum() or 1))
+
+
+def screened_images(data: Measurements) -> tuple[Measurements, list[str]]:
+    """The data with NaN in place of what cannot be right, and what that was."""
+    assert isinstance(data.survey, CameraSurvey)
+    camera, notes = data.survey.camera, []
+    images = [view.reshape(camera.shape[::-1]) for matrix in data.scattered for view in matrix.T]
+    levels, coherences = np.transpose([_light(1 + image) for image in images])
+    if np.isnan(levels).all():
+        return data, []
+    unlit = levels < UNLIT * np.nanmedian(levels)
+    unlit |= (coherences < COHERENT) & (np.nanmedian(coherences) > 2 * COHERENT)
+    dead = np.array([image == -1 for image in images])
+    hot = np.array(
+        [spikes(np.where(d, np.nan, image)) for d, image in zip(dead, images, strict=True)]
+    )
+    hot[unlit], dead[unlit] = False, False
+    hot |= ~dead & (hot.sum(axis=0) > max(2, STUCK * len(images)))
+    views = data.scattered.shape[2]
+    if unlit.any():
+        notes.append(f"{numbered('view', np.unique(np.flatnonzero(unlit) % views))}: no light")
+    gaps = np.array([np.isnan(image) & ~np.isnan(image).all() for image in images])
+    for name, mask in (("dead", dead), ("hot or stuck", hot), ("NaN", gaps)):
+        if count := int(mask.any(axis=0).sum()):
+            notes.append(
+                f"{count:,} {name} pixel{'s' * (count > 1)}, {mask.mean():.2%} of the values"
+            )
+    hot[unlit] = True
+    if not (bad := np.logical_or(hot, dead, out=hot)).any():
+        return data, notes
+    field = np.where(bad.reshape(-1, views, images[0].size), np.nan, data.scattered.mT).mT
+    return replace(data, scattered=field), notes

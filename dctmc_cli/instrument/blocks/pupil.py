@@ -1,0 +1,102 @@
+"""The aberrations of the lens, and how its transmission falls towards its rim."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy.signal import convolve2d
+
+from dctmc_cli.acquisition.camera import CameraSurvey, pupil_logarithm
+from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.instrument.block import Term
+from dctmc_cli.instrument.camera_filter import CameraFilter
+from dctmc_cli.numerics import Array
+
+#: The highest power of the pupil's radius, for a sinogram and for images.
+DEGREES = {2: 10, 3: 6}
+#: The polynomials are made orthonormal over so many directions along each axis.
+DIRECTIONS = 41
+
+
+def _disc_term(power: int, order: int, part: complex) -> Array:
+    """The coefficients of Re(part·r^power·e^{i·order·φ}) in x and y."""
+    term = np.ones((1, 1), complex)
+    for sign in [1] * ((power + order) // 2) + [-1] * ((power - order) // 2):
+        term = convolve2d(term, [[0, sign * 1j], [1, 0]])
+    return np.pad((part * term).real, (0, DEGREES[3] - power))
+
+
+class Aberrations(CameraFilter):
+    """θ holds the RMS phase of each term over the pupil, in radians.
+
+    The terms are those of Seidel's, of up to the fourth power, and the next spherical one. A tilt
+    and a defocus only move the sample, so the pupil has neither at its centre.
+    """
+
+    #: What a term adds to the pupil's logarithm.
+    factor: complex = 1j
+
+    def _terms(self) -> list[Array]:
+        if self.survey.ndim == 2:
+            return list(np.eye(DEGREES[2] + 1)[3:])
+        orders = (2, 2), (3, 1), (3, 3), (4, 0), (4, 2), (4, 4), (6, 0)
+        return [_disc_term(n, m, part) for n, m in orders for part in ((1, -1j) if m else (1,))]
+
+    @cached_property
+    def _basis(self) -> Array:
+        """Coefficients (size, degree + 1, …), in the direction cosines."""
+        terms, sine, across = np.array(self._terms()), self.survey.camera.sine, self.survey.ndim - 1
+        points = np.reshape(np.meshgrid(*[np.linspace(-1, 1, DIRECTIONS)] * across), (across, -1))
+        points = points[:, np.linalg.norm(points, axis=0) <= 1]
+        if across == 1:
+            values = np.array([polynomial.polyval(points[0], term) for term in terms])
+        else:
+            values = np.array([polynomial.polyval2d(points[0], points[1], term) for term in terms])
+        mixes = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(values))))
+        powers = np.indices(terms.shape[1:]).sum(axis=0)
+        return self.factor * np.tensordot(mixes, terms, 1) / sine**powers
+
+    @property
+    def size(self) -> int:
+        return len(self._basis)
+
+    def moved(self, values: Array, survey: Survey, wavenumbers: Array) -> tuple[Survey, Array]:
+        assert isinstance(survey, CameraSurvey)
+        others = 0 if survey.aberration is None else survey.aberration
+        aberration = others + np.tensordot(values, self._basis, 1)
+        return replace(survey, aberration=aberration, whole=None), wavenumbers
+
+    def _logarithm(self, aberration: Array, k: float, shots: Array) -> Array:
+        # Views that are lit alike share one pupil.
+        alike = not np.ptp(self.survey.illumination[shots], axis=0).max() > 1e-9
+        waves, light = self.directions(k, shots[:1] if alike else shots)
+        cosines = [wave + tilt for wave, tilt in zip(waves, light, strict=False)]
+        sine = self.survey.camera.sine
+        return pupil_logarithm(aberration, cosines, light[:-1], sine).astype(np.complex64)
+
+    def exponent(self, change: Array, k: float, shots: Array) -> Array:
+        return self._logarithm(np.tensordot(change, self._basis, 1), k, shots)
+
+    def exponents(self, k: float, shots: Array) -> list[Term]:
+        return [(n, self._logarithm(term, k, shots)) for n, term in enumerate(self._basis)]
+
+
+class Apodisation(Aberrations):
+    """θ holds the RMS of each even power in the logarithm of the pupil's amplitude.
+
+    Under light of one direction a blurred sample would give the same images.
+    """
+
+    factor = 1
+
+    @classmethod
+    def serves(cls, data: Measurements, immersed: bool) -> bool:
+        survey = data.survey
+        return isinstance(survey, CameraSurvey) and np.ptp(survey.illumination, 0).max() > 1e-3
+
+    def _terms(self) -> list[Array]:
+        if self.survey.ndim == 2:
+            return list(np.eye(DEGREES[2] + 1)[[2, 4, 6]])
+        return [_disc_term(power, 0, 1) for power in (2, 4)]
