@@ -17,6 +17,7 @@ nav:
   - Tutorials:
       - tutorials/ring.md
       - tutorials/cell.md
+      - tutorials/holograms.md
       - tutorials/antennas.md
       - tutorials/wells.md
   - Guides:

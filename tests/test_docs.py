@@ -15,7 +15,7 @@ from dctmc_cli.model.resampling import resampled
 from dctmc_cli.runner.examples import commands
 
 #: The largest error of each example's image.
-ERRORS = {"ring": 0.08, "cell": 0.07, "antennas": 0.2, "wells": 0.09}
+ERRORS = {"ring": 0.08, "cell": 0.07, "holograms": 0.07, "antennas": 0.2, "wells": 0.09}
 
 
 def run_page(page, folder):

@@ -75,6 +75,15 @@ def coarse_grid(operator: ForwardOperator, chi: Array | None = None) -> Iterator
         )
 
 
+def field_of_view(sides: list[str]) -> Iterator[Caveat]:
+    if sides:
+        yield Caveat(
+            "field-of-view",
+            f"the sample leaves the camera's image (at {', '.join(sides)}). What lies beyond is "
+            "not measured, and also distorts what lies near that edge; crop the images less",
+        )
+
+
 def edge(chi: Array, surface: Surface | None = None) -> Iterator[Caveat]:
     """`chi` has the grid's shape."""
     height, faces = RandomField.like(chi).amplitude, []

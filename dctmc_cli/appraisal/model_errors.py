@@ -157,8 +157,13 @@ def expected_errors(problem: Problem, image: Image) -> Errors:
     for frequency, compared in zip(problem.frequencies, problem.residuals(predicted), strict=True):
         size = shot_scatter(frequency, frequency.select(predicted), compared.residual)
         sizes.append(np.sqrt(max(size**2 - frequency.level**2, 0)))
-    if rms(sizes) <= LARGEST_SCATTER:
-        yield "errors that change from shot to shot", rms(sizes)
+    # An uneven background changes from shot to shot too, and must not count twice.
+    uneven = rms([f.background_error(f.select(predicted)) for f in problem.frequencies])
+    scatter = rms(sizes) if rms(sizes) <= LARGEST_SCATTER else 0.0
+    if uneven > scatter:
+        yield "the images' uneven background", uneven
+    elif scatter:
+        yield "errors that change from shot to shot", scatter
 
 
 def known_errors(problem: Problem, image: Image, excess: float) -> Errors:

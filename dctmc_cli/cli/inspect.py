@@ -42,7 +42,7 @@ def init(path: Path, output: Path | None, force: bool, data: Path | None) -> Non
 
 
 @click.command()
-@click.argument("name", type=options.Names("ring", "cell", "antennas", "wells"))
+@click.argument("name", type=options.Names("ring", "cell", "holograms", "antennas", "wells"))
 @click.argument("folder", metavar="DIR", type=options.PATH)
 @click.option("--force", is_flag=True, help="Replace what exists.")
 @options.quiet
@@ -50,10 +50,11 @@ def example(name: str, folder: Path, force: bool) -> None:
     """Write a small scan, as its instrument would have saved it, with its truth and a run.sh.
 
     \b
-      ring      ultrasound traces from a ring
-      cell      a TIFF stack from a phase microscope
-      antennas  Touchstone files from a network analyser
-      wells     SEG-Y from a cross-well survey
+      ring       ultrasound traces from a ring
+      cell       a TIFF stack from a phase microscope
+      holograms  the same cell, in a camera's raw off-axis holograms
+      antennas   Touchstone files from a network analyser
+      wells      SEG-Y from a cross-well survey
 
     \b
     Example:

@@ -78,6 +78,14 @@ class FrequencyData:
         held_out = np.zeros((1, len(sources)), bool) if held_out is None else held_out
         self.held_out = held_out[:, sources] if len(held_out) == 1 else held_out[self._pairs]
 
+    def sides_crossed(self, predicted: Array) -> list[str]:
+        """The sides of a camera's image that the sample crosses, by its Φ in the data's shape."""
+        return []
+
+    def background_error(self, predicted: Array) -> float:
+        """The relative size of a camera's uneven background, beyond the noise."""
+        return 0.0
+
     def vector_error(self, predicted: Array) -> Array:
         """Roughly what the wave's polarisation would change in a scalar Φ. Sound has none."""
         return np.zeros_like(predicted)

@@ -3,7 +3,8 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
+from scipy.spatial import KDTree
 
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.data.frequency import FrequencyData
@@ -15,6 +16,10 @@ from dctmc_cli.numerics.linalg import evenly
 
 #: The noise is read from so many views, beyond this share of the pixels' band.
 VIEWS, FINEST = 8, 0.8
+#: The sample crosses the image's edge if its phase there is over this share of its largest.
+CROSSING = 0.2
+#: This share of the pixels shows the background.
+EMPTIEST = 1 / 3
 
 
 class ImageData(FrequencyData):
@@ -44,6 +49,44 @@ class ImageData(FrequencyData):
     def lit(self) -> Array:
         """The numbers of the views that hold any data."""
         return np.flatnonzero(self.mask.any(axis=0))
+
+    def background_error(self, predicted: Array) -> float:
+        """From the pixels that the `predicted` Φ leaves emptiest. Only what changes from one view
+        to the next counts, since a part of the sample that the grid lacks would not."""
+        views = self.lit[evenly(len(self.lit), 4 * VIEWS)]
+        if len(views) < 2:
+            return 0.0
+        sources = self.survey.sources[self.lit]
+        nearest = self.lit[KDTree(sources).query(self.survey.sources[views], [2])[1][:, 0]]
+        reached = np.mean(np.abs(predicted[:, views]) ** 2, axis=1)
+        pixels = np.flatnonzero(reached <= np.quantile(reached, EMPTIEST))
+        first, second = (self.field[np.ix_(pixels, side)] for side in (views, nearest))
+        # Where the sample reaches every pixel, none shows the background.
+        if reached[pixels].mean() > np.mean(np.abs(first) ** 2) / 2:
+            return 0.0
+        power = np.median(np.mean(np.abs(first - second) ** 2, axis=1)) / 2
+        return float(np.sqrt(max(power / self.rms**2 - self.level**2, 0)))
+
+    def sides_crossed(self, predicted: Array) -> list[str]:
+        """Those at which the phase, without its fringes, is well above the background's."""
+        camera, field = self.survey.camera, self.select(predicted)
+        images = camera.images(field[:, self.lit[evenly(len(self.lit), VIEWS)]])
+        phases = np.array([logarithm(1 + image).imag for image in images])
+        # Tilted light throws some shadows out of the image, which the other views make up for.
+        typical = np.median(
+            np.abs(
+                ndimage.gaussian_filter(
+                    phases, (0, *[np.pi / (self.k.real * camera.pitch)] * len(camera.shape))
+                )
+            ),
+            axis=0,
+        )
+        return [
+            f"{side} {name}"
+            for axis, name in enumerate("xy"[: typical.ndim])
+            for end, side in ((0, "low"), (-1, "high"))
+            if np.take(typical, end, axis).max() > CROSSING * typical.max()
+        ]
 
     @cached_property
     def direct(self) -> Array:

@@ -140,9 +140,9 @@ class Dataset:
         gaps = np.isnan(data.scattered)
         for matrix in data.scattered:
             for block in voxel_blocks(matrix, matrix.shape[-1]):
-                digest.update(
-                    np.ascontiguousarray(np.where(np.isnan(block), 0, block), "<c16").data
-                )
+                values = np.array(block, "<c16", order="C")
+                values[np.isnan(values)] = 0
+                digest.update(values.data)
         for array in (
             data.wavenumbers,
             survey.sources,

@@ -54,7 +54,13 @@ def put(
     """Store an array with a checksum, and with a dimension scale for each axis."""
     values = np.asarray(values)
     checked = values.ndim > 0 and values.size > 0
-    dataset = group.create_dataset(name, data=values, fletcher32=checked)
+    if checked and not values.flags.c_contiguous and values.ndim == 3:
+        # h5py would copy all of a camera's images to reorder them.
+        dataset = group.create_dataset(name, values.shape, values.dtype, fletcher32=True)
+        for first in range(0, values.shape[1], step := dataset.chunks[1]):
+            dataset[:, first : first + step] = values[:, first : first + step]
+    else:
+        dataset = group.create_dataset(name, data=values, fletcher32=checked)
     for axis, scale in enumerate(scales):
         dataset.dims[axis].attach_scale(scale)
     for key, text in (("units", units), ("long_name", title)):

@@ -23,7 +23,7 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.text import as_path
 
 EXIT_CODES = {"converged": 0, "iteration_limit": 0, "stagnated": 3, "diverged": 3, "interrupted": 3}
-_OPTIONAL_ALIGNMENT = "curvature", "shifts", "aberration"
+_OPTIONAL_ALIGNMENT = "curvature", "shifts", "aberration", "ripples"
 #: The images that a result may have beside χ.
 _IMAGES = {
     "uncertainty": "standard deviation of Re chi",
@@ -200,13 +200,7 @@ class StoredResult:
             "corrections": self.data.config.get("import", {}).get("corrections", []),
             "instrument": list(self.correction.blocks) if self.correction else None,
             "plan": self.plan,
-        } | self._alignment_facts()
-
-    def _alignment_facts(self) -> dict[str, object]:
-        survey = self.data.measurements.survey
-        if self.alignment and isinstance(survey, CameraSurvey):
-            return self.alignment.facts(survey.camera)
-        return {}
+        } | (self.alignment.facts() if self.alignment else {})
 
     def attributes(self) -> dict[str, Any]:
         """The summary as HDF5 and netCDF can hold it: no None, and lists and mappings as JSON."""
@@ -296,12 +290,14 @@ def _calibration(reader: Reader, data: Dataset) -> Calibration | None:
     return Calibration(g, h, survey, k, fitted, reader.optional("calibration/pair_gains"), blocks)
 
 
-def _alignment(reader: Reader) -> Alignment | None:
-    if not reader.has("alignment"):
+def _alignment(reader: Reader, data: Dataset) -> Alignment | None:
+    survey = data.measurements.survey
+    if not (reader.has("alignment") and isinstance(survey, CameraSurvey)):
         return None
     backgrounds, shift = (reader.array(f"alignment/{name}") for name in ("backgrounds", "shift"))
-    optional = (reader.optional(f"alignment/{name}") for name in _OPTIONAL_ALIGNMENT)
-    return Alignment(backgrounds, shift, _names(reader, "blocks", "alignment"), *optional)
+    optional = {name: reader.optional(f"alignment/{name}") for name in _OPTIONAL_ALIGNMENT}
+    blocks = _names(reader, "blocks", "alignment")
+    return Alignment(backgrounds, shift, blocks, sine=survey.camera.sine, **optional)
 
 
 def get_result(reader: Reader) -> StoredResult:
@@ -352,7 +348,7 @@ def get_result(reader: Reader) -> StoredResult:
         ),
         left_out=None if left_out is None else left_out != 0,
         calibration=_calibration(reader, data),
-        alignment=_alignment(reader),
+        alignment=_alignment(reader, data),
         source=str(reader.path),
     )
 

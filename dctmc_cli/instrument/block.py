@@ -65,6 +65,10 @@ class Block:
         `beside` it could do the same."""
         return None
 
+    def regauged(self, values: Array) -> Array | None:
+        """θ without a part that only displaces the sample, if it has one that matters."""
+        return None
+
     def estimate(self) -> Array | None:
         """θ from the data alone, where a fit from zero might not find it."""
         return None

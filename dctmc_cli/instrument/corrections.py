@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dctmc_cli.acquisition.camera import Camera, CameraSurvey, pupil_logarithm
+from dctmc_cli.acquisition.camera import CameraSurvey, pupil_logarithm
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.data.direct_wave import direct_fields
 from dctmc_cli.data.measurements import Measurements
@@ -59,12 +59,22 @@ def pixel_terms(survey: Survey) -> Array:
     return np.vstack([np.ones(places.shape[1]), places / np.abs(places).max()])
 
 
+def cosine_terms(survey: Survey, counts: tuple[int, ...]) -> Array:
+    """The products (terms, pixels) of so many of the slowest cosines along x (and y)."""
+    places = survey.detectors[:, :-1].T
+    angles = np.pi / 2 * (1 + places / np.abs(places).max(axis=1, keepdims=True))
+    orders = np.array([*np.ndindex(counts)])
+    return np.prod(np.cos(orders[:, :, None] * angles), axis=1)
+
+
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """The empty background of view v is exp(backgrounds[f, v]·(1, x, y) + curvature[pixel]).
+    """The empty background of view v is exp(backgrounds[f, v]·(1, x, y) + curvature[pixel]),
+    times exp(ripples[v]·`cosine_terms`).
 
     The camera is `shift` (ndim,) from where it was stated to be; the last entry is its focus.
-    `blocks` names those that were kept. `shifts` and `aberration` are a `CameraSurvey`'s.
+    `blocks` names those that were kept. `shifts` and `aberration` are a `CameraSurvey`'s, and
+    `sine` is its camera's.
     """
 
     backgrounds: Array
@@ -73,15 +83,25 @@ class Alignment:
     curvature: Array | None = None
     shifts: Array | None = None
     aberration: Array | None = None
+    sine: float = 1.0
+    ripples: Array | None = None
 
     def applied(self, data: Measurements) -> Measurements:
         survey, field = data.survey, data.scattered
         assert isinstance(survey, CameraSurvey)
-        if self.backgrounds.any() or self.curvature is not None:
+        if self.backgrounds.any() or self.curvature is not None or self.ripples is not None:
             field, terms = field.copy(order="K"), pixel_terms(survey)
             shared = 0 if self.curvature is None else self.curvature
+            ripples = (
+                np.zeros((field.shape[2], *[1] * (survey.ndim - 1)))
+                if self.ripples is None
+                else self.ripples
+            )
+            cosines = cosine_terms(survey, ripples.shape[1:])
             for f, view in np.ndindex(self.backgrounds.shape[:2]):
-                background = self.backgrounds[f, view] @ terms + shared
+                background = (
+                    self.backgrounds[f, view] @ terms + shared + ripples[view].ravel() @ cosines
+                )
                 field[f, :, view] = (1 + field[f, :, view]) * np.exp(-background) - 1
         if not self.shift.any() and self.shifts is None and self.aberration is None:
             return replace(data, scattered=field)
@@ -91,16 +111,16 @@ class Alignment:
         )
         return Measurements(true, data.wavenumbers, field)
 
-    def pupil(self, camera: Camera, count: int = 101) -> Array:
+    def pupil(self, count: int = 101) -> Array:
         """Its logarithm on so many directions along x (and y); NaN beyond the aperture."""
-        cosines = np.ix_(*[np.linspace(-camera.sine, camera.sine, count)] * len(camera.shape))
-        inside = np.where(sum(c**2 for c in cosines) <= camera.sine**2, 0j, np.nan + np.nan * 1j)
+        cosines = np.ix_(*[np.linspace(-self.sine, self.sine, count)] * (len(self.shift) - 1))
+        inside = np.where(sum(c**2 for c in cosines) <= self.sine**2, 0j, np.nan + np.nan * 1j)
         if self.aberration is None:
             return inside
         centre = [np.zeros(1)] * len(cosines)
-        return inside + pupil_logarithm(self.aberration, list(cosines), centre, camera.sine)
+        return inside + pupil_logarithm(self.aberration, list(cosines), centre, self.sine)
 
-    def facts(self, camera: Camera) -> dict[str, object]:
+    def facts(self) -> dict[str, object]:
         """Phases are RMS radians, and `view_shift` is an RMS too."""
         sizes = np.sqrt(np.mean(np.sum(self.backgrounds.imag**2, axis=2)))
         facts: dict[str, object] = {
@@ -113,7 +133,7 @@ class Alignment:
         if self.shifts is not None:
             facts["view_shift"] = float(np.sqrt(np.mean(np.sum(self.shifts**2, axis=1))))
         if self.aberration is not None:
-            facts["aberration"] = float(np.nanstd(self.pupil(camera).imag))
+            facts["aberration"] = float(np.nanstd(self.pupil().imag))
         return facts
 
 

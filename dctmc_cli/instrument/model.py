@@ -8,6 +8,7 @@ from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.instrument.blocks import BLOCKS
 from dctmc_cli.instrument.blocks.backgrounds import Backgrounds
 from dctmc_cli.instrument.blocks.curvature import Curvature
+from dctmc_cli.instrument.blocks.ripples import Ripples
 from dctmc_cli.instrument.corrections import Alignment, Calibration, Correction
 from dctmc_cli.numerics import Array
 
@@ -52,10 +53,12 @@ class Instrument:
         bowl, curvature = self.blocks.get("curvature"), None
         if isinstance(bowl, Curvature) and "curvature" in values:
             curvature = bowl.logarithm(values["curvature"])
+        light, ripples = self.blocks.get("ripples"), None
+        if isinstance(light, Ripples) and "ripples" in values:
+            ripples = values["ripples"].reshape(-1, *light.counts)
         shift = np.zeros(survey.ndim) + survey.camera.shift
-        return Alignment(
-            backgrounds, shift, tuple(values), curvature, survey.shifts, survey.aberration
-        )
+        lens = survey.shifts, survey.aberration, survey.camera.sine
+        return Alignment(backgrounds, shift, tuple(values), curvature, *lens, ripples)
 
     def calibration(self, values: Values) -> Calibration:
         """Each term of a gain goes to the sources, the detectors or the pairs, by its shape."""

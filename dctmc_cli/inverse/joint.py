@@ -32,8 +32,12 @@ from dctmc_cli.problem.problem import Image, Problem
 INTERVAL = 3
 #: The instrument has moved if a new fit cuts the residual's energy to this fraction.
 MOVED = 0.9
+#: The image hides most of a filter's error, so there a smaller gain counts.
+FILTER_MOVED = 0.99
 #: A descent that has ended is taken up again at most so many times.
 RESUMPTIONS = 8
+#: It starts anew at most so many times, to put a displaced sample back.
+RESTARTS = 2
 #: A block that filters each shot's field is fitted on so many shots.
 SAMPLED_SHOTS = 10
 
@@ -54,6 +58,7 @@ class JointState(State):
     iterate: Iterate | None = None
     wait: int | None = None
     resumptions: int = 0
+    restarts: int = 0
     settled: bool = False
 
 
@@ -106,14 +111,13 @@ class JointDescent:
         if self.plan.uses("screening") and not self.plan.screens_first:
             corrected = self.instrument.correction(values).applied(self.instrument.data)
             left_out = np.isnan(screened(corrected)[0].scattered) & ~np.isnan(corrected.scattered)
-        chi, density = self.problem.start_image()
-        image = Image(chi, 1.0, np.arange(len(chi)), True, density)
+        image = self._first_image()
         state = JointState(
             image=image, stage="start", values=tuple(values.items()), left_out=left_out
         )
         if not self.plan.uses("joint-descent"):
             return replace(state, settled=True)
-        return replace(state, image=self.stages(state).problem.image_of(chi, density))
+        return replace(state, image=self.stages(state).problem.image_of(image.chi, image.density))
 
     def step(self, state: JointState) -> JointState:
         if state.descent is None or state.iterate is None:
@@ -123,7 +127,7 @@ class JointDescent:
         if ended or state.wait == 0:
             state, moved = self._refitted(state, stage, ended)
             if ended and not (moved and state.resumptions < RESUMPTIONS):
-                return replace(state, settled=True)
+                return self._regauged(state) or replace(state, settled=True)
             state = replace(state, wait=self._wait(state) if moved else None)
             state = replace(state, resumptions=state.resumptions + ended)
             # A rung that is done is followed by a fresh evaluation anyway.
@@ -132,6 +136,21 @@ class JointDescent:
         stage, iterate = self.stages(state).advance(stage, iterate)
         wait = None if state.wait is None else state.wait - 1
         return self._at(replace(state, wait=wait), self.plan.joint_stage, stage, iterate)
+
+    def _regauged(self, state: JointState) -> JointState | None:
+        """A new descent to put the sample back, if the instrument has displaced it."""
+        blocks = self.instrument.blocks
+        found = ((name, blocks[name].regauged(values)) for name, values in state.values)
+        changed = {name: values for name, values in found if values is not None}
+        if not changed or state.restarts == RESTARTS:
+            return None
+        state = replace(state, values=tuple((dict(state.values) | changed).items()))
+        image, restarts = self._first_image(), state.restarts + 1
+        return self._begin(replace(state, image=image, resumptions=0, restarts=restarts))
+
+    def _first_image(self) -> Image:
+        chi, density = self.problem.start_image()
+        return Image(chi, 1.0, np.arange(len(chi)), True, density)
 
     def _at(self, state: JointState, name: str, stage: Stage, iterate: Iterate) -> JointState:
         image = self.stages(state).image(stage, iterate)
@@ -191,7 +210,7 @@ class JointDescent:
             if any(blocks[name].per_shot for name in new.values):
                 fit = self._fit(state, stage, None)
                 new = fit.fit(new.values, tuple(n for n in blocks if not blocks[n].per_shot))
-            if _has_moved(fit.judged(values), new):
+            if _has_moved(fit.judged(values), new, FILTER_MOVED):
                 return replace(state, values=tuple(new.values.items())), True
         wanted = any(name in values or not blocks[name].needs_estimate for name in others)
         if not wanted or (self.plan.subsetting and not ended):
@@ -211,5 +230,5 @@ def _total(data: Measurements, shots: Array | slice, scattered: Array) -> Array:
     return scattered + direct_fields(data.survey.subset(shots), data.wavenumbers)
 
 
-def _has_moved(before: Fitted, after: Fitted) -> bool:
-    return after.seen < MOVED * before.seen
+def _has_moved(before: Fitted, after: Fitted, share: float = MOVED) -> bool:
+    return after.seen < share * before.seen

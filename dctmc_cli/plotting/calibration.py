@@ -6,6 +6,7 @@ from matplotlib.ticker import MaxNLocator
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.result import StoredResult
+from dctmc_cli.plotting.alignment import alignment_figure
 from dctmc_cli.plotting.canvas import frequency_label
 from dctmc_cli.plotting.layout import legend_shape, new_figure, width_or
 from dctmc_cli.plotting.lettering import plain
@@ -18,6 +19,8 @@ STANDS_OUT = 5
 def calibration_figure(result: StoredResult, title: str | None) -> Figure:
     """For each side: the gains' size and phase over the typical one, and how far each one moved."""
     fit, stated = result.calibration, result.data.measurements
+    if result.alignment is not None:
+        return alignment_figure(result, result.alignment, title)
     if fit is None:
         raise InputError(
             f"{result.source}: holds no calibration; import the data with --calibrate fit, or give "

@@ -109,7 +109,7 @@ def result_page(result: StoredResult, title: str, versions: dict[str, object]) -
             ),
             _figure("Errors against time", convergence_figure([result], Histories("seconds"))),
         ]
-        if result.calibration is not None:
+        if result.calibration is not None or (result.alignment and result.alignment.blocks):
             plots.append(_figure("Calibration", calibration_figure(result, None)))
     texts = [_text("Config", result.config)]
     if result.data.config and result.data.config != result.config:

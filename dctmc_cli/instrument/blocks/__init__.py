@@ -12,6 +12,7 @@ from dctmc_cli.instrument.blocks.positions import Positions
 from dctmc_cli.instrument.blocks.pulse import Pulse
 from dctmc_cli.instrument.blocks.pupil import Aberrations, Apodisation
 from dctmc_cli.instrument.blocks.responses import Responses
+from dctmc_cli.instrument.blocks.ripples import Ripples
 from dctmc_cli.instrument.blocks.shifts import Shifts
 from dctmc_cli.instrument.blocks.wave_speed import WaveSpeed
 
@@ -26,6 +27,7 @@ BLOCKS: dict[str, type[Block]] = {
     "drift": Drift,
     "backgrounds": Backgrounds,
     "curvature": Curvature,
+    "ripples": Ripples,
     "axis": Axis,
     "focus": Focus,
     "shifts": Shifts,

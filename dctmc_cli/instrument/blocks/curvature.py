@@ -19,16 +19,16 @@ from dctmc_cli.numerics.linalg import evenly
 VIEWS = 12
 #: They show a curvature if it explains this share of what their planes leave, and its RMS over the
 #: image is above that many radians or nepers.
-EXPLAINED, SLIGHT = 0.5, 0.01
+EXPLAINED, SLIGHT = 0.95, 0.01
 
 
 class Curvature(Block):
-    """θ holds the complex coefficients of the quadratic terms in the background's logarithm.
+    """θ holds the complex coefficients of a quadratic in the background's logarithm.
 
-    Each term has lost its plane through the image's border, which is the `Backgrounds`' part.
+    It includes a plane, since the borders of a curved background give the `Backgrounds` a poor one.
     """
 
-    setting, needs_estimate = "alignment", True
+    setting = "alignment"
 
     @classmethod
     def serves(cls, data: Measurements, immersed: bool) -> bool:
@@ -42,10 +42,8 @@ class Curvature(Block):
     @cached_property
     def _patterns(self) -> Array:
         """(terms, pixels)."""
-        planes, border = pixel_terms(self.data.survey), self._borders.mask
-        pairs = itertools.combinations_with_replacement(planes[1:], 2)
-        squares = np.array([a * b for a, b in pairs])
-        return squares - np.linalg.lstsq(planes[:, border].T, squares[:, border].T)[0].T @ planes
+        pairs = itertools.combinations_with_replacement(pixel_terms(self.data.survey), 2)
+        return np.array([first * second for first, second in pairs])
 
     @property
     def size(self) -> int:
@@ -70,15 +68,15 @@ class Curvature(Block):
         logs = np.array(
             [self._borders.background(field[:, v])[1][border] for v in lit[evenly(len(lit), VIEWS)]]
         )
-        terms = np.vstack([self._patterns, self._borders.terms])[:, border]
+        terms = self._patterns[:, border]
         found = np.zeros(len(self._patterns), complex)
         for unit, part in ((1, np.median(logs.real, axis=0)), (1j, np.median(logs.imag, axis=0))):
             fit = least_deviations(terms, part)
             plain = np.sum((part - fit @ terms) ** 2) < (1 - EXPLAINED) * np.sum(
                 (part - part.mean()) ** 2
             )
-            if plain and np.std(fit[: len(found)] @ self._patterns) > SLIGHT:
-                found += unit * fit[: len(found)]
+            if plain and np.std(fit @ self._patterns) > SLIGHT:
+                found += unit * fit
         return as_real(found) if found.any() else None
 
     def logarithm(self, values: Array) -> Array:

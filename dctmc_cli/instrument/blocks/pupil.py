@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import polynomial
 from scipy.signal import convolve2d
+from scipy.special import binom
 
 from dctmc_cli.acquisition.camera import CameraSurvey, pupil_logarithm
 from dctmc_cli.acquisition.survey import Survey
@@ -18,6 +19,8 @@ from dctmc_cli.numerics import Array
 DEGREES = {2: 10, 3: 6}
 #: The polynomials are made orthonormal over so many directions along each axis.
 DIRECTIONS = 41
+#: A sample that is displaced by less than this RMS phase over the pupil is left where it is.
+DISPLACED = 0.1
 
 
 def _disc_term(power: int, order: int, part: complex) -> Array:
@@ -31,8 +34,9 @@ def _disc_term(power: int, order: int, part: complex) -> Array:
 class Aberrations(CameraFilter):
     """θ holds the RMS phase of each term over the pupil, in radians.
 
-    The terms are those of Seidel's, of up to the fourth power, and the next spherical one. A tilt
-    and a defocus only move the sample, so the pupil has neither at its centre.
+    The terms are Seidel's, of up to the fourth power, and the next spherical one. If the sample
+    does not turn, a tilt and a defocus only move it. They are then fitted too, since the image
+    would be slow to follow the other terms. `regauged` takes them out of the pupil's centre.
     """
 
     #: What a term adds to the pupil's logarithm.
@@ -44,19 +48,46 @@ class Aberrations(CameraFilter):
         orders = (2, 2), (3, 1), (3, 3), (4, 0), (4, 2), (4, 4), (6, 0)
         return [_disc_term(n, m, part) for n, m in orders for part in ((1, -1j) if m else (1,))]
 
+    def _moves(self) -> list[Array]:
+        """The tilts, and the series of the defocus 1 − √(1 − sin²θ)."""
+        if self.survey.turns or self.factor != 1j:
+            return []
+        powers, sine = range(2, DEGREES[self.survey.ndim] + 1, 2), self.survey.camera.sine
+        if self.survey.ndim == 2:
+            units = np.eye(DEGREES[2] + 1)
+            tilts, evens = [units[1]], [units[n] for n in powers]
+        else:
+            tilts, evens = (
+                [_disc_term(1, 1, p) for p in (1, -1j)],
+                [_disc_term(n, 0, 1) for n in powers],
+            )
+        sizes = [abs(binom(0.5, n // 2)) * sine ** (n - 2) for n in powers]
+        return [*tilts, np.tensordot(sizes, evens, 1)]
+
     @cached_property
-    def _basis(self) -> Array:
-        """Coefficients (size, degree + 1, …), in the direction cosines."""
-        terms, sine, across = np.array(self._terms()), self.survey.camera.sine, self.survey.ndim - 1
+    def _mixes(self) -> Array:
+        """It makes the moves and the terms orthonormal over the pupil, in that order."""
+        terms, across = self._moves() + self._terms(), self.survey.ndim - 1
         points = np.reshape(np.meshgrid(*[np.linspace(-1, 1, DIRECTIONS)] * across), (across, -1))
         points = points[:, np.linalg.norm(points, axis=0) <= 1]
         if across == 1:
             values = np.array([polynomial.polyval(points[0], term) for term in terms])
         else:
             values = np.array([polynomial.polyval2d(points[0], points[1], term) for term in terms])
-        mixes = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(values))))
+        return np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(values))))
+
+    @cached_property
+    def _basis(self) -> Array:
+        """Coefficients (size, degree + 1, …), in the direction cosines."""
+        terms = np.array(self._moves() + self._terms())
         powers = np.indices(terms.shape[1:]).sum(axis=0)
-        return self.factor * np.tensordot(mixes, terms, 1) / sine**powers
+        return self.factor * np.tensordot(self._mixes, terms, 1) / self.survey.camera.sine**powers
+
+    def regauged(self, values: Array) -> Array | None:
+        coefficients = self._mixes.T @ values
+        coefficients[: len(self._moves())] = 0
+        centred = np.linalg.solve(self._mixes.T, coefficients)
+        return centred if np.linalg.norm(centred - values) > DISPLACED else None
 
     @property
     def size(self) -> int:

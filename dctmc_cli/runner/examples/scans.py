@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import fft
 
 from dctmc_cli.config.loading import load_config
 from dctmc_cli.data.direct_wave import direct_fields
@@ -66,8 +67,8 @@ def ring() -> tuple[Files, Dataset]:
     return files, data
 
 
-def cell() -> tuple[Files, Dataset]:
-    """A cell with a nucleus and a droplet, turned under a phase microscope."""
+def _cell_images() -> tuple[Array, Dataset]:
+    """total/incident (45, 56, 56) of a cell with a nucleus and a droplet, turned in steps of 8°."""
     shapes = [
         _ball([0, 0, 0], [2.8e-6, 2.2e-6, 2.4e-6], permittivity=(1.36 / 1.335) ** 2),
         _ball([0.8e-6, 0.2e-6, 0], 1.1e-6, permittivity=(1.375 / 1.335) ** 2),
@@ -81,13 +82,41 @@ def cell() -> tuple[Files, Dataset]:
         "noise": {"level": 0.02},
         "solver": {"path": "marching"},
     }
-    data, files = simulate(load_config(config)), {}
-    images = 1 + data.scattered[0].T.reshape(45, 56, 56)
-    for name, part in (("phase.tif", np.angle), ("amplitude.tif", np.abs)):
+    data = simulate(load_config(config))
+    return 1 + data.scattered[0].T.reshape(45, 56, 56), data
+
+
+def _cell_files(stacks: dict[str, Array]) -> Files:
+    files = {}
+    for name, stack in stacks.items():
         buffer = io.BytesIO()
-        library(Path(name), "tifffile").imwrite(buffer, part(images).astype(np.float32))
+        library(Path(name), "tifffile").imwrite(buffer, stack)
         files[name] = buffer.getvalue()
-    return files | {"angles.txt": "".join(f"{8 * n}\n" for n in range(45)).encode()}, data
+    return files | {"angles.txt": "".join(f"{8 * n}\n" for n in range(45)).encode()}
+
+
+def cell() -> tuple[Files, Dataset]:
+    """That cell under a phase microscope."""
+    images, data = _cell_images()
+    parts = {"phase.tif": np.angle(images), "amplitude.tif": np.abs(images)}
+    return _cell_files({name: part.astype(np.float32) for name, part in parts.items()}), data
+
+
+def holograms() -> tuple[Files, Dataset]:
+    """That cell in off-axis holograms: counts on pixels of 40 nm, under uneven light."""
+    (images, data), random = _cell_images(), np.random.default_rng(0)
+    fields = 4 * fft.idctn(
+        fft.dctn(images, axes=(1, 2), norm="ortho"), s=(224, 224), axes=(1, 2), norm="ortho"
+    )
+    y, x = np.indices(fields.shape[1:]) - 111.5
+    light = np.exp((0.4j - 0.1) * (x**2 + y**2) / 112**2)
+    beam = np.exp(2j * np.pi * (0.29 * x - 0.23 * y))
+    drift = np.exp(2j * np.pi * random.random((len(fields), 1, 1)))
+
+    def counts(field: Array | float) -> Array:
+        return (100 + random.poisson(900 * np.abs(light * field + beam) ** 2)).astype(np.uint16)
+
+    return _cell_files({"holograms.tif": counts(drift * fields), "empty.tif": counts(1.0)}), data
 
 
 def antennas() -> tuple[Files, Dataset]:
@@ -174,6 +203,12 @@ EXAMPLES = {
         cell,
         "--phase phase.tif --amplitude amplitude.tif --angles angles.txt "
         "--angle-unit deg --wavelength 633e-9 --medium-index 1.335 --pixel-size 160e-9",
+        "refractive-index",
+    ),
+    "holograms": Example(
+        holograms,
+        "--holograms holograms.tif --reference empty.tif --angles angles.txt --angle-unit deg "
+        "--wavelength 633e-9 --medium-index 1.335 --pixel-size 40e-9 --aperture 1.3",
         "refractive-index",
     ),
     "antennas": Example(

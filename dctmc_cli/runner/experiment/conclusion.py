@@ -11,8 +11,8 @@ from dctmc_cli.appraisal.model_errors import accounting_for, expected_errors
 from dctmc_cli.appraisal.validation import overfit
 from dctmc_cli.appraisal.verdict import figures
 from dctmc_cli.data.frequency import EXACT_MISFIT
-from dctmc_cli.diagnosis.angles import wrong_geometry
 from dctmc_cli.diagnosis.cause import find_cause, no_cause
+from dctmc_cli.diagnosis.microscope import wrong_geometry
 from dctmc_cli.problem.problem import PRECISE_LEVEL, Image, Problem
 from dctmc_cli.runner.experiment.uncertainty import Residual, size_of, with_uncertainty
 from dctmc_cli.runner.result import Result
@@ -37,8 +37,9 @@ def _model_doubts(problem: Problem, image: Image, residual: Residual) -> list[Ca
 def assessed(problem: Problem, image: Image, result: Result, notes: list[str]) -> Result:
     """The `image`'s result with its misfit, uncertainty and caveats. `notes` say which data were
     left out."""
-    assert result.predicted is not None
-    residual, shape = Residual.of(problem, result.predicted), problem.grid.shape
+    predicted = result.predicted
+    assert predicted is not None
+    residual, shape = Residual.of(problem, predicted), problem.grid.shape
     if problem.by_shots and all(residual.noises):
         result = replace(result, noise_level=residual.noise)
     # Of an image that has failed, doubts would only bury the reason. And only the right image fits
@@ -53,6 +54,7 @@ def assessed(problem: Problem, image: Image, result: Result, notes: list[str]) -
         doubts += caveats.coarse_grid(problem.operator, result.chi)
         if not (problem.medium.extend or blurred):
             doubts += caveats.edge(change, problem.medium.surface)
+        doubts += caveats.field_of_view(problem.frequencies[-1].sides_crossed(predicted))
         doubts += vague
     found = [*caveats.left_out(notes), *(doubts if doubted else [])]
     found += overfit(problem, image) if result.exit_code == 0 else []
@@ -99,7 +101,7 @@ def explained(problem: Problem, result: Result, advise: bool) -> Result:
         kept = tuple(caveat for caveat in result.caveats if caveat.code == "left-out")
         return replace(result, status=status, reason=named[0], caveats=kept)
     # A mirror image can fit well, so this one is looked for whatever the verdict.
-    if sentence := wrong_geometry(problem, result.exit_code != 0):
+    if sentence := wrong_geometry(problem, result.misfit, result.exit_code != 0):
         return replace(result, status="stagnated", reason=sentence, caveats=())
     if result.exit_code == 0:
         doubts = caveats.direct_wave([fault.sentence for fault in faults])

@@ -2,19 +2,18 @@
 
 import numpy as np
 import yaml
-from scipy import ndimage
 from scipy.spatial.distance import cdist
 
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.data.consistency import focus
 from dctmc_cli.data.measurements import Measurements
-from dctmc_cli.data.unwrapping import frame, logarithm
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.instrument.first import roughly_calibrated
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
+from dctmc_cli.runner.inspection.shadows import sample_bounds
 
 VOXELS_PER_WAVELENGTH = 8
 #: The voxels along the longest side: at least so many, and in 3D at most so many in all.
@@ -23,8 +22,8 @@ FEWEST_ALONG, MOST_IN_3D = {2: 32, 3: 12}, 30_000
 INSIDE = 0.9
 #: The target is taken to be where the data focus to this share of their best, with this margin.
 FOCUSED, MARGIN = 0.3, 1.25
-#: For a camera: a voxel in wavelengths, and the share of the largest change that is a shadow.
-CAMERA_SPACING, SHADOW = 0.4, 0.15
+#: A camera's voxel, in wavelengths.
+CAMERA_SPACING = 0.4
 
 
 def _enclosed(survey: Survey) -> tuple[Array, Array]:
@@ -39,31 +38,10 @@ def _rounded(value: float, step: float) -> float:
 
 
 def _camera_grid(data: Measurements, survey: CameraSurvey) -> Grid:
-    """Around the sample's shadows. One that does not turn is taken to be as deep as wide."""
-    camera, wavelength = survey.camera, 2 * np.pi / data.wavenumbers.real.max()
-    upright = np.argsort(-survey.illumination[:, -1].round(3), kind="stable")
-    views = evenly(len(upright), 24) if survey.turns else upright[: max(1, len(upright) // 8)]
-    change = np.zeros(camera.shape)
-    for image in camera.images(data.scattered[0][:, views]):
-        logs = logarithm(1 + np.nan_to_num(image))
-        logs -= np.median(logs.imag[frame(camera.shape)]) * 1j
-        change = np.maximum(
-            change, ndimage.gaussian_filter(np.abs(logs), wavelength / camera.pitch)
-        )
-    shadow = np.nonzero(change >= change.min() + SHADOW * np.ptp(change))
-    low, high = np.array(
-        [x[[n.min(), n.max()]] for x, n in zip(camera.axes(), shadow, strict=True)]
-    ).T
-    if survey.turns:
-        sides, middle = np.full(survey.ndim, 2 * np.abs([low, high]).max()), np.zeros(survey.ndim)
-    else:
-        sides, middle = (
-            np.append(high - low, np.min(high - low)),
-            np.append((low + high) / 2, camera.focus),
-        )
+    wavelength, (low, high) = 2 * np.pi / data.wavenumbers.real.max(), sample_bounds(data, survey)
     spacing = float(f"{CAMERA_SPACING * wavelength:.2g}")
-    shape = tuple(int(n) for n in np.ceil((1.1 * sides + 3 * wavelength) / spacing))
-    return Grid(shape, spacing, tuple(_rounded(x, spacing) for x in middle))
+    shape = tuple(int(n) for n in np.ceil((1.1 * (high - low) + 3 * wavelength) / spacing))
+    return Grid(shape, spacing, tuple(_rounded(x, spacing) for x in (low + high) / 2))
 
 
 def suggest_grid(dataset: Dataset) -> Grid:

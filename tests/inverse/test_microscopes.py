@@ -1,0 +1,131 @@
+"""The habits and mistakes of real microscopes, on series holograms."""
+
+import numpy as np
+import pytest
+from holograms import K, ball, turning
+
+from dctmc_cli import api
+
+WAVE, PITCH = 0.5e-6, 0.3
+OPTICS = {"wavelength": 1.33 * WAVE, "medium_index": 1.33, "pixel_size": PITCH * WAVE}
+OPTICS["aperture"] = 1.197
+ANGLES = np.arange(24) * np.pi * (3 - np.sqrt(5)) % (2 * np.pi)
+BALL = 2.2, 1.05, np.array([0.9, 0.5, -0.6])
+RANDOM = np.random.default_rng(0)
+NOISE = 0.01 * (RANDOM.normal(size=(24, 40, 40, 2)) @ [1, 1j])
+TURNING = turning(*BALL, ANGLES, 40, PITCH) + NOISE
+SINES = 0.65 * np.sqrt(np.linspace(0.02, 1, 24))
+LIGHTS = np.c_[SINES * np.cos(ANGLES), SINES * np.sin(ANGLES), np.sqrt(1 - SINES**2)]
+TILTED = turning(*BALL, 0 * ANGLES, 40, PITCH, lights=LIGHTS) + NOISE
+GRID = {"grid": {"shape": [22] * 3, "spacing": 0.4 * WAVE}}
+
+
+def invert(body=BALL, **arrays):
+    """The result, and its error."""
+    geometry = {} if arrays.keys() & {"illumination", "angles"} else {"angles": ANGLES}
+    result = api.invert(GRID, api.from_images(**arrays, **geometry, **OPTICS))
+    truth = ball([22] * 3, 0.4, *body)
+    found = np.sqrt(1 + 4 * np.pi * result.chi.real) - 1
+    return result, np.linalg.norm(found - truth) / np.linalg.norm(truth)
+
+
+def messages(result):
+    return " ".join(caveat.message for caveat in result.caveats)
+
+
+def filtered(field, exponent, lights=((0, 0, 1),) * 24):
+    """Each view's plane waves times exp(exponent(view, their direction cosines))."""
+    x, y = np.meshgrid(*[np.fft.fftfreq(80, PITCH)] * 2)
+    gains = [
+        np.exp(exponent(n, x + d[0], y + d[1]) - exponent(n, *d[:2])) for n, d in enumerate(lights)
+    ]
+    return 1 + np.fft.ifft2(np.fft.fft2(field - 1, (80, 80)) * gains)[:, :40, :40]
+
+
+@pytest.fixture(scope="module")
+def control():
+    result, error = invert(images=TURNING)
+    assert result.exit_code == 0 and not result.caveats and not result.alignment.blocks
+    return result, error
+
+
+def test_bad_pixels_and_unlit_views_are_left_out_by_name(control):
+    field, chance = TURNING.copy(), np.random.default_rng(1).random((40, 40))
+    field[:, chance < 0.04], field[:, chance > 0.99], field[:, 7, 9] = np.nan, 0, 3
+    field[5:7] = NOISE[5:7]
+    result, error = invert(images=field)
+    assert result.exit_code == 0 and error < 1.3 * control[1]
+    assert result.noise_level == pytest.approx(control[0].noise_level, rel=0.1)
+    for words in ("views 5, 6 (counting from 0): no light", "dead pixels", "1 hot", "NaN pixels"):
+        assert words in messages(result)
+
+
+def test_a_sample_that_moves_under_a_curved_background_is_followed(control, cli):
+    shifts = 0.4 * np.random.default_rng(2).normal(size=(24, 2))
+    # Shifts that a displaced sample or axis would give cannot be found, so they are taken out.
+    swings = np.c_[np.cos(ANGLES), np.sin(ANGLES), np.ones(24)]
+    shifts[:, 0] -= swings @ np.linalg.lstsq(swings, shifts[:, 0])[0]
+    shifts[:, 1] -= shifts[:, 1].mean()
+    field = filtered(TURNING, lambda n, x, y: -1j * K * (shifts[n, 0] * x + shifts[n, 1] * y))
+    x, y = np.meshgrid(*[np.linspace(-1, 1, 40)] * 2)
+    result, error = invert(images=field * np.exp(0.3j * (x**2 + y**2 - x * y)))
+    assert result.exit_code == 0 and error < 1.3 * control[1]
+    assert {"curvature", "shifts"} <= set(result.alignment.blocks)
+    np.testing.assert_allclose(result.alignment.shifts / WAVE, shifts, atol=0.06)
+    api.write_result("result.h5", result)
+    assert api.read_result("result.h5").alignment.facts() == result.alignment.facts()
+    cli("plot calibration result.h5 -o fit.png")
+
+
+def test_the_aberrations_of_the_lens_are_fitted_and_the_sample_stays_in_place():
+    clean, control = invert(images=TILTED, illumination=LIGHTS)
+    assert not clean.alignment.blocks
+
+    def pupil(view, x, y):
+        return 1j * (4 * np.minimum(x**2 + y**2, 0.81) ** 2 + 2 * x * y)
+
+    result, error = invert(images=filtered(TILTED, pupil, LIGHTS), illumination=LIGHTS)
+    assert result.exit_code == 0 and error < 1.3 * control
+    x, y = np.ix_(*[np.linspace(-0.9, 0.9, 101)] * 2)
+    missed = (result.alignment.pupil() - pupil(0, x, y)).imag[x**2 + y**2 < 0.5]
+    assert np.std(missed) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("arrays", "words"),
+    [
+        ({"images": TURNING.conj()}, "other sideband"),
+        ({"images": TILTED, "illumination": LIGHTS * (-1, -1, 1)}, "not the lamp's place"),
+        ({"images": TILTED[:, ::-1], "illumination": LIGHTS}, "rows seem to run against y"),
+    ],
+)
+def test_a_mistake_is_named(arrays, words):
+    result, _ = invert(**arrays)
+    assert result.exit_code == 3 and words in result.reason
+
+
+def test_a_thick_sample_is_not_blamed_on_its_angles():
+    body = 2.6, 1.14, np.array([0.5, 0.3, -0.4])
+    result, error = invert(body, images=turning(*body, ANGLES, 40, PITCH) + NOISE)
+    assert result.exit_code == 0 and error < 0.2
+
+
+def test_a_sample_that_leaves_the_image_gets_a_caveat():
+    result, _ = invert(images=TURNING[:, 14:26])
+    assert result.exit_code == 0 and "leaves the camera's image (at low y, high y)" in messages(
+        result
+    )
+
+
+def test_two_views_give_no_image_to_trust():
+    result, _ = invert(images=TURNING[:2], angles=ANGLES[:2])
+    assert result.exit_code == 3 or result.caveats
+
+
+def test_init_finds_a_sample_that_is_out_of_focus(cli):
+    field = turning(1.2, 1.04, np.array([0, 0, -5]), 0 * ANGLES, 64, PITCH, lights=LIGHTS)
+    np.savez("scan.npz", field=field, lights=LIGHTS)
+    flags = " ".join(f"--{key.replace('_', '-')} {value}" for key, value in OPTICS.items())
+    cli(f"import scan.npz --images field --illumination lights {flags} -o data.h5")
+    cli("init grid.yaml --data data.h5")
+    assert api.load_config("grid.yaml").grid.center[2] == pytest.approx(-5 * WAVE, abs=WAVE)
