@@ -176,8 +176,10 @@ class Frames:
         least, most = (f.reduce(ranges.get("amplitude", [1.0])) for f in (np.fmin, np.fmax))
         if "amplitude" in self.parts and not most - least <= FLAT * span * most < most / 10:
             return Field(values, "field", np.array(blank))
-        with np.errstate(invalid="ignore"):
-            return Field(np.sign(values, out=values), "phase", np.array(blank))
+        if "amplitude" in self.parts or self.reference:
+            with np.errstate(invalid="ignore"):
+                np.sign(values, out=values)
+        return Field(values, "phase", np.array(blank))
 
     def _holograms(self, band: float | None) -> Field:
         """Nothing in a hologram says which sideband is the field. The one is taken in which the

@@ -34,6 +34,8 @@ class Block:
     filters: ClassVar[bool] = False
     #: Whether a filter has parameters for each shot: a few shots can then test it, but not fit it.
     per_shot: ClassVar[bool] = False
+    #: Whether a filter could pass for the propagator's error, and so must explain more than that.
+    flexible: ClassVar[bool] = False
     #: Whether it is only fitted if its `estimate` has found something.
     needs_estimate: ClassVar[bool] = False
 

@@ -174,10 +174,10 @@ class InstrumentFit:
         change = cg(system, gauged(downhill), rtol=CG_TOLERANCE, maxiter=CG_STEPS, M=inverse)[0]
         return np.split(change, np.cumsum([block.size for block in blocks])[:-1])
 
-    def fit(self, values: Values, frozen: tuple[str, ...] = ()) -> Fitted:
+    def fit(self, values: Values, frozen: tuple[str, ...] = (), steps: int = STEPS) -> Fitted:
         """From those values, of which the `frozen` blocks' stay. No step raises the loss."""
         at, free = self.judged(values), [name for name in values if name not in frozen]
-        for _ in range(STEPS if free and np.isfinite(at.seen) else 0):
+        for _ in range(steps if free and np.isfinite(at.seen) else 0):
             changes = dict(zip(free, self._step(at, free), strict=True))
             for length in 0.5 ** np.arange(HALVINGS + 1):
                 moved = {name: at.values[name] + length * changes[name] for name in free}

@@ -46,6 +46,16 @@ def selected(
     return best
 
 
+def is_promising(fit: InstrumentFit, at: Fitted, names: tuple[str, ...], least: float) -> bool:
+    """Whether one step on the named blocks alone gains half of what they must, and of `least`.
+
+    It spares most scans the many fits of a selection.
+    """
+    fit = fit.for_testing()
+    new = fit.fit(fit.joined(at.values, list(names)), tuple(at.values), steps=1)
+    return at.unseen - new.unseen > max(least, (1 - WORTH_KEEPING**2) * at.unseen) / 2
+
+
 def _neighbours_mean(gains: Array, positions: Array) -> Array:
     """Of gains (frequencies, transducers), over each transducer's two nearest."""
     if len(positions) < 3:

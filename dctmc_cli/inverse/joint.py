@@ -19,7 +19,7 @@ from dctmc_cli.instrument.fit import Fitted, InstrumentFit
 from dctmc_cli.instrument.model import Instrument, Values
 from dctmc_cli.instrument.projection import PROJECTIONS
 from dctmc_cli.instrument.sample import draw_sample
-from dctmc_cli.instrument.selection import selected
+from dctmc_cli.instrument.selection import is_promising, selected
 from dctmc_cli.inverse.descent.schedule import Iterate
 from dctmc_cli.inverse.descent.stages import Stage, Stages
 from dctmc_cli.inverse.linear.starts import GUESSES
@@ -32,8 +32,8 @@ from dctmc_cli.problem.problem import Image, Problem
 INTERVAL = 3
 #: The instrument has moved if a new fit cuts the residual's energy to this fraction.
 MOVED = 0.9
-#: The image hides most of a filter's error, so there a smaller gain counts.
-FILTER_MOVED = 0.99
+#: The image hides most of a flexible filter's error, so there a smaller gain counts.
+FLEXIBLE_MOVED = 0.99
 #: A descent that has ended is taken up again at most so many times.
 RESUMPTIONS = 8
 #: It starts anew at most so many times, to put a displaced sample back.
@@ -190,6 +190,35 @@ class JointDescent:
         sample = draw_sample(recorded, ideal, used, shots, problem.loss.held_out)
         return InstrumentFit(self.instrument, sample, self.problem.loss, dict(state.values))
 
+    def _sampled_fit(self, state: JointState, stage: Stage) -> InstrumentFit:
+        data = self.stages(state).frequencies[-1]
+        shots = np.flatnonzero(~data.held_out.all(axis=0) & data.mask.any(axis=0))
+        if len(shots) > SAMPLED_SHOTS + 2:
+            shots = shots[evenly(len(shots), SAMPLED_SHOTS + 2)[1:-1]]
+        return self._fit(state, stage, shots)
+
+    def _refitted_filters(
+        self, state: JointState, stage: Stage, others: tuple[str, ...]
+    ) -> Values | None:
+        """With the `others` held; None if the filters have not moved."""
+        values, blocks = dict(state.values), self.instrument.blocks
+        data = self.stages(state).frequencies[-1]
+        fit = self._sampled_fit(state, stage)
+        waiting = tuple(n for n in self._filters if blocks[n].flexible and n not in values)
+        chosen = selected(fit, values, others + waiting)
+        floor = (self.problem.operator.error(state.image.chi) * data.rms) ** 2
+        hopeful = waiting and chosen.unseen - (data.level * data.rms) ** 2 > floor
+        if hopeful and is_promising(fit, chosen, waiting, floor):
+            larger = selected(fit, chosen.values, others)
+            chosen = larger if chosen.unseen - larger.unseen > floor else chosen
+        new = fit.fit(chosen.values, others)
+        if any(blocks[name].per_shot for name in new.values):
+            fit = self._fit(state, stage, None)
+            new = fit.fit(new.values, tuple(n for n in blocks if not blocks[n].per_shot))
+        flexible = any(blocks[name].flexible for name in new.values)
+        moved = _has_moved(fit.judged(values), new, FLEXIBLE_MOVED if flexible else MOVED)
+        return new.values if moved else None
+
     def _refitted(self, state: JointState, stage: Stage, ended: bool) -> tuple[JointState, bool]:
         """With the instrument fitted to the image, and whether that has moved it.
 
@@ -198,23 +227,16 @@ class JointDescent:
         """
         values, blocks = dict(state.values), self.instrument.blocks
         others = tuple(name for name in blocks if name not in self._filters)
-        if self._filters:
-            seen = np.flatnonzero(~self.stages(state).frequencies[-1].held_out.all(axis=0))
-            shots = (
-                seen[evenly(len(seen), SAMPLED_SHOTS + 2)[1:-1]]
-                if len(seen) > SAMPLED_SHOTS + 2
-                else seen
-            )
-            fit = self._fit(state, stage, shots)
-            new = fit.fit(selected(fit, values, others).values, others)
-            if any(blocks[name].per_shot for name in new.values):
-                fit = self._fit(state, stage, None)
-                new = fit.fit(new.values, tuple(n for n in blocks if not blocks[n].per_shot))
-            if _has_moved(fit.judged(values), new, FILTER_MOVED):
-                return replace(state, values=tuple(new.values.items())), True
-        wanted = any(name in values or not blocks[name].needs_estimate for name in others)
+        if self._filters and (found := self._refitted_filters(state, stage, others)) is not None:
+            return replace(state, values=tuple(found.items())), True
+        wanted = tuple(name for name in others if name in values or not blocks[name].needs_estimate)
         if not wanted or (self.plan.subsetting and not ended):
             return state, False
+        if self._filters and not values.keys() & wanted:
+            # A few shots show whether it is worth simulating them all.
+            fit = self._sampled_fit(state, stage)
+            if not is_promising(fit, fit.for_testing().judged(values), wanted, 0.0):
+                return state, False
         fit = self._fit(state, stage, None)
         eliminated = PROJECTIONS if self._projection(values) else ()
         before = fit.fit(values, tuple(name for name in values if name not in eliminated))

@@ -39,6 +39,7 @@ class Aberrations(CameraFilter):
     would be slow to follow the other terms. `regauged` takes them out of the pupil's centre.
     """
 
+    flexible = True
     #: What a term adds to the pupil's logarithm.
     factor: complex = 1j
 

@@ -15,7 +15,7 @@ from dctmc_cli.numerics import Array
 class Shifts(CameraFilter):
     """θ holds the shifts (views, ndim − 1), times the highest wavenumber."""
 
-    per_shot = True
+    per_shot = flexible = True
 
     @property
     def size(self) -> int:
