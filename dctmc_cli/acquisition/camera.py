@@ -138,6 +138,15 @@ class CameraSurvey(Survey):
         return bool(np.ptp(self.rotations, axis=0).max() > 1e-9)
 
     @property
+    def tilts(self) -> bool:
+        return bool(np.ptp(self.illumination, axis=0).max() > 1e-3)
+
+    def lit_along(self, illumination: Array) -> "CameraSurvey":
+        """With those directions (views, ndim) of the light, in the camera's frame."""
+        sources = np.einsum("vji,vj->vi", self.rotations, illumination)
+        return replace(self, sources=sources, whole=None)
+
+    @property
     def measured(self) -> str:
         return self.camera.measured
 

@@ -23,7 +23,7 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.text import as_path
 
 EXIT_CODES = {"converged": 0, "iteration_limit": 0, "stagnated": 3, "diverged": 3, "interrupted": 3}
-_OPTIONAL_ALIGNMENT = "curvature", "shifts", "aberration", "ripples"
+_OPTIONAL_ALIGNMENT = "curvature", "shifts", "aberration", "ripples", "illumination"
 #: The images that a result may have beside χ.
 _IMAGES = {
     "uncertainty": "standard deviation of Re chi",
@@ -246,11 +246,14 @@ def put_result(file: h5py.File, result: StoredResult) -> None:
     if result.alignment is not None:
         group = file.create_group("alignment")
         group.attrs["blocks"] = json.dumps(result.alignment.blocks)
-        put(group, "backgrounds", result.alignment.backgrounds, scales[::2], "1")
-        put(group, "shift", result.alignment.shift, [file["data/axis"]], result.data.length_unit)
-        for name in _OPTIONAL_ALIGNMENT:
+        for name in ("backgrounds", "shift", *_OPTIONAL_ALIGNMENT):
             if (values := getattr(result.alignment, name)) is not None:
-                put(group, name, values, units=result.data.length_unit if name == "shifts" else "1")
+                unit = result.data.length_unit if name.startswith("shift") else "1"
+                numbers = [
+                    put_scale(group, f"{name}_{axis}", np.arange(n))
+                    for axis, n in enumerate(values.shape)
+                ]
+                put(group, name, values, numbers, unit)
     group = file.create_group("reconstruction")
     axes = put_grid(group, result.grid, result.data.length_unit)
     put(group, "chi", result.chi, axes, "1", "susceptibility")
@@ -262,7 +265,8 @@ def put_result(file: h5py.File, result: StoredResult) -> None:
     if result.error_spectrum is not None:
         group.attrs["error_spectrum"] = json.dumps(result.error_spectrum.tolist())
     if result.resolution is not None:
-        scales, title = [file["data/axis"], *axes], "full width at half maximum of the point spread"
+        scales = [put_scale(group, "axis", np.arange(result.grid.ndim)), *axes]
+        title = "full width at half maximum of the point spread"
         put(group, "resolution", result.resolution, scales, result.data.length_unit, title)
     for name, title in _IMAGES.items():
         if getattr(result, name) is not None:

@@ -73,8 +73,8 @@ class Alignment:
     times exp(ripples[v]·`cosine_terms`).
 
     The camera is `shift` (ndim,) from where it was stated to be; the last entry is its focus.
-    `blocks` names those that were kept. `shifts` and `aberration` are a `CameraSurvey`'s, and
-    `sine` is its camera's.
+    `blocks` names those that were kept. `shifts`, `aberration` and `illumination` are a
+    `CameraSurvey`'s, and `sine` is its camera's.
     """
 
     backgrounds: Array
@@ -85,6 +85,7 @@ class Alignment:
     aberration: Array | None = None
     sine: float = 1.0
     ripples: Array | None = None
+    illumination: Array | None = None
 
     def applied(self, data: Measurements) -> Measurements:
         survey, field = data.survey, data.scattered
@@ -103,8 +104,10 @@ class Alignment:
                     self.backgrounds[f, view] @ terms + shared + ripples[view].ravel() @ cosines
                 )
                 field[f, :, view] = (1 + field[f, :, view]) * np.exp(-background) - 1
+        if self.illumination is not None:
+            survey = survey.lit_along(self.illumination)
         if not self.shift.any() and self.shifts is None and self.aberration is None:
-            return replace(data, scattered=field)
+            return Measurements(survey, data.wavenumbers, field)
         camera = replace(survey.camera, shift=tuple(self.shift.tolist()))
         true = replace(
             survey, camera=camera, whole=None, shifts=self.shifts, aberration=self.aberration

@@ -58,7 +58,15 @@ class Instrument:
             ripples = values["ripples"].reshape(-1, *light.counts)
         shift = np.zeros(survey.ndim) + survey.camera.shift
         lens = survey.shifts, survey.aberration, survey.camera.sine
-        return Alignment(backgrounds, shift, tuple(values), curvature, *lens, ripples)
+        return Alignment(
+            backgrounds,
+            shift,
+            tuple(values),
+            curvature,
+            *lens,
+            ripples,
+            survey.illumination if "directions" in values else None,
+        )
 
     def calibration(self, values: Values) -> Calibration:
         """Each term of a gain goes to the sources, the detectors or the pairs, by its shape."""

@@ -1,5 +1,6 @@
 """The entries of the data on which the instrument is fitted, with an image's prediction of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,7 @@ class Sample:
         ideal: The total field (frequencies, detectors, shots) of the image in a perfect instrument,
             for the numbered `shots`.
         survey, wavenumbers: Those that it was simulated with.
+        simulate: Gives the `ideal` field for another survey, where there is an image.
     """
 
     entries: Entries
@@ -39,6 +41,7 @@ class Sample:
     shots: Array
     survey: Survey
     wavenumbers: Array
+    simulate: Callable[[Survey], Array] | None = None
 
     def at_entries(self, field: Array) -> Array:
         """The values (n,) of an array in the shape of `ideal`."""

@@ -10,6 +10,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.data.direct_wave import direct_fields
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.screening import screened
@@ -188,6 +189,14 @@ class JointDescent:
         recorded[used.wavenumbers.real > problem.frequencies[stage.frequencies - 1].k.real] = np.nan
         ideal = _total(used, columns, predicted)
         sample = draw_sample(recorded, ideal, used, shots, problem.loss.held_out)
+
+        def simulate(survey: Survey) -> Array:
+            other = replace(used, survey=survey)
+            return _total(
+                other, columns, problem.with_data(other).predict_shots(image, sample.shots)
+            )
+
+        sample = replace(sample, simulate=simulate)
         return InstrumentFit(self.instrument, sample, self.problem.loss, dict(state.values))
 
     def _sampled_fit(self, state: JointState, stage: Stage) -> InstrumentFit:
@@ -196,6 +205,13 @@ class JointDescent:
         if len(shots) > SAMPLED_SHOTS + 2:
             shots = shots[evenly(len(shots), SAMPLED_SHOTS + 2)[1:-1]]
         return self._fit(state, stage, shots)
+
+    def _floor(self, state: JointState, fit: InstrumentFit) -> float:
+        """The mean square residual that the propagator's own error leaves."""
+        sample, problem = fit.sample, self.problem
+        direct = direct_fields(sample.survey.subset(sample.shots), sample.wavenumbers)
+        power = problem.loss.share * np.mean(np.abs(sample.at_entries(sample.ideal - direct)) ** 2)
+        return float(problem.operator.error(state.image.chi) ** 2 * power)
 
     def _refitted_filters(
         self, state: JointState, stage: Stage, others: tuple[str, ...]
@@ -206,7 +222,7 @@ class JointDescent:
         fit = self._sampled_fit(state, stage)
         waiting = tuple(n for n in self._filters if blocks[n].flexible and n not in values)
         chosen = selected(fit, values, others + waiting)
-        floor = (self.problem.operator.error(state.image.chi) * data.rms) ** 2
+        floor = self._floor(state, fit)
         hopeful = waiting and chosen.unseen - (data.level * data.rms) ** 2 > floor
         if hopeful and is_promising(fit, chosen, waiting, floor):
             larger = selected(fit, chosen.values, others)
@@ -235,7 +251,9 @@ class JointDescent:
         if self._filters and not values.keys() & wanted:
             # A few shots show whether it is worth simulating them all.
             fit = self._sampled_fit(state, stage)
-            if not is_promising(fit, fit.for_testing().judged(values), wanted, 0.0):
+            if not is_promising(
+                fit, fit.for_testing().judged(values), wanted, self._floor(state, fit)
+            ):
                 return state, False
         fit = self._fit(state, stage, None)
         eliminated = PROJECTIONS if self._projection(values) else ()

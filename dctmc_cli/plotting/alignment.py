@@ -53,7 +53,12 @@ def alignment_figure(result: StoredResult, fit: Alignment, title: str | None) ->
     shifts = np.zeros((survey.shape[1], survey.ndim - 1)) if fit.shifts is None else fit.shifts
     moves = dict(zip("xy", factor * (shifts - fit.shift[:-1]).T, strict=False))
     moves["focus"] = np.full(len(shifts), factor * fit.shift[-1])
-    panels.append(partial(_by_view, "the sample's place", f"shift{suffix}", moves))
+    if not fit.blocks or {"axis", "focus", "shifts"} & set(fit.blocks):
+        panels.append(partial(_by_view, "the sample's place", f"shift{suffix}", moves))
+    if fit.illumination is not None:
+        changes = np.degrees(np.arcsin(fit.illumination) - np.arcsin(survey.illumination))
+        tilts = dict(zip("xy", changes.T[:-1], strict=False))
+        panels.append(partial(_by_view, "the light's direction", "change (°)", tilts))
     if fit.backgrounds.any():
         planes = dict(zip(("level", "x", "y"), fit.backgrounds[-1].imag.T, strict=False))
         panels.append(partial(_by_view, "each view's background", "phase (rad)", planes))
@@ -75,7 +80,7 @@ def alignment_figure(result: StoredResult, fit: Alignment, title: str | None) ->
         maps.append(("pupil", fit.pupil(), half, ["aperture along x", "aperture along y"]))
     for name, logarithm, half, names in maps:
         for label, part in (("phase (rad)", logarithm.imag), ("log amplitude", logarithm.real)):
-            if np.nanmax(np.abs(part)) > 1e-3:
+            if np.nanmax(np.abs(part)) > 1e-6:
                 panels.append(partial(_across, name, label, part, half, names))
     columns = 1 if is_narrow() else min(len(panels), 2)
     rows, natural = -(-len(panels) // columns), 4.5 * columns

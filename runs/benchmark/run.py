@@ -7,6 +7,7 @@ from functools import cache
 from pathlib import Path
 
 from changes import differences, resolutions
+from microscopes import microscopes
 
 # As the command line does, before NumPy loads.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
@@ -199,6 +200,7 @@ if __name__ == "__main__":
         "bowls": lambda folder: bowls(folder, unit()),
         "peers": peers,
         "workers": workers,
+        "microscopes": lambda _: microscopes(arguments.seed, arguments.jobs),
         "causes": lambda folder: causes(folder, arguments.jobs),
         "completion": lambda folder: completion(ROOT / "docs/images/completion.png"),
         "scale": scale,

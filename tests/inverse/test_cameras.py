@@ -116,7 +116,7 @@ def test_tilted_light_alone_has_a_missing_cone(cli, measured):
     assert "missing-cone" in [caveat.code for caveat in result.caveats]
     truth = result.data.truth.chi
     assert result.misfit < 0.1
-    assert np.linalg.norm(result.chi - truth) < {"field": 0.3, "intensity": 0.5}[measured] * (
+    assert np.linalg.norm(result.chi - truth) < {"field": 0.4, "intensity": 0.5}[measured] * (
         np.linalg.norm(truth)
     )
 

@@ -91,6 +91,16 @@ def test_the_aberrations_of_the_lens_are_fitted_and_the_sample_stays_in_place():
     assert np.std(missed) < 0.1
 
 
+def test_the_directions_of_the_light_are_fitted():
+    stated, errors = LIGHTS.copy(), 0.05 * np.random.default_rng(3).normal(size=(24, 2))
+    stated[:, :2] += errors - errors.mean(axis=0)
+    stated[:, 2] = np.sqrt(1 - np.sum(stated[:, :2] ** 2, axis=1))
+    result, error = invert(images=TILTED, illumination=stated)
+    assert result.exit_code == 0 and error < 0.15
+    missed = result.alignment.illumination - LIGHTS
+    assert np.linalg.norm(missed) < 0.4 * np.linalg.norm(stated - LIGHTS)
+
+
 @pytest.mark.parametrize(
     ("arrays", "words"),
     [

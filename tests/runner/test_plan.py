@@ -224,8 +224,8 @@ def test_a_fixed_corner_leaves_a_cameras_image_as_it_is(cell):
 
 def test_a_camera_is_aligned_without_screening_and_heeds_its_noise_level(cell):
     result = solve(CELL, "solver.screening=false")
-    assert (
-        result.alignment is not None and result.plan["unused"][0]["setting"] == "solver.screening"
+    assert result.alignment is not None and not plan_of(CELL, "solver.screening=false").uses(
+        "screening"
     )
     assert np.abs(solve(CELL, "solver.noise_level=0.005").chi - cell.chi).max() > 1e-6
 

@@ -5,6 +5,7 @@ from dctmc_cli.instrument.blocks.axis import Axis
 from dctmc_cli.instrument.blocks.backgrounds import Backgrounds
 from dctmc_cli.instrument.blocks.curvature import Curvature
 from dctmc_cli.instrument.blocks.delays import Delays
+from dctmc_cli.instrument.blocks.directions import Directions
 from dctmc_cli.instrument.blocks.drift import Drift
 from dctmc_cli.instrument.blocks.focus import Focus
 from dctmc_cli.instrument.blocks.gains import Gains
@@ -31,6 +32,7 @@ BLOCKS: dict[str, type[Block]] = {
     "axis": Axis,
     "focus": Focus,
     "shifts": Shifts,
+    "directions": Directions,
     "aberrations": Aberrations,
     "apodisation": Apodisation,
 }

@@ -125,8 +125,7 @@ class Apodisation(Aberrations):
 
     @classmethod
     def serves(cls, data: Measurements, immersed: bool) -> bool:
-        survey = data.survey
-        return isinstance(survey, CameraSurvey) and np.ptp(survey.illumination, 0).max() > 1e-3
+        return isinstance(data.survey, CameraSurvey) and data.survey.tilts
 
     def _terms(self) -> list[Array]:
         if self.survey.ndim == 2:

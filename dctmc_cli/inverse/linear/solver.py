@@ -179,7 +179,7 @@ class LinearSolver:
         wide = wave_count(self.frequencies[-1]) >= FEWEST_NUMBERS
         allowance = self.problem.loss.model_error or (LINEAR_MISFIT if wide else NEAR_FIELD_MISFIT)
         verdict = judge(self.problem, image, misfits, allowance)
-        if not (verdict.explained or wide):
+        if not (verdict.explained or wide or self.problem.loss.model_error):
             verdict = judge(self.problem, image, misfits)
         reason = f"the linearization holds ({chosen})"
         if not verdict.explained:
