@@ -11,10 +11,10 @@ FRAME = 0.06
 ROUNDS = 4
 
 
-def frame(shape: tuple[int, ...]) -> Array:
+def frame(shape: tuple[int, ...], share: float = FRAME) -> Array:
     """A mask of the pixels near an image's edge."""
     mask = np.ones(shape, bool)
-    mask[tuple(slice(w, n - w) for n in shape for w in [max(1, round(FRAME * n))])] = False
+    mask[tuple(slice(w, n - w) for n in shape for w in [max(1, round(share * n))])] = False
     return mask
 
 

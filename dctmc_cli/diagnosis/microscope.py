@@ -5,6 +5,8 @@ Under the right geometry those samples agree, which takes no inversion to see. T
 suspicion, since a thick sample breaks the approximation. A quick fit of a few views then decides.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from dctmc_cli.data.gridding import Samples, corners
@@ -88,6 +90,14 @@ def wrong_geometry(problem: Problem, misfit: float, failed: bool) -> str | None:
     if not suspects:
         return None
     fits = {reading.sentence: _quick_misfit(problem, data, reading) for reading in suspects}
+    if failed and problem.unknowns.constraint.real:
+        unknowns = replace(
+            problem.unknowns, constraint=replace(problem.unknowns.constraint, kind="passive")
+        )
+        absorbing = _quick_misfit(replace(problem, unknowns=unknowns, start=None), data, stated)
+        # With twice the unknowns, it also takes up part of any other mistake.
+        if absorbing < CLEARLY * min(fits.values()):
+            fits["The sample seems to absorb: set solver.constraint: passive"] = absorbing
     best, plain = min(fits, key=fits.__getitem__), _quick_misfit(problem, data, stated)
     noise = min(data.level, fits[best])
     if fits[best] ** 2 - noise**2 >= CLEARLY**2 * (plain**2 - noise**2) or fits[best] > misfit:

@@ -1,5 +1,6 @@
-"""A camera's part of a data file, which is what format 2 adds."""
+"""A camera's part of a data file and of a result, which is what format 2 adds."""
 
+import json
 from dataclasses import replace
 
 import h5py
@@ -7,8 +8,12 @@ import numpy as np
 
 from dctmc_cli.acquisition.camera import Camera, CameraSurvey
 from dctmc_cli.data.measurements import Measurements
-from dctmc_cli.files.hdf5 import FORMAT_VERSION, Reader, put
+from dctmc_cli.files.hdf5 import FORMAT_VERSION, Reader, put, put_scale
+from dctmc_cli.instrument.corrections import Alignment
 from dctmc_cli.numerics import Array
+
+#: The arrays of an `Alignment`. All but the first two are there only where they were fitted.
+_FITTED = "backgrounds", "shift", "curvature", "ripples", "shifts", "illumination", "aberration"
 
 
 def put_camera(data: h5py.Group, survey: CameraSurvey) -> None:
@@ -57,3 +62,22 @@ def get_images(
     # Each view's pixels are to lie together in memory.
     field = np.ascontiguousarray(scattered.mT, np.result_type(scattered, np.complex64)).mT
     return Measurements(survey, wavenumbers, field)
+
+
+def put_alignment(file: h5py.File, alignment: Alignment, unit: str | None) -> None:
+    group = file.create_group("alignment")
+    group.attrs["blocks"] = json.dumps(alignment.blocks)
+    for name in _FITTED:
+        if (values := getattr(alignment, name)) is not None:
+            sizes = enumerate(values.shape)
+            scales = [put_scale(group, f"{name}_{axis}", np.arange(n)) for axis, n in sizes]
+            put(group, name, values, scales, unit if name.startswith("shift") else "1")
+
+
+def get_alignment(reader: Reader, data: Measurements) -> Alignment | None:
+    if not (reader.has("alignment") and isinstance(data.survey, CameraSurvey)):
+        return None
+    backgrounds, shift = (reader.array(f"alignment/{name}") for name in _FITTED[:2])
+    others = {name: reader.optional(f"alignment/{name}") for name in _FITTED[2:]}
+    blocks = tuple(json.loads(reader.attribute("blocks", "[]", of="alignment")))
+    return Alignment(backgrounds, shift, blocks, sine=data.survey.camera.sine, **others)

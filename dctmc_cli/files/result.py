@@ -9,9 +9,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.appraisal.caveats import Caveat
 from dctmc_cli.errors import InputError
+from dctmc_cli.files.cameras import get_alignment, put_alignment
 from dctmc_cli.files.dataset import Dataset, get_dataset, put_dataset
 from dctmc_cli.files.hdf5 import Reader, put, put_grid, put_scale, reading, writing
 from dctmc_cli.files.provenance import methods_of
@@ -23,7 +23,6 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.text import as_path
 
 EXIT_CODES = {"converged": 0, "iteration_limit": 0, "stagnated": 3, "diverged": 3, "interrupted": 3}
-_OPTIONAL_ALIGNMENT = "curvature", "shifts", "aberration", "ripples", "illumination"
 #: The images that a result may have beside χ.
 _IMAGES = {
     "uncertainty": "standard deviation of Re chi",
@@ -244,16 +243,7 @@ def put_result(file: h5py.File, result: StoredResult) -> None:
         if speed := result.calibrated.wave_speed:
             put(group, "wave_speed", speed)
     if result.alignment is not None:
-        group = file.create_group("alignment")
-        group.attrs["blocks"] = json.dumps(result.alignment.blocks)
-        for name in ("backgrounds", "shift", *_OPTIONAL_ALIGNMENT):
-            if (values := getattr(result.alignment, name)) is not None:
-                unit = result.data.length_unit if name.startswith("shift") else "1"
-                numbers = [
-                    put_scale(group, f"{name}_{axis}", np.arange(n))
-                    for axis, n in enumerate(values.shape)
-                ]
-                put(group, name, values, numbers, unit)
+        put_alignment(file, result.alignment, result.data.length_unit)
     group = file.create_group("reconstruction")
     axes = put_grid(group, result.grid, result.data.length_unit)
     put(group, "chi", result.chi, axes, "1", "susceptibility")
@@ -292,16 +282,6 @@ def _calibration(reader: Reader, data: Dataset) -> Calibration | None:
     survey = replace(data.measurements.survey, sources=sources, detectors=detectors)
     fitted, blocks = (_names(reader, key, "calibration") for key in ("fitted", "blocks"))
     return Calibration(g, h, survey, k, fitted, reader.optional("calibration/pair_gains"), blocks)
-
-
-def _alignment(reader: Reader, data: Dataset) -> Alignment | None:
-    survey = data.measurements.survey
-    if not (reader.has("alignment") and isinstance(survey, CameraSurvey)):
-        return None
-    backgrounds, shift = (reader.array(f"alignment/{name}") for name in ("backgrounds", "shift"))
-    optional = {name: reader.optional(f"alignment/{name}") for name in _OPTIONAL_ALIGNMENT}
-    blocks = _names(reader, "blocks", "alignment")
-    return Alignment(backgrounds, shift, blocks, sine=survey.camera.sine, **optional)
 
 
 def get_result(reader: Reader) -> StoredResult:
@@ -352,7 +332,7 @@ def get_result(reader: Reader) -> StoredResult:
         ),
         left_out=None if left_out is None else left_out != 0,
         calibration=_calibration(reader, data),
-        alignment=_alignment(reader, data),
+        alignment=get_alignment(reader, data.measurements),
         source=str(reader.path),
     )
 

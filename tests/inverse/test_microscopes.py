@@ -105,6 +105,7 @@ def test_the_directions_of_the_light_are_fitted():
     ("arrays", "words"),
     [
         ({"images": TURNING.conj()}, "other sideband"),
+        ({"images": np.exp((1 + 0.4j) * np.log(TURNING - NOISE)) + NOISE}, "seems to absorb"),
         ({"images": TILTED, "illumination": LIGHTS * (-1, -1, 1)}, "not the lamp's place"),
         ({"images": TILTED[:, ::-1], "illumination": LIGHTS}, "rows seem to run against y"),
     ],

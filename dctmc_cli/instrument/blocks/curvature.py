@@ -1,14 +1,15 @@
 """A curved background that all views share, as an illuminating wave that is not plane leaves."""
 
 import itertools
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
+from scipy import ndimage
 
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.data.measurements import Measurements
-from dctmc_cli.data.unwrapping import least_deviations
+from dctmc_cli.data.unwrapping import frame, least_deviations
 from dctmc_cli.instrument.block import Block, Term, as_real, complex_terms
 from dctmc_cli.instrument.borders import Borders
 from dctmc_cli.instrument.corrections import pixel_terms
@@ -17,6 +18,8 @@ from dctmc_cli.numerics.linalg import evenly
 
 #: The borders of so many views are looked at.
 VIEWS = 12
+#: They are tried at these shares of the image's side.
+BORDERS = 0.2, 0.12, 0.06
 #: They show a curvature if it explains this share of what their planes leave, and its RMS over the
 #: image is above that many radians or nepers.
 EXPLAINED, SLIGHT = 0.95, 0.01
@@ -35,11 +38,6 @@ class Curvature(Block):
         return data.survey.imaging
 
     @cached_property
-    def _borders(self) -> Borders:
-        assert isinstance(self.data.survey, CameraSurvey)
-        return Borders(self.data.survey)
-
-    @cached_property
     def _patterns(self) -> Array:
         """(terms, pixels)."""
         pairs = itertools.combinations_with_replacement(pixel_terms(self.data.survey), 2)
@@ -56,27 +54,37 @@ class Curvature(Block):
             for term in complex_terms(np.array(number), self.size // 2, pattern[:, None])
         ]
 
+    def _bowl(self, logs: Array, border: Array) -> Array | None:
+        """The coefficients for the `logs` (pixels,), if they are plainly one on that `border`."""
+        terms, values = self._patterns[:, border], logs[border]
+        if len(values) < 2 * len(terms):
+            return None
+        fit, planes = least_deviations(terms, values), terms[: self.data.survey.ndim]
+        flat = values - np.linalg.lstsq(planes.T, values)[0] @ planes
+        plain = np.sum((values - fit @ terms) ** 2) < (1 - EXPLAINED) * np.sum(flat**2)
+        return fit if plain and np.std(fit @ self._patterns) > SLIGHT else None
+
     def estimate(self) -> Array | None:
-        """From the views' median on the border. A sample that crosses the border fits no bowl."""
-        field, border = (
-            self.data.scattered[np.argmax(self.data.wavenumbers.real)],
-            self._borders.mask,
-        )
-        lit = np.flatnonzero(~np.isnan(field[border]).all(axis=0))
+        """From the views' median, on the widest border that the sample leaves clear."""
+        survey, field = self.data.survey, self.data.scattered[np.argmax(self.data.wavenumbers.real)]
+        assert isinstance(survey, CameraSurvey)
+        camera, borders = survey.camera, Borders(survey)
+        lit = np.flatnonzero(~np.isnan(field[borders.mask]).all(axis=0))
         if not len(lit):
             return None
-        logs = np.array(
-            [self._borders.background(field[:, v])[1][border] for v in lit[evenly(len(lit), VIEWS)]]
-        )
-        terms = self._patterns[:, border]
-        found = np.zeros(len(self._patterns), complex)
-        for unit, part in ((1, np.median(logs.real, axis=0)), (1j, np.median(logs.imag, axis=0))):
-            fit = least_deviations(terms, part)
-            plain = np.sum((part - fit @ terms) ** 2) < (1 - EXPLAINED) * np.sum(
-                (part - part.mean()) ** 2
-            )
-            if plain and np.std(fit @ self._patterns) > SLIGHT:
-                found += unit * fit
+        views = lit[evenly(len(lit), VIEWS)]
+        logs = np.array([borders.background(field[:, view])[1] for view in views])
+        known, found = ~np.isnan(field[:, views]).all(axis=1), np.zeros(self.size // 2, complex)
+        masks = [
+            known & camera.columns(frame(camera.shape, share)[None])[:, 0] for share in BORDERS
+        ]
+        blur = np.pi / (self.data.wavenumbers.real.max() * camera.pitch)
+        for unit, part in ((1, logs.real), (1j, logs.imag)):
+            # A blur over half a wavelength takes out the noise and the sample's fringes.
+            typical = camera.images(np.median(part, axis=0)[:, None])[0]
+            smooth = camera.columns(ndimage.gaussian_filter(typical, blur, mode="nearest")[None])
+            bowls = map(partial(self._bowl, smooth[:, 0]), masks)
+            found += unit * next((bowl for bowl in bowls if bowl is not None), 0)
         return as_real(found) if found.any() else None
 
     def logarithm(self, values: Array) -> Array:
