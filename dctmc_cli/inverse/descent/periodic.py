@@ -39,8 +39,7 @@ def _subset_gain(term: Sensitivity, envelope: Array, subsets: int, unknowns: Unk
     # Refraction bends each shot's wavevectors a little.
     gain = np.maximum(ndimage.gaussian_filter(envelope, 0.8, mode="wrap", truncate=2), envelope)
     gain += (subsets - 1) * np.minimum(term.one_shot, 4 * gain)
-    # A loss on one part of the field has half of the gain on average, but all of it on some waves.
-    gain = (1 if unknowns.constraint.real else 2) * gain[half] / term.share
+    gain = (1 if unknowns.constraint.real else 2) * gain[half]
     if not unknowns.free_density:
         return gain
     # In the Born limit a density adds −K²/2k² times its unknown to χ.
@@ -67,7 +66,7 @@ class PeriodicCurvature:
             envelope = term.envelope(self.shape)
             gain = gain + weight * _subset_gain(term, envelope, subsets, unknowns)
             self._measured += weight * envelope[..., : self.laplacian.shape[-1]]
-            one_shot += weight * term.one_shot / term.share
+            one_shot += weight * term.one_shot
         shots = max(min(term.data.mask.shape[1] for term in hessian.terms), FEWEST_SHOTS)
         tie = (1 if unknowns.constraint.real else 2) * TIE * shots * one_shot
         self.tie: Array = np.full((unknowns.parts, *[1] * grid.ndim), tie, np.float32)

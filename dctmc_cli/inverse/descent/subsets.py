@@ -120,7 +120,9 @@ class Subsets:
             found = [part for part, piece in zip(parts, pieces, strict=True) if piece[0] == n]
             scale = term.data.field.shape[1] / len(shots)
             losses.append(scale * sum(loss for loss, _ in found))
-            total = total + scale * term.evenness(shots) * sum(rows for _, rows in found)
+            # While training, a subset stands for the seen shots alone. More would overshoot.
+            scale *= 1 - self.training * np.mean(term.data.held_out.all(axis=0))
+            total = total + float(scale) * term.evenness(shots) * sum(rows for _, rows in found)
         gradient = self.unknowns.gradient(chi, density, np.asarray(total))
         return np.array(losses), self._padded(gradient)
 
