@@ -120,9 +120,11 @@ class Subsets:
             found = [part for part, piece in zip(parts, pieces, strict=True) if piece[0] == n]
             scale = term.data.field.shape[1] / len(shots)
             losses.append(scale * sum(loss for loss, _ in found))
-            # While training, a subset stands for the seen shots alone. More would overshoot.
-            scale *= 1 - self.training * np.mean(term.data.held_out.all(axis=0))
-            total = total + float(scale) * term.evenness(shots) * sum(rows for _, rows in found)
+            if self.training and problem.loss.share < 1:
+                # Some waves then have twice the assumed curvature, so a step has no margin left
+                # to stand for the held-out shots as well.
+                scale *= 1 - float(np.mean(term.data.held_out.all(axis=0)))
+            total = total + scale * term.evenness(shots) * sum(rows for _, rows in found)
         gradient = self.unknowns.gradient(chi, density, np.asarray(total))
         return np.array(losses), self._padded(gradient)
 
