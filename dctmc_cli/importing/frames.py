@@ -99,6 +99,24 @@ class Field:
     step: int = 1
 
 
+def _divided(views: Iterator[Array], empties: Iterator[Array], least: float) -> Iterator[Array]:
+    """A pixel of the reference with under the `least` share of its median saw no light."""
+    for view, empty in zip(views, empties, strict=True):
+        lit = np.abs(empty) > least * np.median(np.nan_to_num(np.abs(empty)))
+        yield np.where(lit, view / np.where(lit, empty, 1), np.nan)
+
+
+def _gathered(views: Iterator[Array], shape: tuple[int, ...]) -> Array:
+    values = np.empty(shape, np.complex64)
+    for number, view in enumerate(views):
+        values[number] = view
+    return values
+
+
+def _is_blank(image: Array) -> bool:
+    return not np.any(np.abs(image) > 0)
+
+
 class Frames:
     """The `parts` by their flags, each (views, y, x); `reference` and `dark` may have one frame."""
 
@@ -120,28 +138,14 @@ class Frames:
         """Less the dark frame."""
         return map(np.subtract, self._each(stack, np.asarray), self._each(self.dark, np.asarray))
 
-    def _divided(
-        self, views: Iterator[Array], empties: Iterator[Array], least: float
-    ) -> Iterator[Array]:
-        """A pixel of the reference with under the `least` share of its median saw no light."""
-        for view, empty in zip(views, empties, strict=True):
-            lit = np.abs(empty) > least * np.median(np.nan_to_num(np.abs(empty)))
-            yield np.where(lit, view / np.where(lit, empty, 1), np.nan)
-
-    def _gathered(self, views: Iterator[Array], shape: tuple[int, ...]) -> Array:
-        values = np.empty(shape, np.complex64)
-        for number, view in enumerate(views):
-            values[number] = view
-        return values
-
     def _plain(self, views: Iterator[Array], measured: Measured) -> Field:
-        values = self._gathered(views, self.shape)
-        return Field(values, measured, np.array([not np.any(np.abs(v) > 0) for v in values]))
+        values = _gathered(views, self.shape)
+        return Field(values, measured, np.array([*map(_is_blank, values)]))
 
     def _intensities(self) -> Field:
         views = self._counts(self.first)
         if self.reference:
-            views = self._divided(views, self._counts(self.reference), UNLIT**2)
+            views = _divided(views, self._counts(self.reference), UNLIT**2)
         return self._plain((np.sqrt(np.maximum(view, 0)) for view in views), "amplitude")
 
     def _over_reference(self, views: Iterator[Array]) -> Iterator[Array]:
@@ -149,7 +153,7 @@ class Frames:
         if self.reference is None:
             return views
         empties = self._each(self.reference, lambda f: f if np.iscomplexobj(f) else np.exp(1j * f))
-        return self._divided(views, empties, UNLIT)
+        return _divided(views, empties, UNLIT)
 
     def _phases(self) -> Field:
         ranges: dict[str, list[Array]] = {role: [] for role in self.parts}
@@ -160,11 +164,11 @@ class Frames:
                 parts = dict(zip(self.parts, images, strict=True))
                 for role, image in parts.items():
                     ranges[role] += [f.reduce(image, axis=None) for f in (np.fmin, np.fmax)]
-                blank.append(not all(np.any(np.abs(image) > 0) for image in images))
+                blank.append(any(map(_is_blank, images)))
                 steep.append(np.mean(np.abs(np.diff(parts["phase"])) > np.pi))
                 yield parts.get("amplitude", 1) * np.exp(1j * parts["phase"])
 
-        values = self._gathered(self._over_reference(views()), self.shape)
+        values = _gathered(self._over_reference(views()), self.shape)
         span = np.fmax.reduce(ranges["phase"]) - np.fmin.reduce(ranges["phase"])
         # Noise wraps a phase often, but never takes it beyond one cycle.
         if span > 4 * np.pi and np.mean(steep) > STEEP:
@@ -211,9 +215,9 @@ class Frames:
             empties: Iterator[Array] = map(field, self._counts(self.reference))
             if self.reference.shape[0] == 1:
                 empties = itertools.repeat(next(empties), self.shape[0])
-            views = self._divided(views, empties, UNLIT)
-        found = self._gathered(views, (self.shape[0], *shape))
-        blank = np.array([not np.any(np.abs(view) > 0) for view in found])
+            views = _divided(views, empties, UNLIT)
+        found = _gathered(views, (self.shape[0], *shape))
+        blank = np.array([*map(_is_blank, found)])
         for number in np.flatnonzero(~blank):
             found[number], phase = levelled(found[number])
             skew += float(np.mean(phase**3))

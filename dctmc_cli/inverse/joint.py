@@ -72,6 +72,7 @@ class JointDescent:
             problem.loss.measurements, self.plan.instrument, self.plan.required
         )
         self._filters = tuple(n for n, block in self.instrument.blocks.items() if block.filters)
+        self._others = tuple(n for n in self.instrument.blocks if n not in self._filters)
         self._stages: tuple[object, Stages] | None = None
 
     def correction(self, state: JointState) -> Correction:
@@ -214,12 +215,11 @@ class JointDescent:
         return float(problem.operator.error(state.image.chi) ** 2 * power)
 
     def _refitted_filters(
-        self, state: JointState, stage: Stage, others: tuple[str, ...]
+        self, state: JointState, stage: Stage, fit: InstrumentFit
     ) -> Values | None:
-        """With the `others` held; None if the filters have not moved."""
-        values, blocks = dict(state.values), self.instrument.blocks
+        """From a `fit` on a few shots, with the other blocks held; None if they have not moved."""
+        values, blocks, others = dict(state.values), self.instrument.blocks, self._others
         data = self.stages(state).frequencies[-1]
-        fit = self._sampled_fit(state, stage)
         waiting = tuple(n for n in self._filters if blocks[n].flexible and n not in values)
         chosen = selected(fit, values, others + waiting)
         floor = self._floor(state, fit)
@@ -242,18 +242,16 @@ class JointDescent:
         yet to explain. A filter cannot do that, and blurs the image for as long as it is wrong.
         """
         values, blocks = dict(state.values), self.instrument.blocks
-        others = tuple(name for name in blocks if name not in self._filters)
-        if self._filters and (found := self._refitted_filters(state, stage, others)) is not None:
+        few = self._sampled_fit(state, stage) if self._filters else None
+        if few and (found := self._refitted_filters(state, stage, few)) is not None:
             return replace(state, values=tuple(found.items())), True
-        wanted = tuple(name for name in others if name in values or not blocks[name].needs_estimate)
+        wanted = tuple(n for n in self._others if n in values or not blocks[n].needs_estimate)
         if not wanted or (self.plan.subsetting and not ended):
             return state, False
-        if self._filters and not values.keys() & wanted:
+        if few and not values.keys() & wanted:
             # A few shots show whether it is worth simulating them all.
-            fit = self._sampled_fit(state, stage)
-            if not is_promising(
-                fit, fit.for_testing().judged(values), wanted, self._floor(state, fit)
-            ):
+            at, floor = few.for_testing().judged(values), self._floor(state, few)
+            if not is_promising(few, at, wanted, floor):
                 return state, False
         fit = self._fit(state, stage, None)
         eliminated = PROJECTIONS if self._projection(values) else ()
