@@ -26,6 +26,10 @@ GRAZING = 0.1, 0.3
 #: Light spreads sideways by this share of the sample's depth, and an aperture's rings so much
 #: farther.
 SPREAD, RINGING = 0.35, 2.5
+#: The rings have died away after so many of their own periods, of λ/sin θ.
+RINGS = 40
+#: Voxels of half a wavelength over this multiple of sin θ just hold a lens's band, with a margin.
+BAND = 1.6
 
 
 @dataclass(frozen=True)
@@ -141,6 +145,15 @@ class CameraSurvey(Survey):
     def tilts(self) -> bool:
         return bool(np.ptp(self.illumination, axis=0).max() > 1e-3)
 
+    def bandwidths(self, k: float) -> Array:
+        """A lens that takes in angles up to θ passes wavevectors of χ up to 2k·sin θ across its
+        axis, and k(1 − cos θ) along it. With no aperture, the pixels limit θ."""
+        whole, camera = self.whole or self, self.camera
+        steepest = np.linalg.norm(whole.illumination[:, :-1], axis=1).max()
+        sine = camera.sine if camera.aperture else min(1, steepest + np.pi / (k * camera.pitch))
+        axial = sine if whole.turns else 1 - np.sqrt(1 - sine**2)
+        return np.minimum(1, BAND * np.append([sine] * (self.ndim - 1), axial))
+
     def lit_along(self, illumination: Array) -> "CameraSurvey":
         """With those directions (views, ndim) of the light, in the camera's frame."""
         sources = np.einsum("vji,vj->vi", self.rotations, illumination)
@@ -185,15 +198,18 @@ class CameraSurvey(Survey):
         """The sides (ndim − 1,) of a plane through the grid's centre that holds its light."""
         if self.whole:
             return self.whole.shadow(grid)
-        own, light = grid.spacing * np.array(grid.shape), self.illumination
+        own, light = grid.sides, self.illumination
         sides = np.abs(self.rotations) @ own
         drift = sides[:, -1:] * np.abs(light[:, :-1] / light[:, -1:])
-        return np.maximum((sides[:, :-1] + drift).max(axis=0), own[:-1] + SPREAD * own[-1])
+        spread = SPREAD * min(1, BAND * self.camera.sine) * own[-1]
+        return np.maximum((sides[:, :-1] + drift).max(axis=0), own[:-1] + spread)
 
-    def period(self, grid: Grid) -> Array:
+    def period(self, grid: Grid, k: float) -> Array:
         """The same for the image, which defocus and the ringing of an aperture widen."""
         away = np.abs(self.camera.focus - (self.whole or self).centres(grid)[:, -1]).max()
-        return self.shadow(grid) * (RINGING if self.camera.sine < 1 else 1) + 2 * away
+        shadow, sine = self.shadow(grid), self.camera.sine
+        rings = np.minimum((RINGING - 1) * shadow, RINGS * 2 * np.pi / (k * sine))
+        return shadow + (rings if sine < 1 else 0) + 2 * away
 
 
 class Pupil:
@@ -278,7 +294,7 @@ class Ewald:
         spacing = np.pi / (k.real * (survey.camera.sine + steepest))
         shape = tuple(int(np.ceil(side / spacing)) for side in sides)
         self.pupil, self._survey = Pupil(survey, k, grid, shape, spacing), survey
-        self._voxel = grid.spacing**grid.ndim
+        self._voxel = grid.voxel_volume
 
     def cap(self, view: int) -> tuple[Array, Array, Array]:
         """A mask of the modes that reach the camera, and their Q (m, ndim) and gains (m,).
@@ -300,7 +316,7 @@ class LensCoupling(Coupling):
 
     def __init__(self, survey: CameraSurvey, k: complex, grid: Grid, voxels: Array) -> None:
         self._ewald, self._grid, self._voxels = (
-            Ewald(survey, k, grid, 2 * survey.period(grid)),
+            Ewald(survey, k, grid, 2 * survey.period(grid, k.real)),
             grid,
             voxels,
         )

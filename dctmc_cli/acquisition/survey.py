@@ -71,6 +71,17 @@ class Survey:
         """Of every transducer that has one (count, ndim)."""
         return np.vstack([self.emitters.positions, self.receivers.positions])
 
+    def bandwidths(self, k: float) -> Array:
+        """How much more slowly than the wave itself the data let an image vary, along each axis.
+
+        A voxel that is h long resolves the data as one of bandwidth·h resolves the wave.
+        """
+        return np.ones(self.ndim)
+
+    def voxels_per_wavelength(self, k: float, grid: Grid) -> float:
+        """Along the axis with the fewest, for a wavelength over the `bandwidths`."""
+        return float(2 * np.pi / (k * np.max(self.bandwidths(k) * grid.steps)))
+
     @property
     def middle(self) -> Array:
         """Of the box around all transducers, which is where the target usually is."""

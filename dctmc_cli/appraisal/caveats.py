@@ -59,8 +59,11 @@ def direct_wave(faults: list[str]) -> Iterator[Caveat]:
 
 def coarse_grid(operator: ForwardOperator, chi: Array | None = None) -> Iterator[Caveat]:
     """If the grid does not resolve the wave, in the background or in most of the target χ."""
-    voxels, where = 2 * np.pi / (operator.wavenumbers.real.max() * operator.grid.spacing), ""
-    needed = operator.voxels_per_wavelength
+    survey, grid, k = operator.survey, operator.grid, operator.wavenumbers.real.max()
+    voxels, needed = survey.voxels_per_wavelength(k, grid), operator.voxels_per_wavelength
+    axis, where = np.argmax(survey.bandwidths(k) * grid.steps), ""
+    key = "axial_spacing" if grid.axial_spacing and axis == grid.ndim - 1 else "spacing"
+    period = "a wavelength" if survey.bandwidths(k)[axis] == 1 else "the lens's finest period"
     if chi is not None and round(voxels, 1) >= needed:
         body = chi[np.abs(chi) >= 0.5 * np.abs(chi).max()]
         index = np.sqrt(np.abs(1 + 4 * np.pi * np.median(body.real)))
@@ -70,7 +73,7 @@ def coarse_grid(operator: ForwardOperator, chi: Array | None = None) -> Iterator
     if round(voxels, 1) < needed:
         yield Caveat(
             "coarse-grid",
-            f"grid.spacing is too coarse: {voxels:.1f} voxels to a wavelength{where}, where "
+            f"grid.{key} is too coarse: {voxels:.1f} voxels to {period}{where}, where "
             f"{needed:g} or more are needed for a faithful model",
         )
 

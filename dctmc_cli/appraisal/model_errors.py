@@ -69,7 +69,8 @@ def unresolved(frequencies: list[FrequencyData], chi: Array, least: float = 2) -
     """Whether the image holds waves of under `least` voxels: its fit is then an accident."""
     index = np.sqrt(np.abs(1 + 4 * np.pi * chi).max())
     voxels = least * frequencies[-1].operator.voxels_per_wavelength / VOXELS_PER_WAVELENGTH
-    return bool(voxels * abs(frequencies[-1].kh) * index > 2 * np.pi)
+    highest = frequencies[-1]
+    return bool(voxels * index > highest.survey.voxels_per_wavelength(abs(highest.k), highest.grid))
 
 
 def _staircase(problem: Problem, image: Image) -> float:

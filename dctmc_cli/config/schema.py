@@ -33,6 +33,9 @@ class GridSection(Section):
     """Voxels along x, y and z; two entries make the problem 2D."""
     spacing: Annotated[Positive, Field(ge=1e-30)]
     """The side of a voxel."""
+    axial_spacing: Annotated[Positive, Field(ge=1e-30)] | None = None
+    """Its length along the last axis, for a camera whose sample does not turn; `spacing` by
+    default."""
     center: Point | None = None
     """The origin by default."""
     unit: Annotated[str, Field(max_length=20)] | None = None
@@ -45,7 +48,9 @@ class GridSection(Section):
         return self
 
     def build(self) -> Grid:
-        return Grid(tuple(self.shape), self.spacing, tuple(self.center or [0.0] * len(self.shape)))
+        center = tuple(self.center or [0.0] * len(self.shape))
+        axial = None if self.axial_spacing == self.spacing else self.axial_spacing
+        return Grid(tuple(self.shape), self.spacing, center, axial)
 
 
 class Noise(Section):

@@ -1,5 +1,6 @@
 """The shapes of users' targets, and how they are painted onto voxels."""
 
+from dataclasses import replace
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -140,11 +141,13 @@ def paint(grid: Grid, background: complex, layers: list[tuple[Shape, complex]]) 
 
     centres = grid.points()
     chi = at(centres)
-    reach = grid.spacing * np.sqrt(grid.ndim) / 2
+    reach = np.linalg.norm(grid.steps) / 2
     crossed = np.zeros(grid.size, bool)
     for shape, _ in layers:
         crossed |= np.abs(shape.depth(centres)) < reach
-    inside = Grid((SAMPLES,) * grid.ndim, grid.spacing / SAMPLES, (0.0,) * grid.ndim).points()
+    inside = (
+        replace(grid, shape=(1,) * grid.ndim, center=(0.0,) * grid.ndim).refined(SAMPLES).points()
+    )
     for voxels in np.array_split(np.flatnonzero(crossed), crossed.sum() // 1000 + 1):
         samples = (centres[voxels, None] + inside).reshape(-1, grid.ndim)
         chi[voxels] = at(samples).reshape(len(voxels), len(inside)).mean(axis=1)

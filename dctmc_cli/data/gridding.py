@@ -41,7 +41,7 @@ class Samples:
     ) -> None:
         sides = np.maximum(grid.spacing * np.array(shape[:-1]), survey.shadow(grid))
         self._ewald, self.shape = Ewald(survey, k, grid, sides), shape
-        self._camera, self._spacing = survey.camera, grid.spacing
+        self._camera, self._steps = survey.camera, grid.steps
         self._pixels = np.prod(self._ewald.pupil.sides / survey.camera.pitch)
 
     def of(
@@ -53,7 +53,7 @@ class Samples:
         """
         (mask, waves, gains), pupil = self._ewald.cap(view), self._ewald.pupil
         resolved = math.prod(np.abs(w) <= np.pi / self._camera.pitch for w in pupil.waves)
-        turns = waves * self._spacing / (2 * np.pi)
+        turns = waves * self._steps / (2 * np.pi)
         kept = (np.abs(turns).max(axis=1) < band / 2) & (resolved * mask > 0)[mask]
         values = gains = gains[kept]
         if image is not None:
@@ -114,5 +114,5 @@ def view_gain(survey: CameraSurvey, k: complex, grid: Grid) -> float:
         (grid.spacing / survey.camera.pitch) ** (grid.ndim - 1),
     )
     with np.errstate(divide="ignore"):
-        rays = np.min(np.array(grid.shape) / np.abs(survey.sources), axis=1)
-    return float(np.mean((2 * np.pi * abs(k) * grid.spacing) ** 2 * pixels * rays / cosines))
+        rays = np.min(grid.sides / np.abs(survey.sources), axis=1) / grid.steps[-1]
+    return float(np.mean((2 * np.pi * abs(k) * grid.steps[-1]) ** 2 * pixels * rays / cosines))

@@ -9,10 +9,14 @@ from scipy import fft, ndimage
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.screening import numbered
+from dctmc_cli.data.unwrapping import frame
 from dctmc_cli.numerics import Array
 
 #: A view with under this share of the usual amplitude got no light.
 UNLIT = 0.2
+#: Light from beyond this share of the aperture may miss the lens. It has done so, at least in part,
+#: if its view is that many times as bright as its own border, and as the other views are.
+RIM, BRIGHTER = 0.9, 1.1
 #: Neighbouring pixels of a wave are correlated by more than this, and those of noise are not.
 COHERENT = 0.3
 #: A spike departs from the pixels around it by so many times the noise, and by so many times the
@@ -71,6 +75,23 @@ def _light(total: Array) -> tuple[float, float]:
     return float(np.sqrt(np.median(sizes))), float(abs(products.sum()) / (sizes.sum() or 1))
 
 
+def _dark_field(data: Measurements, survey: CameraSurvey) -> Array:
+    """Which views (frequencies·views,) have lost their direct wave at the rim of the lens.
+
+    A sample adds no light, so a view can only outshine its background where that has been cut off.
+    """
+    camera, steepness = survey.camera, np.linalg.norm(survey.illumination[:, :-1], axis=1)
+    at_rim = np.tile(steepness > RIM * camera.sine, len(data.scattered))
+    if not (camera.aperture and at_rim.any()):
+        return np.zeros_like(at_rim)
+    border, ratios = frame(camera.shape[::-1]).ravel(), np.ones(len(at_rim))
+    for number, view in enumerate(view for matrix in data.scattered for view in matrix.T):
+        power = np.abs(1 + view) ** 2
+        if np.any(power[border] > 0):
+            ratios[number] = np.nanmean(power) / max(np.nanmedian(power[border]), 1e-30)
+    return at_rim & (ratios > BRIGHTER * max(1, np.median(ratios)))
+
+
 def screened_images(data: Measurements) -> tuple[Measurements, list[str]]:
     """The data with NaN in place of what cannot be right, and what that was."""
     assert isinstance(data.survey, CameraSurvey)
@@ -81,15 +102,18 @@ def screened_images(data: Measurements) -> tuple[Measurements, list[str]]:
         return data, []
     unlit = levels < UNLIT * np.nanmedian(levels)
     unlit |= (coherences < COHERENT) & (np.nanmedian(coherences) > 2 * COHERENT)
+    dark = _dark_field(data, data.survey)
+    for cause, mask in (("no light", unlit & ~dark), ("dark field, at the lens's rim", dark)):
+        if mask.any():
+            views = np.unique(np.flatnonzero(mask) % data.scattered.shape[2])
+            notes.append(f"{numbered('view', views)}: {cause}")
+    unlit |= dark
     dead = np.array([image == -1 for image in images])
     hot = np.array(
         [spikes(np.where(d, np.nan, image)) for d, image in zip(dead, images, strict=True)]
     )
     hot[unlit], dead[unlit] = False, False
     hot |= ~dead & (hot.sum(axis=0) > max(2, STUCK * len(images)))
-    views = data.scattered.shape[2]
-    if unlit.any():
-        notes.append(f"{numbered('view', np.unique(np.flatnonzero(unlit) % views))}: no light")
     gaps = np.array([np.isnan(image) & ~np.isnan(image).all() for image in images])
     for name, mask in (("dead", dead), ("hot or stuck", hot), ("NaN", gaps)):
         if count := int(mask.any(axis=0).sum()):
@@ -99,5 +123,5 @@ def screened_images(data: Measurements) -> tuple[Measurements, list[str]]:
     hot[unlit] = True
     if not (bad := np.logical_or(hot, dead, out=hot)).any():
         return data, notes
-    field = np.where(bad.reshape(-1, views, images[0].size), np.nan, data.scattered.mT).mT
+    field = np.where(bad.reshape(data.scattered.mT.shape), np.nan, data.scattered.mT).mT
     return replace(data, scattered=field), notes

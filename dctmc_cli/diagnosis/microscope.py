@@ -86,7 +86,7 @@ def wrong_geometry(problem: Problem, misfit: float, failed: bool) -> str | None:
     if not failed:
         suspects = best_of(suspects)
     elif survey.turns and data.backpropagates:
-        suspects += best_of([*other_foci(stated.survey, data.grid.spacing * max(data.grid.shape))])
+        suspects += best_of([*other_foci(stated.survey, data.grid.sides.max())])
     if not suspects:
         return None
     fits = {reading.sentence: _quick_misfit(problem, data, reading) for reading in suspects}

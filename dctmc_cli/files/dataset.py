@@ -50,7 +50,7 @@ class Truth:
         own = self.grid
         if own is None or own == grid or own.ndim != grid.ndim:
             return replace(self, grid=grid) if self.chi.shape == grid.shape else None
-        lattices = np.full(own.ndim, own.spacing), np.array(own.center), grid, hold
+        lattices = own.steps, np.array(own.center), grid, hold
         density = None if self.density is None else 1 + resampled(self.density - 1, *lattices)
         return Truth(resampled(self.chi, *lattices), grid, self.contrast, density)
 

@@ -94,7 +94,7 @@ def _vtk(result: StoredResult, quantity: Quantity) -> bytes:
         fields = {name: values[:, ::-1] for name, values in fields.items()}
     flat = 3 - grid.ndim
     corners = [n + 1 for n in grid.shape] + [1] * flat
-    origin = [float(axis[0]) - grid.spacing / 2 for axis in grid.axes()] + [0.0] * flat
+    origin = (np.array([axis[0] for axis in grid.axes()]) - grid.steps / 2).tolist() + [0.0] * flat
     header = [
         "# vtk DataFile Version 3.0",
         "dctmc reconstruction",
@@ -102,7 +102,7 @@ def _vtk(result: StoredResult, quantity: Quantity) -> bytes:
         "DATASET STRUCTURED_POINTS",
         "DIMENSIONS {} {} {}".format(*corners),
         "ORIGIN {!r} {!r} {!r}".format(*origin),
-        f"SPACING {grid.spacing!r} {grid.spacing!r} {grid.spacing!r}",
+        "SPACING {!r} {!r} {!r}".format(*grid.steps.tolist(), *[grid.spacing] * flat),
         f"CELL_DATA {grid.size}",
     ]
     arrays = {}

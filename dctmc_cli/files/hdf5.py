@@ -78,6 +78,8 @@ def put_scale(group: h5py.Group, name: str, values: Any, units: str | None = Non
 def put_grid(group: h5py.Group, grid: Grid, unit: str | None) -> list[h5py.Dataset]:
     """Describe the grid on a group, and return its axes as dimension scales."""
     group.attrs.update(spacing=grid.spacing, center=grid.center)
+    if grid.axial_spacing:
+        group.attrs["axial_spacing"] = grid.axial_spacing
     return [
         put_scale(group, name, axis, unit) for name, axis in zip("xyz", grid.axes(), strict=False)
     ]
@@ -154,7 +156,8 @@ class Reader:
         if spacing is None:
             return None
         center = self.attribute("center", [0.0] * len(shape), of=group)
-        return Grid(shape, float(spacing), tuple(map(float, center)))
+        axial = self.attribute("axial_spacing", of=group)
+        return Grid(shape, float(spacing), tuple(map(float, center)), axial and float(axial))
 
     def config(self, key: str = "config") -> dict[str, Any]:
         """A stored config. A user's own file may use that name for something else."""

@@ -9,6 +9,7 @@ import numpy as np
 from dctmc_cli.extras import library
 from dctmc_cli.files.quantities import Quantity
 from dctmc_cli.files.result import StoredResult
+from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.units import metres_in
 
@@ -26,6 +27,11 @@ def _scale(result: StoredResult) -> tuple[float, tuple[str, str, str]]:
     return metres / unit, _UNITS[unit]
 
 
+def _voxel(grid: Grid, factor: float) -> list[float]:
+    """Its three sides, times that factor."""
+    return [factor * side for side in [*grid.steps.tolist(), grid.spacing][:3]]
+
+
 def _values(result: StoredResult, quantity: Quantity) -> Array:
     """The real part (x, y, z), which is all that these programs show."""
     return np.atleast_3d(result.image_as(quantity).real.astype(np.float32))
@@ -33,18 +39,17 @@ def _values(result: StoredResult, quantity: Quantity) -> Array:
 
 def _tiff(result: StoredResult, quantity: Quantity, ome: bool) -> bytes:
     (factor, (long, short, _)), buffer = _scale(result), io.BytesIO()
-    side, stack = factor * result.grid.spacing, _values(result, quantity).T
+    sides, stack = _voxel(result.grid, factor), _values(result, quantity).T
     metadata: dict[str, object] = {"axes": "ZYX"}
     if ome:
         metadata |= {"Name": quantity.name, "Description": f"dctmc: {result.status}"}
-        metadata |= {
-            f"PhysicalSize{a}{key}": v for a in "XYZ" for key, v in (("", side), ("Unit", long))
-        }
+        for axis, side in zip("XYZ", sides, strict=True):
+            metadata |= {f"PhysicalSize{axis}": side, f"PhysicalSize{axis}Unit": long}
     else:
         finite = stack[np.isfinite(stack)]
         limits = {"min": float(finite.min()), "max": float(finite.max())} if finite.size else {}
-        metadata |= {"spacing": side, "unit": short, "Info": f"dctmc: {result.status}"} | limits
-    options = {"ome": True} if ome else {"imagej": True, "resolution": (1 / side, 1 / side)}
+        metadata |= {"spacing": sides[2], "unit": short, "Info": f"dctmc: {result.status}"} | limits
+    options = {"ome": True} if ome else {"imagej": True, "resolution": (1 / sides[0], 1 / sides[1])}
     tifffile = library(Path("TIFF"), "tifffile")
     tifffile.imwrite(buffer, stack, photometric="minisblack", metadata=metadata, **options)
     return buffer.getvalue()
@@ -60,7 +65,7 @@ def imagej_tiff(result: StoredResult, quantity: Quantity) -> bytes:
 
 def nifti(result: StoredResult, quantity: Quantity) -> bytes:
     (factor, (*_, unit)), grid = _scale(result), result.grid
-    affine = np.diag([factor * grid.spacing] * 3 + [1])
+    affine = np.diag([*_voxel(grid, factor), 1])
     affine[: grid.ndim, 3] = [factor * axis[0] for axis in grid.axes()]
     image = library(Path("NIfTI"), "nibabel").Nifti1Image(_values(result, quantity), affine)
     image.set_qform(affine, "aligned")

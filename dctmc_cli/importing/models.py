@@ -77,8 +77,9 @@ def _exported(path: Path, file: ArrayFile) -> ModelFile:
     values = file.read(names[0], "export it again")
     if values.size != math.prod(shape) or len(longest) < 2 or not longest[1] > longest[0]:
         raise InputError(f"{path}: {names[0]} does not match the axes beside it; export it again")
-    spacing = float(np.ptp(longest)) / (len(longest) - 1)
-    grid = Grid(shape, spacing, tuple(float(axis.mean()) for axis in axes))
+    steps = [float(np.ptp(axis)) / (len(axis) - 1) for axis in axes if len(axis) > 1]
+    axial = None if math.isclose(steps[0], steps[-1], rel_tol=1e-6) else steps[-1]
+    grid = Grid(shape, steps[0], tuple(float(axis.mean()) for axis in axes), axial)
     density = file.read("density", "export it again") if "density" in file.names else None
     if density is not None:
         density = density.real.reshape(shape) if density.size == values.size else None

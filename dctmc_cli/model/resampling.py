@@ -22,7 +22,7 @@ def resampled(
     for axis, new in enumerate(grid.axes()):
         count, step = values.shape[axis], spacing[axis]
         walls = center[axis] + step * (np.arange(count + 1) - count / 2)
-        width = max(grid.spacing, step * smooth)
+        width = max(grid.steps[axis], step * smooth)
         if hold:
             walls[[0, -1]] = -np.inf, np.inf
         overlap = np.diff(np.clip(walls - new[:, None], -width / 2, width / 2), axis=1) / width

@@ -70,7 +70,7 @@ def compare_figure(
     count, frame = len(rows) + bool(truths), Frame.of(results[0])
     natural, narrow = 2.7 * len(columns) + 1.5, is_narrow()
     side = (width_or(natural) - (0.4 if narrow else 1.2)) / len(columns) - 0.05
-    aspect, small = float(np.clip(frame.grid.shape[1] / frame.grid.shape[0], 0.4, 1)), side < 1.6
+    aspect, small = float(np.clip(frame.grid.sides[1] / frame.grid.sides[0], 0.4, 1)), side < 1.6
     height = (min(side, 3) * aspect + (0.36 if small else 0.3)) * count + (1.3 if narrow else 0.6)
     figure, most = new_figure(natural, height, view.title), 4 if side < 1 else 16
     table = figure.subplots(count, len(columns), squeeze=False)

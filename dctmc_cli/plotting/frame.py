@@ -38,10 +38,10 @@ class Frame:
     @property
     def shown(self) -> tuple[float, str | None]:
         """The factor on lengths, and a unit that suits the grid: a cell is not drawn in metres."""
-        return fitting_unit(self.grid.spacing * max(self.grid.shape), self.unit)
+        return fitting_unit(self.grid.sides.max(), self.unit)
 
     def origin(self, axis: int) -> float:
-        size, middle = self.grid.spacing * max(self.grid.shape), self.grid.center[axis]
+        size, middle = self.grid.sides.max(), self.grid.center[axis]
         return round(middle, -int(np.floor(np.log10(size)))) if abs(middle) > FAR * size else 0.0
 
     def name(self, axis: int) -> str:
@@ -63,7 +63,7 @@ class Frame:
     def level(self, axis: int, index: int) -> str:
         """Where a slice lies, to a tenth of a voxel."""
         step, place = (
-            self.shown[0] * x for x in (self.grid.spacing, self.grid.axes()[axis][index])
+            self.shown[0] * x for x in (self.grid.steps[axis], self.grid.axes()[axis][index])
         )
         rounded = round(place, 1 - int(np.floor(np.log10(step)))) + 0
         return f"{'xyz'[axis]} = {rounded:.12g}".replace("-", "−")
@@ -77,15 +77,16 @@ class Frame:
         plane: tuple[int, int] = (0, 1),
     ) -> None:
         """Values along the two axes of the `plane`, with about so many `ticks` along the first."""
-        half = self.shown[0] * self.grid.spacing / 2
+        across, up = self.shown[0] * self.grid.steps[list(plane)] / 2
+        width, height = self.grid.sides[list(plane)]
         x, y = map(self.coordinates, plane)
-        extent = (x[0] - half, x[-1] + half, y[0] - half, y[-1] + half)
+        extent = (x[0] - across, x[-1] + across, y[0] - up, y[-1] + up)
         show(axes, layer.T, colours, origin="lower", extent=extent)
         axes.yaxis.set_inverted(self.downwards)
-        narrow = min(1, 1.3 * len(x) / len(y))
+        narrow = min(1, 1.3 * width / height)
         axes.xaxis.set_major_locator(
             MaxNLocator(max(2, round(narrow * ticks)), steps=[1, 2, 5, 10])
         )
         axes.yaxis.set_major_locator(
-            MaxNLocator(max(2, round(min(1.5, len(y) / len(x)) * ticks)), steps=[1, 2, 5, 10])
+            MaxNLocator(max(2, round(min(1.5, height / width) * ticks)), steps=[1, 2, 5, 10])
         )

@@ -10,7 +10,6 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from dctmc_cli.acquisition.survey import Survey
-from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.plotting.layout import columns_that_fit, legend_shape, new_figure, width_or
@@ -42,8 +41,8 @@ def geometry_figure(survey: Survey, frame: Frame, gridded: bool, title: str | No
 
     The frame's grid is drawn if it is the user's own, `gridded`.
     """
-    factor, grid = frame.shown[0], frame.grid
-    shown = Grid(grid.shape, factor * grid.spacing, tuple(factor * x for x in grid.center))
+    factor = frame.shown[0]
+    shown = frame.grid.scaled(factor)
     survey, frame = survey.scaled(factor), replace(frame, grid=shown, unit=frame.shown[1])
     views, grid = list(itertools.combinations(range(survey.ndim), 2)), frame.grid
     columns = len(views) if columns_that_fit(len(views), 2) == len(views) else 1
@@ -62,7 +61,7 @@ def geometry_figure(survey: Survey, frame: Frame, gridded: bool, title: str | No
     for axes, pair in zip(figure.subplots(rows, columns, squeeze=False).flat, views, strict=True):
         along, count = list(pair), len(sources)
         if gridded:
-            size = np.array(grid.shape)[along] * grid.spacing
+            size = grid.sides[along]
             name = f"grid ({'×'.join(map(str, grid.shape))})"
             corner = tuple(center[along] - size / 2)
             axes.add_patch(

@@ -30,7 +30,8 @@ class Strip:
     @property
     def aspect(self) -> float:
         """Its height over its width, within reason."""
-        return float(np.clip(self.values.shape[1] / self.values.shape[0], 0.25, 1.5))
+        width, height = self.frame.grid.sides[:2]
+        return float(np.clip(height / width, 0.25, 1.5))
 
     @property
     def overflow(self) -> str:
@@ -110,7 +111,7 @@ def _slice_rows(strips: list[Strip], columns: int, side: float, gap: float, titl
     """With a subfigure for each strip. At the natural size a slice is `side` inches wide."""
     natural, narrow = max((side + gap) * columns + 2, 7), is_narrow()
     side = (width_or(natural) - (0.45 if narrow else 1.6)) / columns - gap
-    tallest = max(float(np.max(s.values.shape[1:])) / s.values.shape[0] for s in strips)
+    tallest = max(s.frame.grid.sides[1:].max() / s.frame.grid.sides[0] for s in strips)
     height = min(side, 3.5) * np.clip(tallest, 0.5, 1.3) + (1.15 if narrow else 0.8)
     figure = new_figure(natural, height * len(strips), title.text, title.typeset)
     for part, strip in zip(figure.subfigures(len(strips), squeeze=False).flat, strips, strict=True):

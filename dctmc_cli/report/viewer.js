@@ -92,7 +92,7 @@ function range(name, volumes) {
 function buildView(plane, parent) {
   const [across, up] = plane;
   const view = element("div", parent, "view");
-  view.style.setProperty("--aspect", shape[across] / shape[up]);
+  view.style.setProperty("--aspect", axes[across].length / axes[up].length);
   const level = element("div", view, "level");
   element("div", view, "upright label", axes[up].label);
   const left = element("div", view, "upright ticks");

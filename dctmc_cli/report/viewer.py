@@ -66,13 +66,15 @@ def _quantities(result: StoredResult) -> dict[str, Panels]:
 
 
 def _axis(frame: Frame, axis: int) -> dict[str, Any]:
-    """Its label, its voxels' places as text, and its ticks with their fraction of the way along."""
-    places, half = frame.coordinates(axis), frame.shown[0] * frame.grid.spacing / 2
+    """Its label, its length, its voxels' places as text, and its ticks with their fraction of the
+    way along."""
+    places, half = frame.coordinates(axis), frame.shown[0] * frame.grid.steps[axis] / 2
     low, high = places[0] - half, places[-1] + half
-    bins = max(2, round(TICKS * len(places) / max(frame.grid.shape)))
+    bins = max(2, round(TICKS * frame.grid.sides[axis] / frame.grid.sides.max()))
     ticks = np.asarray(MaxNLocator(bins, steps=[1, 2, 5, 10]).tick_values(low, high))
     return {
         "label": frame.name(axis),
+        "length": float(high - low),
         "places": [
             f"{frame.level(axis, index)} {frame.shown[1] or ''}".strip()
             for index in range(len(places))

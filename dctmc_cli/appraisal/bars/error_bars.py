@@ -39,9 +39,7 @@ def _has_few_modes(problem: Problem) -> bool:
     grid, highest = problem.grid, problem.frequencies[-1]
     if sum(frequency.count for frequency in problem.frequencies) <= MANY_DATA:
         return True
-    outside = (
-        np.abs(highest.survey.positions - grid.center) - grid.spacing * np.array(grid.shape) / 2
-    )
+    outside = np.abs(highest.survey.positions - grid.center) - grid.sides / 2
     distance = np.median(np.linalg.norm(np.maximum(outside, 0), axis=1))
     near = distance * highest.k.real < np.pi
     return wave_count(highest) <= (NEAR_FIELD_WAVES if near else MANY_WAVES)

@@ -103,7 +103,7 @@ class Filtered:
         """The specimen's power (parts, …), and the wavevectors that the data hold at its centre."""
         grid, bands, energy = self.grid, self.bands, np.sum(image**2, axis=0)
         offset = np.array(ndimage.center_of_mass(energy)) - (np.array(grid.shape) - 1) / 2
-        away = np.linalg.norm(self.hessian.lattice - grid.center - grid.spacing * offset, axis=1)
+        away = np.linalg.norm(self.hessian.lattice - grid.center - grid.steps * offset, axis=1)
         gains, power = (
             self._filters[np.argmin(away)].gains,
             np.abs(transformed(image, grid.ndim)) ** 2,

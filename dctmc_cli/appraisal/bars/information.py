@@ -107,6 +107,8 @@ def in_place(bias: Array, noise: Array, power: Array | float, envelope: Array) -
 
 
 def wave_count(frequency: FrequencyData) -> float:
-    """The wavevectors of the grid that are shorter than 2k, and so could be measured."""
+    """The wavevectors of the grid inside the band, which ends at 2k or at a lens's limit."""
     grid, ball = frequency.grid, {2: np.pi, 3: 4 * np.pi / 3}
-    return float(min(1, ball[grid.ndim] * (frequency.kh.real / np.pi) ** grid.ndim) * grid.size)
+    k = frequency.k.real
+    bands = k * frequency.survey.bandwidths(k) * grid.steps / np.pi
+    return float(min(1, ball[grid.ndim] * np.prod(bands)) * grid.size)

@@ -60,4 +60,4 @@ def resolution(problem: Problem, noise: float) -> Resolution:
     known = information(problem, problem.unknowns.blank(), [noise] * len(frequencies))
     bars = known.posterior(prior)
     left = replace(bars, broad=bars.broad / np.sqrt(prior.broad_variance()))
-    return Resolution(grid.spacing * known.widths(prior), left, prior.length * grid.spacing, noise)
+    return Resolution(grid.lengths(known.widths(prior)), left, prior.length * grid.spacing, noise)

@@ -69,7 +69,7 @@ class Hessian:
         """The points (n, ndim) at which the filter is worked out: the centres of equal cells."""
         grid, count = self.grid, 1 if self.uniform else LATTICE[self.grid.ndim]
         steps = itertools.product((np.arange(count) + 0.5) / count - 0.5, repeat=grid.ndim)
-        return grid.center + grid.spacing * np.array(list(steps)) * grid.shape
+        return grid.center + np.array(list(steps)) * grid.sides
 
     def on_grid(self, values: Array) -> Array:
         """In the grid's shape, from values (n,) on the `lattice`."""

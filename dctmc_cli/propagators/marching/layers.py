@@ -29,7 +29,7 @@ class March:
     def __init__(
         self, at: Setting, pupils: list[Pupil], rotations: Array, views: slice, chi: Array
     ) -> None:
-        (pupil, self._lens), self._views, h = pupils, views, at.grid.spacing
+        (pupil, self._lens), self._views, h = pupils, views, float(at.grid.steps[-1])
         self._dtype = np.result_type(chi, np.complex64)
         self._axes = tuple(range(1, chi.ndim))
         self._turns = [Turn(chi.shape, own, chi.real.dtype.type) for own in rotations[views]]
@@ -40,7 +40,7 @@ class March:
         self._advance = (taper**0.25 * np.exp(1j * h * (kz - own))).astype(self._dtype)
         self._obliquity = (taper * own / kz).astype(self._dtype)
         # Each view's box starts at the plane's corner and at the first layer.
-        middles = h * (np.array([turn.shape for turn in self._turns]) - 1) / 2
+        middles = at.grid.steps * (np.array([turn.shape for turn in self._turns]) - 1) / 2
         shift = sum(w * m.reshape(own.shape) for w, m in zip(pupil.waves, middles.T, strict=False))
         shift = shift - (kz - own) * (h * box[-1] - middles[:, -1]).reshape(own.shape)
         self._refocus = ((taper > 0) * np.exp(1j * shift)).astype(self._dtype)
@@ -52,7 +52,7 @@ class March:
         )
         lossless = not (at.k.imag or np.iscomplexobj(chi))
         self._own = (h * own).real.astype(chi.dtype) if lossless else (h * own).astype(self._dtype)
-        self._strength = 4 * np.pi * (at.kh.real if lossless else at.kh) ** 2
+        self._strength = 4 * np.pi * (h * (at.k.real if lossless else at.k)) ** 2
         self._chi = self._layered(chi)
         self._kept: list[tuple[Array, Array]] = []
 

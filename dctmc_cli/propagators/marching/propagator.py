@@ -1,4 +1,4 @@
-"""A camera's images by marching: on voxels of up to 0.45 wavelengths, with no backscatter."""
+"""A camera's images by marching: on voxels that just hold the lens's band, with no backscatter."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -38,7 +38,7 @@ class Marching(Propagator):
     def serves(cls, setting: Setting, chi: Array | None, tolerance: float) -> bool:
         if not isinstance(setting.survey, CameraSurvey) or setting.backend.forced:
             return setting.backend.forced == "marching"
-        if round(2 * np.pi / abs(setting.kh), 1) < VOLUME_VOXELS:
+        if setting.grid.axial_spacing or round(2 * np.pi / abs(setting.kh), 1) < VOLUME_VOXELS:
             return True
         too_strong = chi is not None and cls(setting).error(chi) > max(
             TOLERABLE, setting.backend.slack
@@ -54,15 +54,17 @@ class Marching(Propagator):
         φ is the largest phase across the sample, Δn its typical contrast, and θ the steepest tilt.
         """
         grid, excess = self.setting.grid, np.abs(np.sqrt(1 + 4 * np.pi * chi + 0j) - 1)
-        phase = max(excess.reshape(grid.shape).sum(axis=n).max() for n in range(grid.ndim))
+        survey, image = self._survey.whole or self._survey, excess.reshape(grid.shape)
+        crossed = range(grid.ndim) if survey.turns else [-1]
+        phase = abs(self.setting.k) * max(grid.steps[n] * image.sum(axis=n).max() for n in crossed)
         typical = np.sum(excess**2) / (np.sum(excess) or 1)
-        error = 0.01 + 0.12 * abs(self.setting.kh) * phase * typical
-        return float(error / (self._survey.whole or self._survey).illumination[:, -1].min() ** 2)
+        error = 0.01 + 0.12 * phase * typical
+        return float(error / survey.illumination[:, -1].min() ** 2)
 
     @cached_property
     def _pupils(self) -> list[Pupil]:
         (survey, grid), pupils = (self._survey, self.setting.grid), []
-        for sides in (survey.shadow(grid), survey.period(grid)):
+        for sides in (survey.shadow(grid), survey.period(grid, self.setting.k.real)):
             shape = tuple(fft.next_fast_len(int(np.ceil(n)), True) for n in sides / grid.spacing)
             pupils.append(Pupil(survey, self.setting.k, grid, shape, grid.spacing))
         return pupils

@@ -49,7 +49,7 @@ def with_bars(problem: Problem, result: Result, bars: ErrorBars) -> Result:
         density_uncertainty=4 * np.pi * np.asarray(result.density) * sizes[-1] if heavy else None,
         broad_share=bars.broad_share,
         error_spectrum=bars.spectrum,
-        resolution=(problem.grid.spacing * bars.widths).astype(np.float32),
+        resolution=problem.grid.lengths(bars.widths).astype(np.float32),
     )
 
 

@@ -80,7 +80,9 @@ def describe_config(config: Config) -> dict[str, Any]:
         )
         facts |= {
             "contrast": experiment.truth.contrast,
-            "voxels_per_wavelength": float(2 * np.pi / (wavenumbers.real.max() * grid.spacing)),
+            "voxels_per_wavelength": experiment.survey.voxels_per_wavelength(
+                wavenumbers.real.max(), grid
+            ),
             "phase_shift": shift,
             "phase_shift_over_pi": shift / np.pi,
             "nonlinearity": "strong"

@@ -73,7 +73,7 @@ def region_mask(region: Region, grid: Grid) -> Array:
 def _volume_unit(result: StoredResult, quantity: Quantity) -> tuple[float, str | None]:
     """The factor from a sum of the quantity over voxels to its integral, and a mass's unit."""
     grid, unit = result.grid, result.data.length_unit
-    volume = grid.spacing**grid.ndim
+    volume = grid.voxel_volume
     if quantity.name != "dry-mass":
         return volume, None
     try:
@@ -135,7 +135,7 @@ class _Measurer:
             "mean": mean,
             "sigma": None if sigma is None else sigma / count,
             "voxels": count,
-            "volume": count * self.result.grid.spacing**self.result.grid.ndim,
+            "volume": count * self.result.grid.voxel_volume,
             "integral": self.factor * count * (mean - self.background) if integrable else None,
             "integral_sigma": self.factor * sigma if integrable and sigma is not None else None,
         } | ({"integral_unit": self.unit} if self.unit else {})

@@ -17,6 +17,8 @@ VIEWS, DEPTHS = 24, 96
 #: A shadow has this share of the largest change, and the sample's depths that share of the best
 #: agreement.
 SHADOW, AGREEING = 0.15, 0.3
+#: The depths that are searched span at most the image's width over this.
+SHALLOWEST = 0.1
 
 
 def _logarithms(data: Measurements, survey: CameraSurvey, views: Array) -> Iterator[Array]:
@@ -25,10 +27,15 @@ def _logarithms(data: Measurements, survey: CameraSurvey, views: Array) -> Itera
         yield logs - 1j * np.median(logs.imag[frame(logs.shape)])
 
 
-def _extent(strength: Array, axes: list[Array], share: float) -> Array:
-    """The least and the largest coordinates (2, axes) at which it is above that share."""
-    inside = np.nonzero(strength >= strength.min() + share * np.ptp(strength))
+def _extent(shadow: Array, axes: list[Array]) -> Array:
+    """The least and the largest coordinates (2, axes) of a mask."""
+    inside = np.nonzero(shadow)
     return np.array([x[[n.min(), n.max()]] for x, n in zip(axes, inside, strict=True)]).T
+
+
+def _thickness(shadow: Array) -> float:
+    """The diameter, in pixels, of the largest disc that a mask's outline holds."""
+    return float(2 * ndimage.distance_transform_edt(np.pad(ndimage.binary_fill_holes(shadow), 1)).max())
 
 
 def _refocused(
@@ -85,12 +92,20 @@ def sample_bounds(data: Measurements, survey: CameraSurvey) -> tuple[Array, Arra
         change = np.maximum(
             change, ndimage.gaussian_filter(np.abs(logs), wavelength / camera.pitch)
         )
-    low, high = extent = _extent(change, camera.axes(), SHADOW)
+    shadow = change >= change.min() + SHADOW * np.ptp(change)
+    low, high = extent = _extent(shadow, camera.axes())
     if survey.turns:
         radius = np.full(survey.ndim, np.abs(extent).max())
         return -radius, radius
-    width = np.min(high - low)
-    depths = _depths(data, survey, spread, min(2 * width, camera.pitch * max(camera.shape)))
+    leaves = extent == _extent(np.ones(camera.shape, bool), camera.axes())
+    # A fibre that crosses the image is far thinner than the box around it.
+    width = min(np.min(high - low), camera.pitch * _thickness(shadow) if leaves.any() else np.inf)
+    # The shallower the light, the deeper a sample may lie before its shadows leave the image.
+    tilt = np.linalg.norm(survey.illumination[:, :-1], axis=1).max()
+    reach = min(2 * np.min(high - low), camera.pitch * max(camera.shape))
+    depths = _depths(data, survey, spread, reach / np.clip(2 * tilt, SHALLOWEST, 1))
     middle, half = (camera.focus, 0) if depths is None else (depths.mean(), np.ptp(depths) / 2)
+    # Out of focus, tilted light brings in shadows from beyond the image's edge.
+    low, high = extent + leaves * [[-1], [1]] * tilt * abs(middle - camera.focus)
     half += width / 2
     return np.append(low, middle - half), np.append(high, middle + half)

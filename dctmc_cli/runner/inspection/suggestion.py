@@ -1,5 +1,7 @@
 """A grid that suits a set of data, for a user who has no idea of one yet."""
 
+from dataclasses import replace
+
 import numpy as np
 import yaml
 from scipy.spatial.distance import cdist
@@ -22,8 +24,10 @@ FEWEST_ALONG, MOST_IN_3D = {2: 32, 3: 12}, 30_000
 INSIDE = 0.9
 #: The target is taken to be where the data focus to this share of their best, with this margin.
 FOCUSED, MARGIN = 0.3, 1.25
-#: A camera's voxel, in wavelengths.
+#: A camera's voxel, in wavelengths, where the lens passes all that propagates.
 CAMERA_SPACING = 0.4
+#: Voxels stay cubes unless they could be at least this many times as long along the light.
+ELONGATED = 1.5
 
 
 def _enclosed(survey: Survey) -> tuple[Array, Array]:
@@ -38,10 +42,15 @@ def _rounded(value: float, step: float) -> float:
 
 
 def _camera_grid(data: Measurements, survey: CameraSurvey) -> Grid:
-    wavelength, (low, high) = 2 * np.pi / data.wavenumbers.real.max(), sample_bounds(data, survey)
-    spacing = float(f"{CAMERA_SPACING * wavelength:.2g}")
-    shape = tuple(int(n) for n in np.ceil((1.1 * (high - low) + 3 * wavelength) / spacing))
-    return Grid(shape, spacing, tuple(_rounded(x, spacing) for x in (low + high) / 2))
+    k, (low, high) = data.wavenumbers.real.max(), sample_bounds(data, survey)
+    periods = 2 * np.pi / (k * survey.bandwidths(k))
+    spacing, axial = (float(f"{CAMERA_SPACING * period:.2g}") for period in periods[[0, -1]])
+    middle = tuple(_rounded(x, spacing) for x in (low + high) / 2)
+    voxel = Grid(
+        (1,) * survey.ndim, spacing, middle, axial if axial >= ELONGATED * spacing else None
+    )
+    counts = np.ceil((1.1 * (high - low) + 3 * periods[0]) / voxel.steps)
+    return replace(voxel, shape=tuple(int(n) for n in counts))
 
 
 def suggest_grid(dataset: Dataset) -> Grid:
@@ -83,15 +92,23 @@ def suggest_grid(dataset: Dataset) -> Grid:
 
 
 def grid_section(grid: Grid) -> dict[str, object]:
-    return {"shape": list(grid.shape), "spacing": grid.spacing, "center": list(grid.center)}
+    axial = {"axial_spacing": grid.axial_spacing} if grid.axial_spacing else {}
+    return {
+        "shape": list(grid.shape),
+        "spacing": grid.spacing,
+        **axial,
+        "center": list(grid.center),
+    }
 
 
 def suggest_config(data: Dataset) -> str:
     grid = suggest_grid(data)
+    section = yaml.safe_dump({"grid": grid_section(grid)}, default_flow_style=None, sort_keys=False)
+    if data.measurements.survey.imaging:
+        return f"# Around the sample's shadows, with voxels that suit the aperture.\n{section}"
     voxels = 2 * np.pi / (data.measurements.wavenumbers.real.max() * grid.spacing)
     return (
         f"# Around where the data focus, with {voxels:.2g} voxels to the shortest wavelength.\n"
         "# A target much slower than its background needs a finer grid; a caveat will say so.\n"
-        + yaml.safe_dump({"grid": grid_section(grid)}, default_flow_style=None, sort_keys=False)
-        + "# For a target that absorbs:\n# solver: {constraint: passive}\n"
+        f"{section}# For a target that absorbs:\n# solver: {{constraint: passive}}\n"
     )

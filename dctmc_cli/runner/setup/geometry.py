@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 
+from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.appraisal.caveats import coarse_grid
 from dctmc_cli.config.camera import CameraSection
@@ -19,6 +20,8 @@ log = logging.getLogger(__name__)
 
 #: From this many times their own size away, transducers see nothing across the line of sight.
 FARTHEST = 60
+#: A voxel outside this range of wavelengths comes from a mistake in the unit of length.
+NARROWEST_VOXEL, WIDEST_VOXEL = 1.6e-10, 2
 
 
 def _camera_survey(config: Config, section: CameraSection) -> Survey:
@@ -88,14 +91,26 @@ def check_placement(
                 f"number {hits[0]}, at {points[hits[0]].round(12).tolist()}, sits on a voxel "
                 "centre, where the field is infinite; move it, or shift grid.center",
             )
-    kh = np.abs(wavenumbers) * grid.spacing
-    if kh.max() > 4 * np.pi or kh.min() < 1e-9:
-        extreme = kh.max() if kh.max() > 4 * np.pi else kh.min()
+    _check_voxels(config, grid, survey, np.abs(wavenumbers))
+
+
+def _check_voxels(config: Config, grid: Grid, survey: Survey, wavenumbers: Array) -> None:
+    if grid.axial_spacing and (not isinstance(survey, CameraSurvey) or survey.turns):
         raise config.error(
-            "grid.spacing",
-            f"a voxel is {extreme / (2 * np.pi):.3g} wavelengths wide; give the spacing, the "
-            "positions and the wavenumber in the same unit of length",
+            "grid.axial_spacing", "is for a camera whose sample does not turn; remove it"
         )
+    if grid.axial_spacing and config.solver.path not in ("auto", "marching"):
+        raise config.error("grid.axial_spacing", "needs the marching path; remove solver.path")
+    bandwidths = survey.bandwidths(wavenumbers.max())
+    for key, axis in [("spacing", 0), *[("axial_spacing", -1)] * bool(grid.axial_spacing)]:
+        widths = wavenumbers * grid.steps[axis] / (2 * np.pi)
+        too_wide = bandwidths[axis] * widths.max() > WIDEST_VOXEL
+        if too_wide or widths.min() < NARROWEST_VOXEL:
+            raise config.error(
+                f"grid.{key}",
+                f"a voxel is {widths.max() if too_wide else widths.min():.3g} wavelengths wide; "
+                "give the spacing, the positions and the wavenumber in the same unit of length",
+            )
 
 
 def check_in_view(config: Config, grid: Grid, survey: Survey) -> None:
@@ -103,7 +118,7 @@ def check_in_view(config: Config, grid: Grid, survey: Survey) -> None:
     low, high = survey.positions.min(axis=0), survey.positions.max(axis=0)
     middle, size = (
         (low + high) / 2,
-        np.linalg.norm(high - low + grid.spacing * np.array(grid.shape)),
+        np.linalg.norm(high - low + grid.sides),
     )
     distance = np.linalg.norm(middle - grid.center)
     if distance > FARTHEST * size and np.any(high > low):
@@ -123,5 +138,5 @@ def warn_if_coarse(operator: ForwardOperator, chi: Array | None = None) -> None:
 def phase_shift(truth: Truth, k: float) -> float:
     """The paper's measure of nonlinearity: the largest Σ kh(√(1 + 4πχ) − 1) along z (2D: y)."""
     assert truth.grid is not None
-    delay = k * truth.grid.spacing * (np.emath.sqrt(1 + 4 * np.pi * truth.chi).real - 1)
+    delay = k * truth.grid.steps[-1] * (np.emath.sqrt(1 + 4 * np.pi * truth.chi).real - 1)
     return float(np.abs(delay.sum(axis=-1)).max())

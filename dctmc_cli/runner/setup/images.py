@@ -162,7 +162,7 @@ def build_initial(config: Config, medium: Medium, background: Background) -> Sta
             return image.ravel()
         free, width = (
             1.0 * ~fixed.reshape(grid.shape),
-            min(initial.smoothing / grid.spacing, max(grid.shape)),
+            np.minimum(initial.smoothing / grid.steps, max(grid.shape)),
         )
         sums = [
             ndimage.gaussian_filter(v, width, mode="nearest").ravel() for v in (free * image, free)

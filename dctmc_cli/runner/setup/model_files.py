@@ -82,11 +82,12 @@ class ModelReader:
     def _placed(self, file: ModelFile, values: Array, grid: Grid) -> Array:
         """`values`, which are zero in the background, from the file's cells to the grid's."""
         target, ours, shape = self.target, self.config.grid.build(), np.array(values.shape)
-        spacing, center = ours.spacing * np.array(ours.shape) / shape, np.array(ours.center)
+        spacing, center = ours.sides / shape, np.array(ours.center)
+        ratios = np.array(ours.shape) / shape
         # A target of the grid's shape has always been taken as it is.
         if file.grid and (self.key == "initial" or values.shape != ours.shape):
-            spacing, center = np.full(ours.ndim, file.grid.spacing), np.array(file.grid.center)
-        elif target.spacing is None and np.ptp(spacing) > SAME_REGION * spacing.min():
+            spacing, center = file.grid.steps, np.array(file.grid.center)
+        elif target.spacing is None and np.ptp(ratios) > SAME_REGION * ratios.min():
             turned = np.array(ours.shape) / shape[::-1]
             cure = f"the axes are x, y, z; for a grid of its own, give {self.key}.spacing"
             if np.ptp(turned) <= SAME_REGION * turned.min():
@@ -107,15 +108,12 @@ class ModelReader:
                 raise self._error(name, f"needs {ours.ndim} entries, like grid.shape")
         spacing = np.resize(target.spacing, ours.ndim) if target.spacing else spacing
         center = np.array(target.center or center)
-        if np.any(
-            np.abs(center - ours.center)
-            >= (spacing * shape + ours.spacing * np.array(ours.shape)) / 2
-        ):
+        if np.any(np.abs(center - ours.center) >= (spacing * shape + ours.sides) / 2):
             raise self._error(
                 "center", f"{target.path} lies outside the grid; check its place and unit"
             )
         if values.shape == grid.shape and np.allclose(
-            [spacing - grid.spacing, center - grid.center], 0, atol=1e-9 * grid.spacing
+            [spacing - grid.steps, center - grid.center], 0, atol=1e-9 * grid.spacing
         ):
             return values
         start = self.key == "initial"

@@ -48,7 +48,7 @@ def _takes_matrices(problem: Problem) -> bool:
 def _phase_across(problem: Problem) -> float:
     """The radians that the highest frequency gains along the grid's longest side."""
     grid = problem.grid
-    return float(problem.operator.wavenumbers.real.max() * grid.spacing * max(grid.shape))
+    return float(problem.operator.wavenumbers.real.max() * grid.sides.max())
 
 
 def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature, Obstacles]:

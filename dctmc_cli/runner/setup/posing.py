@@ -208,6 +208,7 @@ class Posed:
         grid, problem, settings = self.problem.grid, self.problem, self.config.resolved()
         # Stored fingerprints hold this very text.
         lattice = f"Grid(shape={grid.shape}, spacing={grid.spacing}, center={grid.center})"
+        lattice += f", axial_spacing={grid.axial_spacing}" if grid.axial_spacing else ""
         digest = hashlib.sha256(self.data.digest().encode())
         digest.update(json.dumps([lattice, settings["solver"]], sort_keys=True).encode())
         if self.data.uncalibrated or self.config.calibration is not None:
