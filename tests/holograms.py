@@ -13,7 +13,7 @@ K = 2 * np.pi
 
 def _amplitude(radius, index, cosine, ndim):
     """The weight of the plane wave that leaves at that angle, times its k_z."""
-    top, chi = int(K * radius * index) + 15, (index**2 - 1) / (4 * np.pi)
+    top, chi = int(K * radius * abs(index)) + 15, (index**2 - 1) / (4 * np.pi)
     if ndim == 2:
         orders = np.arange(top)
         terms = coefficients(orders, K, radius, chi, special.jvp, special.h1vp)

@@ -260,7 +260,8 @@ class Pupil:
             light = [self._each(along) for along in self._light[views].T[:-1]]
             cosines = [w / self.k.real + d for w, d in zip(self.waves, light, strict=True)]
             phase = phase - 1j * pupil_logarithm(self._aberration, cosines, light, camera.sine)
-        return passed * np.exp(1j * phase)
+        # A small aperture passes few of the modes, and the exponential is dear.
+        return passed * np.exp(1j * phase, out=np.zeros(phase.shape, complex), where=passed > 0)
 
     def _windows(self, views: Choice) -> Array:
         """The pixels within half a period of the shadow. The others would see its copies."""

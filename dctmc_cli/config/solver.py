@@ -88,8 +88,9 @@ class SolverSection(Section):
     """The last three are linear."""
     variant: Literal["fast", "standard", "improved"] = "fast"
     """Of `dctmc`. `standard` and `improved` are the paper's."""
-    constraint: Literal["transparent", "passive", "none"] = "transparent"
-    """`transparent` keeps χ real, and `passive` keeps Im χ ≥ 0."""
+    constraint: Literal["transparent", "passive", "none"] | None = None
+    """`transparent` keeps χ real, and `passive` keeps Im χ ≥ 0. By default it is `transparent`,
+    unless a camera's images show that the sample absorbs."""
     bounds: Annotated[list[Real | None], Field(min_length=2, max_length=2)] | None = None
     """[lower, upper] limits on Re χ; null leaves a side open."""
     unknowns: Annotated[list[Literal["chi", "density"]], BeforeValidator(names)] = ["chi"]  # noqa: RUF012
@@ -181,7 +182,7 @@ class SolverSection(Section):
     def physical_constraint(self, lossy_background: bool = False) -> Constraint:
         """χ is relative to the background, so an image that absorbs less has Im χ < 0."""
         lower, upper = self.bounds or (None, None)
-        kind = self.constraint
+        kind = self.constraint or "transparent"
         if self.absorption and kind == "transparent":
             kind = "none" if lossy_background else "passive"
         return Constraint(

@@ -61,6 +61,11 @@ def spikes(image: Array) -> Array:
     middle = np.nanmedian(around.real, axis=1) + 1j * np.nanmedian(around.imag, axis=1)
     # All but the farthest neighbours: one of those may be a spike too.
     spread = np.sort(np.nan_to_num(np.abs(around - middle[:, None])), axis=1)[:, 1 - 2 * image.ndim]
+    # A pixel on the edge has neighbours on one side only, where a steep wave leaves them too.
+    on_edge = np.any(
+        [n % (size - 1) == 0 for n, size in zip(suspects, image.shape, strict=True)], 0
+    )
+    spread *= 1 + on_edge
     found[suspects] = np.abs(image[suspects] - middle) > OVER_SPREAD * spread
     return found
 
@@ -100,9 +105,9 @@ def screened_images(data: Measurements) -> tuple[Measurements, list[str]]:
     levels, coherences = np.transpose([_light(1 + image) for image in images])
     if np.isnan(levels).all():
         return data, []
-    unlit = levels < UNLIT * np.nanmedian(levels)
-    unlit |= (coherences < COHERENT) & (np.nanmedian(coherences) > 2 * COHERENT)
-    dark = _dark_field(data, data.survey)
+    noise = (coherences < COHERENT) & (np.nanmedian(coherences) > 2 * COHERENT)
+    unlit = noise | (levels < UNLIT * np.nanmedian(levels))
+    dark = _dark_field(data, data.survey) & ~noise
     for cause, mask in (("no light", unlit & ~dark), ("dark field, at the lens's rim", dark)):
         if mask.any():
             views = np.unique(np.flatnonzero(mask) % data.scattered.shape[2])

@@ -24,6 +24,8 @@ from dctmc_cli.problem.problem import Problem
 VIEWS, CYCLES, FINER = 48, 10, 3
 #: After a run that has fitted, a geometry is suspected if it leaves this share of the disagreement.
 SUSPICIOUS = 0.8
+#: After one that has failed, any is suspected that adds less than this to the disagreement.
+PLAUSIBLE = 0.02
 #: A quick fit takes so many views and steps, and a scan needs so many views to be tested.
 FITTED_VIEWS, STEPS, FEWEST_VIEWS = 24, 4, 4
 #: A mistake is named if undoing it leaves under this share of the misfit beyond the noise.
@@ -77,30 +79,31 @@ def wrong_geometry(problem: Problem, misfit: float, failed: bool) -> str | None:
     advances = sum(np.mean(image.imag**3) for image in images.values()) < 0
     suspects = [*misreadings(stated.survey, bool(advances and data.backpropagates))]
 
-    def best_of(readings: list[Reading]) -> list[Reading]:
-        scores = [_disagreement(data, reading, images) for reading in readings]
-        if not scores or min(scores) > SUSPICIOUS * _disagreement(data, stated, images):
-            return []
-        return [readings[int(np.argmin(scores))]]
+    disagreement = _disagreement(data, stated, images)
 
-    if not failed:
-        suspects = best_of(suspects)
-    elif survey.turns and data.backpropagates:
-        suspects += best_of([*other_foci(stated.survey, data.grid.sides.max())])
-    if not suspects:
-        return None
+    def agreeing(readings: list[Reading], most: float) -> list[Reading]:
+        """Those that leave at `most` that disagreement, the best first."""
+        scores = [_disagreement(data, reading, images) for reading in readings]
+        return [readings[n] for n in np.argsort(scores) if scores[n] <= most]
+
+    if failed:
+        suspects = agreeing(suspects, disagreement + PLAUSIBLE)
+    else:
+        suspects = agreeing(suspects, SUSPICIOUS * disagreement)[:1]
+    if failed and survey.turns and data.backpropagates:
+        foci = [*other_foci(stated.survey, data.grid.sides.max())]
+        suspects += agreeing(foci, SUSPICIOUS * disagreement)[:1]
     fits = {reading.sentence: _quick_misfit(problem, data, reading) for reading in suspects}
-    if failed and problem.unknowns.constraint.real:
-        unknowns = replace(
-            problem.unknowns, constraint=replace(problem.unknowns.constraint, kind="passive")
-        )
-        absorbing = _quick_misfit(replace(problem, unknowns=unknowns, start=None), data, stated)
+    if failed and problem.unknowns.constraint.real and not problem.plan.uses("absorption"):
+        absorbing = _quick_misfit(replace(problem.absorbing(), start=None), data, stated)
         # With twice the unknowns, it also takes up part of any other mistake.
-        if absorbing < CLEARLY * min(fits.values()):
+        if absorbing < CLEARLY * min(fits.values(), default=np.inf):
             fits["The sample seems to absorb: set solver.constraint: passive"] = absorbing
+    if not fits or min(fits.values()) > misfit:
+        return None
     best, plain = min(fits, key=fits.__getitem__), _quick_misfit(problem, data, stated)
     noise = min(data.level, fits[best])
-    if fits[best] ** 2 - noise**2 >= CLEARLY**2 * (plain**2 - noise**2) or fits[best] > misfit:
+    if fits[best] ** 2 - noise**2 >= CLEARLY**2 * (plain**2 - noise**2):
         return None
     misses = f"by {fits[best]:.1%}, and otherwise by {plain:.1%}"
     return f"{best}. A quick fit then misses the data {misses}"

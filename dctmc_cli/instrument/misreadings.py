@@ -86,7 +86,8 @@ def misreadings(stated: CameraSurvey, advances: bool) -> Iterator[Reading]:
         for sentence, rotations in _other_angles(turns):
             yield Reading(sentence, camera.survey(light, rotations))
     if tilts:
-        if stated.turns or not advances:
+        # Intensities cannot tell reversed light from a mirrored sample of the opposite contrast.
+        if stated.turns or not (advances or camera.measured == "amplitude"):
             sentence = (
                 "The light seems to come from the opposite side: --illumination is the direction "
                 "in which it travels, not the lamp's place, so negate its x and y"

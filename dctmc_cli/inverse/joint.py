@@ -4,6 +4,9 @@ Its state holds the parameters of both, so a checkpoint does too. Gains that hav
 eliminated inside each evaluation. The other blocks are fitted again between the steps, and the
 descent goes on from its image, with all that it has learnt. Whatever method was chosen then takes
 over the corrected data: `fast` takes this descent as its first.
+
+Where the plan leaves open whether the sample absorbs, the descent begins without. If its residual
+shows absorption, it begins again with a complex image.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -21,6 +24,7 @@ from dctmc_cli.instrument.model import Instrument, Values
 from dctmc_cli.instrument.projection import PROJECTIONS
 from dctmc_cli.instrument.sample import draw_sample
 from dctmc_cli.instrument.selection import is_promising, selected
+from dctmc_cli.inverse.absorption import absorbs
 from dctmc_cli.inverse.descent.schedule import Iterate
 from dctmc_cli.inverse.descent.stages import Stage, Stages
 from dctmc_cli.inverse.linear.starts import GUESSES
@@ -41,6 +45,9 @@ RESUMPTIONS = 8
 RESTARTS = 2
 #: A block that filters each shot's field is fitted on so many shots.
 SAMPLED_SHOTS = 10
+#: Absorption is looked for after these steps, and at the end. By then a real image may have learnt
+#: to mimic it, by scattering light past the lens.
+ABSORPTION_STEPS = 1, 2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -95,18 +102,24 @@ class JointDescent:
 
     def stages(self, state: JointState) -> Stages:
         """For the data as the state's instrument corrects them."""
-        if self._stages is None or self._stages[0] is not state.values:
+        whole = self.problem.suited_to(state.image.chi)
+        values, known = self._stages or (None, None)
+        if (
+            not known
+            or values is not state.values
+            or known.problem.unknowns.parts != whole.unknowns.parts
+        ):
             data = self.correction(state).applied(self.instrument.data)
             if state.left_out is not None:
                 data = replace(data, scattered=np.where(state.left_out, np.nan, data.scattered))
-            problem = self.problem.with_data(data)
+            problem = whole.with_data(data)
             if name := self._projection(dict(state.values)):
                 settings = {
                     item.name: getattr(problem.loss, item.name) for item in fields(problem.loss)
                 }
                 problem = replace(problem, loss=PROJECTIONS[name](**settings))
-            self._stages = state.values, Stages(problem)
-        return self._stages[1]
+            self._stages = state.values, (known := Stages(problem))
+        return known
 
     def start(self) -> JointState:
         values, left_out = first_values(self.instrument, self.problem), None
@@ -126,6 +139,9 @@ class JointDescent:
             return self._begin(state)
         stage, iterate = state.descent, state.iterate
         ended = self.stages(state).finished(stage, iterate)
+        if (ended or iterate.steps in ABSORPTION_STEPS) and self._shows_absorption(state):
+            first = self.start()
+            return self._begin(replace(first, image=replace(first.image, chi=first.image.chi + 0j)))
         if ended or state.wait == 0:
             state, moved = self._refitted(state, stage, ended)
             if ended and not (moved and state.resumptions < RESUMPTIONS):
@@ -139,6 +155,11 @@ class JointDescent:
         wait = None if state.wait is None else state.wait - 1
         return self._at(replace(state, wait=wait), self.plan.joint_stage, stage, iterate)
 
+    def _shows_absorption(self, state: JointState) -> bool:
+        problem = self.stages(state).problem
+        undecided = self.plan.uses("absorption") and problem.unknowns.constraint.real
+        return undecided and absorbs(problem, state.image)
+
     def _regauged(self, state: JointState) -> JointState | None:
         """A new descent to put the sample back, if the instrument has displaced it."""
         blocks = self.instrument.blocks
@@ -148,6 +169,7 @@ class JointDescent:
             return None
         state = replace(state, values=tuple((dict(state.values) | changed).items()))
         image, restarts = self._first_image(), state.restarts + 1
+        image = replace(image, chi=image.chi.astype(np.result_type(image.chi, state.image.chi)))
         return self._begin(replace(state, image=image, resumptions=0, restarts=restarts))
 
     def _first_image(self) -> Image:

@@ -18,7 +18,8 @@ Optimiser = Literal[
     "conjugate-gradients",
     "backpropagation",
 ]
-#: `completion` includes the Levenberg-Marquardt steps that work on the matrices A, B and Γ.
+#: `completion` includes the Levenberg-Marquardt steps that work on the matrices A, B and Γ. With
+#: `absorption`, the data decide whether the sample absorbs.
 Feature = Literal[
     "rytov-start",
     "ray-start",
@@ -31,6 +32,7 @@ Feature = Literal[
     "validation",
     "instrument",
     "joint-descent",
+    "absorption",
 ]
 
 

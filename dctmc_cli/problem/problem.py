@@ -42,12 +42,13 @@ class Limits:
     """What fits in memory.
 
     That is a Gauss-Newton matrix of so many `unknowns`, a support of so many `voxels`, and perhaps
-    a first-order `descent` on the whole grid.
+    a first-order `descent` on the whole grid, and `absorption` that was not asked for.
     """
 
     unknowns: int = 6000
     voxels: int = 10**9
     descent: bool = True
+    absorption: bool = True
 
 
 @dataclass(frozen=True)
@@ -141,6 +142,16 @@ class Problem:
         if key not in solved:
             solved[key] = solve()
         return solved[key]
+
+    def absorbing(self) -> "Problem":
+        """With Im χ ≥ 0 among the unknowns."""
+        passive = replace(self.unknowns.constraint, kind="passive")
+        return replace(self, unknowns=replace(self.unknowns, constraint=passive))
+
+    def suited_to(self, chi: Array) -> "Problem":
+        """Where the data decide on absorption, a complex χ says that they have found it."""
+        found = self.plan.uses("absorption") and np.iscomplexobj(chi)
+        return self.absorbing() if found and self.unknowns.constraint.real else self
 
     def started_at(self, model: Array) -> "Problem":
         return replace(self, start=model, plan=self.plan.from_result())

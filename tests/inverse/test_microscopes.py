@@ -1,8 +1,11 @@
 """The habits and mistakes of real microscopes, on series holograms."""
 
+import signal
+
 import numpy as np
 import pytest
 from holograms import K, ball, turning
+from killing import kill
 
 from dctmc_cli import api
 
@@ -17,15 +20,18 @@ TURNING = turning(*BALL, ANGLES, 40, PITCH) + NOISE
 SINES = 0.65 * np.sqrt(np.linspace(0.02, 1, 24))
 LIGHTS = np.c_[SINES * np.cos(ANGLES), SINES * np.sin(ANGLES), np.sqrt(1 - SINES**2)]
 TILTED = turning(*BALL, 0 * ANGLES, 40, PITCH, lights=LIGHTS) + NOISE
+DARK_BALL = BALL[0], BALL[1] + 0.015j, BALL[2]
+ABSORBING = turning(*DARK_BALL, ANGLES, 40, PITCH) + NOISE
 GRID = {"grid": {"shape": [22] * 3, "spacing": 0.4 * WAVE}}
 
 
-def invert(body=BALL, **arrays):
+def invert(body=BALL, settings=(), **arrays):
     """The result, and its error."""
     geometry = {} if arrays.keys() & {"illumination", "angles"} else {"angles": ANGLES}
-    result = api.invert(GRID, api.from_images(**arrays, **geometry, **OPTICS))
+    data = api.from_images(**arrays, **geometry, **OPTICS)
+    result = api.invert(api.load_config(GRID, settings), data)
     truth = ball([22] * 3, 0.4, *body)
-    found = np.sqrt(1 + 4 * np.pi * result.chi.real) - 1
+    found = np.sqrt(1 + 4 * np.pi * result.chi) - 1
     return result, np.linalg.norm(found - truth) / np.linalg.norm(truth)
 
 
@@ -105,7 +111,7 @@ def test_the_directions_of_the_light_are_fitted():
     ("arrays", "words"),
     [
         ({"images": TURNING.conj()}, "other sideband"),
-        ({"images": np.exp((1 + 0.4j) * np.log(TURNING - NOISE)) + NOISE}, "seems to absorb"),
+        ({"images": ABSORBING, "settings": ["solver.constraint=transparent"]}, "seems to absorb"),
         ({"images": TILTED, "illumination": LIGHTS * (-1, -1, 1)}, "not the lamp's place"),
         ({"images": TILTED[:, ::-1], "illumination": LIGHTS}, "rows seem to run against y"),
     ],
@@ -113,6 +119,31 @@ def test_the_directions_of_the_light_are_fitted():
 def test_a_mistake_is_named(arrays, words):
     result, _ = invert(**arrays)
     assert result.exit_code == 3 and words in result.reason
+
+
+def test_the_data_decide_whether_the_sample_absorbs(control):
+    assert control[0].config["solver"]["constraint"] == "transparent"
+    assert not control[0].chi.imag.any()
+    result, error = invert(DARK_BALL, images=ABSORBING)
+    assert result.exit_code == 0 and error < 1.3 * control[1]
+    assert result.config["solver"]["constraint"] == "passive"
+    assert result.absorption_uncertainty is not None
+    again = api.appraise(GRID, result.data, result.chi)
+    assert again.exit_code == 0 and again.misfit == pytest.approx(result.misfit, rel=0.05)
+
+
+def test_a_run_that_has_found_absorption_resumes_with_it(cli):
+    angles, body = np.arange(20) * np.pi / 10, (2.2, 1.05 + 0.02j, np.array([0.9, -0.6]))
+    lines = turning(*body, angles, 40, PITCH) + NOISE[:20, 0]
+    api.write_data("d.h5", api.from_images(images=lines, angles=angles, **OPTICS))
+    cli("init grid.yaml --data d.h5")
+    cli("invert grid.yaml --data d.h5 -o whole.h5")
+    whole, line = api.read_result("whole.h5"), "invert grid.yaml --data d.h5 -o r.h5 --resume"
+    for iteration in (5, len(whole.history["stage"]) - 2):
+        kill(f"{line} --checkpoint-every 0", iteration, signal.SIGKILL)
+    cli(line)
+    assert whole.chi.imag.max() > 0.002
+    np.testing.assert_allclose(api.read_result("r.h5").chi, whole.chi, atol=1e-5)
 
 
 def test_a_thick_sample_is_not_blamed_on_its_angles():

@@ -34,6 +34,7 @@ PATHS = {
     "sparse": (FLAT, Medium(), Backend(forced="sparse")),
     "marching-2d": (FLAT, Medium(), Backend(forced="marching")),
     "marching-3d": (CUBE, Medium(), Backend(forced="marching")),
+    "marching-long": (replace(CUBE, axial_spacing=1.9), Medium(), Backend(forced="marching")),
     "spectral": (CUBE, Medium(), Backend(0, forced="spectral")),
     "sparse-te": (FLAT, Medium(te=True), Backend()),
     "sparse-surface": (FLAT, Medium(SURFACE), Backend()),
@@ -66,6 +67,8 @@ def camera(ndim, tilt, turn):
 
 def offered(path, survey, unknowns):
     _, medium, backend = PATHS[path]
+    if path == "marching-long" and survey != "camera-tilted":
+        return False
     if "camera" in survey or "marching" in path:
         lensed = "sparse" not in path and path != "spectral"
         return "camera" in survey and lensed and unknowns in ("real", "complex")
@@ -123,7 +126,7 @@ def test_the_derivatives_pass_the_dot_test_and_a_taylor_test(case):
 
 
 def test_those_cases_reach_every_propagator():
-    cases = [(path, "camera-both" if "marching" in path else "points") for path in PATHS]
+    cases = [(path, "camera-tilted" if "marching" in path else "points") for path in PATHS]
     used = {type(set_up(*case, "real")[0]._propagators[0]) for case in cases}
     assert used == set(PROPAGATORS)
 

@@ -68,13 +68,22 @@ class March:
 
     def _screen(self, chi: Array) -> tuple[Array, Array]:
         """t, and the local k_z·h, for one layer."""
-        square = self._own**2 + self._strength * chi
+        square, own = self._own**2 + self._strength * chi, self._own
         # Where a ray would turn back the march means nothing, but it must stay finite.
-        kz = np.sqrt(square if np.iscomplexobj(square) else np.maximum(square, 1e-4 * self._own**2))
-        if np.iscomplexobj(kz):
-            return np.exp(1j * (kz - self._own)) - 1, kz
-        phase, screen = kz - self._own, np.empty(kz.shape, self._dtype)
-        screen.real, screen.imag = np.cos(phase) - 1, np.sin(phase)
+        real, screen = (
+            np.maximum(square.real, 1e-4 * own.real**2),
+            np.empty(square.shape, self._dtype),
+        )
+        if np.isrealobj(square):
+            kz = np.sqrt(real)
+            phase = kz - own
+            screen.real, screen.imag = np.cos(phase) - 1, np.sin(phase)
+            return screen, kz
+        # NumPy's complex root and exponential are ten times as slow as these real ones.
+        kz, root = np.empty_like(screen), np.sqrt((np.sqrt(real**2 + square.imag**2) + real) / 2)
+        kz.real, kz.imag = root, square.imag / (2 * root)
+        phase, size = root - own.real, np.exp(own.imag - kz.imag)
+        screen.real, screen.imag = size * np.cos(phase) - 1, size * np.sin(phase)
         return screen, kz
 
     def _sweep(self, source: Callable[[int, Array], Array]) -> Array:
@@ -99,7 +108,7 @@ class March:
             induced = screen * total
             if keep:
                 total += induced
-                total *= 1 / kz
+                total *= 1 / kz if np.isrealobj(kz) else kz.conj() * (1 / (kz.real**2 + kz.imag**2))
                 self._kept.append((screen, total))
             return induced
 

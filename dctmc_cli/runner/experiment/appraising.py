@@ -104,7 +104,9 @@ def appraise(
     began, config, data = time.perf_counter(), as_config(config), as_data(data)
     posed = pose(config, data, None, as_bytes(max_memory))
     posed.warn_of_unused()
-    problem, image, correction = posed.problem, _given(posed.problem, _model(posed, chi)), None
+    model, correction = np.asarray(_model(posed, chi)), None
+    problem = posed.problem.suited_to(model) if np.iscomplex(model).any() else posed.problem
+    image = _given(problem, model)
     if problem.plan.uses("instrument"):
         correction = JointDescent(problem).correction_for(image)
     used = UsedData.of(posed.data, problem.plan.uses("screening"), correction)

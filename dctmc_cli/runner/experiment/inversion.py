@@ -91,6 +91,7 @@ class Inversion:
             dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
         )
         self.moment = Moment(state, rows, result.noise_level)
+        self.problem = self.problem.suited_to(state.image.chi)
         if result.correction is not None and not isinstance(state, JointState):
             self._use(UsedData.of(self.data, self._screens, result.correction))
         if result.left_out is not None:
@@ -149,7 +150,7 @@ class Inversion:
             used = self._used.corrected(correction)
         else:
             used = UsedData.of(self.data, self._screens, correction)
-        problem = used.posed_in(self.problem)
+        problem = used.posed_in(self.problem.suited_to(settled.image.chi))
         if settled.descent and isinstance(used.correction, Alignment):
             # The descent's problem has these very data, and has worked out their curvature.
             problem = joint.stages(settled).problem

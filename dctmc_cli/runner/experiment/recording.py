@@ -44,6 +44,12 @@ def result_of(posed: Posed, moment: Moment, used: UsedData) -> Result:
     state, rows, grid, correction = moment.state, moment.rows, posed.problem.grid, used.correction
     assert state is not None
     image = state.outcome
+    config = posed.config.resolved()
+    # The stored config poses the problem that the image belongs to, whatever the data have decided.
+    absorbs = not posed.problem.suited_to(image.chi).unknowns.constraint.real
+    config["solver"].setdefault(
+        "constraint", "passive" if absorbs and not posed.config.solver.absorption else "transparent"
+    )
 
     def shaped(values: Array | None) -> Array | None:
         return None if values is None else values.reshape(grid.shape)
@@ -60,7 +66,7 @@ def result_of(posed: Posed, moment: Moment, used: UsedData) -> Result:
         noise_level=moment.noise_level,
         history={name: np.array([row[name] for row in rows]) for name in rows[0]},
         data=posed.data,
-        config=posed.config.resolved(),
+        config=config,
         plan=posed.problem.plan.summary(),
         fingerprint=posed.fingerprint,
         left_out=used.left_out if used.left_out.any() else None,

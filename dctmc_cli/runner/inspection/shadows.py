@@ -35,7 +35,9 @@ def _extent(shadow: Array, axes: list[Array]) -> Array:
 
 def _thickness(shadow: Array) -> float:
     """The diameter, in pixels, of the largest disc that a mask's outline holds."""
-    return float(2 * ndimage.distance_transform_edt(np.pad(ndimage.binary_fill_holes(shadow), 1)).max())
+    return float(
+        2 * ndimage.distance_transform_edt(np.pad(ndimage.binary_fill_holes(shadow), 1)).max()
+    )
 
 
 def _refocused(
@@ -70,8 +72,15 @@ def _depths(data: Measurements, survey: CameraSurvey, views: Array, reach: float
     if not agreement.max() > alone / 2:
         return None
     inside = np.flatnonzero(agreement >= AGREEING * agreement.max())
-    ends = inside[0] - 1, inside[-1] + 1
-    return None if ends[0] < 0 or ends[1] == DEPTHS else survey.camera.focus + steps[list(ends)]
+    best, low, high = int(np.argmax(agreement)), inside[0] - 1, inside[-1] + 1
+    if best in (0, DEPTHS - 1) or (low < 0 and high == DEPTHS):
+        return None
+    # Where the range goes on beyond the search, it is taken to be even about its peak.
+    low, high = (
+        min(low, 2 * best - high) if low < 0 else low,
+        max(high, 2 * best - low) if high == DEPTHS else high,
+    )
+    return survey.camera.focus + steps[0] + (steps[1] - steps[0]) * np.array([low, high])
 
 
 def sample_bounds(data: Measurements, survey: CameraSurvey) -> tuple[Array, Array]:

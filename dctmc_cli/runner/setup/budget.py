@@ -48,7 +48,7 @@ WIDE, HELD_FIELDS = 5, 5e7
 class Budget:
     """How a run will compute. `least` and `most` are estimates of its peak memory, in bytes.
 
-    They differ for `fast`, whose support is not known beforehand.
+    They differ for `fast`, whose support is not known beforehand, nor whether its image absorbs.
     """
 
     backend: Backend
@@ -61,7 +61,7 @@ class Budget:
     def reach(self, grid: Grid) -> tuple[int, ...]:
         """All in which the limit on memory can change a run on that grid."""
         sizes = self.limits.voxels, self.backend.dense_limit, self.limits.unknowns / 2
-        own = self.limits.descent, self.backend.has_stencil(0, grid.shape)
+        own = self.limits.descent, self.limits.absorption, self.backend.has_stencil(0, grid.shape)
         return *own, *(int(min(size, grid.size)) for size in sizes)
 
     def summary(self, grid: Grid) -> dict[str, Any]:
@@ -142,18 +142,19 @@ def _camera_budget(
     backend = Backend(
         DENSE_VOXELS if path == "dense" else 0, forced=None if path == "auto" else path
     )
-    need = (
-        OVERHEAD
-        + VOLUME_BYTES * float(grid.size)
-        + PIXEL_BYTES * count * np.prod(survey.shape, dtype=float)
-    )
+    part, real = VOLUME_BYTES * float(grid.size), config.solver.physical_constraint().real
+    need = OVERHEAD + (1 if real else 2) * part
+    need += PIXEL_BYTES * count * np.prod(survey.shape, dtype=float)
     need += {"fft": 800.0 * grid.size, "dense": 5 * COMPLEX * float(grid.size) ** 2}.get(path, 0)
+    limit = _limit(config, need, max_memory, task)
+    open_question = task == "inverting" and real and config.solver.constraint is None
+    may_absorb = open_question and need + part <= limit
     return Budget(
         backend,
         need,
-        need,
-        _limit(config, need, max_memory, task),
-        Limits(0, 0),
+        need + part * may_absorb,
+        limit,
+        Limits(0, 0, absorption=may_absorb),
         "marching, or fft on a small and fine grid",
     )
 

@@ -122,6 +122,14 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
                 f"{solver.label} takes the alignment from the images alone",
             ),
         ],
+        "absorption": [
+            other_method,
+            (not survey.imaging, "it is for a camera"),
+            (solver.constraint is not None, "solver.constraint decides it"),
+            (not unknowns.constraint.real, "the settings or the start let the image absorb"),
+            (survey.measured == "phase", "the amplitude was not measured"),
+            (not problem.limits.absorption, "a complex image would not fit in memory"),
+        ],
     }
 
 

@@ -142,6 +142,10 @@ def pose(
     )
     chi, density, fixed = build_initial(config, medium, background)
     constraint = solver.physical_constraint(bool(measured.wavenumbers.imag.any()))
+    if measured.survey.imaging and solver.constraint is None:
+        given = chi, start.chi if start else None
+        if any(image is not None and image.imag.any() for image in given):
+            constraint = replace(constraint, kind="passive")
     if constraint.real and chi is not None and np.iscomplexobj(chi):
         raise config.error("initial", "absorbs, so the image must too; add solver.absorption")
     free_density = "density" in solver.unknowns
@@ -210,7 +214,10 @@ class Posed:
         lattice = f"Grid(shape={grid.shape}, spacing={grid.spacing}, center={grid.center})"
         lattice += f", axial_spacing={grid.axial_spacing}" if grid.axial_spacing else ""
         digest = hashlib.sha256(self.data.digest().encode())
-        digest.update(json.dumps([lattice, settings["solver"]], sort_keys=True).encode())
+        solver = {"constraint": "transparent"} | settings["solver"]
+        digest.update(json.dumps([lattice, solver], sort_keys=True).encode())
+        if problem.operator.survey.imaging and self.config.solver.constraint == "transparent":
+            digest.update(b"no absorption")
         if self.data.uncalibrated or self.config.calibration is not None:
             digest.update(json.dumps(settings.get("calibration")).encode())
         start: list[Array] = [] if problem.start is None else list(np.atleast_2d(problem.start))
