@@ -170,7 +170,7 @@ def load_config(
         InputError: With the file, the key and the cure.
     """
     if isinstance(source, Config):
-        document = replace(read_document(source.resolved()), source=source.source)
+        document = replace(read_document(source.restated()), source=source.source)
     else:
         document = read_document(source)
     if isinstance(overrides, Mapping):

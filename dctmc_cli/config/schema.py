@@ -153,3 +153,10 @@ class Config(Section):
         """Plain values, with the first release's defaults filled in, that load as this config."""
         values = self.model_dump(mode="json", exclude_none=True, exclude={"sweep"})
         return without_new_defaults(self, values)
+
+    def restated(self) -> dict[str, Any]:
+        """The same for a run that is still to come: what it leaves to the data stays unstated."""
+        values = self.resolved()
+        if not self.solver.states_constraint:
+            del values["solver"]["constraint"]
+        return values

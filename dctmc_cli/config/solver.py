@@ -88,9 +88,9 @@ class SolverSection(Section):
     """The last three are linear."""
     variant: Literal["fast", "standard", "improved"] = "fast"
     """Of `dctmc`. `standard` and `improved` are the paper's."""
-    constraint: Literal["transparent", "passive", "none"] | None = None
-    """`transparent` keeps χ real, and `passive` keeps Im χ ≥ 0. By default it is `transparent`,
-    unless a camera's images show that the sample absorbs."""
+    constraint: Literal["transparent", "passive", "none"] = "transparent"
+    """`transparent` keeps χ real, and `passive` keeps Im χ ≥ 0. If it is not stated, a camera's
+    images may show that the sample absorbs, and it is then `passive`."""
     bounds: Annotated[list[Real | None], Field(min_length=2, max_length=2)] | None = None
     """[lower, upper] limits on Re χ; null leaves a side open."""
     unknowns: Annotated[list[Literal["chi", "density"]], BeforeValidator(names)] = ["chi"]  # noqa: RUF012
@@ -175,6 +175,10 @@ class SolverSection(Section):
     def label(self) -> str:
         return f"dctmc {self.variant}" if self.method == "dctmc" else self.method
 
+    @property
+    def states_constraint(self) -> bool:
+        return "constraint" in self.model_fields_set
+
     def unused_keys(self) -> list[str]:
         """The keys that are set but mean nothing to this method."""
         return self.given(*sorted(set().union(*_USED.values()) - _USED[self.family]))
@@ -182,7 +186,7 @@ class SolverSection(Section):
     def physical_constraint(self, lossy_background: bool = False) -> Constraint:
         """χ is relative to the background, so an image that absorbs less has Im χ < 0."""
         lower, upper = self.bounds or (None, None)
-        kind = self.constraint or "transparent"
+        kind = self.constraint
         if self.absorption and kind == "transparent":
             kind = "none" if lossy_background else "passive"
         return Constraint(

@@ -110,7 +110,7 @@ def as_image(name: str, given: ImageLike, grid: Grid) -> FirstImage | StoredResu
 
 def with_model_file(config: Config, path: Path) -> Config:
     """With that file as its `initial`, as `--start` makes it."""
-    document = with_start(read_document(config.resolved()), path)[0]
+    document = with_start(read_document(config.restated()), path)[0]
     changed = document.check()
     changed._source = config.source
     return changed

@@ -128,6 +128,8 @@ def test_the_data_decide_whether_the_sample_absorbs(control):
     assert result.exit_code == 0 and error < 1.3 * control[1]
     assert result.config["solver"]["constraint"] == "passive"
     assert result.absorption_uncertainty is not None
+    assert "absorption" not in [own["feature"] for own in result.plan["off"]]
+    assert "constraint" not in api.load_config(api.load_config(GRID)).solver.model_fields_set
     again = api.appraise(GRID, result.data, result.chi)
     assert again.exit_code == 0 and again.misfit == pytest.approx(result.misfit, rel=0.05)
 

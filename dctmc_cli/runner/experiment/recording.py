@@ -46,10 +46,8 @@ def result_of(posed: Posed, moment: Moment, used: UsedData) -> Result:
     image = state.outcome
     config = posed.config.resolved()
     # The stored config poses the problem that the image belongs to, whatever the data have decided.
-    absorbs = not posed.problem.suited_to(image.chi).unknowns.constraint.real
-    config["solver"].setdefault(
-        "constraint", "passive" if absorbs and not posed.config.solver.absorption else "transparent"
-    )
+    if posed.problem.operator.survey.imaging:
+        config["solver"]["constraint"] = posed.problem.suited_to(image.chi).unknowns.constraint.kind
 
     def shaped(values: Array | None) -> Array | None:
         return None if values is None else values.reshape(grid.shape)

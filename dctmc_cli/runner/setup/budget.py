@@ -147,7 +147,7 @@ def _camera_budget(
     need += PIXEL_BYTES * count * np.prod(survey.shape, dtype=float)
     need += {"fft": 800.0 * grid.size, "dense": 5 * COMPLEX * float(grid.size) ** 2}.get(path, 0)
     limit = _limit(config, need, max_memory, task)
-    open_question = task == "inverting" and real and config.solver.constraint is None
+    open_question = task == "inverting" and real and not config.solver.states_constraint
     may_absorb = open_question and need + part <= limit
     return Budget(
         backend,

@@ -125,7 +125,7 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
         "absorption": [
             other_method,
             (not survey.imaging, "it is for a camera"),
-            (solver.constraint is not None, "solver.constraint decides it"),
+            (solver.states_constraint, "solver.constraint decides it"),
             (not unknowns.constraint.real, "the settings or the start let the image absorb"),
             (survey.measured == "phase", "the amplitude was not measured"),
             (not problem.limits.absorption, "a complex image would not fit in memory"),

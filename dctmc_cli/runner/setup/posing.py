@@ -142,7 +142,7 @@ def pose(
     )
     chi, density, fixed = build_initial(config, medium, background)
     constraint = solver.physical_constraint(bool(measured.wavenumbers.imag.any()))
-    if measured.survey.imaging and solver.constraint is None:
+    if measured.survey.imaging and not solver.states_constraint:
         given = chi, start.chi if start else None
         if any(image is not None and image.imag.any() for image in given):
             constraint = replace(constraint, kind="passive")
@@ -214,9 +214,9 @@ class Posed:
         lattice = f"Grid(shape={grid.shape}, spacing={grid.spacing}, center={grid.center})"
         lattice += f", axial_spacing={grid.axial_spacing}" if grid.axial_spacing else ""
         digest = hashlib.sha256(self.data.digest().encode())
-        solver = {"constraint": "transparent"} | settings["solver"]
-        digest.update(json.dumps([lattice, solver], sort_keys=True).encode())
-        if problem.operator.survey.imaging and self.config.solver.constraint == "transparent":
+        digest.update(json.dumps([lattice, settings["solver"]], sort_keys=True).encode())
+        forbidden = self.config.solver.states_constraint and problem.unknowns.constraint.real
+        if problem.operator.survey.imaging and forbidden:
             digest.update(b"no absorption")
         if self.data.uncalibrated or self.config.calibration is not None:
             digest.update(json.dumps(settings.get("calibration")).encode())

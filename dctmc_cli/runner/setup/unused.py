@@ -36,8 +36,7 @@ def _solver(config: Config, problem: Problem) -> Unused:
         yield "weighting", "this scan has no matrices A and B whose singular values could weight it"
     if solver.method != "dctmc" and solver.variant != "fast":
         yield "variant", "it belongs to solver.method: dctmc"
-    absorbing = solver.constraint in ("passive", "none")
-    if solver.absorption and absorbing and not problem.medium.absorption:
+    if solver.absorption and not problem.medium.absorption and solver.constraint != "transparent":
         yield "absorption", "solver.constraint lets the image absorb, and no law changes that here"
     if solver.family == "paper":
         yield from _paper(config, problem)

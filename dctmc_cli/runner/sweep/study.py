@@ -78,7 +78,7 @@ class Sweep:
         if options.scheduler is None and options.jobs > 1:
             threads = max(1, (threads or thread_count()) // options.jobs)
             job = replace(job, max_memory=(job.max_memory or available_memory()) // options.jobs)
-        config = with_files_under(point.applied_to(self.document).check().resolved(), Path.cwd())
+        config = with_files_under(point.applied_to(self.document).check().restated(), Path.cwd())
         task = {
             "config": config,
             "source": self.document.source,
