@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from dctmc_cli.acquisition.green import XI, green, green_power
+from dctmc_cli.acquisition.green import XI, green, green_power, quick_green
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 
@@ -47,6 +47,10 @@ class Transducers(ABC):
         wave = np.nan_to_num(self.field(k, grid.points()))
         return (wave / self.unit(grid)).astype(dtype).reshape(grid.shape)
 
+    def quick_field(self, k: complex, points: Array) -> Array:
+        """The same as `field` in single precision, and up to a factor that depends on k alone."""
+        return self.field(k, points).astype(np.complex64)
+
     @abstractmethod
     def power(self, k: complex, points: Array, nearest: float) -> Array:
         """Roughly |field|², quickly, with no point taken to be nearer than `nearest`."""
@@ -78,6 +82,12 @@ class Points(Transducers):
             field = green(k, distance, own.shape[1])
             field[on_source] = np.nan
             return field.T
+
+        return self.read(waves).T
+
+    def quick_field(self, k: complex, points: Array) -> Array:
+        def waves(own: Array) -> Array:
+            return quick_green(k, cdist(own, points).astype(np.float32), own.shape[1]).T
 
         return self.read(waves).T
 

@@ -18,6 +18,8 @@ from dctmc_cli.problem.problem import Problem
 VOXELS_PER_WAVELENGTH = 6
 #: Inside the target, whose contrast the image may overshoot, this many are enough.
 VOXELS_INSIDE = 4.5
+#: An envelope needs this many.
+MIGRATION_VOXELS = 2
 #: The error bars over the prior's: of broad shapes anywhere, and of the voxels of the target.
 UNDETERMINED, PRIOR = 0.22, 0.4
 #: So few numbers give a body's place and strength at best, and the prior then invents its size.
@@ -75,6 +77,27 @@ def coarse_grid(operator: ForwardOperator, chi: Array | None = None) -> Iterator
             "coarse-grid",
             f"grid.{key} is too coarse: {voxels:.1f} voxels to {period}{where}, where "
             f"{needed:g} or more are needed for a faithful model",
+        )
+
+
+def relative_scale(baseline: str | None) -> Iterator[Caveat]:
+    """For a migrated image, which may be the change from a `baseline`."""
+    shows = f"the change from {baseline}" if baseline else "where the echoes come from"
+    yield Caveat(
+        "relative",
+        f"the image shows {shows}, on a relative scale: its peak is set to 1, since no direct wave "
+        "tells the pulse's strength. It takes the background for uniform, and multiple echoes "
+        "for reflectors of their own",
+    )
+
+
+def coarse_migration(operator: ForwardOperator) -> Iterator[Caveat]:
+    voxels = operator.survey.voxels_per_wavelength(operator.wavenumbers.real.max(), operator.grid)
+    if round(voxels, 1) < MIGRATION_VOXELS:
+        yield Caveat(
+            "coarse-grid",
+            f"grid.spacing is too coarse: with {voxels:.1f} voxels to the shortest wavelength, "
+            f"a reflector may fall between them; give {MIGRATION_VOXELS} or more",
         )
 
 

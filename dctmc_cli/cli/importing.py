@@ -34,11 +34,18 @@ _GROUPS: dict[str, list[Flag]] = {
     "Variables, in NumPy, MATLAB and HDF5 files": [
         *(_flag(f"--{n}", "NAME", f"The {n} field.") for n in ("scattered", "total", "incident")),
         *(_flag(f"--{n}", _EITHER, f"The {n}' positions.") for n in ("sources", "detectors")),
-        *(_flag(f"--{n}", "NAME", f"The {n}.") for n in ("wavenumbers", "frequencies", "traces")),
+        *(_flag(f"--{n}", _EITHER, f"The {n}.") for n in ("wavenumbers", "frequencies")),
+        _flag("--traces", "NAME", "The traces."),
+        _flag(
+            "--pairs",
+            _EITHER,
+            "For a list of traces or fields: each one's source and detector, numbered from 0 or "
+            "from 1. Two variables are given as in tx,rx.",
+        ),
         _flag(
             "--axes",
             "ORDER",
-            "The axes, as letters: frequency, detector, source, time, and c for (I, Q). The "
+            "The axes, as letters: frequency, detector, source, pair, time, and c for (I, Q). The "
             "default is fds. For images: view, y, x, and n for the scans of a time lapse; vyx.",
         ),
     ],
@@ -97,6 +104,18 @@ _GROUPS: dict[str, list[Flag]] = {
             "FILE",
             "The same scan without the target; it may be a folder. "
             "For images it may be one frame, or a variable.",
+        ),
+        _flag(
+            "--baseline",
+            "FILE",
+            "Another scan of the same sample, to be subtracted. The image is the change.",
+        ),
+        _flag(
+            "--echoes/--no-echoes",
+            None,
+            "Whether the scan holds only echoes, and no direct wave. By default a linear array's "
+            "traces are tested for that.",
+            default=None,
         ),
         _flag(
             "--calibrate",
@@ -281,10 +300,10 @@ def import_(
                 f"{missing}: is no file; check the path, or give the FILE that holds it"
             )
         raise click.UsageError("Missing argument 'FILE...'.")
-    others = instrument, flags["positions"], flags["reference"], flags["time_gain"], *names.values()
+    given = ImportOptions(names, **flags)
     inside = [own for path in paths if path.is_dir() for own in path.iterdir()]
-    with new_output(output, force, [*paths, *inside, *(Path(name) for name in others if name)]):
-        data = import_file(paths, ImportOptions(names, **flags))
+    with new_output(output, force, [*paths, *inside, *given.files(), *filter(None, [instrument])]):
+        data = import_file(paths, given)
         store_data(output, data)
     facts = {"format": data.config["import"]["format"]} | describe_data(data)
     print_summary(facts | {"output": str(output)}, as_json)

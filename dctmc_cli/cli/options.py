@@ -26,6 +26,7 @@ QUANTITIES = (
     "conductivity",
     "density",
     "dry-mass",
+    "reflectivity",
 )
 
 
@@ -193,7 +194,7 @@ quantity = stacked(
         "--quantity",
         "--as",
         type=Names(*QUANTITIES),
-        help="By default chi; for a camera, the index.",
+        help="By default chi; for a camera the index, and for echoes the reflectivity.",
     ),
     click.option("--wave-speed", type=POSITIVE, help="The background's, if the file lacks it."),
     click.option(

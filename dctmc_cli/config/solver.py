@@ -19,6 +19,7 @@ from dctmc_cli.config.fields import (
 )
 from dctmc_cli.inverse.fast.solver import FastSolver
 from dctmc_cli.inverse.gauss_newton import GaussNewtonOptions, GaussNewtonSolver
+from dctmc_cli.inverse.linear.migration import MigrationSolver
 from dctmc_cli.inverse.linear.solver import LinearOptions, LinearSolver
 from dctmc_cli.inverse.solver import Solver
 from dctmc_cli.model.attenuation import Law
@@ -229,6 +230,8 @@ class SolverSection(Section):
         return wanted and how.rule == "least-squares" and not how.reciprocity
 
     def build(self, problem: Problem) -> Solver:
+        if problem.plan.optimiser == "migration":
+            return MigrationSolver(problem, self.iterations)
         if self.family == "fast":
             return FastSolver(problem, self.iterations)
         if self.method == "dctmc":

@@ -127,16 +127,21 @@ def outliers(field: Array, predicted: Array, survey: Survey, first: bool = True)
     return found
 
 
-def screened(data: Measurements) -> tuple[Measurements, list[str]]:
-    """The data with NaN in place of what cannot be right, and what that was."""
+def screened(data: Measurements, pooled: bool = False) -> tuple[Measurements, list[str]]:
+    """The data with NaN in place of what cannot be right, and what that was.
+
+    With `pooled`, a channel is judged by all its frequencies together, and no frequency by itself:
+    of many close ones, some fall where echoes cancel.
+    """
     survey, (field, notes) = data.survey, without_zeros(data.scattered.copy())
     sides = ("detector", field, survey.detectors), ("source", field.mT, survey.sources)
     for noun, rows, positions in sides:
-        for fault, where in _bad_channels(rows, positions):
+        judged = np.hstack(list(rows))[None] if pooled else rows
+        for fault, where in _bad_channels(judged, positions):
             if (where := where & ~np.isnan(rows).all(axis=2)).any():
                 rows[where] = np.nan
                 notes.append(f"{numbered(noun, np.flatnonzero(where.any(axis=0)))}: {fault}")
-    live = np.flatnonzero(np.nan_to_num(field).any(axis=(1, 2)))
+    live = np.flatnonzero(np.nan_to_num(field).any(axis=(1, 2)) & (not pooled))
     noise = np.array([index for index in live if len(live) > 1 and _is_noise(field[index], survey)])
     if 0 < len(noise) < len(live):
         field[noise] = np.nan

@@ -23,6 +23,7 @@ from dctmc_cli.inverse.fast.solver import FastState
 from dctmc_cli.inverse.fast.tasks import Candidate
 from dctmc_cli.inverse.gauss_newton import GaussNewtonState
 from dctmc_cli.inverse.joint import JointState
+from dctmc_cli.inverse.linear.migration import MigrationState
 from dctmc_cli.inverse.linear.solver import LinearState
 from dctmc_cli.inverse.solver import Restart, State
 from dctmc_cli.problem.problem import Image, Validation
@@ -45,6 +46,7 @@ _CLASSES: dict[str, type] = {
     "DctmcState": DctmcState,
     "GaussNewtonState": GaussNewtonState,
     "LinearState": LinearState,
+    "MigrationState": MigrationState,
     "Restart": Restart,
     "State": State,
 }

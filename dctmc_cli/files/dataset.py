@@ -72,6 +72,7 @@ class Dataset:
         model_grid: The grid whose voxel model made them, if one did.
         notes: What was left out when they were read or imported.
         uncalibrated: Whether Φ + G₀ is a total field with unknown gains.
+        relative: `echoes` or `difference`, if no direct wave fixes the scale of Φ.
     """
 
     measurements: Measurements
@@ -85,6 +86,7 @@ class Dataset:
     uncalibrated: bool = False
     polarization: str | None = None
     gather: Gather | None = None
+    relative: str | None = None
 
     def __repr__(self) -> str:
         (frequencies, detectors, sources), survey = self.scattered.shape, self.measurements.survey
@@ -161,6 +163,7 @@ class Dataset:
             digest.update(
                 json.dumps([survey.face and astuple(survey.face), survey.phaseless]).encode()
             )
+        digest.update((self.relative or "").encode())
         digest.update(b"te" if self.polarization == "te" else b"")
         return digest.hexdigest()
 
@@ -251,9 +254,11 @@ def put_dataset(file: h5py.File, dataset: Dataset) -> list[h5py.Dataset]:
         )
     if dataset.gather:
         put_gather(group, dataset.gather)
-    for key in ("length_unit", "wave_speed", "polarization"):
+    for key in ("length_unit", "wave_speed", "polarization", "relative"):
         if getattr(dataset, key) is not None:
             group.attrs[key] = getattr(dataset, key)
+    if dataset.relative:
+        file.attrs["format_version"] = FORMAT_VERSION
     if dataset.uncalibrated:
         group.attrs["uncalibrated"] = 1
     if dataset.notes:
@@ -339,8 +344,14 @@ def get_dataset(reader: Reader, config: dict[str, Any]) -> Dataset:
     if polarization not in (None, "tm", "te"):
         raise reader.error("data", f"polarization is {polarization!r}; it must be tm or te")
     uncalibrated = bool(reader.attribute("uncalibrated", of="data"))
+    if (relative := reader.attribute("relative", of="data")) not in (None, "echoes", "difference"):
+        raise reader.error("data", f"relative is {relative!r}; it must be echoes or difference")
     dataset = replace(
-        dataset, uncalibrated=uncalibrated, polarization=polarization, gather=get_gather(reader)
+        dataset,
+        uncalibrated=uncalibrated,
+        polarization=polarization,
+        gather=get_gather(reader),
+        relative=relative,
     )
     # What a file says of its origin holds only while nobody has edited its numbers.
     if (

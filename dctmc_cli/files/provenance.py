@@ -31,6 +31,8 @@ _OPENINGS = ("start", "rays", "rytov", "outline", "support")
 
 
 def methods_of(method: str, stages: list[str], misfits: Array) -> list[str]:
+    if "migration" in stages:
+        return ["least-squares migration"]
     first = ["calibration"] * ("calibration" in stages)
     if method in _METHODS:
         return [*first, _METHODS[method]]

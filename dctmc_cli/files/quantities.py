@@ -12,7 +12,16 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.text import suggestion
 from dctmc_cli.units import metres_in
 
-NAMES = ("chi", "permittivity", "refractive-index", "wave-speed", *LAWS, "density", "dry-mass")
+NAMES = (
+    "chi",
+    "permittivity",
+    "refractive-index",
+    "wave-speed",
+    *LAWS,
+    "density",
+    "dry-mass",
+    "reflectivity",
+)
 #: The rise of the refractive index with the concentration of protein, in mL/g (Barer, 1952; Zhao,
 #: Brown and Schuck, 2011).
 INCREMENT = 0.19
@@ -45,10 +54,18 @@ class Quantity:
         config: dict[str, Any] | None = None,
         increment: float | None = None,
     ) -> "Quantity":
-        name = name or ("refractive-index" if data.medium_index else "chi")
+        usual = (
+            "reflectivity" if data.relative else "refractive-index" if data.medium_index else "chi"
+        )
+        name = name or usual
         name = str(name).lower().replace("_", "-")
         if name not in NAMES:
             raise InputError(f"quantity: {name!r} is unknown; {suggestion(name, NAMES)}")
+        if data.relative and name not in ("reflectivity", "chi"):
+            raise InputError(
+                f"{data.source}: the image's scale is relative, so it has no {name}; use "
+                "--quantity reflectivity"
+            )
         speed, wavenumbers = background_speed or data.wave_speed, data.measurements.wavenumbers
         if name in ("wave-speed", "db-per-cm-mhz", "conductivity") and speed is None:
             raise InputError(
@@ -87,6 +104,7 @@ class Quantity:
             "dry-mass": "dry mass (g/mL)",
             "permittivity": "relative permittivity ε",
             "refractive-index": "refractive index n",
+            "reflectivity": "reflectivity (relative)",
             "q": "quality factor Q",
             "db-per-cm-mhz": "attenuation at 1 MHz (dB/cm)",
             "conductivity": "conductivity (S/m)",
@@ -106,6 +124,8 @@ class Quantity:
         """A quantity other than the density. Where ε ≤ 0 no wave travels, and its speed is NaN."""
         if self.name == "chi":
             return chi
+        if self.name == "reflectivity":
+            return np.abs(chi)
         permittivity = 1 + 4 * np.pi * chi
         if self.name == "permittivity":
             return self.index**2 * permittivity

@@ -1,5 +1,6 @@
 """Data sets from arrays that are in memory, by the same route as those from files."""
 
+from collections.abc import Iterable
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.importing.images import KINDS, import_images
 from dctmc_cli.importing.raw import ImportOptions, RawData
-from dctmc_cli.importing.scans import assembled
+from dctmc_cli.importing.scans import Read, assembled
 from dctmc_cli.importing.traces import Traces, all_pairs
 from dctmc_cli.numerics import Array
 from dctmc_cli.text import suggestion
@@ -26,18 +27,21 @@ _FILES_ONLY = {
     "dimensions",
     "times",
     "time_step",
+    "pairs",
 }
 _KNOWN = sorted({own.name for own in fields(ImportOptions)} - _FILES_ONLY)
 
 
-def _options(flags: dict[str, Any], referenced: bool) -> ImportOptions:
+def _options(flags: dict[str, Any], others: Iterable[str] = ()) -> ImportOptions:
+    """`others` names the scans that are given beside the one to be imaged."""
     for key in flags.keys() - set(_KNOWN):
         raise InputError(f"{key}: is not an option here; {suggestion(key, _KNOWN)}")
     flags = {
         key: tuple(np.ravel(own).tolist()) if np.ndim(own) else own for key, own in flags.items()
     }
     flags["at"] = tuple(np.ravel(flags.get("at", ())).tolist())
-    return ImportOptions(**flags, reference="reference" if referenced else None)
+    flags.update({role: role for role in others})
+    return ImportOptions(**flags)
 
 
 def _numbers(name: str, given: ArrayLike | None) -> Array:
@@ -54,6 +58,7 @@ def from_arrays(
     total: ArrayLike | None = None,
     incident: ArrayLike | None = None,
     reference: ArrayLike | None = None,
+    baseline: ArrayLike | None = None,
     wavenumbers: ArrayLike | None = None,
     frequencies: ArrayLike | None = None,
     **flags: Any,
@@ -67,6 +72,7 @@ def from_arrays(
         total: Or the total one.
         incident: The field with no target, at the strength of the others.
         reference: Or the total field of a scan with no target, to calibrate with.
+        baseline: Another scan of the same sample, to be subtracted.
         wavenumbers: In radians per unit of length.
         frequencies: Or these, in Hz, with `wave_speed`.
         **flags: Those of `dctmc import`, such as `wave_speed=1500` or `green="standard"`.
@@ -87,9 +93,13 @@ def from_arrays(
         }
         return RawData("arrays", own, *ends, spectrum, wavenumbers is None)
 
-    scan, empty = raw(scattered=scattered, total=total, incident=incident), raw(total=reference)
-    options = _options(flags, reference is not None)
-    return assembled(Path("arrays"), scan, empty if empty.fields else None, options)
+    role = "scattered" if total is None else "total"
+    beside = {"reference": raw(total=reference), "baseline": raw(**{role: baseline})}
+    others: dict[str, Read] = {name: own for name, own in beside.items() if own.fields}
+    if "baseline" in others and incident is not None:
+        others["baseline"] = raw(**{role: baseline}, incident=incident)
+    scan = raw(scattered=scattered, total=total, incident=incident)
+    return assembled(Path("arrays"), scan, others, _options(flags, others))
 
 
 def from_traces(
@@ -99,6 +109,7 @@ def from_traces(
     sample_rate: float,
     *,
     reference: ArrayLike | None = None,
+    baseline: ArrayLike | None = None,
     carrier: float = 0.0,
     time_gain: ArrayLike = 0.0,
     **flags: Any,
@@ -111,6 +122,7 @@ def from_traces(
         detectors: The same; or each source's own, as (sources, count, 2 or 3).
         sample_rate: In Hz.
         reference: The traces of a scan with no target. Without it, the calibration is fitted.
+        baseline: Those of another scan of the same sample, to be subtracted.
         carrier: In Hz, for demodulated traces.
         time_gain: In dB for each sample; it is undone.
         **flags: Those of `dctmc import`. `wave_speed` is needed.
@@ -118,7 +130,9 @@ def from_traces(
     Raises:
         InputError: If the shapes do not agree, or the traces hold no signal.
     """
-    options = _options(flags, reference is not None)
+    beside = {"reference": reference, "baseline": baseline}
+    others = {role: own for role, own in beside.items() if own is not None}
+    options = _options(flags, others)
     ends = [
         np.atleast_2d(_numbers(*own)).astype(float)
         for own in (("sources", sources), ("detectors", detectors))
@@ -148,8 +162,8 @@ def from_traces(
         )
         return [replace(own, carrier=carrier, gain=10 ** (np.asarray(time_gain, float) / 20))]
 
-    empty = None if reference is None else held("reference", reference)
-    return assembled(Path("traces"), held("traces", traces), empty, options)
+    read: dict[str, Read] = {role: held(role, own) for role, own in others.items()}
+    return assembled(Path("traces"), held("traces", traces), read, options)
 
 
 def from_images(
@@ -189,5 +203,5 @@ def from_images(
     if not held.keys() & set(KINDS):
         raise InputError("images: give those, or phase, intensity or holograms")
     axes = flags.pop("axes", None)
-    options = replace(_options(flags, False), axes=axes, names={name: name for name in held})
+    options = replace(_options(flags), axes=axes, names={name: name for name in held})
     return import_images(Path("images"), options, held)

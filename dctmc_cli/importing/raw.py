@@ -57,6 +57,19 @@ class ImportOptions:
     magnitude_only: bool = False
     phase_scale: float | None = None
     scan: int | None = None
+    pairs: str | None = None
+    echoes: bool | None = None
+    baseline: str | None = None
+
+    def files(self) -> list[Path]:
+        """Whatever the flags name that may be a file."""
+        named = self.positions, self.reference, self.baseline, self.pairs, self.time_gain
+        return [Path(name) for name in (*named, *self.names.values()) if name]
+
+    @property
+    def relative(self) -> bool:
+        """Whether the scan has no direct wave that could fix its scale."""
+        return bool(self.echoes or self.baseline)
 
     @property
     def hertz(self) -> float:
@@ -79,6 +92,8 @@ class Timing:
     gather: Gather | None = None
     #: Whether the second half of the frequencies are close twins of the first, and not to be kept.
     twinned: bool = False
+    #: For a scan that is to be migrated: the first and the last time of its record.
+    record: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,7 @@ from dctmc_cli.importing.formats import segy, touchstone
 from dctmc_cli.importing.formats.clock import for_each_sample
 from dctmc_cli.importing.formats.fresnel import is_fresnel, read_fresnel
 from dctmc_cli.importing.formats.lines import Lines, is_workbook
+from dctmc_cli.importing.formats.matrix import is_matrix, read_matrix
 from dctmc_cli.importing.formats.seg2 import is_seg2, read_seg2
 from dctmc_cli.importing.formats.simulators import read_gprmax, read_kwave, simulator
 from dctmc_cli.importing.formats.table import read_table
@@ -24,11 +25,15 @@ from dctmc_cli.importing.joining import joined, scan_files
 from dctmc_cli.importing.raw import ImportOptions, RawData
 from dctmc_cli.importing.signals.conditioning import Conditioning
 from dctmc_cli.importing.signals.normalise import normalise
+from dctmc_cli.importing.signals.relative import check_flags, relative_scan
 from dctmc_cli.importing.traces import Traces
 
 #: The kinds of file that hold traces, and the flags that only traces have.
 _TRACED = ("segy", "seg2", "k-wave", "gprmax")
 _FOR_TRACES = ("carrier", "times", "time_step", "gate", "time_gain")
+
+#: What was read of one scan: its fields, or its files' traces.
+Read = RawData | list[Traces]
 
 
 def kind_of(path: Path) -> str:
@@ -60,13 +65,15 @@ def _traces(path: Path, kind: str, options: ImportOptions, number: int, files: i
     return own
 
 
-def _read(paths: list[Path], options: ImportOptions) -> RawData | list[Traces]:
-    others = [options.positions, options.reference, options.time_gain, *options.names.values()]
-    files = scan_files(paths, [Path(name) for name in others if name])
+def _read(paths: list[Path], options: ImportOptions) -> Read:
+    files = scan_files(paths, options.files())
     kind, *rest = map(kind_of, files)
     for path in (path for path, own in zip(files[1:], rest, strict=True) if own != kind):
         raise InputError(f"{path}: is not of the same kind as {files[0]}; import them apart")
-    if kind not in ("arrays", "k-wave", "gprmax") and (options.names or options.axes):
+    if kind == "text" and is_matrix(Lines(files[0], options.encoding).head):
+        kind = "matrix"
+    laid_out = options.names or options.axes or options.pairs
+    if kind not in ("arrays", "matrix", "k-wave", "gprmax") and laid_out:
         raise InputError(
             f"{files[0]}: is a {kind} file, which has its own layout; drop the flags for variables "
             "and axes"
@@ -82,6 +89,8 @@ def _read(paths: list[Path], options: ImportOptions) -> RawData | list[Traces]:
     if kind == "arrays":
         return joined(paths[0], [read_variables(path, options) for path in files])
     texts = (Lines(path, options.encoding) for path in files)
+    if kind == "matrix":
+        return joined(paths[0], [read_variables(t.path, options, read_matrix(t)) for t in texts])
     parts = [(read_fresnel if is_fresnel(own.head) else read_table)(own, options) for own in texts]
     return joined(paths[0], parts)
 
@@ -95,32 +104,29 @@ def import_file(given: Path | Sequence[Path], options: ImportOptions | None = No
         return import_images(path, options)
     if options.reference and options.calibrate not in (None, "none"):
         raise InputError("--reference calibrates by itself; drop --calibrate")
-    scan, empty = _read(paths, options), None
-    if options.reference:
-        empty = _read([Path(options.reference)], replace(options, reference=None))
-    return assembled(path, scan, empty, options)
+    named = {role: getattr(options, role) for role in ("baseline", "reference")}
+    scan = _read(paths, options)
+    others = {role: _read([Path(name)], options) for role, name in named.items() if name}
+    return assembled(path, scan, others, options)
 
 
-def assembled(
-    path: Path,
-    scan: RawData | list[Traces],
-    empty: RawData | list[Traces] | None,
-    options: ImportOptions,
-) -> Dataset:
-    """From what was read of a scan, and of its reference."""
-    other = Path(options.reference or "")
-    if isinstance(scan, RawData) and not isinstance(empty, list):
-        return normalise(path, scan, options, empty)
-    if isinstance(scan, RawData) or isinstance(empty, RawData):
+def assembled(path: Path, scan: Read, others: dict[str, Read], options: ImportOptions) -> Dataset:
+    """From what was read of a scan, and of the `others`: its `reference` and its `baseline`."""
+    for role in (role for role, own in others.items() if type(own) is not type(scan)):
         raise InputError(
-            f"{other}: only one of the scan and its reference is traces; give both alike"
+            f"{getattr(options, role)}: only one of the scan and its {role} is traces; give both "
+            "alike"
         )
-    own = Conditioning(path, scan, empty, options)
-    # The traces' own convention has been dealt with.
-    options = replace(options, time_convention=None)
-    return normalise(
-        path,
-        own.fields(path, scan, False),
-        options,
-        own.fields(other, empty, True) if empty else None,
-    )
+    if options.relative:
+        check_flags(path, options)
+    fields = {role: own for role, own in others.items() if isinstance(own, RawData)}
+    if isinstance(scan, list):
+        traces = {role: own for role, own in others.items() if isinstance(own, list)}
+        conditioning = Conditioning(path, scan, traces, options)
+        scan = conditioning.fields(path, "scan")
+        fields = {role: conditioning.fields(Path(getattr(options, role)), role) for role in traces}
+        # The traces' own convention has been dealt with.
+        options = replace(conditioning.options, time_convention=None)
+    if options.relative:
+        return relative_scan(path, scan, options, fields)
+    return normalise(path, scan, options, fields.get("reference"))

@@ -17,6 +17,7 @@ Optimiser = Literal[
     "t-matrix-iteration",
     "conjugate-gradients",
     "backpropagation",
+    "migration",
 ]
 #: `completion` includes the Levenberg-Marquardt steps that work on the matrices A, B and Γ. With
 #: `absorption`, the data decide whether the sample absorbs.

@@ -48,14 +48,16 @@ class Positions:
 
 
 def _bare_header(lines: Lines) -> Header:
-    """For a table of two numbers a row. Of three, the first might be a channel or an x."""
-    for index, line in enumerate(lines.head):
-        if line.strip() and not COMMENT.match(line):
-            separator = next((mark for mark in ";\t," if mark in line), " ")
-            cells = split(line, separator)
-            if len(cells) == 2 and not re.search("[a-df-z]", line.lower()):
-                return Header(index - 1, separator, ["x", "y"], [("x", None), ("y", None)])
-            break
+    """For a table of two numbers a row, or of three if the first cannot be a channel's."""
+    rows = [(n, row) for n, row in enumerate(lines.head) if row.strip() and not COMMENT.match(row)]
+    for index, line in rows[:1]:
+        separator = next((mark for mark in ";\t," if mark in line), " ")
+        axes = list("xyz?"[: len(split(line, separator))])
+        firsts = [split(row, separator)[0] for _, row in rows]
+        whole = all(re.fullmatch(r"\d+([.,]0*)?|\d\.\d*0{8}e\+\d+", cell) for cell in firsts)
+        numbered = whole and len(set(firsts)) == len(firsts)
+        if len(axes) in (2, 2 if numbered else 3) and not re.search("[a-df-z]", line.lower()):
+            return Header(index - 1, separator, axes, [(axis, None) for axis in axes])
     raise InputError(f"{lines.path}: needs a header that names x, y and perhaps z and channel")
 
 

@@ -35,7 +35,7 @@ def for_each_sample(path: Path, flag: str, name: str, samples: int, encoding: st
         file = ArrayFile(Path(name))
         values = file.read(file.names[0] if len(file.names) == 1 else flag[2:], "save it alone")
     else:
-        values = read_list(Path(name), encoding, (1,), samples)
+        values = read_list(Path(name), encoding, (1,), samples, item="sample")
     if values.size != samples or np.iscomplexobj(values) or not np.isfinite(values).all():
         raise InputError(
             f"{path}: {flag}: has {values.size} entries; give a finite number for each of the "

@@ -10,19 +10,23 @@ import numpy as np
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files import arrays
-from dctmc_cli.files.arrays import ArrayFile
+from dctmc_cli.files.arrays import ArrayFile, array_format
 from dctmc_cli.files.hdf5 import reading
 from dctmc_cli.importing.formats.channels import named_table, read_positions
 from dctmc_cli.importing.formats.clock import positive, time_axis
+from dctmc_cli.importing.formats.lists import read_list
+from dctmc_cli.importing.formats.pairs import as_cube, read_pairs
 from dctmc_cli.importing.positions import flattened
 from dctmc_cli.importing.raw import ImportOptions, RawData
 from dctmc_cli.importing.traces import Block, Traces, all_pairs
+from dctmc_cli.memory import check_declared_size
 from dctmc_cli.numerics import Array
 
 log = logging.getLogger(__name__)
 
 #: So many blocks of traces are gathered in one pass over a file whose last axis is not time.
 HELD_BLOCKS = 32
+_AXES = {"f": "frequencies", "d": "detectors", "s": "sources", "p": "pairs"}
 
 
 def _positions(sources: Array, detectors: Array) -> tuple[Array, Array]:
@@ -39,38 +43,61 @@ def _positions(sources: Array, detectors: Array) -> tuple[Array, Array]:
     return sources, detectors
 
 
-def _field(where: str, values: Array, axes: str | None, shape: tuple[int, int, int]) -> Array:
-    """The field as (frequencies, detectors, sources). MATLAB drops trailing axes of length 1."""
-    order = (axes or "fds").lower()
-    if sorted(order) not in (["d", "f", "s"], ["d", "s"]):
-        raise InputError(
-            f"--axes {axes}: give the letters f, d and s in the order of the field's axes"
-        )
+def _field(where: str, values: Array, axes: str | None, sizes: dict[str, int]) -> Array:
+    """With its axes in the order of their `sizes`. MATLAB drops trailing axes of length 1."""
+    usual = "".join(sizes)
+    order = (axes or usual).lower()
     order = order if "f" in order else "f" + order
-    expected = tuple(shape["fds".index(axis)] for axis in order)
+    if sorted(order) != sorted(usual):
+        raise InputError(
+            f"--axes {axes}: give the letters {', '.join(usual[:-1])} and {usual[-1]} in the order "
+            "of the field's axes"
+        )
+    expected = tuple(sizes[axis] for axis in order)
     if [n for n in values.shape if n != 1] != [n for n in expected if n != 1]:
         cure = (
             "give the order of its axes with --axes"
-            if values.size == np.prod(shape)
+            if values.size == np.prod(expected)
             else "check the variables"
         )
+        *counts, last = (f"{sizes[axis]} {_AXES[axis]}" for axis in usual)
         raise InputError(
-            f"{where}: has shape {values.shape}, but there are {shape[0]} frequencies, {shape[1]} "
-            f"detectors and {shape[2]} sources; {cure}"
+            f"{where}: has shape {values.shape}, but there are {', '.join(counts)} and {last}; "
+            f"{cure}"
         )
     for entry in np.argwhere(np.isinf(values))[:1]:
         raise InputError(
             f"{where}: entry {tuple(entry.tolist())} is infinite; write NaN where nothing "
             "was measured"
         )
-    return values.reshape(expected).transpose([order.index(axis) for axis in "fds"]).astype(complex)
+    return values.reshape(expected).transpose([order.index(axis) for axis in usual]).astype(complex)
+
+
+class _Bare:
+    """A file that holds nothing but one field, in the place of an `ArrayFile`."""
+
+    def __init__(self, path: Path, values: Array, role: str, format: str) -> None:
+        self.path, self.values, self.names, self.format = path, values, [role], format
+
+    def find(self, name: str) -> str | None:
+        return name if name in self.names else None
+
+    def read(self, name: str, cure: str) -> Array:
+        if name not in self.names:
+            raise InputError(
+                f"{self.path}: holds a bare matrix, and no {name}; give --positions FILE and "
+                "--frequencies FILE beside it, and --pairs FILE if a column is a pair"
+            )
+        return self.values
 
 
 class _Variables:
     """A file's variables by their roles, under the names that the flags give."""
 
-    def __init__(self, path: Path, options: ImportOptions) -> None:
-        self.path, self.options, self.file = path, options, ArrayFile(path)
+    def __init__(self, path: Path, options: ImportOptions, file: "ArrayFile | _Bare") -> None:
+        self.path, self.options, self.file = path, options, file
+        #: The numbers of the transducers, in order, if their table gives any.
+        self.channels: Array | None = None
         own = self.file.format == "hdf5" and "data" in self.file.names
         self.prefix = "data/" if own and not self.file.find("sources") else ""
 
@@ -85,6 +112,26 @@ class _Variables:
         """The role that the user named, or else the one that the file has."""
         named = other in self.options.names and usual not in self.options.names
         return other if named or (self.present(other) and not self.present(usual)) else usual
+
+    def spectrum(self, role: str) -> Array:
+        """The frequencies or wavenumbers: a variable, or else a file of their own."""
+        name = self.options.names.get(role, "")
+        if self.file.find(name) or not Path(name).is_file():
+            return self.read(role).ravel()
+        if array_format(Path(name)):
+            other = ArrayFile(Path(name))
+            return other.read(
+                other.names[0] if len(other.names) == 1 else role, "save it alone"
+            ).ravel()
+        return read_list(Path(name), self.options.encoding, (1,), item="frequency").ravel()
+
+    def pairs(self, count: int, sources: Array, detectors: Array) -> Array:
+        if detectors.ndim == 3:
+            raise InputError(
+                f"{self.path}: --pairs: needs one list of all the detectors; give that"
+            )
+        sizes = len(detectors), len(sources)
+        return read_pairs(self.path, self.options, count, sizes, self.channels)
 
     def points(self, role: str) -> Array:
         names = self.options.names.get(role, "")
@@ -105,6 +152,7 @@ class _Variables:
         if self.options.positions:
             table = read_positions(self.path, self.options)
             points = table.of(self.path, np.arange(len(table.points)), every=True)
+            self.channels = None if table.numbers is None else np.sort(table.numbers)
             return points, points, table.unit
         sources, detectors = self.points("sources"), self.points("detectors")
         if detectors.ndim != 3:
@@ -152,23 +200,26 @@ def read_trace_variables(path: Path, options: ImportOptions, number: int, files:
 
     File `number` of so many `files` may hold one shot, and the positions of all the sources.
     """
-    variables, name, order = (
-        _Variables(path, options),
-        options.names["traces"],
-        (options.axes or "").lower(),
-    )
-    file, (sources, detectors, unit) = variables.file, variables.positions()
+    file, name, order = ArrayFile(path), options.names["traces"], (options.axes or "").lower()
+    variables = _Variables(path, options, file)
+    sources, detectors, unit = variables.positions()
     shape, backwards = file.layout(name, "name it with --traces")
-    if sorted(order.replace("c", "", 1)) not in (["d", "s", "t"], ["d", "t"]) or len(shape) != len(
-        order
-    ):
+    layouts = ["pt"] if options.pairs else ["dst", "dt", "pt"]
+    if "".join(sorted(order.replace("c", "", 1))) not in layouts or len(shape) != len(order):
         raise InputError(
             f"{path}: {name} has shape {shape}; it needs three axes, and --axes to give their "
-            "order, as in sdt for source, detector, time. A file of one shot has two, as in dt"
+            "order, as in sdt for source, detector, time. A file of one shot has two, as in dt, "
+            "and so has a list of traces with its --pairs, as in pt"
         )
     counts = dict(zip(order, shape, strict=True))
-    if counts.get("s", 1) == 1 and len(sources) == files:
-        sources = sources[number : number + 1]
+    if "p" in order:
+        pairs = variables.pairs(counts["p"], sources, detectors)
+        # The entries of the list are numbered as one shot's detectors would be.
+        order, counts = order.replace("p", "d"), counts | {"d": len(detectors), "s": len(sources)}
+    else:
+        if counts.get("s", 1) == 1 and len(sources) == files:
+            sources = sources[number : number + 1]
+        pairs = all_pairs(counts["d"], len(sources))
     if (counts["d"], counts.get("s", 1), counts.get("c", 2)) != (
         detectors.shape[-2],
         len(sources),
@@ -196,24 +247,33 @@ def read_trace_variables(path: Path, options: ImportOptions, number: int, files:
                 raise InputError(f"{path}: {name} is {fault}")
             yield numbers, values.conj() if options.time_convention == "plus" else values
 
-    ends = sources.astype(float), detectors.astype(float), all_pairs(counts["d"], len(sources))
+    ends = sources.astype(float), detectors.astype(float), pairs
     clock = counts["t"], *time_axis(path, options, counts["t"])
     return Traces(path, str(file.format), *ends, *clock, blocks, unit, carrier)
 
 
-def read_variables(path: Path, options: ImportOptions) -> RawData:
-    variables = _Variables(path, options)
+def read_variables(path: Path, options: ImportOptions, bare: Array | None = None) -> RawData:
+    """A text file's `bare` matrix is a total field if there is another scan to compare it with."""
+    compared = options.reference or options.baseline or options.calibrate == "fit"
+    role = "total" if compared else "scattered"
+    file = ArrayFile(path) if bare is None else _Bare(path, bare, role, "matrix")
+    variables = _Variables(path, options, file)
     sources, detectors, unit = variables.positions()
     key = variables.either("wavenumbers", "frequencies")
-    spectrum = variables.read(key).ravel()
+    spectrum = variables.spectrum(key)
     shape = (len(spectrum), detectors.shape[-2], len(sources))
+
+    def field(role: str) -> Array:
+        where, values = f"{path}: {options.names.get(role, role)}", variables.read(role)
+        if not (options.pairs or "p" in (options.axes or "").lower()):
+            return _field(where, values, options.axes, dict(zip("fds", shape, strict=True)))
+        count = values.size // shape[0] if shape[0] in (1, *values.shape) else values.shape[-1]
+        listed = _field(where, values, options.axes, {"f": shape[0], "p": count})
+        check_declared_size(f"{where}: Φ of shape {shape}", math.prod(shape))
+        return as_cube(listed, variables.pairs(count, sources, detectors), shape[1:])
+
     roles = [variables.either("scattered", "total"), *filter(variables.present, ["incident"])]
-    fields = {
-        role: _field(
-            f"{path}: {options.names.get(role, role)}", variables.read(role), options.axes, shape
-        )
-        for role in roles
-    }
+    fields = {role: field(role) for role in roles}
     raw = RawData(
         str(variables.file.format), fields, sources, detectors, spectrum, key == "frequencies", unit
     )
@@ -223,7 +283,11 @@ def read_variables(path: Path, options: ImportOptions) -> RawData:
             kind, kept, speed, polarization = (reader.attribute(key, of="data") for key in keys)
         raw = replace(raw, plane_waves=kind == "plane-wave", kept_unit=kept, wave_speed=speed)
         return replace(raw, polarization=polarization)
-    if not options.axes and shape[1] == shape[2] > 1 and not np.array_equal(sources, detectors):
+    if (
+        not (options.axes or options.pairs)
+        and shape[1] == shape[2] > 1
+        and not np.array_equal(sources, detectors)
+    ):
         log.warning(
             "%s: with as many sources as detectors, the field's axes were taken as (frequency, "
             "detector, source). The other order may only mirror the image; say which with --axes",

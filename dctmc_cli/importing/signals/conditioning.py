@@ -1,5 +1,7 @@
 """From one scan's traces, in however many files, to its fields: repaired, gated, transformed."""
 
+import itertools
+import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,12 +13,16 @@ from dctmc_cli.importing.joining import joined
 from dctmc_cli.importing.positions import flattened, section
 from dctmc_cli.importing.raw import ImportOptions, RawData, Timing
 from dctmc_cli.importing.signals.clipping import Declipper
+from dctmc_cli.importing.signals.echoes import close_frequencies, hold_echoes, ring_down
 from dctmc_cli.importing.signals.pulse import Pulse, Sample
+from dctmc_cli.importing.signals.relative import check_flags
 from dctmc_cli.importing.traces import Traces
 from dctmc_cli.memory import check_declared_size
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.units import LENGTH_UNITS
+
+log = logging.getLogger(__name__)
 
 #: No wave is this many times as quick as the direct one.
 QUICKEST = 3.0
@@ -72,13 +78,18 @@ def _shuts_out(gate: Gate, sample: Sample) -> bool:
 
 
 class Conditioning:
-    """A scan and its reference share one set of frequencies and one gate."""
+    """A scan shares one set of frequencies and one gate with the `others`, which are its reference
+    and its baseline. Its `options` say whether it has turned out to hold echoes."""
 
     def __init__(
-        self, path: Path, files: list[Traces], empty: list[Traces] | None, options: ImportOptions
+        self,
+        path: Path,
+        files: list[Traces],
+        others: dict[str, list[Traces]],
+        options: ImportOptions,
     ) -> None:
-        like, self.options = files[0], options
-        for own in [*files, *(empty or [])]:
+        like, self._files = files[0], {"scan": files} | others
+        for own in itertools.chain(*self._files.values()):
             if own.samples < 8:
                 raise InputError(
                     f"{own.path}: a trace has only {own.samples} samples; check --axes"
@@ -90,15 +101,31 @@ class Conditioning:
                 )
         if options.time_convention == "plus" and not like.carrier:
             raise InputError(f"{path}: traces have no time convention; drop --time-convention")
-        self.samples = [Sample(own) for own in (files, empty) if own]
+        self.samples = {role: Sample(own) for role, own in self._files.items()}
+        purest = self.samples.get("reference", self.samples["scan"])
         metres = LENGTH_UNITS.get(options.length_unit or like.unit or "", 1.0)
         self.slowness = metres / options.wave_speed if options.wave_speed else 0.0
         timed = self.slowness and not options.plane_waves
-        self.pulse = self.samples[-1].pulse(self.slowness) if timed else None
-        self.faults = self.samples[-1].faults(self.slowness) if timed else []
-        self.gate, self.notes = self._gate(path, max(own.distances.max() for own in files))
+        self.pulse = purest.pulse(self.slowness) if timed and not options.echoes else None
+        open_question = options.echoes is None and not (options.calibrate or self.pulse)
+        found = bool(
+            open_question and timed and hold_echoes(files, self.samples["scan"], self.slowness)
+        )
+        self.options = options = replace(options, echoes=True) if found else options
+        self.faults = purest.faults(self.slowness) if timed and not options.echoes else []
+        if options.echoes:
+            self.gate, self.notes = self._mute()
+        else:
+            self.gate, self.notes = self._gate(
+                path, purest, max(own.distances.max() for own in files)
+            )
+        if found:
+            check_flags(path, options)
+            self.notes.append("the traces hold no direct wave, and are taken as --echoes")
         if not self.gate.open:
-            self.samples[0].gated(self.gate.window)
+            self.samples["scan"].gated(self.gate.window)
+        starts = np.concatenate([own.starts for own in files])
+        self._record = float(starts.min()), float(starts.max() + like.times[-1])
         self.hertz = self._frequencies(path, like)
         self._twinned = options.spreading == "3d"
         if self._twinned:
@@ -108,7 +135,13 @@ class Conditioning:
         options = self.options
         band = options.band and (options.band[0] * options.hertz, options.band[1] * options.hertz)
         chosen = options.hertz * np.array(options.at)
-        hertz = chosen if options.at else self.samples[0].frequencies(path, band)
+        if options.at:
+            hertz = chosen
+        elif options.relative:
+            signal = self.samples["scan"].band(path, band)
+            hertz = close_frequencies(path, signal, np.ptp(self._record), bool(options.echoes))
+        else:
+            hertz = self.samples["scan"].frequencies(path, band)
         if (away := np.abs(hertz - like.carrier)).max() > like.rate / 2:
             raise InputError(
                 f"{path}: {hertz[away.argmax()]:g} Hz is over half of the sample rate, "
@@ -117,7 +150,17 @@ class Conditioning:
             )
         return hertz
 
-    def _gate(self, path: Path, diameter: float) -> tuple[Gate, list[str]]:
+    def _mute(self) -> tuple[Gate, list[str]]:
+        """Of echoes: it shuts out the pulser's ringing, and what runs along the array."""
+        ringing = (
+            None if self.options.gate == "none" else ring_down(self.samples["scan"], self.slowness)
+        )
+        if ringing is None:
+            return Gate(), []
+        gate = Gate((ringing.delay + ringing.after, self.slowness), flank=ringing.before)
+        return gate, ["the ringing before the first echoes was gated out"]
+
+    def _gate(self, path: Path, purest: Sample, diameter: float) -> tuple[Gate, list[str]]:
         """Unasked, it shuts out only what cannot come from a target among the transducers."""
         pulse, wanted, gate, notes = self.pulse, self.options.gate, Gate(), []
         if isinstance(wanted, tuple):
@@ -132,7 +175,7 @@ class Conditioning:
         tight = Gate.around(pulse, pulse.before, pulse.after)
         gate = Gate(flank=tight.flank)
         early = replace(gate, first=(tight.first[0], pulse.slowness / QUICKEST))
-        if _shuts_out(early, self.samples[-1]):
+        if _shuts_out(early, purest):
             gate = early
             notes.append("crosstalk, before any wave could arrive, was gated out")
         if self.options.spreading == "3d":
@@ -140,8 +183,8 @@ class Conditioning:
             gate = replace(gate, first=tight.first)
         # A target may ring for long, so only the reference can show that late waves are echoes.
         late = (pulse.delay + 2 * diameter * pulse.slowness, 0.0)
-        if self.samples[1:] and _shuts_out(
-            Gate(last=tight.last, flank=tight.flank), self.samples[1]
+        if "reference" in self.samples and _shuts_out(
+            Gate(last=tight.last, flank=tight.flank), purest
         ):
             gate = replace(gate, last=late)
             notes.append("echoes, which the reference has too, were gated out")
@@ -152,19 +195,24 @@ class Conditioning:
         pulse, gates = self.pulse, {"total": self.gate}
         if pulse:
             gates["arrival"] = Gate.around(pulse, pulse.before, pulse.after)
-        fields = {name: np.full((len(self.hertz), *own.shape), np.nan + 0j) for name in gates}
+        sums = {name: np.zeros((*own.shape, len(self.hertz)), complex) for name in gates}
+        counts = np.zeros((*own.shape, 1), int)
         for numbers, values in own.blocks():
             values = own.levelled(declip(values))
+            whole = np.isfinite(values).all(axis=1)
+            # A pair that was recorded several times gets the mean of its traces.
+            np.add.at(counts, pairs := tuple(own.pairs[:, numbers[whole]]), 1)
             for name, gate in gates.items():
                 kept = values
                 if not gate.open:
                     kept = values * gate.window(
                         own.distances[numbers], own.starts[numbers, None] + own.times
                     )
-                field = own.transform(numbers, kept, self.hertz).T
-                fields[name][:, *own.pairs[:, numbers]] = np.where(
-                    np.isfinite(field).all(axis=0), field, np.nan
-                )
+                field = own.transform(numbers, kept, self.hertz)
+                np.add.at(sums[name], pairs, field[whole])
+        with np.errstate(invalid="ignore"):
+            fields = {name: np.moveaxis(total / counts, -1, 0) for name, total in sums.items()}
+        self._stacked += int(np.sum(counts > 1))
         ends = own.sources, own.detectors
         return RawData(own.format, fields, *ends, self.hertz, True, own.unit, "hz", calibrate="fit")
 
@@ -190,27 +238,33 @@ class Conditioning:
         gate = self.gate.ends(distances) - lags[:, None]
         return Gather(values, times, own.pairs[0, shot], arrival - lags, gate)
 
-    def fields(self, path: Path, files: list[Traces], reference: bool) -> RawData:
-        sample, options = self.samples[reference], self.options
-        declip = Declipper(sample.raw)
+    def fields(self, path: Path, role: str) -> RawData:
+        """Of the `scan`, its `reference` or its `baseline`."""
+        files, options, other = self._files[role], self.options, role != "scan"
+        declip, self._stacked = Declipper(self.samples[role].raw), 0
         raw = joined(path, [self._file(own, declip) for own in files])
         ends = raw.sources, raw.detectors
         if raw.detectors.ndim == 2 and (
             files[0].section or files[0].format in ("gprmax", "k-wave")
         ):
             ends = (section if files[0].section else flattened)(path, *ends, options.dimensions)
-        notes = [] if reference else [*self.notes]
+        notes = [] if other else [*self.notes]
         counts = {"repaired": declip.repaired, "left out": declip.lost}
         if done := " and ".join(
             f"{count:,} were {word}" for word, count in counts.items() if count
         ):
-            notes.append(f"some traces{' of the reference' * reference} are clipped; {done}")
+            notes.append(f"some traces{f' of the {role}' * other} are clipped; {done}")
+        if self._stacked:
+            log.info(
+                "%s: %d pairs were recorded more than once, and are stacked", path, self._stacked
+            )
         timing = Timing(
             raw.fields.pop("arrival", None),
             not isinstance(options.gate, tuple) and self.gate.last[0] < np.inf,
             tuple(notes),
             tuple(self.faults),
-            None if reference else self._gather(files[0]),
+            None if other else self._gather(files[0]),
             self._twinned,
+            self._record if options.relative else None,
         )
         return replace(raw, sources=ends[0], detectors=ends[1], timing=timing)

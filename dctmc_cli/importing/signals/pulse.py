@@ -87,8 +87,8 @@ class Sample:
         power = np.sum(power / np.maximum(power.sum(axis=1, keepdims=True), 1e-300), axis=0)
         return hertz, np.sqrt(ndimage.uniform_filter1d(power, 3).clip(0))
 
-    def frequencies(self, path: Path, band: tuple[float, float] | None) -> Array:
-        """A few that span the signal."""
+    def band(self, path: Path, band: tuple[float, float] | None) -> Array:
+        """The frequencies of the `spectrum` that hold the signal."""
         (hertz, amplitude), (low, high) = self.spectrum, band or (0, np.inf)
         allowed = (hertz > 0) & (hertz >= low) & (hertz <= high)
         if not (amplitude * allowed).any():
@@ -103,7 +103,11 @@ class Sample:
         if not strong[peak]:
             raise InputError(f"{path}: no frequency stands above the noise; name some with --at")
         runs = ndimage.label(ndimage.binary_closing(strong, np.ones(3)) | strong)[0]
-        inside = hertz[(runs == runs[peak]) & strong]
+        return hertz[(runs == runs[peak]) & strong]
+
+    def frequencies(self, path: Path, band: tuple[float, float] | None) -> Array:
+        """A few that span the signal."""
+        inside = self.band(path, band)
         count = int(np.clip(np.ceil(np.log(inside[-1] / inside[0]) / np.log(STEP)) + 1, 3, MOST))
         wanted = np.geomspace(inside[0], inside[-1], count)
         chosen = np.unique(inside[np.abs(inside - wanted[:, None]).argmin(axis=1)])
@@ -116,7 +120,7 @@ class Sample:
         return chosen
 
     @cached_property
-    def _timed(self) -> tuple[Array, Array, Array]:
+    def timed(self) -> tuple[Array, Array, Array]:
         """Envelopes (n, samples) that peak at 1, with their distances and first times."""
         live = np.flatnonzero((self.distances > 0) & self.values.any(axis=1))
         some = live[evenly(len(live), TIMED)] if len(live) else live
@@ -131,9 +135,9 @@ class Sample:
             self.starts[some],
         )
 
-    def _aligned(self, slowness: float, stride: int = 1) -> tuple[Array, Array]:
+    def aligned(self, slowness: float, stride: int = 1) -> tuple[Array, Array]:
         """Reduced times, and the envelopes (n, times) at them; NaN beyond the record."""
-        (sizes, distances, starts), like = self._timed, self.like
+        (sizes, distances, starts), like = self.timed, self.like
         shifts = starts - slowness * distances
         places = np.rint((shifts - np.median(shifts)) * like.rate).clip(
             -2 * like.samples, 2 * like.samples
@@ -145,25 +149,25 @@ class Sample:
         return np.median(shifts) + steps / like.rate, np.where(outside, 0, taken)
 
     @cached_property
-    def _width(self) -> float:
+    def width(self) -> float:
         """The samples that a pulse spends over half its height."""
-        return float(max(1, np.median(np.sum(self._timed[0] > 0.5, axis=1))))
+        return float(max(1, np.median(np.sum(self.timed[0] > 0.5, axis=1))))
 
     def _coherence(self, slowness: float) -> float:
-        stride = max(1, int(self._width / 4))
-        return float(np.median(self._aligned(slowness, stride)[1], axis=0).max())
+        stride = max(1, int(self.width / 4))
+        return float(np.median(self.aligned(slowness, stride)[1], axis=0).max())
 
     def _moves_out(self, slowness: float) -> bool:
         """Whether the arrivals should spread over more than the pulse's own width."""
-        return bool(np.ptp(self._timed[1]) * slowness * self.like.rate > self._width / 2)
+        return bool(np.ptp(self.timed[1]) * slowness * self.like.rate > self.width / 2)
 
     def pulse(self, slowness: float) -> Pulse | None:
         """None unless the strongest arrival is a direct wave of about that slowness."""
-        if len(self._timed[1]) < 8 or self._coherence(slowness) < COHERENT:
+        if len(self.timed[1]) < 8 or self._coherence(slowness) < COHERENT:
             return None
-        times, envelopes = self._aligned(slowness)
+        times, envelopes = self.aligned(slowness)
         stack = np.median(envelopes, axis=0)
-        peak, floor = int(np.argmax(stack)), 3 * np.percentile(self._timed[0], 20)
+        peak, floor = int(np.argmax(stack)), 3 * np.percentile(self.timed[0], 20)
         quiet = np.flatnonzero(stack < max(FOOT * stack[peak], floor))
         first, last = quiet[quiet < peak], quiet[quiet > peak]
         if not (len(first) and len(last)):
@@ -173,7 +177,7 @@ class Sample:
         )
 
     def faults(self, slowness: float) -> list[Fault]:
-        sizes, distances, starts = self._timed
+        sizes, distances, starts = self.timed
         if len(distances) < 20 or not np.ptp(distances):
             return []
         found, peaks = [], np.abs(self.raw[self.distances > 0]).max(axis=1)
@@ -189,7 +193,7 @@ class Sample:
             )
             found.append(Fault(sentence, True))
         picks = starts + sizes.argmax(axis=1) / self.like.rate
-        clear = self._width < self.like.samples / 4 and np.ptp(picks) * self.like.rate > self._width
+        clear = self.width < self.like.samples / 4 and np.ptp(picks) * self.like.rate > self.width
         if not clear:
             return found
         # A trace of noise has no arrival to pick.

@@ -122,7 +122,7 @@ def spreading(survey: Survey, k: complex) -> Array:
         return np.exp(1j * k * distances) / distances / special.hankel1(0, k * distances)
 
 
-def _matching(path: Path, what: str, theirs: Array, ours: Array) -> Array:
+def _matching(path: Path, role: str, what: str, theirs: Array, ours: Array) -> Array:
     """The index in `theirs` (n, ndim) of each of `ours`."""
     if theirs.shape == ours.shape and np.allclose(theirs, ours, 0, 1e-9 * np.ptp(ours)):
         return np.arange(len(ours))
@@ -130,18 +130,20 @@ def _matching(path: Path, what: str, theirs: Array, ours: Array) -> Array:
         distance, index = KDTree(theirs).query(ours)
         if distance.max() <= 1e-6 * (np.ptp(ours, axis=0).max() or np.abs(ours).max()):
             return index
-    raise InputError(f"{path}: its {what} are not those of the scan, so it cannot be its reference")
+    raise InputError(f"{path}: its {what} are not those of the scan, so it cannot be its {role}")
 
 
-def matched(path: Path, scan: Measurements, empty: Measurements) -> tuple[Array, ...]:
-    """The index that puts the reference's field in the scan's order."""
+def matched(
+    path: Path, scan: Measurements, empty: Measurements, role: str = "reference"
+) -> tuple[Array, ...]:
+    """The index that puts the field of the reference, or of the baseline, in the scan's order."""
     if scan.survey.moving:
-        _matching(path, "detectors", empty.survey.positions, scan.survey.positions)
+        _matching(path, role, "detectors", empty.survey.positions, scan.survey.positions)
     ks = empty.wavenumbers.real[:, None], scan.wavenumbers.real[:, None]
     return np.ix_(
-        _matching(path, "frequencies", *ks),
-        _matching(path, "detectors", empty.survey.detectors, scan.survey.detectors),
-        _matching(path, "sources", empty.survey.sources, scan.survey.sources),
+        _matching(path, role, "frequencies", *ks),
+        _matching(path, role, "detectors", empty.survey.detectors, scan.survey.detectors),
+        _matching(path, role, "sources", empty.survey.sources, scan.survey.sources),
     )
 
 

@@ -102,6 +102,8 @@ def appraise(
         DctmcError: If the image cannot be simulated.
     """
     began, config, data = time.perf_counter(), as_config(config), as_data(data)
+    if data.relative:
+        raise InputError(f"{data.source}: its scale is unknown, so no image of χ can be judged")
     posed = pose(config, data, None, as_bytes(max_memory))
     posed.warn_of_unused()
     model, correction = np.asarray(_model(posed, chi)), None

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from dctmc_cli.appraisal.verdict import figures
 from dctmc_cli.data.frequency import EXACT_MISFIT
 from dctmc_cli.diagnosis.cause import find_cause, no_cause
 from dctmc_cli.diagnosis.microscope import wrong_geometry
+from dctmc_cli.inverse.linear.migration import MigrationSolver, MigrationState
 from dctmc_cli.problem.problem import PRECISE_LEVEL, Image, Problem
 from dctmc_cli.runner.experiment.uncertainty import Residual, size_of, with_uncertainty
 from dctmc_cli.runner.result import Result
@@ -59,6 +61,27 @@ def assessed(problem: Problem, image: Image, result: Result, notes: list[str]) -
     found = [*caveats.left_out(notes), *(doubts if doubted else [])]
     found += overfit(problem, image) if result.exit_code == 0 else []
     return replace(result, misfit=residual.misfit, caveats=tuple(found))
+
+
+def migrated(problem: Problem, state: MigrationState, result: Result, notes: list[str]) -> Result:
+    """A migration's result with its field, the level of its clutter, and its caveats."""
+    baseline = result.data.config.get("import", {}).get("baseline")
+    subtracted = (baseline and Path(baseline).name) or "another scan"
+    found = [*caveats.left_out(notes)]
+    if result.exit_code == 0:
+        found += caveats.relative_scale(
+            subtracted if result.data.relative == "difference" else None
+        )
+        found += caveats.coarse_migration(problem.operator)
+        found += caveats.edge(np.abs(result.chi))
+    for caveat in found:
+        log.warning("%s", caveat.message)
+    # The clutter is complex, and half of its power is in each part.
+    bars = MigrationSolver(problem, None).clutter(state).reshape(result.chi.shape) / np.sqrt(2)
+    result = replace(result, predicted=state.predicted, caveats=tuple(found))
+    # Clutter adds to an envelope, and so does not average out over a region.
+    result = replace(result, broad_share=np.ones(bars.shape, np.float32))
+    return with_figures(problem, replace(result, uncertainty=bars, absorption_uncertainty=bars))
 
 
 def is_noise_free(problem: Problem) -> bool:

@@ -29,6 +29,11 @@ def _check(first: StoredResult, second: StoredResult) -> None:
             raise InputError(f"{result.source}: is a difference already; give two inversions")
         if result.predicted is None:
             raise InputError(f"{result.source}: is unfinished; continue it with --resume")
+        if result.data.relative:
+            raise InputError(
+                f"{result.source}: its scale is relative, so nothing can be subtracted from it; "
+                "import one scan with the other as its --baseline"
+            )
         if result.conductor is not None:
             raise InputError(f"{result.source}: is metal, which has no value to subtract")
     pair = f"{first.source} and {second.source}"

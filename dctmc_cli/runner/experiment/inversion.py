@@ -17,6 +17,7 @@ from dctmc_cli.files.result import StoredResult
 from dctmc_cli.instrument.corrections import Alignment
 from dctmc_cli.inverse.fast.solver import FastSolver
 from dctmc_cli.inverse.joint import JointDescent, JointState
+from dctmc_cli.inverse.linear.migration import MigrationState
 from dctmc_cli.inverse.solver import Restart, State
 from dctmc_cli.numerics import Array
 from dctmc_cli.priors.denoiser import Denoise
@@ -35,6 +36,7 @@ from dctmc_cli.runner.experiment.conclusion import (
     assessed,
     explained,
     is_noise_free,
+    migrated,
     with_figures,
     without_verdict,
 )
@@ -71,6 +73,8 @@ class Inversion:
         self.grid, self.budget, plan = self.problem.grid, self.posed.budget, self.problem.plan
         self._screens = plan.uses("screening")
         searches = config.solver.family in ("fast", "gauss-newton")
+        self._migrates = plan.optimiser == "migration"
+        searches &= not self._migrates
         self._stops_early = searches and config.solver.model_error is None and not data.faults
         self._empty = Image(self.problem.unknowns.blank(), 1.0, np.arange(self.grid.size))
         self._on_own_grid = data.model_grid == self.grid
@@ -102,7 +106,11 @@ class Inversion:
         """Add the row of a `state` of that problem."""
         rows, seconds = self.moment.rows, time.perf_counter() - self._clock
         row = history_row(self.posed, len(rows), state, problem.loss.measurements.rms, seconds)
-        self.moment = Moment(state, (*rows, row), overall_noise(problem.frequencies))
+        self.moment = Moment(state, (*rows, row), self._noise(problem))
+
+    def _noise(self, problem: Problem) -> float | None:
+        """A migration's frequencies are too many and too close for the noise to be told of each."""
+        return None if self._migrates else overall_noise(problem.frequencies)
 
     def _report(self) -> None:
         row, state = self.moment.rows[-1], self.moment.state
@@ -175,7 +183,7 @@ class Inversion:
             except np.linalg.LinAlgError as error:
                 state = state or State(image=self._empty, stage="start")
                 state = replace(state, status="diverged", reason=f"a step broke down ({error})")
-            noise = overall_noise(problem.frequencies)
+            noise = self._noise(problem)
             misfits = _misfits(self.moment.rows, state)
             # Shot by shot, the tests would cost as much as the run.
             watches = self._stops_early and state.status is None and not problem.by_shots
@@ -223,6 +231,10 @@ class Inversion:
         self.problem = replace(self.problem, pool=pool or Pool())
         self._after_step, self._on_image = after_step, on_image
         self.posed.warn_of_unused()
+        if self._migrates:
+            state = self._solve()
+            assert isinstance(state, MigrationState)
+            return migrated(self.problem, state, self.result(), self._used.notes)
         warn_if_coarse(self.problem.operator)
         for caveat in inseparable(self.problem):
             log.warning("%s", caveat.message)

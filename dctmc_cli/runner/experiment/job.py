@@ -78,7 +78,7 @@ def _has_more_room(inversion: Inversion, earlier: Result) -> bool:
     try:
         before = inversion_budget(
             inversion.config,
-            inversion.data.measurements,
+            inversion.data,
             inversion.problem.medium,
             earlier.memory_limit,
         )
@@ -149,9 +149,11 @@ def invert_to_file(
         )
     inversion = Inversion(config, data, first, options.max_memory, prior)
     refuse_overwrite(output, True, [Path(data.source), Path(config.source), *config.files()])
-    if (options.jobs > 1 or options.scheduler) and config.solver.family in ("paper", "linear"):
+    serial = config.solver.family in ("paper", "linear") or data.relative
+    if (options.jobs > 1 or options.scheduler) and serial:
         flag = "--scheduler" if options.scheduler else "--jobs"
-        raise InputError(f"{flag}: {config.solver.label} runs in one process; use --threads")
+        method = "migration" if data.relative else config.solver.label
+        raise InputError(f"{flag}: {method} runs in one process; use --threads")
     threads = options.worker_threads or (1 if options.scheduler else thread_count() // options.jobs)
     checkpoint = checkpoint_path(output)
     saved = time.monotonic()

@@ -32,7 +32,7 @@ class UsedData:
         given = correction.applied(data.measurements) if correction else data.measurements
         if not screen:
             return cls(given, correction, np.broadcast_to(False, data.scattered.shape), data.notes)
-        kept, notes = screened(given)
+        kept, notes = screened(given, pooled=bool(data.relative))
         left_out = np.isnan(kept.scattered) & ~np.isnan(given.scattered)
         return cls(kept, correction, left_out, (*data.notes, *notes))
 

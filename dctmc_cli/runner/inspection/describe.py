@@ -51,6 +51,7 @@ def describe_data(data: Dataset) -> dict[str, Any]:
         "missing": measurements.scattered.size - measured,
         "length_unit": data.length_unit,
         "polarization": data.polarization,
+        "relative": data.relative,
         "contrast": data.truth.contrast if data.truth else None,
         "data_digest": data.digest(),
     }

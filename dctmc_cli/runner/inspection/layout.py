@@ -140,6 +140,11 @@ def load_resolution(
             else {"grid": grid},
             overrides,
         )
+    if data.relative:
+        raise InputError(
+            f"{data.source}: is migrated, and has no such figure; a point's own spot in `plot "
+            "slices` shows the resolution"
+        )
     posed = pose(config, data)
     if noise is None and data.source != config.source:
         noise = overall_noise(posed.problem.frequencies)

@@ -15,9 +15,12 @@ from dctmc_cli.instrument.first import roughly_calibrated
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
+from dctmc_cli.runner.inspection.echo_grid import echo_bounds
 from dctmc_cli.runner.inspection.shadows import sample_bounds
 
 VOXELS_PER_WAVELENGTH = 8
+#: The envelope of a migrated image needs fewer.
+MIGRATED_VOXELS = 2.5
 #: The voxels along the longest side: at least so many, and in 3D at most so many in all.
 FEWEST_ALONG, MOST_IN_3D = {2: 32, 3: 12}, 30_000
 #: The grid stays this share of the way from its centre to the transducers that surround it.
@@ -57,6 +60,11 @@ def suggest_grid(dataset: Dataset) -> Grid:
     data = dataset.measurements
     if isinstance(data.survey, CameraSurvey):
         return _camera_grid(data, data.survey)
+    if dataset.relative:
+        wavelength = 2 * np.pi / data.wavenumbers.real.max()
+        low, high = echo_bounds(dataset)
+        finest = np.max(high - low) / FEWEST_ALONG[2]
+        return _grid_between(low, high, min(wavelength / MIGRATED_VOXELS, finest), data.survey)
     if dataset.uncalibrated:
         data = roughly_calibrated(data)
     data = data.as_cube(evenly(data.scattered.shape[2], 16)) if data.survey.moving else data
@@ -81,6 +89,11 @@ def suggest_grid(dataset: Dataset) -> Grid:
         spacing = max(spacing, (np.prod(high - low) / MOST_IN_3D) ** (1 / 3))
         # Beyond the reach of the paper's voxels, the spectral ones need only four.
         spacing = wavelength / 4 if spacing > wavelength / 6 else spacing
+    return _grid_between(low, high, spacing, survey)
+
+
+def _grid_between(low: Array, high: Array, spacing: float, survey: Survey) -> Grid:
+    """In round numbers, and with no transducer on a voxel's centre."""
     digit = 10 ** (np.floor(np.log10(spacing)) - 1)
     spacing = _rounded(spacing - digit / 2, digit)
     shape = tuple(int(n) for n in np.maximum(np.ceil((high - low) / spacing), 1))
@@ -106,6 +119,8 @@ def suggest_config(data: Dataset) -> str:
     section = yaml.safe_dump({"grid": grid_section(grid)}, default_flow_style=None, sort_keys=False)
     if data.measurements.survey.imaging:
         return f"# Around the sample's shadows, with voxels that suit the aperture.\n{section}"
+    if data.relative:
+        return f"# Over the region that the scan can have come from.\n{section}"
     voxels = 2 * np.pi / (data.measurements.wavenumbers.real.max() * grid.spacing)
     return (
         f"# Around where the data focus, with {voxels:.2g} voxels to the shortest wavelength.\n"

@@ -1,5 +1,6 @@
 """Choosing, before any work, a way to compute that fits in memory."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.config.schema import Config
 from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.inverse.fast.support import FEWEST_TRANSDUCERS
 from dctmc_cli.memory import available_memory, format_bytes
 from dctmc_cli.model.grid import Grid
@@ -37,6 +39,8 @@ MESH_BYTES = 6500
 DESCENT_BYTES = 2500
 #: With a camera: for each voxel of the steps on subsets, and for each pixel of the images.
 VOLUME_BYTES, PIXEL_BYTES = 500, 70
+#: For each voxel of a migration.
+MIGRATION_BYTES = 450
 #: For each node of a spectral solve: a dozen Krylov vectors, and the FFT's work.
 SOLVE_BYTES = 220
 #: A fine 3D grid is inverted shot by shot if it is so many wavelengths wide, and the fields of all
@@ -248,9 +252,20 @@ def simulation_budget(
     return Budget(backend, need, need + max(dense, sparse if fits else 0) * (path == "auto"), limit)
 
 
+def _migration_budget(config: Config, data: Measurements, max_memory: int | None) -> Budget:
+    """It holds a few images for each thread, and a few copies of the data."""
+    voxels = math.prod(config.grid.shape)
+    need = OVERHEAD + MIGRATION_BYTES * float(voxels) + 14 * COMPLEX * data.scattered.size
+    limit = _limit(config, need, max_memory, "migrating")
+    return Budget(Backend(0), need, need, limit, choice="single scattering")
+
+
 def inversion_budget(
-    config: Config, data: Measurements, medium: Medium, max_memory: int | None
+    config: Config, dataset: Dataset, medium: Medium, max_memory: int | None
 ) -> Budget:
+    data = dataset.measurements
+    if dataset.relative:
+        return _migration_budget(config, data, max_memory)
     grid, survey, frequencies = config.grid.build(), data.survey, len(data.wavenumbers)
     if own := _own_budget(config, grid, survey, data.wavenumbers, medium, max_memory, "inverting"):
         return own

@@ -7,6 +7,7 @@ import numpy as np
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.config.schema import Config
 from dctmc_cli.config.target import Target
+from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.model.attenuation import Attenuation, Law
 from dctmc_cli.model.medium import Absorption, Medium, Surface
@@ -115,6 +116,24 @@ def _check_camera(config: Config, survey: Survey, medium: Medium) -> None:
         )
 
 
+def _check_migration(config: Config, data: Dataset, keys: list[str]) -> None:
+    """`keys` are those that take the medium off the scalar paths."""
+    solver, scan = config.solver, "echoes" if data.relative == "echoes" else "a difference"
+    if solver.family != "fast" and solver.method != "born":
+        raise config.error(
+            "solver.variant" if solver.family == "paper" else "solver.method",
+            f"{solver.label} needs data of a known scale, and {data.source} holds {scan}; use the "
+            "default solver, which migrates them",
+        )
+    for key in [*keys, *config.given("initial", "calibration")][:1]:
+        raise config.error(key, f"does not work with {scan}, whose scale is unknown; remove it")
+    if data.measurements.survey.moving:
+        raise InputError(
+            f"{data.source}: has too many receivers that move with the source to be migrated; "
+            "import fewer shots"
+        )
+
+
 def inverted_medium(config: Config, data: Dataset) -> Medium:
     solver, section, measured = config.solver, config.medium, data.measurements
     if len({section.polarization, data.polarization} - {None}) > 1:
@@ -140,6 +159,8 @@ def inverted_medium(config: Config, data: Dataset) -> Medium:
         solver.absorption or _law(config, "initial"),
     )
     medium, keys = _medium(config, measured.survey, measured.wavenumbers, te, dense, law)
+    if data.relative:
+        _check_migration(config, data, keys)
     if measured.survey.imaging:
         _check_camera(config, measured.survey, medium)
     if solver.family in ("paper", "linear") and measured.survey.measured == "amplitude":

@@ -170,8 +170,30 @@ def _blocks(
     return tuple(blocks), tuple(required)
 
 
+def _migration_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
+    features = (
+        {*get_args(Feature)}
+        - {"validation"}
+        - ({"screening"} if config.solver.screening else set())
+    )
+    reason = "no direct wave fixes the scale of the data, so they are migrated"
+    return Plan(
+        method=config.solver.label,
+        optimiser="migration",
+        propagator="single scattering",
+        prior="none",
+        held_out="pairs",
+        low_to_high=False,
+        screens_first=True,
+        off={feature: reason for feature in get_args(Feature) if feature in features},
+        unused=dict(unused_settings(config, data, problem)),
+    )
+
+
 def make_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
     """For a `problem` that has no plan yet. Nothing is solved, and no data are looked at."""
+    if data.relative:
+        return _migration_plan(config, data, problem)
     obstacles, survey = _obstacles(config, data, problem), problem.operator.survey
     off: dict[Feature, str] = {}
     for feature in get_args(Feature):

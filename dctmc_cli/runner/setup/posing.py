@@ -122,7 +122,7 @@ def pose(
 ) -> "Posed":
     grid, solver, measured = config.grid.build(), config.solver, data.measurements
     medium = inverted_medium(config, data)
-    budget = inversion_budget(config, measured, medium, max_memory)
+    budget = inversion_budget(config, data, medium, max_memory)
     _check_data(config, data, medium)
     parts = (config.calibration and config.calibration.fit) or ["gains"]
     if data.uncalibrated and "gains" not in parts:
@@ -131,6 +131,8 @@ def pose(
         raise config.error(
             "solver.method", "a linear method has no use for a start; drop --start and initial"
         )
+    if data.relative and start:
+        raise InputError(f"--start: {data.source} is migrated, which takes no start; drop it")
     data = replace(
         data,
         truth=data.truth.on(grid, medium.extend) if data.truth else None,
@@ -170,6 +172,8 @@ def pose(
 
 def forward_operator(config: Config, data: Dataset | None = None) -> ForwardOperator:
     """On the config's grid, for the data's transducers and frequencies, or else for its own."""
+    if data and data.relative:
+        raise InputError(f"{data.source}: its scale is unknown, so no operator gives these data")
     grid = config.grid.build()
     survey = data.measurements.survey if data else build_survey(config)
     wavenumbers = data.measurements.wavenumbers if data else build_wavenumbers(config)

@@ -42,6 +42,14 @@ def _solver(config: Config, problem: Problem) -> Unused:
         yield from _paper(config, problem)
 
 
+def _migration(config: Config) -> Unused:
+    solver = config.solver
+    used = {"method", "iterations", "screening"}
+    for key, field in type(solver).model_fields.items():
+        if key not in used and getattr(solver, key) != field.default:
+            yield key, "echoes and differences are migrated, which takes no such setting"
+
+
 def _paper(config: Config, problem: Problem) -> Unused:
     solver, how = config.solver, config.solver.paper_options().how
     if solver.summation and how.rule != "weighted-sum":
@@ -101,7 +109,7 @@ def _initial(config: Config, problem: Problem) -> Unused:
 def unused_settings(config: Config, data: Dataset, problem: Problem) -> Unused:
     """Each dotted key with its reason. The sections that only `simulate` reads are left alone."""
     sections = {
-        "solver": _solver(config, problem),
+        "solver": _migration(config) if data.relative else _solver(config, problem),
         "medium": _medium(config, data),
         "initial": _initial(config, problem),
     }
