@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.appraisal.bars.information import Posterior
 from dctmc_cli.appraisal.bars.random_field import RandomField
+from dctmc_cli.data.picks import in_two_wells
 from dctmc_cli.model.medium import Surface
 from dctmc_cli.numerics import Array
 from dctmc_cli.operator.forward import ForwardOperator
@@ -89,6 +91,25 @@ def relative_scale(baseline: str | None) -> Iterator[Caveat]:
         "tells the pulse's strength. It takes the background for uniform, and multiple echoes "
         "for reflectors of their own",
     )
+
+
+def travel_times(waveforms: str, zone: float) -> Iterator[Caveat]:
+    yield Caveat(
+        "travel-times",
+        f"the image comes from the first arrivals alone, along straight rays, since {waveforms}. "
+        f"It shows no detail finer than about {zone:.2g}, and no absorption",
+    )
+
+
+def layers(survey: Survey, blocks: tuple[str, ...]) -> Iterator[Caveat]:
+    """For an instrument whose named `blocks` were fitted along with the image."""
+    if {"delays", "responses"} & set(blocks) and in_two_wells(survey.sources, survey.detectors):
+        yield Caveat(
+            "layers",
+            "each transducer's own delay was fitted, and between two wells a delay that changes "
+            "slowly with depth does what a layer does, so broad layers are undetermined. If the "
+            "transducers are alike, import the traces with --picks auto",
+        )
 
 
 def coarse_migration(operator: ForwardOperator) -> Iterator[Caveat]:

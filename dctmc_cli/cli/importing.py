@@ -29,6 +29,12 @@ def _gate(text: str) -> str | tuple[float, float]:
     return ends[0], ends[1]
 
 
+def _offsets(text: str) -> tuple[float, ...]:
+    if len(words := text.split(",")) != 2:
+        raise ValueError(f"{text!r} is not two numbers; give them as in 0.5,0.53")
+    return tuple(map(options.finite, words))
+
+
 _EITHER = "NAME_OR_FILE"
 _GROUPS: dict[str, list[Flag]] = {
     "Variables, in NumPy, MATLAB and HDF5 files": [
@@ -62,6 +68,21 @@ _GROUPS: dict[str, list[Flag]] = {
             "echoes that the reference shows, are shut out.",
         ),
         _flag("--time-gain", _EITHER, "In dB for each sample; it is undone."),
+    ],
+    "Surveys in the ground": [
+        _flag(
+            "--picks",
+            "FILE",
+            "The first arrivals: a trace's number from 1, its time, and perhaps its error; or "
+            "auto, or none. Between two wells they are picked if no direct wave follows "
+            "--wave-speed.",
+        ),
+        _flag("--well-distance", POSITIVE, "For MALÅ's files, in metres."),
+        _flag(
+            "--antenna-offsets",
+            Parsed("SOURCE,RECEIVER", _offsets),
+            "How far each antenna's middle is below its listed depth.",
+        ),
     ],
     "Frequencies": [
         _flag(
@@ -271,8 +292,8 @@ def import_(
 ) -> None:
     """Convert one scan, from a file, several files or a folder.
 
-    It reads NumPy, MATLAB, HDF5, CSV, Excel, Touchstone, SEG-Y, Seismic Unix, SEG-2, k-Wave,
-    gprMax, Institut Fresnel, TIFF and qpimage files. `dctmc info FILE` suggests the flags.
+    It reads NumPy, MATLAB, HDF5, CSV, Excel, Touchstone, SEG-Y, Seismic Unix, SEG-2, MALÅ,
+    k-Wave, gprMax, Institut Fresnel, TIFF and qpimage files. `dctmc info FILE` suggests the flags.
 
     \b
     Examples:

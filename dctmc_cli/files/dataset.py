@@ -13,6 +13,7 @@ from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import RECEIVERS, MovingSurvey, Survey
 from dctmc_cli.acquisition.transducers import MOST_PARTS, Face
 from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.data.picks import Picks
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.cameras import get_images, put_camera
 from dctmc_cli.files.gather import Fault, Gather, get_gather, put_gather
@@ -73,6 +74,7 @@ class Dataset:
         notes: What was left out when they were read or imported.
         uncalibrated: Whether Φ + G₀ is a total field with unknown gains.
         relative: `echoes` or `difference`, if no direct wave fixes the scale of Φ.
+        picks: The `times` of the first arrivals and their `errors`, for a survey in the ground.
     """
 
     measurements: Measurements
@@ -87,6 +89,7 @@ class Dataset:
     polarization: str | None = None
     gather: Gather | None = None
     relative: str | None = None
+    picks: Picks | None = None
 
     def __repr__(self) -> str:
         (frequencies, detectors, sources), survey = self.scattered.shape, self.measurements.survey
@@ -162,6 +165,10 @@ class Dataset:
         if survey.face or survey.phaseless:
             digest.update(
                 json.dumps([survey.face and astuple(survey.face), survey.phaseless]).encode()
+            )
+        if self.picks:
+            digest.update(
+                np.nan_to_num([self.picks.times, self.picks.errors]).astype("<f8").tobytes()
             )
         digest.update((self.relative or "").encode())
         digest.update(b"te" if self.polarization == "te" else b"")
@@ -271,6 +278,9 @@ def put_dataset(file: h5py.File, dataset: Dataset) -> list[h5py.Dataset]:
     axis = put_scale(group, "axis", np.arange(survey.ndim))
     field_unit = "1" if survey.plane_waves else unit and f"{unit}-{survey.ndim}"
     put(group, "scattered", data.scattered, scales, field_unit, "scattered field")
+    if dataset.picks:
+        put(group, "picks", dataset.picks.times, scales[1:], "s", "time of the first arrival")
+        put(group, "pick_errors", dataset.picks.errors, scales[1:], "s", "its standard deviation")
     if isinstance(survey, MovingSurvey):
         file.attrs["format_version"] = FORMAT_VERSION
         put(group, "detectors", survey.spreads, [scales[2], scales[1], axis], unit)
@@ -291,6 +301,17 @@ def put_dataset(file: h5py.File, dataset: Dataset) -> list[h5py.Dataset]:
         if truth.density is not None:
             put(group, "density", truth.density, axes, "1", "true relative density")
     return scales
+
+
+def _picks(reader: Reader, dataset: Dataset) -> Picks | None:
+    if not reader.has("data/picks"):
+        return None
+    times, errors = reader.array("data/picks"), reader.array("data/pick_errors")
+    if not (dataset.wave_speed and times.shape == errors.shape == dataset.scattered.shape[1:]):
+        raise reader.error("data/picks", "must be (detectors, sources), and needs a wave_speed")
+    if not np.all(errors[np.isfinite(times)] > 0):
+        raise reader.error("data/pick_errors", "must be positive wherever there is a pick")
+    return Picks(times, errors)
 
 
 def get_dataset(reader: Reader, config: dict[str, Any]) -> Dataset:
@@ -352,6 +373,7 @@ def get_dataset(reader: Reader, config: dict[str, Any]) -> Dataset:
         polarization=polarization,
         gather=get_gather(reader),
         relative=relative,
+        picks=_picks(reader, dataset),
     )
     # What a file says of its origin holds only while nobody has edited its numbers.
     if (

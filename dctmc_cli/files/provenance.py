@@ -16,6 +16,8 @@ _STAGES = {
 }
 #: The `method` of a result whose image was only appraised, and of one that is a difference.
 GIVEN, DIFFERENCE = "given", "difference"
+#: The last stage of a run that has gone back to the image of its picks.
+TRAVEL_TIMES = "travel-times"
 _METHODS = {
     GIVEN: "an image that was made elsewhere",
     DIFFERENCE: "the difference of two results",
@@ -31,6 +33,8 @@ _OPENINGS = ("start", "rays", "rytov", "outline", "support")
 
 
 def methods_of(method: str, stages: list[str], misfits: Array) -> list[str]:
+    if stages[-1] == TRAVEL_TIMES:
+        return [_STAGES["rays"]]
     if "migration" in stages:
         return ["least-squares migration"]
     first = ["calibration"] * ("calibration" in stages)

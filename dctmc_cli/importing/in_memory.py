@@ -28,6 +28,8 @@ _FILES_ONLY = {
     "times",
     "time_step",
     "pairs",
+    "well_distance",
+    "antenna_offsets",
 }
 _KNOWN = sorted({own.name for own in fields(ImportOptions)} - _FILES_ONLY)
 

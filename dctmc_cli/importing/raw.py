@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from dctmc_cli.data.picks import Picks
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.gather import Fault, Gather
 from dctmc_cli.numerics import Array
@@ -60,10 +61,20 @@ class ImportOptions:
     pairs: str | None = None
     echoes: bool | None = None
     baseline: str | None = None
+    picks: str | None = None
+    well_distance: float | None = None
+    antenna_offsets: tuple[float, ...] | None = None
 
     def files(self) -> list[Path]:
         """Whatever the flags name that may be a file."""
-        named = self.positions, self.reference, self.baseline, self.pairs, self.time_gain
+        named = (
+            self.positions,
+            self.reference,
+            self.baseline,
+            self.pairs,
+            self.time_gain,
+            self.picks,
+        )
         return [Path(name) for name in (*named, *self.names.values()) if name]
 
     @property
@@ -94,6 +105,7 @@ class Timing:
     twinned: bool = False
     #: For a scan that is to be migrated: the first and the last time of its record.
     record: tuple[float, float] | None = None
+    picks: Picks | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,10 +11,11 @@ from pathlib import Path
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.arrays import array_format
 from dctmc_cli.files.dataset import Dataset
-from dctmc_cli.importing.formats import segy, touchstone
+from dctmc_cli.importing.formats import mala, segy, touchstone
 from dctmc_cli.importing.formats.clock import for_each_sample
 from dctmc_cli.importing.formats.fresnel import is_fresnel, read_fresnel
 from dctmc_cli.importing.formats.lines import Lines, is_workbook
+from dctmc_cli.importing.formats.lists import read_list
 from dctmc_cli.importing.formats.matrix import is_matrix, read_matrix
 from dctmc_cli.importing.formats.seg2 import is_seg2, read_seg2
 from dctmc_cli.importing.formats.simulators import read_gprmax, read_kwave, simulator
@@ -24,20 +25,23 @@ from dctmc_cli.importing.images import import_images, wants_images
 from dctmc_cli.importing.joining import joined, scan_files
 from dctmc_cli.importing.raw import ImportOptions, RawData
 from dctmc_cli.importing.signals.conditioning import Conditioning
+from dctmc_cli.importing.signals.ground import ground_survey
 from dctmc_cli.importing.signals.normalise import normalise
 from dctmc_cli.importing.signals.relative import check_flags, relative_scan
 from dctmc_cli.importing.traces import Traces
 
 #: The kinds of file that hold traces, and the flags that only traces have.
-_TRACED = ("segy", "seg2", "k-wave", "gprmax")
-_FOR_TRACES = ("carrier", "times", "time_step", "gate", "time_gain")
+_TRACED = ("segy", "seg2", "mala", "k-wave", "gprmax")
+_FOR_TRACES = ("carrier", "times", "time_step", "gate", "time_gain", "picks")
 
 #: What was read of one scan: its fields, or its files' traces.
 Read = RawData | list[Traces]
 
 
 def kind_of(path: Path) -> str:
-    """segy, seg2, touchstone, k-wave, gprmax, arrays or text. Those with no mark go by suffix."""
+    """segy, seg2, mala, touchstone, k-wave, gprmax, arrays or text; with no mark, by suffix."""
+    if path.suffix.lower() in mala.SUFFIXES:
+        return "mala"
     if path.suffix.lower() in segy.SUFFIXES:
         return "segy"
     if touchstone.SUFFIX.fullmatch(path.suffix):
@@ -53,6 +57,8 @@ def _traces(path: Path, kind: str, options: ImportOptions, number: int, files: i
         own = read_trace_variables(path, options, number, files)
     elif kind == "k-wave":
         own = read_kwave(path, options, number, files)
+    elif kind == "mala":
+        own = mala.read_mala(path, options)
     elif kind == "gprmax":
         own = read_gprmax(path, options)
     else:
@@ -78,6 +84,13 @@ def _read(paths: list[Path], options: ImportOptions) -> Read:
             f"{files[0]}: is a {kind} file, which has its own layout; drop the flags for variables "
             "and axes"
         )
+    if kind != "mala" and (options.well_distance or options.antenna_offsets):
+        raise InputError(
+            f"{files[0]}: --well-distance and --antenna-offsets are for MALÅ; drop them"
+        )
+    if kind == "mala":
+        # A survey's header, traces and depths may all have been named.
+        files = [*{path.with_suffix(""): path for path in files}.values()]
     if kind in _TRACED or "traces" in options.names:
         return [_traces(path, kind, options, n, len(files)) for n, path in enumerate(files)]
     for key in (key for key in _FOR_TRACES if getattr(options, key)):
@@ -122,11 +135,16 @@ def assembled(path: Path, scan: Read, others: dict[str, Read], options: ImportOp
     fields = {role: own for role, own in others.items() if isinstance(own, RawData)}
     if isinstance(scan, list):
         traces = {role: own for role, own in others.items() if isinstance(own, list)}
-        conditioning = Conditioning(path, scan, traces, options)
+        table = None
+        if options.picks not in (None, "auto", "none"):
+            table = read_list(Path(options.picks), options.encoding, (2, 3), item="pick")
+        conditioning = Conditioning(path, scan, traces, options, table)
         scan = conditioning.fields(path, "scan")
         fields = {role: conditioning.fields(Path(getattr(options, role)), role) for role in traces}
         # The traces' own convention has been dealt with.
         options = replace(conditioning.options, time_convention=None)
+    if scan.timing and scan.timing.picks:
+        return ground_survey(path, scan, options)
     if options.relative:
         return relative_scan(path, scan, options, fields)
     return normalise(path, scan, options, fields.get("reference"))

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from dctmc_cli.data.picks import Picks, in_two_wells
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.gather import Gather
 from dctmc_cli.importing.joining import joined
@@ -14,7 +15,8 @@ from dctmc_cli.importing.positions import flattened, section
 from dctmc_cli.importing.raw import ImportOptions, RawData, Timing
 from dctmc_cli.importing.signals.clipping import Declipper
 from dctmc_cli.importing.signals.echoes import close_frequencies, hold_echoes, ring_down
-from dctmc_cli.importing.signals.pulse import Pulse, Sample
+from dctmc_cli.importing.signals.picking import listed, moveout, picked, stand_out
+from dctmc_cli.importing.signals.pulse import GROSS, Pulse, Sample
 from dctmc_cli.importing.signals.relative import check_flags
 from dctmc_cli.importing.traces import Traces
 from dctmc_cli.memory import check_declared_size
@@ -79,7 +81,8 @@ def _shuts_out(gate: Gate, sample: Sample) -> bool:
 
 class Conditioning:
     """A scan shares one set of frequencies and one gate with the `others`, which are its reference
-    and its baseline. Its `options` say whether it has turned out to hold echoes."""
+    and its baseline. `table` holds the user's picks. Its own `options` have what it has found out:
+    whether the traces hold echoes, and the wave speed of their first arrivals."""
 
     def __init__(
         self,
@@ -87,6 +90,7 @@ class Conditioning:
         files: list[Traces],
         others: dict[str, list[Traces]],
         options: ImportOptions,
+        table: Array | None = None,
     ) -> None:
         like, self._files = files[0], {"scan": files} | others
         for own in itertools.chain(*self._files.values()):
@@ -107,6 +111,10 @@ class Conditioning:
         self.slowness = metres / options.wave_speed if options.wave_speed else 0.0
         timed = self.slowness and not options.plane_waves
         self.pulse = purest.pulse(self.slowness) if timed and not options.echoes else None
+        self._picks: Array | None = None
+        if self._wants_picks(path, options):
+            self._picks, self.slowness = self._first_arrivals(path, table, options)
+            options, timed = replace(options, wave_speed=metres / self.slowness), False
         open_question = options.echoes is None and not (options.calibrate or self.pulse)
         found = bool(
             open_question and timed and hold_echoes(files, self.samples["scan"], self.slowness)
@@ -127,9 +135,71 @@ class Conditioning:
         starts = np.concatenate([own.starts for own in files])
         self._record = float(starts.min()), float(starts.max() + like.times[-1])
         self.hertz = self._frequencies(path, like)
-        self._twinned = options.spreading == "3d"
+        self._twinned = options.spreading == "3d" and self._picks is None
         if self._twinned:
             self.hertz = np.append(self.hertz, self.hertz * (1 + TWIN))
+
+    def _wants_picks(self, path: Path, options: ImportOptions) -> bool:
+        files = self._files["scan"]
+        others = {
+            "--reference": options.reference,
+            "--calibrate": options.calibrate not in (None, "fit"),
+            "--plane-waves": options.plane_waves,
+            "--magnitude-only": options.magnitude_only,
+            "demodulated traces": files[0].carrier,
+            "receivers that move with the source": files[0].detectors.ndim != 2,
+        }
+        obstacles = [name for name, given in others.items() if given]
+        if options.picks not in (None, "none"):
+            for name in obstacles[:1]:
+                raise InputError(f"{path}: --picks does not work with {name}; drop it")
+            return True
+        if (
+            options.picks
+            or options.relative
+            or obstacles
+            or (self.pulse and files[0].format != "mala")
+        ):
+            return False
+        sources, detectors = (
+            np.vstack([getattr(own, side) for own in files]) for side in ("sources", "detectors")
+        )
+        return in_two_wells(*self._placed(path, sources, detectors, options))
+
+    def _first_arrivals(
+        self, path: Path, table: Array | None, options: ImportOptions
+    ) -> tuple[Array, float]:
+        """Each trace's time and error (2, count), and the slowness, unless that is stated."""
+        self.samples["scan"].keep(stand_out(self.samples["scan"].values))
+        files, (hertz, amplitude) = self._files["scan"], self.samples["scan"].spectrum
+        band = np.isin(hertz, self.samples["scan"].band(path, None))
+        dominant = float(np.average(hertz[band], weights=amplitude[band] ** 2))
+        if table is None:
+            picks = np.hstack([picked(own, dominant) for own in files])
+        else:
+            picks = listed(Path(options.picks or ""), table, files, dominant)
+        slowness, near = moveout(path, picks, np.concatenate([own.distances for own in files]))
+        metres = LENGTH_UNITS.get(options.length_unit or files[0].unit or "", 1.0)
+        log.info(
+            "%s: %d first arrivals give a wave speed of %.4g", path, near.sum(), metres / slowness
+        )
+        if self.slowness and not 1 / GROSS < slowness / self.slowness < GROSS:
+            raise InputError(
+                f"{path}: the first arrivals travel at {metres / slowness:.2g}, far from "
+                "--wave-speed; check that, --length-unit and the sample rate"
+            )
+        return np.where(near, picks, np.nan), self.slowness or slowness
+
+    def _placed(
+        self, path: Path, sources: Array, detectors: Array, options: ImportOptions
+    ) -> tuple[Array, Array]:
+        """In 2D, if a file's three coordinates lie in a plane."""
+        like = self._files["scan"][0]
+        if detectors.ndim == 2 and (like.section or like.format in ("gprmax", "k-wave")):
+            return (section if like.section else flattened)(
+                path, sources, detectors, options.dimensions
+            )
+        return sources, detectors
 
     def _frequencies(self, path: Path, like: Traces) -> Array:
         options = self.options
@@ -242,12 +312,19 @@ class Conditioning:
         """Of the `scan`, its `reference` or its `baseline`."""
         files, options, other = self._files[role], self.options, role != "scan"
         declip, self._stacked = Declipper(self.samples[role].raw), 0
-        raw = joined(path, [self._file(own, declip) for own in files])
-        ends = raw.sources, raw.detectors
-        if raw.detectors.ndim == 2 and (
-            files[0].section or files[0].format in ("gprmax", "k-wave")
-        ):
-            ends = (section if files[0].section else flattened)(path, *ends, options.dimensions)
+        parts = [self._file(own, declip) for own in files]
+        if self._picks is not None:
+            ends_of_files = np.cumsum([own.pairs.shape[1] for own in files])[:-1]
+            for own, part, picks in zip(
+                files, parts, np.split(self._picks, ends_of_files, axis=1), strict=True
+            ):
+                # The picks are joined as a field is, with the error as the imaginary part.
+                part.fields["picks"] = np.full_like(part.fields["total"], np.nan)
+                known = np.isfinite(picks[0])
+                part.fields["picks"][:, *own.pairs[:, known]] = ([1, 1j] @ picks)[known]
+        raw = joined(path, parts)
+        arrivals = raw.fields.pop("picks", None)
+        ends = self._placed(path, raw.sources, raw.detectors, options)
         notes = [] if other else [*self.notes]
         counts = {"repaired": declip.repaired, "left out": declip.lost}
         if done := " and ".join(
@@ -266,5 +343,6 @@ class Conditioning:
             None if other else self._gather(files[0]),
             self._twinned,
             self._record if options.relative else None,
+            None if arrivals is None else Picks(arrivals[0].real, arrivals[0].imag),
         )
         return replace(raw, sources=ends[0], detectors=ends[1], timing=timing)

@@ -67,6 +67,12 @@ class Sample:
         self.raw, self.distances, self.starts = map(np.concatenate, zip(*parts, strict=True))
         self.values = like.levelled(self.raw)
 
+    def keep(self, chosen: Array) -> None:
+        """Only the traces of a mask (n,), if it has any: the others must not choose the band."""
+        if chosen.any():
+            self.raw, self.values = self.raw[chosen], self.values[chosen]
+            self.distances, self.starts = self.distances[chosen], self.starts[chosen]
+
     def gated(self, window: Callable[[Array, Array], Array]) -> None:
         """What a gate shuts out must not choose the band."""
         self.values = self.values * window(self.distances, self.starts[:, None] + self.like.times)

@@ -29,6 +29,7 @@ def check_flags(path: Path, options: ImportOptions) -> None:
     flag = "--baseline" if options.baseline else "--echoes"
     refused = {
         "--calibrate": options.calibrate not in (None, "none"),
+        "--picks": options.picks not in (None, "none"),
         "--magnitude-only": options.magnitude_only,
         "--spreading": options.spreading == "3d",
         "--polarization te": options.polarization == "te",

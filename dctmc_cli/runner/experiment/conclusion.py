@@ -58,6 +58,8 @@ def assessed(problem: Problem, image: Image, result: Result, notes: list[str]) -
             doubts += caveats.edge(change, problem.medium.surface)
         doubts += caveats.field_of_view(problem.frequencies[-1].sides_crossed(predicted))
         doubts += vague
+        if result.calibration:
+            doubts += caveats.layers(problem.operator.survey, result.calibration.blocks)
     found = [*caveats.left_out(notes), *(doubts if doubted else [])]
     found += overfit(problem, image) if result.exit_code == 0 else []
     return replace(result, misfit=residual.misfit, caveats=tuple(found))

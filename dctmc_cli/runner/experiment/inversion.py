@@ -13,7 +13,7 @@ from dctmc_cli.data.frequency import EXACT_MISFIT, overall_noise
 from dctmc_cli.diagnosis.cause import GROSS, find_cause, first_stall
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.files.dataset import Dataset
-from dctmc_cli.files.result import StoredResult
+from dctmc_cli.files.result import EXIT_CODES, StoredResult
 from dctmc_cli.instrument.corrections import Alignment
 from dctmc_cli.inverse.fast.solver import FastSolver
 from dctmc_cli.inverse.joint import JointDescent, JointState
@@ -41,6 +41,7 @@ from dctmc_cli.runner.experiment.conclusion import (
     without_verdict,
 )
 from dctmc_cli.runner.experiment.recording import Moment, Row, history_row, result_of
+from dctmc_cli.runner.experiment.travel_times import agrees_with_picks, from_picks
 from dctmc_cli.runner.experiment.used_data import UsedData
 from dctmc_cli.runner.result import Result
 from dctmc_cli.runner.setup.geometry import warn_if_coarse
@@ -74,7 +75,7 @@ class Inversion:
         self._screens = plan.uses("screening")
         searches = config.solver.family in ("fast", "gauss-newton")
         self._migrates = plan.optimiser == "migration"
-        searches &= not self._migrates
+        searches &= not (self._migrates or data.picks)
         self._stops_early = searches and config.solver.model_error is None and not data.faults
         self._empty = Image(self.problem.unknowns.blank(), 1.0, np.arange(self.grid.size))
         self._on_own_grid = data.model_grid == self.grid
@@ -242,6 +243,8 @@ class Inversion:
             self._fit_instrument()
         while True:
             state = self._solve()
+            if waveforms := self._worse_than_picks(state):
+                return from_picks(self.posed, self.moment, waveforms)
             try:
                 predicted = self.problem.predict(state.outcome)
             except ForwardSolveError as error:
@@ -250,6 +253,16 @@ class Inversion:
                 return self._explained(state, replace(result, status=status, reason=reason))
             if not self._found_outliers(state.outcome, predicted):
                 return self._concluded(state, predicted)
+
+    def _worse_than_picks(self, state: State) -> str | None:
+        """What is wrong with the waveforms' image, if that of the picks is to take its place."""
+        if (arrivals := self.posed.arrivals) is None or state.accounted:
+            return None
+        if EXIT_CODES[state.status or "interrupted"]:
+            return "no image explains the waveforms"
+        if not agrees_with_picks(arrivals, state.outcome.chi):
+            return "the image that fits the waveforms contradicts them"
+        return None
 
     def _concluded(self, state: State, predicted: Array) -> Result:
         result = replace(self.result(), predicted=predicted)

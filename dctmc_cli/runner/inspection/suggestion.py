@@ -65,6 +65,16 @@ def suggest_grid(dataset: Dataset) -> Grid:
         low, high = echo_bounds(dataset)
         finest = np.max(high - low) / FEWEST_ALONG[2]
         return _grid_between(low, high, min(wavelength / MIGRATED_VOXELS, finest), data.survey)
+    if dataset.picks:
+        wavelength, picked = (
+            2 * np.pi / data.wavenumbers.real.max(),
+            np.isfinite(dataset.picks.times),
+        )
+        ends = np.vstack(
+            [data.survey.detectors[picked.any(axis=1)], data.survey.sources[picked.any(axis=0)]]
+        )
+        low, high = ends.min(axis=0) - wavelength / 2, ends.max(axis=0) + wavelength / 2
+        return _grid_between(low, high, _spacing(low, high, wavelength), data.survey)
     if dataset.uncalibrated:
         data = roughly_calibrated(data)
     data = data.as_cube(evenly(data.scattered.shape[2], 16)) if data.survey.moving else data
@@ -82,14 +92,17 @@ def suggest_grid(dataset: Dataset) -> Grid:
     middle, half = (first + last) / 2, MARGIN * (last - first) / 2 + wavelength / 4
     slack = (1 - INSIDE) * (high - low) / 2
     low, high = np.maximum(middle - half, low + slack), np.minimum(middle + half, high - slack)
-    spacing = min(
-        wavelength / VOXELS_PER_WAVELENGTH, np.max(high - low) / FEWEST_ALONG[survey.ndim]
-    )
-    if survey.ndim == 3:
-        spacing = max(spacing, (np.prod(high - low) / MOST_IN_3D) ** (1 / 3))
-        # Beyond the reach of the paper's voxels, the spectral ones need only four.
-        spacing = wavelength / 4 if spacing > wavelength / 6 else spacing
-    return _grid_between(low, high, spacing, survey)
+    return _grid_between(low, high, _spacing(low, high, wavelength), survey)
+
+
+def _spacing(low: Array, high: Array, wavelength: float) -> float:
+    """For a box with those corners."""
+    spacing = min(wavelength / VOXELS_PER_WAVELENGTH, np.max(high - low) / FEWEST_ALONG[len(low)])
+    if len(low) == 2:
+        return spacing
+    spacing = max(spacing, (np.prod(high - low) / MOST_IN_3D) ** (1 / 3))
+    # Beyond the reach of the paper's voxels, the spectral ones need only four.
+    return wavelength / 4 if spacing > wavelength / 6 else spacing
 
 
 def _grid_between(low: Array, high: Array, spacing: float, survey: Survey) -> Grid:
@@ -119,6 +132,9 @@ def suggest_config(data: Dataset) -> str:
     section = yaml.safe_dump({"grid": grid_section(grid)}, default_flow_style=None, sort_keys=False)
     if data.measurements.survey.imaging:
         return f"# Around the sample's shadows, with voxels that suit the aperture.\n{section}"
+    if data.picks:
+        layers = "medium: {beyond_grid: extend}\n" * (grid.ndim == 2)
+        return f"# Around all the rays that have a first arrival.\n{section}{layers}"
     if data.relative:
         return f"# Over the region that the scan can have come from.\n{section}"
     voxels = 2 * np.pi / (data.measurements.wavenumbers.real.max() * grid.spacing)

@@ -20,6 +20,8 @@ SHOTS = Subsetting(shots=8, most=32, schedule="shots")
 CYCLE_PHASE = 6 * np.pi
 #: With fewer shots than this, holding out a whole one would cost the fit too much.
 FEWEST_SHOTS = 16
+#: The blocks of the instrument for a survey with picks, unless the config asks for others.
+GROUND_BLOCKS = ("pulse", "gains")
 
 #: Conditions that each turn a feature off, with the reason. The first that holds is reported.
 Obstacles = list[tuple[bool, str]]
@@ -111,7 +113,10 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
             (problem.prior.chosen is not None, "the prior has been chosen"),
             known_matter,
         ],
-        "screening": [(not solver.screening, "solver.screening is false")],
+        "screening": [
+            (not solver.screening, "solver.screening is false"),
+            (data.picks is not None, "the picks have told which pairs hold a signal"),
+        ],
         "diagnosis": [camera],
         "validation": [other_method],
         "instrument": [calibrated],
@@ -153,7 +158,7 @@ def _prior(config: Config, problem: Problem) -> str:
 
 
 def _blocks(
-    config: Config, drift: list[str], problem: Problem
+    config: Config, dataset: Dataset, problem: Problem
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The blocks that may be fitted, and those among them that stay without evidence."""
     asked, data = config.calibration and config.calibration.fit, problem.loss.measurements
@@ -162,11 +167,14 @@ def _blocks(
         for name, kind in BLOCKS.items()
         if kind.serves(data, problem.medium.immersed) and (not asked or kind.setting in asked)
     }
+    if dataset.picks and not asked:
+        # In the ground, any freer instrument could take the place of the layers.
+        blocks = {name: kind for name, kind in blocks.items() if name in GROUND_BLOCKS}
     # Asking for the gains leaves open how many of them there are.
     named = set(asked or []) - {"gains"}
     required = [name for name, kind in blocks.items() if kind.basic or kind.setting in named]
     # The import has fitted a drift to pairs that are now held out, so those can no longer test it.
-    required += [name for name in drift if name in blocks and name not in required]
+    required += [name for name in dataset.drift if name in blocks and name not in required]
     return tuple(blocks), tuple(required)
 
 
@@ -200,7 +208,7 @@ def make_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
         if reasons := [reason for holds, reason in obstacles[feature] if holds]:
             off[feature] = reasons[0]
     whole_shots = problem.by_shots and survey.shape[1] >= FEWEST_SHOTS
-    blocks, required = ((), ()) if "instrument" in off else _blocks(config, data.drift, problem)
+    blocks, required = ((), ()) if "instrument" in off else _blocks(config, data, problem)
     tests = "validation" not in off or "joint-descent" not in off
     return Plan(
         method=config.solver.label,

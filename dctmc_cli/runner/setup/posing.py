@@ -15,6 +15,7 @@ from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, Truth
 from dctmc_cli.files.result import StoredResult
+from dctmc_cli.inverse.linear.first_arrivals import ArrivalImage, Rays, arrival_image
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.model.unknowns import Unknowns
@@ -143,6 +144,11 @@ def pose(
         measured.survey, measured.wavenumbers, data.wave_speed, data.length_unit
     )
     chi, density, fixed = build_initial(config, medium, background)
+    arrivals = None
+    descends = solver.family in ("fast", "gauss-newton")
+    if data.picks and data.wave_speed and descends and chi is None and not start:
+        arrivals = arrival_image(Rays(measured.survey, data.picks, data.wave_speed, grid))
+        chi = arrivals.chi
     constraint = solver.physical_constraint(bool(measured.wavenumbers.imag.any()))
     if measured.survey.imaging and not solver.states_constraint:
         given = chi, start.chi if start else None
@@ -167,7 +173,7 @@ def pose(
     )
     plan = make_plan(config, data, problem)
     loss = replace(problem.loss, held_out=_held_out(plan, measured))
-    return Posed(config, data, replace(problem, loss=loss, plan=plan), budget, chi)
+    return Posed(config, data, replace(problem, loss=loss, plan=plan), budget, chi, arrivals)
 
 
 def forward_operator(config: Config, data: Dataset | None = None) -> ForwardOperator:
@@ -199,6 +205,8 @@ class Posed:
     problem: Problem
     budget: Budget
     initial: Array | None
+    #: The image of the first arrivals, if that is the starting model.
+    arrivals: ArrivalImage | None = None
 
     def summary(self) -> dict[str, Any]:
         """What a dry run prints."""
@@ -227,7 +235,13 @@ class Posed:
         start: list[Array] = [] if problem.start is None else list(np.atleast_2d(problem.start))
         for chi in start[:1]:
             digest.update(chi.astype("<c16").tobytes())
-        images = [self.initial, problem.unknowns.fixed, problem.unknowns.density, *start[1:]]
+        # The image of the picks follows from the data, but for its round-off.
+        images = [
+            None if self.arrivals else self.initial,
+            problem.unknowns.fixed,
+            problem.unknowns.density,
+            *start[1:],
+        ]
         for name, image in zip(
             ("origin", "fixed", "density", "initial_density"), images, strict=False
         ):

@@ -1,0 +1,51 @@
+"""The times of the first arrivals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.numerics import Array
+
+#: Transducers lie in a well if their spread across it is under this share of the wells' distance.
+STRAIGHT = 0.15
+#: A robust fit gives less weight to a residual of more than this many standard deviations.
+OUTLIER, ROUNDS = 2.0, 5
+
+
+@dataclass(frozen=True, eq=False)
+class Picks:
+    """Each pair's `times` (detectors, sources) and their `errors`, in seconds; NaN with no pick."""
+
+    times: Array
+    errors: Array
+
+
+def in_two_wells(sources: Array, detectors: Array) -> bool:
+    """Whether the sources lie along one line, and the detectors along another one beside it."""
+    if sources.shape[1] != 2 or detectors.ndim != 2 or min(len(sources), len(detectors)) < 3:
+        return False
+    middles = [side.mean(axis=0) for side in (sources, detectors)]
+    centred = np.vstack([sources - middles[0], detectors - middles[1]])
+    across = np.linalg.svd(centred, full_matrices=False)[2][-1]
+    return bool(np.std(centred @ across) < STRAIGHT * abs((middles[1] - middles[0]) @ across))
+
+
+def path_lengths(survey: Survey) -> Array:
+    """Of the straight rays (detectors, sources)."""
+    return np.linalg.norm(survey.ray_ends - survey.sources, axis=2)
+
+
+def robust_weights(residuals: Array) -> Array:
+    """Cauchy's factors on the rows of a fit, for `residuals` over their stated errors."""
+    spread = 1.48 * np.median(np.abs(residuals)) or 1.0
+    return 1 / np.hypot(1, residuals / (OUTLIER * spread))
+
+
+def robust_line(x: Array, y: Array, errors: Array) -> tuple[float, float]:
+    """The slope and the intercept of y against x."""
+    weights = 1 / errors
+    for _ in range(ROUNDS):
+        slope, intercept = np.polyfit(x, y, 1, w=weights)
+        weights = robust_weights((y - slope * x - intercept) / errors) / errors
+    return float(slope), float(intercept)
