@@ -178,6 +178,7 @@ def known_errors(problem: Problem, image: Image, excess: float) -> Errors:
         return
     if image.conductor is not None:
         yield "what the metal's steps of a voxel leave", _staircase(problem, image)
+        yield from _instrument_errors(problem, image)
         return
     tolerance = float(np.clip(0.03 * excess, 1e-5, 3e-3))
     # Voxels that resonate, or in which no wave travels, can mimic any field, and excuse nothing.
@@ -186,6 +187,11 @@ def known_errors(problem: Problem, image: Image, excess: float) -> Errors:
     voxels = rms([discretisation_error(frequency, image, tolerance) for frequency in frequencies])
     most = 0 if may_skip_cycles(problem, image.chi) else LARGEST_VOXEL_ERROR
     yield "the voxels' error", max(min(voxels, SLIGHT), min(UNABSORBED * voxels, most))
+    yield from _instrument_errors(problem, image)
+
+
+def _instrument_errors(problem: Problem, image: Image) -> Errors:
+    frequencies = problem.frequencies
     instrument = rms([frequency.instrument_error for frequency in frequencies])
     yield "the instrument's error", INSTRUMENT_FACTOR * instrument
     if problem.loss.gains_fitted or any(min(f.field.shape) < 4 for f in frequencies):

@@ -94,8 +94,8 @@ class SolverSection(Section):
     images may show that the sample absorbs, and it is then `passive`."""
     bounds: Annotated[list[Real | None], Field(min_length=2, max_length=2)] | None = None
     """[lower, upper] limits on Re χ; null leaves a side open."""
-    unknowns: Annotated[list[Literal["chi", "density"]], BeforeValidator(names)] = ["chi"]  # noqa: RUF012
-    """Density needs several frequencies."""
+    unknowns: Annotated[list[Literal["chi", "density", "metal"]], BeforeValidator(names)] = ["chi"]  # noqa: RUF012
+    """Density needs several frequencies. `metal`, by itself, fits only a conductor's outline."""
     absorption: Law | None = None
     """The law in frequency of the image's absorption. Naming one lets the image absorb."""
     noise_level: Share | None = None
@@ -156,8 +156,14 @@ class SolverSection(Section):
         constraint = self.physical_constraint()
         if constraint.lower >= constraint.upper:
             raise key_error("bounds", "the lower bound must be below the upper one")
-        if "chi" not in self.unknowns:
-            raise key_error("unknowns", "must hold chi: give [chi] or [chi, density]")
+        if ("chi" in self.unknowns) == ("metal" in self.unknowns) or set(self.unknowns) == {
+            "metal",
+            "density",
+        }:
+            raise key_error(
+                "unknowns",
+                "must hold chi, or else metal alone: give [chi], [chi, density] or [metal]",
+            )
         if self.rule == "step" and self.radius is None:
             raise key_error("radius", "rule: step needs a radius, in voxels")
         if self.radius is not None and self.rule not in (None, "step"):

@@ -86,6 +86,20 @@ def _bad_channels(rows: Array, positions: Array) -> Iterator[tuple[str, Array]]:
         yield "wildly loud beside the channels nearby", (size > LOUD * usual) & (count >= 4)
 
 
+def _reciprocity(data: Array, survey: Survey) -> float:
+    """The correlation of Φ with its transpose, among the transducers that both send and receive.
+
+    Those need not be all of them, as when one shot is missing.
+    """
+    if survey.plane_waves or survey.moving:
+        return 0.0
+    distance, detector = KDTree(survey.detectors).query(survey.sources)
+    both = np.flatnonzero(distance <= 1e-6 * np.ptp(survey.detectors, axis=0).max())
+    square = data[np.ix_(detector[both], both)]
+    upper, lower = np.triu(square, 1), np.triu(square.T, 1)
+    return float(2 * np.vdot(upper, lower).real / (np.vdot(data, data).real or 1))
+
+
 def _is_noise(field: Array, survey: Survey) -> bool:
     """Whether one frequency's Φ has none of the structure that any wave's has."""
     mask, data = ~np.isnan(field), np.nan_to_num(field)
@@ -94,8 +108,7 @@ def _is_noise(field: Array, survey: Survey) -> bool:
     power = np.abs(data[mask]) ** 2
     edge = noise_edge(data.shape) * np.sqrt(power.sum() / data.size)
     alike = [likeness(data, mask, survey.detectors), likeness(data.T, mask.T, survey.sources)]
-    if survey.monostatic:
-        alike.append(np.vdot(np.triu(data, 1), np.triu(data.T, 1)).real * 2 / power.sum())
+    alike.append(_reciprocity(data, survey))
     # The fourth moment of complex noise is twice the square of the second; of real noise, thrice.
     even = 1.6 < np.mean(power**2) / np.mean(power) ** 2 < 3.5
     # A wave that is sampled too coarsely has a random phase, but its size still varies smoothly.

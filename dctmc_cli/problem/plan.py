@@ -18,6 +18,7 @@ Optimiser = Literal[
     "conjugate-gradients",
     "backpropagation",
     "migration",
+    "conductor",
 ]
 #: `completion` includes the Levenberg-Marquardt steps that work on the matrices A, B and Γ. With
 #: `absorption`, the data decide whether the sample absorbs.

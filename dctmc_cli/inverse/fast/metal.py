@@ -5,17 +5,20 @@ product of two vectors, so the exact misfit after every single change is known a
 few are made for as long as they pay, from the lowest frequency up.
 """
 
-from collections.abc import Iterator
-from functools import cached_property
+import copy
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
-from scipy import ndimage
+from scipy import linalg, ndimage
 
 from dctmc_cli.data.consistency import focus
 from dctmc_cli.data.frequency import FrequencyData
+from dctmc_cli.data.gains import best_gains
 from dctmc_cli.inverse.descent.stages import Stages
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
+from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.problem.problem import Image
 
 #: A conductor is given up if its best start, and then its fit, miss the lowest frequency by more.
@@ -30,6 +33,10 @@ GOOD_FIT, OTHER_DISCS = 0.1, 2
 TRANSDUCERS, FREQUENCIES = 48, 6
 #: A set of frequencies gets at most so many rounds, each of at most so many changes, or new wires.
 ROUNDS, CHANGES, WIRES = 80, 24, 3
+#: Spurs are taken off the last outline if that raises its squared misfit by less than this share.
+SPURS = 0.05
+#: Gains are divided out of a frequency if they leave this share of its misfit.
+CALIBRATED = 0.7
 #: A change must lower the squared misfit by this share.
 PAYING = 1e-3
 
@@ -45,52 +52,65 @@ class _Scan:
         )
         self.mask = (data.mask & ~data.held_out)[np.ix_(detectors, sources)]
         field = self.mask * data.field[np.ix_(detectors, sources)]
-        self.field, self._matrices = field / np.linalg.norm(field), matrices
-        self._seen, self._lit = (
-            matrices.detector_rows(voxels),
-            matrices.source_rows(voxels) / np.linalg.norm(field),
+        self._matrices, size = matrices, np.linalg.norm(field)
+        seen, lit = matrices.detector_rows(voxels), matrices.source_rows(voxels) / size
+        # Single precision halves the time, and is far finer than one voxel's effect.
+        self.field, self._seen, self._lit = (
+            a.astype(np.complex64) for a in (field / size, seen, lit)
         )
 
     @cached_property
     def _kernel(self) -> Array:
-        """Γ + s from the first voxel to each, in the grid's shape."""
+        """Γ + s from the first voxel to each (N,)."""
         grid = self._matrices.grid
         first = np.eye(1, grid.size, dtype=complex)
-        kernel = (
-            self._matrices.interaction(np.arange(grid.size))(first)
-            + self._matrices.self_term * first
-        )
-        return kernel.reshape(grid.shape)
+        kernel = self._matrices.interaction(np.arange(grid.size))(first)
+        return (kernel + self._matrices.self_term * first).ravel().astype(np.complex64)
 
-    def _system(self, voxels: Array, others: Array) -> Array:
-        lags = np.abs(
-            self._matrices.grid.indices(voxels)[:, None] - self._matrices.grid.indices(others)
+    def lags(self, voxels: Array, others: Array) -> Array:
+        """The places (voxels, others) in the kernel. All frequencies share them."""
+        grid = self._matrices.grid
+        rows, columns = (
+            np.abs(np.subtract.outer(a, b))
+            for a, b in zip(grid.indices(voxels).T, grid.indices(others).T, strict=True)
         )
-        return self._kernel[lags[..., 0], lags[..., 1]]
+        return rows * grid.shape[1] + columns
 
     def _residual(self, voxels: Array, currents: Array) -> Array:
         return self.field + self.mask * (self._seen[:, voxels] @ currents)
 
-    def misfit(self, voxels: Array) -> float:
-        """Its square."""
-        currents = np.linalg.solve(self._system(voxels, voxels), self._lit[:, voxels].T)
+    def misfit(self, voxels: Array, lags: Array) -> float:
+        """Its square, for the voxels' `lags` among themselves."""
+        currents = linalg.lu_solve(
+            linalg.lu_factor(self._kernel[lags], check_finite=False), self._lit[:, voxels].T
+        )
         return float(np.linalg.norm(self._residual(voxels, currents)) ** 2)
 
-    def gains(self, voxels: Array, others: Array) -> Array:
+    def calibrated(self, body: Array) -> "_Scan":
+        """With its Φ divided by a gain for each transducer, if those explain much that the `body`
+        does not."""
+        skin = _skin(body)
+        currents = np.linalg.solve(self._kernel[self.lags(skin, skin)], self._lit[:, skin].T)
+        model = self.field - (residual := self._residual(skin, currents))
+        gains = np.outer(*best_gains(self.field, model))
+        if np.linalg.norm(self.field - gains * model) > CALIBRATED * np.linalg.norm(residual):
+            return self
+        other = copy.copy(self)
+        other.field = (self.field / gains).astype(np.complex64)
+        return other
+
+    def gains(self, voxels: Array, others: Array, lags: Array) -> Array:
         """The fall of the squared misfit if each of the `voxels` goes, or each of the `others`
-        joins."""
-        inverse, coupling = (
-            np.linalg.inv(self._system(voxels, voxels)),
-            self._system(voxels, others),
-        )
+        joins. The `lags` are from the voxels to themselves and then to the others."""
+        system, coupling = np.hsplit(self._kernel[lags], [len(voxels)])
+        inverse = linalg.inv(system, check_finite=False) if len(voxels) else system
         inner = [side[:, voxels] @ inverse for side in (self._seen, self._lit)]
         outer = [
             side[:, others] - solved @ coupling
             for side, solved in zip((self._seen, self._lit), inner, strict=True)
         ]
         pivots = np.append(
-            -np.diagonal(inverse),
-            self._matrices.self_term - np.sum(coupling * (inverse @ coupling), axis=0),
+            -np.diagonal(inverse), self._kernel[0] - np.sum(coupling * (inverse @ coupling), axis=0)
         )
         left, right = np.hstack([inner[0], outer[0]]) / pivots, np.hstack([inner[1], outer[1]])
         along = np.sum(left * (self._residual(voxels, inner[1].T).conj() @ right), axis=0).real
@@ -103,7 +123,15 @@ def _skin(body: Array) -> Array:
 
 
 def _misfit(body: Array, scans: list[_Scan]) -> float:
-    return sum(scan.misfit(_skin(body)) for scan in scans) if body.any() else len(scans)
+    if not body.any():
+        return len(scans)
+    lags = scans[0].lags(skin := _skin(body), skin)
+    return sum(scan.misfit(skin, lags) for scan in scans)
+
+
+def _gains(skin: Array, near: Array, scans: list[_Scan]) -> Array:
+    lags = scans[0].lags(skin, np.append(skin, near))
+    return np.sum([scan.gains(skin, near, lags) for scan in scans], axis=0)
 
 
 def _improved(body: Array, scans: list[_Scan], anywhere: bool = False) -> Array:
@@ -114,7 +142,7 @@ def _improved(body: Array, scans: list[_Scan], anywhere: bool = False) -> Array:
         skin = _skin(body)
         near = np.flatnonzero((ndimage.binary_dilation(body) | anywhere) & ~body)
         gains = np.zeros(body.shape)
-        gains.flat[np.append(skin, near)] = sum(scan.gains(skin, near) for scan in scans)
+        gains.flat[np.append(skin, near)] = _gains(skin, near, scans)
         # Neighbours stand in for each other, so only the best of them is changed.
         best = np.flatnonzero((gains > PAYING * now) & (gains == ndimage.maximum_filter(gains, 3)))
         best = best[np.argsort(-gains.flat[best])]
@@ -157,7 +185,7 @@ def _shaken(body: Array, scans: list[_Scan]) -> Array:
     return best
 
 
-def _outlines(first: Array, discs: list[Array], scans: list[_Scan]) -> Iterator[Array]:
+def _searches(first: Array, discs: list[Array], scans: list[_Scan]) -> list[Callable[[], Array]]:
     """From the `first` body, and then from other starts, since each may end in a local minimum."""
 
     def from_low_to_high(body: Array) -> Array:
@@ -165,38 +193,53 @@ def _outlines(first: Array, discs: list[Array], scans: list[_Scan]) -> Iterator[
             body = _shaken(body, scans[:count])
         return body
 
-    yield from_low_to_high(first)
     # An outline cannot be drawn through a resonance into a deep hollow. Single wires need not be.
-    empty = np.zeros_like(first)
-    yield _shaken(_improved(empty, scans, anywhere=True), scans)
-    yield from_low_to_high(_improved(empty, scans[:1], anywhere=True))
-    yield _shaken(_improved(empty, scans[-1:], anywhere=True), scans)
-    for disc in discs[:OTHER_DISCS]:
-        yield _shaken(disc, scans)
+    def wires(own: list[_Scan]) -> Array:
+        return _improved(np.zeros_like(first), own, anywhere=True)
+
+    return [
+        partial(from_low_to_high, first),
+        lambda: _shaken(wires(scans), scans),
+        lambda: from_low_to_high(wires(scans[:1])),
+        lambda: _shaken(wires(scans[-1:]), scans),
+        *(partial(_shaken, disc, scans) for disc in discs[:OTHER_DISCS]),
+    ]
 
 
-def conductor(stages: Stages) -> Image | None:
-    """The best image that is all metal; None if no disc of metal leads to anything like the
-    data."""
+def _without_spurs(body: Array, scans: list[_Scan]) -> Array:
+    """An instrument's error is partly fitted by single voxels that stick out of the outline."""
+    trials = (ndimage.binary_opening(body, np.ones((n, n))) for n in (3, 2))
+    most = (1 + SPURS) * _misfit(body, scans)
+    return next((trial for trial in trials if _misfit(trial, scans) < most), body)
+
+
+def conductor(stages: Stages, insist: bool = False) -> Image | None:
+    """The best image that is all metal. Unless it is to `insist`, None if no disc of metal leads to
+    anything like the data."""
     frequencies = stages.frequencies
     lowest, data = _Scan(frequencies[0]), frequencies[0]
     points = data.grid.points()
     centre = np.average(points, axis=0, weights=focus(data.field, data.survey, data.k, points) ** 4)
     away = np.linalg.norm(points - centre, axis=1).reshape(data.grid.shape) / data.grid.spacing
     bodies = [away <= radius for radius in np.linspace(1, min(data.grid.shape) / 2, DISCS)]
-    misfits = [lowest.misfit(_skin(body)) for body in bodies]
-    if min(misfits) > LIKE_METAL[0] ** 2:
+    misfits = [_misfit(body, [lowest]) for body in bodies]
+    if min(misfits) > LIKE_METAL[0] ** 2 and not insist:
         return None
     body = _improved(bodies[int(np.argmin(misfits))], [lowest])
-    if lowest.misfit(_skin(body)) > LIKE_METAL[1] ** 2:
+    if _misfit(body, [lowest]) > LIKE_METAL[1] ** 2 and not insist:
         return None
     scans = [lowest, *(_Scan(frequencies[n]) for n in evenly(len(frequencies), FREQUENCIES)[1:])]
-    outlines = []
-    for outline in _outlines(body, [bodies[n] for n in np.argsort(misfits)[1:]], scans):
-        outlines.append((_misfit(outline, scans) / len(scans), outline))
-        least, body = min(outlines, key=lambda found: found[0])
-        if len(outlines) > 1 and least < GOOD_FIT**2:
+    searches = _searches(body, [bodies[n] for n in np.argsort(misfits)[1:]], scans)
+    outlines: list[Array] = []
+    for some in (searches[:2], searches[2:]):
+        outlines += threaded_map(lambda search: search(), some)
+        body = min(outlines, key=partial(_misfit, scans=scans))
+        if _misfit(body, scans) / len(scans) < GOOD_FIT**2:
             break
+    # With an outline in hand the instrument's gains can be told, and then the outline again.
+    if (calibrated := [scan.calibrated(body) for scan in scans]) != scans:
+        body = _shaken(body, calibrated)
+    body = _without_spurs(body, calibrated)
     body = body & stages.problem.unknowns.free[: body.size].reshape(body.shape)
     chi, voxels = np.zeros(body.size), np.flatnonzero(body)
     return Image(

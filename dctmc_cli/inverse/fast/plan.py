@@ -5,10 +5,11 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.inverse.descent.stages import Stages
 from dctmc_cli.inverse.fast.held_out import validated
 from dctmc_cli.inverse.fast.refine import refine
+from dctmc_cli.inverse.fast.rival import MetalRival
 from dctmc_cli.inverse.fast.search import OutOfRoom, Search
 from dctmc_cli.inverse.fast.strategies import strategies_for
 from dctmc_cli.inverse.fast.tasks import Candidate, Steps, best_of
-from dctmc_cli.inverse.fast.trust import believed, hopeless, nearly_exact, verdict_on
+from dctmc_cli.inverse.fast.trust import LOST, believed, hopeless, nearly_exact, verdict_on
 from dctmc_cli.numerics import Array
 
 NO_ROOM = (
@@ -26,6 +27,14 @@ def plan(
 ) -> Steps[tuple[Candidate, Verdict]]:
     """Each `yield from` runs descents, and may be left and taken up again between their steps."""
     search, ends = Search(stages, initial, taken_over), list[Candidate]()
+    metal = MetalRival(stages)
+    if stages.problem.plan.optimiser == "conductor":
+        assert metal.candidate is not None
+        return metal.candidate, metal.verdict(metal.candidate)
+    if not taken_over and metal.is_likely:
+        trial = yield from search.trial()
+        if trial.misfit > LOST and (won := metal.winner(trial)):
+            return won
     try:
         for strategy in filter(search.has_room, strategies_for(stages, search.descent_is_first)):
             if strategy.exacting and not nearly_exact(ends):
@@ -36,12 +45,14 @@ def plan(
             else:
                 # 2. Otherwise the data show the support, 3. and T is completed on it.
                 rough = yield from search.complete(strategy, search.support(strategy))
+            # No dielectric explains metal, except by resonating in single voxels.
+            if rough.misfit > LOST and (won := metal.winner(best_of([*ends, rough]))):
+                return won
             # 4. Newton steps finish the image, and its support is repaired.
             ends.append((yield from search.finish(strategy, rough)))
             ends = search.without_ripples(ends) if strategy.start == "body" else ends
-            # No dielectric explains metal, except by resonating in single voxels.
-            if metal := search.metal(best_of(ends)):
-                return metal, verdict_on(stages, metal)
+            if won := metal.winner(best_of(ends)):
+                return won
             # 5. Another strategy is tried only while there is doubt, and hope.
             if believed(stages, strategy, ends) or hopeless(strategy, ends):
                 break

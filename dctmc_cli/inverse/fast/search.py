@@ -1,19 +1,14 @@
 """The parts of a strategy: the first-order descent, the support, the completion, and the finish."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
-from dctmc_cli.appraisal.caveats import coarse_grid
 from dctmc_cli.appraisal.cycles import may_skip_cycles
-from dctmc_cli.data.frequency import EXACT_MISFIT, overall_misfit
-from dctmc_cli.inverse.descent.schedule import USUAL_DEGREES
 from dctmc_cli.inverse.descent.stages import Kind, Stage, Stages
 from dctmc_cli.inverse.fast.body import roughness
 from dctmc_cli.inverse.fast.cycles import CycleSearch
 from dctmc_cli.inverse.fast.held_out import with_held_out
-from dctmc_cli.inverse.fast.metal import conductor
 from dctmc_cli.inverse.fast.repair import prefers_voxel_model, repaired_support
 from dctmc_cli.inverse.fast.strategies import Strategy
 from dctmc_cli.inverse.fast.support import (
@@ -28,7 +23,6 @@ from dctmc_cli.inverse.fast.support import (
 from dctmc_cli.inverse.fast.tasks import Candidate, Steps, Task, best_of
 from dctmc_cli.inverse.fast.trust import GAMBLE_VOXELS, LOST, lost, verdict_on
 from dctmc_cli.inverse.linear.starts import GUESSES
-from dctmc_cli.model.polarizability import NO_WAVE
 from dctmc_cli.numerics import Array
 from dctmc_cli.priors.majorisers import FIRST_CORNER, SHARP_CORNER
 
@@ -44,14 +38,14 @@ SPANNING_VOXELS = 500
 NEWTON_VOXELS = 2500
 #: An image that is a cycle off has over this many times the total variation of the right one.
 ROUGHER = 1.5
-#: Metal that fits this well is believed before a dielectric too strong for its voxels.
-STAIRCASE = 0.15
 #: After the descents, no other strategy is taken on more voxels than this.
 HOPE_VOXELS = 12_000
 #: A descent whose solves transform fewer points than this costs less than finding the support.
 CHEAP_DESCENT = 10**6
 #: A support under this share of the grid is compact.
 COMPACT = 0.15
+#: A trial descent takes so many steps for each band.
+TRIAL_STEPS = 3
 #: The support is repaired at most so often, and only while that cuts the misfit to this share.
 REPAIRS, PAYING = 4, 0.6
 #: Once completion fits precise data this well, voxels under that share of the peak are empty.
@@ -142,6 +136,12 @@ class Search:
             return True
         return len(choose_support(grid, self._indicator(Strategy()), 0)) > COMPACT * grid.size
 
+    def trial(self) -> Steps[Candidate]:
+        """A few steps for each band, from the blank image: enough to see if descent is lost."""
+        stages, voxels = self.stages, np.arange(self.grid.size)
+        stage = Stage(stages.first_order, voxels, stages.ladder[0], steps=TRIAL_STEPS)
+        return (yield Task("trial", stage, self.problem.unknowns.blank()))
+
     def descend(self, strategy: Strategy) -> Steps[Candidate]:
         stages, chi = self.stages, self._start()
         stage = Stage(
@@ -161,36 +161,6 @@ class Search:
             self.ambiguous = None if alone else end
             return end
         return (yield Task("descent", stage, chi, opening))
-
-    @cached_property
-    def _metal(self) -> Candidate | None:
-        problem, stages = self.problem, self.stages
-        if (image := conductor(stages)) is None:
-            return None
-        compared = problem.residuals(problem.predict(image))
-        lefts = [part.energy for part in compared]
-        pairs = zip(stages.frequencies, compared, strict=True)
-        tested = stages.validation([f.split_energy(part.residual) for f, part in pairs])
-        misfits = np.sqrt(np.divide(lefts, [f.energy for f in stages.frequencies]))
-        image = replace(image, misfit=overall_misfit(stages.frequencies, lefts), validation=tested)
-        return Candidate(image, tuple(misfits.tolist()), USUAL_DEGREES, False, False)
-
-    def metal(self, best: Candidate) -> Candidate | None:
-        """A conductor that explains the data, where the `best` dielectric does not, or hardly
-        can."""
-        problem, chi = self.problem, best.image.chi
-        if not (problem.plan.uses("metal") and chi.any()):
-            return None
-        strange = (
-            best.implausible or chi.real.min() < NO_WAVE or any(coarse_grid(problem.operator, chi))
-        )
-        if best.misfit < (EXACT_MISFIT if strange else CLOSE) or (metal := self._metal) is None:
-            return None
-        better = (
-            metal.misfit < max(best.misfit, STAIRCASE * strange)
-            or not verdict_on(self.stages, best).explained
-        )
-        return metal if better and verdict_on(self.stages, metal).explained else None
 
     def without_ripples(self, ends: list[Candidate]) -> list[Candidate]:
         """Once the last of the `ends` explains the data, a far rougher one is a cycle off."""

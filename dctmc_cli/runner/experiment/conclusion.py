@@ -14,6 +14,7 @@ from dctmc_cli.appraisal.verdict import figures
 from dctmc_cli.data.frequency import EXACT_MISFIT
 from dctmc_cli.diagnosis.cause import find_cause, no_cause
 from dctmc_cli.diagnosis.microscope import wrong_geometry
+from dctmc_cli.inverse.fast.rival import STAIRCASE
 from dctmc_cli.inverse.linear.migration import MigrationSolver, MigrationState
 from dctmc_cli.problem.problem import PRECISE_LEVEL, Image, Problem
 from dctmc_cli.runner.experiment.uncertainty import Residual, size_of, with_uncertainty
@@ -24,7 +25,12 @@ log = logging.getLogger(__name__)
 
 def _model_doubts(problem: Problem, image: Image, residual: Residual) -> list[Caveat]:
     if image.conductor is not None:
-        return [caveats.metal()]
+        return [
+            caveats.metal(),
+            *caveats.structure(
+                residual.excess, residual.noise, lambda: residual.excess < STAIRCASE
+            ),
+        ]
 
     def is_expected() -> bool:
         return accounting_for(residual.excess, expected_errors(problem, image)) is not None

@@ -299,7 +299,7 @@ class Inversion:
 def _misfits(rows: tuple[Row, ...], state: State) -> list[float]:
     """Those of the method's fit in hand, which may not be the run's first, up to the `state`."""
     steps = [*((row["stage"], row["misfit"]) for row in rows), (state.stage, state.image.misfit)]
-    firsts = (n for n, (stage, _) in enumerate(steps) if stage in ("start", "calibration"))
+    firsts = (n for n, (stage, _) in enumerate(steps) if stage in ("start", "calibration", "trial"))
     return [misfit for _, misfit in steps[max(firsts, default=0) :]]
 
 

@@ -29,6 +29,8 @@ Obstacles = list[tuple[bool, str]]
 
 def _optimiser(config: Config, problem: Problem) -> Optimiser:
     family, camera = config.solver.family, problem.operator.survey.imaging
+    if "metal" in config.solver.unknowns:
+        return "conductor"
     if family == "paper":
         return "t-matrix-iteration"
     if family == "linear":
@@ -178,6 +180,19 @@ def _blocks(
     return tuple(blocks), tuple(required)
 
 
+def _check_metal(config: Config, problem: Problem, off: dict[Feature, str]) -> None:
+    """The search for an outline takes no start, and no first descent that could fit the gains."""
+    reasons = [
+        off.get("metal"),
+        problem.start is not None and "the search takes no --start",
+        "instrument" not in off and "the instrument's gains would have to be fitted too",
+    ]
+    for reason in filter(None, reasons):
+        raise config.error(
+            "solver.unknowns", f"metal cannot be sought here, as {reason}; remove it"
+        )
+
+
 def _migration_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
     features = (
         {*get_args(Feature)}
@@ -207,6 +222,8 @@ def make_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
     for feature in get_args(Feature):
         if reasons := [reason for holds, reason in obstacles[feature] if holds]:
             off[feature] = reasons[0]
+    if "metal" in config.solver.unknowns:
+        _check_metal(config, problem, off)
     whole_shots = problem.by_shots and survey.shape[1] >= FEWEST_SHOTS
     blocks, required = ((), ()) if "instrument" in off else _blocks(config, data, problem)
     tests = "validation" not in off or "joint-descent" not in off

@@ -38,6 +38,10 @@ def _solver(config: Config, problem: Problem) -> Unused:
         yield "variant", "it belongs to solver.method: dctmc"
     if solver.absorption and not problem.medium.absorption and solver.constraint != "transparent":
         yield "absorption", "solver.constraint lets the image absorb, and no law changes that here"
+    if "metal" in solver.unknowns:
+        stated = solver.given("iterations", "prior", "prior_weight", "absorption")
+        for key in stated + ["constraint"] * (solver.constraint != "transparent"):
+            yield key, "a conductor's outline has no χ, and is found in one step"
     if solver.family == "paper":
         yield from _paper(config, problem)
 
