@@ -24,6 +24,7 @@ nav:
       - choosing.md
       - measurements.md
       - optical.md
+      - measured.md
       - configuration.md
       - trust.md
       - figures.md

@@ -12,6 +12,7 @@ from dctmc_cli.diagnosis.quick_fit import Fitted, Parameter, QuickFit, Scan
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.inverse.rough import rough_image
 from dctmc_cli.model.medium import Medium
+from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.problem.problem import Problem
 
 log = logging.getLogger(__name__)
@@ -37,6 +38,8 @@ PATIENCE, STALLED, LARGE = 3, 0.75, 0.03
 
 #: Physics that the model lacks is tested by so many steps, on a grid of at most so many voxels.
 PHYSICS_STEPS, PHYSICS_VOXELS = 12, 30_000
+#: Those steps take so many of the frequencies.
+PHYSICS_FREQUENCIES = 3
 
 
 def no_cause(problem: Problem) -> str:
@@ -110,7 +113,7 @@ def _test(problem: Problem, suspect: Suspect, goal: float) -> tuple[float, str |
 
 
 def missing_physics(problem: Problem, reached: float) -> Cause | None:
-    """Whether density, or TE, fits all the frequencies far better than the misfit `reached`."""
+    """Whether density, or TE, fits the whole band far better than the misfit `reached`."""
     medium = problem.medium
     if (
         problem.grid.ndim != 2
@@ -121,6 +124,14 @@ def missing_physics(problem: Problem, reached: float) -> Cause | None:
     ):
         return None
     noise = overall_noise(problem.frequencies) or 0.0
+
+    data = problem.loss.measurements
+    if len(data.wavenumbers) > PHYSICS_FREQUENCIES:
+        chosen = np.argsort(data.wavenumbers.real)[
+            evenly(len(data.wavenumbers), PHYSICS_FREQUENCIES)
+        ]
+        few = replace(data, wavenumbers=data.wavenumbers[chosen], scattered=data.scattered[chosen])
+        problem = problem.with_data(few)
 
     def within(medium: Medium, free_density: bool) -> Problem:
         unknowns = replace(problem.unknowns, free_density=free_density, logarithmic=True)

@@ -92,6 +92,10 @@ def shapes(path: Path) -> dict[str, str]:
         found |= (
             dict(leaves(name, _load(path, name))) if kind == "struct" else {name: f"{shape} {kind}"}
         )
+        if kind == "cell":
+            with contextlib.suppress(InputError):
+                stacked = read(path, name)
+                found[name] = f"{stacked.shape} {stacked.dtype}"
     return found
 
 

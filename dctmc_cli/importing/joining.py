@@ -26,6 +26,8 @@ def scan_files(paths: list[Path], others: list[Path]) -> list[Path]:
         inside = [p for p in inside if p.resolve() not in aside and p.suffix.lower() not in _ASIDE]
         if not inside:
             raise InputError(f"{path}: holds no files of a scan; give the folder that has them")
+        # A radar's survey is its file of traces, with others beside it.
+        inside = [p for p in inside if p.suffix.lower() in (".rd3", ".rd7")] or inside
         # Seismographs may put the shot's number in the suffix.
         kinds = [p.suffix.lower() if not p.suffix[1:].isdecimal() else "" for p in inside]
         commonest = max(sorted(set(kinds)), key=kinds.count)

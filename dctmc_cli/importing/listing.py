@@ -1,8 +1,7 @@
 """What a file that can be imported holds, and the command that would import it."""
 
-import math
-import re
 import shlex
+from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
@@ -11,79 +10,35 @@ from dctmc_cli.files.arrays import ArrayFile
 from dctmc_cli.importing.formats.columns import find_header
 from dctmc_cli.importing.formats.fresnel import is_fresnel
 from dctmc_cli.importing.formats.lines import Lines
+from dctmc_cli.importing.formats.matrix import is_matrix, read_matrix
 from dctmc_cli.importing.formats.segy import open_segy
-from dctmc_cli.importing.formats.stacks import is_series, is_tiff, open_tiffs, read_series
+from dctmc_cli.importing.formats.stacks import Stack, is_series, is_tiff, open_tiffs, read_series
 from dctmc_cli.importing.formats.touchstone import s_parameters
+from dctmc_cli.importing.guessing import OPTICS, SPEED, Guess, guessed, kind_of_images
 from dctmc_cli.importing.joining import scan_files
 from dctmc_cli.importing.scans import kind_of
 
-#: The names that people give to each role, in the last part of a variable's name.
-_NAMES = {
-    "sources": r"(sources?|src|tx|transmitters?|emitters?)_?(pos\w*|xy\w*|coords?)?",
-    "detectors": r"(detectors?|det|rx|rec|receivers?)_?(pos\w*|xy\w*|coords?)?",
-    "frequencies": r"f|freqs?|frequency|frequencies",
-    "wavenumbers": r"k|wavenumbers?",
-    "sample-rate": r"fs|sampl\w*(rate|freq\w*)|rate",
-    "time-step": r"dt|time_?step",
-    "carrier": r"fc|f0|carrier\w*",
-    "total": r"total\w*|e_?tot\w*",
-    "incident": r"incident\w*|e_?inc\w*",
-}
-_SPEED = ["--wave-speed", "SPEED"]
-_OPTICS = ["--wavelength", "LENGTH", "--medium-index", "N", "--pixel-size", "LENGTH"]
+_PLACEHOLDERS = {"SPEED", "FILE", "HZ", "NAME", "LENGTH", "N", "METRES", "RADIANS"}
 
 
-def _flags(shapes: dict[str, str]) -> list[str]:
-    """For a file of arrays. What cannot be told from the names is left in capitals."""
-
-    def named(pattern: str) -> str | None:
-        return next((n for n in shapes if re.fullmatch(pattern, n.split(".")[-1], re.I)), None)
-
-    def size(name: str) -> list[int]:
-        return [int(n) for n in re.findall(r"\d+", shapes[name].split(")")[0])]
-
-    turning = {
-        "angles": named(r"angles?|phi|theta"),
-        "illumination": named(r"directions?|illum\w*"),
-    }
-    if any(turning.values()) and not named(_NAMES["detectors"]):
-        stack = max(shapes, key=lambda name: math.prod(size(name)))
-        kind = (
-            "images"
-            if "complex" in shapes[stack]
-            else "intensity"
-            if "int" in stack.lower()
-            else "phase"
-        )
-        return [
-            w
-            for role, name in ({kind: stack} | turning).items()
-            if name
-            for w in (f"--{role}", name)
-        ] + _OPTICS
-    roles = {role: name for role, pattern in _NAMES.items() if (name := named(pattern))}
-    shared = named(r"pos\w*|elements?\w*") or (
-        named("x") and named("y") and f"{named('x')},{named('y')}"
+def _for_tiffs(path: Path, stack: Stack) -> Guess:
+    """A text file beside the images may hold their angles, or the light's directions."""
+    kind, doubts = kind_of_images(
+        next(stack.frames()), len(stack.levels) > 1 and stack.levels[1:] != (1,)
     )
-    roles = {"sources": shared or "NAME", "detectors": shared or "NAME"} | roles
-    rest = [name for name in shapes if name not in roles.values()]
-    field = max(rest, key=lambda name: (len(size(name)), sorted(size(name))[::-1]), default="NAME")
-    if "frequencies" in roles or "wavenumbers" in roles:
-        roles = {k: v for k, v in roles.items() if k not in ("sample-rate", "time-step", "carrier")}
-        roles |= {} if "total" in roles else {"scattered": field}
-    elif field in shapes and len(counts := size(field)) == 3:
-        axes = ["s", "d"]
-        axes.insert(counts.index(max(counts)), "t")
-        roles = {"traces": field, "axes": "".join(axes), "sample-rate": "HZ"} | roles
-        roles.pop(
-            "time-step" if roles["sample-rate"] != "HZ" else "sample-rate" * ("time-step" in roles),
-            None,
+    flags = [f"--{kind}", str(path)] + ["--phase-scale", "RADIANS"] * (
+        kind == "phase" and stack.dtype.kind in "iu" and not stack.levels
+    )
+    for flag, pattern in (("--angles", "angles*"), ("--illumination", "directions*")):
+        flags += [
+            word for name in sorted(path.parent.glob(pattern))[:1] for word in (flag, str(name))
+        ]
+    if not {"--angles", "--illumination"} & set(flags):
+        flags += ["--angles", "FILE"]
+        doubts.append(
+            "the sample is taken to turn; if the light tilts, give --illumination instead"
         )
-        roles.pop("carrier" * ("complex" not in shapes[field]), None)
-    else:
-        roles |= {"scattered": field, "frequencies": "NAME"}
-    flags = [word for role, name in roles.items() if name != role for word in (f"--{role}", name)]
-    return flags + _SPEED * ("wavenumbers" not in roles)
+    return Guess([*flags, *(OPTICS[:-2] if stack.pixel else OPTICS)], doubts)
 
 
 def describe_import(path: Path) -> dict[str, Any] | None:
@@ -91,21 +46,13 @@ def describe_import(path: Path) -> dict[str, Any] | None:
     given = path
     if path.is_dir() and not is_tiff(path):
         path = scan_files([path], [])[0]
-    kind, flags, positions = (
-        "tiff" if is_tiff(path) else kind_of(path),
-        _SPEED,
-        ["--positions", "FILE"],
-    )
+    kind, positions = "tiff" if is_tiff(path) else kind_of(path), ["--positions", "FILE"]
+    flags: list[str] | None = SPEED
+    doubts: list[str] = []
     if kind == "tiff":
         stack = open_tiffs(path)
         variables = {"images": f"{stack.shape} {stack.dtype}"}
-        flags = [
-            "--images" if stack.dtype.kind == "c" else "--phase",
-            str(path),
-            "--angles",
-            "FILE",
-            *(_OPTICS[:-2] if stack.pixel else _OPTICS),
-        ]
+        flags, doubts = astuple(_for_tiffs(path, stack))
     elif is_series(path):
         series = read_series(path)
         variables = {"phase": str(series.phase.shape)} | {
@@ -115,17 +62,20 @@ def describe_import(path: Path) -> dict[str, Any] | None:
     elif kind == "arrays":
         file = ArrayFile(path)
         kind, variables = str(file.format), file.shapes()
-        flags = _flags(variables)
+        flags, doubts = astuple(guessed(file, variables))
+    elif kind == "mala":
+        variables, flags = {"traces": "(a cross-hole survey)"}, ["--well-distance", "METRES"]
+        doubts = ["if the antennas' middles lie below the listed depths, add --antenna-offsets"]
     elif kind == "segy":
         with open_segy(path) as segy:
             variables = {"traces": f"({segy.tracecount}, {len(segy.samples)})"}
     elif kind in ("seg2", "k-wave", "gprmax"):
         variables = {"traces": "(one shot)"}
-        flags = _SPEED + ["--sources", "FILE"] * (kind == "k-wave")
+        flags = SPEED + ["--sources", "FILE"] * (kind == "k-wave")
     elif kind == "touchstone":
         hertz, matrices = s_parameters(path)
         variables = {"S": f"{matrices.shape} from {hertz.min():g} to {hertz.max():g} Hz"}
-        flags = [*_SPEED, *positions, "--reference", "EMPTY" + path.suffix]
+        flags = [*SPEED, *positions, "--reference", "EMPTY" + path.suffix]
     else:
         try:
             lines = Lines(path, None)
@@ -134,13 +84,30 @@ def describe_import(path: Path) -> dict[str, Any] | None:
         count = f"({sum(bool(line.strip()) for line in lines):,} lines)"
         if is_fresnel(lines.head):
             kind, variables, flags = "fresnel", {"total": count, "incident": count}, []
+        elif is_matrix(lines.head):
+            kind, variables = "matrix", {"field": f"{read_matrix(lines).shape} complex"}
+            flags = [*SPEED, *positions, "--frequencies", "FILE", "--pairs", "FILE"]
+            doubts = [
+                "a row is taken for a frequency and a column for a pair; otherwise give --axes",
+                "a total field needs --reference or --baseline, and a network analyser's needs "
+                "--time-convention plus",
+            ]
         elif (header := find_header(lines.head)) and len(header.known) >= 4:
             kind, variables = (
                 "xlsx" if lines.workbook else "csv",
                 dict.fromkeys(header.known, count),
             )
-            flags = _SPEED * ("frequency" in variables) + positions * ("source" in variables)
+            flags = SPEED * ("frequency" in variables) + positions * ("source" in variables)
         else:
             return None
-    command = shlex.join(["dctmc", "import", str(given), "-o", "data.h5", *flags])
-    return {"kind": kind, "variables": variables, "import": command}
+    command = None
+    if flags is not None:
+        command = shlex.join(["dctmc", "import", str(given), "-o", "data.h5", *flags])
+        if any(word in _PLACEHOLDERS or word.startswith("EMPTY") for word in flags):
+            doubts = ["the file does not tell what stands in capitals", *doubts]
+    return {
+        "kind": kind,
+        "variables": variables,
+        "import": command,
+        "doubts": "; ".join(doubts) or None,
+    }

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scans import DISC, RING, hiss
+from series import ring
 
 from dctmc_cli import api
 from dctmc_cli.data.screening import screened
@@ -113,3 +114,11 @@ def test_the_assumed_order_of_a_square_field_is_said(cli):
     np.savez("scan.npz", **DISC.arrays())
     assert "--axes" in cli("import scan.npz -o d.h5 --wave-speed 1500").stderr
     assert not cli("import scan.npz -o e.h5 --wave-speed 1500 --axes fds").stderr
+
+
+def test_a_ring_that_lacks_a_shot_keeps_its_coarsely_sampled_frequency():
+    around, field = ring(24, 30), hiss((2, 24, 24))
+    # At the second frequency only reciprocity tells the wave from noise.
+    field = (field + field.mT) * np.array([np.outer(*[np.arange(24) + 1.0] * 2), np.ones((24, 24))])
+    data = api.from_arrays(around[1:], around, scattered=field[:, :, 1:], wavenumbers=[0.1, 2])
+    assert len(data.scattered) == 2

@@ -89,7 +89,8 @@ class _Scan:
     def calibrated(self, body: Array) -> "_Scan":
         """With its Φ divided by a gain for each transducer, if those explain much that the `body`
         does not."""
-        skin = _skin(body)
+        if not len(skin := _skin(body)):
+            return self
         currents = np.linalg.solve(self._kernel[self.lags(skin, skin)], self._lit[:, skin].T)
         model = self.field - (residual := self._residual(skin, currents))
         gains = np.outer(*best_gains(self.field, model))

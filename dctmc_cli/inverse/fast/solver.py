@@ -12,7 +12,7 @@ from dctmc_cli.inverse.descent.stages import Stage, Stages
 from dctmc_cli.inverse.fast.plan import plan
 from dctmc_cli.inverse.fast.support import cramped
 from dctmc_cli.inverse.fast.tasks import Candidate, Steps, Task, best_of, candidate_at
-from dctmc_cli.inverse.fast.trust import verdict_on
+from dctmc_cli.inverse.fast.trust import exhausted, verdict_on, work_of
 from dctmc_cli.inverse.solver import OUT_OF_ITERATIONS, State, concluded
 from dctmc_cli.numerics import Array
 from dctmc_cli.problem.problem import Problem
@@ -23,7 +23,8 @@ class FastState(State):
     """`ends` holds how each task so far ended, and `initial` (N,) the image that the plan began at.
 
     The task in hand is called `task`; it runs `descent`, and stands at `iterate`. With
-    `taken_over`, the first descent was run before, along with the instrument's fit.
+    `taken_over`, the first descent was run before, along with the instrument's fit. `work` is that
+    of all the steps so far.
     """
 
     initial: Array | None = None
@@ -33,6 +34,7 @@ class FastState(State):
     descent: Stage | None = None
     iterate: Iterate | None = None
     taken_over: bool = False
+    work: float = 0.0
 
 
 class FastSolver:
@@ -65,7 +67,13 @@ class FastSolver:
             if self.max_iterations and state.iteration >= self.max_iterations:
                 return self._cut_short(state, state.descent)
             if not stages.finished(state.descent, state.iterate):
-                return self._moved(state, state.task, *stages.advance(state.descent, state.iterate))
+                if exhausted(stages, state.work, state.ends, state.image.misfit):
+                    best = best_of(state.ends)
+                    return concluded(best.image, verdict_on(stages, best))
+                worked = replace(state, work=state.work + work_of(self.problem, state.descent))
+                return self._moved(
+                    worked, state.task, *stages.advance(state.descent, state.iterate)
+                )
             end = candidate_at(stages, state.descent, state.iterate)
             state = replace(state, ends=(*state.ends, end))
         try:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dctmc_cli.appraisal.cycles import is_weak
 from dctmc_cli.appraisal.verdict import Verdict, judge
-from dctmc_cli.inverse.descent.stages import Stages
+from dctmc_cli.inverse.descent.stages import Stage, Stages
 from dctmc_cli.inverse.fast.strategies import Strategy
 from dctmc_cli.inverse.fast.tasks import Candidate, best_of
 from dctmc_cli.problem.problem import Problem
@@ -20,6 +20,12 @@ GAMBLE_VOXELS = 1000
 SAME_IMAGE = 0.35
 #: No false minimum fits to this share of the error that its strategy allowed for.
 FAR_BETTER = 1e-2
+
+#: A 2D run whose images are all lost gives up after so much work. The unit is one frequency's
+#: gradient on a grid of that many voxels, or on its own if that is larger.
+MOST_WORK, USUAL_GRID = 400, 80**2
+#: A dense step on so many voxels takes as long as that gradient.
+DENSE_EQUIVALENT = 600
 
 #: Only data from the same voxels fit this well, and those can be fitted to round-off.
 OWN_MODEL = 1e-5
@@ -72,3 +78,19 @@ def hopeless(strategy: Strategy, ends: Sequence[Candidate]) -> bool:
     """Other strategies are a gamble once all have been lost, worth it only where they are cheap."""
     costly = not strategy.descend and len(ends[-1].image.voxels) > GAMBLE_VOXELS
     return costly and all(map(lost, ends))
+
+
+def work_of(problem: Problem, stage: Stage) -> float:
+    """That of one step. It is counted, and not timed, so that a run can be repeated."""
+    size = problem.grid.size
+    voxels = size if stage.first_order else USUAL_GRID * (len(stage.voxels) / DENSE_EQUIVALENT) ** 2
+    return stage.frequencies * voxels / max(size, USUAL_GRID)
+
+
+def exhausted(stages: Stages, work: float, ends: Sequence[Candidate], misfit: float) -> bool:
+    """Whether a run has lost its way: after all that `work`, neither the `ends` nor the image in
+    hand, of that `misfit`, are near the data."""
+    if stages.problem.grid.ndim != 2 or work < MOST_WORK or not ends or stages.precise(0):
+        return False
+    near = misfit <= LOST / 2 and not ends[-1].implausible
+    return all(map(lost, ends)) and not (near or verdict_on(stages, best_of(ends)).explained)

@@ -10,6 +10,7 @@ from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.data.consistency import focus
 from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.data.picks import in_two_wells
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.instrument.first import roughly_calibrated
 from dctmc_cli.model.grid import Grid
@@ -56,6 +57,14 @@ def _camera_grid(data: Measurements, survey: CameraSurvey) -> Grid:
     return replace(voxel, shape=tuple(int(n) for n in counts))
 
 
+def _is_in_the_ground(data: Dataset) -> bool:
+    """Two wells with no empty reference: their medium goes on, and has no one place of focus."""
+    survey = data.measurements.survey
+    return bool(
+        data.picks or (data.uncalibrated and in_two_wells(survey.sources, survey.detectors))
+    )
+
+
 def suggest_grid(dataset: Dataset) -> Grid:
     data = dataset.measurements
     if isinstance(data.survey, CameraSurvey):
@@ -65,10 +74,10 @@ def suggest_grid(dataset: Dataset) -> Grid:
         low, high = echo_bounds(dataset)
         finest = np.max(high - low) / FEWEST_ALONG[2]
         return _grid_between(low, high, min(wavelength / MIGRATED_VOXELS, finest), data.survey)
-    if dataset.picks:
+    if _is_in_the_ground(dataset):
         wavelength, picked = (
             2 * np.pi / data.wavenumbers.real.max(),
-            np.isfinite(dataset.picks.times),
+            np.isfinite(data.scattered).any(axis=0),
         )
         ends = np.vstack(
             [data.survey.detectors[picked.any(axis=1)], data.survey.sources[picked.any(axis=0)]]
@@ -132,9 +141,9 @@ def suggest_config(data: Dataset) -> str:
     section = yaml.safe_dump({"grid": grid_section(grid)}, default_flow_style=None, sort_keys=False)
     if data.measurements.survey.imaging:
         return f"# Around the sample's shadows, with voxels that suit the aperture.\n{section}"
-    if data.picks:
+    if _is_in_the_ground(data):
         layers = "medium: {beyond_grid: extend}\n" * (grid.ndim == 2)
-        return f"# Around all the rays that have a first arrival.\n{section}{layers}"
+        return f"# Around all the rays.\n{section}{layers}"
     if data.relative:
         return f"# Over the region that the scan can have come from.\n{section}"
     voxels = 2 * np.pi / (data.measurements.wavenumbers.real.max() * grid.spacing)

@@ -1,0 +1,148 @@
+"""Surveys between two wells: MALÅ's files, the picks, and the image that they give."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from dctmc_cli import api
+from dctmc_cli.acquisition.rays import line_integrals
+
+SHARED = Path(__file__).parents[3] / "shared/data/radar"
+APART, RATE, SAMPLES, DELAY = 3.0, 1.5e9, 300, 12e-9
+DEPTHS = 0.5 * np.arange(17)
+WELLS = "--well-distance 3 --antenna-offsets 0.5,0.5"
+
+
+def slowness(depth):
+    """A quick layer in ground that gets slower downwards."""
+    return (1 + 0.02 * depth - 0.18 * np.exp(-(((depth - 5) / 1.2) ** 2))) / 9e7
+
+
+def write_survey(stem="t"):
+    """Arrivals along straight rays that fade into the noise. Every other sweep runs upwards."""
+    sweeps = [DEPTHS[:: 1 - 2 * (n % 2)] for n in range(len(DEPTHS))]
+    sources, receivers = np.repeat(DEPTHS, len(DEPTHS)) + 0.5, np.concatenate(sweeps) + 0.5
+    lengths = np.hypot(APART, receivers - sources)
+    times = DELAY + lengths * slowness(np.linspace(sources, receivers, 200)).mean(axis=0)
+    phase = 2 * np.pi * 7e7 * np.maximum(np.arange(SAMPLES) / RATE - times[:, None], 0)
+    values = np.exp(-1.2 * (lengths[:, None] - APART) - phase / 3) * phase * np.sin(phase)
+    values += 0.002 * np.random.default_rng(0).normal(size=values.shape)
+    np.rint(8000 * values + 300).astype("<i2").tofile(f"{stem}.rd3")
+    Path(f"{stem}.rad").write_text(f"SAMPLES:{SAMPLES}\r\nFREQUENCY:{RATE / 1e6}\r\nSITE:\r\n")
+    rows = [(17 * n, 17 * n + 16, own[0], own[-1], DEPTHS[n]) for n, own in enumerate(sweeps)]
+    np.savetxt(
+        f"{stem}.tlf", rows, "%g", header="First trace  Last trace  First pos  Last pos  Fixed pos"
+    )
+    return times, lengths
+
+
+def test_a_radar_survey_goes_from_its_files_to_its_layers(cli):
+    write_survey()
+    assert "--well-distance METRES" in cli.json("info t.rad")["import"]
+    assert (
+        "no first arrival above the noise"
+        in cli(f"import t.rad -o d.h5 {WELLS} --at 5e7,7e7").stderr
+    )
+    data = api.read_data("d.h5")
+    assert data.wave_speed == pytest.approx(1 / slowness(DEPTHS + 0.5).mean(), rel=0.06)
+    assert data.measurements.wavenumbers.imag == pytest.approx(1.2, abs=0.35)
+    cli("init grid.yaml --data d.h5")
+    cli("invert grid.yaml --data d.h5 -o r.h5")
+    result = api.read_result("r.h5")
+    x, y = result.grid.axes()
+    assert x[0] < 0 < APART < x[-1] and y[0] < -8.5 < -0.5 < y[-1]
+    found = np.sqrt(1 + 4 * np.pi * result.chi.real) / result.calibrated.wave_speed
+    between = np.ix_((x > 0.3) & (x < 2.7), (y > -8) & (y < -1))
+    truth = np.broadcast_to(slowness(-y), found.shape)[between]
+    assert np.std(found[between] - truth) < 0.35 * np.std(truth)
+    assert result.uncertainty.max() > 0
+
+
+def test_the_users_picks_are_taken_in_any_unit_and_stand_where_the_waveforms_fail(cli):
+    times, lengths = write_survey()
+    # Each trace gets a random sign, so that no medium explains the waveforms.
+    values = np.fromfile("t.rd3", "<i2").reshape(-1, SAMPLES) - 300
+    (values * np.random.default_rng(1).choice([-1, 1], (len(values), 1))).astype("<i2").tofile(
+        "t.rd3"
+    )
+    near = np.flatnonzero(lengths < 5.5)
+    np.savetxt("picks.txt", np.c_[near + 1, 1e9 * times[near], np.full(len(near), 0.3)])
+    cli(f"import t.rd3 -o d.h5 {WELLS} --picks picks.txt --at 5e7")
+    data = api.read_data("d.h5")
+    assert np.sort(data.picks.times[np.isfinite(data.picks.times)]) == pytest.approx(
+        np.sort(times[near])
+    )
+    cli("init grid.yaml --data d.h5")
+    cli("invert grid.yaml --data d.h5 -o r.h5")
+    result = api.read_result("r.h5")
+    assert "travel-times" in [caveat.code for caveat in result.caveats]
+    assert result.methods == ["travel-time tomography"] and result.misfit > 0.5
+    x, y = result.grid.axes()
+    truth = ((slowness(-y) * data.wave_speed) ** 2 - 1) / (4 * np.pi)
+    misses = np.abs(result.chi - truth) / result.uncertainty
+    assert np.mean(misses[(x > 0) & (x < APART)] < 2) > 0.8
+    cli("plot slices r.h5 -o image.png --quantity wave-speed")
+    cli("plot convergence r.h5 -o history.png")
+
+
+@pytest.mark.parametrize(
+    ("damage", "flags", "words"),
+    [
+        (lambda: None, "", "add --well-distance"),
+        (lambda: Path("t.tlf").unlink(), WELLS, "has no .tlf file"),
+        (lambda: Path("t.rd3").write_bytes(bytes(601)), WELLS, "whole traces"),
+        (lambda: Path("t.rd3").write_bytes(bytes(1200)), WELLS, "lists 289 traces"),
+        (lambda: Path("t.rad").write_text("SAMPLES:300\n"), WELLS, "FREQUENCY"),
+        (
+            lambda: Path("p.txt").write_text("300 1e-8\n"),
+            f"{WELLS} --picks p.txt",
+            "the 289 traces",
+        ),
+        (lambda: None, f"{WELLS} --wave-speed 1500", "far from --wave-speed"),
+    ],
+)
+def test_a_survey_that_cannot_be_read_is_refused(cli, damage, flags, words):
+    write_survey()
+    damage()
+    assert words in cli(f"import t.rd3 -o d.h5 {flags}", code=2).output
+
+
+def test_free_delays_between_wells_get_a_caveat():
+    wells = [np.c_[np.full(10, x), np.linspace(-7, 7, 10)] for x in (-6.5, 6.5)]
+    config = {
+        "medium": {"wavenumber": [0.5, 0.7, 0.9]},
+        "grid": {"shape": [10, 12], "spacing": 1},
+        "target": {"shapes": [{"kind": "box", "size": 3, "value": 0.004}]},
+        "sources": {"kind": "points", "positions": wells[0].tolist()},
+        "detectors": {"kind": "points", "positions": wells[1].tolist()},
+    }
+    scan = api.simulate(api.load_config(config)).measurements
+    total = scan.scattered + [scan.survey.direct(k + 0j) for k in scan.wavenumbers]
+    total *= np.exp(
+        1j * scan.wavenumbers[:, None, None] * np.random.default_rng(0).normal(0, 0.4, 10)
+    )
+    data = api.from_arrays(*wells, total=total, wavenumbers=scan.wavenumbers, calibrate="fit")
+    assert "layers" in [c.code for c in api.invert({"grid": config["grid"]}, data).caveats]
+
+
+@pytest.mark.slow
+def test_the_measured_radar_survey_explains_its_owners_picks(cli):
+    if not SHARED.exists():
+        pytest.skip("the radar survey is other people's data, and is not here")
+    cli("import -o d.h5 --well-distance 2.849 --antenna-offsets 0.505,0.535", SHARED / "t0302.rd3")
+    cli("init grid.yaml --data d.h5")
+    cli("invert grid.yaml --data d.h5 -o r.h5")
+    result, picks, sweeps = (
+        api.read_result("r.h5"),
+        *map(np.loadtxt, (SHARED / "t0302_tt.dat", SHARED / "t0302.tlf")),
+    )
+    rows = picks[:, 0].astype(int) - 1
+    starts = np.c_[0 * rows, -0.505 - np.repeat(sweeps[:, 4], 49)[rows]]
+    ends = np.c_[0 * rows + 2.849, -0.535 - np.linspace(*sweeps[:, 2:4].T, 49).T.ravel()[rows]]
+    index = np.sqrt(1 + 4 * np.pi * result.chi.real.ravel())
+    paths = np.diag(cdist(starts, ends)) + line_integrals(
+        result.grid, result.grid, starts, ends
+    ) @ (index - 1)
+    assert np.std(1e9 * paths / result.calibrated.wave_speed - picks[:, 1]) < 1.5

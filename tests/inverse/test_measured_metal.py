@@ -1,0 +1,62 @@
+"""Conductors on a rig with 25% of error, at eight frequencies."""
+
+import metal
+import numpy as np
+import pytest
+
+from dctmc_cli import api
+from dctmc_cli.errors import InputError
+from dctmc_cli.inverse.fast import trust
+from dctmc_cli.runner.experiment import conclusion, inversion
+
+SMALL = {"shape": [28, 22], "spacing": 0.0025, "center": [0, 0.035]}
+WHOLE = {"shape": [80, 80], "spacing": 0.002}
+
+
+def scan(corners, step, kind="rig", views=36):
+    sources, detectors, k, field = metal.rig_scan(
+        corners, step * np.arange(1, 9), 0.25, kind, views
+    )
+    return api.from_arrays(sources, detectors, scattered=field, wavenumbers=k), 2 * np.pi / k.max()
+
+
+@pytest.mark.parametrize("unknowns", ["chi", "metal"])
+def test_a_bar_is_found_at_once(unknowns):
+    data, shortest = scan(metal.BAR, 1.5e9, views=18)
+    result = api.invert({"grid": SMALL, "solver": {"unknowns": unknowns}}, data)
+    assert result.exit_code == 0 and metal.outline_distance(result, metal.BAR) < shortest / 4
+    assert set(result.history["stage"]) <= {"start", "trial", "verify"}
+    assert ("trial" in result.history["stage"]) == (unknowns == "chi")
+    assert [caveat.code for caveat in result.caveats] == ["conductor", "structured-residual"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["rig", "gain"])
+@pytest.mark.parametrize("corners", [metal.BAR, metal.CHANNEL], ids=["bar", "u"])
+def test_the_outline_is_right_to_a_quarter_of_a_wavelength(corners, kind):
+    data, shortest = scan(corners, 2e9, kind)
+    result = api.invert({"grid": WHOLE}, data)
+    assert result.exit_code == 0 and metal.outline_distance(result, corners) < shortest / 4
+
+
+def test_metal_that_is_asked_for_in_vain_fails_or_is_refused(cli):
+    cli("simulate disc.yaml -o d.h5")
+    cli("invert disc.yaml --data d.h5 -o r.h5 --set solver.unknowns=metal", code=3)
+    for setting in ("solver.method=born", "solver.bounds=[0,1]", "solver.unknowns=[metal,chi]"):
+        with pytest.raises(InputError, match="metal"):
+            api.invert(api.load_config("disc.yaml", ["solver.unknowns=metal", setting]), "d.h5")
+
+
+def test_a_run_that_has_lost_its_way_gives_up(monkeypatch):
+    data = scan(metal.BAR, 1.5e9, views=12)[0]
+    config = {
+        "grid": SMALL | {"shape": [14, 11], "spacing": 0.005},
+        "solver": {"bounds": [0, 0.01]},
+    }
+    monkeypatch.setattr(conclusion, "find_cause", lambda *_, **__: None)
+    monkeypatch.setattr(inversion, "find_cause", lambda *_, **__: None)
+    patient = api.invert(config, data)
+    monkeypatch.setattr(trust, "MOST_WORK", 1)
+    brief = api.invert(config, data)
+    assert patient.exit_code == brief.exit_code == 3
+    assert len(brief.history["stage"]) < len(patient.history["stage"]) / 2
