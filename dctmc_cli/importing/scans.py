@@ -34,6 +34,9 @@ from dctmc_cli.importing.traces import Traces
 _TRACED = ("segy", "seg2", "mala", "k-wave", "gprmax")
 _FOR_TRACES = ("carrier", "times", "time_step", "gate", "time_gain", "picks")
 
+#: The titles of a table of picks.
+_PICK_COLUMNS = r"(trace|n|no|number)\w*", r"t|(tt|time|pick|arrival)\w*", r"(err|sigma|std|et)\w*"
+
 #: What was read of one scan: its fields, or its files' traces.
 Read = RawData | list[Traces]
 
@@ -137,7 +140,7 @@ def assembled(path: Path, scan: Read, others: dict[str, Read], options: ImportOp
         traces = {role: own for role, own in others.items() if isinstance(own, list)}
         table = None
         if options.picks not in (None, "auto", "none"):
-            table = read_list(Path(options.picks), options.encoding, (2, 3), item="pick")
+            table = read_list(Path(options.picks), options.encoding, (2, 3), None, _PICK_COLUMNS, "pick")
         conditioning = Conditioning(path, scan, traces, options, table)
         scan = conditioning.fields(path, "scan")
         fields = {role: conditioning.fields(Path(getattr(options, role)), role) for role in traces}

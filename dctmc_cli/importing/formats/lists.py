@@ -13,6 +13,8 @@ from dctmc_cli.numerics import Array
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.I)
 #: A cell that begins as a number does, or that marks a gap, belongs to a row and not to a title.
 _LIKE_NUMBER = re.compile(r"[-+]?\.?\d.*|nan|n/?a|[-+]?inf|#.*", re.I)
+#: The start of a remark. A spreadsheet's #N/A or #REF! is a damaged cell instead.
+_REMARK = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")
 #: A unit after a column's name.
 _UNIT = re.compile(r"\([^)]*\)|\[[^\]\d]*\]")
 
@@ -36,7 +38,7 @@ def _reading(lines: list[str], commas: bool) -> _Reading:
     rows: dict[int, list[float]] = {}
     texts: dict[int, list[str]] = {}
     for number, line in enumerate(lines, 1):
-        if (cells := _cells(line.split("#")[0], commas)) and all(map(_NUMBER.fullmatch, cells)):
+        if (cells := _cells(_REMARK.split(line)[0], commas)) and all(map(_NUMBER.fullmatch, cells)):
             rows[number] = [float(cell) for cell in cells]
         elif cells:
             texts[number] = cells
@@ -45,7 +47,8 @@ def _reading(lines: list[str], commas: bool) -> _Reading:
     first, last, width = min(rows), max(rows), widths.pop()
     for number, cells in texts.items():
         numeric = sum(bool(_LIKE_NUMBER.fullmatch(cell)) for cell in cells)
-        if first < number < last or (len(cells) == width and 2 * numeric >= width):
+        damaged = 2 * numeric >= width == len(cells) or (width > 1 and numeric >= max(width, len(cells) - 1))
+        if first < number < last or (damaged and first - 1 <= number <= last + 1):
             return _Reading(np.empty((0, 0)), [], number)
     above = next((line for line in reversed(lines[: first - 1]) if line.strip()), "")
     title = _UNIT.sub("", above).lstrip("#% \t")

@@ -77,7 +77,7 @@ def suggest_grid(dataset: Dataset) -> Grid:
     if _is_in_the_ground(dataset):
         wavelength, picked = (
             2 * np.pi / data.wavenumbers.real.max(),
-            np.isfinite(data.scattered).any(axis=0),
+            np.any(np.isfinite(data.scattered), 0) > 0,
         )
         ends = np.vstack(
             [data.survey.detectors[picked.any(axis=1)], data.survey.sources[picked.any(axis=0)]]
