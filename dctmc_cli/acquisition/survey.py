@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from dctmc_cli.acquisition.antennas import Dipoles, PolarisedWaves
 from dctmc_cli.acquisition.transducers import Face, Faces, PlaneWaves, Points, Transducers
 from dctmc_cli.model.grid import Grid, voxel_blocks
 from dctmc_cli.numerics import Array
@@ -30,6 +31,8 @@ class Survey:
     #: That of every transducer that is no plane wave, and whether only magnitudes were measured.
     face: Face | None = field(default=None, kw_only=True)
     phaseless: bool = field(default=False, kw_only=True)
+    #: Where the field is a vector: the unit vectors of the sources and of the detectors.
+    orientations: tuple[Array, Array] | None = field(default=None, kw_only=True)
 
     #: Whether the receivers are a camera's pixels.
     imaging: ClassVar[bool] = False
@@ -38,6 +41,10 @@ class Survey:
 
     @cached_property
     def emitters(self) -> Transducers:
+        if self.orientations:
+            return (PolarisedWaves if self.plane_waves else Dipoles)(
+                self.sources, self.orientations[0]
+            )
         if self.plane_waves:
             return PlaneWaves(self.sources)
         return Faces(self.sources, self.face) if self.face else Points(self.sources)
@@ -49,6 +56,8 @@ class Survey:
 
     @cached_property
     def receivers(self) -> Points:
+        if self.orientations:
+            return Dipoles(self.detectors, self.orientations[1])
         return self._reading(self.detectors)
 
     @property
@@ -64,6 +73,7 @@ class Survey:
     def monostatic(self) -> bool:
         """Whether each transducer both sends and receives."""
         alike = type(self.emitters) is type(self.receivers)
+        alike &= not self.orientations or np.array_equal(*self.orientations)
         return alike and np.array_equal(self.sources, self.detectors)
 
     @property
@@ -106,7 +116,13 @@ class Survey:
         return self.subset(slice(number, number + 1))
 
     def subset(self, shots: Choice = slice(None), detectors: Choice = slice(None)) -> "Survey":
-        return replace(self, sources=self.sources[shots], detectors=self.detectors[detectors])
+        along = self.orientations and (self.orientations[0][shots], self.orientations[1][detectors])
+        return replace(
+            self,
+            sources=self.sources[shots],
+            detectors=self.detectors[detectors],
+            orientations=along,
+        )
 
     def scaled(self, factor: float) -> "Survey":
         """With every length times that factor."""
@@ -117,6 +133,9 @@ class Survey:
 
     def direct(self, k: complex) -> Array:
         """E (detectors, sources), what is measured with no target; NaN at a source itself."""
+        if self.orientations:
+            fields = self.emitters.electric_field(k, self.detectors)
+            return np.einsum("sdi,di->ds", fields, self.orientations[1])
         return self.receivers.read(lambda points: self.emitters.field(k, points)).T
 
     @property

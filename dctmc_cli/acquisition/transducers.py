@@ -47,8 +47,12 @@ class Transducers(ABC):
         wave = np.nan_to_num(self.field(k, grid.points()))
         return (wave / self.unit(grid)).astype(dtype).reshape(grid.shape)
 
+    def electric_field(self, k: complex, points: Array, nearest: float = 0.0) -> Array:
+        """An antenna's vector (count, n, 3). No point is taken to be nearer than `nearest`."""
+        raise NotImplementedError
+
     def quick_field(self, k: complex, points: Array) -> Array:
-        """The same as `field` in single precision, and up to a factor that depends on k alone."""
+        """`field` in single precision, and up to a factor that depends on k alone."""
         return self.field(k, points).astype(np.complex64)
 
     @abstractmethod

@@ -21,6 +21,7 @@ def export(
     quantity: str | None,
     wave_speed: float | None,
     increment: float | None,
+    at: float | None,
 ) -> None:
     """Write a reconstruction for NumPy, MATLAB, ParaView, Fiji, napari or 3D Slicer.
 
@@ -38,15 +39,15 @@ def export(
 
     if not (suffix := next(filter(output.name.lower().endswith, [*EXPORTERS, ".csv"]), None)):
         raise InputError(f"{output}: the name must end in one of {', '.join(EXPORTERS)} or .csv")
-    if suffix == ".csv" and (quantity or wave_speed or increment):
-        raise InputError(f"{output}: holds no image; drop --quantity and --wave-speed")
+    if suffix == ".csv" and (quantity or wave_speed or increment or at):
+        raise InputError(f"{output}: holds no image; drop --quantity and the flags that go with it")
     if suffix != ".csv" and paths[1:]:
         raise InputError(f"{output}: holds one image; give one result, or a .csv for the histories")
     with new_output(output, force, paths):
         if suffix == ".csv":
             replace_content(output, histories(map(api.read_result, paths), paths))
         else:
-            result = api.read_result(paths[0])
+            result = api.read_result(paths[0]).at(at)
             wanted = result.quantity(quantity, wave_speed, increment)
             if result.exit_code:
                 log.warning("%s is %s: %s", paths[0], result.status, result.reason)

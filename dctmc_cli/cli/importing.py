@@ -1,5 +1,6 @@
 """`import`: its flags, in groups, and the YAML file that may hold them."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -114,6 +115,13 @@ _GROUPS: dict[str, list[Flag]] = {
         ),
         _flag("--element-width", POSITIVE, "Of flat faces that look at the array's centre."),
         _flag(
+            "--orientations",
+            _EITHER,
+            "In 3D, the antennas are dipoles along these vectors, and the field is a vector.",
+        ),
+        _flag("--source-orientations", _EITHER, "Or those of the sources, or their polarisations."),
+        _flag("--detector-orientations", _EITHER, "And those of the detectors."),
+        _flag(
             "--polarization",
             Names("tm", "te"),
             "Of microwaves in 2D; for te, the field is the magnetic one.",
@@ -167,6 +175,12 @@ _GROUPS: dict[str, list[Flag]] = {
     ],
     "The background": [
         _flag("--wave-speed", POSITIVE, "In m/s, if the unit of length is known."),
+        _flag(
+            "--permittivity",
+            "VALUE",
+            "Or, for microwaves, its permittivity over the vacuum's: a number, or as in "
+            "'{infinite: 6, step: 14, time: 40e-12, conductivity: 0.2}'.",
+        ),
         _flag("--q", POSITIVE, "Its quality factor."),
         _flag("--db-per-cm-mhz", POSITIVE, "Or its attenuation at 1 MHz."),
         _flag(
@@ -260,6 +274,7 @@ def _instrument(path: Path, ctx: click.Context) -> dict[str, Any]:
             value if isinstance(value, list) else [value],
         )
         text = (":" if flag in ("band", "gate") else ",").join(map(str, parts))
+        text = json.dumps(value) if isinstance(value, dict) else text
         if param.metavar in ("FILE", _EITHER) and (path.parent / text).exists():
             text = str(path.parent / text)
         try:
@@ -305,6 +320,8 @@ def import_(
       dctmc import --phase phase.tif -o cell.h5 --instrument microscope.yaml
       dctmc import series.h5 -o cell.h5 --angles angles.txt
     """
+    from dctmc_cli.config.materials import checked_material
+    from dctmc_cli.config.yaml_reader import parse_yaml
     from dctmc_cli.files.dataset import store_data
     from dctmc_cli.importing.raw import ImportOptions
     from dctmc_cli.importing.scans import import_file
@@ -321,6 +338,10 @@ def import_(
                 f"{missing}: is no file; check the path, or give the FILE that holds it"
             )
         raise click.UsageError("Missing argument 'FILE...'.")
+    if (text := flags["permittivity"]) is not None:
+        flags["permittivity"] = checked_material(
+            parse_yaml(text, "--permittivity")[0], "--permittivity"
+        )
     given = ImportOptions(names, **flags)
     inside = [own for path in paths if path.is_dir() for own in path.iterdir()]
     with new_output(output, force, [*paths, *inside, *given.files(), *filter(None, [instrument])]):

@@ -19,6 +19,7 @@ PATH = click.Path(path_type=Path, readable=False)
 QUANTITIES = (
     "chi",
     "permittivity",
+    "dielectric-constant",
     "refractive-index",
     "wave-speed",
     "q",
@@ -194,7 +195,14 @@ quantity = stacked(
         "--quantity",
         "--as",
         type=Names(*QUANTITIES),
-        help="By default chi; for a camera the index, and for echoes the reflectivity.",
+        help="By default chi; for a camera the index, for a stated permittivity the dielectric "
+        "constant, and for echoes the reflectivity.",
+    ),
+    click.option(
+        "--at",
+        type=POSITIVE,
+        metavar="HZ",
+        help="The frequency, for dispersive materials; by default the highest.",
     ),
     click.option("--wave-speed", type=POSITIVE, help="The background's, if the file lacks it."),
     click.option(

@@ -129,13 +129,14 @@ def _view(
     quantity: str | None,
     wave_speed: float | None,
     increment: float | None,
+    at: float | None,
     **flags: Any,
 ) -> "View":
     from dctmc_cli.files.quantities import Quantity
     from dctmc_cli.plotting.slices import View
 
     _ordered("--range", flags["limits"])
-    return View(Quantity.of(quantity, data, wave_speed, config, increment), **flags)
+    return View(Quantity.of(quantity, data, wave_speed, config, increment, at), **flags)
 
 
 @_figure("RESULT...")
@@ -145,7 +146,7 @@ def slices(paths: tuple[Path, ...], labels: tuple[str, ...], **flags: Any) -> "F
     """The reconstruction, beside its uncertainty, start, truth and error."""
     from dctmc_cli.plotting.slices import slices_figure
 
-    results = _results(paths, labels)
+    results = [result.at(flags["at"]) for result in _results(paths, labels)]
     return slices_figure(results, _view(results[0].calibrated, results[0].config, **flags), labels)
 
 
@@ -156,7 +157,7 @@ def compare(paths: tuple[Path, ...], labels: tuple[str, ...], **flags: Any) -> "
     """Reconstructions in a table of methods by contrasts."""
     from dctmc_cli.plotting.compare import compare_figure
 
-    results = _results(paths, labels)
+    results = [result.at(flags["at"]) for result in _results(paths, labels)]
     return compare_figure(results, _view(results[0].calibrated, results[0].config, **flags), labels)
 
 
@@ -210,6 +211,8 @@ def target(paths: tuple[Path, ...], overrides: tuple[str, ...], **flags: Any) ->
     setups = [load_setup(path, overrides) for path in paths]
     targets = [(p.stem, *s.truth()) for p, s in zip(paths, setups, strict=True)]
     config = setups[0].config.resolved() if setups[0].config else None
+    if flags["at"]:
+        raise InputError("--at: a target is drawn at its highest frequency; drop it")
     return target_figure(targets, _view(setups[0].data, config, **flags))
 
 

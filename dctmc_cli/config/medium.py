@@ -15,7 +15,9 @@ from dctmc_cli.config.fields import (
     key_error,
     listed,
 )
+from dctmc_cli.config.materials import Permittivity, material
 from dctmc_cli.model.attenuation import Attenuation, Law
+from dctmc_cli.model.materials import Material
 from dctmc_cli.numerics import Array
 from dctmc_cli.units import metres_in
 
@@ -50,6 +52,9 @@ class Medium(Lossy):
     """The background's refractive index; 1 by default."""
     wave_speed: Positive | None = None
     """The background's, in units of length a second."""
+    permittivity: Permittivity | None = None
+    """The background's, over the vacuum's, for microwaves of that `frequency`. A shape's is then
+    over the vacuum's too."""
     attenuation: Annotated[list[NonNegative], BeforeValidator(listed)] | None = None
     """Im k, in nepers per unit of length; one value, or one for each frequency."""
     absorption_exponent: Annotated[Real, Field(gt=0, le=3)] = 1.0
@@ -68,7 +73,15 @@ class Medium(Lossy):
     def _consistent(self) -> Self:
         if len(keys := self.given("wavenumber", "frequency", "wavelength")) > 1:
             raise key_error(keys[1], f"give either {keys[0]} or {keys[1]}, not both")
-        if self.frequency and self.wave_speed is None:
+        if self.permittivity is not None:
+            others = "wavenumber", "wavelength", "wave_speed", "attenuation", "q", "db_per_cm_mhz"
+            for key in self.given(*others, "conductivity")[:1]:
+                raise key_error(key, "follows from the permittivity and the frequency; remove it")
+            try:
+                material(self.permittivity)
+            except ValueError as error:
+                raise key_error("permittivity", str(error)) from None
+        elif self.frequency and self.wave_speed is None:
             raise key_error("wave_speed", "is needed to turn a frequency into a wavenumber; add it")
         if any(k.real <= 0 or k.imag < 0 for k in self.wavenumber or []):
             raise key_error("wavenumber", "must be positive, with Im k ≥ 0 in an absorbing medium")
@@ -79,6 +92,10 @@ class Medium(Lossy):
             raise key_error("attenuation", f"give either that or {loss[0].replace('-', '_')}")
         return self
 
+    @property
+    def material(self) -> Material | None:
+        return None if self.permittivity is None else material(self.permittivity)
+
     def law(self, law: Law, speed: float | None, unit: str | None) -> Attenuation:
         """Raises ValueError if the law needs a wave speed or a unit of length that is not known."""
         if law != "q" and speed is None:
@@ -87,6 +104,8 @@ class Medium(Lossy):
 
     def wavenumbers(self, unit: str | None = None) -> Array:
         """k (frequencies,) in that unit of length, real unless the medium absorbs."""
+        if self.material:
+            return self.material.wavenumbers(np.array(self.frequency or []), metres_in(unit))
         k, speed = np.array(self.wavenumber or [], complex), self.wave_speed
         if self.wavelength:
             k = 2 * np.pi * (self.index or 1) / np.array(self.wavelength, complex)

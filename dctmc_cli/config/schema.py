@@ -53,6 +53,22 @@ class GridSection(Section):
         return Grid(tuple(self.shape), self.spacing, center, axial)
 
 
+Vectors = Annotated[
+    list[Point],
+    Field(min_length=1),
+    BeforeValidator(lambda v: v if isinstance(v, list) and v and isinstance(v[0], list) else [v]),
+]
+
+
+class Orientations(Section):
+    """In 3D, these make the transducers dipoles, and the field a vector."""
+
+    sources: Vectors
+    """A vector for each source, or one for all. Of a plane wave, it is the polarisation."""
+    detectors: Vectors | None = None
+    """The same for the detectors; by default the sources'."""
+
+
 class Noise(Section):
     """What `simulate` adds. The solver is never told."""
 
@@ -105,6 +121,7 @@ class Config(Section):
     initial: Initial | None = None
     sources: Arrangement | None = None
     detectors: Detectors | None = None
+    orientations: Orientations | None = None
     noise: Noise = Noise()
     missing: Missing = Missing()
     simulation: Simulation = Simulation()

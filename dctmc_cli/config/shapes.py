@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from dctmc_cli.config.fields import Complex, Lossy, Point, Positive, key_error, kinded, listed
+from dctmc_cli.config.materials import Dispersive, Permittivity
 from dctmc_cli.config.transducers import vector
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
@@ -29,8 +30,9 @@ class _Body(Lossy):
     """The origin by default."""
     value: Complex | None = None
     """χ inside, in units of target.contrast if that is given. The default is 1."""
-    permittivity: Complex | None = None
-    """ε inside, relative to the background, instead of `value`."""
+    permittivity: Permittivity | None = None
+    """ε inside, instead of `value`. It is relative to the background; or with medium.permittivity,
+    to the vacuum, and may then have poles."""
     wave_speed: Positive | None = None
     """The wave speed inside, instead of `value`."""
     density: Positive | None = None
@@ -44,7 +46,8 @@ class _Body(Lossy):
 
     def chi(self, contrast: complex | None, background_speed: float | None) -> complex:
         """χ inside, from ε = 1 + 4πχ = (c₀/c)², before any stated loss."""
-        permittivity = self.permittivity
+        if isinstance(permittivity := self.permittivity, Dispersive):
+            raise ValueError("a permittivity with poles needs medium.permittivity; add that")
         if self.wave_speed is not None:
             if background_speed is None:
                 raise ValueError("a shape's wave_speed needs medium.wave_speed; add that")

@@ -21,6 +21,7 @@ from dctmc_cli.inverse.fast.solver import FastSolver
 from dctmc_cli.inverse.gauss_newton import GaussNewtonOptions, GaussNewtonSolver
 from dctmc_cli.inverse.linear.migration import MigrationSolver
 from dctmc_cli.inverse.linear.solver import LinearOptions, LinearSolver
+from dctmc_cli.inverse.materials.solver import MaterialSolver
 from dctmc_cli.inverse.solver import Solver
 from dctmc_cli.model.attenuation import Law
 from dctmc_cli.model.constraints import Constraint
@@ -94,8 +95,11 @@ class SolverSection(Section):
     images may show that the sample absorbs, and it is then `passive`."""
     bounds: Annotated[list[Real | None], Field(min_length=2, max_length=2)] | None = None
     """[lower, upper] limits on Re χ; null leaves a side open."""
-    unknowns: Annotated[list[Literal["chi", "density", "metal"]], BeforeValidator(names)] = ["chi"]  # noqa: RUF012
-    """Density needs several frequencies. `metal`, by itself, fits only a conductor's outline."""
+    unknowns: Annotated[
+        list[Literal["chi", "density", "metal", "materials"]], BeforeValidator(names)
+    ] = ["chi"]  # noqa: RUF012
+    """Density needs several frequencies. `metal`, by itself, fits only a conductor's outline.
+    `materials` are passive and dispersive, and are the default in a lossy medium.permittivity."""
     absorption: Law | None = None
     """The law in frequency of the image's absorption. Naming one lets the image absorb."""
     noise_level: Share | None = None
@@ -156,13 +160,10 @@ class SolverSection(Section):
         constraint = self.physical_constraint()
         if constraint.lower >= constraint.upper:
             raise key_error("bounds", "the lower bound must be below the upper one")
-        if ("chi" in self.unknowns) == ("metal" in self.unknowns) or set(self.unknowns) == {
-            "metal",
-            "density",
-        }:
+        if set(self.unknowns) not in ({"chi"}, {"chi", "density"}, {"metal"}, {"materials"}):
             raise key_error(
                 "unknowns",
-                "must hold chi, or else metal alone: give [chi], [chi, density] or [metal]",
+                "must hold chi, as in [chi] or [chi, density], or else be metal or materials alone",
             )
         if self.rule == "step" and self.radius is None:
             raise key_error("radius", "rule: step needs a radius, in voxels")
@@ -236,12 +237,18 @@ class SolverSection(Section):
         return wanted and how.rule == "least-squares" and not how.reciprocity
 
     def build(self, problem: Problem) -> Solver:
+        if problem.medium.dispersion:
+            return MaterialSolver(problem, self.iterations)
         if problem.plan.optimiser == "migration":
             return MigrationSolver(problem, self.iterations)
         if self.family == "fast":
             return FastSolver(problem, self.iterations)
         if self.method == "dctmc":
-            form = CheapSolver if self.is_cheap(problem.grid.size) else DctmcSolver
+            form = (
+                CheapSolver
+                if self.is_cheap(problem.grid.size * (3 if problem.medium.vector else 1))
+                else DctmcSolver
+            )
             return form(problem, self.paper_options())
         if self.method == "gauss-newton":
             weighted = None if self.weighting is None else self.weighting == "singular-values"

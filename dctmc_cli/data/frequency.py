@@ -167,15 +167,22 @@ class FrequencyData:
             sigma = self._estimate_noise()
         return 0.0 if sigma is not None and sigma < EXACT_LEVEL * self.rms else sigma
 
+    @property
+    def _has_scalar_range(self) -> bool:
+        """Whether the waves between the grid and the transducers are the scalar ones of a bath."""
+        return self.medium.immersed and not self.medium.vector
+
     def _estimate_noise(self) -> float | None:
         if self.complete:
             sigma = matrix_noise(self.field)
         else:
             sigma = self.filled.noise if self.filled else None
             sigma = sigma if sigma is None or could_be_noise(self.field[self.mask], sigma) else None
-        if sigma is None and self.monostatic:
-            sigma = reciprocity_noise(self.field, self.mask)
-        if sigma is not None or not self.medium.immersed or self.operator.by_shots:
+        if self.monostatic and (sigma is None or self.k.imag):
+            # In a lossy bath each antenna sees its own patch, so the signal's spectrum is flat too.
+            estimates = sigma, reciprocity_noise(self.field, self.mask)
+            sigma = min((own for own in estimates if own is not None), default=None)
+        if sigma is not None or not self._has_scalar_range or self.operator.by_shots:
             return sigma
         axis, cut = int(np.argmax(self.field.shape)), 1e-5
         basis = leading_span(sampled_rows(self.grid, self.survey, self.k)[axis], cut)
@@ -190,7 +197,7 @@ class FrequencyData:
     @cached_property
     def travel_times(self) -> TravelTimes | None:
         """None where the waves gain too little phase to skip a cycle, have no room to, or bend."""
-        if self.kh.real * max(self.grid.shape) < 2 * np.pi or not self.medium.immersed:
+        if self.kh.real * max(self.grid.shape) < 2 * np.pi or not self._has_scalar_range:
             return None
         return travel_times(self.field, self.mask, self.survey, self.k, self.grid)
 
@@ -201,7 +208,7 @@ class FrequencyData:
     @cached_property
     def instrument_error(self) -> float:
         """The relative size of what no target could cause, if that is not just white noise."""
-        if not self.medium.immersed:
+        if not self._has_scalar_range:
             return 0.0
         part = unreachable_part(
             self.field, self.mask, *sampled_rows(self.grid, self.survey, self.k)

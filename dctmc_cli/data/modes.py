@@ -31,6 +31,11 @@ class Modes:
         """The matrix (detectors, sources) of a core."""
         return self.detector.basis @ (self.scale * core) @ self.source.basis.T
 
+    def single_scattering(self, chi: Array) -> Array:
+        """A·diag(χ)·B (detectors, sources), for χ (n,)."""
+        diagonal = np.repeat(chi, self.matrices.components)
+        return self.expand((self.detector.rows * diagonal) @ self.source.rows.T)
+
     @cached_property
     def core(self) -> Array:
         """The core of the data: filled where they can be, and otherwise with zeros in the gaps."""

@@ -56,10 +56,13 @@ def _compressed(
         gram += sum(map(row_gram, threaded_map(block, range(len(blocks))[first:][:HELD_BLOCKS])))
     squares, basis = (part[..., ::-1] for part in linalg.eigh(gram, lower=False))
     sigma = np.sqrt(squares[squares > cut**2 * squares[0]][:most])
-    basis, rows = basis[:, : len(sigma)].copy(), np.empty((len(sigma), len(voxels)), complex)
+    components = block(len(blocks) - 1).shape[1] // len(blocks[-1])
+    basis = basis[:, : len(sigma)].copy()
+    rows = np.empty((len(sigma), len(voxels), components), complex)
     for n in reversed(range(len(blocks))):
-        rows[:, blocks[n]] = basis.conj().T / sigma[0] @ block(n)
-    return SingularBasis(basis, sigma / sigma[0], rows, sigma[0])
+        own = basis.conj().T / sigma[0] @ block(n)
+        rows[:, blocks[n]] = own.reshape(len(sigma), -1, components)
+    return SingularBasis(basis, sigma / sigma[0], rows.reshape(len(sigma), -1), sigma[0])
 
 
 def singular_bases(

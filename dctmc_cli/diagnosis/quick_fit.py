@@ -19,7 +19,7 @@ from dctmc_cli.model.polarizability import polarizability, polarizability_slope
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array
 from dctmc_cli.numerics.linalg import distinct
 from dctmc_cli.operator.forward import ForwardOperator
-from dctmc_cli.operator.matrices import Interaction, Matrices
+from dctmc_cli.operator.matrices import Coupled, Matrices
 
 Parameter = Literal["scale", "wavenumber", "attenuation", "gains", "absorption"]
 
@@ -92,9 +92,9 @@ class QuickFit:
         self.unseen = np.random.default_rng(0).random(len(numbers))[numbers] < HELD_OUT
         self.size = float(np.linalg.norm(scan.field[self.pairs][~self.unseen])) or 1.0
         self.data = scan.field[self.pairs] / self.size
-        self._medium: tuple[complex, Array, Matrices, Interaction] | None = None
+        self._medium: tuple[complex, Array, Matrices, Coupled] | None = None
 
-    def _rows(self, k: complex) -> tuple[Array, Matrices, Interaction]:
+    def _rows(self, k: complex) -> tuple[Array, Matrices, Coupled]:
         """A above Bᵀ/‖Φ‖, the matrices that they are from, and Γ."""
         if self._medium is None or self._medium[0] != k:
             own, voxels = (

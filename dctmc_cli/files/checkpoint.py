@@ -25,6 +25,7 @@ from dctmc_cli.inverse.gauss_newton import GaussNewtonState
 from dctmc_cli.inverse.joint import JointState
 from dctmc_cli.inverse.linear.migration import MigrationState
 from dctmc_cli.inverse.linear.solver import LinearState
+from dctmc_cli.inverse.materials.solver import MaterialState
 from dctmc_cli.inverse.solver import Restart, State
 from dctmc_cli.problem.problem import Image, Validation
 from dctmc_cli.tmatrix.solver import DctmcState
@@ -47,6 +48,7 @@ _CLASSES: dict[str, type] = {
     "GaussNewtonState": GaussNewtonState,
     "LinearState": LinearState,
     "MigrationState": MigrationState,
+    "MaterialState": MaterialState,
     "Restart": Restart,
     "State": State,
 }

@@ -9,6 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from dctmc_cli.acquisition.antennas import checked_orientations
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import RECEIVERS, MovingSurvey, Survey
 from dctmc_cli.acquisition.transducers import MOST_PARTS, Face
@@ -20,10 +21,12 @@ from dctmc_cli.files.gather import Fault, Gather, get_gather, put_gather
 from dctmc_cli.files.hdf5 import FORMAT_VERSION, Reader, put, put_grid, put_scale, reading, writing
 from dctmc_cli.memory import check_declared_size
 from dctmc_cli.model.grid import Grid, voxel_blocks
+from dctmc_cli.model.materials import Material
 from dctmc_cli.model.resampling import resampled
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import distinct
 from dctmc_cli.text import as_path
+from dctmc_cli.units import metres_in
 
 #: Receivers that move with the source are kept so in 3D if a cube would have over so many pairs.
 SMALL_CUBE = 2**18
@@ -32,6 +35,7 @@ SMALL_CUBE = 2**18
 ROUGH_CORRECTION = 0.1
 #: A gate, a repair or a drift leaves up to this. Several add in quadrature.
 REPAIR = 0.05
+_ORIENTATIONS = "source_orientations", "detector_orientations"
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +79,7 @@ class Dataset:
         uncalibrated: Whether Φ + G₀ is a total field with unknown gains.
         relative: `echoes` or `difference`, if no direct wave fixes the scale of Φ.
         picks: The `times` of the first arrivals and their `errors`, for a survey in the ground.
+        permittivity: The background's, over the vacuum's, where that was stated.
     """
 
     measurements: Measurements
@@ -90,6 +95,7 @@ class Dataset:
     gather: Gather | None = None
     relative: str | None = None
     picks: Picks | None = None
+    permittivity: Material | None = None
 
     def __repr__(self) -> str:
         (frequencies, detectors, sources), survey = self.scattered.shape, self.measurements.survey
@@ -129,6 +135,14 @@ class Dataset:
         return self.measurements.scattered
 
     @property
+    def hertz(self) -> Array | None:
+        """The frequencies, where they are known."""
+        k = self.measurements.wavenumbers
+        if self.permittivity:
+            return self.permittivity.hertz(k, metres_in(self.length_unit))
+        return self.wave_speed * k.real / (2 * np.pi) if self.wave_speed else None
+
+    @property
     def medium_index(self) -> float | None:
         """The background's refractive index, where that is known."""
         survey = self.measurements.survey
@@ -166,6 +180,10 @@ class Dataset:
             digest.update(
                 json.dumps([survey.face and astuple(survey.face), survey.phaseless]).encode()
             )
+        if survey.orientations:
+            digest.update(np.vstack(survey.orientations).astype("<f8").tobytes())
+        if self.permittivity:
+            digest.update(json.dumps(self.permittivity.plain()).encode())
         if self.picks:
             digest.update(
                 np.nan_to_num([self.picks.times, self.picks.errors]).astype("<f8").tobytes()
@@ -278,6 +296,13 @@ def put_dataset(file: h5py.File, dataset: Dataset) -> list[h5py.Dataset]:
     axis = put_scale(group, "axis", np.arange(survey.ndim))
     field_unit = "1" if survey.plane_waves else unit and f"{unit}-{survey.ndim}"
     put(group, "scattered", data.scattered, scales, field_unit, "scattered field")
+    if dataset.permittivity:
+        group.attrs["permittivity"] = json.dumps(dataset.permittivity.plain())
+    for name, along, scale in zip(
+        _ORIENTATIONS, survey.orientations or (), scales[:0:-1], strict=False
+    ):
+        file.attrs["format_version"] = FORMAT_VERSION
+        put(group, name, along, [scale, axis], "1")
     if dataset.picks:
         put(group, "picks", dataset.picks.times, scales[1:], "s", "time of the first arrival")
         put(group, "pick_errors", dataset.picks.errors, scales[1:], "s", "its standard deviation")
@@ -301,6 +326,20 @@ def put_dataset(file: h5py.File, dataset: Dataset) -> list[h5py.Dataset]:
         if truth.density is not None:
             put(group, "density", truth.density, axes, "1", "true relative density")
     return scales
+
+
+def _orientations(reader: Reader, survey: Survey) -> tuple[Array, Array] | None:
+    if not reader.has(f"data/{_ORIENTATIONS[0]}"):
+        return None
+    sources, detectors = (reader.array(f"data/{name}") for name in _ORIENTATIONS)
+    try:
+        checked_orientations(sources, survey.sources, survey.plane_waves)
+        checked_orientations(detectors, survey.detectors, False)
+    except ValueError as error:
+        raise reader.error(f"data/{_ORIENTATIONS[0]}", str(error)) from None
+    return np.broadcast_to(sources, survey.sources.shape), np.broadcast_to(
+        detectors, survey.detectors.shape
+    )
 
 
 def _picks(reader: Reader, dataset: Dataset) -> Picks | None:
@@ -341,6 +380,7 @@ def get_dataset(reader: Reader, config: dict[str, Any]) -> Dataset:
             receiver_kind=receiver,
             face=width and Face(float(width), tuple(facing), int(np.clip(parts, 1, MOST_PARTS))),
             phaseless=reader.attribute("measured", of="data") == "amplitude",
+            orientations=_orientations(reader, measurements.survey),
         )
         measurements = replace(measurements, survey=survey)
     else:
@@ -373,6 +413,8 @@ def get_dataset(reader: Reader, config: dict[str, Any]) -> Dataset:
         polarization=polarization,
         gather=get_gather(reader),
         relative=relative,
+        permittivity=(stated := reader.attribute("permittivity", of="data"))
+        and Material.of(json.loads(stated)),
         picks=_picks(reader, dataset),
     )
     # What a file says of its origin holds only while nobody has edited its numbers.

@@ -1,6 +1,7 @@
 """χ as the quantities that users measure, from ε = 1 + 4πχ = n² = (c₀/c)²."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.model.attenuation import LAWS, Attenuation
+from dctmc_cli.model.materials import LIGHT
 from dctmc_cli.numerics import Array
 from dctmc_cli.text import suggestion
 from dctmc_cli.units import metres_in
@@ -15,6 +17,7 @@ from dctmc_cli.units import metres_in
 NAMES = (
     "chi",
     "permittivity",
+    "dielectric-constant",
     "refractive-index",
     "wave-speed",
     *LAWS,
@@ -25,6 +28,19 @@ NAMES = (
 #: The rise of the refractive index with the concentration of protein, in mL/g (Barer, 1952; Zhao,
 #: Brown and Schuck, 2011).
 INCREMENT = 0.19
+#: No microwave is slower than this share of the speed of light, and no sound is as fast.
+SLOWEST_LIGHT = 0.01
+
+
+def _microwave_index(data: Dataset, k: complex, speed: float | None) -> complex:
+    """The background's, from its wave speed without the loss and its wavenumber with it."""
+    with suppress(ValueError):
+        if speed and (share := speed * metres_in(data.length_unit) / LIGHT) > SLOWEST_LIGHT:
+            return complex(k / np.sqrt((k**2).real) / share)
+    raise InputError(
+        f"{data.source}: does not hold the permittivity of a microwave's background; import it "
+        "with --permittivity, or use --quantity permittivity, which is relative to it"
+    )
 
 
 @dataclass(frozen=True)
@@ -33,6 +49,7 @@ class Quantity:
 
     The laws of absorption take the background's wavenumber `k` at the highest frequency, and the
     `loss`. The index and ε are relative to the background, unless its own `index` is known.
+    Where its permittivity was stated, all these are at the frequency `hertz`.
     """
 
     name: str = "chi"
@@ -40,10 +57,11 @@ class Quantity:
     length_unit: str | None = None
     k: complex = 1
     loss: Attenuation | None = None
-    index: float = 1.0
+    index: complex = 1.0
     increment: float = INCREMENT
     #: Whether its values are those of a difference between two scans.
     is_change: bool = False
+    hertz: float | None = None
 
     @classmethod
     def of(
@@ -53,11 +71,12 @@ class Quantity:
         background_speed: float | None = None,
         config: dict[str, Any] | None = None,
         increment: float | None = None,
+        hertz: float | None = None,
     ) -> "Quantity":
         usual = (
             "reflectivity" if data.relative else "refractive-index" if data.medium_index else "chi"
         )
-        name = name or usual
+        name = name or ("dielectric-constant" if data.permittivity and not data.relative else usual)
         name = str(name).lower().replace("_", "-")
         if name not in NAMES:
             raise InputError(f"quantity: {name!r} is unknown; {suggestion(name, NAMES)}")
@@ -78,21 +97,31 @@ class Quantity:
                 f"{data.source}: dry-mass needs a microscope's images, with their --medium-index; "
                 "choose another quantity"
             )
+        k, index = complex(wavenumbers[wavenumbers.real.argmax()]), data.medium_index or 1.0
+        own = cls(name, speed, data.length_unit, k, index=index, increment=increment or INCREMENT)
+        if data.permittivity:
+            if background_speed:
+                raise InputError(f"--wave-speed: {data.source} states its permittivity; drop it")
+            metres = metres_in(data.length_unit)
+            hertz = hertz or float(data.permittivity.hertz(k, metres))
+            root = complex(np.sqrt(data.permittivity.at(hertz)))
+            k, speed = 2 * np.pi * hertz * metres / LIGHT * root, LIGHT / metres / root.real
+            own = replace(own, k=k, background_speed=speed, index=root, hertz=hertz)
+        elif name == "dielectric-constant" and not data.medium_index:
+            own = replace(own, index=_microwave_index(data, k, speed))
         if name not in LAWS:
-            index = data.medium_index or 1.0
-            return cls(name, speed, data.length_unit, index=index, increment=increment or INCREMENT)
+            return own
         exponent = (config or data.config).get("medium", {}).get("absorption_exponent", 1.0)
         try:
             loss = Attenuation(name, 1.0 if name == "q" else metres_in(data.length_unit), exponent)
         except ValueError as error:
             raise InputError(f"{data.source}: is in {data.length_unit}, but {error}") from None
-        return cls(
-            name, speed, data.length_unit, complex(wavenumbers[wavenumbers.real.argmax()]), loss
-        )
+        return replace(own, loss=loss)
 
     @property
     def label(self) -> str:
-        return "change in " * self.is_change + self._name_with_unit
+        at = f" at {self.hertz / 1e9:.4g} GHz" if self.hertz else ""
+        return "change in " * self.is_change + self._name_with_unit + at
 
     @property
     def _name_with_unit(self) -> str:
@@ -103,6 +132,7 @@ class Quantity:
             "density": "relative density ρ",
             "dry-mass": "dry mass (g/mL)",
             "permittivity": "relative permittivity ε",
+            "dielectric-constant": "dielectric constant ε′",
             "refractive-index": "refractive index n",
             "reflectivity": "reflectivity (relative)",
             "q": "quality factor Q",
@@ -129,13 +159,15 @@ class Quantity:
         permittivity = 1 + 4 * np.pi * chi
         if self.name == "permittivity":
             return self.index**2 * permittivity
+        if self.name == "dielectric-constant":
+            return np.real(self.index**2 * permittivity)
         index = np.emath.sqrt(permittivity)
         if self.loss:
-            return self.loss.amount(
-                self.k * index, self.loss.hertz(self.k, self.background_speed or 1)
-            )
+            hertz = self.hertz or self.loss.hertz(self.k, self.background_speed or 1)
+            return self.loss.amount(self.k * index, hertz)
         if self.name == "dry-mass":
             return self.index * (index.real - 1) / self.increment
         if self.name == "refractive-index":
             return self.index * index
-        return self.background_speed / np.where(index.real > 0, index.real, np.nan)
+        slowness = np.real(self.index * index) / self.index.real
+        return self.background_speed / np.where(slowness > 0, slowness, np.nan)

@@ -1,10 +1,12 @@
 """Result files: the reconstruction, its history, and all that is needed to plot them."""
 
 import json
+import logging
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
+from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import h5py
 import numpy as np
@@ -18,9 +20,13 @@ from dctmc_cli.files.provenance import methods_of
 from dctmc_cli.files.quantities import Quantity
 from dctmc_cli.instrument.corrections import Alignment, Calibration, Correction
 from dctmc_cli.model.grid import Grid
+from dctmc_cli.model.materials import Dispersion
 from dctmc_cli.model.medium import Surface
 from dctmc_cli.numerics import Array
 from dctmc_cli.text import as_path
+from dctmc_cli.units import metres_in
+
+log = logging.getLogger(__name__)
 
 EXIT_CODES = {"converged": 0, "iteration_limit": 0, "stagnated": 3, "diverged": 3, "interrupted": 3}
 #: The images that a result may have beside χ.
@@ -81,6 +87,10 @@ class StoredResult:
     baseline: str | None = None
     earlier: Array | None = None
     earlier_density: Array | None = None
+    #: Of materials: the maps (maps, …) of a `Dispersion`.
+    maps: Array | None = None
+    #: The frequency of `chi`, if `at` has chosen another than the highest. It is not stored.
+    hertz: float | None = None
 
     @property
     def methods(self) -> list[str]:
@@ -129,11 +139,57 @@ class StoredResult:
         truth = self.data.truth
         return int(np.sum((truth.chi != 0) & ~self.active)) if truth else None
 
+    @property
+    def dispersion(self) -> Dispersion | None:
+        """What the `maps` stand for, if there are any."""
+        data = self.data
+        if self.maps is None or data.permittivity is None or data.hertz is None:
+            return None
+        return Dispersion(data.permittivity, float(data.hertz.max()), metres_in(data.length_unit))
+
+    def chi_at(self, hertz: float) -> Array:
+        """χ at that frequency, which takes materials unless nothing absorbs."""
+        data = self.data
+        if self.dispersion and self.maps is not None:
+            return np.tensordot(self.dispersion.laws(hertz), self.maps, 1)
+        if data.permittivity is None or data.hertz is None:
+            raise InputError(
+                f"--at: {self.source} has no law in frequency; import the scan with --permittivity"
+            )
+        steady = data.permittivity.lossless and not np.iscomplexobj(self.chi)
+        if not (steady or np.isclose(hertz, data.hertz.max(), 1e-3)):
+            raise InputError(
+                f"--at: {self.source} holds its image at {data.hertz.max():.4g} Hz alone; drop "
+                "--at, or invert with solver.unknowns: materials"
+            )
+        return self.chi
+
+    def at(self, hertz: float | None) -> Self:
+        """With χ at that frequency; by default the highest. The error bars of χ stay as they are.
+
+        The truth and the starting model are known at the highest alone, and are left out.
+        """
+        if hertz is None:
+            return self
+        if isinstance(hertz, bool) or not isinstance(hertz, Real) or not 0 < hertz < np.inf:
+            raise InputError(f"at: is {hertz!r}; give a frequency in Hz")
+        chi, band = self.chi_at(hertz), np.asarray(self.data.hertz)
+        if not 0.999 * band.min() <= hertz <= 1.001 * band.max():
+            log.warning(
+                "%s: %.4g Hz is outside the measured %.4g to %.4g Hz, so the image is extrapolated",
+                *(self.source, hertz, band.min(), band.max()),
+            )
+        if self.maps is None or np.isclose(hertz, band.max(), 1e-3):
+            return replace(self, chi=chi, hertz=hertz)
+        return replace(
+            self, chi=chi, hertz=hertz, initial=None, data=replace(self.data, truth=None)
+        )
+
     def quantity(
         self, name: str | None, wave_speed: float | None = None, increment: float | None = None
     ) -> Quantity:
         """By default χ, and for a camera the refractive index."""
-        found = Quantity.of(name, self.calibrated, wave_speed, self.config, increment)
+        found = Quantity.of(name, self.calibrated, wave_speed, self.config, increment, self.hertz)
         found = replace(found, is_change=self.earlier is not None)
         if found.name == "density" and self.density is None:
             raise InputError(f"{self.source}: has no density; add it to solver.unknowns")
@@ -258,6 +314,9 @@ def put_result(file: h5py.File, result: StoredResult) -> None:
         scales = [put_scale(group, "axis", np.arange(result.grid.ndim)), *axes]
         title = "full width at half maximum of the point spread"
         put(group, "resolution", result.resolution, scales, result.data.length_unit, title)
+    if result.maps is not None:
+        scales = [put_scale(group, "map", np.arange(len(result.maps))), *axes]
+        put(group, "maps", result.maps, scales, "1", ", ".join(Dispersion.NAMES))
     for name, title in _IMAGES.items():
         if getattr(result, name) is not None:
             put(group, name, getattr(result, name), axes, "1", title)
@@ -322,6 +381,7 @@ def get_result(reader: Reader) -> StoredResult:
         correlation_length=reader.attribute("correlation_length", of="reconstruction"),
         error_spectrum=None if spectrum is None else np.array(json.loads(spectrum), float),
         resolution=resolution,
+        maps=reader.optional("reconstruction/maps"),
         baseline=reader.attribute("baseline"),
         plan=json.loads(reader.attribute("plan", "null")),
         validation_misfit=reader.attribute("validation_misfit"),

@@ -13,7 +13,7 @@ from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.arrays import ArrayFile, array_format
 from dctmc_cli.files.dataset import Dataset
-from dctmc_cli.importing.formats.lists import read_list
+from dctmc_cli.importing.formats.lists import VECTOR_COLUMNS, read_list
 from dctmc_cli.importing.formats.stacks import (
     Stack,
     is_series,
@@ -46,8 +46,6 @@ OPTICS = (
     "scan",
 )
 _SHARED = "names", "length_unit", "time_convention", "encoding", "screening", "axes", "reference"
-#: The titles of a direction's columns, such as x, dx, k_x or "light x".
-_AXES = tuple(rf"(\w{{,2}}|\w+[_ ]){axis}" for axis in "xyz")
 #: A pixel is between so many wavelengths wide; and with no unit, such a wavelength is in metres.
 USUAL_PIXELS, LIGHT = (0.01, 30.0), (1e-8, 1e-4)
 #: A pixel of more wavelengths than this is likely to be the sensor's, before the magnification.
@@ -101,7 +99,9 @@ class _Scan:
         return (
             read_tiffs(source)
             if is_tiff(source)
-            else read_list(source, self.options.encoding, widths, views, _AXES * (max(widths) > 1))
+            else read_list(
+                source, self.options.encoding, widths, views, VECTOR_COLUMNS * (max(widths) > 1)
+            )
         )
 
     def _stack(self, role: str) -> Stack:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dctmc_cli.config.materials import checked_material
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.importing.images import KINDS, import_images
@@ -39,8 +40,11 @@ def _options(flags: dict[str, Any], others: Iterable[str] = ()) -> ImportOptions
     for key in flags.keys() - set(_KNOWN):
         raise InputError(f"{key}: is not an option here; {suggestion(key, _KNOWN)}")
     flags = {
-        key: tuple(np.ravel(own).tolist()) if np.ndim(own) else own for key, own in flags.items()
+        key: tuple(np.ravel(own).tolist()) if np.ndim(own) and "orientations" not in key else own
+        for key, own in flags.items()
     }
+    if flags.get("permittivity") is not None:
+        flags["permittivity"] = checked_material(flags["permittivity"], "permittivity")
     flags["at"] = tuple(np.ravel(flags.get("at", ())).tolist())
     flags.update({role: role for role in others})
     return ImportOptions(**flags)

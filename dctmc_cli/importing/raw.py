@@ -1,13 +1,14 @@
 """What a reader is told, and what it hands back."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from dctmc_cli.data.picks import Picks
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.gather import Fault, Gather
+from dctmc_cli.model.materials import Material
 from dctmc_cli.numerics import Array
 from dctmc_cli.text import counting_key
 from dctmc_cli.units import FREQUENCY_UNITS
@@ -62,6 +63,11 @@ class ImportOptions:
     echoes: bool | None = None
     baseline: str | None = None
     picks: str | None = None
+    permittivity: Material | None = None
+    #: Each is an array, or the name of a variable or a file.
+    orientations: Any = None
+    source_orientations: Any = None
+    detector_orientations: Any = None
     well_distance: float | None = None
     antenna_offsets: tuple[float, ...] | None = None
 
@@ -75,7 +81,13 @@ class ImportOptions:
             self.time_gain,
             self.picks,
         )
-        return [Path(name) for name in (*named, *self.names.values()) if name]
+        along = self.orientations, self.source_orientations, self.detector_orientations
+        given = *named, *along, *self.names.values()
+        return [Path(name) for name in given if name and isinstance(name, str)]
+
+    def record(self) -> dict[str, Any]:
+        """The flags that were given, as plain values."""
+        return {key: value for key, value in asdict(self).items() if value}
 
     @property
     def relative(self) -> bool:

@@ -17,6 +17,7 @@ from dctmc_cli.importing.formats.fresnel import is_fresnel, read_fresnel
 from dctmc_cli.importing.formats.lines import Lines, is_workbook
 from dctmc_cli.importing.formats.lists import read_list
 from dctmc_cli.importing.formats.matrix import is_matrix, read_matrix
+from dctmc_cli.importing.formats.orientations import read_orientations
 from dctmc_cli.importing.formats.seg2 import is_seg2, read_seg2
 from dctmc_cli.importing.formats.simulators import read_gprmax, read_kwave, simulator
 from dctmc_cli.importing.formats.table import read_table
@@ -133,6 +134,7 @@ def assembled(path: Path, scan: Read, others: dict[str, Read], options: ImportOp
             f"{getattr(options, role)}: only one of the scan and its {role} is traces; give both "
             "alike"
         )
+    options = read_orientations(path, options)
     if options.relative:
         check_flags(path, options)
     fields = {role: own for role, own in others.items() if isinstance(own, RawData)}
@@ -140,7 +142,9 @@ def assembled(path: Path, scan: Read, others: dict[str, Read], options: ImportOp
         traces = {role: own for role, own in others.items() if isinstance(own, list)}
         table = None
         if options.picks not in (None, "auto", "none"):
-            table = read_list(Path(options.picks), options.encoding, (2, 3), None, _PICK_COLUMNS, "pick")
+            table = read_list(
+                Path(options.picks), options.encoding, (2, 3), None, _PICK_COLUMNS, "pick"
+            )
         conditioning = Conditioning(path, scan, traces, options, table)
         scan = conditioning.fields(path, "scan")
         fields = {role: conditioning.fields(Path(getattr(options, role)), role) for role in traces}

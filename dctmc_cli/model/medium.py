@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dctmc_cli.model.grid import Grid
+from dctmc_cli.model.materials import Dispersion
 from dctmc_cli.numerics import Array
 
 
@@ -71,6 +72,10 @@ class Medium:
     te: bool = False
     dense: bool = False
     absorption: Absorption | None = None
+    #: Whether the field is the electric one, with its three components.
+    vector: bool = False
+    #: Given this, a model may be its maps in place of χ.
+    dispersion: Dispersion | None = None
 
     @property
     def immersed(self) -> bool:
@@ -80,15 +85,18 @@ class Medium:
     @property
     def scalar(self) -> bool:
         """Whether Φ = A T B holds at each frequency, so that any forward path serves."""
-        return self.immersed and not (self.te or self.dense)
+        return self.immersed and not (self.te or self.dense or self.vector)
 
     @property
     def plain(self) -> bool:
         """Whether it holds with one χ for all of them, as the paper's methods and Newton's need."""
-        return self.scalar and self.absorption is None
+        return self.scalar and self.absorption is None and self.dispersion is None
 
     def at(self, k: complex, chi: Array, adjoint: bool = False) -> Array:
-        """χ at the wavenumber k, from an image's; or the adjoint of that map."""
+        """χ at the wavenumber k, from an image's or from maps (maps, N); or the adjoint of the
+        former."""
+        if self.dispersion and chi.ndim == 2:
+            return self.dispersion.laws_for(k) @ chi
         if self.absorption is None:
             return chi
         p, q = self.absorption.factors(k)

@@ -37,6 +37,8 @@ class Unknowns:
     density: Array | None = None
     free_density: bool = False
     logarithmic: bool = False
+    #: Of materials: the reference as their maps (maps, n).
+    maps: Array | None = None
 
     @property
     def parts(self) -> int:

@@ -21,3 +21,16 @@ class Derivatives(NamedTuple):
     value: Array
     jvp: Map
     vjp: Map
+
+
+class AntennaFields(NamedTuple):
+    """Φ as `value`, with the total fields (antennas, components, N) of the two sides.
+
+    By reciprocity, δΦ(d, s) = Σ slope(δχ)·seen[d]·lit[s], over the components and the voxels. The
+    `slope` is a symmetric map of images (·, N), which carries the units of Φ.
+    """
+
+    value: Array
+    seen: Array
+    lit: Array
+    slope: Map

@@ -9,19 +9,27 @@ import numpy as np
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.errors import ForwardSolveError, InputError
 from dctmc_cli.model.grid import Grid
+from dctmc_cli.model.materials import Dispersion
 from dctmc_cli.model.medium import Medium
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import AntennaFields, Array
 from dctmc_cli.operator.linearization import Linearization
-from dctmc_cli.operator.matrices import Matrices
+from dctmc_cli.operator.matrices import Matrices, VectorMatrices
 from dctmc_cli.propagators.backend import Backend
 from dctmc_cli.propagators.base import Memo, Propagator, Setting, Weigh
 from dctmc_cli.propagators.finite_difference.propagator import FiniteDifference
 from dctmc_cli.propagators.marching.propagator import Marching
+from dctmc_cli.propagators.maxwell.propagator import Maxwell
 from dctmc_cli.propagators.spectral.propagator import Spectral
 from dctmc_cli.propagators.volume_integral.propagator import VolumeIntegral
 
 #: The first that serves is used.
-PROPAGATORS: list[type[Propagator]] = [Marching, Spectral, FiniteDifference, VolumeIntegral]
+PROPAGATORS: list[type[Propagator]] = [
+    Marching,
+    Maxwell,
+    Spectral,
+    FiniteDifference,
+    VolumeIntegral,
+]
 
 
 def _propagator(setting: Setting, chi: Array | None = None, tolerance: float = 0) -> Propagator:
@@ -128,7 +136,11 @@ class ForwardOperator:
 
     def __call__(self, model: Array, tolerance: float = 0.0) -> Array:
         """Φ, in the order and units of `data.scattered`, and with no gaps."""
-        (chi, density), fields = self.matter(np.asarray(model)), []
+        model, fields, maps = np.asarray(model), [], len(Dispersion.NAMES)
+        if self.medium.dispersion and model.size == maps * self.grid.size:
+            chi, density = model.reshape(maps, -1), None
+        else:
+            chi, density = self.matter(model)
         for setting in self._settings:
             own = self.medium.at(setting.k, chi)
             fields.append(_propagator(setting, own, tolerance).field(own, density, tolerance))
@@ -142,6 +154,11 @@ class ForwardOperator:
             for p in self._propagators
         ]
         return Linearization(parts, self.medium, np.shape(model), self.shape, self.grid.size)
+
+    def antenna_fields(self, chi: Array, tolerance: float) -> AntennaFields:
+        """For its one frequency, at which χ (N,) is given."""
+        (own,) = self._propagators
+        return own.antenna_fields(chi, tolerance)
 
     def gradient(self, model: Array, tolerance: float, weigh: Weigh) -> Array:
         """vjp(weigh(shots, Φ)) by χ and perhaps ρ (1 or 2, N), for one frequency and in one pass.
@@ -179,7 +196,9 @@ class ForwardOperator:
         return replace(self, backend=self.backend.within(slack))
 
     def matrices(self) -> Matrices:
-        """A, B and Γ of its one frequency."""
+        """A, B and Γ of its one frequency. Only the paper's methods take a vector field's."""
+        if self.medium.vector and self.medium.absorption is None:
+            return VectorMatrices(self._settings[0])
         if not self.has_matrices:
             raise InputError(
                 "solver.method: needs the matrices A, B and Γ, and this medium or camera has "

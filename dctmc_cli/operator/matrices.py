@@ -1,19 +1,27 @@
 """The matrices of Φ = A T B, for the methods that work on them and not on products alone."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dctmc_cli.acquisition.green import self_term
+from dctmc_cli.acquisition.transducers import Transducers
 from dctmc_cli.model.polarizability import polarizability
 from dctmc_cli.numerics import Array
 from dctmc_cli.propagators.base import Setting
-from dctmc_cli.propagators.volume_integral.interaction import Interaction
+from dctmc_cli.propagators.maxwell.interaction import TensorInteraction
+from dctmc_cli.propagators.maxwell.kernel import tensor_of
+from dctmc_cli.propagators.volume_integral.interaction import Coupled, Interaction
 from dctmc_cli.propagators.volume_integral.scatterer import Scatterer
 
-__all__ = ["Interaction", "Matrices", "Scatterer"]
+__all__ = ["Coupled", "Matrices", "Scatterer"]
 
 
 class Matrices:
     """Of one frequency, each on the numbered voxels (n,) that it is asked for."""
+
+    #: Of the field. Each voxel has so many columns in A and in Γ, one after another.
+    components = 1
 
     def __init__(self, setting: Setting) -> None:
         self.grid, self.survey, self.k = setting.grid, setting.survey, setting.k
@@ -28,13 +36,11 @@ class Matrices:
         """Bᵀ (sources, n)."""
         return self.survey.source_rows(self.k, self.grid, voxels)
 
-    def interaction(self, voxels: Array) -> Interaction:
+    def interaction(self, voxels: Array) -> Coupled:
         """Γ (n, n)."""
         return Interaction(self.k * self.grid.spacing, self.grid.indices(voxels))
 
-    def scatterer(
-        self, gamma: Interaction, alpha: Array, fields: int, tolerance: float
-    ) -> Scatterer:
+    def scatterer(self, gamma: Coupled, alpha: Array, fields: int, tolerance: float) -> Scatterer:
         """(I − DΓ)⁻¹ for the polarizabilities `alpha` (n,), to be applied to so many `fields`."""
         return Scatterer(gamma, alpha, fields, tolerance, self._backend)
 
@@ -52,3 +58,27 @@ class Matrices:
             if len(voxels) < self.grid.size:
                 field += scale * whole(self.grid.image(voxels, alpha * own)[None])[0]
             field[voxels] = scale * own
+
+
+class VectorMatrices(Matrices):
+    """With three columns to a voxel. V is diagonal, and the same for the three."""
+
+    components = 3
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        self.self_term, self._setting = tensor_of(setting, complex).self_term, setting
+        self._backend = replace(setting.backend, forced=None)
+
+    def _rows(self, side: Transducers, voxels: Array) -> Array:
+        waves = side.electric_field(self.k, self.grid.points()[voxels], self.grid.spacing / 2)
+        return waves.reshape(len(side), -1)
+
+    def detector_rows(self, voxels: Array) -> Array:
+        return self._rows(self.survey.receivers, voxels) / self.survey.receivers.unit(self.grid)
+
+    def source_rows(self, voxels: Array) -> Array:
+        return self._rows(self.survey.emitters, voxels)
+
+    def interaction(self, voxels: Array) -> Coupled:
+        return TensorInteraction(self._setting, voxels)

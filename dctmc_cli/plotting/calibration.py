@@ -30,7 +30,7 @@ def calibration_figure(result: StoredResult, title: str | None) -> Figure:
     fitted = f"Fitted: {', '.join(fit.blocks or fit.fitted)}" + f"; {speed}" * (
         "wave-speed" in fit.fitted
     )
-    names = [frequency_label(k, result.data.wave_speed) for k in stated.wavenumbers.real]
+    names = [frequency_label(k, result.data) for k in stated.wavenumbers.real]
     legend_columns, legend_height = legend_shape(names, width_or(10))
     figure = new_figure(10, 0.55 * width_or(10) + 1.4 + legend_height, title or fitted)
     factor, unit = fitting_unit(2 * np.pi / stated.wavenumbers.real.max(), result.data.length_unit)
@@ -49,7 +49,7 @@ def calibration_figure(result: StoredResult, title: str | None) -> Figure:
         # Equal gains would otherwise be drawn as their round-off.
         decibels = np.round(20 * np.log10(np.abs(gains)), 9)
         for k, row, turn in zip(stated.wavenumbers[live].real, decibels, gains, strict=True):
-            size.plot(row, ".", label=frequency_label(k, result.data.wave_speed))
+            size.plot(row, ".", label=frequency_label(k, result.data))
             phase.plot(np.angle(turn, deg=True).round(9), ".")
         worst = np.nan_to_num(decibels)[
             np.nan_to_num(np.abs(decibels)).argmax(axis=0), range(len(shifts))

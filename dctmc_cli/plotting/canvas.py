@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from dctmc_cli.errors import InputError
+from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.output import replace_content
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
@@ -54,13 +55,12 @@ def save(figure: Figure, path: Path) -> None:
     replace_content(path, rendered(figure, path.suffix[1:].lower()))
 
 
-def frequency_label(k: complex, speed: float | None) -> str:
-    """In hertz wherever the wave speed is known."""
-    return (
-        EngFormatter("Hz")(float(f"{k.real * speed / (2 * np.pi):.4g}"))
-        if speed
-        else f"k = {k:.4g}"
-    )
+def frequency_label(k: complex, data: Dataset) -> str:
+    """Of one of the data's wavenumbers, in hertz wherever those are known."""
+    if data.hertz is None:
+        return f"k = {k:.4g}"
+    nearest = np.abs(data.measurements.wavenumbers.real - k.real).argmin()
+    return EngFormatter("Hz")(float(f"{data.hertz[nearest]:.4g}"))
 
 
 def value_colours(low: float, high: float, name: str = "viridis") -> ScalarMappable:

@@ -56,7 +56,7 @@ def data_figure(
     if not 0 <= index < len(wavenumbers):
         raise InputError(f"--frequency: {data.source} has frequencies 0 to {len(wavenumbers) - 1}")
     fields = {"measured": data.measurements.scattered[index]}
-    heading = frequency_label(wavenumbers[index], data.wave_speed)
+    heading = frequency_label(wavenumbers[index], data)
     if predicted is not None:
         fields |= {"predicted": predicted[index], "residual": fields["measured"] - predicted[index]}
         energies = [np.nansum(np.abs(fields[name]) ** 2) for name in ("residual", "measured")]

@@ -14,6 +14,7 @@ Optimiser = Literal[
     "ordered-subsets",
     "levenberg-marquardt",
     "truncated-newton",
+    "gauss-newton",
     "t-matrix-iteration",
     "conjugate-gradients",
     "backpropagation",

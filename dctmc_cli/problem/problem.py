@@ -77,6 +77,8 @@ class Image:
     #: The voxels (N,) of metal, in which χ is left at zero.
     conductor: Array | None = None
     validation: Validation | None = None
+    #: Of materials: the maps (maps, N), of which χ is the value at the highest frequency.
+    maps: Array | None = None
 
     @property
     def slack(self) -> float:
@@ -88,6 +90,8 @@ class Image:
     @property
     def model(self) -> Array:
         """As the operator takes it."""
+        if self.maps is not None:
+            return self.maps
         if self.conductor is not None:
             return np.where(self.conductor, METAL, self.chi)
         return self.chi if self.density is None else np.array([self.chi, self.density])
@@ -170,6 +174,8 @@ class Problem:
     def start_image(self) -> tuple[Array, Array | None]:
         """χ and ρ (N,) to begin with."""
         rows = np.atleast_2d(self.unknowns.blank() if self.start is None else self.start)
+        if self.medium.dispersion and len(rows) > 1:
+            rows = self.medium.dispersion.laws(self.medium.dispersion.hertz)[None] @ rows
         density = rows[1].real if len(rows) > 1 else self.unknowns.density
         return self.unknowns.allowed(rows[0]), density
 

@@ -43,6 +43,8 @@ def _quantities(result: StoredResult) -> dict[str, Panels]:
     names.insert(0 if speed_first else 3, "wave-speed")
     if result.data.medium_index:
         names = ["refractive-index", "dry-mass", "chi"]
+    if result.data.permittivity:
+        names, law = ["dielectric-constant", *["conductivity"] * lossy, "chi"], None
     if result.data.relative:
         names, lossy = ["reflectivity"], False
     for name in [*names, *[law] * (law in LAWS)]:

@@ -34,6 +34,8 @@ class Result(StoredResult):
         calibrated, left_out: The data as they were fitted, and a mask of the unused entries.
         active, conductor: Masks of the voxels that were free, and of metal.
         density, initial: ρ where that varies, and the χ of the user's own model.
+        maps: Of dispersive materials, their maps (maps, …). `at(hertz)` gives the result with χ at
+            any frequency, for `plot` and `to_xarray`.
         config, fingerprint: The settings, and a digest of them with the data.
         memory_limit: The bytes that the run was planned for.
     """

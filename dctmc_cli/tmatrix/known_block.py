@@ -54,6 +54,9 @@ class KnownBlock:
     The correction to T is ΔT = leftᴴ·C·conj(right), where left = a and right = b, or with
     reciprocity left = [a; b] and right = [b; a]. In these orthonormal bases nothing cancels, so
     the iteration can run in `single` precision until it gets close.
+
+    With a vector field, n counts three components to a voxel, which share one α. Each rule then
+    takes its sums over the three together.
     """
 
     def __init__(self, modes: Modes, cutoff: float, how: Diagonalisation, single: bool) -> None:
@@ -69,6 +72,14 @@ class KnownBlock:
         a, b = self.a[: self.p].astype(self.dtype), self.b[: self.q].astype(self.dtype)
         self.left = np.concatenate([a, b]) if how.reciprocity else a
         self.right = np.concatenate([b, a]) if how.reciprocity else b
+
+    def by_component(self, alpha: Array) -> Array:
+        """V's diagonal (n,) in the block's precision, from each voxel's α."""
+        return np.repeat(alpha.astype(self.dtype), self.modes.matrices.components)
+
+    def by_voxel(self, values: Array) -> Array:
+        """The mean of `values` (n,) over each voxel's components."""
+        return values.reshape(-1, self.modes.matrices.components).mean(axis=1)
 
     def scatterer(self, alpha: Array, tolerance: float | None = None) -> Scatterer:
         if tolerance is None:
@@ -118,7 +129,7 @@ class KnownBlock:
 
     def model(self, alpha: Array) -> Model:
         """Step 1: T[D], and C = known ⊙ (T̃exp − a T[D] bᵀ)."""
-        alpha, row_norms = alpha.astype(self.dtype), None
+        alpha, row_norms = self.by_component(alpha), None
         if self.how.rule != "least-squares":
             fields = self.scatterer(alpha).total(self.right)
         elif alpha.any():
@@ -157,7 +168,7 @@ class KnownBlock:
         return linalg.block_diag(corrected, corrected.T)
 
     def next_alpha(self, model: Model) -> Array:
-        """Steps 2 and 3: overwrite the known block of T, and make a new diagonal (n,) of it."""
+        """Steps 2 and 3: overwrite the known block of T, and make each voxel's α of it."""
         alpha, correction = model.alpha, self._correction(model.mismatch).astype(self.dtype)
         radiated_left, dressed = self.radiated_left, self.dressed(alpha)
         if model.row_norms is not None:
@@ -166,7 +177,8 @@ class KnownBlock:
             covariance = correction @ self._right_gram @ correction.conj().T
             overlap = direct + covariance.T @ radiated_left
             norms = model.row_norms + _columns(radiated_left.conj(), direct + overlap).real
-            return alpha + _columns(overlap.conj(), dressed) / norms
+            change = self.by_voxel(_columns(overlap.conj(), dressed)) / self.by_voxel(norms)
+            return self.by_voxel(alpha) + change
         # V[T] = D + L (I + CH)⁻¹ C R, with R = conj(right)(I − ΓD) and H = conj(right)ΓL.
         radiated_right = self._radiated_right
         right = self.right.conj() - alpha * radiated_right
@@ -175,13 +187,19 @@ class KnownBlock:
         )
         middle = np.linalg.solve(feedback, correction)
         if self.how.rule == "diagonal":
-            return alpha + _columns(dressed, middle @ right)
+            return self.by_voxel(alpha + _columns(dressed, middle @ right))
         change = _columns(dressed, middle @ self._summed(right))
         if self.how.symmetric_sum:
             change = (change + _columns(self._summed(dressed), middle @ right)) / 2
-        return alpha + change
+        return self.by_voxel(alpha + change)
 
     def _summed(self, rows: Array) -> Array:
+        """rows·ρ (r, n), in which each component is summed with its like."""
+        apart = rows.reshape(len(rows), -1, self.modes.matrices.components).mT
+        sums = self._weighted(apart.reshape(-1, apart.shape[2]))
+        return sums.reshape(apart.shape).mT.reshape(rows.shape)
+
+    def _weighted(self, rows: Array) -> Array:
         if rows.shape[1] > 3000:
             return np.concatenate([self._weights(rows[i : i + 8]) for i in range(0, len(rows), 8)])
         columns = np.ascontiguousarray(rows.T).view(rows.real.dtype)

@@ -137,7 +137,8 @@ class DctmcSolver:
                 model = self._model[1]
             else:
                 model = _model(block, chi)
-            chi = self._constrained(index, image.voxels, model.alpha, block.next_alpha(model))
+            old = block.by_voxel(model.alpha)
+            chi = self._constrained(index, image.voxels, old, block.next_alpha(model))
         return chi
 
     def step(self, state: DctmcState) -> DctmcState:

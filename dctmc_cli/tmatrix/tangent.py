@@ -70,10 +70,10 @@ class Sandwich:
 
 
 class Tangent:
-    """For one frequency's `block`, around the polarizabilities `alpha` (n,)."""
+    """For one frequency's `block`, around the voxels' polarizabilities `alpha`."""
 
     def __init__(self, block: KnownBlock, alpha: Array) -> None:
-        self.block, alpha = block, alpha.astype(block.dtype)
+        self.block, alpha = block, block.by_component(alpha)
         scatterer = block.scatterer(alpha, TOLERANCE if block.dtype == np.complex64 else 0.0)
         model = block.model_from(alpha, scatterer.total(block.right), None)
         if not scatterer.direct:
@@ -95,15 +95,18 @@ class Tangent:
     def _energy(self, mismatch: Array) -> float:
         return float(np.linalg.norm(self._weights * mismatch) ** 2)
 
+    def _from_anchor(self, alpha: Array) -> Array:
+        return np.repeat(alpha, self.block.modes.matrices.components) - self.alpha
+
     def drift(self, alpha: Array) -> float:
         """The relative change of the strongest mode's field, from the anchor to α (n,)."""
-        moments = ((alpha - self.alpha) * self._wave).astype(self._wave.dtype)
+        moments = (self._from_anchor(alpha) * self._wave).astype(self._wave.dtype)
         change = self.block.modes.gamma(moments[None])
         return float(np.linalg.norm(change) / np.linalg.norm(self._wave))
 
     def mismatch(self, alpha: Array) -> tuple[Array, float]:
         """C (p, q) and ‖Φ − model‖², to first order."""
-        change = self._slope((alpha - self.alpha).astype(self.block.dtype))
+        change = self._slope(self._from_anchor(alpha).astype(self.block.dtype))
         mismatch = self._mismatch - self._known * change
         return mismatch, self._unknown + self._energy(mismatch)
 
@@ -120,6 +123,7 @@ class Tangent:
             )
         )
         # L is linear in α. Left at the anchor's, it would repeat a step where C is large.
-        moved = (alpha - self.alpha) * (direct + echo).conj()
+        moved = self._from_anchor(alpha) * (direct + echo).conj()
         norms = self._row_norms + (2 * direct + echo).real
-        return (self._rule.diagonal(mismatch) + second - moved) / norms
+        change = self._rule.diagonal(mismatch) + second - moved
+        return self.block.by_voxel(change) / self.block.by_voxel(norms)

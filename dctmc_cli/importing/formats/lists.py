@@ -15,6 +15,8 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.I)
 _LIKE_NUMBER = re.compile(r"[-+]?\.?\d.*|nan|n/?a|[-+]?inf|#.*", re.I)
 #: The start of a remark. A spreadsheet's #N/A or #REF! is a damaged cell instead.
 _REMARK = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")
+#: The titles of a vector's columns, such as x, dx, k_x or "light x".
+VECTOR_COLUMNS = tuple(rf"(\w{{,2}}|\w+[_ ]){axis}" for axis in "xyz")
 #: A unit after a column's name.
 _UNIT = re.compile(r"\([^)]*\)|\[[^\]\d]*\]")
 
@@ -47,7 +49,9 @@ def _reading(lines: list[str], commas: bool) -> _Reading:
     first, last, width = min(rows), max(rows), widths.pop()
     for number, cells in texts.items():
         numeric = sum(bool(_LIKE_NUMBER.fullmatch(cell)) for cell in cells)
-        damaged = 2 * numeric >= width == len(cells) or (width > 1 and numeric >= max(width, len(cells) - 1))
+        damaged = 2 * numeric >= width == len(cells) or (
+            width > 1 and numeric >= max(width, len(cells) - 1)
+        )
         if first < number < last or (damaged and first - 1 <= number <= last + 1):
             return _Reading(np.empty((0, 0)), [], number)
     above = next((line for line in reversed(lines[: first - 1]) if line.strip()), "")

@@ -20,6 +20,7 @@ from dctmc_cli.importing.signals.pulse import GROSS, Pulse, Sample
 from dctmc_cli.importing.signals.relative import check_flags
 from dctmc_cli.importing.traces import Traces
 from dctmc_cli.memory import check_declared_size
+from dctmc_cli.model.materials import LIGHT
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.units import LENGTH_UNITS
@@ -108,7 +109,13 @@ class Conditioning:
         self.samples = {role: Sample(own) for role, own in self._files.items()}
         purest = self.samples.get("reference", self.samples["scan"])
         metres = LENGTH_UNITS.get(options.length_unit or like.unit or "", 1.0)
-        self.slowness = metres / options.wave_speed if options.wave_speed else 0.0
+        speed = options.wave_speed
+        if options.permittivity:
+            hertz, amplitude = self.samples["scan"].spectrum
+            speed = (
+                LIGHT / np.sqrt(options.permittivity.at(hertz[1:][np.argmax(amplitude[1:])])).real
+            )
+        self.slowness = metres / speed if speed else 0.0
         timed = self.slowness and not options.plane_waves
         self.pulse = purest.pulse(self.slowness) if timed and not options.echoes else None
         self._picks: Array | None = None
@@ -144,6 +151,7 @@ class Conditioning:
         others = {
             "--reference": options.reference,
             "--calibrate": options.calibrate not in (None, "fit"),
+            "--permittivity": options.permittivity,
             "--plane-waves": options.plane_waves,
             "--magnitude-only": options.magnitude_only,
             "demodulated traces": files[0].carrier,

@@ -1,7 +1,7 @@
 """A survey in the ground, whose first arrivals give its background and its starting model."""
 
 import logging
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -59,7 +59,7 @@ def ground_survey(path: Path, raw: RawData, options: ImportOptions) -> Dataset:
             log.info("%s: the waves fade as for a Q of %.2g", path, top.real / (2 * top.imag))
     for sentence in [*done, *(f"left out {note}" for note in notes)]:
         log.warning("%s: %s", path, sentence)
-    record = {key: value for key, value in asdict(options).items() if value}
+    record = options.record()
     field, record["scales"] = awaiting_fit(data)
     record |= {"file": path.name, "format": raw.format, "corrections": done, "calibrate": "fit"}
     return Dataset(

@@ -1,7 +1,7 @@
 """From a file's own conventions to ours: exp(−iωt), the scattered field, and the strength of G₀."""
 
 import logging
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -120,7 +120,7 @@ def _evidence(
 def normalise(path: Path, raw: RawData, options: ImportOptions, empty: RawData | None) -> Dataset:
     """`empty` is what the file of `--reference` holds."""
     scan, mode = recorded(path, raw, options), options.calibrate or raw.calibrate
-    record = {key: value for key, value in asdict(options).items() if value}
+    record = options.record()
     notes, timing, other = scan.notes, raw.timing or Timing(), Path(options.reference or "")
     done = [*timing.notes, *(empty.timing.notes if empty and empty.timing else ())]
     polarization = agreed(path, "--polarization", options.polarization, raw.polarization)
@@ -212,4 +212,5 @@ def normalise(path: Path, raw: RawData, options: ImportOptions, empty: RawData |
         uncalibrated=fitted,
         gather=timing.gather,
         polarization=polarization,
+        permittivity=options.permittivity,
     )

@@ -1,11 +1,14 @@
 """A file's numbers in our units and time convention, checked and screened."""
 
 import logging
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from dctmc_cli.acquisition.antennas import checked_orientations
+from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.acquisition.transducers import Face
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.screening import screened
@@ -92,6 +95,37 @@ def _absorbing(
     return loss.applied(amount, k.real + 0j, k.real * (speed or 1) / (2 * np.pi))
 
 
+def _oriented(path: Path, survey: Survey, options: ImportOptions) -> Survey:
+    """With the antennas' orientations, which `read_orientations` has put in the options."""
+    if options.source_orientations is None:
+        if (
+            (options.permittivity or re.fullmatch(r"\.(s\d+p|ts)", path.suffix.lower()))
+            and survey.ndim == 3
+            and path.name != Path(options.reference or "").name
+        ):
+            log.warning(
+                "%s: the antennas have no --orientations, so the model is a scalar wave, which in "
+                "3D is only a rough likeness of a microwave",
+                path,
+            )
+        return survey
+    if survey.face or survey.moving or options.polarization:
+        raise InputError(
+            f"{path}: --orientations is for dipoles that stay in place; drop --element-width and "
+            "--polarization"
+        )
+    try:
+        sent = checked_orientations(
+            np.array(options.source_orientations), survey.sources, survey.plane_waves
+        )
+        read = checked_orientations(
+            np.array(options.detector_orientations), survey.detectors, False
+        )
+    except ValueError as error:
+        raise InputError(f"{path}: --orientations: {error}") from None
+    return replace(survey, orientations=(sent, read))
+
+
 def recorded(path: Path, raw: RawData, options: ImportOptions) -> Recording:
     unit = agreed(path, "--length-unit", options.length_unit, raw.length_unit)
     metres, speed = LENGTH_UNITS[unit] if unit else 1.0, options.wave_speed or raw.wave_speed
@@ -103,9 +137,13 @@ def recorded(path: Path, raw: RawData, options: ImportOptions) -> Recording:
     plus = (options.time_convention or raw.time_convention) == "plus"
     ours = np.conj if plus else np.asarray
     fields = {role: ours(field) for role, field in zip(raw.fields, values, strict=True)}
+    material = options.permittivity
+    if material and (options.wave_speed or not raw.in_hertz):
+        cure = "drop --wave-speed" if raw.in_hertz else "give --frequencies, and not wavenumbers"
+        raise InputError(f"{path}: --permittivity gives the wavenumbers itself; {cure}")
     if not raw.in_hertz:
         k = ours(spectrum) / metres
-    elif speed is None:
+    elif speed is None and not material:
         raise InputError(f"{path}: gives frequencies, not wavenumbers; add --wave-speed")
     else:
         # With --at or --band, the flag is their unit, and need not be the file's.
@@ -113,7 +151,12 @@ def recorded(path: Path, raw: RawData, options: ImportOptions) -> Recording:
             None if raw.frequency_unit and (options.at or options.band) else options.frequency_unit
         )
         hertz = FREQUENCY_UNITS[agreed(path, "--frequency-unit", given, raw.frequency_unit) or "hz"]
-        k = 2 * np.pi * hertz * spectrum / speed
+        if material:
+            k, unit = material.wavenumbers(hertz * spectrum.real), unit or "m"
+            # The phase speed at the highest frequency, for which an image holds χ.
+            speed = float(2 * np.pi * hertz * spectrum.real.max() / k.real.max())
+        else:
+            k = 2 * np.pi * hertz * spectrum / np.asarray(speed)
     k = _absorbing(path, k, speed, None if unit else raw.kept_unit, options)
     role = next((role for role in ("scattered", "total") if role in fields), None)
     if role is None:
@@ -135,6 +178,7 @@ def recorded(path: Path, raw: RawData, options: ImportOptions) -> Recording:
                 "positions' unit"
             )
         survey = replace(survey, face=face)
+    survey = _oriented(path, survey, options)
     data = replace(data, survey=replace(survey, phaseless=options.magnitude_only))
     if role == "total" and not (waves or options.echoes):
         # Rounding may leave a transducer a hair from itself, where the direct wave means nothing.

@@ -1,7 +1,7 @@
 """Scans whose scale nothing fixes: echoes, and the difference of two scans of one sample."""
 
 import logging
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +30,7 @@ def check_flags(path: Path, options: ImportOptions) -> None:
     refused = {
         "--calibrate": options.calibrate not in (None, "none"),
         "--picks": options.picks not in (None, "none"),
+        "--orientations": options.source_orientations,
         "--magnitude-only": options.magnitude_only,
         "--spreading": options.spreading == "3d",
         "--polarization te": options.polarization == "te",
@@ -82,7 +83,7 @@ def relative_scan(
             done.append("the transducers' gains and delays were taken from the direct wave")
     for sentence in [*done, *(f"left out {note}" for note in notes)]:
         log.warning("%s: %s", path, sentence)
-    record = {key: value for key, value in asdict(options).items() if value}
+    record = options.record()
     record |= {"file": path.name, "format": raw.format, "corrections": done, "calibrate": "none"}
     record |= {"time_convention": options.time_convention or raw.time_convention}
     record |= {"record": list(timing.record)} if timing.record else {}

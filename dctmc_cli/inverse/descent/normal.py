@@ -38,17 +38,20 @@ class NormalEquations:
         self.unknowns = own = problem.unknowns.on(voxels)
         self.voxels = voxels
         parts = [w * _back_project(t.left, t.right, t.residual) for w, t in terms]
-        self.gradient = own.split(np.sum(parts, axis=0))
+        #: A vector field has three columns to a voxel.
+        self._components = terms[0][1].left.shape[1] // len(voxels)
+        self.gradient = own.split(self._by_voxel(np.sum(parts, axis=0)))
         diagonal = sum(
             w * t.fraction * column_energy(t.left) * column_energy(t.right) for w, t in terms
         )
-        self.diagonal = np.tile(diagonal, own.parts)
+        self.diagonal = np.tile(self._by_voxel(np.asarray(diagonal)), own.parts)
         n, unknowns = terms[0][1].left.shape[1], len(self.gradient)
         ranks = [term.residual.shape for _, term in terms]
         # In floating-point operations, with allowances for the passes over memory.
         forming = n**2 * sum(4 * (p + q) + 600 for p, q in ranks) + 2 * unknowns**3
         applying = products * n * sum(8 * p * q + 3000 for p, q in ranks)
         dense = unknowns <= problem.limits.unknowns and forming < max(applying, 3e10)
+        dense &= self._components == 1
         self.matrix = _hadamard(terms, own.constraint.real) if dense else None
         self.exact = dense and all(term.restrict is None for _, term in terms)
         indices = problem.grid.indices(voxels)
@@ -68,19 +71,23 @@ class NormalEquations:
             for w, t in ([] if self.exact else terms)
         ]
 
+    def _by_voxel(self, columns: Array) -> Array:
+        return columns.reshape(-1, self._components).sum(axis=1)
+
     def __call__(self, unknowns: Array) -> Array:
         """JᴴJ times the unknowns."""
         if self.exact:
             return linalg.blas.dsymv(1.0, np.asarray(self.matrix).T, unknowns, lower=1)
         size = np.abs(unknowns).max() or 1.0
         change = self.unknowns.joined(unknowns / size).astype(self._dtype)
+        change = np.repeat(change, self._components)
         product = np.zeros(len(change), complex)
         for weight, left, right, restrict in self._terms:
             core = left @ (right * change).T
             if restrict is not None:
                 core = restrict(core).astype(self._dtype)
             product += weight * size * _back_project(left, right, core).astype(complex)
-        return self.unknowns.split(product)
+        return self.unknowns.split(self._by_voxel(product))
 
     def _cholesky(self, extra: sparse.csr_array, free: Array) -> tuple[Array, bool]:
         assert self.matrix is not None

@@ -123,10 +123,7 @@ class LinearSolver:
         solution, solved = system.solve(self._regularisation(rung) * scale)
         chi = unknowns.constraint.project(unknowns.joined(solution))
         residuals = [
-            np.linalg.norm(
-                data - m.frequency.mask * m.expand((m.detector.rows * chi) @ m.source.rows.T)
-            )
-            ** 2
+            np.linalg.norm(data - m.frequency.mask * m.single_scattering(chi)) ** 2
             for m, data, _ in self._linearized
         ]
         image = Image(chi, overall_misfit(self.frequencies, residuals), self.voxels)

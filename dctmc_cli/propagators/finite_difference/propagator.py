@@ -126,7 +126,7 @@ class FiniteDifference(Propagator):
     @classmethod
     def serves(cls, setting: Setting, chi: Array | None, tolerance: float) -> bool:
         grid, backend, kh = setting.grid, setting.backend, setting.kh
-        if setting.survey.imaging:
+        if setting.survey.imaging or setting.medium.dispersion:
             return False
         if grid.ndim != 2 or not setting.medium.scalar or backend.forced:
             return grid.ndim == 2 and (backend.forced == "sparse" or not setting.medium.scalar)

@@ -14,7 +14,7 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.convolution import BoxConvolution
 
 
-def _transform(k: complex, reach: float, waves: Array) -> Array:
+def truncated_transform(k: complex, reach: float, waves: Array) -> Array:
     """In a form with no pole at K = k: the mean of e^{i(k ± K)r} over r from 0 to L."""
 
     def mean(wave: Array) -> Array:
@@ -32,7 +32,7 @@ def green_convolution(kh: complex, shape: tuple[int, ...], dtype: type) -> BoxCo
     x, y, z = ((np.pi * np.arange(m + 1) / m) ** 2 for m in halves)
     # The transform is even, so cosine transforms invert it, a plane at a time.
     planes = [
-        fft.idctn(_transform(kh, reach, np.sqrt(own + y[:, None] + z)), 1)[
+        fft.idctn(truncated_transform(kh, reach, np.sqrt(own + y[:, None] + z)), 1)[
             : shape[1], : shape[2]
         ].copy()
         for own in x

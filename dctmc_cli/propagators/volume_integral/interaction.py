@@ -1,6 +1,7 @@
 """Γ, the Green's function between voxel centres with a zero diagonal, as a matrix or an FFT."""
 
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -8,6 +9,25 @@ from dctmc_cli.acquisition.green import green
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.convolution import Convolution
 from dctmc_cli.propagators.finite_difference.solver import SparseSolver
+
+
+class Coupled(Protocol):
+    """A Γ of any kind of field, among voxels with lattice `indices` in a `box`."""
+
+    kh: complex
+    indices: Array
+
+    @property
+    def box(self) -> tuple[int, ...]: ...
+
+    @property
+    def padded(self) -> tuple[int, ...]: ...
+
+    def __len__(self) -> int: ...
+
+    def __call__(self, rows: Array) -> Array: ...
+
+    def matrix_like(self, values: Array) -> Array: ...
 
 
 class Interaction(Convolution):

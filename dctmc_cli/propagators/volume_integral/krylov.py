@@ -12,7 +12,7 @@ from dctmc_cli.acquisition.green import self_term
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array
 from dctmc_cli.numerics.threads import threaded_map
-from dctmc_cli.propagators.volume_integral.interaction import Interaction
+from dctmc_cli.propagators.volume_integral.interaction import Coupled, Interaction
 
 MAX_STEPS = 2000
 
@@ -44,8 +44,10 @@ class CoarseScatterer:
         return rows + (self.spread @ (self.response @ (self.gather @ rows.T))).T
 
 
-def coarse_scatterer(gamma: Interaction, alpha: Array) -> CoarseScatterer | None:
-    """The finest blocks that cost about as much as an FFT, if they resolve the wave."""
+def coarse_scatterer(gamma: Coupled, alpha: Array) -> CoarseScatterer | None:
+    """The finest blocks that cost about as much as an FFT, if they resolve a scalar wave."""
+    if not isinstance(gamma, Interaction):
+        return None
     affordable = min(2500, 4 * np.sqrt(np.prod(gamma.padded)))
     side = 1
     while abs(gamma.kh) * side < 1.7:
@@ -62,7 +64,7 @@ def coarse_scatterer(gamma: Interaction, alpha: Array) -> CoarseScatterer | None
 class KrylovSolver:
     """Total fields for the polarizabilities `alpha` (n,), to a relative residual `tolerance`."""
 
-    def __init__(self, gamma: Interaction, alpha: Array, tolerance: float) -> None:
+    def __init__(self, gamma: Coupled, alpha: Array, tolerance: float) -> None:
         self.gamma = gamma
         self.tolerance = tolerance
         self.dtype = np.complex64 if tolerance >= SINGLE_PRECISION_TOLERANCE else np.complex128

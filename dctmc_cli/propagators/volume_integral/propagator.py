@@ -8,7 +8,7 @@ from dctmc_cli.acquisition.green import self_term
 from dctmc_cli.acquisition.survey import Coupling
 from dctmc_cli.model.grid import voxel_blocks
 from dctmc_cli.model.polarizability import polarizability, polarizability_slope
-from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array, Derivatives
+from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, AntennaFields, Array, Derivatives
 from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.propagators.base import Propagator, Setting
 from dctmc_cli.propagators.volume_integral.interaction import Interaction
@@ -59,6 +59,27 @@ class VolumeIntegral(Propagator):
             )
             self._sides = at.survey.coupling(at.k, at.grid, voxels, dtype), np.hstack(rows)
         return self._sides
+
+    @cached_property
+    def _incident(self) -> tuple[Array, Array]:
+        """A and Bᵀ in units of h and in single precision."""
+        at, voxels = self.setting, np.arange(self.setting.grid.size)
+        seen = at.survey.detector_rows(at.k, at.grid, voxels).astype(np.complex64)
+        return seen, seen if at.survey.monostatic else self._coupled(np.complex64)[1]
+
+    def antenna_fields(self, chi: Array, tolerance: float) -> AntennaFields:
+        at, s = self.setting, self_term(self.setting.kh, self.setting.grid.ndim)
+        alpha, (reading, sent) = polarizability(chi, s).astype(np.complex64), self._incident
+        count, unit = (
+            len(sent) + len(reading) * (reading is not sent),
+            at.survey.emitters.unit(at.grid),
+        )
+        scatterer = Scatterer(self._gamma, alpha, count, tolerance, at.backend)
+        lit = scatterer.total(sent).astype(np.complex64)
+        seen = lit if reading is sent else scatterer.total(reading).astype(np.complex64)
+        value = unit * (reading @ (alpha * lit).T).astype(complex)
+        slope = unit * polarizability_slope(chi, s)
+        return AntennaFields(value, seen[:, None], lit[:, None], lambda images: slope * images)
 
     def linearize(self, chi: Array, density: Array | None, tolerance: float) -> Derivatives:
         at, s = self.setting, self_term(self.setting.kh, self.setting.grid.ndim)

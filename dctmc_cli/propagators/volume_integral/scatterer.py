@@ -10,14 +10,14 @@ from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.numerics import Array
 from dctmc_cli.propagators.backend import TIGHTEST_TOLERANCE, Backend
 from dctmc_cli.propagators.finite_difference.solver import SparseSolver
-from dctmc_cli.propagators.volume_integral.interaction import Interaction
+from dctmc_cli.propagators.volume_integral.interaction import Coupled, Interaction
 from dctmc_cli.propagators.volume_integral.krylov import KrylovSolver
 
 
 class DenseSolver:
     """Total fields u = (I − ΓD)⁻¹e from one LU factorization, in the precision of α."""
 
-    def __init__(self, gamma: Interaction, alpha: Array) -> None:
+    def __init__(self, gamma: Coupled, alpha: Array) -> None:
         # The transpose of the C-ordered I − DΓ is I − ΓD in LAPACK's order, with no copy.
         system = -alpha[:, None] * gamma.matrix_like(alpha)
         np.fill_diagonal(system, 1)
@@ -39,7 +39,7 @@ class Scatterer:
     """
 
     def __init__(
-        self, gamma: Interaction, alpha: Array, fields: int, tolerance: float, backend: Backend
+        self, gamma: Coupled, alpha: Array, fields: int, tolerance: float, backend: Backend
     ) -> None:
         self.gamma = gamma
         self.alpha = alpha
@@ -76,6 +76,6 @@ class Scatterer:
         """moments·Γ (r, n): the fields that the moments (r, n) cause at the other voxels."""
         if self.path == "dense":
             return moments @ self.gamma.matrix_like(moments)
-        if self.path == "sparse":
+        if self.path == "sparse" and isinstance(self.gamma, Interaction):
             return self.gamma.stencil.radiate(moments)
         return np.concatenate([self.gamma(moments[i : i + 4]) for i in range(0, len(moments), 4)])

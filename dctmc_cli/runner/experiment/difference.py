@@ -158,6 +158,7 @@ def difference(first: ResultLike, second: ResultLike) -> Result:
         earlier=earlier,
         earlier_density=first.density,
         initial=None,
+        maps=None,
         active=first.active | second.active,
         data=replace(second.data, truth=_true_change(first, second)),
         method=DIFFERENCE,

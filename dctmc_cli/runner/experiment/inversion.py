@@ -75,7 +75,7 @@ class Inversion:
         self._screens = plan.uses("screening")
         searches = config.solver.family in ("fast", "gauss-newton")
         self._migrates = plan.optimiser == "migration"
-        searches &= not (self._migrates or data.picks)
+        searches &= not (self._migrates or data.picks or self.problem.medium.dispersion)
         self._stops_early = searches and config.solver.model_error is None and not data.faults
         self._empty = Image(self.problem.unknowns.blank(), 1.0, np.arange(self.grid.size))
         self._on_own_grid = data.model_grid == self.grid
@@ -167,7 +167,7 @@ class Inversion:
         state: State = Restart(image=self._empty, stage="start")
         if isinstance(solver, FastSolver) and settled.descent and settled.iterate:
             state = solver.take_over(settled.descent, settled.iterate, self._counted_steps())
-        elif family == "gauss-newton":
+        elif family == "gauss-newton" and not problem.medium.dispersion:
             state = Restart(image=settled.image, stage="start")
         with postponed():
             self._use(used, problem)

@@ -72,6 +72,7 @@ def result_of(posed: Posed, moment: Moment, used: UsedData) -> Result:
         alignment=correction if isinstance(correction, Alignment) else None,
         density=shaped(image.density),
         conductor=shaped(image.conductor),
+        maps=None if image.maps is None else image.maps.reshape(-1, *grid.shape),
         initial=shaped(posed.initial),
         memory_limit=posed.budget.limit,
     )

@@ -106,7 +106,7 @@ def simulate(config: ConfigLike, *, max_memory: int | str | None = None) -> Data
     assert truth.grid is not None
     # With noise to be added, the solve need only stay far below it.
     tolerance = min(1e-5, 1e-3 * level)
-    if experiment.budget.backend.forced == "spectral":
+    if experiment.budget.backend.forced == "spectral" or experiment.medium.vector:
         # Its mesh errs by far more than single precision does.
         tolerance = float(np.clip(level / 10, SINGLE_PRECISION_TOLERANCE, 1e-3))
     backend = experiment.budget.backend.within(level / 2)
@@ -116,7 +116,18 @@ def simulate(config: ConfigLike, *, max_memory: int | str | None = None) -> Data
     )
     random = np.random.default_rng(config.noise.seed)
     warn_if_coarse(operator, truth.chi)
-    scattered = operator(truth.chi, tolerance)
+    material, k = config.medium.material, experiment.wavenumbers
+    if material:
+        # Each shape has a law of its own, so the target is painted again for each frequency.
+        images = (
+            build_target(config, truth.grid, experiment.medium, survey, own).chi
+            for own in k[:, None]
+        )
+        scattered = np.array(
+            [operator.at_frequency(n)(chi, tolerance) for n, chi in enumerate(images)]
+        )
+    else:
+        scattered = operator(truth.chi, tolerance)
     for field in scattered:
         if not np.isfinite(field).all():
             raise DctmcError(
@@ -134,10 +145,13 @@ def simulate(config: ConfigLike, *, max_memory: int | str | None = None) -> Data
         Measurements(survey, experiment.wavenumbers, scattered),
         truth.on(config.grid.build()),
         config.grid.unit,
-        config.medium.wave_speed,
+        2 * np.pi * max(config.medium.frequency or [0]) / k.real.max()
+        if material
+        else config.medium.wave_speed,
         config.resolved(),
         model_grid=truth.grid
-        if experiment.medium.plain and backend.forced not in ("sparse", "spectral")
+        if experiment.medium.plain and not material and backend.forced not in ("sparse", "spectral")
         else None,
         polarization=config.medium.polarization,
+        permittivity=material,
     )

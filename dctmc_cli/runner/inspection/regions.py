@@ -130,15 +130,19 @@ class _Measurer:
         )
         # Q has no value in a background that absorbs nothing, and so no integral.
         integrable = bool(np.isfinite(self.background))
-        return {
-            "quantity": self.quantity.name,
-            "mean": mean,
-            "sigma": None if sigma is None else sigma / count,
-            "voxels": count,
-            "volume": count * self.result.grid.voxel_volume,
-            "integral": self.factor * count * (mean - self.background) if integrable else None,
-            "integral_sigma": self.factor * sigma if integrable and sigma is not None else None,
-        } | ({"integral_unit": self.unit} if self.unit else {})
+        return (
+            {
+                "quantity": self.quantity.name,
+                "mean": mean,
+                "sigma": None if sigma is None else sigma / count,
+                "voxels": count,
+                "volume": count * self.result.grid.voxel_volume,
+                "integral": self.factor * count * (mean - self.background) if integrable else None,
+                "integral_sigma": self.factor * sigma if integrable and sigma is not None else None,
+            }
+            | ({"integral_unit": self.unit} if self.unit else {})
+            | ({"frequency": self.quantity.hertz} if self.quantity.hertz else {})
+        )
 
 
 def measure(
@@ -147,6 +151,7 @@ def measure(
     quantity: str | None = None,
     wave_speed: float | None = None,
     increment: float | None = None,
+    at: float | None = None,
 ) -> dict[str, Any]:
     """The mean and the integral of a quantity over a region, each with one standard deviation.
 
@@ -156,6 +161,7 @@ def measure(
         quantity: As for `dctmc export`. By default χ, and for a camera the index.
         wave_speed: The background's, if the data lack it.
         increment: For `dry-mass`, in mL/g.
+        at: The frequency in Hz, for dispersive materials. By default the highest.
 
     Returns:
         `quantity`, `mean`, `sigma` (None if the result has no error bars), the count of `voxels`
@@ -165,7 +171,7 @@ def measure(
     Raises:
         InputError: If the region is empty, or the quantity has no value in some of it.
     """
-    result = as_result(result)
+    result = as_result(result).at(at)
     measurer = _Measurer(result, result.quantity(quantity, wave_speed, increment))
     return measurer.row(region_mask(region, result.grid), "--region")
 
@@ -195,11 +201,12 @@ def measure_labels(
     quantity: str | None = None,
     wave_speed: float | None = None,
     increment: float | None = None,
+    at: float | None = None,
 ) -> list[dict[str, Any]]:
     """As `measure`, with a row for each label.
 
     Args:
-        result: As for `measure`, and so are `quantity`, `wave_speed` and `increment`.
+        result: As for `measure`, and so are `quantity`, `wave_speed`, `increment` and `at`.
         labels: Whole numbers in the grid's shape, or their file. 0 is no region.
 
     Returns:
@@ -208,7 +215,7 @@ def measure_labels(
     Raises:
         InputError: As `measure` does, or if there is no label or there are over 1,000.
     """
-    result = as_result(result)
+    result = as_result(result).at(at)
     image = _labels(labels, result.grid)
     numbers = np.unique(image[image != 0]).tolist()
     if not 0 < len(numbers) <= limits.LABELS:

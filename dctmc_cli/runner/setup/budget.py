@@ -11,6 +11,7 @@ from dctmc_cli.config.schema import Config
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.inverse.fast.support import FEWEST_TRANSDUCERS
+from dctmc_cli.inverse.materials.rows import ROW_BYTES, row_count
 from dctmc_cli.memory import available_memory, format_bytes
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Medium
@@ -163,6 +164,31 @@ def _camera_budget(
     )
 
 
+def _antenna_budget(
+    config: Config, grid: Grid, survey: Survey, count: int, max_memory: int | None, task: str
+) -> Budget:
+    """For vector fields and for materials. Each frequency has its kernel, and each thread its
+    Krylov vectors. An inversion holds every antenna's field at every frequency, for two images."""
+    solver, inverts = config.solver, task == "inverting"
+    antennas = survey.shape[0] if survey.monostatic else sum(survey.shape)
+    components, on_matrices = 3 if survey.orientations else 1, solver.family in ("paper", "linear")
+    fields = 4 * sum(survey.shape) + (18 if on_matrices else 2) * count * antennas * inverts
+    each = COMPLEX / 2 * components * (fields + 16 * count + 70 * thread_count() + 80)
+    need = OVERHEAD + (each + DESCENT_BYTES * inverts) * float(grid.size)
+    columns = components * float(grid.size)
+    if inverts and solver.family == "paper":
+        literal = solver.paper_options().how.rule == "least-squares"
+        need += COMPLEX * (count + 2) * columns**2 * (literal and not solver.is_cheap(int(columns)))
+    elif inverts and not on_matrices:
+        need += ROW_BYTES * float(grid.size) * row_count(grid.size)
+    limit = _limit(config, need, max_memory, task)
+    dense = min(DENSE_VOXELS, int(np.sqrt(0.3 * (limit - need) / ((2 * count + 1) * COMPLEX))))
+    dense *= inverts and on_matrices
+    backend = Backend(dense, forced="fft" if on_matrices or solver.path == "fft" else None)
+    most = need + (2 * count + 1) * COMPLEX * min(dense, columns) ** 2
+    return Budget(backend, need, most, limit, choice="maxwell" if survey.orientations else None)
+
+
 def _is_spectral(config: Config, data_size: int, top: float, medium: Medium, inverts: bool) -> bool:
     """The paper's voxels are kept for its methods, and wherever they are accurate and
     affordable."""
@@ -217,6 +243,8 @@ def _own_budget(
     """For the paths that work shot by shot."""
     if survey.imaging:
         return _camera_budget(config, grid, survey, len(wavenumbers), max_memory, task)
+    if medium.vector or medium.dispersion:
+        return _antenna_budget(config, grid, survey, len(wavenumbers), max_memory, task)
     fields, top = len(wavenumbers) * sum(survey.shape), wavenumbers.real.max()
     spectral = survey.moving or _is_spectral(config, fields, top, medium, task == "inverting")
     if not (spectral and survey.ndim == grid.ndim):

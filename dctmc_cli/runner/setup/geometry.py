@@ -1,9 +1,11 @@
 """The survey that a config describes, and checks on how it sits on the grid."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
+from dctmc_cli.acquisition.antennas import checked_orientations
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.appraisal.caveats import coarse_grid
@@ -25,6 +27,8 @@ NARROWEST_VOXEL, WIDEST_VOXEL = 1.6e-10, 2
 
 
 def _camera_survey(config: Config, section: CameraSection) -> Survey:
+    if config.orientations:
+        raise config.error("orientations", "a camera's light is a scalar wave; remove it")
     ndim = len(config.grid.shape)
     try:
         light = config.sources.points(ndim) if config.sources else np.eye(ndim)[-1:]
@@ -48,7 +52,17 @@ def build_survey(config: Config) -> Survey:
         except ValueError as error:
             raise config.error(key, str(error)) from None
     assert config.sources is not None
-    return Survey(points[0], points[1], True in wave_kinds(config.sources))
+    survey = Survey(points[0], points[1], True in wave_kinds(config.sources))
+    if (stated := config.orientations) is None:
+        return survey
+    try:
+        sent = checked_orientations(np.array(stated.sources), survey.sources, survey.plane_waves)
+        read = checked_orientations(
+            np.array(stated.detectors or stated.sources), survey.detectors, False
+        )
+    except ValueError as error:
+        raise config.error("orientations", str(error)) from None
+    return replace(survey, orientations=(sent, read))
 
 
 def build_wavenumbers(config: Config) -> Array:

@@ -1,5 +1,6 @@
 """The images that a config describes: the true target, and the model to start from."""
 
+import logging
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -9,16 +10,24 @@ from scipy import ndimage
 
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.config.materials import material
 from dctmc_cli.config.presets import PAPER_TARGETS
 from dctmc_cli.config.schema import Config
 from dctmc_cli.config.shapes import Shape, paint
 from dctmc_cli.config.target import Mask, Region, Target
-from dctmc_cli.files.dataset import Truth
+from dctmc_cli.files.dataset import Dataset, Truth
 from dctmc_cli.importing.models import read_mask
 from dctmc_cli.model.grid import Grid
+from dctmc_cli.model.materials import Material
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.numerics import Array
 from dctmc_cli.runner.setup.model_files import UNLIKELY, ModelReader
+from dctmc_cli.units import metres_in
+
+log = logging.getLogger(__name__)
+
+#: The maps of materials should stand for a starting model to within this, relatively.
+MAPS_MISFIT = 0.1
 
 
 @dataclass(frozen=True)
@@ -29,16 +38,30 @@ class Background:
     speed: float | None
     unit: str | None
     index: float | None
+    #: Where its permittivity is stated: the material, and the frequency in Hz.
+    stated: tuple[Material, float] | None = None
 
     @classmethod
     def of(
-        cls, survey: Survey, wavenumbers: Array, speed: float | None, unit: str | None
+        cls,
+        survey: Survey,
+        wavenumbers: Array,
+        speed: float | None,
+        unit: str | None,
+        material: Material | None = None,
     ) -> "Background":
         index = survey.camera.index if isinstance(survey, CameraSurvey) else None
-        return cls(complex(wavenumbers[np.argmax(wavenumbers.real)]), speed, unit, index)
+        k = complex(wavenumbers[np.argmax(wavenumbers.real)])
+        stated = (material, float(material.hertz(k, metres_in(unit)))) if material else None
+        return cls(k, speed, unit, index, stated)
 
 
 def _shape_chi(config: Config, target: Target, shape: Shape, background: Background) -> complex:
+    if background.stated and (shape.permittivity is not None or shape.loss()):
+        if shape.permittivity is None or shape.loss():
+            raise ValueError("with medium.permittivity, a shape's loss is part of its permittivity")
+        outside, hertz = background.stated
+        return complex(material(shape.permittivity).at(hertz) / outside.at(hertz) - 1) / (4 * np.pi)
     chi = shape.chi(target.contrast, background.speed)
     if (stated := shape.loss()) is None:
         return chi
@@ -101,7 +124,10 @@ def build_target(
 ) -> Truth:
     if config.target is None:
         raise config.error("target", "is missing; add one, as in target: {kind: small}")
-    background = Background.of(survey, wavenumbers, config.medium.wave_speed, config.grid.unit)
+    section = config.medium
+    background = Background.of(
+        survey, wavenumbers, section.wave_speed, config.grid.unit, section.material
+    )
     chi, density = _image(config, "target", grid, medium, background)
     if not chi.any() and (density is None or np.all(density == 1)):
         raise config.error(
@@ -172,3 +198,22 @@ def build_initial(config: Config, medium: Medium, background: Background) -> Sta
     return StartingModel(
         blurred(chi), None if density is None else blurred(density), fixed if fixed.any() else None
     )
+
+
+def initial_maps(config: Config, medium: Medium, data: Dataset) -> Array:
+    """The starting model as the maps (maps, N) of materials, fitted at the data's frequencies."""
+    dispersion, measured = medium.dispersion, data.measurements
+    assert dispersion is not None
+    facts = data.wave_speed, data.length_unit, data.permittivity
+    backgrounds = [Background.of(measured.survey, k, *facts) for k in measured.wavenumbers[:, None]]
+    chi = np.array([build_initial(config, medium, own).chi for own in backgrounds], complex)
+    hertz = np.asarray(data.hertz)
+    maps = dispersion.fitted(hertz, chi)
+    left = np.array([dispersion.laws(own) for own in hertz]) @ maps - chi
+    if (misfit := np.linalg.norm(left) / np.linalg.norm(chi)) > MAPS_MISFIT:
+        log.warning(
+            "initial: no passive material has this permittivity at all the frequencies, and the "
+            "nearest differs by %.0f%%; state it with its poles and conductivity",
+            100 * misfit,
+        )
+    return maps

@@ -1,6 +1,7 @@
 """The `Medium` that a config describes, and the combinations that are refused."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,8 +11,10 @@ from dctmc_cli.config.target import Target
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.model.attenuation import Attenuation, Law
+from dctmc_cli.model.materials import Dispersion
 from dctmc_cli.model.medium import Absorption, Medium, Surface
 from dctmc_cli.numerics import Array
+from dctmc_cli.units import metres_in
 
 log = logging.getLogger(__name__)
 
@@ -61,6 +64,10 @@ def _medium(
     if keys and config.solver.path in ("dense", "fft", *["sparse"] * (grid.ndim == 3)):
         needed = "sparse" if grid.ndim == 2 else "spectral"
         raise config.error(keys[0], f"needs the {needed} path; remove solver.path")
+    if survey.orientations and (keys or config.solver.path not in ("auto", "fft")):
+        raise config.error(
+            [*keys, "solver.path"][0], "does not work with a vector field; remove it"
+        )
     if te and any(dense.values()):
         raise config.error(keys[-1], "a TE wave has no density; remove one of the two")
     if extend and survey.plane_waves:
@@ -78,7 +85,8 @@ def _medium(
     power, absorption = Attenuation(law, 1, section.absorption_exponent).power if law else 0, None
     if power and np.ptp(wavenumbers.real):
         absorption = Absorption(power, complex(wavenumbers[np.argmax(wavenumbers.real)]))
-    return Medium(surface, extend, te, any(dense.values()), absorption), keys
+    vector = survey.orientations is not None
+    return Medium(surface, extend, te, any(dense.values()), absorption, vector), keys
 
 
 def simulated_medium(config: Config, survey: Survey, wavenumbers: Array) -> Medium:
@@ -134,6 +142,38 @@ def _check_migration(config: Config, data: Dataset, keys: list[str]) -> None:
         )
 
 
+def _dispersion(config: Config, data: Dataset, medium: Medium) -> Dispersion | None:
+    """The body is sought as materials in a lossy background of stated permittivity, or wherever the
+    field is a vector, unless the config says what χ may be."""
+    solver, asked = config.solver, "materials" in config.solver.unknowns
+    own_ideas = [
+        *["initial: density"] * medium.dense,
+        *["receivers that move"] * data.measurements.survey.moving,
+        *["solver.path"] * (solver.path not in ("auto", "fft")),
+        *(f"solver.{key}" for key in solver.given("absorption", "bounds")),
+        *["solver.constraint"] * (solver.constraint != "transparent"),
+        *["solver.unknowns"] * (not asked and solver.unknowns != ["chi"]),
+        *["solver.method"] * (solver.family not in ("fast", "gauss-newton")),
+        *["medium"] * (medium.te or not medium.immersed),
+    ]
+    if (
+        data.permittivity is None
+        or data.hertz is None
+        or data.relative
+        or data.measurements.survey.measured != "field"
+    ):
+        own_ideas.append("a scan with no --permittivity or no phase")
+    if asked and own_ideas:
+        raise config.error(
+            "solver.unknowns", f"materials does not work with {own_ideas[0]}; remove one"
+        )
+    if own_ideas or data.permittivity is None or data.hertz is None:
+        return None
+    if not (asked or medium.vector or not data.permittivity.lossless):
+        return None
+    return Dispersion(data.permittivity, float(data.hertz.max()), metres_in(data.length_unit))
+
+
 def inverted_medium(config: Config, data: Dataset) -> Medium:
     solver, section, measured = config.solver, config.medium, data.measurements
     if len({section.polarization, data.polarization} - {None}) > 1:
@@ -181,4 +221,4 @@ def inverted_medium(config: Config, data: Dataset) -> Medium:
         raise config.error(key, "does not work with receivers that move with the source; remove it")
     if moving and not medium.immersed:
         raise config.error("calibration.fit", f"with {keys[0]}, only the gains can be fitted")
-    return medium
+    return replace(medium, dispersion=_dispersion(config, data, medium))

@@ -31,6 +31,8 @@ def _optimiser(config: Config, problem: Problem) -> Optimiser:
     family, camera = config.solver.family, problem.operator.survey.imaging
     if "metal" in config.solver.unknowns:
         return "conductor"
+    if problem.medium.dispersion:
+        return "gauss-newton"
     if family == "paper":
         return "t-matrix-iteration"
     if family == "linear":
@@ -68,9 +70,11 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
         "first-order steps are not taken on a grid under a wavelength wide, or for want of memory",
     )
     no_matrices = (
-        not problem.has_matrices,
+        not (problem.has_matrices or (problem.medium.vector and solver.family == "paper")),
         "it needs the matrices A, B and Γ and the complex field, and this scan lacks one of them",
     )
+    materials = problem.medium.dispersion is not None, "the body is sought as materials"
+    vector = problem.medium.vector, "it is for scalar waves"
     known_matter = unknowns.reference is not None, "initial gives a model that is not empty"
     calibrated = (
         not (survey.imaging or data.uncalibrated or config.calibration),
@@ -84,9 +88,21 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
             result,
             model,
         ],
-        "ray-start": [other_method, camera, no_phase, no_bath, result, model, no_descent],
+        "ray-start": [
+            other_method,
+            materials,
+            vector,
+            camera,
+            no_phase,
+            no_bath,
+            result,
+            model,
+            no_descent,
+        ],
         "cycle-search": [
             other_method,
+            materials,
+            vector,
             camera,
             no_bath,
             model,
@@ -96,6 +112,8 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
         ],
         "completion": [
             (solver.family not in ("fast", "paper"), other_method[1]),
+            materials,
+            (vector[0] and solver.family == "fast", "only the paper's variants complete a tensor"),
             no_matrices,
             (
                 solver.family == "fast" and not _takes_matrices(problem),
@@ -120,7 +138,7 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
             (data.picks is not None, "the picks have told which pairs hold a signal"),
         ],
         "diagnosis": [camera],
-        "validation": [other_method],
+        "validation": [(other_method[0] and not materials[0], other_method[1])],
         "instrument": [calibrated],
         "joint-descent": [
             calibrated,

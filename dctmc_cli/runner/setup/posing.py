@@ -34,7 +34,7 @@ from dctmc_cli.runner.setup.geometry import (
     check_in_view,
     check_placement,
 )
-from dctmc_cli.runner.setup.images import Background, build_initial
+from dctmc_cli.runner.setup.images import Background, build_initial, initial_maps
 from dctmc_cli.runner.setup.media import inverted_medium, operator_medium
 from dctmc_cli.runner.setup.planning import make_plan
 
@@ -87,6 +87,10 @@ def _started(
         raise InputError(
             f"{start.source}: is {start.grid.ndim}D, and cannot start a {grid.ndim}D run"
         )
+    if medium.dispersion and isinstance(start, StoredResult) and start.dispersion:
+        hertz = start.dispersion.hertz * np.array([0.25, 0.5, 1])
+        images = (Truth(start.chi_at(own), start.grid, 1.0).on(grid) for own in hertz)
+        return medium.dispersion.fitted(hertz, np.array([own.chi.ravel() for own in images if own]))
     if free_density and image.density is not None:
         return np.array([image.chi.ravel(), image.density.ravel()])
     return image.chi.ravel()
@@ -141,7 +145,7 @@ def pose(
         wave_speed=data.wave_speed or config.medium.wave_speed,
     )
     background = Background.of(
-        measured.survey, measured.wavenumbers, data.wave_speed, data.length_unit
+        measured.survey, measured.wavenumbers, data.wave_speed, data.length_unit, data.permittivity
     )
     chi, density, fixed = build_initial(config, medium, background)
     arrivals = None
@@ -150,6 +154,12 @@ def pose(
         arrivals = arrival_image(Rays(measured.survey, data.picks, data.wave_speed, grid))
         chi = arrivals.chi
     constraint = solver.physical_constraint(bool(measured.wavenumbers.imag.any()))
+    maps = None
+    if medium.dispersion:
+        constraint = replace(constraint, kind="none")
+        if chi is not None and chi.any():
+            maps = initial_maps(config, medium, data)
+            chi = medium.dispersion.laws(medium.dispersion.hertz) @ maps
     if measured.survey.imaging and not solver.states_constraint:
         given = chi, start.chi if start else None
         if any(image is not None and image.imag.any() for image in given):
@@ -159,6 +169,7 @@ def pose(
     free_density = "density" in solver.unknowns
     # A model of zeros is no model, whatever voxels of it are fixed.
     reference = chi if chi is not None and chi.any() else None
+    logarithmic = not (medium.plain or (medium.vector and solver.family in ("paper", "linear")))
     problem = Problem(
         ForwardOperator(
             grid, measured.survey, measured.wavenumbers, medium, budget.backend, density
@@ -166,7 +177,7 @@ def pose(
         LOSSES[measured.survey.measured](
             measured, solver.noise_level, solver.model_error, known_error=data.model_error
         ),
-        Unknowns(grid.size, constraint, reference, fixed, density, free_density, not medium.plain),
+        Unknowns(grid.size, constraint, reference, fixed, density, free_density, logarithmic, maps),
         PriorChoice(_prior(config, denoise), solver.prior_weight or 1.0),
         _started(start, grid, medium, free_density) if start else None,
         budget.limits,
@@ -189,9 +200,9 @@ def forward_operator(config: Config, data: Dataset | None = None) -> ForwardOper
     check_placement(config, grid, survey, wavenumbers, medium)
     budget = simulation_budget(config, grid, survey, wavenumbers, medium, None)
     speed = (data and data.wave_speed) or config.medium.wave_speed
-    background = Background.of(
-        survey, wavenumbers, speed, (data and data.length_unit) or config.grid.unit
-    )
+    unit = (data and data.length_unit) or config.grid.unit
+    material = data.permittivity if data else config.medium.material
+    background = Background.of(survey, wavenumbers, speed, unit, material)
     density = build_initial(config, medium, background).density
     return ForwardOperator(grid, survey, wavenumbers, medium, budget.backend, density)
 
@@ -247,6 +258,8 @@ class Posed:
         ):
             if image is not None:
                 digest.update(name.encode() + np.round(image + 0j, 12).astype("<c16").tobytes())
+        if problem.unknowns.maps is not None:
+            digest.update(np.round(problem.unknowns.maps, 9).astype("<f8").tobytes())
         if isinstance(problem.prior.chosen, Denoiser):
             digest.update(b"denoiser")
         if not (medium := problem.medium).plain:

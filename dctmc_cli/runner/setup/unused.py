@@ -81,7 +81,7 @@ def _medium(config: Config, data: Dataset) -> Unused:
         "index": data.medium_index,
         "wave_speed": speed,
         "wavelength": 2 * np.pi * index / k.real,
-        "frequency": k.real * (speed or 0) / (2 * np.pi),
+        "frequency": 0 * k.real if data.hertz is None else data.hertz,
         "wavenumber": k if np.any(np.imag(medium.wavenumber or 0)) else k.real,
         "attenuation": k.imag if len(medium.attenuation or []) != 1 else np.unique(k.imag),
     }
@@ -90,6 +90,9 @@ def _medium(config: Config, data: Dataset) -> Unused:
             listed = ", ".join(f"{number:.6g}" for number in np.ravel(value)[:4])
             more = ", …" * (np.size(value) > 4)
             yield key, f"the data have {listed}{more}; to change that, import them again"
+    if medium.material not in (None, data.permittivity):
+        has = "another" if data.permittivity else "none"
+        yield "permittivity", f"the data have {has}; to change that, import them again"
     if medium.index and not (data.medium_index or medium.wavelength):
         yield "index", "the data are not a camera's, so the image is relative to the background"
 

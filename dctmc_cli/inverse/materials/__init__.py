@@ -1,0 +1,1 @@
+"""Gauss-Newton steps on the maps of passive, dispersive materials."""

@@ -1,0 +1,1 @@
+"""The electric field in 3D, with its three components."""

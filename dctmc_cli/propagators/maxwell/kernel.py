@@ -1,0 +1,66 @@
+"""Green's tensor between voxels, for a polarisation that is band-limited.
+
+Its transform is 4π(k² − KKᵀ)·ĝ(K), with ĝ that of the scalar wave cut off beyond the grid. These
+are filtered coupled dipoles (Piller and Martin, 1998), whose errors grow far less with ε than
+those of plain dipoles.
+"""
+
+import itertools
+
+import numpy as np
+from scipy import fft
+
+from dctmc_cli.numerics import Array
+from dctmc_cli.propagators.base import Setting
+from dctmc_cli.propagators.spectral.kernel import truncated_transform
+
+
+class TensorConvolution:
+    """From χ·E (3, …) on a box of that `shape` to the field that it radiates there.
+
+    The `self_term` is what a voxel radiates onto itself, and is the same for each component.
+    """
+
+    def __init__(self, kh: complex, shape: tuple[int, ...], dtype: type) -> None:
+        self.kh, self.shape = kh, shape
+        self.padded = tuple(fft.next_fast_len(2 * n - 1, real=True) for n in shape)
+        reach = float(np.linalg.norm(shape)) + 1
+        # An odd length has no wave at Nyquist's limit, whose sign an odd kernel could not tell.
+        waves = np.ix_(*(2 * np.pi * fft.fftfreq(int(n + reach + 2) | 1) for n in shape))
+        scalar = 4 * np.pi * truncated_transform(kh, reach, np.sqrt(sum(w**2 for w in waves)))
+        lags = [
+            np.clip(np.rint(fft.fftfreq(m, 1 / m)).astype(int), 1 - n, n - 1)
+            for n, m in zip(shape, self.padded, strict=True)
+        ]
+        self._spectra: dict[tuple[int, int], Array] = {}
+        self.self_term = complex(np.mean((kh**2 - sum(w**2 for w in waves) / 3) * scalar))
+        for row, column in itertools.combinations_with_replacement(range(3), 2):
+            table = fft.ifftn(((row == column) * kh**2 - waves[row] * waves[column]) * scalar)
+            table[0, 0, 0] = self.self_term * (row == column)
+            spectrum: Array = fft.fftn(table[np.ix_(*lags)]).astype(dtype)
+            self._spectra[row, column] = self._spectra[column, row] = spectrum
+
+    def tables(self) -> Array:
+        """The tensor (3, 3, …) at each lag, in the order of a padded FFT."""
+        return np.array([[fft.ifftn(self._spectra[r, c]) for c in range(3)] for r in range(3)])
+
+    def __call__(self, box: Array) -> Array:
+        # Padding one axis at a time, and cropping likewise, skips the lines that are all zero.
+        for axis in (1, 2, 3):
+            box = fft.fft(box, self.padded[axis - 1], axis)
+        field, term = np.empty((3, *self.shape), box.dtype), np.empty_like(box[0])
+        for row in range(3):
+            total = self._spectra[row, 0] * box[0]
+            for column in (1, 2):
+                total += np.multiply(self._spectra[row, column], box[column], out=term)
+            for axis in (2, 1, 0):
+                total = fft.ifft(total, axis=axis, overwrite_x=True)
+                total = total[(slice(None),) * axis + (slice(self.shape[axis]),)]
+            field[row] = total
+        return field
+
+
+def tensor_of(setting: Setting, dtype: type) -> TensorConvolution:
+    """That of the setting's grid and frequency, which is worked out once."""
+    key = setting.k, setting.grid, dtype
+    return setting.memo.get(key, lambda: TensorConvolution(setting.kh, setting.grid.shape, dtype))
