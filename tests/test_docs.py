@@ -16,6 +16,7 @@ from dctmc_cli.runner.examples import commands
 
 #: The largest error of each example's image.
 ERRORS = {"ring": 0.08, "cell": 0.07, "holograms": 0.07, "antennas": 0.2, "wells": 0.09}
+ERRORS["breast"] = 0.35
 
 
 def run_page(page, folder):
@@ -47,7 +48,7 @@ def test_a_tutorial_works_as_typed(name, tmp_path):
     result = api.read_result(tmp_path / name / "result.h5")
     truth = dict(np.load(tmp_path / name / "truth.npz"))
     axes = [truth.pop(axis) for axis in "xyz" if axis in truth]
-    ((quantity, values),) = truth.items()
+    quantity, values = next(iter(truth.items()))
     steps, centre = np.array([[axis[1] - axis[0], axis.mean()] for axis in axes]).T
     true = resampled(values - values.flat[0], steps, centre, result.grid)
     found = result.to_xarray(quantity)[quantity].values.real - values.flat[0]

@@ -3,10 +3,3 @@
 target: {kind: small}
 orientations: {sources: [1, 0, 0]}
 solver: {path: fft}
-sweep:
-  target.contrast: [0.0175, 0.175]
-  solver:
-    - {variant: standard}
-    - {variant: improved}
-    - {method: gauss-newton}
-    - {variant: fast}

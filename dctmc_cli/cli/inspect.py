@@ -42,7 +42,9 @@ def init(path: Path, output: Path | None, force: bool, data: Path | None) -> Non
 
 
 @click.command()
-@click.argument("name", type=options.Names("ring", "cell", "holograms", "antennas", "wells"))
+@click.argument(
+    "name", type=options.Names("ring", "cell", "holograms", "antennas", "breast", "wells")
+)
 @click.argument("folder", metavar="DIR", type=options.PATH)
 @click.option("--force", is_flag=True, help="Replace what exists.")
 @options.quiet
@@ -54,6 +56,7 @@ def example(name: str, folder: Path, force: bool) -> None:
       cell       a TIFF stack from a phase microscope
       holograms  the same cell, in a camera's raw off-axis holograms
       antennas   Touchstone files from a network analyser
+      breast     the same of a dispersive breast, among dipoles in 3D
       wells      SEG-Y from a cross-well survey
 
     \b

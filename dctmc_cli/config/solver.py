@@ -237,7 +237,7 @@ class SolverSection(Section):
         return wanted and how.rule == "least-squares" and not how.reciprocity
 
     def build(self, problem: Problem) -> Solver:
-        if problem.medium.dispersion:
+        if problem.plan.optimiser == "gauss-newton":
             return MaterialSolver(problem, self.iterations)
         if problem.plan.optimiser == "migration":
             return MigrationSolver(problem, self.iterations)

@@ -10,6 +10,8 @@ from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.diagnosis.mistakes import Suspect, suspects
 from dctmc_cli.diagnosis.quick_fit import Fitted, Parameter, QuickFit, Scan
 from dctmc_cli.errors import ForwardSolveError
+from dctmc_cli.inverse.materials.maps import Maps
+from dctmc_cli.inverse.materials.solver import MaterialSolver
 from dctmc_cli.inverse.rough import rough_image
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.numerics.linalg import evenly
@@ -157,6 +159,43 @@ def missing_physics(problem: Problem, reached: float) -> Cause | None:
     return Cause(f"{named}. A quick fit then misses the data by {fits[named]:.1%}", False)
 
 
+def unstated_dispersion(problem: Problem, reached: float) -> Cause | None:
+    """Whether a χ that is linear in ln k fits a lossy scan far better than any constant one."""
+    medium, wavenumbers = problem.medium, problem.operator.wavenumbers
+    noise = overall_noise(problem.frequencies) or 0.0
+    if (
+        medium.dispersion
+        or not (medium.scalar or medium.vector)
+        or problem.by_shots
+        or problem.grid.size > PHYSICS_VOXELS
+        or not (problem.loss.linear and wavenumbers.imag.any())
+        or len(problem.frequencies) < PHYSICS_FREQUENCIES
+        or reached < noise / LIKELY / BETTER
+    ):
+        return None
+    # Only the paper's voxels give each antenna's field.
+    backend = replace(problem.operator.backend, forced="fft")
+    problem = replace(problem, operator=replace(problem.operator, backend=backend))
+
+    def excess(degree: int) -> float:
+        misfit = MaterialSolver(problem, None, Maps.polynomial(problem, degree)).least_misfit()
+        return float(np.sqrt(max(misfit**2 - noise**2, 0)))
+
+    try:
+        changing, left = excess(1), CERTAIN * np.sqrt(reached**2 - noise**2)
+        # These steps may do better than the run's did for another reason than their dispersion.
+        if changing > left or excess(0) < max(left, changing / LIKELY):
+            return None
+    except (ForwardSolveError, np.linalg.LinAlgError):
+        return None
+    return Cause(
+        "The target's contrast seems to change with frequency, as tissue's does for microwaves: "
+        "import those with the background's --permittivity, and otherwise invert a narrower band. "
+        f"A quick fit with dispersion misses the data by {np.hypot(changing, noise):.1%}",
+        False,
+    )
+
+
 def find_cause(
     problem: Problem, reached: float, worth: float = 0.0, trusted: bool = False
 ) -> Cause | None:
@@ -178,7 +217,7 @@ def find_cause(
         cause = _mistake(problem, reached, worth, trusted)
     if worth or (cause and cause.certain):
         return cause
-    return missing_physics(problem, reached) or cause
+    return missing_physics(problem, reached) or unstated_dispersion(problem, reached) or cause
 
 
 def _mistake(problem: Problem, reached: float, worth: float, trusted: bool) -> Cause | None:

@@ -49,18 +49,33 @@ class Absorption:
     """Im k² over the background's Re k² goes as the frequency to this `power`.
 
     That is 0 for a constant Q, y − 1 for an attenuation that goes as fʸ, and −1 for a conductivity.
-    An image holds χ at the `reference` wavenumber.
+    An image holds χ at the `reference` wavenumber. With no `power`, its loss grows as the
+    background's does.
     """
 
-    power: float
+    power: float | None
     reference: complex
 
-    def factors(self, k: complex) -> tuple[complex, complex]:
-        """p and q, with χ(k) = p·χ + q·conj(χ)."""
+    def laws_for(self, k: complex) -> Array:
+        """What a unit of Re χ and of Im χ (2,) at the reference adds to χ at the wavenumber k."""
         squares = k**2, self.reference**2
-        growth = (squares[0].real / squares[1].real) ** (self.power / 2)
         own, held = (square / square.real for square in squares)
-        return (1 + growth) / 2 * held / own, (1 - growth) / 2 * np.conj(held) / own
+        if self.power is None:
+            growth = own.imag / held.imag
+        else:
+            growth = (squares[0].real / squares[1].real) ** (self.power / 2)
+        added = np.array([held, 1j * held])
+        return (added.real + 1j * growth * added.imag) / own
+
+    def gain(self, k: complex) -> float:
+        """−Im k²/Re k² at k, of a body that is as the background but has no loss at the reference.
+
+        The law acts on the difference from the background. Where the background's own loss falls
+        short of the law, a body that absorbs less than it therefore amplifies the wave.
+        """
+        lossless = (self.reference**2).real / self.reference**2 - 1
+        chi = self.laws_for(k) @ [lossless.real, lossless.imag]
+        return float(-(k**2 * (1 + chi)).imag / (k**2).real)
 
 
 @dataclass(frozen=True)
@@ -92,12 +107,25 @@ class Medium:
         """Whether it holds with one χ for all of them, as the paper's methods and Newton's need."""
         return self.scalar and self.absorption is None and self.dispersion is None
 
+    def laws(self, k: complex) -> Array:
+        """χ at the wavenumber k is the sum of these (maps,), each times a real map.
+
+        The maps are a material's, or else the real and the imaginary part of the image's χ.
+        """
+        return (self.dispersion or self).laws_for(k)
+
+    def laws_for(self, k: complex) -> Array:
+        """Those of Re χ and of Im χ (2,)."""
+        return self.absorption.laws_for(k) if self.absorption else np.array([1, 1j])
+
     def at(self, k: complex, chi: Array, adjoint: bool = False) -> Array:
         """χ at the wavenumber k, from an image's or from maps (maps, N); or the adjoint of the
         former."""
         if self.dispersion and chi.ndim == 2:
-            return self.dispersion.laws_for(k) @ chi
+            return self.laws(k) @ chi
         if self.absorption is None:
             return chi
-        p, q = self.absorption.factors(k)
-        return (np.conj(p) if adjoint else p) * chi + q * chi.conj()
+        real, imaginary = self.laws_for(k)
+        if adjoint:
+            return (real.conj() * chi).real + 1j * (imaginary.conj() * chi).real
+        return real * chi.real + imaginary * chi.imag

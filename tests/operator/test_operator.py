@@ -36,6 +36,7 @@ PATHS = {
     "marching-3d": (CUBE, Medium(), Backend(forced="marching")),
     "marching-long": (replace(CUBE, axial_spacing=1.9), Medium(), Backend(forced="marching")),
     "spectral": (CUBE, Medium(), Backend(0, forced="spectral")),
+    "maxwell": (CUBE, Medium(vector=True), Backend(0)),
     "sparse-te": (FLAT, Medium(te=True), Backend()),
     "sparse-surface": (FLAT, Medium(SURFACE), Backend()),
     "sparse-extended": (FLAT, Medium(SURFACE, extend=True), Backend()),
@@ -70,8 +71,10 @@ def offered(path, survey, unknowns):
     if path == "marching-long" and survey != "camera-tilted":
         return False
     if "camera" in survey or "marching" in path:
-        lensed = "sparse" not in path and path != "spectral"
+        lensed = "sparse" not in path and path not in ("spectral", "maxwell")
         return "camera" in survey and lensed and unknowns in ("real", "complex")
+    if path == "maxwell":
+        return survey != "moving" and unknowns != "density"
     if survey == "moving":
         return path == "spectral"
     needs_mesh = unknowns == "density" and (backend.forced in ("dense", "fft") or medium.te)
@@ -87,7 +90,11 @@ def set_up(path, survey, kind):
 
     medium = replace(medium, dense=kind == "density", absorption=LAW if "law" in kind else None)
     inside = np.array([[0.3, 0.2, 0.1], [-1.0, 0.5, 0.3]])[:, : grid.ndim]
-    operator = ForwardOperator(grid, SURVEYS[survey](around, inside), WAVENUMBERS, medium, backend)
+    survey = SURVEYS[survey](around, inside)
+    if medium.vector:
+        along = (np.cross(side, [0.3, 0.5, 0.8]) for side in (survey.sources, survey.detectors))
+        survey = replace(survey, orientations=tuple(along))
+    operator = ForwardOperator(grid, survey, WAVENUMBERS, medium, backend)
     constraint = Constraint("transparent" if kind == "real" else "none")
     return operator, Unknowns(
         grid.size, constraint, free_density=medium.dense, logarithmic=not medium.plain

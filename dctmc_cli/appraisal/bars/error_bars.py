@@ -52,7 +52,9 @@ def information(
     frequencies = problem.frequencies
     pairs = zip(errors, frequencies, strict=True)
     errors = [max(error, LEAST_ERROR) * np.sqrt(f.copies) for error, f in pairs]
-    if not (problem.operator.has_matrices and _has_few_modes(problem)):
+    # A few antennas in a lossy bath see little of its middle, which no one filter can tell.
+    antennas = problem.plan.optimiser == "gauss-newton"
+    if not (antennas or (problem.operator.has_matrices and _has_few_modes(problem))):
         return Filtered(problem, errors)
     compared = problem.residuals(
         np.zeros(problem.operator.shape) if predicted is None else predicted

@@ -38,6 +38,7 @@ from dctmc_cli.model.resampling import from_lattice
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import row_gram
 from dctmc_cli.problem.problem import ROUGH, Problem
+from dctmc_cli.problem.rows import leading_rows
 
 #: At most so many combinations, and so many multiply-adds in the matrix of their covariances.
 COMBINATIONS, WORK = 500, 6e9
@@ -164,11 +165,19 @@ class Sketched:
         blocks = []
         for frequency, error, slope in zip(frequencies, errors, slopes, strict=True):
             count = min(max(8, int(total / len(frequencies))), frequency.count)
-            rows = _combinations(frequency, chi, error, count, slope)
+            if problem.operator.has_matrices:
+                rows = _combinations(frequency, chi, error, count, slope)
+            else:
+                fields = frequency.quick.antenna_fields(problem.medium.at(frequency.k, chi), ROUGH)
+                weights = frequency.mask / (error * frequency.rms)
+                rows = leading_rows(
+                    frequency, fields, weights, count, False
+                ).jacobian + np.complex128(0)
             blocks += [rows] if slope is not None else [rows, -1j * rows]
         # The real and the imaginary part each have half of the noise's variance.
         rows = np.sqrt(2) * np.concatenate(blocks) * problem.unknowns.free[: len(chi)]
-        parts = [rows.real] if problem.unknowns.constraint.real else [rows.real, -rows.imag]
+        parts = [rows.real * problem.unknowns.slope(chi)]
+        parts += [] if problem.unknowns.constraint.real else [-rows.imag]
         self._rows = np.stack(parts, axis=1).reshape(len(rows), -1, *self.grid.shape)
         self._known: dict[object, _Modes] = {}
 

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import fft, linalg
 
 from dctmc_cli.inverse.descent.admm import Solve
-from dctmc_cli.inverse.materials.rows import Rows
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.threads import thread_count
+from dctmc_cli.problem.rows import Rows
 
 #: The relative round-off of a Gram matrix in single precision, which its diagonal must outweigh.
 ROUND_OFF = 1e-5

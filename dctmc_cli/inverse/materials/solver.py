@@ -1,4 +1,4 @@
-"""Gauss-Newton on the maps m of a `Dispersion`, from the lowest frequency up. A step finds
+"""Gauss-Newton on a few real `Maps` m, from the lowest frequency up. A step finds
 
     min over m within its bounds of  Σ_f ‖r_f − J_f·L_f·(m − m₀)‖²/‖Φ_f‖² + α·P(m − reference)
 
@@ -15,14 +15,15 @@ from dctmc_cli.appraisal.verdict import judge
 from dctmc_cli.data.frequency import FrequencyData, overall_misfit
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.inverse.descent.admm import Bounds, Duals, WeightedPrior, minimise
+from dctmc_cli.inverse.materials.maps import Maps
 from dctmc_cli.inverse.materials.quadratic import LinearizedLoss
-from dctmc_cli.inverse.materials.rows import Rows, leading_rows, row_count
 from dctmc_cli.inverse.solver import OUT_OF_ITERATIONS, State, concluded
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, AntennaFields, Array
 from dctmc_cli.numerics.linalg import column_energy
 from dctmc_cli.priors.base import height
 from dctmc_cli.priors.total_variation import TotalVariation
 from dctmc_cli.problem.problem import Image, Problem, Validation
+from dctmc_cli.problem.rows import Rows, gain_errors, leading_rows, row_count
 
 #: A voxel that the data see over so many times as strongly as the median, as they do one beside an
 #: antenna, moves that much more slowly. Otherwise a few such voxels would fit everything.
@@ -59,6 +60,7 @@ class MaterialState(State):
     The image's fields were solved to the `tolerance`.
     """
 
+    maps: Array
     frequencies: int = 1
     steps: int = 0
     iteration: int = 0
@@ -93,19 +95,15 @@ def _outside_cost(change: Array) -> Array:
 
 
 class MaterialSolver:
-    def __init__(self, problem: Problem, iterations: int | None) -> None:
-        dispersion, unknowns = problem.medium.dispersion, problem.unknowns
-        assert dispersion is not None
+    def __init__(self, problem: Problem, iterations: int | None, maps: Maps | None = None) -> None:
         self.problem, self.frequencies, self._most = problem, problem.frequencies, iterations
-        self._dispersion = dispersion
-        self._laws = [dispersion.laws_for(data.k) for data in self.frequencies]
-        self._top, upper = dispersion.laws(dispersion.hertz), dispersion.upper[:, None]
-        empty = np.zeros((len(upper), unknowns.size))
-        self._reference = empty if unknowns.maps is None else unknowns.maps
+        self._maps = maps = maps or Maps.of(problem)
+        self._laws = [maps.laws(data.k) for data in self.frequencies]
+        wavenumbers = problem.operator.wavenumbers
+        self._top = maps.laws(complex(wavenumbers[wavenumbers.real.argmax()]))
+        self._reference = maps.reference
         #: The least and the largest difference (maps, N) from the reference.
-        self._limits = np.where(
-            unknowns.free[: unknowns.size], [-self._reference, upper - self._reference], 0
-        )
+        self._limits = np.array([maps.lower, maps.upper]) - maps.reference
         self._weights = [_pair_weights(data) for data in self.frequencies]
         self._noises = [
             np.sum((f.level * f.rms * weights) ** 2)
@@ -117,8 +115,13 @@ class MaterialSolver:
     def _fields(self, maps: Array, count: int, tolerance: float) -> list[AntennaFields]:
         known = self._solved[1] if self._solved[0] is maps else []
         for index in range(len(known), count):
-            operator = self.frequencies[index].quick
-            known = [*known, operator.antenna_fields(self._laws[index] @ maps, tolerance)]
+            data = self.frequencies[index]
+            at = data.quick.antenna_fields(self._laws[index] @ maps, tolerance)
+            if self.problem.loss.gains_fitted:
+                # The gains were fitted beside a simpler image, whose faults they have taken up.
+                errors = gain_errors(data, self._weights[index], data.field - at.value)
+                at = at._replace(value=at.value + errors)
+            known = [*known, at]
         self._solved = maps, known
         return known[:count]
 
@@ -151,7 +154,7 @@ class MaterialSolver:
         problem, shape = self.problem, (len(maps), *self.problem.grid.shape)
         most = max(8, row_count(maps.shape[1]) // len(fields))
         parts = zip(self.frequencies, fields, self._used(training), strict=False)
-        rows = [leading_rows(*part, most) for part in parts]
+        rows = [leading_rows(*part, most, problem.loss.gains_fitted) for part in parts]
         light = np.sqrt(sum(column_energy(own.jacobian) for own in rows))
         pace = np.minimum(1, BRIGHTEST * np.median(light) / light).astype(np.float32)
         rows = [replace(own, jacobian=pace * own.jacobian) for own in rows]
@@ -166,8 +169,7 @@ class MaterialSolver:
             return maps
         prior = problem.prior.chosen or TotalVariation()
         term = WeightedPrior.at(prior, typical, problem.prior.weight * weight, degrees)
-        # Where the body has a reference, it is no hull that tells what may change.
-        slope = weight * _outside_cost(typical) * (not self._reference.any())
+        slope = weight * _outside_cost(typical) * self._maps.of_matter
         model = LinearizedLoss(rows, self._laws[: len(rows)], start, DAMPING * usual.tie, slope)
         lower, upper = (change + (self._limits - change) / pace).reshape(2, *shape)
         found = minimise(model, term, Bounds(lower, upper, usual.tie), Duals(), ROUNDS)
@@ -186,22 +188,22 @@ class MaterialSolver:
             seen, unseen = np.sqrt(np.mean(np.array(splits), axis=0)).tolist()
             tested = Validation(unseen, seen)
         misfit = overall_misfit(data, [np.linalg.norm(left) ** 2 for left in lefts])
-        return Image(
-            self._top @ maps, misfit, np.arange(maps.shape[1]), True, validation=tested, maps=maps
-        )
+        chi, voxels = self._top @ maps, np.arange(maps.shape[1])
+        chi = chi.real if self.problem.unknowns.constraint.real and len(maps) == 1 else chi
+        kept = maps if self.problem.medium.dispersion else None
+        return Image(chi, misfit, voxels, True, validation=tested, maps=kept)
 
     def start(self) -> MaterialState:
-        given, reference = self.problem.start, self._reference
-        if given is not None and given.ndim == 1:
-            given = self._dispersion.fitted(np.array([self._dispersion.hertz]), given[None])
-        maps = reference if given is None else reference + np.clip(given - reference, *self._limits)
+        maps = self._maps.start
         image = self._image(maps, self._fields(maps, 1, LOOSEST))
-        return MaterialState(image=replace(image, validation=None), stage="start")
+        # A start that is nearly right has no use for the low frequencies alone.
+        count = len(self.frequencies) if image.misfit < READY / 2 else 1
+        image = replace(image, validation=None)
+        return MaterialState(image=image, stage="start", maps=maps, frequencies=count)
 
     def _moved(self, state: MaterialState) -> tuple[MaterialState, float]:
         """After one step, with the share of the loss that it has left."""
-        maps, count, training = state.image.maps, state.frequencies, state.training
-        assert maps is not None
+        maps, count, training = state.maps, state.frequencies, state.training
         fields = self._fields(maps, count, state.tolerance)
         loss, proposed = self._loss(fields, training), self._proposed(maps, fields, training)
         image, left = self._image(maps, fields), 1.0
@@ -214,7 +216,7 @@ class MaterialSolver:
                 continue
             if (after := self._loss(found, training)) < RISE * loss:
                 image, left = self._image(trial, found), after / loss
-                state = replace(state, tolerance=tolerance)
+                state = replace(state, maps=trial, tolerance=tolerance)
                 break
         image = image if training else replace(image, validation=state.image.validation)
         return replace(state, image=image), left
@@ -230,6 +232,9 @@ class MaterialSolver:
     def step(self, state: MaterialState) -> State:
         if state.done or state.iteration == self._most:
             return self._judged(state)
+        return self._advanced(state)
+
+    def _advanced(self, state: MaterialState) -> MaterialState:
         state, left = self._moved(state)
         name = "newton" if state.training else "held-out"
         state = replace(state, stage=name, steps=state.steps + 1, iteration=state.iteration + 1)
@@ -241,6 +246,13 @@ class MaterialSolver:
         if left <= STALLED and state.steps < MOST_STEPS:
             return state
         return replace(state, training=False, done=not state.training)
+
+    def least_misfit(self) -> float:
+        """That which all the steps leave, with no verdict."""
+        state = self.start()
+        while not state.done:
+            state = self._advanced(state)
+        return state.image.misfit
 
     @cached_property
     def _ladder(self) -> list[int]:

@@ -20,6 +20,7 @@ def commands(name: str) -> list[str]:
         "dctmc init grid.yaml --data data.h5",
         "dctmc invert grid.yaml --data data.h5 -o result.h5",
         f"dctmc plot slices result.h5 -o image.png --quantity {example.quantity}",
+        *(f"dctmc plot slices result.h5 -o {own}.png --quantity {own}" for own in example.others),
     ]
 
 
@@ -27,9 +28,9 @@ def write_example(name: str, folder: Path, force: bool) -> list[Path]:
     refuse_overwrite(folder / "run.sh", force)
     (files, data), truth = EXAMPLES[name].make(), io.BytesIO()
     assert data.truth and data.truth.grid
-    quantity = Quantity.of(EXAMPLES[name].quantity, data)
     arrays = dict(zip("xyz", data.truth.grid.axes(), strict=False))
-    arrays[quantity.name.replace("-", "_")] = quantity(data.truth.chi).real
+    for own in (EXAMPLES[name].quantity, *EXAMPLES[name].others):
+        arrays[own.replace("-", "_")] = Quantity.of(own, data)(data.truth.chi).real
     np.savez_compressed(truth, **arrays)  # type: ignore[arg-type]
     lines = ["#!/bin/sh", "set -e", 'cd "$(dirname "$0")"']
     lines += [f'PATH="$PATH":{shlex.quote(sysconfig.get_path("scripts"))}']

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import fft
 
 from dctmc_cli.config.loading import load_config
+from dctmc_cli.config.yaml_reader import parse_yaml
 from dctmc_cli.data.direct_wave import direct_fields
 from dctmc_cli.extras import library
 from dctmc_cli.files.dataset import Dataset
@@ -18,6 +19,8 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.runner.experiment.simulation import simulate
 
 Files = dict[str, bytes]
+#: The permittivity of the liquid around the breast.
+LIQUID = "{infinite: 6, step: 14, time: 40e-12, conductivity: 0.2}"
 
 
 def _ball(center: list[float], radius: Any, **material: float) -> dict[str, Any]:
@@ -119,6 +122,27 @@ def holograms() -> tuple[Files, Dataset]:
     return _cell_files({"holograms.tif": counts(drift * fields), "empty.tif": counts(1.0)}), data
 
 
+def _analyser_files(data: Dataset, empty: str) -> Files:
+    """Touchstone files of the scan and of the `empty` tank, through unequal cables, and the table
+    of the ports."""
+    survey, hertz, files = data.measurements.survey, np.asarray(data.hertz), {}
+    direct, ports = direct_fields(survey, data.measurements.wavenumbers), survey.shape[0]
+    cables = np.exp(np.random.default_rng(0).normal(0, [0.1, 2], (len(hertz), ports, 2)) @ [1, 1j])
+    gains = 0.02 * cables[:, :, None] * cables[:, None] / np.nanmean(np.abs(direct))
+    for name, field in (("scan", direct + data.scattered), (empty, direct)):
+        lines, matrices = ["# Hz S RI R 50"], np.nan_to_num(gains * field, nan=0.3).conj()
+        for frequency, matrix in zip(hertz, matrices, strict=True):
+            rows = [
+                " ".join(f"{v.real:.6e} {v.imag:.6e}" for v in four)
+                for four in matrix.reshape(-1, 4)
+            ]
+            lines += [f"{frequency:g} {rows[0]}", *rows[1:]]
+        files[f"{name}.s{ports}p"] = "\n".join([*lines, ""]).encode()
+    table = [["port", *(f"{axis} (mm)" for axis in "xyz"[: survey.ndim])]]
+    table += [[str(n), *(f"{x:.3f}" for x in at)] for n, at in enumerate(1e3 * survey.sources, 1)]
+    return files | {"antennas.csv": "".join(",".join(row) + "\n" for row in table).encode()}
+
+
 def antennas() -> tuple[Files, Dataset]:
     """A plastic rod in a block of foam, among 24 antennas on a network analyser."""
     around, hertz = {"kind": "ring", "count": 24, "radius": 0.15}, [1.5e9, 2.5e9, 3.5e9, 4.5e9]
@@ -131,24 +155,40 @@ def antennas() -> tuple[Files, Dataset]:
         "detectors": around,
         "noise": {"level": 0.01},
     }
-    data, files = simulate(load_config(config)), {}
-    survey = data.measurements.survey
-    direct = direct_fields(survey, data.measurements.wavenumbers)
-    cables = np.exp(np.random.default_rng(0).normal(0, [0.1, 2], (len(hertz), 24, 2)) @ [1, 1j])
-    gains = 0.02 * cables[:, :, None] * cables[:, None] / np.nanmean(np.abs(direct))
-    for name, field in (("scan.s24p", direct + data.scattered), ("air.s24p", direct)):
-        lines = ["# Hz S RI R 50"]
-        for frequency, matrix in zip(
-            hertz, np.nan_to_num(gains * field, nan=0.3).conj(), strict=True
-        ):
-            rows = [
-                " ".join(f"{v.real:.6e} {v.imag:.6e}" for v in four)
-                for four in matrix.reshape(-1, 4)
-            ]
-            lines += [f"{frequency:g} {rows[0]}", *rows[1:]]
-        files[name] = "\n".join([*lines, ""]).encode()
-    table = [f"{n},{x:.3f},{y:.3f}\n" for n, (x, y) in enumerate(1e3 * survey.sources, 1)]
-    return files | {"antennas.csv": "".join(["port,x (mm),y (mm)\n", *table]).encode()}, data
+    data = simulate(load_config(config))
+    return _analyser_files(data, "air"), data
+
+
+def breast() -> tuple[Files, Dataset]:
+    """Fat, gland and a tumour in a coupling liquid, among 32 dipoles on a network analyser."""
+
+    def tissue(center: list[float], radius: Any, *debye: float) -> dict[str, Any]:
+        poles = dict(zip(("infinite", "step", "conductivity"), debye, strict=True))
+        return _ball(center, radius) | {"permittivity": poles | {"time": 13e-12}}
+
+    heights, turns = (np.arange(32) - 15.5) / 17, np.pi * (3 - np.sqrt(5)) * np.arange(32)
+    across, widths = np.array([np.cos(turns), np.sin(turns)]), np.sqrt(1 - heights**2)
+    around = {
+        "kind": "points",
+        "positions": (0.058 * np.vstack([widths * across, heights]).T).tolist(),
+    }
+    shapes = [
+        tissue([0, 0, 0], [0.031, 0.028, 0.026], 4, 5, 0.08),
+        tissue([-0.011, 0.005, 0], [0.012, 0.010, 0.011], 10, 20, 0.35),
+        tissue([0.014, -0.007, 0], 0.008, 17, 33, 0.8),
+    ]
+    config = {
+        "medium": {"frequency": [0.9e9, 1.4e9, 2e9], "permittivity": parse_yaml(LIQUID, "")[0]},
+        "grid": {"shape": [24, 22, 20], "spacing": 2.7e-3, "unit": "m"},
+        "target": {"shapes": shapes},
+        "sources": around,
+        "detectors": around,
+        "orientations": {"sources": np.vstack([heights * across, -widths]).T.tolist()},
+    }
+    data = simulate(load_config(config | {"noise": {"level": 0.002}}))
+    along = config["orientations"]["sources"]
+    table = "".join(["x,y,z\n", *(f"{x:.4f},{y:.4f},{z:.4f}\n" for x, y, z in along)])
+    return _analyser_files(data, "liquid") | {"orientations.csv": table.encode()}, data
 
 
 def wells() -> tuple[Files, Dataset]:
@@ -190,6 +230,8 @@ class Example:
     make: Callable[[], tuple[Files, Dataset]]
     flags: str
     quantity: str
+    #: Each of these gets a picture too, under its own name.
+    others: tuple[str, ...] = ()
 
 
 EXAMPLES = {
@@ -215,6 +257,13 @@ EXAMPLES = {
         antennas,
         "scan.s24p --reference air.s24p --positions antennas.csv --wave-speed 2.998e8",
         "permittivity",
+    ),
+    "breast": Example(
+        breast,
+        "scan.s32p --reference liquid.s32p --positions antennas.csv "
+        f"--orientations orientations.csv --permittivity '{LIQUID}'",
+        "dielectric-constant",
+        ("conductivity",),
     ),
     "wells": Example(wells, "monitor.sgy --reference baseline.sgy --wave-speed 2200", "wave-speed"),
 }

@@ -75,7 +75,7 @@ class Inversion:
         self._screens = plan.uses("screening")
         searches = config.solver.family in ("fast", "gauss-newton")
         self._migrates = plan.optimiser == "migration"
-        searches &= not (self._migrates or data.picks or self.problem.medium.dispersion)
+        searches &= not (self._migrates or data.picks or plan.optimiser == "gauss-newton")
         self._stops_early = searches and config.solver.model_error is None and not data.faults
         self._empty = Image(self.problem.unknowns.blank(), 1.0, np.arange(self.grid.size))
         self._on_own_grid = data.model_grid == self.grid
@@ -243,6 +243,8 @@ class Inversion:
             self._fit_instrument()
         while True:
             state = self._solve()
+            if self._fitted_gains_again(state.outcome):
+                continue
             if waveforms := self._worse_than_picks(state):
                 return from_picks(self.posed, self.moment, waveforms)
             try:
@@ -253,6 +255,21 @@ class Inversion:
                 return self._explained(state, replace(result, status=status, reason=reason))
             if not self._found_outliers(state.outcome, predicted):
                 return self._concluded(state, predicted)
+
+    def _fitted_gains_again(self, image: Image) -> bool:
+        """Once, after the steps on maps: the joint descent has no such maps, so they leave the
+        gains free. The fit then goes on from their image."""
+        plan, judged = self.problem.plan, [row["stage"] for row in self.moment.rows].count("verify")
+        if plan.optimiser != "gauss-newton" or not plan.uses("instrument") or judged > 1:
+            return False
+        try:
+            correction = JointDescent(self.posed.problem).correction_for(image)
+        except (np.linalg.LinAlgError, ForwardSolveError):
+            return False
+        with postponed():
+            self._use(UsedData.of(self.data, self._screens, correction))
+            self.moment = replace(self.moment, state=Restart(image=image, stage="start"))
+        return True
 
     def _worse_than_picks(self, state: State) -> str | None:
         """What is wrong with the waveforms' image, if that of the picks is to take its place."""

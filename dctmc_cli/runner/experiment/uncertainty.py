@@ -12,11 +12,12 @@ from dctmc_cli.appraisal.bars.information import wave_count
 from dctmc_cli.appraisal.bars.random_field import RandomField
 from dctmc_cli.appraisal.bars.sketched import LEAST_ERROR
 from dctmc_cli.appraisal.caveats import Caveat
+from dctmc_cli.appraisal.model_errors import discretisation_error
 from dctmc_cli.appraisal.residual_noise import white_noise
 from dctmc_cli.data.consistency import without_gains
 from dctmc_cli.data.frequency import FrequencyData, overall_misfit
 from dctmc_cli.numerics import Array
-from dctmc_cli.problem.problem import Problem
+from dctmc_cli.problem.problem import ROUGH, Image, Problem
 from dctmc_cli.runner.result import Result
 
 log = logging.getLogger(__name__)
@@ -95,6 +96,11 @@ def with_uncertainty(
     from_model = problem.unknowns.reference is not None
     prior = RandomField.like_change(change) if from_model else RandomField.like(change)
     model_error = float(np.hypot(residual.excess, problem.operator.error(chi)))
+    if result.maps is not None and not problem.medium.vector:
+        # With four maps to a voxel, the image absorbs the voxels' error and shows no misfit for it.
+        image = Image(chi, residual.misfit, np.arange(len(chi)), maps=result.maps)
+        voxels = discretisation_error(problem.frequencies[-1], image, ROUGH / 100)
+        model_error = float(np.hypot(model_error, voxels))
     try:
         known = information(problem, chi, entry_errors(problem, residual), result.predicted)
         bars, wide = error_bars(known, parts, prior, model_error), known.posterior(prior)

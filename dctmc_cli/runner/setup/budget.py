@@ -11,7 +11,6 @@ from dctmc_cli.config.schema import Config
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.inverse.fast.support import FEWEST_TRANSDUCERS
-from dctmc_cli.inverse.materials.rows import ROW_BYTES, row_count
 from dctmc_cli.memory import available_memory, format_bytes
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Medium
@@ -19,6 +18,7 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.threads import thread_count
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.problem.problem import Limits
+from dctmc_cli.problem.rows import ROW_BYTES, row_count
 from dctmc_cli.propagators.backend import Backend
 from dctmc_cli.propagators.base import Setting
 from dctmc_cli.propagators.finite_difference.loads import box_around

@@ -18,6 +18,9 @@ from dctmc_cli.units import metres_in
 
 log = logging.getLogger(__name__)
 
+#: A law of absorption is given up where it could give a body this negative loss tangent.
+LARGEST_GAIN = 0.1
+
 Keys = dict[str, object]
 
 
@@ -85,6 +88,14 @@ def _medium(
     power, absorption = Attenuation(law, 1, section.absorption_exponent).power if law else 0, None
     if power and np.ptp(wavenumbers.real):
         absorption = Absorption(power, complex(wavenumbers[np.argmax(wavenumbers.real)]))
+        if max(map(absorption.gain, wavenumbers)) > LARGEST_GAIN:
+            log.warning(
+                "the background's loss does not follow the law %s, under which a body with less "
+                "loss would amplify the wave, so the body's loss follows the background's. For "
+                "microwaves, state the background's permittivity",
+                law,
+            )
+            absorption = replace(absorption, power=None)
     vector = survey.orientations is not None
     return Medium(surface, extend, te, any(dense.values()), absorption, vector), keys
 

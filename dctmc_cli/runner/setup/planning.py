@@ -31,7 +31,9 @@ def _optimiser(config: Config, problem: Problem) -> Optimiser:
     family, camera = config.solver.family, problem.operator.survey.imaging
     if "metal" in config.solver.unknowns:
         return "conductor"
-    if problem.medium.dispersion:
+    if problem.medium.dispersion or (
+        problem.medium.vector and family == "fast" and problem.loss.linear
+    ):
         return "gauss-newton"
     if family == "paper":
         return "t-matrix-iteration"

@@ -63,10 +63,30 @@ def _pairs(data: FrequencyData, weights: Array, *matrices: Array) -> tuple[Array
     return *where, weights, *(weights * m[where] / counts[where] for m in sums)
 
 
-def leading_rows(data: FrequencyData, fields: AntennaFields, weighting: Array, most: int) -> Rows:
-    """At `most` so many, for the pairs that have any `weighting` (detectors, sources)."""
-    detectors, sources, weights, measured, residual = _pairs(
-        data, weighting, data.field, data.field - fields.value
+def gain_errors(data: FrequencyData, weighting: Array, residual: Array) -> Array:
+    """The (a_d + b_s)·total field (detectors, sources) that is nearest to the `residual`."""
+    total = data.direct + data.field
+    power, pull = np.abs(weighting * total) ** 2, weighting**2 * total.conj() * residual
+    normal = np.block([[np.diag(power.sum(1)), power], [power.T, np.diag(power.sum(0))]])
+    errors = linalg.lstsq(normal, np.append(pull.sum(1), pull.sum(0)), 1e-10)[0]
+    return np.add.outer(errors[: len(total)], errors[len(total) :]) * total
+
+
+def _gain_directions(data: FrequencyData, detectors: Array, sources: Array, total: Array) -> Array:
+    """An orthonormal basis (pairs, ·) of what errors of the gains add to the pairs' `total`."""
+    ends = [np.eye(n)[own] for n, own in zip(data.mask.shape, (detectors, sources), strict=True)]
+    return linalg.orth(total[:, None] * (ends[0] + ends[1] if data.monostatic else np.hstack(ends)))
+
+
+def leading_rows(
+    data: FrequencyData, fields: AntennaFields, weighting: Array, most: int, free_gains: bool
+) -> Rows:
+    """At `most` so many, for the pairs that have any `weighting` (detectors, sources).
+
+    With `free_gains`, they are blind to whatever the antennas' gains could account for.
+    """
+    detectors, sources, weights, measured, residual, direct = _pairs(
+        data, weighting, data.field, data.field - fields.value, data.direct + 0 * data.field
     )
     size, factors = fields.lit.shape[-1], (weights[:, None] / weights.max()).astype(np.float32)
 
@@ -84,7 +104,12 @@ def leading_rows(data: FrequencyData, fields: AntennaFields, weighting: Array, m
     sample = random.choice(size, count, replace=False, p=chances)
     mixes = random.standard_normal((count, min(most, count, len(weights)))) / light[sample, None]
     mixes = (mixes / np.abs(mixes).max()).astype(np.complex64)
-    basis = linalg.qr(factors * columns(sample) @ mixes, mode="economic", check_finite=False)[0]
+    spanning, skipped = factors * columns(sample) @ mixes, 0
+    if free_gains:
+        gains = _gain_directions(data, detectors, sources, direct + measured)
+        spanning, skipped = np.hstack([gains, spanning]), gains.shape[1]
+        residual = residual - gains @ (gains.conj().T @ residual)
+    basis = linalg.qr(spanning, mode="economic", check_finite=False)[0][:, skipped:]
     # With the rest of the residual among the vectors, no part of the gradient is lost.
     rest = residual - basis @ (basis.conj().T @ residual)
     if np.linalg.norm(rest) > 1e-2 * np.linalg.norm(residual):
