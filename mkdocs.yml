@@ -19,11 +19,13 @@ nav:
       - tutorials/cell.md
       - tutorials/holograms.md
       - tutorials/antennas.md
+      - tutorials/breast.md
       - tutorials/wells.md
   - Guides:
       - choosing.md
       - measurements.md
       - optical.md
+      - microwaves.md
       - measured.md
       - configuration.md
       - trust.md

@@ -8,7 +8,7 @@ import numpy as np
 
 from dctmc_cli.acquisition.camera import Camera, CameraSurvey
 from dctmc_cli.data.measurements import Measurements
-from dctmc_cli.files.hdf5 import FORMAT_VERSION, Reader, put, put_scale
+from dctmc_cli.files.hdf5 import Reader, put, put_scale, require_format
 from dctmc_cli.instrument.corrections import Alignment
 from dctmc_cli.numerics import Array
 
@@ -17,7 +17,7 @@ _FITTED = "backgrounds", "shift", "curvature", "ripples", "shifts", "illuminatio
 
 
 def put_camera(data: h5py.Group, survey: CameraSurvey) -> None:
-    data.file.attrs["format_version"] = FORMAT_VERSION
+    require_format(data, 2)
     group, camera = data.create_group("camera"), survey.camera
     group.attrs.update(shape=camera.shape, pixel_size=camera.pitch, medium_index=camera.index)
     group.attrs.update(

@@ -18,7 +18,7 @@ from dctmc_cli.data.picks import Picks
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.cameras import get_images, put_camera
 from dctmc_cli.files.gather import Fault, Gather, get_gather, put_gather
-from dctmc_cli.files.hdf5 import FORMAT_VERSION, Reader, put, put_grid, put_scale, reading, writing
+from dctmc_cli.files.hdf5 import Reader, put, put_grid, put_scale, reading, require_format, writing
 from dctmc_cli.memory import check_declared_size
 from dctmc_cli.model.grid import Grid, voxel_blocks
 from dctmc_cli.model.materials import Material
@@ -273,7 +273,7 @@ def put_dataset(file: h5py.File, dataset: Dataset) -> list[h5py.Dataset]:
     if isinstance(survey, CameraSurvey):
         put_camera(group, survey)
     if survey.face or survey.measured != "field":
-        file.attrs["format_version"] = FORMAT_VERSION
+        require_format(group, 2)
         group.attrs.update(
             {"measured": survey.measured} | (asdict(survey.face) if survey.face else {})
         )
@@ -282,8 +282,8 @@ def put_dataset(file: h5py.File, dataset: Dataset) -> list[h5py.Dataset]:
     for key in ("length_unit", "wave_speed", "polarization", "relative"):
         if getattr(dataset, key) is not None:
             group.attrs[key] = getattr(dataset, key)
-    if dataset.relative:
-        file.attrs["format_version"] = FORMAT_VERSION
+    if dataset.relative or dataset.picks or dataset.permittivity or survey.orientations:
+        require_format(group, 3)
     if dataset.uncalibrated:
         group.attrs["uncalibrated"] = 1
     if dataset.notes:
@@ -301,13 +301,12 @@ def put_dataset(file: h5py.File, dataset: Dataset) -> list[h5py.Dataset]:
     for name, along, scale in zip(
         _ORIENTATIONS, survey.orientations or (), scales[:0:-1], strict=False
     ):
-        file.attrs["format_version"] = FORMAT_VERSION
         put(group, name, along, [scale, axis], "1")
     if dataset.picks:
         put(group, "picks", dataset.picks.times, scales[1:], "s", "time of the first arrival")
         put(group, "pick_errors", dataset.picks.errors, scales[1:], "s", "its standard deviation")
     if isinstance(survey, MovingSurvey):
-        file.attrs["format_version"] = FORMAT_VERSION
+        require_format(group, 2)
         put(group, "detectors", survey.spreads, [scales[2], scales[1], axis], unit)
     else:
         put(group, "detectors", survey.detectors, [scales[1], axis], unit)

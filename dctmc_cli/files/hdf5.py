@@ -22,7 +22,7 @@ from dctmc_cli.text import read_bytes
 
 #: Version 2 adds cameras and other kinds of transducer. A file without them says 1, so that older
 #: releases still open it.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @contextlib.contextmanager
@@ -75,10 +75,16 @@ def put_scale(group: h5py.Group, name: str, values: Any, units: str | None = Non
     return scale
 
 
+def require_format(group: h5py.Group, version: int) -> None:
+    """Mark the file as one that a release with an older format would misread."""
+    group.file.attrs["format_version"] = max(version, group.file.attrs["format_version"])
+
+
 def put_grid(group: h5py.Group, grid: Grid, unit: str | None) -> list[h5py.Dataset]:
     """Describe the grid on a group, and return its axes as dimension scales."""
     group.attrs.update(spacing=grid.spacing, center=grid.center)
     if grid.axial_spacing:
+        require_format(group, 3)
         group.attrs["axial_spacing"] = grid.axial_spacing
     return [
         put_scale(group, name, axis, unit) for name, axis in zip("xyz", grid.axes(), strict=False)

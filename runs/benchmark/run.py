@@ -28,6 +28,7 @@ from measure import (
     simulate_and_invert,
     table,
 )
+from microwaves import microwaves
 from optics import optics, volumes
 from race import race
 from rings import rings
@@ -200,6 +201,7 @@ if __name__ == "__main__":
         "bowls": lambda folder: bowls(folder, unit()),
         "peers": peers,
         "workers": workers,
+        "microwaves": lambda folder: microwaves(folder, unit()),
         "microscopes": lambda _: microscopes(arguments.seed, arguments.jobs),
         "causes": lambda folder: causes(folder, arguments.jobs),
         "completion": lambda folder: completion(ROOT / "docs/images/completion.png"),

@@ -35,6 +35,17 @@ def test_every_format_version_opens_whole(cli, version, shape):
     assert api.read_result("old/unfinished.h5").eta_chi < 0.05 * version
 
 
+def test_the_third_format_keeps_materials_and_orientations(cli):
+    shutil.copytree(SAMPLES / "format3", "old")
+    data, result = api.read_data("old/data.h5"), api.read_result("old/result.h5")
+    assert data.digest() == result.data.digest() and data.hertz == pytest.approx([1e9, 2e9])
+    assert data.measurements.survey.orientations[1].shape == (12, 3)
+    assert np.allclose(result.at(2e9).chi, result.chi) and result.maps.shape == (4, 4, 3, 3)
+    run = cli("invert old/config.yaml --data old/data.h5 -o old/unfinished.h5 --resume")
+    assert "resuming after iteration" in run.stderr
+    assert api.read_result("old/unfinished.h5").eta_chi == pytest.approx(result.eta_chi, 0.2)
+
+
 def test_a_sweep_of_the_first_release_resumes_and_redoes_nothing(cli):
     shutil.copytree(SAMPLES / "format1" / "sweep", ".", dirs_exist_ok=True)
     finished = {path: path.read_bytes() for path in Path("study").glob("**/*.h5")}

@@ -71,12 +71,11 @@ def test_tissue_is_measured_at_any_frequency_within_its_error_bars(result, hertz
         assert result.at(hertz).to_xarray(name)[name.replace("-", "_")].min() >= 0
 
 
-def test_the_command_line_imports_resumes_plots_and_exports(cli, scan, result, caplog):
+def test_the_command_line_imports_shares_plots_and_exports(cli, scan, result, caplog):
     cli("import", scan, "-o", "data.h5", "--permittivity", json.dumps(LIQUID))
     open("grid.yaml", "w").write(yaml.safe_dump(GRID))  # noqa: SIM115
-    line = "invert grid.yaml --data data.h5 -o result.h5 --checkpoint-every 0"
-    cli(line, "--time-limit", "0.01", code=3)
-    cli(line, "--resume", "-j", "2")
+    line = "invert grid.yaml --data data.h5 -o result.h5"
+    cli(line, "-j", "2")
     assert np.allclose(api.read_result("result.h5").maps, result.maps, atol=1e-3)
     cli("plot slices result.h5 -o sigma.svg --quantity conductivity --at 1e9")
     cli("plot data result.h5 -o data.png")

@@ -94,6 +94,17 @@ def _outside_cost(change: Array) -> Array:
     return OUTSIDE_COST / size.sum() / (1 + (hull / (OUTSIDE * height(size))) ** 2)
 
 
+def _solved(problem: Problem, tolerance: float, piece: tuple[int, Array]) -> AntennaFields:
+    """For a frequency's number and its χ (N,)."""
+    data = problem.frequencies[piece[0]]
+    at = data.quick.antenna_fields(piece[1], tolerance)
+    if not problem.loss.gains_fitted:
+        return at
+    # The gains were fitted beside a simpler image, whose faults they have taken up.
+    errors = gain_errors(data, _pair_weights(data), data.field - at.value)
+    return at._replace(value=at.value + errors)
+
+
 class MaterialSolver:
     def __init__(self, problem: Problem, iterations: int | None, maps: Maps | None = None) -> None:
         self.problem, self.frequencies, self._most = problem, problem.frequencies, iterations
@@ -114,14 +125,9 @@ class MaterialSolver:
 
     def _fields(self, maps: Array, count: int, tolerance: float) -> list[AntennaFields]:
         known = self._solved[1] if self._solved[0] is maps else []
-        for index in range(len(known), count):
-            data = self.frequencies[index]
-            at = data.quick.antenna_fields(self._laws[index] @ maps, tolerance)
-            if self.problem.loss.gains_fitted:
-                # The gains were fitted beside a simpler image, whose faults they have taken up.
-                errors = gain_errors(data, self._weights[index], data.field - at.value)
-                at = at._replace(value=at.value + errors)
-            known = [*known, at]
+        pieces = [(index, self._laws[index] @ maps) for index in range(len(known), count)]
+        if pieces:
+            known = [*known, *self.problem.pool.map(_solved, self.problem, tolerance, pieces)]
         self._solved = maps, known
         return known[:count]
 

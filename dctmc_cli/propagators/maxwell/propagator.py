@@ -3,16 +3,24 @@
 By reciprocity, δΦ(d, s) = Σ_v δχ_v·E_d(v)·E_s(v), so a product with J or Jᴴ takes no further solve.
 """
 
+from functools import partial
+
 import numpy as np
 
 from dctmc_cli.acquisition.transducers import Transducers
-from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, AntennaFields, Array, Derivatives
+from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, AntennaFields, Array, Derivatives, Map
 from dctmc_cli.numerics.differences import gradient, gradient_transpose
 from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.propagators.backend import TIGHTEST_TOLERANCE
 from dctmc_cli.propagators.base import Propagator, Setting
 from dctmc_cli.propagators.maxwell.kernel import tensor_of
 from dctmc_cli.propagators.spectral.gmres import total_field
+
+
+def _sharpened(shape: tuple[int, ...], factor: float, means: Array) -> Array:
+    """1 − h²∇²/24 of the voxels' means (·, N) is the value at their centres, a symmetric map."""
+    bends = gradient_transpose(gradient(means.reshape(-1, *shape))).reshape(means.shape)
+    return factor * (means + bends / 24)
 
 
 class Maxwell(Propagator):
@@ -29,14 +37,13 @@ class Maxwell(Propagator):
         return float(0.03 * (12 * abs(self.setting.kh) / (2 * np.pi)) ** 2) * bool(chi.any())
 
     def _at_centres(self, means: Array) -> Array:
-        """1 − h²∇²/24 of the voxels' means (·, N) is the value at their centres, a symmetric map.
+        return self._slope(1.0)(means)
 
-        The path `fft` is the paper's model, in which a voxel is its centre.
-        """
+    def _slope(self, factor: float) -> Map:
+        """The path `fft` is the paper's model, in which a voxel is its centre."""
         if self.setting.backend.forced:
-            return means
-        boxes = means.reshape(-1, *self.setting.grid.shape)
-        return means + gradient_transpose(gradient(boxes)).reshape(means.shape) / 24
+            return partial(np.multiply, factor)
+        return partial(_sharpened, self.setting.grid.shape, factor)
 
     def _incident(self, side: Transducers, dtype: type) -> Array:
         """Each one's wave (count, 3, …) over its unit."""
@@ -84,7 +91,7 @@ class Maxwell(Propagator):
             self._read(self._incident(at.survey.receivers, lit.dtype.type), centred, lit),
             seen,
             lit,
-            lambda images: at.survey.emitters.unit(at.grid) * self._at_centres(images),
+            self._slope(at.survey.emitters.unit(at.grid)),
         )
 
     def linearize(self, chi: Array, density: Array | None, tolerance: float) -> Derivatives:

@@ -1,6 +1,6 @@
 """Φ = A (I − DΓ)⁻¹ D B, with its derivatives from the total fields of the shots."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -79,7 +79,7 @@ class VolumeIntegral(Propagator):
         seen = lit if reading is sent else scatterer.total(reading).astype(np.complex64)
         value = unit * (reading @ (alpha * lit).T).astype(complex)
         slope = unit * polarizability_slope(chi, s)
-        return AntennaFields(value, seen[:, None], lit[:, None], lambda images: slope * images)
+        return AntennaFields(value, seen[:, None], lit[:, None], partial(np.multiply, slope))
 
     def linearize(self, chi: Array, density: Array | None, tolerance: float) -> Derivatives:
         at, s = self.setting, self_term(self.setting.kh, self.setting.grid.ndim)
