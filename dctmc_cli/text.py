@@ -6,7 +6,8 @@ import io
 import math
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from decimal import Decimal
 from pathlib import Path
 from typing import IO, Any
 
@@ -104,6 +105,31 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 def counting_key(name: str) -> list[str]:
     """Sorts names as people count, with 2 before 10."""
     return [p.zfill(20) if p.isdecimal() else p for p in re.split(r"(\d+)", name.lower())]
+
+
+def in_counting_order(names: Sequence[str]) -> list[int]:
+    """The names' indices as people count, with −10 before −5, and 0.125 before 0.25.
+
+    After a letter, a hyphen is a sign only if some name has a number there without one. A point is
+    no decimal point if two names would then be equal, as run1.1 and run1.10 would.
+    """
+    names = [name.lower().replace("−", "-") for name in names]
+    bare = {name[: found.start()] for name in names for found in re.finditer(r"\+?\d+", name)}
+
+    def key(name: str, decimals: str) -> tuple[tuple[str, Decimal], ...]:
+        parts, place = [], 0
+        for found in re.finditer(rf"([-+]?)(\d+{decimals})", name):
+            before, text = name[: found.start()], name[place : found.start()]
+            signed = not before[-1:].isalnum() or (before[-1].isalpha() and before in bare)
+            sign, text = (found[1], text) if signed else ("", text + found[1])
+            parts.append((text, Decimal(sign + found[2])))
+            place = found.end()
+        return *parts, (name[place:], Decimal("-inf"))
+
+    keys = [key(name, r"(?:\.\d+)?") for name in names]
+    if len(set(keys)) < len(set(names)):
+        keys = [key(name, "") for name in names]
+    return sorted(range(len(names)), key=keys.__getitem__)
 
 
 def plan_lines(plan: dict[str, Any]) -> list[str]:

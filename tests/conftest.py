@@ -64,7 +64,7 @@ def cli(tmp_path, monkeypatch):
 
     def run(line, *more, code=0):
         result = CliRunner().invoke(dctmc, [*line.split(), *map(str, more)], catch_exceptions=False)
-        assert result.exit_code == code, result.output
+        assert result.exit_code in np.ravel(code), result.output
         return result
 
     def solve(line, *more, folder="out"):

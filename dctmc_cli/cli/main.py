@@ -15,6 +15,13 @@ from dctmc_cli.errors import DctmcError, InputError, Interrupted
 from dctmc_cli.memory import keep_freed_memory
 from dctmc_cli.signals import interruptible
 
+_MEMORY_CURES = {
+    "import": "keep fewer frequencies with --at or --band, or crop the images",
+    **dict.fromkeys(
+        ("simulate", "invert", "run", "sweep"), "give a lower --max-memory, or a smaller grid"
+    ),
+}
+
 
 class _Group(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
@@ -26,7 +33,10 @@ class _Group(click.Group):
         except DctmcError as error:
             message, code = f"error: {error}", 1
         except MemoryError:
-            message, code = "error: out of memory; give a lower --max-memory, or a smaller grid", 1
+            cure = _MEMORY_CURES.get(
+                ctx.invoked_subcommand or "", "free some, or use a larger machine"
+            )
+            message, code = f"error: out of memory; {cure}", 1
         except BrokenPipeError:
             raise
         except OSError as error:

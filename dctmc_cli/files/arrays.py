@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -25,6 +26,8 @@ Value = TypeVar("Value")
 
 _DAMAGE = (OSError, EOFError, ValueError, TypeError, IndexError, KeyError, RuntimeError)
 _DAMAGE += (zipfile.BadZipFile, zlib.error, io.matlab.MatReadError)  # type: ignore[assignment]
+# NumPy parses the header of an array as Python.
+_DAMAGE += (SyntaxError, tokenize.TokenError)  # type: ignore[assignment]
 #: Traces are read about so many samples at a time.
 BLOCK_ENTRIES = 2**22
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from dctmc_cli.acquisition.camera import Camera, CameraSurvey
 from dctmc_cli.data.measurements import Measurements
-from dctmc_cli.files.hdf5 import Reader, put, put_scale, require_format
+from dctmc_cli.files.hdf5 import Reader, put, require_format
 from dctmc_cli.instrument.corrections import Alignment
 from dctmc_cli.numerics import Array
 
@@ -69,9 +69,7 @@ def put_alignment(file: h5py.File, alignment: Alignment, unit: str | None) -> No
     group.attrs["blocks"] = json.dumps(alignment.blocks)
     for name in _FITTED:
         if (values := getattr(alignment, name)) is not None:
-            sizes = enumerate(values.shape)
-            scales = [put_scale(group, f"{name}_{axis}", np.arange(n)) for axis, n in sizes]
-            put(group, name, values, scales, unit if name.startswith("shift") else "1")
+            put(group, name, values, (), unit if name.startswith("shift") else "1")
 
 
 def get_alignment(reader: Reader, data: Measurements) -> Alignment | None:

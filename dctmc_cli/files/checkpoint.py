@@ -65,7 +65,7 @@ def _flatten(value: Any, group: h5py.Group) -> Any:
         return {"class": _TAGS[type(value)], "fields": fields}
     if isinstance(value, np.ndarray):
         name = f"array{len(group)}"
-        put(group, name, value)
+        put(group, name, value, None)
         # The order in memory decides the order of BLAS's sums, and so the last bits of a result.
         return {"array": name, "order": "F" if np.isfortran(value) else "C"}
     if isinstance(value, tuple):
@@ -90,7 +90,7 @@ def store_checkpoint(path: Path, result: StoredResult, state: State) -> None:
         group = file.create_group("checkpoint")
         group.attrs["state_version"] = STATE_VERSION
         structure = json.dumps(_flatten(state, group)).encode()
-        put(group, "structure", np.frombuffer(structure, np.uint8))
+        put(group, "structure", np.frombuffer(structure, np.uint8), None)
 
 
 def read_checkpoint(path: Path) -> tuple[StoredResult, State]:

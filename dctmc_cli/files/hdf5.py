@@ -47,12 +47,18 @@ def put(
     group: h5py.Group,
     name: str,
     values: Any,
-    scales: Sequence[h5py.Dataset] = (),
+    scales: Sequence[h5py.Dataset] | None = (),
     units: str | None = None,
     title: str | None = None,
 ) -> h5py.Dataset:
-    """Store an array with a checksum, and with a dimension scale for each axis."""
+    """Store an array with a checksum, and with a dimension scale for each axis, or else None.
+
+    netCDF needs a scale on all of an array's axes or on none, so those past `scales` are numbered.
+    """
     values = np.asarray(values)
+    if scales is not None:
+        rest = list(enumerate(values.shape))[len(scales) :]
+        scales = [*scales, *(put_scale(group, f"{name}_{axis}", np.arange(n)) for axis, n in rest)]
     checked = values.ndim > 0 and values.size > 0
     if checked and not values.flags.c_contiguous and values.ndim == 3:
         # h5py would copy all of a camera's images to reorder them.
@@ -61,7 +67,7 @@ def put(
             dataset[:, first : first + step] = values[:, first : first + step]
     else:
         dataset = group.create_dataset(name, data=values, fletcher32=checked)
-    for axis, scale in enumerate(scales):
+    for axis, scale in enumerate(scales or ()):
         dataset.dims[axis].attach_scale(scale)
     for key, text in (("units", units), ("long_name", title)):
         if text:
@@ -70,7 +76,7 @@ def put(
 
 
 def put_scale(group: h5py.Group, name: str, values: Any, units: str | None = None) -> h5py.Dataset:
-    scale = put(group, name, values, units=units)
+    scale = put(group, name, values, None, units)
     scale.make_scale(name)
     return scale
 

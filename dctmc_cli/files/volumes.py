@@ -45,6 +45,12 @@ def _tiff(result: StoredResult, quantity: Quantity, ome: bool) -> bytes:
         metadata |= {"Name": quantity.name, "Description": f"dctmc: {result.status}"}
         for axis, side in zip("XYZ", sides, strict=True):
             metadata |= {f"PhysicalSize{axis}": side, f"PhysicalSize{axis}Unit": long}
+        # Each plane's position is that of its first voxel's centre.
+        x, y, z = [*(factor * axis for axis in result.grid.axes()), np.zeros(1)][:3]
+        places = {"X": [float(x[0])] * len(z), "Y": [float(y[0])] * len(z), "Z": z.tolist()}
+        metadata["Plane"] = {f"Position{axis}": own for axis, own in places.items()} | {
+            f"Position{axis}Unit": [long] * len(z) for axis in places
+        }
     else:
         finite = stack[np.isfinite(stack)]
         limits = {"min": float(finite.min()), "max": float(finite.max())} if finite.size else {}

@@ -10,7 +10,7 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files.gather import Fault, Gather
 from dctmc_cli.model.materials import Material
 from dctmc_cli.numerics import Array
-from dctmc_cli.text import counting_key
+from dctmc_cli.text import in_counting_order
 from dctmc_cli.units import FREQUENCY_UNITS
 
 
@@ -148,8 +148,11 @@ class RawData:
 
 
 def in_order(paths: Iterable[Path]) -> list[Path]:
-    """As people count, with 2 before 10."""
-    return sorted(paths, key=lambda path: counting_key(path.name))
+    """As people count: by their names, and files of one name by their folders'."""
+    paths = list(paths)
+    alike = len({path.name for path in paths}) < len(paths)
+    names = [path.resolve().as_posix() if alike else path.name for path in paths]
+    return [paths[n] for n in in_counting_order(names)]
 
 
 def agreed(path: Path, flag: str, given: Any, stated: Any) -> Any:

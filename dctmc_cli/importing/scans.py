@@ -14,12 +14,13 @@ from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.importing.formats import mala, segy, touchstone
 from dctmc_cli.importing.formats.clock import for_each_sample
 from dctmc_cli.importing.formats.fresnel import is_fresnel, read_fresnel
+from dctmc_cli.importing.formats.gprmax import is_gprmax, read_gprmax
+from dctmc_cli.importing.formats.kwave import kwave_role, read_kwave
 from dctmc_cli.importing.formats.lines import Lines, is_workbook
 from dctmc_cli.importing.formats.lists import read_list
 from dctmc_cli.importing.formats.matrix import is_matrix, read_matrix
 from dctmc_cli.importing.formats.orientations import read_orientations
 from dctmc_cli.importing.formats.seg2 import is_seg2, read_seg2
-from dctmc_cli.importing.formats.simulators import read_gprmax, read_kwave, simulator
 from dctmc_cli.importing.formats.table import read_table
 from dctmc_cli.importing.formats.variables import read_trace_variables, read_variables
 from dctmc_cli.importing.images import import_images, wants_images
@@ -52,24 +53,30 @@ def kind_of(path: Path) -> str:
         return "touchstone"
     if is_seg2(path):
         return "seg2"
+    if is_gprmax(path):
+        return "gprmax"
+    if kwave_role(path) == "output":
+        return "k-wave"
     arrays = array_format(path) is not None or path.suffix.lower() == ".npz"
-    return simulator(path) or ("arrays" if arrays and not is_workbook(path) else "text")
+    return "arrays" if arrays and not is_workbook(path) else "text"
 
 
 def _traces(path: Path, kind: str, options: ImportOptions, number: int, files: int) -> Traces:
     if kind == "arrays":
         own = read_trace_variables(path, options, number, files)
-    elif kind == "k-wave":
-        own = read_kwave(path, options, number, files)
     elif kind == "mala":
         own = mala.read_mala(path, options)
     elif kind == "gprmax":
         own = read_gprmax(path, options)
     else:
         own = segy.read_segy(path, options) if kind == "segy" else read_seg2(path, options, number)
+    return own
+
+
+def _with_gain(own: Traces, options: ImportOptions) -> Traces:
     if options.time_gain:
         gain = for_each_sample(
-            path, "--time-gain", options.time_gain, own.samples, options.encoding
+            own.path, "--time-gain", options.time_gain, own.samples, options.encoding
         )
         own = replace(own, gain=10 ** (gain.clip(-400, 400) / 20))
     return own
@@ -77,6 +84,8 @@ def _traces(path: Path, kind: str, options: ImportOptions, number: int, files: i
 
 def _read(paths: list[Path], options: ImportOptions) -> Read:
     files = scan_files(paths, options.files())
+    # The reader of k-Wave's output finds each input file by itself.
+    files = [path for path in files if kwave_role(path) != "input"] or files
     kind, *rest = map(kind_of, files)
     for path in (path for path, own in zip(files[1:], rest, strict=True) if own != kind):
         raise InputError(f"{path}: is not of the same kind as {files[0]}; import them apart")
@@ -95,8 +104,11 @@ def _read(paths: list[Path], options: ImportOptions) -> Read:
     if kind == "mala":
         # A survey's header, traces and depths may all have been named.
         files = [*{path.with_suffix(""): path for path in files}.values()]
+    if kind == "k-wave":
+        return [_with_gain(own, options) for own in read_kwave(files, options)]
     if kind in _TRACED or "traces" in options.names:
-        return [_traces(path, kind, options, n, len(files)) for n, path in enumerate(files)]
+        shots = (_traces(path, kind, options, n, len(files)) for n, path in enumerate(files))
+        return [_with_gain(own, options) for own in shots]
     for key in (key for key in _FOR_TRACES if getattr(options, key)):
         raise InputError(
             f"{files[0]}: --{key.replace('_', '-')} is for time traces; drop it, or give --traces"

@@ -1,14 +1,19 @@
 """One inversion on Dask workers. The problem goes to each once, then only images and gradients."""
 
+import asyncio
 import contextlib
 import importlib
 import logging
+import math
 import tempfile
+import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
+from functools import partial
 from typing import Any
 
+from dctmc_cli import __version__
 from dctmc_cli.errors import DctmcError, InputError
 from dctmc_cli.memory import keep_freed_memory
 from dctmc_cli.numerics.threads import set_thread_count
@@ -24,6 +29,8 @@ QUIET = {
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "5s",
 }
+#: Workers that have all been paused for so many seconds will not go on.
+PAUSED_SECONDS = 20.0
 #: On a worker: each running inversion's problem, by a name of its own.
 _RESIDENT: dict[str, Any] = {}
 
@@ -38,16 +45,73 @@ def dask(flag: str) -> Any:
     return distributed
 
 
+def _versions(client: Any) -> dict[str, str | None]:
+    """That of dctmc on the scheduler and on each worker, or None where it cannot be imported."""
+
+    # An inner function travels with its code, and so runs where dctmc is missing.
+    def version() -> str | None:
+        try:
+            return str(__import__("dctmc_cli").__version__)
+        except ImportError:
+            return None
+
+    found = {"the scheduler": client.run_on_scheduler(version)}
+    workers = client.run(version, on_error="ignore")
+    return found | {f"the worker {address}": own for address, own in workers.items()}
+
+
+def check_installed(client: Any) -> None:
+    """Raises InputError unless the scheduler and every worker have this version of dctmc."""
+    for where, version in _versions(client).items():
+        if version != __version__:
+            has = f"has dctmc {version}" if version else "cannot import dctmc"
+            raise InputError(
+                f"--scheduler: {where} {has}; install dctmc {__version__} in its environment, and "
+                "start it again"
+            )
+
+
 def connect(address: str) -> Any:
     try:
         client = dask("--scheduler").Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        if address.startswith(("tls:", "wss:")):
+            raise InputError(
+                f"--scheduler {address}: no connection with TLS ({error}); name the certificates "
+                "in Dask's configuration, as distributed.comm.tls.ca-file and .client.cert"
+            ) from None
         raise InputError(
             f"--scheduler {address}: no scheduler answers ({error}); start `dask scheduler`"
         ) from None
+    try:
+        check_installed(client)
+    except InputError:
+        client.close()
+        raise
     if not client.nthreads():
         log.warning("the scheduler has no workers yet; waiting for `dask worker`")
     return client
+
+
+class PauseWatch:
+    """A worker near its memory limit pauses, and waits for memory that we never give back."""
+
+    def __init__(self, client: Any) -> None:
+        self._client, self._asked, self._since = client, time.monotonic(), math.inf
+
+    def check(self) -> None:
+        """Raises DctmcError once every worker has been paused for long."""
+        if (now := time.monotonic()) < self._asked + PAUSED_SECONDS / 5:
+            return
+        self._asked = now
+        states = self._client.run(lambda dask_worker: dask_worker.status.name, on_error="ignore")
+        paused = set(states.values()) == {"paused"}
+        self._since = min(self._since, now) if paused else math.inf
+        if now > self._since + PAUSED_SECONDS:
+            raise DctmcError(
+                "every worker has paused for want of memory; start them with a higher "
+                "--memory-limit (--dry-run states the need), and resume"
+            )
 
 
 def _settle(name: str, fixed: Any, threads: int) -> None:
@@ -73,6 +137,7 @@ class ClusterPool(Pool):
 
     def __init__(self, client: Any, threads: int) -> None:
         self._client, self._threads = client, threads
+        self._watch = PauseWatch(client)
         self._name, self._fixed = f"dctmc-{uuid.uuid4().hex}", None
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -84,7 +149,7 @@ class ClusterPool(Pool):
 
     def _send(self, fixed: Any) -> None:
         """A plugin also reaches the workers that join later, or are started again."""
-        name, threads = self._name, self._threads
+        name, threads, ours = self._name, self._threads, self._client.id
 
         class Resident(dask("").WorkerPlugin):  # type: ignore[misc]
             def setup(self, worker: Any) -> None:
@@ -93,8 +158,29 @@ class ClusterPool(Pool):
             def teardown(self, worker: Any) -> None:
                 _leave(name)
 
+        class Sweeper(dask("").SchedulerPlugin):  # type: ignore[misc]
+            """Takes the problem off the workers when our process has gone, as by a kill."""
+
+            def remove_client(self, scheduler: Any, client: str) -> None:
+                if client == ours:
+                    asyncio.get_running_loop().call_soon(scheduler.remove_plugin, name)
+                    if name in scheduler.worker_plugins:
+                        self.task = asyncio.ensure_future(
+                            scheduler.unregister_worker_plugin(None, name)
+                        )
+
+        if self._fixed is None:
+            self._client.register_plugin(Sweeper(), name=name)
         self._client.register_plugin(Resident(), name=name)
         self._fixed = fixed
+
+    def _patiently(self, wait: Callable[..., Any]) -> Any:
+        """Dask would wait for ever for a worker that has paused."""
+        while True:
+            try:
+                return wait(timeout=1)
+            except TimeoutError:
+                self._watch.check()
 
     def map(
         self,
@@ -108,11 +194,11 @@ class ClusterPool(Pool):
         firsts = range(0, len(pieces), size)
         for _ in range(ATTEMPTS):
             try:
-                client.wait_for_workers(1)
+                self._patiently(partial(client.wait_for_workers, 1))
                 if fixed is not self._fixed:
                     self._send(fixed)
                 # If the worker that holds this dies, its tasks are cancelled, and sent again.
-                (held,) = client.scatter([_Shared([shared])], hash=False)
+                (held,) = self._patiently(partial(client.scatter, [_Shared([shared])], hash=False))
                 running = {
                     n: client.submit(
                         _run,
@@ -128,11 +214,20 @@ class ClusterPool(Pool):
                     if n not in done
                 }
                 for first, future in running.items():
-                    done[first] = future.result()
+                    done[first] = self._patiently(future.result)
                 return [value for first in firsts for value in done[first]]
-            except (futures.CancelledError, dask("").KilledWorker, OSError, RuntimeError):
+            except (
+                futures.CancelledError,
+                dask("").KilledWorker,
+                OSError,
+                RuntimeError,
+                ImportError,
+            ):
                 if client.status != "running":
                     break
+                # A worker that has joined since the start may be the one without dctmc.
+                with contextlib.suppress(OSError):
+                    check_installed(client)
                 log.warning("a worker was lost; its share of this step is done again")
         raise DctmcError(
             "lost the scheduler, or the workers keep dying, perhaps for want of memory; run again "

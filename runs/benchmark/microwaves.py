@@ -58,7 +58,7 @@ def _solves(folder: Path) -> None:
         Path(__file__).with_name("vector_peers.py"),
         [folder / "s.npz", folder / "e.npy"],
     )
-    for name, sizes in (("macromax", (12,)), ("torchgdm", (6, 9))):
+    for name, sizes in (("macromax", (12,)), ("torchgdm", (6, 8))):
         for voxels in sizes if PEERS.exists() else ():
             truth = api.simulate(_sphere(voxels)).truth
             np.savez(files[0], chi=truth.chi, spacing=1 / voxels)

@@ -40,9 +40,8 @@ def torchgdm(library, contrast, incident, spacing):
         materials=materials,
         on_distance_violation="ignore",
         radiative_correction=True,
-        shift_z_to_r0=False,
     )
-    wave = library.env.freespace_3d.PlaneWave(e0p=1.0, e0s=0.0, inc_angle=0.0)
+    wave = library.env.freespace_3d.PlaneWave(e0p=-1.0, e0s=0.0, inc_angle=0.0)
     simulation = library.Simulation(
         structures=[body],
         illumination_fields=[wave],

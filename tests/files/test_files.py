@@ -293,3 +293,29 @@ def test_a_checkpoint_of_the_third_release_resumes_in_its_calibration(cli):
     assert earlier["stage"][-1] == "calibration" and "positions" in result.calibration.blocks
     assert np.array_equal(result.history["misfit"][: len(earlier["misfit"])], earlier["misfit"])
     assert result.eta_chi < 0.02
+
+
+def test_xarray_opens_every_kind_of_file_that_is_written(cli):
+    xarray = pytest.importorskip("xarray")
+    for version in (1, 2, 3):
+        line = f"{SAMPLES}/format{version}/config.yaml"
+        cli.solve(line, folder=str(version))
+    cli("difference 3/result.h5 3/result.h5 -o 3/change.h5")
+    shutil.copy(SAMPLES / "format3" / "unfinished.h5.checkpoint", "3/checkpoint.h5")
+    for path in Path().glob("*/*.h5"):
+        with xarray.open_datatree(path, engine="h5netcdf") as tree:
+            assert tree["data"]["scattered"].dims == ("wavenumbers", "detector", "source")
+
+
+def test_an_absurd_focus_is_refused(cli):
+    config = SAMPLES / "format2" / "config.yaml"
+    run = cli(f"simulate {config} -o d.h5 --set detectors.focus=1e9", code=2)
+    assert "detectors.focus" in run.stderr
+
+
+def test_running_out_of_memory_advises_the_commands_own_flags(cli, monkeypatch):
+    def exhausted(*_):
+        raise MemoryError
+
+    monkeypatch.setattr("dctmc_cli.importing.scans.import_file", exhausted)
+    assert "--band" in cli("import disc.yaml -o d.h5", code=1).stderr

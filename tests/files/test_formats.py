@@ -1,5 +1,6 @@
 """One scan in other programs' files, and the corners of their specifications."""
 
+import itertools
 import re
 import struct
 import zipfile
@@ -17,7 +18,9 @@ from scipy.io import savemat
 from skrf import network
 
 from dctmc_cli import api
+from dctmc_cli.importing.formats.seg2 import read_seg2
 from dctmc_cli.importing.formats.touchstone import s_parameters
+from dctmc_cli.importing.raw import ImportOptions, in_order
 
 RING = Ring(count=12)
 #: Positions on a lattice of millimetres, as every format can hold them.
@@ -274,3 +277,87 @@ def test_a_sparse_matlab_matrix(cli):
         file["scattered"].attrs["MATLAB_sparse"] = 12
     for name in "ab":
         np.testing.assert_allclose(np.nan_to_num(field(cli, f"{name}.mat")), matrix.toarray())
+
+
+def test_both_suffixes_of_segy_are_read_and_other_files_are_named(cli, same):
+    Path("shots").mkdir()
+    for s in range(12):
+        write_segy(f"shots/shot{s}.{'segy' if s % 3 else 'sgy'}", [s])
+    Path("shots/geometry.txt").write_text("1 2")
+    same("shots")
+    assert "and not geometry.txt" in cli("import shots --wave-speed 1500 -o x.h5").stderr
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "view_-10 view_-5 view_0 view_5 view_10",
+        "v-10 v-2 v0 v+2 v10",
+        "a_-0.5 a_0.125 a_0.25 a_0.5 a_1 a_1.5",
+        "shot-1 shot-2 shot-10",
+        "run1.1 run1.2 run1.10",
+        "2020-01-02_9 2020-01-02_10 2020-01-10_1",
+        "1/out 2/out 10/out 11/out",
+    ],
+)
+def test_files_are_in_the_order_of_their_numbers(names):
+    paths = [Path(f"{name}.tif") for name in names.split()]
+    assert in_order(paths[::-1]) == in_order(sorted(paths)) == paths
+
+
+def test_blows_at_one_place_are_stacked(cli, same):
+    Path("shots").mkdir()
+    noise = 0.3 * SHOTS.std() * hiss(SHOTS.shape).real.astype("f4")
+    write_segy("shots/1.sgy", values=SHOTS + noise)
+    write_segy("shots/2.sgy", values=SHOTS - noise)
+    same("shots --gate none")
+    assert "are stacked" in cli("import shots --wave-speed 1500 -o x.h5").stderr
+    records = itertools.count()
+    write_segy("one.sgy", [*range(12), 3], lambda s, d: {WORD.FieldRecord: next(records) // 12})
+    same("one.sgy")
+    write_segy("components.sgy", [*range(12), 3])
+    assert "one component" in cli("import components.sgy --wave-speed 1500 -o y.h5", code=2).stderr
+
+
+def test_a_nanovnas_two_directions_two_bands_and_a_repeated_frequency(cli):
+    matrices = hiss((2, 12, 12))
+    Path("pairs").mkdir()
+    np.savetxt("xy.csv", XY, header="x y")
+    for (i, j), band in itertools.product(itertools.permutations(range(12), 2), range(2)):
+        rows = [
+            f"{8 + band}e4 {pairs(np.array([0.5, f * matrices[band, j, i], 0, 0]))}"
+            for f in (0.5, 1.5)
+        ]
+        name = f"pairs/ant{i + 1}_ant{j + 1}_{80 + 10 * band}kHz.s2p"
+        Path(name).write_text("\n".join(["# Hz S RI", *rows]))
+    rows = [f"{8 + band}e4 {pairs(matrices[band])}" for band in range(2)]
+    Path("all.s12p").write_text("\n".join(["# Hz S RI", *rows]))
+    for name in ("pairs", "all.s12p"):
+        cli(f"import {name} --positions xy.csv --no-screening --wave-speed 1500 -o {name}.h5")
+    apart, whole = (api.read_data(f"{name}.h5").scattered for name in ("pairs", "all.s12p"))
+    np.testing.assert_allclose(apart, whole)
+
+
+def test_seg2s_twenty_bits_and_its_skew(tmp_path):
+    # The exponents are 0, 1, 4 and 15, and −6 is −5 in ones' complement.
+    samples = struct.pack("<H4h", 0xF410, 7, -6, 300, -2) * 3
+    content, starts = b"\0\0", []
+    for channel in (1, 2):
+        lines = f"RECEIVER_LOCATION {channel}", "SAMPLE_INTERVAL 1e-3", "DELAY -0.01", "SKEW -2e-4"
+        text = b"".join(struct.pack("<H", len(t) + 3) + t.encode() + b"\0" for t in lines) + bytes(
+            2
+        )
+        starts.append(40 + len(content))
+        content += struct.pack("<HHIIB19x", 0x4422, 32 + len(text), 30, 11, 3) + text + samples
+    (tmp_path / "a.dat").write_bytes(struct.pack("<4H24x2I", 0x3A55, 1, 8, 2, *starts) + content)
+    traces = read_seg2(tmp_path / "a.dat", ImportOptions(), 0)
+    assert next(traces.blocks())[1][1].tolist() == ([7, -10, 4800, -32768] * 3)[:11]
+    assert traces.starts == pytest.approx([-0.0102] * 2)
+
+
+def test_tables_at_two_heights_stay_in_three_dimensions(cli):
+    np.savez("scan.npz", scattered=hiss((1, 12, 12)), wavenumbers=[300.0])
+    for name, height in (("low", 0), ("high", 0.01)):
+        np.savetxt(f"{name}.csv", np.column_stack([XY, [height] * 12]), header="x y z")
+    line = "import scan.npz --axes fds --force -o d.h5 --sources low.csv --detectors"
+    assert [cli.json(line, name)["dimensions"] for name in ("high.csv", "low.csv")] == [3, 2]

@@ -61,7 +61,8 @@ def _bare_header(lines: Lines) -> Header:
     raise InputError(f"{lines.path}: needs a header that names x, y and perhaps z and channel")
 
 
-def read_positions(scan: Path, options: ImportOptions) -> Positions:
+def read_positions(scan: Path, options: ImportOptions, whole: bool = True) -> Positions:
+    """A table that is not the `whole` of the transducers keeps a coordinate that is constant."""
     if options.positions is None:
         raise InputError(f"{scan}: numbers its channels; give their table with --positions")
     lines = Lines(Path(options.positions), options.encoding)
@@ -73,7 +74,8 @@ def read_positions(scan: Path, options: ImportOptions) -> Positions:
     numbers = columns.get("channel")
     if numbers is not None and len(np.unique(numbers)) < len(numbers):
         raise line_error(lines.path, header.index + 1, "a channel is listed twice; keep one")
-    points = flattened(lines.path, points, points, options.dimensions)[0]
+    if whole:
+        points = flattened(lines.path, points, points, options.dimensions)[0]
     return Positions(
         lines.path, points, numbers, header.unit(lines.path, tuple("xyz"), LENGTH_UNITS)
     )
@@ -83,7 +85,7 @@ def named_table(scan: Path, options: ImportOptions, role: str) -> Array | None:
     """The points of `--sources` or `--detectors`, in metres if it says so, if that names a file."""
     if not Path(name := options.names.get(role, "")).is_file():
         return None
-    table = read_positions(scan, replace(options, positions=name))
+    table = read_positions(scan, replace(options, positions=name), whole=False)
     points = table.of(scan, np.arange(len(table.points)), every=True)
     return (
         points

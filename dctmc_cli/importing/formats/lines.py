@@ -1,5 +1,6 @@
 """The lines of a text file or of a workbook's sheet, read afresh for each pass and never held."""
 
+import contextlib
 import csv
 import io
 import itertools
@@ -27,8 +28,12 @@ _UNCOMPUTED = re.compile(
 def is_workbook(path: Path) -> bool:
     if read_bytes(path, 2) != b"PK" or not zipfile.is_zipfile(path):
         return False
-    with zipfile.ZipFile(path) as archive:
+    with (
+        contextlib.suppress(zipfile.BadZipFile, NotImplementedError, UnicodeDecodeError),
+        zipfile.ZipFile(path) as archive,
+    ):
         return "[Content_Types].xml" in archive.namelist()
+    return False
 
 
 def _with_numbers(sheets: list[Any]) -> list[Any]:

@@ -17,7 +17,7 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.text import read_bytes
 
 _ORDERS = {b"\x55\x3a": "<", b"\x3a\x55": ">"}
-_SAMPLES = {1: "i2", 2: "i4", 4: "f4", 5: "f8"}
+_SAMPLES = {1: "i2", 2: "i4", 3: "i2", 4: "f4", 5: "f8"}
 _METRES = {"METERS": 1.0, "FEET": 0.3048, "INCHES": 0.0254, "CENTIMETERS": 0.01, "NONE": 1.0}
 Strings = dict[str, list[str]]
 
@@ -37,6 +37,14 @@ def _strings(block: bytes, order: str) -> Strings:
     return found
 
 
+def _twenty_bits(words: Array) -> Array:
+    """Of five words, the first holds four exponents of 2, from its lowest bits up. The others are
+    the integers that they multiply, in ones' complement."""
+    groups = words.reshape(-1, 5).astype(np.int64)
+    integers = groups[:, 1:] + (groups[:, 1:] < 0)
+    return (integers << (groups[:, :1] >> np.arange(0, 16, 4) & 15)).ravel().astype(float)
+
+
 def _parsed(path: Path) -> tuple[Strings, list[tuple[Strings, Array]]]:
     """The file's strings, and each live trace's with its samples."""
     if path.stat().st_size > limits.TEXT_BYTES:
@@ -47,19 +55,21 @@ def _parsed(path: Path) -> tuple[Strings, list[tuple[Strings, Array]]]:
     order, traces = _ORDERS[content[:2]], []
     room, count = struct.unpack_from(order + "HH", content, 4)
     starts = struct.unpack_from(f"{order}{count}I", content, 32)
+    if len(set(starts)) < count:
+        raise ValueError("two traces start at one place")
     for start in starts:
         mark, size, _, samples, code = struct.unpack_from(order + "HHIIB", content, start)
         if mark != 0x4422:
             raise ValueError("a trace lacks its mark")
         if code not in _SAMPLES:
             raise InputError(
-                f"{path}: has samples of format {code}, which is not read; save it in 32 bits"
+                f"{path}: has samples of format {code}, which SEG-2 does not have; copy it again"
             )
         strings = _strings(content[start + 32 : start + size], order)
         if strings.get("TRACE_TYPE", [""])[:1] not in (["DEAD"], ["TEST_DATA"], ["UPHOLE"]):
-            traces.append(
-                (strings, np.frombuffer(content, order + _SAMPLES[code], samples, start + size))
-            )
+            words = 5 * -(-samples // 4) if code == 3 else samples
+            values = np.frombuffer(content, order + _SAMPLES[code], words, start + size)
+            traces.append((strings, _twenty_bits(values)[:samples] if code == 3 else values))
     return _strings(content[32 + room : min(starts)], order), traces
 
 
@@ -80,6 +90,11 @@ def read_seg2(path: Path, options: ImportOptions, number: int) -> Traces:
         ]
         scales = values("DESCALING_FACTOR", 1) / np.maximum(values("STACK", 1), 1)
         intervals, starts = set(values("SAMPLE_INTERVAL", 0)[:, 0]), values("DELAY", 0)[:, 0]
+        # SKEW is how long after its nominal time each sample of a trace was taken.
+        starts = starts + values("SKEW", 0)[:, 0]
+        numbers = *ends, *channels, scales, starts, np.array([*intervals])
+        if not all(np.isfinite(own).all() for own in numbers):
+            raise ValueError("a header holds a number that is not finite")
         (samples,) = {len(own) for _, own in traces}
     except (struct.error, ValueError, KeyError) as error:
         raise InputError(

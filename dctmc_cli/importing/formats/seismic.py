@@ -49,10 +49,11 @@ def shot_records(
         f"{path}: Φ of {len(detectors)} receivers by {len(sources)} shots",
         len(detectors) * len(sources),
     )
-    if len(np.unique(detector * len(sources) + source)) < len(source):
+    # Blows at one place have a record each, and are stacked. The components of a geophone do not.
+    if len(np.unique([detector, source, numbers[0]], axis=1).T) < len(source):
         raise InputError(
-            f"{path}: several traces have the same source and receiver; stack them, or keep one "
-            "component"
+            f"{path}: several traces of one record have the same source and receiver; keep one "
+            "component, or give each blow a record number of its own"
         )
     samples, rate, start = clock
     pairs = np.array([detector, source])

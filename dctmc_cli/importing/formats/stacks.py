@@ -22,11 +22,13 @@ from dctmc_cli.extras import library
 from dctmc_cli.files.hdf5 import Reader, reading
 from dctmc_cli.memory import check_declared_size
 from dctmc_cli.numerics import Array
-from dctmc_cli.text import counting_key, read_bytes
+from dctmc_cli.text import counting_key, in_counting_order, read_bytes
 from dctmc_cli.units import LENGTH_UNITS
 
 log = logging.getLogger(__name__)
 
+#: An axis of channels or colours with more entries than this is one of views.
+MOST_CHANNELS = 4
 _DAMAGE = (
     OSError,
     ValueError,
@@ -37,6 +39,8 @@ _DAMAGE = (
     RuntimeError,
     ZeroDivisionError,
     AttributeError,
+    AssertionError,
+    OverflowError,
 )
 
 
@@ -55,7 +59,7 @@ def tiff_files(path: Path) -> list[Path]:
     ]
     if not names:
         raise InputError(f"{path}: holds no .tif files; give the folder that has the images")
-    return [path / name for name in sorted(names, key=counting_key)]
+    return [path / name for name in (names[n] for n in in_counting_order(names))]
 
 
 @contextmanager
@@ -71,7 +75,7 @@ def _complaints(path: Path) -> Iterator[None]:
     try:
         yield
     except (*_DAMAGE, struct.error, zlib.error) as error:
-        found.append(str(error))
+        found.append(str(error) or "its header contradicts itself")
     finally:
         logger.removeFilter(note)
     if found and "imagecodecs" in found[0]:
@@ -145,9 +149,48 @@ def _stated_levels(tiff: Any) -> tuple[tuple[float, ...], str]:
     return tuple(float(stated[f"c{power}"]) for power in powers), str(stated.get("vunit", ""))
 
 
+def _images(tiff: Any) -> list[Any]:
+    """Its series, less the thumbnails: marked as such, or single, and far smaller than another."""
+
+    def area(series: Any) -> int:
+        return int(series.keyframe.imagewidth * series.keyframe.imagelength)
+
+    largest = max(map(area, tiff.series), default=0)
+    return [
+        own
+        for own in tiff.series
+        if area(own) == largest
+        or not (own.keyframe.is_reduced or (len(own) == 1 and 4 * area(own) <= largest))
+    ]
+
+
+def _checked_images(file: Path, tiff: Any, any_axes: bool) -> list[Any]:
+    images = _images(tiff)
+    if len(images) < len(tiff.series):
+        log.info("%s: its thumbnail is left out", file)
+    for series in images:
+        sizes = dict(zip(series.axes, series.shape, strict=True))
+        several = sum(n > 1 for n in series.shape[:-2]) > 1
+        # Many programs call the third axis of any stack its channels, but few images have five.
+        channels = 1 < max(sizes.get("S", 1), sizes.get("C", 1)) <= MOST_CHANNELS
+        if "S" in series.axes[-1] or ((several or channels) and not any_axes):
+            raise InputError(
+                f"{file}: has axes {series.axes} of {series.shape}, so colours or channels; save "
+                "the one channel as a plain stack, or name a time lapse's axes with --axes"
+            )
+    if tiff.is_ome and images[1:] and not any_axes:
+        if any(math.prod(own.shape[:-2]) > 1 for own in images):
+            raise InputError(
+                f"{file}: holds {len(images)} separate series; save one by itself, or name them as "
+                "the first of --axes"
+            )
+        log.warning("%s: its %d series, of one image each, are taken as views", file, len(images))
+    return images
+
+
 def _tiff_frames(file: Path) -> Iterator[Array]:
     with _complaints(file), library(file, "tifffile").TiffFile(file, _multifile=False) as tiff:
-        for series in tiff.series:
+        for series in _images(tiff):
             size = series.shape[-2:]
             if series.dataoffset is None:
                 for page in series:
@@ -166,18 +209,11 @@ def open_tiffs(path: Path, any_axes: bool = False) -> Stack:
     dtypes, stated = [], set()
     for file in files:
         with _complaints(file), tifffile.TiffFile(file, _multifile=False) as tiff:
-            for series in tiff.series:
-                several = sum(n > 1 for n in series.shape[:-2]) > 1
-                if "S" in series.axes[-1] or (several and not any_axes):
-                    raise InputError(
-                        f"{file}: has axes {series.axes} of {series.shape}, so colours or "
-                        "channels; save the one channel as a plain stack, or name a time lapse's "
-                        "axes with --axes"
-                    )
+            for series in _checked_images(file, tiff, any_axes):
                 shapes.append(tuple(series.shape))
                 dtypes.append(series.dtype)
             stated.add((_stated_pixel(tiff), *_stated_levels(tiff)))
-        if not shapes or shapes[-1][-2:] != shapes[0][-2:]:
+        if len({own[-2:] for own in shapes}) != 1 or len(shapes[0]) < 2 or 0 in shapes[-1]:
             raise InputError(
                 f"{file}: its images are missing, or of another size than the first; remove it"
             )

@@ -3,6 +3,7 @@
 scikit-rf's reader misreads some valid files without a word, and refuses others.
 """
 
+import logging
 import re
 from array import array
 from dataclasses import dataclass, field
@@ -20,7 +21,11 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.text import text_lines
 from dctmc_cli.units import FREQUENCY_UNITS
 
+log = logging.getLogger(__name__)
+
 SUFFIX = re.compile(r"\.(?:[syz](\d+)p|ts)", re.IGNORECASE)
+#: The numbers in a file's name that are its band's, and no antenna's.
+_BAND = re.compile(r"band[-_ ]?\d+|[\d.]+(-[\d.]+)? ?[kmg]hz", re.IGNORECASE)
 _CURE = "check that it was copied in full, and that its suffix gives its number of ports"
 
 
@@ -115,7 +120,10 @@ def s_parameters(path: Path, encoding: str | None = None) -> tuple[Array, Array]
         )
         if (declared := int(keywords.get("number of frequencies", [len(table)])[0])) != len(table):
             raise ValueError(f"it declares {declared} frequencies, and has {len(table)}")
-        if not ports or len(set(table[:, 0])) < len(table) or table[:, 0].min() < 0:
+        # The segments of a sweep may share their ends, but a misread table has no order at all.
+        repeats = len(set(table[:, 0])) < len(table)
+        falls = np.sum(np.diff(table[:, 0]) < 0)
+        if not ports or (repeats and falls > len(table) / 4) or not table[:, 0].min() >= 0:
             raise ValueError("its rows do not start with frequencies")
         first, second, form = table[:, 1::2], table[:, 2::2], file.option(("ma", "db", "ri"))
         sizes = 10 ** (np.minimum(first, 2000) / 20) if form == "db" else first
@@ -127,7 +135,12 @@ def s_parameters(path: Path, encoding: str | None = None) -> tuple[Array, Array]
     except (ValueError, IndexError) as error:
         raise InputError(f"{path}: is not a whole Touchstone file ({error}); {_CURE}") from None
     hertz = table[:, 0] * FREQUENCY_UNITS[file.option(("ghz", *FREQUENCY_UNITS))]
-    return hertz, matrices[:, order[:, None], order]
+    matrices = matrices[:, order[:, None], order]
+    if not repeats:
+        return hertz, matrices
+    log.info("%s: a frequency that is there more than once gets the mean of its rows", path)
+    each = np.unique(hertz)
+    return each, np.array([matrices[hertz == own].mean(axis=0) for own in each])
 
 
 def read_touchstone(paths: list[Path], options: ImportOptions) -> RawData:
@@ -139,7 +152,10 @@ def read_touchstone(paths: list[Path], options: ImportOptions) -> RawData:
     )
     channels = []
     for path, (_, matrices) in zip(paths, networks, strict=True):
-        ports, named = matrices.shape[1], [int(n) for n in re.findall(r"\d+", path.stem)]
+        ports, named = (
+            matrices.shape[1],
+            [int(n) for n in re.findall(r"\d+", _BAND.sub("", path.stem))],
+        )
         if len(paths) == 1 or ports == len(table.points):
             named = []
         elif len(set(named := named[-ports:])) < ports:
@@ -159,9 +175,9 @@ def read_touchstone(paths: list[Path], options: ImportOptions) -> RawData:
         )
         # A port's own reflection is that of its antenna, not of the target.
         matrices[:, ports, ports] = np.nan
+        # An analyser that drives only its first port, as a NanoVNA does, writes zeros for the rest.
+        matrices[:, ~matrices.any(axis=0)] = np.nan
         conventions = table.unit, "hz", None, "plus", "fit"
         raw = RawData("touchstone", {"total": matrices}, points, points, hertz, True, *conventions)
         parts.append(raw)
-    # A pair that was measured both ways round is there twice, and its first file is kept.
-    firsts = {frozenset(own.tolist()) or n: n for n, own in reversed(list(enumerate(channels)))}
-    return joined(paths[0].parent, [parts[n] for n in sorted(firsts.values())])
+    return joined(paths[0].parent, parts)

@@ -157,7 +157,15 @@ class _Variables:
         sources, detectors = self.points("sources"), self.points("detectors")
         if detectors.ndim != 3:
             sources, detectors = _positions(sources, detectors)
-        if self.options.dimensions:
+        tables = [
+            Path(self.options.names.get(role, "")).is_file() for role in ("sources", "detectors")
+        ]
+        if any(tables) and {sources.shape[-1], detectors.shape[-1]} == {2, 3}:
+            sources, detectors = (
+                flattened(self.path, own, own, 2)[0] if own.ndim == 2 else own
+                for own in (sources, detectors)
+            )
+        elif self.options.dimensions or (any(tables) and sources.shape[1:] == detectors.shape[1:]):
             sources, detectors = flattened(self.path, sources, detectors, self.options.dimensions)
         return sources, detectors, None
 

@@ -27,6 +27,8 @@ from dctmc_cli.units import LENGTH_UNITS
 
 log = logging.getLogger(__name__)
 
+#: No position or time is this large, in any unit.
+ABSURD = 1e30
 #: No wave is this many times as quick as the direct one.
 QUICKEST = 3.0
 #: A side of the gate is closed if it shuts out this share of the energy, and that multiple of the
@@ -99,6 +101,10 @@ class Conditioning:
                 raise InputError(
                     f"{own.path}: a trace has only {own.samples} samples; check --axes"
                 )
+            if not all(
+                np.all(np.abs(v) < ABSURD) for v in (own.sources, own.detectors, own.starts)
+            ):
+                raise InputError(f"{own.path}: a position or a start time is not finite; mend it")
         for own in files:
             if not np.isclose(own.rate, like.rate, 1e-6, 0):
                 raise InputError(

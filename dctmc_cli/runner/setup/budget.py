@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.config.schema import Config
 from dctmc_cli.data.measurements import Measurements
@@ -40,6 +41,8 @@ MESH_BYTES = 6500
 DESCENT_BYTES = 2500
 #: With a camera: for each voxel of the steps on subsets, and for each pixel of the images.
 VOLUME_BYTES, PIXEL_BYTES = 500, 70
+#: For each point of the lens's plane, with a few views at a time.
+PLANE_BYTES = 400
 #: For each voxel of a migration.
 MIGRATION_BYTES = 450
 #: For each node of a spectral solve: a dozen Krylov vectors, and the FFT's work.
@@ -139,8 +142,30 @@ def _backend(config: Config, grid: Grid, spare: float, matrices: int, sparse: bo
     return Backend(dense, nodes)
 
 
+def _plane_bytes(
+    config: Config, grid: Grid, survey: Survey, k: float, max_memory: int | None
+) -> float:
+    """Of the planes on which the lens works, which widen with the distance from the focus."""
+    assert isinstance(survey, CameraSurvey)
+    with np.errstate(over="ignore"):
+        need = PLANE_BYTES * float(np.prod(survey.period(grid, k) / grid.spacing))
+    away = abs(survey.camera.focus - grid.center[-1])
+    if need > min(max_memory or np.inf, available_memory()) and away > grid.sides.max():
+        raise config.error(
+            "detectors.focus" if config.detectors else "grid.center",
+            f"the plane in focus is {away / grid.spacing:.3g} voxels from the grid, and the light "
+            "spreads over more than fits in memory; check that both are in the grid's unit",
+        )
+    return need
+
+
 def _camera_budget(
-    config: Config, grid: Grid, survey: Survey, count: int, max_memory: int | None, task: str
+    config: Config,
+    grid: Grid,
+    survey: Survey,
+    wavenumbers: Array,
+    max_memory: int | None,
+    task: str,
 ) -> Budget:
     """Only a few views are worked on at a time, but all the images are held."""
     path = config.solver.path
@@ -149,7 +174,8 @@ def _camera_budget(
     )
     part, real = VOLUME_BYTES * float(grid.size), config.solver.physical_constraint().real
     need = OVERHEAD + (1 if real else 2) * part
-    need += PIXEL_BYTES * count * np.prod(survey.shape, dtype=float)
+    need += PIXEL_BYTES * len(wavenumbers) * np.prod(survey.shape, dtype=float)
+    need += _plane_bytes(config, grid, survey, wavenumbers.real.min(), max_memory)
     need += {"fft": 800.0 * grid.size, "dense": 5 * COMPLEX * float(grid.size) ** 2}.get(path, 0)
     limit = _limit(config, need, max_memory, task)
     open_question = task == "inverting" and real and not config.solver.states_constraint
@@ -226,7 +252,7 @@ def _spectral_budget(
         )
     need += SOLVE_BYTES * thread_count() * max(mesh.size for mesh in meshes)
     parts = 1 + (not config.solver.physical_constraint().real) + operator.medium.dense
-    need += OVERHEAD / 2 + (VOLUME_BYTES * parts if inverts else 100) * float(grid.size)
+    need += 0.8 * OVERHEAD + (VOLUME_BYTES * parts if inverts else 100) * float(grid.size)
     need += 6 * COMPLEX * np.prod(operator.shape, dtype=float)
     return Budget(operator.backend, need, need, _limit(config, need, max_memory, task))
 
@@ -242,7 +268,7 @@ def _own_budget(
 ) -> Budget | None:
     """For the paths that work shot by shot."""
     if survey.imaging:
-        return _camera_budget(config, grid, survey, len(wavenumbers), max_memory, task)
+        return _camera_budget(config, grid, survey, wavenumbers, max_memory, task)
     if medium.vector or medium.dispersion:
         return _antenna_budget(config, grid, survey, len(wavenumbers), max_memory, task)
     fields, top = len(wavenumbers) * sum(survey.shape), wavenumbers.real.max()

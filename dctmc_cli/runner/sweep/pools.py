@@ -17,7 +17,7 @@ from concurrent import futures
 from typing import Any
 
 from dctmc_cli.errors import DctmcError
-from dctmc_cli.runner.cluster import connect, dask
+from dctmc_cli.runner.cluster import PauseWatch, check_installed, connect, dask
 from dctmc_cli.runner.sweep.task import failure, pending, run_task
 
 log = logging.getLogger(__name__)
@@ -125,6 +125,7 @@ def on_cluster(tasks: Tasks, address: str, deadline: float | None) -> Rows:
     distributed = dask("--scheduler")
     with connect(address) as client:
         numbers: dict[Any, int] = {}
+        watch = PauseWatch(client)
         while client.status == "running":
             # Enough to keep every worker busy, and to make an adaptive cluster grow.
             window = 64 + 4 * (threads := sum(client.nthreads().values()))
@@ -135,10 +136,14 @@ def on_cluster(tasks: Tasks, address: str, deadline: float | None) -> Rows:
                 return
             with client.as_current(), contextlib.suppress(TimeoutError, futures.CancelledError):
                 distributed.wait(list(numbers), 0.5, "FIRST_COMPLETED")
+            with contextlib.suppress(OSError):
+                watch.check()
             for future in [f for f in numbers if f.done() and client.status == "running"]:
                 try:
                     row = future.result()
                 except (Exception, futures.CancelledError) as error:
+                    with contextlib.suppress(OSError):
+                        check_installed(client)
                     row = json.dumps(failure(f"{type(error).__name__}: {error}"))
                 yield numbers.pop(future), row
     raise DctmcError(f"lost the scheduler at {address}; run the sweep again to resume it")

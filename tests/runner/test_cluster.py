@@ -1,0 +1,68 @@
+"""What goes wrong on a user's own Dask cluster is named, and nothing of ours is left on it."""
+
+import builtins
+import time
+
+import pytest
+
+from dctmc_cli.errors import DctmcError, InputError
+from dctmc_cli.runner import cluster as ours
+
+distributed = pytest.importorskip("distributed")
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(
+        n_workers=1, threads_per_worker=1, processes=False, local_directory=str(tmp_path), **local
+    ) as running:
+        yield running
+
+
+def added(fixed, shared, piece):
+    return fixed + shared + piece
+
+
+def test_a_worker_that_has_paused_is_not_waited_for(cluster, monkeypatch):
+    monkeypatch.setattr(ours, "PAUSED_SECONDS", 0.5)
+    (worker,) = cluster.workers.values()
+    with ours.pool_of(1, cluster.scheduler_address, 1) as pool:
+        assert pool.map(added, 1, 2, [3]) == [6]
+        worker.memory_manager.memory_pause_fraction = 1e-9
+        time.sleep(0.4)
+        with pytest.raises(DctmcError, match="paused for want of memory"):
+            pool.map(added, 1, 2, [3])
+
+
+def test_the_problem_leaves_the_workers_when_its_client_is_gone(cluster):
+    client = ours.connect(cluster.scheduler_address)
+    assert ours.ClusterPool(client, 1).map(added, 1, 2, [3]) == [6] and ours._RESIDENT
+    # The pool is not closed, as it would not be after a kill.
+    client.close()
+    end = time.monotonic() + 20
+    while ours._RESIDENT and time.monotonic() < end:
+        time.sleep(0.05)
+    assert not ours._RESIDENT
+    assert not [name for name in cluster.scheduler.worker_plugins if name.startswith("dctmc")]
+
+
+def test_another_version_or_none_is_named(cluster, monkeypatch):
+    monkeypatch.setattr(ours, "__version__", "99")
+    with pytest.raises(InputError, match=r"the scheduler has dctmc .*install dctmc 99"):
+        ours.connect(cluster.scheduler_address)
+    usual = builtins.__import__
+
+    def without_us(name, *others, **more):
+        return usual(
+            "no_such_module" if name == "dctmc_cli" and not others else name, *others, **more
+        )
+
+    monkeypatch.setattr(builtins, "__import__", without_us)
+    with pytest.raises(InputError, match="cannot import dctmc"):
+        ours.connect(cluster.scheduler_address)
+
+
+def test_tls_without_certificates_gets_the_cure(cluster):
+    with pytest.raises(InputError, match="certificates"):
+        ours.connect(cluster.scheduler_address.replace("tcp", "tls"))
