@@ -2,10 +2,11 @@
 
 import contextlib
 import math
+import struct
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from scipy import io, sparse
@@ -19,6 +20,27 @@ from dctmc_cli.text import suggestion
 _NUMBERS = {"double", "single", "logical"} | {
     f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)
 }
+#: The types of a v5 file's elements, and the classes of array that hold no further arrays.
+_MATRIX, _COMPRESSED = 14, 15
+_ELEMENTS, _NUMERIC_CLASSES = {*range(1, 8), 9, *range(12, 19)}, range(4, 16)
+
+
+def _check_tags(file: BinaryIO, order: str, end: int, numeric: bool = False) -> None:
+    """Raises ValueError for an element of no known type, on which SciPy would crash.
+
+    A compressed variable has a checksum, and is left to that.
+    """
+    while file.tell() + 8 <= end:
+        kind, size = struct.unpack(order + "II", file.read(8))
+        # An element of four bytes at most has them inside its tag.
+        kind, size = (kind & 0xFFFF, 0) if kind >> 16 else (kind, size)
+        if kind not in _ELEMENTS or (numeric and kind in (_MATRIX, _COMPRESSED)):
+            raise ValueError(f"an element has the unknown type {kind}")
+        start = file.tell()
+        if kind == _MATRIX and size >= 16:
+            flags = struct.unpack(order + "4I", file.read(16).ljust(16))[2]
+            _check_tags(file, order, min(start + size, end), flags & 0xFF in _NUMERIC_CLASSES)
+        file.seek(start + size + (kind != _COMPRESSED) * (-size % 8))
 
 
 def variables(path: Path) -> dict[str, tuple[tuple[int, ...], str]]:
@@ -37,6 +59,9 @@ def variables(path: Path) -> dict[str, tuple[tuple[int, ...], str]]:
 def _load(path: Path, name: str) -> Any:
     shape, _ = variables(path)[name]
     check_declared_size(f"{path}: {name}", math.prod(shape))
+    with open(path, "rb") as file:
+        order = "<" if file.read(128).endswith(b"IM") else ">"
+        _check_tags(file, order, path.stat().st_size)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return io.loadmat(path, variable_names=[name])[name]

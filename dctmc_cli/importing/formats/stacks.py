@@ -193,8 +193,13 @@ def _tiff_frames(file: Path) -> Iterator[Array]:
         for series in _images(tiff):
             size = series.shape[-2:]
             if series.dataoffset is None:
+                left = math.prod(series.shape[:-2])
                 for page in series:
-                    yield from page.asarray().reshape(-1, *size)
+                    frames = page.asarray().reshape(-1, *size)
+                    if (left := left - len(frames)) >= 0:
+                        yield from frames
+                if left:
+                    raise ValueError("its pages do not hold the images that it declares")
                 continue
             # ImageJ lists only the first page of a large stack, and writes the others behind it.
             tiff.filehandle.seek(series.dataoffset)

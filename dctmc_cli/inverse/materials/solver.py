@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from dctmc_cli.appraisal.verdict import judge
-from dctmc_cli.data.frequency import FrequencyData, overall_misfit
+from dctmc_cli.data.frequency import FrequencyData, overall_misfit, overall_noise
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.inverse.descent.admm import Bounds, Duals, WeightedPrior, minimise
 from dctmc_cli.inverse.materials.maps import Maps
@@ -46,6 +46,8 @@ READY, RUNG_STEPS = 0.2, 3
 RUNG = 1.6
 #: With all the frequencies, the steps end at so many, or at one that leaves that share of the loss.
 MOST_STEPS, STALLED = 20, 0.8
+#: While the misfit is that many times the noise, it takes so many such steps in a row.
+FAR, PATIENCE = 10, 3
 #: A step that raises the loss by over this factor is halved, at most so many times.
 RISE, HALVINGS = 1.1, 3
 #: The relative residual of the forward solves: this share of the misfit, but at most that.
@@ -55,6 +57,7 @@ TOLERANCE, LOOSEST = 0.1, 3e-2
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MaterialState(State):
     """It fits the lowest `frequencies`, and has taken so many `steps` since the last one joined.
+    The last few `stalls` of those have hardly lowered the loss.
 
     While `training` it does not see the held-out pairs; once it is `done` only the verdict is left.
     The image's fields were solved to the `tolerance`.
@@ -64,6 +67,7 @@ class MaterialState(State):
     frequencies: int = 1
     steps: int = 0
     iteration: int = 0
+    stalls: int = 0
     tolerance: float = LOOSEST
     training: bool = True
     done: bool = False
@@ -249,9 +253,11 @@ class MaterialSolver:
                 count = next(rung for rung in self._ladder if rung > state.frequencies)
                 return replace(state, frequencies=count, steps=0)
             return state
-        if left <= STALLED and state.steps < MOST_STEPS:
+        far = state.image.misfit > FAR * (overall_noise(self.frequencies) or 1) and left < 1
+        state = replace(state, stalls=(state.stalls + 1) * (left > STALLED))
+        if state.stalls < (PATIENCE if far else 1) and state.steps < MOST_STEPS:
             return state
-        return replace(state, training=False, done=not state.training)
+        return replace(state, training=False, done=not state.training, stalls=0)
 
     def least_misfit(self) -> float:
         """That which all the steps leave, with no verdict."""
