@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, WithJsonSchema, model_validator
 
 from dctmc_cli import limits
 from dctmc_cli.config.fields import (
@@ -57,6 +57,7 @@ Vectors = Annotated[
     list[Point],
     Field(min_length=1),
     BeforeValidator(lambda v: v if isinstance(v, list) and v and isinstance(v[0], list) else [v]),
+    WithJsonSchema({"type": "array", "items": {"type": ["number", "array"]}}),
 ]
 
 

@@ -173,9 +173,6 @@ def unstated_dispersion(problem: Problem, reached: float) -> Cause | None:
         or reached < noise / LIKELY / BETTER
     ):
         return None
-    # Only the paper's voxels give each antenna's field.
-    backend = replace(problem.operator.backend, forced="fft")
-    problem = replace(problem, operator=replace(problem.operator, backend=backend))
 
     def excess(degree: int) -> float:
         misfit = MaterialSolver(problem, None, Maps.polynomial(problem, degree)).least_misfit()

@@ -155,10 +155,14 @@ class ForwardOperator:
         ]
         return Linearization(parts, self.medium, np.shape(model), self.shape, self.grid.size)
 
+    @cached_property
+    def _for_antennas(self) -> Maxwell | VolumeIntegral:
+        (setting,) = self._settings
+        return (Maxwell if self.medium.vector else VolumeIntegral)(setting)
+
     def antenna_fields(self, chi: Array, tolerance: float) -> AntennaFields:
         """For its one frequency, at which χ (N,) is given."""
-        (own,) = self._propagators
-        return own.antenna_fields(chi, tolerance)
+        return self._for_antennas.antenna_fields(chi, tolerance)
 
     def gradient(self, model: Array, tolerance: float, weigh: Weigh) -> Array:
         """vjp(weigh(shots, Φ)) by χ and perhaps ρ (1 or 2, N), for one frequency and in one pass.

@@ -9,7 +9,7 @@ from typing import Any
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Medium
-from dctmc_cli.numerics import AntennaFields, Array, Derivatives
+from dctmc_cli.numerics import Array, Derivatives
 from dctmc_cli.propagators.backend import Backend
 
 #: From some shots and their Φ (detectors, shots), to what Jᴴ is to be applied to.
@@ -85,10 +85,6 @@ class Propagator(ABC):
     def field(self, chi: Array, density: Array | None, tolerance: float) -> Array:
         """Φ alone, which may be had for less."""
         return self.linearize(chi, density, tolerance).value
-
-    def antenna_fields(self, chi: Array, tolerance: float) -> AntennaFields:
-        """In single precision. Those that serve a medium with a `dispersion` give them."""
-        raise NotImplementedError
 
     def gradient(
         self, chi: Array, density: Array | None, tolerance: float, weigh: Weigh, real: bool

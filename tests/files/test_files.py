@@ -303,7 +303,7 @@ def test_xarray_opens_every_kind_of_file_that_is_written(cli):
     cli("difference 3/result.h5 3/result.h5 -o 3/change.h5")
     shutil.copy(SAMPLES / "format3" / "unfinished.h5.checkpoint", "3/checkpoint.h5")
     for path in Path().glob("*/*.h5"):
-        with xarray.open_datatree(path, engine="h5netcdf") as tree:
+        with xarray.open_datatree(path, engine="h5netcdf", phony_dims="access") as tree:
             assert tree["data"]["scattered"].dims == ("wavenumbers", "detector", "source")
 
 
