@@ -184,7 +184,7 @@ def known_errors(problem: Problem, image: Image, excess: float) -> Errors:
     # Voxels that resonate, or in which no wave travels, can mimic any field, and excuse nothing.
     if unresolved(frequencies, image.chi, FEWEST_VOXELS) or image.chi.real.min() < 2 * NO_WAVE:
         return
-    voxels = rms([discretisation_error(frequency, image, tolerance) for frequency in frequencies])
+    voxels = rms(problem.each_frequency(lambda f: discretisation_error(f, image, tolerance)))
     most = 0 if may_skip_cycles(problem, image.chi) else LARGEST_VOXEL_ERROR
     yield "the voxels' error", max(min(voxels, SLIGHT), min(UNABSORBED * voxels, most))
     yield from _instrument_errors(problem, image)
@@ -192,7 +192,7 @@ def known_errors(problem: Problem, image: Image, excess: float) -> Errors:
 
 def _instrument_errors(problem: Problem, image: Image) -> Errors:
     frequencies = problem.frequencies
-    instrument = rms([frequency.instrument_error for frequency in frequencies])
+    instrument = rms(problem.each_frequency(lambda frequency: frequency.instrument_error))
     yield "the instrument's error", INSTRUMENT_FACTOR * instrument
     if problem.loss.gains_fitted or any(min(f.field.shape) < 4 for f in frequencies):
         return

@@ -10,6 +10,14 @@ from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.instrument.block import Block, Term
 from dctmc_cli.instrument.sample import Sample
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.threads import thread_count
+
+
+def exponential(values: Array) -> Array:
+    """NumPy's complex one is ten times as slow as these real functions."""
+    size, found = np.exp(values.real), np.empty(values.shape, np.result_type(values, np.complex64))
+    found.real, found.imag = size * np.cos(values.imag), size * np.sin(values.imag)
+    return found
 
 
 class CameraFilter(Block):
@@ -50,16 +58,28 @@ class CameraFilter(Block):
 
     def _spectra(self, field: Array) -> list[Array]:
         return [
-            fft.fftn(self.survey.camera.images(f), axes=range(1, self.survey.ndim)) for f in field
+            fft.fftn(
+                self.survey.camera.images(f),
+                axes=range(1, self.survey.ndim),
+                workers=thread_count(),
+            )
+            for f in field
         ]
 
     def _field(self, spectra: Iterable[Array]) -> Array:
         axes = range(1, self.survey.ndim)
-        return np.array([self.survey.camera.columns(fft.ifftn(s, axes=axes)) for s in spectra])
+        return np.array(
+            [
+                self.survey.camera.columns(fft.ifftn(s, axes=axes, workers=thread_count()))
+                for s in spectra
+            ]
+        )
 
     def filtered(self, change: Array, sample: Sample, field: Array) -> Array:
         pairs = zip(sample.wavenumbers.real, self._spectra(field), strict=True)
-        return self._field(s * np.exp(self.exponent(change, k, sample.shots)) for k, s in pairs)
+        return self._field(
+            s * exponential(self.exponent(change, k, sample.shots)) for k, s in pairs
+        )
 
     def slopes(self, sample: Sample, field: Array) -> list[Term]:
         spectra, each = (

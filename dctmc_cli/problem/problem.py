@@ -15,6 +15,7 @@ from dctmc_cli.model.medium import Medium
 from dctmc_cli.model.polarizability import METAL
 from dctmc_cli.model.unknowns import Unknowns
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array, Derivatives
+from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.priors.base import Prior
 from dctmc_cli.problem.loss import Comparison, Loss
@@ -27,6 +28,8 @@ PRECISE_LEVEL = 1e-6
 ROUGH = 1e-2
 #: Its range where each shot is dear.
 LOOSE = 1e-3, 5e-2
+#: A 2D solve on at most so many voxels gains little from a second thread.
+SMALL_GRID = 20_000
 
 
 @dataclass(frozen=True)
@@ -218,6 +221,16 @@ class Problem:
         """A batch for each worker, or else each shot alone, so that the workers change nothing."""
         count = self.pool.workers if self.operator.batches_shots else len(shots)
         return np.array_split(shots, min(len(shots), count))
+
+    @property
+    def threads_share_frequencies(self) -> bool:
+        """Whether a solve is so small that a thread is better spent on another frequency."""
+        return self.grid.size <= SMALL_GRID and self.grid.ndim == 2
+
+    def each_frequency(self, function: Callable[[FrequencyData], float]) -> list[float]:
+        if self.threads_share_frequencies:
+            return threaded_map(function, self.frequencies)
+        return list(map(function, self.frequencies))
 
     def map_shots(self, function: Callable[..., Any], shared: Any, pieces: list[Any]) -> list[Any]:
         """function(problem, shared, piece) in the pool. A batch has threads of its own."""

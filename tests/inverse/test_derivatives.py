@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from conftest import disc
+from scans import hiss
 from scipy.optimize import lsq_linear
 
 from dctmc_cli import api
 from dctmc_cli.data.modes import Modes
-from dctmc_cli.inverse.descent.normal import NormalEquations
-from dctmc_cli.inverse.descent.objectives import DataMisfit, Incompatibility
+from dctmc_cli.inverse.descent.normal import BLOCK, NormalEquations, _there_and_back
+from dctmc_cli.inverse.descent.objectives import DataMisfit, Incompatibility, Term
 from dctmc_cli.inverse.descent.subproblem import Subproblem
 from dctmc_cli.priors import PRIORS, REFINEMENTS
 from dctmc_cli.priors.base import penalty_at
@@ -93,3 +94,13 @@ def test_the_bounded_step_is_the_constrained_minimum():
     ).x
     assert (exact == 0).any() and (exact == 0.02).any()
     np.testing.assert_allclose(step, exact, atol=1e-9)
+
+
+def test_the_symmetric_product_is_the_general_one():
+    rows, (ratio, change) = hiss((7, 3 * BLOCK - 5)), hiss((2, 3 * BLOCK - 5), 1)
+    mask = hiss((7, 7), 2).real > 0
+    general, symmetric = (
+        _there_and_back(Term(rows, rows * ratio, mask, lambda core: mask * core, 1, own), change)
+        for own in (None, ratio)
+    )
+    assert np.allclose(symmetric, general)

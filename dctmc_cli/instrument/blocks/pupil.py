@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import polynomial
-from scipy.signal import convolve2d
 from scipy.special import binom
 
 from dctmc_cli.acquisition.camera import CameraSurvey, pupil_logarithm
@@ -27,7 +26,8 @@ def _disc_term(power: int, order: int, part: complex) -> Array:
     """The coefficients of Re(part·r^power·e^{i·order·φ}) in x and y."""
     term = np.ones((1, 1), complex)
     for sign in [1] * ((power + order) // 2) + [-1] * ((power - order) // 2):
-        term = convolve2d(term, [[0, sign * 1j], [1, 0]])
+        # This multiplies the polynomial by x ± iy.
+        term = np.pad(term, ((1, 0), (0, 1))) + sign * 1j * np.pad(term, ((0, 1), (1, 0)))
     return np.pad((part * term).real, (0, DEGREES[3] - power))
 
 

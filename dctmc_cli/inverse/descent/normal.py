@@ -1,6 +1,7 @@
 """The Gauss-Newton normal equations JᴴJ δ = Jᴴr, without the Jacobian J."""
 
 import weakref
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,10 +13,13 @@ from dctmc_cli.inverse.descent.objectives import Term
 from dctmc_cli.inverse.descent.preconditioner import Preconditioner
 from dctmc_cli.numerics import Array, Map
 from dctmc_cli.numerics.linalg import column_energy, gram
+from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.problem.problem import Problem
 
 #: An inexact step is enough: the next one starts from a new linearization anyway.
 CG_STEPS = 20
+#: The fields of so many voxels stay in the cache.
+BLOCK = 2048
 
 
 class NormalEquations:
@@ -64,9 +68,11 @@ class NormalEquations:
         self._terms = [
             (
                 w,
-                np.ascontiguousarray(t.left, self._dtype),
-                np.ascontiguousarray(t.right, self._dtype),
-                t.restrict,
+                replace(
+                    t,
+                    left=np.ascontiguousarray(t.left, self._dtype),
+                    right=np.ascontiguousarray(t.right, self._dtype),
+                ),
             )
             for w, t in ([] if self.exact else terms)
         ]
@@ -82,11 +88,8 @@ class NormalEquations:
         change = self.unknowns.joined(unknowns / size).astype(self._dtype)
         change = np.repeat(change, self._components)
         product = np.zeros(len(change), complex)
-        for weight, left, right, restrict in self._terms:
-            core = left @ (right * change).T
-            if restrict is not None:
-                core = restrict(core).astype(self._dtype)
-            product += weight * size * _back_project(left, right, core).astype(complex)
+        for weight, term in self._terms:
+            product += weight * size * _there_and_back(term, change).astype(complex)
         return self.unknowns.split(self._by_voxel(product))
 
     def _cholesky(self, extra: sparse.csr_array, free: Array) -> tuple[Array, bool]:
@@ -134,7 +137,8 @@ class NormalEquations:
         # variance low.
         random = np.random.default_rng(0)
         probe = np.zeros(len(free))
-        for weight, left, right, restrict in self._terms:
+        for weight, term in self._terms:
+            left, right, restrict = term.left, term.right, term.restrict
             core = random.standard_normal((len(left), 2 * len(right))).view(complex)
             core = core if restrict is None else restrict(core)
             probe += np.sqrt(weight) * self.unknowns.split(
@@ -146,6 +150,34 @@ class NormalEquations:
 def _back_project(left: Array, right: Array, core: Array) -> Array:
     """diag(leftᴴ·core·conj(right)), conjugating only the small matrix and the result."""
     return np.einsum("qn,qn->n", core.conj().T @ left, right).conj()
+
+
+def _there_and_back(term: Term, change: Array) -> Array:
+    """JᴴJ·change (n,) for one term, in the precision of `change`."""
+
+    def measured(core: Array) -> Array:
+        return core if term.restrict is None else term.restrict(core).astype(change.dtype)
+
+    rows = term.left
+    if term.ratio is None or len(change) < 2 * BLOCK:
+        return _back_project(rows, term.right, measured(rows @ (term.right * change).T))
+    # With the same fields on both sides the core is symmetric, which saves a third of the work.
+    roots, half = np.sqrt(term.ratio * change + 0j).astype(change.dtype), len(rows) // 2
+    blocks = [slice(first, first + BLOCK) for first in range(0, len(change), BLOCK)]
+
+    def squared(block: slice) -> Array:
+        scaled = rows[:, block] * roots[block]
+        return scaled @ scaled.T
+
+    core = measured(np.sum(threaded_map(squared, blocks), axis=0)).conj()
+    core = np.triu(core) + np.tril(core, -1).T
+
+    def back(block: slice) -> Array:
+        own = rows[:, block]
+        upper = np.einsum("pn,pn->n", core[:half] @ own, own[:half])
+        return upper + np.einsum("pn,pn->n", core[half:, half:] @ own[half:], own[half:])
+
+    return np.conj(term.ratio * np.concatenate(threaded_map(back, blocks)))
 
 
 def _hadamard(terms: list[tuple[float, Term]], real: bool) -> Array:

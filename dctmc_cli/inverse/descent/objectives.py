@@ -28,6 +28,8 @@ class Term:
     residual: Array
     restrict: Callable[[Array], Array] | None = None
     fraction: float = 1.0
+    #: Where the sources are the detectors: the factors (n,) for which right = left·ratio.
+    ratio: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,10 +143,13 @@ class DataMisfit(_Solved):
             fit = replace(fit, detector_fields=seen)
         residual = self._value(self._model(scatterer.alpha, lit))[1]
         left = self.left[:p] * seen
-        right = self.right[:q] * lit[:q] * polarizability_slope(chi, frequency.matrices.self_term)
-        if not self.masked:
-            return [Term(left, right, residual[:p, :q])], fit
-        return [masked_term(modes, left, right, modes.scale * residual, self.mask)], fit
+        slope = polarizability_slope(chi, frequency.matrices.self_term)
+        right = self.right[:q] * lit[:q] * slope
+        if self.masked:
+            term = masked_term(modes, left, right, modes.scale * residual, self.mask)
+        else:
+            term = Term(left, right, residual[:p, :q])
+        return [replace(term, ratio=slope if frequency.monostatic else None)], fit
 
 
 def masked_term(modes: Modes, left: Array, right: Array, residual: Array, mask: Array) -> Term:

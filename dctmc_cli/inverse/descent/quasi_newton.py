@@ -98,7 +98,11 @@ class QuasiNewton:
         problem, pieces = self.problem, list(enumerate(self._units))
         tolerance = ROUGH * min(1, 2 * misfit * np.sqrt(problem.signal[0]))
         shared = chi, density, tolerance, self.training
-        fits, gradients = zip(*problem.pool.map(_fit, problem, shared, pieces), strict=True)
+        # The highest frequencies are the dearest, and go first so that all end together.
+        found = problem.pool.map(
+            _fit, problem, shared, pieces[::-1], problem.threads_share_frequencies
+        )
+        fits, gradients = zip(*found[::-1], strict=True)
         return fits, np.sum(gradients, axis=0)
 
     def begin(self, chi: Array, degrees: float, density: Array | None) -> Iterate:

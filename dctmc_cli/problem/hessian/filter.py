@@ -6,11 +6,14 @@ from scipy import fft
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.differences import laplacian_symbol
+from dctmc_cli.numerics.threads import thread_count
 
 #: The filter is cyclic; this much padding keeps opposite sides of the grid apart.
 PADDING = 1.5
 #: A wavevector with less gain than this, where the mean is 1, is not measured.
 SEEN = 0.1
+#: On fewer voxels than this, an FFT gains nothing from threads.
+THREADED_VOXELS = 30_000
 
 
 def padded_shape(grid: Grid) -> tuple[int, ...]:
@@ -54,7 +57,8 @@ class Filter:
         """Images (N,), or several end to end, through the filter `gain`, in single precision."""
         size, axes = np.abs(images).max() or 1.0, tuple(range(1, len(self.shape) + 1))
         work = (images / size).astype(np.float32).reshape(-1, *self.shape)
-        work = fft.rfftn(work, self.padded, axes)
+        workers = thread_count() if work.size >= THREADED_VOXELS else 1
+        work = fft.rfftn(work, self.padded, axes, workers=workers)
         work = np.einsum("...pq,q...->p...", gain, work) if self.coupled else gain * work
-        work = fft.irfftn(work, self.padded, axes)
+        work = fft.irfftn(work, self.padded, axes, workers=workers)
         return size * work[(slice(None), *map(slice, self.shape))].ravel().astype(float)

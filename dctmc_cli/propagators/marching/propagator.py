@@ -1,5 +1,6 @@
 """A camera's images by marching: on voxels that just hold the lens's band, with no backscatter."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -12,9 +13,9 @@ from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.propagators.base import Propagator, Setting, Weigh
 from dctmc_cli.propagators.marching.layers import March
 
-#: Views march together while their planes have fewer points than this, and their count is under
-#: that.
-BATCH_POINTS, BATCH_VIEWS = 2**14, 12
+#: Views march together, since threads lose time in handing Python over between short calls. A batch
+#: has at most so many points in its planes, so many views, and so many voxels in all.
+BATCH_POINTS, BATCH_VIEWS, BATCH_VOXELS = 2**17, 12, 5 * 10**6
 #: Views are dealt into so many groups, each with a sum of its own, so that no result depends on the
 #: threads. The groups hold at most about that many voxels.
 GROUPS, MOST_GROUPS, HELD_VOXELS = 2, 16, 2**25
@@ -76,7 +77,8 @@ class Marching(Propagator):
         at, single = self.setting, tolerance >= SINGLE_PRECISION_TOLERANCE
         kinds = (np.float32, np.complex64) if single else (float, complex)
         image = chi.reshape(at.grid.shape).astype(kinds[np.iscomplexobj(chi)], copy=False)
-        size = int(np.clip(BATCH_POINTS // np.prod(self._pupils[0].shape), 1, BATCH_VIEWS))
+        most = min(BATCH_POINTS // math.prod(self._pupils[0].shape), BATCH_VOXELS // at.grid.size)
+        size = max(1, min(most, BATCH_VIEWS))
         # Lines are too short for threads to gain anything.
         size = min(size, -(-at.shots // GROUPS)) if at.grid.ndim == 3 else size
         batches = [slice(first, first + size) for first in range(0, at.shots, size)]
