@@ -42,6 +42,8 @@ from dctmc_cli.problem.rows import leading_rows
 
 #: At most so many combinations, and so many multiply-adds in the matrix of their covariances.
 COMBINATIONS, WORK = 500, 6e9
+#: For an absorbing image, each combination takes so many bytes a voxel, with all its copies.
+SKETCH_BYTES = 256
 #: A side with more transducers is thinned to these, each counting for more.
 TRANSDUCERS = 200
 #: The fields of at most so many modes of a side are carried through the image.
@@ -54,6 +56,11 @@ FAINTEST = 1e-3
 DRAWS = 8
 #: The point-spread function is worked out at so many points along each axis.
 LATTICE = 5
+
+
+def combination_count(voxels: int) -> float:
+    """For all the frequencies together."""
+    return float(min(COMBINATIONS, np.sqrt(WORK / voxels) / 2, 0.6 * voxels + 10))
 
 
 def _combinations(
@@ -161,7 +168,7 @@ class Sketched:
     ) -> None:
         frequencies, self.grid = problem.frequencies, problem.grid
         self._far_field = far_field
-        total = min(COMBINATIONS, np.sqrt(WORK / len(chi)) / 2, 0.6 * len(chi) + 10)
+        total = combination_count(len(chi))
         blocks = []
         for frequency, error, slope in zip(frequencies, errors, slopes, strict=True):
             count = min(max(8, int(total / len(frequencies))), frequency.count)

@@ -15,7 +15,7 @@ from dctmc_cli.propagators.marching.layers import March
 
 #: Views march together, since threads lose time in handing Python over between short calls. A batch
 #: has at most so many points in its planes, so many views, and so many voxels in all.
-BATCH_POINTS, BATCH_VIEWS, BATCH_VOXELS = 2**17, 12, 5 * 10**6
+BATCH_POINTS, BATCH_VIEWS, BATCH_VOXELS = 2**17, 12, 8 * 10**6
 #: Views are dealt into so many groups, each with a sum of its own, so that no result depends on the
 #: threads. The groups hold at most about that many voxels.
 GROUPS, MOST_GROUPS, HELD_VOXELS = 2, 16, 2**25
@@ -70,6 +70,17 @@ class Marching(Propagator):
             pupils.append(Pupil(survey, self.setting.k, grid, shape, grid.spacing))
         return pupils
 
+    def _batches(self) -> list[slice]:
+        """Of nearly equal sizes, and in 3D as many for each group."""
+        plane, shots = self._pupils[0].shape, self.setting.shots
+        layers = self.setting.grid.shape[-1] if not self._survey.turns else max(plane)
+        most = min(BATCH_POINTS, BATCH_VOXELS // layers) // math.prod(plane)
+        count = -(-shots // max(1, min(most, BATCH_VIEWS)))
+        # Lines are too short for threads to gain anything.
+        count = min(shots, count + -count % GROUPS) if len(plane) == 2 else count
+        ends = [-(-shots * n // count) for n in range(count + 1)]
+        return list(map(slice, ends[:-1], ends[1:]))
+
     def _marches(
         self, chi: Array, tolerance: float, use: Callable[[March, slice], Array | int]
     ) -> Array:
@@ -77,11 +88,7 @@ class Marching(Propagator):
         at, single = self.setting, tolerance >= SINGLE_PRECISION_TOLERANCE
         kinds = (np.float32, np.complex64) if single else (float, complex)
         image = chi.reshape(at.grid.shape).astype(kinds[np.iscomplexobj(chi)], copy=False)
-        most = min(BATCH_POINTS // math.prod(self._pupils[0].shape), BATCH_VOXELS // at.grid.size)
-        size = max(1, min(most, BATCH_VIEWS))
-        # Lines are too short for threads to gain anything.
-        size = min(size, -(-at.shots // GROUPS)) if at.grid.ndim == 3 else size
-        batches = [slice(first, first + size) for first in range(0, at.shots, size)]
+        batches = self._batches()
 
         def group(own: list[slice]) -> Array | int:
             total: Array | int = 0

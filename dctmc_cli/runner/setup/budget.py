@@ -8,6 +8,7 @@ import numpy as np
 
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.appraisal.bars.sketched import SKETCH_BYTES, combination_count
 from dctmc_cli.config.schema import Config
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.files.dataset import Dataset
@@ -206,7 +207,8 @@ def _antenna_budget(
         literal = solver.paper_options().how.rule == "least-squares"
         need += COMPLEX * (count + 2) * columns**2 * (literal and not solver.is_cheap(int(columns)))
     elif inverts and not on_matrices:
-        need += ROW_BYTES * float(grid.size) * row_count(grid.size)
+        rows = ROW_BYTES * row_count(grid.size), SKETCH_BYTES * combination_count(grid.size)
+        need += max(rows) * float(grid.size)
     limit = _limit(config, need, max_memory, task)
     dense = min(DENSE_VOXELS, int(np.sqrt(0.3 * (limit - need) / ((2 * count + 1) * COMPLEX))))
     dense *= inverts and on_matrices
