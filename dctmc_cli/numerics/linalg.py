@@ -11,9 +11,7 @@ from dctmc_cli.numerics import Array
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """U, σ, Vᴴ, falling back on the slower driver in the rare case that the quick one fails."""
     try:
-        # Unlike SciPy's, NumPy's lets other threads run meanwhile.
-        left, singular, right = np.linalg.svd(matrix, full_matrices=False)
-        return left, singular, right
+        return linalg.svd(matrix, full_matrices=False, check_finite=False)
     except linalg.LinAlgError:
         return linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 

@@ -147,8 +147,13 @@ def suggest_config(data: Dataset) -> str:
     if data.relative:
         return f"# Over the region that the scan can have come from.\n{section}"
     voxels = 2 * np.pi / (data.measurements.wavenumbers.real.max() * grid.spacing)
+    absorbing = "# For a target that absorbs:\n# solver: {constraint: passive}\n"
+    if data.permittivity:
+        # A constraint would take the place of the materials.
+        absorbing = "# For a target that absorbs:\n# solver: {unknowns: materials}\n"
+        absorbing *= data.permittivity.lossless
     return (
         f"# Around where the data focus, with {voxels:.2g} voxels to the shortest wavelength.\n"
         "# A target much slower than its background needs a finer grid; a caveat will say so.\n"
-        f"{section}# For a target that absorbs:\n# solver: {{constraint: passive}}\n"
+        f"{section}{absorbing}"
     )

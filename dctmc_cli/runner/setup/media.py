@@ -178,9 +178,14 @@ def _dispersion(config: Config, data: Dataset, medium: Medium) -> Dispersion | N
         raise config.error(
             "solver.unknowns", f"materials does not work with {own_ideas[0]}; remove one"
         )
-    if own_ideas or data.permittivity is None or data.hertz is None:
+    if data.permittivity is None or data.hertz is None:
         return None
-    if not (asked or medium.vector or not data.permittivity.lossless):
+    if own_ideas and not (data.permittivity.lossless or data.relative):
+        log.warning(
+            "with %s, the body is one χ for all frequencies, and no passive, dispersive material",
+            own_ideas[0],
+        )
+    if own_ideas or not (asked or medium.vector or not data.permittivity.lossless):
         return None
     return Dispersion(data.permittivity, float(data.hertz.max()), metres_in(data.length_unit))
 
