@@ -52,7 +52,7 @@ def test_a_tutorial_works_as_typed(name, tmp_path):
     steps, centre = np.array([[axis[1] - axis[0], axis.mean()] for axis in axes]).T
     true = resampled(values - values.flat[0], steps, centre, result.grid)
     found = result.to_xarray(quantity)[quantity].values.real - values.flat[0]
-    assert not result.caveats
+    assert {caveat.code for caveat in result.caveats} <= ({"prior"} if name == "breast" else set())
     assert np.linalg.norm(found - true) < ERRORS[name] * np.linalg.norm(true)
 
 

@@ -67,6 +67,7 @@ def test_a_large_result_gives_a_small_page(cli, tiny):
         active=noise > 0,
         uncertainty=noise,
         broad_share=noise,
+        resolution=np.array([noise] * 3),
         initial=noise,
         data=data,
     )
