@@ -38,8 +38,11 @@ NOISE_WEIGHT = 4
 EXCESS_SHARE, MOST_EXCESS = 0.1, 0.02
 #: The damping of a step, relative to the prior's hold on the maps' gradient.
 DAMPING = 0.02
-#: Where the body's hull is under this share of its height, matter costs so many times the prior.
-OUTSIDE, OUTSIDE_COST = 0.15, 10
+#: Where the body's hull is under this share of its height, a voxel is outside it.
+OUTSIDE = 0.15
+#: Matter there costs so many times the prior. Too high a cost shrinks the body, and in a lossy bath
+#: the antennas are so near that they see its rim, and need less.
+OUTSIDE_COST, OUTSIDE_COST_IN_BATH = 6, 1
 #: The next frequencies join once the misfit is under this, or after so many steps.
 READY, RUNG_STEPS = 0.2, 3
 #: They are at most so many times as high as those before.
@@ -95,7 +98,7 @@ def _outside_cost(change: Array) -> Array:
     for axis in range(size.ndim):
         hull = np.minimum(hull, np.maximum.accumulate(size, axis))
         hull = np.minimum(hull, np.flip(np.maximum.accumulate(np.flip(size, axis), axis), axis))
-    return OUTSIDE_COST / size.sum() / (1 + (hull / (OUTSIDE * height(size))) ** 2)
+    return 1 / size.sum() / (1 + (hull / (OUTSIDE * height(size))) ** 2)
 
 
 def _solved(problem: Problem, tolerance: float, piece: tuple[int, Array]) -> AntennaFields:
@@ -179,7 +182,8 @@ class MaterialSolver:
             return maps
         prior = problem.prior.chosen or TotalVariation()
         term = WeightedPrior.at(prior, typical, problem.prior.weight * weight, degrees)
-        slope = weight * _outside_cost(typical) * self._maps.of_matter
+        cost = OUTSIDE_COST_IN_BATH if self.frequencies[0].k.imag else OUTSIDE_COST
+        slope = cost * weight * _outside_cost(typical) * self._maps.of_matter
         model = LinearizedLoss(rows, self._laws[: len(rows)], start, DAMPING * usual.tie, slope)
         lower, upper = (change + (self._limits - change) / pace).reshape(2, *shape)
         found = minimise(model, term, Bounds(lower, upper, usual.tie), Duals(), ROUNDS)
