@@ -16,7 +16,7 @@ from dctmc_cli.runner.examples import commands
 
 #: The largest error of each example's image.
 ERRORS = {"ring": 0.08, "cell": 0.07, "holograms": 0.07, "antennas": 0.2, "wells": 0.09}
-ERRORS["breast"] = 0.35
+ERRORS["breast"] = 0.25
 
 
 def run_page(page, folder):
@@ -52,7 +52,7 @@ def test_a_tutorial_works_as_typed(name, tmp_path):
     steps, centre = np.array([[axis[1] - axis[0], axis.mean()] for axis in axes]).T
     true = resampled(values - values.flat[0], steps, centre, result.grid)
     found = result.to_xarray(quantity)[quantity].values.real - values.flat[0]
-    assert {caveat.code for caveat in result.caveats} <= ({"prior"} if name == "breast" else set())
+    assert not result.caveats
     assert np.linalg.norm(found - true) < ERRORS[name] * np.linalg.norm(true)
 
 

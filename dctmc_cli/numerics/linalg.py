@@ -7,10 +7,17 @@ from scipy import linalg
 
 from dctmc_cli.numerics import Array
 
+#: A matrix of at most so many entries may be one of several that threads factorize side by side.
+SMALL_SVD = 500_000
+
 
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """U, σ, Vᴴ, falling back on the slower driver in the rare case that the quick one fails."""
     try:
+        if matrix.size <= SMALL_SVD:
+            # Unlike SciPy's, NumPy's lets other threads run meanwhile.
+            left, singular, right = np.linalg.svd(matrix, full_matrices=False)
+            return left, singular, right
         return linalg.svd(matrix, full_matrices=False, check_finite=False)
     except linalg.LinAlgError:
         return linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")

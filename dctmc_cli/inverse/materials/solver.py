@@ -42,7 +42,7 @@ DAMPING = 0.02
 OUTSIDE = 0.15
 #: Matter there costs so many times the prior. Too high a cost shrinks the body, and in a lossy bath
 #: the antennas are so near that they see its rim, and need less.
-OUTSIDE_COST, OUTSIDE_COST_IN_BATH = 6, 1
+OUTSIDE_COST, OUTSIDE_COST_IN_BATH = 8, 1
 #: The next frequencies join once the misfit is under this, or after so many steps.
 READY, RUNG_STEPS = 0.2, 3
 #: They are at most so many times as high as those before.
