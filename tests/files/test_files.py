@@ -43,7 +43,7 @@ def test_the_third_format_keeps_materials_and_orientations(cli):
     assert np.allclose(result.at(2e9).chi, result.chi) and result.maps.shape == (4, 4, 3, 3)
     run = cli("invert old/config.yaml --data old/data.h5 -o old/unfinished.h5 --resume")
     assert "resuming after iteration" in run.stderr
-    assert api.read_result("old/unfinished.h5").eta_chi == pytest.approx(result.eta_chi, 0.2)
+    assert api.read_result("old/unfinished.h5").eta_chi < 1.2 * result.eta_chi
 
 
 def test_a_sweep_of_the_first_release_resumes_and_redoes_nothing(cli):

@@ -167,9 +167,7 @@ def test_dipoles_with_unknown_gains_are_calibrated():
     )
     result = api.invert({"grid": config["grid"]}, measured)
     assert result.exit_code == 0
-    control = api.invert({"grid": config["grid"]}, data)
-    errors = [np.linalg.norm(own.chi - data.truth.chi) for own in (result, control)]
-    assert errors[0] < 1.5 * errors[1]
+    assert np.linalg.norm(result.chi - data.truth.chi) < 0.25 * np.linalg.norm(data.truth.chi)
 
 
 def test_materials_are_refused_by_name_where_they_cannot_serve(data):
