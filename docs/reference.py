@@ -87,6 +87,7 @@ def _section(model: type[BaseModel], path: str, seen: dict[Any, str]) -> Iterato
         if not field.description:
             raise ValueError(f"{model.__name__}.{key} has no docstring")
         default = "required" if field.is_required() else field.get_default()
+        default = None if field.default_factory else default
         values = ", ".join(f"`{value}`" for value in _choices(field.annotation))
         shown = "" if default is None else str(default).lower().replace("'", "")
         rows.append([f"`{key}`", shown, f"{values}. {field.description}".removeprefix(". ")])

@@ -2,7 +2,15 @@
 
 from typing import Annotated, Any, Self
 
-from pydantic import Discriminator, Field, Tag, TypeAdapter, ValidationError, model_validator
+from pydantic import (
+    Discriminator,
+    Field,
+    Tag,
+    TypeAdapter,
+    ValidationError,
+    WrapSerializer,
+    model_validator,
+)
 
 from dctmc_cli.config.fields import Complex, NonNegative, Positive, Real, Section, key_error
 from dctmc_cli.errors import InputError
@@ -48,6 +56,14 @@ class Dispersive(Section):
 Permittivity = Annotated[
     Annotated[Complex, Tag("(number)")] | Annotated[Dispersive, Tag("(poles)")],
     Discriminator(lambda value: "(poles)" if isinstance(value, dict | Dispersive) else "(number)"),
+    # Older versions of pydantic would hand the poles to the serializer of a complex number.
+    WrapSerializer(
+        lambda value, usual, info: (
+            value.model_dump(mode=info.mode, exclude_none=info.exclude_none)
+            if isinstance(value, Dispersive)
+            else usual(value)
+        )
+    ),
 ]
 
 

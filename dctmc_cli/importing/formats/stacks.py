@@ -74,7 +74,7 @@ def _complaints(path: Path) -> Iterator[None]:
     logger.addFilter(note)
     try:
         yield
-    except (*_DAMAGE, struct.error, zlib.error) as error:
+    except (*_DAMAGE, struct.error, zlib.error, library(path, "tifffile").TiffFileError) as error:
         found.append(str(error) or "its header contradicts itself")
     finally:
         logger.removeFilter(note)
