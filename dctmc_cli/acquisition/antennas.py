@@ -7,15 +7,12 @@ from typing import Self
 
 import numpy as np
 
-from dctmc_cli.acquisition.transducers import PlaneWaves, Points
+from dctmc_cli.acquisition.transducers import PlaneWaves, Points, Transducers
 from dctmc_cli.numerics import Array
 
 
-class Dipoles(Points):
-    """Each sends Ḡ₀·p, and reads p·E, for its unit vector p among the `orientations` (count, 3).
-
-    Ḡ₀ = (k² + ∇∇)e^{ikr}/r
-    """
+class _Oriented(Transducers):
+    """Transducers that each have a unit vector among the `orientations` (count, 3)."""
 
     def __init__(self, coordinates: Array, orientations: Array) -> None:
         super().__init__(coordinates)
@@ -23,6 +20,13 @@ class Dipoles(Points):
 
     def __getitem__(self, which: Array | slice) -> Self:
         return type(self)(self.coordinates[which], self.orientations[which])
+
+
+class Dipoles(_Oriented, Points):
+    """Each sends Ḡ₀·p, and reads p·E, for its unit vector p among the `orientations` (count, 3).
+
+    Ḡ₀ = (k² + ∇∇)e^{ikr}/r
+    """
 
     def electric_field(self, k: complex, points: Array, nearest: float = 0.0) -> Array:
         offsets, along = points - self.coordinates[:, None], self.orientations[:, None]
@@ -41,15 +45,8 @@ class Dipoles(Points):
         return np.where(on_source, np.nan, field)
 
 
-class PolarisedWaves(PlaneWaves):
+class PolarisedWaves(_Oriented, PlaneWaves):
     """p·e^{ik d·r}, for unit vectors p (count, 3) across the directions d."""
-
-    def __init__(self, coordinates: Array, orientations: Array) -> None:
-        super().__init__(coordinates)
-        self.orientations = orientations
-
-    def __getitem__(self, which: Array | slice) -> Self:
-        return type(self)(self.coordinates[which], self.orientations[which])
 
     def electric_field(self, k: complex, points: Array, nearest: float = 0.0) -> Array:
         return self.field(k, points)[:, :, None] * self.orientations[:, None]

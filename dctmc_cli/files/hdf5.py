@@ -20,7 +20,7 @@ from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.text import read_bytes
 
-#: Version 2 adds cameras and other kinds of transducer. A file without them says 1, so that older
+#: The newest version. A file states the lowest version that holds its contents, so that older
 #: releases still open it.
 FORMAT_VERSION = 3
 

@@ -244,6 +244,12 @@ class Problem:
         """For each of the `frequencies`, from Φ in the shape of the data."""
         return [self.loss.compare(f, f.select(predicted)) for f in self.frequencies]
 
+    def measured(self, image: Image) -> tuple[Image, tuple[float, ...]]:
+        """The image with its misfit, and each frequency's misfit, from one simulation."""
+        lefts = [part.energy for part in self.residuals(self.predict(image))]
+        misfits = np.sqrt(np.divide(lefts, [f.energy for f in self.frequencies]))
+        return replace(image, misfit=overall_misfit(self.frequencies, lefts)), tuple(misfits)
+
     def image_of(self, chi: Array, density: Array | None) -> Image:
         """A start, with its misfit. An empty one scatters nothing, and needs no forward solve."""
         image = Image(chi, 1.0, np.arange(len(chi)), True, density)

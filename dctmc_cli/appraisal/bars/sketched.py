@@ -177,9 +177,8 @@ class Sketched:
             else:
                 fields = frequency.quick.antenna_fields(problem.medium.at(frequency.k, chi), ROUGH)
                 weights = frequency.mask / (error * frequency.rms)
-                rows = leading_rows(
-                    frequency, fields, weights, count, False
-                ).jacobian + np.complex128(0)
+                leading = leading_rows(frequency, fields, weights, count, False)
+                rows = leading.jacobian.astype(complex)
             blocks += [rows] if slope is not None else [rows, -1j * rows]
         # The real and the imaginary part each have half of the noise's variance.
         rows = np.sqrt(2) * np.concatenate(blocks) * problem.unknowns.free[: len(chi)]

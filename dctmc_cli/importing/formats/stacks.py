@@ -59,7 +59,7 @@ def tiff_files(path: Path) -> list[Path]:
     ]
     if not names:
         raise InputError(f"{path}: holds no .tif files; give the folder that has the images")
-    return [path / name for name in (names[n] for n in in_counting_order(names))]
+    return [path / names[n] for n in in_counting_order(names)]
 
 
 @contextmanager

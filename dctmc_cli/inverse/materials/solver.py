@@ -236,11 +236,8 @@ class MaterialSolver:
         return replace(state, image=image), left
 
     def _judged(self, state: MaterialState) -> State:
-        problem = self.problem
-        lefts = [part.energy for part in problem.residuals(problem.predict(state.image))]
-        misfits = tuple(np.sqrt(np.divide(lefts, [f.energy for f in self.frequencies])))
-        image = replace(state.image, misfit=overall_misfit(self.frequencies, lefts))
-        verdict = judge(problem, image, misfits)
+        image, misfits = self.problem.measured(state.image)
+        verdict = judge(self.problem, image, misfits)
         return concluded(image, verdict if state.done or verdict.explained else OUT_OF_ITERATIONS)
 
     def step(self, state: MaterialState) -> State:

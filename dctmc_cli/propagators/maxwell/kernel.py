@@ -22,7 +22,7 @@ class TensorConvolution:
     """
 
     def __init__(self, kh: complex, shape: tuple[int, ...], dtype: type) -> None:
-        self.kh, self.shape = kh, shape
+        self.shape = shape
         self.padded = tuple(fft.next_fast_len(2 * n - 1, real=True) for n in shape)
         reach = float(np.linalg.norm(shape)) + 1
         # An odd length has no wave at Nyquist's limit, whose sign an odd kernel could not tell.

@@ -11,7 +11,7 @@ import numpy as np
 
 from dctmc_cli.appraisal.model_errors import finest_detail_error
 from dctmc_cli.appraisal.verdict import judge
-from dctmc_cli.data.frequency import overall_misfit, overall_noise
+from dctmc_cli.data.frequency import overall_noise
 from dctmc_cli.errors import ForwardSolveError, InputError
 from dctmc_cli.files.dataset import Truth
 from dctmc_cli.files.provenance import GIVEN
@@ -64,21 +64,14 @@ def _given(problem: Problem, values: Array) -> Image:
     return Image(chi, 1.0, np.arange(len(chi)), True, density)
 
 
-def _measured(problem: Problem, image: Image) -> tuple[Image, tuple[float, ...]]:
-    """With its misfit, and each frequency's."""
-    lefts = [part.energy for part in problem.residuals(problem.predict(image))]
-    misfits = np.sqrt(np.divide(lefts, [f.energy for f in problem.frequencies]))
-    return replace(image, misfit=overall_misfit(problem.frequencies, lefts)), tuple(misfits)
-
-
 def _best_simulated(problem: Problem, image: Image) -> tuple[Image, tuple[float, ...]]:
     """Its maker's discretisation is not known, so it gets whichever of ours fits better."""
-    rough = _measured(problem, image)[0]
+    rough = problem.measured(image)[0]
     # The first solve only says how accurate the others have to be.
     tries = [replace(rough, misfit=rough.misfit / 10)]
     if problem.has_matrices:
         tries.append(replace(rough, misfit=0.0, first_order=False))
-    return min((_measured(problem, image) for image in tries), key=lambda found: found[0].misfit)
+    return min((problem.measured(image) for image in tries), key=lambda found: found[0].misfit)
 
 
 def appraise(
