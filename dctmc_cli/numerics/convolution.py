@@ -8,9 +8,6 @@ from scipy import fft
 
 from dctmc_cli.numerics import Array
 
-#: So many points of a padded box fit in a core's cache.
-SLAB_POINTS = 2**16
-
 
 class Convolution:
     """The symmetric Toeplitz matrix kernel(ℓ_ik) among voxels with lattice `indices` (n, ndim).
@@ -27,6 +24,7 @@ class Convolution:
         self.padded = tuple(fft.next_fast_len(2 * n - 1, real=True) for n in self.box)
         self._places = np.ravel_multi_index(tuple(self.indices.T), self.box)
         self._fills_box = np.array_equal(self._places, np.arange(np.prod(self.box)))
+        self._boxes: dict[np.dtype, BoxConvolution] = {}
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -53,39 +51,27 @@ class Convolution:
         """The matrix in the precision of `values`."""
         return self._single if values.dtype == np.complex64 else self.matrix
 
-    @cached_property
-    def _spectra(self) -> dict[np.dtype, Array]:
-        offsets = [np.minimum(np.arange(n), n - np.arange(n)) for n in self.padded]
-        spectrum = fft.fftn(self._table(offsets))
-        return {spectrum.dtype: spectrum, np.dtype(np.complex64): spectrum.astype(np.complex64)}
+    def _on_box(self, dtype: np.dtype) -> "BoxConvolution":
+        if dtype not in self._boxes:
+            table = self._table([np.arange(n) for n in self.box])
+            self._boxes[dtype] = BoxConvolution(table, dtype.type)
+        return self._boxes[dtype]
 
     def __call__(self, rows: Array) -> Array:
         """The product with complex `rows` (r, n), in their precision."""
         if self._fills_box:
-            work = rows
-        else:
-            work = np.zeros((len(rows), np.prod(self.box)), rows.dtype)
-            work[:, self._places] = rows
-        work = work.reshape(len(rows), *self.box)
-        # Padding one axis at a time, and cropping likewise, skips the lines that are all zero.
-        for axis, length in enumerate(self.padded, start=1):
-            work = fft.fft(work, length, axis=axis)
-        work *= self._spectra[rows.dtype]
-        for axis in range(len(self.box), 0, -1):
-            work = fft.ifft(work, axis=axis, overwrite_x=True)
-            work = work[(slice(None),) * axis + (slice(self.box[axis - 1]),)]
-        work = work.reshape(len(rows), -1)
-        return work if self._fills_box else work[:, self._places]
+            return self._on_box(rows.dtype)(rows)
+        work = np.zeros((len(rows), np.prod(self.box)), rows.dtype)
+        work[:, self._places] = rows
+        return self._on_box(rows.dtype)(work)[:, self._places]
 
 
 class BoxConvolution:
-    """The convolution of a whole 3D box with an even kernel, whose `table` has the box's shape.
-
-    Only the first axis is padded as a whole. The other two are padded and cropped a few planes at a
-    time, which stay in the cache, so the work takes twice the box's memory and not eight times.
-    """
+    """The convolution of a whole 2D or 3D box with an even kernel, whose `table` has its shape."""
 
     def __init__(self, table: Array, dtype: type) -> None:
+        from dctmc_cli.numerics.compiled.convolution import PaddedConvolution
+
         self.shape = table.shape
         self.padded = tuple(fft.next_fast_len(2 * n - 1, real=True) for n in table.shape)
         spectrum: Array = table.astype(dtype)
@@ -93,17 +79,9 @@ class BoxConvolution:
             lags = np.minimum(np.arange(m), m - np.arange(m))
             spectrum = fft.fft(spectrum.take(np.minimum(lags, n - 1), axis), axis=axis)
             # The spectrum is even too, so half of its planes are enough.
-            spectrum = spectrum if axis else spectrum[: m // 2 + 1]
-        self._spectrum = spectrum
+            spectrum = spectrum[: m // 2 + 1] if (axis, table.ndim) == (0, 3) else spectrum
+        self._convolution = PaddedConvolution(spectrum[None], self.padded)
 
-    def __call__(self, box: Array) -> Array:
-        (nx, ny, nz), (mx, my, mz) = self.shape, self.padded
-        work, planes = fft.fft(box, mx, axis=0), max(1, SLAB_POINTS // (my * mz))
-        for first in range(0, mx, planes):
-            slab = work[first : first + planes]
-            wide = fft.fft(fft.fft(slab, mz, axis=2), my, axis=1, overwrite_x=True)
-            for x, plane in enumerate(wide, first):
-                plane *= self._spectrum[min(x, mx - x)]
-            wide = fft.ifft(wide, axis=1, overwrite_x=True)[:, :ny]
-            slab[...] = fft.ifft(wide, axis=2, overwrite_x=True)[..., :nz]
-        return fft.ifft(work, axis=0, overwrite_x=True)[:nx]
+    def __call__(self, boxes: Array) -> Array:
+        """Of one box or several, in the shape in which they come."""
+        return self._convolution(boxes, self.shape)

@@ -41,6 +41,6 @@ if __name__ == "__main__":
     count(Scatterer, "__init__", lambda *_: 1)
     count(Mesh, "factorize", lambda *_: 1)
     count(Shots, "total", lambda *_: 1 / shots)
-    count(March, "__init__", lambda _, at, __, turns, views, ___: len(turns[views]) / shots)
+    count(March, "__init__", lambda *_: 1 / shots)
     atexit.register(lambda: output.write_text(str(sum(solves))))
     main()

@@ -1,8 +1,9 @@
 """A camera's images by marching: on voxels that just hold the lens's band, with no backscatter."""
 
-import math
+import operator
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, reduce
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import fft
@@ -11,11 +12,10 @@ from dctmc_cli.acquisition.camera import CameraSurvey, Pupil
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array, Derivatives
 from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.propagators.base import Propagator, Setting, Weigh
-from dctmc_cli.propagators.marching.layers import March
 
-#: Views march together, since threads lose time in handing Python over between short calls. A batch
-#: has at most so many points in its planes, so many views, and so many voxels in all.
-BATCH_POINTS, BATCH_VIEWS, BATCH_VOXELS = 2**17, 12, 8 * 10**6
+if TYPE_CHECKING:
+    from dctmc_cli.propagators.marching.layers import March
+
 #: Views are dealt into so many groups, each with a sum of its own, so that no result depends on the
 #: threads. The groups hold at most about that many voxels.
 GROUPS, MOST_GROUPS, HELD_VOXELS = 2, 16, 2**25
@@ -70,40 +70,32 @@ class Marching(Propagator):
             pupils.append(Pupil(survey, self.setting.k, grid, shape, grid.spacing))
         return pupils
 
-    def _batches(self) -> list[slice]:
-        """Of nearly equal sizes, and in 3D as many for each group."""
-        plane, shots = self._pupils[0].shape, self.setting.shots
-        layers = self.setting.grid.shape[-1] if not self._survey.turns else max(plane)
-        most = min(BATCH_POINTS, BATCH_VOXELS // layers) // math.prod(plane)
-        count = -(-shots // max(1, min(most, BATCH_VIEWS)))
-        # Lines are too short for threads to gain anything.
-        count = min(shots, count + -count % GROUPS) if len(plane) == 2 else count
-        ends = [-(-shots * n // count) for n in range(count + 1)]
-        return list(map(slice, ends[:-1], ends[1:]))
-
     def _marches(
-        self, chi: Array, tolerance: float, use: Callable[[March, slice], Array | int]
+        self, chi: Array, tolerance: float, use: Callable[["March", slice], Array | int]
     ) -> Array:
-        """The sum of `use` over all batches of views, each of which is held only meanwhile."""
+        """The sum of `use` over all views, each of which is held only meanwhile."""
+        from dctmc_cli.propagators.marching.layers import March
+
         at, single = self.setting, tolerance >= SINGLE_PRECISION_TOLERANCE
         kinds = (np.float32, np.complex64) if single else (float, complex)
-        image = chi.reshape(at.grid.shape).astype(kinds[np.iscomplexobj(chi)], copy=False)
-        batches = self._batches()
+        # With its layers contiguous, an image that stands still or turns about y needs no copy.
+        layers = np.moveaxis(chi.reshape(at.grid.shape), -1, 0)
+        image = np.moveaxis(np.ascontiguousarray(layers, kinds[np.iscomplexobj(chi)]), 0, -1)
+        pupils, rotations = self._pupils, self._survey.rotations
 
-        def group(own: list[slice]) -> Array | int:
-            total: Array | int = 0
-            for views in own:
-                total += use(March(at, self._pupils, self._survey.rotations, views, image), views)
-            return total
+        def group(views: range) -> Array | int:
+            parts = (use(March(at, pupils, rotations[n], n, image), slice(n, n + 1)) for n in views)
+            return reduce(operator.iadd, parts)
 
-        count = max(GROUPS, min(len(batches), MOST_GROUPS, HELD_VOXELS // at.grid.size))
-        return np.asarray(sum(threaded_map(group, [batches[n::count] for n in range(count)])))
+        count = min(at.shots, max(GROUPS, min(MOST_GROUPS, HELD_VOXELS // at.grid.size)))
+        groups = [range(n, at.shots, count) for n in range(count)]
+        return np.asarray(reduce(operator.iadd, threaded_map(group, groups)))
 
-    def _columns(self, chi: Array, tolerance: float, of: Callable[[March], Array]) -> Array:
+    def _columns(self, chi: Array, tolerance: float, of: Callable[["March"], Array]) -> Array:
         dtype = np.complex64 if tolerance >= SINGLE_PRECISION_TOLERANCE else complex
         field = np.empty(self._survey.shape, dtype, order="F")
 
-        def use(march: March, views: slice) -> int:
+        def use(march: "March", views: slice) -> int:
             field[:, views] = of(march)
             return 0
 
@@ -111,12 +103,12 @@ class Marching(Propagator):
         return field
 
     def field(self, chi: Array, density: Array | None, tolerance: float) -> Array:
-        return self._columns(chi, tolerance, March.field)
+        return self._columns(chi, tolerance, lambda march: march.field())
 
     def gradient(
         self, chi: Array, density: Array | None, tolerance: float, weigh: Weigh, real: bool
     ) -> Array:
-        def use(march: March, views: slice) -> Array:
+        def use(march: "March", views: slice) -> Array:
             return march.vjp(weigh(views, march.field(keep=True)), real)
 
         return self._marches(chi, tolerance, use).reshape(1, -1)
@@ -125,7 +117,7 @@ class Marching(Propagator):
         """No field is held: each product marches again."""
 
         def jvp(step: Array) -> Array:
-            def change(march: March) -> Array:
+            def change(march: "March") -> Array:
                 march.field(keep=True)
                 return march.jvp(step[0].reshape(self.setting.grid.shape))
 

@@ -1,18 +1,18 @@
 """An image turned into another frame, by cubic interpolation in one plane after another."""
 
 import itertools
+import math
 import warnings
 
 import numpy as np
-from scipy import sparse
 from scipy.spatial.transform import Rotation
 
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.compiled import compiled
+from dctmc_cli.numerics.compiled.simd import LANES, load, store
 
-#: Keys's cubic kernel: the coefficients of t³, t², t and 1 in the weights of four neighbours.
-_CUBIC = np.array([[-1, 3, -3, 1], [2, -5, 4, -1], [-1, 0, 1, 0], [0, 2, 0, 0]]) / 2
-#: The zeros around an image that the kernel may reach into.
-_BORDER = 3
+#: The real numbers in a vector.
+WIDTH = 2 * LANES
 
 
 def _planes(rotation: Array) -> list[tuple[tuple[int, int], float]]:
@@ -31,59 +31,92 @@ def _planes(rotation: Array) -> list[tuple[tuple[int, int], float]]:
     return [(axes, float(angle)) for axes, angle in turns if abs(angle) > 1e-9]
 
 
-def _interpolation(old: Array, new: Array, turn: Array, dtype: type) -> sparse.csr_array:
-    """From a plane of `old` (2,) voxels with its border, to a turned one of `new` voxels."""
-    first, second = (np.arange(n, dtype=dtype) - (n - 1) / 2 for n in new.tolist())
-    places = [
-        np.add.outer(a * first, b * second + (n - 1) / 2).ravel()
-        for (a, b), n in zip(turn.T.tolist(), old.tolist(), strict=True)
-    ]
-    inside = np.all([(p > -2) & (p < n + 1) for p, n in zip(places, old, strict=True)], axis=0)
-    weights, corner, width = [], np.int32(0), int(old[1]) + 2 * _BORDER
-    for place in places:
-        below = np.floor(place := place[inside])
-        t = place - below
-        weights.append(np.stack([t * t * t, t * t, t, np.ones_like(t)], 1) @ _CUBIC.astype(dtype))
-        corner = corner * width + below.astype(np.int32) + (_BORDER - 1)
-    taps = np.add.outer(np.arange(4) * width, np.arange(4)).ravel().astype(np.int32)
-    values = np.repeat(weights[0], 4, axis=1) * np.tile(weights[1], 4)
-    rows = np.append(0, len(taps) * np.cumsum(inside)).astype(np.int32)
-    entries = values.ravel(), np.add.outer(corner, taps).ravel(), rows
-    return sparse.csr_array(entries, shape=(len(inside), int(np.prod(old + 2 * _BORDER))))
+@compiled
+def _weights(place: float) -> tuple[int, tuple[float, float, float, float]]:
+    """The first of the four nodes around that place, and their weights by Keys's cubic kernel."""
+    below = math.floor(place)
+    t = place - below
+    s = 1 - t
+    inner = 1 + t * t * (1.5 * t - 2.5), 1 + s * s * (1.5 * s - 2.5)
+    return below - 1, (-0.5 * t * s * s, inner[0], inner[1], -0.5 * s * t * t)
+
+
+@compiled
+def _interpolate(
+    old: Array, new: Array, angle: float, transposed: bool, starts: Array, weights: Array
+) -> None:
+    """Fill `new` (A, B, ·) with `old` (a, b, ·) turned from a towards b; or add the transpose of
+    that to `old`. The `starts` and `weights` (16,) are room for one point's neighbours."""
+    (rows, columns, depth), cosine, sine = old.shape, math.cos(angle), math.sin(angle)
+    last = depth - WIDTH
+    for i in range(new.shape[0]):
+        for j in range(new.shape[1]):
+            u, v = i - (new.shape[0] - 1) / 2, j - (new.shape[1] - 1) / 2
+            top, down = _weights(cosine * u + sine * v + (rows - 1) / 2)
+            left, across = _weights(cosine * v - sine * u + (columns - 1) / 2)
+            own, count = (i * new.shape[1] + j) * depth, 0
+            for a in range(max(top, 0), min(top + 4, rows)):
+                for b in range(max(left, 0), min(left + 4, columns)):
+                    starts[count] = (a * columns + b) * depth
+                    weights[count] = down[a - top] * across[b - left]
+                    count += 1
+            if last < 0:
+                for n in range(count):
+                    for k in range(depth):
+                        if transposed:
+                            old.flat[starts[n] + k] += weights[n] * new[i, j, k]
+                        else:
+                            new[i, j, k] += weights[n] * old.flat[starts[n] + k]
+            elif transposed:
+                for n in range(count):
+                    start, weight = starts[n], weights[n]
+                    # The last vector overlaps the one before it, so it is read first.
+                    end = load(old, start + last) + load(new, own + last) * weight
+                    for k in range(0, last, WIDTH):
+                        store(old, start + k, load(old, start + k) + load(new, own + k) * weight)
+                    store(old, start + last, end)
+            elif count:
+                for first in range(0, depth, WIDTH):
+                    k = min(first, last)
+                    total = load(old, starts[0] + k) * weights[0]
+                    for n in range(1, count):
+                        total = total + load(old, starts[n] + k) * weights[n]
+                    store(new, own + k, total)
+
+
+def _turned(
+    image: Array, axes: tuple[int, int], sizes: Array, angle: float, transposed: bool
+) -> Array:
+    """With those `sizes` along the two `axes`."""
+    given = np.ascontiguousarray(np.moveaxis(image, axes, (0, 1)))
+    found = np.zeros((*sizes, *given.shape[2:]), image.dtype)
+    parts = [part.reshape(*part.shape[:2], -1).view(image.real.dtype) for part in (given, found)]
+    room = np.empty(16, int), np.empty(16, parts[0].dtype)
+    _interpolate(*(parts[::-1] if transposed else parts), angle, transposed, *room)
+    return np.moveaxis(found, (0, 1), axes)
 
 
 class Turn:
     """From a box of that `shape` to the least box that holds it once turned, about their
     centres."""
 
-    def __init__(self, shape: tuple[int, ...], rotation: Array, dtype: type) -> None:
+    def __init__(self, shape: tuple[int, ...], rotation: Array) -> None:
         sizes, self._steps = np.array(shape), []
         corners = np.array(list(itertools.product((-0.5, 0.5), repeat=len(shape)))) * shape
         for axes, angle in _planes(rotation):
             turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
             corners[:, axes] = corners[:, axes] @ turn.T
             old, new = sizes[[*axes]], np.ceil(np.ptp(corners[:, axes], axis=0) - 1e-6).astype(int)
-            self._steps.append((axes, old, new, _interpolation(old, new, turn, dtype)))
+            self._steps.append((axes, old, new, angle))
             sizes[[*axes]] = new
         self.shape = tuple(sizes.tolist())
 
     def __call__(self, image: Array) -> Array:
-        for axes, old, new, matrix in self._steps:
-            front = np.moveaxis(image, axes, (0, 1))
-            padded = np.zeros((*(old + 2 * _BORDER), *front.shape[2:]), image.dtype)
-            padded[_BORDER:-_BORDER, _BORDER:-_BORDER] = front
-            turned = matrix @ padded.reshape(matrix.shape[1], -1).view(matrix.dtype)
-            image = np.moveaxis(
-                turned.view(image.dtype).reshape(*new, *front.shape[2:]), (0, 1), axes
-            )
+        for axes, _, new, angle in self._steps:
+            image = _turned(image, axes, new, angle, False)
         return image
 
     def transposed(self, image: Array) -> Array:
-        for axes, old, _, matrix in reversed(self._steps):
-            front = np.ascontiguousarray(np.moveaxis(image, axes, (0, 1)))
-            back = (matrix.T @ front.reshape(matrix.shape[0], -1).view(matrix.dtype)).view(
-                image.dtype
-            )
-            back = back.reshape(*(old + 2 * _BORDER), *front.shape[2:])
-            image = np.moveaxis(back[_BORDER:-_BORDER, _BORDER:-_BORDER], (0, 1), axes)
+        for axes, old, _, angle in reversed(self._steps):
+            image = _turned(image, axes, old, angle, True)
         return image

@@ -22,6 +22,8 @@ class TensorConvolution:
     """
 
     def __init__(self, kh: complex, shape: tuple[int, ...], dtype: type) -> None:
+        from dctmc_cli.numerics.compiled.convolution import PaddedConvolution
+
         self.shape = shape
         self.padded = tuple(fft.next_fast_len(2 * n - 1, real=True) for n in shape)
         reach = float(np.linalg.norm(shape)) + 1
@@ -32,32 +34,20 @@ class TensorConvolution:
             np.clip(np.rint(fft.fftfreq(m, 1 / m)).astype(int), 1 - n, n - 1)
             for n, m in zip(shape, self.padded, strict=True)
         ]
-        self._spectra: dict[tuple[int, int], Array] = {}
+        spectra = []
         self.self_term = complex(np.mean((kh**2 - sum(w**2 for w in waves) / 3) * scalar))
         for row, column in itertools.combinations_with_replacement(range(3), 2):
             table = fft.ifftn(((row == column) * kh**2 - waves[row] * waves[column]) * scalar)
             table[0, 0, 0] = self.self_term * (row == column)
-            spectrum: Array = fft.fftn(table[np.ix_(*lags)]).astype(dtype)
-            self._spectra[row, column] = self._spectra[column, row] = spectrum
+            spectra.append(fft.fftn(table[np.ix_(*lags)]).astype(dtype))
+        self._convolution = PaddedConvolution(np.array(spectra), self.padded, 3)
 
     def tables(self) -> Array:
         """The tensor (3, 3, …) at each lag, in the order of a padded FFT."""
-        return np.array([[fft.ifftn(self._spectra[r, c]) for c in range(3)] for r in range(3)])
+        return self._convolution.tables()
 
     def __call__(self, box: Array) -> Array:
-        # Padding one axis at a time, and cropping likewise, skips the lines that are all zero.
-        for axis in (1, 2, 3):
-            box = fft.fft(box, self.padded[axis - 1], axis)
-        field, term = np.empty((3, *self.shape), box.dtype), np.empty_like(box[0])
-        for row in range(3):
-            total = self._spectra[row, 0] * box[0]
-            for column in (1, 2):
-                total += np.multiply(self._spectra[row, column], box[column], out=term)
-            for axis in (2, 1, 0):
-                total = fft.ifft(total, axis=axis, overwrite_x=True)
-                total = total[(slice(None),) * axis + (slice(self.shape[axis]),)]
-            field[row] = total
-        return field
+        return self._convolution(box, self.shape)
 
 
 def tensor_of(setting: Setting, dtype: type) -> TensorConvolution:
