@@ -4,10 +4,9 @@ In the camera's frame the light travels along the last axis, z, on which its cen
 rotation R takes the sample's frame to that one. Pixels are numbered row by row, with x fastest.
 """
 
-import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -212,76 +211,87 @@ class CameraSurvey(Survey):
         return shadow + (rings if sine < 1 else 0) + 2 * away
 
 
+class Modes(NamedTuple):
+    """Of one view: each mode's k_z, the incident wave's `own`, and the `taper` that drops grazing
+    modes. The `transfer` takes a spectrum from the grid's central plane to the camera."""
+
+    kz: Array
+    own: complex
+    taper: Array
+    transfer: Array
+
+
 class Pupil:
     """The lens, for envelopes on a periodic plane of that `shape` and `spacing` around the grid.
 
-    An envelope is the scattered field over the incident one. Its spectrum (views, *shape) holds the
+    An envelope is the scattered field over the incident one. Its spectrum, in that shape, holds the
     amplitudes of e^{iK·x}, with x from where the grid's centre is in that view.
     """
 
     def __init__(
         self, survey: CameraSurvey, k: complex, grid: Grid, shape: tuple[int, ...], spacing: float
     ) -> None:
-        self.camera, self.k, self.shape, self._light = survey.camera, k, shape, survey.illumination
+        self.camera, self.k, self.shape = survey.camera, k, shape
+        # Without their round-off, all views of a turning sample are lit alike.
+        self._light = survey.illumination.round(14) + 0.0
+        self._last: tuple[bytes, Modes] | None = None
         self.waves = np.ix_(*(2 * np.pi * fft.fftfreq(n, spacing) for n in shape))
         self.sides = spacing * np.array(shape)
         self.centres, self._aberration = survey.centres(grid), survey.aberration
-        pairs = zip(self.camera.axes(), self.waves, strict=True)
+        self._axes = self.camera.axes()
+        pairs = zip(self._axes, self.waves, strict=True)
         self._sums = [np.exp(1j * np.outer(x, wave)) for x, wave in pairs]
 
-    def _each(self, values: Array) -> Array:
-        return values.reshape(-1, *[1] * len(self.shape))
+    def modes(self, view: int) -> Modes:
+        """The same object again for the next view, if that is lit and placed alike."""
+        light, centre = self._light[view], self.centres[view]
+        key, last = light.tobytes() + centre.tobytes(), self._last
+        if last is None or last[0] != key:
+            self._last = last = key, self._modes(light, centre)
+        return last[1]
 
-    def axial(self, views: Choice) -> tuple[Array, Array, Array]:
-        """k_z of each mode, that of the incident wave, and the taper that drops grazing modes."""
-        light, k = self._light[views], self.k if self.k.imag else self.k.real
-        across = sum(
-            (w + k * self._each(d)) ** 2 for w, d in zip(self.waves, light.T, strict=False)
-        )
+    def _modes(self, light: Array, centre: Array) -> Modes:
+        k, camera = self.k if self.k.imag else self.k.real, self.camera
+        across = sum((w + k * d) ** 2 for w, d in zip(self.waves, light, strict=False))
         cosine = np.sqrt(np.maximum(1 - np.real(across) / k.real**2, 0))
         taper = np.sin(np.pi / 2 * np.clip((cosine - GRAZING[0]) / np.ptp(GRAZING), 0, 1)) ** 2
-        return (
-            np.sqrt(np.where(taper > 0, k**2 - across, k**2)),
-            k * self._each(light[:, -1]),
-            taper,
-        )
-
-    def transfer(self, views: Choice, axial: tuple[Array, ...]) -> Array:
-        """From a spectrum on the plane through the grid's centre, to one in the camera."""
-        (kz, own, taper), camera, centres = axial, self.camera, self.centres[views]
+        kz, own = np.sqrt(np.where(taper > 0, k**2 - across, k**2)), k * light[-1]
         # A mode stands for a cell of the spectrum, part of which may be outside the aperture.
-        inside = self.k.real * camera.sine - np.sqrt(np.maximum(self.k.real**2 - kz.real**2, 0))
+        inside = k.real * camera.sine - np.sqrt(np.maximum(k.real**2 - kz.real**2, 0))
         passed = (taper > 0) * np.clip(0.5 + inside * self.sides.mean() / (2 * np.pi), 0, 1)
-        phase = (kz - own) * self._each(camera.focus - centres[:, -1])
-        for wave, centre in zip(self.waves, centres.T, strict=False):
-            phase = phase - wave * self._each(centre)
+        phase = (kz - own) * (camera.focus - centre[-1])
+        for wave, offset in zip(self.waves, centre, strict=False):
+            phase = phase - wave * offset
             passed *= (np.abs(wave) <= np.pi / camera.pitch) | (camera.aperture is not None)
         if self._aberration is not None:
-            light = [self._each(along) for along in self._light[views].T[:-1]]
-            cosines = [w / self.k.real + d for w, d in zip(self.waves, light, strict=True)]
-            phase = phase - 1j * pupil_logarithm(self._aberration, cosines, light, camera.sine)
+            cosines = [w / k.real + d for w, d in zip(self.waves, light, strict=False)]
+            phase = phase - 1j * pupil_logarithm(
+                self._aberration, cosines, list(light[:-1]), camera.sine
+            )
         # A small aperture passes few of the modes, and the exponential is dear.
-        return passed * np.exp(1j * phase, out=np.zeros(phase.shape, complex), where=passed > 0)
+        turned = np.exp(1j * phase, out=np.zeros(phase.shape, complex), where=passed > 0)
+        return Modes(kz, own, taper, passed * turned)
 
-    def _windows(self, views: Choice) -> Array:
-        """The pixels within half a period of the shadow. The others would see its copies."""
-        light, centres = self._light[views], self.centres[views]
-        shadows = centres + light / light[:, -1:] * (self.camera.focus - centres[:, -1:])
-        parts = zip(np.ix_(*self.camera.axes()), shadows.T, self.sides, strict=False)
-        return np.asarray(math.prod(np.abs(x - self._each(c)) <= side / 2 for x, c, side in parts))
+    def _windowed(self, view: int, dtype: np.dtype) -> list[Array]:
+        """The sums (pixels, modes) along each axis, for the pixels within half a period of the
+        shadow. The others would see its copies."""
+        light, centre = self._light[view], self.centres[view]
+        shadow = centre + light / light[-1] * (self.camera.focus - centre[-1])
+        parts = zip(self._sums, self._axes, shadow, self.sides, strict=False)
+        return [
+            sums.astype(dtype) * (np.abs(x - middle) <= side / 2)[:, None]
+            for sums, x, middle, side in parts
+        ]
 
-    def pixels(self, spectra: Array, views: Choice) -> Array:
-        """Φ (pixels, views), from spectra in the camera."""
-        x, *y = (matrix.astype(spectra.dtype) for matrix in self._sums)
-        return self.camera.columns(
-            self._windows(views) * (x @ spectra @ y[0].T if y else spectra @ x.T)
-        )
+    def pixels(self, spectrum: Array, view: int) -> Array:
+        """Φ (pixels, 1), from a spectrum in the camera."""
+        x, *y = self._windowed(view, spectrum.dtype)
+        return self.camera.columns((x @ spectrum @ y[0].T if y else x @ spectrum)[None])
 
-    def spectra(self, field: Array, views: Choice) -> Array:
+    def spectrum(self, field: Array, view: int) -> Array:
         """The transpose of `pixels`."""
-        x, *y = (matrix.astype(field.dtype) for matrix in self._sums)
-        images = self._windows(views).astype(bool) * self.camera.images(field)
-        return x.T @ images @ y[0] if y else images @ x
+        (x, *y), (image,) = self._windowed(view, field.dtype), self.camera.images(field)
+        return x.T @ image @ y[0] if y else x.T @ image
 
 
 class Ewald:
@@ -296,6 +306,7 @@ class Ewald:
         shape = tuple(int(np.ceil(side / spacing)) for side in sides)
         self.pupil, self._survey = Pupil(survey, k, grid, shape, spacing), survey
         self._voxel = grid.voxel_volume
+        self._last: tuple[Modes, Array, Array, Array] | None = None
 
     def cap(self, view: int) -> tuple[Array, Array, Array]:
         """A mask of the modes that reach the camera, and their Q (m, ndim) and gains (m,).
@@ -303,13 +314,15 @@ class Ewald:
         Q is the scattered wavevector less the incident one, in the sample's frame. A weak χ gives
         the mode the amplitude gain·Σχe^{−iQ·r}, with r from the grid's centre.
         """
-        pupil, one = self.pupil, slice(view, view + 1)
-        kz, own, taper = axial = pupil.axial(one)
-        gains = 2j * np.pi * pupil.k**2 * self._voxel / np.prod(pupil.sides) / kz
-        gains = gains * taper * pupil.transfer(one, axial)
-        mask = gains != 0
-        parts = [np.broadcast_to(part, mask.shape)[mask] for part in (*pupil.waves, kz - own)]
-        return mask, np.column_stack(parts) @ self._survey.rotations[view], gains[mask]
+        pupil, last = self.pupil, self._last
+        kz, own, taper, transfer = modes = pupil.modes(view)
+        if last is None or last[0] is not modes:
+            gains = 2j * np.pi * pupil.k**2 * self._voxel / np.prod(pupil.sides) / kz
+            gains = gains * taper * transfer
+            mask = gains != 0
+            parts = [np.broadcast_to(part, mask.shape)[mask] for part in (*pupil.waves, kz - own)]
+            self._last = last = modes, mask, np.column_stack(parts), gains[mask]
+        return last[1], last[2] @ self._survey.rotations[view], last[3]
 
 
 class LensCoupling(Coupling):
@@ -342,17 +355,16 @@ class LensCoupling(Coupling):
                 total = (factor[:, None] @ total.reshape(*factor.shape, -1))[:, 0]
             spectrum = np.zeros(mask.shape, row.dtype)
             spectrum[mask] = gains * total[:, 0]
-            columns.append(self._ewald.pupil.pixels(spectrum, slice(view, view + 1)))
+            columns.append(self._ewald.pupil.pixels(spectrum, view))
         return np.hstack(columns)
 
     def send(self, readings: Array) -> Array:
         rows = []
         for view in range(readings.shape[1]):
-            one = slice(view, view + 1)
             mask, gains, (first, *others) = self._terms(view, readings.dtype)
-            total = (gains * self._ewald.pupil.spectra(readings[:, one], one)[mask]).astype(
-                readings.dtype
-            )
+            total = (
+                gains * self._ewald.pupil.spectrum(readings[:, view, None], view)[mask]
+            ).astype(readings.dtype)
             for factor in others:
                 total = total.reshape(len(factor), -1, 1) * factor[:, None]
             rows.append((first.T @ total.reshape(len(first), -1)).ravel()[self._voxels])

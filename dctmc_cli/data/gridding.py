@@ -54,15 +54,11 @@ class Samples:
         (mask, waves, gains), pupil = self._ewald.cap(view), self._ewald.pupil
         resolved = math.prod(np.abs(w) <= np.pi / self._camera.pitch for w in pupil.waves)
         turns = waves * self._steps / (2 * np.pi)
-        kept = (np.abs(turns).max(axis=1) < band / 2) & (resolved * mask > 0)[mask]
+        kept = np.all([*(np.abs(turns.T) < band / 2), (resolved * mask > 0)[mask]], axis=0)
         values = gains = gains[kept]
         if image is not None:
             field = self._camera.columns(image.conj()[None].astype(np.complex64))
-            values = (
-                pupil.spectra(field, slice(view, view + 1))[mask][kept].conj()
-                / self._pixels
-                / gains
-            )
+            values = pupil.spectrum(field, view)[mask][kept].conj() / self._pixels / gains
         return turns[kept] * self.shape, (self._pixels * np.abs(gains) ** 2), values
 
 

@@ -13,6 +13,8 @@ Map: TypeAlias = Callable[[Array], Array]
 
 #: Single precision reaches this relative residual with room to spare.
 SINGLE_PRECISION_TOLERANCE = 1e-5
+#: From so many points on, compiled loops repay the half second that they take to load.
+COMPILED_POINTS = 2**16
 
 
 class Derivatives(NamedTuple):

@@ -1,12 +1,13 @@
 """Symmetric Toeplitz matrices on a lattice, applied by FFT."""
 
+import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import fft
 
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import COMPILED_POINTS, Array, Map
 
 
 class Convolution:
@@ -51,7 +52,7 @@ class Convolution:
         """The matrix in the precision of `values`."""
         return self._single if values.dtype == np.complex64 else self.matrix
 
-    def _on_box(self, dtype: np.dtype) -> "BoxConvolution":
+    def _on_box(self, dtype: np.dtype) -> Map:
         if dtype not in self._boxes:
             table = self._table([np.arange(n) for n in self.box])
             self._boxes[dtype] = BoxConvolution(table, dtype.type)
@@ -60,28 +61,46 @@ class Convolution:
     def __call__(self, rows: Array) -> Array:
         """The product with complex `rows` (r, n), in their precision."""
         if self._fills_box:
-            return self._on_box(rows.dtype)(rows)
-        work = np.zeros((len(rows), np.prod(self.box)), rows.dtype)
-        work[:, self._places] = rows
-        return self._on_box(rows.dtype)(work)[:, self._places]
+            work = rows
+        else:
+            work = np.zeros((len(rows), np.prod(self.box)), rows.dtype)
+            work[:, self._places] = rows
+        work = self._on_box(rows.dtype)(work.reshape(-1, *self.box)).reshape(len(rows), -1)
+        return work if self._fills_box else work[:, self._places]
 
 
 class BoxConvolution:
     """The convolution of a whole 2D or 3D box with an even kernel, whose `table` has its shape."""
 
     def __init__(self, table: Array, dtype: type) -> None:
-        from dctmc_cli.numerics.compiled.convolution import PaddedConvolution
-
         self.shape = table.shape
         self.padded = tuple(fft.next_fast_len(2 * n - 1, real=True) for n in table.shape)
+        large = math.prod(self.padded) >= COMPILED_POINTS
         spectrum: Array = table.astype(dtype)
         for axis, (n, m) in enumerate(zip(self.shape, self.padded, strict=True)):
             lags = np.minimum(np.arange(m), m - np.arange(m))
             spectrum = fft.fft(spectrum.take(np.minimum(lags, n - 1), axis), axis=axis)
-            # The spectrum is even too, so half of its planes are enough.
-            spectrum = spectrum[: m // 2 + 1] if (axis, table.ndim) == (0, 3) else spectrum
-        self._convolution = PaddedConvolution(spectrum[None], self.padded)
+            if large and (axis, table.ndim) == (0, 3):
+                # The spectrum is even too, so half of its planes are enough.
+                spectrum = spectrum[: m // 2 + 1]
+        self._product: Map = partial(_filtered, spectrum, self.shape)
+        if large:
+            from dctmc_cli.numerics.compiled.convolution import PaddedConvolution
+
+            self._product = PaddedConvolution(spectrum[None], self.shape, self.padded)
 
     def __call__(self, boxes: Array) -> Array:
-        """Of one box or several, in the shape in which they come."""
-        return self._convolution(boxes, self.shape)
+        """Of one box or several (…, *shape)."""
+        return self._product(boxes)
+
+
+def _filtered(spectrum: Array, shape: tuple[int, ...], boxes: Array) -> Array:
+    axes = range(-len(shape), 0)
+    # Padding one axis at a time, and cropping likewise, skips the lines that are all zero.
+    for axis in axes:
+        boxes = fft.fft(boxes, spectrum.shape[axis], axis)
+    boxes *= spectrum
+    for axis in reversed(axes):
+        boxes = fft.ifft(boxes, axis=axis, overwrite_x=True)
+        boxes = boxes[(slice(None),) * (boxes.ndim + axis) + (slice(shape[axis]),)]
+    return boxes

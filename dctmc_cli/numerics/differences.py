@@ -1,4 +1,5 @@
-"""Forward differences of images (parts, …), with no jump beyond the last layer."""
+"""Forward differences of images (parts, …), with no jump beyond the last layer unless they are
+`periodic`."""
 
 import numpy as np
 from scipy import fft
@@ -6,28 +7,36 @@ from scipy import fft
 from dctmc_cli.numerics import Array
 
 
-def _layers(axis: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+def _layer(axis: int, index: int | slice) -> tuple[int | slice, ...]:
+    return *(slice(None),) * (axis + 1), index
+
+
+def _layers(axis: int) -> tuple[tuple[int | slice, ...], tuple[int | slice, ...]]:
     """All but the last layer along an axis of the grid, and all but the first."""
-    before = (slice(None),) * (axis + 1)
-    return (*before, slice(-1)), (*before, slice(1, None))
+    return _layer(axis, slice(-1)), _layer(axis, slice(1, None))
 
 
-def gradient(images: Array) -> Array:
+def gradient(images: Array, periodic: bool = False) -> Array:
     """∇x (ndim, parts, …)."""
     jumps = np.zeros((images.ndim - 1, *images.shape), images.dtype)
     for axis, along in enumerate(jumps):
         behind, ahead = _layers(axis)
         np.subtract(images[ahead], images[behind], out=along[behind])
+        if periodic:
+            along[_layer(axis, -1)] = images[_layer(axis, 0)] - images[_layer(axis, -1)]
     return jumps
 
 
-def gradient_transpose(jumps: Array) -> Array:
+def gradient_transpose(jumps: Array, periodic: bool = False) -> Array:
     """∇ᵀ of an array (ndim, parts, …), which is minus its divergence."""
     images = np.zeros_like(jumps[0])
     for axis, along in enumerate(jumps):
         behind, ahead = _layers(axis)
         images[ahead] += along[behind]
         images[behind] -= along[behind]
+        if periodic:
+            images[_layer(axis, 0)] += along[_layer(axis, -1)]
+            images[_layer(axis, -1)] -= along[_layer(axis, -1)]
     return images
 
 

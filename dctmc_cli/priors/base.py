@@ -11,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.differences import gradient, gradient_transpose
 from dctmc_cli.priors.faces import Faces
 from dctmc_cli.priors.majorisers import Penalty
 
@@ -54,6 +55,20 @@ class Prior:
     def subgradient(self, values: Array, step: float) -> Array:
         """That of f at prox(values), by Moreau's identity."""
         return (values - self.prox(values, step)) / step
+
+    def reflected(
+        self, image: Array, dual: Array | None, step: float, periodic: bool = False
+    ) -> tuple[Array, Array]:
+        """Its part in a round of ADMM: Kᵀ(v − 2·step·p), and the subgradient p at prox(v).
+
+        v = Kx + step·dual, where the `dual` is the previous round's p.
+        """
+        values = gradient(image, periodic) if self.on_gradient else image.copy()
+        if dual is not None:
+            values += step * dual
+        dual = self.subgradient(values, step)
+        values -= 2 * step * dual
+        return gradient_transpose(values, periodic) if self.on_gradient else values, dual
 
     def step(self, image: Array) -> float:
         """The step of the proximal map with which ADMM converges quickly near this image."""

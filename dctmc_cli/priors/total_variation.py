@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import COMPILED_POINTS, Array
 from dctmc_cli.numerics.differences import gradient, lengths
 from dctmc_cli.priors.base import Prior
 from dctmc_cli.priors.faces import Faces
@@ -38,6 +38,15 @@ class TotalVariation(Prior):
             slope = 1 / np.sqrt(length**2 + corner)
             length += (wanted - length * (1 + slope)) / (1 + corner * slope * slope**2)
         return values * ((1 - length / np.maximum(wanted, 1e-30)) / step)
+
+    def reflected(
+        self, image: Array, dual: Array | None, step: float, periodic: bool = False
+    ) -> tuple[Array, Array]:
+        if dual is None or image.size < COMPILED_POINTS:
+            return super().reflected(image, dual, step, periodic)
+        from dctmc_cli.numerics.compiled.variation import reflected
+
+        return reflected(image, dual, step, self.corner, periodic)
 
     def stiffness(self, image: Array) -> float:
         """The median weight of a jump in the quadratic that touches P from above."""

@@ -9,8 +9,8 @@ import numpy as np
 
 from dctmc_cli.appraisal.bars.spectrum import restored, transformed
 from dctmc_cli.numerics import Array
-from dctmc_cli.numerics.differences import laplacian_symbol, lengths
-from dctmc_cli.priors.base import SHRINKAGE, height
+from dctmc_cli.numerics.differences import laplacian_symbol
+from dctmc_cli.priors.total_variation import TotalVariation
 
 #: After so many rounds the missed power changes by only a few percent.
 ROUNDS = 40
@@ -51,12 +51,9 @@ def keeping_rows(image: Array, rows: Array) -> Solve:
 
 def inpainted(image: Array, solve: Solve) -> Array:
     """For an image (parts, …) whose parts are of like size, and share their edges."""
-    axes, step = range(1, image.ndim), image.dtype.type(SHRINKAGE * height(image))
-    x = solve(np.zeros_like(image))
-    dual = np.zeros((len(axes), *image.shape), image.dtype)
+    prior, x, dual = TotalVariation(), solve(np.zeros_like(image)), None
+    step = prior.step(image)
     for _ in range(ROUNDS):
-        jumps = np.array([np.roll(x, -1, axis) - x for axis in axes]) + dual
-        dual = jumps * (step / np.maximum(lengths(jumps), step))
-        jumps -= 2 * dual
-        x = solve(np.sum([np.roll(d, 1, axis) - d for axis, d in zip(axes, jumps, strict=True)], 0))
+        right, dual = prior.reflected(x, dual, step, periodic=True)
+        x = solve(right)
     return x

@@ -14,7 +14,6 @@ from typing import Protocol
 import numpy as np
 
 from dctmc_cli.numerics import Array
-from dctmc_cli.numerics.differences import gradient, gradient_transpose
 from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.priors.base import Prior
 
@@ -85,13 +84,9 @@ class _PriorUpdate:
         self.term, self.dual = term, dual
 
     def __call__(self, x: Array) -> Array:
-        prior, step = self.term.prior, self.term.step
-        values = gradient(x) if prior.on_gradient else x.copy()
-        if self.dual is not None:
-            values += step * self.dual
-        self.dual = prior.subgradient(values, step)
-        values -= 2 * step * self.dual
-        return self.term.tie * (gradient_transpose(values) if prior.on_gradient else values)
+        right, self.dual = self.term.prior.reflected(x, self.dual, self.term.step)
+        right *= self.term.tie
+        return right
 
 
 class _BoundsUpdate:

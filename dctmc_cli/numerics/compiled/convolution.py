@@ -19,7 +19,7 @@ from dctmc_cli.numerics.compiled.fourier import (
 
 
 class PaddedConvolution:
-    """By a symmetric matrix of kernels, on fields of c components in a 2D or 3D box.
+    """By a symmetric matrix of kernels, on fields of c components in a box of that `shape`.
 
     The `spectra` (kernels, *padded) are its upper triangle, row by row. For 3D kernels that are
     even, they need only hold the planes up to the middle of the first axis.
@@ -28,8 +28,10 @@ class PaddedConvolution:
     which stays in the cache, so the work takes twice the box's memory and not eight times.
     """
 
-    def __init__(self, spectra: Array, padded: tuple[int, ...], components: int = 1) -> None:
-        self._padded = (1, *padded)[-3:]
+    def __init__(
+        self, spectra: Array, shape: tuple[int, ...], padded: tuple[int, ...], components: int = 1
+    ) -> None:
+        self._shape, self._padded = (1, *shape)[-3:], (1, *padded)[-3:]
         planes = spectra.reshape(len(spectra), -1, *padded[-2:]).swapaxes(-1, -2)
         self._spectra = aligned(planes.shape, spectra.dtype)
         np.multiply(planes, 1 / np.prod(padded).item(), out=self._spectra)
@@ -42,9 +44,9 @@ class PaddedConvolution:
         spectra = self._spectra.swapaxes(-1, -2)
         return fft.ifftn(spectra, axes=(1, 2, 3), norm="forward")[self._kernels]
 
-    def __call__(self, boxes: Array, shape: tuple[int, ...]) -> Array:
+    def __call__(self, boxes: Array) -> Array:
         """Of any number of fields (…, c, *shape), in the shape in which they come."""
-        (mx, *planar), (nx, *sides) = self._padded, (1, *shape)[-3:]
+        (mx, *planar), (nx, *sides) = self._padded, self._shape
         count, dtype = len(self._kernels), self._spectra.dtype
         given = np.ascontiguousarray(boxes, dtype).reshape(-1, count, nx, sides[0] * sides[1])
         found, work = aligned(given.shape, dtype), aligned((count, mx, *sides), dtype)

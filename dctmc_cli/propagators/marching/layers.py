@@ -32,10 +32,10 @@ class March:
         self, at: Setting, pupils: list[Pupil], rotation: Array, view: int, chi: Array
     ) -> None:
         (pupil, self._lens), h = pupils, float(at.grid.steps[-1])
-        self._views, self._dtype = slice(view, view + 1), np.result_type(chi, np.complex64)
+        self._view, self._dtype = view, np.result_type(chi, np.complex64)
         self._turn = Turn(chi.shape, rotation)
         self._chi = self._layered(chi.astype(self._dtype, copy=False) if at.k.imag else chi)
-        kz, own, taper = (part[0] for part in pupil.axial(self._views))
+        kz, own, taper, _ = pupil.modes(view)
         advance = taper**0.25 * np.exp(1j * h * (kz - own))
         self._modes = (1, *pupil.shape)[-2:]
         self._step = sweeps.Step(
@@ -49,11 +49,11 @@ class March:
         *middle, depth = at.grid.steps * (np.array(self._turn.shape) - 1) / 2
         shift = sum(map(np.multiply, pupil.waves, middle)) - (kz - own) * (depth + h)
         self._refocus = ((taper > 0) * np.exp(1j * shift)).astype(self._dtype)
-        transfer = self._lens.transfer(self._views, self._lens.axial(self._views))[0]
+        transfer = self._lens.modes(view).transfer
         self._transfer = (transfer / math.prod(self._lens.shape)).astype(self._dtype)
         self._central = np.ix_(*(fft.fftfreq(n, 1 / n).round().astype(int) for n in pupil.shape))
         self._strength = complex(4 * np.pi * (h * at.k) ** 2)
-        self._ray = sweeps.ray(h * own.item(), self._strength, self._chi)
+        self._ray = sweeps.ray(h * own, self._strength, self._chi)
 
     def _layered(self, image: Array) -> Array:
         """(z, x, y) in the camera's frame, or (z, 1, x) in 2D."""
@@ -72,7 +72,7 @@ class March:
         # On the plane through the sample's centre the field is compact, and can be padded.
         wide = np.zeros_like(self._transfer)
         wide[self._central] = fft.ifftn(focused, norm="forward")
-        return self._lens.pixels((self._transfer * fft.fftn(wide))[None], self._views)
+        return self._lens.pixels(self._transfer * fft.fftn(wide), self._view)
 
     def field(self, keep: bool = False) -> Array:
         """Φ. The derivatives need it to `keep` each layer's t and u."""
@@ -90,7 +90,7 @@ class March:
 
     def vjp(self, residual: Array, real: bool) -> Array:
         """Jᴴ·residual in the grid's shape, or just its `real` part. It marches back."""
-        seen = self._lens.spectra(residual.conj().astype(self._dtype), self._views)[0]
+        seen = self._lens.spectrum(residual.conj().astype(self._dtype), self._view)
         focused = fft.ifftn(fft.fftn(self._transfer * seen)[self._central], norm="forward")
         spectrum = self._transposed(0.5j * self._strength * self._refocus * focused)
         *window, depth = self._turn.shape

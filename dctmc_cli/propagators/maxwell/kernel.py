@@ -40,14 +40,14 @@ class TensorConvolution:
             table = fft.ifftn(((row == column) * kh**2 - waves[row] * waves[column]) * scalar)
             table[0, 0, 0] = self.self_term * (row == column)
             spectra.append(fft.fftn(table[np.ix_(*lags)]).astype(dtype))
-        self._convolution = PaddedConvolution(np.array(spectra), self.padded, 3)
+        self._convolution = PaddedConvolution(np.array(spectra), shape, self.padded, 3)
 
     def tables(self) -> Array:
         """The tensor (3, 3, …) at each lag, in the order of a padded FFT."""
         return self._convolution.tables()
 
     def __call__(self, box: Array) -> Array:
-        return self._convolution(box, self.shape)
+        return self._convolution(box)
 
 
 def tensor_of(setting: Setting, dtype: type) -> TensorConvolution:
