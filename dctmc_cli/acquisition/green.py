@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.waves import phasor
 
 #: ∫ d³r/r over the unit cube.
 XI = float(np.log(26 + 15 * np.sqrt(3)) - np.pi / 2)
@@ -16,13 +17,12 @@ def green(k: complex, distance: Array, ndim: int) -> Array:
             return np.exp(1j * k * distance) * (k**2 / distance)
         return 1j * np.pi * k**2 * special.hankel1(0, k * distance)
     # The real functions are several times quicker than the complex ones.
-    phase, field = k.real * distance, np.empty(distance.shape, complex)
+    phase = k.real * distance
     if ndim == 3:
-        size = k.real**2 / distance
-        field.real, field.imag = size * np.cos(phase), size * np.sin(phase)
-    else:
-        field.real, field.imag = -special.y0(phase), special.j0(phase)
-        field *= np.pi * k.real**2
+        return phasor(phase, k.real**2 / distance)
+    field = np.empty(distance.shape, complex)
+    field.real, field.imag = -special.y0(phase), special.j0(phase)
+    field *= np.pi * k.real**2
     return field
 
 

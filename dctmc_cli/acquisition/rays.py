@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.model.grid import Grid
@@ -31,16 +31,28 @@ def interpolation(grid: Grid, points: Array) -> sparse.csr_array:
     return sparse.csr_array(entries, shape=(len(points), grid.size))
 
 
-def line_integrals(region: Grid, cells: Grid, starts: Array, ends: Array) -> sparse.csr_array:
-    """The matrix (rays, N) of integrals of an image on `cells`, along the rays inside `region`."""
+def _midpoints(region: Grid, count: int, starts: Array, ends: Array) -> tuple[Array, Array]:
+    """So many points (rays, count, ndim) on each ray inside `region`, and their spacing (rays,)."""
     half, along = region.spacing * np.array(region.shape) / 2, ends - starts
     with np.errstate(all="ignore"):
         walls = (region.center + np.multiply.outer([-1, 1], half)[:, None] - starts) / along
     enter = np.clip(np.nanmax(walls.min(axis=0), axis=1, initial=0), 0, 1)
     leave = np.clip(np.nanmin(walls.max(axis=0), axis=1, initial=1), enter, 1)
-    count = max(cells.shape)
     times = enter[:, None] + (leave - enter)[:, None] * (np.arange(count) + 0.5) / count
     points = starts[:, None] + times[..., None] * along[:, None]
-    lengths = (leave - enter) * np.linalg.norm(along, axis=1) / count
+    return points, (leave - enter) * np.linalg.norm(along, axis=1) / count
+
+
+def line_integrals(region: Grid, cells: Grid, starts: Array, ends: Array) -> sparse.csr_array:
+    """The matrix (rays, N) of integrals of an image on `cells`, along the rays inside `region`."""
+    points, lengths = _midpoints(region, count := max(cells.shape), starts, ends)
     sums = sparse.kron(sparse.diags_array(lengths), np.ones((1, count)), format="csr")
     return sums @ interpolation(cells, points.reshape(-1, region.ndim))
+
+
+def integrals_of(grid: Grid, image: Array, starts: Array, ends: Array) -> Array:
+    """The same (rays,) for one image (N,) on the region's own grid, with no matrix."""
+    points, lengths = _midpoints(grid, max(grid.shape), starts, ends)
+    places = (points - grid.center) / grid.spacing + (np.array(grid.shape) - 1) / 2
+    values = ndimage.map_coordinates(image.reshape(grid.shape), places.T, order=1, mode="nearest")
+    return lengths * values.sum(axis=0)

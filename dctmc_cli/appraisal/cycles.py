@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dctmc_cli.acquisition.rays import integrals_of
 from dctmc_cli.data.frequency import FrequencyData
 from dctmc_cli.numerics import Array
 from dctmc_cli.problem.problem import Problem
@@ -24,7 +25,8 @@ def skips_cycles(frequency: FrequencyData, chi: Array) -> bool:
     delayed = np.abs(times.phase) > np.pi
     if delayed.sum() < FEWEST_RAYS:
         return False
-    rays = times.matrix(times.grid) @ (np.sqrt(1 + 4 * np.pi * chi + 0j).real - 1)
+    excess = np.sqrt(1 + 4 * np.pi * chi + 0j).real - 1
+    rays = times.k * integrals_of(times.grid, excess, times.starts, times.ends)
     # A skipped cycle leaves about no phase. With a whole cycle of the other sign, or half of one
     # on most rays, it is the unwrapping that has failed, as it does behind a lens.
     alike = (rays * np.sign(times.phase))[delayed]

@@ -8,7 +8,7 @@ from scipy import linalg
 
 from dctmc_cli.model.grid import voxel_blocks
 from dctmc_cli.numerics import Array, Map
-from dctmc_cli.numerics.linalg import row_gram, thin_svd
+from dctmc_cli.numerics.linalg import row_gram, truncated_svd
 from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.operator.matrices import Matrices
 
@@ -45,8 +45,8 @@ def _compressed(
     rows_of: Map, count: int, voxels: Array, cut: float, most: int | None
 ) -> SingularBasis:
     if cut < GRAM_CUT or len(voxels) < count:
-        basis, sigma, rows = thin_svd(rows_of(voxels))
-        relative = sigma[sigma > cut * sigma[0]][:most] / sigma[0]
+        basis, sigma, rows = truncated_svd(rows_of(voxels), cut)
+        relative = sigma[:most] / sigma[0]
         rank = len(relative)
         return SingularBasis(basis[:, :rank], relative, relative[:, None] * rows[:rank], sigma[0])
     blocks = voxel_blocks(np.arange(len(voxels)), count)
@@ -70,7 +70,16 @@ def singular_bases(
 ) -> list[SingularBasis]:
     """The thin SVDs of A and of Bᵀ on the `voxels`, down to σ/σ₁ = `cut` or to the `most` modes."""
     survey = matrices.survey
-    own = _compressed(matrices.detector_rows, len(survey.detectors), voxels, cut, most)
+    sides = (
+        (matrices.detector_rows, len(survey.detectors)),
+        (matrices.source_rows, len(survey.sources)),
+    )
+
+    def compressed(side: tuple[Map, int]) -> SingularBasis:
+        return _compressed(*side, voxels, cut, most)
+
     if survey.monostatic:
+        own = compressed(sides[0])
         return [own, replace(own, scale=own.scale * survey.emitters.unit(matrices.grid))]
-    return [own, _compressed(matrices.source_rows, len(survey.sources), voxels, cut, most)]
+    # An SVD gains little from a second thread, unlike the products of the other way.
+    return threaded_map(compressed, sides) if cut < GRAM_CUT else list(map(compressed, sides))

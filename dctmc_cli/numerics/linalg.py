@@ -9,6 +9,10 @@ from dctmc_cli.numerics import Array
 
 #: A matrix of at most so many entries may be one of several that threads factorize side by side.
 SMALL_SVD = 500_000
+#: A basis of a matrix's columns grows by so many at a time, until so many of them were spare.
+RANGE_BLOCK, SPARE = 96, 10
+#: Cholesky's factor serves while each row keeps this share of its length beside the earlier ones.
+INDEPENDENT = 1e-3
 
 
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -36,6 +40,45 @@ def leading_svd(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
         left, singular, right = thin_svd(basis.conj().T @ matrix)
         left = basis @ left
     return left[:, :rank], singular[:rank], right[:rank]
+
+
+def truncated_svd(matrix: Array, cut: float) -> tuple[Array, Array, Array]:
+    """U, σ and Vᴴ down to σ/σ₁ = `cut`.
+
+    For a large matrix, seeded random combinations of its columns are added to a basis until they
+    hold nothing new (Halko, Martinsson and Tropp, 2011, §4.4). Only its part there is factorized.
+    """
+    if matrix.size <= SMALL_SVD:
+        left, singular, right = thin_svd(matrix)
+    else:
+        basis = _column_space(matrix, cut)
+        left, singular, right = np.linalg.svd(matrix.T @ basis.conj(), full_matrices=False)
+        left, right = basis @ right.T, left.T
+    rank = int(np.sum(singular > cut * singular[0]))
+    return left[:, :rank], singular[:rank], right[:rank]
+
+
+def _column_space(matrix: Array, cut: float) -> Array:
+    random, most = np.random.default_rng(0), min(matrix.shape)
+    basis, least = matrix[:, :0], cut * np.linalg.norm(matrix, axis=0).max()
+    while (width := min(RANGE_BLOCK, most - basis.shape[1])) > 0:
+        block = matrix @ random.standard_normal((matrix.shape[1], width)).astype(matrix.dtype)
+        # Most of a late block cancels, so what is left has to be made orthogonal a second time.
+        block, sizes = np.linalg.qr(block - basis @ (block.conj().T @ basis).conj().T)
+        block = np.linalg.qr(block - basis @ (block.conj().T @ basis).conj().T)[0]
+        basis = np.hstack([basis, block])
+        if np.abs(np.diagonal(sizes)[-SPARE:]).max() < least * np.sqrt(most):
+            break
+    return basis
+
+
+def orthonormal_rows(rows: Array) -> Array:
+    """Gram and Schmidt's, for real `rows` (r, n): by Cholesky's factor where that is accurate."""
+    rows = rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-300)
+    factor, failed = linalg.lapack.dpotrf(rows @ rows.T, lower=1)
+    if failed or np.diagonal(factor).min() < INDEPENDENT:
+        return np.linalg.qr(rows.T)[0].T
+    return linalg.blas.dtrsm(1, factor, rows.T, side=1, lower=1, trans_a=1, overwrite_b=1).T
 
 
 def column_energy(rows: Array) -> Array:

@@ -9,12 +9,7 @@ from dctmc_cli.appraisal.bars.information import KEPT, missed_share, part_sizes,
 from dctmc_cli.appraisal.bars.inpainting import inpainted, keeping_waves
 from dctmc_cli.appraisal.bars.spectrum import Bands, restored, transformed
 from dctmc_cli.numerics import Array
-
-
-def _whole(half: Array, shape: tuple[int, ...]) -> Array:
-    """On all wavevectors, from values on the real FFT's that are even in K."""
-    mirrored = np.roll(np.flip(half, tuple(range(len(shape) - 1))), 1, range(len(shape) - 1))
-    return np.concatenate([half, mirrored[..., (shape[-1] - 1) // 2 : 0 : -1]], axis=-1)
+from dctmc_cli.numerics.waves import whole_spectrum
 
 
 def _closed(mask: Array) -> Array:
@@ -30,7 +25,7 @@ def without_tails(gains: Array, bands: Bands) -> Array:
     cell makes it fall at least fourfold from cell to cell. The factor |K| evens out the peak at
     long waves, which all views share.
     """
-    even = _whole(gains * np.maximum(bands.lengths, bands.centres[0]), bands.shape)
+    even = whole_spectrum(gains * np.maximum(bands.lengths, bands.centres[0]), bands.shape)
     highest, lowest = (
         f(even, 3, mode="wrap") for f in (ndimage.maximum_filter, ndimage.minimum_filter)
     )
@@ -45,7 +40,7 @@ def _inner(seen: Array, bands: Bands) -> Array:
     is an edge too.
     """
     whole, steps = (
-        fft.fftshift(_closed(_whole(seen, bands.shape))),
+        fft.fftshift(_closed(whole_spectrum(seen, bands.shape))),
         2 * np.pi / np.array(bands.shape),
     )
     away = ndimage.distance_transform_edt(np.pad(whole, 1), steps)[(slice(1, -1),) * len(steps)]
@@ -59,7 +54,7 @@ def with_long_waves(passed: Array, shape: tuple[int, ...]) -> Array:
     """
     cycles, whole = (
         np.ix_(*map(fft.fftfreq, shape[:-1]), fft.rfftfreq(shape[-1])),
-        _whole(passed, shape),
+        whole_spectrum(passed, shape),
     )
     for factor in KEPT ** -np.arange(1, 5):
         places = (
@@ -77,7 +72,7 @@ def _turned(mask: Array, shape: tuple[int, ...]) -> Array:
     places = (
         np.rint(c * n).astype(int) % n for c, n in zip([*cycles[1:], cycles[0]], shape, strict=True)
     )
-    return _whole(mask, shape)[tuple(places)]
+    return whole_spectrum(mask, shape)[tuple(places)]
 
 
 def missed_shares(bands: Bands, image: Array, powers: Array, seen: Array) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ import numpy as np
 from dctmc_cli.appraisal.bars.spectrum import restored, transformed
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.differences import laplacian_symbol
+from dctmc_cli.numerics.linalg import orthonormal_rows
 from dctmc_cli.priors.total_variation import TotalVariation
 
 #: After so many rounds the missed power changes by only a few percent.
@@ -38,13 +39,13 @@ def keeping_rows(image: Array, rows: Array) -> Solve:
     def smoothed(images: Array) -> Array:
         return restored(inverse * transformed(images, len(shape)), shape)
 
-    basis = np.linalg.qr(rows.reshape(len(rows), image.size).T)[0].T
+    basis = orthonormal_rows(rows.reshape(len(rows), image.size))
     spread = smoothed(basis.reshape(rows.shape)).reshape(basis.shape)
-    lift, wanted = np.linalg.solve(basis @ spread.T, spread), basis @ image.ravel()
+    mixing, wanted = np.linalg.inv(basis @ spread.T), basis @ image.ravel()
 
     def solve(right: Array) -> Array:
         free = smoothed(right)
-        return free + ((wanted - basis @ free.ravel()) @ lift).reshape(image.shape)
+        return free + ((wanted - basis @ free.ravel()) @ mixing @ spread).reshape(image.shape)
 
     return solve
 

@@ -36,7 +36,7 @@ from dctmc_cli.model.grid import voxel_blocks
 from dctmc_cli.model.polarizability import polarizability_slope
 from dctmc_cli.model.resampling import from_lattice
 from dctmc_cli.numerics import Array
-from dctmc_cli.numerics.linalg import row_gram
+from dctmc_cli.numerics.linalg import orthonormal_rows, row_gram
 from dctmc_cli.problem.problem import ROUGH, Problem
 from dctmc_cli.problem.rows import leading_rows
 
@@ -169,7 +169,7 @@ class Sketched:
         frequencies, self.grid = problem.frequencies, problem.grid
         self._far_field = far_field
         total = combination_count(len(chi))
-        blocks = []
+        blocks, parts = [], 1 if problem.unknowns.constraint.real else 2
         for frequency, error, slope in zip(frequencies, errors, slopes, strict=True):
             count = min(max(8, int(total / len(frequencies))), frequency.count)
             if problem.operator.has_matrices:
@@ -179,12 +179,13 @@ class Sketched:
                 weights = frequency.mask / (error * frequency.rms)
                 leading = leading_rows(frequency, fields, weights, count, False)
                 rows = leading.jacobian.astype(complex)
-            blocks += [rows] if slope is not None else [rows, -1j * rows]
-        # The real and the imaginary part each have half of the noise's variance.
-        rows = np.sqrt(2) * np.concatenate(blocks) * problem.unknowns.free[: len(chi)]
-        parts = [rows.real * problem.unknowns.slope(chi)]
-        parts += [] if problem.unknowns.constraint.real else [-rows.imag]
-        self._rows = np.stack(parts, axis=1).reshape(len(rows), -1, *self.grid.shape)
+            # The real and the imaginary part each have half of the noise's variance.
+            rows *= np.sqrt(2) * problem.unknowns.free[: len(chi)]
+            blocks.append(np.stack([rows.real, -rows.imag][:parts], axis=1))
+            if slope is None:
+                blocks.append(np.stack([rows.imag, rows.real][:parts], axis=1))
+        self._rows = np.concatenate(blocks).reshape(-1, parts, *self.grid.shape)
+        self._rows[:, 0] *= problem.unknowns.slope(chi).reshape(self.grid.shape)
         self._known: dict[object, _Modes] = {}
 
     def missing_cone(self) -> float:
@@ -225,7 +226,7 @@ class Sketched:
         """Of the projection on the modes that the image follows: a point is white, unlike C."""
         shape, table, passed = self.grid.shape, [], response(modes.powers, modes.powers)
         rows = modes.rows[: max(1, int(np.sum(passed > FAINTEST**0.5)))]
-        basis = np.linalg.qr(rows.reshape(len(rows), -1).T)[0].T.reshape(rows.shape)[:, 0]
+        basis = orthonormal_rows(rows.reshape(len(rows), -1)).reshape(rows.shape)[:, 0]
         steps = [((np.arange(LATTICE) + 0.5) * n / LATTICE).astype(int) for n in shape]
         for point in itertools.product(*steps):
             seen, row = passed[: len(basis)] * basis[(slice(None), *point)], []

@@ -37,7 +37,7 @@ class Lbfgs:
         self.start, self.gradient, self._free = start, gradient, free
         self.typical = float(np.exp(np.mean(np.log(filter.diagonal))))
         self._damping = damping * filter.high_pass
-        self._gain = filter.plus(self._damping)
+        self._filtered = filter.applying(filter.plus(self._damping))
         self._root: Array = np.sqrt(np.resize(filter.diagonal, len(gradient)))
         if rescale and memory:
             inverse, recent = self.inverse(0, 0), memory[-RECENT:]
@@ -56,7 +56,7 @@ class Lbfgs:
 
     def __call__(self, unknowns: Array) -> Array:
         rows = self._rows[: len(self._signs)]
-        filtered = self._root * self.filter.filtered(self._root * unknowns, self._gain)
+        filtered = self._root * self._filtered(self._root * unknowns)
         corrected: Array = (self._signs * (rows @ unknowns.astype(np.float32))) @ rows
         return np.add(filtered, self.typical * corrected.astype(float))
 
@@ -64,8 +64,9 @@ class Lbfgs:
         return np.divide(flat + stiff * self.filter.laplacian, self.typical)
 
     def inverse(self, flat: float, stiff: float) -> Map:
-        gain = self.filter.inverse(self._damping + self._symbol(flat, stiff))
-        return lambda vector: self.filter.filtered(vector / self._root, gain) / self._root
+        own = self.filter
+        filtered = own.applying(own.inverse(self._damping + self._symbol(flat, stiff)))
+        return lambda vector: filtered(vector / self._root) / self._root
 
     def solver(self, flat: Array | float, stiff: float) -> Solve:
         """Each call takes one preconditioned step of steepest descent, which is a few FFTs."""

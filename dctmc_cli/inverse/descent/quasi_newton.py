@@ -38,6 +38,9 @@ EASING = 0.2
 RAPID_FALL = 0.5
 #: Below this relative misfit the prior acts, however rapidly the loss falls.
 CLOSE_MISFIT = 0.01
+#: Between these shares of measured wavevectors, the prior has less and less to supply, and so is
+#: released up to that many times as quickly.
+MEASURED, HASTE = (0.2, 0.35), 2
 
 
 def _fit(
@@ -91,6 +94,7 @@ class QuasiNewton:
         hessian = approximate_hessian(problem, [1 / unit for unit in self._units])
         self._filter, self._rescale = hessian.filter(), not hessian.exact_scale
         self._damping = RESCALED_DAMPING if self._rescale else (FIRST_DAMPING, LEAST_DAMPING)
+        self._haste = float(np.interp(self._filter.measured, MEASURED, (1, HASTE)))
         self._shape = (self.unknowns.parts, *problem.grid.shape)
 
     def _evaluate(self, chi: Array, density: Array | None, misfit: float) -> tuple[Fits, Array]:
@@ -217,7 +221,7 @@ class QuasiNewton:
         stride = float(np.linalg.norm(step) / (np.linalg.norm(start + step) or 1))
         moved = schedule.moved(at, chi, fits, stride, gain / weight, not (early or held), noisy)
         as_promised = gain > 0.5 * (promised - cost) and not early and damping == at.damping
-        release = schedule.release ** (1 if stride > schedule.change else 4)
+        release = schedule.release ** (self._haste if stride > schedule.change else 4)
         if noisy and term:
             degrees = model.degrees(*term.uniform((start + step).reshape(self._shape)))
             samples = sum(frequency.samples for frequency in self.frequencies)

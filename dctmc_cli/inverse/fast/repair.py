@@ -10,8 +10,8 @@ from dctmc_cli.numerics.linalg import evenly, leading_svd
 from dctmc_cli.problem.problem import ROUGH, Image, Problem, tolerance_for
 
 RESIDUAL_RANK = 12
-#: Two discretisations are compared on so many shots.
-SHOTS = 32
+#: Two discretisations are compared on about so many pairs, from between so many shots.
+PAIRS, SHOTS = 1024, (8, 32)
 
 
 def scaled_gradient(frequency: FrequencyData, residual: Array, image: Image) -> Array:
@@ -74,7 +74,8 @@ def prefers_voxel_model(problem: Problem, image: Image) -> bool:
     highest = problem.frequencies[-1]
     if not (problem.has_matrices and highest.quick.direct):
         return False
-    shots, tolerance = evenly(highest.mask.shape[1], SHOTS), tolerance_for(image.misfit)
+    (detectors, sources), tolerance = highest.mask.shape, tolerance_for(image.misfit)
+    shots = evenly(sources, int(np.clip(PAIRS // detectors, *SHOTS)))
     quick = highest.quick.linearize(image.chi, tolerance).value[:, shots]
     mask = highest.mask[:, shots]
     residual = highest.field[:, shots] - mask * quick

@@ -1,12 +1,16 @@
 """JᴴJ as one filter for the whole grid, which can be applied and inverted by FFTs."""
 
+import math
+from functools import partial
+
 import numpy as np
 from scipy import fft
 
 from dctmc_cli.model.grid import Grid
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import COMPILED_POINTS, Array, Map
 from dctmc_cli.numerics.differences import laplacian_symbol
 from dctmc_cli.numerics.threads import thread_count
+from dctmc_cli.numerics.waves import whole_spectrum
 
 #: The filter is cyclic; this much padding keeps opposite sides of the grid apart.
 PADDING = 1.5
@@ -35,6 +39,8 @@ class Filter:
         first = self.gain[..., 0, 0] if self.coupled else self.gain
         edge = 2 - 2 * np.cos(min(2 * kh, np.pi))
         typical = np.sum(first) / np.sum(first > SEEN)
+        #: The share of the grid's wavevectors that are measured.
+        self.measured = float(np.mean(first > SEEN))
         #: A gain that is slight for long waves, and typical of the band at the band's edge.
         self.high_pass = typical * (0.1 + np.minimum(self.laplacian / edge, 3) ** 4)
 
@@ -53,12 +59,28 @@ class Filter:
             return float(np.mean(self.gain * self.inverse(symbol)))
         return float(np.mean(np.sum(self.gain * self.inverse(symbol), axis=-1)))
 
-    def filtered(self, images: Array, gain: Array) -> Array:
-        """Images (N,), or several end to end, through the filter `gain`, in single precision."""
-        size, axes = np.abs(images).max() or 1.0, tuple(range(1, len(self.shape) + 1))
-        work = (images / size).astype(np.float32).reshape(-1, *self.shape)
-        workers = thread_count() if work.size >= THREADED_VOXELS else 1
-        work = fft.rfftn(work, self.padded, axes, workers=workers)
+    def applying(self, gain: Array) -> Map:
+        """Takes images (N,), or several end to end, through that `gain`, in single precision."""
+        product: Map = partial(self._filtered, gain)
+        if math.prod(self.padded) >= COMPILED_POINTS and not self.coupled:
+            from dctmc_cli.numerics.compiled.convolution import PaddedConvolution
+
+            spectrum = whole_spectrum(gain, self.padded).astype(np.complex64)
+            product = PaddedConvolution(spectrum[None], self.shape, self.padded)
+
+        def apply(images: Array) -> Array:
+            size = np.abs(images).max() or 1.0
+            work = (images / size).astype(np.float32)
+            return np.multiply(
+                product(work.reshape(-1, *self.shape)).real, size, dtype=float
+            ).ravel()
+
+        return apply
+
+    def _filtered(self, gain: Array, images: Array) -> Array:
+        axes = tuple(range(1, images.ndim))
+        workers = thread_count() if images.size >= THREADED_VOXELS else 1
+        work = fft.rfftn(images, self.padded, axes, workers=workers)
         work = np.einsum("...pq,q...->p...", gain, work) if self.coupled else gain * work
         work = fft.irfftn(work, self.padded, axes, workers=workers)
-        return size * work[(slice(None), *map(slice, self.shape))].ravel().astype(float)
+        return work[(slice(None), *map(slice, self.shape))]

@@ -17,7 +17,7 @@ HALVINGS = 4
 #: Its terms, by the bytes of a real number.
 TERMS = {4: 5, 8: 11}
 #: A layer that takes more nepers than this is opaque.
-OPAQUE = 16
+OPAQUE = 40
 
 
 class Step(NamedTuple):
