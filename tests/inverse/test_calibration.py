@@ -14,6 +14,7 @@ from dctmc_cli import api
 from dctmc_cli.data.gains import best_gains
 from dctmc_cli.importing.raw import ImportOptions
 from dctmc_cli.importing.scans import import_file
+from dctmc_cli.runner.experiment import conclusion
 from dctmc_cli.runner.experiment.inversion import Inversion
 
 
@@ -104,9 +105,17 @@ def test_a_config_can_ask_for_the_positions_alone():
 
 
 @pytest.mark.slow
-def test_the_error_bars_allow_for_fitted_gains(cli):
-    plain = api.invert(RING.config(), RING.data())
-    assert fitted(RING, RING).uncertainty.mean() > plain.uncertainty.mean()
+def test_the_error_bars_allow_for_fitted_gains(cli, monkeypatch):
+    """On one image: two fits differ by more than the gains add to their bars."""
+    real, bars = conclusion.with_uncertainty, []
+
+    def also_with_known_gains(problem, *rest):
+        known = replace(problem, loss=replace(problem.loss, gains_fitted=False))
+        bars.extend(real(own, *rest)[0].uncertainty.mean() for own in (known, problem))
+        return real(problem, *rest)
+
+    monkeypatch.setattr(conclusion, "with_uncertainty", also_with_known_gains)
+    assert fitted(RING, RING).uncertainty.mean() == bars[-1] > bars[-2]
 
 
 def test_a_fit_needs_the_total_field(cli):

@@ -69,7 +69,10 @@ def test_a_section_is_found_under_a_free_surface_and_drawn_downwards(cli):
     assert result.status == "converged" and left_of_the_start(result) < 0.5
     assert not result.chi[:, :4].any() and not result.uncertainty[:, :4].any()
     assert np.mean(np.abs(result.chi - result.data.truth.chi) <= 2 * result.uncertainty) > 0.8
-    assert 1.2 * result.uncertainty[:, 5].mean() < result.uncertainty[:, -1].mean()
+    errors = np.linalg.norm(result.chi - result.data.truth.chi, axis=0)[4:]
+    bars = np.linalg.norm(result.uncertainty, axis=0)[4:]
+    assert 0.5 < np.linalg.norm(bars) / np.linalg.norm(errors) < 2 and result.caveats == ()
+    assert np.corrcoef(bars, errors)[0, 1] > 0.7
     cli("export out/result.h5 -o r.npz --quantity wave-speed")
     with np.load("r.npz") as exported:
         assert exported["depth"][[0, -1]].tolist() == [12.5, 487.5]

@@ -44,9 +44,14 @@ def test_sources_too_far_apart_do_not_look_like_noise():
 
 
 @pytest.mark.slow
-def test_a_hemisphere_says_what_it_cannot_see():
+def test_a_hemisphere_says_what_it_cannot_see(plain):
     config, data = tank(3, 16, 150, top=0)
-    assert "undetermined" in [caveat.code for caveat in invert(data, config).caveats]
+    result, truth = invert(data, config), data.truth.chi
+    assert [caveat.code for caveat in result.caveats] == ["overfit"]
+    errors, body = np.abs(result.chi - truth), np.abs(truth) > 0.1 * np.abs(truth).max()
+    assert np.mean((errors <= 2 * result.uncertainty)[body]) > 0.9
+    assert np.linalg.norm(result.uncertainty) < 2 * np.linalg.norm(errors)
+    assert np.linalg.norm(result.uncertainty) > 1.5 * np.linalg.norm(plain.uncertainty)
 
 
 @pytest.mark.slow

@@ -38,9 +38,8 @@ EASING = 0.2
 RAPID_FALL = 0.5
 #: Below this relative misfit the prior acts, however rapidly the loss falls.
 CLOSE_MISFIT = 0.01
-#: Between these shares of measured wavevectors, the prior has less and less to supply, and so is
-#: released up to that many times as quickly.
-MEASURED, HASTE = (0.2, 0.35), 2
+#: Between these shares of measured wavevectors, a schedule's haste sets in.
+MEASURED = 0.2, 0.35
 
 
 def _fit(
@@ -94,7 +93,7 @@ class QuasiNewton:
         hessian = approximate_hessian(problem, [1 / unit for unit in self._units])
         self._filter, self._rescale = hessian.filter(), not hessian.exact_scale
         self._damping = RESCALED_DAMPING if self._rescale else (FIRST_DAMPING, LEAST_DAMPING)
-        self._haste = float(np.interp(self._filter.measured, MEASURED, (1, HASTE)))
+        self._haste = float(np.interp(self._filter.measured, MEASURED, (1, schedule.haste)))
         self._shape = (self.unknowns.parts, *problem.grid.shape)
 
     def _evaluate(self, chi: Array, density: Array | None, misfit: float) -> tuple[Fits, Array]:

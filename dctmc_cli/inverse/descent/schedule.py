@@ -97,7 +97,8 @@ class Schedule:
 
     In first-order steps only the prior can supply the waves beyond the band, and only while it
     outweighs the damping. So ε is held above a value that starts at `hold` and falls to the share
-    `release` of it each step, or faster once χ hardly changes.
+    `release` of it each step, or faster once χ hardly changes. Where the band fills much of the
+    grid's spectrum there is less to supply, and a step may count for `haste` steps.
     """
 
     excess_weight: float = 0.3
@@ -109,6 +110,7 @@ class Schedule:
     patient: bool = False
     hold: float = 3e-3
     release: float = 0.65
+    haste: float = 1.0
     #: Whether the prior acts from the very first step.
     steady: bool = False
     #: Of steps on subsets, which also go through all the shots at least once.

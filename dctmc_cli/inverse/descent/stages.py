@@ -36,7 +36,7 @@ SCHEDULES = {
     "views": Schedule(excess_weight=1.5, change=0.008),
     # Few detectors leave more of the image to the prior than a camera's pixels do, which is slow.
     "shots": Schedule(excess_weight=2, change=0.004, fewest=5),
-    "gradient": Schedule(),
+    "gradient": Schedule(haste=2),
     # No Newton steps follow these, so they hold the prior, and go on, for longer.
     "medium": Schedule(steps=80, gain=0.01, hold=0.1, release=0.8),
     # A strong prior keeps a body in one piece while its outline moves.

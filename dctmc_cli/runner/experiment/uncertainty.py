@@ -35,6 +35,8 @@ def _entry_error(problem: Problem, frequency: FrequencyData, misfit: float, nois
         # Whatever part of Φ the gains could mimic says nothing about the image.
         rest = without_gains(frequency.direct + frequency.field, frequency.direct)
         error /= max(np.linalg.norm(rest) / np.sqrt(frequency.energy), 1e-2)
+        # The gains have also fitted their share of the noise, which the residual therefore lacks.
+        error /= np.sqrt(max(1 - sum(frequency.mask.shape) / frequency.count, 0.5))
     return float(error)
 
 
