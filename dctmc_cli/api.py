@@ -7,9 +7,10 @@ from dctmc_cli.appraisal.caveats import Caveat
 from dctmc_cli.config.loading import load_config
 from dctmc_cli.config.schema import Config
 from dctmc_cli.errors import DctmcError, InputError, Interrupted
-from dctmc_cli.files.dataset import Dataset, read_data, store_data
+from dctmc_cli.files.data_file import read_data, store_data
+from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.output import new_output
-from dctmc_cli.files.result import store_result
+from dctmc_cli.files.result_file import store_result
 from dctmc_cli.importing.in_memory import from_arrays, from_images, from_traces
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.operator.linearization import Linearization
@@ -89,8 +90,12 @@ def write_result(path: PathLike, result: ResultLike, *, force: bool = False) -> 
     """Write a result file atomically. An existing file is replaced only with `force`.
 
     Raises:
-        InputError: If the file exists, or cannot be written.
+        InputError: If the file exists, or cannot be written; or for a result from `at`.
     """
-    result = as_result(result)
+    if (result := as_result(result)).hertz is not None:
+        raise InputError(
+            "result: is the one that at() has made for another frequency; write the whole result, "
+            "and call at() on what is read"
+        )
     with new_output(output := as_path("path", path), force):
         store_result(output, result)

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from dctmc_cli.acquisition.antennas import Dipoles, PolarisedWaves
+from dctmc_cli.acquisition.antennas import Dipoles, PolarisedWaves, checked_orientations
 from dctmc_cli.acquisition.transducers import Face, Faces, PlaneWaves, Points, Transducers
 from dctmc_cli.model.grid import Grid, voxel_blocks
 from dctmc_cli.numerics import Array
@@ -114,6 +114,12 @@ class Survey:
     def shot(self, number: int) -> "Survey":
         """One source, with its own receivers."""
         return self.subset(slice(number, number + 1))
+
+    def oriented(self, sources: Any, detectors: Any) -> "Survey":
+        """With antennas along those vectors, one for each or one for all. Raises ValueError."""
+        sent = checked_orientations(np.array(sources), self.sources, self.plane_waves)
+        read = checked_orientations(np.array(detectors), self.detectors, False)
+        return replace(self, orientations=(sent, read))
 
     def subset(self, shots: Choice = slice(None), detectors: Choice = slice(None)) -> "Survey":
         along = self.orientations and (self.orientations[0][shots], self.orientations[1][detectors])

@@ -71,7 +71,7 @@ def simulate(
       dctmc simulate experiment.yaml -o data.h5 --set noise.level=0.01
     """
     from dctmc_cli import api
-    from dctmc_cli.files.dataset import store_data
+    from dctmc_cli.files.data_file import store_data
     from dctmc_cli.files.output import new_output
     from dctmc_cli.runner.experiment.simulation import prepare
     from dctmc_cli.runner.inspection.describe import describe_data

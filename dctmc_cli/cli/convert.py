@@ -71,7 +71,7 @@ def difference(first: Path, second: Path, output: Path, force: bool, as_json: bo
     """
     from dctmc_cli import api
     from dctmc_cli.cli.terminal import log, print_summary
-    from dctmc_cli.files.result import store_result
+    from dctmc_cli.files.result_file import store_result
 
     with new_output(output, force, [first, second]):
         change = api.difference(first, second)

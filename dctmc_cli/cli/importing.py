@@ -322,7 +322,7 @@ def import_(
     """
     from dctmc_cli.config.materials import checked_material
     from dctmc_cli.config.yaml_reader import parse_yaml
-    from dctmc_cli.files.dataset import store_data
+    from dctmc_cli.files.data_file import store_data
     from dctmc_cli.importing.raw import ImportOptions
     from dctmc_cli.importing.scans import import_file
     from dctmc_cli.runner.inspection.describe import describe_data

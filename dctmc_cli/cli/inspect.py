@@ -33,7 +33,7 @@ def init(path: Path, output: Path | None, force: bool, data: Path | None) -> Non
         if data is None:
             text = (resources.files("dctmc_cli.config") / "starter.yaml").read_bytes()
         else:
-            from dctmc_cli.files.dataset import read_data
+            from dctmc_cli.files.data_file import read_data
             from dctmc_cli.runner.inspection.suggestion import suggest_config
 
             text = suggest_config(read_data(data)).encode()

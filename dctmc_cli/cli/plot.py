@@ -269,7 +269,8 @@ def resolution(
 )
 def data(paths: tuple[Path, ...], frequency: int | None, title: str | None) -> "Figure":
     """The measured field, and for a result the predicted field and the residual."""
-    from dctmc_cli.files.result import StoredResult, read_any
+    from dctmc_cli.files.result import StoredResult
+    from dctmc_cli.files.result_file import read_any
     from dctmc_cli.plotting.data import data_figure
 
     content = read_any(paths[0])

@@ -14,7 +14,8 @@ import numpy as np
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.hdf5 import Reader, put, reading, writing
-from dctmc_cli.files.result import StoredResult, get_result, put_result
+from dctmc_cli.files.result import StoredResult
+from dctmc_cli.files.result_file import get_result, put_result
 from dctmc_cli.inverse.descent.admm import Duals
 from dctmc_cli.inverse.descent.objectives import Fit
 from dctmc_cli.inverse.descent.schedule import Iterate, Momentum

@@ -16,7 +16,7 @@ from dctmc_cli.numerics.linalg import distinct
 log = logging.getLogger(__name__)
 
 #: The suffixes that name one format.
-_FAMILIES = (".sgy", ".segy", ".seg"), (".h5", ".hdf5", ".hdf"), (".seg2", ".sg2")
+_FAMILIES = (".sgy", ".segy"), (".h5", ".hdf5", ".hdf"), (".seg2", ".sg2")
 #: An instrument that writes one of these formats may well have measured a pair more than once.
 _REPEATED = ("segy", "seg2", "touchstone")
 #: In a folder these are not the scan, unless there is nothing else.

@@ -12,7 +12,8 @@ from matplotlib.image import imsave
 
 from dctmc_cli import limits
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.result import StoredResult, is_result, latest, read_result
+from dctmc_cli.files.result import StoredResult
+from dctmc_cli.files.result_file import is_result, latest, read_result
 from dctmc_cli.plotting.canvas import layer_of
 from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.plotting.labels import settings_of

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from dctmc_cli.files.hdf5 import reading
-from dctmc_cli.files.result import latest, read_result
+from dctmc_cli.files.result_file import latest, read_result
 from dctmc_cli.report.result import result_page
 from dctmc_cli.report.sweep import sweep_page
 

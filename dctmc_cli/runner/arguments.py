@@ -12,8 +12,10 @@ from numpy.typing import ArrayLike
 from dctmc_cli.config.loading import load_config, read_document
 from dctmc_cli.config.schema import Config
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.dataset import Dataset, read_data
-from dctmc_cli.files.result import StoredResult, is_result
+from dctmc_cli.files.data_file import read_data
+from dctmc_cli.files.dataset import Dataset
+from dctmc_cli.files.result import StoredResult
+from dctmc_cli.files.result_file import is_result
 from dctmc_cli.importing.in_memory import from_arrays
 from dctmc_cli.memory import parse_bytes
 from dctmc_cli.model.grid import Grid

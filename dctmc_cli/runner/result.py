@@ -4,7 +4,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dctmc_cli.files import result as stored
+from dctmc_cli.files import result_file
 from dctmc_cli.files.export import labelled
 from dctmc_cli.files.result import StoredResult
 
@@ -104,4 +104,4 @@ def read_result(path: str | Path) -> Result:
     Raises:
         InputError: If it is missing, damaged, or of a later format.
     """
-    return Result.of(stored.read_result(path))
+    return Result.of(result_file.read_result(path))

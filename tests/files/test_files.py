@@ -41,6 +41,8 @@ def test_the_third_format_keeps_materials_and_orientations(cli):
     assert data.digest() == result.data.digest() and data.hertz == pytest.approx([1e9, 2e9])
     assert data.measurements.survey.orientations[1].shape == (12, 3)
     assert np.allclose(result.at(2e9).chi, result.chi) and result.maps.shape == (4, 4, 3, 3)
+    with pytest.raises(api.InputError, match="write the whole result"):
+        api.write_result("low.h5", result.at(1e9))
     run = cli("invert old/config.yaml --data old/data.h5 -o old/unfinished.h5 --resume")
     assert "resuming after iteration" in run.stderr
     assert api.read_result("old/unfinished.h5").eta_chi < 1.2 * result.eta_chi

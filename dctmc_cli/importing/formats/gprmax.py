@@ -31,11 +31,9 @@ def is_gprmax(path: Path) -> bool:
 
 def _energies(reader: Reader, receivers: list[str], field: str) -> Array:
     """(receivers, 3) of the `field` E or H, with 0 for a component that was not stored."""
-    names = ([f"{own}/{field}{axis}" for axis in "xyz"] for own in receivers)
-    found = [[reader.optional(name) for name in own] for own in names]
-    return np.array(
-        [[0 if v is None else np.sum(np.square(v, dtype=float)) for v in own] for own in found]
-    )
+    found = (reader.optional(f"{own}/{field}{axis}") for own in receivers for axis in "xyz")
+    energies = [0 if trace is None else np.sum(np.square(trace, dtype=float)) for trace in found]
+    return np.reshape(energies, (-1, 3))
 
 
 def _along_source(reader: Reader, energies: Array, offsets: Array) -> int:
@@ -85,10 +83,12 @@ def read_gprmax(path: Path, options: ImportOptions) -> Traces:
                 f"{path}: needs one source, and receivers with their positions; import gprMax's "
                 "files as it wrote them, not merged"
             )
+        stored = (f"{receivers[0]}/{name}" for name in reader.names(receivers[0]))
+        longest = max((reader.dataset(name).size for name in stored), default=0)
+        check_declared_size(str(path), longest * len(receivers), 8)
         offsets = np.subtract(places[1:], places[0], dtype=float)
         component = _component(reader, receivers, offsets, options.names.get("traces"))
         (samples,) = reader.dataset(f"{receivers[0]}/{component}").shape
-        check_declared_size(str(path), samples * len(receivers), 8)
         rate, start = time_axis(path, options, samples, 1 / reader.attribute("dt"))
 
     def blocks() -> Iterator[Block]:

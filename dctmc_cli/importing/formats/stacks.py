@@ -211,14 +211,15 @@ def _tiff_frames(file: Path) -> Iterator[Array]:
 def open_tiffs(path: Path, any_axes: bool = False) -> Stack:
     """(views, y, x); or with `any_axes` the file's own, behind that of the files if several."""
     tifffile, files, shapes = library(path, "tifffile"), tiff_files(path), list[tuple[int, ...]]()
-    dtypes, stated = [], set()
+    dtypes, stated, sizes = [], set(), set()
     for file in files:
         with _complaints(file), tifffile.TiffFile(file, _multifile=False) as tiff:
             for series in _checked_images(file, tiff, any_axes):
                 shapes.append(tuple(series.shape))
+                sizes.add(shapes[-1][-2:])
                 dtypes.append(series.dtype)
             stated.add((_stated_pixel(tiff), *_stated_levels(tiff)))
-        if len({own[-2:] for own in shapes}) != 1 or len(shapes[0]) < 2 or 0 in shapes[-1]:
+        if len(sizes) != 1 or len(shapes[0]) < 2 or 0 in shapes[-1]:
             raise InputError(
                 f"{file}: its images are missing, or of another size than the first; remove it"
             )

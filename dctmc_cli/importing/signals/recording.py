@@ -1,13 +1,11 @@
 """A file's numbers in our units and time convention, checked and screened."""
 
 import logging
-import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from dctmc_cli.acquisition.antennas import checked_orientations
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.acquisition.transducers import Face
 from dctmc_cli.data.measurements import Measurements
@@ -95,11 +93,11 @@ def _absorbing(
     return loss.applied(amount, k.real + 0j, k.real * (speed or 1) / (2 * np.pi))
 
 
-def _oriented(path: Path, survey: Survey, options: ImportOptions) -> Survey:
+def _oriented(path: Path, raw: RawData, survey: Survey, options: ImportOptions) -> Survey:
     """With the antennas' orientations, which `read_orientations` has put in the options."""
     if options.source_orientations is None:
         if (
-            (options.permittivity or re.fullmatch(r"\.(s\d+p|ts)", path.suffix.lower()))
+            (options.permittivity or raw.format == "touchstone")
             and survey.ndim == 3
             and path.name != Path(options.reference or "").name
         ):
@@ -115,15 +113,9 @@ def _oriented(path: Path, survey: Survey, options: ImportOptions) -> Survey:
             "--polarization"
         )
     try:
-        sent = checked_orientations(
-            np.array(options.source_orientations), survey.sources, survey.plane_waves
-        )
-        read = checked_orientations(
-            np.array(options.detector_orientations), survey.detectors, False
-        )
+        return survey.oriented(options.source_orientations, options.detector_orientations)
     except ValueError as error:
         raise InputError(f"{path}: --orientations: {error}") from None
-    return replace(survey, orientations=(sent, read))
 
 
 def recorded(path: Path, raw: RawData, options: ImportOptions) -> Recording:
@@ -178,7 +170,7 @@ def recorded(path: Path, raw: RawData, options: ImportOptions) -> Recording:
                 "positions' unit"
             )
         survey = replace(survey, face=face)
-    survey = _oriented(path, survey, options)
+    survey = _oriented(path, raw, survey, options)
     data = replace(data, survey=replace(survey, phaseless=options.magnitude_only))
     if role == "total" and not (waves or options.echoes):
         # Rounding may leave a transducer a hair from itself, where the direct wave means nothing.

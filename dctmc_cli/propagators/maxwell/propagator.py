@@ -47,7 +47,7 @@ class Maxwell(Propagator):
 
     def _incident(self, side: Transducers, dtype: type) -> Array:
         """Each one's wave (count, 3, …) over its unit."""
-        at, points = self.setting, self.setting.grid.points()
+        at = self.setting
         side = at.survey.emitters if at.survey.monostatic else side
 
         def wave(number: int) -> Array:
@@ -55,6 +55,7 @@ class Maxwell(Propagator):
             return (own.T / side.unit(at.grid)).astype(dtype).reshape(3, *at.grid.shape)
 
         if (side, dtype) not in self._waves:
+            points = at.grid.points()
             self._waves[side, dtype] = np.array(threaded_map(wave, range(len(side))))
         return self._waves[side, dtype]
 

@@ -15,7 +15,7 @@ from dctmc_cli.data.frequency import overall_noise
 from dctmc_cli.errors import ForwardSolveError, InputError
 from dctmc_cli.files.dataset import Truth
 from dctmc_cli.files.provenance import GIVEN
-from dctmc_cli.files.result import is_result
+from dctmc_cli.files.result_file import is_result
 from dctmc_cli.inverse.joint import JointDescent
 from dctmc_cli.inverse.solver import concluded
 from dctmc_cli.numerics import Array

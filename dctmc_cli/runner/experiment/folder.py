@@ -8,9 +8,10 @@ import numpy as np
 from dctmc_cli.config.schema import Config
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.dataset import Dataset, read_data, store_data
+from dctmc_cli.files.data_file import read_data, store_data
+from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.output import claimed, new_output, refuse_overwrite, replace_content
-from dctmc_cli.files.result import checkpoint_path
+from dctmc_cli.files.result_file import checkpoint_path
 from dctmc_cli.runner.experiment.inversion import Progress
 from dctmc_cli.runner.experiment.job import JobOptions, invert_to_file
 from dctmc_cli.runner.experiment.simulation import data_settings, prepare, simulate

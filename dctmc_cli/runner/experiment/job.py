@@ -10,7 +10,8 @@ from typing import Any
 from dctmc_cli.errors import DctmcError, InputError, Interrupted
 from dctmc_cli.files.checkpoint import read_checkpoint, store_checkpoint
 from dctmc_cli.files.output import claimed, refuse_overwrite
-from dctmc_cli.files.result import StoredResult, checkpoint_path, store_result
+from dctmc_cli.files.result import StoredResult
+from dctmc_cli.files.result_file import checkpoint_path, store_result
 from dctmc_cli.numerics.threads import thread_count
 from dctmc_cli.priors.denoiser import Denoise
 from dctmc_cli.runner.arguments import (

@@ -11,7 +11,8 @@ from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.config.schema import Config
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.hdf5 import reading
-from dctmc_cli.files.result import StoredResult, latest, read_any
+from dctmc_cli.files.result import StoredResult
+from dctmc_cli.files.result_file import latest, read_any
 from dctmc_cli.importing.listing import describe_import
 from dctmc_cli.numerics import Array
 from dctmc_cli.runner.experiment.simulation import prepare

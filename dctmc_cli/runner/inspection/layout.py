@@ -14,7 +14,8 @@ from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.singular_basis import singular_bases
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, Truth
-from dctmc_cli.files.result import StoredResult, read_any
+from dctmc_cli.files.result import StoredResult
+from dctmc_cli.files.result_file import read_any
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Medium, Surface
 from dctmc_cli.numerics import Array

@@ -1,11 +1,9 @@
 """The survey that a config describes, and checks on how it sits on the grid."""
 
 import logging
-from dataclasses import replace
 
 import numpy as np
 
-from dctmc_cli.acquisition.antennas import checked_orientations
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.appraisal.caveats import coarse_grid
@@ -56,13 +54,9 @@ def build_survey(config: Config) -> Survey:
     if (stated := config.orientations) is None:
         return survey
     try:
-        sent = checked_orientations(np.array(stated.sources), survey.sources, survey.plane_waves)
-        read = checked_orientations(
-            np.array(stated.detectors or stated.sources), survey.detectors, False
-        )
+        return survey.oriented(stated.sources, stated.detectors or stated.sources)
     except ValueError as error:
         raise config.error("orientations", str(error)) from None
-    return replace(survey, orientations=(sent, read))
 
 
 def build_wavenumbers(config: Config) -> Array:

@@ -14,7 +14,6 @@ from dctmc_cli.model.attenuation import Attenuation, Law
 from dctmc_cli.model.materials import Dispersion
 from dctmc_cli.model.medium import Absorption, Medium, Surface
 from dctmc_cli.numerics import Array
-from dctmc_cli.units import metres_in
 
 log = logging.getLogger(__name__)
 
@@ -187,7 +186,7 @@ def _dispersion(config: Config, data: Dataset, medium: Medium) -> Dispersion | N
         )
     if own_ideas or not (asked or medium.vector or not data.permittivity.lossless):
         return None
-    return Dispersion(data.permittivity, float(data.hertz.max()), metres_in(data.length_unit))
+    return data.dispersion
 
 
 def inverted_medium(config: Config, data: Dataset) -> Medium:

@@ -11,7 +11,7 @@ from dctmc_cli.config.loading import Document
 from dctmc_cli.config.schema import Config
 from dctmc_cli.config.target import Target
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.result import is_result
+from dctmc_cli.files.result_file import is_result
 from dctmc_cli.importing.models import ModelFile, read_model
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Medium

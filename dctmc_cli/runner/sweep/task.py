@@ -11,7 +11,8 @@ from typing import Any
 from dctmc_cli.config.loading import Document
 from dctmc_cli.config.schema import Config
 from dctmc_cli.errors import DctmcError, Interrupted
-from dctmc_cli.files.dataset import Dataset, read_data, store_data
+from dctmc_cli.files.data_file import read_data, store_data
+from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.output import OutputBusyError, claimed
 from dctmc_cli.numerics.threads import set_thread_count
 from dctmc_cli.runner.experiment.job import JobOptions, invert_to_file
