@@ -26,7 +26,7 @@ def _shots(config: dict, data: api.Dataset) -> Shots:
 
 
 def _solve(shots: Shots) -> tuple[int, float, float]:
-    """Its products, its seconds, and those of its pruned FFTs alone, on one thread."""
+    """Its products, its seconds, and those of SciPy's pruned FFTs alone, on one thread."""
     own, count = shots.own, []
     incident = shots.at.survey.emitters[:1].on_lattice(shots.at.k, own.mesh, np.complex64)
     total_field(
@@ -58,7 +58,7 @@ def bowls(folder: Path, unit: float) -> None:
         "sources × detectors",
         "products",
         "a solve, s",
-        "× its FFTs",
+        "over SciPy's FFTs",
     ]
     header += ["status", "error", "seconds", "dense iterations", "MB", "MB planned"]
     table("A layered ball in a bowl, with 2.4 radians of phase", *header)
@@ -106,6 +106,6 @@ def peers(folder: Path) -> None:
 
 def workers(folder: Path) -> None:
     table("One inversion, 16 wavelengths wide", "on", "seconds", "error")
-    for flags in ("--threads 1", "--jobs 2 --threads 1"):
+    for flags in ("--threads 1", "--threads 2", "--jobs 2 --threads 1"):
         run = _invert(folder, *_bowl(16), *flags.split())[0]
         row(f"`{flags}`", run.seconds, run.output["eta_chi"])

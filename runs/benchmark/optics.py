@@ -93,7 +93,7 @@ def _race(folder: Path, scenes: list[Path], unit: float) -> None:
 
 
 def _fft_share(scene: Path, result: api.Result) -> float:
-    """The time that a gradient's plane FFTs would take alone, on all cores, over its own."""
+    """The time that a gradient's plane FFTs would take SciPy, on all cores, over its own."""
     op = api.operator(api.load_config(scene / "grid.yaml"), result.data).at_frequency(0)
     op, chi = op.subset(slice(0, None, 15)), result.chi.ravel()
     seconds = best_time(lambda: op.gradient(chi, 1e-3, lambda _, value: value), 2)
@@ -110,9 +110,9 @@ def optics(folder: Path, scans: list[Path], unit: float) -> None:
 
 def volumes(folder: Path, unit: float) -> None:
     header = ["voxels", "status", "error", "seconds", "dense iterations", "MB"]
-    table("A turning ball, in 60 views", *header, "a gradient's share of the FFT rate")
+    table("A turning ball, in 60 views", *header, "SciPy's FFTs over a whole gradient")
     for side in (64, 128, 256):
         scene = _turning_ball(folder, side)
         run, result, errors = _ours(scene, folder)
         figures = errors[-1], run.seconds, run.seconds / unit, round(run.megabytes)
-        row(f"{side}³", result.status, *figures, f"{_fft_share(scene, result):.0%}")
+        row(f"{side}³", result.status, *figures, _fft_share(scene, result))

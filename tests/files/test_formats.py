@@ -241,6 +241,9 @@ def test_a_file_for_each_pair_of_antennas(cli):
         field(cli, f"{name} --positions xy.csv --no-screening") for name in ("pairs", "all.s12p")
     )
     np.testing.assert_allclose(apart, whole)
+    np.savetxt("xyz.csv", np.column_stack([XY, 1e-3 * np.arange(12)]), header="x y z")
+    said = cli("import pairs --positions xyz.csv --wave-speed 1500 --no-screening -o 3d.h5").stderr
+    assert "no --orientations" in said
 
 
 def workbook(last=1.0):

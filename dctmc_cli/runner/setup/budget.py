@@ -16,7 +16,7 @@ from dctmc_cli.inverse.fast.support import FEWEST_TRANSDUCERS
 from dctmc_cli.memory import available_memory, format_bytes
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Medium
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import COMPILED_POINTS, Array
 from dctmc_cli.numerics.threads import thread_count
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.problem.problem import Limits
@@ -32,6 +32,8 @@ from dctmc_cli.propagators.volume_integral.propagator import VolumeIntegral
 COMPLEX = 16
 #: The interpreter, its libraries, and the blocks that Green's functions are computed in.
 OVERHEAD = 200 * 2**20
+#: Numba's libraries, where compiled loops are used.
+COMPILER = 110 * 2**20
 #: Beyond this many voxels a factorization never beats the FFT by enough to be worth its memory.
 DENSE_VOXELS = 6000
 #: For each node of the sparse path: the factors, their fronts in the making, and a batch of fields.
@@ -104,9 +106,13 @@ def _limit(config: Config, need: float, max_memory: int | None, task: str) -> in
     return limit
 
 
+def _compiler_bytes(grid: Grid) -> int:
+    return COMPILER * (grid.size * 2**grid.ndim >= COMPILED_POINTS)
+
+
 def _grid_bytes(grid: Grid) -> float:
     """Coordinates, images, and an FFT's kernel and work arrays on the padded grid."""
-    return OVERHEAD + float(grid.size) * (200 + 6 * COMPLEX * 2**grid.ndim)
+    return OVERHEAD + _compiler_bytes(grid) + float(grid.size) * (200 + 6 * COMPLEX * 2**grid.ndim)
 
 
 def _sparse_bytes(grid: Grid, transducers: int) -> float:
@@ -174,7 +180,7 @@ def _camera_budget(
         DENSE_VOXELS if path == "dense" else 0, forced=None if path == "auto" else path
     )
     part, real = VOLUME_BYTES * float(grid.size), config.solver.physical_constraint().real
-    need = OVERHEAD + (1 if real else 2) * part
+    need = OVERHEAD + COMPILER + (1 if real else 2) * part
     need += PIXEL_BYTES * len(wavenumbers) * np.prod(survey.shape, dtype=float)
     need += _plane_bytes(config, grid, survey, wavenumbers.real.min(), max_memory)
     need += {"fft": 800.0 * grid.size, "dense": 5 * COMPLEX * float(grid.size) ** 2}.get(path, 0)
@@ -201,7 +207,7 @@ def _antenna_budget(
     components, on_matrices = 3 if survey.orientations else 1, solver.family in ("paper", "linear")
     fields = 4 * sum(survey.shape) + (18 if on_matrices else 2) * count * antennas * inverts
     each = COMPLEX / 2 * components * (fields + 16 * count + 70 * thread_count() + 80)
-    need = OVERHEAD + (each + DESCENT_BYTES * inverts) * float(grid.size)
+    need = OVERHEAD + COMPILER + (each + DESCENT_BYTES * inverts) * float(grid.size)
     columns = components * float(grid.size)
     if inverts and solver.family == "paper":
         literal = solver.paper_options().how.rule == "least-squares"
@@ -254,7 +260,8 @@ def _spectral_budget(
         )
     need += SOLVE_BYTES * thread_count() * max(mesh.size for mesh in meshes)
     parts = 1 + (not config.solver.physical_constraint().real) + operator.medium.dense
-    need += 0.8 * OVERHEAD + (VOLUME_BYTES * parts if inverts else 100) * float(grid.size)
+    need += 0.8 * OVERHEAD + _compiler_bytes(grid)
+    need += (VOLUME_BYTES * parts if inverts else 100) * float(grid.size)
     need += 6 * COMPLEX * np.prod(operator.shape, dtype=float)
     return Budget(operator.backend, need, need, _limit(config, need, max_memory, task))
 
