@@ -1,7 +1,6 @@
 """The data of one frequency, with its dead transducers dropped and its noise measured."""
 
 import copy
-from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +21,7 @@ from dctmc_cli.data.noise import (
 from dctmc_cli.data.phase import TravelTimes, travel_times
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import column_energy
+from dctmc_cli.numerics.threads import unlocked_property
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.operator.matrices import Matrices
 
@@ -100,7 +100,7 @@ class FrequencyData:
         """How far above its mean, relatively, the energy of that much white noise may come out."""
         return float(4 / np.sqrt(self.samples))
 
-    @cached_property
+    @unlocked_property
     def held_count(self) -> int:
         """The count of the measured entries that are held out."""
         return int(np.sum(self.mask, where=self.held_out))
@@ -133,11 +133,11 @@ class FrequencyData:
         )
         return part
 
-    @cached_property
+    @unlocked_property
     def matrices(self) -> Matrices:
         return self.operator.matrices()
 
-    @cached_property
+    @unlocked_property
     def quick(self) -> ForwardOperator:
         """The operator for first-order steps, which holds what it has worked out."""
         return self.operator.within(np.inf)
@@ -146,19 +146,19 @@ class FrequencyData:
         """Free the memory of that, which dense steps are about to need."""
         vars(self).pop("quick", None)
 
-    @cached_property
+    @unlocked_property
     def direct(self) -> Array:
         """G₀ (detectors, sources), zero where not measured or infinite."""
         return self.mask * np.nan_to_num(self.survey.direct(self.k))
 
-    @cached_property
+    @unlocked_property
     def filled(self) -> Filled | None:
         """Φ without gaps, for the steps that need a whole matrix; None if there is none."""
         if self.complete:
             return Filled(self.field, self.noise or 0.0, self.noise)
         return fill_missing(self.field, self.mask)
 
-    @cached_property
+    @unlocked_property
     def noise(self) -> float | None:
         """σ, the RMS noise of one entry: 0 for exact data, None if the data do not show it."""
         if self._stated is not None:
@@ -194,7 +194,7 @@ class FrequencyData:
         # Below this the estimate measures the truncation of the range, not the data.
         return sigma if sigma is not None and sigma > 10 * cut * self.rms else None
 
-    @cached_property
+    @unlocked_property
     def travel_times(self) -> TravelTimes | None:
         """None where the waves gain too little phase to skip a cycle, have no room to, or bend."""
         if self.kh.real * max(self.grid.shape) < 2 * np.pi or not self._has_scalar_range:
@@ -205,7 +205,7 @@ class FrequencyData:
         """The linear image (N,) in one pass. A plan asks only those data that can give one."""
         raise NotImplementedError
 
-    @cached_property
+    @unlocked_property
     def instrument_error(self) -> float:
         """The relative size of what no target could cause, if that is not just white noise."""
         if not self._has_scalar_range:
@@ -220,7 +220,7 @@ class FrequencyData:
         coloured = likeness(part, self.mask, self.survey.detectors) > 0.2
         return size if coloured and size > 3e-3 else 0.0
 
-    @cached_property
+    @unlocked_property
     def ceiling(self) -> float:
         """An upper bound on the relative noise."""
         if self.noise is not None or not self.complete:

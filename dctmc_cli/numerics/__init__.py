@@ -14,7 +14,7 @@ Map: TypeAlias = Callable[[Array], Array]
 #: Single precision reaches this relative residual with room to spare.
 SINGLE_PRECISION_TOLERANCE = 1e-5
 #: From so many points on, compiled loops repay the half second that they take to load.
-COMPILED_POINTS = 2**16
+COMPILED_POINTS = 2**17
 
 
 class Derivatives(NamedTuple):

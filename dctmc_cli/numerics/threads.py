@@ -4,8 +4,8 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from typing import TypeVar
+from functools import cache, cached_property
+from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, which the controller has to find)
 from threadpoolctl import ThreadpoolController
@@ -40,6 +40,15 @@ def set_thread_count(count: int) -> None:
     global _chosen
     _chosen = count
     _blas().limit(limits=count)
+
+
+class unlocked_property(cached_property[Value]):
+    """Python 3.11's `cached_property` has one lock for all objects, so threads would take turns."""
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        if instance is None:
+            return self
+        return vars(instance).setdefault(self.attrname, self.func(instance))
 
 
 def threaded_map(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:

@@ -42,7 +42,7 @@ class TotalVariation(Prior):
     def reflected(
         self, image: Array, dual: Array | None, step: float, periodic: bool = False
     ) -> tuple[Array, Array]:
-        if dual is None or image.size < COMPILED_POINTS:
+        if dual is None or dual.size < COMPILED_POINTS:
             return super().reflected(image, dual, step, periodic)
         from dctmc_cli.numerics.compiled.variation import reflected
 

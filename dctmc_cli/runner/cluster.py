@@ -23,6 +23,8 @@ log = logging.getLogger(__name__)
 
 #: A piece of work that has been lost so many times is taken to be the cause.
 ATTEMPTS = 3
+#: A worker gets about so many tasks at a time. More would only keep the scheduler busy.
+TASKS = 2
 #: Dask's profiler and monitors feed a dashboard that our own cluster lacks, and slow its workers.
 QUIET = {
     "distributed.worker.profile.enabled": False,
@@ -191,31 +193,34 @@ class ClusterPool(Pool):
         threads: bool = False,
     ) -> list[Any]:
         client, size, done = self._client, self._threads if threads else 1, dict[int, Any]()
-        firsts = range(0, len(pieces), size)
+        # The pieces are dealt out like cards, so that each task has its share of the dear ones.
+        tasks = min(math.ceil(len(pieces) / size), TASKS * self.workers)
         for _ in range(ATTEMPTS):
             try:
                 self._patiently(partial(client.wait_for_workers, 1))
                 if fixed is not self._fixed:
                     self._send(fixed)
-                # If the worker that holds this dies, its tasks are cancelled, and sent again.
-                (held,) = self._patiently(partial(client.scatter, [_Shared([shared])], hash=False))
+                # Every worker gets this, or else Dask would queue the tasks at the one that has it.
+                (held,) = self._patiently(
+                    partial(client.scatter, [_Shared([shared])], hash=False, broadcast=True)
+                )
                 running = {
                     n: client.submit(
                         _run,
                         self._name,
                         function,
                         held,
-                        _Shared(pieces[n : n + size]),
+                        _Shared(pieces[n::tasks]),
                         threads,
                         pure=False,
                         priority=-n,
                     )
-                    for n in firsts
+                    for n in range(tasks)
                     if n not in done
                 }
                 for first, future in running.items():
                     done[first] = self._patiently(future.result)
-                return [value for first in firsts for value in done[first]]
+                return [done[n % tasks][n // tasks] for n in range(len(pieces))]
             except (
                 futures.CancelledError,
                 dask("").KilledWorker,
@@ -263,7 +268,9 @@ def pool_of(jobs: int, scheduler: str | None, threads: int) -> Iterator[Pool]:
                 silence_logs=logging.CRITICAL,
                 local_directory=stack.enter_context(tempfile.TemporaryDirectory()),
             )
-            client = dask("--jobs").Client(stack.enter_context(cluster), set_as_default=False)
+            client = dask("--jobs").Client(
+                stack.enter_context(cluster), set_as_default=False, direct_to_workers=True
+            )
         pool = ClusterPool(stack.enter_context(client), threads)
         stack.callback(pool.close)
         yield pool

@@ -9,6 +9,7 @@ from dctmc_cli.appraisal.bars.information import KEPT, missed_share, part_sizes,
 from dctmc_cli.appraisal.bars.inpainting import inpainted, keeping_waves
 from dctmc_cli.appraisal.bars.spectrum import Bands, restored, transformed
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.numerics.waves import whole_spectrum
 
 
@@ -86,7 +87,8 @@ def missed_shares(bands: Bands, image: Array, powers: Array, seen: Array) -> tup
     ndim, sizes = len(bands.shape), part_sizes(image)
     even, kept = (image / sizes).astype(np.float32), np.array([_inner(m, bands) for m in seen])
     trials = [kept, np.array([_turned(mask, bands.shape) for mask in kept])]
-    misses = [sizes * (even - inpainted(even, keeping_waves(even, mask))) for mask in trials]
+    filled = threaded_map(lambda mask: inpainted(even, keeping_waves(even, mask)), trials)
+    misses = [sizes * (even - own) for own in filled]
     missed = np.array([np.abs(transformed(miss, ndim)) ** 2 for miss in misses])
     spectra = transformed(image, ndim)
     tests, shares = seen & ~np.array(trials), []

@@ -238,10 +238,10 @@ class Search:
         """Whether Newton steps on those voxels would not repay their cost."""
         if not strategy.descend:
             return lost(rough) and len(voxels) > GAMBLE_VOXELS
-        count = len(np.union1d(voxels, np.flatnonzero(self.problem.unknowns.blank())))
         # So far from the data it is a false minimum or the model's floor: Newton leaves neither.
         far = rough.image.misfit > CLOSE or not self.problem.plan.uses("completion")
-        return far or count > min(NEWTON_VOXELS, self.problem.limits.voxels)
+        count = len(voxels) + np.count_nonzero(np.delete(self.problem.unknowns.blank(), voxels))
+        return far or int(count) > min(NEWTON_VOXELS, self.problem.limits.voxels)
 
     def _repaired(self, strategy: Strategy, ends: list[Candidate]) -> Array | None:
         """The support for one more round, or None if the last one did not pay."""

@@ -17,16 +17,21 @@ def reflected(
     real, box = image.dtype.type, (len(image), *(1, *image.shape[1:])[-3:])
     right, new = np.zeros_like(image, order="C"), np.empty(dual.shape, image.dtype)
     given = (np.ascontiguousarray(part, real).ravel() for part in (image, dual))
-    room = np.empty((len(dual) * len(image) + 1, box[-1]), real)
+    room = np.empty((len(dual) * len(image) + 1, box[2] * box[3]), real)
     _reflect(*given, new.ravel(), right.ravel(), box, real(step), real(corner), periodic, room)
     return right, new
 
 
 @compiled
-def _ahead(box: tuple[int, int, int, int], a: int, b: int, axis: int, periodic: bool) -> int:
-    """The flat distance from row (a, b) to the next along the box's `axis` 1 or 2; 0 if none."""
-    place, stride = (a, box[2] * box[3]) if axis == 1 else (b, box[3])
-    return stride if place + 1 < box[axis] else -place * stride * periodic
+def _steps(box: tuple[int, int, int, int], a: int, axis: int) -> tuple[int, int, int, int, int]:
+    """For plane `a` and the box's `axis` 1, 2 or 3, in flat indices: the distance to the next
+    voxel; the first, the end and the stride of the voxels that have none; and their distance from
+    the first voxel along that axis."""
+    _, planes, rows, n = box
+    size = rows * n
+    if axis == 1:
+        return size, size * (a + 1 < planes), size, 1, a * size
+    return (n, size - n, size, 1, size - n) if axis == 2 else (1, n - 1, size, n, n - 1)
 
 
 @compiled
@@ -41,22 +46,20 @@ def _reflect(
     periodic: bool,
     room: Array,
 ) -> None:
-    """All are flat. `room` holds one row's jumps for each axis and part, and their factor."""
-    parts, planes, rows, n = box
+    """All are flat. `room` holds one plane's jumps for each axis and part, and their factor."""
+    parts, planes, n = box[0], box[1], room.shape[1]
     real, factors, count = image.dtype.type, room[-1], len(room) - 1
     one, rounding, first_axis = real(1), (corner / step) ** 2, 4 - count // parts
-    for row in range(planes * rows):
-        a, b = divmod(row, rows)
-        for j in range(n):
-            factors[j] = 0
+    for a in range(planes):
+        factors[:] = 0
         for m in range(count):
-            axis, start = first_axis + m // parts, (m % parts * planes * rows + row) * n
-            x, old, jumps = image[start:], dual[(m * planes * rows + row) * n :], room[m]
-            after = image[start + (1 if axis == 3 else _ahead(box, a, b, axis, periodic)) :]
-            for j in range(n - (axis == 3)):
+            ahead, first, end, stride, back = _steps(box, a, first_axis + m // parts)
+            start, old, jumps = (m % parts * planes + a) * n, dual[(m * planes + a) * n :], room[m]
+            x, after = image[start:], image[start + ahead :]
+            for j in range(min(n, len(after))):
                 jumps[j] = after[j] - x[j] + step * old[j]
-            if axis == 3:
-                jumps[n - 1] = (x[0] - x[n - 1] if periodic else real(0)) + step * old[n - 1]
+            for j in range(first, end, stride):
+                jumps[j] = (image[start + j - back] - x[j]) * periodic + step * old[j]
             for j in range(n):
                 factors[j] += jumps[j] * jumps[j]
         if corner == 0:
@@ -72,14 +75,15 @@ def _reflect(
                     length += (wanted - length * (one + slope)) / bend
                 factors[j] = (one - length / max(wanted, real(1e-30))) / step
         for m in range(count):
-            axis, start = first_axis + m // parts, (m % parts * planes * rows + row) * n
-            here, own, jumps = right[start:], new[(m * planes * rows + row) * n :], room[m]
-            after = right[start + (1 if axis == 3 else _ahead(box, a, b, axis, periodic)) :]
+            ahead, first, end, stride, back = _steps(box, a, first_axis + m // parts)
+            start, own, jumps = (m % parts * planes + a) * n, new[(m * planes + a) * n :], room[m]
+            here, after = right[start:], right[start + ahead :]
             for j in range(n):
                 own[j] = jumps[j] * factors[j]
                 jumps[j] -= (step + step) * own[j]
                 here[j] -= jumps[j]
-            for j in range(n - (axis == 3)):
+            for j in range(first, end, stride):
+                right[start + j - back * periodic] += jumps[j]
+                jumps[j] = 0
+            for j in range(min(n, len(after))):
                 after[j] += jumps[j]
-            if axis == 3:
-                here[0 if periodic else n - 1] += jumps[n - 1]

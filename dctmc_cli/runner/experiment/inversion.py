@@ -111,7 +111,11 @@ class Inversion:
 
     def _noise(self, problem: Problem) -> float | None:
         """A migration's frequencies are too many and too close for the noise to be told of each."""
-        return None if self._migrates else overall_noise(problem.frequencies)
+        if self._migrates:
+            return None
+        # Each frequency keeps its estimate, so this only works them out side by side.
+        problem.each_frequency(lambda frequency: frequency.noise or 0.0)
+        return overall_noise(problem.frequencies)
 
     def _report(self) -> None:
         row, state = self.moment.rows[-1], self.moment.state
