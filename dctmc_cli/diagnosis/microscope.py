@@ -102,7 +102,8 @@ def wrong_geometry(problem: Problem, misfit: float, failed: bool) -> str | None:
     if not fits or min(fits.values()) > misfit:
         return None
     best, plain = min(fits, key=fits.__getitem__), _quick_misfit(problem, data, stated)
-    noise = min(data.level, fits[best])
+    # A quick fit that is worse than no image has diverged, and would flatter any other.
+    plain, noise = plain if plain < 1 else misfit, min(data.level, fits[best])
     if fits[best] ** 2 - noise**2 >= CLEARLY**2 * (plain**2 - noise**2):
         return None
     misses = f"by {fits[best]:.1%}, and otherwise by {plain:.1%}"

@@ -84,6 +84,7 @@ def test_a_view_that_has_slipped_into_dark_field_is_left_out():
     grid = {"shape": [8, 8, 3], "spacing": WAVE, "center": list(CENTER * WAVE)}
     result = api.invert({"grid": grid, "solver": {"method": "rytov"}}, scan(field))
     assert "view 23 (counting from 0): dark field" in result.caveats[0].message
+    assert "absorb" not in result.reason
 
 
 @pytest.mark.parametrize(

@@ -93,7 +93,9 @@ class QuasiNewton:
         hessian = approximate_hessian(problem, [1 / unit for unit in self._units])
         self._filter, self._rescale = hessian.filter(), not hessian.exact_scale
         self._damping = RESCALED_DAMPING if self._rescale else (FIRST_DAMPING, LEAST_DAMPING)
-        self._haste = float(np.interp(self._filter.measured, MEASURED, (1, schedule.haste)))
+        # A prior on the values themselves, such as sparsity, resolves far beyond the band.
+        most = schedule.haste if prior.on_gradient else 1
+        self._haste = float(np.interp(self._filter.measured, MEASURED, (1, most)))
         self._shape = (self.unknowns.parts, *problem.grid.shape)
 
     def _evaluate(self, chi: Array, density: Array | None, misfit: float) -> tuple[Fits, Array]:

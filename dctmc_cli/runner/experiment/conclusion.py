@@ -127,13 +127,13 @@ def explained(problem: Problem, result: Result, advise: bool) -> Result:
     """With the cause of a failure first in its reason, if one can be found. Otherwise, to `advise`
     is to say what else may help."""
     reason, faults = result.reason, result.data.faults
+    kept = tuple(caveat for caveat in result.caveats if caveat.code == "left-out")
     if named := [fault.sentence for fault in faults if fault.fatal or result.exit_code]:
         status = result.status if result.exit_code else "stagnated"
-        kept = tuple(caveat for caveat in result.caveats if caveat.code == "left-out")
         return replace(result, status=status, reason=named[0], caveats=kept)
     # A mirror image can fit well, so this one is looked for whatever the verdict.
     if sentence := wrong_geometry(problem, result.misfit, result.exit_code != 0):
-        return replace(result, status="stagnated", reason=sentence, caveats=())
+        return replace(result, status="stagnated", reason=sentence, caveats=kept)
     if result.exit_code == 0:
         doubts = caveats.direct_wave([fault.sentence for fault in faults])
         return replace(result, caveats=(*result.caveats, *doubts))
