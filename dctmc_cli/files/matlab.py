@@ -23,14 +23,19 @@ _NUMBERS = {"double", "single", "logical"} | {
 #: The types of a v5 file's elements, and the classes of array that hold no further arrays.
 _MATRIX, _COMPRESSED = 14, 15
 _ELEMENTS, _NUMERIC_CLASSES = {*range(1, 8), 9, *range(12, 19)}, range(4, 16)
+#: Among an array's flags: the class of a sparse one, and the bit of a complex one.
+_SPARSE, _COMPLEX = 5, 0x800
 
 
-def _check_tags(file: BinaryIO, order: str, end: int, numeric: bool = False) -> None:
-    """Raises ValueError for an element of no known type, on which SciPy would crash.
+def _check_tags(file: BinaryIO, order: str, end: int, numeric: bool = False) -> int:
+    """The count of the elements. Raises ValueError for one of no known type, or for an array that
+    lacks a part: SciPy would crash on either.
 
     A compressed variable has a checksum, and is left to that.
     """
+    count = 0
     while file.tell() + 8 <= end:
+        count += 1
         kind, size = struct.unpack(order + "II", file.read(8))
         # An element of four bytes at most has them inside its tag.
         kind, size = (kind & 0xFFFF, 0) if kind >> 16 else (kind, size)
@@ -39,8 +44,13 @@ def _check_tags(file: BinaryIO, order: str, end: int, numeric: bool = False) -> 
         start = file.tell()
         if kind == _MATRIX and size >= 16:
             flags = struct.unpack(order + "4I", file.read(16).ljust(16))[2]
-            _check_tags(file, order, min(start + size, end), flags & 0xFF in _NUMERIC_CLASSES)
+            plain = flags & 0xFF in _NUMERIC_CLASSES
+            parts = _check_tags(file, order, min(start + size, end), plain)
+            # The shape and the name come first, and a sparse array's two lists of indices.
+            if plain and parts < 3 + 2 * (flags & 0xFF == _SPARSE) + bool(flags & _COMPLEX):
+                raise ValueError("an array lacks a part that its flags announce")
         file.seek(start + size + (kind != _COMPRESSED) * (-size % 8))
+    return count
 
 
 def variables(path: Path) -> dict[str, tuple[tuple[int, ...], str]]:

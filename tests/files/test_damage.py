@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 from test_formats import SHOTS, XY, write_seg2, write_segy, write_shot
 
+from dctmc_cli.files import matlab
+
 CAMERA = "--wavelength 1 --medium-index 1.3 --pixel-size 0.3 --angles angles.txt"
 TRACES = "--wave-speed 1500 --at 8e4"
 ARRAYS = f"{TRACES} --traces p --axes sdt --sample-rate 1e6"
@@ -99,3 +101,13 @@ def test_a_damaged_file_ends_in_a_message_or_in_data(cli, name):
 @pytest.mark.parametrize("name", FORMATS)
 def test_many_more_damaged_files(cli, name):
     check(cli, name, 400)
+
+
+@pytest.mark.parametrize("flags", [0x806, 0x005])
+def test_a_matlab_array_that_lacks_a_part_is_refused(cli, flags):
+    savemat("a.mat", {"first": np.eye(2), "second": np.eye(2)})
+    content = bytearray(Path("a.mat").read_bytes())
+    content[144:146] = flags.to_bytes(2, "little")
+    Path("a.mat").write_bytes(content)
+    with pytest.raises(ValueError, match="lacks a part"):
+        matlab.read(Path("a.mat"), "first")
