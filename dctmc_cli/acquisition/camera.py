@@ -5,7 +5,7 @@ rotation R takes the sample's frame to that one. Pixels are numbered row by row,
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from dctmc_cli.acquisition.survey import Choice, Coupling, Survey
 from dctmc_cli.errors import InputError
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.waves import phasor
 
 Measured = Literal["field", "phase", "amplitude"]
 
@@ -239,8 +240,7 @@ class Pupil:
         self.sides = spacing * np.array(shape)
         self.centres, self._aberration = survey.centres(grid), survey.aberration
         self._axes = self.camera.axes()
-        pairs = zip(self._axes, self.waves, strict=True)
-        self._sums = [np.exp(1j * np.outer(x, wave)) for x, wave in pairs]
+        self._matrices: dict[np.dtype, list[Array]] = {}
 
     def modes(self, view: int) -> Modes:
         """The same object again for the next view, if that is lit and placed alike."""
@@ -272,25 +272,29 @@ class Pupil:
         turned = np.exp(1j * phase, out=np.zeros(phase.shape, complex), where=passed > 0)
         return Modes(kz, own, taper, passed * turned)
 
-    def _windowed(self, view: int, dtype: np.dtype) -> list[Array]:
-        """The sums (pixels, modes) along each axis, for the pixels within half a period of the
-        shadow. The others would see its copies."""
+    def _sums(self, dtype: np.dtype) -> list[Array]:
+        """e^{iK·x} (pixels, modes) along each axis."""
+        if dtype not in self._matrices:
+            pairs = zip(self._axes, self.waves, strict=True)
+            self._matrices[dtype] = [phasor(np.outer(x, wave)).astype(dtype) for x, wave in pairs]
+        return self._matrices[dtype]
+
+    def _window(self, view: int) -> Array:
+        """The pixels within half a period of the shadow. The others would see its copies."""
         light, centre = self._light[view], self.centres[view]
         shadow = centre + light / light[-1] * (self.camera.focus - centre[-1])
-        parts = zip(self._sums, self._axes, shadow, self.sides, strict=False)
-        return [
-            sums.astype(dtype) * (np.abs(x - middle) <= side / 2)[:, None]
-            for sums, x, middle, side in parts
-        ]
+        parts = zip(np.ix_(*self._axes), shadow, self.sides, strict=False)
+        return reduce(np.logical_and, (np.abs(x - middle) <= side / 2 for x, middle, side in parts))
 
     def pixels(self, spectrum: Array, view: int) -> Array:
         """Φ (pixels, 1), from a spectrum in the camera."""
-        x, *y = self._windowed(view, spectrum.dtype)
-        return self.camera.columns((x @ spectrum @ y[0].T if y else x @ spectrum)[None])
+        x, *y = self._sums(spectrum.dtype)
+        image = x @ spectrum @ y[0].T if y else x @ spectrum
+        return self.camera.columns((self._window(view) * image)[None])
 
     def spectrum(self, field: Array, view: int) -> Array:
         """The transpose of `pixels`."""
-        (x, *y), (image,) = self._windowed(view, field.dtype), self.camera.images(field)
+        (x, *y), image = self._sums(field.dtype), self._window(view) * self.camera.images(field)[0]
         return x.T @ image @ y[0] if y else x.T @ image
 
 

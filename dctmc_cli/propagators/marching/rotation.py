@@ -32,55 +32,73 @@ def _planes(rotation: Array) -> list[tuple[tuple[int, int], float]]:
 
 
 @compiled
-def _weights(place: float) -> tuple[int, tuple[float, float, float, float]]:
-    """The first of the four nodes around that place, and their weights by Keys's cubic kernel."""
-    below = math.floor(place)
-    t = place - below
-    s = 1 - t
-    inner = 1 + t * t * (1.5 * t - 2.5), 1 + s * s * (1.5 * s - 2.5)
-    return below - 1, (-0.5 * t * s * s, inner[0], inner[1], -0.5 * s * t * t)
+def _cubic(place: float, size: int) -> tuple[tuple[int, ...], tuple[float, ...]]:
+    """The four nodes around that place, and their weights by Keys's cubic kernel.
+
+    One that is not among the `size` nodes has no weight, and the nearest stands in for it.
+    """
+    n = math.floor(place)
+    t = place - n
+    s, last = 1 - t, size - 1
+    nodes = (
+        min(max(n - 1, 0), last),
+        min(max(n, 0), last),
+        min(max(n + 1, 0), last),
+        min(max(n + 2, 0), last),
+    )
+    return nodes, (
+        (nodes[0] == n - 1) * -0.5 * t * s * s,
+        (nodes[1] == n) * (1 + t * t * (1.5 * t - 2.5)),
+        (nodes[2] == n + 1) * (1 + s * s * (1.5 * s - 2.5)),
+        (nodes[3] == n + 2) * -0.5 * s * t * t,
+    )
 
 
 @compiled
-def _interpolate(
-    old: Array, new: Array, angle: float, transposed: bool, starts: Array, weights: Array
-) -> None:
+def _interpolate(old: Array, new: Array, angle: float, transposed: bool) -> None:
     """Fill `new` (A, B, ·) with `old` (a, b, ·) turned from a towards b; or add the transpose of
-    that to `old`. The `starts` and `weights` (16,) are room for one point's neighbours."""
+    that to `old`. What is written to starts as zeros."""
     (rows, columns, depth), cosine, sine = old.shape, math.cos(angle), math.sin(angle)
-    last = depth - WIDTH
+    last, real = depth - WIDTH, old.dtype.type
     for i in range(new.shape[0]):
         for j in range(new.shape[1]):
             u, v = i - (new.shape[0] - 1) / 2, j - (new.shape[1] - 1) / 2
-            top, down = _weights(cosine * u + sine * v + (rows - 1) / 2)
-            left, across = _weights(cosine * v - sine * u + (columns - 1) / 2)
-            own, count = (i * new.shape[1] + j) * depth, 0
-            for a in range(max(top, 0), min(top + 4, rows)):
-                for b in range(max(left, 0), min(left + 4, columns)):
-                    starts[count] = (a * columns + b) * depth
-                    weights[count] = down[a - top] * across[b - left]
-                    count += 1
+            x = cosine * u + sine * v + (rows - 1) / 2
+            y = cosine * v - sine * u + (columns - 1) / 2
+            if not (-2 < x < rows + 1 and -2 < y < columns + 1):
+                continue
+            (tops, down), (lefts, across) = _cubic(x, rows), _cubic(y, columns)
+            own = (i * new.shape[1] + j) * depth
             if last < 0:
-                for n in range(count):
-                    for k in range(depth):
-                        if transposed:
-                            old.flat[starts[n] + k] += weights[n] * new[i, j, k]
-                        else:
-                            new[i, j, k] += weights[n] * old.flat[starts[n] + k]
+                for k in range(depth):
+                    value = new[i, j, k]
+                    for a in range(4):
+                        for b in range(4):
+                            weight = real(down[a] * across[b])
+                            if transposed:
+                                old[tops[a], lefts[b], k] += weight * value
+                            else:
+                                value += weight * old[tops[a], lefts[b], k]
+                    if not transposed:
+                        new[i, j, k] = value
             elif transposed:
-                for n in range(count):
-                    start, weight = starts[n], weights[n]
-                    # The last vector overlaps the one before it, so it is read first.
-                    end = load(old, start + last) + load(new, own + last) * weight
-                    for k in range(0, last, WIDTH):
-                        store(old, start + k, load(old, start + k) + load(new, own + k) * weight)
-                    store(old, start + last, end)
-            elif count:
+                for a in range(4):
+                    for b in range(4):
+                        start = (tops[a] * columns + lefts[b]) * depth
+                        weight = real(down[a] * across[b])
+                        # The last vector overlaps the one before it, so it is read first.
+                        end = load(old, start + last) + load(new, own + last) * weight
+                        for k in range(start, start + last, WIDTH):
+                            store(old, k, load(old, k) + load(new, own + k - start) * weight)
+                        store(old, start + last, end)
+            else:
                 for first in range(0, depth, WIDTH):
                     k = min(first, last)
-                    total = load(old, starts[0] + k) * weights[0]
-                    for n in range(1, count):
-                        total = total + load(old, starts[n] + k) * weights[n]
+                    total = load(old, 0) * 0.0
+                    for a in range(4):
+                        for b in range(4):
+                            start = (tops[a] * columns + lefts[b]) * depth
+                            total = total + load(old, start + k) * real(down[a] * across[b])
                     store(new, own + k, total)
 
 
@@ -91,8 +109,7 @@ def _turned(
     given = np.ascontiguousarray(np.moveaxis(image, axes, (0, 1)))
     found = np.zeros((*sizes, *given.shape[2:]), image.dtype)
     parts = [part.reshape(*part.shape[:2], -1).view(image.real.dtype) for part in (given, found)]
-    room = np.empty(16, int), np.empty(16, parts[0].dtype)
-    _interpolate(*(parts[::-1] if transposed else parts), angle, transposed, *room)
+    _interpolate(*(parts[::-1] if transposed else parts), angle, transposed)
     return np.moveaxis(found, (0, 1), axes)
 
 
