@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import importlib
+import itertools
 import logging
 import math
 import tempfile
@@ -200,10 +201,11 @@ class ClusterPool(Pool):
                 self._patiently(partial(client.wait_for_workers, 1))
                 if fixed is not self._fixed:
                     self._send(fixed)
-                # Every worker gets this, or else Dask would queue the tasks at the one that has it.
-                (held,) = self._patiently(
-                    partial(client.scatter, [_Shared([shared])], hash=False, broadcast=True)
-                )
+                # If the worker that holds this dies, its tasks are cancelled, and sent again.
+                (held,) = self._patiently(partial(client.scatter, [_Shared([shared])], hash=False))
+                # Left to itself, Dask would queue all the tasks at that worker. A broadcast is no
+                # cure, since it waits for ever for a worker that dies during it.
+                addresses = itertools.cycle(list(client.nthreads()) or [None])
                 running = {
                     n: client.submit(
                         _run,
@@ -214,6 +216,8 @@ class ClusterPool(Pool):
                         threads,
                         pure=False,
                         priority=-n,
+                        workers=(address := next(addresses)),
+                        allow_other_workers=address is not None,
                     )
                     for n in range(tasks)
                     if n not in done

@@ -1,6 +1,9 @@
 """What goes wrong on a user's own Dask cluster is named, and nothing of ours is left on it."""
 
 import builtins
+import os
+import signal
+import threading
 import time
 
 import pytest
@@ -33,6 +36,24 @@ def test_a_worker_that_has_paused_is_not_waited_for(cluster, monkeypatch):
         time.sleep(0.4)
         with pytest.raises(DctmcError, match="paused for want of memory"):
             pool.map(added, 1, 2, [3])
+
+
+@pytest.mark.slow
+def test_a_worker_that_has_just_died_is_not_waited_for():
+    """The scheduler still lists it when the next image is sent."""
+    found = []
+
+    def kill_and_map(pool):
+        for turn in range(6):
+            pool._client.wait_for_workers(2)
+            os.kill(sorted(pool._client.run(os.getpid).values())[turn % 2], signal.SIGKILL)
+            found.append(pool.map(max, 1, 2, [1, 2, 3, 4]))
+
+    with ours.pool_of(2, None, 1) as pool:
+        steps = threading.Thread(target=kill_and_map, args=(pool,), daemon=True)
+        steps.start()
+        steps.join(120)
+    assert found == [[2, 2, 3, 4]] * 6
 
 
 def test_the_problem_leaves_the_workers_when_its_client_is_gone(cluster):
