@@ -19,10 +19,10 @@ ERRORS = {"ring": 0.08, "cell": 0.07, "holograms": 0.07, "antennas": 0.2, "wells
 ERRORS["breast"] = 0.25
 
 
-def run_page(page, folder):
-    """All its shell blocks as one script, but for those that install."""
+def run_page(page, folder, count=None):
+    """Its shell blocks as one script, but for those that install; or the first `count` of them."""
     blocks = re.findall(r"```sh\n(.*?)```", (ROOT / page).read_text(), re.S)
-    script = "".join(block for block in blocks if not block.startswith(("pip", "make")))
+    script = "".join([block for block in blocks if not block.startswith(("pip", "make"))][:count])
     path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
     done = subprocess.run(
         ["sh", "-ec", script],
@@ -35,6 +35,12 @@ def run_page(page, folder):
     return " ".join(script.replace("\\\n", "").split())
 
 
+def test_the_readmes_first_experiment_works_as_typed(tmp_path):
+    run_page("README.md", tmp_path, 1)
+    assert (tmp_path / "slices.png").exists()
+
+
+@pytest.mark.slow
 def test_the_readme_works_as_typed(tmp_path):
     run_page("README.md", tmp_path)
     assert (tmp_path / "cell" / "image.png").exists()

@@ -32,7 +32,9 @@ def scene(name, seed=1):
     return draw(next(recipe for recipe in RECIPES if recipe.name == name), seed)
 
 
-@pytest.mark.parametrize("name", LIMITS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("paper" in name)) for name in LIMITS]
+)
 def test_a_scene_is_solved_as_well_and_as_cheaply_as_ever(name, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "runs" / "benchmark")
     (config, data), solves = scene(name), []

@@ -32,13 +32,13 @@ def solved(name):
     [
         "tank-tissue-1%",
         "tank-haze-10%",
-        "turning-tissue-3%",
         "magnitudes-tumour-1%",
         "short-camera-worm-2%",
         "tilted-tumour-2%",
         *(
             pytest.param(name, marks=pytest.mark.slow)
             for name in (
+                "turning-tissue-3%",
                 "lossy-liquid-tumour-absorption-1%",
                 "tank-tumour-absorption-1%",
                 "tank-tissue-density-1%",

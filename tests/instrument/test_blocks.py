@@ -109,6 +109,7 @@ def test_a_resumed_calibration_repeats_nothing(tmp_path, monkeypatch):
     np.testing.assert_allclose(resumed.chi, whole.chi, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_large_volumes_gains_are_fitted_with_its_image():
     config, data = tank(3, 12, 100)
     gains = np.exp(0.3 * hiss((2, 100, 1)) + 0.3 * hiss((2, 1, 12), 1))

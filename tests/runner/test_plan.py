@@ -129,8 +129,20 @@ def test_the_table_has_every_setting():
     assert keys == set(SETTINGS)
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("scan", SCANS)
+#: The quick tests try every method on these scans, and only the default method on the others.
+PLAIN_SCANS = "ring", "volume", "camera"
+
+
+@pytest.mark.parametrize(
+    ("scan", "method"),
+    [
+        pytest.param(
+            scan, method, marks=[pytest.mark.slow] * (method != "fast" and scan not in PLAIN_SCANS)
+        )
+        for scan in SCANS
+        for method in METHODS
+    ],
+)
 def test_each_setting_acts_or_is_named_or_is_refused(cli, monkeypatch, scan, method):
     # These runs are cut short, and the search for why they fail would take longer than they do.
     for module in (conclusion, inversion):

@@ -54,6 +54,7 @@ def test_a_variant_that_diverges_on_exact_data_blames_no_instrument():
     assert result.status == "diverged" and result.reason.endswith("with the least misfit")
 
 
+@pytest.mark.slow
 def test_the_experimental_t_matrix_is_a_worse_guess_than_the_linear_image():
     source = {"target": {"kind": "small", "contrast": 0.175}}
     data = api.simulate(source)
