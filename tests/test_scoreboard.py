@@ -21,6 +21,7 @@ LIMITS = {
     "sphere-ball--0.8rad-0.3%": (0.115, 55),
     "paper-small": (0.002, 65),
 }
+QUICK = "ring-blocks-2.2rad-1%", "sphere-ball--0.8rad-0.3%"
 
 
 def scene(name, seed=1):
@@ -33,7 +34,7 @@ def scene(name, seed=1):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("paper" in name)) for name in LIMITS]
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in LIMITS]
 )
 def test_a_scene_is_solved_as_well_and_as_cheaply_as_ever(name, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "runs" / "benchmark")

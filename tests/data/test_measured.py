@@ -83,7 +83,7 @@ def test_small_target_with_missing_pairs():
         (2, 0.2),
         (2, 1.0),
         (2, 0.3 + 0.1j),
-        (3, 1.0),
+        pytest.param(3, 1.0, marks=slow),
         pytest.param(3, 0.2, marks=slow),
         pytest.param(3, 0.3 + 0.1j, marks=slow),
     ],

@@ -182,11 +182,14 @@ def link_outside(file, name, values):
         ),
     ],
 )
-def test_a_damaged_data_file_is_named(cli, damage, words):
+@pytest.mark.parametrize("own_process", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_damaged_data_file_is_named(cli, damage, words, own_process):
     cli("simulate disc.yaml -o d.h5")
     damage(Path("d.h5"))
-    done = capped("invert disc.yaml --data d.h5 -o r.h5")
-    assert done.returncode == 2 and "d.h5" in done.stderr and words in done.stderr, done.stderr
+    line = "invert disc.yaml --data d.h5 -o r.h5"
+    done = capped(line) if own_process else cli(line, code=2)
+    assert (done.returncode if own_process else done.exit_code) == 2
+    assert "d.h5" in done.stderr and words in done.stderr, done.stderr
     assert not Path("r.h5").exists()
 
 

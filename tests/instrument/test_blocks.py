@@ -68,6 +68,7 @@ def test_a_drift_of_the_wave_speed_is_fitted():
     assert result.calibration.blocks == ("pulse", "drift") and RING.error(result) < 0.08
 
 
+@pytest.mark.slow
 def test_gains_between_two_wells_do_not_run_away():
     def well(x):
         return {"kind": "line", "count": 14, "start": [x, -26], "end": [x, 26]}

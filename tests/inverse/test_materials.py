@@ -140,6 +140,7 @@ def test_a_law_that_the_background_does_not_follow_gives_no_gain(caplog):
     assert result.history["misfit"][0] < 0.7 and "amplify" in caplog.text
 
 
+@pytest.mark.slow
 def test_dipoles_with_unknown_gains_are_calibrated():
     places, along = spiral(16, 0.04)
     around, hertz = {"kind": "points", "positions": places.tolist()}, [1e9, 1.6e9]

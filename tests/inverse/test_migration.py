@@ -211,6 +211,7 @@ def test_the_measured_steel_pins(cli):
     assert cdist(found, [[-9.5, 43.1], [10.7, 38.1]]).min(axis=0).max() < 0.7
 
 
+@pytest.mark.slow
 def test_the_measured_breast_phantom(cli):
     folder = measured("merit")
     files = {"baseline": "B0_P3_p036", "pairs": "channel_names", "positions": "antenna_locations"}

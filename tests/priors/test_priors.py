@@ -51,7 +51,10 @@ def test_a_proximal_map_minimises_the_priors_own_value(name, corner, functional)
     assert objective(best) < min(*nearby, objective(0.98 * best), objective(1.02 * best))
 
 
-@pytest.mark.parametrize("optimiser", ["quasi-newton", "truncated-newton", "ordered-subsets"])
+@pytest.mark.parametrize(
+    "optimiser",
+    ["quasi-newton", pytest.param("truncated-newton", marks=pytest.mark.slow), "ordered-subsets"],
+)
 def test_a_denoiser_is_the_prior_of_every_descent(optimiser):
     if optimiser == "ordered-subsets":
         config = api.load_config(CAMERA)

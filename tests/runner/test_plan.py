@@ -129,16 +129,17 @@ def test_the_table_has_every_setting():
     assert keys == set(SETTINGS)
 
 
-#: The quick tests try every method on these scans, and only the default method on the others.
-PLAIN_SCANS = "ring", "volume", "camera"
+#: The quick tests try every method on the plain scans, and the default one on each other path.
+QUICK = {(scan, method) for scan in ("ring", "volume", "camera") for method in METHODS} | {
+    ("large volume", "fast"),
+    ("section", "fast"),
+}
 
 
 @pytest.mark.parametrize(
     ("scan", "method"),
     [
-        pytest.param(
-            scan, method, marks=[pytest.mark.slow] * (method != "fast" and scan not in PLAIN_SCANS)
-        )
+        pytest.param(scan, method, marks=[pytest.mark.slow] * ((scan, method) not in QUICK))
         for scan in SCANS
         for method in METHODS
     ],

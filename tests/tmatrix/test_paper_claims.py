@@ -18,8 +18,8 @@ def tiny(contrast, **solver):
         ("plain", 0.3, True),
         ("plain", 1, False),
         ("singular-values", 1, True),
-        ("singular-values", 2, False),
-        ("singular-values", 3, True),
+        pytest.param("singular-values", 2, False, marks=pytest.mark.slow),
+        pytest.param("singular-values", 3, True, marks=pytest.mark.slow),
     ],
 )
 def test_gauss_newton_on_the_tiny_target(weighting, contrast, solves):
