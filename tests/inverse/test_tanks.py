@@ -37,6 +37,18 @@ def test_a_ball_in_a_full_bowl(plain):
     assert 0.01 / 1.5 < plain.noise_level < 0.015
 
 
+def test_detectors_too_far_apart_leave_no_speckle_after_the_lowest_frequency():
+    config, data = tank(20, 32, 300, (0.99, 1.0225), voxels=2.5)
+
+    def stop(row):
+        if row["iteration"] == 5:
+            raise InterruptedError(row["eta_chi"])
+
+    with pytest.raises(InterruptedError) as stopped:
+        api.invert(api.load_config(config), data, progress=stop)
+    assert stopped.value.args[0] < 0.25
+
+
 def test_sources_too_far_apart_do_not_look_like_noise():
     layers = [(2, 0.975, 1), (4, 1.03, 1)]
     assert matrix_noise(layered_field(K, layers, CENTER, bowl(40, 9), bowl(400, 9.2))) is None

@@ -26,6 +26,8 @@ Fits = tuple[Fit, ...]
 LEAST_PROGRESS, PATIENCE = 0.2, 6
 #: A descent that is to be taken up again ends at a step that is this many times as long as usual.
 HURRY = 2
+#: A first cap falls to this fraction with each step.
+CAP_FALL = 1 / 3
 #: γ before any step has counted it, and the least that it is taken for.
 USUAL_DEGREES, FEWEST_DEGREES = 100.0, 5.0
 
@@ -90,6 +92,10 @@ class Schedule:
     excess_weight·excess saturates at `cap` times the data's energy. Left whole, it could shrink a
     poor first image to nothing, which would only raise the excess.
 
+    Steps on subsets begin the lowest rung with the higher `first_cap`. Detectors that are too far
+    apart fill a first image with speckle, whose P is large, so a prior that is weighted by 1/P
+    would be too weak to remove it. Kept for longer, that cap would flatten fine texture.
+
     The descent ends after `steps`; after a step that changes χ by less than `change`, relatively;
     or after `idle` steps that lower the objective, in which the prior counts 2, by less than
     `gain`. Unless it is `patient`, it also ends once it has stalled. The prior's corner halves each
@@ -103,6 +109,7 @@ class Schedule:
 
     excess_weight: float = 0.3
     cap: float = 0.01
+    first_cap: float = 0.0
     steps: int = 40
     change: float = 1e-3
     gain: float = 0.03
@@ -120,6 +127,10 @@ class Schedule:
         """For a descent whose last steps are still to come, on the data that it holds out."""
         changes = {"change": HURRY * self.change, "fewest": self.fewest - 1, "idle": self.idle - 1}
         return replace(self, **changes)  # type: ignore[arg-type]
+
+    def after(self, steps: int) -> "Schedule":
+        """With the cap that holds after so many steps on subsets."""
+        return replace(self, cap=max(self.cap, self.first_cap * CAP_FALL**steps))
 
     def errors(
         self, fits: Fits, degrees: float, noise_weight: float | None, empty: Array | float = 1.0

@@ -35,7 +35,7 @@ _NEWTON = Schedule(excess_weight=1, change=1e-4)
 SCHEDULES = {
     "views": Schedule(excess_weight=1.5, change=0.008),
     # Few detectors leave more of the image to the prior than a camera's pixels do, which is slow.
-    "shots": Schedule(excess_weight=2, change=0.004, fewest=5),
+    "shots": Schedule(excess_weight=2, first_cap=0.09, change=0.004, fewest=5),
     "gradient": Schedule(haste=2),
     # No Newton steps follow these, so they hold the prior, and go on, for longer.
     "medium": Schedule(steps=80, gain=0.01, hold=0.1, release=0.8),
@@ -174,6 +174,8 @@ class Stages:
             schedule = replace(schedule, steps=stage.steps, patient=True)
         if stage.training and stage.steps is None:
             schedule = schedule.hurried()
+        if stage.frequencies > self.ladder[0]:
+            schedule = replace(schedule, first_cap=0.0)
         if stage.frequencies < len(self.frequencies):
             steps = RUNG_STEPS if medium.immersed else REFLECTION_STEPS
             return replace(schedule, steps=min(schedule.steps, steps))
