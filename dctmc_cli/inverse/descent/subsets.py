@@ -9,14 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from dctmc_cli.data.frequency import FrequencyData
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.inverse.descent.admm import Bounds, Duals, WeightedPrior, minimise
 from dctmc_cli.inverse.descent.objectives import Fit
 from dctmc_cli.inverse.descent.periodic import PeriodicCurvature, PeriodicModel
 from dctmc_cli.inverse.descent.schedule import FEWEST_DEGREES, Fits, Iterate, Momentum, Schedule
 from dctmc_cli.numerics import Array
-from dctmc_cli.numerics.partition import even_partition
 from dctmc_cli.priors.base import Prior
 from dctmc_cli.problem.hessian.approximation import approximate_hessian
 from dctmc_cli.problem.hessian.born import CONE
@@ -64,17 +62,6 @@ def _shots_gradient(
     return energies.sum() / data.energy, _single(rows)
 
 
-def _dealt(data: FrequencyData, count: int) -> list[Array]:
-    """The shots that are not held out, in subsets that each light the grid from all their sides.
-
-    A subset from one side alone stands for the whole so badly that its step fills the image with
-    streaks, which the other shots hardly see and so take very long to remove.
-    """
-    seen = np.flatnonzero(~data.held_out.all(axis=0))
-    directions = data.survey.emitters.towards(np.array(data.grid.center))[seen]
-    return [seen[group] for group in even_partition(directions, min(count, len(seen)))]
-
-
 class Subsets:
     """While `training`, the held-out data are left out, and they test the image at the end."""
 
@@ -90,10 +77,8 @@ class Subsets:
         self.count = max(1, min(shots // subsetting.shots, subsetting.most))
         # The golden ratio keeps each subset far from the last few.
         self._order = np.argsort(np.arange(self.count) * (np.sqrt(5) - 1) / 2 % 1)
-        if (key := ("subsets", frequencies)) not in problem.cache:
-            problem.cache[key] = [_dealt(frequency, self.count) for frequency in self.frequencies]
-        self._dealt: list[list[Array]] = problem.cache[key]
         self._hessian = approximate_hessian(problem, [1 / f.energy for f in self.frequencies])
+        self._subsets = [term.subsets(self.count) for term in self._hessian.terms]
         if (key := ("periodic", frequencies)) not in problem.cache:
             problem.cache[key] = PeriodicCurvature(self._hessian, self.count)
         self._curvature: PeriodicCurvature = problem.cache[key]
@@ -115,10 +100,10 @@ class Subsets:
         Once they join, the held-out shots are spread over the subsets of every step.
         """
         subset, spread, chosen = self._order[turn % self.count], min(SUBSETS, self.count), []
-        for frequency, dealt in zip(self.frequencies, self._dealt, strict=True):
+        for frequency, subsets in zip(self.frequencies, self._subsets, strict=True):
             held = frequency.held_out.all(axis=0)
             joining = np.flatnonzero(held & (not self.training))[turn % spread :: spread]
-            chosen.append(np.union1d(dealt[subset % len(dealt)], joining))
+            chosen.append(np.union1d(subsets[subset % len(subsets)], joining))
         return chosen
 
     def _gradient(self, x: Array, turn: int, misfit: float) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from scipy import fft, ndimage
 from dctmc_cli.model.grid import Grid, voxel_blocks
 from dctmc_cli.model.resampling import resampled
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.partition import even_partition
 from dctmc_cli.problem.hessian.sensitivity import SHELL, Sensitivity
 
 #: So many transducers of each side are enough to give the illumination.
@@ -102,6 +103,15 @@ class Rays(Sensitivity):
         points = np.vstack([cells.center, cells.points()])
         few = receivers[:: len(receivers) // 500 + 1]
         return few.power(self.data.k, points, NEAREST * cells.spacing).mean(axis=0)
+
+    def subsets(self, count: int) -> list[Array]:
+        """Each lights the grid from all sides.
+
+        Sources on one side would leave the other dim, and `evenness` would amplify its errors.
+        """
+        seen = np.flatnonzero(~self.data.held_out.all(axis=0))
+        directions = self.data.survey.emitters.towards(np.array(self.data.grid.center))[seen]
+        return [seen[group] for group in even_partition(directions, min(count, len(seen)))]
 
     def evenness(self, shots: Array) -> Array:
         survey, cells, k = self.data.survey, self._cells, self.data.k

@@ -2,6 +2,8 @@
 
 from typing import ClassVar
 
+import numpy as np
+
 from dctmc_cli.data.frequency import FrequencyData
 from dctmc_cli.numerics import Array
 
@@ -32,6 +34,11 @@ class Sensitivity:
     def envelope(self, shape: tuple[int, ...]) -> Array:
         """Gains on that FFT which those of JᴴJ do not exceed, once `evenness` is applied."""
         raise NotImplementedError
+
+    def subsets(self, count: int) -> list[Array]:
+        """The shots that are not held out, in at most `count` subsets that each stand for all."""
+        seen = np.flatnonzero(~self.data.held_out.all(axis=0))
+        return [seen[first::count] for first in range(min(count, len(seen)))]
 
     def evenness(self, shots: Array) -> Array | float:
         """The illumination of all shots at the centre, over that of these (N,) in each voxel."""
