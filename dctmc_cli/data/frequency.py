@@ -105,6 +105,11 @@ class FrequencyData:
         """The count of the measured entries that are held out."""
         return int(np.sum(self.mask, where=self.held_out))
 
+    @property
+    def held_out_shots(self) -> Array:
+        """The mask (sources,) of the shots that are held out whole."""
+        return np.asarray(self.held_out.all(axis=0))
+
     def split_energy(self, residual: Array) -> tuple[float, float | None]:
         """‖residual‖² as the other entries suggest it for all, and as the held-out ones do."""
         power = np.abs(residual) ** 2

@@ -44,7 +44,7 @@ def _direction(problem: Problem, chi: Array, shots: Array) -> Array:
 def absorbs(problem: Problem, image: Image) -> bool:
     """For a real `image`. What the propagator's own error could explain does not count."""
     data = problem.frequencies[-1]
-    shots = np.flatnonzero(data.mask.any(axis=0) & ~data.held_out.all(axis=0))
+    shots = np.flatnonzero(data.mask.any(axis=0) & ~data.held_out_shots)
     # The halves are drawn at random, so that a ring of lamps does not alias with them.
     shots = np.random.default_rng(0).permutation(shots[evenly(len(shots), 2 * SHOTS)])
     if len(shots) < 2 or not image.chi.any():

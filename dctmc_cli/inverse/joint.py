@@ -224,7 +224,7 @@ class JointDescent:
 
     def _sampled_fit(self, state: JointState, stage: Stage) -> InstrumentFit:
         data = self.stages(state).frequencies[-1]
-        shots = np.flatnonzero(~data.held_out.all(axis=0) & data.mask.any(axis=0))
+        shots = np.flatnonzero(~data.held_out_shots & data.mask.any(axis=0))
         if len(shots) > SAMPLED_SHOTS + 2:
             shots = shots[evenly(len(shots), SAMPLED_SHOTS + 2)[1:-1]]
         return self._fit(state, stage, shots)

@@ -101,7 +101,7 @@ class Subsets:
         """
         subset, spread, chosen = self._order[turn % self.count], min(SUBSETS, self.count), []
         for frequency, subsets in zip(self.frequencies, self._subsets, strict=True):
-            held = frequency.held_out.all(axis=0)
+            held = frequency.held_out_shots
             joining = np.flatnonzero(held & (not self.training))[turn % spread :: spread]
             chosen.append(np.union1d(subsets[subset % len(subsets)], joining))
         return chosen
@@ -123,7 +123,7 @@ class Subsets:
             if self.training and problem.loss.share < 1:
                 # Some waves then have twice the assumed curvature, so a step has no margin left
                 # to stand for the held-out shots as well.
-                scale *= 1 - float(np.mean(term.data.held_out.all(axis=0)))
+                scale *= 1 - float(np.mean(term.data.held_out_shots))
             total = total + scale * term.evenness(shots) * sum(rows for _, rows in found)
         gradient = self.unknowns.gradient(chi, density, np.asarray(total))
         return np.array(losses), self._padded(gradient)

@@ -109,7 +109,7 @@ class Rays(Sensitivity):
 
         Sources on one side would leave the other dim, and `evenness` would amplify its errors.
         """
-        seen = np.flatnonzero(~self.data.held_out.all(axis=0))
+        seen = np.flatnonzero(~self.data.held_out_shots)
         directions = self.data.survey.emitters.towards(np.array(self.data.grid.center))[seen]
         return [seen[group] for group in even_partition(directions, min(count, len(seen)))]
 

@@ -37,7 +37,7 @@ class Sensitivity:
 
     def subsets(self, count: int) -> list[Array]:
         """The shots that are not held out, in at most `count` subsets that each stand for all."""
-        seen = np.flatnonzero(~self.data.held_out.all(axis=0))
+        seen = np.flatnonzero(~self.data.held_out_shots)
         return [seen[first::count] for first in range(min(count, len(seen)))]
 
     def evenness(self, shots: Array) -> Array | float:
