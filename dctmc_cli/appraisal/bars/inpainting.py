@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dctmc_cli.appraisal.bars.spectrum import restored, transformed
+from dctmc_cli.model.grid import voxel_blocks
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.differences import laplacian_symbol
 from dctmc_cli.numerics.linalg import orthonormal_rows
@@ -40,7 +41,10 @@ def keeping_rows(image: Array, rows: Array) -> Solve:
         return restored(inverse * transformed(images, len(shape)), shape)
 
     basis = orthonormal_rows(rows.reshape(len(rows), image.size))
-    spread = smoothed(basis.reshape(rows.shape)).reshape(basis.shape)
+    del rows
+    spread = np.empty_like(basis)
+    for block in voxel_blocks(np.arange(len(basis)), image.size):
+        spread[block] = smoothed(basis[block].reshape(-1, *image.shape)).reshape(len(block), -1)
     mixing, wanted = np.linalg.inv(basis @ spread.T), basis @ image.ravel()
 
     def solve(right: Array) -> Array:

@@ -35,7 +35,7 @@ from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.model.grid import voxel_blocks
 from dctmc_cli.model.polarizability import polarizability_slope
 from dctmc_cli.model.resampling import from_lattice
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import Array, Map
 from dctmc_cli.numerics.linalg import orthonormal_rows, row_gram
 from dctmc_cli.problem.problem import ROUGH, Problem
 from dctmc_cli.problem.rows import leading_rows
@@ -118,15 +118,19 @@ def _combinations(
 
 @dataclass(frozen=True, eq=False)
 class _Modes:
-    """From the strongest: `rows` (r, parts, …) with a noise of 1, and C times those, `spread`.
+    """From the strongest: rows (r, parts, …) with a noise of 1; C times those is factor·spread.
 
-    Their `powers` (r,) are row·spread. `sizes` (parts, 1, …) are C's standard deviations.
+    The rows are the `mixes` (r, m) of the `sketch` (m, parts, …). Like the scaled spread they are
+    never stored, since on a large grid each such array takes hundreds of megabytes. Their `powers`
+    (r,) are row·C·row. `sizes` (parts, 1, …) are C's standard deviations.
     """
 
-    rows: Array
+    sketch: Array
+    mixes: Array
     spread: Array
     powers: Array
     sizes: Array
+    factor: float = 1.0
 
     @property
     def clear(self) -> int:
@@ -135,20 +139,27 @@ class _Modes:
 
     def scaled(self, factor: float) -> "_Modes":
         """For C times that factor."""
-        return _Modes(
-            self.rows, factor * self.spread, factor * self.powers, factor**0.5 * self.sizes
-        )
+        powers, sizes = factor * self.powers, factor**0.5 * self.sizes
+        return replace(self, powers=powers, sizes=sizes, factor=factor * self.factor)
+
+    def rows(self, count: int) -> Array:
+        """Those of the `count` strongest modes."""
+        return np.tensordot(self.mixes[:count], self.sketch, 1)
 
     def of(self, image: Array) -> Array:
-        return np.tensordot(self.rows, image, image.ndim)
+        return self.mixes @ np.tensordot(self.sketch, image, image.ndim)
 
     def image(self, coefficients: Array) -> Array:
         """The likeliest one (…, parts, …) with those products (…, r) with the rows."""
-        return np.tensordot(coefficients / self.powers, self.spread, 1)
+        return np.tensordot(self.factor * coefficients / self.powers, self.spread, 1)
 
-    def squares(self, weights: Array) -> Array:
-        """Σ weight·spread²/power (parts, …): each mode's part of C's diagonal, weighted."""
-        return np.einsum("r,r...,r...->...", weights / self.powers, self.spread, self.spread)
+    def squares(self, weights: Array, blur: Map = np.asarray) -> Array:
+        """Σ weight·(blur·C·row)²/power (parts, …): each mode's part of C's diagonal, weighted."""
+        weights, total = self.factor**2 * weights / self.powers, np.zeros(self.spread.shape[1:])
+        for block in voxel_blocks(np.arange(len(weights)), total.size):
+            spread = blur(self.spread[block[0] : block[-1] + 1])
+            total += np.einsum("r,r...,r...->...", weights[block], spread, spread)
+        return total
 
 
 class Sketched:
@@ -196,28 +207,27 @@ class Sketched:
         shares = shares or (1.0,) * self._rows.shape[1]
         if (key := (prior.length, shares)) not in self._known:
             sizes, rows = np.reshape(shares, (-1, *[1] * self.grid.ndim)), self._rows
-            spread, count = sizes**2 * prior.correlated(rows), len(rows)
+            spread, count = prior.correlated(rows), len(rows)
+            spread *= sizes**2
             powers, mixes = linalg.eigh(
                 rows.reshape(count, -1) @ spread.reshape(count, -1).T, driver="evd"
             )
             useful = powers >= min(
                 max(FAINTEST / prior.amplitude**2, 1e-14 * powers[-1]), powers[-1]
             )
-            rows, spread = (
-                np.tensordot(mixes[:, useful].T[::-1], side, 1) for side in (rows, spread)
-            )
-            self._known[key] = _Modes(rows, spread, powers[useful][::-1], sizes)
+            mixes = mixes[:, useful].T[::-1].copy()
+            spread = np.tensordot(mixes, spread, 1)
+            self._known[key] = _Modes(rows, mixes, spread, powers[useful][::-1], sizes)
         return self._known[key].scaled(prior.amplitude**2)
 
     def posterior(self, prior: RandomField) -> Posterior:
         """C − CJᵀ(JCJᵀ + 1)⁻¹JC."""
         modes = self._modes(prior)
         learnt = modes.powers / (1 + modes.powers)
-        blurred = replace(modes, spread=prior.blurred(modes.spread))
         variance = prior.amplitude**2
         left = (
             variance - modes.squares(learnt)[0].ravel(),
-            variance * prior.broad_variance() - blurred.squares(learnt)[0].ravel(),
+            variance * prior.broad_variance() - modes.squares(learnt, prior.blurred)[0].ravel(),
         )
         voxels, broad = (np.sqrt(np.maximum(part, 1e-12 * variance)) for part in left)
         return Posterior(voxels, broad, float(learnt.sum()))
@@ -225,7 +235,7 @@ class Sketched:
     def _widths(self, modes: _Modes) -> Array:
         """Of the projection on the modes that the image follows: a point is white, unlike C."""
         shape, table, passed = self.grid.shape, [], response(modes.powers, modes.powers)
-        rows = modes.rows[: max(1, int(np.sum(passed > FAINTEST**0.5)))]
+        rows = modes.rows(max(1, int(np.sum(passed > FAINTEST**0.5))))
         basis = orthonormal_rows(rows.reshape(len(rows), -1)).reshape(rows.shape)[:, 0]
         steps = [((np.arange(LATTICE) + 0.5) * n / LATTICE).astype(int) for n in shape]
         for point in itertools.product(*steps):
@@ -246,7 +256,7 @@ class Sketched:
     def _spectra(self, modes: _Modes, prior: RandomField, passed: Array, share: float) -> Array:
         """(parts, bands), from draws of the specimen's unpredictable part and of the noise."""
         random, bands = np.random.default_rng(0), Bands(self.grid.shape)
-        drawn = prior.drawn(random.standard_normal((DRAWS, *modes.rows.shape[1:])))
+        drawn = prior.drawn(random.standard_normal((DRAWS, *modes.sketch.shape[1:])))
         drawn *= np.sqrt(share) * modes.sizes
         data = [modes.of(image) + random.standard_normal(len(passed)) for image in drawn]
         errors = transformed(drawn - modes.image(passed * data), self.grid.ndim)
@@ -263,7 +273,7 @@ class Sketched:
         kept = max(1, int(KEPT**self.grid.ndim * clear))
 
         def missed(original: Array, count: int) -> Array:
-            solve = keeping_rows(original / sizes, sizes * modes.rows[:count])
+            solve = keeping_rows(original / sizes, sizes * modes.rows(count))
             return original - sizes * inpainted(original / sizes, solve)
 
         miss = missed(image, kept)
@@ -292,9 +302,9 @@ class Sketched:
         envelope = ndimage.gaussian_filter(where, (0, *[blur] * self.grid.ndim))
         variances = in_place(bias, noise, share * modes.sizes**2, envelope)
         learnt = response(modes.powers, modes.powers)
-        blurred = replace(modes, spread=prior.blurred(modes.spread))
         broad = prior.broad_variance().reshape(self.grid.shape) * modes.sizes**2
-        blind = (1 - modes.squares(learnt) / modes.sizes**2) * (1 - blurred.squares(learnt) / broad)
+        blind = 1 - modes.squares(learnt) / modes.sizes**2
+        blind *= 1 - modes.squares(learnt, prior.blurred) / broad
         spectra = self._spectra(modes, prior, passed, share)
         held = modes.image(learnt * modes.of(image))
         return Errors(variances, spectra, np.clip(blind, 0, 1), held, widths)
