@@ -8,11 +8,11 @@ from dctmc_cli import api
 from dctmc_cli.inverse.fast import cycles
 
 
-def solved(monkeypatch, number):
+def solved(monkeypatch, number, seed=0):
     monkeypatch.syspath_prepend(ROOT / "runs" / "benchmark")
     from strong import draw_strong
 
-    config, data = draw_strong(number, 0)
+    config, data = draw_strong(number, seed)
     result = api.invert(api.load_config(config), data)
     return result, np.linalg.norm(result.chi - data.truth.chi) / np.linalg.norm(data.truth.chi)
 
@@ -32,3 +32,9 @@ def test_a_cycle_too_high_is_not_called_converged(monkeypatch):
     monkeypatch.setattr(cycles, "TRIALS", 1)
     result, error = solved(monkeypatch, 11)
     assert error > 0.5 and result.exit_code == 3
+
+
+@pytest.mark.slow
+def test_the_last_descent_goes_on_while_short_steps_still_lower_the_misfit(monkeypatch):
+    result, error = solved(monkeypatch, 0, seed=31)
+    assert result.exit_code == 0 and error < 0.1

@@ -42,6 +42,8 @@ SCHEDULES = {
     # A strong prior keeps a body in one piece while its outline moves.
     "outline": Schedule(hold=0.5, release=0.95, steady=True),
     "trial": Schedule(hold=0.1, release=0.85, steady=True),
+    # A strong body's field changes so much with its index that very short steps still count.
+    "strong body": Schedule(haste=2, change=1e-4),
     "completion": Schedule(cap=0.03),
     # Slower, but it steers past the spiky false minima of strong targets.
     "firm completion": Schedule(excess_weight=0.5, cap=0.1),

@@ -79,7 +79,9 @@ class CycleSearch:
         trials = yield from self._trials(fills or [linear])
         costs = {trial: self._cost(trial, "trial") for trial in trials}
         best = min(trials, key=costs.__getitem__)
-        stage = replace(self.stage, frequencies=len(problem.frequencies))
+        # A medium with no matrices has a schedule of its own, which is patient already.
+        schedule = "strong body" if problem.operator.has_matrices else None
+        stage = replace(self.stage, frequencies=len(problem.frequencies), schedule=schedule)
         end = yield Task("descent", stage, best.image.chi)
         rivals = (
             own for own in trials if own.misfit < MELTED and not same_image(problem, best, own)
