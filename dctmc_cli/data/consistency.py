@@ -83,12 +83,20 @@ def unequal_gains(data: Array, model: Array) -> float:
     )
 
 
-def focus(field: Array, survey: Survey, k: complex, points: Array) -> Array:
-    """How strongly Φ, sent back into the background, adds up at the points (n, ndim): up to 1."""
+def focus(field: Array, survey: Survey, k: complex, points: Array, far: bool = False) -> Array:
+    """How strongly Φ, sent back into the background, adds up at the points (n, ndim): up to 1.
+
+    With `far`, the transducers' far fields stand in for their exact ones, at a tenth of the cost.
+    """
     random = np.random.default_rng(0)
     detectors, sources = (random.permutation(n)[:FOCUSING] for n in field.shape)
     sides = survey.receivers[detectors], survey.emitters[sources]
-    seen, lit = (np.nan_to_num(side.field(complex(k), points)) for side in sides)
+    seen, lit = (
+        side.quick_field(complex(k), points)
+        if far
+        else np.nan_to_num(side.field(complex(k), points))
+        for side in sides
+    )
     sent = np.nan_to_num(field[np.ix_(detectors, sources)]).conj() @ lit
     total = np.abs(np.sum(seen * sent, axis=0))
     total /= np.maximum(np.linalg.norm(seen, axis=0) * np.linalg.norm(lit, axis=0), 1e-300)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from dctmc_cli import api
+from dctmc_cli.data.consistency import focus
 from dctmc_cli.errors import InputError
 from dctmc_cli.inverse.fast import trust
 from dctmc_cli.runner.experiment import conclusion, inversion
@@ -60,3 +61,10 @@ def test_a_run_that_has_lost_its_way_gives_up(monkeypatch):
     brief = api.invert(config, data)
     assert patient.exit_code == brief.exit_code == 3
     assert len(brief.history["stage"]) < len(patient.history["stage"]) / 2
+
+
+def test_far_fields_focus_where_the_exact_ones_do():
+    data = scan(metal.BAR, 1.5e9, views=18)[0].measurements
+    points = api.load_config({"grid": WHOLE}).grid.build().points()
+    lowest = data.scattered[0], data.survey, data.wavenumbers[0], points
+    np.testing.assert_allclose(focus(*lowest, far=True), focus(*lowest), atol=1e-3)

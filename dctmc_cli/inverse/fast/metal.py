@@ -220,7 +220,8 @@ def conductor(stages: Stages, insist: bool = False) -> Image | None:
     frequencies = stages.frequencies
     lowest, data = _Scan(frequencies[0]), frequencies[0]
     points = data.grid.points()
-    centre = np.average(points, axis=0, weights=focus(data.field, data.survey, data.k, points) ** 4)
+    brightness = focus(data.field, data.survey, data.k, points, far=True)
+    centre = np.average(points, axis=0, weights=brightness**4)
     away = np.linalg.norm(points - centre, axis=1).reshape(data.grid.shape) / data.grid.spacing
     bodies = [away <= radius for radius in np.linspace(1, min(data.grid.shape) / 2, DISCS)]
     misfits = [_misfit(body, [lowest]) for body in bodies]
