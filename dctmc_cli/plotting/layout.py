@@ -16,12 +16,15 @@ from typing import Any
 import matplotlib
 import matplotlib.style
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from dctmc_cli import limits
 from dctmc_cli.errors import InputError
 from dctmc_cli.plotting.lettering import plain
 from dctmc_cli.text import read_text, suggestion
 
+#: The panels are laid out at most so many times.
+LAYOUT_PASSES = 3
 #: Journals ask for this many points or more.
 LEAST_POINTS = 7
 #: Under the first width, in inches, a figure is narrow; under the second it has smaller lettering.
@@ -170,6 +173,21 @@ def legend_shape(names: list[str], inches: float) -> tuple[int, float]:
     return columns, -(-len(names) // columns) * lines * points / 72 + 0.1
 
 
+class _WholeLabels(ConstrainedLayoutEngine):
+    """Matplotlib's constrained layout, repeated while anything hangs over the figure's edge.
+
+    It measures the margins at the panels' last sizes. An image keeps its aspect, so it may grow
+    afterwards, and push its labels out.
+    """
+
+    def execute(self, fig: Figure) -> None:
+        for _ in range(LAYOUT_PASSES):
+            super().execute(fig)
+            drawn, (width, height) = fig.get_tightbbox(), fig.get_size_inches()
+            if min(drawn.x0, drawn.y0, width - drawn.x1, height - drawn.y1) >= 0:
+                break
+
+
 class ShownFigure(Figure):
     """A notebook shows it without pyplot, and it keeps real text when a user saves it."""
 
@@ -188,7 +206,7 @@ def new_figure(width: float, height: float, title: str | None, typeset: bool = F
     width, points = width_or(width), 1.2 * matplotlib.rcParams["font.size"]
     title = wrapped(title if typeset else plain(title), width - 0.1, points) if title else ""
     height += len(title.splitlines()) * 1.3 * points / 72
-    figure = ShownFigure(figsize=(width, _layout().height or height), layout="constrained")
+    figure = ShownFigure(figsize=(width, _layout().height or height), layout=_WholeLabels())
     if title:
         figure.suptitle(title)
     return figure

@@ -15,14 +15,15 @@ from conftest import disc, solve
 from dctmc_cli import api
 from dctmc_cli.files.quantities import Quantity
 from dctmc_cli.model.grid import Grid
-from dctmc_cli.plotting.canvas import rendered
+from dctmc_cli.plotting.canvas import rendered, value_colours
 from dctmc_cli.plotting.compare import compare_figure
 from dctmc_cli.plotting.convergence import Histories, convergence_figure
 from dctmc_cli.plotting.curves import curves_for
 from dctmc_cli.plotting.data import data_figure
 from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.plotting.geometry import geometry_figure
-from dctmc_cli.plotting.layout import drawing
+from dctmc_cli.plotting.layout import Layout, drawing
+from dctmc_cli.plotting.panels import Strip, Title, orthogonal_slices
 from dctmc_cli.plotting.slices import View, slices_figure
 from dctmc_cli.text import rounded_to_error
 
@@ -230,3 +231,22 @@ def test_a_large_volume_has_a_spectrum(cli):
 )
 def test_a_value_is_rounded_to_its_error(numbers, shown):
     assert rounded_to_error(*numbers) == shown
+
+
+@pytest.mark.parametrize("width", [None, 5])
+def test_no_label_of_a_volume_hangs_over_the_edge(width):
+    frame = Frame(Grid((38, 38, 38), 2e-7, (0, 0, 0)), "m")
+    ramp = np.linspace(0, 1, 38**3).reshape(38, 38, 38)
+    with drawing(Layout(width)):
+        strips = [
+            Strip(name, low + span * ramp, frame, value_colours(low, low + span), label)
+            for name, low, span, label in [
+                ("reconstruction", 1.333, 0.06, "refractive index n"),
+                ("uncertainty", 0, 0.0034, "σ of refractive index n"),
+            ]
+        ]
+        figure = orthogonal_slices(strips, (19, 19, 19), Title("a cell"))
+        rendered(figure, "png")
+        drawn = figure.get_tightbbox()
+    assert np.all(drawn.min >= 0)
+    assert np.all(drawn.max <= figure.get_size_inches())
