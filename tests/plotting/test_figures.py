@@ -1,6 +1,7 @@
 """What the figures and the exports show."""
 
 import csv
+import io
 import itertools
 import re
 from dataclasses import replace
@@ -11,6 +12,7 @@ import matplotlib
 import numpy as np
 import pytest
 from conftest import disc, solve
+from matplotlib.image import imread
 
 from dctmc_cli import api
 from dctmc_cli.files.quantities import Quantity
@@ -246,7 +248,6 @@ def test_no_label_of_a_volume_hangs_over_the_edge(width):
             ]
         ]
         figure = orthogonal_slices(strips, (19, 19, 19), Title("a cell"))
-        rendered(figure, "png")
-        drawn = figure.get_tightbbox()
-    assert np.all(drawn.min >= 0)
-    assert np.all(drawn.max <= figure.get_size_inches())
+        pixels = imread(io.BytesIO(rendered(figure, "png")))
+    assert np.all(pixels[[0, -1]] == 1)
+    assert np.all(pixels[:, [0, -1]] == 1)
