@@ -15,7 +15,10 @@ from series import cylinder_field, ring
 from dctmc_cli import api
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.problem.hessian.approximation import approximate_hessian
+from dctmc_cli.problem.hessian.probes import BEYOND_BAND
 from dctmc_cli.runner.experiment.inversion import Inversion
+from dctmc_cli.runner.setup.posing import pose
 
 SHARED = ROOT.parent / "shared" / "data"
 ROCK = {"kind": "box", "center": [0, 700], "size": [9000, 1200], "wave_speed": 2400}
@@ -83,6 +86,24 @@ def test_a_section_is_found_under_a_free_surface_and_drawn_downwards(cli):
     assert panels["start"].yaxis_inverted() and panels["reconstruction"].yaxis_inverted()
     for kind in ("resolution", "geometry", "target"):
         cli(f"plot {kind} s.yaml")
+
+
+def test_reflections_lack_the_long_waves_at_depth():
+    config = api.load_config(SECTION)
+    problem = pose(config, api.simulate(config)).problem
+    least = approximate_hessian(problem, [1.0]).least_wave
+    # Under the line's middle, the widest pair measures K = 2k·cos θ, with θ from the vertical.
+    depths = problem.grid.axes()[1][[9, 17]]
+    waves = 2 * (2 * np.pi * 5 / 2400) * depths / np.hypot(depths, 525)
+    np.testing.assert_allclose(least[20, [9, 17]], BEYOND_BAND * 25 * waves, rtol=0.15)
+
+
+@pytest.mark.slow
+def test_a_deep_section_is_called_undetermined_and_its_bars_hold():
+    result = solve(ROOT / "configs/seismic.yaml")
+    assert [caveat.code for caveat in result.caveats] == ["undetermined"]
+    errors, free = np.abs(result.chi - result.data.truth.chi), result.uncertainty > 0
+    assert np.mean((errors <= 2 * result.uncertainty)[free]) > 0.75
 
 
 @pytest.mark.slow

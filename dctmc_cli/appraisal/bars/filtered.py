@@ -77,6 +77,9 @@ class Filtered:
             left = spectrum / (1 + spectrum * gains[0])
             table.append([sums(part).sum() for part in (left, bell * left, 1 - left / spectrum)])
         voxels, broad, determined = (part.ravel() for part in self._on_grid(np.array(table)))
+        lacking, whole = prior.long_waves(self.hessian.least_wave), prior.amplitude**2
+        voxels = np.minimum(voxels + whole * np.ravel(lacking[0]), whole)
+        broad = broad + whole * np.ravel(lacking[1])
         return Posterior(np.sqrt(voxels), np.sqrt(broad), float(determined.sum()))
 
     def _profile_widths(self, passed: Array) -> list[float]:
@@ -152,5 +155,6 @@ class Filtered:
                 variances[part] += variance
                 spectra[part, band] = variance.mean()
         blind = np.where(hessian.visible > 0, [*self._on_grid(np.array(escapes))], 1)
+        blind = np.maximum(blind, prior.long_waves(hessian.least_wave)[0])
         held = restored(seen * transformed(image, self.grid.ndim), bands.shape)
         return Errors(variances, spectra, blind, held, self._widths(widths))

@@ -84,6 +84,11 @@ class Hessian:
         """The fraction of the shots that record each voxel at all, in the grid's shape."""
         return self.terms[-1].visible()
 
+    @property
+    def least_wave(self) -> Array | float:
+        """The |K|·h at each voxel under which `around` shows a gain that the data do not have."""
+        return 0.0
+
     def _densities(self, point: Array) -> list[Array]:
         half = np.s_[..., : self.grid.shape[-1] // 2 + 1]
         return [term.density(self.grid.shape, point[None])[half] for term in self.terms]

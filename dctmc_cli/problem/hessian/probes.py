@@ -4,12 +4,14 @@ The gradient for white noise is a random field whose covariance is JᴴJ. So its
 illumination I, and its spectrum once I is divided out is the filter F.
 """
 
+import itertools
 import math
 from functools import cached_property
 
 import numpy as np
 from scipy import fft, ndimage
 
+from dctmc_cli.model.resampling import from_lattice
 from dctmc_cli.numerics import Array
 from dctmc_cli.problem.hessian.born import Hessian, LocalFilter
 from dctmc_cli.problem.hessian.filter import Filter, padded_shape
@@ -25,6 +27,10 @@ SAMPLES = 60
 FLATTENING = 0.35
 #: The estimate leaks this much gain into wavevectors that are not measured.
 LEAKAGE = 0.01
+#: The longest measured wave is worked out at so many points along each axis.
+ANGLE_LATTICE = 9
+#: Pairs also tell something of waves longer than they measure, down to this share of their K.
+BEYOND_BAND = 0.18
 
 
 def _probes(problem: Problem, index: int) -> Array:
@@ -119,6 +125,27 @@ class ProbedHessian(Hessian):
         )
         matrices = _from_eigenvalues(values, vectors)[np.ix_(*nearest)]
         return diagonal.reshape(-1, *shape), np.moveaxis(matrices, (-2, -1), (0, 1))
+
+    @cached_property
+    def least_wave(self) -> Array | float:
+        """One filter for the whole grid cannot show that deep voxels are seen from one side only.
+
+        A pair measures |K| = k·|d̂ + ŝ|, with d̂ and ŝ the directions to its two transducers. That
+        is 0 only between them, so reflections alone lack the long waves.
+        """
+        if self.uniform:
+            return 0.0
+        grid, lowest = self.grid, self.terms[0].data
+        survey, least = lowest.survey, []
+        steps = (np.arange(ANGLE_LATTICE) + 0.5) / ANGLE_LATTICE - 0.5
+        for step in itertools.product(steps, repeat=grid.ndim):
+            point = grid.center + np.array(step) * grid.sides
+            seen = survey.per_pair(survey.receivers.towards(point))
+            sums = np.linalg.norm(seen + survey.emitters.towards(point), axis=-1)
+            least.append(sums.min(where=lowest.mask, initial=2))
+        lattice = np.reshape(least, [ANGLE_LATTICE] * grid.ndim)
+        index = np.sqrt(np.abs(1 + 4 * np.pi * self.problem.unknowns.blank())).reshape(grid.shape)
+        return np.asarray(BEYOND_BAND * lowest.kh.real * index * from_lattice(lattice, grid.shape))
 
     def around(self, point: Array) -> LocalFilter:
         (diagonal, density), grid = self._local, self.grid
