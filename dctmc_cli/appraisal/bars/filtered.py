@@ -51,6 +51,17 @@ class Filtered:
         weights = [2 / (e * f.rms) ** 2 for f, e in zip(problem.frequencies, errors, strict=True)]
         self.hessian, self.grid = approximate_hessian(problem, weights), problem.grid
         self.bands, self._parts = Bands(self.grid.shape), problem.unknowns.parts
+        self._precision = max(1 / errors[0], 1)
+
+    @cached_property
+    def _lacking(self) -> Array:
+        """The |K|·h at each voxel under which the data say nothing.
+
+        A shape of width D has about exp(−K·D) of its power beyond K, or more.
+        So data with a relative error ε reach 2·ln(1/ε)/D below the least K that they measure.
+        """
+        reach = 2 * np.log(self._precision) / min(self.grid.shape)
+        return np.maximum(self.hessian.least_wave - reach, 0)
 
     @cached_property
     def _filters(self) -> list[LocalFilter]:
@@ -77,7 +88,7 @@ class Filtered:
             left = spectrum / (1 + spectrum * gains[0])
             table.append([sums(part).sum() for part in (left, bell * left, 1 - left / spectrum)])
         voxels, broad, determined = (part.ravel() for part in self._on_grid(np.array(table)))
-        lacking, whole = prior.long_waves(self.hessian.least_wave), prior.amplitude**2
+        lacking, whole = prior.long_waves(self._lacking), prior.amplitude**2
         voxels = np.minimum(voxels + whole * np.ravel(lacking[0]), whole)
         broad = broad + whole * np.ravel(lacking[1])
         return Posterior(np.sqrt(voxels), np.sqrt(broad), float(determined.sum()))
@@ -155,6 +166,6 @@ class Filtered:
                 variances[part] += variance
                 spectra[part, band] = variance.mean()
         blind = np.where(hessian.visible > 0, [*self._on_grid(np.array(escapes))], 1)
-        blind = np.maximum(blind, prior.long_waves(hessian.least_wave)[0])
+        blind = np.maximum(blind, prior.long_waves(self._lacking)[0])
         held = restored(seen * transformed(image, self.grid.ndim), bands.shape)
         return Errors(variances, spectra, blind, held, self._widths(widths))

@@ -29,8 +29,6 @@ FLATTENING = 0.35
 LEAKAGE = 0.01
 #: The longest measured wave is worked out at so many points along each axis.
 ANGLE_LATTICE = 9
-#: Pairs also tell something of waves longer than they measure, down to this share of their K.
-BEYOND_BAND = 0.18
 
 
 def _probes(problem: Problem, index: int) -> Array:
@@ -145,7 +143,7 @@ class ProbedHessian(Hessian):
             least.append(sums.min(where=lowest.mask, initial=2))
         lattice = np.reshape(least, [ANGLE_LATTICE] * grid.ndim)
         index = np.sqrt(np.abs(1 + 4 * np.pi * self.problem.unknowns.blank())).reshape(grid.shape)
-        return np.asarray(BEYOND_BAND * lowest.kh.real * index * from_lattice(lattice, grid.shape))
+        return np.asarray(lowest.kh.real * index * from_lattice(lattice, grid.shape))
 
     def around(self, point: Array) -> LocalFilter:
         (diagonal, density), grid = self._local, self.grid
