@@ -114,3 +114,12 @@ def test_an_absorbing_background_is_not_taken_for_other_transducers(cli):
         "scan.npz", total=total, sources=RING.points, detectors=RING.points, wavenumbers=[2 * np.pi]
     )
     assert "background that absorbs" in cli("import scan.npz -o d.h5 --calibrate fit").stderr
+
+
+def test_a_frequency_that_is_left_out_after_the_calibration_starts_the_descent_again(cli):
+    scene = Ring.drawn(87)
+    cli(f"import {save(scene, ['shuffled', 'no-reference'], Path(), 87)} -o data.h5")
+    Path("grid.yaml").write_text(json.dumps(scene.grid))
+    cli("invert grid.yaml --data data.h5 -o result.h5", code=3)
+    result = api.read_result("result.h5")
+    assert "calibration" in result.history["stage"] and "frequenc" in result.caveats[0].message

@@ -169,7 +169,9 @@ class Inversion:
             problem = joint.stages(settled).problem
         solver, family = self.config.solver.build(problem), self.config.solver.family
         state: State = Restart(image=self._empty, stage="start")
-        if isinstance(solver, FastSolver) and settled.descent and settled.iterate:
+        # Screening the corrected data may leave out a frequency that the descent has used.
+        same_band = len(problem.frequencies) == len(self.problem.frequencies)
+        if isinstance(solver, FastSolver) and settled.descent and settled.iterate and same_band:
             state = solver.take_over(settled.descent, settled.iterate, self._counted_steps())
         elif family == "gauss-newton" and not problem.medium.dispersion:
             state = Restart(image=settled.image, stage="start")
