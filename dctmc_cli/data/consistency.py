@@ -86,7 +86,7 @@ def unequal_gains(data: Array, model: Array) -> float:
 def focus(field: Array, survey: Survey, k: complex, points: Array, far: bool = False) -> Array:
     """How strongly Φ, sent back into the background, adds up at the points (n, ndim): up to 1.
 
-    With `far`, the transducers' far fields stand in for their exact ones, at a tenth of the cost.
+    With `far`, the transducers' far fields stand in for their exact ones, at a third of the cost.
     """
     random = np.random.default_rng(0)
     detectors, sources = (random.permutation(n)[:FOCUSING] for n in field.shape)

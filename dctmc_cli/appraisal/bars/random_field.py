@@ -44,10 +44,8 @@ class RandomField:
         """The variance over a² in the waves with every |K_i|·h under the `cut`: of the field, and
         of the blurred field."""
         # Along one axis the spectrum is a Lorentzian, so it is flat in arctan(Kℓ).
-        angles, reached = (
-            np.linspace(0, np.pi / 2, 64, endpoint=False),
-            np.arctan(cut * self.length),
-        )
+        angles = np.linspace(0, np.pi / 2, 64, endpoint=False)
+        reached = np.arctan(cut * self.length)
         bell = np.exp(-((np.tan(angles) * self.blur / self.length) ** 2))
         blurred = np.interp(reached, angles, (np.cumsum(bell) - bell) * angles[1])
         fine, broad = ((2 / np.pi * part) ** len(self.shape) for part in (reached, blurred))

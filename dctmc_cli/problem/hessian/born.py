@@ -64,12 +64,15 @@ class Hessian:
         )
         return Filter(grid, total, np.asarray(density), self.terms[-1].data.kh.real)
 
+    def _cell_centres(self, count: int) -> Array:
+        """The centres (n, ndim) of equal cells that tile the grid, `count` along each axis."""
+        steps = itertools.product((np.arange(count) + 0.5) / count - 0.5, repeat=self.grid.ndim)
+        return self.grid.center + np.array(list(steps)) * self.grid.sides
+
     @cached_property
     def lattice(self) -> Array:
-        """The points (n, ndim) at which the filter is worked out: the centres of equal cells."""
-        grid, count = self.grid, 1 if self.uniform else LATTICE[self.grid.ndim]
-        steps = itertools.product((np.arange(count) + 0.5) / count - 0.5, repeat=grid.ndim)
-        return grid.center + np.array(list(steps)) * grid.sides
+        """The points (n, ndim) at which the filter is worked out."""
+        return self._cell_centres(1 if self.uniform else LATTICE[self.grid.ndim])
 
     def on_grid(self, values: Array) -> Array:
         """In the grid's shape, from values (n,) on the `lattice`."""

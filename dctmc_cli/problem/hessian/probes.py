@@ -4,7 +4,6 @@ The gradient for white noise is a random field whose covariance is JᴴJ. So its
 illumination I, and its spectrum once I is divided out is the filter F.
 """
 
-import itertools
 import math
 from functools import cached_property
 
@@ -135,9 +134,7 @@ class ProbedHessian(Hessian):
             return 0.0
         grid, lowest = self.grid, self.terms[0].data
         survey, least = lowest.survey, []
-        steps = (np.arange(ANGLE_LATTICE) + 0.5) / ANGLE_LATTICE - 0.5
-        for step in itertools.product(steps, repeat=grid.ndim):
-            point = grid.center + np.array(step) * grid.sides
+        for point in self._cell_centres(ANGLE_LATTICE):
             seen = survey.per_pair(survey.receivers.towards(point))
             sums = np.linalg.norm(seen + survey.emitters.towards(point), axis=-1)
             least.append(sums.min(where=lowest.mask, initial=2))
