@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dctmc_cli.appraisal.verdict import percent
 from dctmc_cli.data.frequency import overall_noise
 from dctmc_cli.data.measurements import Measurements
-from dctmc_cli.diagnosis.mistakes import Suspect, suspects
+from dctmc_cli.diagnosis.mistakes import Suspect, readings, suspects
 from dctmc_cli.diagnosis.quick_fit import Fitted, Parameter, QuickFit, Scan
-from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.inverse.materials.maps import Maps
 from dctmc_cli.inverse.materials.solver import MaterialSolver
 from dctmc_cli.inverse.rough import rough_image
 from dctmc_cli.model.medium import Medium
+from dctmc_cli.numerics import BREAKDOWNS
 from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.problem.problem import Problem
 
@@ -55,9 +56,9 @@ def no_cause(problem: Problem) -> str:
         if problem.unknowns.reference is not None
         else "a rough image with --start"
     )
-    tested = (
-        "None of the usual mistakes accounts for that, so the" if problem.medium.plain else "The"
-    )
+    tested = "Check that the grid holds the whole target. Otherwise the"
+    if problem.medium.plain:
+        tested = "None of the usual mistakes accounts for that, so the"
     return (
         f"{tested} run may be in a false minimum: add a lower frequency, or {start}. If the model "
         "really is this far off, state solver.model_error"
@@ -80,9 +81,13 @@ class Cause:
     certain: bool
 
 
+def _unfitted(scan: Scan) -> Fitted:
+    return Fitted(np.zeros(1, complex), 1.0, scan.k, np.zeros(1))
+
+
 def _wide_fit(problem: Problem, scan: Scan, free: set[Parameter]) -> Fitted:
     """First-order steps on the user's grid. Of all scales, only the commonest is tried."""
-    fit = Fitted(np.zeros(1, complex), 1.0, scan.k, np.zeros(1))
+    fit = _unfitted(scan)
     same = scan.grid == problem.grid and scan.k == problem.loss.measurements.wavenumbers[0]
     if not (same and problem.limits.descent and free <= {"scale", "absorption"}):
         return fit
@@ -99,9 +104,12 @@ def _wide_fit(problem: Problem, scan: Scan, free: set[Parameter]) -> Fitted:
 def _fit(problem: Problem, scan: Scan, free: set[Parameter], goal: float, **limit: int) -> Fitted:
     if not problem.unknowns.constraint.real:
         free = free | {"absorption"}
-    if (grid := scan.coarse_grid()) is None:
-        return _wide_fit(problem, scan, free)
-    return QuickFit(scan, grid, free).fit(goal, **limit)
+    try:
+        if (grid := scan.coarse_grid()) is None:
+            return _wide_fit(problem, scan, free)
+        return QuickFit(scan, grid, free).fit(goal, **limit)
+    except BREAKDOWNS:
+        return _unfitted(scan)
 
 
 def _test(problem: Problem, suspect: Suspect, goal: float) -> tuple[float, str | None]:
@@ -116,7 +124,8 @@ def _test(problem: Problem, suspect: Suspect, goal: float) -> tuple[float, str |
 
 def missing_physics(problem: Problem, reached: float) -> Cause | None:
     """Whether density, or TE, fits the whole band far better than the misfit `reached`."""
-    medium = problem.medium
+    # Neither goes with dispersive materials, so both are tried with one χ for the whole band.
+    medium = replace(problem.medium, dispersion=None)
     if (
         problem.grid.ndim != 2
         or problem.grid.size > PHYSICS_VOXELS
@@ -150,7 +159,7 @@ def missing_physics(problem: Problem, reached: float) -> Cause | None:
         return None
     try:
         fits = {name: rough_image(other, PHYSICS_STEPS).misfit for name, other in others.items()}
-    except (ForwardSolveError, np.linalg.LinAlgError):
+    except BREAKDOWNS:
         return None
     # TE is one kind of density, with fewer unknowns, so it wins a tie.
     named = min(fits, key=lambda name: fits[name] / (BETTER if others[name] is dense else 1))
@@ -183,7 +192,7 @@ def unstated_dispersion(problem: Problem, reached: float) -> Cause | None:
         # These steps may do better than the run's did for another reason than their dispersion.
         if changing > left or excess(0) < max(left, changing / LIKELY):
             return None
-    except (ForwardSolveError, np.linalg.LinAlgError):
+    except BREAKDOWNS:
         return None
     return Cause(
         "The target's contrast seems to change with frequency, as tissue's does for microwaves: "
@@ -205,6 +214,9 @@ def find_cause(
     if not problem.plan.uses("diagnosis"):
         return None
     survey = problem.operator.survey
+    misread = problem.plan.optimiser == "gauss-newton" and not trusted
+    if misread and (cause := _misreading(problem, reached)):
+        return cause
     if (
         problem.medium.scalar
         and problem.loss.linear
@@ -217,13 +229,49 @@ def find_cause(
     return missing_physics(problem, reached) or unstated_dispersion(problem, reached) or cause
 
 
+def _lowest(problem: Problem) -> Scan:
+    frequency = problem.frequencies[0]
+    field = np.where(frequency.mask, frequency.field, np.nan)
+    return Scan(field, frequency.survey, frequency.k, problem.grid)
+
+
+def _posed(problem: Problem, scan: Scan) -> Problem:
+    data = Measurements(scan.survey, np.array([scan.k]), scan.field[None])
+    return replace(problem.with_data(data), start=None)
+
+
+def _misreading(problem: Problem, reached: float) -> Cause | None:
+    """Another reading of the lowest frequency that the problem's own unknowns explain.
+
+    A quick fit's free χ has no such power: in a lossy bath it explains even reversed time.
+    """
+
+    def misfit(scan: Scan) -> float:
+        try:
+            return MaterialSolver(_posed(problem, scan), None).least_misfit()
+        except BREAKDOWNS:
+            return 1.0
+
+    scan = _lowest(problem)
+    floor = np.hypot(problem.frequencies[0].level, ROUGHNESS)
+    plain = reached if len(problem.frequencies) == 1 else misfit(scan)
+    if plain < floor / LIKELY:
+        return None
+    least, suspect = min(((misfit(s.scans[0]), s) for s in readings(scan)), key=lambda p: p[0])
+    if least > CERTAIN * min(plain, reached):
+        return None
+    named = suspect.name(scan, _unfitted(scan))
+    return Cause(f"{named}. {_evidence(least, plain)}", True)
+
+
+def _evidence(undone: float, plain: float) -> str:
+    return f"A quick fit then misses the data by {undone:.1%}, and otherwise by {percent(plain)}"
+
+
 def _mistake(problem: Problem, reached: float, worth: float, trusted: bool) -> Cause | None:
     """Only the lowest frequency is used."""
     frequency, alone = problem.frequencies[0], len(problem.frequencies) == 1
-    field = np.where(frequency.mask, frequency.field, np.nan)
-    scan = Scan(field, frequency.survey, frequency.k, problem.grid)
-    data = Measurements(scan.survey, np.array([scan.k]), field[None])
-    problem = replace(problem.with_data(data), start=None)
+    problem = _posed(problem, scan := _lowest(problem))
     # A mistake can make the noise look larger than it is, so its estimate is trusted only so far.
     goal = float(np.hypot(min(frequency.level, 0.02), ROUGHNESS / 3))
     plain = _fit(problem, scan, set(), goal).misfit
@@ -246,6 +294,5 @@ def _mistake(problem: Problem, reached: float, worth: float, trusted: bool) -> C
     floor = np.hypot(frequency.level, ROUGHNESS)
     if named is None or least > max(CERTAIN * plain, NEARLY * floor):
         return None
-    evidence = f"A quick fit then misses the data by {least:.1%}, and otherwise by {plain:.0%}"
     certain = plain > GROSS and least < min(CERTAIN * plain, 1.4 * floor)
-    return Cause(f"{named}. {evidence}", bool(certain))
+    return Cause(f"{named}. {_evidence(least, plain)}", bool(certain))

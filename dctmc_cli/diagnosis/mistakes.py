@@ -167,8 +167,8 @@ def _loss(scan: Scan, fit: Fitted) -> str | None:
     return sentence if fit.k.imag > 1.2 * scan.k.imag else None
 
 
-def _conventions(scan: Scan, thorough: bool) -> Iterator[Suspect]:
-    """What a direct wave can rule out."""
+def readings(scan: Scan) -> Iterator[Suspect]:
+    """The other ways to read the same numbers, which leave nothing to adjust."""
     yield from _direct_wave(scan)
     yield _plain(
         replace(scan, field=scan.field.conj()),
@@ -180,6 +180,11 @@ def _conventions(scan: Scan, thorough: bool) -> Iterator[Suspect]:
             replace(scan, field=scan.field.T),
             "The sources and the detectors look exchanged: give the field's order with --axes",
         )
+
+
+def _conventions(scan: Scan, thorough: bool) -> Iterator[Suspect]:
+    """What a direct wave can rule out."""
+    yield from readings(scan)
     scale = frozenset[Parameter]({"scale"})
     yield Suspect([scan], lambda at, fit: _scale(at, fit, False), scale)
     if thorough or not _usual(scan):

@@ -6,11 +6,16 @@ In every layer above, a matrix of fields holds one field a row and one voxel a c
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
+from numpy.linalg import LinAlgError
 from numpy.typing import NDArray
+
+from dctmc_cli.errors import ForwardSolveError
 
 Array: TypeAlias = NDArray[Any]
 Map: TypeAlias = Callable[[Array], Array]
 
+#: What a computation on an unlucky image may end in. None of them may cost a run its result.
+BREAKDOWNS = ForwardSolveError, LinAlgError, FloatingPointError
 #: Single precision reaches this relative residual with room to spare.
 SINGLE_PRECISION_TOLERANCE = 1e-5
 #: From so many points on, compiled loops repay the half second that they take to load.

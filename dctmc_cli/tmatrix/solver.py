@@ -6,12 +6,11 @@ import numpy as np
 
 from dctmc_cli.data.frequency import FrequencyData, overall_misfit
 from dctmc_cli.data.modes import Modes
-from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.inverse.linear.solver import LinearOptions, LinearSolver
 from dctmc_cli.inverse.solver import State
 from dctmc_cli.model.constraints import constrain_reciprocal
 from dctmc_cli.model.polarizability import polarizability, susceptibility
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import BREAKDOWNS, Array
 from dctmc_cli.problem.problem import Image, Problem
 from dctmc_cli.tmatrix.known_block import Diagonalisation, KnownBlock, Model
 from dctmc_cli.tmatrix.sparsity import SCHEDULES, SparsitySchedule
@@ -151,7 +150,7 @@ class DctmcSolver:
                 strikes = strikes * (self.problem.unknowns.blank()[state.image.voxels] == 0)
                 stay = strikes < options.schedule.strikes
                 new = self._evaluate(state, state.image.voxels[stay], chi[stay])
-        except (FloatingPointError, np.linalg.LinAlgError, ForwardSolveError) as error:
+        except BREAKDOWNS as error:
             return _diverged(state, f"iteration {iteration} broke down ({error})")
         image = new.image
         best = image if image.misfit <= state.best.misfit else state.best

@@ -8,6 +8,7 @@ from scans import BALL, DISC, hiss
 
 from dctmc_cli import api
 from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.inverse.fast.solver import FastSolver
 
 
@@ -70,12 +71,13 @@ def test_a_linear_method_names_the_mistake_too():
     assert result.status == "stagnated" and "--time-convention" in result.reason.split(". ")[0]
 
 
-def test_a_matrix_that_cannot_be_factorized_ends_the_run_with_its_image(cli, monkeypatch):
+@pytest.mark.parametrize("breakdown", [np.linalg.LinAlgError, ForwardSolveError])
+def test_a_step_that_breaks_down_ends_the_run_with_its_image(cli, monkeypatch, breakdown):
     step = FastSolver.step
 
     def failing(self, state):
         if state.iteration == 4:
-            raise np.linalg.LinAlgError("SVD did not converge")
+            raise breakdown("it did not converge")
         return step(self, state)
 
     monkeypatch.setattr(FastSolver, "step", failing)

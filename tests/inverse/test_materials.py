@@ -176,3 +176,28 @@ def test_materials_are_refused_by_name_where_they_cannot_serve(data):
         api.invert(GRID | {"solver": {"unknowns": "materials", "bounds": [-0.1, 0]}}, data)
     with pytest.raises(InputError, match="step and its time"):
         api.load_config(GRID | {"medium": {"permittivity": {"infinite": 3, "step": 1}}})
+
+
+def test_the_wrong_sign_of_time_is_named_in_a_lossy_liquid():
+    arrays, _ = cylinder_scan()
+    arrays["scattered"] = arrays["scattered"][:1].conj()
+    data = api.from_arrays(**arrays, frequencies=HERTZ[:1], permittivity=LIQUID)
+    result = api.invert({"grid": {"shape": [14, 14], "spacing": 0.004}}, data)
+    assert result.exit_code == 3 and "--time-convention" in result.reason.split(". ")[0]
+
+
+def test_dipoles_on_too_small_a_grid_keep_their_result():
+    places, along = spiral(8, 0.12)
+    around = {"kind": "points", "positions": places.tolist()}
+    config = {
+        "medium": {"frequency": [3e9], "permittivity": 1},
+        "grid": {"shape": [10] * 3, "spacing": 0.008},
+        "target": {"shapes": [{"kind": "sphere", "radius": 0.038, "permittivity": 2.5}]},
+        "sources": around,
+        "detectors": around,
+        "orientations": {"sources": along.tolist()},
+        "noise": {"level": 0.01},
+    }
+    result = api.invert({"grid": {"shape": [5] * 3, "spacing": 0.008}}, api.simulate(config))
+    assert result.exit_code == 3 and result.uncertainty is not None
+    assert "the grid holds the whole target" in result.reason and "dense" not in result.reason

@@ -35,7 +35,7 @@ from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.model.grid import voxel_blocks
 from dctmc_cli.model.polarizability import polarizability_slope
 from dctmc_cli.model.resampling import from_lattice
-from dctmc_cli.numerics import Array, Map
+from dctmc_cli.numerics import AntennaFields, Array, Map
 from dctmc_cli.numerics.linalg import orthonormal_rows, row_gram
 from dctmc_cli.problem.problem import ROUGH, Problem
 from dctmc_cli.problem.rows import leading_rows
@@ -116,6 +116,14 @@ def _combinations(
     return linalg.blas.ztrsm(1, factor, rows.T, side=1, lower=1, trans_a=1, overwrite_b=1).T
 
 
+def _antenna_fields(frequency: FrequencyData, chi: Array) -> AntennaFields:
+    try:
+        return frequency.quick.antenna_fields(chi, ROUGH)
+    except ForwardSolveError:
+        # Without a solution, the incident fields still say roughly what is seen.
+        return frequency.quick.antenna_fields(0 * chi, ROUGH)
+
+
 @dataclass(frozen=True, eq=False)
 class _Modes:
     """From the strongest: rows (r, parts, …) with a noise of 1; C times those is factor·spread.
@@ -186,7 +194,7 @@ class Sketched:
             if problem.operator.has_matrices:
                 rows = _combinations(frequency, chi, error, count, slope)
             else:
-                fields = frequency.quick.antenna_fields(problem.medium.at(frequency.k, chi), ROUGH)
+                fields = _antenna_fields(frequency, problem.medium.at(frequency.k, chi))
                 weights = frequency.mask / (error * frequency.rms)
                 leading = leading_rows(frequency, fields, weights, count, False)
                 rows = leading.jacobian.astype(complex)

@@ -55,5 +55,5 @@ def total_field(green: Map, chi: Array, incident: Array, tolerance: float) -> Ar
             return scale * (field + residual).reshape(chi.shape)
     raise ForwardSolveError(
         f"the forward solve did not converge in {most} steps: the target resonates too "
-        "strongly; use solver.path: dense on a smaller grid"
+        "strongly. Check its contrast and the units, or use a smaller grid.spacing"
     )

@@ -16,6 +16,7 @@ from dctmc_cli.diagnosis.cause import find_cause, no_cause
 from dctmc_cli.diagnosis.microscope import wrong_geometry
 from dctmc_cli.inverse.fast.rival import STAIRCASE
 from dctmc_cli.inverse.linear.migration import MigrationSolver, MigrationState
+from dctmc_cli.numerics import BREAKDOWNS
 from dctmc_cli.problem.problem import PRECISE_LEVEL, Image, Problem
 from dctmc_cli.runner.experiment.uncertainty import Residual, size_of, with_uncertainty
 from dctmc_cli.runner.result import Result
@@ -33,7 +34,10 @@ def _model_doubts(problem: Problem, image: Image, residual: Residual) -> list[Ca
         ]
 
     def is_expected() -> bool:
-        return accounting_for(residual.excess, expected_errors(problem, image)) is not None
+        try:
+            return accounting_for(residual.excess, expected_errors(problem, image)) is not None
+        except BREAKDOWNS:
+            return False
 
     return [
         *caveats.inseparable(problem),

@@ -19,7 +19,7 @@ from dctmc_cli.inverse.fast.solver import FastSolver
 from dctmc_cli.inverse.joint import JointDescent, JointState
 from dctmc_cli.inverse.linear.migration import MigrationState
 from dctmc_cli.inverse.solver import Restart, State
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import BREAKDOWNS, Array
 from dctmc_cli.priors.denoiser import Denoise
 from dctmc_cli.problem.pool import Pool
 from dctmc_cli.problem.problem import Image, Problem
@@ -151,7 +151,7 @@ class Inversion:
                 if state.iterate and self._counted_steps() >= (self._step_limit or np.inf):
                     break
                 state = joint.step(state)
-        except (np.linalg.LinAlgError, ForwardSolveError, FloatingPointError) as error:
+        except BREAKDOWNS as error:
             log.warning("the instrument's fit has broken off, and is kept as it was: %s", error)
             values = state.values if isinstance(state, JointState) else ()
             state = JointState(image=self._empty, stage="start", values=values, settled=True)
@@ -187,7 +187,7 @@ class Inversion:
             try:
                 fresh = state is None or isinstance(state, Restart)
                 state = solver.start() if fresh else solver.step(state)
-            except np.linalg.LinAlgError as error:
+            except BREAKDOWNS as error:
                 state = state or State(image=self._empty, stage="start")
                 state = replace(state, status="diverged", reason=f"a step broke down ({error})")
             noise = self._noise(problem)
@@ -270,7 +270,7 @@ class Inversion:
             return False
         try:
             correction = JointDescent(self.posed.problem).correction_for(image)
-        except (np.linalg.LinAlgError, ForwardSolveError):
+        except BREAKDOWNS:
             return False
         with postponed():
             self._use(UsedData.of(self.data, self._screens, correction))

@@ -16,7 +16,7 @@ from dctmc_cli.appraisal.model_errors import discretisation_error
 from dctmc_cli.appraisal.residual_noise import white_noise
 from dctmc_cli.data.consistency import without_gains
 from dctmc_cli.data.frequency import FrequencyData, overall_misfit
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import BREAKDOWNS, Array
 from dctmc_cli.problem.problem import ROUGH, Image, Problem
 from dctmc_cli.runner.result import Result
 
@@ -106,7 +106,7 @@ def with_uncertainty(
     try:
         known = information(problem, chi, entry_errors(problem, residual), result.predicted)
         bars, wide = error_bars(known, parts, prior, model_error), known.posterior(prior)
-    except np.linalg.LinAlgError:
+    except BREAKDOWNS:
         log.warning("the error bars could not be computed")
         return result, []
     # Only the right image fits below the least error that can be worked with. Its last detail is
