@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dctmc_cli.errors import InputError
+from dctmc_cli.files.background import phase_speeds, stated_in
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.model.attenuation import LAWS, Attenuation
 from dctmc_cli.model.materials import LIGHT
@@ -33,10 +34,10 @@ SLOWEST_LIGHT = 0.01
 
 
 def _microwave_index(data: Dataset, k: complex, speed: float | None) -> complex:
-    """The background's, from its wave speed without the loss and its wavenumber with it."""
+    """The background's, kc/ω, from its phase speed ω/Re k."""
     with suppress(ValueError):
         if speed and (share := speed * metres_in(data.length_unit) / LIGHT) > SLOWEST_LIGHT:
-            return complex(k / np.sqrt((k**2).real) / share)
+            return k / k.real / share
     raise InputError(
         f"{data.source}: does not hold the permittivity of a microwave's background; import it "
         "with --permittivity, or use --quantity permittivity, which is relative to it"
@@ -47,8 +48,8 @@ def _microwave_index(data: Dataset, k: complex, speed: float | None) -> complex:
 class Quantity:
     """`name` is one of `NAMES`.
 
-    The laws of absorption take the background's wavenumber `k` at the highest frequency, and the
-    `loss`. The index and ε are relative to the background, unless its own `index` is known.
+    `k` is the background's wavenumber at the highest frequency, and `background_speed` is ω/Re k
+    there. The index and ε are relative to the background, unless its own `index` is known.
     Where its permittivity was stated, all these are at the frequency `hertz`.
     """
 
@@ -86,7 +87,8 @@ class Quantity:
                 "--quantity reflectivity"
             )
         speed, wavenumbers = background_speed or data.wave_speed, data.measurements.wavenumbers
-        if name in ("wave-speed", "db-per-cm-mhz", "conductivity") and speed is None:
+        timed = name in ("wave-speed", "db-per-cm-mhz", "conductivity")
+        if timed and speed is None and not data.permittivity:
             raise InputError(
                 f"{data.source}: does not hold the background's wave speed; add --wave-speed"
             )
@@ -98,6 +100,8 @@ class Quantity:
                 "choose another quantity"
             )
         k, index = complex(wavenumbers[wavenumbers.real.argmax()]), data.medium_index or 1.0
+        configs = config or {}, data.config
+        speed = speed and float(phase_speeds(k, speed, *configs))
         own = cls(name, speed, data.length_unit, k, index=index, increment=increment or INCREMENT)
         if data.permittivity:
             if background_speed:
@@ -111,7 +115,7 @@ class Quantity:
             own = replace(own, index=_microwave_index(data, k, speed))
         if name not in LAWS:
             return own
-        exponent = (config or data.config).get("medium", {}).get("absorption_exponent", 1.0)
+        exponent = stated_in("absorption_exponent", *configs) or 1.0
         try:
             loss = Attenuation(name, 1.0 if name == "q" else metres_in(data.length_unit), exponent)
         except ValueError as error:
@@ -119,9 +123,18 @@ class Quantity:
         return replace(own, loss=loss)
 
     @property
+    def is_ratio(self) -> bool:
+        """Whether it is an index or a permittivity over that of a background that is not known."""
+        known = self.hertz or self.index != 1
+        return self.name in ("permittivity", "refractive-index") and not known
+
+    @property
+    def at_frequency(self) -> str:
+        return f" at {self.hertz / 1e9:.4g} GHz" if self.hertz else ""
+
+    @property
     def label(self) -> str:
-        at = f" at {self.hertz / 1e9:.4g} GHz" if self.hertz else ""
-        return "change in " * self.is_change + self._name_with_unit + at
+        return "change in " * self.is_change + self._name_with_unit + self.at_frequency
 
     @property
     def _name_with_unit(self) -> str:
@@ -148,6 +161,9 @@ class Quantity:
 
     def slopes(self, chi: Array) -> list[Array]:
         """Of the quantity's real part, by Re χ and by Im χ."""
+        if self.name == "reflectivity":
+            # |χ| has a kink at 0, where a central difference would give an error bar of 0.
+            return [np.cos(np.angle(chi)), np.sin(np.angle(chi))]
         return [np.real(self(chi + step) - self(chi - step)) / 2e-7 for step in (1e-7, 1e-7j)]
 
     def __call__(self, chi: Array) -> Array:
@@ -163,11 +179,12 @@ class Quantity:
             return np.real(self.index**2 * permittivity)
         index = np.emath.sqrt(permittivity)
         if self.loss:
-            hertz = self.hertz or self.loss.hertz(self.k, self.background_speed or 1)
+            hertz = (self.background_speed or 1) * self.k.real / (2 * np.pi)
             return self.loss.amount(self.k * index, hertz)
         if self.name == "dry-mass":
             return self.index * (index.real - 1) / self.increment
         if self.name == "refractive-index":
             return self.index * index
-        slowness = np.real(self.index * index) / self.index.real
+        # The phase speed is ω/Re k, and inside the body k is the background's times the index.
+        slowness = np.real(self.k * index) / self.k.real
         return self.background_speed / np.where(slowness > 0, slowness, np.nan)

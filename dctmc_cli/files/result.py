@@ -11,6 +11,7 @@ import numpy as np
 
 from dctmc_cli.appraisal.caveats import Caveat
 from dctmc_cli.errors import InputError
+from dctmc_cli.files.background import faster
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.provenance import methods_of
 from dctmc_cli.files.quantities import Quantity
@@ -93,14 +94,21 @@ class StoredResult:
     @cached_property
     def calibrated(self) -> Dataset:
         """The data as they were fitted: calibrated, and without what was left out."""
-        data, speed = self.data.measurements, self.data.wave_speed
+        data, speed, material = self.data.measurements, self.data.wave_speed, self.data.permittivity
         if self.calibration is not None:
-            speed = speed and speed * self.calibration.speed_ratio(data)
+            ratio = self.calibration.speed_ratio(data)
+            speed, material = speed and speed * ratio, material and faster(material, ratio)
         if self.correction is not None:
             data = self.correction.applied(data)
         if self.left_out is not None:
             data = replace(data, scattered=np.where(self.left_out, np.nan, data.scattered))
-        return replace(self.data, measurements=data, wave_speed=speed, uncalibrated=False)
+        return replace(
+            self.data,
+            measurements=data,
+            wave_speed=speed,
+            permittivity=material,
+            uncalibrated=False,
+        )
 
     @property
     def exit_code(self) -> int:
@@ -137,6 +145,13 @@ class StoredResult:
                 f"--at: {self.source} has no law in frequency; import the scan with --permittivity"
             )
         steady = data.permittivity.lossless and not np.iscomplexobj(self.chi)
+        if self.earlier is not None and not steady:
+            if np.isclose(hertz, own := self.hertz or data.hertz.max(), 1e-3):
+                return self.chi
+            raise InputError(
+                f"--at: {self.source} is a difference at {own:.4g} Hz alone; drop --at, or measure "
+                "each of its two results with it"
+            )
         if not (steady or np.isclose(hertz, data.hertz.max(), 1e-3)):
             raise InputError(
                 f"--at: {self.source} holds its image at {data.hertz.max():.4g} Hz alone; drop "
