@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from dctmc_cli.acquisition.camera import CameraSurvey
+from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.appraisal.bars.error_bars import error_bars, information
 from dctmc_cli.appraisal.bars.random_field import RandomField
 from dctmc_cli.config.loading import load_config
@@ -15,12 +17,21 @@ from dctmc_cli.files.result import StoredResult
 from dctmc_cli.numerics import Array
 from dctmc_cli.problem.problem import Problem
 from dctmc_cli.runner.arguments import ResultLike, as_result
+from dctmc_cli.runner.experiment.common_frequency import (
+    frequency_of,
+    host_of,
+    restated,
+    same_frequency,
+)
 from dctmc_cli.runner.experiment.uncertainty import Residual, entry_errors, size_of, with_bars
 from dctmc_cli.runner.experiment.used_data import UsedData
 from dctmc_cli.runner.result import Result
 from dctmc_cli.runner.setup.posing import pose
 
 _BARS = "uncertainty", "absorption_uncertainty", "density_uncertainty"
+#: In one acquisition, positions agree to this share of a voxel, directions to this many radians,
+#: wavenumbers to this share of their own, and all but this share of the measured pairs.
+SAME_PLACE, SAME_DIRECTION, SAME_WAVENUMBER, SAME_PAIRS = 0.1, 1e-3, 0.02, 0.1
 
 
 def _check(first: StoredResult, second: StoredResult) -> None:
@@ -41,16 +52,6 @@ def _check(first: StoredResult, second: StoredResult) -> None:
         raise InputError(f"{pair}: are on different grids; invert both with one config")
     if (first.density is None) != (second.density is None):
         raise InputError(f"{pair}: only one has a density; give both the same solver.unknowns")
-    backgrounds = [(r.data.wave_speed or 0, r.data.medium_index or 0) for r in (first, second)]
-    if not np.allclose(backgrounds[0], backgrounds[1], rtol=0.05):
-        raise InputError(f"{pair}: have different backgrounds; import both with the same flags")
-
-
-def _in_background_of(first: StoredResult, second: StoredResult) -> Array:
-    """The first one's χ, relative to the second one's background, which may be a little warmer."""
-    ratio = (first.data.medium_index or 1) / (second.data.medium_index or 1)
-    ratio *= (second.calibrated.wave_speed or 1) / (first.calibrated.wave_speed or 1)
-    return first.chi if ratio == 1 else (ratio**2 * (1 + 4 * np.pi * first.chi) - 1) / (4 * np.pi)
 
 
 def _as_fitted(result: StoredResult) -> Problem:
@@ -67,19 +68,36 @@ def _as_fitted(result: StoredResult) -> Problem:
     return replace(problem, unknowns=replace(problem.unknowns, reference=reference))
 
 
+def _geometry(survey: Survey, voxel: float) -> list[tuple[Array, float]]:
+    """Its positions and directions, each with the distance by which a repeat may differ."""
+    near = SAME_PLACE * voxel
+    turns = [survey.rotations] if isinstance(survey, CameraSurvey) else survey.orientations or []
+    return [
+        (survey.sources, SAME_DIRECTION if survey.plane_waves else near),
+        (survey.receivers.coordinates, near),
+        *((vectors, SAME_DIRECTION) for vectors in turns),
+    ]
+
+
 def _same_acquisition(first: StoredResult, second: StoredResult) -> bool:
-    one, other = first.data.measurements, second.data.measurements
-    if one.scattered.shape != other.scattered.shape or np.iscomplexobj(
-        first.chi
-    ) != np.iscomplexobj(second.chi):
+    kinds = [
+        (
+            (type(survey := r.data.measurements.survey), survey.plane_waves, survey.measured),
+            (bool(survey.orientations), r.data.polarization == "te"),
+            (r.data.scattered.shape, np.iscomplexobj(r.chi)),
+        )
+        for r in (first, second)
+    ]
+    if kinds[0] != kinds[1]:
         return False
-    near = first.grid.spacing * (1e-3 if one.survey.plane_waves else 1) / 10
-    pairs = (
-        (one.survey.sources, other.survey.sources),
-        (one.survey.detectors, other.survey.detectors),
+    one, other = first.data.measurements, second.data.measurements
+    geometries = (_geometry(data.survey, first.grid.spacing) for data in (one, other))
+    seen = ~np.isnan(one.scattered), ~np.isnan(other.scattered)
+    return bool(
+        all(np.abs(a - b).max() <= most for (a, most), (b, _) in zip(*geometries, strict=True))
+        and np.allclose(one.wavenumbers, other.wavenumbers, rtol=SAME_WAVENUMBER, atol=0)
+        and np.sum(seen[0] ^ seen[1]) <= SAME_PAIRS * np.sum(seen[0] | seen[1])
     )
-    alike = all(np.allclose(a, b, rtol=1e-3, atol=near) for a, b in pairs)
-    return alike and np.allclose(one.wavenumbers, other.wavenumbers, rtol=0.02)
 
 
 def _unrelated(first: StoredResult, second: StoredResult, change: Result) -> Result:
@@ -91,28 +109,33 @@ def _unrelated(first: StoredResult, second: StoredResult, change: Result) -> Res
     return replace(change, **sums)  # type: ignore[arg-type]
 
 
-def _cancelled(first: StoredResult, second: StoredResult, change: Result) -> Result:
+def _cancelled(first: StoredResult, second: StoredResult, change: Result) -> Result | None:
     """With the bars of an image of the change alone, under the noise of both scans.
 
     Whatever detail and model error the two share is in neither that image nor its bars.
+    None if there is no such image.
     """
     problems = _as_fitted(first), _as_fitted(second)
     pairs = zip(problems, (first, second), strict=True)
     residuals = [Residual.of(problem, np.asarray(result.predicted)) for problem, result in pairs]
-    problem, chi = problems[1], second.chi.ravel()
+    # The problem holds χ at the highest frequency, whichever one `at` has chosen.
+    later = (
+        second.chi_at(float(np.asarray(second.data.hertz).max())) if second.hertz else second.chi
+    )
+    problem, chi = problems[1], later.ravel()
     images = (
         problem.unknowns.pack(values.ravel(), None if r.density is None else r.density.ravel())
-        for values, r in ((np.asarray(change.earlier), first), (second.chi, second))
+        for values, r in ((later - change.chi, first), (later, second))
     )
     parts = -np.subtract(*images).reshape(-1, *second.grid.shape)
     if not parts.any() or len(problems[0].frequencies) != len(problem.frequencies):
-        return _unrelated(first, second, change)
+        return None
     errors = np.linalg.norm([*map(entry_errors, problems, residuals)], axis=0).tolist()
     prior = RandomField.like_change(size_of(parts))
     model_error = float(np.hypot(residuals[1].excess, problem.operator.error(chi)))
     known = information(problem, chi, errors, second.predicted)
     bars = error_bars(known, parts, prior, model_error)
-    found = with_bars(problem, replace(change, chi=second.chi, density=second.density), bars)
+    found = with_bars(problem, replace(change, chi=later, density=second.density), bars)
     length = prior.length * second.grid.spacing
     return replace(found, chi=change.chi, density=change.density, correlation_length=length)
 
@@ -136,14 +159,19 @@ def difference(first: ResultLike, second: ResultLike) -> Result:
     Returns:
         A result for `measure`, `plot` and `write_result`, whose `chi` is the second's less the
         first's. Any other quantity of it is that quantity's change. It has failed if either has.
+        It is at the highest frequency that both have reached; for another, give `result.at(hertz)`.
 
     Raises:
-        InputError: If the grids, the backgrounds or the unknowns differ, or either is unfinished.
+        InputError: If the grids, the backgrounds or the unknowns differ, if either is unfinished,
+            or if there is no frequency at which both images are known.
     """
     first, second = as_result(first), as_result(second)
     _check(first, second)
-    shared, earlier = _same_acquisition(first, second), _in_background_of(first, second)
-    reason = f"the change from {first.source} to {second.source}; " + (
+    host, shared = host_of(first, second), _same_acquisition(first, second)
+    before, after = restated(first, host), restated(second, host)
+    moved = host.data.wave_speed and not same_frequency(first, second)
+    at = f" at {frequency_of(host):.4g} Hz" if moved else ""
+    reason = f"the change from {first.source} to {second.source}{at}; " + (
         "what their errors share has cancelled"
         if shared
         else "they were measured differently, so their errors add"
@@ -151,16 +179,16 @@ def difference(first: ResultLike, second: ResultLike) -> Result:
     failed = next((result for result in (first, second) if result.exit_code), None)
     caveats = {caveat.code: caveat for result in (first, second) for caveat in result.caveats}
     change = replace(
-        Result.of(second),
-        chi=second.chi - earlier,
+        Result.of(host),
+        chi=after.chi - before.chi,
         density=None if second.density is None else second.density - np.asarray(first.density),
         baseline=first.source,
-        earlier=earlier,
+        earlier=before.chi,
         earlier_density=first.density,
         initial=None,
         maps=None,
         active=first.active | second.active,
-        data=replace(second.data, truth=_true_change(first, second)),
+        data=replace(host.data, truth=_true_change(before, after)),
         method=DIFFERENCE,
         status=failed.status if failed else second.status,
         reason=f"{failed.source} has failed: {failed.reason}" if failed else reason,
@@ -169,4 +197,5 @@ def difference(first: ResultLike, second: ResultLike) -> Result:
         plan=None,
         source="difference",
     )
-    return (_cancelled if shared else _unrelated)(first, second, change)
+    cancelled = _cancelled(first, second, change) if shared else None
+    return cancelled or _unrelated(before, after, change)
