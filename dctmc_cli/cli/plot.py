@@ -4,6 +4,7 @@ import functools
 import math
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,9 +17,8 @@ from dctmc_cli.files.output import new_output
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from dctmc_cli.files.dataset import Dataset
     from dctmc_cli.files.result import StoredResult
-    from dctmc_cli.plotting.slices import View
+    from dctmc_cli.plotting.view import View
 
 #: More panels or curves than this make a figure that nobody can read.
 MOST_FILES = 100
@@ -123,42 +123,37 @@ def _results(paths: tuple[Path, ...], labels: tuple[str, ...]) -> list["StoredRe
     return [api.read_result(path) for path in paths]
 
 
-def _view(
-    data: "Dataset",
-    config: dict[str, Any] | None,
-    quantity: str | None,
-    wave_speed: float | None,
-    increment: float | None,
-    at: float | None,
-    **flags: Any,
-) -> "View":
-    from dctmc_cli.files.quantities import Quantity
-    from dctmc_cli.plotting.slices import View
+def _view(**flags: Any) -> "View":
+    from dctmc_cli.plotting.view import View
 
-    _ordered("--range", flags["limits"])
-    return View(Quantity.of(quantity, data, wave_speed, config, increment, at), **flags)
+    _ordered("--range", flags.get("limits"))
+    return View(**flags)
 
 
 @_figure("RESULT...")
 @_view_flags
 @_labels
-def slices(paths: tuple[Path, ...], labels: tuple[str, ...], **flags: Any) -> "Figure":
+def slices(
+    paths: tuple[Path, ...], labels: tuple[str, ...], at: float | None, **flags: Any
+) -> "Figure":
     """The reconstruction, beside its uncertainty, start, truth and error."""
     from dctmc_cli.plotting.slices import slices_figure
 
-    results = [result.at(flags["at"]) for result in _results(paths, labels)]
-    return slices_figure(results, _view(results[0].calibrated, results[0].config, **flags), labels)
+    results = [result.at(at) for result in _results(paths, labels)]
+    return slices_figure(results, _view(**flags), labels)
 
 
 @_figure("RESULT...")
 @_view_flags
 @_labels
-def compare(paths: tuple[Path, ...], labels: tuple[str, ...], **flags: Any) -> "Figure":
+def compare(
+    paths: tuple[Path, ...], labels: tuple[str, ...], at: float | None, **flags: Any
+) -> "Figure":
     """Reconstructions in a table of methods by contrasts."""
     from dctmc_cli.plotting.compare import compare_figure
 
-    results = [result.at(flags["at"]) for result in _results(paths, labels)]
-    return compare_figure(results, _view(results[0].calibrated, results[0].config, **flags), labels)
+    results = [result.at(at) for result in _results(paths, labels)]
+    return compare_figure(results, _view(**flags), labels)
 
 
 @_figure("RESULT...")
@@ -203,17 +198,25 @@ def convergence(
 @_figure("FILE...")
 @_view_flags
 @options.overrides
-def target(paths: tuple[Path, ...], overrides: tuple[str, ...], **flags: Any) -> "Figure":
+def target(
+    paths: tuple[Path, ...], overrides: tuple[str, ...], at: float | None, **flags: Any
+) -> "Figure":
     """The true target of configs, data files or results."""
     from dctmc_cli.plotting.slices import target_figure
     from dctmc_cli.runner.inspection.layout import load_setup
 
-    setups = [load_setup(path, overrides) for path in paths]
-    targets = [(p.stem, *s.truth()) for p, s in zip(paths, setups, strict=True)]
-    config = setups[0].config.resolved() if setups[0].config else None
-    if flags["at"]:
+    if at:
         raise InputError("--at: a target is drawn at its highest frequency; drop it")
-    return target_figure(targets, _view(setups[0].data, config, **flags))
+    targets = []
+    for path in paths:
+        setup = load_setup(path, overrides)
+        data = setup.data
+        if setup.config and not setup.computed:
+            data = replace(
+                data, config=setup.config.resolved(), permittivity=setup.config.medium.material
+            )
+        targets.append((path.stem, data, *setup.truth()))
+    return target_figure(targets, _view(**flags))
 
 
 @_figure("FILE")
@@ -257,10 +260,9 @@ def resolution(
 ) -> "Figure":
     """What the geometry and noise of a config or data file can resolve, and where."""
     from dctmc_cli.plotting.resolution import resolution_figure
-    from dctmc_cli.plotting.slices import View
     from dctmc_cli.runner.inspection.layout import load_resolution
 
-    return resolution_figure(*load_resolution(paths[0], overrides, data, noise), View(**flags))
+    return resolution_figure(*load_resolution(paths[0], overrides, data, noise), _view(**flags))
 
 
 @_figure("FILE")

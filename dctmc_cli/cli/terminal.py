@@ -21,6 +21,8 @@ log = logging.getLogger("dctmc_cli")
 
 #: Off a terminal, a line is logged for each new stage, and otherwise at most this often.
 LOG_SECONDS = 2.0
+#: Of a list of more numbers than this, people are shown the range. JSON has them all.
+MOST_NUMBERS = 8
 
 
 class _Lossy(io.FileIO):
@@ -125,6 +127,8 @@ def shown(value: Any) -> str:
     if isinstance(value, dict):
         return "\n".join(f"{key}  {item}" for key, item in value.items())
     if isinstance(value, list):
+        if len(value) > MOST_NUMBERS and all(isinstance(item, float) for item in value):
+            return f"{shown(min(value))} to {shown(max(value))} ({len(value)} values)"
         return ", ".join(map(shown, value))
     return "" if value is None else str(value)
 

@@ -3,6 +3,7 @@
 import io
 import logging
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from dctmc_cli.errors import InputError
@@ -71,6 +73,11 @@ def value_colours(low: float, high: float, name: str = "viridis") -> ScalarMappa
     return ScalarMappable(Normalize(low, high), colours)
 
 
+def range_colours(images: Sequence[Array]) -> ScalarMappable:
+    finite = np.concatenate([image[np.isfinite(image)] for image in images])
+    return value_colours(finite.min(), finite.max()) if finite.size else value_colours(0, 1)
+
+
 def signed_colours(values: Array) -> ScalarMappable:
     """A diverging map that is centred on zero."""
     size = float(np.nanmax(np.abs(values), initial=0)) or 1.0
@@ -79,10 +86,18 @@ def signed_colours(values: Array) -> ScalarMappable:
     )
 
 
+def matrix(axes: Axes, values: Array, **options: Any) -> AxesImage:
+    """Draw each entry as a sharp square, and by default the first row at the top.
+
+    Every image is drawn through this, since `imshow` would let a style turn or stretch it.
+    """
+    placing: dict[str, Any] = {"origin": "upper", "aspect": "equal", "interpolation": "nearest"}
+    return axes.imshow(values, **placing | options)
+
+
 def show(axes: Axes, values: Array, colours: ScalarMappable, **placing: Any) -> None:
-    """Draw a matrix with each entry a sharp square."""
-    norm = Normalize(*colours.get_clim())
-    axes.imshow(values, colours.get_cmap(), norm, interpolation="nearest", **placing)
+    """A `matrix` in those colours."""
+    matrix(axes, values, cmap=colours.get_cmap(), norm=Normalize(*colours.get_clim()), **placing)
 
 
 def chosen_layers(grid: Grid, wanted: tuple[int, ...], most: int) -> list[int]:

@@ -14,7 +14,7 @@ from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.plotting.labels import distinct_labels, unique_labels
 from dctmc_cli.plotting.layout import is_narrow, new_figure, width_or, wrapped
 from dctmc_cli.plotting.lettering import ETA_CHI, number, plain
-from dctmc_cli.plotting.slices import View
+from dctmc_cli.plotting.view import Scale, View
 
 
 def _montage(axes: Axes, values: Array, layers: list[int], colours: ScalarMappable) -> None:
@@ -29,14 +29,30 @@ def _montage(axes: Axes, values: Array, layers: list[int], colours: ScalarMappab
     axes.set(xticks=[], yticks=[])
 
 
-def _places(results: Sequence[StoredResult], labels: Sequence[str]) -> list[tuple[str, str]]:
-    """Each result's (row, column): method and contrast, or one row if contrasts do not differ."""
+def _same_target(one: StoredResult, other: StoredResult) -> bool:
+    """Whether one panel can show the truth of both."""
+    scenes = [
+        (data.config.get("target"), data.wave_speed, data.medium_index, data.permittivity)
+        for data in (one.data, other.data)
+    ]
+    return scenes[0] == scenes[1]
+
+
+def _places(
+    results: Sequence[StoredResult], scales: list[Scale], labels: Sequence[str]
+) -> list[tuple[str, str]]:
+    """Each result's (row, column): method and contrast, or else one row with a column for each."""
     contrasts = [f"χ₀ = {r.data.truth.contrast:.6g}" if r.data.truth else "" for r in results]
     places = list(zip(labels or distinct_labels(results, ignore=["χ₀"]), contrasts, strict=True))
-    if len(set(contrasts)) > 1 and len(set(places)) == len(places):
+    heads = dict(zip(contrasts, results, strict=True))
+    alike = len({(scale.label, scale.note) for scale in scales}) == 1 and all(
+        not column or _same_target(heads[column], result)
+        for column, result in zip(contrasts, results, strict=True)
+    )
+    if alike and len(heads) > 1 and len(set(places)) == len(places):
         return places
     names = labels if len(set(labels)) == len(results) else unique_labels(results)
-    return [("", name) for name in names]
+    return [("", name + scale.note) for name, scale in zip(names, scales, strict=True)]
 
 
 def _panel(
@@ -52,35 +68,45 @@ def _panel(
 def compare_figure(
     results: Sequence[StoredResult], view: View, labels: Sequence[str] = ()
 ) -> Figure:
-    """One panel of slices for each result, under its truth, all on one colour scale."""
-    places = _places(results, labels)
+    """A panel of slices for each result, under its truth, with a colour scale for each quantity."""
+    scales = view.of_results(results)
+    places = _places(results, scales, labels)
     strength = {
         c: r.data.truth.contrast if r.data.truth else 0
         for (_, c), r in zip(places, results, strict=True)
     }
     columns = sorted(strength, key=strength.__getitem__)
-    images = [view.of(r).values(r.chi, r.data.truth, r.density).real for r in results]
+    shown = list(zip(places, results, scales, strict=True))
+    images = [scale.values(r.chi, r.density).real for _, r, scale in shown]
     truths = {
-        column: (view.of(result).values(truth.chi, truth, truth.density).real, result)
-        for (_, column), result in zip(places, results, strict=True)
+        column: (scale.values(truth.chi, truth.density).real, result)
+        for (_, column), result, scale in shown
         if (truth := result.data.truth)
     }
     rows = list(dict.fromkeys(row for row, _ in places))
-    colours = view.colours(images + [image for image, _ in truths.values()], results[0].data.truth)
+    bars = {column: scale.label for (_, column), _, scale in shown}
+    drawn = [*zip((column for _, column in places), images, strict=True)]
+    drawn += [(column, image) for column, (image, _) in truths.items()]
+    colours: dict[str, ScalarMappable] = {}
+    for scale in scales:
+        if scale.label not in colours:
+            own = [image for column, image in drawn if bars[column] == scale.label]
+            colours[scale.label] = scale.colours(own)
     count, frame = len(rows) + bool(truths), Frame.of(results[0])
     natural, narrow = 2.7 * len(columns) + 1.5, is_narrow()
     side = (width_or(natural) - (0.4 if narrow else 1.2)) / len(columns) - 0.05
     aspect, small = float(np.clip(frame.grid.sides[1] / frame.grid.sides[0], 0.4, 1)), side < 1.6
-    height = (min(side, 3) * aspect + (0.36 if small else 0.3)) * count + (1.3 if narrow else 0.6)
+    height = (min(side, 3) * aspect + (0.36 if small else 0.3)) * count
+    height += 1.3 if narrow or len(colours) > 1 else 0.6
     figure, most = new_figure(natural, height, view.title), 4 if side < 1 else 16
     table = figure.subplots(count, len(columns), squeeze=False)
     for axes in table.flat:
         axes.set(xticks=[], yticks=[], frame_on=False)
     for column, (image, result) in truths.items():
-        _panel(table[0, columns.index(column)], image, result, view, colours, most)
+        _panel(table[0, columns.index(column)], image, result, view, colours[bars[column]], most)
     for (row, column), result, image in zip(places, results, images, strict=True):
         axes = table[rows.index(row) - len(rows), columns.index(column)]
-        _panel(axes, image, result, view, colours, most)
+        _panel(axes, image, result, view, colours[bars[column]], most)
         name, value = (
             ("misfit", result.misfit) if result.eta_chi is None else (ETA_CHI, result.eta_chi)
         )
@@ -92,15 +118,23 @@ def compare_figure(
         axes.set_title(wrapped(plain(column.replace(", ", "\n")), side), fontsize="small")
     for axes, row in zip(table[:, 0], ["truth"] * bool(truths) + rows, strict=True):
         axes.set_ylabel(wrapped(plain(row), side * aspect + 0.3), fontsize="small")
-    notes = [f"x to the right, y {'down' if frame.downwards else 'up'}wards"]
-    notes += ["slices in reading order, from the lowest z"] * (frame.grid.ndim == 3)
-    notes += [f"under each, its {name}"] * small
+    ways = {Frame.of(result).downwards for result in results if result.grid.ndim == 2} or {False}
+    way = "downwards if it is a depth" if len(ways) > 1 else "downwards" if any(ways) else "upwards"
+    notes = [f"x to the right, y {way}"]
+    notes += ["slices in reading order, from the lowest z"] * any(r.grid.ndim == 3 for r in results)
+    mixed = len({result.eta_chi is None for result in results}) > 1
+    under = f"{ETA_CHI}, or with no truth its misfit" if mixed else name
+    notes += [f"under each, its {under}"] * small
     figure.supxlabel(wrapped("; ".join(notes), width_or(natural), 10))
-    label = plain(view.label(results[0].data.truth))
+    if len(colours) > 1:
+        for cells, column in zip(table.T, columns, strict=True):
+            label = wrapped(plain(bars[column]), side)
+            colour_bar(list(cells), colours[bars[column]], label, 0.85 * side, shrink=0.85)
+        return figure
     colour_bar(
         table,
-        colours,
-        label,
+        colours[scales[0].label],
+        plain(scales[0].label),
         narrow * 0.8 * width_or(0),
         extend="both",
         aspect=35 if narrow else 15 * count,

@@ -13,7 +13,7 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.gather import Gather
 from dctmc_cli.numerics import Array
-from dctmc_cli.plotting.canvas import colour_bar, frequency_label
+from dctmc_cli.plotting.canvas import colour_bar, frequency_label, matrix
 from dctmc_cli.plotting.images import images_figure
 from dctmc_cli.plotting.layout import is_narrow, new_figure, width_or
 
@@ -22,15 +22,7 @@ def _draw_gather(axes: Axes, gather: Gather) -> None:
     """Each trace is scaled to its own peak."""
     rows, times = np.arange(len(gather.values)), gather.times
     extent = -0.5, len(rows) - 0.5, times[-1], times[0]
-    axes.imshow(
-        gather.values.T,
-        "gray",
-        vmin=-1,
-        vmax=1,
-        aspect="auto",
-        extent=extent,
-        interpolation="nearest",
-    )
+    matrix(axes, gather.values.T, cmap="gray", vmin=-1, vmax=1, aspect="auto", extent=extent)
     axes.plot(
         rows,
         gather.arrival,
@@ -97,7 +89,7 @@ def data_figure(
         ):
             shades = colormaps[colours].with_extremes(bad="0.6")
             scale = {"vmin": limits[0], "vmax": limits[1]}
-            image = axes.imshow(values, shades, aspect="auto", interpolation="nearest", **scale)
+            image = matrix(axes, values, cmap=shades, aspect="auto", **scale)
             for axis in (axes.xaxis, axes.yaxis):
                 axis.set_major_locator(MaxNLocator(3 if narrow else 6, integer=True, min_n_ticks=1))
             colour_bar(axes, image, "" if narrow else bar)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.ticker import MaxNLocator
 
 from dctmc_cli.files.result import StoredResult
 from dctmc_cli.model.grid import Grid
@@ -13,6 +12,7 @@ from dctmc_cli.model.medium import Surface
 from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.canvas import show
 from dctmc_cli.plotting.lettering import plain
+from dctmc_cli.plotting.ticks import RoomyLocator
 from dctmc_cli.units import fitting_unit
 
 #: Coordinates this many times the region's size are given from a round number near it.
@@ -84,9 +84,5 @@ class Frame:
         show(axes, layer.T, colours, origin="lower", extent=extent)
         axes.yaxis.set_inverted(self.downwards)
         narrow = min(1, 1.3 * width / height)
-        axes.xaxis.set_major_locator(
-            MaxNLocator(max(2, round(narrow * ticks)), steps=[1, 2, 5, 10])
-        )
-        axes.yaxis.set_major_locator(
-            MaxNLocator(max(2, round(min(1.5, height / width) * ticks)), steps=[1, 2, 5, 10])
-        )
+        axes.xaxis.set_major_locator(RoomyLocator(max(2, round(narrow * ticks))))
+        axes.yaxis.set_major_locator(RoomyLocator(max(2, round(min(1.5, height / width) * ticks))))

@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
-from matplotlib.ticker import MaxNLocator
 
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.plotting.layout import columns_that_fit, legend_shape, new_figure, width_or
+from dctmc_cli.plotting.ticks import RoomyLocator
 
 #: Two numbers are at least this share of the picture apart; the first and the last, that.
 ROOM, ENDS = 0.2, 0.08
@@ -94,7 +94,7 @@ def geometry_figure(survey: Survey, frame: Frame, gridded: bool, title: str | No
             _number(axes, detectors[:, along], spread, "C0", False)
         axes.set(xlabel=frame.label(pair[0]), ylabel=frame.label(pair[1]))
         axes.margins(0.08)
-        axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_locator(RoomyLocator(6))
         axes.yaxis.set_inverted(frame.downwards)
         axes.set_aspect("equal", adjustable="datalim")
     handles, names = axes.get_legend_handles_labels()

@@ -1,11 +1,12 @@
 """Volumes side by side: as panels in 2D, and as rows of slices in 3D."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 
 from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.canvas import chosen_layers, colour_bar, layer_of
@@ -76,15 +77,34 @@ def panels(strips: list[Strip], title: Title) -> Figure:
     return figure
 
 
-def table(rows: dict[str, list[Strip]], title: Title) -> Figure:
-    """In 2D, a named row for each result. The strips of one name share a column and its bar."""
-    heads = {(strip.name, strip.bar): strip for row in rows.values() for strip in row}
+Rows = dict[str, list[Strip]]
+
+
+def _heads(rows: Rows) -> dict[tuple[str, str], Strip]:
+    """A strip for each column."""
+    return {(strip.name, strip.bar): strip for row in rows.values() for strip in row}
+
+
+def table(rows: Rows, title: Title) -> Figure:
+    """In 2D, a named row for each result. Rows of another quantity begin a block of their own."""
+    runs = itertools.groupby(rows.items(), lambda row: row[1][0].bar)
+    blocks = [dict(run) for _, run in runs]
+    count = max(len(_heads(block)) for block in blocks)
+    natural = 3.0 * count + 1
+    side = (width_or(natural) - 0.8) / count - 0.08
+    heights = [sum(side * row[0].aspect + 0.1 for row in block.values()) + 1.35 for block in blocks]
+    figure = new_figure(natural, sum(heights), title.text, title.typeset)
+    parts = figure.subfigures(len(blocks), height_ratios=heights) if blocks[1:] else figure
+    for part, block in zip(np.ravel(np.asarray(parts)), blocks, strict=True):
+        _block(part, block, count, side)
+    return figure
+
+
+def _block(figure: FigureBase, rows: Rows, count: int, side: float) -> None:
+    """The strips of one name share a column and its bar. There are `count`, `side` inches wide."""
+    heads = _heads(rows)
     columns, first = list(heads), next(iter(heads.values()))
-    natural = 3.0 * len(columns) + 1
-    side = (width_or(natural) - 0.8) / len(columns) - 0.08
-    height = (side * first.aspect + 0.1) * len(rows) + 1.35
-    figure = new_figure(natural, height, title.text, title.typeset)
-    cells = figure.subplots(len(rows), len(columns), squeeze=False)
+    cells = figure.subplots(len(rows), count, squeeze=False)
     alike = all(strip.frame == first.frame for row in rows.values() for strip in row)
     for line, (name, strips) in zip(cells, rows.items(), strict=True):
         placed = {columns.index((strip.name, strip.bar)): strip for strip in strips}
@@ -104,7 +124,6 @@ def table(rows: dict[str, list[Strip]], title: Title) -> Figure:
         colour_bar(
             list(cells[:, column]), strip.colours, label, 0.85 * side, aspect=12, shrink=0.85
         )
-    return figure
 
 
 def _slice_rows(strips: list[Strip], columns: int, side: float, gap: float, title: Title) -> Figure:

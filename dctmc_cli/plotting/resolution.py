@@ -9,7 +9,7 @@ from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.plotting.layout import new_figure
 from dctmc_cli.plotting.lettering import number, plain
 from dctmc_cli.plotting.panels import Strip, Title, draw_strips
-from dctmc_cli.plotting.slices import View
+from dctmc_cli.plotting.view import View
 
 
 def _uniform_figure(resolution: Resolution, frame: Frame, view: View) -> Figure:

@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from dctmc_cli.numerics import Array
+from dctmc_cli.plotting.canvas import matrix
 from dctmc_cli.plotting.layout import columns_that_fit, new_figure, width_or
 from dctmc_cli.plotting.lettering import logarithmic_ticks, number
 
@@ -28,7 +29,7 @@ def spectrum_figure(
     known = products > cutoff
     extent = (0.5, len(source) + 0.5, len(detector) + 0.5, 0.5)
     block.set_facecolor("0.85")
-    image = block.imshow(np.where(known, np.log10(products), np.nan), extent=extent, aspect="auto")
+    image = matrix(block, np.where(known, np.log10(products), np.nan), extent=extent, aspect="auto")
     share = f"{known.sum():,} entries, {known.sum() / voxels**2:.1%} of T"
     block.set(xlabel="source mode ν", ylabel="detector mode μ", title=f"known block:\n{share}")
     for axis in (values.xaxis, block.xaxis, block.yaxis):

@@ -91,11 +91,11 @@ class Result(StoredResult):
         """
         # Matplotlib takes a second to load, which no other use of a result should wait for.
         from dctmc_cli.plotting.layout import drawing
-        from dctmc_cli.plotting.slices import View, slices_figure
+        from dctmc_cli.plotting.slices import slices_figure
+        from dctmc_cli.plotting.view import View
 
-        view = View(self.quantity(quantity, wave_speed, increment))
         with drawing():
-            return slices_figure([self], view)
+            return slices_figure([self], View(quantity, wave_speed, increment))
 
 
 def read_result(path: str | Path) -> Result:

@@ -15,7 +15,6 @@ from conftest import disc, solve
 from matplotlib.image import imread
 
 from dctmc_cli import api
-from dctmc_cli.files.quantities import Quantity
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.plotting.canvas import rendered, value_colours
 from dctmc_cli.plotting.compare import compare_figure
@@ -26,7 +25,8 @@ from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.plotting.geometry import geometry_figure
 from dctmc_cli.plotting.layout import Layout, drawing
 from dctmc_cli.plotting.panels import Strip, Title, orthogonal_slices
-from dctmc_cli.plotting.slices import View, slices_figure
+from dctmc_cli.plotting.slices import slices_figure
+from dctmc_cli.plotting.view import View
 from dctmc_cli.text import rounded_to_error
 
 
@@ -42,7 +42,7 @@ def texts(figure):
 def test_map_coordinates_and_speeds_are_readable(result):
     moved = replace(result, grid=Grid(result.grid.shape, 1.0, (512_345.0, 6_789_012.0)))
     with drawing():
-        figure = slices_figure([moved], View(Quantity.of("wave-speed", result.data)))
+        figure = slices_figure([moved], View("wave-speed"))
         rendered(figure, "png")
     image, bar = figure.axes[:2]
     boxes = [label.get_window_extent() for label in image.get_xticklabels()]
@@ -186,7 +186,7 @@ def test_colour_follows_the_contrast_and_the_dash_the_method_in_grey_too(result)
 
 
 def test_several_results_get_a_row_each_and_one_scale(result):
-    view = View(Quantity.of("permittivity", result.data))
+    view = View("permittivity")
     figure = slices_figure([result, replace(result, chi=3 * result.chi)], view, ["a", "b"])
     firsts = [axes for axes in figure.axes if axes.get_ylabel().startswith(("a (", "b ("))]
     assert [axes.get_subplotspec().rowspan.start for axes in firsts] == [0, 1]
