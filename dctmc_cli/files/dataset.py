@@ -12,6 +12,7 @@ from dctmc_cli.acquisition.survey import MovingSurvey, Survey
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.picks import Picks
 from dctmc_cli.errors import InputError
+from dctmc_cli.files.background import phase_speeds
 from dctmc_cli.files.gather import Fault, Gather
 from dctmc_cli.memory import check_declared_size
 from dctmc_cli.model.grid import Grid, voxel_blocks
@@ -132,7 +133,9 @@ class Dataset:
         k = self.measurements.wavenumbers
         if self.permittivity:
             return self.permittivity.hertz(k, metres_in(self.length_unit))
-        return self.wave_speed * k.real / (2 * np.pi) if self.wave_speed else None
+        if not self.wave_speed:
+            return None
+        return phase_speeds(k, self.wave_speed, self.config) * k.real / (2 * np.pi)
 
     @property
     def dispersion(self) -> Dispersion | None:

@@ -47,8 +47,3 @@ class Attenuation:
         if self.law == "q":
             return k.real / np.where(k.imag > 0, 2 * k.imag, np.nan)
         return (k**2 if self.law == "conductivity" else k).imag / self._unit(hertz)
-
-    def hertz(self, k: complex, speed: float) -> float:
-        """The frequency of a background's k, whose wave speed without the loss is `speed`."""
-        lossless = np.sqrt((k**2).real) if self.law == "conductivity" else k.real
-        return float(lossless * speed / (2 * np.pi))

@@ -9,6 +9,7 @@ from exact_results import CORE, exact, scene
 from dctmc_cli import api
 from dctmc_cli.files.quantities import Quantity
 from dctmc_cli.instrument.corrections import Calibration
+from dctmc_cli.runner.setup.posing import pose
 
 HERTZ, LIGHT, MU = 1e9, 299792458, 4e-7 * np.pi
 OMEGA = 2 * np.pi * HERTZ
@@ -69,6 +70,26 @@ def test_a_fitted_wave_speed_changes_the_permittivity_and_not_the_frequency():
     assert found["frequency"] == pytest.approx(HERTZ) and found["mean"] == pytest.approx(
         9 * 1.02**2
     )
+
+
+def test_the_frequency_is_the_stated_one_in_a_conductor():
+    assert imported(conductivity=0.2).hertz == pytest.approx([HERTZ])
+
+
+@pytest.mark.parametrize(
+    ("medium", "quantity"),
+    [
+        ({"wave_speed": 1e8, "conductivity": 0.2}, "wave-speed"),
+        ({"permittivity": {"infinite": 20, "conductivity": 0.2}}, "permittivity"),
+        ({"permittivity": {"infinite": 20, "conductivity": 0.2}}, "refractive-index"),
+    ],
+)
+def test_an_export_starts_a_run_with_the_same_image(cli, medium, quantity):
+    config = scene(medium | {"frequency": HERTZ}, {"value": 0.02}, solver={"constraint": "none"})
+    api.write_result("r.h5", result := exact(config))
+    cli(f"export r.h5 -o start.npz --quantity {quantity}")
+    posed = pose(api.load_config(config | {"initial": {"path": "start.npz"}}), result.data)
+    np.testing.assert_allclose(posed.initial, result.chi.ravel(), atol=1e-12)
 
 
 def test_a_reflectivity_of_zero_has_an_error_bar():

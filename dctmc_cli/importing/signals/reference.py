@@ -124,7 +124,9 @@ def spreading(survey: Survey, k: complex) -> Array:
 
 def _matching(path: Path, role: str, what: str, theirs: Array, ours: Array) -> Array:
     """The index in `theirs` (n, ndim) of each of `ours`."""
-    if theirs.shape == ours.shape and np.allclose(theirs, ours, 0, 1e-9 * np.ptp(ours)):
+    if theirs.shape == ours.shape and np.allclose(
+        theirs, ours, 0, 1e-9 * np.ptp(ours, axis=0).max()
+    ):
         return np.arange(len(ours))
     if theirs.shape[1] == ours.shape[1]:
         distance, index = KDTree(theirs).query(ours)

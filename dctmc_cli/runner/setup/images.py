@@ -1,9 +1,9 @@
 """The images that a config describes: the true target, and the model to start from."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -15,6 +15,7 @@ from dctmc_cli.config.presets import PAPER_TARGETS
 from dctmc_cli.config.schema import Config
 from dctmc_cli.config.shapes import Shape, paint
 from dctmc_cli.config.target import Mask, Region, Target
+from dctmc_cli.files.background import phase_speeds
 from dctmc_cli.files.dataset import Dataset, Truth
 from dctmc_cli.importing.models import read_mask
 from dctmc_cli.model.grid import Grid
@@ -32,12 +33,17 @@ MAPS_MISFIT = 0.1
 
 @dataclass(frozen=True)
 class Background:
-    """k is at the highest frequency, for which an image holds χ. `index` is a camera's medium's."""
+    """k is at the highest frequency, for which an image holds χ.
+
+    `speed` is as it was stated, and `phase_speed` is ω/Re k. `index` is the refractive index of a
+    camera's medium, or of a stated permittivity.
+    """
 
     k: complex
     speed: float | None
     unit: str | None
-    index: float | None
+    index: complex | None
+    phase_speed: float | None
     #: Where its permittivity is stated: the material, and the frequency in Hz.
     stated: tuple[Material, float] | None = None
 
@@ -48,12 +54,19 @@ class Background:
         wavenumbers: Array,
         speed: float | None,
         unit: str | None,
-        material: Material | None = None,
+        material: Material | None,
+        *configs: dict[str, Any],
     ) -> "Background":
-        index = survey.camera.index if isinstance(survey, CameraSurvey) else None
+        index: complex | None = survey.camera.index if isinstance(survey, CameraSurvey) else None
         k = complex(wavenumbers[np.argmax(wavenumbers.real)])
         stated = (material, float(material.hertz(k, metres_in(unit)))) if material else None
-        return cls(k, speed, unit, index, stated)
+        phase_speed = speed and float(phase_speeds(k, speed, *configs))
+        if stated:
+            index, phase_speed = (
+                complex(np.sqrt(stated[0].at(stated[1]))),
+                2 * np.pi * stated[1] / k.real,
+            )
+        return cls(k, speed, unit, index, phase_speed, stated)
 
 
 def _shape_chi(config: Config, target: Target, shape: Shape, background: Background) -> complex:
@@ -67,7 +80,7 @@ def _shape_chi(config: Config, target: Target, shape: Shape, background: Backgro
         return chi
     loss = config.medium.law(stated[0], background.speed, background.unit)
     speed = background.speed or 1.0
-    hertz = loss.hertz(background.k, speed)
+    hertz = (background.phase_speed or 1.0) * background.k.real / (2 * np.pi)
     lossless = 2 * np.pi * hertz / speed * np.sqrt(np.array(1 + 4 * np.pi * chi, complex))
     return complex((loss.applied(stated[1], lossless, hertz) / background.k) ** 2 - 1) / (4 * np.pi)
 
@@ -94,7 +107,9 @@ def _image(
     target, density = getattr(config, key), None
     contrast = 1 if target.contrast is None else target.contrast
     if target.kind == "file":
-        reader = ModelReader(config, key, medium, background.speed, background.index)
+        reader = ModelReader(
+            config, key, medium, background.speed, background.phase_speed, background.index
+        )
         chi, density = contrast * reader.chi(grid), reader.density(grid)
     elif target.kind == "shapes":
         try:
@@ -126,7 +141,12 @@ def build_target(
         raise config.error("target", "is missing; add one, as in target: {kind: small}")
     section = config.medium
     background = Background.of(
-        survey, wavenumbers, section.wave_speed, config.grid.unit, section.material
+        survey,
+        wavenumbers,
+        section.wave_speed,
+        config.grid.unit,
+        section.material,
+        config.resolved(),
     )
     chi, density = _image(config, "target", grid, medium, background)
     if not chi.any() and (density is None or np.all(density == 1)):
@@ -205,7 +225,10 @@ def initial_maps(config: Config, medium: Medium, data: Dataset) -> Array:
     dispersion, measured = medium.dispersion, data.measurements
     assert dispersion is not None
     facts = data.wave_speed, data.length_unit, data.permittivity
-    backgrounds = [Background.of(measured.survey, k, *facts) for k in measured.wavenumbers[:, None]]
+    # A model file holds its values at the highest frequency, and a shape has a law for all.
+    top = Background.of(measured.survey, measured.wavenumbers, *facts)
+    each = (Background.of(measured.survey, k, *facts) for k in measured.wavenumbers[:, None])
+    backgrounds = [replace(top, k=own.k, stated=own.stated) for own in each]
     chi = np.array([build_initial(config, medium, own).chi for own in backgrounds], complex)
     hertz = np.asarray(data.hertz)
     maps = dispersion.fitted(hertz, chi)

@@ -45,14 +45,20 @@ def with_start(document: Document, start: Path | None) -> tuple[Document, Path |
 class ModelReader:
     """For the section `key` of a config.
 
-    The background has that wave `speed` and refractive `index`, where they are known.
+    The background has that stated wave `speed`, `phase_speed` and refractive `index`, where known.
     """
 
     def __init__(
-        self, config: Config, key: str, medium: Medium, speed: float | None, index: float | None
+        self,
+        config: Config,
+        key: str,
+        medium: Medium,
+        speed: float | None,
+        phase_speed: float | None,
+        index: complex | None,
     ) -> None:
         self.config, self.key, self.medium = config, key, medium
-        self.speed, self.index = speed, index
+        self.speed, self.phase_speed, self.index = speed, phase_speed, index
         self.target: Target = getattr(config, key)
 
     def _error(self, name: str, message: str) -> InputError:
@@ -144,7 +150,7 @@ class ModelReader:
             )
 
     def _relative(self, permittivity: Array) -> Array:
-        """Over the background's, which a camera's images and our exports of them include.
+        """Over the background's, which the images of a camera or of a stated permittivity include.
 
         The file's faces are taken for background, so a model that is relative already is told by
         their being nearer to 1.
@@ -152,12 +158,12 @@ class ModelReader:
         background = (self.index or 1.0) ** 2
         faces = [np.take(permittivity, [0, -1], axis).ravel() for axis in range(permittivity.ndim)]
         outside = np.median(np.concatenate(faces).real)
-        if abs(outside - background) <= abs(outside - 1):
+        if abs(outside - background.real) <= abs(outside - 1):
             return permittivity / background
         log.warning(
             "%s: is about 1 on its faces, and so is read as relative to the medium's index, %.6g",
             self.target.path,
-            self.index,
+            (self.index or 1.0).real,
         )
         return permittivity
 
@@ -171,20 +177,22 @@ class ModelReader:
             )
         if quantity == "refractive-index":
             return self._relative(values**2)
-        if self.speed is None:
+        # Our exports hold ω/Re k, and a user's speeds are stated as the background's is.
+        speed = self.phase_speed if self._file.quantity else self.speed
+        if speed is None:
             raise self._error(
                 "quantity", "wave-speed needs the background's; add medium.wave_speed"
             )
         typical = float(np.median(values.real))
-        if not 1 / UNLIKELY < typical / self.speed < UNLIKELY:
-            factor = 1000.0 ** round(np.log10(self.speed / typical) / 3)
+        if not 1 / UNLIKELY < typical / speed < UNLIKELY:
+            factor = 1000.0 ** round(np.log10(speed / typical) / 3)
             raise self._error(
                 "path",
                 f"{path} has speeds of about {typical:.4g}, beside the background's "
-                f"{self.speed:.4g}, as if km/s and m/s were mixed; check its unit, or add "
+                f"{speed:.4g}, as if km/s and m/s were mixed; check its unit, or add "
                 f"{self.key}.scale: {factor:g}",
             )
-        return (self.speed / values) ** 2
+        return (speed / values) ** 2
 
     @cached_property
     def _file(self) -> ModelFile:

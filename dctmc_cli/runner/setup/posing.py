@@ -145,7 +145,13 @@ def pose(
         wave_speed=data.wave_speed or config.medium.wave_speed,
     )
     background = Background.of(
-        measured.survey, measured.wavenumbers, data.wave_speed, data.length_unit, data.permittivity
+        measured.survey,
+        measured.wavenumbers,
+        data.wave_speed,
+        data.length_unit,
+        data.permittivity,
+        config.resolved(),
+        data.config,
     )
     chi, density, fixed = build_initial(config, medium, background)
     arrivals = None
@@ -202,7 +208,9 @@ def forward_operator(config: Config, data: Dataset | None = None) -> ForwardOper
     speed = (data and data.wave_speed) or config.medium.wave_speed
     unit = (data and data.length_unit) or config.grid.unit
     material = data.permittivity if data else config.medium.material
-    background = Background.of(survey, wavenumbers, speed, unit, material)
+    background = Background.of(
+        survey, wavenumbers, speed, unit, material, config.resolved(), data.config if data else {}
+    )
     density = build_initial(config, medium, background).density
     return ForwardOperator(grid, survey, wavenumbers, medium, budget.backend, density)
 
