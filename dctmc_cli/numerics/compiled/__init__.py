@@ -1,14 +1,13 @@
 """Loops that Numba compiles. It is slow to load, so only a solve that needs them imports this."""
 
-import zlib
+import contextlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
 
-#: Numba's cache notices a change to a function's own file, but not to a file that it calls.
-_CHECKSUM = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
+from dctmc_cli.numerics.compiled.cache import CheckedCache
+
 #: Sums may be regrouped and fused, but NaN and infinity keep their meaning.
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
 
@@ -18,9 +17,8 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
     Indices are not checked. The machine code is kept on disk, where any folder is writable.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH}
-    function.__qualname__ += f"_{_CHECKSUM:x}"
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
+    dispatcher = numba.njit(nogil=True, error_model="numpy", fastmath=_FAST_MATH)(function)
+    # Numba has no public way to choose a cache. Its own `cache=True` sets the same attribute.
+    with contextlib.suppress(RuntimeError, OSError):
+        dispatcher._cache = CheckedCache(function)
+    return dispatcher
