@@ -96,25 +96,53 @@ def connect(address: str) -> Any:
     return client
 
 
+def _statuses(dask_scheduler: Any) -> dict[str, str]:
+    return {address: worker.status.name for address, worker in dask_scheduler.workers.items()}
+
+
+def _backlog(dask_worker: Any) -> tuple[list[Any], bool]:
+    """The keys of the tasks that a worker has yet to start, and whether it is running any."""
+    state = dask_worker.state
+    keys = [task.key for task in state.tasks.values() if task.state in ("waiting", "ready")]
+    return keys, bool(state.executing)
+
+
 class PauseWatch:
-    """A worker near its memory limit pauses, and waits for memory that we never give back."""
+    """A worker near its memory limit pauses, and waits for memory that we never give back.
+
+    It finishes the task in hand. Dask gives it no more, but leaves it those that it has queued.
+    """
 
     def __init__(self, client: Any) -> None:
         self._client, self._asked, self._since = client, time.monotonic(), math.inf
 
-    def check(self) -> None:
-        """Raises DctmcError once every worker has been paused for long."""
-        if (now := time.monotonic()) < self._asked + PAUSED_SECONDS / 5:
-            return
-        self._asked = now
-        states = self._client.run(lambda dask_worker: dask_worker.status.name, on_error="ignore")
-        paused = set(states.values()) == {"paused"}
-        self._since = min(self._since, now) if paused else math.inf
+    def rescue(self, running: dict[int, Any], submit: Callable[[int], Any]) -> None:
+        """Replace each `running` future that is queued at a paused worker by `submit(number)`."""
+        stranded = self.check()
+        for number, future in running.items():
+            if future.key in stranded:
+                future.cancel()
+                running[number] = submit(number)
+
+    def check(self) -> set[Any]:
+        """The keys of the tasks that are queued at paused workers.
+
+        Raises DctmcError once every worker has been paused and idle for long.
+        """
+        if (now := time.monotonic()) < self._asked + PAUSED_SECONDS / 20:
+            return set()
+        client, self._asked = self._client, now
+        statuses = client.run_on_scheduler(_statuses)
+        paused = [address for address, status in statuses.items() if status == "paused"]
+        backlogs = client.run(_backlog, workers=paused, on_error="ignore") if paused else {}
+        idle = sum(not busy for _, busy in backlogs.values())
+        self._since = min(self._since, now) if 0 < idle == len(statuses) else math.inf
         if now > self._since + PAUSED_SECONDS:
             raise DctmcError(
                 "every worker has paused for want of memory; start them with a higher "
                 "--memory-limit (--dry-run states the need), and resume"
             )
+        return {key for keys, _ in backlogs.values() for key in keys}
 
 
 def _settle(name: str, fixed: Any, threads: int) -> None:
@@ -185,6 +213,26 @@ class ClusterPool(Pool):
             except TimeoutError:
                 self._watch.check()
 
+    def _results(self, tasks: dict[int, Callable[..., Any]]) -> Iterator[tuple[int, Any]]:
+        """Each task's number and result. A task is a call of `submit` that lacks its worker."""
+        # Left to itself, Dask would queue all the tasks at the worker that holds the image. A
+        # broadcast is no cure, since it waits for ever for a worker that dies during it.
+        addresses = itertools.cycle(list(self._client.nthreads()) or [None])
+
+        def submit(number: int) -> Any:
+            # Dask passes over a worker that has paused by now, since others are allowed.
+            address = next(addresses)
+            return tasks[number](workers=address, allow_other_workers=address is not None)
+
+        running = {number: submit(number) for number in tasks}
+        for number in tasks:
+            while True:
+                try:
+                    yield number, running[number].result(timeout=1)
+                    break
+                except TimeoutError:
+                    self._watch.rescue(running, submit)
+
     def map(
         self,
         function: Callable[[Any, Any, Any], Any],
@@ -203,27 +251,13 @@ class ClusterPool(Pool):
                     self._send(fixed)
                 # If the worker that holds this dies, its tasks are cancelled, and sent again.
                 (held,) = self._patiently(partial(client.scatter, [_Shared([shared])], hash=False))
-                # Left to itself, Dask would queue all the tasks at that worker. A broadcast is no
-                # cure, since it waits for ever for a worker that dies during it.
-                addresses = itertools.cycle(list(client.nthreads()) or [None])
-                running = {
-                    n: client.submit(
-                        _run,
-                        self._name,
-                        function,
-                        held,
-                        _Shared(pieces[n::tasks]),
-                        threads,
-                        pure=False,
-                        priority=-n,
-                        workers=(address := next(addresses)),
-                        allow_other_workers=address is not None,
-                    )
+                send = partial(client.submit, _run, self._name, function, held, pure=False)
+                shares = {
+                    n: partial(send, _Shared(pieces[n::tasks]), threads, priority=-n)
                     for n in range(tasks)
                     if n not in done
                 }
-                for first, future in running.items():
-                    done[first] = self._patiently(future.result)
+                done.update(self._results(shares))
                 return [done[n % tasks][n // tasks] for n in range(len(pieces))]
             except (
                 futures.CancelledError,

@@ -10,6 +10,7 @@ import pytest
 
 from dctmc_cli.errors import DctmcError, InputError
 from dctmc_cli.runner import cluster as ours
+from dctmc_cli.runner.sweep import pools
 
 distributed = pytest.importorskip("distributed")
 
@@ -36,6 +37,51 @@ def test_a_worker_that_has_paused_is_not_waited_for(cluster, monkeypatch):
         time.sleep(0.4)
         with pytest.raises(DctmcError, match="paused for want of memory"):
             pool.map(added, 1, 2, [3])
+
+
+def pausing(*arguments):
+    """Its last argument. On the worker named 0 it pauses that worker, as a large task would."""
+    if (worker := distributed.get_worker()).name == 0:
+        time.sleep(0.1)
+        worker.memory_manager.memory_pause_fraction = 1e-9
+        while worker.status.name != "paused":
+            time.sleep(0.01)
+    return arguments[-1]
+
+
+@pytest.mark.parametrize("sweep", [False, True])
+def test_the_tasks_of_one_paused_worker_go_to_the_others(cluster, monkeypatch, sweep):
+    monkeypatch.setattr(pools, "run_task", pausing)
+    cluster.scale(2)
+    cluster.wait_for_workers(2)
+    # Dask steals by its estimates of time, and only sometimes takes a task from a paused worker.
+    cluster.sync(cluster.scheduler.extensions["stealing"].stop)
+    found, pieces = [], list("abcdef")
+
+    def work():
+        if sweep:
+            rows = pools.on_cluster(enumerate(pieces), cluster.scheduler_address, None)
+            found.append([row for _, row in sorted(rows)])
+            return
+        with ours.pool_of(1, cluster.scheduler_address, 1) as pool:
+            found.extend(pool.map(pausing, 1, 2, pieces) for _ in range(2))
+
+    (thread := threading.Thread(target=work, daemon=True)).start()
+    thread.join(20)
+    assert cluster.workers[0].status.name == "paused" and found == [pieces] * (1 if sweep else 2)
+
+
+def outlasting(*arguments):
+    pausing(*arguments)
+    time.sleep(2.5)
+    return arguments[-1]
+
+
+@pytest.mark.slow
+def test_a_paused_worker_may_finish_the_task_in_hand(cluster, monkeypatch):
+    monkeypatch.setattr(ours, "PAUSED_SECONDS", 0.5)
+    with ours.pool_of(1, cluster.scheduler_address, 1) as pool:
+        assert pool.map(outlasting, 1, 2, [3]) == [3]
 
 
 @pytest.mark.slow

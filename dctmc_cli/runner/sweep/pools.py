@@ -124,26 +124,33 @@ def on_cluster(tasks: Tasks, address: str, deadline: float | None) -> Rows:
     """Dask itself gives a dead worker's task to another, where it resumes from its checkpoint."""
     distributed = dask("--scheduler")
     with connect(address) as client:
-        numbers: dict[Any, int] = {}
+        texts: dict[int, str] = {}
+        running: dict[int, Any] = {}
         watch = PauseWatch(client)
+
+        def submit(number: int) -> Any:
+            return client.submit(_apart if deadline else run_task, texts[number], pure=False)
+
         while client.status == "running":
             # Enough to keep every worker busy, and to make an adaptive cluster grow.
             window = 64 + 4 * (threads := sum(client.nthreads().values()))
-            for number, task in itertools.islice(tasks, max(0, window - len(numbers))):
-                numbers[client.submit(_apart if deadline else run_task, task, pure=False)] = number
+            for number, task in itertools.islice(tasks, max(0, window - len(running))):
+                texts[number] = task
+                running[number] = submit(number)
             # With no worker, nothing is under way that could still save itself.
-            if not numbers or (deadline and time.time() > deadline + GRACE * bool(threads)):
+            if not running or (deadline and time.time() > deadline + GRACE * bool(threads)):
                 return
             with client.as_current(), contextlib.suppress(TimeoutError, futures.CancelledError):
-                distributed.wait(list(numbers), 0.5, "FIRST_COMPLETED")
+                distributed.wait(list(running.values()), 0.5, "FIRST_COMPLETED")
             with contextlib.suppress(OSError):
-                watch.check()
-            for future in [f for f in numbers if f.done() and client.status == "running"]:
+                watch.rescue(running, submit)
+            for number in [n for n in running if running[n].done() and client.status == "running"]:
+                del texts[number]
                 try:
-                    row = future.result()
+                    row = running.pop(number).result()
                 except (Exception, futures.CancelledError) as error:
                     with contextlib.suppress(OSError):
                         check_installed(client)
                     row = json.dumps(failure(f"{type(error).__name__}: {error}"))
-                yield numbers.pop(future), row
+                yield number, row
     raise DctmcError(f"lost the scheduler at {address}; run the sweep again to resume it")
