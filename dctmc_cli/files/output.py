@@ -6,12 +6,13 @@ import logging
 import math
 import os
 import secrets
+import socket
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from dctmc_cli.errors import DctmcError, InputError
-from dctmc_cli.files.locks import has_died, process_name, try_lock
+from dctmc_cli.files.locks import try_lock
 
 log = logging.getLogger(__name__)
 
@@ -50,15 +51,24 @@ def refuse_overwrite(path: Path, force: bool, inputs: Iterable[Path] = ()) -> No
         raise InputError(f"{path}: exists already; choose another output, or add --force")
 
 
+def _has_died(host: str, pid: str) -> bool:
+    """Only a process on the same host can see that. On Windows, asking would kill the process."""
+    if host == socket.gethostname() and pid.isdecimal() and os.name == "posix":
+        try:
+            os.kill(int(pid), 0)
+        except (ProcessLookupError, OverflowError):
+            return True
+        except OSError:
+            pass
+    return False
+
+
 def _clear_partials(path: Path) -> None:
     """Remove what writers of `path` and of its checkpoint left behind when they were killed."""
     for partial in path.parent.glob(f".{glob.escape(path.name)}.*partial"):
         host, _, pid = partial.stem.rpartition("@")[2].rpartition("-")
         with contextlib.suppress(OSError):
-            if (
-                has_died(f"{host} {pid}")
-                or time.time() - partial.stat().st_mtime > ABANDONED_SECONDS
-            ):
+            if _has_died(host, pid) or time.time() - partial.stat().st_mtime > ABANDONED_SECONDS:
                 partial.unlink()
 
 
@@ -96,17 +106,30 @@ def claimed(path: Path, wait_until: float = 0.0) -> Iterator[None]:
         release()
 
 
+def _publish(partial: Path, path: Path) -> None:
+    """Rename a whole file. Windows refuses while a reader, such as xarray, has `path` open."""
+    try:
+        os.replace(partial, path)
+    except PermissionError as error:
+        os.replace(partial, kept := path.with_name(f"{path.name}.unsaved"))
+        raise DctmcError(
+            f"{path}: could not be replaced ({error.strerror}), as when another program has it "
+            f"open; it is unchanged, and the new content is in {kept.name} beside it. Close that "
+            "program, and rename the new file"
+        ) from None
+
+
 def replace_content(path: Path, content: bytes | memoryview) -> None:
     """Write beside `path`, flush to disk, then rename. The caller has claimed the path."""
     path = Path(os.path.realpath(path))
     # On some cluster file systems a lock holds only on its own node, so the name is ours alone.
-    partial = _beside(path, f"{secrets.token_hex(3)}@{process_name().replace(' ', '-')}.partial")
+    partial = _beside(path, f"{secrets.token_hex(3)}@{socket.gethostname()}-{os.getpid()}.partial")
     try:
         with open(partial, "xb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(partial, path)
+        _publish(partial, path)
     except OSError as error:
         raise DctmcError(
             f"{path}: could not be written ({error.strerror}); any earlier file is unchanged. "

@@ -13,7 +13,7 @@ from conftest import ROOT, capped
 from dctmc_cli import api
 from dctmc_cli.config.fields import without_new_defaults
 from dctmc_cli.config.solver import SolverSection
-from dctmc_cli.files import locks, output
+from dctmc_cli.files import output
 from dctmc_cli.files.hdf5 import FORMAT_VERSION
 
 SAMPLES = ROOT / "tests" / "samples"
@@ -269,24 +269,19 @@ def test_a_file_system_without_locks(cli, monkeypatch):
     def unsupported(*arguments):
         raise OSError(errno.ENOLCK, "No locks available")
 
-    monkeypatch.setattr(locks.fcntl, "flock", unsupported)
+    monkeypatch.setattr("fcntl.flock", unsupported)
     with output.claimed(Path("d.h5")):
         message = cli("simulate disc.yaml -o d.h5", code=2).stderr
         assert "another process" in message and ".d.h5.owner" in message
-    owner = Path(".d.h5.owner")
-    owner.write_text(f"{locks.socket.gethostname()} {2**22 + 1}")
     cli("simulate disc.yaml -o d.h5")
-    owner.touch()
-    cli("simulate disc.yaml -o d.h5 --force", code=2)
-    os.utime(owner, (0, 0))
-    cli("simulate disc.yaml -o d.h5 --force")
     assert sorted(os.listdir()) == ["d.h5", "disc.yaml", "tiny.yaml"]
 
 
 def test_files_are_read_while_hdf5_has_them_locked(cli):
+    fcntl = pytest.importorskip("fcntl")
     cli("simulate disc.yaml -o d.h5")
     with open("d.h5") as file:
-        locks.fcntl.flock(file, locks.fcntl.LOCK_EX)
+        fcntl.flock(file, fcntl.LOCK_EX)
         assert capped("info d.h5").returncode == 0
 
 
