@@ -15,11 +15,11 @@ from dataclasses import dataclass
 from dctmc_cli.errors import Interrupted
 
 _ALARM = getattr(signal, "SIGALRM", None)
-#: Schedulers and dropped logins send these. They are taken only where they would kill the run, so
-#: `nohup` and a program's own handlers still hold.
+#: Schedulers, dropped logins and Ctrl+Break on Windows send these. They are taken only where they
+#: would kill the run, so `nohup` and a program's own handlers still hold.
 _KILLERS = tuple(
     getattr(signal, name)
-    for name in ("SIGHUP", "SIGUSR1", "SIGUSR2", "SIGXCPU")
+    for name in ("SIGHUP", "SIGUSR1", "SIGUSR2", "SIGXCPU", "SIGBREAK")
     if hasattr(signal, name)
 )
 

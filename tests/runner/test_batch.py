@@ -1,15 +1,16 @@
 """What schedulers, clusters and full disks do to a run."""
 
 import errno
+import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 import threading
 import time
 from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 from conftest import COMMAND, ROOT, disc
@@ -18,7 +19,7 @@ from dctmc_cli import api, cgroups
 from dctmc_cli.cli.options import limit_threads
 from dctmc_cli.config.yaml_reader import parse_yaml
 from dctmc_cli.errors import Interrupted
-from dctmc_cli.files import locks, output
+from dctmc_cli.files import output
 from dctmc_cli.memory import available_memory
 from dctmc_cli.numerics import threads
 from dctmc_cli.signals import interruptible
@@ -73,7 +74,7 @@ def test_two_nodes_whose_locks_are_their_own_never_publish_a_short_file(cli, mon
 
 
 def test_a_killed_writers_partial_file_is_cleared_and_a_live_ones_is_not(cli):
-    host = locks.socket.gethostname()
+    host = socket.gethostname()
     dead, live = (
         Path(f".f.checkpoint.0a@{host}-{2**22 + 1}.partial"),
         Path(".f.0b@elsewhere-1.partial"),
@@ -88,33 +89,38 @@ def test_another_hosts_owner_holds_a_sweep_only_until_its_deadline(cli, monkeypa
     line = "sweep disc.yaml --set sweep.solver.method=[born] -o"
     cli(f"{line} first", code=3)
     Path("second/data").mkdir(parents=True)
-    Path(f"second/data/.{os.listdir('first/data')[0]}.owner").write_text("elsewhere 1")
+    Path(f"second/data/.{os.listdir('first/data')[0]}.owner").write_text("1\nelsewhere\n")
 
     def unsupported(*arguments):
         raise OSError(errno.ENOLCK, "No locks available")
 
-    monkeypatch.setattr(locks.fcntl, "flock", unsupported)
+    monkeypatch.setattr("fcntl.flock", unsupported)
     (run,) = cli.json(f"{line} second --time-limit 0.7", code=3)["runs"]
     assert run["status"] == "pending" and ".owner" in run["reason"]
 
 
-def test_windows_uses_a_lock_that_dies_with_its_owner(cli, monkeypatch):
-    """msvcrt.locking raises PermissionError for a region that is taken; flock stands in for it."""
-    real = locks.fcntl
+WINDOWS_WORKER = """
+import os
+from dctmc_cli.runner.sweep import worker
 
-    def locking(descriptor, mode, count):
-        try:
-            real.flock(descriptor, real.LOCK_EX | real.LOCK_NB)
-        except BlockingIOError:
-            raise PermissionError(errno.EACCES, "Permission denied") from None
+# There, os.kill is TerminateProcess for any signal but those of a console.
+os.kill = lambda pid, number: os._exit(number)
+worker.main()
+"""
 
-    monkeypatch.setattr(locks, "fcntl", None)
-    monkeypatch.setattr(locks, "msvcrt", SimpleNamespace(locking=locking, LK_NBLCK=2))
-    Path(".d.h5.lock").touch()
-    with output.claimed(Path("d.h5")):
-        assert not Path(".d.h5.owner").exists()
-        assert ".d.h5.lock" in cli("simulate disc.yaml -o d.h5", code=2).stderr
-    assert not Path(".d.h5.lock").exists()
+
+@pytest.mark.slow
+def test_a_sweeps_worker_saves_its_run_on_windows_when_the_sweep_ends(cli):
+    task = {"source": "disc", "output": "r.h5", "data": None, "start": None, "threads": 1}
+    task["config"] = disc(solver={"variant": "standard", "iterations": 10**7})
+    task["options"] = {"deadline": None, "checkpoint_every": 0}
+    command = [sys.executable, "-c", WINDOWS_WORKER, "30"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, text=True) as worker:
+        print(json.dumps(task), file=worker.stdin, flush=True)
+        end = time.monotonic() + 60
+        while not Path("r.h5.checkpoint").exists() and time.monotonic() < end:
+            time.sleep(0.02)
+    assert worker.returncode == 0 and api.read_result("r.h5").status == "interrupted"
 
 
 @pytest.mark.parametrize(

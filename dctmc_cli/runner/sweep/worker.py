@@ -18,7 +18,8 @@ def _listen(tasks: "queue.SimpleQueue[str]") -> None:
         for line in pipe:
             tasks.put(line.decode())
     # The sweep has ended or been killed: save the run in hand, and leave no orphan behind.
-    os.kill(os.getpid(), signal.SIGTERM)
+    # The signal is raised, since on Windows `os.kill` ends a process without running its handler.
+    signal.raise_signal(signal.SIGTERM)
 
 
 def main() -> None:
