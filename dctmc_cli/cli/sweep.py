@@ -22,7 +22,12 @@ def _shard(text: str) -> tuple[int, int]:
 @click.command()
 @options.config
 @options.output("The folder for the results and summary.csv.")
-@click.option("--data", type=options.PATH, help="Invert this data file instead of simulating.")
+@click.option(
+    "--data",
+    type=options.PATH,
+    multiple=True,
+    help="Invert this data file instead of simulating; repeatable.",
+)
 @options.workers
 @click.option(
     "--shard", type=options.Parsed("I/N", _shard), default="1/1", help="Do every N-th run only."
@@ -35,7 +40,7 @@ def sweep(
     config_path: Path,
     overrides: tuple[str, ...],
     output: Path,
-    data: Path | None,
+    data: tuple[Path, ...],
     jobs: int,
     scheduler: str | None,
     shard: tuple[int, int],
@@ -46,7 +51,7 @@ def sweep(
     strict: bool,
     **job: Any,
 ) -> None:
-    """Run every combination in the config's sweep section.
+    """Run every combination in the config's sweep section, on each data file.
 
     A sweep always resumes: finished runs are skipped. With --force, results that were made from
     other settings are replaced.
@@ -56,6 +61,7 @@ def sweep(
       dctmc sweep study.yaml -o study --jobs 2
       dctmc sweep one.yaml -o study --set 'sweep.target.contrast=[0.1, 0.5, 1]'
       dctmc sweep study.yaml -o study --shard 3/10
+      dctmc sweep grid.yaml -o scans --data monday.h5 --data tuesday.h5
     """
     from dctmc_cli import api
     from dctmc_cli.config.loading import read_document
@@ -67,9 +73,10 @@ def sweep(
     document, start = with_start(read_document(config_path).with_overrides(overrides), start)
     settings = SweepOptions(api.JobOptions(**job), jobs, scheduler, shard, threads, data, start)
     study = Sweep(document, output, settings)
-    for path, read in ((data, api.read_data), (start, api.read_result)):
-        if path is not None:
-            read(path)
+    for path in data:
+        api.read_data(path)
+    if start is not None:
+        api.read_result(start)
     if dry_run:
         files = [f"{point.name}.h5" for point in study.points]
         print_summary(

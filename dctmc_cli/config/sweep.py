@@ -5,13 +5,18 @@ import itertools
 import json
 import math
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from dctmc_cli import limits
 from dctmc_cli.config.loading import Document
 from dctmc_cli.errors import InputError
+
+#: The axis of the data files. It is no key of a config.
+DATA = "data"
 
 
 @dataclass(frozen=True)
@@ -23,9 +28,9 @@ class SweepPoint:
 
     def applied_to(self, document: Document) -> Document:
         for key, value in self.values.items():
-            document = document.with_value(
-                key, value, document.origins.get(("sweep", key), "sweep")
-            )
+            if key != DATA:
+                origin = document.origins.get(("sweep", key), "sweep")
+                document = document.with_value(key, value, origin)
         return document
 
 
@@ -44,20 +49,36 @@ def _flatten(node: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]
             yield prefix + key, value
 
 
-def sweep_axes(document: Document) -> dict[str, list[Any]]:
-    """Each swept key with its values."""
-    section, where = document.values.get("sweep"), document.where(("sweep",))
-    if not isinstance(section, dict) or not section:
+def labelled(paths: Sequence[Path]) -> dict[str, Path]:
+    """Each file once, under its name and as many of its folders as tell it from the others.
+
+    So a run keeps its name when the files move, or are given from another folder.
+    """
+    files = list(dict.fromkeys(path.absolute() for path in paths))
+    tails = [[file.parts[-n:] for n in range(1, len(file.parts) + 1)] for file in files]
+    counts = Counter(itertools.chain(*tails))
+    labels = [Path(*next(tail for tail in own if counts[tail] == 1)).as_posix() for own in tails]
+    return dict(zip(labels, files, strict=True))
+
+
+def sweep_axes(document: Document, data: Sequence[str] = ()) -> dict[str, list[Any]]:
+    """Each swept key with its values, after the labels of the `data` files if those vary too."""
+    section, where = document.values.get("sweep") or {}, document.where(("sweep",))
+    if not isinstance(section, dict) or not (section or data):
         raise InputError(
             f"{where}: sweep: is missing; add one, as in sweep: {{noise.seed: [1, 2]}}"
         )
     axes = dict(_flatten(section))
     for key, values in axes.items():
         here = f"{document.where(('sweep', key))}: sweep.{key}"
+        if key == DATA:
+            raise InputError(f"{here}: is no key of a config; give each file with its own --data")
         if not isinstance(values, list) or not values:
             raise InputError(f"{here}: must be a list of one or more values, in [ ]")
         if len({as_text(value) for value in values}) < len(values):
             raise InputError(f"{here}: lists a value twice; remove one")
+    if len(data) > 1 or not axes:
+        axes = {DATA: list(data)} | axes
     if (count := math.prod(map(len, axes.values()))) > limits.SWEEP_RUNS:
         raise InputError(
             f"{where}: sweep: {count:,} runs is over the limit of {limits.SWEEP_RUNS:,}; split it"
@@ -73,7 +94,8 @@ def sweep_points(axes: dict[str, list[Any]]) -> Iterator[SweepPoint]:
     """
     for combination in itertools.product(*axes.values()):
         values = dict(zip(axes, combination, strict=True))
-        words = "_".join(f"{key.split('.')[-1]}-{as_text(value)}" for key, value in values.items())
+        shown = values | ({DATA: values[DATA].removesuffix(".h5")} if DATA in values else {})
+        words = "_".join(f"{key.split('.')[-1]}-{as_text(value)}" for key, value in shown.items())
         slug = re.sub(r"\.\.+|[^A-Za-z0-9._+-]+", "-", words)
         slug = re.sub(r"-{2,}(?![0-9])", "-", slug).replace("-_", "_")[:120].strip("-.")
         digest = hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:8]

@@ -111,6 +111,29 @@ def test_shards_and_measured_data(cli):
     cli("simulate disc.yaml -o d.h5 --set noise.level=0.01")
     cli("sweep disc.yaml -o own --data d.h5 --set sweep.solver.prior_weight=[0.5,2]")
     assert not Path("own/data").exists() and len(table("own/summary.csv")) == 2
+    assert table("own/summary.csv")[0]["file"].startswith("prior_weight-0.5_")
+
+
+def test_every_data_file_is_run(cli):
+    names = ["a.h5", "one/b.h5", "two/b.h5"]
+    for number, name in enumerate(names):
+        cli(f"simulate disc.yaml -o {name} --set target.contrast=0.00{number + 1}")
+    line = "sweep disc.yaml -o out --set solver.method=born"
+    cli(f"{line} --data a.h5")
+    summary = cli.json(
+        f"{line} --data one/b.h5 --data two/b.h5 --data ./a.h5 --data", Path.cwd() / "a.h5"
+    )
+    assert (summary["skipped"], len(summary["runs"])) == (1, 3)
+    cli(f"{line} --set sweep.noise.seed=[1,2]", *(f"--data={name}" for name in names))
+    rows = table("out/summary.csv")
+    assert [(row["data"], row["noise.seed"]) for row in rows] == [
+        (name, seed) for name in names for seed in "12"
+    ]
+    for row in rows:
+        result = api.read_result(f"out/{row['file']}")
+        assert result.data.digest() == api.read_data(row["data"]).digest()
+    assert "absent.h5" in cli(f"{line} --data absent.h5 --data a.h5", code=2).stderr
+    assert "--data" in cli(f"{line} --set sweep.data=[a.h5]", code=2).stderr
 
 
 @pytest.mark.slow

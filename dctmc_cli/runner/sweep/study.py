@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dctmc_cli.config.loading import Document, with_files_under
-from dctmc_cli.config.sweep import SweepPoint, sweep_axes, sweep_points
+from dctmc_cli.config.sweep import DATA, SweepPoint, labelled, sweep_axes, sweep_points
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.output import claimed, replace_content
 from dctmc_cli.files.result import EXIT_CODES
@@ -36,14 +36,17 @@ Row = dict[str, Any]
 
 @dataclass(frozen=True)
 class SweepOptions:
-    """`shard` (i, n) takes every n-th run, from the i-th. `data` replaces the simulations."""
+    """`shard` (i, n) takes every n-th run, from the i-th.
+
+    The `data` files replace the simulations, and each gets every combination of values.
+    """
 
     job: JobOptions = field(default_factory=JobOptions)
     jobs: int = 1
     scheduler: str | None = None
     shard: tuple[int, int] = (1, 1)
     threads: int | None = None
-    data: Path | None = None
+    data: tuple[Path, ...] = ()
     start: Path | None = None
 
 
@@ -51,7 +54,8 @@ class Sweep:
     """The runs of this shard. A config that is wrong in every run is refused at once."""
 
     def __init__(self, document: Document, folder: Path, options: SweepOptions) -> None:
-        self.axes = sweep_axes(document)
+        self.data = labelled(options.data)
+        self.axes = sweep_axes(document, list(self.data))
         self.document = replace(document, values=document.values | {"sweep": None})
         self.folder = folder.absolute()
         self.options = options
@@ -79,11 +83,12 @@ class Sweep:
             threads = max(1, (threads or thread_count()) // options.jobs)
             job = replace(job, max_memory=(job.max_memory or available_memory()) // options.jobs)
         config = with_files_under(point.applied_to(self.document).check().restated(), Path.cwd())
+        label = point.values.get(DATA, next(iter(self.data), None))
         task = {
             "config": config,
             "source": self.document.source,
             "output": str(self.folder / f"{point.name}.h5"),
-            "data": options.data and str(options.data.absolute()),
+            "data": label and str(self.data[label]),
             "start": options.start and str(options.start.absolute()),
             "options": asdict(job),
             "threads": threads,
