@@ -8,6 +8,8 @@ from pathlib import Path
 
 #: An owner's file that still names nobody after so many seconds was left by a process that died.
 NAMELESS_SECONDS = 5.0
+#: Time for a second try, since the first may find a file that its last owner is just removing.
+RETRY_SECONDS = 0.1
 
 
 def try_lock(lock: Path) -> Callable[[], None] | Path:
@@ -19,10 +21,12 @@ def try_lock(lock: Path) -> Callable[[], None] | Path:
     # It would add a third to the time that `dctmc --help` takes.
     import filelock
 
+    # The library takes a folder that refuses new files, such as /proc, for a lock that is held.
+    lock.touch()
     held = filelock.FileLock(lock, fallback_to_soft=False)
     try:
         try:
-            held.acquire(blocking=False)
+            held.acquire(RETRY_SECONDS)
         except OSError as error:
             # An error that names a file came from opening it, and no other lock would help.
             if isinstance(error, filelock.Timeout) or error.filename:
@@ -33,7 +37,7 @@ def try_lock(lock: Path) -> Callable[[], None] | Path:
                 old = time.time() - owner.stat().st_mtime > NAMELESS_SECONDS
                 if old and os.access(owner, os.R_OK) and held.pid is None:
                     held.break_lock()
-            held.acquire(blocking=False)
+            held.acquire(RETRY_SECONDS)
     except filelock.Timeout:
         return Path(held.lock_file)
 

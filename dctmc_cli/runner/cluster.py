@@ -213,7 +213,7 @@ class ClusterPool(Pool):
             except TimeoutError:
                 self._watch.check()
 
-    def _results(self, tasks: dict[int, Callable[..., Any]]) -> Iterator[tuple[int, Any]]:
+    def _results(self, tasks: dict[int, partial[Any]]) -> Iterator[tuple[int, Any]]:
         """Each task's number and result. A task is a call of `submit` that lacks its worker."""
         # Left to itself, Dask would queue all the tasks at the worker that holds the image. A
         # broadcast is no cure, since it waits for ever for a worker that dies during it.
