@@ -132,8 +132,12 @@ def on_cluster(tasks: Tasks, address: str, deadline: float | None) -> Rows:
             return client.submit(_apart if deadline else run_task, texts[number], pure=False)
 
         while client.status == "running":
+            try:
+                threads = sum(client.nthreads().values())
+            except OSError:
+                break
             # Enough to keep every worker busy, and to make an adaptive cluster grow.
-            window = 64 + 4 * (threads := sum(client.nthreads().values()))
+            window = 64 + 4 * threads
             for number, task in itertools.islice(tasks, max(0, window - len(running))):
                 texts[number] = task
                 running[number] = submit(number)
