@@ -61,8 +61,8 @@ def test_each_format_gives_the_same_data(cli, line):
 @pytest.mark.parametrize(
     ("line", "code", "message"),
     [
-        (NPZ + " --angles few", 2, "has 11 entries, but there are 12 images"),
-        (NPZ + " --angles degrees", 2, "as if in degrees"),
+        (NPZ.replace(" angles", " few"), 2, "has 11 entries, but there are 12 images"),
+        (NPZ.replace(" angles", " degrees"), 2, "as if in degrees"),
         (f"scan.npz --phase coarse --angles angles {OPTICS}", 2, "seems to be in degrees"),
         (f"cut.tif --phase cut.tif --angles angles.txt {OPTICS}", 2, "corrupt or truncated"),
         (NPZ + " --pixel-size 400e-9 --aperture 1.2", 0, "too coarse for the aperture"),

@@ -181,7 +181,8 @@ def test_matlab_structs_and_cells_beside_other_things(cli):
     savemat("struct.mat", {"scan": {"Es": FIELD, "f": HERTZ, "array": array, "by": "lab 2"}})
     Path("struct.mat").write_bytes(Path("struct.mat").read_bytes() + opaque_variable())
     assert_clean(cli, f"struct.mat {NESTED}")
-    assert "Es, f" in cli(f"import struct.mat -o e.h5 {G} {NESTED} --scattered scan", code=2).stderr
+    whole = NESTED.replace("scan.Es", "scan")
+    assert "Es, f" in cli(f"import struct.mat -o e.h5 {G} {whole}", code=2).stderr
     cells = np.empty(2, object)
     cells[:] = list(FIELD)
     savemat("cell.mat", CLEAN | {"scattered": cells})
@@ -199,10 +200,8 @@ def test_matlab_73_structs_cells_text_and_empties(cli):
         file["none"].attrs["MATLAB_empty"] = 1
     assert_clean(cli, f"scan.mat {NESTED}")
     for name, words in (("name", "MATLAB char"), ("none", "is empty")):
-        assert (
-            words
-            in cli(f"import scan.mat -o e.h5 {G} {NESTED} --frequencies {name}", code=2).stderr
-        )
+        flags = NESTED.replace("scan.f", name)
+        assert words in cli(f"import scan.mat -o e.h5 {G} {flags}", code=2).stderr
 
 
 def test_octaves_text_files_get_the_cure(cli):

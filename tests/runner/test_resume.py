@@ -85,7 +85,7 @@ def test_a_checkpoint_can_be_plotted_and_is_not_lost_or_misused(cli):
     cli("plot convergence r.h5 -o running.png")
     assert "--resume" in cli(line, code=2).stderr
     assert "other settings" in cli(f"{line} --resume --set solver.prior=none", code=2).stderr
-    assert "other data" in cli(f"{line} --resume --data other.h5", code=2).stderr
+    assert "other data" in cli(line.replace("d.h5", "other.h5"), "--resume", code=2).stderr
     assert "after iteration 3" in cli(f"{line} --resume").stderr
     assert "finished already" in cli(f"{line} --resume").stderr
 

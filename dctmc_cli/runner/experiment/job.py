@@ -1,5 +1,6 @@
 """An inversion that writes a result file, and survives being killed."""
 
+import contextlib
 import logging
 import time
 from collections.abc import Mapping
@@ -198,5 +199,7 @@ def invert_to_file(
             raise
         with postponed():
             store_result(output, result)
-            checkpoint.unlink(missing_ok=True)
+            # Windows cannot remove a checkpoint that a viewer has open, and the run has succeeded.
+            with contextlib.suppress(FileNotFoundError, PermissionError):
+                checkpoint.unlink()
     return result
