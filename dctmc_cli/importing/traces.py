@@ -26,7 +26,8 @@ class Traces:
 
     `detectors` may be each source's own, as (sources, detectors, ndim). `start` is the time of the
     first sample, of each trace or of all, and `gain` (samples,) a factor that is to be undone. A
-    `section` has positions on a map, and their height.
+    `section` has positions on a map, and their height. A simulator may state the `polarization` of
+    a wave in 2D, or in 3D the `dipole_axes` of its source and of its detectors, with 0 for x.
     """
 
     path: Path
@@ -42,6 +43,8 @@ class Traces:
     carrier: float = 0.0
     gain: Array | float = 1.0
     section: bool = False
+    polarization: str | None = None
+    dipole_axes: tuple[int, int] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:

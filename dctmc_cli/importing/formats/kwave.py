@@ -14,12 +14,14 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+from scipy import fft
 from scipy.spatial import KDTree
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.hdf5 import Reader, reading
 from dctmc_cli.importing.formats.channels import named_table
 from dctmc_cli.importing.formats.clock import time_axis
+from dctmc_cli.importing.formats.kwave_source import Source, drives_velocity, read_source
 from dctmc_cli.importing.raw import ImportOptions
 from dctmc_cli.importing.traces import Block, Traces, all_pairs
 from dctmc_cli.memory import check_declared_size
@@ -33,6 +35,11 @@ ONSET = 0.2
 CLEARLY = 2.0
 #: A position that the user gives is at most so many cells from its own.
 NEAR = 1.5
+#: A source that is wider than this, in wavelengths, is not one transducer's face.
+WIDEST = 2.0
+#: A source sends alike in all directions if the median sensor is within this share of the usual
+#: amplitude, once the spreading is undone. It takes that many sensors to tell.
+EVEN, FEWEST = 0.05, 5
 
 
 def kwave_role(path: Path) -> str | None:
@@ -87,22 +94,26 @@ def _sensor_cells(reader: Reader, grid: _Grid) -> Array | None:
     return np.vstack(boxes)[:, : len(grid.counts)]
 
 
-def _from_input(path: Path, grid: _Grid) -> tuple[Array | None, Array | None]:
-    """The cells of the sensors and of the source, from an input file of the same name and grid."""
+def _from_input(path: Path, grid: _Grid) -> tuple[Array | None, Source | None, bool]:
+    """The sensors' cells, the source, and whether it drives the velocity, from an input file of
+    the same name and grid."""
     beside = path.with_name(re.sub("output(?!.*output)", "input", path.name))
     if beside == path or not beside.is_file() or kwave_role(beside) != "input":
-        return None, None
+        return None, None, False
     with reading(beside) as reader:
         if not np.array_equal(_Grid.of(reader).counts, grid.counts):
-            return None, None
-        index = reader.optional("p_source_index")
-        source = None if index is None else grid.cells(index).mean(axis=0)
-        return _sensor_cells(reader, grid), source
+            return None, None, False
+        return _sensor_cells(reader, grid), read_source(reader, grid.cells), drives_velocity(reader)
 
 
 def _pressures(reader: Reader, options: ImportOptions) -> Array:
     """(sensors, samples). Cuboids are a group, with an array (time, z, y, x) for each."""
     name = options.names.get("traces", "p")
+    if re.match("/?u[xyz]", name):
+        raise InputError(
+            f"{reader.path}: --traces: {name} is a velocity, and only sensors of pressure are "
+            "modelled; record p, and drop the flag"
+        )
     if not (cuboids := isinstance(reader.find(name), h5py.Group) and reader.names(name)):
         if len(shape := reader.dataset(name).shape) != 3 or shape[0] != 1:
             raise InputError(
@@ -116,24 +127,35 @@ def _pressures(reader: Reader, options: ImportOptions) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class _Shot:
-    """One file. The `cells` (n, ndim) of its sensors and the `source`'s cell may not be known.
+    """One file. The `cells` (n, ndim) of its sensors and its `source` may not be known.
 
     `travelled` (n,) is how far the wave has gone when it reaches each sensor, and NaN if it was
-    there before the recording began. The `clock` has the samples, their rate and the first time.
+    there before the recording began. `peaks` (n,) are the sensors' largest pressures, and the
+    `wavelength` is that of their strongest frequency. The `clock` has the samples, their rate and
+    the first time.
     """
 
     path: Path
     grid: _Grid
     cells: Array | None
-    source: Array | None
+    source: Source | None
+    drives_velocity: bool
     travelled: Array
+    peaks: Array
+    wavelength: float
     clock: tuple[int, float, float]
 
     @classmethod
     def read(cls, path: Path, options: ImportOptions) -> "_Shot":
         with reading(path) as reader:
-            grid, sizes = _Grid.of(reader), np.abs(_pressures(reader, options))
-            (cells, source), samples = _from_input(path, grid), sizes.shape[1]
+            if np.any(reader.optional("axisymmetric_flag")):
+                raise InputError(
+                    f"{path}: is axisymmetric, so that its sources and sensors are rings, which "
+                    "are not modelled; simulate it in 2D or 3D"
+                )
+            grid, pressures = _Grid.of(reader), _pressures(reader, options)
+            (cells, source, velocity), sizes = _from_input(path, grid), np.abs(pressures)
+            velocity, samples = velocity or drives_velocity(reader), sizes.shape[1]
             cells = _sensor_cells(reader, grid) if cells is None else cells
             if cells is not None and len(cells) != len(sizes):
                 raise ValueError(f"it has {len(sizes)} traces for {len(cells)} sensors")
@@ -145,8 +167,38 @@ class _Shot:
                 start = max(int(steps.item()) - samples, 0) * step
             speed = options.wave_speed or (np.nan if stated is None else stated.item())
             times = np.argmax(sizes >= ONSET * sizes.max(axis=1, keepdims=True), axis=1)
+            spectrum = np.abs(fft.rfft(np.nan_to_num(pressures))).sum(axis=0)
+            wavelength = speed / rate * samples / (1 + np.argmax(spectrum[1:]))
         travelled = np.where(times > 0, speed / rate * times, np.nan)
-        return cls(path, grid, cells, source, travelled, (samples, rate, start))
+        waves = travelled, sizes.max(axis=1), float(wavelength)
+        return cls(path, grid, cells, source, velocity, *waves, (samples, rate, start))
+
+    def check_width(self, options: ImportOptions) -> None:
+        """Several elements that are driven at once have no one position."""
+        if self.source is None or options.plane_waves:
+            return
+        width = self.source.width(self.grid.steps)
+        if width > WIDEST * self.wavelength + (options.element_width or 0):
+            raise InputError(
+                f"{self.path}: its source is not a point, for the {len(self.source.cells)} cells "
+                f"that are driven spread over {width / self.wavelength:.2g} wavelengths; drive one "
+                "element in each run, or state the width of a flat one with --element-width"
+            )
+
+    def check_pattern(self, distances: Array, options: ImportOptions) -> None:
+        """A source of velocity is a force, whose wave goes as the cosine of the angle from it,
+        unless its cells push against each other. The `distances` (n,) follow the columns."""
+        if not self.drives_velocity or options.plane_waves or options.relative:
+            return
+        far = distances > self.wavelength
+        amplitudes = (self.peaks * distances ** ((len(self.grid.counts) - 1) / 2))[far]
+        usual = np.median(amplitudes) if len(amplitudes) >= FEWEST else 0
+        if not usual or np.median(np.abs(amplitudes / usual - 1)) > EVEN:
+            raise InputError(
+                f"{self.path}: its source drives the velocity, which makes it a dipole, and only "
+                "sources that send alike in all directions are modelled; simulate it with "
+                "source.p, or add --echoes if the sensors record only those"
+            )
 
     def miss(self, sensors: Array, source: Array) -> float:
         """The median length by which the direct wave misses those positions, at any one delay."""
@@ -166,7 +218,7 @@ class _Shot:
         """Whether the user's `source` is then in its known cell, or else inside the grid."""
         cell = self.grid.origins[origin] + source / self.grid.steps
         if self.source is not None:
-            return bool(np.abs(cell - self.source).max() <= NEAR)
+            return bool(np.abs(cell - self.source.middle).max() <= NEAR)
         return bool(np.all((cell > -1) & (cell < self.grid.counts)))
 
     def rows(self, table: Array, source: Array) -> Array:
@@ -197,6 +249,7 @@ class _Shot:
             with reading(self.path) as reader:
                 yield np.arange(len(rows)), _pressures(reader, options)[np.argsort(rows)]
 
+        self.check_pattern(np.linalg.norm(sensors - source, axis=1)[rows], options)
         ends = source[None], sensors, all_pairs(len(sensors), 1)
         return Traces(self.path, "k-wave", *ends, *self.clock, blocks, "m")
 
@@ -228,19 +281,30 @@ def _table(shot: _Shot, options: ImportOptions, role: str) -> Array | None:
     return table[:, :ndim]
 
 
+def lacking_tables(path: Path) -> list[str]:
+    """The flags for the positions that neither an output file nor its input file holds."""
+    shot = _Shot.read(path, ImportOptions())
+    if shot.cells is None:
+        return ["--sources", "--detectors"]
+    return [] if shot.source else ["--sources"]
+
+
 def read_kwave(paths: list[Path], options: ImportOptions) -> list[Traces]:
     """Each file's source is in that row of the table, or else in its input file."""
     shots = [_Shot.read(path, options) for path in paths]
     kinds = [(len(shot.grid.counts), shot.grid.layer.any()) for shot in shots]
     for shot in (shot for shot, kind in zip(shots, kinds, strict=True) if kind != kinds[0]):
         raise InputError(f"{shot.path}: its grid is unlike that of {paths[0]}; import them apart")
+    for shot in shots:
+        shot.check_width(options)
     sources, table = (_table(shots[0], options, role) for role in ("sources", "detectors"))
     if sources is None:
-        if table is not None or any(shot.source is None for shot in shots):
+        known = [(shot.source.middle, shot.grid) for shot in shots if shot.source]
+        if table is not None or len(known) < len(shots):
             raise InputError(
                 f"{paths[0]}: k-Wave does not store its source; give a table of them with --sources"
             )
-        sources = np.array([(own.source - own.grid.counts // 2) * own.grid.steps for own in shots])
+        sources = np.array([(cell - grid.counts // 2) * grid.steps for cell, grid in known])
     if len(sources) != len(paths):
         raise InputError(
             f"{options.names['sources']}: has {len(sources)} positions for {len(paths)} file(s); "

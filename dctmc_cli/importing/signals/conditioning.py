@@ -14,6 +14,7 @@ from dctmc_cli.importing.joining import joined
 from dctmc_cli.importing.positions import flattened, section
 from dctmc_cli.importing.raw import ImportOptions, RawData, Timing
 from dctmc_cli.importing.signals.clipping import Declipper
+from dctmc_cli.importing.signals.dipoles import check_same_wave, with_stated_dipoles
 from dctmc_cli.importing.signals.echoes import close_frequencies, hold_echoes, ring_down
 from dctmc_cli.importing.signals.picking import listed, moveout, picked, stand_out
 from dctmc_cli.importing.signals.pulse import GROSS, Pulse, Sample
@@ -85,7 +86,8 @@ def _shuts_out(gate: Gate, sample: Sample) -> bool:
 class Conditioning:
     """A scan shares one set of frequencies and one gate with the `others`, which are its reference
     and its baseline. `table` holds the user's picks. Its own `options` have what it has found out:
-    whether the traces hold echoes, and the wave speed of their first arrivals."""
+    whether the traces hold echoes, the wave speed of their first arrivals, and the antennas'
+    orientations."""
 
     def __init__(
         self,
@@ -110,6 +112,7 @@ class Conditioning:
                 raise InputError(
                     f"{own.path}: its sample rate is not that of {like.path}; resample it"
                 )
+        check_same_wave(files, [*others.values()])
         if options.time_convention == "plus" and not like.carrier:
             raise InputError(f"{path}: traces have no time convention; drop --time-convention")
         self.samples = {role: Sample(own) for role, own in self._files.items()}
@@ -132,7 +135,12 @@ class Conditioning:
         found = bool(
             open_question and timed and hold_echoes(files, self.samples["scan"], self.slowness)
         )
-        self.options = options = replace(options, echoes=True) if found else options
+        options = replace(options, echoes=True) if found else options
+        # Migration and travel times take no account of orientations.
+        oriented = like.dipole_axes and not options.relative and self._picks is None
+        if oriented and self._all_placed(path, options)[0].shape[1] == 3:
+            options = with_stated_dipoles(path, files, options)
+        self.options = options
         self.faults = purest.faults(self.slowness) if timed and not options.echoes else []
         if options.echoes:
             self.gate, self.notes = self._mute()
@@ -175,10 +183,15 @@ class Conditioning:
             or (self.pulse and files[0].format != "mala")
         ):
             return False
+        return in_two_wells(*self._all_placed(path, options))
+
+    def _all_placed(self, path: Path, options: ImportOptions) -> tuple[Array, Array]:
+        """The sources and the detectors of all the scan's files."""
         sources, detectors = (
-            np.vstack([getattr(own, side) for own in files]) for side in ("sources", "detectors")
+            np.vstack([getattr(own, side) for own in self._files["scan"]])
+            for side in ("sources", "detectors")
         )
-        return in_two_wells(*self._placed(path, sources, detectors, options))
+        return self._placed(path, sources, detectors, options)
 
     def _first_arrivals(
         self, path: Path, table: Array | None, options: ImportOptions
@@ -298,7 +311,8 @@ class Conditioning:
             fields = {name: np.moveaxis(total / counts, -1, 0) for name, total in sums.items()}
         self._stacked += int(np.sum(counts > 1))
         ends = own.sources, own.detectors
-        return RawData(own.format, fields, *ends, self.hertz, True, own.unit, "hz", calibrate="fit")
+        raw = RawData(own.format, fields, *ends, self.hertz, True, own.unit, "hz", calibrate="fit")
+        return replace(raw, polarization=own.polarization)
 
     def _gather(self, own: Traces) -> Gather:
         """Its first shot, with the largest value of each stretch of samples that is drawn as

@@ -10,7 +10,7 @@ from dctmc_cli.data.direct_wave import direct_fields
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.picks import path_lengths, robust_line
 from dctmc_cli.files.dataset import Dataset
-from dctmc_cli.importing.raw import ImportOptions, RawData
+from dctmc_cli.importing.raw import ImportOptions, RawData, agreed
 from dctmc_cli.importing.signals.recording import recorded
 from dctmc_cli.importing.signals.reference import awaiting_fit
 from dctmc_cli.model.attenuation import LAWS
@@ -70,7 +70,7 @@ def ground_survey(path: Path, raw: RawData, options: ImportOptions) -> Dataset:
         source=str(path),
         notes=tuple(notes),
         uncalibrated=True,
-        polarization=options.polarization,
+        polarization=agreed(path, "--polarization", options.polarization, raw.polarization),
         gather=raw.timing.gather,
         picks=picks,
     )

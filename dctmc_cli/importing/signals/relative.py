@@ -63,6 +63,11 @@ def relative_scan(
     path: Path, raw: RawData, options: ImportOptions, others: dict[str, RawData]
 ) -> Dataset:
     """`others` holds what the files of `--baseline` and `--reference` do, under those words."""
+    if raw.polarization == "te":
+        raise InputError(
+            f"{path}: is a TE wave, and echoes and differences from a --baseline are imaged only "
+            "for TM; use a TM scan, or invert the whole field with --no-echoes and no --baseline"
+        )
     scan, timing = recorded(path, raw, options), raw.timing or Timing()
     data, notes, done = total_field(scan), scan.notes, [*timing.notes]
     beside: dict[str, Array] = {}
