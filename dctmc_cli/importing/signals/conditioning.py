@@ -18,6 +18,7 @@ from dctmc_cli.importing.signals.dipoles import check_same_wave, with_stated_dip
 from dctmc_cli.importing.signals.echoes import close_frequencies, hold_echoes, ring_down
 from dctmc_cli.importing.signals.picking import listed, moveout, picked, stand_out
 from dctmc_cli.importing.signals.pulse import GROSS, Pulse, Sample
+from dctmc_cli.importing.signals.reach import check_reach, unreached
 from dctmc_cli.importing.signals.relative import check_flags
 from dctmc_cli.importing.traces import Traces
 from dctmc_cli.memory import check_declared_size
@@ -127,6 +128,13 @@ class Conditioning:
         self.slowness = metres / speed if speed else 0.0
         timed = self.slowness and not options.plane_waves
         self.pulse = purest.pulse(self.slowness) if timed and not options.echoes else None
+        faults = purest.faults(self.slowness) if timed and not options.echoes else []
+        # A fatal fault already says by what factor the positions or the clock are off.
+        sound = bool(timed) and not any(fault.fatal for fault in faults)
+        # First arrivals in the ground may be far quicker than the stated speed.
+        if sound and options.picks in (None, "none"):
+            confirmed = bool(self.pulse) and purest.moves_out(self.slowness)
+            check_reach(path, files, self.slowness, metres, confirmed)
         self._picks: Array | None = None
         if self._wants_picks(path, options):
             self._picks, self.slowness = self._first_arrivals(path, table, options)
@@ -141,7 +149,9 @@ class Conditioning:
         if oriented and self._all_placed(path, options)[0].shape[1] == 3:
             options = with_stated_dipoles(path, files, options)
         self.options = options
-        self.faults = purest.faults(self.slowness) if timed and not options.echoes else []
+        self.faults = faults if timed and not options.echoes else []
+        # The model has a direct wave in every pair, unless only echoes or picks are used.
+        self._needs_direct_wave = bool(sound and timed and not options.echoes)
         if options.echoes:
             self.gate, self.notes = self._mute()
         else:
@@ -294,9 +304,11 @@ class Conditioning:
             gates["arrival"] = Gate.around(pulse, pulse.before, pulse.after)
         sums = {name: np.zeros((*own.shape, len(self.hertz)), complex) for name in gates}
         counts = np.zeros((*own.shape, 1), int)
+        missed = self._needs_direct_wave & unreached(own, self.slowness, pulse)
+        self._missed += int(missed.sum())
         for numbers, values in own.blocks():
             values = own.levelled(declip(values))
-            whole = np.isfinite(values).all(axis=1)
+            whole = np.isfinite(values).all(axis=1) & ~missed[numbers]
             # A pair that was recorded several times gets the mean of its traces.
             np.add.at(counts, pairs := tuple(own.pairs[:, numbers[whole]]), 1)
             for name, gate in gates.items():
@@ -339,7 +351,7 @@ class Conditioning:
     def fields(self, path: Path, role: str) -> RawData:
         """Of the `scan`, its `reference` or its `baseline`."""
         files, options, other = self._files[role], self.options, role != "scan"
-        declip, self._stacked = Declipper(self.samples[role].raw), 0
+        declip, self._stacked, self._missed = Declipper(self.samples[role].raw), 0, 0
         parts = [self._file(own, declip) for own in files]
         if self._picks is not None:
             ends_of_files = np.cumsum([own.pairs.shape[1] for own in files])[:-1]
@@ -359,6 +371,12 @@ class Conditioning:
             f"{count:,} were {word}" for word, count in counts.items() if count
         ):
             notes.append(f"some traces{f' of the {role}' * other} are clipped; {done}")
+        if self._missed:
+            log.warning(
+                "%s: left out %d traces, in which the wave cannot arrive within the record; check "
+                "their positions, and add --start-time if the record begins late",
+                *(path, self._missed),
+            )
         if self._stacked:
             log.info(
                 "%s: %d pairs were recorded more than once, and are stacked", path, self._stacked

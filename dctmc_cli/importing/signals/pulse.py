@@ -163,7 +163,7 @@ class Sample:
         stride = max(1, int(self.width / 4))
         return float(np.median(self.aligned(slowness, stride)[1], axis=0).max())
 
-    def _moves_out(self, slowness: float) -> bool:
+    def moves_out(self, slowness: float) -> bool:
         """Whether the arrivals should spread over more than the pulse's own width."""
         return bool(np.ptp(self.timed[1]) * slowness * self.like.rate > self.width / 2)
 
@@ -220,7 +220,7 @@ class Sample:
         if (
             abs(follows) < 0.5
             and alike
-            and self._moves_out(slowness)
+            and self.moves_out(slowness)
             and self._coherence(slowness) < 0.9
         ):
             sentence = (
