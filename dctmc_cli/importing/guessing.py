@@ -5,15 +5,18 @@ What the file does not tell is left in capitals, or is named in a doubt.
 
 import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import fft
 
 from dctmc_cli.data.unwrapping import frame
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.arrays import ArrayFile
 from dctmc_cli.importing.signals.holograms import find_carrier
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.linalg import evenly
 
 #: The names that people give to each role, in the last part of a variable's name.
 _NAMES = {
@@ -43,6 +46,11 @@ FEWEST_SAMPLES = 50
 LEAST_RATE = 500
 #: A variable's values are looked at if it has at most so many.
 LOOKED_AT = 5 * 10**7
+#: A record holds at least this many periods of its strongest frequency, whose power is that many
+#: times the median. An image or a model is strongest at its lowest frequencies, and noise nowhere.
+PERIODS, OVER_MEDIAN = 4, 10
+#: The spectrum is the mean of this many traces'.
+TRACES = 256
 
 
 @dataclass
@@ -69,9 +77,19 @@ def kind_of_images(first: Array, scaled: bool = False) -> tuple[str, list[str]]:
     return "phase", ["the images look like a phase; if they are intensities, use --intensity"]
 
 
+def oscillates(values: Array, axis: int) -> bool:
+    """Whether the values swing about their mean along that axis, as those of traces do."""
+    rows = np.moveaxis(values, axis, -1).reshape(-1, values.shape[axis])
+    rows = np.nan_to_num(rows[evenly(len(rows), TRACES)].real.astype(float))
+    power = np.abs(fft.rfft(rows - rows.mean(axis=1, keepdims=True))) ** 2
+    power = np.sum(power / np.maximum(power.sum(axis=1, keepdims=True), 1e-300), axis=0)
+    return bool(np.argmax(power) >= PERIODS and power.max() > OVER_MEDIAN * np.median(power))
+
+
 class _Variables:
     def __init__(self, file: ArrayFile, shapes: dict[str, str]) -> None:
         self.file, self.kinds = file, shapes
+        self._values: dict[str, Array | None] = {}
         self.shapes = {
             name: tuple(int(n) for n in re.findall(r"\d+", text.split(")")[0]) if n != "1")
             for name, text in shapes.items()
@@ -84,10 +102,29 @@ class _Variables:
         return next((name for name in matching if len(self.shapes[name]) in ndims), None)
 
     def values(self, name: str) -> Array | None:
-        try:
-            return self.file.read(name, "") if math.prod(self.shapes[name]) <= LOOKED_AT else None
-        except InputError:
+        """Without the axes of length 1. None if they are too many, or cannot be read."""
+        if name not in self._values:
+            self._values[name] = None
+            if math.prod(self.shapes[name]) <= LOOKED_AT:
+                with suppress(InputError):
+                    self._values[name] = np.squeeze(self.file.read(name, ""))
+        return self._values[name]
+
+    def time_axis(self, name: str) -> int:
+        """That which is as long as a variable of times, or else the last of the longest."""
+        shape, times = self.shapes[name], self.named("times", 1)
+        stated = self.shapes[times][0] if times else 0
+        length = stated if stated in shape and stated >= FEWEST_SAMPLES else max(shape)
+        return len(shape) - 1 - shape[::-1].index(length)
+
+    def like_traces(self, name: str) -> bool | None:
+        """From the values alone; None if they cannot be looked at."""
+        values, axis = self.values(name), self.time_axis(name)
+        if self.shapes[name][axis] < FEWEST_SAMPLES:
+            return False
+        if values is None or values.shape != self.shapes[name]:
             return None
+        return oscillates(values, axis)
 
     def is_complex(self, name: str) -> bool:
         # MATLAB's listing calls a complex array double.
@@ -122,9 +159,22 @@ def _images(variables: _Variables, stack: str) -> Guess | None:
         for role, ndims in (("angles", (1,)), ("illumination", (2,)))
     }
     tilts, empty = variables.named("tilts", 1), variables.named("reference", 2, 3)
-    if variables.named("detectors", 2, 3) or not (any(views.values()) or tilts or empty):
+    if not (any(views.values()) or tilts or empty):
+        return None
+    # Transducers on a ring have angles too, and so have steered waves. No microscope has these.
+    others = {"detectors": (2, 3), "sample-rate": (0,), "carrier": (0,), "frequencies": (0, 1)}
+    if any(variables.named(role, *ndims) for role, ndims in others.items()):
         return None
     values, doubts = variables.values(stack), list[str]()
+    timed = variables.named("time-step", 0) or variables.named("times", 1)
+    if variables.is_complex(stack) or values is None:
+        # A time lapse has times too, but not as many as a trace has samples.
+        shape = variables.shapes[stack]
+        if timed and max(shape) > 2 * sorted(shape)[-2]:
+            return None
+    # Fringes oscillate as well, but a camera's counts are never negative.
+    elif (timed or np.any(values < 0)) and variables.like_traces(stack):
+        return None
     kind = "images" if variables.is_complex(stack) else "phase"
     if values is not None:
         single = values.ndim == 2 and not (any(views.values()) or tilts)
@@ -163,14 +213,16 @@ def _traces(variables: _Variables, name: str) -> Guess:
     )
     counts = {variables.shapes[end][0] for end in ends if end}
     listed = len(shape) == 2 and all(ends) and len(counts) == 1 and counts <= set(shape)
-    time = 1 - shape.index(*counts) if listed else shape.index(max(shape))
+    time = 1 - shape.index(*counts) if listed else variables.time_axis(name)
     axes = ["p"] if listed else ["s", "d"][3 - len(shape) :]
     axes.insert(time, "t")
     clock = _clock(variables, shape[time])
     flags = ["--traces", name, "--axes", "".join(axes), *(clock.flags or [])]
     flags += ["--pairs", f"{ends[0]},{ends[1]}"] * listed
     flags += ["--carrier", variables.named("carrier", 0) or "HZ"] * variables.is_complex(name)
-    doubts = [*clock.doubts, "if the record does not begin with the pulse, add --start-time"]
+    doubts = [*clock.doubts]
+    if "--times" not in flags:
+        doubts.append("if the record does not begin with the pulse, add --start-time")
     if len(shape) == 3:
         doubts.append("--axes takes the sources' axis to come before the detectors'")
     elif not listed:
@@ -202,14 +254,13 @@ def guessed(file: ArrayFile, shapes: dict[str, str]) -> Guess:
     shape, is_complex = variables.shapes[largest], variables.is_complex(largest)
     timed = any(variables.named(role, 0, 1) for role in ("sample-rate", "time-step", "times"))
     sized = [variables.shapes[name] for name in spectrum.values()]
-    matches = any(not size or size[0] in shape for size in sized) and (is_complex or not timed)
-    if (
-        not matches
-        and max(shape) >= FEWEST_SAMPLES
-        and len(shape) < 4
-        and (timed or (len(shape) == 3 and not is_complex))
-    ):
-        return _traces(variables, largest)
+    matches = any(not size or size[0] in shape for size in sized)
+    # Beside real traces, a frequency is that of their pulse.
+    matches = matches and (is_complex or not (timed or variables.like_traces(largest)))
+    if not matches and max(shape) >= FEWEST_SAMPLES and len(shape) < 4:
+        seen = not (timed or is_complex) and variables.like_traces(largest)
+        if timed or seen or (seen is None and len(shape) == 3):
+            return _traces(variables, largest)
     if not (is_complex or matches):
         doubt = f"{largest} is real, and may be traces, images or a model; name it with its flag"
         return Guess(None, [doubt])
