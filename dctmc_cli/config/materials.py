@@ -1,5 +1,6 @@
 """A permittivity as users state it: a number, or poles with a conductivity."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 from pydantic import (
@@ -13,6 +14,7 @@ from pydantic import (
 )
 
 from dctmc_cli.config.fields import Complex, NonNegative, Positive, Real, Section, key_error
+from dctmc_cli.config.yaml_reader import parse_yaml
 from dctmc_cli.errors import InputError
 from dctmc_cli.model.materials import Material, Pole
 
@@ -83,7 +85,12 @@ def material(stated: complex | Dispersive) -> Material:
 
 
 def checked_material(value: Any, where: str) -> Material:
-    """From a number or a mapping that came from elsewhere than a config."""
+    """From a number, a mapping or the text of either, that came from elsewhere than a config."""
+    if isinstance(value, Material):
+        return value
+    if isinstance(value, str):
+        value = parse_yaml(value, where)[0]
+    value = dict(value) if isinstance(value, Mapping) else value
     try:
         return material(TypeAdapter(Permittivity).validate_python(value))
     except ValidationError as error:

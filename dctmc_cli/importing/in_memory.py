@@ -1,53 +1,32 @@
 """Data sets from arrays that are in memory, by the same route as those from files."""
 
 from collections.abc import Iterable
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dctmc_cli.config.materials import checked_material
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset
-from dctmc_cli.importing.images import KINDS, import_images
+from dctmc_cli.importing.formats.keywords import checked, import_options
+from dctmc_cli.importing.images import KINDS, OPTICS, import_images
 from dctmc_cli.importing.raw import ImportOptions, RawData
 from dctmc_cli.importing.scans import Read, assembled
 from dctmc_cli.importing.traces import Traces, all_pairs
 from dctmc_cli.numerics import Array
-from dctmc_cli.text import suggestion
 
-#: The flags that describe a file's layout, and so mean nothing here.
-_FILES_ONLY = {
-    "names",
-    "axes",
-    "encoding",
-    "decimal",
-    "positions",
-    "dimensions",
-    "times",
-    "time_step",
-    "pairs",
-    "well_distance",
-    "antenna_offsets",
-}
-_KNOWN = sorted({own.name for own in fields(ImportOptions)} - _FILES_ONLY)
+_FOR_IMAGES = dict.fromkeys(OPTICS, "images, which from_images takes")
+_FOR_TRACES = dict.fromkeys(
+    ("sample_rate", "start_time", "carrier", "gate", "time_gain", "picks"),
+    "time traces, which from_traces takes",
+)
 
 
-def _options(flags: dict[str, Any], others: Iterable[str] = ()) -> ImportOptions:
+def _options(flags: dict[str, Any], others: Iterable[str], unused: dict[str, str]) -> ImportOptions:
     """`others` names the scans that are given beside the one to be imaged."""
-    for key in flags.keys() - set(_KNOWN):
-        raise InputError(f"{key}: is not an option here; {suggestion(key, _KNOWN)}")
-    flags = {
-        key: tuple(np.ravel(own).tolist()) if np.ndim(own) and "orientations" not in key else own
-        for key, own in flags.items()
-    }
-    if flags.get("permittivity") is not None:
-        flags["permittivity"] = checked_material(flags["permittivity"], "permittivity")
-    flags["at"] = tuple(np.ravel(flags.get("at", ())).tolist())
-    flags.update({role: role for role in others})
-    return ImportOptions(**flags)
+    return replace(import_options(flags, unused), **{role: role for role in others})  # type: ignore[arg-type]
 
 
 def _numbers(name: str, given: ArrayLike | None) -> Array:
@@ -105,7 +84,9 @@ def from_arrays(
     if "baseline" in others and incident is not None:
         others["baseline"] = raw(**{role: baseline}, incident=incident)
     scan = raw(scattered=scattered, total=total, incident=incident)
-    return assembled(Path("arrays"), scan, others, _options(flags, others))
+    return assembled(
+        Path("arrays"), scan, others, _options(flags, others, _FOR_IMAGES | _FOR_TRACES)
+    )
 
 
 def from_traces(
@@ -138,7 +119,10 @@ def from_traces(
     """
     beside = {"reference": reference, "baseline": baseline}
     others = {role: own for role, own in beside.items() if own is not None}
-    options = _options(flags, others)
+    options = _options(flags, others, _FOR_IMAGES)
+    sample_rate = checked("sample_rate", sample_rate, like="wave_speed")
+    carrier = checked("carrier", carrier, like="wave_speed") if carrier else 0.0
+    decibels = _numbers("time_gain", time_gain).real.ravel()
     ends = [
         np.atleast_2d(_numbers(*own)).astype(float)
         for own in (("sources", sources), ("detectors", detectors))
@@ -146,14 +130,15 @@ def from_traces(
 
     def held(name: str, given: ArrayLike) -> list[Traces]:
         values, counts = _numbers(name, given), (len(ends[0]), ends[1].shape[-2])
-        if (
-            values.shape[:-1] != counts
-            or np.iscomplexobj(values) != bool(carrier)
-            or not sample_rate > 0
-        ):
+        if values.shape[:-1] != counts or np.iscomplexobj(values) != bool(carrier):
             raise InputError(
-                f"{name}: has shape {values.shape}; it must be {counts} by the samples, at a "
-                "positive sample_rate, and complex if and only if there is a carrier"
+                f"{name}: has shape {values.shape}; it must be {counts} by the samples, and "
+                "complex if and only if there is a carrier"
+            )
+        if len(decibels) not in (1, values.shape[-1]):
+            raise InputError(
+                f"time_gain: has {len(decibels)} entries; give one for each of the "
+                f"{values.shape[-1]} samples"
             )
         rows = values.reshape(-1, values.shape[-1])
         clock = rows.shape[1], sample_rate, options.start_time or 0.0
@@ -166,7 +151,7 @@ def from_traces(
             *clock,
             lambda: iter([(np.arange(len(rows)), rows)]),
         )
-        return [replace(own, carrier=carrier, gain=10 ** (np.asarray(time_gain, float) / 20))]
+        return [replace(own, carrier=carrier, gain=10 ** (decibels / 20))]
 
     read: dict[str, Read] = {role: held(role, own) for role, own in others.items()}
     return assembled(Path("traces"), held("traces", traces), read, options)
@@ -209,5 +194,5 @@ def from_images(
     if not held.keys() & set(KINDS):
         raise InputError("images: give those, or phase, intensity or holograms")
     axes = flags.pop("axes", None)
-    options = replace(_options(flags), axes=axes, names={name: name for name in held})
+    options = replace(import_options(flags, {}), axes=axes, names={name: name for name in held})
     return import_images(Path("images"), options, held)
