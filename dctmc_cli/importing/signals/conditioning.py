@@ -14,9 +14,11 @@ from dctmc_cli.importing.joining import joined
 from dctmc_cli.importing.positions import flattened, section
 from dctmc_cli.importing.raw import ImportOptions, RawData, Timing
 from dctmc_cli.importing.signals.clipping import Declipper
+from dctmc_cli.importing.signals.dipoles import check_same_wave, with_stated_dipoles
 from dctmc_cli.importing.signals.echoes import close_frequencies, hold_echoes, ring_down
 from dctmc_cli.importing.signals.picking import listed, moveout, picked, stand_out
 from dctmc_cli.importing.signals.pulse import GROSS, Pulse, Sample
+from dctmc_cli.importing.signals.reach import check_reach, unreached
 from dctmc_cli.importing.signals.relative import check_flags
 from dctmc_cli.importing.traces import Traces
 from dctmc_cli.memory import check_declared_size
@@ -85,7 +87,8 @@ def _shuts_out(gate: Gate, sample: Sample) -> bool:
 class Conditioning:
     """A scan shares one set of frequencies and one gate with the `others`, which are its reference
     and its baseline. `table` holds the user's picks. Its own `options` have what it has found out:
-    whether the traces hold echoes, and the wave speed of their first arrivals."""
+    whether the traces hold echoes, the wave speed of their first arrivals, and the antennas'
+    orientations."""
 
     def __init__(
         self,
@@ -110,6 +113,7 @@ class Conditioning:
                 raise InputError(
                     f"{own.path}: its sample rate is not that of {like.path}; resample it"
                 )
+        check_same_wave(files, [*others.values()])
         if options.time_convention == "plus" and not like.carrier:
             raise InputError(f"{path}: traces have no time convention; drop --time-convention")
         self.samples = {role: Sample(own) for role, own in self._files.items()}
@@ -124,6 +128,13 @@ class Conditioning:
         self.slowness = metres / speed if speed else 0.0
         timed = self.slowness and not options.plane_waves
         self.pulse = purest.pulse(self.slowness) if timed and not options.echoes else None
+        faults = purest.faults(self.slowness) if timed and not options.echoes else []
+        # A fatal fault already says by what factor the positions or the clock are off.
+        sound = bool(timed) and not any(fault.fatal for fault in faults)
+        # First arrivals in the ground may be far quicker than the stated speed.
+        if sound and options.picks in (None, "none"):
+            confirmed = bool(self.pulse) and purest.moves_out(self.slowness)
+            check_reach(path, files, self.slowness, metres, confirmed)
         self._picks: Array | None = None
         if self._wants_picks(path, options):
             self._picks, self.slowness = self._first_arrivals(path, table, options)
@@ -132,8 +143,15 @@ class Conditioning:
         found = bool(
             open_question and timed and hold_echoes(files, self.samples["scan"], self.slowness)
         )
-        self.options = options = replace(options, echoes=True) if found else options
-        self.faults = purest.faults(self.slowness) if timed and not options.echoes else []
+        options = replace(options, echoes=True) if found else options
+        # Migration and travel times take no account of orientations.
+        oriented = like.dipole_axes and not options.relative and self._picks is None
+        if oriented and self._all_placed(path, options)[0].shape[1] == 3:
+            options = with_stated_dipoles(path, files, options)
+        self.options = options
+        self.faults = faults if timed and not options.echoes else []
+        # The model has a direct wave in every pair, unless only echoes or picks are used.
+        self._needs_direct_wave = bool(sound and timed and not options.echoes)
         if options.echoes:
             self.gate, self.notes = self._mute()
         else:
@@ -175,10 +193,15 @@ class Conditioning:
             or (self.pulse and files[0].format != "mala")
         ):
             return False
+        return in_two_wells(*self._all_placed(path, options))
+
+    def _all_placed(self, path: Path, options: ImportOptions) -> tuple[Array, Array]:
+        """The sources and the detectors of all the scan's files."""
         sources, detectors = (
-            np.vstack([getattr(own, side) for own in files]) for side in ("sources", "detectors")
+            np.vstack([getattr(own, side) for own in self._files["scan"]])
+            for side in ("sources", "detectors")
         )
-        return in_two_wells(*self._placed(path, sources, detectors, options))
+        return self._placed(path, sources, detectors, options)
 
     def _first_arrivals(
         self, path: Path, table: Array | None, options: ImportOptions
@@ -281,9 +304,11 @@ class Conditioning:
             gates["arrival"] = Gate.around(pulse, pulse.before, pulse.after)
         sums = {name: np.zeros((*own.shape, len(self.hertz)), complex) for name in gates}
         counts = np.zeros((*own.shape, 1), int)
+        missed = self._needs_direct_wave & unreached(own, self.slowness, pulse)
+        self._missed += int(missed.sum())
         for numbers, values in own.blocks():
             values = own.levelled(declip(values))
-            whole = np.isfinite(values).all(axis=1)
+            whole = np.isfinite(values).all(axis=1) & ~missed[numbers]
             # A pair that was recorded several times gets the mean of its traces.
             np.add.at(counts, pairs := tuple(own.pairs[:, numbers[whole]]), 1)
             for name, gate in gates.items():
@@ -298,7 +323,8 @@ class Conditioning:
             fields = {name: np.moveaxis(total / counts, -1, 0) for name, total in sums.items()}
         self._stacked += int(np.sum(counts > 1))
         ends = own.sources, own.detectors
-        return RawData(own.format, fields, *ends, self.hertz, True, own.unit, "hz", calibrate="fit")
+        raw = RawData(own.format, fields, *ends, self.hertz, True, own.unit, "hz", calibrate="fit")
+        return replace(raw, polarization=own.polarization)
 
     def _gather(self, own: Traces) -> Gather:
         """Its first shot, with the largest value of each stretch of samples that is drawn as
@@ -325,7 +351,7 @@ class Conditioning:
     def fields(self, path: Path, role: str) -> RawData:
         """Of the `scan`, its `reference` or its `baseline`."""
         files, options, other = self._files[role], self.options, role != "scan"
-        declip, self._stacked = Declipper(self.samples[role].raw), 0
+        declip, self._stacked, self._missed = Declipper(self.samples[role].raw), 0, 0
         parts = [self._file(own, declip) for own in files]
         if self._picks is not None:
             ends_of_files = np.cumsum([own.pairs.shape[1] for own in files])[:-1]
@@ -345,6 +371,12 @@ class Conditioning:
             f"{count:,} were {word}" for word, count in counts.items() if count
         ):
             notes.append(f"some traces{f' of the {role}' * other} are clipped; {done}")
+        if self._missed:
+            log.warning(
+                "%s: left out %d traces, in which the wave cannot arrive within the record; check "
+                "their positions, and add --start-time if the record begins late",
+                *(path, self._missed),
+            )
         if self._stacked:
             log.info(
                 "%s: %d pairs were recorded more than once, and are stacked", path, self._stacked
