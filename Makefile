@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-browser test-floors lint docs benchmark peers
+.PHONY: demo test test-slow test-browser test-floors lint docs scoreboard benchmark peers
 
 demo: .venv/.installed
 	$(BIN)/dctmc run configs/demo.yaml -o runs/demo --force
@@ -37,6 +37,10 @@ docs: .venv/.installed
 	$(BIN)/pip install --quiet --editable '.[docs]'
 	$(BIN)/python docs/reference.py
 	$(BIN)/mkdocs build
+
+# What a change has moved, on every kind of scan. BOARD=--help lists the flags.
+scoreboard: .venv/.installed
+	$(BIN)/python runs/benchmark/scoreboard.py $(BOARD)
 
 benchmark: .venv/.installed
 	$(BIN)/python runs/benchmark/run.py $(SECTIONS)

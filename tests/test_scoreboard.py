@@ -1,60 +1,122 @@
-"""A few scenes of the scoreboard, held to their errors and to their counts of forward solves.
+"""The scoreboard's quick part: a small scene for each kind of scan, against its stored figures.
 
-A forward solve is one set-up of I − DΓ, or one factorization of the stencil, for all its shots.
-The limits stand about a fifth above what is reached. Lower them after an improvement.
+After a change that is meant to move them, run `make scoreboard BOARD=--store`.
 """
 
+import importlib
+import sys
+from dataclasses import replace
+
+import numpy as np
 import pytest
 from conftest import ROOT
+from series import ring
 
 from dctmc_cli import api
-from dctmc_cli.appraisal.cycles import skips_cycles
-from dctmc_cli.propagators.finite_difference.mesh import Mesh
-from dctmc_cli.propagators.volume_integral.scatterer import Scatterer
-from dctmc_cli.runner.setup.posing import pose
 
-#: The largest error, and the most forward solves.
-LIMITS = {
-    "ring-blocks-2.2rad-1%": (0.055, 45),
-    "plane-waves-blobs--0.5rad-1%": (0.016, 40),
-    "planes-blocks-1.5rad-0.1%": (0.15, 35),
-    "sphere-ball--0.8rad-0.3%": (0.115, 55),
-    "paper-small": (0.002, 65),
-}
-QUICK = "ring-blocks-2.2rad-1%", "sphere-ball--0.8rad-0.3%"
+sys.path.append(str(ROOT / "runs" / "benchmark"))
+bodies, catalogue, counted, scoreboard, scores = map(
+    importlib.import_module, ("bodies", "catalogue", "counted", "scoreboard", "scores")
+)
+SCENES = {scene.name: scene for scene in catalogue.SCENES}
+QUICK = [scene.name for scene in catalogue.board("quick")]
+#: Larger scenes that the slow tests hold too.
+SLOW = [scene.name for scene in catalogue.board("small") if scene.name not in QUICK] + [
+    "ring-blocks-2.2rad-1%",
+    "plane-waves-blobs--0.5rad-1%",
+    "planes-blocks-1.5rad-0.1%",
+    "sphere-ball--0.8rad-0.3%",
+]
 
 
-def scene(name, seed=1):
-    if name == "paper-small":
-        config = {"target": {"kind": "small", "contrast": 1.75}, "noise": {"level": 0.001}}
-        return config, api.simulate(api.load_config(config))
-    from scenes import RECIPES, draw
+@pytest.mark.parametrize("name", QUICK + [pytest.param(n, marks=pytest.mark.slow) for n in SLOW])
+def test_a_scene_is_no_worse_than_its_stored_figures(name):
+    old, new = scores.read()[scores.SEED, name], scores.score(SCENES[name], scores.SEED)
+    worse = [str(move) for move in scores.moves(old, new, scores.ANY_MACHINE) if move.worse]
+    assert not worse, new.remarks
+    assert new.error is None or new.solves + new.products > 0
 
-    return draw(next(recipe for recipe in RECIPES if recipe.name == name), seed)
+
+def test_every_kind_has_a_quick_scene_and_every_routine_is_counted():
+    assert len(SCENES) == len(catalogue.SCENES)
+    assert {SCENES[name].kind for name in QUICK} == {scene.kind for scene in catalogue.SCENES}
+    assert counted.missing() == []
+
+
+AROUND = {"kind": "ring", "count": 5, "radius": 9}
+CAMERA = {"kind": "camera", "shape": [16], "pixel_size": 1, "views": 5}
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in LIMITS]
+    ("path", "ndim", "more", "factorizations"),
+    [
+        ("dense", 2, {}, 1),
+        ("fft", 2, {}, 0),
+        ("spectral", 3, {}, 0),
+        ("auto", 3, {"orientations": {"sources": [0, 0, 1]}}, 0),
+        ("marching", 2, {"sources": None, "detectors": CAMERA}, 0),
+        # Its field takes only the way up through the factors: half a solve for each side.
+        ("sparse", 2, {"detectors": AROUND | {"radius": 10}}, 1),
+    ],
 )
-def test_a_scene_is_solved_as_well_and_as_cheaply_as_ever(name, monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "runs" / "benchmark")
-    (config, data), solves = scene(name), []
-
-    def counted(function):
-        return lambda *given: solves.append(1) or function(*given)
-
-    monkeypatch.setattr(Scatterer, "__init__", counted(Scatterer.__init__))
-    monkeypatch.setattr(Mesh, "factorize", counted(Mesh.factorize))
-    result = api.invert(api.load_config(config), data)
-    error = result.eta_chi / result.data.truth.error(0 * result.chi)
-    assert result.status == "converged"
-    assert error <= LIMITS[name][0] and len(solves) <= LIMITS[name][1], (error, len(solves))
+def test_the_field_of_five_shots_counts_as_five_solves(path, ndim, more, factorizations):
+    config = {"medium": {"wavenumber": 0.6}, "grid": {"shape": [6] * ndim, "spacing": 1}}
+    config |= {"sources": AROUND, "detectors": AROUND, "solver": {"path": path}} | more
+    operator = api.operator({key: part for key, part in config.items() if part})
+    chi = np.full([6] * ndim, 0.01)
+    # The first call may also solve for the empty medium.
+    operator(chi)
+    with counted.counting() as tally:
+        operator(chi)
+    operator(chi)
+    assert [tally[name] for name in counted.COUNTS] == [factorizations, 5, 0]
 
 
-@pytest.mark.parametrize("seed", [31, 109, 113])
-def test_a_phase_that_unwraps_the_wrong_way_does_not_condemn_the_true_image(seed, monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "runs" / "benchmark")
-    config, data = scene("wide-ring-ball-7rad-1%", seed)
-    (frequency,) = pose(api.load_config(config), data).problem.frequencies
-    assert frequency.travel_times.phase.min() < -3.2
-    assert not skips_cycles(frequency, data.truth.chi.ravel())
+def test_the_series_of_two_discs_holds_their_multiple_scattering():
+    discs = [bodies.Ball(np.array(at), 1.5, 1.8) for at in ([-1.6, 0.4], [1.4, -0.9])]
+    ends, grid = (ring(3, 7), ring(5, 8)), bodies.grid_of([34, 26], 0.2)
+    config = {"medium": {"wavenumber": 1}, "grid": grid}
+    for key, positions in zip(("sources", "detectors"), ends, strict=True):
+        config[key] = {"kind": "points", "positions": positions.tolist()}
+    voxels = api.operator(config)(bodies.painted(grid, discs)).reshape(5, 3) / (4 * np.pi)
+    together = bodies.discs_field(1, discs, *ends)
+    apart = sum(bodies.discs_field(1, [disc], *ends) for disc in discs)
+    misses = [
+        np.linalg.norm(field - voxels) / np.linalg.norm(voxels) for field in (together, apart)
+    ]
+    assert misses[0] < 0.02 and misses[1] > 0.2
+
+
+def test_the_command_stores_figures_and_prints_only_what_has_moved(tmp_path, capsys):
+    path = tmp_path / "figures.jsonl"
+
+    def run(*more):
+        code = scoreboard.main(["--only", "born-discs", "--file", str(path), *more])
+        return code, [line for line in capsys.readouterr().out.splitlines() if "born-discs" in line]
+
+    assert "not stored" in run("--store")[1][0]
+    assert run() == (0, [])
+    (first,) = scores.read(path).values()
+    scores.store(replace(first, error=first.error / 2, solves=2 * first.solves), set(SCENES), path)
+    code, (line,) = run()
+    assert code == 1 and "coverage" not in line
+    assert f"→ {first.error:g} (WORSE)" in line and f"→ {first.solves} (better)" in line
+    run("--seed", "1", "--store")
+    assert scores.read(path)[1, "born-discs"].regions != first.regions
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "worse"),
+    [
+        ({"exit": 0, "error": 0.1}, {"exit": 3, "error": 0.1}, [True]),
+        ({"exit": 3, "error": 0.1}, {"exit": 0, "error": 0.1}, [False]),
+        ({"exit": 3, "error": 0.9}, {"exit": 0, "error": 0.9}, [True]),
+        ({"exit": 0, "error": 0.9}, {"exit": 3, "error": 0.9}, [False]),
+        ({"exit": 3, "error": 0.9}, {"exit": 1}, [True]),
+        ({"exit": 0, "error": 1e-14}, {"exit": 0, "error": 1e-9}, []),
+        ({"exit": 0, "error": 0.1}, {"exit": 0, "error": np.nan}, [True]),
+    ],
+)
+def test_a_silent_failure_and_a_false_alarm_both_count_as_worse(before, after, worse):
+    pair = (scores.Score(0, "scene", "kind", **figures) for figures in (before, after))
+    assert [move.worse for move in scores.moves(*pair, scores.ANY_MACHINE)] == worse

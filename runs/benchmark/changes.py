@@ -39,7 +39,8 @@ def differences(seed: int) -> None:
         first, second = (api.invert(*scan) for scan in scans)
         change = api.difference(first, second)
         if change.exit_code == 0:
-            found.append(bars := coverage(change, 10))
+            truth = change.data.truth
+            found.append(bars := coverage(change, truth.chi, truth.density, 10))
             apart = np.linalg.norm([first.uncertainty, second.uncertainty])
             error = change.eta_chi / change.data.truth.error(0 * change.chi)
             row(

@@ -24,35 +24,40 @@ class Coverage:
     regions: list[float]
 
 
-def region_error(result: api.Result, body: np.ndarray, seed: int) -> float:
+def held(
+    error: np.ndarray, bars: np.ndarray, body: np.ndarray | slice = np.s_[:]
+) -> tuple[float, float]:
+    """The share of the body that 2σ holds, and ‖σ‖ over the whole error."""
+    return (
+        float(np.mean((np.abs(error) <= 2 * bars)[body])),
+        float(np.linalg.norm(bars) / np.linalg.norm(error)),
+    )
+
+
+def region_error(result: api.Result, chi: np.ndarray, body: np.ndarray, seed: int) -> float:
     """In a ball around one of the body's voxels."""
     random, grid = np.random.default_rng(seed), result.grid
     center = grid.points()[random.choice(np.flatnonzero(body))]
     radius = grid.spacing * random.uniform(1.5, max(2.5, min(grid.shape) / 5))
     mask = (np.linalg.norm(grid.points() - center, axis=1) < radius).reshape(grid.shape)
     found = api.measure(result, mask, "chi")
-    return abs(found["mean"] - result.data.truth.chi.real[mask].mean()) / found["sigma"]
+    return abs(found["mean"] - chi.real[mask].mean()) / found["sigma"]
 
 
-def coverage(result: api.Result, regions: int = REGIONS) -> Coverage:
-    truth = result.data.truth
+def coverage(
+    result: api.Result, chi: np.ndarray, density: np.ndarray | None, regions: int = REGIONS
+) -> Coverage:
+    """Against the true χ and ρ, in the grid's shape."""
     if result.uncertainty is None or result.misfit < 1e-7:
         return Coverage({}, [])
-    sought = np.abs((truth.chi - (0 if result.initial is None else result.initial)).real)
-    body, missed = sought > BODY * sought.max(), result.chi - truth.chi
-    errors = {"Re χ": (missed.real, result.uncertainty)}
+    sought = np.abs((chi - (0 if result.initial is None else result.initial)).real)
+    body, missed = sought > BODY * sought.max(), result.chi - chi
+    parts = {"Re χ": held(missed.real, result.uncertainty, body)}
     if result.absorption_uncertainty is not None:
-        errors["Im χ"] = missed.imag, result.absorption_uncertainty
+        parts["Im χ"] = held(missed.imag, result.absorption_uncertainty, body)
     if result.density_uncertainty is not None:
-        errors["ρ"] = result.density - truth.density, result.density_uncertainty
-    parts = {
-        name: (
-            float(np.mean((np.abs(error) <= 2 * bars)[body])),
-            float(np.linalg.norm(bars) / np.linalg.norm(error)),
-        )
-        for name, (error, bars) in errors.items()
-    }
-    return Coverage(parts, [region_error(result, body, seed) for seed in range(regions)])
+        parts["ρ"] = held(result.density - density, result.density_uncertainty, body)
+    return Coverage(parts, [region_error(result, chi, body, seed) for seed in range(regions)])
 
 
 def coverage_table(groups: dict[str, list[Coverage]]) -> None:
@@ -63,8 +68,8 @@ def coverage_table(groups: dict[str, list[Coverage]]) -> None:
             found = [scene.parts[key] for scene in scenes for key in keys if key in scene.parts]
             if not found:
                 continue
-            held, widths = np.transpose(found)
-            counts = held >= 0.8, held < 0.6, (widths >= 0.5) & (widths <= 2), widths < 0.5
+            shares, widths = np.transpose(found)
+            counts = shares >= 0.8, shares < 0.6, (widths >= 0.5) & (widths <= 2), widths < 0.5
             regions = np.array([error for scene in scenes for error in scene.regions])
             within = "" if kind else f"{np.sum(regions <= 2)} of {len(regions)}"
             row(

@@ -1,13 +1,11 @@
-"""The scoreboard's scenes that are solved shot by shot: a camera, and a bowl in 3D."""
+"""The scoreboard's larger scene of a camera."""
 
-import measure  # noqa: F401  (puts the tests' series solutions on the path)
 import numpy as np
-from tanks import tank
 
 from dctmc_cli import api
 
 
-def camera(seed: int) -> tuple[dict, api.Dataset]:
+def turning_cell(seed: int) -> tuple[dict, api.Dataset]:
     """A turning cell in 2D, from the volume integral on a grid four times as fine."""
     draw = np.random.default_rng([seed, 21]).uniform
     grid = {"grid": {"shape": [40, 40], "spacing": 0.4}}
@@ -28,11 +26,3 @@ def camera(seed: int) -> tuple[dict, api.Dataset]:
         "solver": {"path": "fft"},
     }
     return grid, api.simulate(api.load_config(made))
-
-
-def bowl(seed: int) -> tuple[dict, api.Dataset]:
-    draw = np.random.default_rng([seed, 22]).uniform
-    return tank(draw(5, 7), 40, 300, (draw(0.96, 1), draw(1.02, 1.04)))
-
-
-LARGE = {"camera-cell": camera, "bowl-layers": bowl}

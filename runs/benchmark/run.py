@@ -13,6 +13,7 @@ from microscopes import microscopes
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
 
 import numpy as np
+import scoreboard
 from accuracy import accuracy
 from bowls import bowls, peers, workers
 from causes import causes
@@ -32,7 +33,7 @@ from microwaves import microwaves
 from optics import optics, volumes
 from race import race
 from rings import rings
-from scoreboard import Board, scoreboard
+from scores import SEED
 
 from dctmc_cli import api
 from dctmc_cli.inverse.descent.stages import Stage, Stages
@@ -178,16 +179,8 @@ def sweeps(folder: Path) -> None:
 
 if __name__ == "__main__":
     sections = {
-        "scoreboard": lambda folder: scoreboard(
-            arguments.keep or folder,
-            Board(
-                arguments.seed,
-                tuple(arguments.only),
-                arguments.checkout,
-                arguments.jobs,
-                arguments.time_limit,
-                arguments.strong,
-            ),
+        "scoreboard": lambda _: scoreboard.main(
+            ["--size=all", "--verbose", f"--seed={arguments.seed}", f"--jobs={arguments.jobs}"]
         ),
         "differences": lambda folder: differences(arguments.seed),
         "resolution": lambda folder: resolutions(arguments.seed),
@@ -218,16 +211,9 @@ if __name__ == "__main__":
     parser.add_argument(
         "--scans", type=Path, nargs="+", default=[], help="folders of your own scans, for optics"
     )
-    parser.add_argument("--only", nargs="+", default=[], help="words in scenes' or races' names")
-    board = parser.add_argument_group("scoreboard")
-    board.add_argument(
-        "--seed", type=int, default=Board.seed, help="one that no default was tuned on"
-    )
-    board.add_argument("--strong", action="store_true", help="twenty strong bodies instead")
-    board.add_argument("--keep", type=Path, help="a folder that keeps the scenes and results")
-    board.add_argument("--checkout", type=Path, default=ROOT, help="another version to score")
-    board.add_argument("--jobs", type=int, default=1, help="runs at a time, on one thread each")
-    board.add_argument("--time-limit", type=float, default=120, help="seconds for each scene")
+    parser.add_argument("--only", nargs="+", default=[], help="words in the races' names")
+    parser.add_argument("--seed", type=int, default=SEED, help="of the seeded scenes")
+    parser.add_argument("--jobs", type=int, default=1, help="runs at a time, on one thread each")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"no such section: {', '.join(unknown)}")

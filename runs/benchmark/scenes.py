@@ -9,21 +9,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-import measure  # noqa: F401  (puts the tests' series solutions on the path)
 import numpy as np
+from bodies import Array, Section
 from numpy.random import Generator
 from series import cylinder_field, sphere_field
 
 from dctmc_cli import api
-from dctmc_cli.data.measurements import Measurements
-from dctmc_cli.files.dataset import Truth
-from dctmc_cli.model.grid import Grid
-from dctmc_cli.numerics import Array
-from dctmc_cli.runner.experiment.simulation import prepare
 
-Section = dict[str, Any]
 #: The voxel side in the scene's unit, as for a model, ultrasound, microwaves and a seismic survey.
 SPACINGS = (1.0, 4e-4, 2.5, 12.5)
+#: A contrast at which waves scatter only once. As a power of two, it divides out exactly.
+FAINT = 2.0**-20
 
 
 def layout(shape: Any, wavenumbers: Any, sources: Any, detectors: Any = None) -> Section:
@@ -230,7 +226,9 @@ RECIPES = (
 
 def _contrast(config: Section, phase: float) -> float:
     """χ₀ that gives that phase across the thickest part of the target, at the highest k."""
-    thickness = np.abs(prepare(api.load_config(config)).truth.chi.sum(axis=-1)).max()
+    # Only the voxels' values are wanted, and a faint copy of the target is quick to simulate.
+    faint = config | {"target": config["target"] | {"contrast": FAINT}, "noise": {"level": 1}}
+    thickness = np.abs(api.simulate(faint).truth.chi.sum(axis=-1)).max() / FAINT
     index = max(0.5, 1 + phase / (max(config["medium"]["wavenumber"]) * thickness))
     return float((index**2 - 1) / (4 * np.pi))
 
@@ -244,14 +242,13 @@ def _clean(recipe: Recipe, config: Section) -> api.Dataset:
         return api.simulate(
             api.load_config(config | {"simulation": {"refine": factor}, "noise": noise})
         )
-    made, (body,) = prepare(api.load_config(config)), config["target"]["shapes"]
-    survey, given = made.survey, (body["radius"], config["target"]["contrast"], body["center"])
+    made, (body,) = api.simulate(config | {"noise": {"level": 1}}), config["target"]["shapes"]
+    survey, wavenumbers = made.measurements.survey, made.measurements.wavenumbers
+    given = body["radius"], config["target"]["contrast"], body["center"]
     series = sphere_field if survey.ndim == 3 else cylinder_field
     waves = {"plane_waves": True} if survey.plane_waves else {}
-    fields = [
-        series(k, *given, survey.sources, survey.detectors, **waves) for k in made.wavenumbers
-    ]
-    return api.Dataset(Measurements(survey, made.wavenumbers, np.array(fields)), made.truth)
+    fields = [series(k, *given, survey.sources, survey.detectors, **waves) for k in wavenumbers]
+    return api.Dataset(replace(made.measurements, scattered=np.array(fields)), made.truth)
 
 
 def draw(recipe: Recipe, seed: int) -> tuple[Section, api.Dataset]:
@@ -270,7 +267,8 @@ def draw(recipe: Recipe, seed: int) -> tuple[Section, api.Dataset]:
 
     spacing = float(random.choice(SPACINGS))
     center = spacing * random.integers(-40, 41, len(shape))
-    grid = Grid(tuple(shape), spacing, tuple(center.tolist()))
+    known = {"grid": {"shape": shape, "spacing": spacing, "center": center.tolist()}}
+    grid = api.load_config(known).grid.build()
     wavenumbers = clean.measurements.wavenumbers / spacing
     if survey.plane_waves:
         sources = survey.sources
@@ -280,8 +278,8 @@ def draw(recipe: Recipe, seed: int) -> tuple[Section, api.Dataset]:
         field /= spacing**grid.ndim
     moved = replace(survey, sources=sources, detectors=center + spacing * survey.detectors)
     data = api.Dataset(
-        Measurements(moved, wavenumbers, field),
-        Truth(clean.truth.chi, grid, clean.truth.contrast),
+        replace(clean.measurements, survey=moved, wavenumbers=wavenumbers, scattered=field),
+        replace(clean.truth, grid=grid),
         model_grid=grid if recipe.data == "exact" else None,
     )
-    return {"grid": {"shape": shape, "spacing": spacing, "center": center.tolist()}}, data
+    return known, data

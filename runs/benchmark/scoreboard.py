@@ -1,152 +1,159 @@
-"""The scoreboard: seeded scenes of every kind, inverted with configs that give only the grid."""
+"""Run seeded scenes of every kind of scan, and print what has moved from the stored figures.
 
-import json
-import subprocess
+It scores the dctmc that Python imports, so PYTHONPATH can name another checkout. The exit code is 1
+if a figure is worse and was not stored.
+"""
+
+import argparse
+import multiprocessing
 import sys
-import time
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
+from statistics import geometric_mean, mean, median
 
-import numpy as np
-from coverage_of_bars import Coverage, coverage, coverage_table
-from large import LARGE
-from measure import ROOT, row, table
-from media import MEDIA, draw_medium
-from scenes import RECIPES, draw
-from specimens import SPECIMENS, STUDIED, UNSEEN, draw_specimen
-from strong import SHAPES, draw_strong
+from catalogue import SCENES, SIZES, Scene, board
+from counted import COUNTS, missing
+from coverage_of_bars import coverage_table
+from measure import row, table
+from scores import (
+    LEAST_ERROR,
+    OUTCOMES,
+    SAME_MACHINE,
+    SEED,
+    STORED,
+    Score,
+    moves,
+    read,
+    score,
+    store,
+)
+from specimens import STUDIED, UNSEEN
 
 from dctmc_cli import api
 
-#: An image with a larger error ‖χ − χ_true‖/‖χ_start − χ_true‖ is wrong.
-WRONG = 0.5
-#: One with a smaller error than this is good, and should not be called undetermined.
+#: An image with a smaller error is good, and should not have exit 3.
 GOOD = 0.15
 
 
-@dataclass(frozen=True)
-class Board:
-    """`checkout` holds the code to run. Scenes whose name has none of the words `only` are skipped.
-
-    With several `jobs`, each run gets one thread.
-    """
-
-    seed: int = 37
-    only: tuple[str, ...] = ()
-    checkout: Path = ROOT
-    jobs: int = 1
-    time_limit: float = 120
-    #: Whether to take twenty strong bodies instead.
-    strong: bool = False
+def _by_name(seed: int, name: str) -> Score:
+    return score(next(scene for scene in SCENES if scene.name == name), seed)
 
 
-@dataclass(frozen=True)
-class Score:
-    """`unrefined` is the error before the refinement, if there was one."""
-
-    error: float
-    unrefined: float | None
-    seconds: float
-    solves: float
-    status: str
-    warned: bool
-    caveats: list[str]
-    bars: Coverage
-
-    @property
-    def outcome(self) -> str:
-        if self.status != "converged" or (self.error > WRONG and self.warned):
-            return "failed and said so"
-        return "solved" if self.error <= WRONG else "silently wrong"
+def scored(scenes: list[Scene], seed: int, jobs: int) -> Iterator[Score]:
+    if jobs == 1:
+        yield from (score(scene, seed) for scene in scenes)
+        return
+    with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
+        yield from pool.map(partial(_by_name, seed), [scene.name for scene in scenes])
 
 
-def _score(scene: Path, board: Board) -> Score:
-    output = scene / f"result-{board.checkout.resolve().name}.h5"
-    counter, tally = Path(__file__).with_name("counted.py"), output.with_suffix(".solves")
-    command = [sys.executable, counter, tally, "invert", scene / "grid.yaml", "--force"]
-    command += ["--data", scene / "data.h5", "-o", output, "--time-limit", board.time_limit]
-    command += ["--threads", 1] * (board.jobs > 1)
-    began = time.perf_counter()
-    done = subprocess.run(
-        list(map(str, command)), cwd=board.checkout, capture_output=True, text=True, check=False
-    )
-    seconds = time.perf_counter() - began
-    if done.returncode not in (0, 3):
-        raise RuntimeError(f"{scene.name}: {done.stderr}")
-    result = api.read_result(output)
-    assert result.data.truth is not None and result.eta_chi is not None
-    start = np.zeros(result.grid.shape) if result.initial is None else result.initial
-    empty = result.data.truth.error(start.ravel())
-    refining = np.flatnonzero(result.history["stage"] == "refine")
-    unrefined = float(result.history["eta_chi"][refining[0] - 1] / empty) if len(refining) else None
-    warned = "warning:" in done.stderr
-    codes, error = [caveat.code for caveat in result.caveats], result.eta_chi / empty
-    cost = seconds, float(tally.read_text())
-    return Score(error, unrefined, *cost, result.status, warned, codes, coverage(result))
+def _figures(own: Score) -> str:
+    words = [f"exit {own.exit}", f"error {own.error}"]
+    words += [f"coverage of {part} {held}" for part, held in own.coverage.items()]
+    words += [f"{getattr(own, name)} {name}" for name in (*COUNTS, "seconds")]
+    return ", ".join(words + own.remarks)
 
 
-def scoreboard(folder: Path, board: Board) -> None:
-    """Scenes that `folder` holds already are not made again."""
-    scenes = []
-    makers = {recipe.name: partial(draw, recipe) for recipe in RECIPES}
-    makers |= {name: partial(draw_medium, name) for name in MEDIA} | LARGE
-    makers |= {name: partial(draw_specimen, specimen) for name, specimen in SPECIMENS.items()}
-    if board.strong:
-        makers = {f"strong-{SHAPES[n % 4]}-{n}": partial(draw_strong, n) for n in range(20)}
-    for name, make in makers.items():
-        if board.only and not any(word in name for word in board.only):
-            continue
-        scene = folder.absolute() / f"seed-{board.seed}" / name
-        if not (scene / "data.h5").exists():
-            config, data = make(board.seed)
-            scene.mkdir(parents=True, exist_ok=True)
-            (scene / "grid.yaml").write_text(json.dumps(config))
-            api.write_data(scene / "data.h5", data)
-        scenes.append(scene)
-    header = ("scene", "error", "before refinement", "seconds", "forward solves", "status")
-    header += ("caveats", "outcome", "within 2σ", "‖σ‖ over the error")
-    table(f"Scoreboard, seed {board.seed}", *header)
-    scores = []
-    with ThreadPoolExecutor(board.jobs) as pool:
-        for scene, s in zip(scenes, pool.map(lambda at: _score(at, board), scenes), strict=True):
-            row(
-                scene.name,
-                s.error,
-                s.unrefined or "",
-                s.seconds,
-                round(s.solves),
-                s.status,
-                " ".join(s.caveats),
-                s.outcome,
-                *(" ".join(f"{part[n]:.2f}" for part in s.bars.parts.values()) for n in (0, 1)),
-            )
-            scores.append(s)
-    counts = Counter(score.outcome for score in scores)
-    outcomes = ("solved", "failed and said so", "silently wrong")
-    table("Totals", *outcomes, "median error", "worst refinement", "seconds", "forward solves")
+def _totals(scores: list[Score]) -> list[str]:
+    errors = [own.error + LEAST_ERROR for own in scores if own.error is not None]
+    held = [own.coverage["Re χ"] for own in scores if "Re χ" in own.coverage]
+    return [
+        str(sum(own.outcome == "solved" for own in scores)),
+        f"{geometric_mean(errors) - LEAST_ERROR:.3f}" if errors else "none",
+        f"{mean(held):.2f}" if held else "none",
+        *(str(round(sum(getattr(own, name) for own in scores))) for name in (*COUNTS, "seconds")),
+    ]
+
+
+def by_kind(pairs: list[tuple[Score, Score]]) -> None:
+    """From each scene's stored and new figures."""
+    header = "kind", "scenes", "worse", "better", "solved", "typical error", "mean coverage"
+    table("By kind, stored → now", *header, *COUNTS, "seconds")
+    for kind in [*dict.fromkeys(new.kind for _, new in pairs), "all"]:
+        chosen = [pair for pair in pairs if kind in (pair[1].kind, "all")]
+        ways = [{move.worse for move in moves(*pair, SAME_MACHINE)} for pair in chosen]
+        before, after = (_totals(list(side)) for side in zip(*chosen, strict=True))
+        row(
+            kind,
+            len(chosen),
+            *(sum(worse in own for own in ways) or "" for worse in (True, False)),
+            *(a if a == b else f"{a} → {b}" for a, b in zip(before, after, strict=True)),
+        )
+
+
+def outcomes(scores: list[Score]) -> None:
+    """The tables of docs/performance.md."""
+    counts, errors = Counter(own.outcome for own in scores), [own.error for own in scores]
+    good = [own for own in scores if own.error is not None and own.error < GOOD]
+    table("Outcomes", *OUTCOMES, "median error", f"exit 3, of the images under {GOOD:.0%}")
     row(
-        *(counts[outcome] for outcome in outcomes),
-        float(np.median([score.error for score in scores])),
-        f"{max((s.error / s.unrefined for s in scores if s.unrefined), default=1):.2f}×",
-        round(sum(score.seconds for score in scores)),
-        round(sum(score.solves for score in scores)),
+        *(counts[outcome] for outcome in OUTCOMES),
+        median(1.0 if error is None else error for error in errors),
+        f"{sum(own.exit != 0 for own in good)} of {len(good)}",
     )
-    good = [s for s in scores if s.error < GOOD]
-    table("Verdicts", "good images", "called undetermined", "with exit 3")
-    row(
-        len(good),
-        sum("undetermined" in s.caveats for s in good),
-        sum(s.status != "converged" for s in good),
+    groups = {own.name: "unseen specimens" for own in UNSEEN}
+    groups |= {own.name: "studied specimens" for own in STUDIED}
+    bars: dict[str, list] = {}
+    for own in scores:
+        if own.exit == 0:
+            bars.setdefault(groups.get(own.scene, "simple bodies"), []).append(own.bars)
+    coverage_table(bars)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add(
+        "--size",
+        choices=SIZES,
+        help="quick is what the tests run; small, the default, adds a few to each kind; all adds "
+        "the large scenes, and is the default with --only; strong is twenty strong bodies instead",
     )
-    groups = {"unseen specimens": UNSEEN, "studied specimens": STUDIED}
-    names = {group: {specimen.name for specimen in chosen} for group, chosen in groups.items()}
-    names["simple bodies"] = {scene.name for scene in scenes} - set(SPECIMENS)
-    passed = {
-        at.name: s.bars for at, s in zip(scenes, scores, strict=True) if s.status == "converged"
-    }
-    coverage_table(
-        {group: [passed[n] for n in passed if n in chosen] for group, chosen in names.items()}
-    )
+    kinds = list(dict.fromkeys(scene.kind for scene in SCENES))
+    add("--kind", nargs="+", choices=kinds, metavar="KIND", help=f"any of {', '.join(kinds)}")
+    add("--only", nargs="+", metavar="WORD", help="scenes with one of these words in their name")
+    add("--seed", type=int, default=SEED, help="draws the bodies, the arrays and the noise")
+    add("--store", action="store_true", help="store each scene's figures as soon as it has run")
+    add("--file", type=Path, default=STORED, help="the stored figures")
+    add("--jobs", type=int, default=1, help="scenes at a time, on one thread each")
+    add("--verbose", action="store_true", help="print every scene, and the error bars' table")
+    return parser
+
+
+def main(words: list[str] | None = None) -> int:
+    given = (parser := _parser()).parse_args(words)
+    scenes = [
+        scene
+        for scene in board(given.size or ("all" if given.only else "small"))
+        if scene.kind in (given.kind or [scene.kind])
+        and any(word in scene.name for word in given.only or [""])
+    ]
+    if not scenes:
+        parser.error("no scene is of that size and kind, and has such a name")
+    print(f"{len(scenes)} scenes on seed {given.seed}, with {Path(api.__file__).parent}")
+    print(f"A move is a change of exit code, or over {SAME_MACHINE}.\n")
+    for routine in missing():
+        print(f"NOT COUNTED: {routine} is gone; name its successor in counted.py")
+    stored, pairs, worse = read(given.file), [], False
+    for new in scored(scenes, given.seed, given.jobs):
+        old = stored.get((new.seed, new.scene))
+        moved = moves(old, new, SAME_MACHINE) if old else []
+        if old is None or given.verbose or (moved and new.error is None):
+            print(f"{new.scene}{'' if old else ' (not stored)'}: {_figures(new)}", flush=True)
+        if moved:
+            print(f"{new.scene}: {'; '.join(map(str, moved))}", flush=True)
+        if given.store:
+            store(new, {scene.name for scene in SCENES}, given.file)
+        pairs.append((old or new, new))
+        worse |= any(move.worse for move in moved)
+    by_kind(pairs)
+    if given.verbose:
+        outcomes([new for _, new in pairs])
+    return int(worse and not given.store)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -13,12 +13,12 @@ from pathlib import Path
 import numpy as np
 import scenes
 import textures as t
+from bodies import Array
 from numpy.random import Generator
+from pulses import line_waves
 from scenes import Section, layout, line, points_on_ring
 
 from dctmc_cli import api
-from dctmc_cli.data.direct_wave import direct_fields
-from dctmc_cli.numerics import Array
 
 
 def _around(shape: list[int], wavenumbers: list[float], positions: Array) -> Section:
@@ -188,7 +188,8 @@ def _simulated(scene: Section, chi: Array, density: Array | None, making: Sectio
 
 def _without_phase(data: api.Dataset) -> api.Dataset:
     measured = data.measurements
-    direct = direct_fields(measured.survey, measured.wavenumbers)
+    ends = measured.survey.detectors, measured.survey.sources
+    direct = np.array([4 * np.pi * k**2 * line_waves(k, *ends) for k in measured.wavenumbers])
     field = np.abs(direct + measured.scattered) * np.sign(direct) - direct
     survey = replace(measured.survey, phaseless=True)
     return replace(data, measurements=replace(measured, survey=survey, scattered=field))

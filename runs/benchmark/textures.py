@@ -4,11 +4,10 @@ Each is a function of a generator and a fine lattice, and gives an image of valu
 """
 
 import numpy as np
+from bodies import Array
 from numpy.random import Generator
 from scipy import fft, ndimage
 from scipy.spatial import KDTree
-
-from dctmc_cli.numerics import Array
 
 Shape = tuple[int, ...]
 
