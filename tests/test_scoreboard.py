@@ -26,6 +26,7 @@ SLOW = [scene.name for scene in catalogue.board("small") if scene.name not in QU
     "plane-waves-blobs--0.5rad-1%",
     "planes-blocks-1.5rad-0.1%",
     "sphere-ball--0.8rad-0.3%",
+    "paper-small",
 ]
 
 
@@ -48,28 +49,27 @@ CAMERA = {"kind": "camera", "shape": [16], "pixel_size": 1, "views": 5}
 
 
 @pytest.mark.parametrize(
-    ("path", "ndim", "more", "factorizations"),
+    ("path", "ndim", "more", "counts"),
     [
-        ("dense", 2, {}, 1),
-        ("fft", 2, {}, 0),
-        ("spectral", 3, {}, 0),
-        ("auto", 3, {"orientations": {"sources": [0, 0, 1]}}, 0),
-        ("marching", 2, {"sources": None, "detectors": CAMERA}, 0),
-        # Its field takes only the way up through the factors: half a solve for each side.
-        ("sparse", 2, {"detectors": AROUND | {"radius": 10}}, 1),
+        ("dense", 2, {}, [1, 5, 0]),
+        ("fft", 2, {}, [0, 5, 0]),
+        ("spectral", 3, {}, [0, 5, 0]),
+        ("auto", 3, {"orientations": {"sources": [0, 0, 1]}}, [0, 5, 0]),
+        ("marching", 2, {"sources": None, "detectors": CAMERA}, [0, 5, 0]),
+        # The stencil also solves for the empty medium, whose field it subtracts.
+        ("sparse", 2, {"detectors": AROUND | {"radius": 10}}, [2, 10, 0]),
     ],
 )
-def test_the_field_of_five_shots_counts_as_five_solves(path, ndim, more, factorizations):
+def test_each_propagator_counts_a_solve_for_each_of_five_shots(path, ndim, more, counts):
     config = {"medium": {"wavenumber": 0.6}, "grid": {"shape": [6] * ndim, "spacing": 1}}
     config |= {"sources": AROUND, "detectors": AROUND, "solver": {"path": path}} | more
     operator = api.operator({key: part for key, part in config.items() if part})
     chi = np.full([6] * ndim, 0.01)
-    # The first call may also solve for the empty medium.
-    operator(chi)
     with counted.counting() as tally:
-        operator(chi)
-    operator(chi)
-    assert [tally[name] for name in counted.COUNTS] == [factorizations, 5, 0]
+        operator(chi, 1e-3)
+    # The wrappers are gone by now, so this call must add nothing.
+    operator(chi, 1e-3)
+    assert [tally[name] for name in counted.COUNTS] == counts
 
 
 def test_the_series_of_two_discs_holds_their_multiple_scattering():

@@ -90,9 +90,9 @@ def _outgoing(k: complex, offsets: Array, orders: Array) -> Array:
 
 
 def discs_field(k: complex, discs: list[Ball], sources: Array, detectors: Array) -> Array:
-    """The scattered field (detectors, sources) of line sources (i/4)·H₀(kr), for discs that are apart.
+    """The scattered field (detectors, sources) of line sources (i/4)·H₀(kr), for separate discs.
 
-    Disc j sends out Σ b_jn·H_n·e^{inθ}, where b_j = T_j·(a_j + Σ_l G_jl·b_l). T_j is its own series,
+    Disc j sends out Σ b_jn·H_n·e^{inθ}, where b_j = T_j·(a_j + Σ_l G_jl·b_l). T_j is its series,
     a_j the source's wave about its centre, and G_jl Graf's addition theorem.
     """
     top = int(abs(k) * max(disc.radius for disc in discs)) + 7

@@ -50,7 +50,7 @@ def simulated(config: Section, data: api.Dataset) -> Scan:
 
 
 def wave_speeds(true: Array, region: Array, result: api.Result) -> Judgement:
-    """For a scan with no stated background. The error is ‖c − c_true‖/‖c_true − mean‖ in `region`."""
+    """For a background that is fitted. The error is ‖c − c_true‖/‖c_true − mean‖ in `region`."""
     found = result.to_xarray("wave-speed")
     missed = (found["wave_speed"].values.real - true)[region]
     error = float(np.sqrt(np.mean(missed**2)) / true[region].std())
@@ -82,7 +82,7 @@ def reflectors(
 
 
 def outline(corners: Array, wavelength: float, result: api.Result) -> Judgement:
-    """The Hausdorff distance of a conductor from that polygon, in wavelengths; 1 if none is found."""
+    """The Hausdorff distance of the conductor from a polygon, in wavelengths; 1 for no metal."""
     if result.conductor is None or not result.conductor.any():
         return Judgement(1.0)
     return Judgement(float(outline_distance(result, corners) / wavelength))

@@ -134,17 +134,20 @@ def main(words: list[str] | None = None) -> int:
     if not scenes:
         parser.error("no scene is of that size and kind, and has such a name")
     print(f"{len(scenes)} scenes on seed {given.seed}, with {Path(api.__file__).parent}")
-    print(f"A move is a change of exit code, or over {SAME_MACHINE}.\n")
+    print(f"A move is a change of exit code or of caveats, or over {SAME_MACHINE}.\n")
     for routine in missing():
         print(f"NOT COUNTED: {routine} is gone; name its successor in counted.py")
     stored, pairs, worse = read(given.file), [], False
     for new in scored(scenes, given.seed, given.jobs):
         old = stored.get((new.seed, new.scene))
         moved = moves(old, new, SAME_MACHINE) if old else []
-        if old is None or given.verbose or (moved and new.error is None):
+        if old is None or given.verbose:
             print(f"{new.scene}{'' if old else ' (not stored)'}: {_figures(new)}", flush=True)
-        if moved:
-            print(f"{new.scene}: {'; '.join(map(str, moved))}", flush=True)
+        changes = list(map(str, moved))
+        if old and set(old.remarks) != set(new.remarks):
+            changes.append(f"remarks {old.remarks} → {new.remarks}")
+        if changes:
+            print(f"{new.scene}: {'; '.join(changes)}", flush=True)
         if given.store:
             store(new, {scene.name for scene in SCENES}, given.file)
         pairs.append((old or new, new))

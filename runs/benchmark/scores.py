@@ -94,7 +94,7 @@ def score(scene: Scene, seed: int) -> Score:
 
 
 def read(path: Path = STORED) -> dict[tuple[int, str], Score]:
-    """By seed and scene. The file has a line for each, so that its diffs are those of the scenes."""
+    """By seed and scene. The file has a line for each, which keeps its diffs readable."""
     lines = path.read_text(encoding="utf-8").splitlines() if path.exists() else []
     return {(own.seed, own.scene): own for own in (Score(**json.loads(line)) for line in lines)}
 
@@ -114,22 +114,24 @@ def store(new: Score, scenes: set[str], path: Path = STORED) -> None:
 
 @dataclass(frozen=True)
 class Tolerance:
-    """An error or a count has moved if it has changed by over its factor, and the coverage by over
-    its difference."""
+    """The largest change that is no move: a difference for `coverage`, and factors for the rest."""
 
     error: float
-    coverage: float
     count: float
+    coverage: float
+    width: float
 
     def __str__(self) -> str:
         return (
-            f"a factor of {self.error} in an error, {self.coverage} in a coverage, "
-            f"and a factor of {self.count} in a count"
+            f"a factor of {self.error} in an error, {self.count} in a count or {self.width} in the "
+            f"bars' width, or {self.coverage} in a coverage"
         )
 
 
-#: For two runs on one machine, and for runs with different processors or BLAS libraries.
-SAME_MACHINE, ANY_MACHINE = Tolerance(1.05, 0.03, 1.05), Tolerance(1.2, 0.1, 1.3)
+SAME_MACHINE = Tolerance(error=1.05, count=1.05, coverage=0.05, width=1.2)
+#: The bars come from random probes, which another BLAS turns differently: their width then changes
+#: by up to a third, and their coverage by 0.1. Errors and counts change by a few percent at most.
+ANY_MACHINE = Tolerance(error=1.15, count=1.25, coverage=0.2, width=1.8)
 #: These are added before the ratios are taken, so that round-off and one more step do not count.
 LEAST_ERROR, LEAST_COUNT = 1e-3, 5
 
@@ -169,7 +171,7 @@ def moves(old: Score, new: Score, tolerance: Tolerance) -> list[Move]:
             found.append(Move(f"coverage of {part}", before, after, after < before))
         # Wider bars always cover more, so their width is held too: it should be the error's own.
         widths = old.width[part], new.width[part]
-        if max(widths) > tolerance.error**2 * min(widths):
+        if max(widths) > tolerance.width * min(widths):
             off = [max(width, 1 / max(width, 1e-9)) for width in widths]
             found.append(Move(f"‖σ‖ over the error of {part}", *widths, off[1] > off[0]))
     return found

@@ -129,8 +129,8 @@ def radar_picks(random: Generator) -> Scan:
     return Scan(run, _between_wells(1 / slowness(voxel_centres(SECTION)[..., 1])))
 
 
-def radar_waveforms(random: Generator) -> Scan:
-    """Wet and dry ground, from the series. The import picks the arrivals, and finds the speed."""
+def radar_waveforms(random: Generator, **flags: float) -> Scan:
+    """Wet and dry ground, from the series. The import picks the first arrivals."""
     ends, hertz, rate = _wells(random, 12), 3.5e7, 5e8
     discs = [
         replace(d, center=d.center + SECTION["center"]) for d in two_discs(random, 2.9, 1.3, 0.75)
@@ -141,6 +141,8 @@ def radar_waveforms(random: Generator) -> Scan:
         return line_waves(lossy, *ends[::-1]) + discs_field(lossy, discs, *ends)
 
     clean = traces(total, GROUND, hertz, rate, 128, delay=2.5 / hertz, width=0.4)
-    load = partial(api.from_traces, _recorded(random, clean, 0.005), *ends, rate, picks="auto")
+    load = partial(
+        api.from_traces, _recorded(random, clean, 0.005), *ends, rate, picks="auto", **flags
+    )
     speeds = GROUND / np.sqrt(painted(SECTION, discs, "permittivity", 1.0))
     return Scan(lambda: api.invert({"grid": SECTION}, load()), _between_wells(speeds))

@@ -65,6 +65,13 @@ def paper(random: Generator, **solver: Any) -> Scan:
     return simulated({"grid": made["grid"], "solver": solver}, api.simulate(made))
 
 
+def papers_small_target(random: Generator) -> Scan:
+    """At its highest contrast. The paper fixes the body and the planes, so a seed draws noise."""
+    noise = {"level": 0.001, "seed": int(random.integers(2**31))}
+    config = {"target": {"kind": "small", "contrast": 1.75}, "noise": noise}
+    return simulated(config, api.simulate(config))
+
+
 def dipoles(random: Generator, side: int, count: int, hertz: list[float]) -> Scan:
     """Dispersive fat among dipoles in a coupling liquid, from a grid twice as fine."""
     grid, turn = grid_of([side] * 3, 5e-3), _turn(random)
