@@ -85,6 +85,8 @@ def baseline(random: Generator) -> Scan:
 
 #: The ground between two wells that are 3 m apart, in which radar travels at about `GROUND`.
 SECTION, GROUND = grid_of([12, 18], 0.3, [1.5, -2.5]), 1e8
+#: The ground's quality factor.
+QUALITY = 12
 
 
 def _wells(random: Generator, count: int) -> list[Array]:
@@ -137,7 +139,7 @@ def radar_waveforms(random: Generator, **flags: float) -> Scan:
     ]
 
     def total(k: float) -> Array:
-        lossy = k + 0.2j
+        lossy = k * (1 + 0.5j / QUALITY)
         return line_waves(lossy, *ends[::-1]) + discs_field(lossy, discs, *ends)
 
     clean = traces(total, GROUND, hertz, rate, 128, delay=2.5 / hertz, width=0.4)
