@@ -1,28 +1,35 @@
 """Users' text files: the one place where their bytes become characters."""
 
-import codecs
 import difflib
 import io
 import math
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
+
+import charset_normalizer
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.memory import format_bytes
 
 PathLike = str | os.PathLike[str]
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+#: The encoding is judged from this many bytes, which cover any config.
+_HEAD_BYTES = 4 * 2**20
+#: The candidates for text with zero bytes, and for text without. The library ranks them by how
+#: much they look like prose, and a short table of "12°" looks more like it when misread. So it
+#: judges only one character of narrow text, and the first candidate that decodes the rest wins.
+_WIDE: dict[str, Any] = {"cp_isolation": ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]}
+_NARROW: dict[str, Any] = {
+    "cp_isolation": ["utf_8", "cp1252", "latin_1"],
+    "steps": 1,
+    "chunk_size": 1,
+}
+#: Decoded binary data have control characters, or else no ASCII at all.
+_BINARY = re.compile(r"[\x00-\x08\x0e-\x19]|\A[^\x00-\x7f]{64,}\Z")
 #: Word processors swap these in unasked.
 _LOOKALIKES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": "", "\x1a": ""})
 
@@ -40,22 +47,21 @@ def read_bytes(path: Path, limit: int) -> bytes:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
 
 
-def _encoding(head: bytes, opened: Callable[[], IO[bytes]]) -> str:
-    """Bytes that are not UTF-8 give "", and are read as Windows-1252.
+def _not_text(path: Path) -> InputError:
+    return InputError(f"{path}: is not a text file; check that it is the one you meant")
 
-    That guess cannot change a number or a key, since those are ASCII.
-    """
-    if marked := next((name for mark, name in _MARKS if head.startswith(mark)), None):
-        return marked
-    if head.count(0) > len(head) // 3:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        with io.TextIOWrapper(opened(), "utf-8") as file:
-            while file.read(2**20):
-                pass
-    except UnicodeError:
-        return ""
-    return "utf-8"
+
+def _encoding(path: Path, head: bytes) -> str:
+    candidates = _WIDE if 0 in head else _NARROW
+    if candidates is _NARROW and len(head) == _HEAD_BYTES:
+        # The head of a longer file may end inside a character of UTF-8.
+        head = head.rstrip(bytes(range(128, 256)))
+    match = charset_normalizer.from_bytes(
+        head, threshold=math.inf, preemptive_behaviour=False, **candidates
+    ).best()
+    if match is None or _BINARY.search(str(match)[: 2**16]):
+        raise _not_text(path)
+    return match.encoding
 
 
 def _too_large(path: Path, limit: int) -> InputError:
@@ -70,25 +76,25 @@ def text_lines(path: Path, limit: int, encoding: str | None = None) -> Iterator[
     held = None if path.is_file() else read_bytes(path, limit + 1)
     if held is not None and len(held) > limit:
         raise _too_large(path, limit)
-
-    def opened() -> IO[bytes]:
-        return open(path, "rb") if held is None else io.BytesIO(held)
-
-    encoding = encoding or _encoding(read_bytes(path, 400) if held is None else held[:400], opened)
+    head = read_bytes(path, _HEAD_BYTES) if held is None else held[:_HEAD_BYTES]
+    # Past the head, a stray byte becomes U+FFFD, which no reader takes for part of a number.
+    codec, errors = (encoding, "strict") if encoding else (_encoding(path, head), "replace")
+    del head
     try:
-        with io.TextIOWrapper(
-            opened(), encoding or "cp1252", "strict" if encoding else "replace"
-        ) as file:
+        with (
+            open(path, "rb") if held is None else io.BytesIO(held) as raw,
+            io.TextIOWrapper(raw, codec, errors) as file,
+        ):
             for line in file:
                 if "\0" in line:
-                    raise InputError(
-                        f"{path}: is not a text file; check that it is the one you meant"
-                    )
+                    raise _not_text(path)
                 yield line.replace("\x1a", "") if line.isascii() else line.translate(_LOOKALIKES)
     except LookupError:
         raise InputError(f"{path}: {encoding!r} is not an encoding; try utf-8 or cp1252") from None
     except UnicodeError as error:
-        raise InputError(f"{path}: is not {encoding} text ({error}); save it as UTF-8") from None
+        raise InputError(
+            f"{path}: does not fit --encoding {encoding} ({error}); drop the flag"
+        ) from None
 
 
 def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
