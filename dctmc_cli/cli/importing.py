@@ -59,7 +59,7 @@ _GROUPS: dict[str, list[Flag]] = {
     "Time traces": [
         _flag("--sample-rate", "HZ_OR_NAME", "A number, or a variable."),
         _flag("--time-step", "SECONDS_OR_NAME", "Or the step between samples."),
-        _flag("--times", "NAME", "Or the time of each sample."),
+        _flag("--times", _EITHER, "Or the time of each sample."),
         _flag("--start-time", Parsed("seconds", options.finite), "Of the first sample."),
         _flag("--carrier", "HZ_OR_NAME", "The traces were demodulated at this frequency."),
         _flag(

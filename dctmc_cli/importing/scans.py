@@ -17,9 +17,9 @@ from dctmc_cli.importing.formats.fresnel import is_fresnel, read_fresnel
 from dctmc_cli.importing.formats.gprmax import is_gprmax, read_gprmax
 from dctmc_cli.importing.formats.kwave import kwave_role, read_kwave
 from dctmc_cli.importing.formats.lines import Lines, is_workbook
-from dctmc_cli.importing.formats.lists import read_list
 from dctmc_cli.importing.formats.matrix import is_matrix, read_matrix
-from dctmc_cli.importing.formats.orientations import read_orientations
+from dctmc_cli.importing.formats.orientations import for_each_side, read_orientations
+from dctmc_cli.importing.formats.picks import read_picks
 from dctmc_cli.importing.formats.seg2 import is_seg2, read_seg2
 from dctmc_cli.importing.formats.table import read_table
 from dctmc_cli.importing.formats.variables import read_trace_variables, read_variables
@@ -35,9 +35,6 @@ from dctmc_cli.importing.traces import Traces
 #: The kinds of file that hold traces, and the flags that only traces have.
 _TRACED = ("segy", "seg2", "mala", "k-wave", "gprmax")
 _FOR_TRACES = ("carrier", "times", "time_step", "gate", "time_gain", "picks")
-
-#: The titles of a table of picks.
-_PICK_COLUMNS = r"(trace|n|no|number)\w*", r"t|(tt|time|pick|arrival)\w*", r"(err|sigma|std|et)\w*"
 
 #: What was read of one scan: its fields, or its files' traces.
 Read = RawData | list[Traces]
@@ -75,9 +72,7 @@ def _traces(path: Path, kind: str, options: ImportOptions, number: int, files: i
 
 def _with_gain(own: Traces, options: ImportOptions) -> Traces:
     if options.time_gain:
-        gain = for_each_sample(
-            own.path, "--time-gain", options.time_gain, own.samples, options.encoding
-        )
+        gain = for_each_sample(own.path, "--time-gain", options.time_gain, own.samples, options)
         own = replace(own, gain=10 ** (gain.clip(-400, 400) / 20))
     return own
 
@@ -146,22 +141,18 @@ def assembled(path: Path, scan: Read, others: dict[str, Read], options: ImportOp
             f"{getattr(options, role)}: only one of the scan and its {role} is traces; give both "
             "alike"
         )
-    options = read_orientations(path, options)
+    options = for_each_side(path, options)
     if options.relative:
         check_flags(path, options)
     fields = {role: own for role, own in others.items() if isinstance(own, RawData)}
     if isinstance(scan, list):
         traces = {role: own for role, own in others.items() if isinstance(own, list)}
-        table = None
-        if options.picks not in (None, "auto", "none"):
-            table = read_list(
-                Path(options.picks), options.encoding, (2, 3), None, _PICK_COLUMNS, "pick"
-            )
-        conditioning = Conditioning(path, scan, traces, options, table)
+        conditioning = Conditioning(path, scan, traces, options, read_picks(options, scan))
         scan = conditioning.fields(path, "scan")
         fields = {role: conditioning.fields(Path(getattr(options, role)), role) for role in traces}
         # The traces' own convention has been dealt with.
         options = replace(conditioning.options, time_convention=None)
+    options = read_orientations(path, scan, options)
     if scan.timing and scan.timing.picks:
         return ground_survey(path, scan, options)
     if options.relative:

@@ -7,9 +7,13 @@ import numpy as np
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.arrays import ArrayFile, array_format
-from dctmc_cli.importing.formats.lists import read_list
+from dctmc_cli.importing.formats.lists import Layout, read_rows
+from dctmc_cli.importing.formats.titles import TIME_UNITS
 from dctmc_cli.importing.raw import ImportOptions
 from dctmc_cli.numerics import Array
+
+_TIMES = Layout("sample", {"the time": (r"t|times?",)}, (1,), ("samples?",), TIME_UNITS)
+_GAINS = Layout("sample", {"the gain": (r"(\w+ )?gains?|tgc|db",)}, (1,), ("samples?",), ("db",))
 
 
 def positive(path: Path, flag: str, given: str, unit: str) -> float:
@@ -27,15 +31,18 @@ def positive(path: Path, flag: str, given: str, unit: str) -> float:
     return value
 
 
-def for_each_sample(path: Path, flag: str, name: str, samples: int, encoding: str | None) -> Array:
-    """A variable of the scan's file, or else a file of its own."""
+def for_each_sample(
+    path: Path, flag: str, name: str, samples: int, options: ImportOptions
+) -> Array:
+    """Seconds or dB, from a variable of the scan's file, or else from a file of its own."""
     if array_format(path) and (ArrayFile(path).find(name) or not Path(name).exists()):
         values = ArrayFile(path).read(name, f"give {flag} a variable, or a file")
     elif array_format(Path(name)):
         file = ArrayFile(Path(name))
         values = file.read(file.names[0] if len(file.names) == 1 else flag[2:], "save it alone")
     else:
-        values = read_list(Path(name), encoding, (1,), samples, item="sample")
+        table = read_rows(Path(name), _TIMES if flag == "--times" else _GAINS, options, samples)
+        values = table.values * TIME_UNITS.get(table.unit or "", 1.0)
     if values.size != samples or np.iscomplexobj(values) or not np.isfinite(values).all():
         raise InputError(
             f"{path}: {flag}: has {values.size} entries; give a finite number for each of the "
@@ -68,7 +75,7 @@ def time_axis(
         return rate, options.start_time or 0.0
     if not options.times:
         raise InputError(f"{path}: the traces need --sample-rate, --time-step or --times")
-    times = for_each_sample(path, "--times", options.times, samples, options.encoding)
+    times = for_each_sample(path, "--times", options.times, samples, options)
     step = (times[-1] - times[0]) / max(samples - 1, 1)
     if not step > 0 or np.abs(times - times[0] - step * np.arange(samples)).max() > 0.05 * step:
         raise InputError(f"{path}: --times: must rise in even steps; resample the traces")

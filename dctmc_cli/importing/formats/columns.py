@@ -1,4 +1,4 @@
-"""A table's header: what its columns mean, in which units, and the rows under it."""
+"""The header of a table of measurements: its columns, their units, and the rows under it."""
 
 import csv
 import itertools
@@ -10,6 +10,7 @@ from pathlib import Path
 
 from dctmc_cli.importing.formats.lines import Lines
 from dctmc_cli.importing.formats.numbers import COMMENT, Row, Rows, line_error
+from dctmc_cli.importing.formats.titles import unit_name, words_and_unit
 from dctmc_cli.units import FREQUENCY_UNITS, LENGTH_UNITS
 
 log = logging.getLogger(__name__)
@@ -34,41 +35,26 @@ _SYNONYMS = {
     "": ("field", "part", "number", "position", "pos"),
 }
 _WORDS = {other: word for word, others in _SYNONYMS.items() for other in others}
-_UNITS = {
-    "deg": ("°", "degree", "degrees"),
-    "rad": ("radian", "radians"),
-    "db": (),
-    "lin": ("linear",),
-}
-_UNIT_WORDS = {other: unit for unit, others in _UNITS.items() for other in (unit, *others)}
+_UNITS = {*LENGTH_UNITS, *FREQUENCY_UNITS, "deg", "rad", "db", "lin"}
+#: In Re(phi) the bracket holds one of these words, and in x (mm) a unit.
+_NAMES = {word for name in (*FIELDS, *PARTS) for word in (name, *_SYNONYMS[name])}
 
 #: Our name for a column, by the set of words in its title.
-Vocabulary = dict[frozenset[str], str]
-POSITIONS: Vocabulary = {frozenset([name]): name for name in ("x", "y", "z", "channel")}
-MEASUREMENTS: Vocabulary = {frozenset([name]): name for name in ("wavenumber", "frequency", *ENDS)}
+MEASUREMENTS = {frozenset([name]): name for name in ("wavenumber", "frequency", *ENDS)}
 MEASUREMENTS |= {frozenset((end, "channel")): end for end in ENDS}
 MEASUREMENTS |= {frozenset((end, axis)): f"{end}_{axis}" for end in ENDS for axis in "xyz"}
 MEASUREMENTS |= {frozenset((role, part)): f"{role}_{part}" for role in FIELDS for part in PARTS}
 MEASUREMENTS |= {frozenset([part]): f"scattered_{part}" for part in PARTS}
 
 
-def _column(title: str, vocabulary: Vocabulary) -> tuple[str | None, str | None]:
+def _column(title: str) -> tuple[str | None, str | None]:
     """Our name for a column's title, or None; and the unit in it, if any."""
-    title = re.sub(r"(?<=[a-z]{2})(?=[XYZ]\b|Re|Im)", " ", title)
-    title, unit = title.lower().replace("µ", "u").replace("μ", "u"), None
-    bracket = re.search(r"[(\[]\s*(.*?)\s*[)\]]", title)
-    # In Re(phi) the bracket holds part of the name, and in x (mm) a unit.
-    if bracket and _WORDS.get(bracket[1], bracket[1]) not in (*FIELDS, *PARTS):
-        title, unit = title.replace(bracket[0], " "), bracket[1].replace(" ", "")
-    words = re.findall(
-        r"[a-z0-9]+", re.sub(r"^\W*([sdr])([xyz])\b(?![\W_]*[xyz]\b)(?=\s*$)", r"\1 \2", title)
-    )
+    words, unit = words_and_unit(title, _UNITS, _NAMES)
+    if len(words) == 1 and re.fullmatch(r"[sdr][xyz]", words[0]):
+        words = [*words[0]]
     if words in (["db"], ["deg"]):
-        words = ["magnitude" if words == ["db"] else "phase", *words]
-    if len(words) > 1 and words[-1] in {*LENGTH_UNITS, *FREQUENCY_UNITS, *_UNIT_WORDS}:
-        unit = words.pop()
-    name = vocabulary.get(frozenset(_WORDS.get(word, word) for word in words) - {""})
-    return name, _UNIT_WORDS.get(unit or "", unit)
+        words, unit = ["magnitude" if words == ["db"] else "phase"], words[0]
+    return MEASUREMENTS.get(frozenset(_WORDS.get(word, word) for word in words) - {""}), unit
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -103,7 +89,6 @@ class Header:
     def unit(self, path: Path, names: tuple[str, ...], choices: Collection[str]) -> str | None:
         """The one unit that the columns whose names start so state."""
         units = {unit for name, unit in self.columns if name and unit and name.startswith(names)}
-        units = {re.sub(r"^(1|rad) ?/ ?|\^?-1$", "", unit) for unit in units}
         if len(units) > 1 or not units <= set(choices):
             stated, known = ", ".join(sorted(units)), ", ".join(choices)
             raise line_error(
@@ -165,11 +150,11 @@ class Header:
         return Rows(lines.path, self.known, lambda: self._cells(lines))
 
 
-def _header(index: int, line: str, separator: str, vocabulary: Vocabulary) -> Header:
+def _header(index: int, line: str, separator: str) -> Header:
     titles = split(line[:5000].lstrip("#% "), separator)
     # Beside i and j, k is an index too.
     indices = {"i", "j", "k"} if {"i", "j"} <= {title.lower() for title in titles} else set()
-    columns = [(None, None) if t.lower() in indices else _column(t, vocabulary) for t in titles]
+    columns = [(None, None) if t.lower() in indices else _column(t) for t in titles]
     if ("source", None) in columns and not any(
         name in ("detector_y", "detector_z") for name, _ in columns
     ):
@@ -191,7 +176,7 @@ def _with_units(header: Header, head: list[str]) -> Header:
     cells = [] if below is None else split(head[below].lstrip("#% "), header.separator)
     if below is not None and COMMENT.match(head[below]) and len(cells) != len(header.titles):
         return header
-    units = [cell.strip("()[] ").lower().replace("µ", "u").replace("μ", "u") for cell in cells]
+    units = [unit_name(cell) for cell in cells]
     stated = cells != header.titles and len(cells) > 1 and any(units)
     if (
         below is None
@@ -200,16 +185,14 @@ def _with_units(header: Header, head: list[str]) -> Header:
     ):
         return header
     pairs = zip(header.columns, itertools.chain(units, itertools.repeat("")), strict=False)
-    columns = [
-        (name, own or _UNIT_WORDS.get(unit, unit.strip("-")) or None) for (name, own), unit in pairs
-    ]
+    columns = [(name, own or unit or None) for (name, own), unit in pairs]
     return replace(header, index=below, columns=columns)
 
 
-def find_header(head: list[str], vocabulary: Vocabulary = MEASUREMENTS) -> Header | None:
+def find_header(head: list[str]) -> Header | None:
     """The line and separator that give the most known columns, if those say where things are."""
     candidates = [
-        _header(index, line, separator, vocabulary)
+        _header(index, line, separator)
         for index, line in enumerate(head)
         if re.search("[a-df-zA-DF-Z]", line)
         for separator in ",;\t| "

@@ -6,11 +6,15 @@ import numpy as np
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.arrays import ArrayFile, array_format
-from dctmc_cli.importing.formats.lists import read_list
+from dctmc_cli.importing.formats.lists import Layout, read_rows
 from dctmc_cli.importing.raw import ImportOptions
 from dctmc_cli.numerics import Array
 
-_COLUMNS = r"(sources?|src|tx|transmit|send|emit|shot)\w*", r"(det|rx|rec)\w*"
+_CHANNEL = r"( (port|channel|ch|antenna|ant|element))?"
+_SOURCE = rf"(sources?|src|tx|transmit\w*|send\w*|emit\w*|shots?){_CHANNEL}", "s|from"
+_DETECTOR = rf"(det|detectors?|rx|rec|recv|rcv|receiv\w*|sensors?){_CHANNEL}", "d|r|to"
+_PAIR = r"pairs?", r"(trace|record|measurement|column|channel)s?"
+PAIRS = Layout("pair", {"source": _SOURCE, "detector": _DETECTOR}, (2,), _PAIR)
 
 
 def _listed(scan: Path, options: ImportOptions, count: int) -> Array:
@@ -23,7 +27,7 @@ def _listed(scan: Path, options: ImportOptions, count: int) -> Array:
         other = ArrayFile(Path(name))
         parts = [other.read(other.names[0] if len(other.names) == 1 else "pairs", "save it alone")]
     else:
-        parts = [read_list(Path(name), options.encoding, (2,), count, _COLUMNS, "pair")]
+        parts = [read_rows(Path(name), PAIRS, options, count).values]
     if len(parts) == 2 and parts[0].size == parts[1].size:
         parts = [np.column_stack([part.ravel() for part in parts])]
     table = parts[0].T if parts[0].shape == (2, count) != (2, 2) else parts[0]
