@@ -151,6 +151,7 @@ def test_a_table_that_could_be_misread_is_refused(layout, text, words):
 
 def test_a_comma_between_two_whole_numbers():
     assert read("1,5\n2,5\n", PAIRS).values.tolist() == [[1, 5], [2, 5]]
+    assert read("1,5\n2,5\n", PAIRS, decimal="comma").values.tolist() == [[1, 5], [2, 5]]
     assert read("view,angle\n1,5\n2,6\n", ANGLES).values.tolist() == [[5], [6]]
     assert read("1,5\n2,6\n", ANGLES, decimal="point").values.tolist() == [[5], [6]]
     assert read("1,5\n2,6\n", ANGLES, decimal="comma").values.tolist() == [[1.5], [2.6]]

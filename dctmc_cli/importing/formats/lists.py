@@ -12,7 +12,7 @@ All are read by the same rules, and a `Layout` says what one kind holds.
 import contextlib
 import logging
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -66,7 +66,7 @@ class Layout:
     """
 
     item: str
-    columns: dict[str, Titles]
+    columns: Mapping[str, Titles]
     widths: tuple[int, ...]
     key: Titles = ()
     units: Collection[str] = ()
@@ -390,18 +390,21 @@ def _parsed(file: Lines, layout: Layout, count: int | None, decimal: str | None)
     head = "".join(line for line in lines[:HEAD] if line.lstrip()[:1] not in "#%")
     either = re.search(r"^ *[-+]?\d+,\d+([eE][-+]?\d+| ?°)?\s*$", head, re.M)
     if separator not in ", " or not either or re.search(r"[^\d\s],[^\d\s]", head):
-        return reading(separator, decimal)
-    if decimal:
-        return reading(" " if decimal == "comma" else ",", decimal)
-    tables = []
-    for own in ((",", "point"), (" ", "comma")):
+        readings = {decimal: separator} if decimal else {}
+    else:
+        readings = {"point": ",", "comma": " "}
+    # The flag may be meant for another file, so it only settles what this one leaves open.
+    tables = {}
+    for mark, own in readings.items():
         with contextlib.suppress(InputError):
-            tables.append(reading(*own))
-    if tables[1:]:
+            tables[mark] = reading(own, mark)
+    if decimal in tables:
+        return tables[decimal]
+    if len(tables) > 1:
         raise InputError(
             f"{file.path}: its commas may be decimal ones or not; add --decimal comma or point"
         )
-    return tables[0] if tables else reading(separator, None)
+    return next(iter(tables.values())) if tables else reading(separator, None)
 
 
 def read_rows(

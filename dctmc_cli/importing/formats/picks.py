@@ -25,6 +25,7 @@ def read_picks(options: ImportOptions, files: list[Traces]) -> Array | None:
     if options.picks in (None, "auto", "none"):
         return None
     table = read_rows(path := Path(options.picks), PICKS, options)
+    assert table.keys is not None
     rows = np.column_stack([table.keys, table.values * TIME_UNITS[table.unit or "s"]])
     picks = rows[rows[:, 1] > 0]
     for trace in picks[np.isnan(picks[:, -1]), 0][:1]:
