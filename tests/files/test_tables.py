@@ -106,6 +106,7 @@ def test_angles_as_people_write_them(text, unit):
         ("[[1.5, -2],\n [3, 4]]\n", None),
         ("# antenna positions\n1.5 -2;\n3 4;\n", None),
         ("Operator,Jane\n\n1.5,-2\n3,4\n", None),
+        ("# columns: y x\n-2 1.5\n4 3\n", None),
         ("# y x\n-2,1.5\n4,3\n", None),
         ("# x (mm),y (mm)\n1.5 -2\n3 4\n", "mm"),
         ("ch x [mm] y [mm]\n2 3 4\n1 1.5 -2\n", "mm"),
@@ -152,6 +153,7 @@ def test_a_table_that_could_be_misread_is_refused(layout, text, words):
 def test_a_comma_between_two_whole_numbers():
     assert read("1,5\n2,5\n", PAIRS).values.tolist() == [[1, 5], [2, 5]]
     assert read("1,5\n2,5\n", PAIRS, decimal="comma").values.tolist() == [[1, 5], [2, 5]]
+    assert read("# Source: lab\n1,5\n2,5\n", PAIRS).values.tolist() == [[1, 5], [2, 5]]
     assert read("view,angle\n1,5\n2,6\n", ANGLES).values.tolist() == [[5], [6]]
     assert read("1,5\n2,6\n", ANGLES, decimal="point").values.tolist() == [[5], [6]]
     assert read("1,5\n2,6\n", ANGLES, decimal="comma").values.tolist() == [[1.5], [2.6]]

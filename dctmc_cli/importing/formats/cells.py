@@ -42,6 +42,9 @@ def _cells(line: str, separator: str) -> list[str]:
 def titles_in(line: str, separator: str, width: int) -> list[str]:
     """A header need not have its rows' separator, as one from NumPy's savetxt often does not."""
     line = line[:5000].rstrip().lstrip("#% ")
+    if width > 1:
+        # What stands before a colon is no title, as in "columns: x y z" or "Source: our lab".
+        line = re.sub(r"^[\w ]+: +(?=\w)", "", line)
     for mark in (mark for mark in separator.strip(" ") + ";|,\t" if mark in line):
         return split(line.strip() if mark != separator else line, mark)
     if width == 1:
