@@ -13,7 +13,6 @@ from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.arrays import ArrayFile, array_format
 from dctmc_cli.files.dataset import Dataset
-from dctmc_cli.importing.formats.lists import VECTOR_COLUMNS, read_list
 from dctmc_cli.importing.formats.stacks import (
     Stack,
     is_series,
@@ -22,6 +21,7 @@ from dctmc_cli.importing.formats.stacks import (
     read_series,
     read_tiffs,
 )
+from dctmc_cli.importing.formats.views import read_views
 from dctmc_cli.importing.frames import Frames, arranged, in_radians, normalise
 from dctmc_cli.importing.raw import ImportOptions, agreed
 from dctmc_cli.numerics import Array
@@ -96,13 +96,10 @@ class _Scan:
         source = self._source(role)
         if not isinstance(source, Path):
             return source
-        return (
-            read_tiffs(source)
-            if is_tiff(source)
-            else read_list(
-                source, self.options.encoding, widths, views, VECTOR_COLUMNS * (max(widths) > 1)
-            )
-        )
+        if is_tiff(source):
+            return read_tiffs(source)
+        values, self.options = read_views(source, role, widths, views, self.options)
+        return values
 
     def _stack(self, role: str) -> Stack:
         source = self._source(role)
@@ -240,9 +237,11 @@ class _Scan:
         return np.resize(values.astype(float), (shape[0], values.shape[1]))
 
     def rotations(self, shape: tuple[int, ...]) -> Array:
-        options, angles = self.options, np.zeros(shape[0])
-        if "angles" in options.names:
+        angles = np.zeros(shape[0])
+        if "angles" in self.options.names:
             angles = self._for_each("angles", (1,), shape)[:, 0]
+        # The table of angles may have settled their unit.
+        options = self.options
         span, step = (
             np.ptp(angles),
             np.median(np.abs(np.diff(np.sort(angles)))) if len(angles) > 1 else 0,
@@ -296,7 +295,7 @@ def import_images(
     """`held` has the arrays that are in memory already, by their flags."""
     scan, record = _Scan(path, options, held or {}), {k: v for k, v in asdict(options).items() if v}
     given = [key for key in record if getattr(options, key) != getattr(ImportOptions(), key)]
-    for key in sorted({*given, *options.names} - {*KINDS, *OPTICS, *_SHARED}):
+    for key in sorted({*given, *options.names} - {*KINDS, *OPTICS, *_SHARED, "decimal"}):
         raise scan.error(f"--{key.replace('_', '-')}: does not apply to images; drop it")
     frames, unit = scan.frames(), LENGTH_UNITS[options.length_unit or "m"]
     wavelength, index = scan.value("wavelength", unit), scan.value("medium_index")
