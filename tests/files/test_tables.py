@@ -230,3 +230,20 @@ def test_each_dipole_gets_the_orientation_of_its_port(cli, scan):
         assert np.allclose(found, along[ports] / np.linalg.norm(along[ports], axis=1)[:, None])
     Path("along.csv").write_text(lines(row for row in rows if row[0] != 10))
     assert "lacks port 10" in cli(f"{line} --dimensions 3 -o e.h5", code=2).stderr
+
+
+def test_frequencies_and_wavenumbers_are_in_the_unit_of_their_header(cli):
+    ends = {"sources": [[0.0, 1.0]], "detectors": [[2.0, 0.0], [3.0, 1.0]]}
+    np.savez("scan.npz", scattered=np.ones((2, 2, 1), complex), **ends)
+    Path("f.csv").write_text("no,f (kHz)\n2,3\n1,1.5\n")
+    Path("k.csv").write_text("k (1/mm)\n1\n2\n")
+    line = "import scan.npz --no-screening --force -o d.h5"
+    for flags, expected in (
+        ("--frequencies f.csv --wave-speed 1500", [2 * np.pi, 4 * np.pi]),
+        ("--wavenumbers k.csv --length-unit mm", [1000, 2000]),
+    ):
+        cli(f"{line} {flags}")
+        assert api.read_data("d.h5").measurements.wavenumbers == pytest.approx(expected)
+    flags = "--frequencies f.csv --wave-speed 1500 --frequency-unit mhz"
+    assert "says khz, but --frequency-unit" in cli(f"{line} {flags}", code=2).stderr
+    assert "k.csv: is in 1/mm" in cli(f"{line} --wavenumbers k.csv", code=2).stderr

@@ -415,20 +415,3 @@ def read_rows(
     if table.ignored:
         log.warning("%s: ignoring the columns %s", path, ", ".join(table.ignored))
     return table
-
-
-def read_list(
-    path: Path,
-    encoding: str | None,
-    widths: tuple[int, ...],
-    count: int | None = None,
-    columns: object = (),
-    item: str = "view",
-) -> Array:
-    """The values of a table whose kind has no `Layout` of its own."""
-    names: dict[str, Titles] = {f"value {n + 1}": () for n in range(max(widths))}
-    layout = Layout(item, VECTOR if columns else names, widths)
-    return read_rows(path, layout, ImportOptions(encoding=encoding), count).values
-
-
-VECTOR_COLUMNS = tuple(VECTOR)

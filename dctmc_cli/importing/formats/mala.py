@@ -14,7 +14,7 @@ from dctmc_cli import limits
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.arrays import BLOCK_ENTRIES
 from dctmc_cli.importing.formats.clock import time_axis
-from dctmc_cli.importing.formats.lists import read_list
+from dctmc_cli.importing.formats.lists import Layout, read_rows
 from dctmc_cli.importing.raw import ImportOptions
 from dctmc_cli.importing.traces import Block, Traces
 from dctmc_cli.memory import check_declared_size, format_bytes
@@ -26,6 +26,8 @@ SAMPLES = {".rd3": "<i2", ".rd7": "<i4"}
 SUFFIXES = (*SAMPLES, ".rad", ".tlf")
 #: Depths are rounded to this many decimals of a metre, so that sweeps share their stations.
 DECIMALS = 3
+_COLUMNS = "first trace", "last trace", "first depth", "last depth", "the source's depth"
+_SWEEPS = Layout("sweep", dict.fromkeys(_COLUMNS, ()), (5,))
 
 
 def _beside(path: Path, *suffixes: str) -> Path:
@@ -49,9 +51,9 @@ def _header(path: Path) -> tuple[int, float]:
     return samples, rate
 
 
-def _depths(path: Path, encoding: str | None, count: int) -> tuple[Array, Array]:
+def _depths(path: Path, options: ImportOptions, count: int) -> tuple[Array, Array]:
     """Of each trace's source and receiver, as they are listed."""
-    sweeps = read_list(path, encoding, (5,), item="sweep")
+    sweeps = read_rows(path, _SWEEPS, options).values
     first, last = sweeps[:, :2].T
     if np.any(first != np.append(0, last[:-1] + 1)) or np.any(last < first) or np.any(last % 1):
         raise InputError(f"{path}: its sweeps must number the traces from 0, with no gap; mend it")
@@ -76,7 +78,7 @@ def read_mala(given: Path, options: ImportOptions) -> Traces:
     count, rest = divmod(size, samples * dtype.itemsize)
     if rest or not count:
         raise InputError(f"{path}: does not hold whole traces of {samples} samples; copy it again")
-    depths = _depths(_beside(path, ".tlf"), options.encoding, count)
+    depths = _depths(_beside(path, ".tlf"), options, count)
     if options.well_distance is None:
         raise InputError(f"{path}: does not say how far apart the wells are; add --well-distance")
     if options.length_unit not in (None, "m"):

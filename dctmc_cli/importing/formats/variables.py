@@ -14,19 +14,24 @@ from dctmc_cli.files.arrays import ArrayFile, array_format
 from dctmc_cli.files.hdf5 import reading
 from dctmc_cli.importing.formats.channels import named_table, read_positions
 from dctmc_cli.importing.formats.clock import positive, time_axis
-from dctmc_cli.importing.formats.lists import read_list
+from dctmc_cli.importing.formats.lists import Layout, read_rows
 from dctmc_cli.importing.formats.pairs import as_cube, read_pairs
 from dctmc_cli.importing.positions import flattened
 from dctmc_cli.importing.raw import ImportOptions, RawData
 from dctmc_cli.importing.traces import Block, Traces, all_pairs
 from dctmc_cli.memory import check_declared_size
 from dctmc_cli.numerics import Array
+from dctmc_cli.units import FREQUENCY_UNITS, LENGTH_UNITS
 
 log = logging.getLogger(__name__)
 
 #: So many blocks of traces are gathered in one pass over a file whose last axis is not time.
 HELD_BLOCKS = 32
 _AXES = {"f": "frequencies", "d": "detectors", "s": "sources", "p": "pairs"}
+_SPECTRA = {
+    "frequencies": Layout("frequency", {"f": (r"f|freq\w*",)}, (1,), units=FREQUENCY_UNITS),
+    "wavenumbers": Layout("wavenumber", {"k": (r"k|wave\w*",)}, (1,), units=LENGTH_UNITS),
+}
 
 
 def _positions(sources: Array, detectors: Array) -> tuple[Array, Array]:
@@ -113,17 +118,17 @@ class _Variables:
         named = other in self.options.names and usual not in self.options.names
         return other if named or (self.present(other) and not self.present(usual)) else usual
 
-    def spectrum(self, role: str) -> Array:
-        """The frequencies or wavenumbers: a variable, or else a file of their own."""
+    def spectrum(self, role: str) -> tuple[Array, str | None]:
+        """The frequencies or wavenumbers, from a variable or a file, and their unit if stated."""
         name = self.options.names.get(role, "")
         if self.file.find(name) or not Path(name).is_file():
-            return self.read(role).ravel()
+            return self.read(role).ravel(), None
         if array_format(Path(name)):
             other = ArrayFile(Path(name))
-            return other.read(
-                other.names[0] if len(other.names) == 1 else role, "save it alone"
-            ).ravel()
-        return read_list(Path(name), self.options.encoding, (1,), item="frequency").ravel()
+            values = other.read(other.names[0] if len(other.names) == 1 else role, "save it alone")
+            return values.ravel(), None
+        table = read_rows(Path(name), _SPECTRA[role], self.options)
+        return table.values.ravel(), table.unit
 
     def pairs(self, count: int, sources: Array, detectors: Array) -> Array:
         if detectors.ndim == 3:
@@ -268,7 +273,13 @@ def read_variables(path: Path, options: ImportOptions, bare: Array | None = None
     variables = _Variables(path, options, file)
     sources, detectors, unit = variables.positions()
     key = variables.either("wavenumbers", "frequencies")
-    spectrum = variables.spectrum(key)
+    spectrum, stated = variables.spectrum(key)
+    length = unit or options.length_unit or "m"
+    if key == "wavenumbers" and stated not in (None, length):
+        raise InputError(
+            f"{options.names[key]}: is in 1/{stated}, but the positions are taken to be in "
+            f"{length}; give both in one unit, and name it with --length-unit"
+        )
     shape = (len(spectrum), detectors.shape[-2], len(sources))
 
     def field(role: str) -> Array:
@@ -285,6 +296,7 @@ def read_variables(path: Path, options: ImportOptions, bare: Array | None = None
     raw = RawData(
         str(variables.file.format), fields, sources, detectors, spectrum, key == "frequencies", unit
     )
+    raw = replace(raw, frequency_unit=stated) if raw.in_hertz else raw
     if variables.prefix and not options.names:
         with reading(path) as reader:
             keys = "source_kind", "length_unit", "wave_speed", "polarization"

@@ -95,7 +95,8 @@ def listed(path: Path, table: Array, files: list[Traces], hertz: float) -> Array
     latest = np.percentile(table[:, 1], 90) if len(table) else np.inf
     if (unit := next((name for name, s in _UNITS.items() if s * latest <= end), None)) is None:
         raise InputError(f"{path}: its times lie beyond the record; give them in seconds")
-    log.info("%s: the times are taken to be in %s", path, unit)
+    if unit != "s":
+        log.info("%s: the times are taken to be in %s", path, unit)
     found, rows = np.full((2, count), np.nan), table[:, 0].astype(int) - 1
     errors = _UNITS[unit] * table[:, 2] if table.shape[1] > 2 else 2 * SHARPEST / hertz
     found[0, rows], found[1, rows] = (
