@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -21,6 +22,16 @@ log = logging.getLogger(__name__)
 STEEP = 0.01
 #: An amplitude whose range is under this share of the phase's was never measured.
 FLAT = 0.005
+#: The radians in each unit that a file may state for a phase.
+RADIANS = {
+    **dict.fromkeys(("", "rad", "radian"), 1.0),
+    **dict.fromkeys(("mrad", "milliradian"), 1e-3),
+    **dict.fromkeys(("°", "º", "deg", "degree"), np.pi / 180),
+    **dict.fromkeys(("π", "pi", "πrad", "pirad"), np.pi),
+    **dict.fromkeys(("wave", "wavelength", "λ", "lambda", "cycle", "fringe", "turn"), 2 * np.pi),
+}
+#: Values in these units are logarithms of the light's strength.
+LOGARITHMS = "od", "opticaldensity", "absorbance", "db"
 
 
 def arranged(stack: Stack, axes: str | None, scan: int | None) -> Stack:
@@ -64,26 +75,45 @@ def _views(stack: Stack) -> Iterator[Array]:
         yield from part.reshape(-1, *stack.shape[1:])
 
 
+def _unit(stack: Stack) -> str:
+    """In the singular, and bare: "Phase [Degrees]" is "degree"."""
+    return re.sub(r"phase|[\s.()\[\]]", "", stack.unit.lower()).removesuffix("s")
+
+
 def in_radians(phase: Stack, scale: float | None) -> Stack:
     """With the `levels` that give radians, from the file or from that `scale` of a grey level."""
-    factor = np.pi / 180 if phase.unit.lower().startswith(("deg", "°")) else 1
-    levels = tuple(factor * coefficient for coefficient in phase.levels)
-    # ImageJ marks signed integers by a slope of 1, which is no scale.
-    scaled = bool(levels) and phase.levels[1:] != (1,)
+    (start, slope), factor = phase.levels or (0.0, 1.0), RADIANS.get(_unit(phase))
+    whole = phase.dtype.kind in "iub"
+    # ImageJ marks signed integers by a slope of 1 with no unit, which is no scale.
+    scaled = bool(phase.levels or not whole) and bool(phase.unit or slope != 1)
     if scale is not None:
-        if scaled and not np.isclose(scale, levels[1], 1e-3):
+        if scaled and factor and not np.isclose(scale, factor * slope, 1e-3):
             log.warning(
                 "%s: states %.4g radians to a grey level, but --phase-scale is used",
                 phase.name,
-                levels[1],
+                factor * slope,
             )
-        return replace(phase, levels=(scale * levels[0] / levels[1] if levels else 0.0, scale))
-    if phase.dtype.kind in "iub" and not scaled:
+        return replace(phase, levels=(scale * start / (slope or 1), scale))
+    if whole and not scaled:
         raise InputError(
             f"{phase.name}: --phase: holds whole numbers, so grey levels; give the radians of one "
             "level with --phase-scale"
         )
-    return replace(phase, levels=levels)
+    if factor is None:
+        raise InputError(
+            f"{phase.name}: --phase: its values are in {phase.unit!r}, and not in radians, degrees "
+            f"or waves; give the radians of {slope:.6g} {phase.unit} with --phase-scale"
+        )
+    return replace(phase, levels=(factor * start, factor * slope) if scaled else ())
+
+
+def check_linear(stack: Stack) -> None:
+    """For counts and amplitudes, whose unit does not matter unless it is a logarithm's."""
+    if _unit(stack) in LOGARITHMS:
+        raise InputError(
+            f"{stack.name}: its values are in {stack.unit!r}, so logarithms; save the light's "
+            "strength itself"
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,7 +22,7 @@ from dctmc_cli.importing.formats.stacks import (
     read_series,
     read_tiffs,
 )
-from dctmc_cli.importing.frames import Frames, arranged, in_radians, normalise
+from dctmc_cli.importing.frames import Frames, arranged, check_linear, in_radians, normalise
 from dctmc_cli.importing.raw import ImportOptions, agreed
 from dctmc_cli.numerics import Array
 from dctmc_cli.units import LENGTH_UNITS
@@ -185,6 +185,8 @@ class _Scan:
             raise self.error(
                 f"--reference: must be {'real' if counts else 'complex'}, as the images are"
             )
+        for stack in filter(None, (*parts.values(), reference, dark)):
+            check_linear(stack)
         if "phase" in parts:
             parts["phase"] = in_radians(parts["phase"], scale)
             if reference and reference.dtype.kind != "c":

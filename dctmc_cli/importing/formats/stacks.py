@@ -1,7 +1,5 @@
 """Stacks of images: a TIFF file, a folder of them, or a qpimage series."""
 
-import html
-import itertools
 import logging
 import math
 import re
@@ -20,10 +18,10 @@ import numpy as np
 from dctmc_cli.errors import InputError
 from dctmc_cli.extras import library
 from dctmc_cli.files.hdf5 import Reader, reading
+from dctmc_cli.importing.formats.tiff_scales import Pixel, stated_pixels, stated_scale
 from dctmc_cli.memory import check_declared_size
 from dctmc_cli.numerics import Array
 from dctmc_cli.text import counting_key, in_counting_order, read_bytes
-from dctmc_cli.units import LENGTH_UNITS
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +39,7 @@ _DAMAGE = (
     AttributeError,
     AssertionError,
     OverflowError,
+    SyntaxError,
 )
 
 
@@ -91,14 +90,15 @@ class Stack:
     Attributes:
         name: For messages.
         pixel: The width and the height of a pixel in metres, if the file states them.
-        levels: The polynomial, lowest power first, from a grey level to its value in `unit`.
+        levels: The offset and the slope from a frame's numbers to their values, if they differ.
+        unit: That of the values, if the file states it.
     """
 
     name: str
     shape: tuple[int, ...]
     dtype: np.dtype
     frames: Callable[[], Iterator[Array]]
-    pixel: tuple[float, float] | None = None
+    pixel: Pixel | None = None
     levels: tuple[float, ...] = ()
     unit: str = ""
 
@@ -114,39 +114,6 @@ class Stack:
         for index, frame in zip(np.ndindex(self.shape[:-2]), self.frames(), strict=True):
             values[index] = frame
         return values
-
-
-def _metres(unit: object) -> float | None:
-    name = str(unit).lower()
-    for spelling in ("µ", "μ", "\\u00b5", "micro"):
-        name = name.replace(spelling, "u")
-    return LENGTH_UNITS.get({"un": "um", "uns": "um", "umeter": "um"}.get(name, name))
-
-
-def _stated_pixel(tiff: Any) -> tuple[float, float] | None:
-    """By OME or by ImageJ. A plain TIFF's resolution is a printer's, and says nothing."""
-    sides: list[float] = []
-    if tiff.is_ome:
-        for axis in "XY":
-            size, unit = (
-                re.search(rf'PhysicalSize{axis}{key}="([^"]+)"', tiff.ome_metadata)
-                for key in ("", "Unit")
-            )
-            if size and (metres := _metres(html.unescape(unit[1]) if unit else "um")):
-                sides.append(float(size[1]) * metres)
-    elif tiff.is_imagej and (metres := _metres(tiff.imagej_metadata.get("unit"))):
-        ratios = (tiff.pages.first.tags.valueof(f"{axis}Resolution", (0, 1)) for axis in "XY")
-        sides = [metres * length / count for count, length in ratios if count]
-    return (sides[0], sides[-1]) if sides and all(0 < side < np.inf for side in sides) else None
-
-
-def _stated_levels(tiff: Any) -> tuple[tuple[float, ...], str]:
-    """ImageJ's functions 0 to 3 are the polynomials of degrees 1 to 4."""
-    stated = tiff.imagej_metadata if tiff.is_imagej else {}
-    if stated.get("cf") not in range(4):
-        return (), ""
-    powers = range(int(stated["cf"]) + 2)
-    return tuple(float(stated[f"c{power}"]) for power in powers), str(stated.get("vunit", ""))
 
 
 def _images(tiff: Any) -> list[Any]:
@@ -211,30 +178,43 @@ def _tiff_frames(file: Path) -> Iterator[Array]:
 def open_tiffs(path: Path, any_axes: bool = False) -> Stack:
     """(views, y, x); or with `any_axes` the file's own, behind that of the files if several."""
     tifffile, files, shapes = library(path, "tifffile"), tiff_files(path), list[tuple[int, ...]]()
-    dtypes, stated, sizes = [], set(), set()
+    dtypes, scales, sizes, pixels = [], [], set(), set[Pixel | None]()
     for file in files:
         with _complaints(file), tifffile.TiffFile(file, _multifile=False) as tiff:
             for series in _checked_images(file, tiff, any_axes):
                 shapes.append(tuple(series.shape))
                 sizes.add(shapes[-1][-2:])
                 dtypes.append(series.dtype)
-            stated.add((_stated_pixel(tiff), *_stated_levels(tiff)))
+                pixels |= stated_pixels(tiff, shapes[-1][-2:])
+            scales.append(stated_scale(file, tiff))
         if len(sizes) != 1 or len(shapes[0]) < 2 or 0 in shapes[-1]:
             raise InputError(
                 f"{file}: its images are missing, or of another size than the first; remove it"
             )
-    if len(stated) > 1:
-        log.warning("%s: its files state different scales, so none is used", path)
-        stated = {(None, (), "")}
+    if len(pixels) > 1:
+        log.warning("%s: its images state different sizes of pixel, so none is used", path)
+    if len(units := sorted({scale.unit or "no unit" for scale in scales})) > 1:
+        raise InputError(
+            f"{path}: its files' values are in {' and in '.join(units)}; calibrate them alike"
+        )
     shape = (sum(math.prod(each[:-2]) for each in shapes), *shapes[0][-2:])
     if any_axes and len(set(shapes)) == 1 and shape[0] > 1:
         shape = (*(n for n in (len(shapes), *shapes[0][:-2]) if n > 1), *shape[1:])
     check_declared_size(str(path), math.prod(shape))
 
-    def frames() -> Iterator[Array]:
-        return itertools.chain.from_iterable(map(_tiff_frames, files))
+    # A straight line that all files share is left to be applied, since a flag may overrule it.
+    line = scales[0].line if len(set(scales)) == 1 else ()
+    if not line and any(scale.function is not None for scale in scales):
+        dtypes = [np.float32]
 
-    return Stack(str(path), shape, np.result_type(*set(dtypes)), frames, *stated.pop())
+    def frames() -> Iterator[Array]:
+        for file, scale in zip(files, scales, strict=True):
+            yield from _tiff_frames(file) if line else map(scale.values, _tiff_frames(file))
+
+    pixel = pixels.pop() if len(pixels) == 1 else None
+    return Stack(
+        str(path), shape, np.result_type(*set(dtypes)), frames, pixel, line, scales[0].unit
+    )
 
 
 def read_tiffs(path: Path) -> Array:
