@@ -1,17 +1,17 @@
 """Whether a camera's scan was turned, lit and focused as stated, and has the right sideband.
 
-In Rytov's approximation, each wavevector of a real χ is sampled by several views, and again at −Q.
-Under the right geometry those samples agree, which takes no inversion to see. That only raises a
-suspicion, since a thick sample breaks the approximation. A quick fit of a few views then decides.
+Under the right geometry, the views agree where they overlap. A geometry in which they agree better
+only raises a suspicion, since a thick sample breaks Rytov's approximation. A quick fit of a few
+views then decides.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from dctmc_cli.data.gridding import Samples, corners
 from dctmc_cli.data.images import ImageData
 from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.data.overlap import Overlap
 from dctmc_cli.data.unwrapping import logarithm
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.instrument.misreadings import Reading, as_stated, misreadings, other_foci
@@ -20,8 +20,8 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.problem.problem import Problem
 
-#: So many views are compared, on at most so many cycles across the grid, sampled that much finer.
-VIEWS, CYCLES, FINER = 48, 10, 3
+#: So many views are compared, on at most so many cycles across the grid.
+VIEWS, CYCLES = 48, 10
 #: After a run that has fitted, a geometry is suspected if it leaves this share of the disagreement.
 SUSPICIOUS = 0.8
 #: After one that has failed, any is suspected that adds less than this to the disagreement.
@@ -32,25 +32,9 @@ FITTED_VIEWS, STEPS, FEWEST_VIEWS = 24, 4, 4
 CLEARLY = 0.6
 
 
-def _disagreement(data: ImageData, reading: Reading, images: dict[int, Array]) -> float:
-    """The variance among samples of one wavevector, over their power."""
-    grid = data.grid
-    samples, side = Samples(reading.survey, data.k, grid, grid.shape), max(grid.shape)
-    parts = [
-        samples.of(view, image.conj() if reading.conjugated else image, min(1, 2 * CYCLES / side))
-        for view, image in images.items()
-    ]
-    places = np.concatenate([part[0] for part in parts]) / grid.shape * side
-    # Long waves are far the strongest, and say the least.
-    weights = np.linalg.norm(places, axis=1) ** (grid.ndim / 2 + 0.5)
-    values = weights * np.concatenate([part[2] for part in parts])
-    places, values = FINER * np.vstack([places, -places]), np.append(values, values.conj())
-    shape = (2 * FINER * CYCLES + 4,) * grid.ndim
-    means, counts = np.zeros(np.prod(shape), complex), np.full(np.prod(shape), 1e-30)
-    for cells, shares in corners(places, shape):
-        np.add.at(means, cells, shares * values)
-        np.add.at(counts, cells, shares.astype(float))
-    return float(1 - np.sum(np.abs(means) ** 2 / counts) / (np.linalg.norm(values) ** 2 or 1))
+def _disagreement(data: ImageData, reading: Reading, views: Array, images: Array) -> float:
+    overlap = Overlap(reading.survey, data.k, data.grid, views, CYCLES)
+    return overlap.disagreement(overlap.values(images.conj() if reading.conjugated else images))
 
 
 def _quick_misfit(problem: Problem, data: ImageData, reading: Reading) -> float:
@@ -75,15 +59,15 @@ def wrong_geometry(problem: Problem, misfit: float, failed: bool) -> str | None:
         return None
     survey, stated = data.survey, as_stated(data.survey)
     views = data.lit[evenly(len(data.lit), VIEWS)]
-    images = {int(view): logarithm(1 + data.image(view)) for view in views}
-    advances = sum(np.mean(image.imag**3) for image in images.values()) < 0
+    images = np.array([logarithm(1 + data.image(view)) for view in views])
+    advances = np.mean(images.imag**3) < 0
     suspects = [*misreadings(stated.survey, bool(advances and data.backpropagates))]
 
-    disagreement = _disagreement(data, stated, images)
+    disagreement = _disagreement(data, stated, views, images)
 
     def agreeing(readings: list[Reading], most: float) -> list[Reading]:
         """Those that leave at `most` that disagreement, the best first."""
-        scores = [_disagreement(data, reading, images) for reading in readings]
+        scores = [_disagreement(data, reading, views, images) for reading in readings]
         return [readings[n] for n in np.argsort(scores) if scores[n] <= most]
 
     if failed:
@@ -93,7 +77,11 @@ def wrong_geometry(problem: Problem, misfit: float, failed: bool) -> str | None:
     if failed and survey.turns and data.backpropagates:
         foci = [*other_foci(stated.survey, data.grid.sides.max())]
         suspects += agreeing(foci, SUSPICIOUS * disagreement)[:1]
-    fits = {reading.sentence: _quick_misfit(problem, data, reading) for reading in suspects}
+    fits: dict[str, float] = {}
+    for reading in suspects:
+        # A reading and its mirror image share one sentence.
+        fit = _quick_misfit(problem, data, reading)
+        fits[reading.sentence] = min(fit, fits.get(reading.sentence, np.inf))
     if failed and problem.unknowns.constraint.real and not problem.plan.uses("absorption"):
         absorbing = _quick_misfit(replace(problem.absorbing(), start=None), data, stated)
         # With twice the unknowns, it also takes up part of any other mistake.

@@ -117,6 +117,12 @@ class Dataset:
         return bool(record.get("direct_wave_fits") and record.get("calibrate") != "none")
 
     @property
+    def sideband(self) -> str | None:
+        """For holograms whose sideband was not stated: `denser` or `rarer`, as the sample is in the
+        one that the data chose, or `undecided`."""
+        return self.config.get("import", {}).get("sideband")
+
+    @property
     def faults(self) -> list[Fault]:
         """What the import found wrong."""
         return [Fault(*own) for own in self.config.get("import", {}).get("faults", [])]

@@ -216,8 +216,7 @@ class Frames:
         return Field(values, "phase", np.array(blank))
 
     def _holograms(self, band: float | None) -> Field:
-        """Nothing in a hologram says which sideband is the field. The one is taken in which the
-        sample delays the light, as a cell does."""
+        """The sideband in which the sample delays the light, whichever way the fringes run."""
         carriers = (find_carrier(np.nan_to_num(view)) for view in self._counts(self.first))
         if (side := next((c for c in carriers if c is not None), None)) is None:
             raise InputError(

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from dctmc_cli.acquisition.camera import Camera, checked_light, rotations_about
+from dctmc_cli.acquisition.camera import Camera, CameraSurvey, checked_light, rotations_about
 from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.data.sideband import is_conjugate
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.arrays import ArrayFile, array_format
 from dctmc_cli.files.dataset import Dataset
@@ -24,6 +25,7 @@ from dctmc_cli.importing.formats.stacks import (
 )
 from dctmc_cli.importing.frames import Frames, arranged, check_linear, in_radians, normalise
 from dctmc_cli.importing.raw import ImportOptions, agreed
+from dctmc_cli.instrument.misreadings import reversal
 from dctmc_cli.numerics import Array
 from dctmc_cli.units import LENGTH_UNITS
 
@@ -292,6 +294,32 @@ class _Scan:
         return agreed(self.path, f"--{key.replace('_', '-')}", None if same else given, stated)
 
 
+def _sideband(path: Path, survey: CameraSurvey, k: float, field: Array) -> str:
+    """What the data say of a sample whose holograms gave that `field`, in which it delays the
+    light: that it is denser than its medium, rarer, or undecided."""
+    conjugate, index = is_conjugate(survey, k, field), survey.camera.index
+    if conjugate is None:
+        log.warning(
+            "%s: the data do not show which sideband is the field. In the one that is taken, the "
+            "sample is denser than its medium, with an index over %.4g; the other gives its mirror "
+            "image, as far under that. Settle it with --time-convention minus for a denser sample, "
+            "or plus for a rarer one",
+            path,
+            index,
+        )
+        return "undecided"
+    if conjugate:
+        log.warning(
+            "%s: the views agree in the sideband in which the sample is rarer than its medium, "
+            "with an index under %.4g, so that one is taken; --time-convention plus confirms it. "
+            "If the sample is denser, %s",
+            path,
+            index,
+            reversal(survey),
+        )
+    return "rarer" if conjugate else "denser"
+
+
 def import_images(
     path: Path, options: ImportOptions, held: dict[str, Array] | None = None
 ) -> Dataset:
@@ -335,14 +363,17 @@ def import_images(
         notes.append(f"view(s) {listed} (counting from 0): blank")
         field[found.blank] = np.nan
     normalise(field, path)
-    if options.time_convention == "plus":
-        np.conjugate(field, out=field)
     camera = replace(camera, shape=field.shape[:0:-1], pitch=pitch, measured=found.measured)
     survey = camera.survey(light, rotations)
     if len(field) > 1 and not (survey.turns or np.ptp(survey.illumination, axis=0).any()):
         raise scan.error(
             f"all {len(field)} images would be one view; add --angles or --illumination"
         )
+    k = 2 * np.pi * index / wavelength
+    if "holograms" in frames.parts and options.time_convention is None:
+        record["sideband"] = _sideband(path, survey, k, field)
+    if options.time_convention == "plus" or record.get("sideband") == "rarer":
+        np.conjugate(field, out=field)
     finest = wavelength / (2 * index * (camera.sine + np.abs(survey.illumination[:, :-1]).max()))
     if camera.aperture and found.step == 1 and pitch > 1.01 * finest:
         log.warning(
@@ -356,9 +387,7 @@ def import_images(
     for note in notes:
         log.warning("%s: left out %s", path, note)
     field -= 1
-    data = Measurements(
-        survey, np.array([2 * np.pi * index / wavelength]), field.reshape(len(field), -1).T[None]
-    )
+    data = Measurements(survey, np.array([k]), field.reshape(len(field), -1).T[None])
     kind = (
         "arrays"
         if held

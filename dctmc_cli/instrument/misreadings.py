@@ -12,9 +12,19 @@ from dctmc_cli.numerics import Array
 #: So many planes of focus are tried, to a grid's width either way.
 FOCI = 21
 
+#: Each mistake of sign: what seems to be so, and its cure.
 _SIDEBAND = (
-    "The phase seems to have the wrong sign, as in a hologram's other sideband: import the data "
-    "with the other --time-convention"
+    "the phase seems to have the wrong sign, as in a hologram's other sideband",
+    "import the data with the other --time-convention",
+)
+_TURN = (
+    "the sample seems to turn the other way, which mirrors the image",
+    "change the sign of the angles",
+)
+_LIGHT = (
+    "the light seems to come from the opposite side (--illumination is the direction in which it "
+    "travels, not the lamp's place)",
+    "negate the x and y of --illumination",
 )
 
 
@@ -64,35 +74,61 @@ def _other_lights(light: Array) -> Iterator[tuple[str, Array]]:
         yield sentence, light[:, [1, 0, 2]] * (x, y, 1)
 
 
-def misreadings(stated: CameraSurvey, advances: bool) -> Iterator[Reading]:
+def _sentence(sign: str, cure: str) -> str:
+    return f"{sign[0].upper()}{sign[1:]}: {cure}"
+
+
+def _is_oblique(survey: CameraSurvey) -> bool:
+    return bool(np.abs(survey.illumination[:, :-1]).max() > 1e-3)
+
+
+def _reversed_geometry(survey: CameraSurvey) -> tuple[str, ...]:
+    """The mistake in the geometry that does what the other sideband does, and its cure."""
+    parts = [_TURN] * survey.turns + [_LIGHT] * _is_oblique(survey)
+    return tuple(", and ".join(words) for words in zip(*parts, strict=True))
+
+
+def reversal(survey: CameraSurvey) -> str:
+    """The cure if the sideband that suits this survey gives the sample the wrong contrast."""
+    cure = _reversed_geometry(survey)[1] + ", and check the sign of --focus" * bool(
+        survey.camera.focus
+    )
+    return f"the geometry is stated in reverse: {cure}"
+
+
+def _other_signs(stated: CameraSurvey, advances: bool) -> Iterator[Reading]:
     """The other sideband is the scan of a mirrored sample, of the opposite contrast, that turns the
-    other way in reversed light. The fits can hardly tell those apart, so the sideband is blamed
-    only if the sample, as stated, `advances` the light."""
+    other way in reversed light. The fits can hardly tell those apart, so one sentence gives both
+    cures. If the sample, as stated, `advances` the light, the sideband is the cure for a dense one.
+    """
     camera, light, turns = stated.camera, stated.illumination, stated.rotations
-    tilts = bool(np.abs(light[:, :-1]).max() > 1e-3)
-    mirror = " If the sample is rarer than its medium, it is rather the "
-    other = "angles' sign" if stated.turns else "sign of the x and y of --illumination"
-    if advances:
-        yield Reading(f"{_SIDEBAND}.{mirror}{other} that is wrong", stated, conjugated=True)
+    opposite, tilts = np.c_[-light[:, :-1], light[:, -1]], _is_oblique(stated)
+    if stated.turns and (tilts or camera.measured == "amplitude"):
+        yield Reading(_sentence(*_TURN), camera.survey(light, turns.mT))
+    if stated.turns and tilts:
+        yield Reading(_sentence(*_LIGHT), camera.survey(opposite, turns))
+    # Intensities have no sideband, and cannot tell the mirror image from the sample.
+    if camera.measured == "amplitude" or not (stated.turns or tilts):
+        return
+    geometry = _reversed_geometry(stated)
+    denser, rarer = (_SIDEBAND, geometry) if advances else (geometry, _SIDEBAND)
+    sentence = _sentence(
+        denser[0],
+        f"if the sample is denser than its medium, {denser[1]}. If it is rarer, that would only "
+        f"give its mirror image; then {rarer[0]}, so {rarer[1]}",
+    )
+    yield Reading(sentence, stated, conjugated=True)
+    yield Reading(sentence, camera.survey(opposite, turns.mT if stated.turns else turns))
+
+
+def misreadings(stated: CameraSurvey, advances: bool) -> Iterator[Reading]:
+    """For a sample that, as stated, delays the light or `advances` it."""
+    camera, light, turns = stated.camera, stated.illumination, stated.rotations
+    yield from _other_signs(stated, advances)
     if stated.turns:
-        if not advances:
-            sentence = (
-                "The sample seems to turn the other way, which mirrors the image: change the sign "
-                "of the angles. If its index also comes out on the wrong side of the medium's, it "
-                "is the phase that has the wrong sign: import the data with the other "
-                "--time-convention"
-            )
-            yield Reading(sentence, camera.survey(light, turns.mT))
         for sentence, rotations in _other_angles(turns):
             yield Reading(sentence, camera.survey(light, rotations))
-    if tilts:
-        # Intensities cannot tell reversed light from a mirrored sample of the opposite contrast.
-        if stated.turns or not (advances or camera.measured == "amplitude"):
-            sentence = (
-                "The light seems to come from the opposite side: --illumination is the direction "
-                "in which it travels, not the lamp's place, so negate its x and y"
-            )
-            yield Reading(sentence, camera.survey(np.c_[-light[:, :-1], light[:, -1]], turns))
+    if _is_oblique(stated):
         for sentence, directions in _other_lights(light):
             yield Reading(sentence, camera.survey(directions, turns))
 

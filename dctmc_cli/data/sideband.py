@@ -1,0 +1,108 @@
+"""Whether a hologram's field, or its conjugate, is the scan of a sample in the stated geometry.
+
+In Rytov's approximation the conjugate is the scan of −χ*, mirrored in the plane in focus, which
+turns the other way in reversed light. So absorption does not tell the two apart, and no single view
+does. Several views do: the parallax gives each detail's depth, and so does its defocus, whose sign
+is the sideband's. Only the true field gives samples of χ's spectrum that agree among the views.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dctmc_cli.acquisition.camera import CameraSurvey
+from dctmc_cli.data.overlap import Overlap
+from dctmc_cli.data.pixels import filled
+from dctmc_cli.data.unwrapping import logarithm
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.linalg import evenly
+
+#: The most views that are compared, and the fewest that can decide. Fewer agree by chance.
+VIEWS, FEWEST_VIEWS = 32, 8
+#: Each band, in cycles across the sample's box, is tried in turn. Long waves suit a strong sample,
+#: whose detail breaks the approximation, and short ones a wide sample, whose outline barely
+#: diffracts.
+BANDS = 10, 5, 24
+#: The box is this many times as wide as the RMS radius of the sample's shadows.
+BOX = 6
+#: The number of planes of focus that are tried across the box.
+FOCI = 21
+#: One disagreement is clearly the smaller if it is under this share of the other, less `SLIGHT`.
+CLEARLY, SLIGHT = 0.8, 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class _Box:
+    """A cube around the sample, and how far each view's shadow `strays` (views, ndim − 1) from
+    that of its centre. The `offset` (ndim − 1,) is the part that all views share."""
+
+    centre: Array
+    side: float
+    offset: Array
+    strays: Array
+
+    @classmethod
+    def around(cls, survey: CameraSurvey, phases: Array) -> "_Box":
+        """From the moments of the `phases` (views, x, y) to the fourth power."""
+        camera, light, ndim = survey.camera, survey.illumination, survey.ndim
+        pixels, middles, spreads = survey.detectors[:, :-1], [], []
+        for phase in phases:
+            weights = phase.ravel(order="F").astype(float) ** 4 + 1e-30
+            middles.append(np.average(pixels, 0, weights))
+            spreads.append(np.average((pixels - middles[-1]) ** 2, 0, weights).sum())
+        side = np.clip(BOX * np.sqrt(np.mean(spreads)) / camera.pitch, 4, max(camera.shape))
+        # A point casts its shadow along the light onto the plane in focus.
+        slopes, turns = light[:, :-1] / light[:, -1:], survey.rotations
+        casts = turns[:, :-1] - slopes[:, :, None] * turns[:, -1:]
+        seen = np.array(middles) - slopes * camera.focus
+        # The offset's small weight leaves to the centre whatever either could explain.
+        shared = np.broadcast_to(0.1 * np.eye(ndim - 1), (len(light), ndim - 1, ndim - 1))
+        terms = np.concatenate([casts, shared], axis=2).reshape(-1, 2 * ndim - 1)
+        centre, offset = np.split(np.linalg.lstsq(terms, seen.ravel(), 1e-3)[0], [ndim])
+        return cls(centre, float(side * camera.pitch), 0.1 * offset, seen - casts @ centre)
+
+
+def _disagreements(survey: CameraSurvey, k: float, images: Array, box: _Box, band: int) -> Array:
+    """Those (2,) of Rytov's complex phases `images` (views, x, y), and of their conjugates.
+
+    Each sideband gets its best focus, axis and shifts, since a wrong focus would favour one of them
+    by chance. If both then do alike, the stated geometry counts, provided that it brings one of
+    them nearer to the best than to the other.
+    """
+    grid = Grid((2 * band,) * survey.ndim, box.side / (2 * band), tuple(box.centre))
+    overlap = Overlap(survey, k, grid, np.arange(len(images)), band)
+    both = np.array([overlap.values(images), overlap.values(images.conj())])
+    across, axial = overlap.waves[:, :-1], overlap.waves[:, -1]
+    shifts = across @ box.offset, np.sum(across * box.strays[overlap.owners], axis=1)
+
+    def turned(phase: Array | float) -> list[float]:
+        return [overlap.disagreement(own) for own in both * np.exp(1j * phase)]
+
+    # The mirror image has the opposite focus, which lies twice the stated one away.
+    moves = box.side * np.linspace(-0.5, 0.5, FOCI)
+    foci = np.union1d(moves, moves + 2 * survey.camera.focus)
+    stated = np.array(turned(0.0))
+    best = np.min([stated, *(turned(shift + z * axial) for shift in shifts for z in foci)], 0)
+    borne_out = stated.min() ** 2 < best.min() * stated.max()
+    return stated if borne_out and not _differ(best) else best
+
+
+def _differ(disagreements: Array) -> bool:
+    return bool(disagreements.min() < CLEARLY * disagreements.max() - SLIGHT)
+
+
+def is_conjugate(survey: CameraSurvey, k: float, field: Array) -> bool | None:
+    """Whether total/incident (views, y, x), or (views, x), is the conjugate of a scan in that
+    geometry. None if the data cannot tell."""
+    lit = np.flatnonzero([np.any(np.abs(view) > 0) for view in field])
+    if len(lit) < FEWEST_VIEWS:
+        return None
+    views = lit[evenly(len(lit), VIEWS)]
+    images = np.array([logarithm(1 + filled(field[n].T - 1, ~np.isnan(field[n].T))) for n in views])
+    few = survey.camera.survey(survey.illumination[views], survey.rotations[views])
+    box = _Box.around(few, images.imag)
+    for band in BANDS:
+        if _differ(found := _disagreements(few, k, images, box, band)):
+            return bool(found[1] < found[0])
+    return None
