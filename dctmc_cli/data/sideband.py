@@ -26,10 +26,12 @@ VIEWS, FEWEST_VIEWS = 32, 8
 BANDS = 10, 5, 24
 #: The box is this many times as wide as the RMS radius of the sample's shadows.
 BOX = 6
+#: A shadow is where the complex phase is over this share of its largest.
+FAINT = 0.2
 #: The number of planes of focus that are tried across the box.
 FOCI = 21
 #: One disagreement is clearly the smaller if it is under this share of the other, less `SLIGHT`.
-CLEARLY, SLIGHT = 0.8, 1e-3
+CLEARLY, SLIGHT = 0.75, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +45,13 @@ class _Box:
     strays: Array
 
     @classmethod
-    def around(cls, survey: CameraSurvey, phases: Array) -> "_Box":
-        """From the moments of the `phases` (views, x, y) to the fourth power."""
+    def around(cls, survey: CameraSurvey, images: Array) -> "_Box":
+        """From the shadows in Rytov's complex phases `images` (views, x, y)."""
         camera, light, ndim = survey.camera, survey.illumination, survey.ndim
         pixels, middles, spreads = survey.detectors[:, :-1], [], []
-        for phase in phases:
-            weights = phase.ravel(order="F").astype(float) ** 4 + 1e-30
+        for image in images:
+            height = np.abs(image).ravel(order="F").astype(float)
+            weights = np.clip(height / (FAINT * height.max() or 1) - 1, 1e-30, 1)
             middles.append(np.average(pixels, 0, weights))
             spreads.append(np.average((pixels - middles[-1]) ** 2, 0, weights).sum())
         side = np.clip(BOX * np.sqrt(np.mean(spreads)) / camera.pitch, 4, max(camera.shape))
@@ -66,9 +69,8 @@ class _Box:
 def _disagreements(survey: CameraSurvey, k: float, images: Array, box: _Box, band: int) -> Array:
     """Those (2,) of Rytov's complex phases `images` (views, x, y), and of their conjugates.
 
-    Each sideband gets its best focus, axis and shifts, since a wrong focus would favour one of them
-    by chance. If both then do alike, the stated geometry counts, provided that it brings one of
-    them nearer to the best than to the other.
+    The stated geometry counts unless one with another focus, axis or shifts is clearly better.
+    Then each sideband gets its best, since a wrong focus would favour one of them by chance.
     """
     grid = Grid((2 * band,) * survey.ndim, box.side / (2 * band), tuple(box.centre))
     overlap = Overlap(survey, k, grid, np.arange(len(images)), band)
@@ -84,12 +86,11 @@ def _disagreements(survey: CameraSurvey, k: float, images: Array, box: _Box, ban
     foci = np.union1d(moves, moves + 2 * survey.camera.focus)
     stated = np.array(turned(0.0))
     best = np.min([stated, *(turned(shift + z * axial) for shift in shifts for z in foci)], 0)
-    borne_out = stated.min() ** 2 < best.min() * stated.max()
-    return stated if borne_out and not _differ(best) else best
+    return best if _is_clearly_less(best.min(), stated.min()) else stated
 
 
-def _differ(disagreements: Array) -> bool:
-    return bool(disagreements.min() < CLEARLY * disagreements.max() - SLIGHT)
+def _is_clearly_less(first: float, second: float) -> bool:
+    return bool(first < CLEARLY * second - SLIGHT)
 
 
 def is_conjugate(survey: CameraSurvey, k: float, field: Array) -> bool | None:
@@ -101,8 +102,9 @@ def is_conjugate(survey: CameraSurvey, k: float, field: Array) -> bool | None:
     views = lit[evenly(len(lit), VIEWS)]
     images = np.array([logarithm(1 + filled(field[n].T - 1, ~np.isnan(field[n].T))) for n in views])
     few = survey.camera.survey(survey.illumination[views], survey.rotations[views])
-    box = _Box.around(few, images.imag)
+    box = _Box.around(few, images)
     for band in BANDS:
-        if _differ(found := _disagreements(few, k, images, box, band)):
-            return bool(found[1] < found[0])
+        own, other = _disagreements(few, k, images, box, band)
+        if _is_clearly_less(min(own, other), max(own, other)):
+            return bool(other < own)
     return None
