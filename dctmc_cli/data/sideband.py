@@ -19,7 +19,7 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 
 #: The most views that are compared, and the fewest that can decide. Fewer agree by chance.
-VIEWS, FEWEST_VIEWS = 32, 8
+VIEWS, FEWEST_VIEWS = 32, 12
 #: Each band, in cycles across the sample's box, is tried in turn. Long waves suit a strong sample,
 #: whose detail breaks the approximation, and short ones a wide sample, whose outline barely
 #: diffracts.
@@ -78,13 +78,13 @@ def _disagreements(survey: CameraSurvey, k: float, images: Array, box: _Box, ban
     across, axial = overlap.waves[:, :-1], overlap.waves[:, -1]
     shifts = across @ box.offset, np.sum(across * box.strays[overlap.owners], axis=1)
 
-    def turned(phase: Array | float) -> list[float]:
-        return [overlap.disagreement(own) for own in both * np.exp(1j * phase)]
+    def turned(phase: Array | float) -> Array:
+        return np.array([overlap.disagreement(own) for own in both * np.exp(1j * phase)])
 
     # The mirror image has the opposite focus, which lies twice the stated one away.
     moves = box.side * np.linspace(-0.5, 0.5, FOCI)
     foci = np.union1d(moves, moves + 2 * survey.camera.focus)
-    stated = np.array(turned(0.0))
+    stated = turned(0.0)
     best = np.min([stated, *(turned(shift + z * axial) for shift in shifts for z in foci)], 0)
     return best if _is_clearly_less(best.min(), stated.min()) else stated
 

@@ -8,8 +8,8 @@ from dctmc_cli import api
 from dctmc_cli.acquisition.camera import Camera, rotations_about
 from dctmc_cli.data.sideband import is_conjugate
 
-ANGLES = np.arange(10) * np.pi * (3 - np.sqrt(5)) % (2 * np.pi)
-SINES = 0.5 * np.sqrt(np.linspace(0.05, 1, 10))
+ANGLES = np.arange(13) * np.pi * (3 - np.sqrt(5)) % (2 * np.pi)
+SINES = 0.5 * np.sqrt(np.linspace(0.05, 1, 13))
 LIGHTS = np.c_[SINES * np.cos(ANGLES), SINES * np.sin(ANGLES), np.sqrt(1 - SINES**2)]
 OFF_AXIS, ON_AXIS = np.array([0.8, 0.3, -0.5]), np.array([0, 0.3, 0])
 WAVE = 0.5e-6
@@ -56,7 +56,7 @@ def test_the_views_tell_the_field_from_its_conjugate_where_they_can(index, centr
     field += 0.01 * random.normal(size=(*field.shape, 2)) @ [1, 1j]
     field[3], field[5, 7] = np.nan, np.nan
     survey = Camera(field.shape[1:], 0.3, 1.0, 0.9, habits.get("stated", 0)).survey(
-        np.tile(np.eye(ndim)[-1], (10, 1)) if lights is None else lights,
+        np.tile(np.eye(ndim)[-1], (13, 1)) if lights is None else lights,
         rotations_about(np.array([0, 1, 0]), angles, ndim),
     )
     found = [is_conjugate(survey, 2 * np.pi, own) for own in (field, field.conj())]
