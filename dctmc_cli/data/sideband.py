@@ -32,6 +32,10 @@ FAINT = 0.2
 FOCI = 21
 #: One disagreement is clearly the smaller if it is under this share of the other, less `SLIGHT`.
 CLEARLY, SLIGHT = 0.75, 1e-3
+#: Two disagreements tie if their ratio is under this.
+TIE = 1.1
+#: An arc is short if the mean of its directions of view is longer than this. Half a turn gives 2/π.
+SHORT_ARC = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +73,9 @@ class _Box:
 def _disagreements(survey: CameraSurvey, k: float, images: Array, box: _Box, band: int) -> Array:
     """Those (2,) of Rytov's complex phases `images` (views, x, y), and of their conjugates.
 
-    The stated geometry counts unless one with another focus, axis or shifts is clearly better.
-    Then each sideband gets its best, since a wrong focus would favour one of them by chance.
+    The stated geometry counts unless one with another focus, axis or shifts is clearly better, or
+    favours the other sideband. Then each sideband gets its best, since a wrong focus would favour
+    one of them by chance.
     """
     grid = Grid((2 * band,) * survey.ndim, box.side / (2 * band), tuple(box.centre))
     overlap = Overlap(survey, k, grid, np.arange(len(images)), band)
@@ -86,7 +91,11 @@ def _disagreements(survey: CameraSurvey, k: float, images: Array, box: _Box, ban
     foci = np.union1d(moves, moves + 2 * survey.camera.focus)
     stated = turned(0.0)
     best = np.min([stated, *(turned(shift + z * axial) for shift in shifts for z in foci)], 0)
-    return best if _is_clearly_less(best.min(), stated.min()) else stated
+    if not _is_clearly_less(best.min(), stated.min()) and best[stated.argmin()] < TIE * best.min():
+        return stated
+    # On a short arc, a moved axis or focus can stand in for the sample's depth.
+    short = survey.turns and np.linalg.norm(survey.rotations[:, -1].mean(axis=0)) > SHORT_ARC
+    return np.ones(2) if short else best
 
 
 def _is_clearly_less(first: float, second: float) -> bool:
