@@ -163,7 +163,8 @@ _GROUPS: dict[str, list[Flag]] = {
             "--time-convention",
             Names("minus", "plus"),
             "The sign in the file's exp(±iwt); minus, except for Touchstone and Institut Fresnel "
-            "files.",
+            "files. For holograms it states the sideband: minus if the sample is denser than its "
+            "medium, and plus if rarer.",
         ),
         _flag("--magnitude-only", None, "The values have no phase."),
         _flag(

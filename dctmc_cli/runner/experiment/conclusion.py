@@ -14,6 +14,7 @@ from dctmc_cli.appraisal.verdict import figures
 from dctmc_cli.data.frequency import EXACT_MISFIT
 from dctmc_cli.diagnosis.cause import find_cause, no_cause
 from dctmc_cli.diagnosis.microscope import wrong_geometry
+from dctmc_cli.diagnosis.sideband import sideband_doubt
 from dctmc_cli.inverse.fast.rival import STAIRCASE
 from dctmc_cli.inverse.linear.migration import MigrationSolver, MigrationState
 from dctmc_cli.numerics import BREAKDOWNS
@@ -71,6 +72,7 @@ def assessed(problem: Problem, image: Image, result: Result, notes: list[str]) -
         if result.calibration:
             doubts += caveats.layers(problem.operator.survey, result.calibration.blocks)
     found = [*caveats.left_out(notes), *(doubts if doubted else [])]
+    found += sideband_doubt(problem, result.chi, result.data.sideband)
     found += overfit(problem, image) if result.exit_code == 0 else []
     return replace(result, misfit=residual.misfit, caveats=tuple(found))
 
