@@ -27,6 +27,7 @@ from dctmc_cli.importing.images import import_images, wants_images
 from dctmc_cli.importing.joining import joined, scan_files
 from dctmc_cli.importing.raw import ImportOptions, RawData
 from dctmc_cli.importing.signals.conditioning import Conditioning
+from dctmc_cli.importing.signals.dipoles import check_same_dipoles
 from dctmc_cli.importing.signals.ground import ground_survey
 from dctmc_cli.importing.signals.normalise import normalise
 from dctmc_cli.importing.signals.relative import check_flags, relative_scan
@@ -141,7 +142,7 @@ def assembled(path: Path, scan: Read, others: dict[str, Read], options: ImportOp
             f"{getattr(options, role)}: only one of the scan and its {role} is traces; give both "
             "alike"
         )
-    options = for_each_side(path, options)
+    flagged = options = for_each_side(path, options)
     if options.relative:
         check_flags(path, options)
     fields = {role: own for role, own in others.items() if isinstance(own, RawData)}
@@ -152,7 +153,10 @@ def assembled(path: Path, scan: Read, others: dict[str, Read], options: ImportOp
         fields = {role: conditioning.fields(Path(getattr(options, role)), role) for role in traces}
         # The traces' own convention has been dealt with.
         options = replace(conditioning.options, time_convention=None)
+    stated = options.source_orientations is not flagged.source_orientations
     options = read_orientations(path, scan, options)
+    if stated:
+        check_same_dipoles(path, read_orientations(path, scan, flagged), options)
     if scan.timing and scan.timing.picks:
         return ground_survey(path, scan, options)
     if options.relative:

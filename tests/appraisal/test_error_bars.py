@@ -22,6 +22,10 @@ import specimens
 from coverage_of_bars import coverage
 
 
+def against_its_truth(result):
+    return coverage(result, result.data.truth.chi, result.data.truth.density)
+
+
 @cache
 def solved(name):
     return api.invert(*specimens.draw_specimen(specimens.SPECIMENS[name], 1))
@@ -47,7 +51,7 @@ def solved(name):
     ],
 )
 def test_the_bars_hold_a_textured_specimen_and_are_no_wider_than_they_need_be(name):
-    parts = coverage(solved(name)).parts
+    parts = against_its_truth(solved(name)).parts
     assert parts
     for held, width in parts.values():
         assert held >= 0.8 and 0.5 < width < 2.1
@@ -146,7 +150,7 @@ def test_a_difference_has_narrower_bars_than_its_scans_and_holds_the_change(cli)
     assert cli.json("difference a.h5 b.h5 -o change.h5")["baseline"] == "a.h5"
     change = api.read_result("change.h5")
     np.testing.assert_array_equal(change.chi, later.chi - solved(name).chi)
-    ((held, width),) = coverage(change).parts.values()
+    ((held, width),) = against_its_truth(change).parts.values()
     assert held >= 0.8 and 0.5 < width < 2
     assert np.linalg.norm(change.uncertainty) < 0.3 * np.linalg.norm(later.uncertainty)
     cli("export change.h5 -o c.npz --quantity wave-speed --wave-speed 1500")

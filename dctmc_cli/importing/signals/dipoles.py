@@ -39,15 +39,17 @@ def with_stated_dipoles(path: Path, files: list[Traces], options: ImportOptions)
         )
     numbers = distinct(np.vstack([own.sources for own in files]))[1]
     vectors = np.eye(3)[sent[np.unique(numbers, return_index=True)[1]]], np.eye(3)[read[:1]]
-    if options.source_orientations is None:
-        log.info("%s: its antennas are dipoles, and the receivers read E%s", path, "xyz"[read[0]])
-        sources, detectors = (own.tolist() for own in vectors)
-        return replace(options, source_orientations=sources, detector_orientations=detectors)
-    flagged = options.source_orientations, options.detector_orientations
-    for given, own in zip(map(np.atleast_2d, flagged), vectors, strict=True):
-        comparable = given.shape[1:] == (3,) and (
-            1 in (len(given), len(own)) or len(given) == len(own)
-        )
-        if comparable and np.cross(given, own).any():
+    log.info("%s: its antennas are dipoles, and the receivers read E%s", path, "xyz"[read[0]])
+    sources, detectors = (own.tolist() for own in vectors)
+    return replace(options, source_orientations=sources, detector_orientations=detectors)
+
+
+def check_same_dipoles(path: Path, flagged: ImportOptions, used: ImportOptions) -> None:
+    """The orientations that were `flagged`, if any, must be those that are `used`."""
+    if flagged.source_orientations is None:
+        return
+    for side in ("source_orientations", "detector_orientations"):
+        given, own = (np.atleast_2d(getattr(options, side)) for options in (flagged, used))
+        alike = given.shape[1:] == (3,) and (1 in (len(given), len(own)) or len(given) == len(own))
+        if not alike or np.cross(given, own).any():
             raise InputError(f"{path}: the files state other orientations; drop --orientations")
-    return options
