@@ -13,7 +13,7 @@ from dctmc_cli.instrument.camera_filter import CameraFilter
 from dctmc_cli.instrument.sample import Sample
 from dctmc_cli.numerics import Array
 
-#: A direction cosine is expected to be off by about this, and is changed by that for a derivative.
+#: A direction cosine has a prior of σ = EXPECTED, and is changed by STEP for a derivative.
 EXPECTED, STEP = 0.03, 0.004
 
 
@@ -21,8 +21,9 @@ class Directions(CameraFilter):
     """θ holds the changes (views, ndim − 1) of the light's direction cosines along x (and y).
 
     Each depth of the sample moves by its own amount, which no filter does. So the derivatives come
-    from simulations, one for each axis, with all the views changed at once. The mean change is
-    held, since it would only shear the sample.
+    from simulations, one for each axis, with all the views changed at once. Two changes are
+    held, since the image can do the same: their mean shears the sample, and a common factor on the
+    tilts stretches it along the axis.
     """
 
     per_shot = flexible = True
@@ -40,7 +41,10 @@ class Directions(CameraFilter):
         return EXPECTED
 
     def gauge(self, beside: set[str]) -> sparse.csc_array:
-        return sparse.kron(means([self.s.size]), sparse.eye_array(self.survey.ndim - 1), "csc")
+        shears = sparse.kron(means([self.s.size]), sparse.eye_array(self.survey.ndim - 1))
+        tilts = self.survey.illumination[:, :-1]
+        stretch = (tilts - tilts.mean(axis=0)).reshape(-1, 1)
+        return sparse.hstack([shears, sparse.csc_array(stretch / np.linalg.norm(stretch))], "csc")
 
     def moved(self, values: Array, survey: Survey, wavenumbers: Array) -> tuple[Survey, Array]:
         assert isinstance(survey, CameraSurvey)
