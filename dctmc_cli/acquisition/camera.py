@@ -17,6 +17,7 @@ from dctmc_cli.acquisition.survey import Choice, Coupling, Survey
 from dctmc_cli.errors import InputError
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.partition import tour
 from dctmc_cli.numerics.waves import phasor
 
 Measured = Literal["field", "phase", "amplitude"]
@@ -130,7 +131,20 @@ class CameraSurvey(Survey):
     shifts: Array | None = None
     aberration: Array | None = None
 
-    imaging = True
+    has_matrix, batches_shots = False, True
+
+    @cached_property
+    def order(self) -> tuple[Array, Array]:
+        """The pixels keep theirs, and so do the views of a sample that turns from 0 to 2π.
+
+        A cone of lights goes from the axis outwards, ring by ring. Every nth view then has every
+        tilt among them, which the fit of the pupil needs.
+        """
+        (x, *others, z), pixels = self.sources.T, np.arange(self.shape[0])
+        if self.turns:
+            return pixels, tour(np.column_stack([z, -x, *others]), self.rotations)
+        order = tour(self.sources)
+        return pixels, order[np.argsort(-z[order].round(2), kind="stable")] if others else order
 
     @cached_property
     def illumination(self) -> Array:

@@ -10,6 +10,7 @@ from dctmc_cli.acquisition.antennas import Dipoles, PolarisedWaves, checked_orie
 from dctmc_cli.acquisition.transducers import Face, Faces, PlaneWaves, Points, Transducers
 from dctmc_cli.model.grid import Grid, voxel_blocks
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.partition import tour
 from dctmc_cli.numerics.threads import threaded_map
 
 #: The kinds of receiver, by the name that a data file gives them.
@@ -34,9 +35,11 @@ class Survey:
     #: Where the field is a vector: the unit vectors of the sources and of the detectors.
     orientations: tuple[Array, Array] | None = field(default=None, kw_only=True)
 
-    #: Whether the receivers are a camera's pixels.
-    imaging: ClassVar[bool] = False
-    #: Whether they move with the source. Either way, there is no one matrix A.
+    #: Whether one matrix A reads the field of every shot.
+    has_matrix: ClassVar[bool] = True
+    #: Whether the shots are solved apart, and a few of them are quicker in one call.
+    batches_shots: ClassVar[bool] = False
+    #: Whether the receivers move with the source.
     moving: ClassVar[bool] = False
 
     @cached_property
@@ -68,6 +71,15 @@ class Survey:
     def shape(self) -> tuple[int, int]:
         """Of one frequency's data."""
         return len(self.detectors), len(self.sources)
+
+    @cached_property
+    def order(self) -> tuple[Array, Array]:
+        """The numbers of the detectors and of the sources, in an order that their places decide.
+
+        Whatever is sampled, held out or seeded goes by it, and not by the order in a file.
+        """
+        sent, read = self.orientations or (None, None)
+        return tour(self.detectors, read), tour(self.sources, sent)
 
     @property
     def monostatic(self) -> bool:
@@ -176,7 +188,11 @@ class MovingSurvey(Survey):
     """
 
     spreads: Array = field(default_factory=lambda: np.empty(0))
-    moving = True
+    has_matrix, moving = False, True
+
+    @cached_property
+    def order(self) -> tuple[Array, Array]:
+        return np.arange(self.shape[0]), tour(self.sources, self.spreads[:, 0])
 
     @cached_property
     def receivers(self) -> Points:

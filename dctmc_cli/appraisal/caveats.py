@@ -20,8 +20,6 @@ from dctmc_cli.problem.problem import Problem
 VOXELS_PER_WAVELENGTH = 6
 #: Inside the target, whose contrast the image may overshoot, this many are enough.
 VOXELS_INSIDE = 4.5
-#: An envelope needs this many.
-MIGRATION_VOXELS = 2
 #: The error bars over the prior's: of broad shapes anywhere, and of the voxels of the target.
 UNDETERMINED, PRIOR = 0.22, 0.4
 #: So few numbers give a body's place and strength at best, and the prior then invents its size.
@@ -109,16 +107,6 @@ def layers(survey: Survey, blocks: tuple[str, ...]) -> Iterator[Caveat]:
             "each transducer's own delay was fitted, and between two wells a delay that changes "
             "slowly with depth does what a layer does, so broad layers are undetermined. If the "
             "transducers are alike, import the traces with --picks auto",
-        )
-
-
-def coarse_migration(operator: ForwardOperator) -> Iterator[Caveat]:
-    voxels = operator.survey.voxels_per_wavelength(operator.wavenumbers.real.max(), operator.grid)
-    if round(voxels, 1) < MIGRATION_VOXELS:
-        yield Caveat(
-            "coarse-grid",
-            f"grid.spacing is too coarse: with {voxels:.1f} voxels to the shortest wavelength, "
-            f"a reflector may fall between them; give {MIGRATION_VOXELS} or more",
         )
 
 

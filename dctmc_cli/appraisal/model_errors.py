@@ -12,6 +12,7 @@ from dctmc_cli.appraisal.residual_noise import rms, shot_scatter
 from dctmc_cli.data.consistency import unequal_gains
 from dctmc_cli.data.frequency import FrequencyData
 from dctmc_cli.errors import ForwardSolveError
+from dctmc_cli.model.fields import CONDUCTOR
 from dctmc_cli.model.polarizability import NO_WAVE
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
@@ -47,14 +48,17 @@ def discretisation_error(frequency: FrequencyData, image: Image, tolerance: floa
     """
     grid, chosen = frequency.grid, evenly(len(frequency.survey.sources), SHOTS)
     operator = frequency.operator.subset(chosen).within(np.inf)
-    model = ndimage.gaussian_filter(image.model.reshape(-1, *grid.shape), (0, *[BLUR] * grid.ndim))
-    model[0][np.abs(model[0]) < 1e-3 * np.abs(model[0]).max()] = 0
+
+    def blurred(values: Array) -> Array:
+        """Faint voxels are emptied, which spares the solves."""
+        values = ndimage.gaussian_filter(values.reshape(grid.shape), BLUR)
+        return np.where(np.abs(values) < 1e-3 * np.abs(values).max(), 0, values)
+
+    model = image.model.mapped(blurred)
 
     def field(cuts: int) -> Array:
-        finer = np.kron(model, np.ones((cuts,) * grid.ndim))
-        return replace(operator, grid=grid.refined(cuts))(
-            finer if len(finer) > 1 else finer[0], tolerance
-        )
+        finer = model.mapped(lambda values: np.kron(values, np.ones((cuts,) * grid.ndim)))
+        return replace(operator, grid=grid.refined(cuts))(finer, tolerance)
 
     try:
         with np.errstate(all="ignore"):
@@ -75,8 +79,9 @@ def unresolved(frequencies: list[FrequencyData], chi: Array, least: float = 2) -
 
 def _staircase(problem: Problem, image: Image) -> float:
     """Half of the relative change in Φ when the metal grows by a voxel."""
-    grown = ndimage.binary_dilation(np.reshape(image.conductor, problem.grid.shape)).ravel()  # type: ignore[arg-type]
-    change = problem.predict(replace(image, conductor=grown)) - problem.predict(image)
+    grown = ndimage.binary_dilation(image.model[CONDUCTOR].reshape(problem.grid.shape)).ravel()
+    larger = replace(image, model=image.model.with_fields(conductor=grown))
+    change = problem.predict(larger) - problem.predict(image)
     sizes = [
         np.linalg.norm(f.mask * f.select(change)) / np.sqrt(f.energy) for f in problem.frequencies
     ]
@@ -97,12 +102,10 @@ def _finest_detail(problem: Problem, image: Image, shots: Array) -> Array:
     The detail that the voxels cannot hold scatters about as much as the finest that they can.
     """
     model, change = problem.cache.get("finest detail", (None, None))
-    if not np.array_equal(model, image.model):
-        chi, *density = (
-            ndimage.gaussian_filter(row.reshape(problem.grid.shape), HALF_VOXEL).ravel()
-            for row in np.atleast_2d(image.model)
-        )
-        blurred = replace(image, chi=chi, density=density[0].real if density else None)
+    if model != image.model:
+        shape = problem.grid.shape
+        model = image.model.mapped(lambda f: ndimage.gaussian_filter(f.reshape(shape), HALF_VOXEL))
+        blurred = replace(image, model=model.mapped(np.ravel))
         change = problem.predict(image)[:, :, shots] - problem.predict_shots(blurred, shots)
         problem.cache["finest detail"] = image.model, change
     return change
@@ -111,20 +114,17 @@ def _finest_detail(problem: Problem, image: Image, shots: Array) -> Array:
 def finest_detail_error(problem: Problem, image: Image) -> float:
     """The size of `_finest_detail`, relative to the data of a few shots."""
     shots = _dear_shots(problem)
-    predicted, chosen = (
-        problem.predict(image),
-        np.isin(np.arange(problem.operator.shape[-1]), shots),
-    )
-    change, sizes = _finest_detail(problem, image, shots), []
+    predicted, change, sizes = problem.predict(image), _finest_detail(problem, image, shots), []
     for frequency in problem.frequencies:
-        part, field = frequency.select_shots(predicted[:, :, shots], chosen)
-        sizes.append(_compared(problem, part, field, frequency.select_shots(change, chosen)[1]))
+        part, field = frequency.select_shots(predicted[:, :, shots], shots)
+        sizes.append(_compared(problem, part, field, frequency.select_shots(change, shots)[1]))
     return min(rms(sizes), LARGEST_VOXEL_ERROR)
 
 
 def _dear_shots(problem: Problem) -> Array:
-    count = problem.operator.shape[-1]
-    return evenly(count, DEAR_SHOTS + 2)[1:-1] if count > DEAR_SHOTS + 1 else np.arange(count)
+    shots = problem.frequencies[-1].sources
+    few = len(shots) <= DEAR_SHOTS + 1
+    return np.sort(shots if few else shots[evenly(len(shots), DEAR_SHOTS + 2)[1:-1]])
 
 
 def approximation_errors(problem: Problem, image: Image) -> Errors:
@@ -137,8 +137,7 @@ def approximation_errors(problem: Problem, image: Image) -> Errors:
         yield "the propagator's error", error
         return
     predicted, shots = problem.predict(image), _dear_shots(problem)
-    chosen = np.isin(np.arange(problem.operator.shape[-1]), shots)
-    parts = [f.select_shots(predicted[:, :, shots], chosen) for f in problem.frequencies]
+    parts = [f.select_shots(predicted[:, :, shots], shots) for f in problem.frequencies]
     # An amplitude alone is a small part of the field, but has half of the error's energy.
     sizes = [np.linalg.norm(f.select(predicted)) / np.sqrt(f.energy) for f in problem.frequencies]
     error *= FORMULA_MARGIN * max(1, np.sqrt(problem.loss.share) * rms(sizes))
@@ -176,7 +175,7 @@ def known_errors(problem: Problem, image: Image, excess: float) -> Errors:
     yield from expected_errors(problem, image)
     if problem.by_shots:
         return
-    if image.conductor is not None:
+    if image.model.conductor is not None:
         yield "what the metal's steps of a voxel leave", _staircase(problem, image)
         yield from _instrument_errors(problem, image)
         return
@@ -184,9 +183,12 @@ def known_errors(problem: Problem, image: Image, excess: float) -> Errors:
     # Voxels that resonate, or in which no wave travels, can mimic any field, and excuse nothing.
     if unresolved(frequencies, image.chi, FEWEST_VOXELS) or image.chi.real.min() < 2 * NO_WAVE:
         return
+    # Cutting the voxels in two adds no detail, so it misses the specimen's finest texture.
+    texture = min(finest_detail_error(problem, image), SLIGHT)
+    yield "the voxels' error", texture
     voxels = rms(problem.each_frequency(lambda f: discretisation_error(f, image, tolerance)))
     most = 0 if may_skip_cycles(problem, image.chi) else LARGEST_VOXEL_ERROR
-    yield "the voxels' error", max(min(voxels, SLIGHT), min(UNABSORBED * voxels, most))
+    yield "the voxels' error", max(texture, min(voxels, SLIGHT), min(UNABSORBED * voxels, most))
     yield from _instrument_errors(problem, image)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from dctmc_cli.appraisal.cycles import skips_cycles
 from dctmc_cli.appraisal.model_errors import (
+    SLIGHT,
     accounting_for,
     approximation_errors,
     known_errors,
@@ -79,7 +80,7 @@ def judge(
         return Verdict(True, "the model fits the data to round-off")
     if unresolved(frequencies, image.chi):
         return Verdict(False, "the image has a contrast too high for its voxels")
-    if image.conductor is None and skips_cycles(frequencies[0], image.chi):
+    if image.model.conductor is None and skips_cycles(frequencies[0], image.chi):
         return Verdict(
             False,
             "the image has skipped a cycle: its travel times are not those of the data's unwrapped "
@@ -119,6 +120,8 @@ def _largest_error(problem: Problem, image: Image, misfit: float) -> tuple[str, 
     excess = float(np.sqrt(max(0, misfit**2 - noise**2))) * optimism(problem, image)
     # What a starting model or a free surface explains by itself earns the image no allowance.
     largest = max(LARGEST_EXCESS * np.sqrt(np.mean(problem.signal)), NOISE_DOUBT * noise)
+    # In a bath, though, a start that is right already still has the voxels' error.
+    largest = max(largest, SLIGHT * problem.medium.immersed)
     if excess > max(largest, stated or 0) or (noise > LARGEST_NOISE and not stated):
         return None
     doubt = "the uncertainty of the noise", max(NOISE_DOUBT * noise, min(noise, LARGEST_DOUBT))

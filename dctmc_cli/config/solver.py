@@ -1,7 +1,7 @@
 """The config's `solver` section, and the solver that it describes."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, cast
 
 import numpy as np
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
@@ -17,11 +17,10 @@ from dctmc_cli.config.fields import (
     key_error,
     names,
 )
-from dctmc_cli.inverse.fast.solver import FastSolver
-from dctmc_cli.inverse.gauss_newton import GaussNewtonOptions, GaussNewtonSolver
-from dctmc_cli.inverse.linear.migration import MigrationSolver
+from dctmc_cli.inverse.driver import Driver
+from dctmc_cli.inverse.linear.approximations import Approximation
 from dctmc_cli.inverse.linear.solver import LinearOptions, LinearSolver
-from dctmc_cli.inverse.materials.solver import MaterialSolver
+from dctmc_cli.inverse.recipes import recipe_for
 from dctmc_cli.inverse.solver import Solver
 from dctmc_cli.model.attenuation import Law
 from dctmc_cli.model.constraints import Constraint
@@ -237,23 +236,13 @@ class SolverSection(Section):
         return wanted and how.rule == "least-squares" and not how.reciprocity
 
     def build(self, problem: Problem) -> Solver:
-        if problem.plan.optimiser == "gauss-newton":
-            return MaterialSolver(problem, self.iterations)
-        if problem.plan.optimiser == "migration":
-            return MigrationSolver(problem, self.iterations)
-        if self.family == "fast":
-            return FastSolver(problem, self.iterations)
-        if self.method == "dctmc":
-            form = (
-                CheapSolver
-                if self.is_cheap(problem.grid.size * (3 if problem.medium.vector else 1))
-                else DctmcSolver
-            )
+        if problem.plan.optimiser == "t-matrix-iteration":
+            columns = problem.grid.size * (3 if problem.medium.vector else 1)
+            form = CheapSolver if self.is_cheap(columns) else DctmcSolver
             return form(problem, self.paper_options())
-        if self.method == "gauss-newton":
-            weighted = None if self.weighting is None else self.weighting == "singular-values"
-            iterations = self.iterations or GaussNewtonOptions.iterations
-            return GaussNewtonSolver(problem, GaussNewtonOptions(weighted, iterations))
-        return LinearSolver(
-            problem, LinearOptions(self.method, self.matrix != "khk", self.regularisation)
-        )
+        if problem.plan.optimiser in ("conjugate-gradients", "backpropagation"):
+            kind = cast(Approximation, self.method)
+            return LinearSolver(
+                problem, LinearOptions(kind, self.matrix != "khk", self.regularisation)
+            )
+        return Driver(problem, recipe_for(problem.plan, self.iterations, self.weighting))

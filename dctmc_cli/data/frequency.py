@@ -33,12 +33,24 @@ EXACT_MISFIT = 1e-9
 ROUND_OFF = 1e-15
 
 
+def picked(matrix: Array, rows: Array, columns: Array) -> Array:
+    """matrix[rows][:, columns], with no copy where those are all of them in order."""
+    if not np.array_equal(rows, np.arange(len(matrix))):
+        matrix = matrix[rows]
+    return matrix if np.array_equal(columns, np.arange(matrix.shape[1])) else matrix[:, columns]
+
+
 class FrequencyData:
     """Φ (detectors, sources) at the wavenumber k: `field` is zero where `mask` is False.
 
-    Of the `count` entries, each measurement supplies so many `copies`. The `operator` is theirs.
+    Its rows and columns are the scan's numbered `detectors` and `sources`: those that hold data, in
+    the survey's own order, so that nothing that is worked out here depends on the order in a file.
+    Of the `count` entries, each measurement supplies `copies`. The `operator` is theirs.
     `held_out` marks the entries that test a fit; for whole shots it has a single row.
     """
+
+    #: Whether a detector with no data can be left out of the survey.
+    drops_detectors = True
 
     def __init__(
         self,
@@ -48,26 +60,28 @@ class FrequencyData:
         noise_level: float | None,
         held_out: Array | None = None,
     ) -> None:
-        field, self.copies = scattered[index], 1
+        rows, columns = operator.survey.order
+        field, self.copies = picked(scattered[index], rows, columns), 1
         if (
-            operator.survey.monostatic
+            operator.survey.subset(columns, rows).monostatic
             and np.isnan(field + field.T)[np.triu_indices(len(field), 1)].all()
         ):
             # Each pair was measured one way only, and reciprocity gives the other.
             field, self.copies = np.where(np.isnan(field), field.T, field), 2
         measured = ~np.isnan(field)
-        detectors, sources = (
-            measured.any(axis=1) | (operator.survey.imaging),
-            measured.any(axis=0),
+        live = (
+            np.flatnonzero(measured.any(axis=1) | (not self.drops_detectors)),
+            np.flatnonzero(measured.any(axis=0)),
         )
-        self.operator = operator = operator.at_frequency(index).subset(sources, None, detectors)
-        self.survey, self.grid, self.medium = operator.survey, operator.grid, operator.medium
+        self.detectors, self.sources = rows[live[0]], columns[live[1]]
+        operator = operator.at_frequency(index).subset(self.sources, None, self.detectors)
+        self.operator, self.survey = operator, operator.survey
+        self.grid, self.medium = operator.grid, operator.medium
         self.k = complex(operator.wavenumbers)
         self.kh = self.k * self.grid.spacing
-        self._index, self._stated, self._live = index, noise_level, (detectors, sources)
-        self._pairs = ... if detectors.all() and sources.all() else np.ix_(detectors, sources)
-        self.mask = measured[self._pairs]
-        self.field = field if measured.all() else np.where(self.mask, field[self._pairs], 0)
+        self._index, self._stated = index, noise_level
+        self.mask = picked(measured, *live)
+        self.field = field if measured.all() else np.where(self.mask, picked(field, *live), 0)
         self.count = int(self.mask.sum())
         self.complete = self.count == self.mask.size
         self.energy = float(
@@ -75,8 +89,11 @@ class FrequencyData:
         )
         self.rms = float(np.sqrt(self.energy / self.count))
         self.monostatic = self.survey.monostatic
-        held_out = np.zeros((1, len(sources)), bool) if held_out is None else held_out
-        self.held_out = held_out[:, sources] if len(held_out) == 1 else held_out[self._pairs]
+        held_out = np.zeros((1, len(columns)), bool) if held_out is None else held_out
+        whole_shots = len(held_out) == 1
+        self.held_out = picked(
+            held_out, np.arange(1) if whole_shots else self.detectors, self.sources
+        )
 
     def sides_crossed(self, predicted: Array) -> list[str]:
         """The sides of a camera's image that the sample crosses, by its Φ in the data's shape."""
@@ -121,14 +138,14 @@ class FrequencyData:
 
     def select(self, fields: Array) -> Array:
         """This frequency's part of an array (frequencies, detectors, sources)."""
-        return fields[self._index][self._pairs]
+        return picked(fields[self._index], self.detectors, self.sources)
 
     def select_shots(self, fields: Array, shots: Array) -> tuple["FrequencyData", Array]:
-        """Those of its shots that a mask (all sources,) marks, and its part of `fields`, which hold
-        the marked shots alone."""
-        detectors, sources = self._live
-        field = fields[self._index] if detectors.all() else fields[self._index][detectors]
-        return self.of_shots(np.flatnonzero(shots[sources])), field[:, sources[shots]]
+        """Those of its shots that are among the scan's numbered `shots`, which ascend; and its part
+        of `fields`, which hold those `shots` alone."""
+        own = np.flatnonzero(np.isin(self.sources, shots))
+        columns = np.searchsorted(shots, self.sources[own])
+        return self.of_shots(own), picked(fields[self._index], self.detectors, columns)
 
     def of_shots(self, shots: Array) -> "FrequencyData":
         """With the `field`, `direct` and masks of those alone: what a loss compares."""

@@ -14,11 +14,14 @@ from dctmc_cli.data.unwrapping import logarithm
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 
-#: The noise is read from so many views, beyond this share of the pixels' band.
-VIEWS, FINEST = 8, 0.8
-#: The sample crosses the image's edge if its phase there is over this share of its largest.
+#: A sample of the views has at least VIEWS of them.
+VIEWS = 8
+#: The noise is read from NOISE_WAVES waves beyond FINEST of the pixels' band, if the views have
+#: that many. The median of n powers gives σ to 0.72/√n, or twice that under the window.
+FINEST, NOISE_WAVES = 0.8, 5000
+#: The sample crosses the image's edge if its phase there is over CROSSING times its largest.
 CROSSING = 0.2
-#: This share of the pixels shows the background.
+#: The background is read from the EMPTIEST fraction of the pixels.
 EMPTIEST = 1 / 3
 
 
@@ -27,7 +30,7 @@ class ImageData(FrequencyData):
 
     survey: CameraSurvey
     filled = travel_times = None
-    instrument_error = 0.0
+    instrument_error, drops_detectors = 0.0, False
 
     def vector_error(self, predicted: Array) -> Array:
         """Light that is scattered by θ keeps 1 − sin²θ·cos²φ of its field along the polarisation,
@@ -101,7 +104,7 @@ class ImageData(FrequencyData):
         )
         if not np.any(fine):
             return 0.0
-        views = self.lit[evenly(len(self.lit), VIEWS)]
+        views = self.lit[evenly(len(self.lit), max(VIEWS, NOISE_WAVES // int(np.sum(fine))))]
         power = np.median([np.abs(fft.fftn(window * self.image(v))[fine]) ** 2 for v in views])
         # The filled gaps add no noise there.
         known = np.mean(self.mask[:, views])

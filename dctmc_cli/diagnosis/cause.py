@@ -10,10 +10,9 @@ from dctmc_cli.data.frequency import overall_noise
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.diagnosis.mistakes import Suspect, readings, suspects
 from dctmc_cli.diagnosis.quick_fit import Fitted, Parameter, QuickFit, Scan
-from dctmc_cli.inverse.materials.maps import Maps
-from dctmc_cli.inverse.materials.solver import MaterialSolver
 from dctmc_cli.inverse.rough import rough_image
 from dctmc_cli.model.medium import Medium
+from dctmc_cli.model.parametrisation import CHI, Polynomial
 from dctmc_cli.numerics import BREAKDOWNS
 from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.problem.problem import Problem
@@ -46,16 +45,11 @@ PHYSICS_FREQUENCIES = 3
 
 
 def no_cause(problem: Problem) -> str:
-    if problem.operator.survey.imaging:
+    if problem.plan.advice:
         return (
-            "Check that the grid holds the whole sample, then --focus, --aperture, --pixel-size "
-            "and each view's angle. If the model really is this far off, state solver.model_error"
+            f"{problem.plan.advice}. If the model really is this far off, state solver.model_error"
         )
-    start = (
-        "a better initial"
-        if problem.unknowns.reference is not None
-        else "a rough image with --start"
-    )
+    start = "a better initial" if problem.unknowns.has_reference else "a rough image with --start"
     tested = "Check that the grid holds the whole target. Otherwise the"
     if problem.medium.plain:
         tested = "None of the usual mistakes accounts for that, so the"
@@ -65,7 +59,7 @@ def no_cause(problem: Problem) -> str:
     )
 
 
-def first_stall(misfits: list[float], noise: float | None) -> bool:
+def first_stall(misfits: tuple[float, ...], noise: float | None) -> bool:
     """Whether the last of a run's misfits is the first at which it has stalled above the noise."""
     best = np.minimum.accumulate(misfits)[1:]
     floor = max(LARGE, min(3 * (noise or 0), 0.2))
@@ -79,6 +73,15 @@ class Cause:
 
     sentence: str
     certain: bool
+
+
+def _with_chi(problem: Problem) -> Problem:
+    """With χ's parts as the unknowns, in place of any other fields, and first-order steps."""
+    if "chi" in problem.unknowns.names:
+        return problem
+    operator = replace(problem.operator, medium=replace(problem.medium, parametrisation=CHI))
+    plan = replace(problem.plan, curvature="gradient")
+    return replace(problem.in_chi(), operator=operator, plan=plan)
 
 
 def _unfitted(scan: Scan) -> Fitted:
@@ -125,7 +128,8 @@ def _test(problem: Problem, suspect: Suspect, goal: float) -> tuple[float, str |
 def missing_physics(problem: Problem, reached: float) -> Cause | None:
     """Whether density, or TE, fits the whole band far better than the misfit `reached`."""
     # Neither goes with dispersive materials, so both are tried with one χ for the whole band.
-    medium = replace(problem.medium, dispersion=None)
+    problem = _with_chi(problem)
+    medium = problem.medium
     if (
         problem.grid.ndim != 2
         or problem.grid.size > PHYSICS_VOXELS
@@ -173,7 +177,7 @@ def unstated_dispersion(problem: Problem, reached: float) -> Cause | None:
     medium, wavenumbers = problem.medium, problem.operator.wavenumbers
     noise = overall_noise(problem.frequencies) or 0.0
     if (
-        medium.dispersion
+        "chi" not in problem.unknowns.names
         or not (medium.scalar or medium.vector)
         or problem.by_shots
         or problem.grid.size > PHYSICS_VOXELS
@@ -184,7 +188,11 @@ def unstated_dispersion(problem: Problem, reached: float) -> Cause | None:
         return None
 
     def excess(degree: int) -> float:
-        misfit = MaterialSolver(problem, None, Maps.polynomial(problem, degree)).least_misfit()
+        unknowns = problem.unknowns.expressed_in(Polynomial(degree, wavenumbers.real.max()))
+        plan = replace(problem.plan, starts=("empty",), curvature="rows")
+        misfit = rough_image(
+            replace(problem, unknowns=unknowns, plan=plan, start=None), None
+        ).misfit
         return float(np.sqrt(max(misfit**2 - noise**2, 0)))
 
     try:
@@ -214,16 +222,16 @@ def find_cause(
     if not problem.plan.uses("diagnosis"):
         return None
     survey = problem.operator.survey
-    misread = problem.plan.optimiser == "gauss-newton" and not trusted
+    misread = problem.plan.curvature == "rows" and not trusted
     if misread and (cause := _misreading(problem, reached)):
         return cause
     if (
         problem.medium.scalar
         and problem.loss.linear
         and not survey.moving
-        and problem.unknowns.reference is None
+        and not problem.unknowns.has_reference
     ):
-        cause = _mistake(problem, reached, worth, trusted)
+        cause = _mistake(_with_chi(problem), reached, worth, trusted)
     if worth or (cause and cause.certain):
         return cause
     return missing_physics(problem, reached) or unstated_dispersion(problem, reached) or cause
@@ -248,7 +256,7 @@ def _misreading(problem: Problem, reached: float) -> Cause | None:
 
     def misfit(scan: Scan) -> float:
         try:
-            return MaterialSolver(_posed(problem, scan), None).least_misfit()
+            return rough_image(_posed(problem, scan), None).misfit
         except BREAKDOWNS:
             return 1.0
 

@@ -18,21 +18,20 @@ from dctmc_cli.files.result import StoredResult
 from dctmc_cli.files.result_file import get_result, put_result
 from dctmc_cli.inverse.descent.admm import Duals
 from dctmc_cli.inverse.descent.objectives import Fit
-from dctmc_cli.inverse.descent.schedule import Iterate, Momentum
+from dctmc_cli.inverse.descent.schedule import Conjugate, Iterate, Momentum
 from dctmc_cli.inverse.descent.stages import Stage
-from dctmc_cli.inverse.fast.solver import FastState
-from dctmc_cli.inverse.fast.tasks import Candidate
-from dctmc_cli.inverse.gauss_newton import GaussNewtonState
+from dctmc_cli.inverse.descent.tasks import Candidate
+from dctmc_cli.inverse.driver import DriverState
 from dctmc_cli.inverse.joint import JointState
-from dctmc_cli.inverse.linear.migration import MigrationState
 from dctmc_cli.inverse.linear.solver import LinearState
-from dctmc_cli.inverse.materials.solver import MaterialState
 from dctmc_cli.inverse.solver import Restart, State
+from dctmc_cli.model.fields import Model
+from dctmc_cli.model.parametrisation import CHI
 from dctmc_cli.problem.problem import Image, Validation
 from dctmc_cli.tmatrix.solver import DctmcState
 
-#: Raise this when a state changes its fields or their meaning, and list it in `_CHANGED`.
-STATE_VERSION = 4
+#: Raise this when a state changes its fields or their meaning, and see to `_UNCHANGED`.
+STATE_VERSION = 5
 #: The tags are the file's own, and stay as they are when a class is renamed or moved.
 _CLASSES: dict[str, type] = {
     "Image": Image,
@@ -40,25 +39,26 @@ _CLASSES: dict[str, type] = {
     "Fit": Fit,
     "Duals": Duals,
     "Momentum": Momentum,
+    "Conjugate": Conjugate,
     "Position": Iterate,
     "Stage": Stage,
     "Candidate": Candidate,
-    "FastState": FastState,
+    "DriverState": DriverState,
     "JointState": JointState,
     "DctmcState": DctmcState,
-    "GaussNewtonState": GaussNewtonState,
     "LinearState": LinearState,
-    "MigrationState": MigrationState,
-    "MaterialState": MaterialState,
     "Restart": Restart,
     "State": State,
 }
 _TAGS = {kind: tag for tag, kind in _CLASSES.items()}
-#: The version in which each state last changed. An older one resumes from its image.
-_CHANGED = {"FastState": 4, "GaussNewtonState": 4}
+#: The states that have not changed since version 1, but for their images' layout. Any other state
+#: of an earlier version resumes from its image.
+_UNCHANGED = "DctmcState", "LinearState", "Restart", "State"
 
 
 def _flatten(value: Any, group: h5py.Group) -> Any:
+    if isinstance(value, Model):
+        return {"model": {name: _flatten(values, group) for name, values in value.items()}}
     if dataclasses.is_dataclass(value):
         fields = {
             f.name: _flatten(getattr(value, f.name), group) for f in dataclasses.fields(value)
@@ -74,15 +74,31 @@ def _flatten(value: Any, group: h5py.Group) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _rebuild(node: Any, reader: Reader) -> Any:
+def _with_model(fields: dict[str, Any], result: StoredResult) -> dict[str, Any]:
+    """An image's fields before version 5, in today's layout."""
+    chi, density, conductor, maps = (
+        fields.pop(name, None) for name in ("chi", "density", "conductor", "maps")
+    )
+    if maps is None or result.dispersion is None:
+        return fields | {"model": Model.of(chi, density, conductor)}
+    named = dict(zip(result.dispersion.names, maps, strict=True))
+    return fields | {"model": Model(named, result.dispersion)}
+
+
+def _rebuild(node: Any, reader: Reader, result: StoredResult) -> Any:
     if isinstance(node, list):
-        return tuple(_rebuild(item, reader) for item in node)
+        return tuple(_rebuild(item, reader, result) for item in node)
     if not isinstance(node, dict):
         return node
     if "array" in node:
         return np.asarray(reader.array(f"checkpoint/{node['array']}"), order=node["order"])
-    fields = {name: _rebuild(value, reader) for name, value in node["fields"].items()}
-    return _CLASSES[node["class"]](**fields)
+    parts = node["model" if "model" in node else "fields"]
+    fields = {name: _rebuild(value, reader, result) for name, value in parts.items()}
+    if "model" in node:
+        # χ's own law in frequency is the operator's to supply.
+        return Model(fields, CHI if "chi" in fields else result.data.dispersion or CHI)
+    earlier = node["class"] == "Image" and "chi" in fields
+    return _CLASSES[node["class"]](**_with_model(fields, result) if earlier else fields)
 
 
 def store_checkpoint(path: Path, result: StoredResult, state: State) -> None:
@@ -103,10 +119,10 @@ def read_checkpoint(path: Path) -> tuple[StoredResult, State]:
                 f"{path}: was made by a newer dctmc; upgrade, or start afresh with --force"
             )
         result = get_result(reader)
-        if version >= _CHANGED.get(structure["class"], 1):
-            return result, _rebuild(structure, reader)
-        density = None if result.density is None else result.density.ravel()
-        image = Image(
-            result.chi.ravel(), result.misfit, np.flatnonzero(result.active), False, density
-        )
-        return result, Restart(image=image, stage=str(result.history["stage"][-1]))
+        if version == STATE_VERSION or structure["class"] in _UNCHANGED:
+            return result, _rebuild(structure, reader, result)
+    image = Image(result.model.mapped(np.ravel), result.misfit, np.flatnonzero(result.active))
+    if structure["class"] == "JointState":
+        # The instrument's fit was not finished, and so begins again too.
+        result = dataclasses.replace(result, calibration=None, alignment=None)
+    return result, Restart(image=image, stage=str(result.history["stage"][-1]))

@@ -92,8 +92,9 @@ class Dataset:
 
     def __repr__(self) -> str:
         (frequencies, detectors, sources), survey = self.scattered.shape, self.measurements.survey
-        counts = f"{detectors:,} pixels in {sources:,} views" if survey.imaging else ""
-        counts = counts or f"{sources:,} sources, {detectors:,} detectors"
+        counts = f"{sources:,} sources, {detectors:,} detectors"
+        if isinstance(survey, CameraSurvey):
+            counts = f"{detectors:,} pixels in {sources:,} views"
         bands = f"{frequencies} frequenc{'y' if frequencies == 1 else 'ies'}"
         return f"<Dataset: {survey.ndim}D, {counts}, {bands}{', with a truth' * bool(self.truth)}>"
 

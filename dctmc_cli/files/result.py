@@ -16,6 +16,7 @@ from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.provenance import methods_of
 from dctmc_cli.files.quantities import Quantity
 from dctmc_cli.instrument.corrections import Alignment, Calibration, Correction
+from dctmc_cli.model.fields import Model
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.materials import Dispersion
 from dctmc_cli.model.medium import Surface
@@ -135,11 +136,18 @@ class StoredResult:
         """What the `maps` stand for, if there are any."""
         return None if self.maps is None else self.data.dispersion
 
+    @cached_property
+    def model(self) -> Model:
+        """Its real fields by name, each in the grid's shape."""
+        if self.dispersion and self.maps is not None:
+            return Model(dict(zip(self.dispersion.names, self.maps, strict=True)), self.dispersion)
+        return Model.of(self.chi, self.density, self.conductor)
+
     def chi_at(self, hertz: float) -> Array:
         """χ at that frequency, which takes materials unless nothing absorbs."""
         data = self.data
         if self.dispersion and self.maps is not None:
-            return np.tensordot(self.dispersion.laws(hertz), self.maps, 1)
+            return np.tensordot(self.dispersion.laws_at(hertz), self.maps, 1)
         if data.permittivity is None or data.hertz is None:
             raise InputError(
                 f"--at: {self.source} has no law in frequency; import the scan with --permittivity"

@@ -16,9 +16,10 @@ from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.hdf5 import Reader, put, put_grid, put_scale, reading, writing
 from dctmc_cli.files.result import StoredResult
 from dctmc_cli.instrument.corrections import Calibration
-from dctmc_cli.model.materials import Dispersion
 from dctmc_cli.text import as_path
 
+#: The solver section's keys for a result whose image is of dispersive materials.
+MATERIALS = {"unknowns": ["materials"], "constraint": "passive"}
 #: The images that a result may have beside χ.
 _IMAGES = {
     "uncertainty": "standard deviation of Re chi",
@@ -82,7 +83,7 @@ def put_result(file: h5py.File, result: StoredResult) -> None:
         put(group, "resolution", result.resolution, scales, result.data.length_unit, title)
     if result.maps is not None:
         scales = [put_scale(group, "map", np.arange(len(result.maps))), *axes]
-        put(group, "maps", result.maps, scales, "1", ", ".join(Dispersion.NAMES))
+        put(group, "maps", result.maps, scales, "1", ", ".join(result.model))
     for name, title in _IMAGES.items():
         if getattr(result, name) is not None:
             put(group, name, getattr(result, name), axes, "1", title)
@@ -129,6 +130,10 @@ def get_result(reader: Reader) -> StoredResult:
     if resolution is not None and resolution.shape != (chi.ndim, *chi.shape):
         raise ValueError("its arrays do not match")
     spectrum = reader.attribute("error_spectrum", of="reconstruction")
+    config, maps = reader.config(), reader.optional("reconstruction/maps")
+    if maps is not None and "solver" in config:
+        # Older files of materials hold the default solver section, whose constraint rules them out.
+        config["solver"] |= MATERIALS
     return StoredResult(
         chi=chi,
         grid=grid,
@@ -140,14 +145,14 @@ def get_result(reader: Reader) -> StoredResult:
         noise_level=reader.attribute("noise_level"),
         history=history,
         data=replace(data, truth=data.truth.on(grid) if data.truth else None),
-        config=reader.config(),
+        config=config,
         fingerprint=str(reader.attribute("fingerprint", "")),
         predicted=reader.optional("data/predicted"),
         **images,
         correlation_length=reader.attribute("correlation_length", of="reconstruction"),
         error_spectrum=None if spectrum is None else np.array(json.loads(spectrum), float),
         resolution=resolution,
-        maps=reader.optional("reconstruction/maps"),
+        maps=maps,
         baseline=reader.attribute("baseline"),
         plan=json.loads(reader.attribute("plan", "null")),
         validation_misfit=reader.attribute("validation_misfit"),

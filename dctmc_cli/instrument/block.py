@@ -48,7 +48,7 @@ class Block:
     @classmethod
     def serves(cls, data: Measurements, immersed: bool) -> bool:
         """Whether it applies to that scan, whose medium may be `immersed` in a uniform one."""
-        return not data.survey.imaging
+        return True
 
     @property
     def size(self) -> int:

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import fft
 
 from dctmc_cli.acquisition.camera import CameraSurvey
-from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.instrument.block import Block, Term
 from dctmc_cli.instrument.sample import Sample
 from dctmc_cli.numerics import Array
@@ -24,10 +23,6 @@ class CameraFilter(Block):
     """A subclass gives `size`, `exponents`, and the survey that is `moved` to the same effect."""
 
     setting, moves, filters = "alignment", True, True
-
-    @classmethod
-    def serves(cls, data: Measurements, immersed: bool) -> bool:
-        return data.survey.imaging
 
     @property
     def survey(self) -> CameraSurvey:

@@ -43,13 +43,12 @@ def _from_clear_pairs(instrument: Instrument, loss: Loss, grid: Grid | None) -> 
 
 def first_values(instrument: Instrument, problem: Problem) -> Values:
     """For a `problem` that holds the data as they were recorded."""
-    if instrument.data.survey.imaging:
+    if not instrument.has_channels:
         return instrument.estimates()
     if problem.medium.immersed:
         return _from_clear_pairs(instrument, problem.loss, problem.grid)
     # No ray misses a medium that goes on, so the starting model must stand in for the sample.
-    unknowns = problem.unknowns
-    blank = Image(unknowns.blank(), 1.0, np.arange(unknowns.size), True, unknowns.density)
+    blank = Image.unfitted(problem.unknowns.reference)
     fit = _fit_of(instrument, problem.loss, {}, _measured(instrument.data), problem.predict(blank))
     best = fit.fit(selected(fit, {}).values)
     if has_smooth_gains(fit, best):

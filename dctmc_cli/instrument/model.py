@@ -1,15 +1,14 @@
 """The blocks of one scan's instrument, put together."""
 
+from typing import ClassVar
+
 import numpy as np
 
-from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.instrument.block import Block
 from dctmc_cli.instrument.blocks import BLOCKS
-from dctmc_cli.instrument.blocks.backgrounds import Backgrounds
-from dctmc_cli.instrument.blocks.curvature import Curvature
-from dctmc_cli.instrument.blocks.ripples import Ripples
-from dctmc_cli.instrument.corrections import Alignment, Calibration, Correction
+from dctmc_cli.instrument.corrections import Calibration, Correction
 from dctmc_cli.numerics import Array
 
 #: The parameters of each block that is in use, by its name.
@@ -19,11 +18,16 @@ Values = dict[str, Array]
 class Instrument:
     """For the `data` as recorded, with the named `blocks`, of which some may be `required`."""
 
+    #: The blocks that such an instrument can have.
+    kinds: ClassVar[dict[str, type[Block]]] = BLOCKS
+    #: Whether each detector is a channel, with errors of its own.
+    has_channels: ClassVar[bool] = True
+
     def __init__(
         self, data: Measurements, blocks: tuple[str, ...], required: tuple[str, ...] = ()
     ) -> None:
         self.data, self.required = data, required
-        self.blocks = {name: kind(data) for name, kind in BLOCKS.items() if name in blocks}
+        self.blocks = {name: kind(data) for name, kind in self.kinds.items() if name in blocks}
 
     def estimates(self) -> Values:
         """Of the blocks that find something in the data alone."""
@@ -41,32 +45,7 @@ class Instrument:
         return survey, wavenumbers
 
     def correction(self, values: Values) -> Correction:
-        values = self.ordered(values)
-        return self._alignment(values) if self.data.survey.imaging else self.calibration(values)
-
-    def _alignment(self, values: Values) -> Alignment:
-        survey, block = self.geometry(values)[0], self.blocks.get("backgrounds")
-        assert isinstance(survey, CameraSurvey)
-        backgrounds = np.zeros((*self.data.scattered.shape[::2], survey.ndim), complex)
-        if isinstance(block, Backgrounds) and "backgrounds" in values:
-            backgrounds = block.coefficients(values["backgrounds"])
-        bowl, curvature = self.blocks.get("curvature"), None
-        if isinstance(bowl, Curvature) and "curvature" in values:
-            curvature = bowl.logarithm(values["curvature"])
-        light, ripples = self.blocks.get("ripples"), None
-        if isinstance(light, Ripples) and "ripples" in values:
-            ripples = values["ripples"].reshape(-1, *light.counts)
-        shift = np.zeros(survey.ndim) + survey.camera.shift
-        lens = survey.shifts, survey.aberration, survey.camera.sine
-        return Alignment(
-            backgrounds,
-            shift,
-            tuple(values),
-            curvature,
-            *lens,
-            ripples,
-            survey.illumination if "directions" in values else None,
-        )
+        return self.calibration(self.ordered(values))
 
     def calibration(self, values: Values) -> Calibration:
         """Each term of a gain goes to the sources, the detectors or the pairs, by its shape."""

@@ -13,7 +13,7 @@ from dctmc_cli.numerics import Array
 
 def has_paths(data: Measurements, immersed: bool) -> bool:
     """Whether the waves do arrive along straight paths, between transducers that stay in place."""
-    return immersed and not (data.survey.imaging or data.survey.moving)
+    return immersed and not data.survey.moving
 
 
 def paths(survey: Survey) -> tuple[Array, Array]:

@@ -61,20 +61,23 @@ def draw_sample(
     simulated: Measurements,
     shots: Array | None = None,
     held_out: Array | None = None,
+    channels: bool = True,
 ) -> Sample:
     """From total fields (frequencies, detectors, shots) that are NaN at the entries to leave out.
 
     `simulated` has the geometry of the `ideal` field, and `held_out` marks the pairs (detectors,
-    sources) that the image's own fit does not see.
+    sources) that the image's own fit does not see. Detectors may be `channels` of their own.
     """
     count, detectors, sources = recorded.shape
     shots, random = np.arange(sources) if shots is None else shots, np.random.default_rng(0)
-    channels = 0 if simulated.survey.imaging else detectors
-    wanted = max(ENTRIES, ENTRIES_PER_CHANNEL * count * (channels + sources))
-    usable = np.flatnonzero(np.isfinite(recorded) & np.isfinite(ideal))
+    wanted = max(ENTRIES, ENTRIES_PER_CHANNEL * count * (channels * detectors + sources))
+    rows, order = simulated.survey.order
+    columns = np.argsort(np.argsort(order)[shots])
+    usable = np.flatnonzero((np.isfinite(recorded) & np.isfinite(ideal))[:, rows][:, :, columns])
     chosen = np.sort(random.choice(usable, min(wanted, len(usable)), replace=False))
     f, d, s = np.unravel_index(chosen, recorded.shape)
-    if simulated.survey.imaging:
+    d, s = rows[d], columns[s]
+    if not channels:
         tests = random.random(len(chosen)) < TESTS
     else:
         # A pair is a test at all of its frequencies, and so is its reciprocal.

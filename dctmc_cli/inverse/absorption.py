@@ -8,6 +8,7 @@ what lies beside it. The sample absorbs if a step in that direction also explain
 import numpy as np
 from scipy import ndimage
 
+from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.problem.problem import ROUGH, Image, Problem
@@ -30,7 +31,9 @@ def _direction(problem: Problem, chi: Array, shots: Array) -> Array:
     def weigh(batch: slice, value: Array) -> Array:
         return problem.loss.compare(data.of_shots(shots[batch]), value).weighted()
 
-    downhill = data.quick.subset(shots).gradient(chi + 0j, ROUGH, weigh)[0].imag
+    (downhill,) = data.quick.subset(shots).gradient(
+        Model.of(chi + 0j), ["absorption"], ROUGH, weigh
+    )
     widths = BLUR * 2 * np.pi / (data.k.real * data.survey.bandwidths(data.k.real) * grid.steps)
     slope, body = (
         ndimage.gaussian_filter(image.reshape(grid.shape).astype(np.float32), widths, truncate=2.5)

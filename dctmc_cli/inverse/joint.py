@@ -16,35 +16,36 @@ import numpy as np
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.data.direct_wave import direct_fields
 from dctmc_cli.data.measurements import Measurements
-from dctmc_cli.data.screening import screened
-from dctmc_cli.instrument.corrections import Correction
+from dctmc_cli.instrument.corrections import Calibration, Correction
 from dctmc_cli.instrument.first import first_values
 from dctmc_cli.instrument.fit import Fitted, InstrumentFit
-from dctmc_cli.instrument.model import Instrument, Values
+from dctmc_cli.instrument.kinds import planned_instrument
+from dctmc_cli.instrument.model import Values
 from dctmc_cli.instrument.projection import PROJECTIONS
 from dctmc_cli.instrument.sample import draw_sample
 from dctmc_cli.instrument.selection import is_promising, selected
 from dctmc_cli.inverse.absorption import absorbs
-from dctmc_cli.inverse.descent.schedule import Iterate
+from dctmc_cli.inverse.descent.schedule import Iterate, Opening
 from dctmc_cli.inverse.descent.stages import Stage, Stages
 from dctmc_cli.inverse.linear.starts import GUESSES
 from dctmc_cli.inverse.solver import State
+from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.problem.problem import Image, Problem
 
-#: While a block that is not eliminated keeps moving, it is fitted again after so many steps.
+#: While a block that is not eliminated keeps moving, it is fitted again every INTERVAL steps.
 INTERVAL = 3
-#: The instrument has moved if a new fit cuts the residual's energy to this fraction.
+#: The instrument has moved if a new fit leaves under MOVED of the residual's energy.
 MOVED = 0.9
-#: The image hides most of a flexible filter's error, so there a smaller gain counts.
+#: The same for a flexible filter, most of whose error the image hides.
 FLEXIBLE_MOVED = 0.99
-#: A descent that has ended is taken up again at most so many times.
+#: A descent that has ended is taken up again at most RESUMPTIONS times.
 RESUMPTIONS = 8
-#: It starts anew at most so many times, to put a displaced sample back.
+#: The descent starts anew at most RESTARTS times, to put a displaced sample back.
 RESTARTS = 2
-#: A block that filters each shot's field is fitted on so many shots.
-SAMPLED_SHOTS = 10
+#: A block that filters each shot's field is fitted on SAMPLED_SHOTS shots.
+SAMPLED_SHOTS = 12
 #: Absorption is looked for after these steps, and at the end. By then a real image may have learnt
 #: to mimic it, by scattering light past the lens.
 ABSORPTION_STEPS = 1, 2
@@ -58,6 +59,7 @@ class JointState(State):
         left_out: The entries that screening has found to be no measurements.
         wait: The steps until the instrument is next fitted; None for the descent's end.
         settled: Whether both the image and the instrument have come to rest.
+        steps: Those so far, over all the descents.
     """
 
     values: tuple[tuple[str, Array], ...]
@@ -68,6 +70,7 @@ class JointState(State):
     resumptions: int = 0
     restarts: int = 0
     settled: bool = False
+    steps: int = 0
 
 
 class JointDescent:
@@ -75,9 +78,7 @@ class JointDescent:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.plan = problem, problem.plan
-        self.instrument = Instrument(
-            problem.loss.measurements, self.plan.instrument, self.plan.required
-        )
+        self.instrument = planned_instrument(problem.loss.measurements, self.plan)
         self._filters = tuple(n for n, block in self.instrument.blocks.items() if block.filters)
         self._others = tuple(n for n in self.instrument.blocks if n not in self._filters)
         self._stages: tuple[object, Stages] | None = None
@@ -96,8 +97,11 @@ class JointDescent:
         return self.correction(state)
 
     def _projection(self, values: Values) -> str | None:
-        """The largest block in use that the loss can eliminate. Subsets see too few shots."""
-        usable = self.problem.loss.linear and not self.plan.subsetting
+        """The largest block in use that the loss can eliminate.
+
+        Subsets see too few shots for that, and steps on rows leave the gains free by themselves.
+        """
+        usable = self.problem.loss.linear and self.plan.curvature == "gradient"
         return next((name for name in reversed(PROJECTIONS) if usable and name in values), None)
 
     def stages(self, state: JointState) -> Stages:
@@ -109,10 +113,12 @@ class JointDescent:
             or values is not state.values
             or known.problem.unknowns.parts != whole.unknowns.parts
         ):
-            data = self.correction(state).applied(self.instrument.data)
+            correction = self.correction(state)
+            data = correction.applied(self.instrument.data)
             if state.left_out is not None:
                 data = replace(data, scattered=np.where(state.left_out, np.nan, data.scattered))
-            problem = whole.with_data(data)
+            gains = isinstance(correction, Calibration) and correction.has_channel_gains
+            problem = whole.with_data(data, gains_fitted=gains)
             if name := self._projection(dict(state.values)):
                 settings = {
                     item.name: getattr(problem.loss, item.name) for item in fields(problem.loss)
@@ -123,25 +129,29 @@ class JointDescent:
 
     def start(self) -> JointState:
         values, left_out = first_values(self.instrument, self.problem), None
-        if self.plan.uses("screening") and not self.plan.screens_first:
+        if self.plan.screen and not self.plan.screens_first:
             corrected = self.instrument.correction(values).applied(self.instrument.data)
-            left_out = np.isnan(screened(corrected)[0].scattered) & ~np.isnan(corrected.scattered)
-        image = self._first_image()
+            kept = self.plan.screen(corrected)[0]
+            left_out = np.isnan(kept.scattered) & ~np.isnan(corrected.scattered)
+        image = Image.unfitted(self.problem.start_model())
         state = JointState(
             image=image, stage="start", values=tuple(values.items()), left_out=left_out
         )
         if not self.plan.uses("joint-descent"):
             return replace(state, settled=True)
-        return replace(state, image=self.stages(state).problem.image_of(image.chi, image.density))
+        return replace(state, image=self.stages(state).problem.image_of(image.model))
 
     def step(self, state: JointState) -> JointState:
+        new = self._stepped(state)
+        return replace(new, steps=state.steps + (not new.settled))
+
+    def _stepped(self, state: JointState) -> JointState:
         if state.descent is None or state.iterate is None:
             return self._begin(state)
         stage, iterate = state.descent, state.iterate
         ended = self.stages(state).finished(stage, iterate)
         if (ended or iterate.steps in ABSORPTION_STEPS) and self._shows_absorption(state):
-            first = self.start()
-            return self._begin(replace(first, image=replace(first.image, chi=first.image.chi + 0j)))
+            return self._begin(replace(self.start(), image=self._first_image(absorbing=True)))
         if ended or state.wait == 0:
             state, moved = self._refitted(state, stage, ended)
             if ended and not (moved and state.resumptions < RESUMPTIONS):
@@ -168,28 +178,25 @@ class JointDescent:
         if not changed or state.restarts == RESTARTS:
             return None
         state = replace(state, values=tuple((dict(state.values) | changed).items()))
-        image, restarts = self._first_image(), state.restarts + 1
-        image = replace(image, chi=image.chi.astype(np.result_type(image.chi, state.image.chi)))
-        return self._begin(replace(state, image=image, resumptions=0, restarts=restarts))
+        image = self._first_image(absorbing=np.iscomplexobj(state.image.chi))
+        return self._begin(replace(state, image=image, resumptions=0, restarts=state.restarts + 1))
 
-    def _first_image(self) -> Image:
-        chi, density = self.problem.start_image()
-        return Image(chi, 1.0, np.arange(len(chi)), True, density)
+    def _first_image(self, absorbing: bool) -> Image:
+        model = self.problem.start_model()
+        absorption = {"absorption": model.field("absorption")} if absorbing else {}
+        return Image.unfitted(model.with_fields(**absorption))
 
     def _at(self, state: JointState, name: str, stage: Stage, iterate: Iterate) -> JointState:
         image = self.stages(state).image(stage, iterate)
         return replace(state, image=image, stage=name, descent=stage, iterate=iterate)
 
     def _begin(self, state: JointState) -> JointState:
-        stages, chi = self.stages(state), state.image.chi
+        stages, model = self.stages(state), state.image.model
         training = all(0 < f.held_count < f.count for f in stages.frequencies)
-        stage = Stage(
-            stages.first_order, np.arange(len(chi)), stages.first_rung(chi), training=training
-        )
-        opening = self.plan.joint_stage
+        stage, opening = stages.on_grid(model.chi, training), self.plan.joint_stage
         if (start := stages.starts[0]) in GUESSES:
-            chi, opening = GUESSES[start](stages.problem), start
-        iterate = stages.begin(stage, chi, density=state.image.density)
+            model, opening = Model.of(GUESSES[start](stages.problem)), start
+        iterate = stages.begin(stage, Opening(model))
         return self._at(replace(state, wait=self._wait(state)), opening, stage, iterate)
 
     def _wait(self, state: JointState) -> int | None:
@@ -211,7 +218,8 @@ class JointDescent:
         recorded[np.isnan(used.scattered[:, :, columns])] = np.nan
         recorded[used.wavenumbers.real > problem.frequencies[stage.frequencies - 1].k.real] = np.nan
         ideal = _total(used, columns, predicted)
-        sample = draw_sample(recorded, ideal, used, shots, problem.loss.held_out)
+        held_out, channels = problem.loss.held_out, self.instrument.has_channels
+        sample = draw_sample(recorded, ideal, used, shots, held_out, channels)
 
         def simulate(survey: Survey) -> Array:
             other = replace(used, survey=survey)
@@ -224,10 +232,8 @@ class JointDescent:
 
     def _sampled_fit(self, state: JointState, stage: Stage) -> InstrumentFit:
         data = self.stages(state).frequencies[-1]
-        shots = np.flatnonzero(~data.held_out_shots & data.mask.any(axis=0))
-        if len(shots) > SAMPLED_SHOTS + 2:
-            shots = shots[evenly(len(shots), SAMPLED_SHOTS + 2)[1:-1]]
-        return self._fit(state, stage, shots)
+        shots = data.sources[~data.held_out_shots]
+        return self._fit(state, stage, np.sort(shots[evenly(len(shots), SAMPLED_SHOTS)]))
 
     def _floor(self, state: JointState, fit: InstrumentFit) -> float:
         """The mean square residual that the propagator's own error leaves."""

@@ -1,1 +1,1 @@
-"""What is imaged: the grid, the medium, and the unknowns with their constraints."""
+"""What is imaged: the grid, the medium, a model's fields, and the unknowns among them."""

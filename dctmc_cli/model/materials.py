@@ -1,4 +1,4 @@
-"""Permittivities relative to the vacuum's, and the few real maps that stand for a body's.
+"""Permittivities relative to the vacuum's, and the few real fields that stand for a body's.
 
 For exp(−iωt):  ε(ω) = ε∞ + Σ Δε/(1 + (−iωτ)^(1 − α)) + iσ/ωε₀
 """
@@ -9,14 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from dctmc_cli.model.constraints import Constraint
+from dctmc_cli.model.parametrisation import Fields, Parametrisation
 from dctmc_cli.numerics import Array
 
 LIGHT, VACUUM = 299_792_458.0, 8.8541878128e-12
 #: The relaxation time of water in tissue, in seconds (Gabriel, Lau and Gabriel, 1996).
 WATER = 10e-12
-#: A frequency is found from its wavenumber in so many rounds, each of which halves the error.
+#: Each round of f ← kc/(2π·Re√ε(f)) at least halves its error, so 60 reach round-off.
 ROUNDS = 60
-#: Of maps that fit alike, as they do at one frequency, this ridge picks the smallest.
+#: `maps_for` adds RIDGE²·‖maps‖², which picks the smallest of the maps that fit alike.
 RIDGE = 1e-4
 
 
@@ -71,7 +73,7 @@ class Material:
 
 
 @dataclass(frozen=True)
-class Dispersion:
+class Dispersion(Parametrisation):
     """A body in the `background`, as real maps that are never negative, so that it is passive:
 
         ε(ω) = (1 − f)·ε_b(ω) + f + a + d/(1 − iωτ) + iσ/ωε₀
@@ -85,8 +87,9 @@ class Dispersion:
     hertz: float
     metres: float = 1.0
 
-    #: The maps, in order.
-    NAMES = ("displaced", "constant", "relaxation", "conductivity")
+    @property
+    def names(self) -> tuple[str, ...]:
+        return "displaced", "constant", "relaxation", "conductivity"
 
     def _changes(self, hertz: Array | float) -> Array:
         omega = 2 * np.pi * np.asarray(hertz, float)
@@ -109,20 +112,28 @@ class Dispersion:
         displaces = self._changes(self.hertz)[0] != 0
         return np.array([displaces / self._scales[0], np.inf, np.inf, np.inf])
 
-    def laws(self, hertz: float) -> Array:
-        """What a unit of each map (maps,) adds to χ = (ε − ε_b)/4πε_b."""
+    def laws_at(self, hertz: float) -> Array:
+        """What a unit of each map (maps,) adds to χ = (ε − ε_b)/4πε_b at that frequency."""
         return self._scales * self._changes(hertz) / (4 * np.pi * self.background.at(hertz))
 
-    def laws_for(self, k: complex) -> Array:
-        """The same at the background's wavenumber k."""
-        return self.laws(float(self.background.hertz(k, self.metres)))
+    def laws(self, k: complex | None) -> Array:
+        hertz = self.hertz if k is None else float(self.background.hertz(k, self.metres))
+        return self.laws_at(hertz)
 
-    def fitted(self, hertz: Array, chi: Array) -> Array:
+    def limits(self, constraint: Constraint) -> dict[str, tuple[float, float]]:
+        return {name: (0, end) for name, end in zip(self.names, self.upper, strict=True)}
+
+    def fitted(self, other: Parametrisation, fields: Fields) -> dict[str, Array]:
+        """They are matched at the highest frequency alone."""
+        maps = self.maps_for(np.array([self.hertz]), np.array([other.chi(fields)]))
+        return dict(zip(self.names, maps, strict=True))
+
+    def maps_for(self, hertz: Array, chi: Array) -> Array:
         """The maps (maps, n) within their bounds whose χ is nearest to `chi` (frequencies, n).
 
         Each map is at a bound or free, and there are few enough such cases to try them all.
         """
-        laws, upper = np.array([self.laws(own) for own in hertz]), self.upper
+        laws, upper = np.array([self.laws_at(own) for own in hertz]), self.upper
         matrix = np.vstack([laws.real, laws.imag, RIDGE * np.eye(len(upper))])
         wanted = np.vstack([chi.real, chi.imag, np.zeros((len(upper), chi.shape[1]))])
         best, least = np.zeros((len(upper), chi.shape[1])), np.full(chi.shape[1], np.inf)

@@ -1,8 +1,9 @@
-"""The real numbers x that a solver moves: the image's difference from the reference model.
+"""The real numbers x that a solver moves: a model's difference from the reference model.
 
-They are Re χ, then Im χ if the medium may absorb, then ρ if that is free, each for all n voxels.
-In a medium that is not plain, ε and ρ may span an order of magnitude and must stay positive. There
-Re ε = ε₀·exp(4πx) and ρ = ρ₀·exp(4πx), which for a weak contrast is the same.
+They are the free fields one after another, each for all n voxels: those of the parametrisation,
+then ρ if that is free. In a medium that is not plain, ε and ρ may span an order of magnitude and
+must stay positive. There Re ε = ε₀·exp(4πx) and ρ = ρ₀·exp(4πx), which for a weak contrast is the
+same.
 """
 
 from dataclasses import dataclass, field, replace
@@ -11,38 +12,46 @@ from functools import cached_property
 import numpy as np
 
 from dctmc_cli.model.constraints import Constraint
+from dctmc_cli.model.fields import DENSITY, Model
+from dctmc_cli.model.parametrisation import Parametrisation
 from dctmc_cli.numerics import Array
 
 #: The reference model's ε and ρ may change by this factor, unless the user's bounds say otherwise.
 WIDEST = 25.0
-#: A start's ε is taken as at least this.
+#: A start's ε is taken as at least this, so that it has a logarithm.
 LEAST_PERMITTIVITY = 0.01
-
-
-def _log(chi: Array) -> Array:
-    return np.log(np.maximum(1 + 4 * np.pi * chi, LEAST_PERMITTIVITY)) / (4 * np.pi)
 
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
-    """Of `size` voxels. `reference` (n,) is the user's own χ, and `density` (n,) its ρ.
+    """Around the `reference`, the user's own model or else the background, whose fields are (n,).
 
-    The prior acts on the difference from it, and the voxels marked `fixed` (n,) keep its value.
+    The prior acts on the difference from it, and the voxels marked `fixed` (n,) keep its values.
     """
 
-    size: int
+    reference: Model
     constraint: Constraint = field(default_factory=Constraint)
-    reference: Array | None = None
     fixed: Array | None = None
-    density: Array | None = None
     free_density: bool = False
     logarithmic: bool = False
-    #: Of materials: the reference as their maps (maps, n).
-    maps: Array | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.reference.chi)
+
+    @cached_property
+    def _ranges(self) -> dict[str, tuple[float, float]]:
+        ranges = self.reference.parametrisation.limits(self.constraint)
+        return ranges | {DENSITY: (0, np.inf)} if self.free_density else ranges
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the fields that are free."""
+        return tuple(self._ranges)
 
     @property
     def parts(self) -> int:
-        return 1 + (not self.constraint.real) + self.free_density
+        return len(self.names)
 
     @cached_property
     def free(self) -> Array:
@@ -51,8 +60,14 @@ class Unknowns:
 
     @property
     def bounded(self) -> bool:
-        """Whether a limit is the user's, so that an image may be expected to rest on it."""
-        return self.constraint.kind == "passive" or self.constraint.bounds_contrast
+        """Whether χ has a limit, so that an image may be expected to rest on it."""
+        ranges = self.reference.parametrisation.limits(self.constraint)
+        return bool(np.isfinite([*ranges.values()]).any())
+
+    @property
+    def has_reference(self) -> bool:
+        """Whether the reference has any χ, be it only in voxels that are fixed."""
+        return bool(self.blank().any())
 
     @property
     def has_model(self) -> bool:
@@ -61,18 +76,18 @@ class Unknowns:
 
     def on(self, voxels: Array) -> "Unknowns":
         """Those of the numbered voxels alone."""
-        reference, fixed, density = (
-            None if image is None else image[voxels]
-            for image in (self.reference, self.fixed, self.density)
-        )
-        return replace(self, size=len(voxels), reference=reference, fixed=fixed, density=density)
+        fixed = None if self.fixed is None else self.fixed[voxels]
+        return replace(self, reference=self.reference.mapped(lambda f: f[voxels]), fixed=fixed)
+
+    def expressed_in(self, parametrisation: Parametrisation) -> "Unknowns":
+        return replace(self, reference=self.reference.expressed_in(parametrisation))
 
     def blank(self) -> Array:
         """χ (n,) before the data have spoken."""
-        return np.zeros(self.size) if self.reference is None else self.reference
+        return self.reference.chi
 
     def has_moved(self, chi: Array) -> bool:
-        return bool(np.any(chi != self.constraint.project(self.blank())))
+        return bool(np.any(chi != self.nearest(self.reference).chi))
 
     def holding(self, chi: Array) -> Array:
         """χ (n,) with the fixed voxels put back."""
@@ -81,6 +96,22 @@ class Unknowns:
     def allowed(self, chi: Array) -> Array:
         """The nearest χ (n,) within the constraint."""
         return self.holding(self.constraint.project(chi))
+
+    def _model(self, rows: list[Array]) -> Model:
+        """With those values of the free fields, but for the fixed voxels."""
+        reference, fields = self.reference, dict(zip(self.names, rows, strict=True))
+        if self.fixed is not None:
+            fields = {n: np.where(self.fixed, reference.field(n), own) for n, own in fields.items()}
+        if not self.free_density and reference.density is not None:
+            fields[DENSITY] = reference.density
+        return Model(fields, reference.parametrisation)
+
+    def nearest(self, model: Model) -> Model:
+        """The nearest model within the limits. Without a density, it gets the reference's."""
+        model = model.expressed_in(self.reference.parametrisation)
+        if self.free_density and model.density is None:
+            model = model.with_fields(density=self.reference.field(DENSITY))
+        return self._model([np.clip(model.field(n), *ends) for n, ends in self._ranges.items()])
 
     def split(self, values: Array) -> Array:
         """The real parts of values (n,), followed by the imaginary ones if those are unknown."""
@@ -92,56 +123,64 @@ class Unknowns:
         parts = x.reshape(-1, self.size)
         return parts[0] if self.constraint.real else parts[0] + 1j * parts[1]
 
-    def _values(self, chi: Array, density: Array | None) -> Array:
-        x = self.split(_log(chi.real) + 1j * chi.imag if self.logarithmic else chi)
-        logs = np.zeros(self.size) if density is None else np.log(density) / (4 * np.pi)
-        return np.append(x, logs) if self.free_density else x
+    def _is_logarithmic(self, name: str) -> bool:
+        return name == DENSITY or (name == "chi" and self.logarithmic)
+
+    def _scaled(self, name: str, values: Array) -> Array:
+        """The unknown that stands for those values of a field."""
+        if not self._is_logarithmic(name):
+            return values
+        ratio = (
+            values if name == DENSITY else np.maximum(1 + 4 * np.pi * values, LEAST_PERMITTIVITY)
+        )
+        return np.log(ratio) / (4 * np.pi)
+
+    def _unscaled(self, name: str, x: Array) -> Array:
+        if not self._is_logarithmic(name):
+            return x
+        return np.exp(4 * np.pi * x) if name == DENSITY else np.expm1(4 * np.pi * x) / (4 * np.pi)
+
+    def _values(self, model: Model) -> Array:
+        return np.array([self._scaled(name, model.field(name)) for name in self.names], float)
 
     @cached_property
     def _zero(self) -> Array:
-        return self._values(self.blank(), self.density)
+        return self._values(self.reference)
 
-    def pack(self, chi: Array, density: Array | None = None) -> Array:
-        return self._values(chi, density) - self._zero
+    def pack(self, model: Model) -> Array:
+        return (self._values(model) - self._zero).ravel()
 
-    def unpack(self, x: Array) -> tuple[Array, Array | None]:
-        """χ and ρ (n,)."""
-        parts = (x + self._zero).reshape(self.parts, -1)
-        if self.logarithmic:
-            parts[0] = np.expm1(4 * np.pi * parts[0]) / (4 * np.pi)
-        density = np.exp(4 * np.pi * parts[-1]) if self.free_density else self.density
-        return self.holding(self.joined(parts)), density
+    def unpack(self, x: Array) -> Model:
+        rows = x.reshape(self._zero.shape) + self._zero
+        return self._model([*map(self._unscaled, self.names, rows)])
 
     def limits(self) -> tuple[Array, Array]:
         """The least and the largest x."""
-        constraint, zero = self.constraint, self._zero.reshape(self.parts, -1)
-        ends = np.multiply.outer([-np.inf, np.inf], np.ones_like(zero))
-        bounds = constraint.lower, constraint.upper
-        for end, sign, bound in zip(ends, (-1, 1), bounds, strict=True):
-            if self.logarithmic:
-                rows = [0, -1] if self.free_density else [0]
-                end[rows] = zero[rows] + sign * np.log(WIDEST) / (4 * np.pi)
-            if np.isfinite(bound):
-                end[0] = _log(np.array(bound)) if self.logarithmic else bound
-        if constraint.kind == "passive":
-            ends[0, 1] = 0
-        lower, upper = np.where(self.free, (ends - zero).reshape(2, -1), 0)
+        ends = np.empty((2, *self._zero.shape))
+        for row, (name, bounds) in enumerate(self._ranges.items()):
+            for side, (sign, bound) in enumerate(zip((-1, 1), bounds, strict=True)):
+                if self._is_logarithmic(name) and (name == DENSITY or np.isinf(bound)):
+                    ends[side, row] = sign * np.log(WIDEST) / (4 * np.pi)
+                else:
+                    ends[side, row] = self._scaled(name, np.array(bound)) - self._zero[row]
+        lower, upper = np.where(self.free, ends.reshape(2, -1), 0)
         return lower, upper
 
-    def slope(self, chi: Array) -> Array:
-        """d Re χ/dx (n,)."""
-        return 1 + 4 * np.pi * chi.real if self.logarithmic else np.ones(len(chi))
+    def slope(self, model: Model, name: str) -> Array | float:
+        """The derivative (n,) of that field by its unknown."""
+        if not self._is_logarithmic(name):
+            return 1.0
+        values = model.field(name)
+        return 4 * np.pi * values if name == DENSITY else 1 + 4 * np.pi * values
 
-    def tangent(self, chi: Array, density: Array | None, step: Array) -> Array:
-        """The change (2, n) of χ and of ρ for a small `step` of x."""
-        parts = (self.free * step).reshape(self.parts, -1)
-        parts[0] *= self.slope(chi)
-        heavier = 4 * np.pi * (1 if density is None else density) * parts[-1]
-        return np.array([self.joined(parts), heavier * self.free_density])
+    def tangent(self, model: Model, step: Array) -> dict[str, Array]:
+        """The change of each free field for a small `step` of x."""
+        rows = zip(self.names, (self.free * step).reshape(self.parts, -1), strict=True)
+        return {name: self.slope(model, name) * row for name, row in rows}
 
-    def gradient(self, chi: Array, density: Array | None, rows: Array) -> Array:
-        """The transpose of `tangent`: by x, from the `rows` (2, n) by χ and by ρ."""
-        x = self.split(self.slope(chi) * rows[0].real + 1j * rows[0].imag)
-        if self.free_density:
-            x = np.append(x, 4 * np.pi * (1 if density is None else density) * rows[1].real)
-        return self.free * x
+    def gradient(self, model: Model, rows: Array) -> Array:
+        """The transpose of `tangent`: by x, from the `rows` (parts, n) by the free fields."""
+        pairs = zip(self.names, rows, strict=True)
+        return self.free * np.concatenate(
+            [self.slope(model, n) * row for n, row in pairs], dtype=float
+        )

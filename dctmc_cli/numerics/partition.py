@@ -1,14 +1,37 @@
-"""Dealing points into groups, each of which is spread like the whole."""
+"""Putting points in order, and dealing them into groups that are each spread like the whole."""
+
+import itertools
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from dctmc_cli.numerics import Array
 
-#: The points are gone through at most so many times.
+#: `even_partition` makes at most PASSES passes over the points.
 PASSES = 6
-#: An exchange must gain this fraction of the typical distance, so that round-off decides none.
+#: An exchange must gain LEAST_GAIN times the typical distance, so that round-off decides none.
 LEAST_GAIN = 0.01
+
+
+def tour(points: Array, ties: Array | None = None) -> Array:
+    """The numbers of the `points` (n, ndim) along a short path that depends on their places alone.
+
+    It is the shortest of a few: by the coordinates, with each axis first in turn, and by the angle
+    about the middle in each plane of two axes. So a line, a lattice or a ring that is listed in its
+    natural order keeps it. Points that coincide are ordered by their rows of `ties` (n, …).
+    """
+
+    def rounded(values: Array) -> Array:
+        """From the middle of their box, and to six digits, so that round-off decides nothing."""
+        low, high = values.min(axis=0), values.max(axis=0)
+        return np.rint(1e6 * (values - (low + high) / 2) / (np.max(high - low) or 1)).T + 0.0
+
+    axes = rounded(points)
+    last = [] if ties is None else list(rounded(ties.reshape(len(ties), -1)))
+    firsts = [axes[[axis]] for axis in range(len(axes))]
+    firsts += [np.arctan2(y, x)[None] % (2 * np.pi) for x, y in itertools.combinations(axes, 2)]
+    orders = [np.lexsort([*first, *axes, *last][::-1]) for first in firsts]
+    return min(orders, key=lambda order: np.linalg.norm(np.diff(axes[:, order]), axis=0).sum())
 
 
 def even_partition(points: Array, count: int) -> list[Array]:

@@ -1,5 +1,6 @@
 """The forward operator: from a model to the data of any shots and frequencies."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -8,14 +9,17 @@ import numpy as np
 
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.errors import ForwardSolveError, InputError
+from dctmc_cli.model.fields import DENSITY, Model
 from dctmc_cli.model.grid import Grid
-from dctmc_cli.model.materials import Dispersion
 from dctmc_cli.model.medium import Medium
+from dctmc_cli.model.parametrisation import CHI, Parametrisation
+from dctmc_cli.model.polarizability import METAL
 from dctmc_cli.numerics import AntennaFields, Array
-from dctmc_cli.operator.linearization import Linearization
+from dctmc_cli.operator.linearization import Linearization, by_fields
 from dctmc_cli.operator.matrices import Matrices, VectorMatrices
 from dctmc_cli.propagators.backend import Backend
 from dctmc_cli.propagators.base import Memo, Propagator, Setting, Weigh
+from dctmc_cli.propagators.born import Born, Reflections
 from dctmc_cli.propagators.finite_difference.propagator import FiniteDifference
 from dctmc_cli.propagators.marching.propagator import Marching
 from dctmc_cli.propagators.maxwell.propagator import Maxwell
@@ -24,6 +28,7 @@ from dctmc_cli.propagators.volume_integral.propagator import VolumeIntegral
 
 #: The first that serves is used.
 PROPAGATORS: list[type[Propagator]] = [
+    Born,
     Marching,
     Maxwell,
     Spectral,
@@ -53,9 +58,10 @@ def _chosen(name: str, choice: Any, count: int) -> Array:
 class ForwardOperator:
     """Φ (frequencies, detectors, sources) of a model; for one bare wavenumber, with no first axis.
 
-    A model is χ in the grid's shape, or flat. Where the density varies it may be [χ, ρ], stacked
-    on a first axis; otherwise ρ is `density` (N,), or 1. Iterative solves stop at the relative
-    residual `tolerance`, and from 10⁻⁵ on they run in single precision.
+    A model is a result's `model`, or an array in the grid's shape, or flat. The array is χ; or
+    [χ, ρ] where the density varies, and otherwise ρ is `density` (N,) or 1; or for dispersive
+    materials their four maps. Iterative solves stop at the relative residual `tolerance`, and from
+    10⁻⁵ on they run in single precision.
     """
 
     grid: Grid
@@ -97,16 +103,11 @@ class ForwardOperator:
     @property
     def by_shots(self) -> bool:
         """Whether each shot is dear and solved apart, so that a descent should take a few."""
-        return self.survey.imaging or all(own.by_shots for own in self._propagators)
-
-    @property
-    def batches_shots(self) -> bool:
-        """Whether several such shots are quicker in one call, as a camera's views are."""
-        return self.survey.imaging
+        return self.survey.batches_shots or all(own.by_shots for own in self._propagators)
 
     @property
     def has_matrices(self) -> bool:
-        plain = self.medium.plain and not self.survey.imaging
+        plain = self.medium.plain and self.survey.has_matrix
         return plain and all(own.has_matrices for own in self._propagators)
 
     @property
@@ -118,61 +119,93 @@ class ForwardOperator:
         """Roughly what their approximations, other than the voxels, change in Φ, relatively."""
         return max(own.error(chi) for own in self._propagators)
 
-    def matter(self, model: Array) -> tuple[Array, Array | None]:
-        """χ and ρ (N,)."""
-        shapes = self.grid.shape, (self.grid.size,)
-        stacked = self.medium.dense and model.shape[:1] == (2,) and model.shape[1:] in shapes
-        if not (stacked or model.shape in shapes) or model.dtype.kind not in "biufc":
+    def model(self, given: Model | Array) -> Model:
+        """With flat fields, checked against the grid and the medium."""
+        shapes, own = (self.grid.shape, (self.grid.size,)), self.medium.parametrisation
+        if isinstance(given, Model):
+            if any(values.shape not in shapes for values in given.values()):
+                raise InputError(f"model: is not on the operator's grid of {self.grid.shape}")
+            if given.density is not None and not self.medium.dense:
+                raise InputError("model: has a density; add it to the config's solver.unknowns")
+            return given if given.chi.ndim == 1 else given.mapped(np.ravel)
+        values = np.asarray(given)
+        layers = len(values) if values.shape[1:] in shapes and values.shape not in shapes else 0
+        stacked = layers == 2 and self.medium.dense
+        maps = layers == len(own.names) and "chi" not in own.names and np.isrealobj(values)
+        if not (stacked or maps or values.shape in shapes) or values.dtype.kind not in "biufc":
             raise InputError(
-                f"chi: has shape {model.shape} and type {model.dtype}; give numbers in the grid's "
-                f"shape, {self.grid.shape}"
+                f"chi: has shape {values.shape} and type {values.dtype}; give numbers in the "
+                f"grid's shape, {self.grid.shape}"
             )
-        if not np.isfinite(model).all():
-            raise ForwardSolveError("chi: holds NaN or infinity")
-        rows = model.reshape(-1, self.grid.size).astype(np.result_type(model, float), copy=False)
-        if stacked or (self.medium.dense and self.density is None):
-            return rows[0], rows[1].real if stacked else np.ones(self.grid.size)
-        return rows[0], self.density
+        rows = values.reshape(-1, self.grid.size)
+        if maps:
+            return Model(dict(zip(own.names, rows, strict=True)), own)
+        k = self.wavenumbers
+        if "chi" not in own.names and np.size(k) > 1 and np.any(np.imag(k)):
+            raise InputError(
+                "chi: holds one frequency, but in this background the body is a dispersive "
+                "material; give a result's model or its maps, or set solver.constraint: none for "
+                "one χ at all frequencies"
+            )
+        return Model.of(rows[0], rows[1].real if stacked else None)
 
-    def __call__(self, model: Array, tolerance: float = 0.0) -> Array:
+    def _parametrisation(self, model: Model) -> Parametrisation:
+        """χ is at the highest frequency, and the medium's law carries it to the others."""
+        own = self.medium.parametrisation
+        return own if "chi" in model and "chi" in own.names else model.parametrisation
+
+    def coefficients(self, model: Model, k: complex) -> tuple[Array, Array | None]:
+        """χ and ρ (N,) at the wavenumber k, in double precision, as the propagators take them."""
+        law, density = self._parametrisation(model), model.density
+        chi = model.chi if law == CHI else law.chi(model, k)
+        if not (np.isfinite(chi).all() and (density is None or np.isfinite(density).all())):
+            raise ForwardSolveError("chi: holds NaN or infinity")
+        if model.conductor is not None:
+            chi = np.where(model.conductor, METAL, chi)
+        density = self.density if density is None else density.astype(float, copy=False)
+        if density is None and self.medium.dense:
+            density = np.ones(self.grid.size)
+        return chi.astype(np.result_type(chi, float), copy=False), density
+
+    def __call__(self, model: Model | Array, tolerance: float = 0.0) -> Array:
         """Φ, in the order and units of `data.scattered`, and with no gaps."""
-        model, fields, maps = np.asarray(model), [], len(Dispersion.NAMES)
-        if self.medium.dispersion and model.size == maps * self.grid.size:
-            chi, density = model.reshape(maps, -1), None
-        else:
-            chi, density = self.matter(model)
+        model, fields = self.model(model), []
         for setting in self._settings:
-            own = self.medium.at(setting.k, chi)
-            fields.append(_propagator(setting, own, tolerance).field(own, density, tolerance))
+            chi, density = self.coefficients(model, setting.k)
+            fields.append(_propagator(setting, chi, tolerance).field(chi, density, tolerance))
         return np.reshape(fields, self.shape)
 
-    def linearize(self, model: Array, tolerance: float = 0.0) -> Linearization:
+    def linearize(self, model: Model | Array, tolerance: float = 0.0) -> Linearization:
         """Φ with the products by its Jacobian. Memory grows with the shots: see `subset`."""
-        chi, density = self.matter(np.asarray(model))
+        flat = self.model(model)
         parts = [
-            (p.setting.k, p.linearize(self.medium.at(p.setting.k, chi), density, tolerance))
+            (p.setting.k, p.linearize(*self.coefficients(flat, p.setting.k), tolerance))
             for p in self._propagators
         ]
-        return Linearization(parts, self.medium, np.shape(model), self.shape, self.grid.size)
+        law, names = self._parametrisation(flat), tuple[str, ...]()
+        if isinstance(model, Model):
+            names = tuple(name for name in model if name in (*law.names, DENSITY))
+            shape = len(names), *model.chi.shape
+        else:
+            names, shape = () if "chi" in flat else law.names, np.shape(model)
+        return Linearization(parts, law, names, shape, self.shape, self.grid.size)
 
     @cached_property
     def _for_antennas(self) -> Maxwell | VolumeIntegral:
         (setting,) = self._settings
         return (Maxwell if self.medium.vector else VolumeIntegral)(setting)
 
-    def antenna_fields(self, chi: Array, tolerance: float) -> AntennaFields:
-        """For its one frequency, at which χ (N,) is given."""
-        return self._for_antennas.antenna_fields(chi, tolerance)
+    def antenna_fields(self, model: Model, tolerance: float) -> AntennaFields:
+        """For its one frequency."""
+        own = self._for_antennas
+        return own.antenna_fields(self.coefficients(model, own.setting.k)[0], tolerance)
 
-    def gradient(self, model: Array, tolerance: float, weigh: Weigh) -> Array:
-        """vjp(weigh(shots, Φ)) by χ and perhaps ρ (1 or 2, N), for one frequency and in one pass.
-
-        For a real χ, the imaginary part may be left out.
-        """
-        (own,), (chi, density) = self._propagators, self.matter(model)
-        k, real = own.setting.k, np.isrealobj(chi) and self.medium.plain
-        rows = own.gradient(self.medium.at(k, chi), density, tolerance, weigh, real)
-        return np.array([self.medium.at(k, rows[0], adjoint=True), *rows[1:]])
+    def gradient(self, model: Model, names: Sequence[str], tolerance: float, weigh: Weigh) -> Array:
+        """Jᴴ·weigh(shots, Φ) by the named fields (names, N), for one frequency and in one pass."""
+        (own,), law = self._propagators, self._parametrisation(model)
+        k, real = own.setting.k, "absorption" not in names and self.medium.plain
+        rows = own.gradient(*self.coefficients(model, k), tolerance, weigh, real)
+        return by_fields(law, names, k, rows)
 
     def subset(
         self, shots: Any = None, frequencies: Any = None, detectors: Any = None
@@ -199,9 +232,13 @@ class ForwardOperator:
         """Free to take a quicker discretisation, whose Φ differs by that much, relatively."""
         return replace(self, backend=self.backend.within(slack))
 
+    def reflections(self) -> Reflections:
+        """Single scattering at all its frequencies at once, for migration."""
+        return Reflections(self.grid, self.survey, self.wavenumbers)
+
     def matrices(self) -> Matrices:
         """A, B and Γ of its one frequency. Only the paper's methods take a vector field's."""
-        if self.medium.vector and self.medium.absorption is None:
+        if self.medium.vector and self.medium.parametrisation == CHI:
             return VectorMatrices(self._settings[0])
         if not self.has_matrices:
             raise InputError(

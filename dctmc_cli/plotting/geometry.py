@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
+from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.frame import Frame
@@ -77,20 +78,13 @@ def geometry_figure(survey: Survey, frame: Frame, gridded: bool, title: str | No
             axes.plot([], [], ">", color="C3", label=f"{count} plane waves")
         else:
             axes.plot(*sources[:, along].T, "x", color="C3", label=f"{count} sources")
-        name = (
-            f"{len(detectors)} {'detectors' if not survey.imaging else 'pixels, at an angle of 0'}"
-        )
-        dots = detectors if not survey.imaging else detectors[:: len(detectors) // 600 + 1]
-        axes.plot(
-            *dots[:, along].T,
-            ".",
-            color="C0",
-            markersize=4 if not survey.imaging else 1,
-            label=name,
-        )
+        pixels = isinstance(survey, CameraSurvey)
+        name = f"{len(detectors)} {'pixels, at an angle of 0' if pixels else 'detectors'}"
+        dots = detectors[:: len(detectors) // 600 + 1] if pixels else detectors
+        axes.plot(*dots[:, along].T, ".", color="C0", markersize=1 if pixels else 4, label=name)
         spread = float(np.ptp(np.vstack([sources, detectors])[:, along], axis=0).max())
         _number(axes, sources[:, along], spread, "C3", True)
-        if not survey.imaging:
+        if not pixels:
             _number(axes, detectors[:, along], spread, "C0", False)
         axes.set(xlabel=frame.label(pair[0]), ylabel=frame.label(pair[1]))
         axes.margins(0.08)

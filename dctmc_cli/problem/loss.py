@@ -69,6 +69,8 @@ class Loss:
     linear: ClassVar[bool] = True
     #: How much of each complex number it compares: all of it, or one of its two real parts.
     share: ClassVar[float] = 1.0
+    #: Whether the data's scale is known, so that χ is a property of matter and the noise a floor.
+    absolute: ClassVar[bool] = True
 
     def compare(self, data: Recorded, predicted: Array) -> Comparison:
         return Comparison(data.field - data.mask * predicted, data.mask)
@@ -94,6 +96,17 @@ class Phases(Loss):
         # In a deep shadow the phase turns without bound, and would steer the whole step.
         slope = -1j * total.conj() / np.maximum(np.abs(total) ** 2, 0.5)
         return Comparison(np.angle((data.direct + data.field) * total.conj()), slope)
+
+
+class UnknownPulse(Loss):
+    """Of echoes, with no direct wave: each frequency has a free factor, which is eliminated."""
+
+    linear = absolute = False
+
+    def compare(self, data: Recorded, predicted: Array) -> Comparison:
+        model = data.mask * predicted
+        pulse = np.vdot(model, data.field) / (np.vdot(model, model) or 1)
+        return Comparison(data.field - pulse * model, pulse * data.mask)
 
 
 #: By the part of the field that was measured.

@@ -4,9 +4,22 @@
 scan or config has led to it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
+from dctmc_cli.data.frequency import FrequencyData
+from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.problem.hessian.rays import Rays
+from dctmc_cli.problem.hessian.sensitivity import Sensitivity
+
+#: `first-arrivals` makes the reference model from the picks, and `picks` goes back to that image if
+#: the waveforms' is worse. `outliers` fits again without the entries that have steered the fit.
+RunStage = Literal["first-arrivals", "instrument", "image", "picks", "outliers"]
+#: How JᴴJ is held in the steps on the whole grid.
+Curvature = Literal["gradient", "subsets", "rows", "diagonal"]
+#: Gives the data without what cannot be a measurement, and a note on each thing that was left out.
+Screen = Callable[[Measurements], tuple[Measurements, list[str]]]
 #: The `model` is the user's own, and the `result` an earlier run's image.
 Start = Literal["result", "model", "rytov", "rays", "empty"]
 Optimiser = Literal[
@@ -54,10 +67,12 @@ class Subsetting:
 
 @dataclass(frozen=True)
 class Plan:
-    """The `starts` are tried in order, until one leads to an image that explains the data.
+    """The `stages` are run in order. Within `image`, the `starts` are tried in order, until one
+    leads to an image that explains the data.
 
     Attributes:
         method: The solver's name, as the user chose it.
+        curvature: The form of JᴴJ in the steps on the whole grid.
         propagator: The one that every solve takes, or `auto` if each takes the quickest.
         prior: The name of the prior that the descents begin with.
         instrument: The blocks of the instrument that may be fitted. The `required` ones stay
@@ -65,15 +80,23 @@ class Plan:
         joint_stage: What the history calls the steps that fit the instrument with the image.
         held_out: Whether `shots` or `pairs` are kept from the fit until its last steps.
         low_to_high: Whether the frequencies enter a descent one band after another.
-        screens_first: Whether the data are screened once, as they were recorded. Otherwise that
-            waits for the instrument's gains, and outliers of the fit are left out too.
+        screen: Leaves out what cannot be a measurement, if anything is to be left out.
+        screens_first: Whether the data are screened as they were recorded. Otherwise that waits
+            for the instrument's gains.
+        watches: Whether a run that stalls is tested for a mistake at once, and not only at its end.
+        verdict: What an image is judged against: the `noise`, or for `echoes` what chance gives.
+            The paper's iteration gets `none`.
+        advice: What to check if a run fails and no cause is found, where that is not the usual.
+        frequency_data, sensitivity: The classes for one frequency's data, and for what they see.
         off: The reason for each feature that is not used. All others are.
         unused: The reason for each stated setting that has no effect, by its dotted key.
     """
 
     method: str = "dctmc fast"
+    stages: tuple[RunStage, ...] = ("image",)
     starts: tuple[Start, ...] = ("empty",)
     optimiser: Optimiser = "quasi-newton"
+    curvature: Curvature = "gradient"
     propagator: str = "auto"
     prior: str = "total-variation"
     instrument: tuple[str, ...] = ()
@@ -81,7 +104,13 @@ class Plan:
     joint_stage: str = "calibration"
     held_out: Literal["shots", "pairs"] | None = None
     low_to_high: bool = True
+    screen: Screen | None = None
     screens_first: bool = False
+    watches: bool = False
+    verdict: Literal["noise", "echoes", "none"] = "noise"
+    advice: str = ""
+    frequency_data: type[FrequencyData] = FrequencyData
+    sensitivity: type[Sensitivity] = Rays
     subsetting: Subsetting | None = None
     off: dict[Feature, str] = field(default_factory=dict)
     unused: dict[str, str] = field(default_factory=dict)
@@ -97,6 +126,7 @@ class Plan:
         """As plain values, which is how it is printed and stored."""
         return {
             "method": self.method,
+            "stages": list(self.stages),
             "starts": list(self.starts),
             "optimiser": self.optimiser,
             "propagator": self.propagator,

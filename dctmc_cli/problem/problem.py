@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from dctmc_cli.data.frequency import FrequencyData, overall_misfit
-from dctmc_cli.data.images import ImageData
 from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.model.fields import Model
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Medium
-from dctmc_cli.model.polarizability import METAL
+from dctmc_cli.model.parametrisation import CHI
 from dctmc_cli.model.unknowns import Unknowns
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array, Derivatives
 from dctmc_cli.numerics.threads import threaded_map
@@ -26,9 +26,9 @@ from dctmc_cli.problem.pool import Pool
 PRECISE_LEVEL = 1e-6
 #: The relative residual of a forward solve that only has to be roughly right.
 ROUGH = 1e-2
-#: Its range where each shot is dear.
+#: The least and the largest relative residual of a solve where each shot is dear.
 LOOSE = 1e-3, 5e-2
-#: A 2D solve on at most so many voxels gains little from a second thread.
+#: A 2D solve on at most SMALL_GRID voxels gains little from a second thread.
 SMALL_GRID = 20_000
 
 
@@ -65,39 +65,34 @@ class Validation:
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """χ (N,), its misfit ‖Φ − model‖/‖Φ‖, and the voxels (n,) that were free to be non-zero.
+    """A `model` of fields (N,), its misfit ‖Φ − prediction‖/‖Φ‖, and the `voxels` that were free.
 
     It comes from `first_order` steps or from steps on matrices, and was fitted with the `quick`
-    discretisation or the voxel model. `density` (N,) is ρ, if not 1.
+    discretisation or the voxel model.
     """
 
-    chi: Array
+    model: Model
     misfit: float
     voxels: Array
     first_order: bool = False
-    density: Array | None = None
     quick: bool = False
-    #: The voxels (N,) of metal, in which χ is left at zero.
-    conductor: Array | None = None
     validation: Validation | None = None
-    #: Of materials: the maps (maps, N), of which χ is the value at the highest frequency.
-    maps: Array | None = None
+
+    @classmethod
+    def unfitted(cls, model: Model) -> "Image":
+        """On the whole grid, with a misfit that is not known yet."""
+        return cls(model, 1.0, np.arange(len(model.chi)), True)
+
+    @property
+    def chi(self) -> Array:
+        return self.model.chi
 
     @property
     def slack(self) -> float:
         """For an operator that is to give its field again."""
-        if self.conductor is not None:
+        if self.model.conductor is not None:
             return 0.0
         return np.inf if self.first_order or self.quick else self.misfit / 2
-
-    @property
-    def model(self) -> Array:
-        """As the operator takes it."""
-        if self.maps is not None:
-            return self.maps
-        if self.conductor is not None:
-            return np.where(self.conductor, METAL, self.chi)
-        return self.chi if self.density is None else np.array([self.chi, self.density])
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +103,7 @@ class Problem:
     loss: Loss
     unknowns: Unknowns
     prior: PriorChoice = field(default_factory=PriorChoice)
-    start: Array | None = None
+    start: Model | None = None
     limits: Limits = field(default_factory=Limits)
     pool: Pool = field(default_factory=Pool)
     plan: Plan = field(default_factory=Plan)
@@ -160,39 +155,38 @@ class Problem:
         found = self.plan.uses("absorption") and np.iscomplexobj(chi)
         return self.absorbing() if found and self.unknowns.constraint.real else self
 
-    def started_at(self, model: Array) -> "Problem":
+    def in_chi(self) -> "Problem":
+        """With the parts of χ at the highest frequency as its unknowns, whatever its fields are."""
+        if "chi" in self.unknowns.names:
+            return self
+        other = replace(self, unknowns=self.unknowns.expressed_in(CHI))
+        vars(other)["frequencies"] = self.frequencies
+        return other
+
+    def started_at(self, model: Model) -> "Problem":
         return replace(self, start=model, plan=self.plan.from_result())
 
     @cached_property
     def frequencies(self) -> list[FrequencyData]:
         """The data of those that hold any signal, from low to high."""
-        data = self.loss.measurements
-        kind = FrequencyData if not data.survey.imaging else ImageData
+        data, kind = self.loss.measurements, self.plan.frequency_data
         return [
             kind(self.operator, data.scattered, index, self.loss.noise_level, self.loss.held_out)
             for index in np.argsort(data.wavenumbers.real, kind="stable")
             if np.any(np.abs(data.scattered[index]) > 0)
         ]
 
-    def start_image(self) -> tuple[Array, Array | None]:
-        """χ and ρ (N,) to begin with."""
-        rows = np.atleast_2d(self.unknowns.blank() if self.start is None else self.start)
-        if self.medium.dispersion and len(rows) > 1:
-            rows = self.medium.dispersion.laws(self.medium.dispersion.hertz)[None] @ rows
-        density = rows[1].real if len(rows) > 1 else self.unknowns.density
-        return self.unknowns.allowed(rows[0]), density
+    def start_model(self) -> Model:
+        return self.unknowns.nearest(self.unknowns.reference if self.start is None else self.start)
 
-    def linearize(
-        self, data: FrequencyData, chi: Array, density: Array | None, tolerance: float = ROUGH
-    ) -> Derivatives:
+    def linearize(self, data: FrequencyData, model: Model, tolerance: float = ROUGH) -> Derivatives:
         """One frequency's Φ, and the products with its Jacobian by the real unknowns."""
-        unknowns, rho = self.unknowns, np.ones(len(chi)) if density is None else density
-        model = np.array([chi, rho]) if self.medium.dense else chi
+        unknowns = self.unknowns
         at = data.quick.linearize(model, max(tolerance, SINGLE_PRECISION_TOLERANCE))
         return Derivatives(
             at.value,
-            lambda step: at.jvp(unknowns.tangent(chi, density, step)[: model.ndim].ravel()),
-            lambda residual: unknowns.gradient(chi, density, np.atleast_2d(at.vjp(residual))),
+            lambda step: at.along(unknowns.tangent(model, step)),
+            lambda residual: unknowns.gradient(model, at.by(unknowns.names, residual)),
         )
 
     def predict(self, image: Image) -> Array:
@@ -201,7 +195,7 @@ class Problem:
         model, solved_to, field = self.cache.get("predicted", (None, None, None))
         tolerance = tolerance_for(image.misfit)
         accuracy = None if self.by_shots else (image.slack, tolerance)
-        if solved_to != accuracy or not np.array_equal(model, image.model):
+        if solved_to != accuracy or model != image.model:
             if self.by_shots:
                 field = self.predict_shots(image, np.arange(self.operator.shape[-1]))
             else:
@@ -213,13 +207,17 @@ class Problem:
         """Φ (frequencies, detectors, shots) of the numbered shots, which are solved apart."""
         count = self.operator.shape[0]
         pieces = [(index, piece) for index in range(count) for piece in self.pieces(shots)]
-        parts = self.map_shots(_simulated, (image.model, loose_tolerance(image.misfit)), pieces)
+        # An image learns to fit the error of the descent's own solves, so these are tighter.
+        parts = self.map_shots(_simulated, (image.model, loose_tolerance(image.misfit / 5)), pieces)
         columns = np.concatenate([part.T for part in parts]) if parts[1:] else parts[0].T
         return columns.reshape(count, len(shots), -1).mT
 
     def pieces(self, shots: Array) -> list[Array]:
-        """A batch for each worker, or else each shot alone, so that the workers change nothing."""
-        count = self.pool.workers if self.operator.batches_shots else len(shots)
+        """Of shots that are solved apart: a batch for each worker, or else each shot alone, so that
+        the workers change nothing."""
+        if not self.by_shots:
+            return [shots]
+        count = self.pool.workers if self.operator.survey.batches_shots else len(shots)
         return np.array_split(shots, min(len(shots), count))
 
     @property
@@ -234,7 +232,7 @@ class Problem:
 
     def map_shots(self, function: Callable[..., Any], shared: Any, pieces: list[Any]) -> list[Any]:
         """function(problem, shared, piece) in the pool. A batch has threads of its own."""
-        return self.pool.map(function, self, shared, pieces, not self.operator.batches_shots)
+        return self.pool.map(function, self, shared, pieces, not self.operator.survey.batches_shots)
 
     @cached_property
     def by_shots(self) -> bool:
@@ -250,29 +248,27 @@ class Problem:
         misfits = np.sqrt(np.divide(lefts, [f.energy for f in self.frequencies]))
         return replace(image, misfit=overall_misfit(self.frequencies, lefts)), tuple(misfits)
 
-    def image_of(self, chi: Array, density: Array | None) -> Image:
+    def image_of(self, model: Model) -> Image:
         """A start, with its misfit. An empty one scatters nothing, and needs no forward solve."""
-        image = Image(chi, 1.0, np.arange(len(chi)), True, density)
-        if not chi.any() and (self.medium.scalar or (self.by_shots and density is None)):
+        image, reference = Image.unfitted(model), self.unknowns.reference
+        empty = not model.chi.any() and (model.density is None or np.all(model.density == 1))
+        if empty and self.medium.immersed:
             energies = [f.energy for f in self.frequencies]
         elif self.by_shots:
             energies = [part.energy for part in self.residuals(self.predict(image))]
-        elif self.unknowns.has_moved(chi) or density is not self.unknowns.density:
-            energies = self._energies(chi, density)
+        elif model != self.unknowns.nearest(reference):
+            energies = [
+                self.loss.compare(f, self.linearize(f, model, 0).value).energy
+                for f in self.frequencies
+            ]
         else:
             energies = self._blank_energies
         return replace(image, misfit=overall_misfit(self.frequencies, energies))
 
-    def _energies(self, chi: Array, density: Array | None) -> list[float]:
-        return [
-            self.loss.compare(f, self.linearize(f, chi, density, 0).value).energy
-            for f in self.frequencies
-        ]
-
     @cached_property
     def _blank_energies(self) -> list[float]:
         def solve(data: FrequencyData) -> Array:
-            return self.linearize(data, self.unknowns.blank(), self.unknowns.density, 0).value
+            return self.linearize(data, self.unknowns.reference, 0).value
 
         found = (self.at_reference("field", f, partial(solve, f)) for f in self.frequencies)
         return [
@@ -282,7 +278,7 @@ class Problem:
     @cached_property
     def signal(self) -> list[float]:
         """The share of each frequency's energy that is left to explain at the reference model."""
-        if self.unknowns.reference is None and self.medium.immersed:
+        if not self.unknowns.has_reference and self.medium.immersed:
             return [1.0] * len(self.frequencies)
         left = np.divide(self._blank_energies, [f.energy for f in self.frequencies])
         return np.clip(left, PRECISE_LEVEL, 1).tolist()
@@ -304,5 +300,5 @@ def loose_tolerance(misfit: float) -> float:
     return float(np.clip(misfit / 2, *LOOSE))
 
 
-def _simulated(problem: Problem, shared: tuple[Array, float], piece: tuple[int, Array]) -> Array:
+def _simulated(problem: Problem, shared: tuple[Model, float], piece: tuple[int, Array]) -> Array:
     return problem.operator.within(np.inf).at_frequency(piece[0]).subset(piece[1])(*shared)

@@ -15,17 +15,17 @@ from dctmc_cli.numerics import AntennaFields, Array
 from dctmc_cli.numerics.linalg import column_energy
 from dctmc_cli.numerics.threads import threaded_map
 
-#: A step has as many rows of J as hold so many entries, within those limits.
+#: A step has ROW_ENTRIES/voxels rows of J, clipped to the range ROWS.
 ROW_ENTRIES, ROWS = 3e7, (300, 600)
-#: An entry takes so many bytes, with the copies that a step makes of it.
+#: The bytes of one entry of those rows, with the copies that a step makes of it.
 ROW_BYTES = 48
-#: The basis is found on so many voxels for each of its vectors.
+#: A basis of r vectors is found on SAMPLED_VOXELS·r voxels.
 SAMPLED_VOXELS = 5
-#: The pairs' rows are formed in blocks of so many entries, which stay in the cache.
+#: The pairs' rows are formed in blocks of BLOCK_ENTRIES entries, which stay in the cache.
 BLOCK_ENTRIES = 2**18
-#: Of more pairs than this, a seeded sample stands for all.
+#: Beyond MOST_PAIRS pairs, a seeded sample of that size stands for all.
 MOST_PAIRS = 6000
-#: A combination is determined by the data if its power is so many times the noise's.
+#: A combination is determined by the data if it stands 2σ above the noise: a power of 4σ².
 SIGNIFICANT = 4.0
 
 
@@ -33,12 +33,12 @@ SIGNIFICANT = 4.0
 class Rows:
     """`jacobian` (r, N) and `residual` (r,), relative to the norm of that frequency's data.
 
-    Of the independent pairs, the `determined` fraction is what the image has to explain.
+    `determined` counts the combinations whose data stand above the residual.
     """
 
     jacobian: Array
     residual: Array
-    determined: float
+    determined: int
 
 
 def row_count(voxels: int) -> int:
@@ -120,4 +120,4 @@ def leading_rows(
     jacobian = (float(weights.max()) * fields.slope(jacobian)).astype(np.complex64)
     noise = np.mean(np.abs(residual) ** 2)
     significant = np.sum(np.abs(basis.conj().T @ measured) ** 2 > SIGNIFICANT * noise)
-    return Rows(jacobian, basis.conj().T @ residual, max(1, int(significant)) / len(weights))
+    return Rows(jacobian, basis.conj().T @ residual, max(1, int(significant)))

@@ -18,6 +18,7 @@ from dctmc_cli.files.result import StoredResult
 from dctmc_cli.files.result_file import is_result
 from dctmc_cli.importing.in_memory import from_arrays
 from dctmc_cli.memory import parse_bytes
+from dctmc_cli.model.fields import Model
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.runner.result import read_result
 from dctmc_cli.runner.setup.model_files import with_start
@@ -27,7 +28,7 @@ from dctmc_cli.text import PathLike, suggestion
 ConfigLike = Config | PathLike | Mapping[str, Any]
 DataLike = Dataset | PathLike | Mapping[str, Any]
 ResultLike = StoredResult | PathLike
-ImageLike = StoredResult | PathLike | ArrayLike
+ImageLike = StoredResult | Model | PathLike | ArrayLike
 Options = TypeVar("Options")
 
 
@@ -93,6 +94,10 @@ def as_image(name: str, given: ImageLike, grid: Grid) -> FirstImage | StoredResu
     """An array is χ, or [χ, ρ], in the grid's shape or flat."""
     if isinstance(given, StoredResult | str | os.PathLike):
         return as_result(given)
+    if isinstance(given, Model):
+        if given.chi.shape != grid.shape:
+            raise InputError(f"{name}: is not on the grid of {grid.shape}; give its whole result")
+        return FirstImage(given, grid, name)
     try:
         values = np.asarray(given)
     except ValueError:
@@ -107,7 +112,7 @@ def as_image(name: str, given: ImageLike, grid: Grid) -> FirstImage | StoredResu
     if not np.isfinite(values).all():
         raise InputError(f"{name}: holds NaN or infinity; replace them")
     rows = values.reshape(-1, *grid.shape).astype(np.result_type(values, float))
-    return FirstImage(rows[0], grid, rows[1].real if stacked else None, name)
+    return FirstImage(Model.of(rows[0], rows[1].real if stacked else None), grid, name)
 
 
 def with_model_file(config: Config, path: Path) -> Config:

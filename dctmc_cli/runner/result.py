@@ -17,6 +17,8 @@ class Result(StoredResult):
 
     Attributes:
         chi: χ in the grid's shape. `grid.axes()` gives the voxels' centres.
+        model: The image's real fields by name, for `operator`: `chi` and perhaps `absorption`,
+            `density` and `conductor`, or the four maps of dispersive materials.
         uncertainty: One standard deviation of Re χ, or None. `absorption_uncertainty` and
             `density_uncertainty` are those of Im χ and of ρ.
         resolution: The point-spread function's width (axes, …), in the grid's unit.

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dctmc_cli.data.frequency import overall_misfit
+from dctmc_cli.model.fields import Model
 from dctmc_cli.model.polarizability import polarizability
 from dctmc_cli.numerics import Array
 from dctmc_cli.problem.problem import Image
@@ -37,7 +38,7 @@ class CheapSolver(DctmcSolver):
 
     def _anchored(self, before: DctmcState | None, voxels: Array, chi: Array) -> DctmcState:
         """A state for χ (N,) with the anchor that it needs, and as yet no misfit."""
-        image = Image(chi, 1.0, voxels)
+        image = Image(Model.of(chi), 1.0, voxels)
         if before is None or before.anchor is None:
             return replace(self._state(image, len(voxels) > SINGLE_VOXELS), anchor=image)
         anchor, single = before.anchor, before.single

@@ -8,6 +8,7 @@ from dctmc_cli.data.frequency import FrequencyData, overall_misfit
 from dctmc_cli.data.modes import Modes
 from dctmc_cli.inverse.linear.solver import LinearOptions, LinearSolver
 from dctmc_cli.inverse.solver import State
+from dctmc_cli.model import fields
 from dctmc_cli.model.constraints import constrain_reciprocal
 from dctmc_cli.model.polarizability import polarizability, susceptibility
 from dctmc_cli.numerics import BREAKDOWNS, Array
@@ -110,12 +111,12 @@ class DctmcSolver:
         single = bool(len(voxels) > SINGLE_VOXELS and rough)
         models = [_model(block, chi) for block in self._known_blocks(voxels, single)]
         misfit = overall_misfit(self.frequencies, [model.residual for model in models])
-        image = Image(self.problem.grid.image(voxels, chi), misfit, voxels)
+        image = Image(fields.Model.of(self.problem.grid.image(voxels, chi)), misfit, voxels)
         self._model = (image, models[0])
         return self._state(image, single)
 
     def start(self) -> DctmcState:
-        chi = self.problem.start_image()[0]
+        chi = self.problem.start_model().chi
         if self.options.linear_start and not chi.any():
             chi = LinearSolver(self.problem, LinearOptions()).image()
         return self._evaluate(None, np.arange(len(chi)), chi)

@@ -12,6 +12,7 @@ from measure import row, table
 
 from dctmc_cli import api
 from dctmc_cli.inverse.descent.stages import Stage, Stages
+from dctmc_cli.model.fields import Model
 from dctmc_cli.runner.setup.posing import pose
 
 SIDE, WAVENUMBER, NOISE = 18, 0.25, 1e-4
@@ -45,10 +46,7 @@ def _errors(distance: float, contrast: float) -> list[float]:
         chi = np.zeros(SIDE**2)
         for kind in (first, "plain"):
             stage = Stage(kind, np.arange(SIDE**2), 1)
-            at = stages.begin(stage, chi)
-            while not stages.finished(stage, at):
-                stage, at = stages.advance(stage, at)
-            chi = at.chi
+            chi = stages.run(stage, Model.of(chi)).chi
         errors.append(float(np.linalg.norm(chi - truth) / np.linalg.norm(truth)))
     return errors
 

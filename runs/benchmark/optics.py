@@ -96,7 +96,9 @@ def _fft_share(scene: Path, result: api.Result) -> float:
     """The time that a gradient's plane FFTs would take SciPy, on all cores, over its own."""
     op = api.operator(api.load_config(scene / "grid.yaml"), result.data).at_frequency(0)
     op, chi = op.subset(slice(0, None, 15)), result.chi.ravel()
-    seconds = best_time(lambda: op.gradient(chi, 1e-3, lambda _, value: value), 2)
+    seconds = best_time(
+        lambda: op.gradient(op.model(chi), ["chi"], 1e-3, lambda _, value: value), 2
+    )
     (own,) = op._propagators
     planes = np.ones((16, *own._pupils[0].shape), np.complex64)
     each = best_time(lambda: fft.fft2(planes, workers=thread_count()), 5) / len(planes)

@@ -21,6 +21,7 @@ from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.inverse.descent.objectives import DataMisfit, Fit, Term
 from dctmc_cli.inverse.descent.stages import Stage, Stages
+from dctmc_cli.model import fields
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.unknowns import Unknowns
 from dctmc_cli.numerics import Array
@@ -65,7 +66,8 @@ class Model:
         survey = Survey(given["sources"], given["detectors"], bool(given["plane_waves"]))
         data = Measurements(survey, given["wavenumbers"], given["scattered"])
         operator = ForwardOperator(Grid(shape, 1.0, (0.0,) * len(shape)), survey, data.wavenumbers)
-        problem = Problem(operator, Loss(data, float(given["noise"])), Unknowns(operator.grid.size))
+        blank = Unknowns(fields.Model.of(np.zeros(operator.grid.size)))
+        problem = Problem(operator, Loss(data, float(given["noise"])), blank)
         self.size = problem.grid.size
         modes = Stages(problem).modes(Stage("plain", np.arange(self.size), 1), 0)
         self.objective = DataMisfit(modes, None)

@@ -36,6 +36,7 @@ from rings import rings
 from scores import SEED
 
 from dctmc_cli import api
+from dctmc_cli.inverse.descent.schedule import Opening
 from dctmc_cli.inverse.descent.stages import Stage, Stages
 from dctmc_cli.inverse.fast.support import choose_support, joint_indicator
 from dctmc_cli.runner.setup.posing import pose
@@ -91,7 +92,7 @@ def rate(folder: Path) -> None:
     stage = Stage(
         "completion", choose_support(problem.grid, joint_indicator(stages.frequencies, 0), 0), 1
     )
-    position = stages.begin(stage, np.zeros(problem.grid.size))
+    position = stages.begin(stage, Opening(problem.unknowns.reference))
     for _ in range(3):
         position = stages.advance(stage, position)[1]
     seconds = best_time(lambda: stages.advance(stage, position))

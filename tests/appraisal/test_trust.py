@@ -15,6 +15,7 @@ from dctmc_cli import api
 from dctmc_cli.appraisal.bars import error_bars
 from dctmc_cli.appraisal.bars.random_field import RandomField
 from dctmc_cli.appraisal.verdict import judge
+from dctmc_cli.model.fields import Model
 from dctmc_cli.problem.problem import Image
 from dctmc_cli.propagators.backend import Backend
 from dctmc_cli.runner.experiment.inversion import Inversion
@@ -45,7 +46,7 @@ def masked(data, mask):
 
 
 def posterior(problem, chi, errors, prior):
-    return error_bars.information(problem, chi, errors).posterior(prior)
+    return error_bars.information(problem, Model.of(chi), errors).posterior(prior)
 
 
 def codes(result):
@@ -198,9 +199,9 @@ def test_a_spike_cannot_excuse_a_misfit_by_its_own_voxel_error():
     problem = Inversion(config, data := api.simulate(config)).problem
     chi = data.truth.chi.ravel().copy()
     voxels = np.arange(len(chi))
-    assert judge(problem, Image(chi, 0.002, voxels), (0.002,)).explained
+    assert judge(problem, Image(Model.of(chi), 0.002, voxels), (0.002,)).explained
     chi[40] = 3.0
-    assert not judge(problem, Image(chi, 0.002, voxels), (0.002,)).explained
+    assert not judge(problem, Image(Model.of(chi), 0.002, voxels), (0.002,)).explained
 
 
 def test_one_detector_opposite_each_source_leaves_the_image_undetermined():

@@ -1,11 +1,10 @@
 """The misfit on data that a fit had not seen, and the verdict that rests on it."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from conftest import ROOT, disc, solve
+from conftest import disc, solve
 from scans import DISC, RING
 
 from dctmc_cli import api
@@ -47,9 +46,3 @@ def test_an_image_that_is_uniformly_too_faint_does_not_pass_for_unequal_gains():
     config, data = weak.config(), weak.data()
     truth = data.truth.on(config.grid.build()).chi
     assert [api.appraise(config, data, f * truth).exit_code for f in (1, 0.93)] == [0, 3]
-
-
-def test_no_solver_and_no_appraisal_asks_whether_the_scan_is_a_cameras():
-    for folder in ("inverse", "appraisal"):
-        for path in (ROOT / "dctmc_cli" / folder).rglob("*.py"):
-            assert not re.search(r"\.imaging|\.camera|Camera|ImageData", path.read_text()), path

@@ -9,7 +9,7 @@ from scans import BALL, DISC, hiss
 from dctmc_cli import api
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.errors import ForwardSolveError
-from dctmc_cli.inverse.fast.solver import FastSolver
+from dctmc_cli.inverse.driver import Driver
 
 
 def changed(change):
@@ -73,14 +73,14 @@ def test_a_linear_method_names_the_mistake_too():
 
 @pytest.mark.parametrize("breakdown", [np.linalg.LinAlgError, ForwardSolveError])
 def test_a_step_that_breaks_down_ends_the_run_with_its_image(cli, monkeypatch, breakdown):
-    step = FastSolver.step
+    step = Driver.step
 
     def failing(self, state):
         if state.iteration == 4:
             raise breakdown("it did not converge")
         return step(self, state)
 
-    monkeypatch.setattr(FastSolver, "step", failing)
+    monkeypatch.setattr(Driver, "step", failing)
     cli("simulate disc.yaml -o d.h5")
     summary = cli.json("invert disc.yaml --data d.h5 -o r.h5", code=3)
     assert summary["status"] == "diverged" and summary["misfit"] < 0.5

@@ -10,7 +10,6 @@ from random_targets import random_experiment
 from dctmc_cli import api
 from dctmc_cli.inverse.descent import normal
 from dctmc_cli.inverse.fast import search
-from dctmc_cli.inverse.fast.solver import FastSolver
 from dctmc_cli.problem.problem import Limits, Problem
 from dctmc_cli.runner.experiment.inversion import Inversion
 
@@ -107,7 +106,7 @@ def test_a_support_that_squeezes_the_target_is_widened(distant_box):
 
 def test_a_squeezed_image_is_not_called_converged_when_memory_is_short(distant_box):
     config = api.load_config(distant_box)
-    solver = FastSolver(
+    solver = config.solver.build(
         replace(Inversion(config, api.simulate(config)).problem, limits=Limits(voxels=60))
     )
     state = solver.start()

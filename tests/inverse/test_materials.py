@@ -13,6 +13,7 @@ from series import cylinder_field, ring
 from dctmc_cli import api
 from dctmc_cli.diagnosis.cause import unstated_dispersion
 from dctmc_cli.errors import InputError
+from dctmc_cli.inverse.descent import row_steps
 from dctmc_cli.model.materials import Dispersion, Material, Pole
 from dctmc_cli.runner.setup.posing import pose
 
@@ -102,8 +103,8 @@ def test_maps_stand_for_other_passive_materials():
     liquid = Material(6, (Pole(14, 40e-12),), 0.2)
     dispersion, muscle = Dispersion(liquid, 2.2e9), Material(20, (Pole(34, 9e-12, 0.1),), 0.7)
     chi = (muscle.at(HERTZ) / liquid.at(HERTZ) - 1)[:, None] / (4 * np.pi) * [1, 0]
-    maps = dispersion.fitted(HERTZ, chi)
-    again = np.array([dispersion.laws(own) for own in HERTZ]) @ maps
+    maps = dispersion.maps_for(HERTZ, chi)
+    again = np.array([dispersion.laws_at(own) for own in HERTZ]) @ maps
     assert maps.min() >= 0 and np.abs(again - chi).max() < 0.02 * np.abs(chi).max()
     assert liquid.hertz(liquid.wavenumbers(HERTZ)) == pytest.approx(HERTZ)
 
@@ -201,3 +202,30 @@ def test_dipoles_on_too_small_a_grid_keep_their_result():
     result = api.invert({"grid": {"shape": [5] * 3, "spacing": 0.008}}, api.simulate(config))
     assert result.exit_code == 3 and result.uncertainty is not None
     assert "the grid holds the whole target" in result.reason and "dense" not in result.reason
+
+
+def test_one_chi_is_refused_where_the_body_is_dispersive(data, result):
+    operator = api.operator(GRID, data)
+    assert np.array_equal(operator(result.maps, 1e-3), operator(result.model, 1e-3))
+    for use in (operator, lambda chi: api.appraise(GRID, data, chi)):
+        with pytest.raises(InputError, match=r"holds one frequency.*solver\.constraint: none"):
+            use(result.chi)
+    assert api.operator(GRID | {"solver": {"constraint": "none"}}, data)(result.chi).any()
+
+
+def test_a_stated_constraint_is_heeded(data):
+    solver = {"constraint": "transparent", "iterations": 3}
+    stated = api.invert(GRID | {"solver": solver}, data)
+    assert stated.maps is None and np.isrealobj(stated.chi) and stated.chi.any()
+    with pytest.raises(InputError, match=r"materials does not work with solver\.constraint"):
+        api.invert(GRID | {"solver": solver | {"unknowns": "materials"}}, data)
+
+
+def test_with_no_prior_a_step_does_not_depend_on_what_the_prior_would_weigh(data, monkeypatch):
+    def image(prior):
+        return api.invert(GRID | {"solver": {"prior": prior, "iterations": 2}}, data).maps
+
+    before = image("none"), image("total-variation")
+    monkeypatch.setattr(row_steps, "_outside_cost", lambda change: 0 * change[0])
+    assert np.array_equal(image("none"), before[0])
+    assert not np.allclose(image("total-variation"), before[1])

@@ -15,7 +15,7 @@ from dctmc_cli import api
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.errors import InputError
 from dctmc_cli.model.grid import Grid
-from dctmc_cli.operator.reflections import Reflections
+from dctmc_cli.propagators.born import Reflections
 
 SHARED = Path(__file__).parents[3] / "shared/data"
 ARRAY = np.c_[1e-3 * (np.arange(12) - 5.5), np.zeros(12)]

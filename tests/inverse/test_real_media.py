@@ -247,7 +247,7 @@ class TestModelFiles:
         survey = Survey(np.array([[0, 30.0]]), np.array([[90, 30.0]]))
         data = api.Dataset(Measurements(survey, np.array([0.02]), np.ones((1, 1, 1), complex)))
         return 1500 / np.sqrt(
-            1 + 4 * np.pi * Inversion(config, data).problem.unknowns.reference.reshape(40, 20)
+            1 + 4 * np.pi * Inversion(config, data).problem.unknowns.blank().reshape(40, 20)
         )
 
     def test_every_format_and_quantity(self, cli):

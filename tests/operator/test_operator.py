@@ -15,8 +15,10 @@ from dctmc_cli import api
 from dctmc_cli.acquisition.camera import Camera, checked_light, rotations_about
 from dctmc_cli.acquisition.survey import MovingSurvey, Survey
 from dctmc_cli.model.constraints import Constraint
+from dctmc_cli.model.fields import Model
 from dctmc_cli.model.grid import Grid
-from dctmc_cli.model.medium import Absorption, Medium, Surface
+from dctmc_cli.model.medium import Medium, Surface
+from dctmc_cli.model.parametrisation import CHI, Absorption, Polynomial
 from dctmc_cli.model.unknowns import Unknowns
 from dctmc_cli.operator.forward import PROPAGATORS, ForwardOperator
 from dctmc_cli.propagators.backend import Backend
@@ -37,6 +39,7 @@ PATHS = {
     "marching-long": (replace(CUBE, axial_spacing=1.9), Medium(), Backend(forced="marching")),
     "spectral": (CUBE, Medium(), Backend(0, forced="spectral")),
     "maxwell": (CUBE, Medium(vector=True), Backend(0)),
+    "born": (FLAT, Medium(born=True), Backend(0)),
     "sparse-te": (FLAT, Medium(te=True), Backend()),
     "sparse-surface": (FLAT, Medium(SURFACE), Backend()),
     "sparse-extended": (FLAT, Medium(SURFACE, extend=True), Backend()),
@@ -56,7 +59,7 @@ SURVEYS = {
     "camera-turning": lambda out, inside: camera(inside.shape[1], 0, 0.9),
     "camera-both": lambda out, inside: camera(inside.shape[1], 0.3, 0.7),
 }
-UNKNOWNS = ("real", "complex", "absorption-law", "density")
+UNKNOWNS = ("real", "complex", "absorption-law", "polynomial", "density")
 
 
 def camera(ndim, tilt, turn):
@@ -68,11 +71,15 @@ def camera(ndim, tilt, turn):
 
 def offered(path, survey, unknowns):
     _, medium, backend = PATHS[path]
+    if path == "born":
+        return False
     if path == "marching-long" and survey != "camera-tilted":
         return False
     if "camera" in survey or "marching" in path:
         lensed = "sparse" not in path and path not in ("spectral", "maxwell")
         return "camera" in survey and lensed and unknowns in ("real", "complex")
+    if unknowns == "polynomial":
+        return survey == "points" and path in ("dense-2d", "fft-3d", "maxwell")
     if path == "maxwell":
         return survey != "moving" and unknowns != "density"
     if survey == "moving":
@@ -88,7 +95,8 @@ def set_up(path, survey, kind):
         flat = ring(count, 1)
         return radius * (flat if grid.ndim == 2 else np.column_stack([0.8 * flat, [0.6] * count]))
 
-    medium = replace(medium, dense=kind == "density", absorption=LAW if "law" in kind else None)
+    laws = {"absorption-law": LAW, "polynomial": Polynomial(1, 0.8)}
+    medium = replace(medium, dense=kind == "density", parametrisation=laws.get(kind, CHI))
     inside = np.array([[0.3, 0.2, 0.1], [-1.0, 0.5, 0.3]])[:, : grid.ndim]
     survey = SURVEYS[survey](around, inside)
     if medium.vector:
@@ -96,23 +104,19 @@ def set_up(path, survey, kind):
         survey = replace(survey, orientations=tuple(along))
     operator = ForwardOperator(grid, survey, WAVENUMBERS, medium, backend)
     constraint = Constraint("transparent" if kind == "real" else "none")
+    blank = Model.of(np.zeros(grid.size)).expressed_in(medium.parametrisation)
     return operator, Unknowns(
-        grid.size, constraint, free_density=medium.dense, logarithmic=not medium.plain
+        blank, constraint, free_density=medium.dense, logarithmic=not medium.plain
     )
 
 
 def check_derivatives(operator, unknowns, order=0.05):
     """By the real unknowns, so that their packing is tested with the operator."""
     x, step = 0.02 * hiss((2, unknowns.parts * unknowns.size)).real
-
-    def model(x):
-        chi, density = unknowns.unpack(x)
-        return chi if density is None else np.array([chi, density])
-
-    at, matter = operator.linearize(model(x)), unknowns.unpack(x)
-    change = at.jvp(unknowns.tangent(*matter, step)[: model(x).ndim].ravel())
-    residual = hiss(operator.shape, 1)
-    back = unknowns.gradient(*matter, np.atleast_2d(at.vjp(residual)))
+    model = unknowns.unpack
+    at, residual = operator.linearize(model(x)), hiss(operator.shape, 1)
+    change = at.along(unknowns.tangent(model(x), step))
+    back = unknowns.gradient(model(x), at.by(unknowns.names, residual))
     assert np.vdot(change, residual).real == pytest.approx(step @ back, rel=1e-8)
     remainders = [
         np.linalg.norm(operator.linearize(model(x + t * step)).value - at.value - t * change)
@@ -132,6 +136,14 @@ def test_the_derivatives_pass_the_dot_test_and_a_taylor_test(case):
     np.testing.assert_allclose(operator(model), value, rtol=1e-9)
 
 
+def test_single_scattering_passes_the_dot_test_in_its_single_precision():
+    operator, _ = set_up("born", "points", "complex")
+    step, residual = hiss(operator.grid.shape), hiss(operator.shape, 1)
+    at = operator.linearize(step)
+    assert np.array_equal(at.jvp(step), at.value)
+    assert np.vdot(at.value, residual) == pytest.approx(np.vdot(step, at.vjp(residual)), rel=1e-5)
+
+
 def test_those_cases_reach_every_propagator():
     cases = [(path, "camera-tilted" if "marching" in path else "points") for path in PATHS]
     used = {type(set_up(*case, "real")[0]._propagators[0]) for case in cases}
@@ -147,7 +159,7 @@ def test_a_low_frequencys_coarser_mesh_has_the_same_field_and_its_own_derivative
     chi = 0.005 * (np.linalg.norm(grid.points() - 3, axis=1) < 22)
     gap = np.linalg.norm(coarse.linearize(chi).value - fine(chi))
     assert 0 < gap < 0.02 * np.linalg.norm(fine(chi) - fine(0 * chi))
-    check_derivatives(coarse, Unknowns(grid.size, logarithmic=not medium.plain))
+    check_derivatives(coarse, Unknowns(Model.of(0 * chi), logarithmic=not medium.plain))
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,7 @@ def materials(hertz, body=TISSUE, liquid=LIQUID):
     data, band = result.data, np.array([0.5e9, 1e9, 2e9, 4e9])
     own = api.load_config(microwaves(hertz, body, body)).medium.material
     chi = (own.at(band) / data.permittivity.at(band) - 1) / (4 * np.pi)
-    maps = data.dispersion.fitted(band, chi[:, None])[:, :, None] * result.active
+    maps = data.dispersion.maps_for(band, chi[:, None])[:, :, None] * result.active
     return replace(result, maps=maps)
 
 

@@ -11,6 +11,7 @@ from dctmc_cli.appraisal.bars.information import VOXEL_BLUR, Information, part_s
 from dctmc_cli.appraisal.bars.random_field import RandomField
 from dctmc_cli.appraisal.bars.sketched import LEAST_ERROR, Sketched
 from dctmc_cli.appraisal.bars.spectrum import Bands, restored, transformed
+from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
 from dctmc_cli.problem.problem import Problem
 
@@ -46,14 +47,15 @@ def _has_few_modes(problem: Problem) -> bool:
 
 
 def information(
-    problem: Problem, chi: Array, errors: list[float], predicted: Array | None = None
+    problem: Problem, model: Model, errors: list[float], predicted: Array | None = None
 ) -> Information:
-    """At χ (N,) with the Φ `predicted`, for `errors` that are relative to each frequency's RMS."""
+    """On the parts of χ and on ρ, at a `model` whose Φ is `predicted`, for `errors` that are
+    relative to each frequency's RMS."""
     frequencies = problem.frequencies
     pairs = zip(errors, frequencies, strict=True)
     errors = [max(error, LEAST_ERROR) * np.sqrt(f.copies) for error, f in pairs]
     # A few antennas in a lossy bath see little of its middle, which no one filter can tell.
-    antennas = problem.plan.optimiser == "gauss-newton"
+    antennas = problem.plan.curvature == "rows"
     if not (antennas or (problem.operator.has_matrices and _has_few_modes(problem))):
         return Filtered(problem, errors)
     compared = problem.residuals(
@@ -61,7 +63,7 @@ def information(
     )
     slopes = [None if np.iscomplexobj(part.residual) else part.slope for part in compared]
     wide = wave_count(frequencies[-1]) > MANY_WAVES
-    return Sketched(problem, chi, errors, slopes, Filtered(problem, errors) if wide else None)
+    return Sketched(problem, model, errors, slopes, Filtered(problem, errors) if wide else None)
 
 
 def _local_power(image: Array) -> Array:

@@ -57,7 +57,7 @@ def resolution(problem: Problem, noise: float) -> Resolution:
     prior = RandomField(grid.shape, 1.0, max(2.0, grid.size ** (1 / grid.ndim) / 4))
     for index, frequency in enumerate(frequencies):
         frequency.rms = typical_field(problem, index, prior)
-    known = information(problem, problem.unknowns.blank(), [noise] * len(frequencies))
+    known = information(problem.in_chi(), problem.unknowns.reference, [noise] * len(frequencies))
     bars = known.posterior(prior)
     left = replace(bars, broad=bars.broad / np.sqrt(prior.broad_variance()))
     return Resolution(grid.lengths(known.widths(prior)), left, prior.length * grid.spacing, noise)

@@ -32,7 +32,9 @@ from dctmc_cli.appraisal.bars.spectrum import CLEAR, Bands, transformed
 from dctmc_cli.data.frequency import FrequencyData
 from dctmc_cli.data.singular_basis import singular_bases
 from dctmc_cli.errors import ForwardSolveError
+from dctmc_cli.model.fields import Model
 from dctmc_cli.model.grid import voxel_blocks
+from dctmc_cli.model.parametrisation import CHI
 from dctmc_cli.model.polarizability import polarizability_slope
 from dctmc_cli.model.resampling import from_lattice
 from dctmc_cli.numerics import AntennaFields, Array, Map
@@ -116,12 +118,12 @@ def _combinations(
     return linalg.blas.ztrsm(1, factor, rows.T, side=1, lower=1, trans_a=1, overwrite_b=1).T
 
 
-def _antenna_fields(frequency: FrequencyData, chi: Array) -> AntennaFields:
+def _antenna_fields(frequency: FrequencyData, model: Model) -> AntennaFields:
     try:
-        return frequency.quick.antenna_fields(chi, ROUGH)
+        return frequency.quick.antenna_fields(model, ROUGH)
     except ForwardSolveError:
         # Without a solution, the incident fields still say roughly what is seen.
-        return frequency.quick.antenna_fields(0 * chi, ROUGH)
+        return frequency.quick.antenna_fields(model.mapped(np.zeros_like), ROUGH)
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +173,7 @@ class _Modes:
 
 
 class Sketched:
-    """At χ (N,), for data with independent `errors`, relative to each frequency's RMS.
+    """At a model, for data with independent `errors`, relative to each frequency's RMS.
 
     `slopes` are those of a loss that compares one real part of each entry. The widths are those of
     the `far_field`, if the grid is wide enough to have one.
@@ -180,12 +182,12 @@ class Sketched:
     def __init__(
         self,
         problem: Problem,
-        chi: Array,
+        model: Model,
         errors: list[float],
         slopes: list[Array | None],
         far_field: Information | None,
     ) -> None:
-        frequencies, self.grid = problem.frequencies, problem.grid
+        frequencies, self.grid, chi = problem.frequencies, problem.grid, model.chi
         self._far_field = far_field
         total = combination_count(len(chi))
         blocks, parts = [], 1 if problem.unknowns.constraint.real else 2
@@ -194,7 +196,7 @@ class Sketched:
             if problem.operator.has_matrices:
                 rows = _combinations(frequency, chi, error, count, slope)
             else:
-                fields = _antenna_fields(frequency, problem.medium.at(frequency.k, chi))
+                fields = _antenna_fields(frequency, model)
                 weights = frequency.mask / (error * frequency.rms)
                 leading = leading_rows(frequency, fields, weights, count, False)
                 rows = leading.jacobian.astype(complex)
@@ -204,7 +206,8 @@ class Sketched:
             if slope is None:
                 blocks.append(np.stack([rows.imag, rows.real][:parts], axis=1))
         self._rows = np.concatenate(blocks).reshape(-1, parts, *self.grid.shape)
-        self._rows[:, 0] *= problem.unknowns.slope(chi).reshape(self.grid.shape)
+        by_unknown = problem.unknowns.slope(model.expressed_in(CHI), "chi")
+        self._rows[:, 0] *= np.broadcast_to(by_unknown, chi.shape).reshape(self.grid.shape)
         self._known: dict[object, _Modes] = {}
 
     def missing_cone(self) -> float:

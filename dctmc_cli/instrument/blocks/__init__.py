@@ -17,7 +17,8 @@ from dctmc_cli.instrument.blocks.ripples import Ripples
 from dctmc_cli.instrument.blocks.shifts import Shifts
 from dctmc_cli.instrument.blocks.wave_speed import WaveSpeed
 
-#: By the names that plans and results give them. The later ones are the first to be doubted.
+#: Those of transducers, by the names that plans and results give them. The later ones are the
+#: first to be doubted.
 BLOCKS: dict[str, type[Block]] = {
     "pulse": Pulse,
     "gains": Gains,
@@ -26,6 +27,9 @@ BLOCKS: dict[str, type[Block]] = {
     "wave-speed": WaveSpeed,
     "positions": Positions,
     "drift": Drift,
+}
+#: The same for a camera.
+CAMERA_BLOCKS: dict[str, type[Block]] = {
     "backgrounds": Backgrounds,
     "curvature": Curvature,
     "ripples": Ripples,

@@ -5,7 +5,6 @@ from scipy import sparse
 
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import Survey
-from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.instrument.block import Block, Term, as_real, complex_terms, means
 from dctmc_cli.instrument.borders import Borders
 from dctmc_cli.instrument.corrections import pixel_terms
@@ -23,10 +22,6 @@ class Backgrounds(Block):
     """
 
     setting, needs_estimate = "alignment", True
-
-    @classmethod
-    def serves(cls, data: Measurements, immersed: bool) -> bool:
-        return data.survey.imaging
 
     @property
     def size(self) -> int:

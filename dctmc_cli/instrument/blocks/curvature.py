@@ -8,7 +8,6 @@ from scipy import ndimage
 
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import Survey
-from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.unwrapping import frame, least_deviations
 from dctmc_cli.instrument.block import Block, Term, as_real, complex_terms
 from dctmc_cli.instrument.borders import Borders
@@ -32,10 +31,6 @@ class Curvature(Block):
     """
 
     setting = "alignment"
-
-    @classmethod
-    def serves(cls, data: Measurements, immersed: bool) -> bool:
-        return data.survey.imaging
 
     @cached_property
     def _patterns(self) -> Array:

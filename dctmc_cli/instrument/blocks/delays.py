@@ -14,7 +14,7 @@ class Delays(Block):
     @classmethod
     def serves(cls, data: Measurements, immersed: bool) -> bool:
         """At one frequency a delay is a gain."""
-        return not data.survey.imaging and len(data.wavenumbers) > 1
+        return len(data.wavenumbers) > 1
 
     @property
     def size(self) -> int:

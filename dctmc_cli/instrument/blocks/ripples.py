@@ -29,7 +29,7 @@ class Ripples(Block):
 
     @classmethod
     def serves(cls, data: Measurements, immersed: bool) -> bool:
-        return data.survey.imaging and data.survey.measured == "amplitude"
+        return data.survey.measured == "amplitude"
 
     @cached_property
     def counts(self) -> tuple[int, ...]:

@@ -10,8 +10,9 @@ from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.inverse.descent.damping import Trial, damped_step
 from dctmc_cli.inverse.descent.normal import NormalEquations
 from dctmc_cli.inverse.descent.objectives import Objective, Term
-from dctmc_cli.inverse.descent.schedule import FEWEST_DEGREES, Fits, Iterate, Schedule
+from dctmc_cli.inverse.descent.schedule import FEWEST_DEGREES, Fits, Iterate, Opening, Schedule
 from dctmc_cli.inverse.descent.subproblem import Subproblem
+from dctmc_cli.model.fields import Model
 from dctmc_cli.model.unknowns import Unknowns
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array
 from dctmc_cli.priors.base import Prior, penalty_at
@@ -19,9 +20,12 @@ from dctmc_cli.priors.faces import Faces
 from dctmc_cli.priors.majorisers import Penalty
 from dctmc_cli.problem.problem import Problem, tolerance_for
 
+#: A step is tried with at most ATTEMPTS dampings.
 ATTEMPTS = 8
-#: A step that gains less than this share of its prediction is followed by a second one.
+#: A step that gains under DISAPPOINTING times its prediction is followed by a second one.
 DISAPPOINTING = 0.3
+#: The first damping: from a blank image, and from an estimate.
+CAUTIOUS, BOLD = 1e-2, 1e-5
 
 Step = Trial[tuple[Array, Fits]]
 
@@ -55,16 +59,19 @@ class Marquardt:
         self.prior, self.schedule = prior, schedule
         self.faces = Faces(problem.grid, voxels)
 
-    def begin(
-        self, chi: Array, damping: float, corner: float, degrees: float, misfit: float = 1.0
-    ) -> Iterate:
-        fits = self._fits(chi, tolerance := tolerance_for(misfit / 2), None)
+    def begin(self, opening: Opening) -> Iterate:
+        chi = self.unknowns.allowed(opening.model.chi)
+        damping = max(opening.damping, BOLD if self.unknowns.has_moved(chi) else CAUTIOUS)
+        fits = self._fits(chi, tolerance := tolerance_for(opening.misfit / 2), None)
         while chi.any() and self._tolerance(fits) < tolerance / 10:
             tolerance = self._tolerance(fits)
             if all(objective.factorized for objective in self.objectives):
                 break
             fits = self._fits(chi, tolerance, fits)
-        return Iterate(chi, fits, damping, corner, degrees)
+        return Iterate(Model.of(chi), fits, damping, opening.corner, opening.degrees)
+
+    def resume(self, at: Iterate) -> Iterate:
+        return self.begin(Opening(at.model, at.corner, at.degrees, at.least_misfit, at.damping))
 
     def _fits(self, chi: Array, tolerance: float, near: Fits | None) -> Fits:
         return tuple(
@@ -120,7 +127,6 @@ class Marquardt:
         return Trial((chi, fits), value, predicted, model.braking(chi, predicted))
 
     def step(self, at: Iterate) -> Iterate:
-        """One accepted step, or the same iterate marked done if none lowers the objective."""
         schedule, goal, tried = self.schedule, self._goal(at), list[float]()
         model, fits = self._linearize(goal, at.chi, at.fits)
         before, negligible = goal.value(fits) + model.penalty(at.chi), schedule.gain / 10
@@ -144,12 +150,13 @@ class Marquardt:
             return replace(at, steps=at.steps + 1, done=True)
         (chi, fits), noisy = trial.point, goal.noisy
         if at.chi.any() and self._vanished(fits):
-            return replace(at, chi=np.zeros_like(chi), fits=fits, steps=at.steps + 1, done=True)
+            return replace(at, model=Model.of(0 * chi), fits=fits, steps=at.steps + 1, done=True)
         # It may have been the damping that kept the step short.
         settled = len(tried) > 1 or at.damping < DISAPPOINTING * trial.braking
         size = np.linalg.norm(chi - self.unknowns.blank())
         stride = float(np.linalg.norm(chi - at.chi) / (size or 1))
-        moved = schedule.moved(at, chi, fits, stride, before - trial.value, settled, noisy)
+        gain = before - trial.value
+        moved = schedule.moved(at, Model.of(chi), fits, stride, gain, settled, noisy)
         recount = noisy and (model.normal.exact or at.steps % 2 == 0)
         return replace(
             moved,

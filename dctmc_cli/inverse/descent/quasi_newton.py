@@ -14,42 +14,44 @@ from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.inverse.descent.admm import Bounds, Duals, WeightedPrior, minimise
 from dctmc_cli.inverse.descent.lbfgs import Lbfgs, Memory
 from dctmc_cli.inverse.descent.objectives import Fit
-from dctmc_cli.inverse.descent.schedule import FEWEST_DEGREES, Fits, Iterate, Schedule
+from dctmc_cli.inverse.descent.schedule import FEWEST_DEGREES, Fits, Iterate, Opening, Schedule
+from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
 from dctmc_cli.priors.base import Prior, rounded
 from dctmc_cli.priors.majorisers import FIRST_CORNER
 from dctmc_cli.problem.hessian.approximation import approximate_hessian
 from dctmc_cli.problem.problem import ROUGH, Problem
 
+#: The steps that L-BFGS remembers.
 MEMORY = 20
 #: The most rounds of ADMM in one step.
 ROUNDS = 80
-#: The bounded copy is tied to the image with this fraction of the typical curvature.
+#: The bounded copy is tied to the image with TIE times the typical curvature.
 TIE = 0.3
-#: A step is tried so many times, each at most that fraction as long as the last.
+#: A step is tried ATTEMPTS times, each at most SHORTER times as long as the last.
 ATTEMPTS, SHORTER = 4, 0.4
 #: The filter knows nothing of the wavevectors outside its band, so some damping always stays.
 FIRST_DAMPING, LEAST_DAMPING = 0.5, 1e-5
-#: The same for a filter that takes its scale from the steps.
+#: The first and the least damping of a filter that takes its scale from the steps.
 RESCALED_DAMPING = 0.05, 0.03
-#: The damping falls to this fraction after a step that gained over half of what was predicted.
+#: The damping is multiplied by EASING after a step that gained over half of what was predicted.
 EASING = 0.2
-#: While each step cuts the loss to this fraction or less, the image is far from needing a prior.
-RAPID_FALL = 0.5
-#: Below this relative misfit the prior acts, however rapidly the loss falls.
-CLOSE_MISFIT = 0.01
-#: Between these shares of measured wavevectors, a schedule's haste sets in.
+#: No prior acts while each step leaves under RAPID_FALL of the loss, and the misfit is over
+#: CLOSE_MISFIT.
+RAPID_FALL, CLOSE_MISFIT = 0.5, 0.01
+#: The haste rises from 1 to the schedule's as the measured share of the grid's wavevectors goes
+#: from MEASURED[0] to MEASURED[1].
 MEASURED = 0.2, 0.35
 
 
 def _fit(
-    problem: Problem, shared: tuple[Array, Array | None, float, bool], piece: tuple[int, float]
+    problem: Problem, shared: tuple[Model, float, bool], piece: tuple[int, float]
 ) -> tuple[Fit, Array]:
     """One frequency's fit and Jᴴr, over its unit of energy."""
-    (chi, density, tolerance, training), (index, unit) = shared, piece
+    (model, tolerance, training), (index, unit) = shared, piece
     frequency = problem.frequencies[index]
     with np.errstate(all="ignore"):
-        at = problem.linearize(frequency, chi, density, tolerance)
+        at = problem.linearize(frequency, model, tolerance)
         compared, count = problem.loss.compare(frequency, at.value), frequency.count
         if not np.isfinite(energy := compared.energy):
             raise ForwardSolveError("the field overflowed")
@@ -98,11 +100,11 @@ class QuasiNewton:
         self._haste = float(np.interp(self._filter.measured, MEASURED, (1, most)))
         self._shape = (self.unknowns.parts, *problem.grid.shape)
 
-    def _evaluate(self, chi: Array, density: Array | None, misfit: float) -> tuple[Fits, Array]:
+    def _evaluate(self, model: Model, misfit: float) -> tuple[Fits, Array]:
         """The fits and Jᴴr, with forward solves that are well ahead of the `misfit` so far."""
         problem, pieces = self.problem, list(enumerate(self._units))
         tolerance = ROUGH * min(1, 2 * misfit * np.sqrt(problem.signal[0]))
-        shared = chi, density, tolerance, self.training
+        shared = model, tolerance, self.training
         # The highest frequencies are the dearest, and go first so that all end together.
         found = problem.pool.map(
             _fit, problem, shared, pieces[::-1], problem.threads_share_frequencies
@@ -110,25 +112,16 @@ class QuasiNewton:
         fits, gradients = zip(*found[::-1], strict=True)
         return fits, np.sum(gradients, axis=0)
 
-    def begin(self, chi: Array, degrees: float, density: Array | None) -> Iterate:
-        if self.unknowns.logarithmic:
-            start = np.clip(self.unknowns.pack(chi, density), *self.unknowns.limits())
-            chi, density = self.unknowns.unpack(start)
-        fits, gradient = self._evaluate(chi, density, 0.05)
-        return Iterate(
-            chi,
-            fits,
-            self._damping[0],
-            FIRST_CORNER,
-            degrees,
-            gradient=gradient,
-            hold=self.schedule.hold,
-            density=density,
-        )
+    def begin(self, opening: Opening) -> Iterate:
+        model, unknowns = opening.model, self.unknowns
+        if unknowns.logarithmic:
+            model = unknowns.unpack(np.clip(unknowns.pack(model), *unknowns.limits()))
+        fits, gradient = self._evaluate(model, 0.05)
+        first = Iterate(model, fits, self._damping[0], FIRST_CORNER, opening.degrees)
+        return replace(first, gradient=gradient, hold=self.schedule.hold)
 
     def resume(self, at: Iterate) -> Iterate:
-        """Take up an iterate of slightly other data, with all that it has learnt."""
-        fits, gradient = self._evaluate(at.chi, at.density, at.least_misfit)
+        fits, gradient = self._evaluate(at.model, at.least_misfit)
         return replace(at, fits=fits, gradient=gradient, done=False, idle=min(at.idle, 1), trail=())
 
     def _model(self, at: Iterate, start: Array, damping: float, memory: Memory) -> Lbfgs:
@@ -148,7 +141,7 @@ class QuasiNewton:
         """Directions s with JᴴJ·s, along the way to the minimum of the linearized problem."""
         parts = []
         for frequency, unit in zip(self.frequencies, self._units, strict=True):
-            jacobian = self.problem.linearize(frequency, at.chi, at.density, 0)
+            jacobian = self.problem.linearize(frequency, at.model, 0)
             parts.append((unit, jacobian, self.problem.loss.compare(frequency, jacobian.value)))
         memory: Memory = ()
         reached = start
@@ -184,10 +177,9 @@ class QuasiNewton:
         return term.strength * (after - before)
 
     def step(self, at: Iterate) -> Iterate:
-        """One accepted step, or the same iterate marked done if none lowers the objective."""
         assert at.gradient is not None
         unknowns, schedule, early = self.unknowns, self.schedule, self._is_early(at)
-        start = unknowns.pack(at.chi, at.density)
+        start = unknowns.pack(at.model)
         image = start.reshape(self._shape)
         prior = rounded(self.prior, image, at.corner)
         acts = not early and prior.size(image, at.degrees) > 0
@@ -203,11 +195,11 @@ class QuasiNewton:
             proposed, duals = self._propose(model, term, at)
             step = proposed - start
             step *= min(1, longest / (np.linalg.norm(step) or 1))
-            (chi, density), expected = unknowns.unpack(start + step), model(step)
+            reached, expected = unknowns.unpack(start + step), model(step)
             promised = float(step @ (2 * at.gradient - expected))
             cost = self._prior_cost(term, model, step, promised)
             try:
-                fits, gradient = self._evaluate(chi, density, at.least_misfit)
+                fits, gradient = self._evaluate(reached, at.least_misfit)
             except ForwardSolveError:
                 damping, longest = 3 * damping, SHORTER * np.linalg.norm(step)
                 continue
@@ -220,7 +212,7 @@ class QuasiNewton:
         else:
             return replace(at, steps=at.steps + 1, done=True)
         stride = float(np.linalg.norm(step) / (np.linalg.norm(start + step) or 1))
-        moved = schedule.moved(at, chi, fits, stride, gain / weight, not (early or held), noisy)
+        moved = schedule.moved(at, reached, fits, stride, gain / weight, not (early or held), noisy)
         as_promised = gain > 0.5 * (promised - cost) and not early and damping == at.damping
         release = schedule.release ** (self._haste if stride > schedule.change else 4)
         if noisy and term:
@@ -235,6 +227,5 @@ class QuasiNewton:
             damping=max((EASING if as_promised else 1) * damping, self._damping[1]),
             gradient=gradient,
             memory=() if self.products else memory,
-            density=density,
             duals=duals,
         )

@@ -12,21 +12,26 @@ regularised, and relaxes until it meets a floor; with exact data the prior vanis
 """
 
 from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 
 from dctmc_cli.inverse.descent.admm import Duals
 from dctmc_cli.inverse.descent.objectives import Fit
+from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
-from dctmc_cli.priors.majorisers import LAST_CORNER, SHARP_CORNER
+from dctmc_cli.priors.majorisers import FIRST_CORNER, LAST_CORNER, SHARP_CORNER
 
 Fits = tuple[Fit, ...]
 
-#: A descent that is far from the noise must lower its objective by this share in so many steps.
+#: Far from the noise, a descent has stalled if PATIENCE steps leave over 1 − LEAST_PROGRESS of
+#: its loss.
 LEAST_PROGRESS, PATIENCE = 0.2, 6
-#: A descent that is to be taken up again ends at a step that is this many times as long as usual.
+#: A step of more than LONG_STEP·‖x‖ is long, and so is no sign of convergence.
+LONG_STEP = 0.08
+#: A descent whose last steps are still to come ends at a stride of HURRY·change.
 HURRY = 2
-#: A first cap falls to this fraction with each step.
+#: After n steps on subsets, the cap is at least first_cap·CAP_FALLⁿ.
 CAP_FALL = 1 / 3
 #: γ before any step has counted it, and the least that it is taken for.
 USUAL_DEGREES, FEWEST_DEGREES = 100.0, 5.0
@@ -46,8 +51,32 @@ class Momentum:
 
 
 @dataclass(frozen=True, eq=False)
+class Conjugate:
+    """Of migration: the `pulse` (frequencies,), the image's field `born`, and the last step's
+    `direction`."""
+
+    pulse: Array
+    born: Array
+    direction: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Opening:
+    """Where a descent is to begin, with what is known there. The rest is as in `Iterate`.
+
+    A `misfit` that is roughly known saves a solve at too loose a tolerance.
+    """
+
+    model: Model
+    corner: float = FIRST_CORNER
+    degrees: float = USUAL_DEGREES
+    misfit: float = 1.0
+    damping: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
 class Iterate:
-    """Where a descent stands: χ (n,) on its support, with each frequency's fit.
+    """Where a descent stands: a model on its support, with each frequency's fit.
 
     Attributes:
         damping: Relative to the mean diagonal of JᴴJ.
@@ -57,9 +86,10 @@ class Iterate:
         trail: The last few values of the objective.
         gradient, memory: Of quasi-Newton steps: Jᴴr, and earlier steps with their effect on it.
         hold: The least ε for the next quasi-Newton step.
+        tolerance: Of steps on rows: the relative residual to which the model's fields were solved.
     """
 
-    chi: Array
+    model: Model
     fits: Fits
     damping: float
     corner: float
@@ -71,9 +101,14 @@ class Iterate:
     gradient: Array | None = None
     hold: float = 0.0
     memory: tuple[tuple[Array, Array], ...] = ()
-    density: Array | None = None
     duals: Duals = field(default_factory=Duals)
     momentum: Momentum | None = None
+    conjugate: Conjugate | None = None
+    tolerance: float = 0.0
+
+    @property
+    def chi(self) -> Array:
+        return self.model.chi
 
     @property
     def loss(self) -> float:
@@ -83,6 +118,18 @@ class Iterate:
     def least_misfit(self) -> float:
         """The relative misfit of the frequency that is fitted best, to which solves must keep."""
         return float(np.sqrt(min(fit.value for fit in self.fits)))
+
+
+class Descent(Protocol):
+    """Steps with one form of JᴴJ. Their prior's weight and their end are the `Schedule`'s."""
+
+    def begin(self, opening: Opening) -> Iterate: ...
+
+    def resume(self, at: Iterate) -> Iterate:
+        """Take up an iterate of slightly other data, with all that it has learnt."""
+
+    def step(self, at: Iterate) -> Iterate:
+        """One accepted step, or the same iterate marked done if none lowers the objective."""
 
 
 @dataclass(frozen=True)
@@ -151,21 +198,25 @@ class Schedule:
     def moved(
         self,
         at: Iterate,
-        chi: Array,
+        model: Model,
         fits: Fits,
         stride: float,
         gain: float,
         settled: bool,
         noisy: bool,
     ) -> Iterate:
-        """After a step of relative length `stride`. A short one ends it only if `settled`."""
+        """The rule for stopping, after a step of relative length `stride` that gained `gain`.
+
+        A step that is short, or gains little, counts only if it was `settled`: not held back by
+        the damping or the prior.
+        """
         settled = settled and (at.corner <= SHARP_CORNER or not noisy)
         idle = at.idle + 1 if settled and gain < self.gain else 0
         still = settled and stride <= self.change
         trail = (*at.trail[-PATIENCE:], sum(fit.value for fit in fits))
         stalled = len(trail) > PATIENCE and min(trail) > (1 - LEAST_PROGRESS) * trail[0]
-        done = still or idle >= self.idle or (stalled and not noisy and not self.patient)
+        done = still or idle >= max(self.idle, 1) or (stalled and not noisy and not self.patient)
         corner = max(at.corner / 2, LAST_CORNER)
         steps = at.steps + 1
         done = bool(done or steps >= self.steps)
-        return Iterate(chi, fits, at.damping, corner, at.degrees, steps, idle, done, trail)
+        return Iterate(model, fits, at.damping, corner, at.degrees, steps, idle, done, trail)

@@ -1,4 +1,4 @@
-"""The descents that `fast` and `gauss-newton` are made of, set up for a support and a noise."""
+"""The driver's descents: each form of JᴴJ set up for a support and a noise, on one ladder."""
 
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -15,25 +15,26 @@ from dctmc_cli.data.frequency import (
 from dctmc_cli.data.modes import Modes
 from dctmc_cli.data.singular_basis import GRAM_CUT
 from dctmc_cli.inverse.descent.marquardt import Marquardt
+from dctmc_cli.inverse.descent.migration import Migration
 from dctmc_cli.inverse.descent.objectives import DataMisfit, Incompatibility, Objective
 from dctmc_cli.inverse.descent.quasi_newton import QuasiNewton
-from dctmc_cli.inverse.descent.schedule import USUAL_DEGREES, Iterate, Schedule
+from dctmc_cli.inverse.descent.row_steps import RowSteps
+from dctmc_cli.inverse.descent.schedule import Descent, Iterate, Opening, Schedule
 from dctmc_cli.inverse.descent.subsets import Subsets
+from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
 from dctmc_cli.priors import PRIORS, REFINEMENTS
-from dctmc_cli.priors.majorisers import FIRST_CORNER
-from dctmc_cli.problem.plan import Start
+from dctmc_cli.problem.plan import Curvature, Start
 from dctmc_cli.problem.problem import PRECISE_LEVEL, Image, Problem, Validation
 
-#: "products" is Gauss-Newton with no matrix, for a medium that is not plain.
-Kind = Literal["gradient", "subsets", "products", "completion", "weighted", "plain"]
-
-Descent = Marquardt | QuasiNewton | Subsets
+#: Beside the forms of JᴴJ on the whole grid: Gauss-Newton on `products` with it, and three
+#: objectives for steps with its dense matrix on a support.
+Kind = Curvature | Literal["products", "completion", "weighted", "plain"]
 
 _NEWTON = Schedule(excess_weight=1, change=1e-4)
 
 SCHEDULES = {
-    "views": Schedule(excess_weight=1.5, change=0.008),
+    "views": Schedule(excess_weight=1.5, steps=60, change=0.008),
     # Few detectors leave more of the image to the prior than a camera's pixels do, which is slow.
     "shots": Schedule(excess_weight=2, first_cap=0.09, change=0.004, fewest=5),
     "gradient": Schedule(haste=2),
@@ -44,19 +45,20 @@ SCHEDULES = {
     "trial": Schedule(hold=0.1, release=0.85, steady=True),
     # A strong body's field changes so much with its index that very short steps still count.
     "strong body": Schedule(haste=2, change=1e-4),
+    # Each of these steps solves its linearized problem, so one that gains little is the last.
+    "rows": Schedule(steps=20, change=0.01, gain=1, idle=1),
+    "diagonal": Schedule(steps=20, gain=0.05, idle=1, patient=True),
     "completion": Schedule(cap=0.03),
     # Slower, but it steers past the spiky false minima of strong targets.
     "firm completion": Schedule(excess_weight=0.5, cap=0.1),
     "weighted": replace(_NEWTON, excess_weight=0.2),
     "plain": _NEWTON,
 }
-#: A descent's first damping: from a blank image, and from an estimate.
-CAUTIOUS, BOLD = 1e-2, 1e-5
 #: The weights 1/hypot(σ, floor) have one of these floors.
 FLOORS = np.geomspace(1e-9, 1, 73)
 #: The low frequencies only have to bring the image within reach of the next ones.
 RUNG_STEPS = 4
-#: Reflections build the long waves of the image slowly, so their rungs take this many.
+#: Reflections build the long waves of the image slowly, so their rungs take longer.
 REFLECTION_STEPS = 8
 #: The products with JᴴJ in a step of Gauss-Newton with no matrix.
 PRODUCTS = 4
@@ -88,7 +90,13 @@ class Stage:
 
     @property
     def first_order(self) -> bool:
-        return self.kind in ("gradient", "subsets", "products")
+        return self.kind not in ("completion", "weighted", "plain")
+
+    @property
+    def name(self) -> str:
+        """What the history calls its steps."""
+        names = {"gradient": "descent", "subsets": "descent", "diagonal": "migration"}
+        return names.get(self.kind, "newton")
 
 
 class Stages:
@@ -118,8 +126,8 @@ class Stages:
     def validates(self) -> bool:
         """Whether data are to be held out. A fit to exact data proves itself without that."""
         held = all(0 < f.held_count < f.count for f in self.frequencies)
-        # Steps on subsets stop far short of round-off, and so prove nothing by themselves.
-        proven = self.exact() and self.first_order != "subsets"
+        # The other forms of JᴴJ stop far short of round-off, and so prove nothing by themselves.
+        proven = self.problem.plan.curvature == "gradient" and self.exact()
         return held and self.problem.plan.uses("validation") and not proven
 
     def modes(self, stage: Stage, index: int) -> Modes:
@@ -166,7 +174,8 @@ class Stages:
 
     def _schedule(self, stage: Stage) -> Schedule:
         medium = self.problem.medium
-        alone = stage.kind == "products" or not self.problem.operator.has_matrices
+        matrices = self.problem.operator.has_matrices
+        alone = stage.kind == "products" or (stage.kind == "gradient" and not matrices)
         name: str = "medium" if alone else stage.kind
         if stage.kind == "subsets" and (subsetting := self.problem.plan.subsetting):
             name = subsetting.schedule
@@ -186,8 +195,11 @@ class Stages:
     def _build(self, stage: Stage) -> Descent:
         problem, schedule = self.problem, self._schedule(stage)
         prior = problem.prior.chosen or (PRIORS | REFINEMENTS)[stage.prior]
-        if stage.kind == "subsets":
-            return Subsets(problem, stage.frequencies, prior, schedule, stage.training)
+        if stage.kind == "diagonal":
+            return Migration(problem, schedule, stage.training)
+        if stage.kind in ("subsets", "rows"):
+            form = Subsets if stage.kind == "subsets" else RowSteps
+            return form(problem, stage.frequencies, prior, schedule, stage.training)
         if stage.first_order:
             self._modes, products = {}, PRODUCTS * (stage.kind == "products")
             return QuasiNewton(
@@ -208,10 +220,10 @@ class Stages:
             self._descent = (stage, self._build(stage))
         return self._descent[1]
 
-    @property
-    def first_order(self) -> Kind:
-        """The kind of first-order steps that suits the operator."""
-        return "subsets" if self.problem.plan.subsetting else "gradient"
+    def on_grid(self, chi: Array, training: bool = False, steps: int | None = None) -> Stage:
+        """A descent from χ (N,) on the whole grid, with the plan's form of JᴴJ."""
+        kind, voxels = self.problem.plan.curvature, np.arange(len(chi))
+        return Stage(kind, voxels, self.first_rung(chi), steps=steps, training=training)
 
     @property
     def starts(self) -> list[Start]:
@@ -224,45 +236,33 @@ class Stages:
         at_once = self.problem.unknowns.has_moved(chi) or not self.problem.plan.low_to_high
         return len(self.frequencies) if at_once else self.ladder[0]
 
-    def begin(
-        self,
-        stage: Stage,
-        chi: Array,
-        corner: float = FIRST_CORNER,
-        degrees: float = USUAL_DEGREES,
-        density: Array | None = None,
-        misfit: float = 1.0,
-    ) -> Iterate:
-        """Start from the image χ (N,): cautiously if it is blank, boldly if it is an estimate.
-
-        Its `misfit`, if that is roughly known, saves a solve at too loose a tolerance.
-        """
-        problem, descent = self.problem, self.descent(stage)
-        start = descent.unknowns.allowed(chi[stage.voxels])
-        if not isinstance(descent, Marquardt):
-            return descent.begin(
-                start, degrees, problem.start_image()[1] if density is None else density
-            )
-        return descent.begin(
-            start, BOLD if problem.unknowns.has_moved(chi) else CAUTIOUS, corner, degrees, misfit
-        )
+    def begin(self, stage: Stage, opening: Opening) -> Iterate:
+        """From a model on the whole grid. Without a density, it gets that of the run's start."""
+        model, problem = opening.model, self.problem
+        if problem.start and model.density is None and problem.start.density is not None:
+            model = model.with_fields(density=problem.start.density)
+        model = problem.unknowns.nearest(model)
+        model = model if stage.first_order else model.mapped(lambda values: values[stage.voxels])
+        return self.descent(stage).begin(replace(opening, model=model))
 
     def resume(self, stage: Stage, iterate: Iterate) -> Iterate:
-        """Take up a first-order iterate that was reached on slightly other data."""
-        descent = self.descent(stage)
-        assert not isinstance(descent, Marquardt)
-        return descent.resume(iterate)
+        return self.descent(stage).resume(iterate)
 
     def advance(self, stage: Stage, iterate: Iterate) -> tuple[Stage, Iterate]:
         """One step, after bringing in the next frequencies if this rung is done."""
         if iterate.done:
             count = next(rung for rung in self.ladder if rung > stage.frequencies)
-            stage, at = replace(stage, frequencies=count), iterate
-            if not isinstance(descent := self.descent(stage), Marquardt):
-                iterate = descent.begin(at.chi, at.degrees, at.density)
-            else:
-                iterate = descent.begin(at.chi, max(at.damping, BOLD), FIRST_CORNER, at.degrees)
+            stage = replace(stage, frequencies=count)
+            opening = Opening(iterate.model, degrees=iterate.degrees, damping=iterate.damping)
+            iterate = self.descent(stage).begin(opening)
         return stage, self.descent(stage).step(iterate)
+
+    def run(self, stage: Stage, model: Model) -> Image:
+        """A whole descent at once, with no history."""
+        iterate = self.begin(stage, Opening(model))
+        while not self.finished(stage, iterate):
+            stage, iterate = self.advance(stage, iterate)
+        return self.image(stage, iterate)
 
     def finished(self, stage: Stage, iterate: Iterate) -> bool:
         return iterate.done and stage.frequencies == len(self.frequencies)
@@ -275,11 +275,10 @@ class Stages:
     def image(self, stage: Stage, iterate: Iterate) -> Image:
         """The iterate as an image; its misfit is over the frequencies in use."""
         misfit = overall_misfit(self.frequencies, [fit.residual for fit in iterate.fits])
-        chi = self.problem.grid.image(stage.voxels, iterate.chi)
-        image = Image(chi, misfit, stage.voxels, stage.first_order, iterate.density, stage.quick)
-        return replace(
-            image, validation=self.validation([(fit.residual, fit.unseen) for fit in iterate.fits])
-        )
+        model, grid = iterate.model, self.problem.grid
+        model = model if stage.first_order else Model.of(grid.image(stage.voxels, model.chi))
+        tested = self.validation([(fit.residual, fit.unseen) for fit in iterate.fits])
+        return Image(model, misfit, stage.voxels, stage.first_order, stage.quick, tested)
 
     def validation(self, energies: list[tuple[float, float | None]]) -> Validation | None:
         """From what the training and the held-out data suggest for each frequency's residual."""

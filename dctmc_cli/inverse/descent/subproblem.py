@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from dctmc_cli.inverse.descent.normal import NormalEquations
+from dctmc_cli.model.fields import Model
 from dctmc_cli.model.unknowns import Unknowns
 from dctmc_cli.numerics import Array
 from dctmc_cli.priors.majorisers import Penalty
@@ -21,12 +22,15 @@ class Subproblem:
         weight: float = 1.0,
     ) -> None:
         self.unknowns, self.normal = unknowns, normal
-        self.start, self.fixed = unknowns.pack(chi), ~unknowns.free
+        self.start, self.fixed = self._packed(chi), ~unknowns.free
         self.lower, self.upper = unknowns.limits()
         self.scale = float(normal.diagonal.mean())
         self._penalty = penalty
         self._strength = 2 * weight / penalty.size if penalty else 0.0
         self._identity = sparse.eye_array(len(self.start), format="csr")
+
+    def _packed(self, chi: Array) -> Array:
+        return self.unknowns.pack(Model.of(chi))
 
     def penalty(self, chi: Array) -> float:
         change = chi - self.unknowns.blank()
@@ -53,7 +57,7 @@ class Subproblem:
         normal, start, lower, upper = self.normal, self.start, self.lower, self.upper
         bounded = self.unknowns.bounded
         rounds = rounds or ((4 if normal.exact else 2) if self._penalty else 1)
-        change = np.zeros_like(start) if near is None else self.unknowns.pack(near) - start
+        change = np.zeros_like(start) if near is None else self._packed(near) - start
         low = high = np.zeros(len(start), bool)
         if bounded:
             downhill = normal.gradient + self._prior(start)[1]
@@ -75,13 +79,13 @@ class Subproblem:
                 if index + 1 >= rounds and np.array_equal(free, ~(low | high | self.fixed)):
                     break
         reached = np.clip(start + change, lower, upper)
-        change, chi = reached - start, self.unknowns.unpack(reached)[0]
-        relief = self.penalty(self.unknowns.unpack(start)[0]) - self.penalty(chi)
+        change, chi = reached - start, self.unknowns.unpack(reached).chi
+        relief = self.penalty(self.unknowns.unpack(start).chi) - self.penalty(chi)
         return chi, float(change @ (2 * normal.gradient - normal(change)) + relief)
 
     def braking(self, chi: Array, predicted: float) -> float:
         """The damping at which the step to `chi` would cost all the gain predicted for it."""
-        change = self.unknowns.pack(chi) - self.start
+        change = self._packed(chi) - self.start
         return abs(predicted) / (self.scale * float(change @ change) or np.inf)
 
     def degrees(self, chi: Array) -> float:
@@ -89,5 +93,5 @@ class Subproblem:
 
         L is the prior's quadratic bound at `chi`.
         """
-        extra = self._prior(self.unknowns.pack(chi))[0]
+        extra = self._prior(self._packed(chi))[0]
         return self.normal.degrees(extra + 1e-13 * self.scale * self._identity)

@@ -13,38 +13,41 @@ from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.inverse.descent.admm import Bounds, Duals, WeightedPrior, minimise
 from dctmc_cli.inverse.descent.objectives import Fit
 from dctmc_cli.inverse.descent.periodic import PeriodicCurvature, PeriodicModel
-from dctmc_cli.inverse.descent.schedule import FEWEST_DEGREES, Fits, Iterate, Momentum, Schedule
+from dctmc_cli.inverse.descent.schedule import (
+    FEWEST_DEGREES,
+    LONG_STEP,
+    Fits,
+    Iterate,
+    Momentum,
+    Opening,
+    Schedule,
+)
+from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
 from dctmc_cli.priors.base import Prior
 from dctmc_cli.problem.hessian.approximation import approximate_hessian
 from dctmc_cli.problem.hessian.born import CONE
 from dctmc_cli.problem.problem import Image, Problem, loose_tolerance
 
-#: A step of the history takes so many subsets.
+#: A step of the history takes SUBSETS subsets.
 SUBSETS = 4
 #: The rounds of ADMM where the shots leave a cone to the prior, and where they do not.
 CONE_ROUNDS, ROUNDS = 8, 4
-#: The momentum's factor begins at the first value, and grows by the second a step, up to the third.
+#: After n steps the momentum's factor is min(FIRST_MOMENTUM + n·MOMENTUM_STEP, MOST_MOMENTUM).
 FIRST_MOMENTUM, MOMENTUM_STEP, MOST_MOMENTUM = 0.5, 0.04, 0.8
-#: A step of more than this fraction of ‖x‖ is long, and so is no sign of convergence.
-LONG_STEP = 0.08
-#: A long step that leaves more than this fraction of the loss is an oscillation, as is any step
-#: that turns back on the previous one. An oscillation raises the damping by that factor.
+#: A long step that leaves over LEAST_FALL of the loss is an oscillation, as is any step that turns
+#: back on the previous one. An oscillation multiplies the damping by OSCILLATION_DAMPING.
 LEAST_FALL, OSCILLATION_DAMPING = 0.9, 1.5
-#: The descent has not converged while a step cuts the loss to this fraction or less.
+#: The descent has not settled while a step leaves at most RAPID_FALL of the loss.
 RAPID_FALL = 0.7
-#: A step that raises the loss by this factor is taken again with twice the damping, so many times.
+#: A step that raises the loss MAX_RISE times is taken again with twice the damping, ATTEMPTS times.
 MAX_RISE, ATTEMPTS = 1.5, 6
-#: A step is abandoned as soon as one subset's loss is this many times the previous step's.
+#: A step is abandoned as soon as one subset's loss is DIVERGENCE times the previous step's.
 DIVERGENCE = 10
 
 
-def _single(values: Array) -> Array:
-    return values.astype(np.complex64 if np.iscomplexobj(values) else np.float32)
-
-
 def _shots_gradient(
-    problem: Problem, shared: tuple[Array, float, bool], piece: tuple[int, Array]
+    problem: Problem, shared: tuple[Model, float, bool], piece: tuple[int, Array]
 ) -> tuple[float, Array]:
     """The loss of a frequency's shots, and their Jᴴr, over that frequency's energy."""
     (model, tolerance, training), (index, shots) = shared, piece
@@ -58,8 +61,8 @@ def _shots_gradient(
         energies[batch] = np.sum(np.abs(compared.residual) ** 2, axis=0)
         return compared.weighted()
 
-    rows = data.quick.subset(shots).gradient(model, tolerance, weigh) / np.float64(data.energy)
-    return energies.sum() / data.energy, _single(rows)
+    rows = data.quick.subset(shots).gradient(model, problem.unknowns.names, tolerance, weigh)
+    return energies.sum() / data.energy, (rows / np.float64(data.energy)).astype(np.float32)
 
 
 class Subsets:
@@ -91,7 +94,7 @@ class Subsets:
         padded[self._window] = x.reshape(-1, *self.problem.grid.shape)
         return padded
 
-    def _matter(self, x: Array) -> tuple[Array, Array | None]:
+    def _model(self, x: Array) -> Model:
         return self.unknowns.unpack(x[self._window].ravel())
 
     def _shots(self, turn: int) -> list[Array]:
@@ -108,12 +111,12 @@ class Subsets:
 
     def _gradient(self, x: Array, turn: int, misfit: float) -> tuple[Array, Array]:
         """Each frequency's loss and the whole Jᴴr, from one subset, as if from all shots."""
-        problem, (chi, density), chosen = self.problem, self._matter(x), self._shots(turn)
-        model = _single(chi if density is None else np.array([chi, density]))
+        problem, model, chosen = self.problem, self._model(x), self._shots(turn)
         # The dearest go first, so that the workers finish together.
         pieces = [(n, piece) for n, shots in enumerate(chosen) for piece in problem.pieces(shots)]
         pieces.reverse()
-        shared = model, loose_tolerance(misfit), self.training
+        single = model.mapped(lambda values: values.astype(np.float32))
+        shared = single, loose_tolerance(misfit), self.training
         parts = problem.map_shots(_shots_gradient, shared, pieces)
         losses, total = [], 0
         for n, (shots, term) in enumerate(zip(chosen, self._hessian.terms, strict=True)):
@@ -125,7 +128,7 @@ class Subsets:
                 # to stand for the held-out shots as well.
                 scale *= 1 - float(np.mean(term.data.held_out_shots))
             total = total + scale * term.evenness(shots) * sum(rows for _, rows in found)
-        gradient = self.unknowns.gradient(chi, density, np.asarray(total))
+        gradient = self.unknowns.gradient(model, np.asarray(total))
         return np.array(losses), self._padded(gradient)
 
     def _fits(self, losses: Array) -> Fits:
@@ -135,16 +138,13 @@ class Subsets:
             fits.append(Fit(loss, white / f.samples, loss - white, loss * f.energy))
         return tuple(fits)
 
-    def begin(self, chi: Array, degrees: float, density: Array | None) -> Iterate:
-        x = self._padded(np.clip(self.unknowns.pack(chi, density), *self.unknowns.limits()))
-        fits, momentum = (
-            self._fits(self._gradient(x, 0, 1.0)[0]),
-            Momentum(FIRST_MOMENTUM, x, 0 * x, 0 * x),
-        )
-        return Iterate(chi, fits, 1.0, 0.0, degrees, density=density, momentum=momentum)
+    def begin(self, opening: Opening) -> Iterate:
+        x = self._padded(np.clip(self.unknowns.pack(opening.model), *self.unknowns.limits()))
+        fits = self._fits(self._gradient(x, 0, 1.0)[0])
+        momentum = Momentum(FIRST_MOMENTUM, x, 0 * x, 0 * x)
+        return Iterate(opening.model, fits, 1.0, 0.0, opening.degrees, momentum=momentum)
 
     def resume(self, at: Iterate) -> Iterate:
-        """Take up an iterate of slightly other data, with its momentum."""
         losses = [
             fit.value + f.held_count / f.count * (fit.unseen / f.energy - fit.value)
             if fit.unseen is not None and not self.training
@@ -181,10 +181,14 @@ class Subsets:
         if term and any(f.level for f in self.frequencies):
             samples = sum(f.samples for f in self.frequencies)
             degrees = np.clip(self._curvature.degrees(*term.uniform(x)), FEWEST_DEGREES, samples)
-        (chi, density), fits = self._matter(x), self._fits(np.mean(losses, axis=0))
-        momentum = Momentum(momentum.factor, x, move, x - momentum.position)
-        changes = {"chi": chi, "density": density, "fits": fits, "degrees": float(degrees)}
-        return replace(at, steps=at.steps + 1, duals=duals, momentum=momentum, **changes)  # type: ignore[arg-type]
+        return replace(
+            at,
+            model=self._model(x),
+            fits=self._fits(np.mean(losses, axis=0)),
+            degrees=float(degrees),
+            duals=duals,
+            momentum=Momentum(momentum.factor, x, move, x - momentum.position),
+        )
 
     @staticmethod
     def _calmed(at: Iterate, undo: bool = False) -> Iterate:
@@ -207,20 +211,18 @@ class Subsets:
             at = self._calmed(at, undo=attempt == 1)
         else:
             return self._finished(replace(at, steps=at.steps + 1))
-        new, converged = self._adapted(at, new)
-        last = new.steps >= self.schedule.steps
-        if not (converged or last):
+        if not (new := self._adapted(at, new)).done:
             return new
         if len(self.frequencies) < len(self.problem.frequencies):
-            return replace(new, done=True, duals=Duals(), momentum=None)
+            return replace(new, duals=Duals(), momentum=None)
         end = self._finished(new)
-        if end.loss < MAX_RISE * new.loss or last:
+        if end.loss < MAX_RISE * new.loss or new.steps >= self.schedule.steps:
             return end
         # The very last move has diverged, which no subset has seen yet.
-        return replace(self._calmed(new), fits=end.fits)
+        return replace(self._calmed(new), fits=end.fits, done=False)
 
-    def _adapted(self, at: Iterate, new: Iterate) -> tuple[Iterate, bool]:
-        """With the momentum and damping for the next step, and whether it has converged."""
+    def _adapted(self, at: Iterate, new: Iterate) -> Iterate:
+        """With the momentum and damping for the next step, and marked if it is the last."""
         momentum = new.momentum
         assert at.momentum is not None and momentum is not None
         earlier, size = at.momentum.stride, np.linalg.norm(momentum.position)
@@ -228,17 +230,19 @@ class Subsets:
         progress = float(np.vdot(momentum.stride, earlier)) / (np.linalg.norm(earlier) * size or 1)
         long = np.linalg.norm(momentum.stride) > LONG_STEP * size
         oscillates = progress < 0 or (long and new.loss > LEAST_FALL * at.loss and at.steps > 0)
-        enough = new.steps >= self.schedule.fewest and new.steps * SUBSETS >= self.count
-        slow = progress < self.schedule.change and new.loss > RAPID_FALL * at.loss
+        enough = at.steps + 1 >= max(self.schedule.fewest, self.count / SUBSETS)
+        settled = bool(enough and not long and new.loss > RAPID_FALL * at.loss)
         factor, damping = min(momentum.factor + MOMENTUM_STEP, MOST_MOMENTUM), new.damping
         if oscillates:
             factor, damping = momentum.factor - MOMENTUM_STEP, OSCILLATION_DAMPING * damping
-        new = replace(new, damping=damping, momentum=replace(momentum, factor=factor))
-        return new, bool(enough and slow and not long)
+        # The subsets' losses scatter too much to show a gain or a stall, so the stride decides.
+        moved = self.schedule.moved(new, new.model, new.fits, progress, np.inf, settled, True)
+        momentum = replace(momentum, factor=factor)
+        return replace(moved, damping=damping, duals=new.duals, momentum=momentum)
 
     def _finished(self, at: Iterate) -> Iterate:
         """With the loss of all the shots; or while training, with that of the held-out data."""
-        image = Image(at.chi, at.least_misfit, np.empty(0, int), True, at.density)
+        image = replace(Image.unfitted(at.model), misfit=at.least_misfit)
         try:
             fits = self._tested(at, image) if self.training else self._whole_fits(image)
         except ForwardSolveError:
@@ -255,8 +259,8 @@ class Subsets:
         """Only the shots that hold any held-out data are simulated."""
         problem, fits = self.problem, []
         assert problem.loss.held_out is not None
-        tested = np.asarray(problem.loss.held_out.any(axis=0))
-        predicted = problem.predict_shots(image, np.flatnonzero(tested))
+        tested = np.flatnonzero(problem.loss.held_out.any(axis=0))
+        predicted = problem.predict_shots(image, tested)
         for frequency, fit in zip(self.frequencies, at.fits, strict=True):
             part, field = frequency.select_shots(predicted, tested)
             power = np.abs(problem.loss.compare(part, field).residual) ** 2

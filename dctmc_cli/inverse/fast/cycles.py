@@ -10,10 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from dctmc_cli.data.frequency import overall_noise
+from dctmc_cli.inverse.descent.schedule import Opening
 from dctmc_cli.inverse.descent.stages import Stage, Stages
+from dctmc_cli.inverse.descent.tasks import Candidate, Steps, Task
 from dctmc_cli.inverse.fast.body import best_fills, outlines, redrawn, roughness
-from dctmc_cli.inverse.fast.tasks import Candidate, Steps, Task
 from dctmc_cli.inverse.fast.trust import same_image
+from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
 
 #: So few steps from an empty image show the echoes of the outline, and nothing false yet.
@@ -49,7 +51,7 @@ class CycleSearch:
         count, ends = len(self.problem.frequencies), []
         for chi in starts:
             stage = replace(self.stage, frequencies=count, steps=STEPS[schedule], schedule=schedule)
-            ends.append((yield Task("cycles", stage, chi, "body")))
+            ends.append((yield Task("cycles", stage, Opening(Model.of(chi)), "body")))
         return ends
 
     def _trials(self, fills: list[Array]) -> Steps[list[Candidate]]:
@@ -74,7 +76,7 @@ class CycleSearch:
     def run(self, indicator: Array | None) -> Steps[tuple[Candidate, bool]]:
         """The image, and whether it is the only one that fits as it does."""
         problem, first = self.problem, replace(self.stage, steps=LINEAR_STEPS)
-        linear = (yield Task("outline", first, problem.unknowns.blank())).image.chi
+        linear = (yield Task("outline", first, Opening(problem.unknowns.reference))).image.chi
         fills = best_fills(problem, outlines(problem, linear, indicator), STARTS)
         trials = yield from self._trials(fills or [linear])
         costs = {trial: self._cost(trial, "trial") for trial in trials}
@@ -82,7 +84,7 @@ class CycleSearch:
         # A medium with no matrices has a schedule of its own, which is patient already.
         schedule = "strong body" if problem.operator.has_matrices else None
         stage = replace(self.stage, frequencies=len(problem.frequencies), schedule=schedule)
-        end = yield Task("descent", stage, best.image.chi)
+        end = yield Task("descent", stage, Opening(best.image.model))
         rivals = (
             own for own in trials if own.misfit < MELTED and not same_image(problem, best, own)
         )

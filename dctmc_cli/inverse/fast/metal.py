@@ -16,6 +16,7 @@ from dctmc_cli.data.consistency import focus
 from dctmc_cli.data.frequency import FrequencyData
 from dctmc_cli.data.gains import best_gains
 from dctmc_cli.inverse.descent.stages import Stages
+from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.numerics.threads import threaded_map
@@ -243,10 +244,5 @@ def conductor(stages: Stages, insist: bool = False) -> Image | None:
         body = _shaken(body, calibrated)
     body = _without_spurs(body, calibrated)
     body = body & stages.problem.unknowns.free[: body.size].reshape(body.shape)
-    chi, voxels = np.zeros(body.size), np.flatnonzero(body)
-    return Image(
-        chi,
-        float(np.sqrt(_misfit(body, scans) / len(scans))),
-        voxels,
-        conductor=body.ravel(),
-    )
+    model = Model.of(np.zeros(body.size), conductor=body.ravel())
+    return Image(model, float(np.sqrt(_misfit(body, scans) / len(scans))), np.flatnonzero(body))

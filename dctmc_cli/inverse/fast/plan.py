@@ -2,15 +2,15 @@
 
 from dctmc_cli.appraisal.verdict import Verdict
 from dctmc_cli.errors import InputError
+from dctmc_cli.inverse.descent.held_out import validated
 from dctmc_cli.inverse.descent.stages import Stages
-from dctmc_cli.inverse.fast.held_out import validated
+from dctmc_cli.inverse.descent.tasks import Candidate, Steps, best_of
 from dctmc_cli.inverse.fast.refine import refine
 from dctmc_cli.inverse.fast.rival import MetalRival
 from dctmc_cli.inverse.fast.search import OutOfRoom, Search
 from dctmc_cli.inverse.fast.strategies import strategies_for
-from dctmc_cli.inverse.fast.tasks import Candidate, Steps, best_of
 from dctmc_cli.inverse.fast.trust import LOST, believed, hopeless, nearly_exact, verdict_on
-from dctmc_cli.numerics import Array
+from dctmc_cli.model.fields import Model
 
 NO_ROOM = (
     "grid.shape: these data do not narrow down the support, and the whole grid does not fit in "
@@ -22,15 +22,13 @@ TWO_CYCLES = (
 )
 
 
-def plan(
-    stages: Stages, initial: Array | None, taken_over: bool
-) -> Steps[tuple[Candidate, Verdict]]:
+def fast(stages: Stages, start: Model | None, taken_over: bool) -> Steps[tuple[Candidate, Verdict]]:
     """Each `yield from` runs descents, and may be left and taken up again between their steps."""
-    search, ends = Search(stages, initial, taken_over), list[Candidate]()
+    search, ends = (
+        Search(stages, None if start is None else start.chi, taken_over),
+        list[Candidate](),
+    )
     metal = MetalRival(stages)
-    if stages.problem.plan.optimiser == "conductor":
-        assert metal.candidate is not None
-        return metal.candidate, metal.verdict(metal.candidate)
     if not taken_over and metal.is_likely:
         trial = yield from search.trial()
         if trial.misfit > LOST and (won := metal.winner(trial)):

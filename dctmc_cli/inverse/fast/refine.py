@@ -5,18 +5,18 @@ can is γ, the count of numbers that the data still have to supply: a prior that
 foresees part of what was measured, and needs fewer.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import linalg
 from scipy.sparse import csgraph
 
 from dctmc_cli.data.frequency import overall_noise
 from dctmc_cli.inverse.descent.marquardt import Marquardt
+from dctmc_cli.inverse.descent.schedule import Opening
 from dctmc_cli.inverse.descent.stages import Stage, Stages
 from dctmc_cli.inverse.descent.subproblem import Subproblem
+from dctmc_cli.inverse.descent.tasks import Candidate, Steps, Task, best_of
 from dctmc_cli.inverse.fast.support import TRACE, dilate, outline
-from dctmc_cli.inverse.fast.tasks import Candidate, Steps, Task, best_of
+from dctmc_cli.model.fields import Model
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.priors import PRIORS, REFINEMENTS
@@ -51,11 +51,13 @@ class PriorComparison:
     def __init__(self, stages: Stages, base: Candidate, voxels: Array) -> None:
         self.problem, self.voxels = stages.problem, voxels
         self.faces = Faces(self.problem.grid, voxels)
-        self.quick = base.image.quick
+        self.quick, self._misfit = base.image.quick, base.misfit
         stage = Stage("plain", voxels, len(stages.frequencies), quick=self.quick)
         descent = stages.descent(stage)
         assert isinstance(descent, Marquardt)
-        self.at = stages.begin(stage, base.image.chi, LAST_CORNER, base.degrees, misfit=base.misfit)
+        self.at = stages.begin(
+            stage, Opening(base.image.model, LAST_CORNER, base.degrees, base.misfit)
+        )
         self.normal = descent.linearized(self.at)
         self.usual = self._settle("total-variation")[1]
 
@@ -86,8 +88,9 @@ class PriorComparison:
         """The prior's γ over the total variation's, and the task that would finish its image."""
         chi, degrees = self._settle(kind)
         stage = Stage("plain", self.voxels, len(self.at.fits), prior=kind, quick=self.quick)
-        start = self.problem.grid.image(self.voxels, chi)
-        return degrees / self.usual, Task("refine", stage, start, None, SHARP_CORNER, degrees)
+        model = Model.of(self.problem.grid.image(self.voxels, chi))
+        start = Opening(model, SHARP_CORNER, degrees, self._misfit)
+        return degrees / self.usual, Task("refine", stage, start)
 
 
 def regions(grid: Grid, chi: Array) -> int:
@@ -117,7 +120,7 @@ def _promising(
 
 def _tried(stages: Stages, base: Candidate, share: float, task: Task) -> Steps[Candidate]:
     """The task's image if the numbers saved are worth the misfit added, and otherwise `base`."""
-    refined = yield replace(task, misfit=base.misfit)
+    refined = yield task
     pairs = zip(stages.frequencies, refined.misfits, base.misfits, strict=True)
     added = sum(2 * frequency.samples * ((new / old) ** 2 - 1) for frequency, new, old in pairs)
     # Within the scatter of χ² the data have no preference, and the image that claims less wins:
@@ -142,16 +145,17 @@ def refine(stages: Stages, base: Candidate) -> Steps[Candidate]:
         return base
     comparison = PriorComparison(stages, base, image.voxels)
     share, task = comparison.score("sharp")
-    simple = share < PLATEAU and regions(problem.grid, task.chi) < FEW_REGIONS * base.degrees
+    simple = (
+        share < PLATEAU and regions(problem.grid, task.start.model.chi) < FEW_REGIONS * base.degrees
+    )
     if simple and (refined := (yield from _tried(stages, base, share, task))) is not base:
         return refined
     # Empty voxels flatter the other priors, so the support is first fitted to the image.
     voxels = outline(problem.grid, image)
     if WORTH_MOVING * len(voxels) < np.setxor1d(voxels, image.voxels).size and len(voxels) <= limit:
         stage = Stage("plain", voxels, len(stages.frequencies), quick=image.quick)
-        base = best_of(
-            [base, (yield Task("newton", stage, image.chi, "repair", SHARP_CORNER, base.degrees))]
-        )
+        start = Opening(image.model, SHARP_CORNER, base.degrees)
+        base = best_of([base, (yield Task("newton", stage, start, "repair"))])
         comparison = PriorComparison(stages, base, base.image.voxels)
     promising = _promising(stages, base, comparison, limit)
     return (yield from _tried(stages, base, *promising)) if promising else base

@@ -11,9 +11,9 @@ from dctmc_cli.appraisal.verdict import LARGEST_EXCESS, Verdict, percent
 from dctmc_cli.data.frequency import EXACT_MISFIT, overall_misfit
 from dctmc_cli.inverse.descent.schedule import USUAL_DEGREES
 from dctmc_cli.inverse.descent.stages import Stages
+from dctmc_cli.inverse.descent.tasks import Candidate
 from dctmc_cli.inverse.fast.metal import conductor
 from dctmc_cli.inverse.fast.search import CLOSE
-from dctmc_cli.inverse.fast.tasks import Candidate
 from dctmc_cli.inverse.fast.trust import verdict_on
 from dctmc_cli.model.polarizability import NO_WAVE
 

@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from dctmc_cli.appraisal.cycles import may_skip_cycles
+from dctmc_cli.inverse.descent.held_out import with_held_out
+from dctmc_cli.inverse.descent.schedule import Opening
 from dctmc_cli.inverse.descent.stages import Kind, Stage, Stages
+from dctmc_cli.inverse.descent.tasks import Candidate, Steps, Task, best_of
 from dctmc_cli.inverse.fast.body import roughness
 from dctmc_cli.inverse.fast.cycles import CycleSearch
-from dctmc_cli.inverse.fast.held_out import with_held_out
 from dctmc_cli.inverse.fast.repair import prefers_voxel_model, repaired_support
 from dctmc_cli.inverse.fast.strategies import Strategy
 from dctmc_cli.inverse.fast.support import (
@@ -20,9 +22,9 @@ from dctmc_cli.inverse.fast.support import (
     occupied,
     outline,
 )
-from dctmc_cli.inverse.fast.tasks import Candidate, Steps, Task, best_of
 from dctmc_cli.inverse.fast.trust import GAMBLE_VOXELS, LOST, lost, verdict_on
 from dctmc_cli.inverse.linear.starts import GUESSES
+from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
 from dctmc_cli.priors.majorisers import FIRST_CORNER, SHARP_CORNER
 
@@ -101,11 +103,11 @@ class Search:
         kind: Kind | None,
         strategy: Strategy,
         voxels: Array,
-        chi: Array,
+        start: Opening,
         opening: str,
     ) -> Task:
         """A descent of that `kind`, or else Newton's, on as many of the voxels as fit in memory."""
-        stages, precise = self.stages, self.stages.precise(strategy.assumed)
+        stages, precise, chi = self.stages, self.stages.precise(strategy.assumed), start.model.chi
         # Off the support χ is zero, so the reference model's own voxels always belong to it.
         voxels = np.union1d(voxels, np.flatnonzero(self.problem.unknowns.blank()))
         if len(voxels) > self.problem.limits.voxels:
@@ -124,7 +126,7 @@ class Search:
         if kind == "completion":
             schedule = "firm completion" if strategy.firm else None
             stage = replace(stage, lower=strategy.lower, schedule=schedule)
-        return Task(name, stage, chi, opening)
+        return Task(name, stage, start, opening)
 
     def descent_is_first(self) -> bool:
         """First-order steps pay for the whole grid, so a compact target is better off without."""
@@ -138,18 +140,13 @@ class Search:
 
     def trial(self) -> Steps[Candidate]:
         """A few steps for each band, from the blank image: enough to see if descent is lost."""
-        stages, voxels = self.stages, np.arange(self.grid.size)
-        stage = Stage(stages.first_order, voxels, stages.ladder[0], steps=TRIAL_STEPS)
-        return (yield Task("trial", stage, self.problem.unknowns.blank()))
+        blank = self.problem.unknowns.blank()
+        stage = self.stages.on_grid(blank, steps=TRIAL_STEPS)
+        return (yield Task("trial", stage, Opening(Model.of(blank))))
 
     def descend(self, strategy: Strategy) -> Steps[Candidate]:
         stages, chi = self.stages, self._start()
-        stage = Stage(
-            stages.first_order,
-            np.arange(self.grid.size),
-            stages.first_rung(chi),
-            training=stages.validates(),
-        )
+        stage = stages.on_grid(chi, stages.validates())
         opening = "descent"
         needs_start, self._taken_over = not self._taken_over, False
         if needs_start and strategy.start in GUESSES:
@@ -160,7 +157,7 @@ class Search:
             end, alone = yield from CycleSearch(stages, stage).run(indicator)
             self.ambiguous = None if alone else end
             return end
-        return (yield Task("descent", stage, chi, opening))
+        return (yield Task("descent", stage, Opening(Model.of(chi)), opening))
 
     def without_ripples(self, ends: list[Candidate]) -> list[Candidate]:
         """Once the last of the `ends` explains the data, a far rougher one is a cycle off."""
@@ -203,9 +200,10 @@ class Search:
         return voxels
 
     def _completion(self, strategy: Strategy, voxels: Array, chi: Array, opening: str) -> Task:
+        start = Opening(Model.of(chi))
         if strategy.completion and len(voxels) <= COMPLETION_VOXELS:
-            return self._task("completion", "completion", strategy, voxels, chi, opening)
-        return self._task("newton", None, strategy, voxels, chi, opening)
+            return self._task("completion", "completion", strategy, voxels, start, opening)
+        return self._task("newton", None, strategy, voxels, start, opening)
 
     def complete(self, strategy: Strategy, voxels: Array) -> Steps[Candidate]:
         """Start again with more room while the image is squeezed: it would be slow to relax."""
@@ -291,8 +289,8 @@ class Search:
 
     def _newton(self, strategy: Strategy, rough: Candidate, first: Array) -> Steps[Candidate]:
         """Newton steps, and then rounds on a repaired support for as long as they pay."""
-        task = self._task("newton", None, strategy, first, rough.image.chi, "newton")
-        ends = [(yield replace(task, misfit=rough.misfit))]
+        start = Opening(rough.image.model, misfit=rough.misfit)
+        ends = [(yield self._task("newton", None, strategy, first, start, "newton"))]
         while (voxels := self._repaired(strategy, ends)) is not None:
             end, opening = ends[-1], "repair"
             if self.stages.precise(strategy.assumed) and not end.fitted:
@@ -300,10 +298,8 @@ class Search:
                     (yield self._completion(strategy, voxels, end.image.chi, opening)),
                     "newton",
                 )
-            task = self._task("newton", None, strategy, voxels, end.image.chi, opening)
             # An image that fits already has its edges, and need not soften them again.
             corner = SHARP_CORNER if end.fitted else FIRST_CORNER
-            ends.append(
-                (yield replace(task, corner=corner, degrees=end.degrees, misfit=end.misfit))
-            )
+            start = Opening(end.image.model, corner, end.degrees, end.misfit)
+            ends.append((yield self._task("newton", None, strategy, voxels, start, opening)))
         return best_of(ends)

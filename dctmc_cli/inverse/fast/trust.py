@@ -8,8 +8,8 @@ import numpy as np
 from dctmc_cli.appraisal.cycles import is_weak
 from dctmc_cli.appraisal.verdict import Verdict, judge
 from dctmc_cli.inverse.descent.stages import Stage, Stages
+from dctmc_cli.inverse.descent.tasks import Candidate, best_of
 from dctmc_cli.inverse.fast.strategies import Strategy
-from dctmc_cli.inverse.fast.tasks import Candidate, best_of
 from dctmc_cli.problem.problem import Problem
 
 #: An image with a larger misfit is not worth much more work: another strategy is the better bet.

@@ -17,6 +17,7 @@ from dctmc_cli.inverse.descent.objectives import Term, masked_term
 from dctmc_cli.inverse.linear.approximations import Approximation, linearized
 from dctmc_cli.inverse.linear.shifted import ShiftedCG
 from dctmc_cli.inverse.solver import State
+from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.problem.problem import ROUGH, Image, Problem, tolerance_for
@@ -112,8 +113,8 @@ class LinearSolver:
 
     def start(self) -> LinearState:
         chi = self.problem.unknowns.constraint.project(np.zeros(self.problem.grid.size))
-        image = self.problem.image_of(chi, None)
-        return LinearState(image=image, stage="start", solution=self.problem.unknowns.pack(0 * chi))
+        image, solution = self.problem.image_of(Model.of(chi)), self.problem.unknowns.split(0 * chi)
+        return LinearState(image=image, stage="start", solution=solution)
 
     def _regularisation(self, rung: int) -> float:
         return max(RUNG ** (3 - rung), self.options.regularisation or 0.0)
@@ -126,7 +127,7 @@ class LinearSolver:
             np.linalg.norm(data - m.frequency.mask * m.single_scattering(chi)) ** 2
             for m, data, _ in self._linearized
         ]
-        image = Image(chi, overall_misfit(self.frequencies, residuals), self.voxels)
+        image = Image(Model.of(chi), overall_misfit(self.frequencies, residuals), self.voxels)
         relative = float(
             np.linalg.norm(solution - state.solution) / (np.linalg.norm(solution) or 1)
         )
@@ -149,14 +150,8 @@ class LinearSolver:
 
     def _backpropagate(self, state: LinearState) -> LinearState:
         parts = [f.backpropagation(self.options.approximation) for f in self.frequencies]
-        image = Image(
-            self.problem.unknowns.allowed(np.mean(parts, axis=0, dtype=complex)),
-            1.0,
-            self.voxels,
-            True,
-        )
-        lefts = [part.energy for part in self.problem.residuals(self.problem.predict(image))]
-        image = replace(image, misfit=overall_misfit(self.frequencies, lefts))
+        chi = self.problem.unknowns.allowed(np.mean(parts, axis=0, dtype=complex))
+        image = self.problem.measured(Image.unfitted(Model.of(chi)))[0]
         return replace(state, image=image, stage="linear", searched=True)
 
     def step(self, state: LinearState) -> LinearState:

@@ -9,9 +9,8 @@ import numpy as np
 
 from dctmc_cli.model.resampling import from_lattice
 from dctmc_cli.numerics import Array
-from dctmc_cli.problem.hessian.caps import Caps
 from dctmc_cli.problem.hessian.filter import Filter, padded_shape
-from dctmc_cli.problem.hessian.rays import Rays, inner_points
+from dctmc_cli.problem.hessian.rays import inner_points
 from dctmc_cli.problem.hessian.sensitivity import Sensitivity
 from dctmc_cli.problem.problem import Problem
 
@@ -35,8 +34,9 @@ class LocalFilter:
 
 def _sensitivity(problem: Problem, index: int) -> Sensitivity:
     if (key := ("sensitivity", index)) not in problem.cache:
-        kind = Caps if problem.operator.survey.imaging else Rays
-        problem.cache[key] = kind(problem.frequencies[index], problem.loss.share)
+        problem.cache[key] = problem.plan.sensitivity(
+            problem.frequencies[index], problem.loss.share
+        )
     return problem.cache[key]
 
 

@@ -35,7 +35,7 @@ def _probes(problem: Problem, index: int) -> Array:
     data, unknowns = problem.frequencies[index], problem.unknowns
 
     def solve() -> Array:
-        at = problem.linearize(data, unknowns.blank(), unknowns.density)
+        at = problem.linearize(data, unknowns.reference)
         count = int(np.clip(PROBED_VOXELS / problem.grid.size, *PROBES))
         noises = np.random.default_rng(0).standard_normal((count, *data.mask.shape, 2))
         noises *= np.sqrt(problem.loss.share)
@@ -102,7 +102,7 @@ class ProbedHessian(Hessian):
 
     def filter(self) -> Filter:
         diagonal, density = self._measured()
-        if self.problem.unknowns.reference is not None or not self.problem.medium.immersed:
+        if self.problem.unknowns.has_reference or not self.problem.medium.immersed:
             values, vectors = np.linalg.eigh(density)
             values = np.maximum(values, 0) ** FLATTENING
             density = _from_eigenvalues(values / values.mean(), vectors)

@@ -126,7 +126,8 @@ class FiniteDifference(Propagator):
     @classmethod
     def serves(cls, setting: Setting, chi: Array | None, tolerance: float) -> bool:
         grid, backend, kh = setting.grid, setting.backend, setting.kh
-        if setting.survey.imaging or setting.medium.dispersion:
+        # Other fields than χ's are fitted on the voxels' model, and so are simulated on it too.
+        if not setting.survey.has_matrix or "chi" not in setting.medium.parametrisation.names:
             return False
         if grid.ndim != 2 or not setting.medium.scalar or backend.forced:
             return grid.ndim == 2 and (backend.forced == "sparse" or not setting.medium.scalar)

@@ -9,16 +9,18 @@ from pathlib import Path
 
 import numpy as np
 
+from dctmc_cli.appraisal.echoes import judge_echoes
 from dctmc_cli.appraisal.model_errors import finest_detail_error
 from dctmc_cli.appraisal.verdict import judge
 from dctmc_cli.data.frequency import overall_noise
-from dctmc_cli.errors import ForwardSolveError, InputError
-from dctmc_cli.files.dataset import Truth
+from dctmc_cli.errors import InputError
 from dctmc_cli.files.provenance import GIVEN
+from dctmc_cli.files.result import StoredResult
 from dctmc_cli.files.result_file import is_result
 from dctmc_cli.inverse.joint import JointDescent
-from dctmc_cli.inverse.solver import concluded
-from dctmc_cli.numerics import Array
+from dctmc_cli.inverse.solver import State, concluded
+from dctmc_cli.model.fields import Model
+from dctmc_cli.problem.echoes import Echoes
 from dctmc_cli.problem.problem import Image, Problem
 from dctmc_cli.runner.arguments import (
     ConfigLike,
@@ -30,38 +32,41 @@ from dctmc_cli.runner.arguments import (
     as_image,
     with_model_file,
 )
-from dctmc_cli.runner.experiment.conclusion import assessed, explained, with_figures
+from dctmc_cli.runner.experiment.conclusion import assessed, explained, migrated, with_figures
 from dctmc_cli.runner.experiment.recording import Moment, history_row, result_of
 from dctmc_cli.runner.experiment.used_data import UsedData
 from dctmc_cli.runner.result import Result
-from dctmc_cli.runner.setup.posing import Posed, pose
+from dctmc_cli.runner.setup.posing import Posed, model_on, pose
 
 log = logging.getLogger(__name__)
 
 
-def _model(posed: Posed, given: ImageLike) -> Array:
-    """χ, or [χ, ρ], on the grid."""
-    grid, medium = posed.problem.grid, posed.problem.medium
+def _given(posed: Posed, given: ImageLike) -> tuple[Model, StoredResult | None]:
+    """The model on the grid, and the result that it is from if that has fitted these very data."""
+    problem, grid = posed.problem, posed.problem.grid
     if isinstance(given, str | os.PathLike) and not is_result(Path(given)):
-        stated = pose(with_model_file(posed.config, Path(given)), posed.data).initial
-        return np.zeros(grid.size) if stated is None else stated
+        stated = pose(with_model_file(posed.config, Path(given)), posed.data)
+        return stated.problem.unknowns.reference, None
     found = as_image("chi", given, grid)
-    image = Truth(found.chi, found.grid, 1.0, found.density).on(grid, medium.extend)
-    if image is None:
-        raise InputError(f"{found.source}: is {found.grid.ndim}D; give a {grid.ndim}D image")
-    return image.chi if image.density is None else np.array([image.chi, image.density])
+    model = model_on(grid, problem.medium, found)
+    if not isinstance(given, StoredResult | Model | str | os.PathLike):
+        # A bare array has to suit the medium, since it says nothing of its own law in frequency.
+        problem.operator.model(np.asarray(given))
+    own = isinstance(found, StoredResult) and found.data.digest() == posed.data.digest()
+    return problem.operator.model(model), found if own and isinstance(found, StoredResult) else None
 
 
-def _given(problem: Problem, values: Array) -> Image:
-    model, unknowns = np.asarray(values), problem.unknowns
-    try:
-        chi, density = problem.operator.matter(model)
-    except ForwardSolveError as error:
-        raise InputError(f"{error}; replace them") from None
-    if unknowns.constraint.real and chi.imag.any():
-        raise InputError("chi: absorbs, so the config must allow that; set solver.constraint: none")
-    chi = np.array(chi.real if unknowns.constraint.real else chi)
-    return Image(chi, 1.0, np.arange(len(chi)), True, density)
+def _suited(problem: Problem, model: Model) -> tuple[Problem, Model]:
+    """The problem that the model is an answer to, and the model with no needless field."""
+    absorbs = bool(model.chi.imag.any())
+    problem = problem.suited_to(model.chi) if absorbs else problem
+    if problem.unknowns.constraint.real and problem.loss.absolute:
+        if absorbs:
+            raise InputError(
+                "chi: absorbs, so the config must allow that; set solver.constraint: none"
+            )
+        model = Model.of(model.chi.real, model.density, model.conductor)
+    return problem, model
 
 
 def _best_simulated(problem: Problem, image: Image) -> tuple[Image, tuple[float, ...]]:
@@ -82,8 +87,9 @@ def appraise(
     Args:
         config: Gives the grid and the medium, as for `invert`.
         data: What the image is to explain. An unknown instrument is fitted, with the image held.
-        chi: χ in the grid's shape. Where the density varies it may be [χ, ρ]. Or a result, or
-            a file as for `--start`.
+        chi: χ in the grid's shape, and where the density varies it may be [χ, ρ]. Or a result or
+            its `model`, or a file as for `--start`. A result of these very data keeps its
+            instrument, and leaves out what it had left out.
         max_memory: In bytes.
 
     Returns:
@@ -95,30 +101,40 @@ def appraise(
         DctmcError: If the image cannot be simulated.
     """
     began, config, data = time.perf_counter(), as_config(config), as_data(data)
-    if data.relative:
-        raise InputError(f"{data.source}: its scale is unknown, so no image of χ can be judged")
-    posed = pose(config, data, None, as_bytes(max_memory))
+    posed = pose(config, data, None, as_bytes(max_memory)).with_arrivals()
     posed.warn_of_unused()
-    model, correction = np.asarray(_model(posed, chi)), None
-    problem = posed.problem.suited_to(model) if np.iscomplex(model).any() else posed.problem
-    image = _given(problem, model)
-    if problem.plan.uses("instrument"):
+    model, own = _given(posed, chi)
+    problem, model = _suited(posed.problem, model)
+    image, correction = Image.unfitted(model), None
+    if own is None and problem.plan.uses("instrument"):
         correction = JointDescent(problem).correction_for(image)
-    used = UsedData.of(posed.data, problem.plan.uses("screening"), correction)
+    used = (
+        UsedData.as_in(own, posed.data)
+        if own
+        else UsedData.of(posed.data, problem.plan, correction)
+    )
     problem = used.posed_in(problem)
+
+    def result_for(state: State, noise: float | None) -> Result:
+        row = history_row(posed, 0, state, used.measurements.rms, time.perf_counter() - began)
+        fields = b"".join(values.tobytes() for values in model.values())
+        digest = hashlib.sha256(posed.fingerprint.encode() + fields).hexdigest()
+        result = result_of(posed, Moment(state, (row,), noise), used)
+        return replace(result, method=GIVEN, plan=None, fingerprint=digest)
+
+    if problem.plan.verdict == "echoes":
+        problem = replace(problem, loss=replace(problem.loss, held_out=None))
+        image = replace(image, misfit=Echoes.of(problem).fitted(image.chi)[2])
+        result = result_for(concluded(image, judge_echoes(problem, image)), None)
+        return migrated(problem, image, result, used.notes)
     image, misfits = _best_simulated(problem, image)
-    if not problem.by_shots:
+    if not problem.by_shots and model.conductor is None:
         # An image that was not fitted on these voxels has absorbed none of their error.
         known = float(np.hypot(problem.loss.known_error, finest_detail_error(problem, image)))
         problem = replace(problem, loss=replace(problem.loss, known_error=known))
     state = concluded(image, judge(problem, image, misfits))
-    row = history_row(posed, 0, state, used.measurements.rms, time.perf_counter() - began)
-    digest = hashlib.sha256(posed.fingerprint.encode() + image.model.tobytes()).hexdigest()
-    result = result_of(posed, Moment(state, (row,), overall_noise(problem.frequencies)), used)
-    result = replace(
-        result, method=GIVEN, plan=None, fingerprint=digest, predicted=problem.predict(image)
-    )
-    result = assessed(problem, image, result, used.notes)
+    result = result_for(state, overall_noise(problem.frequencies))
+    result = assessed(problem, image, replace(result, predicted=problem.predict(image)), used.notes)
     for caveat in result.caveats:
         log.warning("%s", caveat.message)
     off = problem.plan.off.copy()

@@ -10,6 +10,7 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files.background import phase_speeds
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.result import StoredResult
+from dctmc_cli.model.parametrisation import CHI
 from dctmc_cli.numerics import Array
 from dctmc_cli.runner.setup.media import inverted_medium
 from dctmc_cli.units import metres_in
@@ -115,8 +116,8 @@ def _at_frequency_of(host: StoredResult, result: StoredResult) -> StoredResult:
     # The files of a starting model may have moved, and only its shapes can state a law.
     shapes = result.config.get("initial", {}).get("shapes")
     config = load_config(result.config | {"initial": shapes and {"shapes": shapes}})
-    law = inverted_medium(config, data).absorption
-    if law is None and data.permittivity:
+    law = inverted_medium(config, data).parametrisation
+    if law == CHI and data.permittivity:
         raise InputError(
             f"{result.source}: holds its image at {frequency_of(result):.4g} Hz alone, and "
             f"{host.source} is at {frequency:.4g} Hz; import both with the same frequencies, or "
@@ -124,7 +125,7 @@ def _at_frequency_of(host: StoredResult, result: StoredResult) -> StoredResult:
         )
     # The truth is known at the highest frequency alone.
     moved = replace(result, data=replace(data, truth=None))
-    return _mapped(moved, law.laws_for(_wavenumber(result, data, frequency))) if law else moved
+    return _mapped(moved, law.laws(_wavenumber(result, data, frequency)))
 
 
 def restated(result: StoredResult, host: StoredResult) -> StoredResult:

@@ -8,6 +8,7 @@ import numpy as np
 
 from dctmc_cli.appraisal import caveats
 from dctmc_cli.appraisal.caveats import Caveat
+from dctmc_cli.appraisal.echoes import clutter
 from dctmc_cli.appraisal.model_errors import accounting_for, expected_errors
 from dctmc_cli.appraisal.validation import overfit
 from dctmc_cli.appraisal.verdict import figures
@@ -15,9 +16,12 @@ from dctmc_cli.data.frequency import EXACT_MISFIT
 from dctmc_cli.diagnosis.cause import find_cause, no_cause
 from dctmc_cli.diagnosis.microscope import wrong_geometry
 from dctmc_cli.diagnosis.sideband import sideband_doubt
+from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.inverse.fast.rival import STAIRCASE
-from dctmc_cli.inverse.linear.migration import MigrationSolver, MigrationState
+from dctmc_cli.inverse.solver import State
+from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import BREAKDOWNS
+from dctmc_cli.problem.echoes import Echoes
 from dctmc_cli.problem.problem import PRECISE_LEVEL, Image, Problem
 from dctmc_cli.runner.experiment.uncertainty import Residual, size_of, with_uncertainty
 from dctmc_cli.runner.result import Result
@@ -26,7 +30,7 @@ log = logging.getLogger(__name__)
 
 
 def _model_doubts(problem: Problem, image: Image, residual: Residual) -> list[Caveat]:
-    if image.conductor is not None:
+    if image.model.conductor is not None:
         return [
             caveats.metal(),
             *caveats.structure(
@@ -59,9 +63,11 @@ def assessed(problem: Problem, image: Image, result: Result, notes: list[str]) -
     # exact data to round-off.
     doubted = result.exit_code == 0 and residual.misfit > EXACT_MISFIT
     doubts = _model_doubts(problem, image, residual) if doubted else []
-    parts = problem.unknowns.pack(image.chi, image.density).reshape(-1, *shape)
+    # The error bars are those of χ and ρ, whatever fields the image has.
+    in_chi = problem.in_chi()
+    parts = in_chi.unknowns.pack(Model.of(image.chi, image.model.density)).reshape(-1, *shape)
     if (change := size_of(parts)).any():
-        result, vague = with_uncertainty(problem, result, parts, residual)
+        result, vague = with_uncertainty(in_chi, image, result, parts, residual)
         # An undetermined image that fits is blurred out to the edge, wherever the target is.
         blurred = not doubts and any(caveat.code == "undetermined" for caveat in vague)
         doubts += caveats.coarse_grid(problem.operator, result.chi)
@@ -77,7 +83,7 @@ def assessed(problem: Problem, image: Image, result: Result, notes: list[str]) -
     return replace(result, misfit=residual.misfit, caveats=tuple(found))
 
 
-def migrated(problem: Problem, state: MigrationState, result: Result, notes: list[str]) -> Result:
+def migrated(problem: Problem, image: Image, result: Result, notes: list[str]) -> Result:
     """A migration's result with its field, the level of its clutter, and its caveats."""
     baseline = result.data.config.get("import", {}).get("baseline")
     subtracted = (baseline and Path(baseline).name) or "another scan"
@@ -86,13 +92,16 @@ def migrated(problem: Problem, state: MigrationState, result: Result, notes: lis
         found += caveats.relative_scale(
             subtracted if result.data.relative == "difference" else None
         )
-        found += caveats.coarse_migration(problem.operator)
+        found += caveats.coarse_grid(problem.operator)
         found += caveats.edge(np.abs(result.chi))
     for caveat in found:
         log.warning("%s", caveat.message)
+    echoes, predicted = Echoes.of(problem), np.zeros(problem.operator.shape, complex)
+    pulse, field, misfit = echoes.fitted(image.chi)
+    predicted[echoes.entries] = field
     # The clutter is complex, and half of its power is in each part.
-    bars = MigrationSolver(problem, None).clutter(state).reshape(result.chi.shape) / np.sqrt(2)
-    result = replace(result, predicted=state.predicted, caveats=tuple(found))
+    bars = clutter(problem, image.chi, pulse, field).reshape(result.chi.shape) / np.sqrt(2)
+    result = replace(result, predicted=predicted, misfit=misfit, caveats=tuple(found))
     # Clutter adds to an envelope, and so does not average out over a region.
     result = replace(result, broad_share=np.ones(bars.shape, np.float32))
     return with_figures(problem, replace(result, uncertainty=bars, absorption_uncertainty=bars))
@@ -133,7 +142,7 @@ def explained(problem: Problem, result: Result, advise: bool) -> Result:
     """With the cause of a failure first in its reason, if one can be found. Otherwise, to `advise`
     is to say what else may help."""
     reason, faults = result.reason, result.data.faults
-    kept = tuple(caveat for caveat in result.caveats if caveat.code == "left-out")
+    kept = tuple(caveat for caveat in result.caveats if caveat.code in ("left-out", "sideband"))
     if named := [fault.sentence for fault in faults if fault.fatal or result.exit_code]:
         status = result.status if result.exit_code else "stagnated"
         return replace(result, status=status, reason=named[0], caveats=kept)
@@ -146,3 +155,30 @@ def explained(problem: Problem, result: Result, advise: bool) -> Result:
     if cause := find_cause(problem, result.misfit, trusted=result.data.confirmed):
         return replace(result, reason=f"{cause.sentence}. {reason[0].upper()}{reason[1:]}")
     return replace(result, reason=f"{reason}. {no_cause(problem)}") if advise else result
+
+
+def conclusion(problem: Problem, state: State, result: Result, notes: list[str]) -> Result:
+    """The `result` of a finished `state`, with all that the plan's kind of verdict adds to it."""
+    image, plan = state.outcome, problem.plan
+    if plan.verdict == "echoes":
+        return migrated(problem, image, result, notes)
+    own_grid = result.data.model_grid == problem.grid
+    try:
+        result = replace(result, predicted=problem.predict(image))
+    except ForwardSolveError as error:
+        status = "diverged" if result.exit_code == 0 else result.status
+        result = replace(result, status=status, reason=f"the image cannot be simulated: {error}")
+    else:
+        result = assessed(problem, image, result, notes)
+        if plan.verdict == "none":
+            result = without_verdict(problem, result, own_grid)
+        elif not state.accounted:
+            result = with_figures(problem, result)
+        for caveat in result.caveats:
+            log.warning("%s", caveat.message)
+    blameless = plan.verdict == "none" and own_grid and is_noise_free(problem)
+    if blameless or (state.accounted and not result.data.faults):
+        return result
+    return explained(
+        problem, result, plan.optimiser not in ("conjugate-gradients", "backpropagation")
+    )

@@ -14,6 +14,7 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Truth
 from dctmc_cli.files.provenance import DIFFERENCE
 from dctmc_cli.files.result import StoredResult
+from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
 from dctmc_cli.problem.problem import Problem
 from dctmc_cli.runner.arguments import ResultLike, as_result
@@ -58,13 +59,10 @@ def _as_fitted(result: StoredResult) -> Problem:
     # The files of a starting model may have moved, but the result holds what they gave.
     config = load_config({key: part for key, part in result.config.items() if key != "initial"})
     posed = pose(config, result.data)
-    used = UsedData.of(posed.data, False, result.correction)
-    problem = (used if result.left_out is None else used.without(result.left_out)).posed_in(
-        posed.problem
-    )
-    reference = (
-        result.initial.ravel() if result.initial is not None and result.initial.any() else None
-    )
+    problem = UsedData.as_in(result, posed.data).posed_in(posed.problem).in_chi()
+    if result.initial is None:
+        return problem
+    reference = Model.of(result.initial.ravel())
     return replace(problem, unknowns=replace(problem.unknowns, reference=reference))
 
 
@@ -124,7 +122,7 @@ def _cancelled(first: StoredResult, second: StoredResult, change: Result) -> Res
     )
     problem, chi = problems[1], later.ravel()
     images = (
-        problem.unknowns.pack(values.ravel(), None if r.density is None else r.density.ravel())
+        problem.unknowns.pack(Model.of(values, r.density).mapped(np.ravel))
         for values, r in ((later - change.chi, first), (later, second))
     )
     parts = -np.subtract(*images).reshape(-1, *second.grid.shape)
@@ -133,7 +131,7 @@ def _cancelled(first: StoredResult, second: StoredResult, change: Result) -> Res
     errors = np.linalg.norm([*map(entry_errors, problems, residuals)], axis=0).tolist()
     prior = RandomField.like_change(size_of(parts))
     model_error = float(np.hypot(residuals[1].excess, problem.operator.error(chi)))
-    known = information(problem, chi, errors, second.predicted)
+    known = information(problem, second.model.mapped(np.ravel), errors, second.predicted)
     bars = error_bars(known, parts, prior, model_error)
     found = with_bars(problem, replace(change, chi=later, density=second.density), bars)
     length = prior.length * second.grid.spacing

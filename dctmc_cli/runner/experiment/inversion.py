@@ -1,4 +1,4 @@
-"""The loop that every solver runs in: history, progress, and the result at any moment."""
+"""Running a plan's stages: history, progress, and the result at any moment."""
 
 import logging
 import time
@@ -15,12 +15,12 @@ from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.result import EXIT_CODES, StoredResult
 from dctmc_cli.instrument.corrections import Alignment
-from dctmc_cli.inverse.fast.solver import FastSolver
+from dctmc_cli.inverse.driver import Driver, DriverState
 from dctmc_cli.inverse.joint import JointDescent, JointState
-from dctmc_cli.inverse.linear.migration import MigrationState
 from dctmc_cli.inverse.solver import Restart, State
 from dctmc_cli.numerics import BREAKDOWNS, Array
 from dctmc_cli.priors.denoiser import Denoise
+from dctmc_cli.problem.plan import RunStage
 from dctmc_cli.problem.pool import Pool
 from dctmc_cli.problem.problem import Image, Problem
 from dctmc_cli.runner.arguments import (
@@ -32,14 +32,7 @@ from dctmc_cli.runner.arguments import (
     check_functions,
     started,
 )
-from dctmc_cli.runner.experiment.conclusion import (
-    assessed,
-    explained,
-    is_noise_free,
-    migrated,
-    with_figures,
-    without_verdict,
-)
+from dctmc_cli.runner.experiment.conclusion import conclusion
 from dctmc_cli.runner.experiment.recording import Moment, Row, history_row, result_of
 from dctmc_cli.runner.experiment.travel_times import agrees_with_picks, from_picks
 from dctmc_cli.runner.experiment.used_data import UsedData
@@ -71,24 +64,19 @@ class Inversion:
     ) -> None:
         self.config, self.posed = config, pose(config, data, start, max_memory, denoise)
         self.problem, self.data = self.posed.problem, self.posed.data
-        self.grid, self.budget, plan = self.problem.grid, self.posed.budget, self.problem.plan
-        self._screens = plan.uses("screening")
-        searches = config.solver.family in ("fast", "gauss-newton")
-        self._migrates = plan.optimiser == "migration"
-        searches &= not (self._migrates or data.picks or plan.optimiser == "gauss-newton")
-        self._stops_early = searches and config.solver.model_error is None and not data.faults
-        self._empty = Image(self.problem.unknowns.blank(), 1.0, np.arange(self.grid.size))
-        self._on_own_grid = data.model_grid == self.grid
-        self._step_limit = config.solver.iterations
+        self.grid, self.budget, self.plan = self.problem.grid, self.posed.budget, self.problem.plan
         self._joint: JointDescent | None = None
         self._after_step: Progress | None = None
         self._on_image: Watch | None = None
         self.moment = Moment()
         # Until their gains are divided out, good channels may look dead or loud.
-        self._use(
-            UsedData.of(data, self._screens and (plan.screens_first or not plan.uses("instrument")))
-        )
+        waits = "instrument" in self.plan.stages and not self.plan.screens_first
+        self._use(UsedData.unscreened(data) if waits else UsedData.of(data, self.plan))
         self._clock = time.perf_counter()
+
+    @property
+    def _empty(self) -> Image:
+        return Image.unfitted(self.problem.unknowns.reference)
 
     def resume(self, result: StoredResult, state: State) -> None:
         columns = {name: column.tolist() for name, column in result.history.items()}
@@ -98,7 +86,7 @@ class Inversion:
         self.moment = Moment(state, rows, result.noise_level)
         self.problem = self.problem.suited_to(state.image.chi)
         if result.correction is not None and not isinstance(state, JointState):
-            self._use(UsedData.of(self.data, self._screens, result.correction))
+            self._use(UsedData.of(self.data, self.plan, result.correction))
         if result.left_out is not None:
             self._use(self._used.without(result.left_out))
         self._clock = time.perf_counter() - rows[-1]["seconds"]
@@ -111,7 +99,7 @@ class Inversion:
 
     def _noise(self, problem: Problem) -> float | None:
         """A migration's frequencies are too many and too close for the noise to be told of each."""
-        if self._migrates:
+        if not problem.loss.absolute:
             return None
         # Each frequency keeps its estimate, so this only works them out side by side.
         problem.each_frequency(lambda frequency: frequency.noise or 0.0)
@@ -133,13 +121,19 @@ class Inversion:
             return self.problem
         return replace(self.problem, start=posed.start, plan=posed.plan)
 
-    def _counted_steps(self) -> int:
-        """Those of the joint descent that count towards solver.iterations: no calibration does."""
-        counts = self.problem.plan.joint_stage != "calibration"
-        return max(0, len(self.moment.rows) - 1) if counts else 0
+    def _counted(self, state: JointState) -> int:
+        """The joint descent's steps that count towards solver.iterations: no calibration does."""
+        return state.steps * (self.plan.joint_stage != "calibration")
+
+    def _fit_first_arrivals(self) -> None:
+        self.posed = self.posed.with_arrivals()
+        unknowns = replace(self.problem.unknowns, reference=self.posed.problem.unknowns.reference)
+        self.problem = replace(self.problem, unknowns=unknowns)
 
     def _fit_instrument(self) -> None:
         """Step the joint descent until it has settled, and hand its end to the chosen method."""
+        if self._used.correction is not None:
+            return
         self.problem = self._from_start()
         self._joint = joint = JointDescent(self.problem)
         state = self.moment.state
@@ -148,7 +142,9 @@ class Inversion:
             while not state.settled:
                 self._record(state, joint.stages(state).problem)
                 self._report()
-                if state.iterate and self._counted_steps() >= (self._step_limit or np.inf):
+                if state.iterate and self._counted(state) >= (
+                    self.config.solver.iterations or np.inf
+                ):
                     break
                 state = joint.step(state)
         except BREAKDOWNS as error:
@@ -159,27 +155,25 @@ class Inversion:
 
     def _hand_over(self, joint: JointDescent, settled: JointState) -> None:
         correction = joint.correction(settled)
-        if self.problem.plan.screens_first:
+        if self.plan.screens_first:
             used = self._used.corrected(correction)
         else:
-            used = UsedData.of(self.data, self._screens, correction)
+            used = UsedData.of(self.data, self.plan, correction)
         problem = used.posed_in(self.problem.suited_to(settled.image.chi))
         if settled.descent and isinstance(used.correction, Alignment):
             # The descent's problem has these very data, and has worked out their curvature.
             problem = joint.stages(settled).problem
-        solver, family = self.config.solver.build(problem), self.config.solver.family
+        solver = self.config.solver.build(problem)
         state: State = Restart(image=self._empty, stage="start")
         # Screening the corrected data may leave out a frequency that the descent has used.
         same_band = len(problem.frequencies) == len(self.problem.frequencies)
-        if isinstance(solver, FastSolver) and settled.descent and settled.iterate and same_band:
-            state = solver.take_over(settled.descent, settled.iterate, self._counted_steps())
-        elif family == "gauss-newton" and not problem.medium.dispersion:
-            state = Restart(image=settled.image, stage="start")
+        if isinstance(solver, Driver) and settled.descent and settled.iterate and same_band:
+            state = solver.take_over(settled.descent, settled.iterate, self._counted(settled))
         with postponed():
             self._use(used, problem)
             self.moment, self._joint = replace(self.moment, state=state), None
 
-    def _solve(self) -> State:
+    def _solve(self) -> None:
         """Step until the solver has finished, or until a mistake in the data is certain."""
         self.problem = problem = self._from_start()
         solver = self.config.solver.build(problem)
@@ -190,20 +184,16 @@ class Inversion:
             except BREAKDOWNS as error:
                 state = state or State(image=self._empty, stage="start")
                 state = replace(state, status="diverged", reason=f"a step broke down ({error})")
-            noise = self._noise(problem)
-            misfits = _misfits(self.moment.rows, state)
-            # Shot by shot, the tests would cost as much as the run.
-            watches = self._stops_early and state.status is None and not problem.by_shots
-            if watches and first_stall(misfits, noise):
+            watched = state if isinstance(state, DriverState) and state.status is None else None
+            if self.plan.watches and watched and first_stall(watched.misfits, self._noise(problem)):
                 if self._found_outliers(state.image):
                     return self._solve()
-                cause = find_cause(problem, min(misfits), GROSS, self.data.confirmed)
+                cause = find_cause(problem, min(watched.misfits), GROSS, self.data.confirmed)
                 if cause and cause.certain:
                     reason = f"{cause.sentence}. The run was cut short"
                     state = replace(state, status="stagnated", reason=reason, accounted=True)
             self._record(state, problem)
             self._report()
-        return state
 
     def _use(self, used: UsedData, problem: Problem | None = None) -> None:
         self._used, self.problem = used, problem or used.posed_in(self.problem)
@@ -213,14 +203,14 @@ class Inversion:
             self._use(used)
             self.moment = replace(self.moment, state=Restart(image=self._empty, stage="start"))
 
-    def _found_outliers(self, image: Image, predicted: Array | None = None) -> bool:
+    def _found_outliers(self, image: Image) -> bool:
         """Leave out the entries that steered the fit, if any did, and prepare to fit again."""
-        if not self._screens or self.problem.plan.screens_first:
+        if "outliers" not in self.plan.stages:
             return False
-        if image.misfit <= EXACT_MISFIT or image.conductor is not None:
+        if image.misfit <= EXACT_MISFIT or image.model.conductor is not None:
             return False
         try:
-            predicted = self.problem.predict(image) if predicted is None else predicted
+            predicted = self.problem.predict(image)
         except ForwardSolveError:
             return False
         if used := self._used.without_outliers(predicted):
@@ -228,86 +218,56 @@ class Inversion:
             self._start_again(used)
         return used is not None
 
+    def _solve_without_outliers(self) -> None:
+        while self._found_outliers(self._end.outcome):
+            self._solve()
+
+    def _fall_back_on_picks(self) -> Result | None:
+        """The image of the picks, if the waveforms' is worse."""
+        state, arrivals = self._end, self.posed.arrivals
+        assert arrivals is not None
+        if state.accounted:
+            return None
+        if EXIT_CODES[state.status or "interrupted"]:
+            return from_picks(self.posed, self.moment, "no image explains the waveforms")
+        if agrees_with_picks(arrivals, state.outcome.chi):
+            return None
+        return from_picks(
+            self.posed, self.moment, "the image that fits the waveforms contradicts them"
+        )
+
+    @property
+    def _end(self) -> State:
+        assert self.moment.state is not None
+        return self.moment.state
+
     def run(
         self,
         after_step: Progress | None = None,
         pool: Pool | None = None,
         on_image: Watch | None = None,
     ) -> Result:
-        """Step until the solver has finished, calling `after_step` with each new row."""
+        """Go through the plan's stages, calling `after_step` with each new row of the history.
+
+        In a resumed run, a stage that had ended finds nothing left to do.
+        """
         self.problem = replace(self.problem, pool=pool or Pool())
         self._after_step, self._on_image = after_step, on_image
         self.posed.warn_of_unused()
-        if self._migrates:
-            state = self._solve()
-            assert isinstance(state, MigrationState)
-            return migrated(self.problem, state, self.result(), self._used.notes)
         warn_if_coarse(self.problem.operator)
         for caveat in inseparable(self.problem):
             log.warning("%s", caveat.message)
-        if self.problem.plan.uses("instrument") and self._used.correction is None:
-            self._fit_instrument()
-        while True:
-            state = self._solve()
-            if self._fitted_gains_again(state.outcome):
-                continue
-            if waveforms := self._worse_than_picks(state):
-                return from_picks(self.posed, self.moment, waveforms)
-            try:
-                predicted = self.problem.predict(state.outcome)
-            except ForwardSolveError as error:
-                result, reason = self.result(), f"the image cannot be simulated: {error}"
-                status = "diverged" if result.exit_code == 0 else result.status
-                return self._explained(state, replace(result, status=status, reason=reason))
-            if not self._found_outliers(state.outcome, predicted):
-                return self._concluded(state, predicted)
-
-    def _fitted_gains_again(self, image: Image) -> bool:
-        """Once, after the steps on maps: the joint descent has no such maps, so they leave the
-        gains free. The fit then goes on from their image."""
-        plan, judged = self.problem.plan, [row["stage"] for row in self.moment.rows].count("verify")
-        if plan.optimiser != "gauss-newton" or not plan.uses("instrument") or judged > 1:
-            return False
-        try:
-            correction = JointDescent(self.posed.problem).correction_for(image)
-        except BREAKDOWNS:
-            return False
-        with postponed():
-            self._use(UsedData.of(self.data, self._screens, correction))
-            self.moment = replace(self.moment, state=Restart(image=image, stage="start"))
-        return True
-
-    def _worse_than_picks(self, state: State) -> str | None:
-        """What is wrong with the waveforms' image, if that of the picks is to take its place."""
-        if (arrivals := self.posed.arrivals) is None or state.accounted:
-            return None
-        if EXIT_CODES[state.status or "interrupted"]:
-            return "no image explains the waveforms"
-        if not agrees_with_picks(arrivals, state.outcome.chi):
-            return "the image that fits the waveforms contradicts them"
-        return None
-
-    def _concluded(self, state: State, predicted: Array) -> Result:
-        result = replace(self.result(), predicted=predicted)
-        result = assessed(self.problem, state.outcome, result, self._used.notes)
-        if self.config.solver.family == "paper":
-            result = without_verdict(self.problem, result, self._on_own_grid)
-        for caveat in result.caveats:
-            log.warning("%s", caveat.message)
-        if self.config.solver.family != "paper" and not state.accounted:
-            result = with_figures(self.problem, result)
-        return self._explained(state, result)
-
-    def _explained(self, state: State, result: Result) -> Result:
-        if state.accounted and not self.data.faults:
-            return result
-        if (
-            self.config.solver.family == "paper"
-            and self._on_own_grid
-            and is_noise_free(self.problem)
-        ):
-            return result
-        return explained(self.problem, result, self.config.solver.family != "linear")
+        stages: dict[RunStage, Callable[[], Result | None]] = {
+            "first-arrivals": self._fit_first_arrivals,
+            "instrument": self._fit_instrument,
+            "image": self._solve,
+            "picks": self._fall_back_on_picks,
+            "outliers": self._solve_without_outliers,
+        }
+        for stage in self.plan.stages:
+            if result := stages[stage]():
+                return result
+        return conclusion(self.problem, self._end, self.result(), self._used.notes)
 
     def result(self) -> Result:
         """The best image so far, as `interrupted` unless the solver has finished."""
@@ -317,13 +277,6 @@ class Inversion:
             used = replace(used, correction=self._joint.correction(state))
         rows = moment.rows or (history_row(self.posed, 0, state, used.measurements.rms, 0.0),)
         return result_of(self.posed, replace(moment, state=state, rows=rows), used)
-
-
-def _misfits(rows: tuple[Row, ...], state: State) -> list[float]:
-    """Those of the method's fit in hand, which may not be the run's first, up to the `state`."""
-    steps = [*((row["stage"], row["misfit"]) for row in rows), (state.stage, state.image.misfit)]
-    firsts = (n for n, (stage, _) in enumerate(steps) if stage in ("start", "calibration", "trial"))
-    return [misfit for _, misfit in steps[max(firsts, default=0) :]]
 
 
 def invert(

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from dctmc_cli.files.result_file import MATERIALS
 from dctmc_cli.instrument.corrections import Alignment, Calibration
 from dctmc_cli.inverse.solver import State
-from dctmc_cli.numerics import Array
 from dctmc_cli.runner.experiment.used_data import UsedData
 from dctmc_cli.runner.result import Result
 from dctmc_cli.runner.setup.posing import Posed
@@ -46,11 +46,12 @@ def result_of(posed: Posed, moment: Moment, used: UsedData) -> Result:
     image = state.outcome
     config = posed.config.resolved()
     # The stored config poses the problem that the image belongs to, whatever the data have decided.
-    if posed.problem.operator.survey.imaging:
-        config["solver"]["constraint"] = posed.problem.suited_to(image.chi).unknowns.constraint.kind
-
-    def shaped(values: Array | None) -> Array | None:
-        return None if values is None else values.reshape(grid.shape)
+    model, problem = image.model.mapped(lambda f: f.reshape(grid.shape)), posed.problem
+    stated = posed.config.solver.physical_constraint(bool(problem.operator.wavenumbers.imag.any()))
+    if "chi" not in problem.unknowns.names:
+        config["solver"] |= MATERIALS
+    elif (kind := problem.suited_to(image.chi).unknowns.constraint.kind) != stated.kind:
+        config["solver"]["constraint"] = kind
 
     return Result(
         chi=image.chi.reshape(grid.shape),
@@ -70,9 +71,9 @@ def result_of(posed: Posed, moment: Moment, used: UsedData) -> Result:
         left_out=used.left_out if used.left_out.any() else None,
         calibration=correction if isinstance(correction, Calibration) else None,
         alignment=correction if isinstance(correction, Alignment) else None,
-        density=shaped(image.density),
-        conductor=shaped(image.conductor),
-        maps=None if image.maps is None else image.maps.reshape(-1, *grid.shape),
-        initial=shaped(posed.initial),
+        density=model.density,
+        conductor=model.conductor,
+        maps=None if "chi" in model else np.array([*model.values()]),
+        initial=None if posed.initial is None else posed.initial.reshape(grid.shape),
         memory_limit=posed.budget.limit,
     )

@@ -20,22 +20,23 @@ from dctmc_cli.runner.setup.posing import Posed
 
 log = logging.getLogger(__name__)
 
-#: Rays bend and waves heal, so the right image may miss the picks by this multiple of what their
-#: own image does, or by that share of what a uniform medium does.
-OVER_RAYS, UNDER_UNIFORM = 1.5, 0.6
+#: Rays bend and waves heal, so the right image may miss the picks by OVER_RAYS times what their own
+#: image does.
+OVER_RAYS = 1.5
+#: The picks' image explains them if it leaves at most UNDER_UNIFORM of a uniform medium's miss.
+UNDER_UNIFORM = 0.6
 
 
 def agrees_with_picks(arrivals: ArrivalImage, chi: Array) -> bool:
-    miss = arrivals.rays.miss
-    return miss(chi) <= max(OVER_RAYS * miss(arrivals.chi), UNDER_UNIFORM * miss(0 * chi))
+    return arrivals.rays.miss(chi) <= OVER_RAYS * arrivals.rays.miss(arrivals.chi)
 
 
 def from_picks(posed: Posed, moment: Moment, waveforms: str) -> Result:
     """The result that holds the picks' image. `waveforms` says what was wrong with the other."""
     arrivals, problem, shape = posed.arrivals, posed.problem, posed.problem.grid.shape
     assert arrivals is not None
-    image, rays = problem.image_of(problem.unknowns.allowed(arrivals.chi), None), arrivals.rays
-    used = UsedData.of(posed.data, False, JointDescent(problem).correction_for(image))
+    image, rays = problem.image_of(problem.start_model()), arrivals.rays
+    used = UsedData.unscreened(posed.data, JointDescent(problem).correction_for(image))
     problem = used.posed_in(problem)
     predicted = problem.predict(image)
     image = replace(image, misfit=Residual.of(problem, predicted).misfit)

@@ -16,6 +16,7 @@ from dctmc_cli.appraisal.model_errors import discretisation_error
 from dctmc_cli.appraisal.residual_noise import white_noise
 from dctmc_cli.data.consistency import without_gains
 from dctmc_cli.data.frequency import FrequencyData, overall_misfit
+from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import BREAKDOWNS, Array
 from dctmc_cli.problem.problem import ROUGH, Image, Problem
 from dctmc_cli.runner.result import Result
@@ -45,9 +46,10 @@ def with_bars(problem: Problem, result: Result, bars: ErrorBars) -> Result:
     unknowns = problem.unknowns
     sizes = bars.deviations * unknowns.free.reshape(bars.deviations.shape)
     heavy = unknowns.free_density and result.density is not None
+    slope = unknowns.slope(Model.of(result.chi), "chi")
     return replace(
         result,
-        uncertainty=unknowns.slope(result.chi.ravel()).reshape(result.chi.shape) * sizes[0],
+        uncertainty=slope * sizes[0],
         absorption_uncertainty=None if unknowns.constraint.real else sizes[1],
         density_uncertainty=4 * np.pi * np.asarray(result.density) * sizes[-1] if heavy else None,
         broad_share=bars.broad_share,
@@ -91,20 +93,19 @@ def entry_errors(problem: Problem, residual: Residual) -> list[float]:
 
 
 def with_uncertainty(
-    problem: Problem, result: Result, parts: Array, residual: Residual
+    problem: Problem, image: Image, result: Result, parts: Array, residual: Residual
 ) -> tuple[Result, list[Caveat]]:
     """With error bars, and the caveats of the posterior, for the unknowns' `parts` (parts, …)."""
-    change, chi = size_of(parts), result.chi.ravel()
-    from_model = problem.unknowns.reference is not None
+    change, chi = size_of(parts), image.chi
+    from_model = problem.unknowns.has_reference
     prior = RandomField.like_change(change) if from_model else RandomField.like(change)
     model_error = float(np.hypot(residual.excess, problem.operator.error(chi)))
-    if result.maps is not None and not problem.medium.vector:
+    if "chi" not in image.model and not problem.medium.vector:
         # With four maps to a voxel, the image absorbs the voxels' error and shows no misfit for it.
-        image = Image(chi, residual.misfit, np.arange(len(chi)), maps=result.maps)
         voxels = discretisation_error(problem.frequencies[-1], image, ROUGH / 100)
         model_error = float(np.hypot(model_error, voxels))
     try:
-        known = information(problem, chi, entry_errors(problem, residual), result.predicted)
+        known = information(problem, image.model, entry_errors(problem, residual), result.predicted)
         bars, wide = error_bars(known, parts, prior, model_error), known.posterior(prior)
     except BREAKDOWNS:
         log.warning("the error bars could not be computed")

@@ -5,17 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dctmc_cli.data.measurements import Measurements
-from dctmc_cli.data.pixels import screened_images
-from dctmc_cli.data.screening import MOST_OUTLIERS, outliers, screened
+from dctmc_cli.data.screening import MOST_OUTLIERS, outliers
 from dctmc_cli.files.dataset import Dataset
+from dctmc_cli.files.result import StoredResult
 from dctmc_cli.instrument.corrections import Calibration, Correction
 from dctmc_cli.numerics import Array
+from dctmc_cli.problem.plan import Plan
 from dctmc_cli.problem.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
 class UsedData:
-    """`measurements` is NaN at what was `left_out`, of which so many entries are `outliers`."""
+    """`measurements` is NaN at what was `left_out`, of which `outliers` entries were outliers."""
 
     measurements: Measurements
     correction: Correction | None
@@ -24,17 +25,26 @@ class UsedData:
     outliers: int = 0
 
     @classmethod
-    def of(cls, data: Dataset, screen: bool, correction: Correction | None = None) -> "UsedData":
-        if screen and data.measurements.survey.imaging:
-            kept, notes = screened_images(data.measurements)
-            left_out = np.isnan(kept.scattered) & ~np.isnan(data.scattered)
-            return cls(kept, None, left_out, (*data.notes, *notes)).corrected(correction)
-        given = correction.applied(data.measurements) if correction else data.measurements
-        if not screen:
-            return cls(given, correction, np.broadcast_to(False, data.scattered.shape), data.notes)
-        kept, notes = screened(given, pooled=bool(data.relative))
-        left_out = np.isnan(kept.scattered) & ~np.isnan(given.scattered)
-        return cls(kept, correction, left_out, (*data.notes, *notes))
+    def of(cls, data: Dataset, plan: Plan, correction: Correction | None = None) -> "UsedData":
+        """Screened as the plan says, before or after the `correction`."""
+        first = plan.screens_first
+        used = cls.unscreened(data, None if first else correction)
+        if plan.screen:
+            kept, notes = plan.screen(used.measurements)
+            left_out = np.isnan(kept.scattered) & ~np.isnan(used.measurements.scattered)
+            used = cls(kept, used.correction, left_out, (*data.notes, *notes))
+        return used.corrected(correction) if first else used
+
+    @classmethod
+    def unscreened(cls, data: Dataset, correction: Correction | None = None) -> "UsedData":
+        none = np.broadcast_to(False, data.scattered.shape)
+        return cls(data.measurements, None, none, data.notes).corrected(correction)
+
+    @classmethod
+    def as_in(cls, result: StoredResult, data: Dataset) -> "UsedData":
+        """As that result has used these same data."""
+        used = cls.unscreened(data, result.correction)
+        return used if result.left_out is None else used.without(result.left_out)
 
     def corrected(self, correction: Correction | None) -> "UsedData":
         """For data that were screened as they were recorded."""

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.appraisal.bars.resolution import Resolution, resolution
 from dctmc_cli.appraisal.verdict import UNSEEN_NOISE
 from dctmc_cli.config.loading import load_config
@@ -62,7 +63,7 @@ class Setup:
         if self.config is None:
             raise InputError(f"{self.data.source}: holds no grid; give a config or a result")
         problem = pose(self.config, self.data if self.computed else simulate(self.config)).problem
-        if problem.operator.survey.imaging:
+        if isinstance(problem.operator.survey, CameraSurvey):
             raise InputError(
                 f"{self.data.source}: a camera has no matrices A and B; try `plot resolution`"
             )

@@ -139,7 +139,7 @@ def grid_section(grid: Grid) -> dict[str, object]:
 def suggest_config(data: Dataset) -> str:
     grid = suggest_grid(data)
     section = yaml.safe_dump({"grid": grid_section(grid)}, default_flow_style=None, sort_keys=False)
-    if data.measurements.survey.imaging:
+    if isinstance(data.measurements.survey, CameraSurvey):
         return f"# Around the sample's shadows, with voxels that suit the aperture.\n{section}"
     if _is_in_the_ground(data):
         layers = "medium: {beyond_grid: extend}\n" * (grid.ndim == 2)

@@ -15,6 +15,7 @@ from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.inverse.fast.support import FEWEST_TRANSDUCERS
 from dctmc_cli.memory import available_memory, format_bytes
 from dctmc_cli.model.grid import Grid
+from dctmc_cli.model.materials import Dispersion
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.numerics import COMPILED_POINTS, Array
 from dctmc_cli.numerics.threads import thread_count
@@ -124,7 +125,7 @@ def _sparse_bytes(grid: Grid, transducers: int) -> float:
 
 def mesh_bytes(grid: Grid, survey: Survey, medium: Medium) -> float:
     """The same for a medium that has no other path, and 0 for a scalar one."""
-    if medium.scalar or survey.ndim != grid.ndim:
+    if medium.scalar or medium.born or survey.ndim != grid.ndim:
         return 0.0
     box, transducers = box_around(grid, survey, medium, grid.spacing, 0), len(survey.positions)
     # Each transducer inside the box loads a patch of nodes, and the boxes above them.
@@ -276,9 +277,9 @@ def _own_budget(
     task: str,
 ) -> Budget | None:
     """For the paths that work shot by shot."""
-    if survey.imaging:
+    if isinstance(survey, CameraSurvey):
         return _camera_budget(config, grid, survey, wavenumbers, max_memory, task)
-    if medium.vector or medium.dispersion:
+    if medium.vector or isinstance(medium.parametrisation, Dispersion):
         return _antenna_budget(config, grid, survey, len(wavenumbers), max_memory, task)
     fields, top = len(wavenumbers) * sum(survey.shape), wavenumbers.real.max()
     spectral = survey.moving or _is_spectral(config, fields, top, medium, task == "inverting")

@@ -78,7 +78,11 @@ def check_placement(
             "grid.shape",
             f"is {grid.ndim}D but the data are {survey.ndim}D; give {survey.ndim} entries",
         )
-    sides = {} if survey.imaging else {"sources": survey.emitters, "detectors": survey.receivers}
+    sides = (
+        {}
+        if isinstance(survey, CameraSurvey)
+        else {"sources": survey.emitters, "detectors": survey.receivers}
+    )
     for key, side in sides.items():
         points = side.positions
         surface = medium.surface

@@ -18,8 +18,9 @@ from dctmc_cli.config.target import Mask, Region, Target
 from dctmc_cli.files.background import phase_speeds
 from dctmc_cli.files.dataset import Dataset, Truth
 from dctmc_cli.importing.models import read_mask
+from dctmc_cli.model.fields import Model
 from dctmc_cli.model.grid import Grid
-from dctmc_cli.model.materials import Material
+from dctmc_cli.model.materials import Dispersion, Material
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.numerics import Array
 from dctmc_cli.runner.setup.model_files import UNLIKELY, ModelReader
@@ -220,10 +221,10 @@ def build_initial(config: Config, medium: Medium, background: Background) -> Sta
     )
 
 
-def initial_maps(config: Config, medium: Medium, data: Dataset) -> Array:
-    """The starting model as the maps (maps, N) of materials, fitted at the data's frequencies."""
-    dispersion, measured = medium.dispersion, data.measurements
-    assert dispersion is not None
+def initial_materials(config: Config, medium: Medium, data: Dataset) -> Model:
+    """The starting model as the maps (N,) of materials, fitted at the data's frequencies."""
+    dispersion, measured = medium.parametrisation, data.measurements
+    assert isinstance(dispersion, Dispersion)
     facts = data.wave_speed, data.length_unit, data.permittivity
     # A model file holds its values at the highest frequency, and a shape has a law for all.
     top = Background.of(measured.survey, measured.wavenumbers, *facts)
@@ -231,12 +232,12 @@ def initial_maps(config: Config, medium: Medium, data: Dataset) -> Array:
     backgrounds = [replace(top, k=own.k, stated=own.stated) for own in each]
     chi = np.array([build_initial(config, medium, own).chi for own in backgrounds], complex)
     hertz = np.asarray(data.hertz)
-    maps = dispersion.fitted(hertz, chi)
-    left = np.array([dispersion.laws(own) for own in hertz]) @ maps - chi
+    maps = dispersion.maps_for(hertz, chi)
+    left = np.array([dispersion.laws_at(own) for own in hertz]) @ maps - chi
     if (misfit := np.linalg.norm(left) / np.linalg.norm(chi)) > MAPS_MISFIT:
         log.warning(
             "initial: no passive material has this permittivity at all the frequencies, and the "
             "nearest differs by %.0f%%; state it with its poles and conductivity",
             100 * misfit,
         )
-    return maps
+    return Model(dict(zip(dispersion.names, maps, strict=True)), dispersion)

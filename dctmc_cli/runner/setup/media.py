@@ -5,14 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.config.schema import Config
 from dctmc_cli.config.target import Target
+from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.errors import InputError
+from dctmc_cli.files.background import stated_in
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.model.attenuation import Attenuation, Law
-from dctmc_cli.model.materials import Dispersion
-from dctmc_cli.model.medium import Absorption, Medium, Surface
+from dctmc_cli.model.medium import Medium, Surface
+from dctmc_cli.model.parametrisation import CHI, Absorption
 from dctmc_cli.numerics import Array
 
 log = logging.getLogger(__name__)
@@ -40,22 +43,24 @@ def _law(config: Config, key: str) -> Law | None:
 
 
 def _medium(
-    config: Config, survey: Survey, wavenumbers: Array, te: bool, dense: Keys, law: Law | None
+    config: Config, data: Dataset, te: bool, dense: Keys, law: Law | None
 ) -> tuple[Medium, list[str]]:
     """With the keys that take it off the scalar paths. `dense` has those that give it a density."""
     section, grid = config.medium, config.grid.build()
+    survey, wavenumbers = data.measurements.survey, data.measurements.wavenumbers
     extend, stated = section.beyond_grid == "extend", section.free_surface
     own = {"medium.free_surface": stated, "medium.beyond_grid": extend, "medium.polarization": te}
     keys = [key for key, used in (own | dense).items() if used]
-    if keys and survey.imaging:
+    camera = isinstance(survey, CameraSurvey)
+    if keys and camera:
         raise config.error(keys[0], "does not work with a camera; remove it")
-    if config.solver.path == ("marching" if not survey.imaging else "sparse"):
+    if config.solver.path == ("sparse" if camera else "marching"):
         raise config.error(
             "solver.path",
             f"{config.solver.path} does not serve "
-            f"{'point detectors' if not survey.imaging else 'a camera'}; use auto",
+            f"{'a camera' if camera else 'point detectors'}; use auto",
         )
-    if config.solver.path == "spectral" and (grid.ndim != 3 or survey.imaging):
+    if config.solver.path == "spectral" and (grid.ndim != 3 or camera):
         raise config.error("solver.path", "spectral is for point detectors in 3D; use auto")
     if survey.moving and config.solver.path not in ("auto", "spectral"):
         raise config.error(
@@ -84,7 +89,8 @@ def _medium(
             f"cuts through the grid; set grid.center's {'xy'[surface.axis]} to "
             f"{surface.level + half:.9g} or {surface.level - half:.9g}, on the medium's side",
         )
-    power, absorption = Attenuation(law, 1, section.absorption_exponent).power if law else 0, None
+    exponent = stated_in("absorption_exponent", config.resolved(), data.config) or 1.0
+    power, absorption = Attenuation(law, 1, exponent).power if law else 0, None
     if power and np.ptp(wavenumbers.real):
         absorption = Absorption(power, complex(wavenumbers[np.argmax(wavenumbers.real)]))
         if max(map(absorption.gain, wavenumbers)) > LARGEST_GAIN:
@@ -96,25 +102,25 @@ def _medium(
             )
             absorption = replace(absorption, power=None)
     vector = survey.orientations is not None
-    return Medium(surface, extend, te, any(dense.values()), absorption, vector), keys
+    return Medium(surface, extend, te, any(dense.values()), absorption or CHI, vector), keys
 
 
 def simulated_medium(config: Config, survey: Survey, wavenumbers: Array) -> Medium:
     te, dense = config.medium.polarization == "te", {"target: density": _has_density(config.target)}
-    return _medium(config, survey, wavenumbers, te, dict(dense), _law(config, "target"))[0]
+    blank = Dataset(Measurements(survey, wavenumbers, np.empty(0)))
+    return _medium(config, blank, te, dict(dense), _law(config, "target"))[0]
 
 
-def operator_medium(
-    config: Config, survey: Survey, wavenumbers: Array, polarization: str | None
-) -> Medium:
+def operator_medium(config: Config, data: Dataset) -> Medium:
     """With all the physics that any section of the config speaks of."""
     dense: Keys = {
         f"{key}: density": _has_density(getattr(config, key)) for key in ("target", "initial")
     }
     dense["solver.unknowns"] = "density" in config.solver.unknowns
     law = config.solver.absorption or _law(config, "initial") or _law(config, "target")
-    te = "te" in (config.medium.polarization, polarization)
-    return _medium(config, survey, wavenumbers, te, dense, law)[0]
+    te = "te" in (config.medium.polarization, data.polarization)
+    medium = _medium(config, data, te, dense, law)[0]
+    return _parametrised(config, data, medium)
 
 
 def _check_camera(config: Config, survey: Survey, medium: Medium) -> None:
@@ -128,7 +134,7 @@ def _check_camera(config: Config, survey: Survey, medium: Medium) -> None:
         )
     if config.calibration:
         raise config.error("calibration", "a camera's alignment is always fitted; remove it")
-    if medium.absorption:
+    if medium.parametrisation != CHI:
         raise config.error(
             "solver.absorption", "does not work with a camera; use solver.constraint: passive"
         )
@@ -152,16 +158,18 @@ def _check_migration(config: Config, data: Dataset, keys: list[str]) -> None:
         )
 
 
-def _dispersion(config: Config, data: Dataset, medium: Medium) -> Dispersion | None:
+def _parametrised(config: Config, data: Dataset, medium: Medium) -> Medium:
     """The body is sought as materials in a lossy background of stated permittivity, or wherever the
     field is a vector, unless the config says what χ may be."""
     solver, asked = config.solver, "materials" in config.solver.unknowns
+    # Materials are passive, so that constraint is no contradiction where they are asked for.
+    constrained = solver.states_constraint and not (asked and solver.constraint == "passive")
     own_ideas = [
         *["initial: density"] * medium.dense,
         *["receivers that move"] * data.measurements.survey.moving,
         *["solver.path"] * (solver.path not in ("auto", "fft")),
         *(f"solver.{key}" for key in solver.given("absorption", "bounds")),
-        *["solver.constraint"] * (solver.constraint != "transparent"),
+        *["solver.constraint"] * constrained,
         *["solver.unknowns"] * (not asked and solver.unknowns != ["chi"]),
         *["solver.method"] * (solver.family not in ("fast", "gauss-newton")),
         *["medium"] * (medium.te or not medium.immersed),
@@ -177,16 +185,18 @@ def _dispersion(config: Config, data: Dataset, medium: Medium) -> Dispersion | N
         raise config.error(
             "solver.unknowns", f"materials does not work with {own_ideas[0]}; remove one"
         )
-    if data.permittivity is None or data.hertz is None:
-        return None
-    if own_ideas and not (data.permittivity.lossless or data.relative):
+    if data.relative:
+        return replace(medium, parametrisation=CHI, born=True)
+    if data.permittivity is None or data.dispersion is None:
+        return medium
+    if own_ideas and not data.permittivity.lossless:
         log.warning(
             "with %s, the body is one χ for all frequencies, and no passive, dispersive material",
             own_ideas[0],
         )
     if own_ideas or not (asked or medium.vector or not data.permittivity.lossless):
-        return None
-    return data.dispersion
+        return medium
+    return replace(medium, parametrisation=data.dispersion)
 
 
 def inverted_medium(config: Config, data: Dataset) -> Medium:
@@ -213,15 +223,15 @@ def inverted_medium(config: Config, data: Dataset) -> Medium:
         "te" in (section.polarization, data.polarization),
         solver.absorption or _law(config, "initial"),
     )
-    medium, keys = _medium(config, measured.survey, measured.wavenumbers, te, dense, law)
+    medium, keys = _medium(config, data, te, dense, law)
     if data.relative:
         _check_migration(config, data, keys)
-    if measured.survey.imaging:
+    if isinstance(measured.survey, CameraSurvey):
         _check_camera(config, measured.survey, medium)
     if solver.family in ("paper", "linear") and measured.survey.measured == "amplitude":
         key = "solver.variant" if solver.family == "paper" else "solver.method"
         raise config.error(key, f"{solver.label} needs the phase; use the default solver")
-    keys += ["solver.absorption"] * bool(medium.absorption)
+    keys += ["solver.absorption"] * (medium.parametrisation != CHI)
     if solver.path == "spectral" and solver.family not in ("fast", "gauss-newton"):
         raise config.error("solver.path", f"{solver.label} needs the paper's voxels; use auto")
     if keys and solver.family not in ("fast", "gauss-newton"):
@@ -236,4 +246,4 @@ def inverted_medium(config: Config, data: Dataset) -> Medium:
         raise config.error(key, "does not work with receivers that move with the source; remove it")
     if moving and not medium.immersed:
         raise config.error("calibration.fit", f"with {keys[0]}, only the gains can be fitted")
-    return replace(medium, dispersion=_dispersion(config, data, medium))
+    return _parametrised(config, data, medium)

@@ -1,14 +1,22 @@
 """The one place that decides which starts, optimiser, prior and instrument blocks a scan gets."""
 
+from dataclasses import replace
+from functools import partial
 from typing import get_args
 
 import numpy as np
 
+from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.config.schema import Config
+from dctmc_cli.data.images import ImageData
+from dctmc_cli.data.pixels import screened_images
+from dctmc_cli.data.screening import screened
 from dctmc_cli.files.dataset import Dataset
-from dctmc_cli.instrument.blocks import BLOCKS
+from dctmc_cli.instrument.blocks import BLOCKS, CAMERA_BLOCKS
+from dctmc_cli.model.materials import Dispersion
 from dctmc_cli.priors.denoiser import Denoiser
-from dctmc_cli.problem.plan import Feature, Optimiser, Plan, Start, Subsetting
+from dctmc_cli.problem.hessian.caps import Caps
+from dctmc_cli.problem.plan import Curvature, Feature, Optimiser, Plan, RunStage, Start, Subsetting
 from dctmc_cli.problem.problem import Problem
 from dctmc_cli.runner.setup.unused import unused_settings
 
@@ -27,11 +35,25 @@ GROUND_BLOCKS = ("pulse", "gains")
 Obstacles = list[tuple[bool, str]]
 
 
+def _is_camera(problem: Problem) -> bool:
+    return isinstance(problem.operator.survey, CameraSurvey)
+
+
+def _seeks_materials(problem: Problem) -> bool:
+    return isinstance(problem.medium.parametrisation, Dispersion)
+
+
+def _starts_from_picks(config: Config, data: Dataset, problem: Problem) -> bool:
+    descends = config.solver.family in ("fast", "gauss-newton")
+    own_start = config.initial is not None or problem.start is not None
+    return bool(data.picks and data.wave_speed and descends and not own_start)
+
+
 def _optimiser(config: Config, problem: Problem) -> Optimiser:
-    family, camera = config.solver.family, problem.operator.survey.imaging
+    family, camera = config.solver.family, _is_camera(problem)
     if "metal" in config.solver.unknowns:
         return "conductor"
-    if problem.medium.dispersion or (
+    if _seeks_materials(problem) or (
         problem.medium.vector and family == "fast" and problem.loss.linear
     ):
         return "gauss-newton"
@@ -62,10 +84,12 @@ def _phase_across(problem: Problem) -> float:
 def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature, Obstacles]:
     solver, survey, unknowns = config.solver, problem.operator.survey, problem.unknowns
     other_method = solver.family != "fast", f"it is no part of {solver.label}"
-    camera = survey.imaging, "it is for point detectors, not for a camera"
+    is_camera, picked = _is_camera(problem), _starts_from_picks(config, data, problem)
+    camera = is_camera, "it is for point detectors, not for a camera"
     no_phase = survey.measured == "amplitude", "the phase was not measured"
     no_bath = not problem.medium.immersed, "no uniform background surrounds the grid"
-    model = unknowns.has_model, "initial gives a model to start from"
+    giver = "the picks give" if picked else "initial gives"
+    model = picked or unknowns.has_model, f"{giver} a model to start from"
     result = problem.start is not None, "--start gives an image to start from"
     no_descent = (
         _optimiser(config, problem) == "levenberg-marquardt",
@@ -75,17 +99,17 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
         not (problem.has_matrices or (problem.medium.vector and solver.family == "paper")),
         "it needs the matrices A, B and Γ and the complex field, and this scan lacks one of them",
     )
-    materials = problem.medium.dispersion is not None, "the body is sought as materials"
+    materials = _seeks_materials(problem), "the body is sought as materials"
     vector = problem.medium.vector, "it is for scalar waves"
-    known_matter = unknowns.reference is not None, "initial gives a model that is not empty"
+    known_matter = picked or unknowns.has_reference, f"{giver} a model that is not empty"
     calibrated = (
-        not (survey.imaging or data.uncalibrated or config.calibration),
+        not (is_camera or data.uncalibrated or config.calibration),
         "the data are calibrated, and the config has no calibration section",
     )
     return {
         "rytov-start": [
             other_method,
-            (not survey.imaging, "it is for a camera"),
+            (not is_camera, "it is for a camera"),
             no_phase,
             result,
             model,
@@ -145,13 +169,13 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
         "joint-descent": [
             calibrated,
             (
-                survey.imaging and solver.family == "linear",
+                is_camera and solver.family == "linear",
                 f"{solver.label} takes the alignment from the images alone",
             ),
         ],
         "absorption": [
             other_method,
-            (not survey.imaging, "it is for a camera"),
+            (not is_camera, "it is for a camera"),
             (solver.states_constraint, "solver.constraint decides it"),
             (not unknowns.constraint.real, "the settings or the start let the image absorb"),
             (survey.measured == "phase", "the amplitude was not measured"),
@@ -160,10 +184,10 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
     }
 
 
-def _starts(problem: Problem, off: dict[Feature, str]) -> tuple[Start, ...]:
+def _starts(problem: Problem, off: dict[Feature, str], picked: bool) -> tuple[Start, ...]:
     if problem.start is not None:
         return ("result",)
-    if problem.unknowns.has_model:
+    if picked or problem.unknowns.has_model:
         return ("model",)
     if "rytov-start" not in off:
         return ("rytov",)
@@ -186,7 +210,7 @@ def _blocks(
     asked, data = config.calibration and config.calibration.fit, problem.loss.measurements
     blocks = {
         name: kind
-        for name, kind in BLOCKS.items()
+        for name, kind in (CAMERA_BLOCKS if _is_camera(problem) else BLOCKS).items()
         if kind.serves(data, problem.medium.immersed) and (not asked or kind.setting in asked)
     }
     if dataset.picks and not asked:
@@ -223,13 +247,33 @@ def _migration_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
     return Plan(
         method=config.solver.label,
         optimiser="migration",
+        curvature="diagonal",
         propagator="single scattering",
         prior="none",
         held_out="pairs",
         low_to_high=False,
+        screen=partial(screened, pooled=True) if config.solver.screening else None,
         screens_first=True,
+        verdict="echoes",
         off={feature: reason for feature in get_args(Feature) if feature in features},
         unused=dict(unused_settings(config, data, problem)),
+    )
+
+
+def _for_camera(plan: Plan) -> Plan:
+    """Its first descent makes the image, and its pixels have no gains to wait for."""
+    return replace(
+        plan,
+        stages=tuple(stage for stage in plan.stages if stage != "outliers"),
+        joint_stage="descent",
+        low_to_high=False,
+        screen=plan.screen and screened_images,
+        screens_first=True,
+        subsetting=VIEWS,
+        advice="Check that the grid holds the whole sample, then --focus, --aperture, --pixel-size "
+        "and each view's angle",
+        frequency_data=ImageData,
+        sensitivity=Caps,
     )
 
 
@@ -247,19 +291,35 @@ def make_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
     whole_shots = problem.by_shots and survey.shape[1] >= FEWEST_SHOTS
     blocks, required = ((), ()) if "instrument" in off else _blocks(config, data, problem)
     tests = "validation" not in off or "joint-descent" not in off
-    return Plan(
-        method=config.solver.label,
-        starts=_starts(problem, off),
-        optimiser=_optimiser(config, problem),
-        propagator=problem.operator.backend.forced or config.solver.path,
+    solver, optimiser = config.solver, _optimiser(config, problem)
+    picked = _starts_from_picks(config, data, problem)
+    stages: dict[RunStage, bool] = {
+        "first-arrivals": picked,
+        "instrument": "instrument" not in off,
+        "image": True,
+        "picks": picked,
+        "outliers": "screening" not in off,
+    }
+    curvature: Curvature = "subsets" if problem.by_shots else "gradient"
+    curvature = "rows" if optimiser == "gauss-newton" else curvature
+    # With any other form of JᴴJ, the tests for a mistake would cost as much as the run.
+    watches = solver.family in ("fast", "gauss-newton") and curvature == "gradient"
+    plan = Plan(
+        method=solver.label,
+        stages=tuple(stage for stage, used in stages.items() if used),
+        starts=_starts(problem, off, picked),
+        optimiser=optimiser,
+        curvature=curvature,
+        propagator=problem.operator.backend.forced or solver.path,
         prior=_prior(config, problem),
         instrument=blocks,
         required=required,
-        joint_stage="descent" if survey.imaging else "calibration",
         held_out=None if not tests else "shots" if whole_shots else "pairs",
-        screens_first=survey.imaging,
-        low_to_high=not survey.imaging,
-        subsetting=(VIEWS if survey.imaging else SHOTS) if problem.by_shots else None,
+        screen=None if "screening" in off else screened,
+        watches=watches and solver.model_error is None and not (data.picks or data.faults),
+        verdict="none" if solver.family == "paper" else "noise",
+        subsetting=SHOTS if problem.by_shots else None,
         off=off,
         unused=dict(unused_settings(config, data, problem)),
     )
+    return _for_camera(plan) if _is_camera(problem) else plan

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.config.schema import Config
 from dctmc_cli.data.holdout import held_out_pairs, held_out_shots
 from dctmc_cli.data.measurements import Measurements
@@ -16,15 +17,18 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, Truth
 from dctmc_cli.files.result import StoredResult
 from dctmc_cli.inverse.linear.first_arrivals import ArrivalImage, Rays, arrival_image
+from dctmc_cli.model.fields import Model
 from dctmc_cli.model.grid import Grid
+from dctmc_cli.model.materials import Dispersion
 from dctmc_cli.model.medium import Medium
+from dctmc_cli.model.parametrisation import Absorption
 from dctmc_cli.model.unknowns import Unknowns
 from dctmc_cli.numerics import Array
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.priors import PRIORS
 from dctmc_cli.priors.base import Prior
 from dctmc_cli.priors.denoiser import Denoise, Denoiser
-from dctmc_cli.problem.loss import LOSSES
+from dctmc_cli.problem.loss import LOSSES, UnknownPulse
 from dctmc_cli.problem.plan import Plan
 from dctmc_cli.problem.problem import PriorChoice, Problem
 from dctmc_cli.runner.setup.budget import Budget, inversion_budget, simulation_budget
@@ -34,7 +38,7 @@ from dctmc_cli.runner.setup.geometry import (
     check_in_view,
     check_placement,
 )
-from dctmc_cli.runner.setup.images import Background, build_initial, initial_maps
+from dctmc_cli.runner.setup.images import Background, build_initial, initial_materials
 from dctmc_cli.runner.setup.media import inverted_medium, operator_medium
 from dctmc_cli.runner.setup.planning import make_plan
 
@@ -43,11 +47,10 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class FirstImage:
-    """χ and perhaps ρ in the shape of their `grid`, for a run to start from."""
+    """A model in the shape of its `grid`, for a run to start from or to appraise."""
 
-    chi: Array
+    model: Model
     grid: Grid
-    density: Array | None = None
     source: str = "start"
 
 
@@ -58,6 +61,17 @@ def _check_unit(config: Config, data: Dataset) -> None:
             f"is {config.grid.unit}, but {data.source} is in {data.length_unit}; give the "
             "grid in that",
         )
+
+
+def _completed(config: Config, data: Dataset) -> Dataset:
+    """With the config's unit and wave speed, where the data state none."""
+    unit, speed = data.length_unit or config.grid.unit, data.wave_speed or config.medium.wave_speed
+    return replace(data, length_unit=unit, wave_speed=speed)
+
+
+def _background(config: Config, data: Dataset) -> Background:
+    stated = data.wave_speed, data.length_unit, data.permittivity, config.resolved(), data.config
+    return Background.of(data.measurements.survey, data.measurements.wavenumbers, *stated)
 
 
 def _check_data(config: Config, data: Dataset, medium: Medium) -> None:
@@ -75,25 +89,29 @@ def _check_data(config: Config, data: Dataset, medium: Medium) -> None:
         )
 
 
+def model_on(grid: Grid, medium: Medium, given: FirstImage | StoredResult) -> Model:
+    """Its fields (N,) as means over the voxels of that grid."""
+    if isinstance(given, StoredResult) and given.earlier is not None:
+        raise InputError(f"{given.source}: is a difference, and no image; give either scan's")
+    if given.grid.ndim != grid.ndim:
+        raise InputError(f"{given.source}: is {given.grid.ndim}D, but the grid is {grid.ndim}D")
+    model = given.model
+    if given.grid != grid:
+        model = model.resampled(given.grid, grid, medium.extend)
+    return model.mapped(np.ravel)
+
+
 def _started(
     start: FirstImage | StoredResult, grid: Grid, medium: Medium, free_density: bool
-) -> Array:
-    if isinstance(start, StoredResult) and start.earlier is not None:
-        raise InputError(
-            f"{start.source}: is a difference, and no image to start from; give either scan's"
-        )
-    image = Truth(start.chi, start.grid, 1.0, start.density).on(grid, medium.extend)
-    if image is None:
-        raise InputError(
-            f"{start.source}: is {start.grid.ndim}D, and cannot start a {grid.ndim}D run"
-        )
-    if medium.dispersion and isinstance(start, StoredResult) and start.dispersion:
+) -> Model:
+    model, materials = model_on(grid, medium, start), medium.parametrisation
+    if isinstance(materials, Dispersion) and isinstance(start, StoredResult) and start.dispersion:
+        # The maps are scaled by their own scan's highest frequency, and so are fitted again.
         hertz = start.dispersion.hertz * np.array([0.25, 0.5, 1])
         images = (Truth(start.chi_at(own), start.grid, 1.0).on(grid) for own in hertz)
-        return medium.dispersion.fitted(hertz, np.array([own.chi.ravel() for own in images if own]))
-    if free_density and image.density is not None:
-        return np.array([image.chi.ravel(), image.density.ravel()])
-    return image.chi.ravel()
+        maps = materials.maps_for(hertz, np.array([own.chi.ravel() for own in images if own]))
+        return Model(dict(zip(materials.names, maps, strict=True)), materials)
+    return Model.of(model.chi, model.density if free_density else None)
 
 
 def _prior(config: Config, denoise: Denoise | None) -> Prior | None:
@@ -112,7 +130,7 @@ def _prior(config: Config, denoise: Denoise | None) -> Prior | None:
 
 def _held_out(plan: Plan, data: Measurements) -> Array | None:
     if plan.held_out == "shots":
-        return held_out_shots(data.survey.shape[1])
+        return held_out_shots(data.survey)
     if plan.held_out == "pairs":
         return held_out_pairs(data.survey, np.sum(~np.isnan(data.scattered), axis=0) > 0)
     return None
@@ -138,80 +156,54 @@ def pose(
         )
     if data.relative and start:
         raise InputError(f"--start: {data.source} is migrated, which takes no start; drop it")
-    data = replace(
-        data,
-        truth=data.truth.on(grid, medium.extend) if data.truth else None,
-        length_unit=data.length_unit or config.grid.unit,
-        wave_speed=data.wave_speed or config.medium.wave_speed,
-    )
-    background = Background.of(
-        measured.survey,
-        measured.wavenumbers,
-        data.wave_speed,
-        data.length_unit,
-        data.permittivity,
-        config.resolved(),
-        data.config,
-    )
-    chi, density, fixed = build_initial(config, medium, background)
-    arrivals = None
-    descends = solver.family in ("fast", "gauss-newton")
-    if data.picks and data.wave_speed and descends and chi is None and not start:
-        arrivals = arrival_image(Rays(measured.survey, data.picks, data.wave_speed, grid))
-        chi = arrivals.chi
+    truth = data.truth.on(grid, medium.extend) if data.truth else None
+    data = replace(_completed(config, data), truth=truth)
+    chi, density, fixed = build_initial(config, medium, _background(config, data))
     constraint = solver.physical_constraint(bool(measured.wavenumbers.imag.any()))
-    maps = None
-    if medium.dispersion:
+    empty = chi is None or not chi.any()
+    reference = Model.of(np.zeros(grid.size) if chi is None or empty else chi, density)
+    if isinstance(materials := medium.parametrisation, Dispersion):
         constraint = replace(constraint, kind="none")
-        if chi is not None and chi.any():
-            maps = initial_maps(config, medium, data)
-            chi = medium.dispersion.laws(medium.dispersion.hertz) @ maps
-    if measured.survey.imaging and not solver.states_constraint:
-        given = chi, start.chi if start else None
+        reference = Model(dict.fromkeys(materials.names, reference.chi), materials)
+        if not empty:
+            chi = (reference := initial_materials(config, medium, data)).chi
+    if isinstance(measured.survey, CameraSurvey) and not solver.states_constraint:
+        given = chi, start.model.chi if start else None
         if any(image is not None and image.imag.any() for image in given):
             constraint = replace(constraint, kind="passive")
     if constraint.real and chi is not None and np.iscomplexobj(chi):
         raise config.error("initial", "absorbs, so the image must too; add solver.absorption")
     free_density = "density" in solver.unknowns
-    # A model of zeros is no model, whatever voxels of it are fixed.
-    reference = chi if chi is not None and chi.any() else None
-    logarithmic = not (medium.plain or (medium.vector and solver.family in ("paper", "linear")))
+    on_matrices = medium.vector and solver.family in ("paper", "linear")
+    logarithmic = not (medium.plain or medium.born or on_matrices)
+    loss = UnknownPulse if data.relative else LOSSES[measured.survey.measured]
     problem = Problem(
         ForwardOperator(
             grid, measured.survey, measured.wavenumbers, medium, budget.backend, density
         ),
-        LOSSES[measured.survey.measured](
-            measured, solver.noise_level, solver.model_error, known_error=data.model_error
-        ),
-        Unknowns(grid.size, constraint, reference, fixed, density, free_density, logarithmic, maps),
+        loss(measured, solver.noise_level, solver.model_error, known_error=data.model_error),
+        Unknowns(reference, constraint, fixed, free_density, logarithmic),
         PriorChoice(_prior(config, denoise), solver.prior_weight or 1.0),
         _started(start, grid, medium, free_density) if start else None,
         budget.limits,
     )
     plan = make_plan(config, data, problem)
-    loss = replace(problem.loss, held_out=_held_out(plan, measured))
-    return Posed(config, data, replace(problem, loss=loss, plan=plan), budget, chi, arrivals)
+    tested = replace(problem.loss, held_out=_held_out(plan, measured))
+    return Posed(config, data, replace(problem, loss=tested, plan=plan), budget, chi)
 
 
 def forward_operator(config: Config, data: Dataset | None = None) -> ForwardOperator:
     """On the config's grid, for the data's transducers and frequencies, or else for its own."""
-    if data and data.relative:
-        raise InputError(f"{data.source}: its scale is unknown, so no operator gives these data")
-    grid = config.grid.build()
-    survey = data.measurements.survey if data else build_survey(config)
-    wavenumbers = data.measurements.wavenumbers if data else build_wavenumbers(config)
-    medium = operator_medium(config, survey, wavenumbers, data.polarization if data else None)
-    if data:
-        _check_unit(config, data)
+    if data is None:
+        blank = Measurements(build_survey(config), build_wavenumbers(config), np.empty(0))
+        data = Dataset(blank, permittivity=config.medium.material)
+    _check_unit(config, data)
+    data, grid = _completed(config, data), config.grid.build()
+    survey, wavenumbers = data.measurements.survey, data.measurements.wavenumbers
+    medium = operator_medium(config, data)
     check_placement(config, grid, survey, wavenumbers, medium)
     budget = simulation_budget(config, grid, survey, wavenumbers, medium, None)
-    speed = (data and data.wave_speed) or config.medium.wave_speed
-    unit = (data and data.length_unit) or config.grid.unit
-    material = data.permittivity if data else config.medium.material
-    background = Background.of(
-        survey, wavenumbers, speed, unit, material, config.resolved(), data.config if data else {}
-    )
-    density = build_initial(config, medium, background).density
+    density = build_initial(config, medium, _background(config, data)).density
     return ForwardOperator(grid, survey, wavenumbers, medium, budget.backend, density)
 
 
@@ -224,8 +216,20 @@ class Posed:
     problem: Problem
     budget: Budget
     initial: Array | None
-    #: The image of the first arrivals, if that is the starting model.
+    #: The image of the first arrivals, once that has been made the reference model.
     arrivals: ArrivalImage | None = None
+
+    def with_arrivals(self) -> "Posed":
+        """After the plan's stage `first-arrivals`, if it has one."""
+        data, problem = self.data, self.problem
+        if "first-arrivals" not in problem.plan.stages or self.arrivals:
+            return self
+        assert data.picks and data.wave_speed
+        rays = Rays(data.measurements.survey, data.picks, data.wave_speed, problem.grid)
+        arrivals = arrival_image(rays)
+        reference = Model.of(arrivals.chi).expressed_in(problem.unknowns.reference.parametrisation)
+        problem = replace(problem, unknowns=replace(problem.unknowns, reference=reference))
+        return replace(self, problem=problem, initial=arrivals.chi, arrivals=arrivals)
 
     def summary(self) -> dict[str, Any]:
         """What a dry run prints."""
@@ -247,18 +251,23 @@ class Posed:
         digest = hashlib.sha256(self.data.digest().encode())
         digest.update(json.dumps([lattice, settings["solver"]], sort_keys=True).encode())
         forbidden = self.config.solver.states_constraint and problem.unknowns.constraint.real
-        if problem.operator.survey.imaging and forbidden:
+        reference, medium = problem.unknowns.reference, replace(problem.medium, born=False)
+        # Only here does stating the default constraint pose another problem in the same medium.
+        camera = isinstance(problem.operator.survey, CameraSurvey)
+        if forbidden and (camera or (medium.vector and self.data.permittivity)):
             digest.update(b"no absorption")
         if self.data.uncalibrated or self.config.calibration is not None:
             digest.update(json.dumps(settings.get("calibration")).encode())
-        start: list[Array] = [] if problem.start is None else list(np.atleast_2d(problem.start))
+        start: list[Array] = []
+        if (model := problem.start) is not None:
+            start = [model.chi, model.density] if "chi" in model else [*model.values()]  # type: ignore[list-item]
         for chi in start[:1]:
             digest.update(chi.astype("<c16").tobytes())
         # The image of the picks follows from the data, but for its round-off.
         images = [
             None if self.arrivals else self.initial,
             problem.unknowns.fixed,
-            problem.unknowns.density,
+            reference.density,
             *start[1:],
         ]
         for name, image in zip(
@@ -266,12 +275,16 @@ class Posed:
         ):
             if image is not None:
                 digest.update(name.encode() + np.round(image + 0j, 12).astype("<c16").tobytes())
-        if problem.unknowns.maps is not None:
-            digest.update(np.round(problem.unknowns.maps, 9).astype("<f8").tobytes())
+        if "chi" not in reference and self.config.initial and problem.unknowns.has_reference:
+            digest.update(np.round([*reference.values()], 9).astype("<f8").tobytes())
         if isinstance(problem.prior.chosen, Denoiser):
             digest.update(b"denoiser")
-        if not (medium := problem.medium).plain:
-            law = medium.absorption and medium.absorption.power
+        if not medium.plain:
+            law = (
+                medium.parametrisation.power
+                if isinstance(medium.parametrisation, Absorption)
+                else None
+            )
             facts = settings["medium"].get("free_surface"), medium.extend, medium.te, law
             digest.update(json.dumps(facts).encode())
         return digest.hexdigest()

@@ -5,11 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
+from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.config.schema import Config
 from dctmc_cli.config.shapes import MATERIAL_KEYS
 from dctmc_cli.config.target import Mask
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.importing.models import needless_keys
+from dctmc_cli.model.parametrisation import CHI
 from dctmc_cli.priors.denoiser import Denoiser
 from dctmc_cli.problem.problem import Problem
 
@@ -20,7 +22,7 @@ Unused = Iterator[tuple[str, str]]
 
 
 def _solver(config: Config, problem: Problem) -> Unused:
-    solver, camera = config.solver, problem.operator.survey.imaging
+    solver, camera = config.solver, isinstance(problem.operator.survey, CameraSurvey)
     for key in solver.unused_keys():
         yield key, f"it belongs to another method than {solver.label}"
     if camera and solver.family == "linear":
@@ -36,7 +38,11 @@ def _solver(config: Config, problem: Problem) -> Unused:
         yield "weighting", "this scan has no matrices A and B whose singular values could weight it"
     if solver.method != "dctmc" and solver.variant != "fast":
         yield "variant", "it belongs to solver.method: dctmc"
-    if solver.absorption and not problem.medium.absorption and solver.constraint != "transparent":
+    if (
+        solver.absorption
+        and problem.medium.parametrisation == CHI
+        and solver.constraint != "transparent"
+    ):
         yield "absorption", "solver.constraint lets the image absorb, and no law changes that here"
     if "metal" in solver.unknowns:
         stated = solver.given("iterations", "prior", "prior_weight", "absorption")
@@ -62,7 +68,7 @@ def _paper(config: Config, problem: Problem) -> Unused:
         yield "form", "it belongs to the least-squares rule without reciprocity"
     if solver.constraint_form and problem.unknowns.constraint.kind == "none":
         yield "constraint_form", "solver.constraint is none"
-    if solver.start and (problem.start is not None or problem.unknowns.reference is not None):
+    if solver.start and (problem.start is not None or problem.unknowns.has_reference):
         yield "start", "the iteration starts from the given image"
     if solver.noise_level is not None and solver.cutoff:
         yield "noise_level", "it would only set solver.cutoff, which is stated"
@@ -100,7 +106,7 @@ def _medium(config: Config, data: Dataset) -> Unused:
 def _initial(config: Config, problem: Problem) -> Unused:
     if (initial := config.initial) is None:
         return
-    if problem.unknowns.reference is None and problem.unknowns.density is None:
+    if not problem.unknowns.has_reference and problem.unknowns.reference.density is None:
         for key in initial.given("smoothing", "contrast"):
             yield key, "the starting model is empty"
     if initial.path is not None:

@@ -12,12 +12,13 @@ import numpy as np
 
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.model.grid import Grid
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import Array, Derivatives
 from dctmc_cli.numerics.threads import threaded_map
+from dctmc_cli.propagators.base import Propagator, Setting
 
-#: A block holds about so many values of the transducers' waves.
+#: A block has BLOCK/transducers voxels, so that its waves take 256 kB and stay in the cache.
 BLOCK = 2**15
-#: The frequencies are dealt into so many groups, so that no sum depends on the threads.
+#: The frequencies are summed in a fixed number of groups, so that no sum depends on the threads.
 GROUPS = 8
 
 
@@ -84,3 +85,23 @@ class Reflections:
             return np.sum(powers[0] * (scaled[index] @ powers[1]), axis=0)
 
         return size * self._summed(term).real
+
+
+class Born(Propagator):
+    """b of one frequency. It is linear in χ, and so is its own Jacobian."""
+
+    #: An envelope needs no more than Nyquist's rate.
+    voxels_per_wavelength = 2.0
+
+    @classmethod
+    def serves(cls, setting: Setting, chi: Array | None, tolerance: float) -> bool:
+        return setting.medium.born
+
+    def linearize(self, chi: Array, density: Array | None, tolerance: float) -> Derivatives:
+        at = self.setting
+        once = Reflections(at.grid, at.survey, np.array([at.k]))
+        return Derivatives(
+            once(chi)[0],
+            lambda step: once(step[0])[0],
+            lambda residual: np.array([once.adjoint(residual[None]), np.zeros(len(chi))]),
+        )

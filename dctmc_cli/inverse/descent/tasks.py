@@ -1,4 +1,4 @@
-"""What the plan asks for, and what it gets back."""
+"""What a recipe asks of the driver, and what it gets back."""
 
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
@@ -8,29 +8,22 @@ from dctmc_cli.appraisal.cycles import skips_cycles
 from dctmc_cli.appraisal.model_errors import unresolved
 from dctmc_cli.appraisal.residual_noise import at_noise, rms
 from dctmc_cli.data.frequency import EXACT_MISFIT
-from dctmc_cli.inverse.descent.schedule import USUAL_DEGREES, Iterate
+from dctmc_cli.inverse.descent.schedule import Iterate, Opening
 from dctmc_cli.inverse.descent.stages import Stage, Stages
-from dctmc_cli.numerics import Array
-from dctmc_cli.priors.majorisers import FIRST_CORNER
 from dctmc_cli.problem.problem import Image
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """Run `stage` from χ (N,). The history calls its first row `opening`, and the rest `name`.
+    """Run `stage` from a `start`, or go on from the iterate at which an earlier descent ended.
 
-    Given the `iterate` at which an earlier descent ended, it goes on from that.
+    The history calls its first row `opening`, and the rest `name`.
     """
 
     name: str
     stage: Stage
-    chi: Array
+    start: Opening | Iterate
     opening: str | None = None
-    corner: float = FIRST_CORNER
-    degrees: float = USUAL_DEGREES
-    iterate: Iterate | None = None
-    #: Roughly that of χ, where it is known.
-    misfit: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +43,8 @@ class Candidate:
     fitted: bool
     stage: Stage | None = None
     iterate: Iterate | None = None
+    #: Those that the descent took on its last rung.
+    steps: int = 0
 
     @property
     def misfit(self) -> float:
@@ -58,20 +53,25 @@ class Candidate:
 
 
 Value = TypeVar("Value")
-#: A part of the plan: it yields tasks, is sent how each ended, and returns a value.
+#: A part of a recipe: it yields tasks, is sent how each ended, and returns a value.
 Steps: TypeAlias = Generator[Task, Candidate, Value]
 
 
 def candidate_at(stages: Stages, stage: Stage, iterate: Iterate) -> Candidate:
     image, misfits = stages.image(stage, iterate), stages.misfits(iterate)
-    implausible = rms(misfits) > EXACT_MISFIT and (
+    absolute = stages.problem.loss.absolute
+    implausible = (absolute and rms(misfits) > EXACT_MISFIT) and (
         unresolved(stages.frequencies, iterate.chi)
         or skips_cycles(stages.frequencies[0], image.chi)
     )
     # Steps on subsets always go on to the held-out data, and only then are all shots simulated.
     unfinished = stage.kind == "subsets" and stage.training
-    fitted = not (implausible or unfinished) and at_noise(stages.problem, image, misfits)
-    end = Candidate(image, misfits, float(iterate.degrees), implausible, fitted)
+    fitted = (
+        absolute and not (implausible or unfinished) and at_noise(stages.problem, image, misfits)
+    )
+    end = Candidate(
+        image, misfits, float(iterate.degrees), implausible, fitted, steps=iterate.steps
+    )
     # A descent of a set number of steps is only a trial, which nothing goes on from.
     if not stage.training or stage.steps is not None:
         return end

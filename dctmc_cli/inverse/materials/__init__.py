@@ -1,1 +1,0 @@
-"""Gauss-Newton steps on the maps of passive, dispersive materials."""
