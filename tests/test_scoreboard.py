@@ -20,14 +20,15 @@ bodies, catalogue, counted, scoreboard, scores = map(
 )
 SCENES = {scene.name: scene for scene in catalogue.SCENES}
 QUICK = [scene.name for scene in catalogue.board("quick")]
-#: Larger scenes that the slow tests hold too.
-SLOW = [scene.name for scene in catalogue.board("small") if scene.name not in QUICK] + [
-    "ring-blocks-2.2rad-1%",
-    "plane-waves-blobs--0.5rad-1%",
-    "planes-blocks-1.5rad-0.1%",
-    "sphere-ball--0.8rad-0.3%",
-    "paper-small",
-]
+#: Larger scenes that the slow tests hold too, with the most error that storing may ever accept.
+LIMITS = {
+    "ring-blocks-2.2rad-1%": 0.055,
+    "plane-waves-blobs--0.5rad-1%": 0.016,
+    "planes-blocks-1.5rad-0.1%": 0.15,
+    "sphere-ball--0.8rad-0.3%": 0.115,
+    "paper-small": 0.002,
+}
+SLOW = [scene.name for scene in catalogue.board("small") if scene.name not in QUICK] + [*LIMITS]
 
 
 @pytest.mark.parametrize("name", QUICK + [pytest.param(n, marks=pytest.mark.slow) for n in SLOW])
@@ -36,6 +37,13 @@ def test_a_scene_is_no_worse_than_its_stored_figures(name):
     worse = [str(move) for move in scores.moves(old, new, scores.ANY_MACHINE) if move.worse]
     assert not worse, new.remarks
     assert new.error is None or new.solves + new.products > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LIMITS)
+def test_a_larger_scene_keeps_its_limit_on_another_seed(name):
+    found = scores.score(SCENES[name], 1)
+    assert found.exit == 0 and found.error <= LIMITS[name]
 
 
 def test_every_kind_has_a_quick_scene_and_every_routine_is_counted():

@@ -81,7 +81,7 @@ def intensities(random: Generator, side: int, ndim: int, views: int) -> Scan:
 
 def holograms(random: Generator, phase: float) -> Scan:
     """A camera's counts of off-axis fringes. With a negative `phase`, the sample is the rarer."""
-    side, views, pixels, pitch = 12, 10, 80, 0.09
+    side, views, pixels, pitch = 12, 16, 80, 0.09
     cell, angles = _cell(random, side, 3, phase), _angles(random, views)
     field = turning(*cell, angles, pixels, pitch, sine=SINE)
     carrier = random.uniform(0.23, 0.28, 2) * random.choice([-1, 1], 2)
