@@ -19,28 +19,28 @@ from dctmc_cli.problem.problem import Problem
 
 log = logging.getLogger(__name__)
 
-#: A mistake is named if undoing it cuts the misfit to this share. Under the second, it is certain.
+#: A mistake is named if undoing it leaves under LIKELY·misfit, and is certain under CERTAIN·misfit.
 LIKELY, CERTAIN = 0.5, 0.3
-#: A smaller misfit than this may yet pass as a floor, so it never cuts a run short.
+#: A misfit under GROSS may yet pass as a floor, so it never cuts a run short.
 GROSS = 0.12
 #: What the coarse voxels of a quick fit may leave unexplained, beside the noise.
 ROUGHNESS = 0.012
-#: A later suspect, which has more to adjust, must cut the best misfit so far to this share.
+#: A later suspect, which has more to adjust, must leave under BETTER times the least misfit so far.
 BETTER = 0.8
-#: Short of certainty, a named mistake must leave no more than this multiple of the floor.
+#: Short of certainty, a named mistake must leave at most NEARLY·hypot(noise, ROUGHNESS).
 NEARLY = 2.0
-#: Of a suspect's scans, so many are fitted to the end, after two steps on each.
+#: Each of a suspect's scans gets two steps, and the best FINALISTS are fitted to the end.
 FINALISTS = 2
-#: In mid-run, a quick fit of more voxels than this tests only the mistakes of convention and unit.
+#: In mid-run, a quick fit of over QUICK_VOXELS tests only the mistakes of convention and unit.
 QUICK_VOXELS = 800
-#: On a grid too wide for a quick fit, a descent gets so many steps, and fits nothing but the image.
+#: On a grid too wide for a quick fit, a descent gets WIDE_STEPS steps, and fits only the image.
 WIDE_STEPS = 5
-#: A run has stalled if so many steps leave that share of its misfit, and that is still this large.
+#: A run has stalled if PATIENCE steps leave over STALLED times its misfit, and over LARGE.
 PATIENCE, STALLED, LARGE = 3, 0.75, 0.03
 
-#: Physics that the model lacks is tested by so many steps, on a grid of at most so many voxels.
+#: Physics that the model lacks is tested by PHYSICS_STEPS steps, on grids of up to PHYSICS_VOXELS.
 PHYSICS_STEPS, PHYSICS_VOXELS = 12, 30_000
-#: Those steps take so many of the frequencies.
+#: Those steps use PHYSICS_FREQUENCIES frequencies, spread evenly over the band.
 PHYSICS_FREQUENCIES = 3
 
 

@@ -20,15 +20,16 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.problem.problem import Problem
 
-#: So many views are compared, on at most so many cycles across the grid.
+#: VIEWS views are compared, on wavevectors of at most CYCLES cycles across the grid.
 VIEWS, CYCLES = 48, 10
-#: After a run that has fitted, a geometry is suspected if it leaves this share of the disagreement.
+#: After a run that has fitted, a geometry is suspected if the views' disagreement in it is under
+#: SUSPICIOUS times that in the stated one.
 SUSPICIOUS = 0.8
-#: After one that has failed, any is suspected that adds less than this to the disagreement.
+#: After a run that has failed, any is suspected that adds less than PLAUSIBLE to the disagreement.
 PLAUSIBLE = 0.02
-#: A quick fit takes so many views and steps, and a scan needs so many views to be tested.
+#: A quick fit takes STEPS steps on FITTED_VIEWS views. A scan of under FEWEST_VIEWS is not tested.
 FITTED_VIEWS, STEPS, FEWEST_VIEWS = 24, 4, 4
-#: A mistake is named if undoing it leaves under this share of the misfit beyond the noise.
+#: A mistake is named if undoing it multiplies √(misfit² − noise²) by less than CLEARLY.
 CLEARLY = 0.6
 
 

@@ -11,15 +11,16 @@ from dctmc_cli.diagnosis.quick_fit import Fitted, Parameter, Scan
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 
-#: A fitted scale within this factor of a well-known one is taken for that.
+#: A fitted scale within a factor of NEAR of a well-known one is taken for that.
 NEAR = 1.35
 #: The factors between units of length, between those of frequency, and from cycles to radians.
 UNITS = (1e3, 1e6, 1e9, 1e2, 10, 2 * np.pi)
 #: The range of kh, and that of the transducers' distance over the grid's radius, in real set-ups.
 USUAL_KH, USUAL_DISTANCE = (0.02, 2.0), (0.2, 40.0)
-#: The background's speed is searched over this relative range, in at most so many steps each way.
+#: The background's speed is searched over |Δc/c| ≤ SPEED_RANGE, in at most SPEED_STEPS steps each
+#: way.
 SPEED_RANGE, SPEED_STEPS = 0.12, 5
-#: A complex image also slips out of false minima, so it must end with this share of Im χ.
+#: A complex image also slips out of false minima, so it must end with ΣIm χ > ABSORBING·Σ|χ|.
 ABSORBING = 0.05
 
 

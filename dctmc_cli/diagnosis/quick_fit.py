@@ -20,6 +20,7 @@ from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array
 from dctmc_cli.numerics.linalg import distinct
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.operator.matrices import Coupled, Matrices
+from dctmc_cli.problem.stopping import Progress, Stopping
 
 Parameter = Literal["scale", "wavenumber", "attenuation", "gains", "absorption"]
 
@@ -31,11 +32,14 @@ COARSEST = 1.45
 PAIRS_A_VOXEL, FEWEST_PAIRS = 1.6, 900
 #: The share of the pairs that only judge the fit.
 HELD_OUT = 0.2
-STEPS, ATTEMPTS, FIRST_DAMPING = 14, 4, 0.3
-#: The damping holds the other parameters this much as firmly as the image.
+ATTEMPTS, FIRST_DAMPING = 4, 0.3
+#: The columns of the other parameters are 1/FREER times as long as the image's, and so are damped
+#: far less.
 FREER = 0.03
-#: A fit ends when two steps in a row leave this share of the misfit; or one, if that is this large.
-STALLED, LOST = 0.92, 0.3
+#: A step's gain is the share of the misfit that it removes.
+STOPPING = Stopping(steps=14, gain=0.08, idle=2, patient=True)
+#: Above a misfit of LOST, one idle step ends the fit, unless it is the first.
+LOST = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +61,7 @@ class Scan:
         return coarse if coarse.size <= MOST_VOXELS else None
 
     def thinned(self, pairs: float) -> "Scan":
-        """About that many pairs, of seeded transducers that hold data."""
+        """With about `pairs` pairs, of seeded transducers that hold data."""
         measured, random = ~np.isnan(self.field), np.random.default_rng(0)
         live = [random.permutation(np.flatnonzero(measured.any(axis=axis))) for axis in (1, 0)]
         pairs /= measured[np.ix_(*live)].mean()
@@ -184,7 +188,7 @@ class QuickFit:
 
         return step
 
-    def fit(self, goal: float = 0.0, steps: int = STEPS) -> Fitted:
+    def fit(self, goal: float = 0.0, steps: int = STOPPING.steps) -> Fitted:
         """Levenberg-Marquardt steps from the empty image, until they stall or reach the `goal`.
 
         The misfit is that of the pairs which it has not seen: a model with more freedom than there
@@ -192,15 +196,15 @@ class QuickFit:
         """
         gains = np.zeros(sum(self.scan.field.shape), complex)
         at = Fitted(np.zeros(self.grid.size, complex), 1.0, self.scan.k, gains)
-        (model, fields), damping, slow = self._model(at), FIRST_DAMPING, 0
-        for index in range(steps):
+        (model, fields), damping, progress = self._model(at), FIRST_DAMPING, Progress()
+        while not progress.done and at.misfit > goal:
             step = self._steps_from(at, model, fields)
             trial, damping = damped_step(step, at.misfit**2, damping, ATTEMPTS)
             if trial is None:
                 break
-            slow = slow + 1 if trial.value > (STALLED * at.misfit) ** 2 else 0
-            at, model, fields = trial.point
-            if at.misfit <= goal or slow > (at.misfit < LOST or not index):
-                break
+            before, (at, model, fields) = at.misfit, trial.point
+            idle = 1 if at.misfit >= LOST and progress.steps else STOPPING.idle
+            rule = replace(STOPPING, steps=steps, idle=idle)
+            progress = rule.stepped(progress, trial.value, 1 - at.misfit / before)
         left, whole = (np.linalg.norm(own[self.unseen]) for own in (self.data - model, self.data))
         return replace(at, misfit=max(at.misfit, float(left / (whole or 1))))

@@ -10,7 +10,7 @@ from dctmc_cli.instrument.misreadings import reversal
 from dctmc_cli.numerics import Array
 from dctmc_cli.problem.problem import Problem
 
-#: The sample's body is where its contrast is over this share of the largest.
+#: The sample's body is where its contrast is over BODY times the largest.
 BODY = 0.2
 
 

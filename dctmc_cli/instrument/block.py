@@ -103,7 +103,7 @@ class Block:
 
 
 def complex_terms(numbers: Array, count: int, coefficient: Array | float = 1.0) -> list[Term]:
-    """For so many complex parameters, of which θ holds the real parts and then the imaginary."""
+    """For `count` complex parameters, of which θ holds the real parts and then the imaginary."""
     return [(numbers, coefficient), (numbers + count, 1j * coefficient)]
 
 

@@ -60,7 +60,7 @@ def pixel_terms(survey: Survey) -> Array:
 
 
 def cosine_terms(survey: Survey, counts: tuple[int, ...]) -> Array:
-    """The products (terms, pixels) of so many of the slowest cosines along x (and y)."""
+    """The products (terms, pixels) of the `counts` slowest cosines along x (and y)."""
     places = survey.detectors[:, :-1].T
     angles = np.pi / 2 * (1 + places / np.abs(places).max(axis=1, keepdims=True))
     orders = np.array([*np.ndindex(counts)])
@@ -115,7 +115,7 @@ class Alignment:
         return Measurements(true, data.wavenumbers, field)
 
     def pupil(self, count: int = 101) -> Array:
-        """Its logarithm on so many directions along x (and y); NaN beyond the aperture."""
+        """Its logarithm on `count` directions along x (and y); NaN beyond the aperture."""
         cosines = np.ix_(*[np.linspace(-self.sine, self.sine, count)] * (len(self.shift) - 1))
         inside = np.where(sum(c**2 for c in cosines) <= self.sine**2, 0j, np.nan + np.nan * 1j)
         if self.aberration is None:

@@ -15,14 +15,15 @@ from dctmc_cli.instrument.model import Instrument, Values
 from dctmc_cli.instrument.sample import Sample
 from dctmc_cli.numerics import Array
 from dctmc_cli.problem.loss import Comparison, Loss
+from dctmc_cli.problem.stopping import Progress, Stopping
 
-#: A fit takes at most so many steps, and ends at one that gains less than that fraction.
-STEPS, LEAST_GAIN = 8, 0.02
-#: A step that does not lower the loss is halved at most so many times.
+#: A step's gain is the share of the mean square residual that it removes.
+STOPPING = Stopping(steps=8, gain=0.02, idle=1, patient=True)
+#: A step that does not lower the loss is halved at most HALVINGS times.
 HALVINGS = 4
-#: Each step's conjugate gradients end at this relative residual, or after so many products.
+#: The relative residual at which a step's conjugate gradients end, and the most that they take.
 CG_TOLERANCE, CG_STEPS = 1e-3, 300
-#: This fraction of each parameter's own curvature damps it, where several blocks do the same.
+#: DAMPING·diag(JᴴJ) is added to JᴴJ, which is singular where several blocks do the same.
 DAMPING = 1e-6
 
 
@@ -174,10 +175,14 @@ class InstrumentFit:
         change = cg(system, gauged(downhill), rtol=CG_TOLERANCE, maxiter=CG_STEPS, M=inverse)[0]
         return np.split(change, np.cumsum([block.size for block in blocks])[:-1])
 
-    def fit(self, values: Values, frozen: tuple[str, ...] = (), steps: int = STEPS) -> Fitted:
-        """From those values, of which the `frozen` blocks' stay. No step raises the loss."""
+    def fit(self, values: Values, frozen: tuple[str, ...] = (), once: bool = False) -> Fitted:
+        """From those values, of which the `frozen` blocks' stay. No step raises the loss.
+
+        With `once`, it takes a single step.
+        """
         at, free = self.judged(values), [name for name in values if name not in frozen]
-        for _ in range(steps if free and np.isfinite(at.seen) else 0):
+        progress = Progress(done=not (free and np.isfinite(at.seen)))
+        while not (progress.done or (once and progress.steps)):
             changes = dict(zip(free, self._step(at, free), strict=True))
             for length in 0.5 ** np.arange(HALVINGS + 1):
                 moved = {name: at.values[name] + length * changes[name] for name in free}
@@ -185,7 +190,5 @@ class InstrumentFit:
                     break
             else:
                 break
-            at, gain = new, 1 - new.seen / at.seen
-            if gain < LEAST_GAIN:
-                break
+            at, progress = new, STOPPING.stepped(progress, new.seen, 1 - new.seen / at.seen)
         return at

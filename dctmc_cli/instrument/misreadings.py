@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.numerics import Array
 
-#: So many planes of focus are tried, to a grid's width either way.
+#: FOCI planes of focus are tried, to a grid's width either way.
 FOCI = 21
 
 #: Each mistake of sign: what seems to be so, and its cure.

@@ -10,7 +10,8 @@ from dctmc_cli.data.holdout import held_out_pairs
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.numerics import Array
 
-#: So many entries fix the instrument as well as all of them, or so many for each channel's gain.
+#: A sample of max(ENTRIES, ENTRIES_PER_CHANNEL·channels) entries fixes the instrument as well as
+#: all do.
 ENTRIES, ENTRIES_PER_CHANNEL = 30_000, 12
 #: The fraction that tests the blocks. With less, one channel's fault might have no test at all.
 TESTS = 0.3
@@ -21,7 +22,7 @@ Entries = tuple[Array, Array, Array]
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """So many `entries` of the total field.
+    """Some `entries` of the total field.
 
     Attributes:
         recorded: Their values (n,) as the instrument gave them.

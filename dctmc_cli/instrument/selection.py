@@ -7,9 +7,9 @@ from dctmc_cli.instrument.fit import Fitted, InstrumentFit
 from dctmc_cli.instrument.model import Values
 from dctmc_cli.numerics import Array
 
-#: A block stays if it cuts the held-out misfit to this fraction.
+#: A block stays if the held-out misfit with it is under WORTH_KEEPING times that without it.
 WORTH_KEEPING = 0.93
-#: Gains are smooth if their neighbours' means leave at most this many times their own misfit.
+#: Gains are smooth if their neighbours' means leave at most SMOOTH times their own misfit.
 SMOOTH = 1.5
 
 
@@ -52,7 +52,7 @@ def is_promising(fit: InstrumentFit, at: Fitted, names: tuple[str, ...], least: 
     It spares most scans the many fits of a selection.
     """
     fit = fit.for_testing()
-    new = fit.fit(fit.joined(at.values, list(names)), tuple(at.values), steps=1)
+    new = fit.fit(fit.joined(at.values, list(names)), tuple(at.values), once=True)
     return at.unseen - new.unseen > max(least, (1 - WORTH_KEEPING**2) * at.unseen) / 2
 
 

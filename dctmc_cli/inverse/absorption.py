@@ -13,14 +13,14 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.problem.problem import ROUGH, Image, Problem
 
-#: So many shots give the direction, and as many others test it.
+#: SHOTS shots give the direction, and as many others test it.
 SHOTS = 5
-#: The direction is blurred over this many of the data's finest periods.
+#: The direction is blurred by a Gaussian of BLUR times the data's finest period.
 BLUR = 0.8
-#: The slope comes from a step that takes so many nepers from the deepest shadow.
+#: The slope comes from a step that takes TRIAL_NEPERS from the deepest shadow.
 TRIAL_NEPERS = 0.02
-#: The step must take this share of the energy that the residual has beyond the noise. In samples
-#: that do not absorb, a wrong geometry or an unfinished image gives up to a third of that.
+#: The step must remove LEAST_SHARE·(misfit² − noise²). In samples that do not absorb, a wrong
+#: geometry or an unfinished image gives up to a third of that.
 LEAST_SHARE = 0.16
 
 

@@ -286,7 +286,7 @@ class JointDescent:
         before = fit.fit(values, tuple(name for name in values if name not in eliminated))
         chosen = selected(fit, before.values, self._filters) if ended else before
         new = fit.fit(chosen.values, self._filters)
-        moved = _has_moved(before, new)
+        moved = _has_moved(before, new, MOVED)
         if moved or (ended and not self.plan.subsetting):
             state = replace(state, values=tuple(new.values.items()))
         return state, moved
@@ -296,5 +296,5 @@ def _total(data: Measurements, shots: Array | slice, scattered: Array) -> Array:
     return scattered + direct_fields(data.survey.subset(shots), data.wavenumbers)
 
 
-def _has_moved(before: Fitted, after: Fitted, share: float = MOVED) -> bool:
+def _has_moved(before: Fitted, after: Fitted, share: float) -> bool:
     return after.seen < share * before.seen

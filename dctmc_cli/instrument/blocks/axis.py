@@ -9,9 +9,9 @@ from dctmc_cli.instrument.camera_shift import CameraShift
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 
-#: The sample's centroid is followed through at most so many views.
+#: The sample's centroid is followed through at most VIEWS views.
 VIEWS = 48
-#: A pixel with over this fraction of an image's largest phase belongs to the sample.
+#: A pixel belongs to the sample if its phase is over SAMPLE times the image's largest.
 SAMPLE = 0.15
 #: A shift moves no view against the others if their rotations change it by less than this.
 STILL = 0.05

@@ -15,12 +15,12 @@ from dctmc_cli.instrument.corrections import pixel_terms
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 
-#: The borders of so many views are looked at.
+#: The borders of VIEWS views are looked at.
 VIEWS = 12
 #: They are tried at these shares of the image's side.
 BORDERS = 0.2, 0.12, 0.06
-#: They show a curvature if it explains this share of what their planes leave, and its RMS over the
-#: image is above that many radians or nepers.
+#: They show a curvature if it explains EXPLAINED of the energy that their planes leave, and its RMS
+#: over the image is above SLIGHT radians or nepers.
 EXPLAINED, SLIGHT = 0.95, 0.01
 
 

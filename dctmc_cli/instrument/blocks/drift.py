@@ -6,7 +6,7 @@ from dctmc_cli.instrument.block import Block, Term
 from dctmc_cli.instrument.paths import has_paths, paths
 from dctmc_cli.numerics import Array
 
-#: Before the data speak, the speed changes by this fraction during a scan.
+#: The prior's standard deviation of Δc/c from the first shot to the last.
 DEVIATION = 0.01
 
 

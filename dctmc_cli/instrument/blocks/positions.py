@@ -11,7 +11,7 @@ from dctmc_cli.instrument.block import Block, Term
 from dctmc_cli.instrument.paths import has_paths, paths
 from dctmc_cli.numerics import Array
 
-#: Before the data speak, a position is good to this many wavelengths.
+#: The prior's standard deviation of each coordinate, in wavelengths.
 PLACEMENT = 0.1
 
 

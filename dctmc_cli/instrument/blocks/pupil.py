@@ -16,7 +16,7 @@ from dctmc_cli.numerics import Array
 
 #: The highest power of the pupil's radius, for a sinogram and for images.
 DEGREES = {2: 10, 3: 6}
-#: The polynomials are made orthonormal over so many directions along each axis.
+#: The polynomials are made orthonormal over DIRECTIONS directions along each axis.
 DIRECTIONS = 41
 #: A sample that is displaced by less than this RMS phase over the pupil is left where it is.
 DISPLACED = 0.1

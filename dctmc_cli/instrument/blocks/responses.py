@@ -9,7 +9,7 @@ from dctmc_cli.instrument.block import Block, Term, as_real, complex_terms, mean
 from dctmc_cli.instrument.sample import Sample
 from dctmc_cli.numerics import Array
 
-#: No channel is taken to be fainter than this fraction of the typical one: it would be dead.
+#: No gain is taken as under FAINTEST times the typical one: its channel would be dead.
 FAINTEST = 1e-4
 
 

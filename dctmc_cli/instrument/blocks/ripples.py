@@ -12,9 +12,9 @@ from dctmc_cli.instrument.block import Block, Term, means
 from dctmc_cli.instrument.corrections import cosine_terms
 from dctmc_cli.numerics import Array
 
-#: A ripple is at least so many times as long as the finest wave that the lens passes.
+#: A ripple is at least LONGER times as long as the finest wave that the lens passes.
 LONGER = 15
-#: At most so many cosines along each axis, for a sinogram and for images.
+#: The most cosines along each axis, for a sinogram and for images.
 MOST = {2: 32, 3: 5}
 
 

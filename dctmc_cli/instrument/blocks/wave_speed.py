@@ -9,7 +9,7 @@ from dctmc_cli.instrument.block import Block, Term
 from dctmc_cli.instrument.paths import has_paths, paths
 from dctmc_cli.numerics import Array
 
-#: Before the data speak, the speed is good to this fraction.
+#: The prior's standard deviation of Δc/c.
 DEVIATION = 0.1
 
 

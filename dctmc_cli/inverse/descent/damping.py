@@ -10,9 +10,9 @@ from dctmc_cli.errors import ForwardSolveError
 
 Point = TypeVar("Point")
 
-#: The damping grows by this factor after a step that fails, and faster with each further one.
+#: The nth step in a row that fails multiplies the damping by GROWTH^((n + 1)/2).
 GROWTH = 4.0
-#: It shrinks by these factors after a step that gained over those shares of its prediction.
+#: Pairs (a, b): a step that gains over a times its prediction multiplies the damping by b.
 EASING = (0.6, 0.1), (0.25, 0.3)
 LEAST_DAMPING = 1e-15
 #: A damping far below a step's `braking` would only repeat it.

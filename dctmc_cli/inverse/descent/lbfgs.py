@@ -8,9 +8,9 @@ from dctmc_cli.problem.hessian.filter import Filter
 
 #: Steps s, each with its effect y on the gradient.
 Memory = tuple[tuple[Array, Array], ...]
-#: The scale is the mean over so many of the last steps.
+#: The filter's scale is fitted to the last RECENT steps.
 RECENT = 2
-#: The rounds of ADMM end once one moves x by less than this fraction of the step so far.
+#: ADMM ends at a round that moves x by less than SETTLED·‖x − x₀‖.
 SETTLED = 1e-3
 
 

@@ -18,7 +18,7 @@ from dctmc_cli.problem.problem import Problem
 
 #: An inexact step is enough: the next one starts from a new linearization anyway.
 CG_STEPS = 20
-#: The fields of so many voxels stay in the cache.
+#: The fields of BLOCK voxels stay in the cache.
 BLOCK = 2048
 
 

@@ -13,19 +13,15 @@ from dctmc_cli.numerics.threads import thread_count
 from dctmc_cli.problem.hessian.born import Hessian
 from dctmc_cli.problem.hessian.sensitivity import Sensitivity
 
-#: The lattice is this much wider than the grid, so that no ray wraps around.
+#: The lattice is PADDING times as wide as the grid, so that no ray wraps around.
 PADDING = 1.12
-#: The bounded copy is tied with this fraction of the curvature of all shots together.
-TIE = 0.1
-#: For that, a scan counts as having at least so many shots.
-FEWEST_SHOTS = 10
-#: On waves that no shot measures, H is still this fraction of the tie.
+#: ADMM ties x to its bounded copy with TIE·max(shots, FEWEST_SHOTS) times one shot's curvature.
+TIE, FEWEST_SHOTS = 0.1, 10
+#: LEAST_GAIN·tie is added to H, for the waves that no shot measures.
 LEAST_GAIN = 1 / 30
-#: A density's curvature is raised by this fraction of what it would have if χ did not share it.
-DENSITY_MARGIN = 0.5
-#: In that margin, (K²/2k²)² is taken as at most this.
-STEEPEST = 16
-#: A density's long waves scatter nothing. Its tie is this much looser, to let the prior fill them.
+#: A density's curvature is raised by DENSITY_MARGIN·H·min((K²/2k²)², STEEPEST).
+DENSITY_MARGIN, STEEPEST = 0.5, 16
+#: A density's long waves scatter nothing. Its tie is DENSITY_TIE·tie, so that the prior fills them.
 DENSITY_TIE = 0.03
 
 
@@ -54,7 +50,7 @@ def _subset_gain(term: Sensitivity, envelope: Array, subsets: int, unknowns: Unk
 
 
 class PeriodicCurvature:
-    """H for one of so many `subsets`, on a lattice of that `shape`, and the bounds' `tie`."""
+    """H for one of the `subsets`, on a lattice of that `shape`, and the bounds' `tie`."""
 
     def __init__(self, hessian: Hessian, subsets: int) -> None:
         unknowns, grid = hessian.problem.unknowns, hessian.grid

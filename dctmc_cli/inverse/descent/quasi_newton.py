@@ -69,8 +69,8 @@ class QuasiNewton:
     """Minimises Σ_f ‖Φ_f − model‖²/‖Φ_f‖² + ε·2·P(x)/P(x_now), with ε as in `schedule`.
 
     ‖Φ_f‖² counts only the share that the reference model leaves to explain. While `training`, the
-    held-out data are left out. With `products`, each step takes its curvature from so many products
-    with JᴴJ, which makes it Gauss-Newton's.
+    held-out data are left out. With `products`, each step takes its curvature from that
+    number of products with JᴴJ, which makes it Gauss-Newton's.
     """
 
     def __init__(

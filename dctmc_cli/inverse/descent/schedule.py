@@ -21,17 +21,15 @@ from dctmc_cli.inverse.descent.objectives import Fit
 from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
 from dctmc_cli.priors.majorisers import FIRST_CORNER, LAST_CORNER, SHARP_CORNER
+from dctmc_cli.problem.stopping import Progress, Stopping
 
 Fits = tuple[Fit, ...]
 
-#: Far from the noise, a descent has stalled if PATIENCE steps leave over 1 − LEAST_PROGRESS of
-#: its loss.
-LEAST_PROGRESS, PATIENCE = 0.2, 6
 #: A step of more than LONG_STEP·‖x‖ is long, and so is no sign of convergence.
 LONG_STEP = 0.08
 #: A descent whose last steps are still to come ends at a stride of HURRY·change.
 HURRY = 2
-#: After n steps on subsets, the cap is at least first_cap·CAP_FALLⁿ.
+#: Each step on subsets multiplies a schedule's `first_cap` by CAP_FALL.
 CAP_FALL = 1 / 3
 #: γ before any step has counted it, and the least that it is taken for.
 USUAL_DEGREES, FEWEST_DEGREES = 100.0, 5.0
@@ -75,15 +73,13 @@ class Opening:
 
 
 @dataclass(frozen=True, eq=False)
-class Iterate:
+class Iterate(Progress):
     """Where a descent stands: a model on its support, with each frequency's fit.
 
     Attributes:
         damping: Relative to the mean diagonal of JᴴJ.
         corner: Where the prior's kink is rounded off, relative to the largest |χ|.
         degrees: γ.
-        idle: The count of the steps in a row that gained little.
-        trail: The last few values of the objective.
         gradient, memory: Of quasi-Newton steps: Jᴴr, and earlier steps with their effect on it.
         hold: The least ε for the next quasi-Newton step.
         tolerance: Of steps on rows: the relative residual to which the model's fields were solved.
@@ -94,10 +90,6 @@ class Iterate:
     damping: float
     corner: float
     degrees: float
-    steps: int = 0
-    idle: int = 0
-    done: bool = False
-    trail: tuple[float, ...] = ()
     gradient: Array | None = None
     hold: float = 0.0
     memory: tuple[tuple[Array, Array], ...] = ()
@@ -133,7 +125,7 @@ class Descent(Protocol):
 
 
 @dataclass(frozen=True)
-class Schedule:
+class Schedule(Stopping):
     """How a descent is regularised, and when it has gone far enough.
 
     excess_weight·excess saturates at `cap` times the data's energy. Left whole, it could shrink a
@@ -143,10 +135,8 @@ class Schedule:
     apart fill a first image with speckle, whose P is large, so a prior that is weighted by 1/P
     would be too weak to remove it. Kept for longer, that cap would flatten fine texture.
 
-    The descent ends after `steps`; after a step that changes χ by less than `change`, relatively;
-    or after `idle` steps that lower the objective, in which the prior counts 2, by less than
-    `gain`. Unless it is `patient`, it also ends once it has stalled. The prior's corner halves each
-    step.
+    A step's gain is the fall of the objective, in which the prior counts 2. The prior's corner
+    halves with each step.
 
     In first-order steps only the prior can supply the waves beyond the band, and only while it
     outweighs the damping. So ε is held above a value that starts at `hold` and falls to the share
@@ -157,11 +147,6 @@ class Schedule:
     excess_weight: float = 0.3
     cap: float = 0.01
     first_cap: float = 0.0
-    steps: int = 40
-    change: float = 1e-3
-    gain: float = 0.03
-    idle: int = 2
-    patient: bool = False
     hold: float = 3e-3
     release: float = 0.65
     haste: float = 1.0
@@ -176,7 +161,7 @@ class Schedule:
         return replace(self, **changes)  # type: ignore[arg-type]
 
     def after(self, steps: int) -> "Schedule":
-        """With the cap that holds after so many steps on subsets."""
+        """With the cap that holds after n = `steps` on subsets: max(cap, first_cap·CAP_FALLⁿ)."""
         return replace(self, cap=max(self.cap, self.first_cap * CAP_FALL**steps))
 
     def errors(
@@ -205,18 +190,8 @@ class Schedule:
         settled: bool,
         noisy: bool,
     ) -> Iterate:
-        """The rule for stopping, after a step of relative length `stride` that gained `gain`.
-
-        A step that is short, or gains little, counts only if it was `settled`: not held back by
-        the damping or the prior.
-        """
+        """The iterate after a step, which is judged as in `stepped`."""
         settled = settled and (at.corner <= SHARP_CORNER or not noisy)
-        idle = at.idle + 1 if settled and gain < self.gain else 0
-        still = settled and stride <= self.change
-        trail = (*at.trail[-PATIENCE:], sum(fit.value for fit in fits))
-        stalled = len(trail) > PATIENCE and min(trail) > (1 - LEAST_PROGRESS) * trail[0]
-        done = still or idle >= max(self.idle, 1) or (stalled and not noisy and not self.patient)
+        progress = self.stepped(at, sum(fit.value for fit in fits), gain, stride, settled, noisy)
         corner = max(at.corner / 2, LAST_CORNER)
-        steps = at.steps + 1
-        done = bool(done or steps >= self.steps)
-        return Iterate(model, fits, at.damping, corner, at.degrees, steps, idle, done, trail)
+        return Iterate(model, fits, at.damping, corner, at.degrees, **vars(progress))

@@ -15,22 +15,22 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.problem.problem import ROUGH, Problem
 
-#: A linear image's outline is at this share of its typical height.
+#: A linear image's outline is where |χ| = LEVEL·√(Σχ⁴/Σχ²).
 LEVEL = 0.55
-#: The indicator's outlines lie so many decades under its top.
+#: The indicator's outlines are where its log₁₀ lies DECADES under its top.
 DECADES = 0.6, 0.9
-#: Both spread beyond the body by about this many wavelengths.
+#: Both kinds of outline lie about SPREAD wavelengths outside the body.
 SPREAD = 0.15
-#: An image is cut at these shares of its level. What stands over the second share is a hollow that
-#: came out a cycle too high.
+#: Pairs (a, b): a new outline holds the voxels with a < χ/level < b. What stands above b is a
+#: hollow that came out a cycle too high.
 CUTS = (0.3, np.inf), (0.5, 1.4), (0.8, 1.4)
-#: Parts under this share of the largest are no part of the body.
+#: A part with under ISLAND times the voxels of the largest is no part of the body.
 ISLAND = 0.1
-#: An outline that is drawn again is scanned over so many radians either way.
+#: In a new outline, the phase across the body is scanned within NEARBY radians of the old one.
 NEARBY = 8
-#: The phase across the body is scanned in steps of so many radians, on so many shots.
+#: The phase across the body is scanned in steps of STEP radians, on SHOTS shots.
 STEP, SHOTS = 1.2, 16
-#: The refractive index stays in this range.
+#: The least and the largest refractive index that are tried.
 INDEX = 0.55, 2.0
 
 

@@ -18,23 +18,24 @@ from dctmc_cli.inverse.fast.trust import same_image
 from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
 
-#: So few steps from an empty image show the echoes of the outline, and nothing false yet.
+#: LINEAR_STEPS steps from an empty image show the echoes of the outline, and nothing false yet.
 LINEAR_STEPS = 3
-#: So many cycles are started. The best start is often not the winner.
+#: The number of cycles that are started. The best start is often not the winner.
 STARTS = 5
 #: The steps under each schedule.
 STEPS = {"outline": 8, "trial": 12}
 #: The power of the total variation that multiplies the misfit: a wrong cycle fits by being rougher.
 ROUGHNESS = {"outline": 0.25, "trial": 1.0}
-#: There are at most so many trials. One that leaves so little beyond the noise has won.
+#: There are at most TRIALS trials. One with a misfit under hypot(noise, WON) has won.
 TRIALS, WON = 7, 0.035
-#: An outline is drawn again for as long as that cuts the cost to this share.
+#: An outline is drawn again while the new cost is under PAYING times the least so far.
 PAYING = 0.9
-#: A descent that leaves this misfit has melted its body away, and is smooth for no good reason.
+#: A descent with a misfit over MELTED has lost its body, and is smooth for no good reason.
 MELTED = 0.7
-#: Another image whose cost is within this factor is as good.
+#: Another image is as good as the best if its cost is under AS_GOOD times the best's.
 AS_GOOD = 1.15
-#: An image whose trial left over this misfit, and that many times its last, fits by its ripples.
+#: For (a, b): an image fits by its ripples if its trial's misfit was over max(a, b·its last
+#: misfit).
 RIPPLES = 0.065, 2.5
 
 

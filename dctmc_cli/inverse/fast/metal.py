@@ -22,23 +22,24 @@ from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.problem.problem import Image
 
-#: A conductor is given up if its best start, and then its fit, miss the lowest frequency by more.
+#: A conductor is given up if its best disc, and then its first outline, have larger misfits than
+#: LIKE_METAL at the lowest frequency.
 LIKE_METAL = 0.9, 0.5
-#: Gaps of up to twice so many voxels are closed in turn; 0 takes thin parts away.
+#: For each n in turn, gaps of up to 2n voxels are closed; n = 0 takes thin parts away.
 SHAKES = 3, 0, 6, 2, 0, 4
-#: So many discs are tried as starts.
+#: The number of radii that are tried for the first disc.
 DISCS = 10
-#: While no outline fits to within that misfit, so many more of them are followed up.
+#: While no outline has a misfit under GOOD_FIT, OTHER_DISCS more discs are followed up.
 GOOD_FIT, OTHER_DISCS = 0.1, 2
-#: So many transducers of each side are used, and at most so many frequencies.
+#: The search uses TRANSDUCERS sources and as many detectors, and at most FREQUENCIES frequencies.
 TRANSDUCERS, FREQUENCIES = 48, 6
-#: A set of frequencies gets at most so many rounds, each of at most so many changes, or new wires.
+#: An outline gets at most ROUNDS rounds. Each changes at most CHANGES voxels, or adds WIRES wires.
 ROUNDS, CHANGES, WIRES = 80, 24, 3
-#: Spurs are taken off the last outline if that raises its squared misfit by less than this share.
+#: Spurs are taken off the last outline if its squared misfit grows by a factor under 1 + SPURS.
 SPURS = 0.05
-#: Gains are divided out of a frequency if they leave this share of its misfit.
+#: Gains are divided out of a frequency if they leave under CALIBRATED times its misfit.
 CALIBRATED = 0.7
-#: A change must lower the squared misfit by this share.
+#: A change must lower the squared misfit by PAYING·misfit².
 PAYING = 1e-3
 
 

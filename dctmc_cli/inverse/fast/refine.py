@@ -24,22 +24,25 @@ from dctmc_cli.priors.base import penalty_at
 from dctmc_cli.priors.faces import Faces
 from dctmc_cli.priors.majorisers import FIRST_CORNER, LAST_CORNER, SHARP_CORNER, Variation
 
-#: The shares of the total variation's γ that a prior must get under. One that adapts to the image
-#: lowers γ on any target, and the more it commits to, the more it has to show.
+#: A prior must bring γ under SMOOTH or PLATEAU times the total variation's. One that adapts to the
+#: image lowers γ on any target, and the more it commits to, the more it has to show.
 SMOOTH, PLATEAU = 0.95, 0.84
-#: The sharp prior commits to the most. It must make do with so few regions for each of those γ.
+#: The sharp prior commits to the most. Its image must have under FEW_REGIONS·γ uniform regions.
 FEW_REGIONS = 0.07
-#: A smooth prior within this factor of the plateau's γ is tried again, on so many times the voxels.
+#: A smooth prior whose γ is under PROMISING times the plateau's is tried again on ROOM times the
+#: voxels.
 PROMISING, ROOM = 1.15, 2.5
 #: Rounds of reweighting that each prior takes to settle.
 ROUNDS = {"total-variation": 3, "smooth": 6, "plateau": 12, "sharp": 18}
 #: The χ² that a prior may add for each number that it saves. This is Akaike's criterion.
 EXCHANGE = 2.0
-#: An image is refined only if its misfit is within this factor of the noise.
+#: An image is refined only if its misfit is under NEAR_NOISE·noise.
 NEAR_NOISE = 1.5
-#: Below this misfit, a real target's partly filled voxels matter more than any noise.
+#: Under a misfit of FAINTEST_NOISE, a real target's partly filled voxels matter more than any
+#: noise.
 FAINTEST_NOISE = 1e-4
-#: The support is fitted again if that changes it by this share.
+#: The image is fitted again on a new support of n voxels if over WORTH_MOVING·n of them have
+#: changed.
 WORTH_MOVING = 0.15
 #: Comparing priors takes the dense Gauss-Newton matrix.
 REFINABLE_VOXELS = 3000

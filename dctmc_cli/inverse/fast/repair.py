@@ -10,7 +10,7 @@ from dctmc_cli.numerics.linalg import evenly, leading_svd
 from dctmc_cli.problem.problem import ROUGH, Image, Problem, tolerance_for
 
 RESIDUAL_RANK = 12
-#: Two discretisations are compared on about so many pairs, from between so many shots.
+#: Two discretisations are compared on about PAIRS pairs, from a number of shots in the range SHOTS.
 PAIRS, SHOTS = 1024, (8, 32)
 
 

@@ -17,10 +17,10 @@ from dctmc_cli.inverse.fast.search import CLOSE
 from dctmc_cli.inverse.fast.trust import verdict_on
 from dctmc_cli.model.polarizability import NO_WAVE
 
-#: Metal that fits this well is believed before a dielectric too strong for its voxels.
+#: Metal with a misfit under STAIRCASE is believed before a dielectric too strong for its voxels.
 STAIRCASE = 0.15
-#: A dielectric lets waves in, which ring. Over a band of this ratio no outline can mimic that, so
-#: there metal also wins with no known cause for its misfit, if that is under that share of theirs.
+#: A dielectric lets waves in, which ring, and no outline can mimic that where k_max/k_min ≥
+#: BROAD_BAND. There, metal wins if its misfit is under FAR_BETTER times the dielectric's.
 BROAD_BAND, FAR_BETTER = 2.0, 0.6
 
 

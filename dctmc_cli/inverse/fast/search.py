@@ -28,32 +28,33 @@ from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
 from dctmc_cli.priors.majorisers import FIRST_CORNER, SHARP_CORNER
 
-#: Completion's image is too rough to say anything about its support until it fits this well.
+#: Completion's image says nothing about its support until its misfit is under CLOSE.
 CLOSE = 0.05
-#: A support this small may be only the core of a body, and costs little to double.
+#: A support of up to CORE_VOXELS may be only the core of a body, and costs little to double.
 CORE_VOXELS = 300
 #: Completion doubles the forward solves, which on a larger support are nearly all the cost.
 COMPLETION_VOXELS = 6000
-#: The fields of more voxels than this span nearly any data, wherever the voxels are.
+#: The fields of over SPANNING_VOXELS span nearly any data, wherever the voxels are.
 SPANNING_VOXELS = 500
-#: On more voxels than this, Newton steps cost far more than they add to a first-order image.
+#: On over NEWTON_VOXELS, Newton steps cost far more than they add to a first-order image.
 NEWTON_VOXELS = 2500
-#: An image that is a cycle off has over this many times the total variation of the right one.
+#: An image that is a cycle off has over ROUGHER times the total variation of the right one.
 ROUGHER = 1.5
-#: After the descents, no other strategy is taken on more voxels than this.
+#: After the descents, no other strategy is taken on over HOPE_VOXELS.
 HOPE_VOXELS = 12_000
-#: A descent whose solves transform fewer points than this costs less than finding the support.
+#: A descent costs less than finding the support if fields·voxels·2ᵐ ≤ CHEAP_DESCENT, in m
+#: dimensions.
 CHEAP_DESCENT = 10**6
-#: A support under this share of the grid is compact.
+#: A support is compact if it has under COMPACT·N of the grid's N voxels.
 COMPACT = 0.15
-#: A trial descent takes so many steps for each band.
+#: A trial descent takes TRIAL_STEPS steps on each rung.
 TRIAL_STEPS = 3
-#: The support is repaired at most so often, and only while that cuts the misfit to this share.
+#: The support is repaired at most REPAIRS times, and only while that multiplies the misfit by less
+#: than PAYING.
 REPAIRS, PAYING = 4, 0.6
-#: Once completion fits precise data this well, voxels under that share of the peak are empty.
-NEARLY_EXACT, EMPTY = 1e-4, 5e-4
-#: A closer fit shows fainter voxels to be real: that share is at most so many times the misfit.
-EMPTY_MISFITS = 50
+#: Once completion's misfit is under NEARLY_EXACT, a voxel is empty where |χ|/max|χ| is under
+#: min(EMPTY, EMPTY_MISFITS·misfit).
+NEARLY_EXACT, EMPTY, EMPTY_MISFITS = 1e-4, 5e-4, 50
 
 
 class OutOfRoom(Exception):

@@ -11,11 +11,11 @@ from dctmc_cli.numerics.linalg import column_energy, leading_svd
 from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.problem.problem import Image
 
-#: With fewer sources or detectors than this the indicator is too weak to trust.
+#: With under FEWEST_TRANSDUCERS sources or detectors, the indicator is too weak to trust.
 FEWEST_TRANSDUCERS = 24
-#: With less than this share of Σ|χ| on a support's rim, the repair's one more layer is enough.
+#: With under RIM_SHARE·Σ|χ| on a support's rim, the repair's one more layer is enough.
 RIM_SHARE = 0.25
-#: A voxel with less than this share of the largest |χ| holds no trace of the target.
+#: A voxel with |χ| < TRACE·max|χ| holds no trace of the target.
 TRACE = 0.02
 
 
@@ -99,7 +99,7 @@ def dilate(grid: Grid, voxels: Array) -> Array:
 
 
 def occupied(chi: Array, share: float) -> Array:
-    """The voxels whose |χ| exceeds that share of the largest."""
+    """The voxels whose |χ| exceeds `share` times the largest."""
     return np.flatnonzero(np.abs(chi) > share * np.abs(chi).max())
 
 

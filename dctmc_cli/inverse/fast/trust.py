@@ -12,22 +12,23 @@ from dctmc_cli.inverse.descent.tasks import Candidate, best_of
 from dctmc_cli.inverse.fast.strategies import Strategy
 from dctmc_cli.problem.problem import Problem
 
-#: An image with a larger misfit is not worth much more work: another strategy is the better bet.
+#: An image with a misfit over LOST is not worth much more work: another strategy is the better bet.
 LOST = 0.5
 #: A strategy that is lost on a larger support is neither finished nor followed by another like it.
 GAMBLE_VOXELS = 1000
-#: Images this close, relatively, are the same minimum.
+#: Two images are the same minimum if ‖χ₁ − χ₂‖ < SAME_IMAGE·‖χ₁‖.
 SAME_IMAGE = 0.35
-#: No false minimum fits to this share of the error that its strategy allowed for.
+#: No false minimum has a misfit under FAR_BETTER times the error that its strategy allowed for.
 FAR_BETTER = 1e-2
 
-#: A 2D run whose images are all lost gives up after so much work. The unit is one frequency's
-#: gradient on a grid of that many voxels, or on its own if that is larger.
+#: A 2D run whose images are all lost gives up after the work of MOST_WORK gradients of one
+#: frequency, on max(N, USUAL_GRID) voxels.
 MOST_WORK, USUAL_GRID = 400, 80**2
-#: A dense step on so many voxels takes as long as that gradient.
+#: A dense step on DENSE_EQUIVALENT voxels takes as long as one such gradient.
 DENSE_EQUIVALENT = 600
 
-#: Only data from the same voxels fit this well, and those can be fitted to round-off.
+#: Only data from the same voxels reach a misfit under OWN_MODEL, and those can be fitted to round-
+#: off.
 OWN_MODEL = 1e-5
 #: Accounting for a floor takes forward solves on a finer grid, so none is judged twice.
 _VERDICTS: WeakKeyDictionary[Candidate, Verdict] = WeakKeyDictionary()

@@ -19,14 +19,14 @@ from dctmc_cli.data.picks import Picks, path_lengths, robust_weights
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 
-#: The image has about so many cells, and is fitted to at most so many picks.
+#: The image has about CELLS cells, and is fitted to at most RAYS picks.
 CELLS, RAYS = 800, 20_000
 #: The lengths of correlation that are tried, as shares of the typical ray: along the depth, and in
 #: the other directions, where layers make it longer.
 LENGTHS = (0.3, 0.3), (0.3, 1.5), (0.3, 8.0), (1.0, 1.0), (1.0, 8.0)
-#: The picks are weighted again so many times, to lessen the pull of wrong ones.
+#: The picks are weighted again ROUNDS times, to lessen the pull of wrong ones.
 ROUNDS = 2
-#: The index is taken as at least this.
+#: The refractive index is kept above LEAST_INDEX.
 LEAST_INDEX = 0.2
 
 

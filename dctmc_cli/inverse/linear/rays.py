@@ -10,9 +10,10 @@ from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.priors.faces import Faces
 
-#: The image has at most this many cells, none narrower than half a wavelength.
+#: The image has at most CELLS cells, none narrower than half a wavelength.
 CELLS = 2500
-#: A ray that misses by over this many radians counts less: it may have been unwrapped wrongly.
+#: A ray that misses by r radians has the weight 1/hypot(1, r/OUTLIER): it may have been unwrapped
+#: wrongly.
 OUTLIER = 0.5
 ROUNDS = 4
 #: The weight of the image's variation, beside that of one cell's rays.

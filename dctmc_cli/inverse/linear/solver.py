@@ -22,7 +22,7 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.problem.problem import ROUGH, Image, Problem, tolerance_for
 
-#: λ² falls by this factor from one rung to the next.
+#: λ² is divided by RUNG from one rung to the next.
 RUNG = 10**0.5
 LAST_RUNG = 24
 STEADY = 0.3
@@ -31,7 +31,7 @@ CG_STEPS = 1200
 LINEAR_MISFIT = 0.05
 #: An image under a wavelength wide rests on evanescent waves, which a far smaller error swamps.
 NEAR_FIELD_MISFIT = 0.005
-#: That misfit is taken on so many shots.
+#: The nonlinear misfit is taken on CHECKED_SHOTS shots.
 CHECKED_SHOTS = 37
 
 
