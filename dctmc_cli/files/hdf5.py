@@ -180,24 +180,6 @@ class Reader:
         return self.config("data_config" if self.has("reconstruction") else "config")
 
 
-def _open(path: Path) -> h5py.File:
-    """Without HDF5's lock, which some file systems lack and any other program may hold."""
-    try:
-        return h5py.File(path, "r", locking=False)
-    except OSError as error:
-        # Within a process HDF5 shares an open file, such as xarray's, and then refuses any setting
-        # of the lock but the first opener's.
-        for locking in (True, "best-effort"):
-            with contextlib.suppress(OSError):
-                return h5py.File(path, "r", locking=locking)
-        if "already open" in str(error):
-            raise InputError(
-                f"{path}: is open for writing in another program; close it there. If that program "
-                "was killed, run `h5clear -s` on the file"
-            ) from None
-        raise
-
-
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[Reader]:
     """Open a file, turning every sign of damage into a message."""
@@ -205,7 +187,8 @@ def reading(path: Path) -> Iterator[Reader]:
     if not h5py.is_hdf5(path):
         raise InputError(f"{path}: is not an HDF5 file; `dctmc import` converts other formats")
     try:
-        with _open(path) as file:
+        # Given a file object, HDF5 takes no lock and shares no state with other openers of it.
+        with open(path, "rb") as stream, h5py.File(stream, "r") as file:
             reader = Reader(path, file)
             version = reader.attribute("format_version", FORMAT_VERSION)
             # Other programs use that name too.
@@ -215,7 +198,7 @@ def reading(path: Path) -> Iterator[Reader]:
                     f"dctmc {__version__} reads; upgrade dctmc"
                 )
             yield reader
-    except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
+    except (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError) as error:
         raise InputError(
             f"{path}: is corrupt or truncated ({error}); restore it from a copy, or make it again"
         ) from None

@@ -1,4 +1,8 @@
-"""Being the only writer of a file, with `filelock`, and leaving no lock file behind."""
+"""Being the only writer of a file, with `filelock`, and leaving no lock file behind.
+
+`FileLock` alone leaves its file, and fails where flock gives ENOLCK or EOPNOTSUPP, as on some NFS
+and SMB mounts. `SoftFileLock` alone never frees the lock of a run that was killed on another host.
+"""
 
 import contextlib
 import os
@@ -6,7 +10,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-#: An owner's file that still names nobody after so many seconds was left by a process that died.
+#: An owner's file that names nobody after NAMELESS_SECONDS was left by a process that died.
 NAMELESS_SECONDS = 5.0
 #: Time for a second try, since the first may find a file that its last owner is just removing.
 RETRY_SECONDS = 0.1
@@ -31,8 +35,8 @@ def try_lock(lock: Path) -> Callable[[], None] | Path:
             # An error that names a file came from opening it, and no other lock would help.
             if isinstance(error, filelock.Timeout) or error.filename:
                 raise
-            # The library's own fallback misses ENOLCK and EOPNOTSUPP, which NFS and SMB give.
             held = filelock.SoftFileLock(owner := lock.with_suffix(".owner"))
+            # Newer releases of the library take an empty file for a live owner's.
             with contextlib.suppress(OSError):
                 old = time.time() - owner.stat().st_mtime > NAMELESS_SECONDS
                 if old and os.access(owner, os.R_OK) and held.pid is None:

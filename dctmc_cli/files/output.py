@@ -5,6 +5,7 @@ import glob
 import logging
 import math
 import os
+import re
 import secrets
 import socket
 import time
@@ -16,9 +17,9 @@ from dctmc_cli.files.locks import try_lock
 
 log = logging.getLogger(__name__)
 
-#: Another host's partial file is taken for abandoned after so many seconds.
+#: Another host's partial file is taken for abandoned once it is older than ABANDONED_SECONDS.
 ABANDONED_SECONDS = 24 * 3600
-#: A wait for a lock is mentioned after so many seconds.
+#: A wait for a lock gets a warning after LONG_WAIT seconds.
 LONG_WAIT = 60
 
 
@@ -51,24 +52,16 @@ def refuse_overwrite(path: Path, force: bool, inputs: Iterable[Path] = ()) -> No
         raise InputError(f"{path}: exists already; choose another output, or add --force")
 
 
-def _has_died(host: str, pid: str) -> bool:
-    """Only a process on the same host can see that. On Windows, asking would kill the process."""
-    if host == socket.gethostname() and pid.isdecimal() and os.name == "posix":
-        try:
-            os.kill(int(pid), 0)
-        except (ProcessLookupError, OverflowError):
-            return True
-        except OSError:
-            pass
-    return False
-
-
 def _clear_partials(path: Path) -> None:
-    """Remove what writers of `path` and of its checkpoint left behind when they were killed."""
+    """Remove what writers of `path` and of its checkpoint left behind when they were killed.
+
+    The caller holds the lock, so none of them is alive on this host.
+    """
+    name, host = re.escape(path.name), re.escape(socket.gethostname())
     for partial in path.parent.glob(f".{glob.escape(path.name)}.*partial"):
-        host, _, pid = partial.stem.rpartition("@")[2].rpartition("-")
+        local = re.fullmatch(rf"\.{name}(\.checkpoint)?\.\w+@{host}-\d+\.partial", partial.name)
         with contextlib.suppress(OSError):
-            if _has_died(host, pid) or time.time() - partial.stat().st_mtime > ABANDONED_SECONDS:
+            if local or time.time() - partial.stat().st_mtime > ABANDONED_SECONDS:
                 partial.unlink()
 
 

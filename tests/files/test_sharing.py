@@ -2,6 +2,7 @@
 
 import errno
 import os
+import socket
 import subprocess
 import sys
 from dataclasses import replace
@@ -75,6 +76,14 @@ def test_an_owner_that_died_before_it_wrote_its_name_is_outwaited(tmp_path, monk
     assert not os.listdir(tmp_path)
 
 
+def test_another_outputs_partial_file_is_left_to_its_writer(tmp_path):
+    ours, theirs = (tmp_path / f".{n}.0a@{socket.gethostname()}-1.partial" for n in ("f", "f.png"))
+    for path in (ours, theirs, tmp_path / ".f.lock"):
+        path.touch()
+    with output.claimed(tmp_path / "f"):
+        assert theirs.exists() and not ours.exists()
+
+
 @pytest.fixture
 def stored(tmp_path):
     api.write_result(path := tmp_path / "r.h5", RESULT)
@@ -103,8 +112,7 @@ def test_a_result_that_another_process_has_open_is_not_called_corrupt(stored):
         assert api.read_result(stored).status == "converged"
         reader.communicate(b"\n")
     with started(script, stored, "r+") as writer:
-        with pytest.raises(api.InputError, match="is open for writing in another program"):
-            api.read_result(stored)
+        assert api.read_result(stored).status == "converged"
         writer.communicate(b"\n")
     assert api.read_result(stored).status == "converged"
 
