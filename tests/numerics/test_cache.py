@@ -101,6 +101,16 @@ def test_a_first_run_that_another_precision_overtakes_keeps_its_entry(folder, mo
     assert hits(SINGLE, DOUBLE) == 2
 
 
+@pytest.mark.parametrize("part", ["module", "_impl_class", "_index_key", "_save_overload"])
+def test_a_numba_whose_private_parts_have_moved_only_loses_the_cache(folder, monkeypatch, part):
+    if part == "module":
+        monkeypatch.delattr("numba.core.caching.FunctionCache")
+        monkeypatch.delitem(sys.modules, cache.__name__)
+    else:
+        monkeypatch.setattr(cache.FunctionCache, part, None)
+    assert [hits(SINGLE), hits(SINGLE)] == [0, 0]
+
+
 TRANSFORM = """
 import sys
 import numpy as np

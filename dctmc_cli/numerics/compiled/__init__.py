@@ -6,8 +6,6 @@ from typing import Any
 
 import numba
 
-from dctmc_cli.numerics.compiled.cache import CheckedCache
-
 #: Sums may be regrouped and fused, but NaN and infinity keep their meaning.
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
 
@@ -18,7 +16,10 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     Indices are not checked. The machine code is kept on disk, where any folder is writable.
     """
     dispatcher = numba.njit(nogil=True, error_model="numpy", fastmath=_FAST_MATH)(function)
-    # Numba has no public way to choose a cache. Its own `cache=True` sets the same attribute.
-    with contextlib.suppress(RuntimeError, OSError):
+    # Numba has no public way to choose a cache; its own `cache=True` sets the same attribute. If no
+    # folder is writable, or a release has changed what the cache builds on, there is no cache.
+    with contextlib.suppress(Exception):
+        from dctmc_cli.numerics.compiled.cache import CheckedCache
+
         dispatcher._cache = CheckedCache(function)
     return dispatcher

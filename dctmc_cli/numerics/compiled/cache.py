@@ -3,12 +3,14 @@
 Numba's own store has an index of numbered files. Two processes that compile different signatures
 take the same number, and nothing checks a file before LLVM loads it and aborts the process. Here
 each entry is one file, named after what it holds and led by a digest, and there is no index.
+
+An entry is in Numba's own format, a pickle, and Numba's serialiser writes and reads it. It is no
+data file: like a .pyc file it is this installation's code, and no config or flag can name one.
 """
 
 import contextlib
 import hashlib
 import os
-import pickle
 import secrets
 from collections.abc import Callable
 from pathlib import Path
@@ -16,8 +18,8 @@ from typing import Any
 
 import llvmlite
 import numba
-from numba.core.caching import FunctionCache
-from numba.core.serialize import dumps
+from numba.core.caching import FunctionCache, NullCache
+from numba.core.serialize import dumps, loads
 
 #: Numba notices a change to a function's own file, but not to a file that the function calls.
 _SHARED_SOURCES = hashlib.sha256(
@@ -50,7 +52,7 @@ class _Entries:
         if digest != self._digest(path, payload):
             return None
         # Two types may print alike, and then share a file's name.
-        stored_key, code = pickle.loads(payload)
+        stored_key, code = loads(payload)
         return code if stored_key == key else None
 
     def save(self, key: Any, code: Any) -> None:
@@ -63,22 +65,22 @@ class _Entries:
             partial.unlink(missing_ok=True)
 
 
-class CheckedCache(FunctionCache):
-    """Numba still chooses the folder, and raises RuntimeError if none is writable."""
+class CheckedCache(NullCache):
+    """Numba's `FunctionCache` on those entries. Whatever fails in it is a miss, and is compiled."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._cache_file = _Entries(
-            Path(self.cache_path), self._impl.filename_base, self._impl.locator.get_source_stamp()
-        )
+        self._inner = inner = FunctionCache(function)
+        stamp = inner._impl.locator.get_source_stamp()
+        inner._cache_file = _Entries(Path(inner.cache_path), inner._impl.filename_base, stamp)
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return super().load_overload(sig, target_context)
-        except Exception:
-            # A whole entry can fail too, if it names a class that has moved. Compiling replaces it.
-            return None
+    @property
+    def cache_path(self) -> str:
+        return str(self._inner.cache_path)
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(OSError):
-            super().save_overload(sig, data)
+    def load_overload(self, *arguments: Any) -> Any:
+        with contextlib.suppress(Exception):
+            return self._inner.load_overload(*arguments)
+
+    def save_overload(self, *arguments: Any) -> None:
+        with contextlib.suppress(Exception):
+            self._inner.save_overload(*arguments)
