@@ -75,6 +75,31 @@ def test_a_law_of_absorption_carries_an_image_to_the_other_frequency(law, amount
         assert abs(change(first, second, quantity)["mean"]) < 1e-9 * size
 
 
+@pytest.mark.parametrize("bands", [(4.8e4, 5e4), (5e4, 3e4), ([2e4, 3e4], [4e4, 5e4])])
+@pytest.mark.parametrize(
+    ("law", "amount", "more"),
+    [("q", 50, {}), ("conductivity", 3e3, {}), ("db_per_cm_mhz", 1, {"absorption_exponent": 1.5})],
+)
+def test_a_stated_law_carries_an_image_beyond_its_band(bands, law, amount, more):
+    def scan(hertz):
+        medium = {"frequency": hertz, "wave_speed": 1500, law: amount} | more
+        solver = {"absorption": law} if np.ndim(hertz) else {}
+        return exact(scene(medium, {"wave_speed": 1560, law: 2 * amount}, solver=solver))
+
+    first, second = map(scan, bands)
+    assert np.abs(api.difference(first, second).chi).max() < 1e-3 * np.abs(first.chi.imag).max()
+
+
+def test_an_image_that_absorbs_by_no_stated_law_stays_in_its_band():
+    def scans(**solver):
+        media = ({"frequency": hertz, "wave_speed": 1500} for hertz in (3e4, 5e4))
+        return (exact(scene(own, {"wave_speed": 1560, "q": 50}, solver=solver)) for own in media)
+
+    with pytest.raises(InputError, match=r"states no law .* solver\.absorption"):
+        api.difference(*scans())
+    assert np.abs(api.difference(*scans(absorption="q")).chi).max() < 1e-12
+
+
 def test_the_true_change_is_in_one_background_too():
     first, second = (
         exact(scene({"frequency": hertz, "wave_speed": water}, {"wave_speed": 1560}))

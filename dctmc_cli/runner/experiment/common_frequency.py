@@ -7,17 +7,18 @@ import numpy as np
 
 from dctmc_cli.config.loading import load_config
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.background import phase_speeds
+from dctmc_cli.files.background import stated_in
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.result import StoredResult
-from dctmc_cli.model.parametrisation import CHI
+from dctmc_cli.model.attenuation import LAWS, Attenuation
+from dctmc_cli.model.parametrisation import CHI, Absorption
 from dctmc_cli.numerics import Array
 from dctmc_cli.runner.setup.media import inverted_medium
 from dctmc_cli.units import metres_in
 
 #: Two frequencies that differ by less than this, relatively, are the same one.
 SAME_FREQUENCY = 1e-3
-#: An image that absorbs is carried at most this far below its measured band, relatively.
+#: With no stated law of absorption, an image holds down to (1 − BELOW_BAND)·its lowest frequency.
 BELOW_BAND = 0.02
 #: The wavenumbers of one background, warmer or colder, differ by less than this, relatively.
 SAME_BACKGROUND = 0.05
@@ -25,12 +26,22 @@ SAME_BACKGROUND = 0.05
 
 def _band(result: StoredResult) -> Array:
     """The frequencies in Hz. If those are unknown, the wavenumbers in vacuum stand for them."""
-    data, k = result.data, result.data.measurements.wavenumbers
-    if data.permittivity:
-        return np.asarray(data.hertz)
-    if data.wave_speed:
-        return phase_speeds(k, data.wave_speed, data.config, result.config) * k.real / (2 * np.pi)
-    return k.real / (data.medium_index or 1)
+    if (hertz := result.data.hertz) is not None:
+        return hertz
+    return result.data.measurements.wavenumbers.real / (result.data.medium_index or 1)
+
+
+def _power(result: StoredResult, body: bool = False) -> float | None:
+    """p in Im k²/Re k² ∝ fᵖ, for the background or the `body`. Either's law serves for the other.
+
+    None if no law of absorption is stated.
+    """
+    configs = result.data.config, result.config
+    background = next((law for law in LAWS if stated_in(law.replace("-", "_"), *configs)), None)
+    own = result.config.get("solver", {}).get("absorption")
+    law = own if own and (body or not background) else background
+    exponent = stated_in("absorption_exponent", *configs) or 1.0
+    return Attenuation(law, exponent=exponent).power if law else None
 
 
 def frequency_of(result: StoredResult) -> float:
@@ -46,6 +57,7 @@ def _wavenumber(result: StoredResult, data: Dataset, frequency: float) -> comple
     """The background's, in the result's stated or calibrated `data`.
 
     Under each law of absorption, Im k² is a power of the frequency, and is interpolated as one.
+    Beyond the band it follows the stated law.
     """
     if data.permittivity:
         return complex(
@@ -59,12 +71,8 @@ def _wavenumber(result: StoredResult, data: Dataset, frequency: float) -> comple
 
     lossy = np.all(squares.imag > 0)
     loss = np.exp(between(np.log(squares.imag))) if lossy else between(squares.imag)
+    loss *= (frequency / np.clip(frequency, band[0], band[-1])) ** (_power(result) or 0)
     return complex(frequency * np.sqrt(between(squares.real) + 1j * loss))
-
-
-def _is_steady(result: StoredResult) -> bool:
-    """Whether nothing absorbs, so that χ is the same at every frequency."""
-    return not (np.iscomplexobj(result.chi) or result.data.measurements.wavenumbers.imag.any())
 
 
 def host_of(first: StoredResult, second: StoredResult) -> StoredResult:
@@ -80,15 +88,7 @@ def host_of(first: StoredResult, second: StoredResult) -> StoredResult:
         raise InputError(f"{pair}: are at different frequencies; call at() on both with the same")
     if second.hertz or first.hertz:
         return second if second.hertz else first
-    if same_frequency(first, second):
-        return second
-    host, other = sorted((first, second), key=frequency_of)
-    if frequency_of(host) < (1 - BELOW_BAND) * _band(other).min() and not _is_steady(other):
-        raise InputError(
-            f"{pair}: their bands share no frequency, and absorption changes χ with the frequency; "
-            "import both with bands that overlap"
-        )
-    return host
+    return second if same_frequency(first, second) else min(first, second, key=frequency_of)
 
 
 def _mapped(result: StoredResult, laws: Array, offset: complex = 0) -> StoredResult:
@@ -105,23 +105,40 @@ def _mapped(result: StoredResult, laws: Array, offset: complex = 0) -> StoredRes
 
 
 def _at_frequency_of(host: StoredResult, result: StoredResult) -> StoredResult:
-    """By the law in frequency that the result was fitted with."""
-    data, frequency = result.data, frequency_of(host)
+    """By the law in frequency that the result was fitted with, or else by the one it states."""
+    data, frequency, k = result.data, frequency_of(host), result.data.measurements.wavenumbers
+    absorbs = np.iscomplexobj(result.chi)
     if same_frequency(host, result):
         return result
+    beyond = frequency < (1 - BELOW_BAND) * _band(result).min()
+    apart = f"{result.source} and {host.source}: their bands share no frequency"
+    if beyond and result.maps is not None and not host.hertz:
+        raise InputError(
+            f"{apart}, and materials are known only within the band that they were fitted to; "
+            "import both with bands that overlap"
+        )
     if result.maps is not None or host.hertz:
         return result.at(frequency)
-    if _is_steady(result):
+    if not (absorbs or k.imag.any()):
         return result
     # The files of a starting model may have moved, and only its shapes can state a law.
     shapes = result.config.get("initial", {}).get("shapes")
     config = load_config(result.config | {"initial": shapes and {"shapes": shapes}})
     law = inverted_medium(config, data).parametrisation
+    power = _power(result, body=True)
+    if absorbs and power is not None and not np.ptp(k.real):
+        # At a single frequency every law gives the same fit, so the inversion has used none.
+        law = Absorption(power, complex(k[0]))
     if law == CHI and data.permittivity:
         raise InputError(
             f"{result.source}: holds its image at {frequency_of(result):.4g} Hz alone, and "
             f"{host.source} is at {frequency:.4g} Hz; import both with the same frequencies, or "
             "invert with solver.unknowns: materials"
+        )
+    if beyond and power is None and law == CHI:
+        raise InputError(
+            f"{apart}, and {result.source} states no law for its absorption; invert it with "
+            "solver.absorption, or import both with bands that overlap"
         )
     # The truth is known at the highest frequency alone.
     moved = replace(result, data=replace(data, truth=None))

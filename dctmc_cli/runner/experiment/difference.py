@@ -30,8 +30,8 @@ from dctmc_cli.runner.result import Result
 from dctmc_cli.runner.setup.posing import pose
 
 _BARS = "uncertainty", "absorption_uncertainty", "density_uncertainty"
-#: In one acquisition, positions agree to this share of a voxel, directions to this many radians,
-#: wavenumbers to this share of their own, and all but this share of the measured pairs.
+#: Two scans are one acquisition if positions agree to SAME_PLACE·voxel, directions to
+#: SAME_DIRECTION radians, k to SAME_WAVENUMBER·k, and all but SAME_PAIRS of the pairs are in both.
 SAME_PLACE, SAME_DIRECTION, SAME_WAVENUMBER, SAME_PAIRS = 0.1, 1e-3, 0.02, 0.1
 
 
