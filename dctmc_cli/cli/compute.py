@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dctmc_cli.cli import options
+from dctmc_cli.cli.options import option
 from dctmc_cli.cli.terminal import inversion_progress, print_summary, status_line
 
 if TYPE_CHECKING:
@@ -93,7 +94,7 @@ def simulate(
 
 @click.command()
 @options.config
-@click.option("--data", "data_path", type=options.PATH, required=True, help="The data file.")
+@option("--data", "data_path", type=options.PATH, required=True, help="The data file.")
 @options.output("The result file to write.")
 @options.job
 @options.workers

@@ -1,10 +1,12 @@
 """`export` and `difference`: the commands that make a file from results."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
 from dctmc_cli.cli import options
+from dctmc_cli.cli.terminal import log, print_summary
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.output import new_output, replace_content
 
@@ -14,15 +16,7 @@ from dctmc_cli.files.output import new_output, replace_content
 @options.output("The file to write: .npz, .mat, .vtk, .ome.tif, .tif, .nii, .nii.gz or .csv.")
 @options.quantity
 @options.quiet
-def export(
-    paths: tuple[Path, ...],
-    output: Path,
-    force: bool,
-    quantity: str | None,
-    wave_speed: float | None,
-    increment: float | None,
-    at: float | None,
-) -> None:
+def export(paths: tuple[Path, ...], output: Path, force: bool, **flags: Any) -> None:
     """Write a reconstruction for NumPy, MATLAB, ParaView, Fiji, napari or 3D Slicer.
 
     A .csv gets the error histories instead, of any number of results.
@@ -33,13 +27,12 @@ def export(
       dctmc export study/*.h5 -o histories.csv
     """
     from dctmc_cli import api
-    from dctmc_cli.cli.terminal import log
     from dctmc_cli.files.export import EXPORTERS, warn_if_empty
     from dctmc_cli.files.tables import histories
 
     if not (suffix := next(filter(output.name.lower().endswith, [*EXPORTERS, ".csv"]), None)):
         raise InputError(f"{output}: the name must end in one of {', '.join(EXPORTERS)} or .csv")
-    if suffix == ".csv" and (quantity or wave_speed or increment or at):
+    if suffix == ".csv" and any(flags.values()):
         raise InputError(f"{output}: holds no image; drop --quantity and the flags that go with it")
     if suffix != ".csv" and paths[1:]:
         raise InputError(f"{output}: holds one image; give one result, or a .csv for the histories")
@@ -47,8 +40,8 @@ def export(
         if suffix == ".csv":
             replace_content(output, histories(map(api.read_result, paths), paths))
         else:
-            result = api.read_result(paths[0]).at(at)
-            wanted = result.quantity(quantity, wave_speed, increment)
+            result = api.read_result(paths[0]).at(flags["at"])
+            wanted = result.quantity(flags["quantity"], flags["wave_speed"], flags["increment"])
             if result.exit_code:
                 log.warning("%s is %s: %s", paths[0], result.status, result.reason)
             warn_if_empty(result, wanted)
@@ -70,7 +63,6 @@ def difference(first: Path, second: Path, output: Path, force: bool, as_json: bo
       dctmc difference before.h5 after.h5 -o change.h5 && dctmc plot slices change.h5
     """
     from dctmc_cli import api
-    from dctmc_cli.cli.terminal import log, print_summary
     from dctmc_cli.files.result_file import store_result
 
     with new_output(output, force, [first, second]):

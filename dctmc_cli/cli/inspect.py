@@ -10,16 +10,18 @@ import click
 from click.shell_completion import get_completion_class
 
 from dctmc_cli.cli import options
-from dctmc_cli.cli.terminal import print_summary, print_table, shown
+from dctmc_cli.cli.options import option
+from dctmc_cli.cli.terminal import log, print_summary, print_table, shown, status_line
 from dctmc_cli.files.output import new_output, replace_content
+from dctmc_cli.flag_types import Names
 from dctmc_cli.text import rounded_to_error
 
 
 @click.command()
 @click.argument("path", type=options.PATH, default="dctmc.yaml")
-@click.option("-o", "--output", type=options.PATH, help="The same as PATH.")
-@click.option("--force", is_flag=True, help="Replace what exists.")
-@click.option("--data", type=options.PATH, help="Write just a grid that suits this data file.")
+@option("-o", "--output", type=options.PATH, help="The same as PATH.")
+@options.force
+@option("--data", type=options.PATH, help="Write just a grid that suits this data file.")
 def init(path: Path, output: Path | None, force: bool, data: Path | None) -> None:
     """Write a commented starter config, by default to dctmc.yaml.
 
@@ -42,11 +44,9 @@ def init(path: Path, output: Path | None, force: bool, data: Path | None) -> Non
 
 
 @click.command()
-@click.argument(
-    "name", type=options.Names("ring", "cell", "holograms", "antennas", "breast", "wells")
-)
+@click.argument("name", type=Names("ring", "cell", "holograms", "antennas", "breast", "wells"))
 @click.argument("folder", metavar="DIR", type=options.PATH)
-@click.option("--force", is_flag=True, help="Replace what exists.")
+@options.force
 @options.quiet
 def example(name: str, folder: Path, force: bool) -> None:
     """Write a small scan, as its instrument would have saved it, with its truth and a run.sh.
@@ -63,7 +63,6 @@ def example(name: str, folder: Path, force: bool) -> None:
     Example:
       dctmc example ring ring && sh ring/run.sh
     """
-    from dctmc_cli.cli.terminal import status_line
     from dctmc_cli.runner.examples import write_example
 
     with status_line() as show:
@@ -114,12 +113,12 @@ def _rounded(row: dict[str, Any]) -> dict[str, Any]:
 
 @click.command()
 @click.argument("path", metavar="RESULT", type=options.PATH)
-@click.option(
+@option(
     "--region",
     metavar="SHAPE_OR_FILE",
     help="A shape as in a config, or a mask in a .npy, .npz, .mat, HDF5 or TIFF file.",
 )
-@click.option("--labels", type=options.PATH, help="Or such a file with a number for each region.")
+@option("--labels", type=options.PATH, help="Or such a file with a number for each region.")
 @options.quantity
 @options.as_json
 @options.quiet
@@ -135,7 +134,6 @@ def measure(
       dctmc measure cell.h5 --quantity dry-mass --labels organelles.tif
     """
     from dctmc_cli import api
-    from dctmc_cli.cli.terminal import log
 
     if (region is None) == (labels is None):
         raise click.UsageError("give either --region or --labels")
@@ -174,7 +172,7 @@ def schema() -> None:
 
 
 @click.command()
-@click.argument("shell", type=options.Names("bash", "zsh", "fish"))
+@click.argument("shell", type=Names("bash", "zsh", "fish"))
 @click.pass_context
 def completion(ctx: click.Context, shell: str) -> None:
     """Print the script for tab completion.

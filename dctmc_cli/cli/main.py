@@ -10,7 +10,6 @@ import click
 from dctmc_cli import __version__
 from dctmc_cli.cli import compute, convert, importing, inspect, plot, report, sweep
 from dctmc_cli.cli.options import limit_threads
-from dctmc_cli.cli.repeats import check_repeats
 from dctmc_cli.cli.terminal import forgiving
 from dctmc_cli.errors import DctmcError, InputError, Interrupted
 from dctmc_cli.memory import keep_freed_memory
@@ -25,13 +24,6 @@ _MEMORY_CURES = {
 
 
 class _Group(click.Group):
-    def resolve_command(
-        self, ctx: click.Context, args: list[str]
-    ) -> tuple[str | None, click.Command | None, list[str]]:
-        if not ctx.resilient_parsing:
-            check_repeats(self, args)
-        return super().resolve_command(ctx, args)
-
     def invoke(self, ctx: click.Context) -> Any:
         try:
             with interruptible():

@@ -1,5 +1,6 @@
 """The flags that several commands share."""
 
+import functools
 import math
 import os
 import re
@@ -11,10 +12,13 @@ from typing import Any
 import click
 
 from dctmc_cli.cgroups import available_cores
+from dctmc_cli.cli.repeats import Option
 from dctmc_cli.cli.terminal import start_logging
+from dctmc_cli.flag_types import POSITIVE, Names, Parsed
 from dctmc_cli.memory import parse_bytes
 
 Decorator = Callable[[Any], Any]
+option = functools.partial(click.option, cls=Option)
 PATH = click.Path(path_type=Path, readable=False)
 QUANTITIES = (
     "chi",
@@ -40,30 +44,6 @@ def stacked(*decorators: Decorator) -> Decorator:
     return apply
 
 
-class Parsed(click.ParamType):
-    """A value read by a function that raises ValueError with the cure."""
-
-    def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
-        self.name = name
-        self.parse = parse
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        try:
-            return self.parse(value) if isinstance(value, str) else value
-        except ValueError as error:
-            self.fail(str(error), param, ctx)
-
-
-class Names(click.Choice):
-    """A choice of names, in any letter case and with _ for -."""
-
-    def __init__(self, *choices: str) -> None:
-        super().__init__(choices, case_sensitive=False)
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        return super().convert(str(value).replace("_", "-"), param, ctx)
-
-
 def _seconds(text: str) -> float:
     if re.fullmatch(r"\d+:\d\d:\d\d", text):
         return sum(int(part) * 60.0**power for power, part in enumerate(text.split(":")[::-1]))
@@ -75,39 +55,6 @@ def _seconds(text: str) -> float:
     if not 0 <= seconds < math.inf:
         raise ValueError(f"{text!r} is not a duration; give seconds, or 30m, 2h or 1:30:00")
     return seconds
-
-
-def _positive(text: str) -> float:
-    if not 0 < float(text) < math.inf:
-        raise ValueError(f"{text} is not a positive number")
-    return float(text)
-
-
-def numbers(text: str) -> tuple[float, ...]:
-    return tuple(_positive(word) for word in text.split(","))
-
-
-def finite(text: str) -> float:
-    if not math.isfinite(float(text)):
-        raise ValueError(f"{text} is not a finite number")
-    return float(text)
-
-
-def direction(text: str) -> tuple[float, ...]:
-    parts = tuple(map(finite, text.split(",")))
-    if len(parts) != 3 or not any(parts):
-        raise ValueError(f"{text!r} is not a direction; give three numbers, as in 1,0,0")
-    return parts
-
-
-def band(text: str) -> tuple[float, float]:
-    ends = [float(word) for word in text.split(":")]
-    if len(ends) != 2 or not 0 <= ends[0] < ends[1] < math.inf:
-        raise ValueError(f"{text!r} is not a band; give LOW:HIGH, as in 50e3:120e3")
-    return ends[0], ends[1]
-
-
-POSITIVE = Parsed("number", _positive)
 
 
 def limit_threads(count: int | None = None) -> int | None:
@@ -122,13 +69,11 @@ def limit_threads(count: int | None = None) -> int | None:
 
 
 def output(description: str, required: bool = True) -> Decorator:
-    return stacked(
-        click.option("-o", "--output", type=PATH, required=required, help=description),
-        click.option("--force", is_flag=True, help="Replace what exists."),
-    )
+    return stacked(option("-o", "--output", type=PATH, required=required, help=description), force)
 
 
-overrides = click.option(
+force = option("--force", is_flag=True, help="Replace what exists.")
+overrides = option(
     "--set",
     "overrides",
     multiple=True,
@@ -136,8 +81,8 @@ overrides = click.option(
     help="Override a key of the config; repeatable.",
 )
 config = stacked(click.argument("config_path", metavar="CONFIG", type=PATH), overrides)
-as_json = click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
-quiet = click.option(
+as_json = option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
+quiet = option(
     "-q",
     "--quiet",
     is_flag=True,
@@ -146,42 +91,42 @@ quiet = click.option(
     help="Show no progress or warnings.",
 )
 resources = stacked(
-    click.option(
+    option(
         "--threads",
         type=click.IntRange(1, 4096),
         callback=lambda ctx, param, count: limit_threads(count),
         help="Threads for BLAS and FFT.",
     ),
-    click.option(
+    option(
         "--max-memory",
         type=Parsed("size", parse_bytes),
         help="Fit in this much, such as 4GB, or refuse.",
     ),
-    click.option("--dry-run", is_flag=True, help="Print the plan, and compute nothing."),
+    option("--dry-run", is_flag=True, help="Print the plan, and compute nothing."),
 )
 job = stacked(
-    click.option(
+    option(
         "--checkpoint-every",
         type=Parsed("seconds", _seconds),
         default=60.0,
         show_default=True,
         help="Time between checkpoints; 0 for every iteration.",
     ),
-    click.option("--resume", is_flag=True, help="Continue from the checkpoint, if there is one."),
-    click.option(
+    option("--resume", is_flag=True, help="Continue from the checkpoint, if there is one."),
+    option(
         "--time-limit",
         "deadline",
         type=Parsed("seconds", lambda text: time.time() + _seconds(text)),
         help="Then save the best image as interrupted, and exit 3.",
     ),
-    click.option("--start", type=PATH, help="An earlier result to start from, or a model file."),
-    click.option("--strict", is_flag=True, help="Exit 3 if a result has a caveat."),
+    option("--start", type=PATH, help="An earlier result to start from, or a model file."),
+    option("--strict", is_flag=True, help="Exit 3 if a result has a caveat."),
 )
 workers = stacked(
-    click.option(
+    option(
         "-j", "--jobs", type=click.IntRange(1, 1024), default=1, help="Workers on this machine."
     ),
-    click.option("--scheduler", metavar="ADDRESS", help="Use this Dask scheduler's workers."),
+    option("--scheduler", metavar="ADDRESS", help="Use this Dask scheduler's workers."),
 )
 
 
@@ -191,21 +136,21 @@ def check_workers(jobs: int, scheduler: str | None) -> None:
 
 
 quantity = stacked(
-    click.option(
+    option(
         "--quantity",
         "--as",
         type=Names(*QUANTITIES),
         help="By default chi; for a camera the index, for a stated permittivity the dielectric "
         "constant, and for echoes the reflectivity.",
     ),
-    click.option(
+    option(
         "--at",
         type=POSITIVE,
         metavar="HZ",
         help="The frequency, for dispersive materials; by default the highest.",
     ),
-    click.option("--wave-speed", type=POSITIVE, help="The background's, if the file lacks it."),
-    click.option(
+    option("--wave-speed", type=POSITIVE, help="The background's, if the file lacks it."),
+    option(
         "--increment",
         type=POSITIVE,
         metavar="ML_PER_G",

@@ -11,8 +11,10 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dctmc_cli.cli import options
+from dctmc_cli.cli.options import option
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.output import new_output
+from dctmc_cli.flag_types import Names, Parsed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,7 +24,7 @@ if TYPE_CHECKING:
 
 #: More panels or curves than this make a figure that nobody can read.
 MOST_FILES = 100
-#: A figure's sides are between so many inches long.
+#: Each side of a figure is from SHORTEST_SIDE to LONGEST_SIDE inches long.
 SHORTEST_SIDE, LONGEST_SIDE = 1.0, 40.0
 _INCHES = {"cm": 1 / 2.54, "mm": 1 / 25.4, "in": 1.0}
 
@@ -47,7 +49,7 @@ def _ordered(flag: str, limits: tuple[float, float] | None) -> None:
         raise InputError(f"{flag}: give two finite numbers, the lower first")
 
 
-_SIZE = options.Parsed("size", _inches)
+_SIZE = Parsed("size", _inches)
 
 
 @click.group()
@@ -92,25 +94,23 @@ def _figure(metavar: str) -> Callable[[Callable[..., "Figure"]], click.Command]:
             options.output(
                 "The figure: .png, .pdf or .svg; by default NAME-KIND.png, here.", False
             ),
-            click.option("--title", help="The figure's title."),
-            click.option("--width", type=_SIZE, help="Such as 8.6cm, 86mm or 3.4in."),
-            click.option("--height", type=_SIZE, help="By default it follows from the width."),
-            click.option("--style", metavar="FILE", help="A Matplotlib style, or its name."),
+            option("--title", help="The figure's title."),
+            option("--width", type=_SIZE, help="Such as 8.6cm, 86mm or 3.4in."),
+            option("--height", type=_SIZE, help="By default it follows from the width."),
+            option("--style", metavar="STYLE", help="A Matplotlib style, or its name."),
             options.quiet,
         )(command)
 
     return register
 
 
-_labels = click.option("--label", "labels", multiple=True, help="A name for each result, in order.")
-_slices = click.option(
+_labels = option("--label", "labels", multiple=True, help="A name for each result, in order.")
+_slices = option(
     "--slice", "layers", type=int, multiple=True, help="A z-index to show; repeatable."
 )
 _view_flags = options.stacked(
     options.quantity,
-    click.option(
-        "--range", "limits", type=(float, float), metavar="LOW HIGH", help="The colour range."
-    ),
+    option("--range", "limits", type=(float, float), metavar="LOW HIGH", help="The colour range."),
     _slices,
 )
 
@@ -157,21 +157,15 @@ def compare(
 
 
 @_figure("RESULT...")
-@click.option(
-    "--against", type=options.Names("iteration", "seconds"), default="iteration", show_default=True
-)
-@click.option(
+@option("--against", type=Names("iteration", "seconds"), default="iteration", show_default=True)
+@option(
     "--panels",
-    type=options.Parsed("names", _panels),
+    type=Parsed("names", _panels),
     help="Of eta-chi, eta-phi and misfit, with commas; by default all.",
 )
-@click.option(
-    "--log-x/--linear-x", default=None, help="By default log, if the runs differ tenfold."
-)
-@click.option(
-    "--xlim", "x_limits", type=(float, float), metavar="LOW HIGH", help="Of the abscissa."
-)
-@click.option(
+@option("--log-x/--linear-x", default=None, help="By default log, if the runs differ tenfold.")
+@option("--xlim", "x_limits", type=(float, float), metavar="LOW HIGH", help="Of the abscissa.")
+@option(
     "--ylim",
     "y_limits",
     type=(float, float),
@@ -179,8 +173,8 @@ def compare(
     multiple=True,
     help="For all panels, or repeated for each.",
 )
-@click.option("--colour", "--color", metavar="SETTING", help="What it follows, such as contrast.")
-@click.option("--dash", metavar="SETTING", help="What it follows, such as method.")
+@option("--colour", "--color", metavar="SETTING", help="What it follows, such as contrast.")
+@option("--dash", metavar="SETTING", help="What it follows, such as method.")
 @_labels
 def convergence(
     paths: tuple[Path, ...], labels: tuple[str, ...], title: str | None, **flags: Any
@@ -244,8 +238,8 @@ def spectrum(paths: tuple[Path, ...], overrides: tuple[str, ...], title: str | N
 
 @_figure("FILE")
 @options.overrides
-@click.option("--data", type=options.PATH, help="The data file, if FILE gives only the grid.")
-@click.option(
+@option("--data", type=options.PATH, help="The data file, if FILE gives only the grid.")
+@option(
     "--noise",
     type=click.FloatRange(0, 1),
     help="Relative to the data; by default the config's or the data's own, or else 0.01.",
@@ -266,9 +260,7 @@ def resolution(
 
 
 @_figure("FILE")
-@click.option(
-    "--frequency", type=int, metavar="INDEX", help="Counted from 0; by default the highest."
-)
+@option("--frequency", type=int, metavar="INDEX", help="Counted from 0; by default the highest.")
 def data(paths: tuple[Path, ...], frequency: int | None, title: str | None) -> "Figure":
     """The measured field, and for a result the predicted field and the residual."""
     from dctmc_cli.files.result import StoredResult

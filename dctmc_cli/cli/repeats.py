@@ -1,67 +1,48 @@
 """Options that are given more than once. Left to itself, Click keeps the last value in silence."""
 
+import copy
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import click
 
 from dctmc_cli.errors import InputError
 
-#: Options that name an input, or pick a part of one, although their values are no paths or texts.
+#: Options that pick a part of an input. Those that name a file or a variable are inputs anyway.
 _SELECTIONS = {"at", "band", "frequency", "panels", "quantity", "scan", "shard"}
-#: Options that take a path or a text, but name no input.
-_SETTINGS = {
-    *("output", "scheduler", "title", "style", "colour", "dash"),
-    *("axes", "carrier", "encoding", "permittivity", "sample_rate", "time_gain", "time_step"),
-}
 
 
-def _names_an_input(option: click.Option) -> bool:
-    free = isinstance(option.type, click.Path) or option.type is click.STRING
-    return option.name in _SELECTIONS or (free and option.name not in _SETTINGS)
-
-
-def _collecting(option: click.Option) -> click.Option:
-    """An option with the same flags that keeps every value, and converts none but paths."""
-    flags = [str(option.name), *option.opts]
-    if option.is_flag:
-        opposites = [f" /{flag}" for flag in option.secondary_opts]
-        return click.Option([*flags, *opposites], is_flag=True, multiple=True, default=())
-    kind = (
-        click.Path(path_type=Path, readable=False) if isinstance(option.type, click.Path) else str
-    )
-    return click.Option(flags, type=kind, nargs=option.nargs, multiple=True)
-
-
-def _as_typed(option: click.Option, value: object) -> str:
-    if option.is_flag:
-        return (option.opts if value else option.secondary_opts)[0]
-    words = value if isinstance(value, tuple) else (value,)
-    return " ".join([max(option.opts, key=len), *map(str, words)])
-
-
-def check_repeats(command: click.Command, arguments: list[str]) -> None:
-    """Refuse different values for an input. For a setting, say that the last value holds.
+class Option(click.Option):
+    """Refuses different values for an input. For a setting, it says that the last value holds.
 
     A script may override a setting by appending it, but a second input means "this one too".
     """
-    if isinstance(command, click.Group):
-        if arguments and arguments[0] in command.commands:
-            check_repeats(command.commands[arguments[0]], arguments[1:])
-        return
-    options = [param for param in command.params if isinstance(param, click.Option)]
-    collector = click.Command(command.name, params=[*map(_collecting, options)])
-    # Every other mistake is left for the command itself to report.
-    given = collector.make_context(command.name, list(arguments), resilient_parsing=True).params
-    for option in options:
-        values = given.get(str(option.name)) or ()
-        if option.multiple or len(set(values)) < 2:
-            continue
-        typed = [_as_typed(option, value) for value in values]
-        if _names_an_input(option):
-            raise InputError(
-                f"{max(option.opts, key=len)} is taken only once, but there are "
-                f"{' and '.join(dict.fromkeys(typed))}; keep one, or run the command for each"
-            )
-        if not given.get("quiet"):
-            dropped = " and ".join(dict.fromkeys(text for text in typed if text != typed[-1]))
-            click.echo(f"warning: {typed[-1]} overrides {dropped}", err=True)
+
+    def add_to_parser(self, parser: Any, ctx: click.Context) -> None:
+        collecting = copy.copy(self)
+        collecting.multiple = True
+        click.Option.add_to_parser(collecting, parser, ctx)
+
+    def _as_typed(self, value: Any) -> str:
+        if self.is_flag:
+            return (self.opts if value else self.secondary_opts)[0]
+        value = Path(value) if isinstance(self.type, click.Path) else value
+        return f"{max(self.opts, key=len)} {' '.join(value) if self.nargs > 1 else value}"
+
+    def consume_value(self, ctx: click.Context, opts: Mapping[str, Any]) -> Any:
+        if self.multiple or not isinstance(values := opts.get(str(self.name)), list):
+            return super().consume_value(ctx, opts)
+        last = self._as_typed(values[-1])
+        others = " and ".join(dict.fromkeys(t for t in map(self._as_typed, values) if t != last))
+        if others and not ctx.resilient_parsing:
+            named = self.metavar == "NAME" or (self.metavar or "").endswith("FILE")
+            path = isinstance(self.type, click.Path) and self.name != "output"
+            if named or path or self.name in _SELECTIONS:
+                raise InputError(
+                    f"{max(self.opts, key=len)} is taken only once, but there are {others} and "
+                    f"{last}; keep one, or run the command for each"
+                )
+            if not isinstance(opts.get("quiet"), list):
+                click.echo(f"warning: {last} overrides {others}", err=True)
+        return super().consume_value(ctx, {str(self.name): values[-1]})

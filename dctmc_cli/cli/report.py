@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from dctmc_cli.cli import options
+from dctmc_cli.cli.options import option
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.output import new_output, replace_content
 
@@ -12,7 +13,7 @@ from dctmc_cli.files.output import new_output, replace_content
 @click.command()
 @click.argument("path", metavar="FILE_OR_DIR", type=options.PATH)
 @options.output("The page to write; by default NAME.html, here.", False)
-@click.option("--title", help="The page's title.")
+@option("--title", help="The page's title.")
 @options.quiet
 def report(path: Path, output: Path | None, force: bool, title: str | None) -> None:
     """Write one self-contained HTML page for a result or a sweep's folder.

@@ -9,7 +9,9 @@ from typing import Any
 import click
 
 from dctmc_cli.cli import options
+from dctmc_cli.cli.options import option
 from dctmc_cli.cli.terminal import log, print_summary, print_table, shown, status_line
+from dctmc_cli.flag_types import Parsed
 
 
 def _shard(text: str) -> tuple[int, int]:
@@ -22,16 +24,14 @@ def _shard(text: str) -> tuple[int, int]:
 @click.command()
 @options.config
 @options.output("The folder for the results and summary.csv.")
-@click.option(
+@option(
     "--data",
     type=options.PATH,
     multiple=True,
     help="Invert this data file instead of simulating; repeatable.",
 )
 @options.workers
-@click.option(
-    "--shard", type=options.Parsed("I/N", _shard), default="1/1", help="Do every N-th run only."
-)
+@option("--shard", type=Parsed("I/N", _shard), default="1/1", help="Do every N-th run only.")
 @options.job
 @options.resources
 @options.as_json
@@ -103,16 +103,8 @@ def sweep(
     skipped = sum(row["skipped"] for row in rows)
     doubted = sum(bool(row.get("caveats")) for row in rows)
     if as_json:
-        print_summary(
-            {
-                "summary": str(study.summary_path),
-                "counts": counts,
-                "skipped": skipped,
-                "with_caveats": doubted,
-                "runs": rows,
-            },
-            True,
-        )
+        facts = {"summary": str(study.summary_path), "counts": counts, "skipped": skipped}
+        print_summary(facts | {"with_caveats": doubted, "runs": rows}, True)
     else:
         figures = ["status", "misfit", "eta_chi", "iterations", "seconds", "caveats"]
         cells = [

@@ -73,16 +73,10 @@ class ImportOptions:
 
     def files(self) -> list[Path]:
         """Whatever the flags name that may be a file."""
-        named = (
-            self.positions,
-            self.reference,
-            self.baseline,
-            self.pairs,
-            self.time_gain,
-            self.picks,
-        )
+        scans = self.reference, self.baseline
+        tables = self.positions, self.pairs, self.times, self.time_gain, self.picks
         along = self.orientations, self.source_orientations, self.detector_orientations
-        given = *named, *along, *self.names.values()
+        given = *scans, *tables, *along, *self.names.values()
         return [Path(name) for name in given if name and isinstance(name, str)]
 
     def record(self) -> dict[str, Any]:

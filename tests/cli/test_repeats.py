@@ -6,8 +6,17 @@ import click
 import pytest
 
 from dctmc_cli.cli.main import dctmc
-from dctmc_cli.cli.repeats import check_repeats
 from dctmc_cli.errors import InputError
+
+
+def check_repeats(command, words):
+    """Take each option's value from the words, but convert none and run nothing."""
+    while isinstance(command, click.Group):
+        command, words = command.commands[words[0]], words[1:]
+    context = click.Context(command)
+    given = command.make_parser(context).parse_args(words)[0]
+    for param in command.params:
+        param.consume_value(context, given)
 
 
 def single_options(command=dctmc, words=()):
@@ -55,6 +64,13 @@ def test_the_last_of_a_setting_holds(cli):
     assert "--output b.h5 overrides --output a.h5" in run.stderr
     assert not cli("simulate disc.yaml -qo a.h5 -o c.h5").stderr
     assert sorted(path.name for path in Path().glob("*.h5")) == ["b.h5", "c.h5"]
+
+
+def test_a_script_may_override_its_threads(cli, monkeypatch):
+    counts = []
+    monkeypatch.setattr("dctmc_cli.cli.options.limit_threads", counts.append)
+    run = cli("simulate disc.yaml -o a.h5 --dry-run --threads 8 --threads 1")
+    assert counts == [1] and "--threads 1 overrides --threads 8" in run.stderr
 
 
 def test_what_only_looks_like_a_repeat_is_none(capsys):

@@ -1,13 +1,16 @@
 """The flags of `import` as keywords, and records that are too short for their distances."""
 
-import click
+from pathlib import Path
+
 import numpy as np
 import pytest
 from test_formats import SHOTS, XY
 
 from dctmc_cli import api
 from dctmc_cli.cli.importing import import_
-from dctmc_cli.importing.formats.keywords import CHOICES, import_options
+from dctmc_cli.importing.formats.flags import OPTIONS
+from dctmc_cli.importing.formats.keywords import import_options
+from dctmc_cli.importing.raw import ImportOptions
 
 FIELD = np.random.default_rng(0).normal(size=(1, 3, 3, 2)) @ [1, 1j]
 
@@ -50,10 +53,11 @@ def test_a_keyword_means_what_its_flag_does(key, text, value):
         assert getattr(import_options({key: given}, {}), key) == flag.type.convert(text, flag, None)
 
 
-def test_the_keywords_have_the_choices_of_the_flags():
-    flags = {own.name: own.type for own in import_.params if own.name != "decimal"}
-    choices = {key: set(own.choices) for key, own in flags.items() if isinstance(own, click.Choice)}
-    assert choices == {key: set(words) for key, words in CHOICES.items()}
+def test_no_file_that_a_flag_names_can_be_overwritten():
+    for key, option in OPTIONS.items():
+        if "FILE" in (option.metavar or ""):
+            given = {key: "t.csv"} if hasattr(ImportOptions, key) else {"names": {key: "t.csv"}}
+            assert ImportOptions(**given).files() == [Path("t.csv")], key
 
 
 @pytest.mark.parametrize(
@@ -63,6 +67,8 @@ def test_the_keywords_have_the_choices_of_the_flags():
         ({"time_convention": "+"}, "give one of minus, plus"),
         ({"band": (2, 1)}, "a low and a high"),
         ({"q": -1}, "a positive number"),
+        ({"q": True}, "a positive number"),
+        ({"absorption_exponent": np.nan}, "at most 3"),
         ({"gate": "auto"}, "is for time traces"),
         ({"wavelength": 1}, "is for images"),
         ({"axes": "fsd"}, "is for files"),
