@@ -13,22 +13,21 @@ from dctmc_cli.data.images import ImageData
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.overlap import Overlap
 from dctmc_cli.data.unwrapping import logarithm
-from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.instrument.misreadings import Reading, as_stated, misreadings, other_foci
 from dctmc_cli.inverse.rough import rough_image
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import BREAKDOWNS, Array
 from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.problem.problem import Problem
 
-#: So many views are compared, on at most so many cycles across the grid.
+#: At most VIEWS views are compared, on waves of at most CYCLES cycles across the grid.
 VIEWS, CYCLES = 48, 10
-#: After a run that has fitted, a geometry is suspected if it leaves this share of the disagreement.
+#: After a good fit, a geometry is suspected if its disagreement ≤ SUSPICIOUS·the stated one's.
 SUSPICIOUS = 0.8
 #: After one that has failed, any is suspected that adds less than this to the disagreement.
 PLAUSIBLE = 0.02
-#: A quick fit takes so many views and steps, and a scan needs so many views to be tested.
+#: A quick fit takes STEPS steps on FITTED_VIEWS views. A scan under FEWEST_VIEWS is not tested.
 FITTED_VIEWS, STEPS, FEWEST_VIEWS = 24, 4, 4
-#: A mistake is named if undoing it leaves under this share of the misfit beyond the noise.
+#: A mistake is named if undoing it multiplies √(misfit² − noise²) by less than CLEARLY.
 CLEARLY = 0.6
 
 
@@ -45,7 +44,7 @@ def _quick_misfit(problem: Problem, data: ImageData, reading: Reading) -> float:
     few = Measurements(reading.survey.subset(views), np.array([data.k]), field[None])
     try:
         return rough_image(problem.with_data(few, held_out=None), STEPS).misfit
-    except (ForwardSolveError, np.linalg.LinAlgError):
+    except BREAKDOWNS:
         return np.inf
 
 

@@ -10,8 +10,27 @@ from dctmc_cli.instrument.misreadings import reversal
 from dctmc_cli.numerics import Array
 from dctmc_cli.problem.problem import Problem
 
-#: The sample's body is where its contrast is over this share of the largest.
+#: The sample's body is where |contrast| ≥ BODY·max |contrast|.
 BODY = 0.2
+
+
+def sideband_advice(chosen: str, taken: str, other: str, if_denser: str) -> str:
+    """For a `chosen` sideband, rarer or undecided, with the sample's index in it and the other."""
+    readings = (
+        f"The sample's index is {taken} in this image, and would be {other} in the mirror image "
+        "that the other sideband gives"
+    )
+    if chosen == "rarer":
+        return (
+            "the stated geometry suits the sideband in which the sample is rarer than its medium. "
+            f"{readings}. If it is rarer, confirm that by importing the holograms with "
+            f"--time-convention plus; if it is denser, {if_denser}"
+        )
+    return (
+        "the holograms do not show which sideband is the field, so the sample was taken to be "
+        f"denser than its medium. {readings}. Import them with --time-convention minus to keep "
+        "this image, or with --time-convention plus for the other"
+    )
 
 
 def sideband_doubt(problem: Problem, chi: Array, chosen: str | None) -> Iterator[Caveat]:
@@ -26,21 +45,5 @@ def sideband_doubt(problem: Problem, chi: Array, chosen: str | None) -> Iterator
     medium = data.survey.camera.index
     contrast = medium * (np.sqrt(1 + 4 * np.pi * chi + 0j).real - 1)
     step = np.median(contrast[np.abs(contrast) >= BODY * np.abs(contrast).max()])
-    readings = (
-        f"The sample's index is about {medium + step:.4f} in this image, and would be "
-        f"{medium - step:.4f} in the mirror image that the other sideband gives"
-    )
-    if chosen == "rarer":
-        yield Caveat(
-            "sideband",
-            "the stated geometry suits the sideband in which the sample is rarer than its medium. "
-            f"{readings}. If it is rarer, confirm that by importing the holograms with "
-            f"--time-convention plus; if it is denser, {reversal(data.survey)}",
-        )
-    else:
-        yield Caveat(
-            "sideband",
-            "the holograms do not show which sideband is the field, so the sample was taken to be "
-            f"denser than its medium. {readings}. Import them with --time-convention minus to keep "
-            "this image, or with --time-convention plus for the other",
-        )
+    about, mirrored = f"about {medium + step:.4f}", f"{medium - step:.4f}"
+    yield Caveat("sideband", sideband_advice(chosen, about, mirrored, reversal(data.survey)))

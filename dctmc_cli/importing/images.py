@@ -2,7 +2,7 @@
 
 import logging
 import math
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from dctmc_cli.acquisition.camera import Camera, CameraSurvey, checked_light, rotations_about
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.sideband import is_conjugate
+from dctmc_cli.diagnosis.sideband import sideband_advice
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.arrays import ArrayFile, array_format
 from dctmc_cli.files.dataset import Dataset
@@ -48,11 +49,11 @@ OPTICS = (
     "scan",
 )
 _SHARED = "names", "length_unit", "time_convention", "encoding", "screening", "axes", "reference"
-#: A pixel is between so many wavelengths wide; and with no unit, such a wavelength is in metres.
+#: Pixel/wavelength must lie within USUAL_PIXELS. A bare wavelength within LIGHT is in metres.
 USUAL_PIXELS, LIGHT = (0.01, 30.0), (1e-8, 1e-4)
 #: A pixel of more wavelengths than this is likely to be the sensor's, before the magnification.
 WIDE_PIXEL = 4.0
-#: Two values differ if they do so by more than this fraction.
+#: A flag contradicts the file if |given − stated| > ALIKE·|stated|.
 ALIKE = 1e-3
 
 
@@ -296,34 +297,19 @@ class _Scan:
 def _sideband(path: Path, survey: CameraSurvey, k: float, field: Array) -> str:
     """What the data say of a sample whose holograms gave that `field`, in which it delays the
     light: that it is denser than its medium, rarer, or undecided."""
-    conjugate, index = is_conjugate(survey, k, field), survey.camera.index
-    if conjugate is None:
-        log.warning(
-            "%s: the data do not show which sideband is the field. In the one that is taken, the "
-            "sample is denser than its medium, with an index over %.4g; the other gives its mirror "
-            "image, as far under that. Settle it with --time-convention minus for a denser sample, "
-            "or plus for a rarer one",
-            path,
-            index,
-        )
-        return "undecided"
-    if conjugate:
-        log.warning(
-            "%s: the views agree in the sideband in which the sample is rarer than its medium, "
-            "with an index under %.4g, so that one is taken; --time-convention plus confirms it. "
-            "If the sample is denser, %s",
-            path,
-            index,
-            reversal(survey),
-        )
-    return "rarer" if conjugate else "denser"
+    chosen = {None: "undecided", True: "rarer", False: "denser"}[is_conjugate(survey, k, field)]
+    if chosen != "denser":
+        sides = ("under", "over") if chosen == "rarer" else ("over", "under")
+        taken, other = (f"{side} {survey.camera.index:.4g}" for side in sides)
+        log.warning("%s: %s", path, sideband_advice(chosen, taken, other, reversal(survey)))
+    return chosen
 
 
 def import_images(
     path: Path, options: ImportOptions, held: dict[str, Array] | None = None
 ) -> Dataset:
     """`held` has the arrays that are in memory already, by their flags."""
-    scan, record = _Scan(path, options, held or {}), {k: v for k, v in asdict(options).items() if v}
+    scan, record = _Scan(path, options, held or {}), options.record()
     given = [key for key in record if getattr(options, key) != getattr(ImportOptions(), key)]
     for key in sorted({*given, *options.names} - {*KINDS, *OPTICS, *_SHARED, "decimal"}):
         raise scan.error(f"--{key.replace('_', '-')}: does not apply to images; drop it")
@@ -360,6 +346,7 @@ def import_images(
     if found.blank.any() and options.screening:
         listed = ", ".join(map(str, np.flatnonzero(found.blank)))
         notes.append(f"view(s) {listed} (counting from 0): blank")
+        log.warning("%s: left out %s", path, notes[0])
         field[found.blank] = np.nan
     normalise(field, path)
     camera = replace(camera, shape=field.shape[:0:-1], pitch=pitch, measured=found.measured)
@@ -383,26 +370,9 @@ def import_images(
         )
     if camera.aperture and camera.aperture > index:
         log.warning("%s: --aperture is over --medium-index, so all that propagates is passed", path)
-    for note in notes:
-        log.warning("%s: left out %s", path, note)
     field -= 1
     data = Measurements(survey, np.array([k]), field.reshape(len(field), -1).T[None])
-    kind = (
-        "arrays"
-        if held
-        else "qpimage"
-        if scan.series
-        else "tiff"
-        if is_tiff(path)
-        else array_format(path)
-    )
-    record |= {"file": path.name, "format": kind}
-    return Dataset(
-        data,
-        None,
-        "m" if metres else None,
-        None,
-        {"import": record},
-        str(path),
-        notes=tuple(notes),
-    )
+    kind = "arrays" if held else "qpimage" if scan.series else "tiff" if is_tiff(path) else None
+    record |= {"file": path.name, "format": kind or array_format(path)}
+    length_unit = "m" if metres else None
+    return Dataset(data, None, length_unit, None, {"import": record}, str(path), notes=tuple(notes))
