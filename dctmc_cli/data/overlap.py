@@ -13,14 +13,14 @@ from dctmc_cli.data.gridding import Samples, corners
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 
-#: The lattice of wavevectors has this many cells to a cycle across the grid.
+#: The lattice of wavevectors has the step 2π/(FINER·L), where L is the grid's side.
 FINER = 3
 #: Waves beyond this sine of their angle to the axis are too faint to be compared.
 STEEPEST = 0.9
 
 
 class Overlap:
-    """The m samples that those `views` give, up to that many `cycles` across the grid.
+    """The m samples that those `views` give, of at most `cycles` cycles across the grid.
 
     Attributes:
         waves: Each sample's Q (m, ndim), in the camera's frame.

@@ -24,13 +24,13 @@ VIEWS, FEWEST_VIEWS = 32, 12
 #: whose detail breaks the approximation, and short ones a wide sample, whose outline barely
 #: diffracts.
 BANDS = 10, 5, 24
-#: The box is this many times as wide as the RMS radius of the sample's shadows.
+#: The box's side is BOX·r, where r is the RMS radius of the sample's shadows.
 BOX = 6
-#: A shadow is where the complex phase is over this share of its largest.
+#: A shadow is where the complex phase ψ has |ψ| > FAINT·max |ψ|.
 FAINT = 0.2
 #: The number of planes of focus that are tried across the box.
 FOCI = 21
-#: One disagreement is clearly the smaller if it is under this share of the other, less `SLIGHT`.
+#: A disagreement a is clearly smaller than b if a < CLEARLY·b − SLIGHT.
 CLEARLY, SLIGHT = 0.75, 1e-3
 #: Two disagreements tie if their ratio is under this.
 TIE = 1.1

@@ -40,16 +40,16 @@ _NAMES = {
 }
 SPEED = ["--wave-speed", "SPEED"]
 OPTICS = ["--wavelength", "LENGTH", "--medium-index", "N", "--pixel-size", "LENGTH"]
-#: A trace has at least so many samples.
+#: An axis is taken for time only if it has at least FEWEST_SAMPLES entries.
 FEWEST_SAMPLES = 50
 #: A sample rate under this is more likely to be in kHz or MHz than in Hz.
 LEAST_RATE = 500
-#: A variable's values are looked at if it has at most so many.
+#: A variable's values are read only if it has at most LOOKED_AT entries.
 LOOKED_AT = 5 * 10**7
-#: A record holds at least this many periods of its strongest frequency, whose power is that many
-#: times the median. An image or a model is strongest at its lowest frequencies, and noise nowhere.
+#: A record holds at least PERIODS periods of its strongest frequency, whose power is over
+#: OVER_MEDIAN·the median. An image is strongest at its lowest frequencies, and noise nowhere.
 PERIODS, OVER_MEDIAN = 4, 10
-#: The spectrum is the mean of this many traces'.
+#: The spectrum is the mean over at most TRACES evenly spaced traces.
 TRACES = 256
 
 
@@ -97,7 +97,7 @@ class _Variables:
         }
 
     def named(self, role: str, *ndims: int) -> str | None:
-        """A variable that has that role's name, and so many axes that are longer than 1."""
+        """A variable with that role's name, whose count of axes longer than 1 is in `ndims`."""
         matching = (n for n in self.shapes if re.fullmatch(_NAMES[role], n.split(".")[-1], re.I))
         return next((name for name in matching if len(self.shapes[name]) in ndims), None)
 

@@ -16,7 +16,7 @@ from dctmc_cli.numerics import Array
 
 #: The numbers (n,) of some traces, and their samples (n, samples).
 Block = tuple[Array, Array]
-#: The taper falls over this share of the trace, at its end only: a wave may arrive at the start.
+#: The taper covers only the last TAPER·samples of a trace, since a wave may arrive at the start.
 TAPER = 0.1
 
 

@@ -12,7 +12,7 @@ from dctmc_cli.plotting.layout import legend_shape, new_figure, width_or
 from dctmc_cli.plotting.lettering import plain
 from dctmc_cli.units import fitting_unit
 
-#: A channel is numbered if its gain is this many times further from the median than is usual.
+#: A channel is numbered if its |gain| in dB exceeds STANDS_OUT·the median |gain| + 0.1.
 STANDS_OUT = 5
 
 

@@ -128,7 +128,7 @@ def _few_ticks(low: float, high: float, inches: float) -> Array:
 def colour_bar(
     axes: Any, colours: ScalarMappable, label: str, below: float = 0.0, **more: Any
 ) -> None:
-    """Beside one panel or several, or `below` them over so many inches."""
+    """Beside one panel or several; or under them, and then `below` inches long."""
     placing: dict[str, Any] = {"pad": 0.02}
     if below:
         placing |= {"location": "bottom", "ticks": _few_ticks(*colours.get_clim(), below)}

@@ -33,9 +33,9 @@ PANELS = {
 }
 #: One result has its stages named, unless they are more than this.
 MOST_STAGES = 12
-#: The abscissa is logarithmic if one run is this many times as long as another.
+#: The abscissa is logarithmic if the longest run is longer than UNEVEN·the shortest.
 UNEVEN = 10
-#: Each curve gets about so many markers.
+#: Each curve gets about MARKS markers.
 MARKS = 5
 _CUT_SHORT: Style = {"marker": "x", "linestyle": "none", "color": "black", "zorder": 5}
 

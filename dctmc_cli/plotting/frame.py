@@ -15,7 +15,7 @@ from dctmc_cli.plotting.lettering import plain
 from dctmc_cli.plotting.ticks import RoomyLocator
 from dctmc_cli.units import fitting_unit
 
-#: Coordinates this many times the region's size are given from a round number near it.
+#: If |centre| > FAR·the region's size, coordinates are given from a round number near the centre.
 FAR = 20
 
 
@@ -76,7 +76,7 @@ class Frame:
         ticks: int = 5,
         plane: tuple[int, int] = (0, 1),
     ) -> None:
-        """Values along the two axes of the `plane`, with about so many `ticks` along the first."""
+        """Values along the two axes of the `plane`, with about `ticks` ticks along the first."""
         across, up = self.shown[0] * self.grid.steps[list(plane)] / 2
         width, height = self.grid.sides[list(plane)]
         x, y = map(self.coordinates, plane)

@@ -15,7 +15,7 @@ from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.plotting.layout import columns_that_fit, legend_shape, new_figure, width_or
 from dctmc_cli.plotting.ticks import RoomyLocator
 
-#: Two numbers are at least this share of the picture apart; the first and the last, that.
+#: Two numbers are at least ROOM·the picture's size apart; the last one needs only ENDS·that size.
 ROOM, ENDS = 0.2, 0.08
 
 

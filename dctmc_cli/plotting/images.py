@@ -12,7 +12,7 @@ from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.plotting.layout import is_narrow, new_figure, width_or
 from dctmc_cli.plotting.lettering import plain
 
-#: In 3D the phase of so many views is shown.
+#: In 3D, the figure shows the phase of VIEWS views.
 VIEWS = 2
 
 

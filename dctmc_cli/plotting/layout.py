@@ -23,13 +23,13 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.plotting.lettering import plain
 from dctmc_cli.text import read_text, suggestion
 
-#: The panels are laid out at most so many times.
+#: The panels are laid out at most LAYOUT_PASSES times.
 LAYOUT_PASSES = 3
-#: Journals ask for this many points or more.
+#: Journals ask for lettering of at least LEAST_POINTS points.
 LEAST_POINTS = 7
 #: Under the first width, in inches, a figure is narrow; under the second it has smaller lettering.
 NARROW, PRINTED = 5.0, 8.0
-#: A letter is on average this fraction of its size wide.
+#: A letter's mean width is LETTER·the font's size.
 LETTER = 0.56
 
 _REAL_TEXT = {"pdf.fonttype": 42, "svg.fonttype": "none"}

@@ -10,7 +10,7 @@ from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 ETA_CHI, ETA_PHI = r"$\eta_\chi$", r"$\eta_\Phi$"
-#: Matplotlib sets a subscript at this fraction of its formula's size.
+#: Matplotlib sets a subscript at SUBSCRIPT·its formula's size.
 SUBSCRIPT = 0.7
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -51,7 +51,7 @@ def logarithmic_ticks(axis: Axis, most: int) -> None:
 
 
 def enlarge_formulas(figure: Figure, least: float) -> None:
-    """So that their subscripts too have at least so many points."""
+    """So that their subscripts too are at least `least` points high."""
     for text in figure.findobj(Text):
         if re.search(r"(?<!\\)\$[^$]*[_^][^$]*\$", text.get_text()):
             text.set_fontsize(max(float(text.get_fontsize()), least / SUBSCRIPT + 0.01))

@@ -14,7 +14,7 @@ from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.plotting.layout import columns_that_fit, is_narrow, new_figure, width_or, wrapped
 from dctmc_cli.plotting.lettering import plain
 
-#: A row shows at most so many slices of a volume.
+#: A row shows at most MOST_SLICES slices of a volume.
 MOST_SLICES = 10
 
 

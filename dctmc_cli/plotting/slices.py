@@ -20,7 +20,7 @@ from dctmc_cli.plotting.lettering import ETA_CHI, number, plain
 from dctmc_cli.plotting.panels import Strip, Title, draw_strips, orthogonal_slices, table
 from dctmc_cli.plotting.view import Scale, View
 
-#: Two truths are drawn as one if they differ by less than this share of their range.
+#: Two truths are drawn as one if they differ nowhere by more than SAME_TRUTH·their range.
 SAME_TRUTH = 1e-3
 
 

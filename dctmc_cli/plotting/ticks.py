@@ -11,7 +11,7 @@ from matplotlib.ticker import Locator, MaxNLocator
 
 from dctmc_cli.numerics import Array
 
-#: Two labels are at least this share of the font's size apart.
+#: Two labels are at least GAP·the font's size apart.
 GAP = 0.6
 
 

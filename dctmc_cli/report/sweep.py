@@ -21,7 +21,7 @@ from dctmc_cli.report.page import ETA_CHI, Markup, number, page, picture, tag
 from dctmc_cli.report.result import standing
 from dctmc_cli.text import text_lines
 
-#: A thumbnail has at most so many pixels along a side.
+#: A thumbnail has at most PIXELS pixels along a side.
 PIXELS = 64
 _FIGURES = {
     "misfit": "misfit",

@@ -13,9 +13,9 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.report.page import Markup, encoded, tag
 
-#: An image is stored in this many steps of its range; the one after them stands for NaN.
+#: A value is stored as round(STEPS·(value − low)/(high − low)), and NaN as STEPS + 1.
 STEPS = 2**16 - 2
-#: The longest axis has about so many ticks.
+#: An axis has about TICKS·(its side/the longest side) ticks.
 TICKS = 6
 
 Panels = dict[str, Array | None]

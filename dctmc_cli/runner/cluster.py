@@ -22,9 +22,9 @@ from dctmc_cli.problem.pool import Pool
 
 log = logging.getLogger(__name__)
 
-#: A piece of work that has been lost so many times is taken to be the cause.
+#: A step that has lost a worker ATTEMPTS times is taken to be the cause, and the run ends.
 ATTEMPTS = 3
-#: A worker gets about so many tasks at a time. More would only keep the scheduler busy.
+#: A step is split into at most TASKS·workers tasks. More would only keep the scheduler busy.
 TASKS = 2
 #: Dask's profiler and monitors feed a dashboard that our own cluster lacks, and slow its workers.
 QUIET = {
@@ -32,7 +32,7 @@ QUIET = {
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "5s",
 }
-#: Workers that have all been paused for so many seconds will not go on.
+#: The run ends once every worker has been paused and idle for PAUSED_SECONDS.
 PAUSED_SECONDS = 20.0
 #: On a worker: each running inversion's problem, by a name of its own.
 _RESIDENT: dict[str, Any] = {}
@@ -164,7 +164,7 @@ class _Shared(list[Any]):
 
 
 class ClusterPool(Pool):
-    """Each worker uses so many `threads`."""
+    """Each worker computes with `threads` threads."""
 
     def __init__(self, client: Any, threads: int) -> None:
         self._client, self._threads = client, threads
@@ -285,7 +285,7 @@ class ClusterPool(Pool):
 
 @contextlib.contextmanager
 def pool_of(jobs: int, scheduler: str | None, threads: int) -> Iterator[Pool]:
-    """So many workers on this machine, or those of a `scheduler`; for one job, this process."""
+    """`jobs` workers on this machine, or those of a `scheduler`; for one job, this process."""
     if jobs == 1 and not scheduler:
         yield Pool()
         return

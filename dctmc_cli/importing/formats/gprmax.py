@@ -23,7 +23,7 @@ from dctmc_cli.text import counting_key
 
 log = logging.getLogger(__name__)
 
-#: A component with under this share of its field's energy is round-off, or the walls' echo.
+#: A component whose energy is under EMPTY·the strongest one's is round-off, or the walls' echo.
 EMPTY = 1e-6
 
 

@@ -29,16 +29,16 @@ from dctmc_cli.numerics import Array
 
 log = logging.getLogger(__name__)
 
-#: A wave has arrived when it first reaches this share of its trace's peak.
+#: A wave has arrived when its trace first reaches ONSET·the trace's peak.
 ONSET = 0.2
-#: The arrivals decide between two readings if the worse misses them so many times as far.
+#: The arrivals decide between two readings if the worse one's miss > CLEARLY·the better one's.
 CLEARLY = 2.0
-#: A position that the user gives is at most so many cells from its own.
+#: A position that the user gives must be within NEAR cells of the simulation's own.
 NEAR = 1.5
 #: A source that is wider than this, in wavelengths, is not one transducer's face.
 WIDEST = 2.0
-#: A source sends alike in all directions if the median sensor is within this share of the usual
-#: amplitude, once the spreading is undone. It takes that many sensors to tell.
+#: A source sends alike in all directions if median |a/median(a) − 1| ≤ EVEN, where a holds the
+#: amplitudes at FEWEST or more sensors, with the spreading undone.
 EVEN, FEWEST = 0.05, 5
 
 

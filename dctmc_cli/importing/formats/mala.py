@@ -24,7 +24,7 @@ from dctmc_cli.text import read_text
 
 SAMPLES = {".rd3": "<i2", ".rd7": "<i4"}
 SUFFIXES = (*SAMPLES, ".rad", ".tlf")
-#: Depths are rounded to this many decimals of a metre, so that sweeps share their stations.
+#: Depths in metres are rounded to DECIMALS places, so that sweeps share their stations.
 DECIMALS = 3
 _COLUMNS = "first trace", "last trace", "first depth", "last depth", "the source's depth"
 _SWEEPS = Layout("sweep", dict.fromkeys(_COLUMNS, ()), (5,))

@@ -25,7 +25,7 @@ from dctmc_cli.units import FREQUENCY_UNITS, LENGTH_UNITS
 
 log = logging.getLogger(__name__)
 
-#: So many blocks of traces are gathered in one pass over a file whose last axis is not time.
+#: One pass over a file whose last axis is not time gathers HELD_BLOCKS blocks of traces.
 HELD_BLOCKS = 32
 _AXES = {"f": "frequencies", "d": "detectors", "s": "sources", "p": "pairs"}
 _SPECTRA = {
@@ -211,7 +211,7 @@ def _whole_traces(
 def read_trace_variables(path: Path, options: ImportOptions, number: int, files: int) -> Traces:
     """Receivers that move with the source have positions (sources, receivers, ndim).
 
-    File `number` of so many `files` may hold one shot, and the positions of all the sources.
+    A scan has `files` files. The one with this `number` may hold one shot, and all the sources.
     """
     file, name, order = ArrayFile(path), options.names["traces"], (options.axes or "").lower()
     variables = _Variables(path, options, file)

@@ -5,9 +5,9 @@ from scipy import fft, linalg, ndimage
 
 from dctmc_cli.numerics import Array
 
-#: A repair is kept if its expected error has under this share of the trace's energy.
+#: A repair is kept if its expected squared error is under TOLERABLE·the trace's energy.
 TOLERABLE = 2e-5
-#: Beyond so many clipped samples, none is tried.
+#: A trace with more than MOST_SAMPLES clipped samples is not repaired.
 MOST_SAMPLES = 200
 
 

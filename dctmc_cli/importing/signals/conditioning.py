@@ -31,16 +31,16 @@ log = logging.getLogger(__name__)
 
 #: No position or time is this large, in any unit.
 ABSURD = 1e30
-#: No wave is this many times as quick as the direct one.
+#: No wave is quicker than QUICKEST·the direct wave's speed.
 QUICKEST = 3.0
-#: A side of the gate is closed if it shuts out this share of the energy, and that multiple of the
-#: noise's.
+#: A side of the gate is closed if the energy that it shuts out exceeds CLUTTER·the whole energy +
+#: OVER_NOISE·the noise's energy on that side.
 CLUTTER, OVER_NOISE = 1e-3, 3.0
-#: A gate's flanks take this share of the pulse's length.
+#: Each flank of a gate lasts FLANK·the pulse's length.
 FLANK = 0.25
 #: For 3D spreading each frequency has a twin this much higher, which shows each wave's delay.
 TWIN = 3e-3
-#: The gather that is kept has at most so many traces and samples.
+#: The gather that is kept has at most SHOWN[0] traces of SHOWN[1] samples.
 SHOWN = 128, 1500
 
 
@@ -78,7 +78,7 @@ def _shuts_out(gate: Gate, sample: Sample) -> bool:
     power = np.abs(sample.values[apart]) ** 2
     times = sample.starts[apart, None] + sample.like.times
     outside = gate.window(sample.distances[apart], times) == 0
-    # Of Gaussian noise, the tenth percentile has about this share of the mean power.
+    # The tenth percentile of Gaussian noise's power is 0.1·its mean if complex, and 0.016 if real.
     noise = np.percentile(power, 10) / (0.1 if sample.like.carrier else 0.016)
     excess = np.sum(power * outside) - OVER_NOISE * noise * outside.sum()
     return bool(excess > CLUTTER * power.sum())

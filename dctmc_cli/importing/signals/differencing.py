@@ -24,15 +24,15 @@ from dctmc_cli.instrument.selection import selected
 from dctmc_cli.numerics import Array
 from dctmc_cli.problem.loss import Loss
 
-#: Where the reference has less than this share of its usual strength, a pair is left out.
+#: A pair is left out where the reference's strength is under WEAK·its usual strength.
 WEAK = 0.1
 #: A drift is real if it is at least this large, and its fit predicts held-out pairs to within that
 #: fraction of their change.
 LEAST_DRIFT, EXPLAINED = 0.005, 0.5
 #: The instrument's blocks that may change between two scans.
 DRIFTING = ("pulse", "gains", "delays", "responses", "wave-speed")
-#: A block is part of the drift if it cuts the held-out misfit to this fraction. The clear pairs
-#: hold a little of the target's field, which a block could otherwise take for drift.
+#: A block is part of the drift if it multiplies the held-out misfit by WORTH_KEEPING or less. The
+#: clear pairs hold a little of the target's field, which a block could otherwise take for drift.
 WORTH_KEEPING = 0.7
 #: Along clear paths of fewer wavelengths than this, a target that nearly fills the array acts just
 #: as another wave speed would, and a real change of speed hardly acts at all.

@@ -11,13 +11,13 @@ from dctmc_cli.numerics import Array
 
 log = logging.getLogger(__name__)
 
-#: An array looks one way if its thickness is under this share of its width.
+#: An array looks one way if its thickness is at most FLAT·its width.
 FLAT = 0.15
-#: The strongest arrival is an echo if it moves out by less than this share of a direct wave's rate.
+#: The strongest arrival is an echo if its d(time)/d(distance) < MOVEOUT·the medium's slowness.
 MOVEOUT = 0.7
-#: Where the direct wave would be, echoes have under this share of their peak envelope.
+#: Where the direct wave would be, the envelope of echoes is under QUIET·its peak.
 QUIET = 0.1
-#: Echoes get at most so many frequencies, and the difference of two scans around a sample so many.
+#: Echoes get at most MOST frequencies, and a difference of scans around a sample MOST_AROUND.
 MOST, MOST_AROUND = 600, 32
 
 

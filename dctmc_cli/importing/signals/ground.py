@@ -17,7 +17,7 @@ from dctmc_cli.model.attenuation import LAWS
 
 log = logging.getLogger(__name__)
 
-#: A fading of under so many nepers over the range of the distances is left to the image.
+#: A fading of under SLIGHT nepers over the range of the distances is left to the image.
 SLIGHT = 0.3
 
 

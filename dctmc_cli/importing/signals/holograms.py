@@ -12,18 +12,18 @@ from scipy import fft, ndimage
 from dctmc_cli.data.unwrapping import frame, least_deviations, unwrapped
 from dctmc_cli.numerics import Array
 
-#: Fringes are narrower than so many pixels, and there are at least so many across the frame.
+#: A fringe is under WIDEST_FRINGE pixels wide, and at least FEWEST_FRINGES cross the frame.
 WIDEST_FRINGE, FEWEST_FRINGES = 16, 6
-#: A carrier has at least this many times the median power of the frequencies as far from zero.
+#: A carrier's power exceeds STANDS_OUT·the median power of the frequencies as far from zero.
 STANDS_OUT = 100
 #: The box is this much wider than the lens's band, so that its corners show the noise.
 MARGIN = 1.4
-#: Without an aperture, the band is this share of the carrier: the widest that the image's own
+#: Without an aperture, the band is BAND_OF_CARRIER·|carrier|: the widest that the image's own
 #: intensity, of twice the band, cannot overlap.
 BAND_OF_CARRIER = 1 / 3
-#: The other two terms leak into the box at the frame's edges. They are subtracted so many times.
+#: The other two terms leak into the box at the frame's edges. They are subtracted ROUNDS times.
 ROUNDS = 2
-#: A pixel with this many times the mean of its surroundings is hot.
+#: A pixel is hot if its value exceeds HOT·the mean of its surroundings.
 HOT = 4
 
 

@@ -18,18 +18,17 @@ from dctmc_cli.numerics.linalg import evenly
 
 log = logging.getLogger(__name__)
 
-#: The sample is half a block, from at most so many files; of it, so many traces are
-#: timed.
+#: The sample is half a block, from at most FILES files. At most TIMED of its traces are timed.
 FILES, TIMED = 24, 300
-#: A frequency is in the band with this share of the peak amplitude, and that many times the noise.
+#: A frequency is in the band if its amplitude reaches max(BAND·peak, ABOVE_NOISE·noise).
 BAND, ABOVE_NOISE = 0.2, 5.0
-#: The chosen frequencies are at most this factor apart, and at most so many.
+#: Enough frequencies are chosen for neighbours to be within the factor STEP, but at most MOST.
 STEP, MOST = 1.6, 6
-#: The pulse ends where its envelope has this share of its height.
+#: The pulse ends where its envelope falls below FOOT·its peak.
 FOOT = 0.01
-#: The traces follow a moveout if their envelopes stack to this share of their peaks.
+#: The traces follow a moveout if their envelopes stack to at least COHERENT·their peaks.
 COHERENT = 0.7
-#: No medium's first arrivals are this many times quicker or slower than its stated speed.
+#: In any medium, 1/GROSS < the first arrivals' speed/the stated speed < GROSS.
 GROSS = 6.0
 
 

@@ -12,8 +12,8 @@ from dctmc_cli.numerics import Array
 
 log = logging.getLogger(__name__)
 
-#: A survey's far offsets may outrun its record. If more than this share of the traces do, the
-#: positions, the speed or the clock are wrong.
+#: A survey's far offsets may outrun its record. If more than MOST·all the traces do, the positions,
+#: the speed or the clock are wrong.
 MOST = 0.9
 
 
@@ -32,7 +32,7 @@ def check_reach(
     """Refuse a scan whose receivers are out of reach. If the arrivals have `confirmed` the
     positions and the speed, only the clock is off, and a delay cancels or is fitted.
 
-    The files' unit of length is that many `metres`.
+    `metres` is the files' unit of length, in metres.
     """
     distances = np.concatenate([own.distances for own in files])
     late = np.concatenate([unreached(own, slowness, None) for own in files])

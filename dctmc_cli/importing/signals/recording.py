@@ -19,10 +19,10 @@ from dctmc_cli.units import FREQUENCY_UNITS, LENGTH_UNITS, metres_in
 
 log = logging.getLogger(__name__)
 
-#: `--at` takes a frequency of the file that is within this share of the one named.
+#: `--at` takes a frequency of the file if |found − wanted| ≤ NEAR·wanted.
 NEAR = 0.02
 MANY_FREQUENCIES = 20
-#: Transducers that are under this many radians apart are at one place.
+#: Two transducers at the distance r are at one place if k·r < TOUCHING.
 TOUCHING = 1e-3
 
 

@@ -24,7 +24,7 @@ from dctmc_cli.numerics.linalg import evenly
 
 log = logging.getLogger(__name__)
 
-#: The direct wave contradicts a setting if another leaves this share of its phases' scatter.
+#: The direct wave contradicts a setting if another leaves under CONTRADICTS·its phases' scatter.
 CONTRADICTS = 0.4
 #: A target, or a few degrees, can change the apparent wave speed by this much.
 APPARENT_SPEED = 0.01
@@ -32,7 +32,7 @@ APPARENT_SPEED = 0.01
 UNLIKE = 0.8
 #: Faces of these widths, in wavelengths, are tried. The right model leaves under that misfit.
 WIDTHS, AMPLITUDES = np.arange(0.2, 2, 0.05), 0.04
-#: So is a gain or a loss of so many decibels over the longest path.
+#: Each of DECIBELS is tried as a gain, and as a loss, over the longest path.
 DECIBELS = np.arange(1, 30, 0.5)
 GROWING = "grow with distance, as under a gain that rises with time: undo that with --time-gain"
 FADING = "fade with distance, as in a background that absorbs: state that, for example with --q"

@@ -19,7 +19,7 @@ from dctmc_cli.numerics.linalg import evenly
 
 log = logging.getLogger(__name__)
 
-#: So many frequencies tell whether a scan holds a direct wave like the model's.
+#: A scan is searched for a direct wave like the model's at TESTED frequencies.
 TESTED = 3
 #: With fewer transducers than this on either side, any field is like it, given a gain for each.
 FEWEST = 8

@@ -24,9 +24,9 @@ log = logging.getLogger(__name__)
 
 Tasks = Iterator[tuple[int, str]]
 Rows = Generator[tuple[int, str], None, None]
-#: A run that has killed this many workers is taken to be the cause.
+#: A run whose worker has died ATTEMPTS times is taken to be the cause, and fails.
 ATTEMPTS = 3
-#: Past the time limit, the runs on a cluster get so many seconds to save themselves.
+#: Past the time limit, the runs on a cluster get GRACE seconds to save themselves.
 GRACE = 10.0
 
 
