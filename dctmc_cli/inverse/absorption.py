@@ -44,8 +44,11 @@ def _direction(problem: Problem, chi: Array, shots: Array) -> Array:
     return problem.unknowns.free * (TRIAL_NEPERS / (nepers or 1) * direction.ravel())
 
 
-def absorbs(problem: Problem, image: Image) -> bool:
-    """For a real `image`. What the propagator's own error could explain does not count."""
+def absorbs(problem: Problem, image: Image, filtered: bool) -> bool:
+    """For a real `image`. What the propagator's own error could explain does not count.
+
+    If the data are `filtered` by a fitted focus or pupil, those may be as far off again.
+    """
     data = problem.frequencies[-1]
     shots = np.flatnonzero(data.mask.any(axis=0) & ~data.held_out_shots)
     # The halves are drawn at random, so that a ring of lamps does not alias with them.
@@ -61,4 +64,5 @@ def absorbs(problem: Problem, image: Image) -> bool:
     change, energy = before - after, float(np.sum(np.abs(part.field) ** 2, dtype=float)) or 1.0
     gain = max(np.vdot(change, before).real, 0) ** 2 / (np.vdot(change, change).real or 1)
     excess = np.vdot(before, before).real / energy - data.level**2
-    return bool(gain / energy > max(LEAST_SHARE * excess, operator.error(image.chi) ** 2))
+    error = (1 + filtered) * operator.error(image.chi)
+    return bool(gain / energy > max(LEAST_SHARE * excess, error**2))

@@ -168,7 +168,8 @@ class JointDescent:
     def _shows_absorption(self, state: JointState) -> bool:
         problem = self.stages(state).problem
         undecided = self.plan.uses("absorption") and problem.unknowns.constraint.real
-        return undecided and absorbs(problem, state.image)
+        filtered = any(name in self._filters for name, _ in state.values)
+        return undecided and absorbs(problem, state.image, filtered)
 
     def _regauged(self, state: JointState) -> JointState | None:
         """A new descent to put the sample back, if the instrument has displaced it."""

@@ -231,7 +231,9 @@ class Subsets:
         long = np.linalg.norm(momentum.stride) > LONG_STEP * size
         oscillates = progress < 0 or (long and new.loss > LEAST_FALL * at.loss and at.steps > 0)
         enough = at.steps + 1 >= max(self.schedule.fewest, self.count / SUBSETS)
-        settled = bool(enough and not long and new.loss > RAPID_FALL * at.loss)
+        # Without the phase, the image's long waves grow by many short strides.
+        fall = RAPID_FALL if self.problem.loss.linear else LEAST_FALL
+        settled = bool(enough and not long and new.loss > fall * at.loss)
         factor, damping = min(momentum.factor + MOMENTUM_STEP, MOST_MOMENTUM), new.damping
         if oscillates:
             factor, damping = momentum.factor - MOMENTUM_STEP, OSCILLATION_DAMPING * damping
