@@ -10,7 +10,7 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-import charset_normalizer
+import chardet
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.memory import format_bytes
@@ -19,19 +19,10 @@ PathLike = str | os.PathLike[str]
 
 #: The encoding is judged from this many bytes, which cover any config.
 _HEAD_BYTES = 4 * 2**20
-#: The candidates for text with zero bytes, and for text without. The library ranks them by how
-#: much they look like prose, and a short table of "12°" looks more like it when misread. So it
-#: judges only one character of narrow text, and the first candidate that decodes the rest wins.
-_WIDE: dict[str, Any] = {"cp_isolation": ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]}
-_NARROW: dict[str, Any] = {
-    "cp_isolation": ["utf_8", "cp1252", "latin_1"],
-    "steps": 1,
-    "chunk_size": 1,
-}
-#: Decoded binary data have control characters, or else no ASCII at all.
-_BINARY = re.compile(r"[\x00-\x08\x0e-\x19]|\A[^\x00-\x7f]{64,}\Z")
+#: A few numbers and a degree sign fit any code page, so only the usual one is a candidate.
+_CODECS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
 #: Word processors swap these in unasked.
-_LOOKALIKES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": "", "\x1a": ""})
+_LOOKALIKES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": ""})
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -47,54 +38,34 @@ def read_bytes(path: Path, limit: int) -> bytes:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
 
 
-def _not_text(path: Path) -> InputError:
-    return InputError(f"{path}: is not a text file; check that it is the one you meant")
-
-
-def _encoding(path: Path, head: bytes) -> str:
-    candidates = _WIDE if 0 in head else _NARROW
-    if candidates is _NARROW and len(head) == _HEAD_BYTES:
-        # The head of a longer file may end inside a character of UTF-8.
-        head = head.rstrip(bytes(range(128, 256)))
-    match = charset_normalizer.from_bytes(
-        head, threshold=math.inf, preemptive_behaviour=False, **candidates
-    ).best()
-    if match is None or _BINARY.search(str(match)[: 2**16]):
-        raise _not_text(path)
-    return match.encoding
-
-
-def _too_large(path: Path, limit: int) -> InputError:
-    return InputError(f"{path}: is larger than the limit of {format_bytes(limit)} for its kind")
-
-
 def text_lines(path: Path, limit: int, encoding: str | None = None) -> Iterator[str]:
     """The lines of a file of at most `limit` bytes, with "\\n" for every kind of line end."""
-    if path.is_file() and path.stat().st_size > limit:
-        raise _too_large(path, limit)
     # A pipe or a device can be read only once, and has no size to go by.
-    held = None if path.is_file() else read_bytes(path, limit + 1)
-    if held is not None and len(held) > limit:
-        raise _too_large(path, limit)
-    head = read_bytes(path, _HEAD_BYTES) if held is None else held[:_HEAD_BYTES]
-    # Past the head, a stray byte becomes U+FFFD, which no reader takes for part of a number.
-    codec, errors = (encoding, "strict") if encoding else (_encoding(path, head), "replace")
-    del head
+    head = read_bytes(path, _HEAD_BYTES if (regular := path.is_file()) else limit + 1)
+    if (path.stat().st_size if regular else len(head)) > limit:
+        raise InputError(f"{path}: is larger than the limit of {format_bytes(limit)} for its kind")
+    binary = InputError(f"{path}: is not a text file; check that it is the one you meant")
+    # DOS ends a text with Ctrl-Z, which is no part of it.
+    found = chardet.detect(head.rstrip(b"\x1a"), max_bytes=len(head) + 1, include_encodings=_CODECS)
+    if not (codec := encoding or found["encoding"]):
+        raise binary
     try:
+        # A stray byte becomes U+FFFD, which no reader takes for part of a number.
         with (
-            open(path, "rb") if held is None else io.BytesIO(held) as raw,
-            io.TextIOWrapper(raw, codec, errors) as file,
+            open(path, "rb") if regular else io.BytesIO(head) as raw,
+            io.TextIOWrapper(raw, codec, "strict" if encoding else "replace") as file,
         ):
             for line in file:
                 if "\0" in line:
-                    raise _not_text(path)
-                yield line.replace("\x1a", "") if line.isascii() else line.translate(_LOOKALIKES)
+                    raise binary
+                # UTF-8's mark stays on a file to which a Windows-1252 program has added.
+                line = line.removeprefix("ï»¿").replace("\x1a", "")
+                yield line if line.isascii() else line.translate(_LOOKALIKES)
     except LookupError:
         raise InputError(f"{path}: {encoding!r} is not an encoding; try utf-8 or cp1252") from None
     except UnicodeError as error:
-        raise InputError(
-            f"{path}: does not fit --encoding {encoding} ({error}); drop the flag"
-        ) from None
+        fault = f"does not fit --encoding {encoding} ({error})"
+        raise InputError(f"{path}: {fault}; drop the flag") from None
 
 
 def read_text(path: Path, limit: int, encoding: str | None = None) -> str:

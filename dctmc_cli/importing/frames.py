@@ -2,7 +2,6 @@
 
 import itertools
 import logging
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -15,6 +14,7 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.importing.formats.stacks import Stack
 from dctmc_cli.importing.signals.holograms import Demodulator, find_carrier, levelled, repaired
 from dctmc_cli.numerics import Array
+from dctmc_cli.units import ANGLE_UNITS, unit_name
 
 log = logging.getLogger(__name__)
 
@@ -22,14 +22,6 @@ log = logging.getLogger(__name__)
 STEEP = 0.01
 #: An amplitude whose range is under this share of the phase's was never measured.
 FLAT = 0.005
-#: The radians in each unit that a file may state for a phase.
-RADIANS = {
-    **dict.fromkeys(("", "rad", "radian"), 1.0),
-    **dict.fromkeys(("mrad", "milliradian"), 1e-3),
-    **dict.fromkeys(("°", "º", "deg", "degree"), np.pi / 180),
-    **dict.fromkeys(("π", "pi", "πrad", "pirad"), np.pi),
-    **dict.fromkeys(("wave", "wavelength", "λ", "lambda", "cycle", "fringe", "turn"), 2 * np.pi),
-}
 #: Values in these units are logarithms of the light's strength.
 LOGARITHMS = "od", "opticaldensity", "absorbance", "db"
 
@@ -75,14 +67,10 @@ def _views(stack: Stack) -> Iterator[Array]:
         yield from part.reshape(-1, *stack.shape[1:])
 
 
-def _unit(stack: Stack) -> str:
-    """In the singular, and bare: "Phase [Degrees]" is "degree"."""
-    return re.sub(r"phase|[\s.()\[\]]", "", stack.unit.lower()).removesuffix("s")
-
-
 def in_radians(phase: Stack, scale: float | None) -> Stack:
     """With the `levels` that give radians, from the file or from that `scale` of a grey level."""
-    (start, slope), factor = phase.levels or (0.0, 1.0), RADIANS.get(_unit(phase))
+    start, slope = phase.levels or (0.0, 1.0)
+    factor = ANGLE_UNITS.get(unit_name(phase.unit.lower().replace("phase", "")) or "rad")
     whole = phase.dtype.kind in "iub"
     # ImageJ marks signed integers by a slope of 1 with no unit, which is no scale.
     scaled = bool(phase.levels or not whole) and bool(phase.unit or slope != 1)
@@ -109,7 +97,7 @@ def in_radians(phase: Stack, scale: float | None) -> Stack:
 
 def check_linear(stack: Stack) -> None:
     """For counts and amplitudes, whose unit does not matter unless it is a logarithm's."""
-    if _unit(stack) in LOGARITHMS:
+    if unit_name(stack.unit) in LOGARITHMS:
         raise InputError(
             f"{stack.name}: its values are in {stack.unit!r}, so logarithms; save the light's "
             "strength itself"

@@ -9,11 +9,12 @@ import pytest
 from dctmc_cli import api
 from dctmc_cli.errors import InputError
 from dctmc_cli.importing.formats.channels import POSITIONS, named_table
-from dctmc_cli.importing.formats.clock import for_each_sample, time_axis
+from dctmc_cli.importing.formats.clock import _GAINS, for_each_sample, time_axis
 from dctmc_cli.importing.formats.lists import read_rows
 from dctmc_cli.importing.formats.orientations import ORIENTATIONS
 from dctmc_cli.importing.formats.pairs import PAIRS
 from dctmc_cli.importing.formats.picks import PICKS, read_picks
+from dctmc_cli.importing.formats.variables import _SPECTRA
 from dctmc_cli.importing.formats.views import ANGLES, DIRECTIONS
 from dctmc_cli.importing.raw import ImportOptions
 from dctmc_cli.importing.traces import Traces
@@ -25,7 +26,7 @@ KINDS = {
     "positions": (POSITIONS, "port", ["x", "y"], "mm"),
     "orientations": (ORIENTATIONS, "port", ["dx", "dy", "dz"], None),
     "angles": (ANGLES, "view", ["angle"], "deg"),
-    "directions": (DIRECTIONS, "LED", ["k_x", "k_y", "k_z"], None),
+    "directions": (DIRECTIONS, "view", ["k_x", "k_y", "k_z"], None),
     "pairs": (PAIRS, "pair", ["tx", "rx"], None),
     "picks": (PICKS, "Trace No.", ["time", "error"], "ns"),
 }
@@ -82,12 +83,19 @@ def test_an_unknown_column_that_may_be_a_key_is_refused_only_out_of_order(kind):
         ("0 deg\n22.5 deg\n45 deg\n", "deg"),
         ("angles (deg)\n[0, 22.5, 45]\n", "deg"),
         ("frame,stage_deg\n1,0\n2,22.5\n3,45\n", "deg"),
-        ("file,angle\nv10.tif,45\nv2.tif,22.5\nv1.tif,0\n", None),
+        ("file,angle\nv03.tif,45\nv2.tif,22.5\nv1.tif,0\n", None),
         (",angle\n0,0\n1,22.5\n2,45\n", None),
         ("2 45\n0 0\n1 22.5\n", None),
         ("# steps of 22.5 deg at 633 nm\n0 # first\n22.5\n45\nend\n", None),
         ("Scan 3 (copy)\n\n0\n22.5\n45\n", None),
         ("0 22.5 45", None),
+        ("view,angle\n-,-\n1,0\n2,22.5\n3,45\n", None),
+        ("step,angle\n300,0\n200,22.5\n100,45\n", None),
+        ("step,angle\n2,0\n1,22.5\n0,45\n", None),
+        ("frame,angle\n10,0\n20,22.5\n40,45\n", None),
+        ("# angles\n1 0\n2 22.5\n3 45\n", None),
+        ("Scan 3\n0\n22.5\n45\n", None),
+        ("0.0000000\n22.5000000\n45", None),
         ("0\n22,5\n45\n", None),
         ("view,angle\n1,0\n2,22.5\n3,45\nTotal,67.5\n", None),
     ],
@@ -125,6 +133,15 @@ def test_positions_as_people_write_them(text, unit):
     ("layout", "text", "words"),
     [
         (ANGLES, "angle (mrad)\n1\n2\n", "line 1: the unit is mrad; use one of rad, deg"),
+        (ANGLES, "frame,angle\n30,1.5\n10,2.5\n", "the column frame may number the rows"),
+        (ANGLES, "file,angle\nv10.tif,1\nv2.tif,2\n", "the column file may number the rows"),
+        (ANGLES, "# step,angle\n30,5\n20,6\n", "add --decimal"),
+        (ANGLES, "1.2345e-01\n" * 4 + "1.2345e-0", "truncated"),
+        (POSITIONS, "# positions in inches\n1.5 2\n", "the unit is inches"),
+        (POSITIONS, "x (æm),y (æm)\n1.5,2\n", "the unit is æm"),
+        (ANGLES, "view\n1\n2\n", "lacks the angle"),
+        (ANGLES, "angle\nabout 0\n1\n2\n", "line 2"),
+        (ORIENTATIONS, "sensor,theta,phi\n1,0,90\n2,90,0\n", "give x, y, z"),
         (ANGLES, "angle_gon\n1\n2\n", "the unit is gon"),
         (ANGLES, "angle (rad)\n1°\n2°\n", "the units are deg, rad"),
         (ANGLES, "1,047\n2,094\n3,142\n", "add --decimal"),
@@ -148,6 +165,97 @@ def test_positions_as_people_write_them(text, unit):
 def test_a_table_that_could_be_misread_is_refused(layout, text, words):
     with pytest.raises(InputError, match=words):
         read(text, layout)
+
+
+@pytest.mark.parametrize(
+    ("layout", "title", "unit"),
+    [
+        (ANGLES, "AngleDeg", "deg"),
+        (ANGLES, "angle_degrees_measured", "deg"),
+        (ANGLES, "# Angles (deg) of scan 3", "deg"),
+        (ANGLES, "Winkel [Grad]", "deg"),
+        (ANGLES, "# rotation angles (see notes)", None),
+        (ANGLES, "Angles (measured)", None),
+        (ANGLES, "angle (stage)", None),
+        (ANGLES, "# angles of two turns", None),
+        (ANGLES, "# exposure (ms)", None),
+        (POSITIONS, "# positions in mm, measured 2024", "mm"),
+        (POSITIONS, "x (measured) [mm],y (measured) [mm]", "mm"),
+        (POSITIONS, "# radius (mm): 50", None),
+        (POSITIONS, "# good to a few mm", None),
+        (_SPECTRA["frequencies"], "Frequencies (S21 sweep)", None),
+        (_SPECTRA["frequencies"], "FreqMHz", "mhz"),
+        (_GAINS, "gain (dB re 1)", "db"),
+    ],
+)
+def test_a_unit_is_told_from_a_remark(layout, title, unit):
+    rows = [[n + 0.5] * layout.widths[0] for n in range(3)]
+    table = read(f"{title}\n{lines(rows)}", layout)
+    assert table.values.tolist() == rows and table.unit == unit
+
+
+@pytest.mark.parametrize("ids", [(57, 12, 88), (2, 3, 1), (1, 2, 1)])
+@pytest.mark.parametrize("header", ["led,x,y,z", "LED_ID,u,v,w"])
+def test_an_id_is_no_frame_number(header, ids):
+    rows = [[0.1 * n, 0.0, 1.0] for n in range(3)]
+    text = lines([[header], *([n, *row] for n, row in zip(ids, rows, strict=True))])
+    assert read(text, DIRECTIONS).values.tolist() == rows
+
+
+@pytest.mark.parametrize("labels", [("N1", "S1"), ("PZT", "PZT"), (102, 101)])
+def test_stations_whose_labels_do_not_count_stay_in_their_order(labels):
+    table = read("station,x,y\n{},1.5,2\n{},3,4\n".format(*labels), POSITIONS)
+    assert table.values.tolist() == [[1.5, 2], [3, 4]] and table.keys is None
+
+
+@pytest.mark.parametrize(
+    "titles",
+    [
+        "TxNum,RxNum",
+        "txchan,rxchan",
+        "tx_elem,rx_elem",
+        "sourceID,receiverID",
+        "shot,channel",
+        "source,channel",
+        "shot,trace",
+        "shot,geophone",
+        "sender,listener",
+    ],
+)
+def test_pairs_keep_their_sides_in_either_order(titles):
+    rows = [titles.split(","), [1, 2], [1, 3], [2, 1]]
+    for order in 1, -1:
+        assert read(lines(row[::order] for row in rows), PAIRS).values.tolist() == rows[1:]
+
+
+@pytest.mark.parametrize("remark", ["# receiver list", "Pair list", "Receiver,Model B\n"])
+def test_a_remark_swaps_no_pairs(remark):
+    assert read(f"{remark}\n1 2\n2 3\n", PAIRS).values.tolist() == [[1, 2], [2, 3]]
+
+
+@pytest.mark.parametrize(
+    "titles",
+    [
+        "trace,tpick,terr",
+        "Trace#,T,E",
+        "TraceNo,Time,Error",
+        "TraceNumber,PickTime,PickError",
+        "tracenum,tt,et",
+        "trace,t0,dt",
+        "trace,time_picked,error",
+        "record,time,error",
+        "trace,time_picked,weight",
+    ],
+)
+def test_picks_keep_their_errors(titles):
+    table = read(f"{titles}\n7,30.5,1\n2,31.5,2\n", PICKS)
+    width = 1 if "weight" in titles else 2
+    assert table.values.tolist() == [[31.5, 2][:width], [30.5, 1][:width]]
+    assert table.keys.tolist() == [2, 7]
+
+
+def test_a_typed_list_may_end_in_a_short_number():
+    assert read("0.392699082\n0.785398163\n1.570796327\n3.5", ANGLES).values[-1] == 3.5
 
 
 def test_a_comma_between_two_whole_numbers():

@@ -34,6 +34,12 @@ def test_the_shortest_files(tmp_path, data):
     assert read_text(tmp_path / "a", 99) == expected
 
 
+@pytest.mark.parametrize("end", [b"# caf\xe9\n", b"\x1a"])
+def test_a_marked_file_to_which_another_program_has_added_keeps_its_first_row(tmp_path, end):
+    (tmp_path / "a").write_bytes(b"\xef\xbb\xbf0.1\n0.7\n" + end)
+    assert read_text(tmp_path / "a", 99).startswith("0.1\n0.7\n")
+
+
 def test_a_remark_in_another_code_page_spoils_no_number(tmp_path):
     (tmp_path / "a").write_bytes("# 角度、単位\n1.5\n".encode("shift_jis"))
     assert read_text(tmp_path / "a", 99).endswith("\n1.5\n")

@@ -24,7 +24,7 @@ def scan(cli):
 @pytest.mark.parametrize("flags", ["", "--angle-unit deg", "--decimal comma"])
 def test_tables_give_the_views_that_variables_do(cli, flags):
     rows = np.c_[LIGHT[:, 2], np.arange(4), LIGHT[:, 0]][::-1]
-    np.savetxt("light.txt", rows, header="kz led kx")
+    np.savetxt("light.txt", rows, header="kz view kx")
     said = cli(f"{IMPORT} --angles angles.csv --illumination light.txt {flags} -o a.h5").stderr
     cli(f"{IMPORT} --angles angles --illumination light -o b.h5")
     found, expected = (api.read_data(name).measurements.survey for name in ("a.h5", "b.h5"))

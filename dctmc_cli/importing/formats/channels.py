@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from dctmc_cli.errors import InputError
-from dctmc_cli.importing.formats.lists import ANTENNA, Layout, read_rows
+from dctmc_cli.importing.formats.lists import PORT, STATION, Layout, read_rows
 from dctmc_cli.importing.positions import flattened
 from dctmc_cli.importing.raw import ImportOptions, agreed
 from dctmc_cli.numerics import Array
 from dctmc_cli.units import LENGTH_UNITS
 
 _AXES = {x: (x, rf"(source|src|tx|s|detector|det|receiver|rx|r) ?{x}") for x in "xyz"}
-POSITIONS = Layout("channel", _AXES, (2, 3), ANTENNA, LENGTH_UNITS, axes=True)
+POSITIONS = Layout("channel", _AXES, (2, 3), STATION, LENGTH_UNITS, PORT, STATION, axes=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,5 @@
 """The header of a table of measurements: its columns, their units, and the rows under it."""
 
-import csv
 import itertools
 import logging
 import re
@@ -8,9 +7,10 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from dctmc_cli.importing.formats.cells import is_numeric, split
 from dctmc_cli.importing.formats.lines import Lines
-from dctmc_cli.importing.formats.numbers import COMMENT, Row, Rows, line_error
-from dctmc_cli.importing.formats.titles import unit_name, words_and_unit
+from dctmc_cli.importing.formats.numbers import COMMENT, Row, Rows, check_width, line_error
+from dctmc_cli.importing.formats.titles import one_unit, row_of_units, words_and_unit
 from dctmc_cli.units import FREQUENCY_UNITS, LENGTH_UNITS
 
 log = logging.getLogger(__name__)
@@ -18,7 +18,6 @@ log = logging.getLogger(__name__)
 FIELDS = ("scattered", "total", "incident")
 PARTS = ("real", "imag", "magnitude", "phase")
 ENDS = ("source", "detector")
-_NUMBER = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?")
 _SYNONYMS = {
     "source": ("s", "src", "tx", "transmitter", "sources", "shot"),
     "detector": ("d", "r", "det", "rx", "rec", "receiver", "detectors"),
@@ -57,14 +56,6 @@ def _column(title: str) -> tuple[str | None, str | None]:
     return MEASUREMENTS.get(frozenset(_WORDS.get(word, word) for word in words) - {""}), unit
 
 
-def split(line: str, separator: str) -> list[str]:
-    if '"' not in line:
-        cells = line.split(None if separator == " " else separator)
-    else:
-        cells = next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True))
-    return [cell.strip() for cell in cells]
-
-
 @dataclass(frozen=True)
 class Header:
     """The index of its last line, its separator, and each cell's title and (name, unit).
@@ -89,12 +80,7 @@ class Header:
     def unit(self, path: Path, names: tuple[str, ...], choices: Collection[str]) -> str | None:
         """The one unit that the columns whose names start so state."""
         units = {unit for name, unit in self.columns if name and unit and name.startswith(names)}
-        if len(units) > 1 or not units <= set(choices):
-            stated, known = ", ".join(sorted(units)), ", ".join(choices)
-            raise line_error(
-                path, self.index + 1, f"the units are {stated}; use one of {known} throughout"
-            )
-        return next(iter(units), None)
+        return one_unit(path, dict.fromkeys(units, self.index + 1), choices)
 
     def _cells(self, lines: Lines) -> Iterator[Row]:
         used = [index for index, (name, _) in enumerate(self.columns) if name]
@@ -106,19 +92,12 @@ class Header:
                 continue
             if COMMENT.match(cells[0]):
                 # In a column of labels, # may start one. But text has whole rows commented out.
-                labelled = used[0] > 0 and len(cells) >= width and _NUMBER.fullmatch(cells[used[0]])
+                labelled = used[0] > 0 and len(cells) >= width and is_numeric(cells[used[0]])
                 if not (labelled and lines.workbook):
                     self.commented.update([number] if labelled else [])
                     continue
-            if len(cells) < width and lines.workbook:
-                cells += [""] * width
-            if len(cells) < width:
-                fault = f"has {len(cells)} of {width} columns, so the file is truncated or damaged"
-                raise line_error(lines.path, number, f"{fault}; mend the row")
-            if any(cells[width:]):
-                fault = f"has {len(cells)} columns, but the header has {width}"
-                cure = "with decimal commas, separate the columns by semicolons"
-                raise line_error(lines.path, number, f"{fault}; {cure}")
+            cells += [""] * (width - len(cells) if lines.workbook else 0)
+            check_width(lines.path, number, len(cells), width, cells[width:])
             if modes and (mode := cells[modes[0]].lower()) in ("te", "tm"):
                 if self.wanted not in (None, mode):
                     continue
@@ -126,22 +105,14 @@ class Header:
                 if len(self.polarizations) > 1:
                     cure = "the table has both TE and TM rows; choose with --polarization"
                     raise line_error(lines.path, number, cure)
-            yield (
-                number,
-                [cells[index] for index in used],
-                not line.endswith("\n") and used[-1] == width - 1,
-            )
+            cut = not line.endswith("\n") and used[-1] == width - 1
+            yield number, [cells[index] for index in used], cut
 
     def rows(self, lines: Lines) -> Rows:
-        for name in self.known:
-            if self.known.count(name) > 1:
-                raise line_error(lines.path, self.index + 1, f"two columns mean {name}; keep one")
-        pairs = zip(self.titles, self.columns, strict=True)
-        if ignored := [
-            title
-            for title, (name, _) in pairs
-            if title and not (name or title.lower().startswith("pol"))
-        ]:
+        for name in (name for name in self.known if self.known.count(name) > 1):
+            raise line_error(lines.path, self.index + 1, f"two columns mean {name}; keep one")
+        unknown = (t for t, (name, _) in zip(self.titles, self.columns, strict=True) if not name)
+        if ignored := [title for title in unknown if title and not title.lower().startswith("pol")]:
             log.warning("%s: ignoring the columns %s", lines.path, ", ".join(ignored))
         if next(self._cells(lines), None) is None:
             cure = "no rows follow the header; check that the file was copied in full"
@@ -155,34 +126,22 @@ def _header(index: int, line: str, separator: str) -> Header:
     # Beside i and j, k is an index too.
     indices = {"i", "j", "k"} if {"i", "j"} <= {title.lower() for title in titles} else set()
     columns = [(None, None) if t.lower() in indices else _column(t) for t in titles]
-    if ("source", None) in columns and not any(
-        name in ("detector_y", "detector_z") for name, _ in columns
-    ):
+    if ("source", None) in columns and not {"detector_y", "detector_z"} & {*dict(columns)}:
         # Beside tx, rx is the receiver's number, not its x.
-        columns = [
-            ("detector", None) if t.lower() == "rx" else c
-            for t, c in zip(titles, columns, strict=True)
-        ]
-    for end in ENDS:
-        # Where positions are given, the channels' numbers add nothing.
-        if any(name and name.startswith(f"{end}_") for name, _ in columns):
-            columns = [(None, None) if column[0] == end else column for column in columns]
+        pairs = zip(titles, columns, strict=True)
+        columns = [("detector", None) if t.lower() == "rx" else column for t, column in pairs]
+    # Where positions are given, the channels' numbers add nothing.
+    placed = {name.split("_")[0] for name, _ in columns if name and name[-2:] in ("_x", "_y", "_z")}
+    columns = [(None, None) if column[0] in placed else column for column in columns]
     return Header(index, separator, titles, columns)
 
 
 def _with_units(header: Header, head: list[str]) -> Header:
     """With the row of units under it, if there is one."""
-    below = next((i for i in range(header.index + 1, len(head)) if head[i].strip()), None)
-    cells = [] if below is None else split(head[below].lstrip("#% "), header.separator)
-    if below is not None and COMMENT.match(head[below]) and len(cells) != len(header.titles):
-        return header
-    units = [unit_name(cell) for cell in cells]
-    stated = cells != header.titles and len(cells) > 1 and any(units)
-    if (
-        below is None
-        or not stated
-        or any(re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", u) for u in units)
-    ):
+    below = next((i for i in range(header.index + 1, len(head)) if head[i].strip()), header.index)
+    cells = split(head[below].lstrip("#% "), header.separator)
+    units = row_of_units(cells, len(header.titles), bool(COMMENT.match(head[below])))
+    if cells == header.titles or len(units) < 2 or not any(units):
         return header
     pairs = zip(header.columns, itertools.chain(units, itertools.repeat("")), strict=False)
     columns = [(name, own or unit or None) for (name, own), unit in pairs]
@@ -198,7 +157,5 @@ def find_header(head: list[str]) -> Header | None:
         for separator in ",;\t| "
     ]
     best = max(candidates, key=lambda header: len(set(header.known)), default=None)
-    places = (
-        [n for n in best.known if n in ENDS or n.split("_")[-1] in ("x", "y", "z")] if best else []
-    )
+    places = [n for n in best.known if n.startswith(ENDS)] if best else []
     return _with_units(best, head) if best and len(places) >= 2 else None

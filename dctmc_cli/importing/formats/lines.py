@@ -26,13 +26,10 @@ _UNCOMPUTED = re.compile(
 
 
 def is_workbook(path: Path) -> bool:
-    if read_bytes(path, 2) != b"PK" or not zipfile.is_zipfile(path):
-        return False
-    with (
-        contextlib.suppress(zipfile.BadZipFile, NotImplementedError, UnicodeDecodeError),
-        zipfile.ZipFile(path) as archive,
-    ):
-        return "[Content_Types].xml" in archive.namelist()
+    damaged = contextlib.suppress(zipfile.BadZipFile, NotImplementedError, UnicodeDecodeError)
+    if read_bytes(path, 2) == b"PK" and zipfile.is_zipfile(path):
+        with damaged, zipfile.ZipFile(path) as archive:
+            return "[Content_Types].xml" in archive.namelist()
     return False
 
 
@@ -49,13 +46,10 @@ def _with_numbers(sheets: list[Any]) -> list[Any]:
 def _sheet_lines(path: Path) -> Iterator[str]:
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > limits.TEXT_BYTES:
-            raise InputError(
-                f"{path}: unpacks to over the limit of {format_bytes(limits.TEXT_BYTES)}"
-            )
+            limit = format_bytes(limits.TEXT_BYTES)
+            raise InputError(f"{path}: unpacks to over the limit of {limit}")
         for name in archive.namelist():
-            if name.startswith("xl/worksheets/") and (
-                cell := _UNCOMPUTED.search(archive.read(name))
-            ):
+            if cell := name.startswith("xl/worksheets/") and _UNCOMPUTED.search(archive.read(name)):
                 raise InputError(
                     f"{path}: the formula in {cell[1].decode()} has no stored value; open the "
                     "workbook in a spreadsheet program, and save it again"

@@ -1,56 +1,44 @@
 """Small tables, with a row for each antenna, view, pair, pick, sample or frequency.
 
-All are read by the same rules, and a `Layout` says what one kind holds.
-
-- Titles say which column is which. Without them, the columns come in the layout's order.
-- A key column numbers the rows, which may then come in any order.
-- A unit may stand in a title, in a row under the titles, in a caption, or beside the numbers.
-- Any other column is ignored with a warning, unless it may be a key that puts the rows in
-  another order.
+All are read by the same rules, and a `Layout` says what one kind holds. Titles say which column is
+which, and the layout's order settles what they leave open. Other columns are ignored, with a
+warning.
 """
 
 import contextlib
 import logging
 import re
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from dctmc_cli.errors import InputError
-from dctmc_cli.importing.formats.cells import (
-    QUANTITY,
-    Cells,
-    is_numeric,
-    likeliest_separator,
-    titles_in,
-)
-from dctmc_cli.importing.formats.lines import HEAD, Lines
-from dctmc_cli.importing.formats.numbers import GAPS, Row, Rows, line_error
-from dctmc_cli.importing.formats.titles import UNITS, unit_name, words_and_unit
+from dctmc_cli.importing.formats.cells import QUANTITY, Cells, is_numeric, likeliest_separator
+from dctmc_cli.importing.formats.lines import Lines
+from dctmc_cli.importing.formats.numbers import Row, Rows, check_width, line_error
+from dctmc_cli.importing.formats.titles import caption_units, one_unit, row_of_units, words_and_unit
 from dctmc_cli.importing.raw import ImportOptions
 from dctmc_cli.numerics import Array
+from dctmc_cli.units import QUANTITIES, UNITS, unit_name
 
 log = logging.getLogger(__name__)
 
 #: Patterns for the words of a column's title. An earlier one goes before a later one.
 Titles = tuple[str, ...]
 
-#: A title with only these words is a key of any table. Beside other words they add nothing.
-_COUNTERS = {"n", "no", "nr", "num", "number", "id", "idx", "index"}
-_FILLERS = {"in", "position", "positions", "pos", "coordinate", "coord"}
-#: The end of a caption such as "Positions (mm)", "angles in degrees" or "unit: mm".
-_CAPTION = re.compile(r"\D*(?:[(\[]|\bin |\bunits?\W+)([^\s\d()\[\],;\"]+?)[)\]]?[\s,;.\"]*", re.I)
+#: One of these words is a key of any table. Beside other words they add nothing, nor do fillers.
+_COUNTER = "n|no|nr|num|number|idx|index"
+_FILLER = "id|in|pos|positions?|coord|coordinate"
+#: Words that people write on to another, as in tracenum or terr.
+_GLUED = re.compile(r"(?<=[a-z])(num(ber)?|no|nr|idx?|index|err(or)?)(?![a-z])")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([ .,'’]\d{3})+")
-#: The label of a row that a spreadsheet has added below the table.
-_SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.I)
+#: A unit whose prefix we do not know, such as a µ from another code page.
+_PREFIXED = re.compile(r"[^ -~]?.(m|s|hz)")
 
-ANTENNA: Titles = (
-    r"(port|channel|chan|ch)s?",
-    r"(antenna|ant|element|transducer|sensor|station|dipole)s?",
-    r"(source|src|tx|transmitter|shot|detector|det|rx|rec|receiver)s?",
-)
+PORT: Titles = "(port|channel|chan|ch)s?", "(antenna|ant|element|transducer)s?", "id|index|no"
+STATION: Titles = (r"(sensor|station|dipole|source|src|tx|transmitter|shot|det\w*|rx|rec\w*)s?",)
 #: A vector's columns, such as dx, k_x or "light x", which go before a position's plain x.
 VECTOR: dict[str, Titles] = {
     x: (rf"([a-qsu-z]|dir|vec|pol|cos|\w+ ){x}|{x} (dir\w*|comp\w*)", x, rf"\w{{,2}}{x}")
@@ -62,7 +50,8 @@ VECTOR: dict[str, Titles] = {
 class Layout:
     """A row for each `item`, with one of those `widths` of values, which are the first `columns`.
 
-    `units` are those that the values may have; with none, a unit is of no matter.
+    A `key` orders the rows only if it counts them. `ids` are the items' own numbers, which may have
+    gaps, and `labels` say nothing of the order. With no `units`, a unit is of no matter.
     """
 
     item: str
@@ -70,7 +59,9 @@ class Layout:
     widths: tuple[int, ...]
     key: Titles = ()
     units: Collection[str] = ()
-    #: Whether the key is required, and so is the first column if no title names it.
+    ids: Titles = ()
+    labels: Titles = ()
+    #: Whether the key is a required id, and so is the first column if no title names it.
     keyed: bool = False
     #: Whether the columns are coordinates: any two will do, but a header must name them.
     axes: bool = False
@@ -93,40 +84,36 @@ class Table:
     values: Array
     keys: Array | None
     unit: str | None
-    ignored: list[str]
 
 
-@dataclass(frozen=True)
 class _Header:
-    """The index of its line, its titles, and the column of each value and of the key."""
+    """The columns that the `titles` on the line of that `index` give to each part of a layout."""
 
-    index: int
-    titles: list[str]
-    units: list[str | None]
-    named: dict[str, list[int]] = field(default_factory=dict)
-    keys: list[int] = field(default_factory=list)
+    def __init__(self, index: int, titles: list[str], layout: Layout) -> None:
+        self.index, self.titles, self.named = index, titles, dict[str, list[int]]()
+        self._words = [*map(_telling_words, titles)]
+        # Failing a whole title for the first value, a title's start will do, as in time_picked.
+        for more in "", "( .*)?":
+            for name, patterns in layout.columns.items():
+                if found := self._find((*patterns, name.split()[-1][0]), more):
+                    self.named.setdefault(name, found)
+            if next(iter(layout.columns)) in self.named:
+                break
+        self.ids = self._find((*layout.key, _COUNTER) if layout.keyed else layout.ids)
+        self.keys = self._find(layout.key) + self._find((_COUNTER,))
+        self.labels = self._find(layout.labels, ".*")
+
+    def _find(self, patterns: Titles, more: str = "") -> list[int]:
+        """The columns, not yet a value's, that match the first pattern that any of them does."""
+        left = sorted({*range(len(self.titles))}.difference(*self.named.values()))
+        words = self._words
+        found = ([n for n in left if re.fullmatch(f"({p}){more}", words[n])] for p in patterns)
+        return next(filter(None, found), [])
 
 
-def _matching(words: dict[int, list[str]], patterns: Titles) -> list[int]:
-    """The columns whose titles match the first pattern that any of them does."""
-    plain = {n: " ".join(w for w in own if w not in _COUNTERS) for n, own in words.items()}
-    found = ([n for n, text in plain.items() if re.fullmatch(own, text)] for own in patterns)
-    return next(filter(None, found), [])
-
-
-def _header(index: int, titles: list[str], layout: Layout) -> _Header:
-    parsed = [words_and_unit(title, UNITS) for title in titles]
-    words = {n: [w for w in own if w not in _FILLERS] for n, (own, _) in enumerate(parsed)}
-    words = {n: own for n, own in words.items() if own}
-    counters = [n for n, own in words.items() if set(own) <= _COUNTERS]
-    words = {n: own for n, own in words.items() if n not in counters}
-    named = {}
-    for name, patterns in layout.columns.items():
-        if columns := _matching(words, patterns):
-            named[name] = columns
-            words = {n: own for n, own in words.items() if n not in columns}
-    keys = _matching(words, layout.key) or counters
-    return _Header(index, titles, [unit for _, unit in parsed], named, keys)
+def _telling_words(title: str) -> str:
+    words = _GLUED.sub(r" \g<0>", " ".join(words_and_unit(title, UNITS)[0])).split()
+    return " ".join([w for w in words if not re.fullmatch(f"{_COUNTER}|{_FILLER}", w)] or words[:1])
 
 
 def _numbering(cells: list[str]) -> Array | None:
@@ -137,33 +124,31 @@ def _numbering(cells: list[str]) -> Array | None:
     with contextlib.suppress(ValueError):
         numbers = np.array([float(re.sub(r",0*$", "", cell)) for cell in cells])
         return numbers if np.all(np.isfinite(numbers)) and np.all(numbers % 1 == 0) else None
-    parts = [re.fullmatch(r"(.*\D|)(\d{1,15})(\D*)", cell[:200]) for cell in cells]
-    found = [part for part in parts if part]
-    if len(found) < len(cells) or len({part.group(1, 3) for part in found}) > 1:
-        return None
-    return np.array([float(part[2]) for part in found])
+    found = [own for cell in cells if (own := re.fullmatch(r"(.*\D|)(\d{1,15})(\D*)", cell[:200]))]
+    alike = len(found) == len(cells) and len({own.group(1, 3) for own in found}) == 1
+    return np.array([float(own[2]) for own in found]) if alike else None
 
 
-def _counts_rows(numbers: Array | None) -> bool:
+def _counts_rows(cells: list[str]) -> bool:
     """Whether those are 0, 1, 2, … or 1, 2, 3, …, in any order."""
-    if numbers is None or len(numbers) < 2:
-        return False
-    return numbers.min() in (0, 1) and bool(np.all(np.diff(np.sort(numbers)) == 1))
+    numbers = sorted(found) if cells[1:] and (found := _numbering(cells)) is not None else []
+    return numbers in ([*range(len(cells))], [*range(1, len(cells) + 1)])
 
 
 class _Reading:
     """A file's cells, taken as a table of that layout."""
 
-    def __init__(self, path: Path, cells: Cells, layout: Layout, count: int | None) -> None:
-        self.path, self.cells, self.layout, self.count = path, cells, layout, count
-        self.first, self.numeric = cells.usual
-        if not self.numeric:
+    def __init__(self, path: Path, cells: Cells, layout: Layout) -> None:
+        self.path, self.cells, self.layout = path, cells, layout
+        if not cells.numeric:
             raise InputError(f"{path}: has no rows of numbers; {layout.cure}")
-        #: Each row's line index and cells.
-        self.rows = [(index, own) for index, own in cells.rows.items() if index >= self.first]
-        self._turn_single_line()
-        self.header = self._find_header()
-        self._trim()
+        # The header is the line that names the most columns, and of those the lowest.
+        self.header = max(
+            filter(self._is_header, (_Header(n, cells.titles(n), layout) for n in cells.above)),
+            key=lambda own: (len(own.named), bool(own.ids + own.keys), own.index),
+            default=_Header(-1, [], layout),
+        )
+        self.rows = cells.under(self.header.index)
 
     def error(self, index: int, message: str) -> InputError:
         return line_error(self.path, index + 1, message)
@@ -171,247 +156,163 @@ class _Reading:
     def column(self, n: int) -> list[str]:
         return [cells[n] if n < len(cells) else "" for _, cells in self.rows]
 
-    def _turn_single_line(self) -> None:
-        """One line may hold a whole list."""
-        (index, cells), size = self.rows[0], len(self.numeric)
-        listed = size == self.count if self.count else size > 2
-        alone = not any(is_numeric(cell) for _, own in self.rows[1:] for cell in own)
-        if self.layout.widths == (1,) and listed and alone:
-            self.rows = [(index, [cell]) for cell in cells[self.numeric[0] : self.numeric[-1] + 1]]
-            self.numeric = (0,)
-
-    def _titles(self, index: int) -> list[str]:
-        line, width = self.cells.lines[index], len(self.rows[0][1])
-        return titles_in(line, self.cells.separator, width)
-
-    @property
-    def _compact(self) -> bool:
-        """Whether the rows follow one another with no blank line between."""
-        return self.first + 1 in self.cells.rows
-
     def _is_header(self, header: _Header) -> bool:
-        titles, width = header.titles, len(self.rows[0][1])
-        known = len(header.keys) + sum(map(len, header.named.values()))
+        cells, layout, titles, named = self.cells, self.layout, header.titles, len(header.named)
+        numbering, least = header.ids + header.keys + header.labels, min(layout.widths)
+        spaced = cells.separator == " " and cells.width > 1
         if any(map(QUANTITY.fullmatch, titles)):
             return False
-        # A remark such as "Source, our lab" stands apart from the rows.
-        apart = not self.cells.lines[header.index + 1].strip(" \t\n,;") and self._compact
-        if apart and sum(map(bool, titles)) == 2 and len(header.named) < min(self.layout.widths):
-            return False
-        if header.named and 2 * known > sum(map(bool, titles)):
+        if len(titles) <= cells.numeric[-1] or (spaced and len(titles) > cells.width):
+            return named > 1 and 2 * (named + len(numbering)) > len(titles)
+        if named >= least:
             return True
-        spaced = self.cells.separator == " " and len(titles) > width
-        if len(titles) <= self.numeric[-1] or (spaced and width > 1):
+        # Titles that we do not know could be any remark, such as "Source, our lab".
+        if cells.stands_apart(header.index) or not all(titles[n] for n in cells.numeric[1:]):
             return False
-        if header.named:
-            return True
-        # Titles that we do not know could be any remark.
-        commented = header.index not in self.cells.rows
-        doubtful = commented and width > 1 and (not header.keys or self.layout.axes)
-        wordy = not header.keys and any(re.search(r"\b\d", title) for title in titles)
-        whole = all(titles[n] for n in self.numeric[1:] or self.numeric)
-        return whole and not (doubtful or wordy) and len(titles) <= width
+        if header.index in cells.rows and (layout.axes or not spaced):
+            return bool(numbering) or not any(re.search(r"\b\d", title) for title in titles)
+        return not layout.axes and bool(header.ids or (numbering and cells.numeric[least:]))
 
-    def _find_header(self) -> _Header | None:
-        """The line above the rows that names the most columns, and of those the lowest."""
-        above = range(max(0, self.first - HEAD), self.first)
-        headers = [_header(n, self._titles(n), self.layout) for n in above]
-        return max(
-            filter(self._is_header, headers),
-            key=lambda own: (len(own.named), bool(own.keys), own.index),
-            default=None,
-        )
+    def _key(self) -> int | None:
+        """The column that the titles make the key. One of names, such as N1 and S1, is none."""
+        header, layout, least = self.header, self.layout, min(self.layout.widths)
+        for n in header.ids[:1]:
+            if _numbering(cells := self.column(n)) is not None or any(map(is_numeric, cells)):
+                return n
+        # In "shot,channel" the channel is needed as a value, as a coordinate never is.
+        spare = self.cells.numeric[least:] or len(header.named) >= least or "x" in layout.columns
+        for n in header.keys:
+            cells, own = self.column(n), header.titles[n].lower() == layout.item
+            if ((spare or own) and _counts_rows(cells)) or (own and len({*cells}) < len(cells)):
+                return n
+        return None
 
-    def _trim(self) -> None:
-        """Take in the damaged rows above the first whole one, and leave out remarks below."""
-        cells, start = self.cells, self.header.index + 1 if self.header else 0
-        above = [index for index in cells.rows if start <= index < self.first]
-        units = [index for index in above if self.header and self._units_row(index) is not None]
-        damaged = [n for n in above if n not in units and (self.header or cells.resembles_row(n))]
-        self.rows[:0] = [(index, cells.rows[index]) for index in damaged]
-        if repeated := self.header and cells.rows.get(self.header.index):
-            self.rows = [(index, own) for index, own in self.rows if own != repeated]
-        while self.rows[-1][0] > self.first and not self._is_row(*self.rows[-1]):
-            self.rows.pop()
+    def _untitled_key(self, free: list[int], width: int) -> int | None:
+        """The first of the `free` columns, if it numbers the rows of that `width`."""
+        layout, cells = self.layout, self.column(free[0])
+        distinct = (ids := _numbering(cells)) is not None and len({*ids[ids >= 0]}) == len(ids)
+        if layout.axes and width == 3 and distinct and cells[1:] and not self.header.titles:
+            fault = f"its first column may be x or the {layout.item}'s number, so it needs a header"
+            raise InputError(f"{self.path}: {fault}, such as x,y,z or {layout.item},x,y")
+        required = layout.keyed and (distinct or not self.header.titles)
+        return free[0] if required or (width - 1 in layout.widths and _counts_rows(cells)) else None
 
-    def _is_row(self, index: int, cells: list[str]) -> bool:
-        placed = all(n < len(cells) and is_numeric(cells[n]) for n in self.numeric)
-        return (placed or self.cells.resembles_row(index)) and not _SUMMARY.fullmatch(cells[0])
-
-    def _units_row(self, index: int) -> list[str] | None:
-        """The unit of each column, if that line under the titles can be a row of units."""
-        units = [unit_name(cell) for cell in self._titles(index)]
-        if not self.header or any(is_numeric(unit) or re.search(r"\d", unit) for unit in units):
-            return None
-        if index in self.cells.rows:
-            return units
-        return units if len(units) == len(self.header.titles) and UNITS & set(units) else None
-
-    def _key(self, header: _Header) -> int | None:
-        """The key's column. Several columns may be titled as keys only if they agree."""
-        if header.keys[1:] and any(
-            self.column(n) != self.column(header.keys[0]) for n in header.keys
-        ):
-            names = " and ".join(header.titles[n] for n in header.keys)
-            raise self.error(header.index, f"both {names} may number the rows; keep one")
-        return next(iter(header.keys), None)
-
-    def _by_titles(self, header: _Header) -> tuple[int | None, dict[str, int]]:
-        layout, key = self.layout, self._key(header)
-        for name, columns in header.named.items():
-            if columns[1:]:
-                titles = " and ".join(header.titles[n] for n in columns)
+    def _columns(self) -> tuple[int | None, dict[str, int]]:
+        """The key's column, and that of each value."""
+        header, layout, least = self.header, self.layout, min(self.layout.widths)
+        for name, found in [*header.named.items(), (layout.item, header.ids)]:
+            if len({tuple(self.column(n)) for n in found}) > 1:
+                titles = " and ".join(header.titles[n] for n in found)
                 raise self.error(header.index, f"both {titles} mean {name}; keep one")
-        needed = [*layout.columns][: min(layout.widths)]
-        if len(header.named) >= len(needed) and (layout.axes or needed[0] in header.named):
-            needed = []
-        missing = [name for name in needed if name not in header.named]
-        missing += [layout.item] * (layout.keyed and key is None)
-        if missing:
-            fault = f"the header lacks {', '.join(missing)}"
-            raise self.error(header.index, f"{fault}; {layout.cure}")
-        return key, {name: columns[0] for name, columns in header.named.items()}
+        key, named = self._key(), {name: found[0] for name, found in header.named.items()}
+        lacking = [name for name in [*layout.columns][:least] if name not in named]
+        if len(named) >= least and (layout.axes or next(iter(layout.columns)) in named):
+            lacking = []
+        free = [n for n in self.cells.numeric if n not in (key, *named.values())]
+        unknown = [n for n in free if n not in header.keys + header.labels]
+        free = unknown if len(named) + len(unknown) >= least else free
+        if key is None and free and (layout.keyed or (lacking and not header.labels)):
+            key = self._untitled_key(free, len(named) + len(free))
+        free = [n for n in free if n != key]
+        # One known title leaves the others to the order, but two show that we know this header.
+        in_order = lacking and len(named) < 2 and not (layout.axes and header.titles)
+        if in_order and len(free) >= len(lacking) and len(named) + len(free) in layout.widths:
+            others, lacking = [name for name in layout.columns if name not in named], []
+            named.update(zip(others, free, strict=False))
+        if lacking := lacking + [layout.item] * (layout.keyed and key is None):
+            fault = "the header lacks" if header.titles else "no title or column gives"
+            line = header.index if header.titles else self.cells.first
+            raise self.error(line, f"{fault} {', '.join(lacking)}; {layout.cure}")
+        return key, {name: named[name] for name in layout.columns if name in named}
 
-    def _by_order(self) -> tuple[int | None, dict[str, int]]:
-        layout, key = self.layout, self._key(self.header) if self.header else None
-        columns = [n for n in self.numeric if n != key]
-        if key is None and (layout.keyed or len(columns) - 1 in layout.widths):
-            numbers, fits = _numbering(self.column(columns[0])), len(columns) in layout.widths
-            names = set() if numbers is None else set(numbers[numbers >= 0])
-            if layout.axes and fits and 1 < len(names) == len(self.rows):
-                raise InputError(
-                    f"{self.path}: its first column may be x or the {layout.item}'s number, so it "
-                    f"needs a header, such as x,y,z or {layout.item},x,y"
-                )
-            if layout.keyed or _counts_rows(numbers):
-                key = columns.pop(0)
-        if len(columns) not in layout.widths:
-            fault = f"has {len(self.numeric)} number(s), and no titles that say which to read"
-            raise self.error(self.first, f"{fault}; {layout.cure}")
-        return key, dict(zip(layout.columns, columns, strict=False))
+    def _ignore_others(self, key: int | None, used: Collection[int]) -> None:
+        header, ignored = self.header, []
+        for n in sorted({*range(max(len(header.titles), self.cells.width))} - {key, *used}):
+            title, cells = "".join(header.titles[n : n + 1]) or f"number {n + 1}", self.column(n)
+            keylike = n not in header.labels and (n in header.keys or _counts_rows(cells))
+            numbers = _numbering(cells) if keylike and key is None else None
+            if numbers is not None and np.any(np.diff(numbers) < 0):
+                fault = f"the column {title} may number the rows, and is out of order"
+                cure = f"remove it, or title it {self.layout.item} and count from 0 or 1"
+                raise InputError(f"{self.path}: {fault}; {cure}")
+            ignored += [title] * any(cells)
+        if ignored:
+            log.warning("%s: ignoring the columns %s", self.path, ", ".join(ignored))
 
-    def _ignored(self, used: set[int | None], keyed: bool) -> list[str]:
-        """The titles of the columns that are not `used`. Rows of another width are refused."""
-        titles = self.header.titles if self.header else []
-        known = {*range(len(titles)), *used}
-        for index, cells in self.rows:
-            if len(cells) <= self.numeric[-1]:
-                fault = f"has {len(cells)} of {self.numeric[-1] + 1} columns"
-                raise self.error(index, f"{fault}; mend the row, or copy the file again")
-            if stray := [c for n, c in enumerate(cells) if n not in known and is_numeric(c)]:
-                fault = f"{stray[0][:40]!r} stands outside the table's columns"
-                cure = "mend the row; with decimal commas, separate the columns by semicolons"
-                raise self.error(index, f"{fault}; {cure}")
-        ignored = []
-        for n in sorted(set(range(max(len(titles), len(self.rows[0][1])))) - used):
-            title = titles[n] if n < len(titles) and titles[n] else f"number {n + 1}"
-            numbers = None if keyed else _numbering(self.column(n))
-            if numbers is not None and _counts_rows(numbers) and np.any(np.diff(numbers) < 0):
-                raise InputError(
-                    f"{self.path}: the column {title} may number the rows, and is out of order; "
-                    f"title it {self.layout.item} to go by it, or else remove it"
-                )
-            ignored += [title] * any(self.column(n))
-        return ignored
+    def _unit(self, columns: dict[str, int], stated: dict[str, int]) -> str | None:
+        """`stated` gives the line's number for each unit that stands beside a value."""
+        header, cells, allowed = self.header, self.cells, self.layout.units
+        kind = next(units for units in QUANTITIES if units & {*allowed})
+        for index in range(header.index, cells.first) if header.titles else ():
+            remark = index != header.index and index not in cells.rows
+            row = row_of_units(cells.titles(index), len(header.titles), remark)
+            for name, unit in ((name, row[n]) for name, n in columns.items() if n < len(row)):
+                # A bracket may hold any remark, and a title that we do not know any unit.
+                foreign = name in header.named and (unit in UNITS or _PREFIXED.fullmatch(unit))
+                stated |= {unit: index + 1} if unit in kind or foreign else {}
+        # In a header of several columns, a unit may be that of an ignored one.
+        above = [n for n in cells.above if n != header.index or cells.width == 1]
+        captions = {u: n + 1 for n in above for u in caption_units(cells.lines[n]) if u in kind}
+        return one_unit(self.path, stated or captions, allowed)
 
-    def _stated_units(self, columns: list[int]) -> Iterator[tuple[str, int]]:
-        """Each unit that is stated above the values, with its line's index."""
-        if header := self.header:
-            stated = [header.units[n] for n in columns if n < len(header.units)]
-            # A title that we do not know may have anything in its brackets.
-            known = [u for u in stated if u and (header.named or u in UNITS)]
-            yield from ((unit, header.index) for unit in known)
-            for index in range(header.index + 1, self.first):
-                units = self._units_row(index) or []
-                yield from ((units[n], index) for n in columns if n < len(units) and units[n])
-
-    def _caption_units(self) -> Iterator[tuple[str, int]]:
-        for index in range(max(0, self.first - HEAD), self.first):
-            line = self.cells.lines[index][:200]
-            found = _CAPTION.fullmatch(line)
-            if (unit := unit_name(found[1] if found else line.lstrip("#%"))) in self.layout.units:
-                yield unit, index
-
-    def _one_unit(self, stated: dict[str, int]) -> str | None:
-        allowed = self.layout.units
-        for unit in (unit for unit in stated if allowed and unit not in allowed):
-            raise self.error(stated[unit], f"the unit is {unit}; use one of {', '.join(allowed)}")
-        if len(stated) > 1:
-            fault = f"the units are {', '.join(sorted(stated))}"
-            raise self.error(max(stated.values()), f"{fault}; use one of them throughout")
-        return next(iter(stated), None) if allowed else None
-
-    def _keys(self, key: int) -> Array:
-        cells, item = self.column(key), self.layout.item
+    def _keys(self, cells: list[str]) -> Array:
         if (keys := _numbering(cells)) is None:
-            odd = (n for n, cell in enumerate(cells) if _numbering([cells[0], cell]) is None)
-            row = next(odd, 0)
-            fault = f"the {item}'s number is {cells[row][:40]!r}"
+            row = next((n for n, c in enumerate(cells) if _numbering([cells[0], c]) is None), 0)
+            fault = f"the {self.layout.item}'s number is {cells[row][:40]!r}"
             raise self.error(self.rows[row][0], f"{fault}; give each row a whole number")
-        _, firsts, group = np.unique(keys, return_index=True, return_inverse=True)
-        for row in np.flatnonzero(firsts[group] != np.arange(len(keys)))[:1]:
-            raise self.error(self.rows[row][0], f"{item} {keys[row]:.0f} is listed twice; keep one")
+        for row in np.setdiff1d(range(len(keys)), np.unique(keys, return_index=True)[1])[:1]:
+            fault = f"{self.layout.item} {keys[row]:.0f} is listed twice"
+            raise self.error(self.rows[row][0], f"{fault}; keep one")
         return keys
 
     def table(self, decimal: str | None) -> Table:
-        header, layout, lines = self.header, self.layout, self.cells.lines
-        titled = header is not None and (header.named or layout.axes)
-        key, columns = self._by_titles(header) if header and titled else self._by_order()
-        ignored = self._ignored({key, *columns.values()}, key is not None)
-        units, rows = dict(self._stated_units([*columns.values()])), list[Row]()
+        (key, columns), layout = self._columns(), self.layout
+        least, units, rows = self.cells.numeric[-1] + 1, dict[str, int](), list[Row]()
         for index, cells in self.rows:
+            beyond = filter(is_numeric, cells[len(self.header.titles) or least :])
+            check_width(self.path, index + 1, len(cells), least, beyond)
             own = [cells[n] if n < len(cells) else "" for n in columns.values()]
             for n, cell in enumerate(own):
-                found = not cell[-1:].isdigit() and cell not in GAPS and QUANTITY.fullmatch(cell)
-                if found and found[2] and layout.units and unit_name(found[2]) in UNITS:
-                    own[n] = found[1]
-                    units.setdefault(unit_name(found[2]), index)
-            cut = not lines[index].endswith("\n") and lines[index].endswith(own[-1])
-            rows.append((index + 1, own, cut and self.rows[-1][1] is cells))
-        unit = self._one_unit(units or dict(self._caption_units()))
-        values = Rows(self.path, [*columns], lambda: iter(rows)).numbers(
-            decimal, [layout.gaps] * len(columns)
-        )
+                found = layout.units and not cell[-1:].isdigit() and QUANTITY.fullmatch(cell)
+                if found and found[2] and (beside := unit_name(found[2])) in UNITS:
+                    own[n], units[beside] = found[1], index + 1
+            rows.append((index + 1, own, False))
+        # People type a short last number, but a program that writes exponents does not.
+        if layout.axes or all(re.search(r"\d{4}[eE][-+]\d\d$", row[1][-1]) for row in rows[:-1]):
+            rows[-1] = index + 1, own, self.cells.lines[index].endswith(own[-1] or "\0")
+        self._ignore_others(key, columns.values())
+        unit, gaps = self._unit(columns, units) if layout.units else None, [layout.gaps] * len(own)
+        numbers = Rows(self.path, [*columns], lambda: iter(rows)).numbers
+        try:
+            values = numbers(decimal, gaps)
+        except InputError:
+            # The flag may be meant for another file, so it only settles what this one leaves open.
+            values = numbers(None, gaps)
         if key is None:
-            return Table(self.path, values, None, unit, ignored)
-        order = np.argsort(keys := self._keys(key))
-        return Table(self.path, values[order], keys[order], unit, ignored)
-
-
-def _parsed(file: Lines, layout: Layout, count: int | None, decimal: str | None) -> Table:
-    lines = list(file)
-    separator = "\t" if file.workbook else likeliest_separator(lines)
-
-    def reading(separator: str, decimal: str | None) -> Table:
-        cells = Cells(lines, separator, file.workbook)
-        return _Reading(file.path, cells, layout, count).table(decimal)
-
-    # "1,5" is two numbers, or one and a half. A header such as "view,angle" tells which.
-    head = "".join(line for line in lines[:HEAD] if line.lstrip()[:1] not in "#%")
-    either = re.search(r"^ *[-+]?\d+,\d+([eE][-+]?\d+| ?°)?\s*$", head, re.M)
-    if separator not in ", " or not either or re.search(r"[^\d\s],[^\d\s]", head):
-        readings = {decimal: separator} if decimal else {}
-    else:
-        readings = {"point": ",", "comma": " "}
-    # The flag may be meant for another file, so it only settles what this one leaves open.
-    tables = {}
-    for mark, own in readings.items():
-        with contextlib.suppress(InputError):
-            tables[mark] = reading(own, mark)
-    if decimal in tables:
-        return tables[decimal]
-    if len(tables) > 1:
-        raise InputError(
-            f"{file.path}: its commas may be decimal ones or not; add --decimal comma or point"
-        )
-    return next(iter(tables.values())) if tables else reading(separator, None)
+            return Table(self.path, values, None, unit)
+        order = np.argsort(keys := self._keys(self.column(key)))
+        return Table(self.path, values[order], keys[order], unit)
 
 
 def read_rows(
     path: Path, layout: Layout, options: ImportOptions, count: int | None = None
 ) -> Table:
     """`count` is how many rows are expected, if that is known; the caller checks it."""
-    table = _parsed(Lines(path, options.encoding), layout, count, options.decimal)
-    if table.ignored:
-        log.warning("%s: ignoring the columns %s", path, ", ".join(table.ignored))
-    return table
+    lines, decimal = list(file := Lines(path, options.encoding)), options.decimal
+    separator = "\t" if file.workbook else likeliest_separator(lines)
+    # "1,5" is two numbers, or one and a half. A header such as "view,angle" tells which.
+    text = "".join(line for line in lines if line.lstrip()[:1] not in "#%")
+    wholes = re.findall(r"(?m)^ *([-+]?\d+),\d+(?:[eE][-+]?\d+| ?°)?\s*$", text)
+    if wholes and separator in ", ":
+        two = layout.keyed or layout.widths != (1,) or re.search(r"[^\d\s],[^\d\s]|,\d+\.", text)
+        hinted = _counts_rows(wholes) or re.match(r"[#% ]*\w*[^\W\d], ?\w+ *[\n(\[]", lines[0])
+        either = not two and hinted and not re.search(r"(?m)^ *[-+]?\d+\s*$", text)
+        if either and not decimal:
+            fault = "its commas may be decimal ones or not"
+            raise InputError(f"{path}: {fault}; add --decimal comma or point")
+        two = two or (either and decimal == "point")
+        separator, decimal = (",", "point") if two else (" ", "comma")
+    cells = Cells(lines, separator, file.workbook)
+    if layout.widths == (1,):
+        cells.turn_single_line(count)
+    return _Reading(path, cells, layout).table(decimal)

@@ -2,9 +2,10 @@
 
 import contextlib
 import itertools
+import math
 import re
 from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -29,6 +30,16 @@ Row = tuple[int, list[str], bool]
 
 def line_error(path: Path, line: int, message: str) -> InputError:
     return InputError(f"{path}, line {line}: {message}")
+
+
+def check_width(path: Path, line: int, count: int, width: int, beyond: Iterable[str]) -> None:
+    """For a row of `count` cells, with those `beyond` the table's last column."""
+    if count < width:
+        fault = f"has {count} of {width} columns, so the file is truncated or damaged"
+        raise line_error(path, line, f"{fault}; mend the row")
+    if any(beyond):
+        cure = "mend the row; with decimal commas, separate the columns by semicolons"
+        raise line_error(path, line, f"has {count} columns, but the table has {width}; {cure}")
 
 
 def _number(cell: str, thousands: str) -> float:
@@ -103,12 +114,8 @@ class Rows:
 
     def numbers(self, decimal: str | None, may_be_missing: list[bool]) -> Array:
         """The cells as floats (rows, columns), with NaN for gaps where a column allows them."""
-        thousands, stream, flat, last = (
-            self._thousands(decimal),
-            self.read(),
-            array("d"),
-            list[Row](),
-        )
+        thousands, stream = self._thousands(decimal), self.read()
+        flat, last = array("d"), list[Row]()
         while rows := list(itertools.islice(stream, CHUNK)):
             if (last := [*last, *rows][-200:])[-1][2]:
                 self._refuse_cut_number(last)
@@ -118,11 +125,8 @@ class Rows:
         wrong = np.isinf(values) | (np.isnan(values) & ~np.array(may_be_missing))
         for index, column in np.argwhere(wrong)[:1]:
             problem = "is infinite" if np.isinf(values[index, column]) else "is missing"
-            cure = (
-                "leave it empty if it was not measured"
-                if may_be_missing[column]
-                else "mend or remove the row"
-            )
+            optional = may_be_missing[column]
+            cure = "leave it empty if it was not measured" if optional else "mend or remove the row"
             raise self.error(index, f"{self.names[column]} {problem}; {cure}")
         return values
 
@@ -134,12 +138,9 @@ class Rows:
         lengths = {len(cell) for cell in others}
         fixed = len(lengths) == 1 and all("e" in cell.lower() for cell in others)
         if len(last) < min(lengths) - (0 if fixed else 4):
-            raise line_error(
-                self.path,
-                rows[-1][0],
-                f"the file ends inside the number {last!r}, so it is truncated; copy it again, or "
-                "end the line if it is whole",
-            )
+            fault = f"the file ends inside the number {last!r}, so it is truncated"
+            cure = "copy it again, or end the line if it is whole"
+            raise line_error(self.path, rows[-1][0], f"{fault}; {cure}")
 
     def gather(
         self, places: tuple[Array, ...], shape: tuple[int, ...], fields: dict[str, Array]
@@ -148,22 +149,17 @@ class Rows:
 
         A row may repeat another, but not contradict it.
         """
-        check_declared_size(
-            f"{self.path}: Φ of shape {shape}", shape[0] * shape[1] * shape[2] * len(fields)
-        )
+        check_declared_size(f"{self.path}: Φ of shape {shape}", math.prod(shape) * len(fields))
         flat = np.ravel_multi_index(places, shape)
         _, first, group = np.unique(flat, return_index=True, return_inverse=True)
         arrays = {}
         for name, values in fields.items():
             earlier = values[first[group]]
-            for row in np.flatnonzero(
-                (values != earlier) & ~(np.isnan(values) & np.isnan(earlier))
-            )[:1]:
-                raise self.error(
-                    row,
-                    f"this is a duplicate of line {self.lines[first[group[row]]]}, with a "
-                    "conflicting value; keep one of them, or their mean",
-                )
+            differs = (values != earlier) & ~(np.isnan(values) & np.isnan(earlier))
+            for row in np.flatnonzero(differs)[:1]:
+                fault = f"this is a duplicate of line {self.lines[first[group[row]]]}"
+                cure = "keep one of them, or their mean"
+                raise self.error(row, f"{fault}, with a conflicting value; {cure}")
             arrays[name] = np.full(shape, complex(np.nan, np.nan))
             arrays[name].flat[flat] = values
         return arrays

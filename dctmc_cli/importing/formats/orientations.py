@@ -9,12 +9,12 @@ import numpy as np
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.arrays import ArrayFile, array_format
 from dctmc_cli.importing.formats.channels import read_positions
-from dctmc_cli.importing.formats.lists import ANTENNA, VECTOR, Layout, Table, read_rows
+from dctmc_cli.importing.formats.lists import PORT, STATION, VECTOR, Layout, Table, read_rows
 from dctmc_cli.importing.raw import ImportOptions, RawData
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import distinct
 
-ORIENTATIONS = Layout("port", VECTOR, (3,), ANTENNA)
+ORIENTATIONS = Layout("port", VECTOR, (3,), STATION, ids=PORT, labels=STATION)
 
 
 def _of_antennas(scan: Path, table: Table, points: Array, options: ImportOptions) -> Array:
@@ -53,10 +53,8 @@ def _vectors(scan: Path, given: Any, points: Array, options: ImportOptions) -> l
     elif scan.is_file() and array_format(scan) and not Path(given).is_file():
         values = ArrayFile(scan).read(given, "give --orientations a variable, or a file")
     elif array_format(Path(given)):
-        file = ArrayFile(Path(given))
-        values = file.read(
-            file.names[0] if len(file.names) == 1 else "orientations", "save it alone"
-        )
+        names = (file := ArrayFile(Path(given))).names
+        values = file.read(names[0] if len(names) == 1 else "orientations", "save it alone")
     else:
         values = _of_antennas(scan, read_rows(Path(given), ORIENTATIONS, options), points, options)
     if values.dtype.kind not in "iuf":
@@ -82,10 +80,6 @@ def read_orientations(path: Path, scan: RawData, options: ImportOptions) -> Impo
     """With lists of each side's vectors, in place of any names."""
     if options.source_orientations is None:
         return options
-    return replace(
-        options,
-        source_orientations=_vectors(path, options.source_orientations, scan.sources, options),
-        detector_orientations=_vectors(
-            path, options.detector_orientations, scan.detectors, options
-        ),
-    )
+    sent = _vectors(path, options.source_orientations, scan.sources, options)
+    read = _vectors(path, options.detector_orientations, scan.detectors, options)
+    return replace(options, source_orientations=sent, detector_orientations=read)

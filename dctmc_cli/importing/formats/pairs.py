@@ -10,11 +10,10 @@ from dctmc_cli.importing.formats.lists import Layout, read_rows
 from dctmc_cli.importing.raw import ImportOptions
 from dctmc_cli.numerics import Array
 
-_CHANNEL = r"( (port|channel|ch|antenna|ant|element))?"
-_SOURCE = rf"(sources?|src|tx|transmit\w*|send\w*|emit\w*|shots?){_CHANNEL}", "s|from"
-_DETECTOR = rf"(det|detectors?|rx|rec|recv|rcv|receiv\w*|sensors?){_CHANNEL}", "d|r|to"
+_SOURCE = r"(source|src|tx|transmit|send|emit|shot)\w*( (port|ch\w*|ant\w*|el\w*))?", "from"
+_DETECTOR = r"(det|rx|rec(?!ord)|rcv|sensor|\w+phone)\w*( (port|ch\w*|ant\w*|el\w*))?", "r|to"
 _PAIR = r"pairs?", r"(trace|record|measurement|column|channel)s?"
-PAIRS = Layout("pair", {"source": _SOURCE, "detector": _DETECTOR}, (2,), _PAIR)
+PAIRS = Layout("pair", {"source": _SOURCE, "detector": _DETECTOR}, (2,), _PAIR, labels=_PAIR[1:])
 
 
 def _listed(scan: Path, options: ImportOptions, count: int) -> Array:

@@ -40,9 +40,8 @@ def _check_columns(path: Path, header: Header, fields: list[str]) -> None:
     needed.append("frequency" if "frequency" in known else "wavenumber")
     needed += [name for field in fields for name in _parts(header, field)]
     if missing := [name.removeprefix("scattered_") for name in needed if name not in known]:
-        raise line_error(
-            path, header.index + 1, f"the header lacks {', '.join(missing)}; it needs {_EXPECTED}"
-        )
+        fault = f"the header lacks {', '.join(missing)}"
+        raise line_error(path, header.index + 1, f"{fault}; it needs {_EXPECTED}")
 
 
 def _field(header: Header, rows: Rows, columns: dict[str, Array], field: str) -> Array:
@@ -77,12 +76,8 @@ def read_table(lines: Lines, options: ImportOptions) -> RawData:
     values = rows.numbers(options.decimal, [name.startswith(FIELDS) for name in rows.names])
     if header.commented:
         first, count = min(header.commented), len(header.commented)
-        log.warning(
-            "%s: %d rows start with # or %%, from line %d on, and are skipped as comments",
-            path,
-            count,
-            first,
-        )
+        skipped = f"{count} rows start with # or %, from line {first} on"
+        log.warning("%s: %s, and are skipped as comments", path, skipped)
     columns = dict(zip(rows.names, values.T, strict=True))
     key = "wavenumber" if "wavenumber" in columns else "frequency"
     for row in np.flatnonzero(columns[key] < 0)[:1]:
@@ -96,14 +91,11 @@ def read_table(lines: Lines, options: ImportOptions) -> RawData:
     if "source" in columns:
         table = read_positions(path, options)
         if unit and table.unit and unit != table.unit:
-            raise InputError(
-                f"{table.path}: is in {table.unit}, but {path} is in {unit}; use one unit"
-            )
+            fault = f"is in {table.unit}, but {path} is in {unit}"
+            raise InputError(f"{table.path}: {fault}; use one unit")
         # In the order of their numbers, so that a transducer has the same place on both sides.
-        source, detector = (
-            np.argsort(np.argsort(n[:, 0]))[i]
-            for n, i in ((sources, source), (detectors, detector))
-        )
+        source = np.argsort(np.argsort(sources[:, 0]))[source]
+        detector = np.argsort(np.argsort(detectors[:, 0]))[detector]
         points = table.of(path, np.concatenate([np.sort(sources[:, 0]), np.sort(detectors[:, 0])]))
         (sources, detectors), unit = np.split(points, [len(sources)]), unit or table.unit
     elif not options.plane_waves:

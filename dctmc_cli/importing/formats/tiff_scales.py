@@ -11,13 +11,12 @@ import numpy as np
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.numerics import Array
-from dctmc_cli.units import LENGTH_UNITS
+from dctmc_cli.units import LENGTH_UNITS, unit_name
 
 #: The width and the height of a pixel, in metres.
 Pixel = tuple[float, float]
 
 _LENGTHS = LENGTH_UNITS | {"dm": 0.1, "pm": 1e-12, "å": 1e-10, "angstrom": 1e-10, "un": 1e-6}
-_SYMBOLS = {"µ": "u", "μ": "u", "micro": "u", "nano": "n", "milli": "m", "centi": "c"}
 #: ImageJ's calibration functions of the grey level x, by their numbers, each with its count of
 #: coefficients.
 _FUNCTIONS: dict[int, tuple[int, Callable[..., Array]]] = {
@@ -48,10 +47,7 @@ def _unescaped(text: object) -> str:
 
 def _metres(unit: object) -> float:
     """0 for a unit such as the pixel, or a printer's inch."""
-    name = re.sub("met(er|re)", "m", _unescaped(unit).lower().removesuffix("s"))
-    for spelling, symbol in _SYMBOLS.items():
-        name = name.replace(spelling, symbol)
-    return _LENGTHS.get(name, 0.0)
+    return _LENGTHS.get(unit_name(_unescaped(unit)).removesuffix("s"), 0.0)
 
 
 def _pixel(sides: list[float]) -> Pixel | None:
@@ -63,14 +59,11 @@ def stated_pixels(tiff: Any, shape: tuple[int, ...]) -> set[Pixel | None]:
     """Those of the file's images of that `shape` (y, x), since a thumbnail states its own. A plain
     TIFF's resolution is a printer's, and says nothing."""
     if tiff.is_ome:
+        images = ElementTree.fromstring(tiff.ome_metadata).iterfind("{*}Image/{*}Pixels")
+        keys = "PhysicalSizeX", "PhysicalSizeY"
         return {
-            _pixel(
-                [
-                    float(own.get(key, 0)) * _metres(own.get(f"{key}Unit", "um"))
-                    for key in ("PhysicalSizeX", "PhysicalSizeY")
-                ]
-            )
-            for own in ElementTree.fromstring(tiff.ome_metadata).iterfind("{*}Image/{*}Pixels")
+            _pixel([float(own.get(key, 0)) * _metres(own.get(f"{key}Unit", "um")) for key in keys])
+            for own in images
             if (int(own.attrib["SizeY"]), int(own.attrib["SizeX"])) == shape
         } or {None}
     if not tiff.is_imagej:

@@ -1,54 +1,66 @@
-"""A column's title: its words, and the unit that it states."""
+"""The text above a table: a title's words and unit, a row of units, and the unit of a caption."""
 
 import re
-import unicodedata
 from collections.abc import Collection
+from pathlib import Path
 
-from dctmc_cli.units import FREQUENCY_UNITS, LENGTH_UNITS
+from dctmc_cli.importing.formats.cells import QUANTITY
+from dctmc_cli.importing.formats.numbers import line_error
+from dctmc_cli.units import TIME_UNITS as TIME_UNITS
+from dctmc_cli.units import UNITS, plain, unit_name
 
-TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
-#: The words that are units even without brackets, with some that no table takes, to refuse them.
-UNITS = {*LENGTH_UNITS, *FREQUENCY_UNITS, *TIME_UNITS, "deg", "rad", "db", "lin"}
-UNITS |= {"mrad", "grad", "gon", "turns", "ft", "feet", "inch", "inches", "samples"}
-#: Our name for each unit that has other spellings.
-_SPELLINGS = {
-    "deg": r"degs?|degrees?",
-    "rad": r"rads?|radians?",
-    "lin": r"linear",
-    "m": r"met(re|er)s?",
-    "cm": r"centimet(re|er)s?",
-    "mm": r"millimet(re|er)s?",
-    "um": r"micromet(re|er)s?|microns?",
-    "s": r"secs?|seconds?",
-    "ms": r"msec|milliseconds?",
-    "us": r"usec|microseconds?",
-    "ns": r"nsec|nanoseconds?",
-}
-_UNIT = re.compile("|".join(f"(?P<{unit}>{others})" for unit, others in _SPELLINGS.items()))
-_SIGNS = str.maketrans({"µ": "u", "μ": "u", "°": " deg", "º": " deg", "θ": "theta", "φ": "phi"})
+#: A unit stands in brackets, after "in" or "unit", or on a title's end. It is a setting's own, and
+#: not the table's, if a number follows as in "radius (mm): 50".
+_CAPTION = re.compile(r'(?:^\W*(?=\S+$)|[(\[/_]|\bin |\bunits?\W+) *(?=([^][\s(),;:="]+)[])]?(.*))')
+_SETTING = re.compile(r" *([:=]|is|was) *[-+.]?\d.*|\W*\d[\d.,e+-]*\W*")
+#: A wavenumber's 1/mm is named by its length, and a dash is no unit.
+_RECIPROCAL = re.compile(r"^(1|rad)/|\^?-1$|^-+$")
 
 
-def _plain(text: str) -> str:
-    return unicodedata.normalize("NFKC", text.lower().translate(_SIGNS)).replace("−", "-")
-
-
-def unit_name(text: str) -> str:
-    """Our spelling of a unit, such as um for [µm]. A wavenumber's 1/mm is named by its length."""
-    unit = re.sub(r"^(1|rad)/|\^?-1$", "", re.sub(r"[\s()\[\]]", "", _plain(text))).strip("-")
-    return (found.lastgroup or unit) if (found := _UNIT.fullmatch(unit)) else unit
+def _unit(text: str) -> str:
+    """That of a bracket, which may go on as "in dB re 1" does."""
+    first = unit_name(re.split(r"[ ,;]", text.strip().removeprefix("in "))[0])
+    return first if first in UNITS and "/" not in text else _RECIPROCAL.sub("", unit_name(text))
 
 
 def words_and_unit(
     title: str, units: Collection[str], names: Collection[str] = ()
 ) -> tuple[list[str], str | None]:
-    """The unit is whatever stands in brackets, or else a last word that is one of the `units`.
+    """The unit is a later word that is one of the `units`, or else whatever stands in brackets.
 
     One of the `names` is a word even in brackets, as phi is in Re(phi).
     """
-    title, unit = _plain(re.sub(r"(?<=[a-z]{2})(?=[XYZ]\b|Re|Im)", " ", title)), None
-    if (bracket := re.search(r"[(\[]([^()\[\]]*)[)\]]", title)) and bracket[1].strip() not in names:
-        title, unit = title.replace(bracket[0], " "), unit_name(bracket[1])
+    title, found = plain(re.sub(r"(?<=[A-Za-z][a-z])(?=[A-Z])", " ", title)), []
+    for bracket in re.finditer(r"[(\[]([^()\[\]]*)[)\]]", title):
+        if bracket[1].strip() not in names:
+            title, found = title.replace(bracket[0], " "), [*found, _unit(bracket[1])]
     words = re.findall(r"[a-z0-9]+", title)
-    if len(words) > 1 and unit_name(words[-1]) in units:
-        unit = unit_name(words.pop())
-    return words, unit or None
+    prose = {"of", "for", "the", "per", "at", "with", "from"} & set(words)
+    for n in range(len(words) - 1, 0, -1):
+        bare = not prose and not words[n - 1].isdigit() and (words[n][1:] or not words[n + 1 :])
+        if unit_name(words[n]) in units and (bare or words[n - 1] == "in"):
+            found.insert(0, unit_name(words.pop(n)))
+            break
+    return words, max(found, key=UNITS.__contains__, default="") or None
+
+
+def row_of_units(cells: list[str], width: int, commented: bool) -> list[str]:
+    """What each of a table's `width` columns may state as its unit; nothing for a row of values."""
+    if any(map(QUANTITY.fullmatch, cells)) or (commented and len(cells) != width):
+        return []
+    return [words_and_unit(c, UNITS)[1] or _RECIPROCAL.sub("", unit_name(c)) for c in cells]
+
+
+def one_unit(path: Path, stated: dict[str, int], choices: Collection[str]) -> str | None:
+    """`stated` gives the number of each unit's line."""
+    if len(stated) > 1 or not {*stated} <= {*choices}:
+        fault = f"the {'units are' if len(stated) > 1 else 'unit is'} {', '.join(sorted(stated))}"
+        cure = f"use one of {', '.join(choices)} throughout"
+        raise line_error(path, max(stated.values()), f"{fault}; {cure}")
+    return next(iter(stated), None)
+
+
+def caption_units(line: str) -> list[str]:
+    """The words that stand where a unit would, as in "positions in mm, measured 2024"."""
+    line = plain(re.sub(r"(?<=[A-Za-z][a-z])(?=[A-Z])", "_", line[:200])).strip(' \t\n,;"')
+    return [_unit(word) for word, rest in _CAPTION.findall(line) if not _SETTING.fullmatch(rest)]

@@ -9,11 +9,13 @@ from dctmc_cli.importing.formats.lists import VECTOR, Layout, read_rows
 from dctmc_cli.importing.raw import ImportOptions, agreed
 from dctmc_cli.numerics import Array
 
-_VIEW = r"views?", r"(frame|image|img|projection|proj|slice|led|step|file|filename)s?( name)?"
+_VIEW = r"views?", r"(frame|image|img|projection|proj|slice|file|filename)s?( name)?"
 _ANGLE = r"angles?", r"(\w+ )?(angle|ang|theta|phi|alpha|rotation|rot|tilt)s?|deg(rees)?|rad(ians)?"
+#: A lamp's id or a motor's count is no frame's number.
+_LABELS = ("leds?|lamps?|steps?",)
 
-ANGLES = Layout("view", {"the angle": _ANGLE}, (1,), _VIEW, ("rad", "deg"))
-DIRECTIONS = Layout("view", VECTOR, (3,), _VIEW)
+ANGLES = Layout("view", {"the angle": _ANGLE}, (1,), _VIEW, ("rad", "deg"), labels=_LABELS)
+DIRECTIONS = Layout("view", VECTOR, (3,), _VIEW, labels=_LABELS)
 
 
 def read_views(

@@ -10,6 +10,7 @@ from dctmc_cli.data.picks import robust_line
 from dctmc_cli.errors import InputError
 from dctmc_cli.importing.traces import Traces
 from dctmc_cli.numerics import Array
+from dctmc_cli.units import TIME_UNITS
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +27,6 @@ SHARPEST = 0.02
 ASTRAY = 0.4
 #: A survey needs so many picks.
 FEWEST = 20
-_UNITS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
 
 
 def _noise(values: Array) -> Array:
@@ -85,24 +85,21 @@ def listed(path: Path, table: Array, files: list[Traces], hertz: float) -> Array
     """The same for all `files`, from a `table` of a trace's number from 1, its time, and perhaps
     its error. The times are in whichever unit puts them inside the record."""
     count, numbers = sum(own.pairs.shape[1] for own in files), table[:, 0]
-    if np.any((numbers < 1) | (numbers > count) | (numbers % 1 != 0)):
+    if np.any((numbers < 1) | (numbers > count)):
         raise InputError(f"{path}: its first column must number the {count} traces, from 1")
-    if len(np.unique(numbers)) < len(numbers):
-        raise InputError(f"{path}: a trace is picked twice; keep one pick")
     # Picking programs mark a trace with no pick by a time of zero or less.
     table = table[table[:, 1] > 0]
     end = max(own.starts.max() + own.times[-1] for own in files)
     latest = np.percentile(table[:, 1], 90) if len(table) else np.inf
-    if (unit := next((name for name, s in _UNITS.items() if s * latest <= end), None)) is None:
+    units = (unit for unit in ("s", "ms", "us", "ns") if TIME_UNITS[unit] * latest <= end)
+    if (unit := next(units, None)) is None:
         raise InputError(f"{path}: its times lie beyond the record; give them in seconds")
     if unit != "s":
         log.info("%s: the times are taken to be in %s", path, unit)
     found, rows = np.full((2, count), np.nan), table[:, 0].astype(int) - 1
-    errors = _UNITS[unit] * table[:, 2] if table.shape[1] > 2 else 2 * SHARPEST / hertz
-    found[0, rows], found[1, rows] = (
-        _UNITS[unit] * table[:, 1],
-        np.maximum(errors, SHARPEST / hertz),
-    )
+    errors = TIME_UNITS[unit] * table[:, 2] if table.shape[1] > 2 else 2 * SHARPEST / hertz
+    found[0, rows] = TIME_UNITS[unit] * table[:, 1]
+    found[1, rows] = np.maximum(errors, SHARPEST / hertz)
     return found
 
 
