@@ -310,8 +310,8 @@ def read_rows(
         if either and not decimal:
             fault = "its commas may be decimal ones or not"
             raise InputError(f"{path}: {fault}; add --decimal comma or point")
-        two = two or (either and decimal == "point")
-        separator, decimal = (",", "point") if two else (" ", "comma")
+        decimal = "point" if two or (either and decimal == "point") else "comma"
+        separator = "," if decimal == "point" else " "
     cells = Cells(lines, separator, file.workbook)
     if layout.widths == (1,):
         cells.turn_single_line(count)

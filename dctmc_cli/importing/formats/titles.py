@@ -30,7 +30,7 @@ def words_and_unit(
 
     One of the `names` is a word even in brackets, as phi is in Re(phi).
     """
-    title, found = plain(re.sub(r"(?<=[A-Za-z][a-z])(?=[A-Z])", " ", title)), []
+    title, found = plain(re.sub(r"(?<=[A-Za-z][a-z])(?=[A-Z])", " ", title)), list[str]()
     for bracket in re.finditer(r"[(\[]([^()\[\]]*)[)\]]", title):
         if bracket[1].strip() not in names:
             title, found = title.replace(bracket[0], " "), [*found, _unit(bracket[1])]
