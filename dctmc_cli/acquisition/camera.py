@@ -15,6 +15,7 @@ from scipy.spatial.transform import Rotation
 
 from dctmc_cli.acquisition.survey import Choice, Coupling, Survey
 from dctmc_cli.errors import InputError
+from dctmc_cli.model.background import BackgroundLike, as_background
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.partition import tour
@@ -195,11 +196,13 @@ class CameraSurvey(Survey):
         chosen |= {} if self.shifts is None else {"shifts": self.shifts[shots]}
         return replace(self, **chosen, whole=self.whole or self)  # type: ignore[arg-type]
 
-    def direct(self, k: complex) -> Array:
+    def direct(self, background: BackgroundLike) -> Array:
         return np.broadcast_to(np.complex64(1), self.shape)
 
-    def coupling(self, k: complex, grid: Grid, voxels: Array, dtype: type | None) -> Coupling:
-        return LensCoupling(self, k, grid, voxels)
+    def coupling(
+        self, background: BackgroundLike, grid: Grid, voxels: Array, dtype: type | None
+    ) -> Coupling:
+        return LensCoupling(self, as_background(background).k, grid, voxels)
 
     def centres(self, grid: Grid) -> Array:
         """Where the grid's centre is (views, ndim), in the camera's frame."""

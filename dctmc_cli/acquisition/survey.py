@@ -8,6 +8,7 @@ import numpy as np
 
 from dctmc_cli.acquisition.antennas import Dipoles, PolarisedWaves, checked_orientations
 from dctmc_cli.acquisition.transducers import Face, Faces, PlaneWaves, Points, Transducers
+from dctmc_cli.model.background import BackgroundLike, as_background
 from dctmc_cli.model.grid import Grid, voxel_blocks
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.partition import tour
@@ -149,12 +150,12 @@ class Survey:
             face = Face(factor * face.width, tuple(factor * x for x in face.facing), face.parts)
         return replace(self, sources=sources, detectors=factor * self.detectors, face=face)
 
-    def direct(self, k: complex) -> Array:
+    def direct(self, background: BackgroundLike) -> Array:
         """E (detectors, sources), what is measured with no target; NaN at a source itself."""
         if self.orientations:
-            fields = self.emitters.electric_field(k, self.detectors)
+            fields = self.emitters.electric_field(as_background(background).k, self.detectors)
             return np.einsum("sdi,di->ds", fields, self.orientations[1])
-        return self.receivers.read(lambda points: self.emitters.field(k, points)).T
+        return self.receivers.read(lambda points: self.emitters.field(background, points)).T
 
     @property
     def ray_ends(self) -> Array:
@@ -165,18 +166,20 @@ class Survey:
         """Where each ray begins (detectors, sources, ndim); for a plane wave, beyond the grid."""
         return self.emitters.ray_starts(self.detectors, grid)
 
-    def source_rows(self, k: complex, grid: Grid, voxels: Array) -> Array:
+    def source_rows(self, background: BackgroundLike, grid: Grid, voxels: Array) -> Array:
         """Bᵀ (sources, voxels). It carries the units of Φ, so that A and T need none."""
-        return self.emitters.field(k, grid.points(voxels))
+        return self.emitters.field(background, grid.points(voxels))
 
-    def detector_rows(self, k: complex, grid: Grid, voxels: Array) -> Array:
+    def detector_rows(self, background: BackgroundLike, grid: Grid, voxels: Array) -> Array:
         """A (detectors, voxels), in units of h."""
-        rows = self.receivers.field(k, grid.points(voxels))
+        rows = self.receivers.field(background, grid.points(voxels))
         rows /= self.receivers.unit(grid)
         return rows
 
-    def coupling(self, k: complex, grid: Grid, voxels: Array, dtype: type | None) -> "Coupling":
-        return Coupling(self, k, grid, voxels, dtype)
+    def coupling(
+        self, background: BackgroundLike, grid: Grid, voxels: Array, dtype: type | None
+    ) -> "Coupling":
+        return Coupling(self, background, grid, voxels, dtype)
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,8 +218,8 @@ class MovingSurvey(Survey):
     def scaled(self, factor: float) -> Survey:
         return replace(super().scaled(factor), spreads=factor * self.spreads)  # type: ignore[call-arg]
 
-    def direct(self, k: complex) -> Array:
-        return np.hstack([self.shot(n).direct(k) for n in range(len(self.sources))])
+    def direct(self, background: BackgroundLike) -> Array:
+        return np.hstack([self.shot(n).direct(background) for n in range(len(self.sources))])
 
     def ray_starts(self, grid: Grid) -> Array:
         return np.hstack([self.shot(n).ray_starts(grid) for n in range(len(self.sources))])
@@ -226,9 +229,14 @@ class Coupling:
     """Products with A on the `voxels`, block by block. Given a `dtype`, the blocks are kept."""
 
     def __init__(
-        self, survey: Survey, k: complex, grid: Grid, voxels: Array, dtype: type | None
+        self,
+        survey: Survey,
+        background: BackgroundLike,
+        grid: Grid,
+        voxels: Array,
+        dtype: type | None,
     ) -> None:
-        self._rows = lambda block: survey.detector_rows(k, grid, voxels[block])
+        self._rows = lambda block: survey.detector_rows(background, grid, voxels[block])
         self._blocks = voxel_blocks(np.arange(len(voxels)), len(survey.detectors))
         self._held: Array | None = None
         if dtype and len(voxels) * len(survey.detectors) < HELD_ENTRIES:

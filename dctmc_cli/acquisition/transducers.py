@@ -9,7 +9,8 @@ from typing import Any, Self
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from dctmc_cli.acquisition.green import XI, green, green_power, quick_green
+from dctmc_cli.model.background import Background, BackgroundLike, as_background
+from dctmc_cli.model.green import XI, quick_green
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 
@@ -39,7 +40,7 @@ class Transducers(ABC):
         return float(grid.spacing ** (-grid.ndim * self.length_power))
 
     @abstractmethod
-    def field(self, k: complex, points: Array) -> Array:
+    def field(self, background: BackgroundLike, points: Array) -> Array:
         """The wave (count, n) of each at the points (n, ndim); NaN where it is infinite."""
 
     def on_lattice(self, k: complex, grid: Grid, dtype: type) -> Array:
@@ -56,7 +57,7 @@ class Transducers(ABC):
         return self.field(k, points).astype(np.complex64)
 
     @abstractmethod
-    def power(self, k: complex, points: Array, nearest: float) -> Array:
+    def power(self, background: Background, points: Array, nearest: float) -> Array:
         """Roughly |field|², quickly, with no point taken to be nearer than `nearest`."""
 
     @abstractmethod
@@ -77,17 +78,8 @@ class Points(Transducers):
         """Their readings (r, count) of r fields, whose values (r, n) at n points are given."""
         return values_at(self.coordinates)
 
-    def field(self, k: complex, points: Array) -> Array:
-        def waves(own: Array) -> Array:
-            distance = cdist(own, points)
-            # Positions that differ by round-off are one transducer.
-            on_source = distance <= 1e-9 * distance.max(initial=0)
-            distance[on_source] = 1.0
-            field = green(k, distance, own.shape[1])
-            field[on_source] = np.nan
-            return field.T
-
-        return self.read(waves).T
+    def field(self, background: BackgroundLike, points: Array) -> Array:
+        return self.read(lambda own: as_background(background).green(own, points).T).T
 
     def quick_field(self, k: complex, points: Array) -> Array:
         def waves(own: Array) -> Array:
@@ -110,8 +102,8 @@ class Points(Transducers):
 
         return self.read(wave)
 
-    def power(self, k: complex, points: Array, nearest: float) -> Array:
-        return green_power(k, np.maximum(cdist(self.coordinates, points), nearest), points.shape[1])
+    def power(self, background: Background, points: Array, nearest: float) -> Array:
+        return background.power(self.coordinates, points, nearest)
 
     def towards(self, point: Array) -> Array:
         offsets = self.coordinates - point
@@ -173,11 +165,11 @@ class PlaneWaves(Transducers):
 
     length_power = 0
 
-    def field(self, k: complex, points: Array) -> Array:
-        return np.exp(1j * k * (self.coordinates @ points.T))
+    def field(self, background: BackgroundLike, points: Array) -> Array:
+        return np.exp(1j * as_background(background).k * (self.coordinates @ points.T))
 
-    def power(self, k: complex, points: Array, nearest: float) -> Array:
-        return np.exp(-2 * k.imag * (self.coordinates @ points.T))
+    def power(self, background: Background, points: Array, nearest: float) -> Array:
+        return np.exp(-2 * background.k.imag * (self.coordinates @ points.T))
 
     def towards(self, point: Array) -> Array:
         return -self.coordinates

@@ -10,7 +10,7 @@ from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.appraisal.bars.information import Posterior
 from dctmc_cli.appraisal.bars.random_field import RandomField
 from dctmc_cli.data.picks import in_two_wells
-from dctmc_cli.model.medium import Surface
+from dctmc_cli.model.background import Surface
 from dctmc_cli.numerics import Array
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.problem.hessian.born import CONE
@@ -61,7 +61,7 @@ def direct_wave(faults: list[str]) -> Iterator[Caveat]:
 
 def coarse_grid(operator: ForwardOperator, chi: Array | None = None) -> Iterator[Caveat]:
     """If the grid does not resolve the wave, in the background or in most of the target χ."""
-    survey, grid, k = operator.survey, operator.grid, operator.wavenumbers.real.max()
+    survey, grid, k = operator.survey, operator.grid, operator.background.band
     voxels, needed = survey.voxels_per_wavelength(k, grid), operator.voxels_per_wavelength
     axis, where = np.argmax(survey.bandwidths(k) * grid.steps), ""
     key = "axial_spacing" if grid.axial_spacing and axis == grid.ndim - 1 else "spacing"
@@ -188,8 +188,8 @@ def metal() -> Caveat:
 
 
 def inseparable(problem: Problem) -> Iterator[Caveat]:
-    k = problem.loss.measurements.wavenumbers.real
-    if problem.unknowns.free_density and k.max() < DENSITY_BAND * k.min():
+    bands = [problem.medium.background.at(k).band for k in problem.operator.wavenumbers]
+    if problem.unknowns.free_density and max(bands) < DENSITY_BAND * min(bands):
         yield Caveat(
             "inseparable",
             "density and wave speed cannot be separated with one frequency, or a narrow band: many "

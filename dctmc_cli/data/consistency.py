@@ -6,6 +6,7 @@ from scipy.spatial.distance import cdist
 
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.data.gains import best_gains
+from dctmc_cli.model.background import Background
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import thin_svd
@@ -15,7 +16,7 @@ SAMPLE_POINTS = 600
 FOCUSING = 200
 
 
-def sampled_rows(grid: Grid, survey: Survey, k: complex) -> tuple[Array, Array]:
+def sampled_rows(grid: Grid, survey: Survey, background: Background) -> tuple[Array, Array]:
     """A and Bᵀ at seeded points in a ball around the grid, each with norm 1.
 
     The ball is a fifth wider than the grid's diagonal, so that a target which sticks out of the
@@ -25,9 +26,8 @@ def sampled_rows(grid: Grid, survey: Survey, k: complex) -> tuple[Array, Array]:
     points = random.standard_normal((SAMPLE_POINTS, grid.ndim))
     radii = 0.6 * grid.spacing * np.linalg.norm(grid.shape) * random.random(SAMPLE_POINTS) ** 0.2
     points = grid.center + points * (radii / np.linalg.norm(points, axis=1))[:, None]
-    rows = (np.nan_to_num(side.field(k, points)) for side in (survey.receivers, survey.emitters))
-    detector, source = (matrix / np.linalg.norm(matrix) for matrix in rows)
-    return detector, source
+    a, b = (np.nan_to_num(s.field(background, points)) for s in (survey.receivers, survey.emitters))
+    return a / np.linalg.norm(a), b / np.linalg.norm(b)
 
 
 def leading_span(rows: Array, cut: float) -> Array | None:

@@ -7,6 +7,7 @@ import numpy as np
 from dctmc_cli.acquisition.rays import clearance
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.model.background import ascending
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
@@ -75,8 +76,7 @@ def direct_likeness(field: Array, survey: Survey, k: complex) -> Likeness:
 
 def searched_speed(data: Measurements, clear: Array) -> float:
     """The wave speed over the stated one, from the lowest frequency's `clear` pairs."""
-    measured = np.isfinite(data.scattered).any(axis=(1, 2))
-    lowest = np.argmin(np.where(measured, data.wavenumbers.real, np.inf))
+    lowest = min(ascending(data.wavenumbers), key=lambda n: np.isnan(data.scattered[n]).all())
     k = complex(data.wavenumbers[lowest])
     total = np.where(clear, data.scattered[lowest] + data.survey.direct(k), np.nan)
     return direct_likeness(total, data.survey, k).speed

@@ -46,7 +46,8 @@ class FrequencyData:
     Its rows and columns are the scan's numbered `detectors` and `sources`: those that hold data, in
     the survey's own order, so that nothing that is worked out here depends on the order in a file.
     Of the `count` entries, each measurement supplies `copies`. The `operator` is theirs.
-    `held_out` marks the entries that test a fit; for whole shots it has a single row.
+    `held_out` marks the entries that test a fit; for whole shots it has a single row. `band_h`
+    is the background's band in radians a voxel, which for a wave is Re kh.
     """
 
     #: Whether a detector with no data can be left out of the survey.
@@ -77,8 +78,8 @@ class FrequencyData:
         operator = operator.at_frequency(index).subset(self.sources, None, self.detectors)
         self.operator, self.survey = operator, operator.survey
         self.grid, self.medium = operator.grid, operator.medium
-        self.k = complex(operator.wavenumbers)
-        self.kh = self.k * self.grid.spacing
+        self.background, self.k = operator.background, complex(operator.wavenumbers)
+        self.kh, self.band_h = self.k * self.grid.spacing, self.background.band * self.grid.spacing
         self._index, self._stated = index, noise_level
         self.mask = picked(measured, *live)
         self.field = field if measured.all() else np.where(self.mask, picked(field, *live), 0)
@@ -171,7 +172,7 @@ class FrequencyData:
     @unlocked_property
     def direct(self) -> Array:
         """G₀ (detectors, sources), zero where not measured or infinite."""
-        return self.mask * np.nan_to_num(self.survey.direct(self.k))
+        return self.mask * np.nan_to_num(self.survey.direct(self.background))
 
     @unlocked_property
     def filled(self) -> Filled | None:
@@ -207,7 +208,7 @@ class FrequencyData:
         if sigma is not None or not self._has_scalar_range or self.operator.by_shots:
             return sigma
         axis, cut = int(np.argmax(self.field.shape)), 1e-5
-        basis = leading_span(sampled_rows(self.grid, self.survey, self.k)[axis], cut)
+        basis = leading_span(sampled_rows(self.grid, self.survey, self.background)[axis], cut)
         if basis is None:
             return None
         sigma = out_of_range_noise(
@@ -233,7 +234,7 @@ class FrequencyData:
         if not self._has_scalar_range:
             return 0.0
         part = unreachable_part(
-            self.field, self.mask, *sampled_rows(self.grid, self.survey, self.k)
+            self.field, self.mask, *sampled_rows(self.grid, self.survey, self.background)
         )
         if part is None:
             return 0.0
@@ -268,12 +269,12 @@ def overall_noise(frequencies: list[FrequencyData]) -> float | None:
 
 
 def frequency_ladder(frequencies: list[FrequencyData]) -> list[int]:
-    """How many of the lowest frequencies each rung uses; a rung is at most twice as high.
+    """How many of the lowest frequencies each rung uses; a rung at most doubles the band.
 
     Reflections lack the long waves of the image, so without a bath around it the steps are half.
     """
     reach = 2.01 if frequencies[0].medium.immersed else 1.51
-    k = np.array([frequency.k.real for frequency in frequencies])
+    k = np.array([frequency.background.band for frequency in frequencies])
     rungs = [1]
     while rungs[-1] < len(k):
         rungs.append(max(rungs[-1] + 1, int(np.sum(k <= reach * k[rungs[-1] - 1]))))

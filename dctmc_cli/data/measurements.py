@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.model.background import ascending
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import distinct
 
@@ -27,6 +28,11 @@ class Measurements:
         cube = np.full((len(field), len(detectors), field.shape[2]), complex(np.nan, np.nan))
         cube[:, survey.per_pair(numbers), np.arange(field.shape[2])] = field
         return Measurements(survey.still(survey.sources, detectors), self.wavenumbers, cube)
+
+    @property
+    def with_signal(self) -> list[int]:
+        """The numbers of the frequencies that hold any signal, from low to high."""
+        return [n for n in ascending(self.wavenumbers) if np.any(np.abs(self.scattered[n]) > 0)]
 
     @cached_property
     def rms(self) -> float:

@@ -15,6 +15,7 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files.background import phase_speeds
 from dctmc_cli.files.gather import Fault, Gather
 from dctmc_cli.memory import check_declared_size
+from dctmc_cli.model.background import Background, highest
 from dctmc_cli.model.grid import Grid, voxel_blocks
 from dctmc_cli.model.materials import Dispersion, Material
 from dctmc_cli.model.resampling import resampled
@@ -133,6 +134,11 @@ class Dataset:
     def scattered(self) -> Array:
         """Φ (frequencies, detectors, sources), NaN where not measured."""
         return self.measurements.scattered
+
+    @property
+    def background(self) -> Background:
+        """At the highest frequency. Here its kind is chosen, and a config adds its boundaries."""
+        return Background(highest(self.measurements.wavenumbers))
 
     @property
     def hertz(self) -> Array | None:

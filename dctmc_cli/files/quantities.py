@@ -86,7 +86,7 @@ class Quantity:
                 f"{data.source}: the image's scale is relative, so it has no {name}; use "
                 "--quantity reflectivity"
             )
-        speed, wavenumbers = background_speed or data.wave_speed, data.measurements.wavenumbers
+        speed = background_speed or data.wave_speed
         timed = name in ("wave-speed", "db-per-cm-mhz", "conductivity")
         if timed and speed is None and not data.permittivity:
             raise InputError(
@@ -99,7 +99,7 @@ class Quantity:
                 f"{data.source}: dry-mass needs a microscope's images, with their --medium-index; "
                 "choose another quantity"
             )
-        k, index = complex(wavenumbers[wavenumbers.real.argmax()]), data.medium_index or 1.0
+        k, index = data.background.k, data.medium_index or 1.0
         configs = config or {}, data.config
         speed = speed and float(phase_speeds(k, speed, *configs))
         own = cls(name, speed, data.length_unit, k, index=index, increment=increment or INCREMENT)

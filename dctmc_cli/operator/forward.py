@@ -9,6 +9,7 @@ import numpy as np
 
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.errors import ForwardSolveError, InputError
+from dctmc_cli.model.background import Background, highest
 from dctmc_cli.model.fields import DENSITY, Model
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Medium
@@ -85,10 +86,14 @@ class ForwardOperator:
 
     @cached_property
     def _settings(self) -> list[Setting]:
-        ks = [complex(k) for k in np.ravel(self.wavenumbers)]
-        top = max([self.highest, *ks], key=lambda k: k.real)
-        rest = self.medium, self.backend, top, self.memo
-        return [Setting(self.grid, self.survey, k, *rest) for k in ks]
+        ks = np.ravel(self.wavenumbers)
+        rest = self.medium, self.backend, highest(np.append(ks, self.highest)), self.memo
+        return [Setting(self.grid, self.survey, complex(k), *rest) for k in ks]
+
+    @property
+    def background(self) -> Background:
+        """At its highest frequency."""
+        return self.medium.background.at(highest(self.wavenumbers))
 
     @cached_property
     def _propagators(self) -> list[Propagator]:

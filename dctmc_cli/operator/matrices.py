@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from dctmc_cli.acquisition.green import self_term
 from dctmc_cli.acquisition.transducers import Transducers
 from dctmc_cli.model.polarizability import polarizability
 from dctmc_cli.numerics import Array
@@ -24,21 +23,20 @@ class Matrices:
     components = 1
 
     def __init__(self, setting: Setting) -> None:
-        self.grid, self.survey, self.k = setting.grid, setting.survey, setting.k
-        self.self_term = self_term(setting.kh, self.grid.ndim)
-        self._backend = setting.backend
+        self.grid, self.survey, self.background = setting.grid, setting.survey, setting.background
+        self.self_term, self._backend = self.background.self_term(self.grid), setting.backend
 
     def detector_rows(self, voxels: Array) -> Array:
         """A (detectors, n)."""
-        return self.survey.detector_rows(self.k, self.grid, voxels)
+        return self.survey.detector_rows(self.background, self.grid, voxels)
 
     def source_rows(self, voxels: Array) -> Array:
         """Bᵀ (sources, n)."""
-        return self.survey.source_rows(self.k, self.grid, voxels)
+        return self.survey.source_rows(self.background, self.grid, voxels)
 
     def interaction(self, voxels: Array) -> Coupled:
         """Γ (n, n)."""
-        return Interaction(self.k * self.grid.spacing, self.grid.indices(voxels))
+        return Interaction(self.background.k * self.grid.spacing, self.grid.indices(voxels))
 
     def scatterer(self, gamma: Coupled, alpha: Array, fields: int, tolerance: float) -> Scatterer:
         """(I − DΓ)⁻¹ for the polarizabilities `alpha` (n,), to be applied to so many `fields`."""
@@ -71,8 +69,8 @@ class VectorMatrices(Matrices):
         self._backend = replace(setting.backend, forced=None)
 
     def _rows(self, side: Transducers, voxels: Array) -> Array:
-        waves = side.electric_field(self.k, self.grid.points()[voxels], self.grid.spacing / 2)
-        return waves.reshape(len(side), -1)
+        points, nearest = self.grid.points()[voxels], self.grid.spacing / 2
+        return side.electric_field(self.background.k, points, nearest).reshape(len(side), -1)
 
     def detector_rows(self, voxels: Array) -> Array:
         return self._rows(self.survey.receivers, voxels) / self.survey.receivers.unit(self.grid)

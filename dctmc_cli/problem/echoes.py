@@ -30,8 +30,7 @@ class Echoes:
     def __init__(self, problem: Problem) -> None:
         data, held_out = problem.loss.measurements, problem.loss.held_out
         (rows, columns), self.grid = data.survey.order, problem.grid
-        bands = np.argsort(data.wavenumbers.real, kind="stable")
-        bands = bands[np.any(np.abs(data.scattered[bands]) > 0, axis=(1, 2))]
+        bands = data.with_signal
         self.entries, self.survey = np.ix_(bands, rows, columns), data.survey.subset(columns, rows)
         self._forward = problem.operator.subset(columns, bands, rows)
         self.operator = self._forward.reflections()

@@ -172,8 +172,7 @@ class Problem:
         data, kind = self.loss.measurements, self.plan.frequency_data
         return [
             kind(self.operator, data.scattered, index, self.loss.noise_level, self.loss.held_out)
-            for index in np.argsort(data.wavenumbers.real, kind="stable")
-            if np.any(np.abs(data.scattered[index]) > 0)
+            for index in data.with_signal
         ]
 
     def start_model(self) -> Model:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.model.background import Background
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.numerics import Array, Derivatives
@@ -48,6 +49,10 @@ class Setting:
     @property
     def shots(self) -> int:
         return len(self.survey.sources)
+
+    @property
+    def background(self) -> Background:
+        return self.medium.background.at(self.k)
 
     @property
     def kh(self) -> complex:

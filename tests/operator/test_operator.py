@@ -14,10 +14,11 @@ from series import ring
 from dctmc_cli import api
 from dctmc_cli.acquisition.camera import Camera, checked_light, rotations_about
 from dctmc_cli.acquisition.survey import MovingSurvey, Survey
+from dctmc_cli.model.background import Background, Surface
 from dctmc_cli.model.constraints import Constraint
 from dctmc_cli.model.fields import Model
 from dctmc_cli.model.grid import Grid
-from dctmc_cli.model.medium import Medium, Surface
+from dctmc_cli.model.medium import Medium
 from dctmc_cli.model.parametrisation import CHI, Absorption, Polynomial
 from dctmc_cli.model.unknowns import Unknowns
 from dctmc_cli.operator.forward import PROPAGATORS, ForwardOperator
@@ -41,8 +42,8 @@ PATHS = {
     "maxwell": (CUBE, Medium(vector=True), Backend(0)),
     "born": (FLAT, Medium(born=True), Backend(0)),
     "sparse-te": (FLAT, Medium(te=True), Backend()),
-    "sparse-surface": (FLAT, Medium(SURFACE), Backend()),
-    "sparse-extended": (FLAT, Medium(SURFACE, extend=True), Backend()),
+    "sparse-surface": (FLAT, Medium(Background(surface=SURFACE)), Backend()),
+    "sparse-extended": (FLAT, Medium(Background(surface=SURFACE, extend=True)), Backend()),
 }
 SURVEYS = {
     "points": lambda out, inside: Survey(out(3, 8), out(5, 9)),
@@ -85,7 +86,7 @@ def offered(path, survey, unknowns):
     if survey == "moving":
         return path == "spectral"
     needs_mesh = unknowns == "density" and (backend.forced in ("dense", "fft") or medium.te)
-    return not needs_mesh and not (medium.extend and survey == "plane-waves")
+    return not needs_mesh and not (medium.background.extend and survey == "plane-waves")
 
 
 def set_up(path, survey, kind):
@@ -150,7 +151,7 @@ def test_those_cases_reach_every_propagator():
     assert used == set(PROPAGATORS)
 
 
-@pytest.mark.parametrize("medium", [Medium(), Medium(Surface(1, -50, 1), extend=True)])
+@pytest.mark.parametrize("medium", [Medium(), Medium(Background(0j, Surface(1, -50, 1), True))])
 def test_a_low_frequencys_coarser_mesh_has_the_same_field_and_its_own_derivatives(medium):
     grid, around = Grid((104, 100), 1.0, (0.0, 0.0)), ring(3, 120)
     survey = Survey(around, around) if medium.scalar else Survey(ring(2, 30), ring(3, 40))

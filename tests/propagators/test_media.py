@@ -7,8 +7,9 @@ from scipy.spatial.distance import cdist
 from series import cylinder_field, ring
 
 from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.model.background import Background, Surface
 from dctmc_cli.model.grid import Grid
-from dctmc_cli.model.medium import Medium, Surface
+from dctmc_cli.model.medium import Medium
 from dctmc_cli.operator.forward import ForwardOperator
 
 
@@ -77,7 +78,9 @@ def test_a_uniform_half_space_has_its_image_source(speed, surface):
     if surface:
         total -= line_source(k / speed, k, detectors, surface.mirrored(sources))
     chi, survey = np.full(grid.shape, (speed**-2 - 1) / (4 * np.pi)), Survey(sources, detectors)
-    found = field(Medium(surface, extend=True), grid, chi, survey, k) + survey.direct(k + 0j)
+    found = field(
+        Medium(Background(k, surface, extend=True)), grid, chi, survey, k
+    ) + survey.direct(k + 0j)
     assert gap(found, total) < 0.02
 
 
@@ -99,5 +102,5 @@ def test_a_body_under_a_free_surface_scatters_with_its_mirror_image(level):
     )
     total = np.linalg.solve(np.eye(grid.size) - (own - mirror) * chi.ravel(), lit)
     echo = -line_source(k, k, survey.detectors, surface.mirrored(survey.sources))
-    found = field(Medium(surface), grid, chi, survey, k)
+    found = field(Medium(Background(k, surface)), grid, chi, survey, k)
     assert gap(found - echo, seen.T * chi.ravel() @ total) < 0.02

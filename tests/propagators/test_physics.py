@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy import integrate, special
 from series import cylinder_field, plane, ring, sphere_field
 
-from dctmc_cli.acquisition.green import green, self_term
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.config.shapes import Ball, paint
 from dctmc_cli.errors import ForwardSolveError
+from dctmc_cli.model.green import green, self_term
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.polarizability import polarizability, susceptibility
 from dctmc_cli.propagators.backend import Backend

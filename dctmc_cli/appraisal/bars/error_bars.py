@@ -42,7 +42,7 @@ def _has_few_modes(problem: Problem) -> bool:
         return True
     outside = np.abs(highest.survey.positions - grid.center) - grid.sides / 2
     distance = np.median(np.linalg.norm(np.maximum(outside, 0), axis=1))
-    near = distance * highest.k.real < np.pi
+    near = distance * highest.background.band < np.pi
     return wave_count(highest) <= (NEAR_FIELD_WAVES if near else MANY_WAVES)
 
 

@@ -109,6 +109,6 @@ def in_place(bias: Array, noise: Array, power: Array | float, envelope: Array) -
 def wave_count(frequency: FrequencyData) -> float:
     """The wavevectors of the grid inside the band, which ends at 2k or at a lens's limit."""
     grid, ball = frequency.grid, {2: np.pi, 3: 4 * np.pi / 3}
-    k = frequency.k.real
+    k = frequency.background.band
     bands = k * frequency.survey.bandwidths(k) * grid.steps / np.pi
     return float(min(1, ball[grid.ndim] * np.prod(bands)) * grid.size)

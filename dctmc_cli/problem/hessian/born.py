@@ -62,7 +62,7 @@ class Hessian:
             diagonal.mean() / total.mean() * term.density(padded_shape(grid), inner_points(grid))
             for diagonal, term in zip(diagonals, self.terms, strict=True)
         )
-        return Filter(grid, total, np.asarray(density), self.terms[-1].data.kh.real)
+        return Filter(grid, total, np.asarray(density), self.terms[-1].data.band_h)
 
     def _cell_centres(self, count: int) -> Array:
         """The centres (n, ndim) of equal cells that tile the grid, `count` along each axis."""

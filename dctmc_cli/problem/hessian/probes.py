@@ -72,7 +72,7 @@ class ProbedHessian(Hessian):
         """The largest k·h that is usual in the reference model."""
         unknowns = self.problem.unknowns
         chi = unknowns.blank().real[unknowns.free[: self.grid.size]]
-        return float(self.terms[-1].data.kh.real * np.sqrt(np.percentile(1 + 4 * np.pi * chi, 90)))
+        return float(self.terms[-1].data.band_h * np.sqrt(np.percentile(1 + 4 * np.pi * chi, 90)))
 
     def _measured(self) -> tuple[Array, Array]:
         """I (parts, N) and F (…, parts, parts)."""
@@ -86,7 +86,10 @@ class ProbedHessian(Hessian):
         width = max(SPECKLE * 2 * np.pi / self._kh, FEWEST_VOXELS)
         powers = np.sum(probes**2, axis=0) / count
         diagonal = np.array(
-            [_illumination(power, free, width, problem.medium.extend) for power in powers]
+            [
+                _illumination(power, free, width, problem.medium.background.extend)
+                for power in powers
+            ]
         )
         # Without a taper, the grid's edges would leak into the wavevectors that no pair measures.
         taper = math.prod(np.ix_(*(np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in grid.shape)))
@@ -140,7 +143,7 @@ class ProbedHessian(Hessian):
             least.append(sums.min(where=lowest.mask, initial=2))
         lattice = np.reshape(least, [ANGLE_LATTICE] * grid.ndim)
         index = np.sqrt(np.abs(1 + 4 * np.pi * self.problem.unknowns.blank())).reshape(grid.shape)
-        return np.asarray(lowest.kh.real * index * from_lattice(lattice, grid.shape))
+        return np.asarray(lowest.band_h * index * from_lattice(lattice, grid.shape))
 
     def around(self, point: Array) -> LocalFilter:
         (diagonal, density), grid = self._local, self.grid

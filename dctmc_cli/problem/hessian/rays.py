@@ -47,17 +47,17 @@ class Rays(Sensitivity):
         for block in voxel_blocks(np.arange(len(points)), TRANSDUCERS):
             for side in (survey.receivers, survey.emitters):
                 few = side[:: len(side) // TRANSDUCERS + 1]
-                power = few.power(data.k, points[block], NEAREST * data.grid.spacing)
+                power = few.power(data.background, points[block], NEAREST * data.grid.spacing)
                 total[block] *= power.mean(axis=0)
         return total
 
     def density(self, shape: tuple[int, ...], points: Array) -> Array:
         data, survey, size = self.data, self.data.survey, int(np.prod(shape))
-        bins, density = data.kh.real * np.array(shape) / (2 * np.pi), np.zeros(size)
+        bins, density = data.band_h * np.array(shape) / (2 * np.pi), np.zeros(size)
         for point in points:
             seen, lit = survey.receivers.towards(point), survey.emitters.towards(point)
             waves = np.rint((survey.per_pair(seen) + lit) * bins).astype(int)
-            there = data.k, point[None], NEAREST * data.grid.spacing
+            there = data.background, point[None], NEAREST * data.grid.spacing
             power = data.mask * survey.per_pair(survey.receivers.power(*there)[:, 0])
             power = power * survey.emitters.power(*there).T
             for sign in (1, -1):
@@ -77,7 +77,7 @@ class Rays(Sensitivity):
     def missing_cone(self) -> float:
         shape = self.data.grid.shape
         size = np.sqrt(sum(np.ix_(*((2 * np.pi * fft.fftfreq(n)) ** 2 for n in shape))))
-        low, high = np.multiply(SHELL, self.data.kh.real)
+        low, high = np.multiply(SHELL, self.data.band_h)
         shell = self.envelope(shape)[(size > low) & (size < high)]
         return float(np.mean(shell < UNSEEN * self.one_shot)) if len(shell) else 0.0
 
@@ -85,7 +85,7 @@ class Rays(Sensitivity):
     def one_shot(self) -> float:
         data, grid = self.data, self.data.grid
         # A shot measures one number for each detector, or for each speckle if those are fewer.
-        waves = data.survey.receivers.towards(np.array(grid.center)) * data.kh.real / (2 * np.pi)
+        waves = data.survey.receivers.towards(np.array(grid.center)) * data.band_h / (2 * np.pi)
         speckles = len(np.unique(np.floor(waves * grid.shape), axis=0))
         return float(self._central * grid.size / min(data.count, data.mask.shape[1] * speckles) / 2)
 
@@ -102,7 +102,7 @@ class Rays(Sensitivity):
         cells, receivers = self._cells, self.data.survey.receivers
         points = np.vstack([cells.center, cells.points()])
         few = receivers[:: len(receivers) // 500 + 1]
-        return few.power(self.data.k, points, NEAREST * cells.spacing).mean(axis=0)
+        return few.power(self.data.background, points, NEAREST * cells.spacing).mean(axis=0)
 
     def subsets(self, count: int) -> list[Array]:
         """Each lights the grid from all sides.
@@ -114,10 +114,10 @@ class Rays(Sensitivity):
         return [seen[group] for group in even_partition(directions, min(count, len(seen)))]
 
     def evenness(self, shots: Array) -> Array:
-        survey, cells, k = self.data.survey, self._cells, self.data.k
+        survey, cells, background = self.data.survey, self._cells, self.data.background
         points, nearest = np.vstack([cells.center, cells.points()]), NEAREST * cells.spacing
-        lit = survey.emitters[shots].power(k, points, nearest).mean(axis=0)
-        usual = survey.emitters.power(k, points[:1], nearest).mean()
+        lit = survey.emitters[shots].power(background, points, nearest).mean(axis=0)
+        usual = survey.emitters.power(background, points[:1], nearest).mean()
         ratio = (usual / lit * self._received[0] / self._received)[1:].reshape(cells.shape)
         sides = np.full(cells.ndim, cells.spacing), np.array(cells.center)
         return resampled(ratio, *sides, self.data.grid, hold=True, smooth=True).ravel()

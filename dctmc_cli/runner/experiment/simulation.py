@@ -47,7 +47,9 @@ def prepare(config: Config, max_memory: int | None = None) -> Experiment:
     grid = config.grid.build().refined(config.simulation.refine)
     wavenumbers, survey = build_wavenumbers(config), build_survey(config)
     medium = simulated_medium(config, survey, wavenumbers)
-    budget = simulation_budget(config, grid, survey, wavenumbers, medium, max_memory)
+    budget = simulation_budget(
+        config, ForwardOperator(grid, survey, wavenumbers, medium), max_memory
+    )
     check_placement(config, grid, survey, wavenumbers, medium)
     return Experiment(
         config,
@@ -145,7 +147,7 @@ def simulate(config: ConfigLike, *, max_memory: int | str | None = None) -> Data
         Measurements(survey, experiment.wavenumbers, scattered),
         truth.on(config.grid.build()),
         config.grid.unit,
-        2 * np.pi * max(config.medium.frequency or [0]) / k.real.max()
+        2 * np.pi * max(config.medium.frequency or [0]) / operator.background.k.real
         if material
         else config.medium.wave_speed,
         config.resolved(),

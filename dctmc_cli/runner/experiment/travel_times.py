@@ -59,7 +59,7 @@ def from_picks(posed: Posed, moment: Moment, waveforms: str) -> Result:
     last = moment.rows[-1]
     row = history_row(posed, last["iteration"] + 1, state, used.measurements.rms, last["seconds"])
     # A ray averages over its first Fresnel zone.
-    zone = np.sqrt(2 * np.pi / problem.operator.wavenumbers.real.max() * np.median(rays.lengths))
+    zone = np.sqrt(2 * np.pi / problem.operator.background.k.real * np.median(rays.lengths))
     found = [
         *caveats.left_out(used.notes),
         *(caveats.travel_times(waveforms, zone) if explained else ()),

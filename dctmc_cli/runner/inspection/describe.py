@@ -14,6 +14,7 @@ from dctmc_cli.files.hdf5 import reading
 from dctmc_cli.files.result import StoredResult
 from dctmc_cli.files.result_file import latest, read_any
 from dctmc_cli.importing.listing import describe_import
+from dctmc_cli.model.background import highest
 from dctmc_cli.numerics import Array
 from dctmc_cli.runner.experiment.simulation import prepare
 from dctmc_cli.runner.inspection.suggestion import grid_section
@@ -36,9 +37,7 @@ def _survey(survey: Survey, wavenumbers: Array, measured: int) -> dict[str, Any]
             "pixels": list(camera.shape),
             "pixel_size": camera.pitch,
             "measured": camera.measured,
-        }
-        facts |= {
-            "wavelength": 2 * np.pi * camera.index / wavenumbers.real.max(),
+            "wavelength": 2 * np.pi * camera.index / highest(wavenumbers).real,
             "medium_index": camera.index,
         }
         facts |= {"aperture": camera.aperture, "focus": camera.focus, "sample_turns": survey.turns}
@@ -70,21 +69,18 @@ def describe_file(path: Path) -> dict[str, Any]:
 
 def describe_config(config: Config) -> dict[str, Any]:
     grid = config.grid.build()
-    facts = {"kind": "config", "method": config.solver.label, "voxels": grid.size} | grid_section(
-        grid
-    )
+    facts = {"kind": "config", "method": config.solver.label, "voxels": grid.size}
+    facts |= grid_section(grid)
     if config.target is not None:
         experiment = prepare(config)
-        wavenumbers = experiment.wavenumbers
-        shift = phase_shift(experiment.truth, float(wavenumbers.real.max()))
+        wavenumbers, background = experiment.wavenumbers, experiment.medium.background
+        shift = phase_shift(experiment.truth, background.k.real)
         facts |= _survey(
             experiment.survey, wavenumbers, int(experiment.measured.sum()) * len(wavenumbers)
         )
         facts |= {
             "contrast": experiment.truth.contrast,
-            "voxels_per_wavelength": experiment.survey.voxels_per_wavelength(
-                wavenumbers.real.max(), grid
-            ),
+            "voxels_per_wavelength": experiment.survey.voxels_per_wavelength(background.band, grid),
             "phase_shift": shift,
             "phase_shift_over_pi": shift / np.pi,
             "nonlinearity": "strong"

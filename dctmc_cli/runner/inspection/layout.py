@@ -17,8 +17,9 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, Truth
 from dctmc_cli.files.result import StoredResult
 from dctmc_cli.files.result_file import read_any
+from dctmc_cli.model.background import Surface
 from dctmc_cli.model.grid import Grid
-from dctmc_cli.model.medium import Medium, Surface
+from dctmc_cli.model.medium import Medium
 from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.propagators.backend import Backend
@@ -74,7 +75,9 @@ class Setup:
         frequency = problem.frequencies[-1]
         cutoff = self.config.solver.cutoff or known_cutoff(frequency)
         # A and B belong to the background, whatever else the target has.
-        operator = replace(frequency.operator, medium=Medium(), backend=Backend())
+        operator = replace(
+            frequency.operator, medium=Medium(frequency.background), backend=Backend()
+        )
         if not operator.has_matrices or problem.operator.survey.moving:
             raise InputError(
                 f"{self.data.source}: receivers that move with the source have no one matrix A; "
@@ -151,4 +154,6 @@ def load_resolution(
     if noise is None and data.source != config.source:
         noise = overall_noise(posed.problem.frequencies)
     seen = resolution(posed.problem, UNSEEN_NOISE if noise is None else noise)
-    return seen, Frame(posed.problem.grid, posed.data.length_unit, posed.problem.medium.surface)
+    return seen, Frame(
+        posed.problem.grid, posed.data.length_unit, posed.problem.medium.background.surface
+    )

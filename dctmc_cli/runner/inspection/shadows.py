@@ -9,6 +9,7 @@ from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.pixels import filled, screened_images
 from dctmc_cli.data.unwrapping import frame, logarithm
+from dctmc_cli.model.background import highest
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 
@@ -44,7 +45,7 @@ def _refocused(
     data: Measurements, survey: CameraSurvey, views: Array
 ) -> Iterator[tuple[Array, Array]]:
     """Each view's spectrum, and the radians that each of its waves gains over a unit of depth."""
-    camera, k = survey.camera, data.wavenumbers.real.max()
+    camera, k = survey.camera, highest(data.wavenumbers).real
     waves = np.ix_(*(2 * np.pi * fft.fftfreq(n, camera.pitch) / k for n in camera.shape))
     for logs, light in zip(
         _logarithms(data, survey, views), survey.illumination[views], strict=True
@@ -89,7 +90,7 @@ def sample_bounds(data: Measurements, survey: CameraSurvey) -> tuple[Array, Arra
     A missing cone hides how deep a sample is, and draws tails above and below it. So one that does
     not turn gets its own width beside the depths at which the views agree.
     """
-    camera, wavelength = survey.camera, 2 * np.pi / data.wavenumbers.real.max()
+    camera, wavelength = survey.camera, 2 * np.pi / highest(data.wavenumbers).real
     data = screened_images(data)[0]
     lit = np.flatnonzero(~np.isnan(data.scattered[0]).all(axis=0))
     spread = lit[evenly(len(lit), VIEWS)]

@@ -13,6 +13,7 @@ from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.picks import in_two_wells
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.instrument.first import roughly_calibrated
+from dctmc_cli.model.background import highest
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
@@ -46,7 +47,7 @@ def _rounded(value: float, step: float) -> float:
 
 
 def _camera_grid(data: Measurements, survey: CameraSurvey) -> Grid:
-    k, (low, high) = data.wavenumbers.real.max(), sample_bounds(data, survey)
+    k, (low, high) = highest(data.wavenumbers).real, sample_bounds(data, survey)
     periods = 2 * np.pi / (k * survey.bandwidths(k))
     spacing, axial = (float(f"{CAMERA_SPACING * period:.2g}") for period in periods[[0, -1]])
     middle = tuple(_rounded(x, spacing) for x in (low + high) / 2)
@@ -66,19 +67,15 @@ def _is_in_the_ground(data: Dataset) -> bool:
 
 
 def suggest_grid(dataset: Dataset) -> Grid:
-    data = dataset.measurements
+    data, wavelength = dataset.measurements, dataset.background.period
     if isinstance(data.survey, CameraSurvey):
         return _camera_grid(data, data.survey)
     if dataset.relative:
-        wavelength = 2 * np.pi / data.wavenumbers.real.max()
         low, high = echo_bounds(dataset)
         finest = np.max(high - low) / FEWEST_ALONG[2]
         return _grid_between(low, high, min(wavelength / MIGRATED_VOXELS, finest), data.survey)
     if _is_in_the_ground(dataset):
-        wavelength, picked = (
-            2 * np.pi / data.wavenumbers.real.max(),
-            np.any(np.isfinite(data.scattered), 0) > 0,
-        )
+        picked = np.isfinite(data.scattered).any(axis=0)
         ends = np.vstack(
             [data.survey.detectors[picked.any(axis=1)], data.survey.sources[picked.any(axis=0)]]
         )
@@ -87,13 +84,12 @@ def suggest_grid(dataset: Dataset) -> Grid:
     if dataset.uncalibrated:
         data = roughly_calibrated(data)
     data = data.as_cube(evenly(data.scattered.shape[2], 16)) if data.survey.moving else data
-    survey, wavelength = data.survey, 2 * np.pi / data.wavenumbers.real.max()
+    survey, wavelength = data.survey, dataset.background.at(highest(data.wavenumbers)).period
     low, high = _enclosed(survey)
     points = np.random.default_rng(0).uniform(low, high, (12_000, survey.ndim))
     clear = cdist(points, survey.positions[:: len(survey.positions) // 500 + 1]).min(axis=1)
     points = points[clear > 0.25 * clear.max()]
-    live = np.nan_to_num(data.scattered).any(axis=(1, 2))
-    lowest = np.argmin(np.where(live, data.wavenumbers.real, np.inf))
+    lowest = next(iter(data.with_signal), 0)
     bright = points[
         focus(data.scattered[lowest], survey, data.wavenumbers[lowest], points) > FOCUSED
     ]
@@ -146,7 +142,7 @@ def suggest_config(data: Dataset) -> str:
         return f"# Around all the rays.\n{section}{layers}"
     if data.relative:
         return f"# Over the region that the scan can have come from.\n{section}"
-    voxels = 2 * np.pi / (data.measurements.wavenumbers.real.max() * grid.spacing)
+    voxels = data.background.period / grid.spacing
     absorbing = "# For a target that absorbs:\n# solver: {constraint: passive}\n"
     if data.permittivity:
         # A constraint would take the place of the materials.

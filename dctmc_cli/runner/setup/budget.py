@@ -224,15 +224,16 @@ def _antenna_budget(
     return Budget(backend, need, most, limit, choice="maxwell" if survey.orientations else None)
 
 
-def _is_spectral(config: Config, data_size: int, top: float, medium: Medium, inverts: bool) -> bool:
+def _is_spectral(config: Config, operator: ForwardOperator, inverts: bool) -> bool:
     """The paper's voxels are kept for its methods, and wherever they are accurate and
     affordable."""
-    grid, solver = config.grid.build(), config.solver
+    grid, solver, medium = config.grid.build(), config.solver, operator.medium
     if grid.ndim != 3 or medium.dense or solver.path != "auto":
         return grid.ndim == 3 and (medium.dense or solver.path == "spectral")
     if solver.family != "fast" or grid.size <= DENSE_VOXELS:
         return False
-    voxels = 2 * np.pi / (top * grid.spacing)
+    voxels = operator.background.period / grid.spacing
+    data_size = operator.shape[0] * sum(operator.survey.shape)
     wide = grid.size ** (1 / 3) > WIDE * voxels and grid.size * data_size > HELD_FIELDS
     return round(voxels, 1) < VolumeIntegral.voxels_per_wavelength or (inverts and wide)
 
@@ -245,15 +246,8 @@ def _spectral_budget(
     grid, inverts, need = operator.grid, task == "inverting", 0.0
     # The exact count takes an array the size of the mesh.
     _limit(config, SOLVE_BYTES * float(grid.size), max_memory, task)
-    at = Setting(
-        grid,
-        operator.survey,
-        1,
-        operator.medium,
-        operator.backend.within(np.inf if inverts else 0),
-        operator.wavenumbers.real.max(),
-    )
-    meshes = [mesh_for(replace(at, k=complex(k))) for k in operator.wavenumbers]
+    rest = operator.medium, operator.backend.within(np.inf if inverts else 0), operator.background.k
+    meshes = [mesh_for(Setting(grid, operator.survey, k, *rest)) for k in operator.wavenumbers]
     for mesh, k in zip(meshes, operator.wavenumbers, strict=True):
         held = Layout(operator.survey.detectors, complex(k), mesh).entries
         need += (
@@ -268,39 +262,26 @@ def _spectral_budget(
 
 
 def _own_budget(
-    config: Config,
-    grid: Grid,
-    survey: Survey,
-    wavenumbers: Array,
-    medium: Medium,
-    max_memory: int | None,
-    task: str,
+    config: Config, operator: ForwardOperator, max_memory: int | None, task: str
 ) -> Budget | None:
     """For the paths that work shot by shot."""
+    grid, survey, medium = operator.grid, operator.survey, operator.medium
     if isinstance(survey, CameraSurvey):
-        return _camera_budget(config, grid, survey, wavenumbers, max_memory, task)
+        return _camera_budget(config, grid, survey, operator.wavenumbers, max_memory, task)
     if medium.vector or isinstance(medium.parametrisation, Dispersion):
-        return _antenna_budget(config, grid, survey, len(wavenumbers), max_memory, task)
-    fields, top = len(wavenumbers) * sum(survey.shape), wavenumbers.real.max()
-    spectral = survey.moving or _is_spectral(config, fields, top, medium, task == "inverting")
+        return _antenna_budget(config, grid, survey, operator.shape[0], max_memory, task)
+    spectral = survey.moving or _is_spectral(config, operator, task == "inverting")
     if not (spectral and survey.ndim == grid.ndim):
         return None
-    operator = ForwardOperator(grid, survey, wavenumbers, medium, Backend(0, forced="spectral"))
+    operator = replace(operator, backend=Backend(0, forced="spectral"))
     return _spectral_budget(config, operator, max_memory, task)
 
 
-def simulation_budget(
-    config: Config,
-    grid: Grid,
-    survey: Survey,
-    wavenumbers: Array,
-    medium: Medium,
-    max_memory: int | None,
-) -> Budget:
-    if own := _own_budget(config, grid, survey, wavenumbers, medium, max_memory, "simulating"):
+def simulation_budget(config: Config, operator: ForwardOperator, max_memory: int | None) -> Budget:
+    if own := _own_budget(config, operator, max_memory, "simulating"):
         return own
-    frequencies = len(wavenumbers)
-    (detectors, sources), mesh = survey.shape, mesh_bytes(grid, survey, medium)
+    grid, survey, medium = operator.grid, operator.survey, operator.medium
+    (frequencies, detectors, sources), mesh = operator.shape, mesh_bytes(grid, survey, medium)
     fields = 3 * COMPLEX * min(float(grid.size) * sources, max(2**25, 8 * grid.size))
     need = _grid_bytes(grid) + COMPLEX * (3 * frequencies + 3) * detectors * sources
     if mesh:
@@ -331,7 +312,8 @@ def inversion_budget(
     if dataset.relative:
         return _migration_budget(config, data, max_memory)
     grid, survey, frequencies = config.grid.build(), data.survey, len(data.wavenumbers)
-    if own := _own_budget(config, grid, survey, data.wavenumbers, medium, max_memory, "inverting"):
+    operator = ForwardOperator(grid, survey, data.wavenumbers, medium)
+    if own := _own_budget(config, operator, max_memory, "inverting"):
         return own
     (detectors, sources), mesh = survey.shape, mesh_bytes(grid, survey, medium)
     solver, size = config.solver, float(grid.size)

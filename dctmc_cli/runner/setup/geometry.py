@@ -85,7 +85,7 @@ def check_placement(
     )
     for key, side in sides.items():
         points = side.positions
-        surface = medium.surface
+        surface = medium.background.surface
         for hit in (
             np.flatnonzero(surface.depth(points[:, surface.axis]) <= 1e-9 * grid.spacing)[:1]
             if surface

@@ -3,7 +3,7 @@
 import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -15,6 +15,7 @@ from dctmc_cli.config.presets import PAPER_TARGETS
 from dctmc_cli.config.schema import Config
 from dctmc_cli.config.shapes import Shape, paint
 from dctmc_cli.config.target import Mask, Region, Target
+from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.files.background import phase_speeds
 from dctmc_cli.files.dataset import Dataset, Truth
 from dctmc_cli.importing.models import read_mask
@@ -33,8 +34,8 @@ MAPS_MISFIT = 0.1
 
 
 @dataclass(frozen=True)
-class Background:
-    """k is at the highest frequency, for which an image holds χ.
+class Conversion:
+    """What turns speeds and permittivities into χ, which is held at the highest frequency, k.
 
     `speed` is as it was stated, and `phase_speed` is ω/Re k. `index` is the refractive index of a
     camera's medium, or of a stated permittivity.
@@ -49,49 +50,40 @@ class Background:
     stated: tuple[Material, float] | None = None
 
     @classmethod
-    def of(
-        cls,
-        survey: Survey,
-        wavenumbers: Array,
-        speed: float | None,
-        unit: str | None,
-        material: Material | None,
-        *configs: dict[str, Any],
-    ) -> "Background":
-        index: complex | None = survey.camera.index if isinstance(survey, CameraSurvey) else None
-        k = complex(wavenumbers[np.argmax(wavenumbers.real)])
-        stated = (material, float(material.hertz(k, metres_in(unit)))) if material else None
-        phase_speed = speed and float(phase_speeds(k, speed, *configs))
-        if stated:
-            index, phase_speed = (
-                complex(np.sqrt(stated[0].at(stated[1]))),
-                2 * np.pi * stated[1] / k.real,
-            )
-        return cls(k, speed, unit, index, phase_speed, stated)
+    def of(cls, config: Config, data: Dataset) -> "Conversion":
+        k, speed, unit = data.background.k, data.wave_speed, data.length_unit
+        if own := data.permittivity:
+            hertz = float(own.hertz(k, metres_in(unit)))
+            root = complex(np.sqrt(own.at(hertz)))
+            return cls(k, speed, unit, root, 2 * np.pi * hertz / k.real, (own, hertz))
+        survey = data.measurements.survey
+        index = survey.camera.index if isinstance(survey, CameraSurvey) else None
+        phase_speed = speed and float(phase_speeds(k, speed, config.resolved(), data.config))
+        return cls(k, speed, unit, index, phase_speed)
 
 
-def _shape_chi(config: Config, target: Target, shape: Shape, background: Background) -> complex:
-    if background.stated and (shape.permittivity is not None or shape.loss()):
+def _shape_chi(config: Config, target: Target, shape: Shape, conversion: Conversion) -> complex:
+    if conversion.stated and (shape.permittivity is not None or shape.loss()):
         if shape.permittivity is None or shape.loss():
             raise ValueError("with medium.permittivity, a shape's loss is part of its permittivity")
-        outside, hertz = background.stated
+        outside, hertz = conversion.stated
         return complex(material(shape.permittivity).at(hertz) / outside.at(hertz) - 1) / (4 * np.pi)
-    chi = shape.chi(target.contrast, background.speed)
+    chi = shape.chi(target.contrast, conversion.speed)
     if (stated := shape.loss()) is None:
         return chi
-    loss = config.medium.law(stated[0], background.speed, background.unit)
-    speed = background.speed or 1.0
-    hertz = (background.phase_speed or 1.0) * background.k.real / (2 * np.pi)
+    loss = config.medium.law(stated[0], conversion.speed, conversion.unit)
+    speed = conversion.speed or 1.0
+    hertz = (conversion.phase_speed or 1.0) * conversion.k.real / (2 * np.pi)
     lossless = 2 * np.pi * hertz / speed * np.sqrt(np.array(1 + 4 * np.pi * chi, complex))
-    return complex((loss.applied(stated[1], lossless, hertz) / background.k) ** 2 - 1) / (4 * np.pi)
+    return complex((loss.applied(stated[1], lossless, hertz) / conversion.k) ** 2 - 1) / (4 * np.pi)
 
 
 def _painted(
-    config: Config, target: Target, grid: Grid, background: Background
+    config: Config, target: Target, grid: Grid, conversion: Conversion
 ) -> tuple[Array, Array | None]:
     shapes, unit = target.shapes or [], config.medium.density or 1
     around = (1 if target.contrast is None else target.contrast) * (target.background or 0)
-    chi = paint(grid, around, [(s, _shape_chi(config, target, s, background)) for s in shapes])
+    chi = paint(grid, around, [(s, _shape_chi(config, target, s, conversion)) for s in shapes])
     if not any(shape.density for shape in shapes):
         return chi, None
     if config.medium.density is None and any((s.density or 1) > UNLIKELY for s in shapes):
@@ -102,19 +94,19 @@ def _painted(
 
 
 def _image(
-    config: Config, key: str, grid: Grid, medium: Medium, background: Background
+    config: Config, key: str, grid: Grid, medium: Medium, conversion: Conversion
 ) -> tuple[Array, Array | None]:
     """χ and ρ in the shape of the config's grid, or of a refinement of it."""
     target, density = getattr(config, key), None
     contrast = 1 if target.contrast is None else target.contrast
     if target.kind == "file":
         reader = ModelReader(
-            config, key, medium, background.speed, background.phase_speed, background.index
+            config, key, medium, conversion.speed, conversion.phase_speed, conversion.index
         )
         chi, density = contrast * reader.chi(grid), reader.density(grid)
     elif target.kind == "shapes":
         try:
-            chi, density = _painted(config, target, grid, background)
+            chi, density = _painted(config, target, grid, conversion)
         except ValueError as error:
             raise config.error(f"{key}.shapes", str(error)) from None
     else:
@@ -140,16 +132,9 @@ def build_target(
 ) -> Truth:
     if config.target is None:
         raise config.error("target", "is missing; add one, as in target: {kind: small}")
-    section = config.medium
-    background = Background.of(
-        survey,
-        wavenumbers,
-        section.wave_speed,
-        config.grid.unit,
-        section.material,
-        config.resolved(),
-    )
-    chi, density = _image(config, "target", grid, medium, background)
+    section, blank = config.medium, Measurements(survey, wavenumbers, np.empty(0))
+    data = Dataset(blank, None, config.grid.unit, section.wave_speed, permittivity=section.material)
+    chi, density = _image(config, "target", grid, medium, Conversion.of(config, data))
     if not chi.any() and (density is None or np.all(density == 1)):
         raise config.error(
             "target", "is zero in every voxel; check its contrast, and that it lies inside the grid"
@@ -197,11 +182,11 @@ def _fixed_voxels(config: Config, regions: list[Region], grid: Grid) -> Array:
     return fixed
 
 
-def build_initial(config: Config, medium: Medium, background: Background) -> StartingModel:
+def build_initial(config: Config, medium: Medium, conversion: Conversion) -> StartingModel:
     if (initial := config.initial) is None:
         return StartingModel()
     grid = config.grid.build()
-    chi, density = _image(config, "initial", grid, medium, background)
+    chi, density = _image(config, "initial", grid, medium, conversion)
     fixed = _fixed_voxels(config, initial.fixed or [], grid)
 
     def blurred(image: Array) -> Array:
@@ -225,13 +210,14 @@ def initial_materials(config: Config, medium: Medium, data: Dataset) -> Model:
     """The starting model as the maps (N,) of materials, fitted at the data's frequencies."""
     dispersion, measured = medium.parametrisation, data.measurements
     assert isinstance(dispersion, Dispersion)
-    facts = data.wave_speed, data.length_unit, data.permittivity
     # A model file holds its values at the highest frequency, and a shape has a law for all.
-    top = Background.of(measured.survey, measured.wavenumbers, *facts)
-    each = (Background.of(measured.survey, k, *facts) for k in measured.wavenumbers[:, None])
-    backgrounds = [replace(top, k=own.k, stated=own.stated) for own in each]
-    chi = np.array([build_initial(config, medium, own).chi for own in backgrounds], complex)
+    top, material = Conversion.of(config, data), dispersion.background
     hertz = np.asarray(data.hertz)
+    each = (
+        replace(top, k=complex(k), stated=(material, float(own)))
+        for k, own in zip(measured.wavenumbers, hertz, strict=True)
+    )
+    chi = np.array([build_initial(config, medium, own).chi for own in each], complex)
     maps = dispersion.maps_for(hertz, chi)
     left = np.array([dispersion.laws_at(own) for own in hertz]) @ maps - chi
     if (misfit := np.linalg.norm(left) / np.linalg.norm(chi)) > MAPS_MISFIT:

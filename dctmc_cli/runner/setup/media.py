@@ -14,7 +14,8 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files.background import stated_in
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.model.attenuation import Attenuation, Law
-from dctmc_cli.model.medium import Medium, Surface
+from dctmc_cli.model.background import Surface
+from dctmc_cli.model.medium import Medium
 from dctmc_cli.model.parametrisation import CHI, Absorption
 from dctmc_cli.numerics import Array
 
@@ -91,8 +92,9 @@ def _medium(
         )
     exponent = stated_in("absorption_exponent", config.resolved(), data.config) or 1.0
     power, absorption = Attenuation(law, 1, exponent).power if law else 0, None
+    background = replace(data.background, surface=surface, extend=extend)
     if power and np.ptp(wavenumbers.real):
-        absorption = Absorption(power, complex(wavenumbers[np.argmax(wavenumbers.real)]))
+        absorption = Absorption(power, background.k)
         if max(map(absorption.gain, wavenumbers)) > LARGEST_GAIN:
             log.warning(
                 "the background's loss does not follow the law %s, under which a body with less "
@@ -102,7 +104,7 @@ def _medium(
             )
             absorption = replace(absorption, power=None)
     vector = survey.orientations is not None
-    return Medium(surface, extend, te, any(dense.values()), absorption or CHI, vector), keys
+    return Medium(background, te, any(dense.values()), absorption or CHI, vector), keys
 
 
 def simulated_medium(config: Config, survey: Survey, wavenumbers: Array) -> Medium:

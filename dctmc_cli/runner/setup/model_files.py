@@ -79,7 +79,9 @@ class ModelReader:
         if not np.isfinite(values).all():
             raise self._error(name, f"{path} holds NaN or infinity; replace them")
         # Depth runs away from the surface, and with none downwards, as on import.
-        upwards = file.section and not (self.medium.surface and self.medium.surface.side > 0)
+        upwards = file.section and not (
+            self.medium.background.surface and self.medium.background.surface.side > 0
+        )
         flips = ["y"] * upwards if target.flip is None else target.flip
         values = values.transpose([order.index(axis) for axis in "xyz"[:ndim]])
         values = np.flip(values, tuple(n for n in range(ndim) if "xyz"[n] in flips))
@@ -123,11 +125,13 @@ class ModelReader:
         ):
             return values
         start = self.key == "initial"
-        return resampled(values, spacing, center, grid, self.medium.extend or start, start)
+        return resampled(
+            values, spacing, center, grid, self.medium.background.extend or start, start
+        )
 
     def _check_trend(self, index: Array) -> None:
         """Rock gets faster with depth, so a square model can be seen to be the wrong way round."""
-        if (surface := self.medium.surface) is None or not self.medium.extend:
+        if (surface := self.medium.background.surface) is None or not self.medium.background.extend:
             return
         down, across = (
             np.mean(np.take(index, 0, axis) - np.take(index, -1, axis))

@@ -65,8 +65,9 @@ def _optimiser(config: Config, problem: Problem) -> Optimiser:
         return "levenberg-marquardt" if _takes_matrices(problem) else "truncated-newton"
     if problem.by_shots:
         return "ordered-subsets"
-    # First-order steps resolve half a wavelength, which is of no use on a grid under one.
-    descends = _phase_across(problem) >= 2 * np.pi and problem.limits.descent
+    # First-order steps resolve half of the background's period, which is no use on a smaller grid.
+    wide = problem.operator.background.band * problem.grid.sides.max() >= 2 * np.pi
+    descends = wide and problem.limits.descent
     return "quasi-newton" if descends or not _takes_matrices(problem) else "levenberg-marquardt"
 
 
@@ -75,13 +76,8 @@ def _takes_matrices(problem: Problem) -> bool:
     return problem.has_matrices and (prior is None or prior.has_penalty)
 
 
-def _phase_across(problem: Problem) -> float:
-    """The radians that the highest frequency gains along the grid's longest side."""
-    grid = problem.grid
-    return float(problem.operator.wavenumbers.real.max() * grid.sides.max())
-
-
 def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature, Obstacles]:
+    phase_across = problem.operator.background.k.real * problem.grid.sides.max()
     solver, survey, unknowns = config.solver, problem.operator.survey, problem.unknowns
     other_method = solver.family != "fast", f"it is no part of {solver.label}"
     is_camera, picked = _is_camera(problem), _starts_from_picks(config, data, problem)
@@ -134,7 +130,7 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
             model,
             no_descent,
             (problem.by_shots, "each of its many trials would take a solve for every shot"),
-            (_phase_across(problem) <= CYCLE_PHASE, "the grid is too small to hide a cycle"),
+            (phase_across <= CYCLE_PHASE, "the grid is too small to hide a cycle"),
         ],
         "completion": [
             (solver.family not in ("fast", "paper"), other_method[1]),

@@ -38,7 +38,7 @@ from dctmc_cli.runner.setup.geometry import (
     check_in_view,
     check_placement,
 )
-from dctmc_cli.runner.setup.images import Background, build_initial, initial_materials
+from dctmc_cli.runner.setup.images import Conversion, build_initial, initial_materials
 from dctmc_cli.runner.setup.media import inverted_medium, operator_medium
 from dctmc_cli.runner.setup.planning import make_plan
 
@@ -69,11 +69,6 @@ def _completed(config: Config, data: Dataset) -> Dataset:
     return replace(data, length_unit=unit, wave_speed=speed)
 
 
-def _background(config: Config, data: Dataset) -> Background:
-    stated = data.wave_speed, data.length_unit, data.permittivity, config.resolved(), data.config
-    return Background.of(data.measurements.survey, data.measurements.wavenumbers, *stated)
-
-
 def _check_data(config: Config, data: Dataset, medium: Medium) -> None:
     measurements = data.measurements
     _check_unit(config, data)
@@ -97,7 +92,7 @@ def model_on(grid: Grid, medium: Medium, given: FirstImage | StoredResult) -> Mo
         raise InputError(f"{given.source}: is {given.grid.ndim}D, but the grid is {grid.ndim}D")
     model = given.model
     if given.grid != grid:
-        model = model.resampled(given.grid, grid, medium.extend)
+        model = model.resampled(given.grid, grid, medium.background.extend)
     return model.mapped(np.ravel)
 
 
@@ -156,9 +151,9 @@ def pose(
         )
     if data.relative and start:
         raise InputError(f"--start: {data.source} is migrated, which takes no start; drop it")
-    truth = data.truth.on(grid, medium.extend) if data.truth else None
+    truth = data.truth.on(grid, medium.background.extend) if data.truth else None
     data = replace(_completed(config, data), truth=truth)
-    chi, density, fixed = build_initial(config, medium, _background(config, data))
+    chi, density, fixed = build_initial(config, medium, Conversion.of(config, data))
     constraint = solver.physical_constraint(bool(measured.wavenumbers.imag.any()))
     empty = chi is None or not chi.any()
     reference = Model.of(np.zeros(grid.size) if chi is None or empty else chi, density)
@@ -202,9 +197,10 @@ def forward_operator(config: Config, data: Dataset | None = None) -> ForwardOper
     survey, wavenumbers = data.measurements.survey, data.measurements.wavenumbers
     medium = operator_medium(config, data)
     check_placement(config, grid, survey, wavenumbers, medium)
-    budget = simulation_budget(config, grid, survey, wavenumbers, medium, None)
-    density = build_initial(config, medium, _background(config, data)).density
-    return ForwardOperator(grid, survey, wavenumbers, medium, budget.backend, density)
+    operator = ForwardOperator(grid, survey, wavenumbers, medium)
+    budget = simulation_budget(config, operator, None)
+    density = build_initial(config, medium, Conversion.of(config, data)).density
+    return replace(operator, backend=budget.backend, density=density)
 
 
 @dataclass(frozen=True, eq=False)
@@ -285,6 +281,6 @@ class Posed:
                 if isinstance(medium.parametrisation, Absorption)
                 else None
             )
-            facts = settings["medium"].get("free_surface"), medium.extend, medium.te, law
+            facts = settings["medium"].get("free_surface"), medium.background.extend, medium.te, law
             digest.update(json.dumps(facts).encode())
         return digest.hexdigest()

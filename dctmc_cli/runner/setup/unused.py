@@ -86,7 +86,7 @@ def _medium(config: Config, data: Dataset) -> Unused:
     found = {
         "index": data.medium_index,
         "wave_speed": speed,
-        "wavelength": 2 * np.pi * index / k.real,
+        "wavelength": 2 * np.pi * index / k.real if medium.wavelength else None,
         "frequency": 0 * k.real if data.hertz is None else data.hertz,
         "wavenumber": k if np.any(np.imag(medium.wavenumber or 0)) else k.real,
         "attenuation": k.imag if len(medium.attenuation or []) != 1 else np.unique(k.imag),
