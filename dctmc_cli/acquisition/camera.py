@@ -25,10 +25,9 @@ Measured = Literal["field", "phase", "amplitude"]
 
 #: Waves fade out between these cosines of their angle to the axis. Flatter ones reach no lens.
 GRAZING = 0.1, 0.3
-#: Light spreads sideways by this share of the sample's depth, and an aperture's rings so much
-#: farther.
+#: Light spreads sideways by up to SPREAD·depth. An aperture's rings reach RINGING·shadow at most.
 SPREAD, RINGING = 0.35, 2.5
-#: The rings have died away after so many of their own periods, of λ/sin θ.
+#: The rings have died away at a distance of RINGS·λ/sin θ.
 RINGS = 40
 #: Voxels of half a wavelength over this multiple of sin θ just hold a lens's band, with a margin.
 BAND = 1.6
@@ -36,7 +35,7 @@ BAND = 1.6
 
 @dataclass(frozen=True)
 class Camera:
-    """So many pixels along x (and y), a `pitch` apart in the sample's space, on the plane `focus`.
+    """`shape` pixels along x (and y), a `pitch` apart in the sample's space, on the plane `focus`.
 
     `aperture` is the numerical aperture, in a medium of that `index`; None passes all that
     propagates and that the pixels resolve. Of the field, it may have `measured` only a part.

@@ -32,7 +32,7 @@ def interpolation(grid: Grid, points: Array) -> sparse.csr_array:
 
 
 def _midpoints(region: Grid, count: int, starts: Array, ends: Array) -> tuple[Array, Array]:
-    """So many points (rays, count, ndim) on each ray inside `region`, and their spacing (rays,)."""
+    """`count` points (rays, count, ndim) on each ray inside `region`, and their spacing (rays,)."""
     half, along = region.spacing * np.array(region.shape) / 2, ends - starts
     with np.errstate(all="ignore"):
         walls = (region.center + np.multiply.outer([-1, 1], half)[:, None] - starts) / along

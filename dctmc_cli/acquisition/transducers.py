@@ -113,7 +113,7 @@ class Points(Transducers):
         return np.broadcast_to(self.coordinates, (len(ends), *self.coordinates.shape))
 
 
-#: A face is summed over at most so many points along a side.
+#: A face is summed over min(0.3·k·width + 3, MOST_PARTS) points along a side.
 MOST_PARTS = 16
 
 

@@ -18,15 +18,15 @@ from dctmc_cli.problem.problem import Problem
 
 #: With fewer voxels than this to a wavelength, the voxel model errs by tens of percent.
 VOXELS_PER_WAVELENGTH = 6
-#: Inside the target, whose contrast the image may overshoot, this many are enough.
+#: Inside the target, whose contrast the image may overshoot, VOXELS_INSIDE voxels are enough.
 VOXELS_INSIDE = 4.5
 #: The error bars over the prior's: of broad shapes anywhere, and of the voxels of the target.
 UNDETERMINED, PRIOR = 0.22, 0.4
 #: So few numbers give a body's place and strength at best, and the prior then invents its size.
 FEWEST_NUMBERS = 25
-#: A face of the grid touches the target if it holds this share of the image's amplitude.
+#: A face of the grid touches the target if its smoothed |χ| > TOUCHING·the image's amplitude.
 TOUCHING = 0.5
-#: A residual beyond the noise matters if it is over this share of the data, and of the noise.
+#: The relative misfit beyond the noise matters if it exceeds max(STRUCTURE, OVER_NOISE·noise).
 STRUCTURE, OVER_NOISE = 0.02, 1.0
 #: A misfit beyond the noise of more than this is a poor fit, unless an error accounts for it.
 POOR_FIT = 0.02

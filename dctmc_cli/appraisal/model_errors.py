@@ -24,17 +24,17 @@ LARGEST_SCATTER = 0.15
 LARGEST_PROPAGATOR_ERROR = 0.25
 #: A propagator's formula for its error, which was made for spheres, is good to this factor.
 FORMULA_MARGIN = 2
-#: Most of an instrument's error looks like a target's field; about one part in this many does not.
+#: Most of an instrument's error looks like a target's field; about 1/INSTRUMENT_FACTOR does not.
 INSTRUMENT_FACTOR = 6
-#: The image absorbs most of the voxels' error, and leaves this fraction as misfit, up to that.
+#: The image absorbs most of the voxels' error e: min(UNABSORBED·e, LARGEST_VOXEL_ERROR) is left.
 UNABSORBED, LARGEST_VOXEL_ERROR = 0.35, 0.15
 #: Up to this, all of the voxels' error is allowed; and no more where a cycle could be skipped.
 SLIGHT = 0.015
-#: That error can be measured while there are this many voxels to the image's shortest wavelength.
+#: That error can be measured if the image's shortest wavelength ≥ FEWEST_VOXELS·spacing.
 FEWEST_VOXELS = 3
-#: It is measured on so many shots, for an image blurred over so many voxels.
+#: The voxels' error is measured on SHOTS shots, for an image blurred with σ = BLUR voxels.
 SHOTS, BLUR = 5, 0.6
-#: Where each shot is dear, it is measured on so many, by a blur of half a voxel.
+#: Where each shot is dear, it is measured on DEAR_SHOTS shots, with σ = HALF_VOXEL voxels.
 DEAR_SHOTS, HALF_VOXEL = 2, 0.5
 
 #: Each source of error, with its size relative to the data.

@@ -13,9 +13,9 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.problem.problem import Image, Problem
 
-#: No more than this fraction of the data is taken for noise.
+#: A relative misfit is taken for noise only below LARGEST_NOISE, unless the data show their noise.
 LARGEST_NOISE = 0.45
-#: The residuals of so many shots are compared with their nearest neighbours'.
+#: The residuals of COMPARED_SHOTS shots are compared with their nearest neighbours'.
 COMPARED_SHOTS = 16
 #: Neighbouring shots can tell a random error from a systematic one if their fields are this alike.
 ALIKE = 0.6

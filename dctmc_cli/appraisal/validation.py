@@ -7,7 +7,7 @@ import numpy as np
 from dctmc_cli.appraisal.caveats import Caveat
 from dctmc_cli.problem.problem import Image, Problem
 
-#: An image overfits if it misses the held-out data by this many times its misfit on the others.
+#: An image overfits if its held-out misfit > OVERFIT·its training misfit.
 OVERFIT = 2.0
 #: What it then fails to predict, relative to the data, earns a caveat above the first value. Above
 #: the second, the image does not explain the data.

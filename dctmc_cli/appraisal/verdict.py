@@ -27,7 +27,7 @@ Status = Literal["converged", "iteration_limit", "stagnated", "diverged", "inter
 LARGEST_EXCESS = 0.45
 #: The noise granted to data that are too few to show theirs.
 UNSEEN_NOISE = 0.01
-#: An estimate of the noise may lack an error of this fraction of it, or of all of it up to that.
+#: An estimate σ of the relative noise may lack max(NOISE_DOUBT·σ, min(σ, LARGEST_DOUBT)).
 NOISE_DOUBT, LARGEST_DOUBT = 0.5, 0.03
 
 

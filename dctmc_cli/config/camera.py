@@ -24,7 +24,7 @@ class CameraSection(Section):
     focus: Real = 0.0
     """The z of the plane in focus."""
     views: Annotated[Count, Field(le=10**5)] | None = None
-    """So many angles, evenly spread over a full turn."""
+    """The number of angles, evenly spread over a full turn."""
     angles: Annotated[list[Real], Field(min_length=1)] | None = None
     """Or these, in degrees. Each is lit by each plane wave, or along +z."""
     rotation_axis: Annotated[list[Real], Field(min_length=3, max_length=3)] | None = None

@@ -98,7 +98,7 @@ class Simulation(Section):
     """How `simulate` keeps its data apart from the model that inverts them."""
 
     refine: Count = 1
-    """`simulate` cuts each voxel this many times along each axis."""
+    """`simulate` cuts each voxel into `refine` parts along each axis."""
 
 
 class CalibrationSection(Section):

@@ -12,7 +12,7 @@ from dctmc_cli.config.transducers import vector
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 
-#: A voxel that a boundary may cross is sampled this many times along each axis.
+#: A voxel that a boundary may cross is sampled at SAMPLES points along each axis.
 SAMPLES = 8
 _CONTRAST_KEYS = ("value", "permittivity", "wave_speed")
 #: The keys that say what a shape is made of, and not where it is.

@@ -59,7 +59,7 @@ class SparsityPhase(Section):
     every: Count
     """The iterations between checks."""
     threshold: Share
-    """A voxel fails a check if its |χ| is below this share of the largest."""
+    """A voxel fails a check if its magnitude of χ is below `threshold` times the largest."""
 
 
 class Sparsity(Section):
@@ -230,7 +230,7 @@ class SolverSection(Section):
         )
 
     def is_cheap(self, voxels: int) -> bool:
-        """Whether the paper's iteration takes its cheap form, on a grid of that many voxels."""
+        """Whether the paper's iteration takes its cheap form, on a grid of size `voxels`."""
         how = self.paper_options().how
         wanted = self.form == "cheap" if self.form else voxels > LITERAL_VOXELS
         return wanted and how.rule == "least-squares" and not how.reciprocity

@@ -169,7 +169,7 @@ class PlaneWaves(Section):
 
     kind: Literal["plane-wave"]
     count: Count | None = None
-    """So many, spread evenly."""
+    """The number of plane waves, spread evenly."""
     directions: Annotated[list[Point], Field(min_length=1)] | None = None
     """Or these directions of travel."""
     angles: Annotated[list[Real], Field(min_length=1)] | None = None

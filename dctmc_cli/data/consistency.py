@@ -12,7 +12,7 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import thin_svd
 
 SAMPLE_POINTS = 600
-#: So many transducers of each side are enough to show where the data focus.
+#: FOCUSING transducers of each side are enough to show where the data focus.
 FOCUSING = 200
 
 

@@ -14,9 +14,9 @@ from dctmc_cli.numerics.linalg import evenly
 
 #: The share of each transducer's pairs, those that pass farthest from the centre, taken as clear.
 CLEAR = 0.33
-#: The wave speed is searched over this relative range, in at most so many steps.
+#: The wave speed is searched within (1 ± SPEED_RANGE)·the stated one, in up to SPEED_STEPS steps.
 SPEED_RANGE, SPEED_STEPS = 0.15, 150
-#: So many transducers of each side are enough for that search.
+#: The search uses at most TRANSDUCERS transducers of each side.
 TRANSDUCERS = 64
 
 

@@ -12,9 +12,9 @@ from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.threads import thread_count
 
-#: The spectrum is sampled so many times as finely as the grid's own.
+#: Along an axis of n voxels, the spectrum has at least OVERSAMPLING·n samples.
 OVERSAMPLING = 1.5
-#: A wavevector with less than this share of one view's weight is faded out.
+#: A wavevector's sum is divided by weight + FADING, in views, which fades out those hardly seen.
 FADING = 0.03
 
 
@@ -49,7 +49,7 @@ class Samples:
     ) -> tuple[Array, Array, Array]:
         """The places (m, ndim) in the lattice, the weights, and Σχe^{−iQ·r} from Φ's `image`.
 
-        They go up to that share of the grid's `band`.
+        They go up to `band` times the grid's highest wavenumber.
         """
         (mask, waves, gains), pupil = self._ewald.cap(view), self._ewald.pupil
         resolved = math.prod(np.abs(w) <= np.pi / self._camera.pitch for w in pupil.waves)

@@ -16,8 +16,8 @@ from dctmc_cli.numerics.linalg import evenly
 
 #: A sample of the views has at least VIEWS of them.
 VIEWS = 8
-#: The noise is read from NOISE_WAVES waves beyond FINEST of the pixels' band, if the views have
-#: that many. The median of n powers gives σ to 0.72/√n, or twice that under the window.
+#: The noise is read beyond FINEST·the pixels' band, from enough views to hold NOISE_WAVES such
+#: waves. The median of n powers gives σ to 0.72/√n, or twice that under the window.
 FINEST, NOISE_WAVES = 0.8, 5000
 #: The sample crosses the image's edge if its phase there is over CROSSING times its largest.
 CROSSING = 0.2

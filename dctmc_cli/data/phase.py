@@ -13,13 +13,13 @@ from dctmc_cli.acquisition.transducers import Transducers
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 
-#: Each transducer is linked to so many of the nearest, which lets a path step over a gap.
+#: Each transducer is linked to its NEIGHBOURS nearest, which lets a path step over a gap.
 NEIGHBOURS = 4
 #: The share of the pairs, those that pass farthest from the target, taken to have no whole cycle.
 CLEAR = 0.05
 #: With no phase beyond this, there is no cycle to lose.
 SLIGHT = np.pi / 2
-#: A sample of so many rays says as much about the long waves of the image as all of them.
+#: A sample of RAYS rays says as much about the long waves of the image as all of them.
 RAYS = 6000
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.numerics import Array
 
-#: Transducers lie in a well if their spread across it is under this share of the wells' distance.
+#: Transducers lie in a well if their spread across it < STRAIGHT·the distance between the wells.
 STRAIGHT = 0.15
-#: A robust fit gives less weight to a residual of more than this many standard deviations.
+#: Each of the ROUNDS rounds of a robust fit weights a residual r by 1/√(1 + (r/(OUTLIER·σ))²).
 OUTLIER, ROUNDS = 2.0, 5
 
 

@@ -12,19 +12,19 @@ from dctmc_cli.data.screening import numbered
 from dctmc_cli.data.unwrapping import frame
 from dctmc_cli.numerics import Array
 
-#: A view with under this share of the usual amplitude got no light.
+#: A view got no light if its amplitude < UNLIT·the views' median.
 UNLIT = 0.2
-#: Light from beyond this share of the aperture may miss the lens. It has done so, at least in part,
-#: if its view is that many times as bright as its own border, and as the other views are.
+#: Light with sin θ > RIM·the aperture's may miss the lens. It has done so, at least in part, if its
+#: view's brightness over its own border's exceeds BRIGHTER·max(1, the views' median ratio).
 RIM, BRIGHTER = 0.9, 1.1
 #: Neighbouring pixels of a wave are correlated by more than this, and those of noise are not.
 COHERENT = 0.3
-#: A spike departs from the pixels around it by so many times the noise, and by so many times the
-#: spread of its neighbours. The image of a point lifts its four nearest too, and stays under that.
+#: A spike departs from the pixels around it by over OVER_NOISE·the noise and OVER_SPREAD·the spread
+#: of its neighbours. The image of a point lifts its four nearest too, and stays under that.
 OVER_NOISE, OVER_SPREAD = 8.0, 4.0
-#: A pixel that is a spike in this share of the views is left out of them all.
+#: A pixel that is a spike in over max(2, STUCK·views) views is left out of them all.
 STUCK = 1 / 3
-#: Gaps are filled with waves up to this share of the pixels' band, in so many rounds.
+#: Gaps are filled with waves up to FILLING_BAND·the pixels' band, in FILLING_ROUNDS rounds.
 FILLING_BAND, FILLING_ROUNDS = 0.7, 20
 
 

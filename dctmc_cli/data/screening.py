@@ -13,17 +13,17 @@ from dctmc_cli.data.noise import noise_edge
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import leading_svd
 
-#: A transducer is compared with so many of the nearest, and only if it has that many.
+#: A transducer is compared with its NEIGHBOURS nearest, if its side has over 2·NEIGHBOURS.
 NEIGHBOURS = 6
 #: Below or above these multiples of its neighbours' RMS, a channel is dead or wildly loud.
 FAINT, LOUD = 0.08, 8.0
-#: An entry this many times the median around it is no sample of a wave, nor of Gaussian noise.
+#: An entry over SPIKE·the median around it is no sample of a wave, nor of Gaussian noise.
 SPIKE = 7.0
-#: A fit is worth repeating without its outliers if they hold this share of its residual's energy.
+#: A fit is repeated without its outliers if their energy > STEERING·the whole residual's.
 STEERING = 0.15
-#: More outliers than this share of the data are no accidents, but the model's failure.
+#: Outliers that number MOST_OUTLIERS·entries or more are no accidents, but the model's failure.
 MOST_OUTLIERS = 0.1
-#: The first outliers must be missed by at least this share of their prediction.
+#: The first outliers must have |residual| > ASTRAY·|prediction|.
 ASTRAY = 0.25
 MOST_NAMED = 12
 

@@ -14,7 +14,7 @@ from dctmc_cli.operator.matrices import Matrices
 
 #: Down to this σ/σ₁ the eigenvalues of AAᴴ, which cost far less than an SVD, are accurate.
 GRAM_CUT = 1e-6
-#: So many blocks of A are kept between the two passes over it.
+#: HELD_BLOCKS blocks of A are kept between the two passes over it.
 HELD_BLOCKS = 20
 
 

@@ -5,7 +5,7 @@ from scipy import fft
 
 from dctmc_cli.numerics import Array
 
-#: The background is taken from a frame around the image that is this share of its side wide.
+#: The background is taken from a frame around the image, of width FRAME·the image's side.
 FRAME = 0.06
 #: The rounds of reweighting that make a fit one of least absolute deviations.
 ROUNDS = 4

@@ -23,7 +23,7 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import distinct
 from dctmc_cli.units import metres_in
 
-#: Receivers that move with the source are kept so in 3D if a cube would have over so many pairs.
+#: In 3D, receivers that move with the source stay so if a cube would have over SMALL_CUBE pairs.
 SMALL_CUBE = 2**18
 #: The factor from 3D to 2D takes each wave's path for one through the array's middle, and a face's
 #: own direct wave is only roughly the model's. Either errs by up to this.

@@ -29,7 +29,7 @@ NAMES = (
 #: The rise of the refractive index with the concentration of protein, in mL/g (Barer, 1952; Zhao,
 #: Brown and Schuck, 2011).
 INCREMENT = 0.19
-#: No microwave is slower than this share of the speed of light, and no sound is as fast.
+#: No microwave is slower than SLOWEST_LIGHT·c, and no sound is as fast.
 SLOWEST_LIGHT = 0.01
 
 

@@ -15,7 +15,7 @@ PERMEABILITY = 4e-7 * np.pi
 
 @dataclass(frozen=True)
 class Attenuation:
-    """A `law` in a unit of length of so many `metres`. Decibels go as f to the `exponent`.
+    """A `law`, where the unit of length is `metres` long. Decibels go as f to the `exponent`.
 
     Q = Re k/(2 Im k). A conductivity σ, in siemens a metre, adds iωμ₀σ to k².
     """

@@ -43,7 +43,7 @@ class Grid:
         return self.spacing ** (self.ndim - 1) * (self.axial_spacing or self.spacing)
 
     def lengths(self, voxels: Array) -> Array:
-        """Those of so many voxels (ndim, …) along each axis."""
+        """voxels·steps: counts of `voxels` (ndim, …) along each axis, as lengths."""
         return (voxels.T * self.steps).T
 
     def axes(self) -> list[Array]:

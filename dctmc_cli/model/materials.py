@@ -60,7 +60,7 @@ class Material:
         return self.infinite + relaxing + 1j * (self.loss + self.conductivity / (omega * VACUUM))
 
     def wavenumbers(self, hertz: Array, metres: float = 1.0) -> Array:
-        """In radians for each unit of so many `metres`."""
+        """k = 2π·hertz·√ε/c, in radians for each unit of length, which is `metres` long."""
         k = 2 * np.pi * hertz * metres / LIGHT * np.sqrt(self.at(hertz))
         return k.real if self.lossless else k
 
@@ -80,7 +80,7 @@ class Dispersion(Parametrisation):
 
     f, which is at most 1, is the share of the background that the body displaces, and τ is water's.
     Each map is scaled so that a value of 1 changes ε by the background's own at the frequency
-    `hertz`. Lengths are in units of so many `metres`.
+    `hertz`. The unit of length is `metres` long.
     """
 
     background: Material

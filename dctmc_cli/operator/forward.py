@@ -102,7 +102,7 @@ class ForwardOperator:
 
     @property
     def direct(self) -> bool:
-        """Whether `linearize` factorizes, so that many shots cost little more than one."""
+        """Whether `linearize` factorizes, after which further shots cost little."""
         return all(propagator.direct for propagator in self._propagators)
 
     @property

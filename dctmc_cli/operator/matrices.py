@@ -19,7 +19,7 @@ __all__ = ["Coupled", "Matrices", "Scatterer"]
 class Matrices:
     """Of one frequency, each on the numbered voxels (n,) that it is asked for."""
 
-    #: Of the field. Each voxel has so many columns in A and in Γ, one after another.
+    #: A voxel has one column in A and in Γ for each of the field's `components`, one after another.
     components = 1
 
     def __init__(self, setting: Setting) -> None:
@@ -39,7 +39,7 @@ class Matrices:
         return Interaction(self.background.k * self.grid.spacing, self.grid.indices(voxels))
 
     def scatterer(self, gamma: Coupled, alpha: Array, fields: int, tolerance: float) -> Scatterer:
-        """(I − DΓ)⁻¹ for the polarizabilities `alpha` (n,), to be applied to so many `fields`."""
+        """(I − DΓ)⁻¹ for polarizabilities `alpha` (n,). `fields` counts the right-hand sides."""
         return Scatterer(gamma, alpha, fields, tolerance, self._backend)
 
     def add_scattered(self, chi: Array, fields: Array, tolerance: float) -> None:

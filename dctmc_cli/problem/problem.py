@@ -44,8 +44,8 @@ class PriorChoice:
 class Limits:
     """What fits in memory.
 
-    That is a Gauss-Newton matrix of so many `unknowns`, a support of so many `voxels`, and perhaps
-    a first-order `descent` on the whole grid, and `absorption` that was not asked for.
+    `unknowns` bounds the side of a Gauss-Newton matrix, and `voxels` a support. The flags allow a
+    first-order `descent` on the whole grid, and `absorption` that was not asked for.
     """
 
     unknowns: int = 6000

@@ -81,7 +81,7 @@ def _gain_directions(data: FrequencyData, detectors: Array, sources: Array, tota
 def leading_rows(
     data: FrequencyData, fields: AntennaFields, weighting: Array, most: int, free_gains: bool
 ) -> Rows:
-    """At `most` so many, for the pairs that have any `weighting` (detectors, sources).
+    """Up to `most` rows, for the pairs that have any `weighting` (detectors, sources).
 
     With `free_gains`, they are blind to whatever the antennas' gains could account for.
     """

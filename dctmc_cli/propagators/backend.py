@@ -52,7 +52,7 @@ class Backend:
     def path(
         self, kh: complex, box: tuple[int, ...], alpha: Array, fields: int, tolerance: float
     ) -> Path:
-        """For voxels with `alpha` (n,) in a `box`, and that many incident fields.
+        """For voxels with `alpha` (n,) in a `box`; `fields` counts the incident fields.
 
         The costs are in the time of a complex multiply-add inside BLAS.
         """

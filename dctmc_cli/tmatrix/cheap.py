@@ -12,9 +12,9 @@ from dctmc_cli.problem.problem import Image
 from dctmc_cli.tmatrix.solver import SINGLE_MISFIT, SINGLE_VOXELS, DctmcSolver, DctmcState
 from dctmc_cli.tmatrix.tangent import Tangent
 
-#: The anchor moves once the field has changed by this share, or after so many iterations.
+#: The anchor moves once the field's relative change reaches DRIFT, or after OLDEST iterations.
 DRIFT, OLDEST = 0.15, 40
-#: A domain of more voxels than this keeps its SVDs until it has shrunk to that share.
+#: A domain of n > COSTLY_VOXELS voxels keeps its SVDs until it has fewer than SHRUNK·n.
 COSTLY_VOXELS, SHRUNK = 3000, 0.8
 
 

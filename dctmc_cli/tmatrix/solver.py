@@ -18,7 +18,7 @@ from dctmc_cli.tmatrix.sparsity import SCHEDULES, SparsitySchedule
 
 #: Round-off in Φ, divided by this σ_μσ_ν/σ₁², is still small beside T.
 EXACT_CUTOFF = 1e-12
-#: A run has diverged after this many bad iterations in a row.
+#: A run has diverged after PATIENCE bad iterations in a row.
 PATIENCE = 10
 #: Single precision halves the cost of a domain this large, and is ample above this misfit.
 SINGLE_VOXELS, SINGLE_MISFIT = 600, 1e-3

@@ -9,7 +9,7 @@ from dctmc_cli.numerics import Array
 
 @dataclass(frozen=True)
 class Phase:
-    """After iteration `after`, check `every` so many iterations for |χ| < threshold·max|χ|."""
+    """After iteration `after`, check for |χ| < threshold·max|χ| once in `every` iterations."""
 
     after: int
     every: int

@@ -16,11 +16,11 @@ from dctmc_cli.tmatrix.known_block import KnownBlock
 
 #: The residuals of the fields that give C, in single precision, and of those that give its slope.
 TOLERANCE, SLOPE_TOLERANCE = 1e-4, 1e-2
-#: So many random fields give each ‖X_i‖² to a few percent. It only scales the step.
+#: PROBES random fields give each ‖X_i‖² to about 1/√PROBES. It only scales the step.
 PROBES = 128
-#: The far side's modes are kept down to this share of the strongest, and tried so many at a time.
+#: The far side's modes are kept down to FAINT·the strongest, and RANK of them are tried first.
 FAINT, RANK = 1e-2, 140
-#: The same share for the terms of second order.
+#: For the terms of second order, they are kept down to FAINT_ECHO·the strongest.
 FAINT_ECHO = 3e-2
 
 

@@ -6,7 +6,7 @@ from dctmc_cli.appraisal.bars.spectrum import Bands, transformed
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import along_axes
 
-#: A result that stores no spectrum has its fine errors correlated over so many voxels.
+#: A result that stores no spectrum has its fine errors correlated over FINE_LENGTH voxels.
 FINE_LENGTH = 0.5
 
 

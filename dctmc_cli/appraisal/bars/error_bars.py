@@ -18,7 +18,7 @@ from dctmc_cli.problem.problem import Problem
 #: With more wavevectors than this inside the band, and more data, the filter stands in for J.
 MANY_WAVES, MANY_DATA = 60, 500
 #: Within half a wavelength of the transducers, the evanescent waves that a filter lacks count for
-#: much of what the data tell, up to so many wavevectors.
+#: much of what the data tell, while the band holds at most NEAR_FIELD_WAVES wavevectors.
 NEAR_FIELD_WAVES = 200
 
 

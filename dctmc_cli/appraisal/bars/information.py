@@ -13,8 +13,8 @@ from dctmc_cli.numerics import Array
 #: The prior is tested on the last half octave of what the data hold: the narrowest band in which a
 #: small image still has several modes.
 KEPT = 2**-0.5
-#: A square is averaged over a Gaussian of at least so many voxels, which fills the zeros of the
-#: shortest wave on the grid that has any between the voxels, of four voxels: 4/2π.
+#: A square is averaged over a Gaussian of at least VOXEL_BLUR = 4/2π voxels. That fills the zeros
+#: of a wave four voxels long, the shortest that has any between the voxels.
 VOXEL_BLUR = 2 / np.pi
 
 
@@ -74,7 +74,7 @@ def response(signal: Array, unpredictable: Array) -> Array:
 
 
 def missed_share(missed: Array | float, count: Array | float) -> Array:
-    """The share of a mode's power that the prior misses, from the sum of so many tests of it.
+    """The share of a mode's power that the prior misses, from the sum `missed` of `count` tests.
 
     One more test counts as failed, as in Laplace's rule of succession, so that a few lucky ones
     prove little.

@@ -14,7 +14,7 @@ from dctmc_cli.numerics.differences import laplacian_symbol
 from dctmc_cli.numerics.linalg import orthonormal_rows
 from dctmc_cli.priors.total_variation import TotalVariation
 
-#: After so many rounds the missed power changes by only a few percent.
+#: After ROUNDS rounds of ADMM the missed power changes by only a few percent.
 ROUNDS = 40
 
 #: From b (parts, …) to the x with the kept modes that comes nearest to solving ∇ᵀ∇x = b.

@@ -42,21 +42,21 @@ from dctmc_cli.numerics.linalg import orthonormal_rows, row_gram
 from dctmc_cli.problem.problem import ROUGH, Problem
 from dctmc_cli.problem.rows import leading_rows
 
-#: At most so many combinations, and so many multiply-adds in the matrix of their covariances.
+#: There are at most min(COMBINATIONS, √(WORK/voxels)/2) combinations; WORK is in multiply-adds.
 COMBINATIONS, WORK = 500, 6e9
-#: For an absorbing image, each combination takes so many bytes a voxel, with all its copies.
+#: For an absorbing image, each combination takes SKETCH_BYTES·voxels bytes, with all its copies.
 SKETCH_BYTES = 256
 #: A side with more transducers is thinned to these, each counting for more.
 TRANSDUCERS = 200
-#: The fields of at most so many modes of a side are carried through the image.
+#: The fields of at most MODES modes of a side are carried through the image.
 MODES = 80
 #: Smaller relative errors than this would be lost in the round-off of the posterior.
 LEAST_ERROR = 1e-5
 #: A mode with less than this power, over the noise's, changes no variance by as much.
 FAINTEST = 1e-3
-#: The spectrum of the errors is taken from so many draws of them.
+#: The spectrum of the errors is the mean over DRAWS random draws of them.
 DRAWS = 8
-#: The point-spread function is worked out at so many points along each axis.
+#: The point-spread function is worked out at LATTICE points along each axis.
 LATTICE = 5
 
 
@@ -214,7 +214,7 @@ class Sketched:
         return 0.0
 
     def _modes(self, prior: RandomField, shares: tuple[float, ...] = ()) -> _Modes:
-        """Each part has that share of the prior's amplitude; by default all of it."""
+        """Part n has shares[n]·the prior's amplitude; by default each share is 1."""
         shares = shares or (1.0,) * self._rows.shape[1]
         if (key := (prior.length, shares)) not in self._known:
             sizes, rows = np.reshape(shares, (-1, *[1] * self.grid.ndim)), self._rows

@@ -10,10 +10,10 @@ from dctmc_cli.numerics.threads import thread_count
 from dctmc_cli.priors.base import Prior
 from dctmc_cli.priors.majorisers import SPARSE_NOISE_WEIGHT
 
-#: The solvers weight their prior this many times as heavily as the evidence rule would. So a mode
-#: of the image follows the data only if its signal has this many times the power of its noise.
+#: The solvers weight their prior CLEAR times as heavily as the evidence rule would. So a mode of
+#: the image follows the data only if its signal's power > CLEAR·its noise's power.
 CLEAR = SPARSE_NOISE_WEIGHT / Prior.noise_weight
-#: A power law is fitted to so many half octaves, as in docs/trust.md.
+#: A power law is fitted to the last FITTED_BANDS clear half octaves, as in docs/trust.md.
 FITTED_BANDS = 4
 
 
@@ -62,12 +62,12 @@ class Bands:
         return np.exp(np.interp(places, np.log(self.centres[known]), np.log(levels[known])))
 
     def blurred(self, spectrum: Array, width: float) -> Array:
-        """The image of that spectrum, through a Gaussian of so many voxels."""
+        """The image of that spectrum, through a Gaussian with σ = `width` voxels."""
         return restored(spectrum * np.exp(-((self.lengths * width) ** 2) / 2), self.shape)
 
 
 def _power_law(bands: Bands, levels: Array, last: Array, counts: Array) -> Array:
-    """(bands,), fitted to the `last` of the `levels`, which are means of so many `counts` of modes.
+    """(bands,), fitted to the `last` of the `levels`, each a mean over its `counts` modes.
 
     The logarithm of such a mean scatters by √(2/count). Before the data speak, the exponent is
     Porod's for edges, −(ndim + 1), give or take 1: that spans von Kármán's from rough to smooth.
@@ -85,7 +85,7 @@ def continued_power(bands: Bands, power: Array, gains: Array, voxels: float) -> 
     """The specimen's power at each wavevector, from the image's `power` and the data's `gains`.
 
     A band is clear if its measured wavevectors stand well above the noise. Beyond the last such
-    band a power law goes on. The specimen fills so many `voxels`, and has as many modes.
+    band a power law goes on. The specimen has one mode for each of the `voxels` that it fills.
     """
     usual = bands.means(gains)
     measured = np.minimum(gains / np.maximum(usual[bands.numbers], 1e-300), 1)

@@ -14,9 +14,9 @@ from dctmc_cli.problem.hessian.rays import inner_points
 from dctmc_cli.problem.hessian.sensitivity import Sensitivity
 from dctmc_cli.problem.problem import Problem
 
-#: With over this fraction of the directions missing, the prior has a cone to fill in.
+#: The prior has a cone to fill in if missing directions > CONE·all directions.
 CONE = 0.08
-#: Where JᴴJ varies, it is worked out at so many points along each axis, by the number of axes.
+#: Where JᴴJ varies, it is worked out at LATTICE[ndim] points along each axis.
 LATTICE = {2: 5, 3: 3}
 
 

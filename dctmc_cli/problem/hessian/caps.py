@@ -10,9 +10,9 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.problem.hessian.sensitivity import SHELL, Sensitivity
 
-#: So many views tell which voxels the camera sees.
+#: VIEWS views, evenly chosen, tell which voxels the camera sees.
 VIEWS = 12
-#: So many directions give the missing cone to about 1%.
+#: DIRECTIONS random directions give the missing cone to 0.5/√DIRECTIONS, or about 1%.
 DIRECTIONS = 2000
 
 

@@ -16,17 +16,17 @@ from dctmc_cli.problem.hessian.born import Hessian, LocalFilter
 from dctmc_cli.problem.hessian.filter import Filter, padded_shape
 from dctmc_cli.problem.problem import Problem
 
-#: JᴴJ is probed with as many gradients as hold this many voxels, within these limits.
+#: JᴴJ is probed with PROBED_VOXELS/N gradients, clipped to the range PROBES.
 PROBED_VOXELS, PROBES = 40_000, (3, 8)
-#: The power is averaged over about this fraction of a wavelength, and at least so many voxels.
+#: The power is averaged over max(SPECKLE·wavelength, FEWEST_VOXELS·spacing).
 SPECKLE, FEWEST_VOXELS = 0.4, 1.5
-#: The spectrum is averaged over about so many independent samples.
+#: The spectrum is blurred by (SAMPLES/probes)^(1/ndim)/2 bins, to average about SAMPLES values.
 SAMPLES = 60
 #: Where the speed varies, so does the band, and no one filter is right. It is taken to this power.
 FLATTENING = 0.35
 #: The estimate leaks this much gain into wavevectors that are not measured.
 LEAKAGE = 0.01
-#: The longest measured wave is worked out at so many points along each axis.
+#: The longest measured wave is worked out at ANGLE_LATTICE points along each axis.
 ANGLE_LATTICE = 9
 
 

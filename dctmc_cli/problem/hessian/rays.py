@@ -18,17 +18,17 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.partition import even_partition
 from dctmc_cli.problem.hessian.sensitivity import SHELL, Sensitivity
 
-#: So many transducers of each side are enough to give the illumination.
+#: The illumination is the mean over at most TRANSDUCERS transducers of each side.
 TRANSDUCERS = 24
-#: A voxel counts as at least this fraction of its side away from a transducer.
+#: A voxel counts as at least NEAREST·spacing away from a transducer.
 NEAREST = 0.3
-#: F is averaged over the centre and the corners of a box of this fraction of the grid's size.
+#: F is averaged over the centre and the corners of a box with sides of INNER_BOX·the grid's.
 INNER_BOX = 0.45
-#: A subset's illumination is worked out on so many cells along the grid's longest side.
+#: A subset's illumination is worked out on CELLS cells along the grid's longest side.
 CELLS = 16
 #: The density of the pairs is blurred, which lowers its peak at long waves by up to this factor.
 BLURRED_PEAK = 2
-#: A wavevector is missing if its gain is below this fraction of a single shot's.
+#: A wavevector is missing if its gain < UNSEEN·a single shot's gain.
 UNSEEN = 0.02
 
 

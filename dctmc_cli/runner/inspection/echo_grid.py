@@ -7,13 +7,11 @@ from dctmc_cli.importing.signals.echoes import FLAT
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 
-#: A range holds echoes if their power is over this share of the strongest, and that many times the
-#: quietest ranges'.
+#: A range holds echoes if its power > max(ECHO·the strongest, OVER_NOISE·the 10th percentile).
 ECHO, OVER_NOISE = 1e-3, 3.0
-#: So many pairs show the ranges.
+#: The ranges are read from at most PAIRS pairs.
 PAIRS = 400
-#: The grid reaches this share of the array's width beyond its ends, and so many wavelengths beyond
-#: the first and the last echo.
+#: The grid reaches BEYOND_ENDS·width past the array, and BEYOND_ECHOES·wavelength past the echoes.
 BEYOND_ENDS, BEYOND_ECHOES = 0.15, 4
 
 

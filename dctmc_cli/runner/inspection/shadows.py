@@ -13,10 +13,9 @@ from dctmc_cli.model.background import highest
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 
-#: So many views are looked at, and refocused to at most so many depths.
+#: VIEWS views are looked at, and each is refocused to DEPTHS depths.
 VIEWS, DEPTHS = 24, 96
-#: A shadow has this share of the largest change, and the sample's depths that share of the best
-#: agreement.
+#: In a shadow, change ≥ min + SHADOW·(max − min). At the sample's depths, agreement ≥ AGREEING·max.
 SHADOW, AGREEING = 0.15, 0.3
 #: The depths that are searched span at most the image's width over this.
 SHALLOWEST = 0.1

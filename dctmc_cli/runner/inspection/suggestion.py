@@ -23,15 +23,15 @@ from dctmc_cli.runner.inspection.shadows import sample_bounds
 VOXELS_PER_WAVELENGTH = 8
 #: The envelope of a migrated image needs fewer.
 MIGRATED_VOXELS = 2.5
-#: The voxels along the longest side: at least so many, and in 3D at most so many in all.
+#: The longest side has at least FEWEST_ALONG[ndim] voxels, and a 3D grid about MOST_IN_3D at most.
 FEWEST_ALONG, MOST_IN_3D = {2: 32, 3: 12}, 30_000
-#: The grid stays this share of the way from its centre to the transducers that surround it.
+#: The grid stays within the box of the transducers, shrunk about its centre by the factor INSIDE.
 INSIDE = 0.9
-#: The target is taken to be where the data focus to this share of their best, with this margin.
+#: The grid is MARGIN times as wide as the region where the focus > FOCUSED·its maximum.
 FOCUSED, MARGIN = 0.3, 1.25
 #: A camera's voxel, in wavelengths, where the lens passes all that propagates.
 CAMERA_SPACING = 0.4
-#: Voxels stay cubes unless they could be at least this many times as long along the light.
+#: Voxels stay cubes unless their length along the light could be ≥ ELONGATED·spacing.
 ELONGATED = 1.5
 
 

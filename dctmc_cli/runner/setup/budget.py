@@ -35,7 +35,7 @@ COMPLEX = 16
 OVERHEAD = 200 * 2**20
 #: Numba's libraries, where compiled loops are used.
 COMPILER = 110 * 2**20
-#: Beyond this many voxels a factorization never beats the FFT by enough to be worth its memory.
+#: Beyond DENSE_VOXELS voxels a factorization never beats the FFT by enough to be worth its memory.
 DENSE_VOXELS = 6000
 #: For each node of the sparse path: the factors, their fronts in the making, and a batch of fields.
 NODE_BYTES = 4200
@@ -51,8 +51,8 @@ PLANE_BYTES = 400
 MIGRATION_BYTES = 450
 #: For each node of a spectral solve: a dozen Krylov vectors, and the FFT's work.
 SOLVE_BYTES = 220
-#: A fine 3D grid is inverted shot by shot if it is so many wavelengths wide, and the fields of all
-#: its transducers would be that many numbers.
+#: A fine 3D grid is inverted shot by shot if its side > WIDE·wavelength, and its fields would be
+#: voxels·transducers·frequencies > HELD_FIELDS numbers.
 WIDE, HELD_FIELDS = 5, 5e7
 
 
@@ -139,7 +139,7 @@ def _mesh_budget(config: Config, need: float, max_memory: int | None, task: str)
 
 
 def _backend(config: Config, grid: Grid, spare: float, matrices: int, sparse: bool) -> Backend:
-    """`spare` bytes go to that many dense `matrices`; `sparse` says whether the factors fit."""
+    """Each dense matrix gets spare/matrices bytes; `sparse` says whether the factors fit."""
     if (path := config.solver.path) != "auto":
         return Backend(10**9 if path == "dense" else 0, forced=path)
     dense = min(DENSE_VOXELS, int(np.sqrt(max(spare, 0) / (matrices * COMPLEX))))

@@ -18,7 +18,7 @@ from dctmc_cli.operator.forward import ForwardOperator
 
 log = logging.getLogger(__name__)
 
-#: From this many times their own size away, transducers see nothing across the line of sight.
+#: Beyond FARTHEST·the size of array and grid, transducers see nothing across the line of sight.
 FARTHEST = 60
 #: A voxel outside this range of wavelengths comes from a mistake in the unit of length.
 NARROWEST_VOXEL, WIDEST_VOXEL = 1.6e-10, 2

@@ -20,11 +20,11 @@ from dctmc_cli.numerics import Array
 
 log = logging.getLogger(__name__)
 
-#: No medium is typically this many times faster, slower, denser or lighter than its background.
+#: A medium's typical speed or density over its background's is between 1/UNLIKELY and UNLIKELY.
 UNLIKELY = 20.0
 #: Two grids cover the same region if their sides are in proportion to within this.
 SAME_REGION = 0.03
-#: Under a free surface, a trend of the speed this many times that with depth is suspect.
+#: Under a free surface, a model is suspect if its trend sideways > TREND·its trend with depth.
 TREND = 4.0
 
 
