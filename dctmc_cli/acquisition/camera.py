@@ -25,7 +25,7 @@ Measured = Literal["field", "phase", "amplitude"]
 
 #: Waves fade out between these cosines of their angle to the axis. Flatter ones reach no lens.
 GRAZING = 0.1, 0.3
-#: Light spreads sideways by up to SPREAD·depth. An aperture's rings reach RINGING·shadow at most.
+#: Light spreads sideways by up to SPREAD·depth. An aperture's rings widen it to RINGING·shadow.
 SPREAD, RINGING = 0.35, 2.5
 #: The rings have died away at a distance of RINGS·λ/sin θ.
 RINGS = 40
@@ -349,11 +349,9 @@ class LensCoupling(Coupling):
     """A as sums over the grid's axes, one after another. Each view has an A of its own."""
 
     def __init__(self, survey: CameraSurvey, k: complex, grid: Grid, voxels: Array) -> None:
-        self._ewald, self._grid, self._voxels = (
-            Ewald(survey, k, grid, 2 * survey.period(grid, k.real)),
-            grid,
-            voxels,
-        )
+        self._ewald = Ewald(survey, k, grid, 2 * survey.period(grid, k.real))
+        self._grid = grid
+        self._voxels = voxels
         self._incident = k * survey.sources
 
     def _terms(self, view: int, dtype: np.dtype) -> tuple[Array, Array, list[Array]]:

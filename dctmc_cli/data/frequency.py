@@ -4,12 +4,7 @@ import copy
 
 import numpy as np
 
-from dctmc_cli.data.consistency import (
-    leading_span,
-    likeness,
-    sampled_rows,
-    unreachable_part,
-)
+from dctmc_cli.data.consistency import leading_span, likeness, sampled_rows, unreachable_part
 from dctmc_cli.data.fill import Filled, fill_missing
 from dctmc_cli.data.noise import (
     could_be_noise,

@@ -71,10 +71,8 @@ def backpropagated(
     """
     shape = tuple(fft.next_fast_len(int(OVERSAMPLING * n)) for n in grid.shape)
     samples, middle = Samples(survey, k, grid, shape), (np.array(grid.shape) - 1) / 2 % 1
-    total, density = (
-        np.zeros(math.prod(shape), np.complex64),
-        np.zeros(math.prod(shape), np.float32),
-    )
+    total = np.zeros(math.prod(shape), np.complex64)
+    density = np.zeros(math.prod(shape), np.float32)
     for view in views:
         places, weights, values = samples.of(view, image_of(view))
         weights = (weights / (np.median(weights) if len(weights) else 1)).astype(np.float32)
@@ -105,10 +103,8 @@ def transfer_power(survey: CameraSurvey, k: complex, grid: Grid, shape: tuple[in
 
 def view_gain(survey: CameraSurvey, k: complex, grid: Grid) -> float:
     """The eigenvalue of one view's JᴴJ for long waves: (2πkh/cos θ)² a voxel along each ray."""
-    cosines, pixels = (
-        survey.illumination[:, -1],
-        (grid.spacing / survey.camera.pitch) ** (grid.ndim - 1),
-    )
+    cosines = survey.illumination[:, -1]
+    pixels = (grid.spacing / survey.camera.pitch) ** (grid.ndim - 1)
     with np.errstate(divide="ignore"):
         rays = np.min(grid.sides / np.abs(survey.sources), axis=1) / grid.steps[-1]
     return float(np.mean((2 * np.pi * abs(k) * grid.steps[-1]) ** 2 * pixels * rays / cosines))

@@ -1,6 +1,7 @@
 """Where the pieces of an evaluation run: a few shots of one frequency each."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from dctmc_cli.numerics.threads import threaded_map
@@ -21,8 +22,5 @@ class Pool:
         threads: bool = False,
     ) -> list[Any]:
         """function(fixed, shared, piece) for each piece, in order; side by side with `threads`."""
-
-        def run(piece: Any) -> Any:
-            return function(fixed, shared, piece)
-
+        run = partial(function, fixed, shared)
         return threaded_map(run, pieces) if threads else list(map(run, pieces))

@@ -40,10 +40,8 @@ def _inner(seen: Array, bands: Bands) -> Array:
     That cuts a band by half an octave, and widens a missing cone by as much. The lattice's own end
     is an edge too.
     """
-    whole, steps = (
-        fft.fftshift(_closed(whole_spectrum(seen, bands.shape))),
-        2 * np.pi / np.array(bands.shape),
-    )
+    whole = fft.fftshift(_closed(whole_spectrum(seen, bands.shape)))
+    steps = 2 * np.pi / np.array(bands.shape)
     away = ndimage.distance_transform_edt(np.pad(whole, 1), steps)[(slice(1, -1),) * len(steps)]
     return seen & (fft.ifftshift(away)[..., : seen.shape[-1]] > (1 - KEPT) * bands.lengths)
 
@@ -53,10 +51,8 @@ def with_long_waves(passed: Array, shape: tuple[int, ...]) -> Array:
 
     Echoes hold a body's edges but not its level, which the prior then fills in between them.
     """
-    cycles, whole = (
-        np.ix_(*map(fft.fftfreq, shape[:-1]), fft.rfftfreq(shape[-1])),
-        whole_spectrum(passed, shape),
-    )
+    cycles = np.ix_(*map(fft.fftfreq, shape[:-1]), fft.rfftfreq(shape[-1]))
+    whole = whole_spectrum(passed, shape)
     for factor in KEPT ** -np.arange(1, 5):
         places = (
             np.rint(np.clip(factor * c, -0.5, 0.5) * n).astype(int) % n

@@ -8,13 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from dctmc_cli.appraisal.bars.band_limits import missed_shares, with_long_waves, without_tails
-from dctmc_cli.appraisal.bars.information import (
-    VOXEL_BLUR,
-    Errors,
-    Posterior,
-    in_place,
-    response,
-)
+from dctmc_cli.appraisal.bars.information import VOXEL_BLUR, Errors, Posterior, in_place, response
 from dctmc_cli.appraisal.bars.point_spread import full_width
 from dctmc_cli.appraisal.bars.random_field import RandomField
 from dctmc_cli.appraisal.bars.spectrum import CLEAR, Bands, continued_power, restored, transformed
@@ -118,10 +112,8 @@ class Filtered:
         grid, bands, energy = self.grid, self.bands, np.sum(image**2, axis=0)
         offset = np.array(ndimage.center_of_mass(energy)) - (np.array(grid.shape) - 1) / 2
         away = np.linalg.norm(self.hessian.lattice - grid.center - grid.steps * offset, axis=1)
-        gains, power = (
-            self._filters[np.argmin(away)].gains,
-            np.abs(transformed(image, grid.ndim)) ** 2,
-        )
+        gains = self._filters[np.argmin(away)].gains
+        power = np.abs(transformed(image, grid.ndim)) ** 2
         voxels = _filled(image) * grid.size
 
         def continued(part_gains: Array) -> Array:

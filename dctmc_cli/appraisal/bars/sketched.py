@@ -78,10 +78,8 @@ def _combinations(
     )
     sources = detectors if frequency.monostatic else sources
     matrices = frequency.operator.subset(sources, None, detectors).matrices()
-    sides, mask = (
-        singular_bases(matrices, np.arange(len(chi)), LEAST_ERROR, MODES),
-        frequency.mask[np.ix_(detectors, sources)],
-    )
+    sides = singular_bases(matrices, np.arange(len(chi)), LEAST_ERROR, MODES)
+    mask = frequency.mask[np.ix_(detectors, sources)]
     fields = [side.rows for side in sides[: 2 - frequency.monostatic]]
     # Without a solution, the incident fields still say roughly what is seen.
     with suppress(ForwardSolveError):

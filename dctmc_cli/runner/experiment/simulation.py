@@ -47,10 +47,9 @@ def prepare(config: Config, max_memory: int | None = None) -> Experiment:
     grid = config.grid.build().refined(config.simulation.refine)
     wavenumbers, survey = build_wavenumbers(config), build_survey(config)
     medium = simulated_medium(config, survey, wavenumbers)
-    budget = simulation_budget(
-        config, ForwardOperator(grid, survey, wavenumbers, medium), max_memory
-    )
-    check_placement(config, grid, survey, wavenumbers, medium)
+    operator = ForwardOperator(grid, survey, wavenumbers, medium)
+    budget = simulation_budget(config, operator, max_memory)
+    check_placement(config, operator)
     return Experiment(
         config,
         survey,

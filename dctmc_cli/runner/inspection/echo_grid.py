@@ -27,10 +27,8 @@ def _ranges(dataset: Dataset) -> tuple[float, float]:
     if record and dataset.wave_speed:
         first, last = dataset.wave_speed * np.maximum(record, 0)
     else:
-        first, last = (
-            0.0,
-            2 * np.pi / np.median(np.diff(np.sort(k))) if len(k) > 1 else offsets.max(),
-        )
+        first = 0.0
+        last = 2 * np.pi / np.median(np.diff(np.sort(k))) if len(k) > 1 else offsets.max()
     paths = np.linspace(first, last, 4 * len(k) + 8)
     taper = np.interp(k, np.sort(k), np.hanning(len(k) + 2)[1:-1])
     spectra = taper[:, None] * np.nan_to_num(data.scattered[:, *live[chosen].T])

@@ -123,11 +123,9 @@ class _Measurer:
                 f"{where}: {self.quantity.name} has no value in some of it, as in metal or for a Q "
                 "with no loss; choose another region or quantity"
             )
-        count, mean, sigma = (
-            int(mask.sum()),
-            float(self.values[mask].mean()),
-            self._sigma_of_sum(mask),
-        )
+        count = int(mask.sum())
+        mean = float(self.values[mask].mean())
+        sigma = self._sigma_of_sum(mask)
         # Q has no value in a background that absorbs nothing, and so no integral.
         integrable = bool(np.isfinite(self.background))
         return (

@@ -17,7 +17,7 @@ from dctmc_cli.memory import available_memory, format_bytes
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.materials import Dispersion
 from dctmc_cli.model.medium import Medium
-from dctmc_cli.numerics import COMPILED_POINTS, Array
+from dctmc_cli.numerics import COMPILED_POINTS
 from dctmc_cli.numerics.threads import thread_count
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.problem.problem import Limits
@@ -150,10 +150,9 @@ def _backend(config: Config, grid: Grid, spare: float, matrices: int, sparse: bo
     return Backend(dense, nodes)
 
 
-def _plane_bytes(
-    config: Config, grid: Grid, survey: Survey, k: float, max_memory: int | None
-) -> float:
+def _plane_bytes(config: Config, operator: ForwardOperator, max_memory: int | None) -> float:
     """Of the planes on which the lens works, which widen with the distance from the focus."""
+    grid, survey, k = operator.grid, operator.survey, operator.wavenumbers.real.min()
     assert isinstance(survey, CameraSurvey)
     with np.errstate(over="ignore"):
         need = PLANE_BYTES * float(np.prod(survey.period(grid, k) / grid.spacing))
@@ -168,34 +167,24 @@ def _plane_bytes(
 
 
 def _camera_budget(
-    config: Config,
-    grid: Grid,
-    survey: Survey,
-    wavenumbers: Array,
-    max_memory: int | None,
-    task: str,
+    config: Config, operator: ForwardOperator, max_memory: int | None, task: str
 ) -> Budget:
     """Only a few views are worked on at a time, but all the images are held."""
-    path = config.solver.path
+    grid, path = operator.grid, config.solver.path
     backend = Backend(
         DENSE_VOXELS if path == "dense" else 0, forced=None if path == "auto" else path
     )
     part, real = VOLUME_BYTES * float(grid.size), config.solver.physical_constraint().real
     need = OVERHEAD + COMPILER + (1 if real else 2) * part
-    need += PIXEL_BYTES * len(wavenumbers) * np.prod(survey.shape, dtype=float)
-    need += _plane_bytes(config, grid, survey, wavenumbers.real.min(), max_memory)
+    need += PIXEL_BYTES * np.prod(operator.shape, dtype=float)
+    need += _plane_bytes(config, operator, max_memory)
     need += {"fft": 800.0 * grid.size, "dense": 5 * COMPLEX * float(grid.size) ** 2}.get(path, 0)
     limit = _limit(config, need, max_memory, task)
     open_question = task == "inverting" and real and not config.solver.states_constraint
     may_absorb = open_question and need + part <= limit
-    return Budget(
-        backend,
-        need,
-        need + part * may_absorb,
-        limit,
-        Limits(0, 0, absorption=may_absorb),
-        "marching, or fft on a small and fine grid",
-    )
+    limits = Limits(0, 0, absorption=may_absorb)
+    choice = "marching, or fft on a small and fine grid"
+    return Budget(backend, need, need + part * may_absorb, limit, limits, choice)
 
 
 def _antenna_budget(
@@ -250,9 +239,8 @@ def _spectral_budget(
     meshes = [mesh_for(Setting(grid, operator.survey, k, *rest)) for k in operator.wavenumbers]
     for mesh, k in zip(meshes, operator.wavenumbers, strict=True):
         held = Layout(operator.survey.detectors, complex(k), mesh).entries
-        need += (
-            COMPLEX / 2 * (held * (thread_count() if operator.survey.moving else 1) + 4 * mesh.size)
-        )
+        held *= thread_count() if operator.survey.moving else 1
+        need += COMPLEX / 2 * (held + 4 * mesh.size)
     need += SOLVE_BYTES * thread_count() * max(mesh.size for mesh in meshes)
     parts = 1 + (not config.solver.physical_constraint().real) + operator.medium.dense
     need += 0.8 * OVERHEAD + _compiler_bytes(grid)
@@ -267,7 +255,7 @@ def _own_budget(
     """For the paths that work shot by shot."""
     grid, survey, medium = operator.grid, operator.survey, operator.medium
     if isinstance(survey, CameraSurvey):
-        return _camera_budget(config, grid, survey, operator.wavenumbers, max_memory, task)
+        return _camera_budget(config, operator, max_memory, task)
     if medium.vector or isinstance(medium.parametrisation, Dispersion):
         return _antenna_budget(config, grid, survey, operator.shape[0], max_memory, task)
     spectral = survey.moving or _is_spectral(config, operator, task == "inverting")

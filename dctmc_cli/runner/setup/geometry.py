@@ -12,7 +12,6 @@ from dctmc_cli.config.schema import Config
 from dctmc_cli.config.transducers import wave_kinds
 from dctmc_cli.files.dataset import Truth
 from dctmc_cli.model.grid import Grid
-from dctmc_cli.model.medium import Medium
 from dctmc_cli.numerics import Array
 from dctmc_cli.operator.forward import ForwardOperator
 
@@ -69,41 +68,31 @@ def build_wavenumbers(config: Config) -> Array:
     return wavenumbers
 
 
-def check_placement(
-    config: Config, grid: Grid, survey: Survey, wavenumbers: Array, medium: Medium
-) -> None:
+def check_placement(config: Config, operator: ForwardOperator) -> None:
     """Refuse a grid on which the model has no meaning."""
+    grid, survey, surface = operator.grid, operator.survey, operator.background.surface
     if survey.ndim != grid.ndim:
         raise config.error(
             "grid.shape",
             f"is {grid.ndim}D but the data are {survey.ndim}D; give {survey.ndim} entries",
         )
-    sides = (
-        {}
-        if isinstance(survey, CameraSurvey)
-        else {"sources": survey.emitters, "detectors": survey.receivers}
-    )
-    for key, side in sides.items():
-        points = side.positions
-        surface = medium.background.surface
-        for hit in (
-            np.flatnonzero(surface.depth(points[:, surface.axis]) <= 1e-9 * grid.spacing)[:1]
-            if surface
-            else ()
-        ):
+    for key in () if isinstance(survey, CameraSurvey) else ("sources", "detectors"):
+        points = (survey.emitters if key == "sources" else survey.receivers).positions
+        depths = surface.depth(points[:, surface.axis]) if surface else np.empty(0)
+        for hit in np.flatnonzero(depths <= 1e-9 * grid.spacing)[:1]:
             raise config.error(
                 "medium.free_surface",
                 f"{key[:-1]} number {hit}, at {points[hit].round(12).tolist()}, is on it or "
                 "beyond it, where there is no field; give the transducers their depth",
             )
         hits = np.flatnonzero(grid.on_voxel_centre(points))
-        if hits.size and medium.scalar and not survey.moving:
+        if hits.size and operator.medium.scalar and not survey.moving:
             raise config.error(
                 key,
                 f"number {hits[0]}, at {points[hits[0]].round(12).tolist()}, sits on a voxel "
                 "centre, where the field is infinite; move it, or shift grid.center",
             )
-    _check_voxels(config, grid, survey, np.abs(wavenumbers))
+    _check_voxels(config, grid, survey, np.abs(operator.wavenumbers))
 
 
 def _check_voxels(config: Config, grid: Grid, survey: Survey, wavenumbers: Array) -> None:
@@ -128,10 +117,8 @@ def _check_voxels(config: Config, grid: Grid, survey: Survey, wavenumbers: Array
 def check_in_view(config: Config, grid: Grid, survey: Survey) -> None:
     """Refuse a grid from which all the transducers together look like one point."""
     low, high = survey.positions.min(axis=0), survey.positions.max(axis=0)
-    middle, size = (
-        (low + high) / 2,
-        np.linalg.norm(high - low + grid.sides),
-    )
+    middle = (low + high) / 2
+    size = np.linalg.norm(high - low + grid.sides)
     distance = np.linalg.norm(middle - grid.center)
     if distance > FARTHEST * size and np.any(high > low):
         raise config.error(

@@ -192,10 +192,8 @@ def build_initial(config: Config, medium: Medium, conversion: Conversion) -> Sta
     def blurred(image: Array) -> Array:
         if not initial.smoothing:
             return image.ravel()
-        free, width = (
-            1.0 * ~fixed.reshape(grid.shape),
-            np.minimum(initial.smoothing / grid.steps, max(grid.shape)),
-        )
+        free = 1.0 * ~fixed.reshape(grid.shape)
+        width = np.minimum(initial.smoothing / grid.steps, max(grid.shape))
         sums = [
             ndimage.gaussian_filter(v, width, mode="nearest").ravel() for v in (free * image, free)
         ]

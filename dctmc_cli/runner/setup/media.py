@@ -128,9 +128,8 @@ def operator_medium(config: Config, data: Dataset) -> Medium:
 def _check_camera(config: Config, survey: Survey, medium: Medium) -> None:
     solver = config.solver
     if solver.family in ("paper", "gauss-newton"):
-        key = "solver.variant" if solver.family == "paper" else "solver.method"
         raise config.error(
-            key,
+            "solver.variant" if solver.family == "paper" else "solver.method",
             f"{solver.label} needs the matrices A, B and Γ, and a camera has none; use the "
             "default solver, or rytov",
         )
@@ -221,10 +220,8 @@ def inverted_medium(config: Config, data: Dataset) -> Medium:
         "initial: density": _has_density(config.initial),
         "solver.unknowns": "density" in solver.unknowns,
     }
-    te, law = (
-        "te" in (section.polarization, data.polarization),
-        solver.absorption or _law(config, "initial"),
-    )
+    te = "te" in (section.polarization, data.polarization)
+    law = solver.absorption or _law(config, "initial")
     medium, keys = _medium(config, data, te, dense, law)
     if data.relative:
         _check_migration(config, data, keys)

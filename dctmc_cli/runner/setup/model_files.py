@@ -73,8 +73,7 @@ class ModelReader:
         order = target.axes or "xyz"[:ndim]
         if values.ndim != ndim or len(order) != ndim or not values.size:
             raise self._error(
-                name,
-                f"{path} has shape {file.values.shape}, axes {order}; the grid is {ndim}D",
+                name, f"{path} has shape {file.values.shape}, axes {order}; the grid is {ndim}D"
             )
         if not np.isfinite(values).all():
             raise self._error(name, f"{path} holds NaN or infinity; replace them")
@@ -207,10 +206,8 @@ class ModelReader:
         target, file = self.target, self._file
         if file.quantity and target.quantity not in (None, "auto", file.quantity):
             raise self._error("quantity", f"{target.path} holds the {file.quantity}; remove it")
-        quantity, values = (
-            file.quantity or target.quantity or "chi",
-            (target.scale or 1) * file.values,
-        )
+        quantity = file.quantity or target.quantity or "chi"
+        values = (target.scale or 1) * file.values
         # Nothing has χ over 1 everywhere, and even water's ε of 80 is a χ of only 6.
         speeds = values.real.min() > UNLIKELY or (
             not self.medium.immersed and values.real.min() > 1

@@ -97,6 +97,7 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
     )
     materials = _seeks_materials(problem), "the body is sought as materials"
     vector = problem.medium.vector, "it is for scalar waves"
+    no_rays = other_method, materials, vector, camera
     known_matter = picked or unknowns.has_reference, f"{giver} a model that is not empty"
     calibrated = (
         not (is_camera or data.uncalibrated or config.calibration),
@@ -110,22 +111,9 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
             result,
             model,
         ],
-        "ray-start": [
-            other_method,
-            materials,
-            vector,
-            camera,
-            no_phase,
-            no_bath,
-            result,
-            model,
-            no_descent,
-        ],
+        "ray-start": [*no_rays, no_phase, no_bath, result, model, no_descent],
         "cycle-search": [
-            other_method,
-            materials,
-            vector,
-            camera,
+            *no_rays,
             no_bath,
             model,
             no_descent,

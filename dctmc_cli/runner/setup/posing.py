@@ -69,14 +69,11 @@ def _completed(config: Config, data: Dataset) -> Dataset:
     return replace(data, length_unit=unit, wave_speed=speed)
 
 
-def _check_data(config: Config, data: Dataset, medium: Medium) -> None:
-    measurements = data.measurements
+def _check_data(config: Config, data: Dataset, operator: ForwardOperator) -> None:
     _check_unit(config, data)
-    check_placement(
-        config, config.grid.build(), measurements.survey, measurements.wavenumbers, medium
-    )
-    if data.model_grid != config.grid.build():
-        check_in_view(config, config.grid.build(), measurements.survey)
+    check_placement(config, operator)
+    if data.model_grid != operator.grid:
+        check_in_view(config, operator.grid, operator.survey)
     if not 1e-100 < data.rms < 1e100:
         raise InputError(
             f"{data.source}: /data/scattered: its RMS is {data.rms:g}, so there is "
@@ -140,8 +137,9 @@ def pose(
 ) -> "Posed":
     grid, solver, measured = config.grid.build(), config.solver, data.measurements
     medium = inverted_medium(config, data)
+    operator = ForwardOperator(grid, measured.survey, measured.wavenumbers, medium)
     budget = inversion_budget(config, data, medium, max_memory)
-    _check_data(config, data, medium)
+    _check_data(config, data, operator)
     parts = (config.calibration and config.calibration.fit) or ["gains"]
     if data.uncalibrated and "gains" not in parts:
         raise config.error("calibration.fit", f"{data.source} is in arbitrary units; add gains")
@@ -173,9 +171,7 @@ def pose(
     logarithmic = not (medium.plain or medium.born or on_matrices)
     loss = UnknownPulse if data.relative else LOSSES[measured.survey.measured]
     problem = Problem(
-        ForwardOperator(
-            grid, measured.survey, measured.wavenumbers, medium, budget.backend, density
-        ),
+        replace(operator, backend=budget.backend, density=density),
         loss(measured, solver.noise_level, solver.model_error, known_error=data.model_error),
         Unknowns(reference, constraint, fixed, free_density, logarithmic),
         PriorChoice(_prior(config, denoise), solver.prior_weight or 1.0),
@@ -196,8 +192,8 @@ def forward_operator(config: Config, data: Dataset | None = None) -> ForwardOper
     data, grid = _completed(config, data), config.grid.build()
     survey, wavenumbers = data.measurements.survey, data.measurements.wavenumbers
     medium = operator_medium(config, data)
-    check_placement(config, grid, survey, wavenumbers, medium)
     operator = ForwardOperator(grid, survey, wavenumbers, medium)
+    check_placement(config, operator)
     budget = simulation_budget(config, operator, None)
     density = build_initial(config, medium, Conversion.of(config, data)).density
     return replace(operator, backend=budget.backend, density=density)
