@@ -30,7 +30,7 @@ class Echoes:
     def __init__(self, problem: Problem) -> None:
         data, held_out = problem.loss.measurements, problem.loss.held_out
         (rows, columns), self.grid = data.survey.order, problem.grid
-        bands = data.with_signal
+        bands = np.array(data.with_signal, int)
         self.entries, self.survey = np.ix_(bands, rows, columns), data.survey.subset(columns, rows)
         self._forward = problem.operator.subset(columns, bands, rows)
         self.operator = self._forward.reflections()

@@ -75,7 +75,7 @@ def suggest_grid(dataset: Dataset) -> Grid:
         finest = np.max(high - low) / FEWEST_ALONG[2]
         return _grid_between(low, high, min(wavelength / MIGRATED_VOXELS, finest), data.survey)
     if _is_in_the_ground(dataset):
-        picked = np.isfinite(data.scattered).any(axis=0)
+        picked = np.isfinite(data.scattered).sum(axis=0) > 0
         ends = np.vstack(
             [data.survey.detectors[picked.any(axis=1)], data.survey.sources[picked.any(axis=0)]]
         )
