@@ -11,6 +11,7 @@ from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.diagnosis.mistakes import Suspect, readings, suspects
 from dctmc_cli.diagnosis.quick_fit import Fitted, Parameter, QuickFit, Scan
 from dctmc_cli.inverse.rough import rough_image
+from dctmc_cli.model.background import ascending, highest
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.model.parametrisation import CHI, Polynomial
 from dctmc_cli.numerics import BREAKDOWNS
@@ -142,9 +143,7 @@ def missing_physics(problem: Problem, reached: float) -> Cause | None:
 
     data = problem.loss.measurements
     if len(data.wavenumbers) > PHYSICS_FREQUENCIES:
-        chosen = np.argsort(data.wavenumbers.real)[
-            evenly(len(data.wavenumbers), PHYSICS_FREQUENCIES)
-        ]
+        chosen = ascending(data.wavenumbers)[evenly(len(data.wavenumbers), PHYSICS_FREQUENCIES)]
         few = replace(data, wavenumbers=data.wavenumbers[chosen], scattered=data.scattered[chosen])
         problem = problem.with_data(few)
 
@@ -188,7 +187,7 @@ def unstated_dispersion(problem: Problem, reached: float) -> Cause | None:
         return None
 
     def excess(degree: int) -> float:
-        unknowns = problem.unknowns.expressed_in(Polynomial(degree, wavenumbers.real.max()))
+        unknowns = problem.unknowns.expressed_in(Polynomial(degree, highest(wavenumbers).real))
         plan = replace(problem.plan, starts=("empty",), curvature="rows")
         misfit = rough_image(
             replace(problem, unknowns=unknowns, plan=plan, start=None), None

@@ -34,7 +34,8 @@ def _direction(problem: Problem, chi: Array, shots: Array) -> Array:
     (downhill,) = data.quick.subset(shots).gradient(
         Model.of(chi + 0j), ["absorption"], ROUGH, weigh
     )
-    widths = BLUR * 2 * np.pi / (data.k.real * data.survey.bandwidths(data.k.real) * grid.steps)
+    band = data.background.band
+    widths = BLUR * 2 * np.pi / (band * data.survey.bandwidths(band) * grid.steps)
     slope, body = (
         ndimage.gaussian_filter(image.reshape(grid.shape).astype(np.float32), widths, truncate=2.5)
         for image in (downhill, np.abs(chi))

@@ -6,6 +6,7 @@ from scipy import sparse
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.instrument.borders import Borders
 from dctmc_cli.instrument.camera_shift import CameraShift
+from dctmc_cli.model.background import ascending
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 
@@ -56,7 +57,7 @@ class Axis(CameraShift):
     def estimate(self) -> Array | None:
         """From how the sample's centroid swings about the axis."""
         survey, borders, centroids = self.survey, Borders(self.survey), []
-        field = self.data.scattered[np.argmax(self.data.wavenumbers.real)]
+        field = self.data.scattered[ascending(self.data.wavenumbers)[-1]]
         for view in evenly(self.s.size, VIEWS):
             phase = np.abs(borders.background(field[:, view])[1].imag)
             if (mass := np.maximum(phase - SAMPLE * phase.max(), 0)).any():

@@ -12,6 +12,7 @@ from dctmc_cli.data.unwrapping import frame, least_deviations
 from dctmc_cli.instrument.block import Block, Term, as_real, complex_terms
 from dctmc_cli.instrument.borders import Borders
 from dctmc_cli.instrument.corrections import pixel_terms
+from dctmc_cli.model.background import ascending
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 
@@ -61,7 +62,7 @@ class Curvature(Block):
 
     def estimate(self) -> Array | None:
         """From the views' median, on the widest border that the sample leaves clear."""
-        survey, field = self.data.survey, self.data.scattered[np.argmax(self.data.wavenumbers.real)]
+        survey, field = self.data.survey, self.data.scattered[ascending(self.data.wavenumbers)[-1]]
         assert isinstance(survey, CameraSurvey)
         camera, borders = survey.camera, Borders(survey)
         lit = np.flatnonzero(~np.isnan(field[borders.mask]).all(axis=0))

@@ -27,10 +27,8 @@ BROAD_BAND, FAR_BETTER = 2.0, 0.6
 class MetalRival:
     def __init__(self, stages: Stages) -> None:
         self.stages, self.problem = stages, stages.problem
-        frequencies = stages.frequencies
-        self._broad = (
-            len(frequencies) > 2 and frequencies[-1].k.real >= BROAD_BAND * frequencies[0].k.real
-        )
+        bands = [frequency.background.band for frequency in stages.frequencies]
+        self._broad = len(bands) > 2 and bands[-1] >= BROAD_BAND * bands[0]
 
     @property
     def is_likely(self) -> bool:
