@@ -15,6 +15,7 @@ from scipy.spatial.transform import Rotation
 
 from dctmc_cli.acquisition.survey import Choice, Coupling, Survey
 from dctmc_cli.errors import InputError
+from dctmc_cli.model.background import BackgroundLike, as_background
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.partition import tour
@@ -24,10 +25,9 @@ Measured = Literal["field", "phase", "amplitude"]
 
 #: Waves fade out between these cosines of their angle to the axis. Flatter ones reach no lens.
 GRAZING = 0.1, 0.3
-#: Light spreads sideways by this share of the sample's depth, and an aperture's rings so much
-#: farther.
+#: Light spreads sideways by up to SPREAD·depth. An aperture's rings widen it to RINGING·shadow.
 SPREAD, RINGING = 0.35, 2.5
-#: The rings have died away after so many of their own periods, of λ/sin θ.
+#: The rings have died away at a distance of RINGS·λ/sin θ.
 RINGS = 40
 #: Voxels of half a wavelength over this multiple of sin θ just hold a lens's band, with a margin.
 BAND = 1.6
@@ -35,7 +35,7 @@ BAND = 1.6
 
 @dataclass(frozen=True)
 class Camera:
-    """So many pixels along x (and y), a `pitch` apart in the sample's space, on the plane `focus`.
+    """`shape` pixels along x (and y), a `pitch` apart in the sample's space, on the plane `focus`.
 
     `aperture` is the numerical aperture, in a medium of that `index`; None passes all that
     propagates and that the pixels resolve. Of the field, it may have `measured` only a part.
@@ -195,11 +195,13 @@ class CameraSurvey(Survey):
         chosen |= {} if self.shifts is None else {"shifts": self.shifts[shots]}
         return replace(self, **chosen, whole=self.whole or self)  # type: ignore[arg-type]
 
-    def direct(self, k: complex) -> Array:
+    def direct(self, background: BackgroundLike) -> Array:
         return np.broadcast_to(np.complex64(1), self.shape)
 
-    def coupling(self, k: complex, grid: Grid, voxels: Array, dtype: type | None) -> Coupling:
-        return LensCoupling(self, k, grid, voxels)
+    def coupling(
+        self, background: BackgroundLike, grid: Grid, voxels: Array, dtype: type | None
+    ) -> Coupling:
+        return LensCoupling(self, as_background(background).k, grid, voxels)
 
     def centres(self, grid: Grid) -> Array:
         """Where the grid's centre is (views, ndim), in the camera's frame."""
@@ -347,11 +349,9 @@ class LensCoupling(Coupling):
     """A as sums over the grid's axes, one after another. Each view has an A of its own."""
 
     def __init__(self, survey: CameraSurvey, k: complex, grid: Grid, voxels: Array) -> None:
-        self._ewald, self._grid, self._voxels = (
-            Ewald(survey, k, grid, 2 * survey.period(grid, k.real)),
-            grid,
-            voxels,
-        )
+        self._ewald = Ewald(survey, k, grid, 2 * survey.period(grid, k.real))
+        self._grid = grid
+        self._voxels = voxels
         self._incident = k * survey.sources
 
     def _terms(self, view: int, dtype: np.dtype) -> tuple[Array, Array, list[Array]]:

@@ -10,7 +10,7 @@ from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.appraisal.bars.information import Posterior
 from dctmc_cli.appraisal.bars.random_field import RandomField
 from dctmc_cli.data.picks import in_two_wells
-from dctmc_cli.model.medium import Surface
+from dctmc_cli.model.background import Surface
 from dctmc_cli.numerics import Array
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.problem.hessian.born import CONE
@@ -18,15 +18,15 @@ from dctmc_cli.problem.problem import Problem
 
 #: With fewer voxels than this to a wavelength, the voxel model errs by tens of percent.
 VOXELS_PER_WAVELENGTH = 6
-#: Inside the target, whose contrast the image may overshoot, this many are enough.
+#: Inside the target, whose contrast the image may overshoot, VOXELS_INSIDE voxels are enough.
 VOXELS_INSIDE = 4.5
 #: The error bars over the prior's: of broad shapes anywhere, and of the voxels of the target.
 UNDETERMINED, PRIOR = 0.22, 0.4
 #: So few numbers give a body's place and strength at best, and the prior then invents its size.
 FEWEST_NUMBERS = 25
-#: A face of the grid touches the target if it holds this share of the image's amplitude.
+#: A face of the grid touches the target if its smoothed |χ| > TOUCHING·the image's amplitude.
 TOUCHING = 0.5
-#: A residual beyond the noise matters if it is over this share of the data, and of the noise.
+#: The relative misfit beyond the noise matters if it exceeds max(STRUCTURE, OVER_NOISE·noise).
 STRUCTURE, OVER_NOISE = 0.02, 1.0
 #: A misfit beyond the noise of more than this is a poor fit, unless an error accounts for it.
 POOR_FIT = 0.02
@@ -61,7 +61,7 @@ def direct_wave(faults: list[str]) -> Iterator[Caveat]:
 
 def coarse_grid(operator: ForwardOperator, chi: Array | None = None) -> Iterator[Caveat]:
     """If the grid does not resolve the wave, in the background or in most of the target χ."""
-    survey, grid, k = operator.survey, operator.grid, operator.wavenumbers.real.max()
+    survey, grid, k = operator.survey, operator.grid, operator.background.band
     voxels, needed = survey.voxels_per_wavelength(k, grid), operator.voxels_per_wavelength
     axis, where = np.argmax(survey.bandwidths(k) * grid.steps), ""
     key = "axial_spacing" if grid.axial_spacing and axis == grid.ndim - 1 else "spacing"
@@ -188,8 +188,8 @@ def metal() -> Caveat:
 
 
 def inseparable(problem: Problem) -> Iterator[Caveat]:
-    k = problem.loss.measurements.wavenumbers.real
-    if problem.unknowns.free_density and k.max() < DENSITY_BAND * k.min():
+    bands = [problem.medium.background.at(k).band for k in problem.operator.wavenumbers]
+    if problem.unknowns.free_density and max(bands) < DENSITY_BAND * min(bands):
         yield Caveat(
             "inseparable",
             "density and wave speed cannot be separated with one frequency, or a narrow band: many "

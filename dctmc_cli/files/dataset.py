@@ -15,6 +15,7 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files.background import phase_speeds
 from dctmc_cli.files.gather import Fault, Gather
 from dctmc_cli.memory import check_declared_size
+from dctmc_cli.model.background import Background, highest
 from dctmc_cli.model.grid import Grid, voxel_blocks
 from dctmc_cli.model.materials import Dispersion, Material
 from dctmc_cli.model.resampling import resampled
@@ -22,7 +23,7 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import distinct
 from dctmc_cli.units import metres_in
 
-#: Receivers that move with the source are kept so in 3D if a cube would have over so many pairs.
+#: In 3D, receivers that move with the source stay so if a cube would have over SMALL_CUBE pairs.
 SMALL_CUBE = 2**18
 #: The factor from 3D to 2D takes each wave's path for one through the array's middle, and a face's
 #: own direct wave is only roughly the model's. Either errs by up to this.
@@ -133,6 +134,11 @@ class Dataset:
     def scattered(self) -> Array:
         """Φ (frequencies, detectors, sources), NaN where not measured."""
         return self.measurements.scattered
+
+    @property
+    def background(self) -> Background:
+        """At the highest frequency. Here its kind is chosen, and a config adds its boundaries."""
+        return Background(highest(self.measurements.wavenumbers))
 
     @property
     def hertz(self) -> Array | None:

@@ -44,8 +44,8 @@ class PriorChoice:
 class Limits:
     """What fits in memory.
 
-    That is a Gauss-Newton matrix of so many `unknowns`, a support of so many `voxels`, and perhaps
-    a first-order `descent` on the whole grid, and `absorption` that was not asked for.
+    `unknowns` bounds the side of a Gauss-Newton matrix, and `voxels` a support. The flags allow a
+    first-order `descent` on the whole grid, and `absorption` that was not asked for.
     """
 
     unknowns: int = 6000
@@ -172,8 +172,7 @@ class Problem:
         data, kind = self.loss.measurements, self.plan.frequency_data
         return [
             kind(self.operator, data.scattered, index, self.loss.noise_level, self.loss.held_out)
-            for index in np.argsort(data.wavenumbers.real, kind="stable")
-            if np.any(np.abs(data.scattered[index]) > 0)
+            for index in data.with_signal
         ]
 
     def start_model(self) -> Model:

@@ -18,7 +18,7 @@ from dctmc_cli.problem.problem import Problem
 #: With more wavevectors than this inside the band, and more data, the filter stands in for J.
 MANY_WAVES, MANY_DATA = 60, 500
 #: Within half a wavelength of the transducers, the evanescent waves that a filter lacks count for
-#: much of what the data tell, up to so many wavevectors.
+#: much of what the data tell, while the band holds at most NEAR_FIELD_WAVES wavevectors.
 NEAR_FIELD_WAVES = 200
 
 
@@ -42,7 +42,7 @@ def _has_few_modes(problem: Problem) -> bool:
         return True
     outside = np.abs(highest.survey.positions - grid.center) - grid.sides / 2
     distance = np.median(np.linalg.norm(np.maximum(outside, 0), axis=1))
-    near = distance * highest.k.real < np.pi
+    near = distance * highest.background.band < np.pi
     return wave_count(highest) <= (NEAR_FIELD_WAVES if near else MANY_WAVES)
 
 

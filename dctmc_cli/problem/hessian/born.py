@@ -14,9 +14,9 @@ from dctmc_cli.problem.hessian.rays import inner_points
 from dctmc_cli.problem.hessian.sensitivity import Sensitivity
 from dctmc_cli.problem.problem import Problem
 
-#: With over this fraction of the directions missing, the prior has a cone to fill in.
+#: The prior has a cone to fill in if missing directions > CONE·all directions.
 CONE = 0.08
-#: Where JᴴJ varies, it is worked out at so many points along each axis, by the number of axes.
+#: Where JᴴJ varies, it is worked out at LATTICE[ndim] points along each axis.
 LATTICE = {2: 5, 3: 3}
 
 
@@ -62,7 +62,7 @@ class Hessian:
             diagonal.mean() / total.mean() * term.density(padded_shape(grid), inner_points(grid))
             for diagonal, term in zip(diagonals, self.terms, strict=True)
         )
-        return Filter(grid, total, np.asarray(density), self.terms[-1].data.kh.real)
+        return Filter(grid, total, np.asarray(density), self.terms[-1].data.band_h)
 
     def _cell_centres(self, count: int) -> Array:
         """The centres (n, ndim) of equal cells that tile the grid, `count` along each axis."""

@@ -16,17 +16,17 @@ from dctmc_cli.problem.hessian.born import Hessian, LocalFilter
 from dctmc_cli.problem.hessian.filter import Filter, padded_shape
 from dctmc_cli.problem.problem import Problem
 
-#: JᴴJ is probed with as many gradients as hold this many voxels, within these limits.
+#: JᴴJ is probed with PROBED_VOXELS/N gradients, clipped to the range PROBES.
 PROBED_VOXELS, PROBES = 40_000, (3, 8)
-#: The power is averaged over about this fraction of a wavelength, and at least so many voxels.
+#: The power is averaged over max(SPECKLE·wavelength, FEWEST_VOXELS·spacing).
 SPECKLE, FEWEST_VOXELS = 0.4, 1.5
-#: The spectrum is averaged over about so many independent samples.
+#: The spectrum is blurred by (SAMPLES/probes)^(1/ndim)/2 bins, to average about SAMPLES values.
 SAMPLES = 60
 #: Where the speed varies, so does the band, and no one filter is right. It is taken to this power.
 FLATTENING = 0.35
 #: The estimate leaks this much gain into wavevectors that are not measured.
 LEAKAGE = 0.01
-#: The longest measured wave is worked out at so many points along each axis.
+#: The longest measured wave is worked out at ANGLE_LATTICE points along each axis.
 ANGLE_LATTICE = 9
 
 
@@ -72,7 +72,7 @@ class ProbedHessian(Hessian):
         """The largest k·h that is usual in the reference model."""
         unknowns = self.problem.unknowns
         chi = unknowns.blank().real[unknowns.free[: self.grid.size]]
-        return float(self.terms[-1].data.kh.real * np.sqrt(np.percentile(1 + 4 * np.pi * chi, 90)))
+        return float(self.terms[-1].data.band_h * np.sqrt(np.percentile(1 + 4 * np.pi * chi, 90)))
 
     def _measured(self) -> tuple[Array, Array]:
         """I (parts, N) and F (…, parts, parts)."""
@@ -86,7 +86,10 @@ class ProbedHessian(Hessian):
         width = max(SPECKLE * 2 * np.pi / self._kh, FEWEST_VOXELS)
         powers = np.sum(probes**2, axis=0) / count
         diagonal = np.array(
-            [_illumination(power, free, width, problem.medium.extend) for power in powers]
+            [
+                _illumination(power, free, width, problem.medium.background.extend)
+                for power in powers
+            ]
         )
         # Without a taper, the grid's edges would leak into the wavevectors that no pair measures.
         taper = math.prod(np.ix_(*(np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in grid.shape)))
@@ -140,7 +143,7 @@ class ProbedHessian(Hessian):
             least.append(sums.min(where=lowest.mask, initial=2))
         lattice = np.reshape(least, [ANGLE_LATTICE] * grid.ndim)
         index = np.sqrt(np.abs(1 + 4 * np.pi * self.problem.unknowns.blank())).reshape(grid.shape)
-        return np.asarray(lowest.kh.real * index * from_lattice(lattice, grid.shape))
+        return np.asarray(lowest.band_h * index * from_lattice(lattice, grid.shape))
 
     def around(self, point: Array) -> LocalFilter:
         (diagonal, density), grid = self._local, self.grid

@@ -17,7 +17,7 @@ from dctmc_cli.memory import available_memory, format_bytes
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.materials import Dispersion
 from dctmc_cli.model.medium import Medium
-from dctmc_cli.numerics import COMPILED_POINTS, Array
+from dctmc_cli.numerics import COMPILED_POINTS
 from dctmc_cli.numerics.threads import thread_count
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.problem.problem import Limits
@@ -35,7 +35,7 @@ COMPLEX = 16
 OVERHEAD = 200 * 2**20
 #: Numba's libraries, where compiled loops are used.
 COMPILER = 110 * 2**20
-#: Beyond this many voxels a factorization never beats the FFT by enough to be worth its memory.
+#: Beyond DENSE_VOXELS voxels a factorization never beats the FFT by enough to be worth its memory.
 DENSE_VOXELS = 6000
 #: For each node of the sparse path: the factors, their fronts in the making, and a batch of fields.
 NODE_BYTES = 4200
@@ -51,8 +51,8 @@ PLANE_BYTES = 400
 MIGRATION_BYTES = 450
 #: For each node of a spectral solve: a dozen Krylov vectors, and the FFT's work.
 SOLVE_BYTES = 220
-#: A fine 3D grid is inverted shot by shot if it is so many wavelengths wide, and the fields of all
-#: its transducers would be that many numbers.
+#: A fine 3D grid is inverted shot by shot if its side > WIDE·wavelength, and its fields would be
+#: voxels·transducers·frequencies > HELD_FIELDS numbers.
 WIDE, HELD_FIELDS = 5, 5e7
 
 
@@ -139,7 +139,7 @@ def _mesh_budget(config: Config, need: float, max_memory: int | None, task: str)
 
 
 def _backend(config: Config, grid: Grid, spare: float, matrices: int, sparse: bool) -> Backend:
-    """`spare` bytes go to that many dense `matrices`; `sparse` says whether the factors fit."""
+    """Each dense matrix gets spare/matrices bytes; `sparse` says whether the factors fit."""
     if (path := config.solver.path) != "auto":
         return Backend(10**9 if path == "dense" else 0, forced=path)
     dense = min(DENSE_VOXELS, int(np.sqrt(max(spare, 0) / (matrices * COMPLEX))))
@@ -150,10 +150,9 @@ def _backend(config: Config, grid: Grid, spare: float, matrices: int, sparse: bo
     return Backend(dense, nodes)
 
 
-def _plane_bytes(
-    config: Config, grid: Grid, survey: Survey, k: float, max_memory: int | None
-) -> float:
+def _plane_bytes(config: Config, operator: ForwardOperator, max_memory: int | None) -> float:
     """Of the planes on which the lens works, which widen with the distance from the focus."""
+    grid, survey, k = operator.grid, operator.survey, operator.wavenumbers.real.min()
     assert isinstance(survey, CameraSurvey)
     with np.errstate(over="ignore"):
         need = PLANE_BYTES * float(np.prod(survey.period(grid, k) / grid.spacing))
@@ -168,34 +167,24 @@ def _plane_bytes(
 
 
 def _camera_budget(
-    config: Config,
-    grid: Grid,
-    survey: Survey,
-    wavenumbers: Array,
-    max_memory: int | None,
-    task: str,
+    config: Config, operator: ForwardOperator, max_memory: int | None, task: str
 ) -> Budget:
     """Only a few views are worked on at a time, but all the images are held."""
-    path = config.solver.path
+    grid, path = operator.grid, config.solver.path
     backend = Backend(
         DENSE_VOXELS if path == "dense" else 0, forced=None if path == "auto" else path
     )
     part, real = VOLUME_BYTES * float(grid.size), config.solver.physical_constraint().real
     need = OVERHEAD + COMPILER + (1 if real else 2) * part
-    need += PIXEL_BYTES * len(wavenumbers) * np.prod(survey.shape, dtype=float)
-    need += _plane_bytes(config, grid, survey, wavenumbers.real.min(), max_memory)
+    need += PIXEL_BYTES * np.prod(operator.shape, dtype=float)
+    need += _plane_bytes(config, operator, max_memory)
     need += {"fft": 800.0 * grid.size, "dense": 5 * COMPLEX * float(grid.size) ** 2}.get(path, 0)
     limit = _limit(config, need, max_memory, task)
     open_question = task == "inverting" and real and not config.solver.states_constraint
     may_absorb = open_question and need + part <= limit
-    return Budget(
-        backend,
-        need,
-        need + part * may_absorb,
-        limit,
-        Limits(0, 0, absorption=may_absorb),
-        "marching, or fft on a small and fine grid",
-    )
+    limits = Limits(0, 0, absorption=may_absorb)
+    choice = "marching, or fft on a small and fine grid"
+    return Budget(backend, need, need + part * may_absorb, limit, limits, choice)
 
 
 def _antenna_budget(
@@ -224,15 +213,16 @@ def _antenna_budget(
     return Budget(backend, need, most, limit, choice="maxwell" if survey.orientations else None)
 
 
-def _is_spectral(config: Config, data_size: int, top: float, medium: Medium, inverts: bool) -> bool:
+def _is_spectral(config: Config, operator: ForwardOperator, inverts: bool) -> bool:
     """The paper's voxels are kept for its methods, and wherever they are accurate and
     affordable."""
-    grid, solver = config.grid.build(), config.solver
+    grid, solver, medium = config.grid.build(), config.solver, operator.medium
     if grid.ndim != 3 or medium.dense or solver.path != "auto":
         return grid.ndim == 3 and (medium.dense or solver.path == "spectral")
     if solver.family != "fast" or grid.size <= DENSE_VOXELS:
         return False
-    voxels = 2 * np.pi / (top * grid.spacing)
+    voxels = operator.background.period / grid.spacing
+    data_size = operator.shape[0] * sum(operator.survey.shape)
     wide = grid.size ** (1 / 3) > WIDE * voxels and grid.size * data_size > HELD_FIELDS
     return round(voxels, 1) < VolumeIntegral.voxels_per_wavelength or (inverts and wide)
 
@@ -245,20 +235,12 @@ def _spectral_budget(
     grid, inverts, need = operator.grid, task == "inverting", 0.0
     # The exact count takes an array the size of the mesh.
     _limit(config, SOLVE_BYTES * float(grid.size), max_memory, task)
-    at = Setting(
-        grid,
-        operator.survey,
-        1,
-        operator.medium,
-        operator.backend.within(np.inf if inverts else 0),
-        operator.wavenumbers.real.max(),
-    )
-    meshes = [mesh_for(replace(at, k=complex(k))) for k in operator.wavenumbers]
+    rest = operator.medium, operator.backend.within(np.inf if inverts else 0), operator.background.k
+    meshes = [mesh_for(Setting(grid, operator.survey, k, *rest)) for k in operator.wavenumbers]
     for mesh, k in zip(meshes, operator.wavenumbers, strict=True):
         held = Layout(operator.survey.detectors, complex(k), mesh).entries
-        need += (
-            COMPLEX / 2 * (held * (thread_count() if operator.survey.moving else 1) + 4 * mesh.size)
-        )
+        held *= thread_count() if operator.survey.moving else 1
+        need += COMPLEX / 2 * (held + 4 * mesh.size)
     need += SOLVE_BYTES * thread_count() * max(mesh.size for mesh in meshes)
     parts = 1 + (not config.solver.physical_constraint().real) + operator.medium.dense
     need += 0.8 * OVERHEAD + _compiler_bytes(grid)
@@ -268,39 +250,26 @@ def _spectral_budget(
 
 
 def _own_budget(
-    config: Config,
-    grid: Grid,
-    survey: Survey,
-    wavenumbers: Array,
-    medium: Medium,
-    max_memory: int | None,
-    task: str,
+    config: Config, operator: ForwardOperator, max_memory: int | None, task: str
 ) -> Budget | None:
     """For the paths that work shot by shot."""
+    grid, survey, medium = operator.grid, operator.survey, operator.medium
     if isinstance(survey, CameraSurvey):
-        return _camera_budget(config, grid, survey, wavenumbers, max_memory, task)
+        return _camera_budget(config, operator, max_memory, task)
     if medium.vector or isinstance(medium.parametrisation, Dispersion):
-        return _antenna_budget(config, grid, survey, len(wavenumbers), max_memory, task)
-    fields, top = len(wavenumbers) * sum(survey.shape), wavenumbers.real.max()
-    spectral = survey.moving or _is_spectral(config, fields, top, medium, task == "inverting")
+        return _antenna_budget(config, grid, survey, operator.shape[0], max_memory, task)
+    spectral = survey.moving or _is_spectral(config, operator, task == "inverting")
     if not (spectral and survey.ndim == grid.ndim):
         return None
-    operator = ForwardOperator(grid, survey, wavenumbers, medium, Backend(0, forced="spectral"))
+    operator = replace(operator, backend=Backend(0, forced="spectral"))
     return _spectral_budget(config, operator, max_memory, task)
 
 
-def simulation_budget(
-    config: Config,
-    grid: Grid,
-    survey: Survey,
-    wavenumbers: Array,
-    medium: Medium,
-    max_memory: int | None,
-) -> Budget:
-    if own := _own_budget(config, grid, survey, wavenumbers, medium, max_memory, "simulating"):
+def simulation_budget(config: Config, operator: ForwardOperator, max_memory: int | None) -> Budget:
+    if own := _own_budget(config, operator, max_memory, "simulating"):
         return own
-    frequencies = len(wavenumbers)
-    (detectors, sources), mesh = survey.shape, mesh_bytes(grid, survey, medium)
+    grid, survey, medium = operator.grid, operator.survey, operator.medium
+    (frequencies, detectors, sources), mesh = operator.shape, mesh_bytes(grid, survey, medium)
     fields = 3 * COMPLEX * min(float(grid.size) * sources, max(2**25, 8 * grid.size))
     need = _grid_bytes(grid) + COMPLEX * (3 * frequencies + 3) * detectors * sources
     if mesh:
@@ -331,7 +300,8 @@ def inversion_budget(
     if dataset.relative:
         return _migration_budget(config, data, max_memory)
     grid, survey, frequencies = config.grid.build(), data.survey, len(data.wavenumbers)
-    if own := _own_budget(config, grid, survey, data.wavenumbers, medium, max_memory, "inverting"):
+    operator = ForwardOperator(grid, survey, data.wavenumbers, medium)
+    if own := _own_budget(config, operator, max_memory, "inverting"):
         return own
     (detectors, sources), mesh = survey.shape, mesh_bytes(grid, survey, medium)
     solver, size = config.solver, float(grid.size)

@@ -14,7 +14,8 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files.background import stated_in
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.model.attenuation import Attenuation, Law
-from dctmc_cli.model.medium import Medium, Surface
+from dctmc_cli.model.background import Surface
+from dctmc_cli.model.medium import Medium
 from dctmc_cli.model.parametrisation import CHI, Absorption
 from dctmc_cli.numerics import Array
 
@@ -91,8 +92,9 @@ def _medium(
         )
     exponent = stated_in("absorption_exponent", config.resolved(), data.config) or 1.0
     power, absorption = Attenuation(law, 1, exponent).power if law else 0, None
+    background = replace(data.background, surface=surface, extend=extend)
     if power and np.ptp(wavenumbers.real):
-        absorption = Absorption(power, complex(wavenumbers[np.argmax(wavenumbers.real)]))
+        absorption = Absorption(power, background.k)
         if max(map(absorption.gain, wavenumbers)) > LARGEST_GAIN:
             log.warning(
                 "the background's loss does not follow the law %s, under which a body with less "
@@ -102,7 +104,7 @@ def _medium(
             )
             absorption = replace(absorption, power=None)
     vector = survey.orientations is not None
-    return Medium(surface, extend, te, any(dense.values()), absorption or CHI, vector), keys
+    return Medium(background, te, any(dense.values()), absorption or CHI, vector), keys
 
 
 def simulated_medium(config: Config, survey: Survey, wavenumbers: Array) -> Medium:
@@ -126,9 +128,8 @@ def operator_medium(config: Config, data: Dataset) -> Medium:
 def _check_camera(config: Config, survey: Survey, medium: Medium) -> None:
     solver = config.solver
     if solver.family in ("paper", "gauss-newton"):
-        key = "solver.variant" if solver.family == "paper" else "solver.method"
         raise config.error(
-            key,
+            "solver.variant" if solver.family == "paper" else "solver.method",
             f"{solver.label} needs the matrices A, B and Γ, and a camera has none; use the "
             "default solver, or rytov",
         )
@@ -219,10 +220,8 @@ def inverted_medium(config: Config, data: Dataset) -> Medium:
         "initial: density": _has_density(config.initial),
         "solver.unknowns": "density" in solver.unknowns,
     }
-    te, law = (
-        "te" in (section.polarization, data.polarization),
-        solver.absorption or _law(config, "initial"),
-    )
+    te = "te" in (section.polarization, data.polarization)
+    law = solver.absorption or _law(config, "initial")
     medium, keys = _medium(config, data, te, dense, law)
     if data.relative:
         _check_migration(config, data, keys)

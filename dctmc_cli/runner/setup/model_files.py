@@ -20,11 +20,11 @@ from dctmc_cli.numerics import Array
 
 log = logging.getLogger(__name__)
 
-#: No medium is typically this many times faster, slower, denser or lighter than its background.
+#: A medium's typical speed or density over its background's is between 1/UNLIKELY and UNLIKELY.
 UNLIKELY = 20.0
 #: Two grids cover the same region if their sides are in proportion to within this.
 SAME_REGION = 0.03
-#: Under a free surface, a trend of the speed this many times that with depth is suspect.
+#: Under a free surface, a model is suspect if its trend sideways > TREND·its trend with depth.
 TREND = 4.0
 
 
@@ -73,13 +73,14 @@ class ModelReader:
         order = target.axes or "xyz"[:ndim]
         if values.ndim != ndim or len(order) != ndim or not values.size:
             raise self._error(
-                name,
-                f"{path} has shape {file.values.shape}, axes {order}; the grid is {ndim}D",
+                name, f"{path} has shape {file.values.shape}, axes {order}; the grid is {ndim}D"
             )
         if not np.isfinite(values).all():
             raise self._error(name, f"{path} holds NaN or infinity; replace them")
         # Depth runs away from the surface, and with none downwards, as on import.
-        upwards = file.section and not (self.medium.surface and self.medium.surface.side > 0)
+        upwards = file.section and not (
+            self.medium.background.surface and self.medium.background.surface.side > 0
+        )
         flips = ["y"] * upwards if target.flip is None else target.flip
         values = values.transpose([order.index(axis) for axis in "xyz"[:ndim]])
         values = np.flip(values, tuple(n for n in range(ndim) if "xyz"[n] in flips))
@@ -123,11 +124,13 @@ class ModelReader:
         ):
             return values
         start = self.key == "initial"
-        return resampled(values, spacing, center, grid, self.medium.extend or start, start)
+        return resampled(
+            values, spacing, center, grid, self.medium.background.extend or start, start
+        )
 
     def _check_trend(self, index: Array) -> None:
         """Rock gets faster with depth, so a square model can be seen to be the wrong way round."""
-        if (surface := self.medium.surface) is None or not self.medium.extend:
+        if (surface := self.medium.background.surface) is None or not self.medium.background.extend:
             return
         down, across = (
             np.mean(np.take(index, 0, axis) - np.take(index, -1, axis))
@@ -203,10 +206,8 @@ class ModelReader:
         target, file = self.target, self._file
         if file.quantity and target.quantity not in (None, "auto", file.quantity):
             raise self._error("quantity", f"{target.path} holds the {file.quantity}; remove it")
-        quantity, values = (
-            file.quantity or target.quantity or "chi",
-            (target.scale or 1) * file.values,
-        )
+        quantity = file.quantity or target.quantity or "chi"
+        values = (target.scale or 1) * file.values
         # Nothing has χ over 1 everywhere, and even water's ε of 80 is a χ of only 6.
         speeds = values.real.min() > UNLIKELY or (
             not self.medium.immersed and values.real.min() > 1

@@ -38,7 +38,7 @@ from dctmc_cli.runner.setup.geometry import (
     check_in_view,
     check_placement,
 )
-from dctmc_cli.runner.setup.images import Background, build_initial, initial_materials
+from dctmc_cli.runner.setup.images import Conversion, build_initial, initial_materials
 from dctmc_cli.runner.setup.media import inverted_medium, operator_medium
 from dctmc_cli.runner.setup.planning import make_plan
 
@@ -69,19 +69,11 @@ def _completed(config: Config, data: Dataset) -> Dataset:
     return replace(data, length_unit=unit, wave_speed=speed)
 
 
-def _background(config: Config, data: Dataset) -> Background:
-    stated = data.wave_speed, data.length_unit, data.permittivity, config.resolved(), data.config
-    return Background.of(data.measurements.survey, data.measurements.wavenumbers, *stated)
-
-
-def _check_data(config: Config, data: Dataset, medium: Medium) -> None:
-    measurements = data.measurements
+def _check_data(config: Config, data: Dataset, operator: ForwardOperator) -> None:
     _check_unit(config, data)
-    check_placement(
-        config, config.grid.build(), measurements.survey, measurements.wavenumbers, medium
-    )
-    if data.model_grid != config.grid.build():
-        check_in_view(config, config.grid.build(), measurements.survey)
+    check_placement(config, operator)
+    if data.model_grid != operator.grid:
+        check_in_view(config, operator.grid, operator.survey)
     if not 1e-100 < data.rms < 1e100:
         raise InputError(
             f"{data.source}: /data/scattered: its RMS is {data.rms:g}, so there is "
@@ -97,7 +89,7 @@ def model_on(grid: Grid, medium: Medium, given: FirstImage | StoredResult) -> Mo
         raise InputError(f"{given.source}: is {given.grid.ndim}D, but the grid is {grid.ndim}D")
     model = given.model
     if given.grid != grid:
-        model = model.resampled(given.grid, grid, medium.extend)
+        model = model.resampled(given.grid, grid, medium.background.extend)
     return model.mapped(np.ravel)
 
 
@@ -145,8 +137,9 @@ def pose(
 ) -> "Posed":
     grid, solver, measured = config.grid.build(), config.solver, data.measurements
     medium = inverted_medium(config, data)
+    operator = ForwardOperator(grid, measured.survey, measured.wavenumbers, medium)
     budget = inversion_budget(config, data, medium, max_memory)
-    _check_data(config, data, medium)
+    _check_data(config, data, operator)
     parts = (config.calibration and config.calibration.fit) or ["gains"]
     if data.uncalibrated and "gains" not in parts:
         raise config.error("calibration.fit", f"{data.source} is in arbitrary units; add gains")
@@ -156,9 +149,9 @@ def pose(
         )
     if data.relative and start:
         raise InputError(f"--start: {data.source} is migrated, which takes no start; drop it")
-    truth = data.truth.on(grid, medium.extend) if data.truth else None
+    truth = data.truth.on(grid, medium.background.extend) if data.truth else None
     data = replace(_completed(config, data), truth=truth)
-    chi, density, fixed = build_initial(config, medium, _background(config, data))
+    chi, density, fixed = build_initial(config, medium, Conversion.of(config, data))
     constraint = solver.physical_constraint(bool(measured.wavenumbers.imag.any()))
     empty = chi is None or not chi.any()
     reference = Model.of(np.zeros(grid.size) if chi is None or empty else chi, density)
@@ -178,9 +171,7 @@ def pose(
     logarithmic = not (medium.plain or medium.born or on_matrices)
     loss = UnknownPulse if data.relative else LOSSES[measured.survey.measured]
     problem = Problem(
-        ForwardOperator(
-            grid, measured.survey, measured.wavenumbers, medium, budget.backend, density
-        ),
+        replace(operator, backend=budget.backend, density=density),
         loss(measured, solver.noise_level, solver.model_error, known_error=data.model_error),
         Unknowns(reference, constraint, fixed, free_density, logarithmic),
         PriorChoice(_prior(config, denoise), solver.prior_weight or 1.0),
@@ -201,10 +192,11 @@ def forward_operator(config: Config, data: Dataset | None = None) -> ForwardOper
     data, grid = _completed(config, data), config.grid.build()
     survey, wavenumbers = data.measurements.survey, data.measurements.wavenumbers
     medium = operator_medium(config, data)
-    check_placement(config, grid, survey, wavenumbers, medium)
-    budget = simulation_budget(config, grid, survey, wavenumbers, medium, None)
-    density = build_initial(config, medium, _background(config, data)).density
-    return ForwardOperator(grid, survey, wavenumbers, medium, budget.backend, density)
+    operator = ForwardOperator(grid, survey, wavenumbers, medium)
+    check_placement(config, operator)
+    budget = simulation_budget(config, operator, None)
+    density = build_initial(config, medium, Conversion.of(config, data)).density
+    return replace(operator, backend=budget.backend, density=density)
 
 
 @dataclass(frozen=True, eq=False)
@@ -285,6 +277,6 @@ class Posed:
                 if isinstance(medium.parametrisation, Absorption)
                 else None
             )
-            facts = settings["medium"].get("free_surface"), medium.extend, medium.te, law
+            facts = settings["medium"].get("free_surface"), medium.background.extend, medium.te, law
             digest.update(json.dumps(facts).encode())
         return digest.hexdigest()
