@@ -12,8 +12,8 @@ from dctmc_cli.acquisition.survey import MovingSurvey, Survey
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.picks import Picks
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.background import phase_speeds
 from dctmc_cli.files.gather import Fault, Gather
+from dctmc_cli.files.speeds import phase_speeds
 from dctmc_cli.memory import check_declared_size
 from dctmc_cli.model.background import Background, highest
 from dctmc_cli.model.grid import Grid, voxel_blocks

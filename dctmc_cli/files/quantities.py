@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.background import phase_speeds, stated_in
 from dctmc_cli.files.dataset import Dataset
+from dctmc_cli.files.speeds import phase_speeds, stated_in
 from dctmc_cli.model.attenuation import LAWS, Attenuation
 from dctmc_cli.model.materials import LIGHT
 from dctmc_cli.numerics import Array

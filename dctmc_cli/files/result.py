@@ -11,15 +11,15 @@ import numpy as np
 
 from dctmc_cli.appraisal.caveats import Caveat
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.background import faster
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.provenance import methods_of
 from dctmc_cli.files.quantities import Quantity
+from dctmc_cli.files.speeds import faster
 from dctmc_cli.instrument.corrections import Alignment, Calibration, Correction
+from dctmc_cli.model.background import Surface
 from dctmc_cli.model.fields import Model
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.materials import Dispersion
-from dctmc_cli.model.medium import Surface
 from dctmc_cli.numerics import Array
 
 log = logging.getLogger(__name__)

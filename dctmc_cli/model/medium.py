@@ -6,7 +6,7 @@ background's. A TE wave is the magnetic field, with ρ = ε and b = 1.
 
 from dataclasses import dataclass, field
 
-from dctmc_cli.model.background import Background, Surface
+from dctmc_cli.model.background import Background
 from dctmc_cli.model.parametrisation import CHI, Parametrisation
 
 
@@ -22,14 +22,6 @@ class Medium:
     vector: bool = False
     #: Whether each wave is scattered only once, as migration assumes.
     born: bool = False
-
-    @property
-    def surface(self) -> Surface | None:
-        return self.background.surface
-
-    @property
-    def extend(self) -> bool:
-        return self.background.extend
 
     @property
     def immersed(self) -> bool:

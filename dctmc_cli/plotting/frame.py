@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 
 from dctmc_cli.files.result import StoredResult
+from dctmc_cli.model.background import Surface
 from dctmc_cli.model.grid import Grid
-from dctmc_cli.model.medium import Surface
 from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.canvas import show
 from dctmc_cli.plotting.lettering import plain

@@ -8,9 +8,9 @@ import numpy as np
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.arrays import ArrayFile, array_format
 from dctmc_cli.importing.formats.lists import Layout, read_rows
-from dctmc_cli.importing.formats.titles import TIME_UNITS
 from dctmc_cli.importing.raw import ImportOptions
 from dctmc_cli.numerics import Array
+from dctmc_cli.units import TIME_UNITS
 
 _TIMES = Layout("sample", {"the time": (r"t|times?",)}, (1,), ("samples?",), TIME_UNITS)
 _GAINS = Layout("sample", {"the gain": (r"(\w+ )?gains?|tgc|db",)}, (1,), ("samples?",), ("db",))

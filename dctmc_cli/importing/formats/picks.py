@@ -6,10 +6,10 @@ import numpy as np
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.importing.formats.lists import Layout, read_rows
-from dctmc_cli.importing.formats.titles import TIME_UNITS
 from dctmc_cli.importing.raw import ImportOptions
 from dctmc_cli.importing.traces import Traces
 from dctmc_cli.numerics import Array
+from dctmc_cli.units import TIME_UNITS
 
 _TIME = (
     r"t|tt|twt|((pick|arrival|travel|onset) ?)?times?",

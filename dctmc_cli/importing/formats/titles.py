@@ -6,7 +6,6 @@ from pathlib import Path
 
 from dctmc_cli.importing.formats.cells import QUANTITY
 from dctmc_cli.importing.formats.numbers import line_error
-from dctmc_cli.units import TIME_UNITS as TIME_UNITS
 from dctmc_cli.units import UNITS, plain, unit_name
 
 #: A unit stands in brackets, after "in" or "unit", or on a title's end. It is a setting's own, and

@@ -13,8 +13,9 @@ from scipy.spatial import KDTree
 
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.acquisition.transducers import Points, Transducers
+from dctmc_cli.model.background import Surface
 from dctmc_cli.model.grid import Grid
-from dctmc_cli.model.medium import Medium, Surface
+from dctmc_cli.model.medium import Medium
 from dctmc_cli.numerics import Array
 from dctmc_cli.propagators.finite_difference.mesh import Mesh
 
@@ -38,13 +39,16 @@ def box_around(grid: Grid, survey: Survey, medium: Medium, spacing: float, margi
     low = np.full(2, -float(margin))
     high = np.ceil((np.array(grid.shape) - 1) * grid.spacing / spacing - 1e-9) + margin
     while True:
-        if surface := medium.surface:
+        if surface := medium.background.surface:
             level = (surface.level - corner[surface.axis]) / spacing
             if surface.side > 0:
                 low[surface.axis] = np.ceil(level + ON_SURFACE)
             else:
                 high[surface.axis] = np.floor(level - ON_SURFACE)
-        near = np.all((places > low - REACH) & (places < high + REACH), axis=1) | medium.extend
+        near = (
+            np.all((places > low - REACH) & (places < high + REACH), axis=1)
+            | medium.background.extend
+        )
         if medium.scalar or not near.any():
             break
         low = np.minimum(low, np.floor(places[near].min(axis=0)) - TAPS)
@@ -119,9 +123,11 @@ def loads(mesh: Mesh, box: Grid, survey: Survey, medium: Medium) -> tuple[Array,
         if isinstance(side, Points) and not medium.scalar:
             inside |= np.all(np.abs(side.positions - box.center) < reach, axis=1)
             if inside.any():
-                parts.append(side[inside].read(lambda at: _points(mesh, at, medium.surface)))
+                parts.append(
+                    side[inside].read(lambda at: _points(mesh, at, medium.background.surface))
+                )
         if not inside.all():
-            parts.append(_through_rim(mesh, box, side[~inside], medium.surface))
+            parts.append(_through_rim(mesh, box, side[~inside], medium.background.surface))
         order = np.argsort(np.argsort(~inside, kind="stable"))
         sides.append(sparse.hstack(parts, format="csc")[:, order].tocsr())
     nodes = np.unique(np.concatenate([side.nonzero()[0] for side in sides]))

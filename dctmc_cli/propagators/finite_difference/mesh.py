@@ -36,9 +36,9 @@ def _shared(values: Array, axes: tuple[int, ...]) -> Array:
 
 def _pads(medium: Medium) -> Array:
     """The cells (axes, ends) between the box and the walls."""
-    pads = np.full((2, 2), MARGIN + (WIDE_LAYER if medium.extend else LAYER))
-    if medium.surface:
-        pads[medium.surface.axis, int(medium.surface.side < 0)] = 1
+    pads = np.full((2, 2), MARGIN + (WIDE_LAYER if medium.background.extend else LAYER))
+    if medium.background.surface:
+        pads[medium.background.surface.axis, int(medium.background.surface.side < 0)] = 1
     return pads
 
 
@@ -61,7 +61,7 @@ class Mesh:
         least = np.array(box.shape) - 1 + pads.sum(axis=1)
         self.tree = tree = Tree((int(least[0]), int(least[1])), self.kh)
         self.first = pads[:, 0] + (tree.cells - least) // 2
-        if surface := medium.surface:
+        if surface := medium.background.surface:
             spare = (tree.cells - least)[surface.axis]
             self.first[surface.axis] = pads[surface.axis, 0] + spare * (surface.side < 0)
         #: The coordinates of the nodes along each axis.
@@ -69,7 +69,7 @@ class Mesh:
             along[0] + box.spacing * (np.arange(count) - first)
             for along, count, first in zip(box.axes(), tree.shape, self.first, strict=True)
         ]
-        longest = abs(self.kh) / (FASTER if medium.extend else 1)
+        longest = abs(self.kh) / (FASTER if medium.background.extend else 1)
         self._lengths = [
             stretch(longest, *sizes)
             for sizes in zip(tree.cells, self.first, box.shape, strict=True)

@@ -10,7 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from dctmc_cli.acquisition.green import self_term
+from dctmc_cli.model.green import self_term
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.polarizability import polarizability
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array, Derivatives
@@ -44,9 +44,9 @@ def _carried(nodes: Array, voxels: Array, spacing: float, extend: bool) -> spars
 
 def coarsening(at: Setting) -> float:
     """No frequency needs more nodes to a wavelength than the highest has on the user's grid."""
-    grid, medium = at.grid, at.medium
-    top = at.highest.real if medium.scalar else min(at.highest.real, COARSEST_MESH / grid.spacing)
-    factor = min(top / at.k.real, min(grid.shape) / (4 * TAPS))
+    grid, medium, band = at.grid, at.medium, at.background.at(at.highest).band
+    top = band if medium.scalar else min(band, COARSEST_MESH / grid.spacing)
+    factor = min(top / at.background.band, min(grid.shape) / (4 * TAPS))
     around = Grid(tuple(n + int(2 * TAPS * factor) for n in grid.shape), grid.spacing, grid.center)
     # A mean of ρ is right only across an interface, and the wave is finer beside a transducer.
     barred = (
@@ -66,12 +66,12 @@ class Discretisation:
         self.mesh = Mesh(at.k, box, medium)
         self.nodes, self.sides = loads(self.mesh, box, survey, medium)
         self._carry = [
-            _carried(*along, grid.spacing, medium.extend)
+            _carried(*along, grid.spacing, medium.background.extend)
             for along in zip(self.mesh.axes, grid.axes(), strict=True)
         ]
         self._scale = survey.emitters.unit(box) / self.mesh.stencil.coupling
         self._echo, self._empty = 0, np.empty(0)
-        if surface := medium.surface:
+        if surface := medium.background.surface:
             images = survey.receivers.read(
                 lambda p: survey.emitters.field(at.k, surface.mirrored(p))
             )

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from dctmc_cli.acquisition.green import self_term
+from dctmc_cli.model.green import self_term
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.model.polarizability import susceptibility

@@ -22,10 +22,10 @@ COARSER, FEWEST_NODES = 1.2, 16
 
 def mesh_for(at: Setting) -> Grid:
     """No frequency needs more nodes to a wavelength than the highest has on the user's grid."""
-    grid, top = at.grid, at.highest.real
+    grid, top = at.grid, at.background.at(at.highest).band
     if at.backend.slack == np.inf and not at.medium.dense:
         top = max(top, 2 * np.pi / (QUICK_NODES * grid.spacing))
-    factor = min(top / at.k.real, min(grid.shape) / FEWEST_NODES)
+    factor = min(top / at.background.band, min(grid.shape) / FEWEST_NODES)
     if factor < COARSER:
         return grid
     shape = tuple(int(np.ceil(n / factor)) + 1 for n in grid.shape)

@@ -111,7 +111,7 @@ class Spectral(Propagator):
 
     def error(self, chi: Array) -> float:
         """0.02·(4/nodes to a wavelength)³: the series' for a sphere six wavelengths wide."""
-        nodes = 2 * np.pi / (self.setting.k.real * mesh_for(self.setting).spacing)
+        nodes = self.setting.background.period / mesh_for(self.setting).spacing
         return float(0.02 * (4 / nodes) ** 3)
 
     def field(self, chi: Array, density: Array | None, tolerance: float) -> Array:

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dctmc_cli.acquisition.green import green
+from dctmc_cli.model.green import green
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.convolution import Convolution
 from dctmc_cli.propagators.finite_difference.solver import SparseSolver

@@ -8,8 +8,8 @@ solvers take one right-hand side at a time and have no complex symmetric method.
 import numpy as np
 from scipy import linalg, sparse
 
-from dctmc_cli.acquisition.green import self_term
 from dctmc_cli.errors import ForwardSolveError
+from dctmc_cli.model.green import self_term
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array
 from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.propagators.volume_integral.interaction import Coupled, Interaction

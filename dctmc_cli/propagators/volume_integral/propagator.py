@@ -4,7 +4,6 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from dctmc_cli.acquisition.green import self_term
 from dctmc_cli.acquisition.survey import Coupling
 from dctmc_cli.model.grid import voxel_blocks
 from dctmc_cli.model.polarizability import polarizability, polarizability_slope
@@ -32,14 +31,14 @@ class VolumeIntegral(Propagator):
         field = np.zeros(at.survey.shape, complex)
         if not len(voxels):
             return field
-        alpha = polarizability(chi[voxels], self_term(at.kh, at.grid.ndim))
+        alpha = polarizability(chi[voxels], at.background.self_term(at.grid))
         gamma = Interaction(at.kh, at.grid.indices(voxels))
         scatterer = Scatterer(gamma, alpha, field.shape[1], tolerance, at.backend)
-        coupling = at.survey.coupling(at.k, at.grid, voxels, None)
+        coupling = at.survey.coupling(at.background, at.grid, voxels, None)
         batch = max(8, BATCH_ENTRIES // len(voxels))
         for start in range(0, field.shape[1], batch):
             shots = slice(start, start + batch)
-            incident = at.survey.subset(shots).source_rows(at.k, at.grid, voxels)
+            incident = at.survey.subset(shots).source_rows(at.background, at.grid, voxels)
             field[:, shots] = coupling.read(alpha * scatterer.total(incident), shots)
         return field
 
@@ -54,21 +53,23 @@ class VolumeIntegral(Propagator):
         if self._sides is None or self._sides[1].dtype != dtype:
             unit = at.survey.emitters.unit(at.grid)
             rows: list[Array] = threaded_map(
-                lambda block: (at.survey.source_rows(at.k, at.grid, block) / unit).astype(dtype),
+                lambda block: (at.survey.source_rows(at.background, at.grid, block) / unit).astype(
+                    dtype
+                ),
                 voxel_blocks(voxels, len(at.survey.sources)),
             )
-            self._sides = at.survey.coupling(at.k, at.grid, voxels, dtype), np.hstack(rows)
+            self._sides = at.survey.coupling(at.background, at.grid, voxels, dtype), np.hstack(rows)
         return self._sides
 
     @cached_property
     def _incident(self) -> tuple[Array, Array]:
         """A and Bᵀ in units of h and in single precision."""
         at, voxels = self.setting, np.arange(self.setting.grid.size)
-        seen = at.survey.detector_rows(at.k, at.grid, voxels).astype(np.complex64)
+        seen = at.survey.detector_rows(at.background, at.grid, voxels).astype(np.complex64)
         return seen, seen if at.survey.monostatic else self._coupled(np.complex64)[1]
 
     def antenna_fields(self, chi: Array, tolerance: float) -> AntennaFields:
-        at, s = self.setting, self_term(self.setting.kh, self.setting.grid.ndim)
+        at, s = self.setting, self.setting.background.self_term(self.setting.grid)
         alpha, (reading, sent) = polarizability(chi, s).astype(np.complex64), self._incident
         count, unit = (
             len(sent) + len(reading) * (reading is not sent),
@@ -82,7 +83,7 @@ class VolumeIntegral(Propagator):
         return AntennaFields(value, seen[:, None], lit[:, None], partial(np.multiply, slope))
 
     def linearize(self, chi: Array, density: Array | None, tolerance: float) -> Derivatives:
-        at, s = self.setting, self_term(self.setting.kh, self.setting.grid.ndim)
+        at, s = self.setting, self.setting.background.self_term(self.setting.grid)
         dtype: type = np.complex64 if tolerance >= SINGLE_PRECISION_TOLERANCE else np.complex128
         (coupling, incident), monostatic = self._coupled(dtype), at.survey.monostatic
         alpha: Array = polarizability(chi, s).astype(dtype)

@@ -7,9 +7,9 @@ import numpy as np
 
 from dctmc_cli.config.loading import load_config
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.background import stated_in
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.result import StoredResult
+from dctmc_cli.files.speeds import stated_in
 from dctmc_cli.model.attenuation import LAWS, Attenuation
 from dctmc_cli.model.parametrisation import CHI, Absorption
 from dctmc_cli.numerics import Array

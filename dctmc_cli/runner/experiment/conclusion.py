@@ -71,8 +71,8 @@ def assessed(problem: Problem, image: Image, result: Result, notes: list[str]) -
         # An undetermined image that fits is blurred out to the edge, wherever the target is.
         blurred = not doubts and any(caveat.code == "undetermined" for caveat in vague)
         doubts += caveats.coarse_grid(problem.operator, result.chi)
-        if not (problem.medium.extend or blurred):
-            doubts += caveats.edge(change, problem.medium.surface)
+        if not (problem.medium.background.extend or blurred):
+            doubts += caveats.edge(change, problem.medium.background.surface)
         doubts += caveats.field_of_view(problem.frequencies[-1].sides_crossed(predicted))
         doubts += vague
         if result.calibration:

@@ -16,8 +16,8 @@ from dctmc_cli.config.schema import Config
 from dctmc_cli.config.shapes import Shape, paint
 from dctmc_cli.config.target import Mask, Region, Target
 from dctmc_cli.data.measurements import Measurements
-from dctmc_cli.files.background import phase_speeds
 from dctmc_cli.files.dataset import Dataset, Truth
+from dctmc_cli.files.speeds import phase_speeds
 from dctmc_cli.importing.models import read_mask
 from dctmc_cli.model.fields import Model
 from dctmc_cli.model.grid import Grid

@@ -11,8 +11,8 @@ from dctmc_cli.config.schema import Config
 from dctmc_cli.config.target import Target
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.background import stated_in
 from dctmc_cli.files.dataset import Dataset
+from dctmc_cli.files.speeds import stated_in
 from dctmc_cli.model.attenuation import Attenuation, Law
 from dctmc_cli.model.background import Surface
 from dctmc_cli.model.medium import Medium
