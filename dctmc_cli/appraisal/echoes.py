@@ -11,7 +11,8 @@ from dctmc_cli.problem.problem import Image, Problem
 #: An image explains the data if its misfit is at most PREDICTIVE: a tenth of their energy.
 PREDICTIVE = 0.95
 #: Otherwise the data still focus if their brightest spot is FOCUSED times as bright as that of any
-#: of COPIES copies, in which each pair has a random sign.
+#: of COPIES copies, in which each pair has a random sign. The brightest of n speckles has Gumbel's
+#: distribution, so clutter passes with a chance near (COPIES·n)^(1 − FOCUSED²)/COPIES, or about 1%.
 FOCUSED, COPIES = 1.15, 12
 #: The power of the clutter is a mean over a Gaussian of CLUTTER_BLUR voxels.
 CLUTTER_BLUR = 4

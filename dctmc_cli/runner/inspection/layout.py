@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -93,6 +94,14 @@ class Setup:
         return detector.sigma, source.sigma, cutoff, problem.grid.size
 
 
+def _stored_config(content: Dataset | StoredResult) -> dict[str, Any]:
+    """A simulation stores the default constraint as if it were stated, which rules out materials."""
+    solver = dict(content.config.get("solver", {}))
+    if isinstance(content, Dataset) and solver.get("constraint") == "transparent":
+        del solver["constraint"]
+    return content.config | {"solver": solver}
+
+
 def load_setup(path: Path, overrides: tuple[str, ...]) -> Setup:
     if is_config(path):
         config = load_config(path, overrides)
@@ -105,7 +114,7 @@ def load_setup(path: Path, overrides: tuple[str, ...]) -> Setup:
     data = content.data if isinstance(content, StoredResult) else content
     if "grid" not in content.config:
         return Setup(data, None, None, True)
-    config = load_config(content.config, overrides)
+    config = load_config(_stored_config(content), overrides)
     return Setup(data, config.grid.build(), config, True)
 
 
@@ -132,19 +141,12 @@ def load_resolution(
         if isinstance(content, StoredResult) and content.resolution is not None and unchanged:
             noise = content.noise_level or content.misfit
             return Resolution(content.resolution, None, 0.0, noise), Frame.of(content)
-        grid = (
-            None
-            if is_config(path) or "grid" in content.config
-            else grid_section(suggest_grid(data))
-        )
-        config = load_config(
-            path
-            if is_config(path)
-            else content.config
-            if "grid" in content.config
-            else {"grid": grid},
-            overrides,
-        )
+        if is_config(path):
+            config = load_config(path, overrides)
+        elif "grid" in content.config:
+            config = load_config(_stored_config(content), overrides)
+        else:
+            config = load_config({"grid": grid_section(suggest_grid(data))}, overrides)
     if data.relative:
         raise InputError(
             f"{data.source}: is migrated, and has no such figure; a point's own spot in `plot "

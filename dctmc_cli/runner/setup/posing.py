@@ -246,7 +246,8 @@ class Posed:
         reference, medium = problem.unknowns.reference, replace(problem.medium, born=False)
         # Only here does stating the default constraint pose another problem in the same medium.
         camera = isinstance(problem.operator.survey, CameraSurvey)
-        if forbidden and (camera or (medium.vector and self.data.permittivity)):
+        bath = self.data.permittivity
+        if forbidden and (camera or (bath and (medium.vector or not bath.lossless))):
             digest.update(b"no absorption")
         if self.data.uncalibrated or self.config.calibration is not None:
             digest.update(json.dumps(settings.get("calibration")).encode())
