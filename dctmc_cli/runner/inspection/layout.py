@@ -95,7 +95,7 @@ class Setup:
 
 
 def _stored_config(content: Dataset | StoredResult) -> dict[str, Any]:
-    """A simulation stores the default constraint as if it were stated, which rules out materials."""
+    """A simulation stores the default constraint as if stated, which would rule out materials."""
     solver = dict(content.config.get("solver", {}))
     if isinstance(content, Dataset) and solver.get("constraint") == "transparent":
         del solver["constraint"]
