@@ -18,8 +18,13 @@ Map: TypeAlias = Callable[[Array], Array]
 BREAKDOWNS = ForwardSolveError, LinAlgError, FloatingPointError
 #: Single precision reaches this relative residual with room to spare.
 SINGLE_PRECISION_TOLERANCE = 1e-5
-#: From so many points on, compiled loops repay the half second that they take to load.
+#: On arrays of COMPILED_POINTS or more, compiled loops repay the half second they take to load.
 COMPILED_POINTS = 2**17
+
+
+def namespace(array: Array) -> Any:
+    """The functions of the array API standard that work on this array, on its own device."""
+    return array.__array_namespace__()
 
 
 class Derivatives(NamedTuple):

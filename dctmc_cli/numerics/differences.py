@@ -1,38 +1,36 @@
 """Forward differences of images (parts, …), with no jump beyond the last layer unless they are
 `periodic`."""
 
+from types import EllipsisType
+
 import numpy as np
 from scipy import fft
 
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import Array, namespace
 
 
-def _layer(axis: int, index: int | slice) -> tuple[int | slice, ...]:
-    return *(slice(None),) * (axis + 1), index
-
-
-def _layers(axis: int) -> tuple[tuple[int | slice, ...], tuple[int | slice, ...]]:
-    """All but the last layer along an axis of the grid, and all but the first."""
-    return _layer(axis, slice(-1)), _layer(axis, slice(1, None))
+def _layer(axis: int, index: int | slice) -> tuple[int | slice | EllipsisType, ...]:
+    return *(slice(None),) * (axis + 1), index, ...
 
 
 def gradient(images: Array, periodic: bool = False) -> Array:
     """∇x (ndim, parts, …)."""
-    jumps = np.zeros((images.ndim - 1, *images.shape), images.dtype)
-    for axis, along in enumerate(jumps):
-        behind, ahead = _layers(axis)
-        np.subtract(images[ahead], images[behind], out=along[behind])
-        if periodic:
-            along[_layer(axis, -1)] = images[_layer(axis, 0)] - images[_layer(axis, -1)]
+    xp, ndim = namespace(images), images.ndim - 1
+    jumps = xp.empty((ndim, *images.shape), dtype=images.dtype, device=images.device)
+    for axis in range(ndim):
+        behind, first, last = _layer(axis, slice(-1)), _layer(axis, 0), _layer(axis, -1)
+        jumps[axis, *behind] = images[_layer(axis, slice(1, None))]
+        jumps[axis, *last] = images[first if periodic else last]
+    jumps -= images
     return jumps
 
 
 def gradient_transpose(jumps: Array, periodic: bool = False) -> Array:
     """∇ᵀ of an array (ndim, parts, …), which is minus its divergence."""
-    images = np.zeros_like(jumps[0])
-    for axis, along in enumerate(jumps):
-        behind, ahead = _layers(axis)
-        images[ahead] += along[behind]
+    images = namespace(jumps).zeros_like(jumps[0, ...])
+    for axis in range(jumps.shape[0]):
+        along, behind = jumps[axis, ...], _layer(axis, slice(-1))
+        images[_layer(axis, slice(1, None))] += along[behind]
         images[behind] -= along[behind]
         if periodic:
             images[_layer(axis, 0)] += along[_layer(axis, -1)]
@@ -42,7 +40,8 @@ def gradient_transpose(jumps: Array, periodic: bool = False) -> Array:
 
 def lengths(jumps: Array) -> Array:
     """|∇x| in each voxel, over all the parts."""
-    return np.sqrt(np.einsum("ap...,ap...->...", jumps, jumps))
+    xp = namespace(jumps)
+    return xp.sqrt(xp.sum(jumps * jumps, axis=(0, 1)))
 
 
 def laplacian_symbol(shape: tuple[int, ...]) -> Array:

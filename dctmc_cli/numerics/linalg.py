@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import Array, namespace
 
-#: A matrix of at most so many entries may be one of several that threads factorize side by side.
+#: Threads may factorize several matrices side by side if each has at most SMALL_SVD entries.
 SMALL_SVD = 500_000
-#: A basis of a matrix's columns grows by so many at a time, until so many of them were spare.
+#: A basis of a matrix's columns grows by RANGE_BLOCK at a time, until its last SPARE add nothing.
 RANGE_BLOCK, SPARE = 96, 10
-#: Cholesky's factor serves while each row keeps this share of its length beside the earlier ones.
+#: Cholesky's factor serves while each unit row is INDEPENDENT or more from the earlier ones' span.
 INDEPENDENT = 1e-3
 
 
@@ -87,6 +87,17 @@ def column_energy(rows: Array) -> Array:
     return np.einsum("rn,rn->n", parts, parts, dtype=float).reshape(rows.shape[1], -1).sum(axis=1)
 
 
+def weighted_norms(rows: Array, weight: Array) -> Array:
+    """√Σ weight·|entry|² (r,) along each of the `rows` (r, n)."""
+    xp = namespace(rows)
+    return xp.sqrt(xp.real(xp.vecdot(rows, rows * weight)))
+
+
+def divisor(sizes: Array) -> Array:
+    """The `sizes` with 1 in place of 0, so that dividing by them leaves an empty row empty."""
+    return namespace(sizes).where(sizes == 0, 1.0, sizes)
+
+
 def gram(rows: Array) -> Array:
     """The upper triangle of rowsᴴ·rows (n, n), at half the cost of a product; the rest is zero."""
     rows = np.ascontiguousarray(rows)
@@ -130,7 +141,7 @@ def _add_symmetric(target: Array, left: Array, right: Array, sign: int) -> None:
 
 
 def evenly(count: int, most: int) -> Array:
-    """At most so many evenly spaced numbers below `count`."""
+    """At most `most` evenly spaced numbers below `count`."""
     return np.unique(np.linspace(0, count - 1, most).astype(int))
 
 

@@ -15,6 +15,9 @@ from dctmc_cli.cgroups import available_cores
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
+#: A batch has clip(CACHED_POINTS/points, 1, MOST_SHOTS) shots, whose FFTs then stay in the cache.
+CACHED_POINTS, MOST_SHOTS = 2**18, 8
+
 _chosen: int | None = None
 _in_pool = threading.local()
 
@@ -49,6 +52,12 @@ class unlocked_property(cached_property[Value]):
         if instance is None:
             return self
         return vars(instance).setdefault(self.attrname, self.func(instance))
+
+
+def in_batches(shots: Any, points: int) -> list[Any]:
+    """Slices of the `shots`, each with an FFT of `points`. They do not depend on the threads."""
+    size = min(max(CACHED_POINTS // points, 1), MOST_SHOTS)
+    return [shots[n : n + size] for n in range(0, len(shots), size)]
 
 
 def threaded_map(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:

@@ -10,19 +10,20 @@ from typing import ClassVar
 
 import numpy as np
 
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import Array, namespace
 from dctmc_cli.numerics.differences import gradient, gradient_transpose
 from dctmc_cli.priors.faces import Faces
 from dctmc_cli.priors.majorisers import Penalty
 
-#: The proximal map of a 1-norm shortens its argument by this fraction of the image's height.
+#: The proximal map of a 1-norm shortens its argument by SHRINKAGE·height(image).
 SHRINKAGE = 0.07
 
 
 def height(image: Array) -> float:
     """√(Σx⁴/Σx²): the typical size of the values where the image is not empty."""
-    squares = image.ravel() ** 2
-    return float(np.sqrt((squares @ squares) / (squares.sum() or 1)))
+    xp = namespace(image)
+    squares = xp.reshape(image, (-1,)) ** 2
+    return float(xp.sqrt((squares @ squares) / (xp.sum(squares) or 1)))
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Prior:
 
     def subgradient(self, values: Array, step: float) -> Array:
         """That of f at prox(values), by Moreau's identity."""
-        return (values - self.prox(values, step)) / step
+        return (values - self.prox(values, step)) / float(step)
 
     def reflected(
         self, image: Array, dual: Array | None, step: float, periodic: bool = False
@@ -63,7 +64,8 @@ class Prior:
 
         v = Kx + step·dual, where the `dual` is the previous round's p.
         """
-        values = gradient(image, periodic) if self.on_gradient else image.copy()
+        xp, step = namespace(image), float(step)
+        values = gradient(image, periodic) if self.on_gradient else xp.asarray(image, copy=True)
         if dual is not None:
             values += step * dual
         dual = self.subgradient(values, step)
@@ -100,7 +102,7 @@ class Flat(Prior):
 
 
 def rounded(prior: Prior, image: Array, corner: float) -> Prior:
-    """With its kinks rounded off within that fraction of the image's largest value."""
+    """With its kinks rounded off within corner·max|image|."""
     return replace(prior, corner=corner * float(np.abs(image).max()))
 
 

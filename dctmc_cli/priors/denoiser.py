@@ -18,10 +18,10 @@ from dctmc_cli.priors.majorisers import SPARSE_NOISE_WEIGHT
 #: denoise(image, strength) -> image, for a real image in the grid's shape and noise of that RMS.
 Denoise = Callable[[Array, float], Array]
 
-#: The denoiser is asked to remove noise of this fraction of the image's height.
+#: The denoiser is asked to remove noise of deviation STRENGTH·height(image).
 STRENGTH = 0.05
-#: An image moves this fraction of the way to the denoised one. ADMM may diverge with the whole way,
-#: as it does for a median filter (Ryu and others, 2019).
+#: An image x moves to x + RELAXATION·(D(x) − x). ADMM may diverge with the whole step, as it does
+#: for a median filter (Ryu and others, 2019).
 RELAXATION = 0.6
 
 

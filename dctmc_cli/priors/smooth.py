@@ -10,7 +10,7 @@ from dctmc_cli.priors.base import Prior
 from dctmc_cli.priors.faces import Faces
 from dctmc_cli.priors.majorisers import Quadratic
 
-#: The field's amplitude is at least this fraction of the largest |χ| everywhere.
+#: The field's amplitude is at least LEAST_ENVELOPE·max|χ| everywhere.
 LEAST_ENVELOPE = 3e-3
 
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from dctmc_cli.numerics import COMPILED_POINTS, Array
+from dctmc_cli.numerics import COMPILED_POINTS, Array, namespace
 from dctmc_cli.numerics.differences import gradient, lengths
 from dctmc_cli.priors.base import Prior
 from dctmc_cli.priors.faces import Faces
 from dctmc_cli.priors.majorisers import ONE_VOXEL, SHARP_CORNER, SPARSE_NOISE_WEIGHT, Variation
 
-#: So many voxels give the median of the jumps as well as all of them do.
+#: The median of the jumps is taken over at most SAMPLED_VOXELS, which give it as well as all do.
 SAMPLED_VOXELS = 100_000
 
 
@@ -17,32 +17,33 @@ class TotalVariation(Prior):
     on_gradient = has_penalty = True
 
     def value(self, image: Array) -> float:
-        jumps = lengths(gradient(image))
-        return float(np.sum(np.hypot(jumps, self.corner) - self.corner if self.corner else jumps))
+        xp, jumps, corner = namespace(image), lengths(gradient(image)), float(self.corner)
+        return float(xp.sum(xp.hypot(jumps, corner) - corner if corner else jumps))
 
     def size(self, image: Array, degrees: float) -> float:
-        return self.value(image) + ONE_VOXEL * float(np.abs(image).max())
+        return self.value(image) + ONE_VOXEL * float(namespace(image).max(abs(image)))
 
     def prox(self, values: Array, step: float) -> Array:
-        return values - step * self.subgradient(values, step)
+        return values - float(step) * self.subgradient(values, step)
 
     def subgradient(self, values: Array, step: float) -> Array:
         """For gradients (ndim, parts, …). The proximal map shortens each, but does not turn it."""
-        wanted = lengths(values)
+        xp, wanted, step = namespace(values), lengths(values), float(step)
         if not self.corner:
-            return values / np.maximum(wanted, step)
-        wanted = wanted.astype(np.float32) / np.float32(step)
-        corner, length = np.float32(self.corner / step) ** 2, np.maximum(wanted - 1, 0)
+            return values / xp.maximum(wanted, step)
+        # Two Newton steps gain nothing from double precision. The result has that of the `values`.
+        wanted = xp.astype(wanted, xp.float32) / step
+        corner, length = float(self.corner / step) ** 2, xp.maximum(wanted - 1, 0)
         for _ in range(2):
             # Newton's method, from below, on ℓ + ℓ/√(ℓ² + corner²) = wanted.
-            slope = 1 / np.sqrt(length**2 + corner)
+            slope = 1 / xp.sqrt(length**2 + corner)
             length += (wanted - length * (1 + slope)) / (1 + corner * slope * slope**2)
-        return values * ((1 - length / np.maximum(wanted, 1e-30)) / step)
+        return values * ((1 - length / xp.maximum(wanted, 1e-30)) / step)
 
     def reflected(
         self, image: Array, dual: Array | None, step: float, periodic: bool = False
     ) -> tuple[Array, Array]:
-        if dual is None or dual.size < COMPILED_POINTS:
+        if not isinstance(dual, np.ndarray) or dual.size < COMPILED_POINTS:
             return super().reflected(image, dual, step, periodic)
         from dctmc_cli.numerics.compiled.variation import reflected
 

@@ -29,6 +29,11 @@ def _rows(_: Any, incident: Any, *__: Any, **___: Any) -> float:
     return len(incident)
 
 
+def _fields(_: Any, chi: Any, incident: Any, *__: Any) -> float:
+    """Each of a batch's fields has the size of χ."""
+    return incident.size // chi.size
+
+
 def _half_of_the_columns(_: Any, __: Any, sides: Any) -> float:
     """A solve with the stencil is a way up through its factors, and a way down."""
     return sides.shape[1] / 2
@@ -43,7 +48,7 @@ ROUTINES: dict[str, tuple[str, Callable[..., float]]] = {
     "propagators.finite_difference.dissection:Factors.condense": ("solves", _half_of_the_columns),
     "propagators.finite_difference.dissection:Factors.expand": ("solves", _half_of_the_columns),
     # The spectral propagator and Maxwell's both solve with this one.
-    "propagators.spectral.gmres:total_field": ("solves", _one),
+    "propagators.spectral.gmres:total_field": ("solves", _fields),
     "propagators.marching.layers:March.field": ("solves", _one),
     "propagators.marching.layers:March.jvp": ("solves", _one),
     "propagators.marching.layers:March.vjp": ("solves", _one),

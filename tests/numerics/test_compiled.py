@@ -8,7 +8,7 @@ from scipy import fft, linalg, signal
 from dctmc_cli.acquisition.rays import integrals_of, line_integrals
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import compiled, convolution
-from dctmc_cli.numerics.compiled import fourier, variation
+from dctmc_cli.numerics.compiled import fourier, marching, variation
 from dctmc_cli.numerics.linalg import orthonormal_rows, truncated_svd
 from dctmc_cli.numerics.waves import phasor
 from dctmc_cli.priors.base import Prior
@@ -74,11 +74,14 @@ def test_the_fused_total_variation_is_the_plain_one(shape, corner, periodic):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.complex64, 2e-5), (np.complex128, 1e-13)])
-def test_a_layer_turns_the_phase_by_any_angle_and_may_be_opaque(dtype, tolerance):
+@pytest.mark.parametrize("scatter", [sweeps.scatter, marching.scatter])
+def test_a_layer_turns_the_phase_by_any_angle_and_may_be_opaque(scatter, dtype, tolerance):
     chi = (np.linspace(-0.07, 3, 50) + 1j * np.geomspace(1e-6, 30, 40)[:, None]).ravel()
     chi, own, strength = chi.astype(dtype), 3.0, 4 * np.pi * 9
-    screen, field, induced = np.zeros((3, len(chi)), dtype)
-    sweeps._scatter(chi, sweeps.ray(own, strength, chi), screen, field, induced)
+    ray = np.full((1, 1, 1), own, dtype), np.full(1, strength, dtype)
+    ray = sweeps.Ray(*ray, marching.SERIES[chi.real.itemsize])
+    screen, field, induced = np.zeros((3, 1, 1, len(chi)), dtype)
+    scatter(chi[None, None], ray, screen, field, induced)
     kz = np.sqrt(own**2 + strength * chi.astype(complex))
     passed = np.exp(1j * (kz - own))
     assert np.abs(screen + 1 - passed).max() < tolerance

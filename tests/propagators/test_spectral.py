@@ -10,12 +10,13 @@ from dctmc_cli import api
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Medium
+from dctmc_cli.numerics import threads
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.propagators.backend import Backend
 
 
 def gap(width, distance, density=1, ks=(K,), index=1.03, voxels=4):
-    """At so many `voxels` to the shortest wavelength."""
+    """With `voxels` voxels to the shortest wavelength."""
     layers = [(width / 4, 0.98, 1), (width / 2, index, density)]
     grid = Grid((voxels * width + 6,) * 3, 1 / voxels, (0.0,) * 3)
     survey, (chi, heavy) = (
@@ -42,6 +43,20 @@ def test_receivers_inside_the_grid_by_its_corners_and_far_away(distance):
 
 def test_a_low_frequency_on_its_coarser_mesh_with_absorption():
     assert gap(8, 10, ks=(K / 2 + 0.02j, K), index=1.03 + 0.01j) < 0.03
+
+
+def test_the_size_of_a_batch_changes_no_product(monkeypatch):
+    grid, survey = Grid((8,) * 3, 0.25, (0.0,) * 3), Survey(bowl(11, 9), bowl(7, 9.1))
+    chi = painted(grid, [(0.8, 1.1, 1)])[0].ravel()
+
+    def products(size):
+        monkeypatch.setattr(threads, "MOST_SHOTS", size)
+        backend = Backend(0, forced="spectral")
+        at = ForwardOperator(grid, survey, np.array(K + 0j), backend=backend).linearize(chi, 1e-6)
+        return at.value, at.jvp(chi), at.vjp(at.value)
+
+    for alone, together in zip(products(1), products(3), strict=True):
+        assert np.linalg.norm(together - alone) < 1e-12 * np.linalg.norm(alone)
 
 
 @pytest.mark.parametrize(

@@ -7,13 +7,14 @@ map and by clipping. What is left for x is a linear system with H, which is near
 dual variables carry over from step to step, so that a few rounds are enough.
 """
 
-from collections.abc import Callable, Sequence
+import math
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Protocol
 
-import numpy as np
-
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import Array, namespace
 from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.priors.base import Prior
 
@@ -37,7 +38,8 @@ class QuadraticModel(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
-    """The least and the largest x (parts, …). Its bounded copy is held to x with the `tie`."""
+    """The least and the largest x (parts, …). Its bounded copy is held to x with the `tie`;
+    bounds with no tie are only applied at the end."""
 
     lower: Array
     upper: Array
@@ -79,50 +81,39 @@ class WeightedPrior:
         return (0.0, curvature) if self.prior.on_gradient else (curvature, 0.0)
 
 
-class _PriorUpdate:
-    def __init__(self, term: WeightedPrior, dual: Array | None) -> None:
-        self.term, self.dual = term, dual
-
-    def __call__(self, x: Array) -> Array:
-        right, self.dual = self.term.prior.reflected(x, self.dual, self.term.step)
-        right *= self.term.tie
-        return right
-
-
-class _BoundsUpdate:
-    def __init__(self, bounds: Bounds, dual: Array | None) -> None:
-        self.bounds, self.dual = bounds, dual
-
-    def __call__(self, x: Array) -> Array:
-        values = x if self.dual is None else x + self.dual
-        copy = np.clip(values, self.bounds.lower, self.bounds.upper)
-        self.dual = values - copy
-        copy -= self.dual
-        return self.bounds.tie * copy
-
-
-def _right_side(updates: Sequence[Callable[[Array], Array]], x: Array) -> Array:
-    each = threaded_map if x.size >= THREADED_UNKNOWNS else map
-    total, *others = [*each(lambda update: update(x), updates)] or [np.zeros_like(x)]
-    for other in others:
-        total += other
-    return total
-
-
 def minimise(
     model: QuadraticModel, term: WeightedPrior | None, bounds: Bounds, duals: Duals, rounds: int
 ) -> tuple[Array, Duals]:
-    """x (parts, …) after at most so many rounds. Bounds with no tie are only applied at the end."""
-    x, flat, stiff = model.start, bounds.tie, 0.0
-    by_prior = term and _PriorUpdate(term, duals.prior)
-    by_bounds = _BoundsUpdate(bounds, duals.bounds) if np.any(bounds.tie) else None
+    """x (parts, …) after at most `rounds` rounds, in the precision and on the device of x₀."""
+    x, flat, stiff, xp = model.start, bounds.tie, 0.0, namespace(model.start)
+    like = partial(xp.asarray, dtype=x.dtype, device=x.device)
+    lower, upper, tie = like(bounds.lower), like(bounds.upper), like(bounds.tie)
+    tied = bool(xp.any(tie != 0))
+    subgradient, excess = duals.prior if term else None, duals.bounds if tied else None
+
+    def by_prior(term: WeightedPrior) -> Array:
+        nonlocal subgradient
+        right, subgradient = term.prior.reflected(x, subgradient, term.step)
+        right *= float(term.tie)
+        return right
+
+    def by_bounds() -> Array:
+        nonlocal excess
+        values = x if excess is None else x + like(excess)
+        copy = xp.clip(values, lower, upper)
+        excess = values - copy
+        copy -= excess
+        return tie * copy
+
+    updates: list[Callable[[], Array]] = [by_bounds] if tied else []
     if term:
-        rounds = min(rounds, term.prior.most_rounds)
+        updates, rounds = [partial(by_prior, term), *updates], min(rounds, term.prior.most_rounds)
         flat, stiff = (flat, term.tie) if term.prior.on_gradient else (flat + term.tie, 0.0)
-    solve, updates = model.solver(flat, stiff), [u for u in (by_prior, by_bounds) if u]
+    solve = model.solver(flat, stiff)
+    each = threaded_map if math.prod(x.shape) >= THREADED_UNKNOWNS else map
     for _ in range(rounds):
-        x, settled = solve(_right_side(updates, x))
+        parts = [*each(operator.call, updates)] or [xp.zeros_like(x)]
+        x, settled = solve(reduce(operator.iadd, parts))
         if settled:
             break
-    found = Duals(by_prior.dual if by_prior else None, by_bounds.dual if by_bounds else None)
-    return np.clip(x, bounds.lower, bounds.upper), found
+    return xp.clip(x, lower, upper), Duals(subgradient, excess)

@@ -21,15 +21,15 @@ from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.threads import Value, threaded_map
 
-#: Fronts are worked on in batches of about this many entries, which stay in the cache.
+#: Fronts are worked on in batches of about BATCH_ENTRIES entries, which stay in the cache.
 BATCH_ENTRIES = 2**16
 #: On fewer nodes than this, threads lose more to each other than they gain.
 THREADED_NODES = 10_000
 #: A box is near a resonance if its inverse has an entry over this; they are usually under 1.
 RESONANT = 10.0
-#: A mode is near k if |K² − k²|·cells is under this many k·h. So many cuts are tried on each axis.
+#: A mode is near k if |K² − k²|·h²·cells < DETUNING·kh. CHOICES cuts are tried on each axis.
 DETUNING, CHOICES = 0.04, 5
-#: Right-hand sides go through the factors so many at a time.
+#: At most COLUMNS right-hand sides go through the factors at a time.
 COLUMNS = 32
 #: Single precision keeps two digits of a field that passes through extensions up to this large.
 SINGLE_GROWTH = 1e4
@@ -138,7 +138,7 @@ class Level:
 
 
 class Tree:
-    """The boxes of a rectangle of at least that many cells. Its outer nodes are held at zero."""
+    """The boxes of a rectangle of at least `least` cells. Its outer nodes are held at zero."""
 
     def __init__(self, least: Node, kh: complex) -> None:
         sizes = _quiet_boxes(least, kh)

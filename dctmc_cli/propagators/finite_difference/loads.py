@@ -18,11 +18,11 @@ from dctmc_cli.model.medium import Medium, Surface
 from dctmc_cli.numerics import Array
 from dctmc_cli.propagators.finite_difference.mesh import Mesh
 
-#: Beyond this many cells from a transducer, the stencil leaves under 10⁻⁵ of its field's strength.
+#: Beyond REACH cells from a transducer, the stencil leaves under 10⁻⁵ of its field's strength.
 REACH = 7
-#: A point spreads over so many nodes each way, and is right for waves up to that K·h.
+#: A point spreads over TAPS nodes each way, and is right for waves with K·h ≤ BAND.
 TAPS, BAND = 5, 1.9
-#: A row of nodes nearer to the surface than this many cells is on it.
+#: A row of nodes within ON_SURFACE cells of the surface is on it.
 ON_SURFACE = 0.05
 
 

@@ -16,8 +16,8 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.propagators.finite_difference.dissection import Factors, Tree, cell_count
 from dctmc_cli.propagators.finite_difference.stencil import LAYER, MARGIN, Stencil, stretch
 
-#: A medium that goes on may be far faster than the background. Its layer is so many cells thick,
-#: and is made for waves that many times as long.
+#: A medium that goes on may be far faster than the background. Its absorbing layer is WIDE_LAYER
+#: cells thick, and is made for the wavenumber k/FASTER.
 WIDE_LAYER, FASTER = 14, 2.0
 #: The axes that nodes, the two kinds of edge, and cells span.
 PARTS = ((), (0,), (1,), (0, 1))

@@ -15,7 +15,7 @@ import numpy as np
 
 from dctmc_cli.numerics import Array
 
-#: The absorbing layer is at least this many cells thick, and starts so many beyond the voxels.
+#: The absorbing layer is at least LAYER cells thick, and starts MARGIN cells beyond the voxels.
 LAYER, MARGIN = 8, 2
 #: A wave that crosses the layer head-on, and back, is weakened by e to this power.
 DAMPING = 14.0

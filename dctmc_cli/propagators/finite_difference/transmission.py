@@ -11,9 +11,10 @@ from scipy import linalg
 from dctmc_cli.numerics import Array
 from dctmc_cli.propagators.finite_difference.dissection import Condensed, Factors, column_batches
 
-#: Modes of a residual below this share of the strongest are left out of its gradient.
+#: A residual's gradient leaves out the modes that are weaker than FAINT times the strongest.
 FAINT = 1e-4
-#: A side with this many times fewer transducers has its whole fields solved for, if they are few.
+#: The smaller side's whole fields are solved for if the other has over LOPSIDED times its
+#: transducers, and its transducers·nodes < HELD_ENTRIES.
 LOPSIDED, HELD_ENTRIES = 2.5, 2**25
 
 Product = Callable[[Array, Array], Array]

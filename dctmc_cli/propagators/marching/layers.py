@@ -17,9 +17,12 @@ from scipy import fft
 from dctmc_cli.acquisition.camera import Pupil
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.compiled.fourier import aligned, plane
+from dctmc_cli.numerics.compiled.marching import SERIES
 from dctmc_cli.propagators.base import Setting
-from dctmc_cli.propagators.marching import sweeps
 from dctmc_cli.propagators.marching.rotation import Turn
+from dctmc_cli.propagators.marching.sweeps import Ray, Step, compiled_sweeps
+
+sweep, sweep_change, sweep_back = compiled_sweeps()
 
 
 class March:
@@ -38,12 +41,12 @@ class March:
         kz, own, taper, _ = pupil.modes(view)
         advance = taper**0.25 * np.exp(1j * h * (kz - own))
         self._modes = (1, *pupil.shape)[-2:]
-        self._step = sweeps.Step(
+        self._step = Step(
             self._transposed(advance),
             self._transposed(advance * taper * own / kz / kz.size),
-            plane(self._modes, self._dtype),
             aligned(self._chi.shape[1:], self._dtype),
-            aligned(self._modes[::-1], self._dtype),
+            aligned((1, *self._modes[::-1]), self._dtype),
+            plane(self._modes, self._dtype),
         )
         # The view's box starts at the plane's corner and at the first layer.
         *middle, depth = at.grid.steps * (np.array(self._turn.shape) - 1) / 2
@@ -53,22 +56,24 @@ class March:
         self._transfer = (transfer / math.prod(self._lens.shape)).astype(self._dtype)
         self._central = np.ix_(*(fft.fftfreq(n, 1 / n).round().astype(int) for n in pupil.shape))
         self._strength = complex(4 * np.pi * (h * at.k) ** 2)
-        self._ray = sweeps.ray(h * own, self._strength, self._chi)
+        ray = np.array([h * own, self._strength])
+        ray = (ray if np.iscomplexobj(self._chi) else ray.real).astype(self._chi.dtype)
+        self._ray = Ray(ray[:1, None, None].copy(), ray[1:], SERIES[ray.real.itemsize])
 
     def _layered(self, image: Array) -> Array:
-        """(z, x, y) in the camera's frame, or (z, 1, x) in 2D."""
+        """(z, 1, x, y) in the camera's frame, or (z, 1, 1, x) in 2D: a batch of one shot."""
         layers = np.ascontiguousarray(np.moveaxis(self._turn(image), -1, 0))
-        return layers.reshape(len(layers), -1, layers.shape[-1])
+        return layers.reshape(len(layers), 1, -1, layers.shape[-1])
 
     def _transposed(self, spectrum: Array) -> Array:
         """As the sweeps take it."""
-        copy = aligned(self._modes[::-1], self._dtype)
+        copy = aligned((1, *self._modes[::-1]), self._dtype)
         copy[...] = spectrum.reshape(self._modes).T
         return copy
 
     def _image(self, spectrum: Array) -> Array:
         """Φ (pixels, 1), from U/n behind the last layer."""
-        focused = self._refocus * spectrum.T.reshape(self._refocus.shape)
+        focused = self._refocus * spectrum.mT.reshape(self._refocus.shape)
         # On the plane through the sample's centre the field is compact, and can be padded.
         wide = np.zeros_like(self._transfer)
         wide[self._central] = fft.ifftn(focused, norm="forward")
@@ -79,13 +84,13 @@ class March:
         layers, *window = self._chi.shape
         self._kept = aligned((layers if keep else 1, 2, *window), self._dtype)
         spectrum = self._transposed(np.zeros(self._modes))
-        sweeps.sweep(self._chi, self._ray, self._step, spectrum, self._kept)
+        sweep(self._chi, self._ray, self._step, spectrum, self._kept)
         return self._image(spectrum)
 
     def jvp(self, step: Array) -> Array:
         change = self._layered((0.5j * self._strength * step).astype(self._dtype))
         spectrum = self._transposed(np.zeros(self._modes))
-        sweeps.sweep_change(change, self._step, spectrum, self._kept)
+        sweep_change(change, self._step, spectrum, self._kept)
         return self._image(spectrum)
 
     def vjp(self, residual: Array, real: bool) -> Array:
@@ -94,7 +99,6 @@ class March:
         focused = fft.ifftn(fft.fftn(self._transfer * seen)[self._central], norm="forward")
         spectrum = self._transposed(0.5j * self._strength * self._refocus * focused)
         *window, depth = self._turn.shape
-        parts = spectrum.real.dtype
-        layers = np.empty((depth, *window), parts if real else self._dtype)
-        sweeps.sweep_back(layers.view(parts).reshape(depth, -1), self._step, spectrum, self._kept)
+        layers = np.empty((depth, *window), spectrum.real.dtype if real else self._dtype)
+        sweep_back(layers.reshape(self._chi.shape), self._step, spectrum, self._kept)
         return self._turn.transposed(np.moveaxis(layers, 0, -1))

@@ -16,13 +16,12 @@ from dctmc_cli.propagators.base import Propagator, Setting, Weigh
 if TYPE_CHECKING:
     from dctmc_cli.propagators.marching.layers import March
 
-#: Views are dealt into so many groups, each with a sum of its own, so that no result depends on the
-#: threads. The groups hold at most about that many voxels.
+#: Views are summed in clip(HELD_VOXELS/voxels, GROUPS, MOST_GROUPS) separate groups, so that no
+#: result depends on the number of threads.
 GROUPS, MOST_GROUPS, HELD_VOXELS = 2, 16, 2**25
-#: The volume integral needs this many voxels to a wavelength, and is quick up to so many times
-#: views.
+#: The volume integral serves from VOLUME_VOXELS to a wavelength, if voxels·views ≤ CHEAP_VOLUME.
 VOLUME_VOXELS, CHEAP_VOLUME = 6, 2 * 10**5
-#: For a field alone it is also taken wherever marching would err by more than this.
+#: For a field alone it also serves wherever marching's error is over max(TOLERABLE, slack).
 TOLERABLE = 0.05
 
 

@@ -1,7 +1,5 @@
 """Γ for a vector field: Green's tensor between voxels, less each voxel's own term."""
 
-from functools import cached_property
-
 import numpy as np
 
 from dctmc_cli.numerics import Array
@@ -14,11 +12,8 @@ class TensorInteraction:
 
     def __init__(self, setting: Setting, voxels: Array) -> None:
         self._setting, self._voxels = setting, voxels
-        self.kh, self.box, self.indices = (
-            setting.kh,
-            setting.grid.shape,
-            setting.grid.indices(voxels),
-        )
+        self.kh, self.box = setting.kh, setting.grid.shape
+        self.indices, self._matrices = setting.grid.indices(voxels), dict[type, Array]()
         self.padded = tensor_of(setting, complex).padded
 
     def __len__(self) -> int:
@@ -34,17 +29,12 @@ class TensorInteraction:
         np.fill_diagonal(matrix, 0)
         return matrix
 
-    @cached_property
-    def matrix(self) -> Array:
-        return self._dense(complex)
-
-    @cached_property
-    def _single(self) -> Array:
-        return self._dense(np.complex64)
-
     def matrix_like(self, values: Array) -> Array:
         """The matrix in the precision of `values`."""
-        return self._single if values.dtype == np.complex64 else self.matrix
+        dtype = np.complex64 if values.dtype == np.complex64 else complex
+        if dtype not in self._matrices:
+            self._matrices[dtype] = self._dense(dtype)
+        return self._matrices[dtype]
 
     def __call__(self, rows: Array) -> Array:
         """The product with complex `rows` (r, 3n), in their precision."""

@@ -16,7 +16,7 @@ from dctmc_cli.propagators.spectral.kernel import truncated_transform
 
 
 class TensorConvolution:
-    """From χ·E (3, …) on a box of that `shape` to the field that it radiates there.
+    """From χ·E (…, 3, *shape) on a box of that `shape` to the field that it radiates there.
 
     The `self_term` is what a voxel radiates onto itself, and is the same for each component.
     """
@@ -41,10 +41,7 @@ class TensorConvolution:
             table[0, 0, 0] = self.self_term * (row == column)
             spectra.append(fft.fftn(table[np.ix_(*lags)]).astype(dtype))
         self._convolution = PaddedConvolution(np.array(spectra), shape, self.padded, 3)
-
-    def tables(self) -> Array:
-        """The tensor (3, 3, …) at each lag, in the order of a padded FFT."""
-        return self._convolution.tables()
+        self.tables = self._convolution.tables
 
     def __call__(self, box: Array) -> Array:
         return self._convolution(box)

@@ -10,7 +10,7 @@ import numpy as np
 from dctmc_cli.acquisition.transducers import Transducers
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, AntennaFields, Array, Derivatives, Map
 from dctmc_cli.numerics.differences import gradient, gradient_transpose
-from dctmc_cli.numerics.threads import threaded_map
+from dctmc_cli.numerics.threads import in_batches, threaded_map
 from dctmc_cli.propagators.backend import TIGHTEST_TOLERANCE
 from dctmc_cli.propagators.base import Propagator, Setting
 from dctmc_cli.propagators.maxwell.kernel import tensor_of
@@ -27,6 +27,7 @@ class Maxwell(Propagator):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         self._waves: dict[tuple[Transducers, type], Array] = {}
+        self._at_centres = self._slope(1.0)
 
     @classmethod
     def serves(cls, setting: Setting, chi: Array | None, tolerance: float) -> bool:
@@ -35,9 +36,6 @@ class Maxwell(Propagator):
     def error(self, chi: Array) -> float:
         """0.03·(12/voxels to a wavelength)²: the series' for a sphere two wavelengths wide."""
         return float(0.03 * (12 * abs(self.setting.kh) / (2 * np.pi)) ** 2) * bool(chi.any())
-
-    def _at_centres(self, means: Array) -> Array:
-        return self._slope(1.0)(means)
 
     def _slope(self, factor: float) -> Map:
         """The path `fft` is the paper's model, in which a voxel is its centre."""
@@ -63,12 +61,11 @@ class Maxwell(Propagator):
         """The total fields (count, 3, N) of those antennas."""
         at, single = self.setting, tolerance >= SINGLE_PRECISION_TOLERANCE
         dtype: type = np.complex64 if single else complex
-        green = tensor_of(at, dtype)
+        green, goal = tensor_of(at, dtype), max(tolerance, TIGHTEST_TOLERANCE)
         potential: Array = np.array([chi.reshape(at.grid.shape)] * 3, dtype)
-        goal = max(tolerance, TIGHTEST_TOLERANCE)
-        waves = list(self._incident(side, dtype))
-        totals = threaded_map(lambda wave: total_field(green, potential, wave, goal), waves)
-        return np.reshape(totals, (len(side), 3, -1))
+        batches = in_batches(self._incident(side, dtype), 3 * int(np.prod(green.padded)))
+        totals = threaded_map(lambda waves: total_field(green, potential, waves, goal), batches)
+        return np.concatenate(totals).reshape(len(side), 3, -1)
 
     def _read(self, waves: Array, chi: Array, fields: Array) -> Array:
         """Σ waves·χ·fields (detectors, sources)."""
@@ -85,9 +82,8 @@ class Maxwell(Propagator):
     def antenna_fields(self, chi: Array, tolerance: float) -> AntennaFields:
         at, centred = self.setting, self._at_centres(chi)
         lit = self._solved(centred, tolerance, at.survey.emitters)
-        seen = (
-            lit if at.survey.monostatic else self._solved(centred, tolerance, at.survey.receivers)
-        )
+        same = at.survey.monostatic
+        seen = lit if same else self._solved(centred, tolerance, at.survey.receivers)
         return AntennaFields(
             self._read(self._incident(at.survey.receivers, lit.dtype.type), centred, lit),
             seen,

@@ -14,9 +14,9 @@ from dctmc_cli.numerics import Array, Derivatives
 from dctmc_cli.numerics.linalg import along_axes
 from dctmc_cli.propagators.base import Setting
 
-#: A mesh is no finer than this many nodes to a wavelength where speed is all that counts.
+#: Where speed is all that counts, a mesh has at most QUICK_NODES nodes to a wavelength.
 QUICK_NODES = 5.0
-#: A frequency gets a mesh of its own if that is this much coarser, and keeps so many nodes a side.
+#: A frequency gets its own mesh if that has a spacing ≥ COARSER·h, and FEWEST_NODES a side.
 COARSER, FEWEST_NODES = 1.2, 16
 
 

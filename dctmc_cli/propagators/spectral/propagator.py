@@ -1,6 +1,6 @@
-"""Φ and its derivatives, a shot at a time. No shot's field outlives its own work."""
+"""Φ and its derivatives, a batch of shots at a time. No shot's field outlives its own work."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,7 +9,7 @@ import numpy as np
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array, Derivatives
 from dctmc_cli.numerics.convolution import BoxConvolution
-from dctmc_cli.numerics.threads import threaded_map
+from dctmc_cli.numerics.threads import in_batches, threaded_map
 from dctmc_cli.propagators.backend import TIGHTEST_TOLERANCE
 from dctmc_cli.propagators.base import Propagator, Setting, Weigh
 from dctmc_cli.propagators.spectral.gmres import total_field
@@ -17,11 +17,9 @@ from dctmc_cli.propagators.spectral.kernel import green_convolution
 from dctmc_cli.propagators.spectral.mesh import Potential, mesh_for
 from dctmc_cli.propagators.spectral.readout import Readout
 
-#: Shots are dealt into so many groups, each with a sum of its own, so that no result depends on the
-#: threads.
+#: Shots are summed in GROUPS separate groups, so that no result depends on the number of threads.
 GROUPS = 8
-#: A descent's gradient may be this many times less exact than its misfit, and at worst that
-#: inexact.
+#: A descent's gradient is solved to the tolerance min(ROUGHER·tolerance, ROUGHEST).
 ROUGHER, ROUGHEST = 10, 0.1
 
 
@@ -51,6 +49,7 @@ class Shots:
                 dtype,
             ),
         )
+        self.batches = partial(in_batches, points=int(np.prod(self.own.green.padded)))
         self.at, self.tolerance = at, max(tolerance, TIGHTEST_TOLERANCE)
         self.unit = at.survey.emitters.unit(mesh)
         self.potential = self.own.potential(
@@ -58,15 +57,14 @@ class Shots:
             None if density is None else density.astype(real),
         )
 
-    def solve(self, incident: Array, tolerance: float = 0.0) -> Array:
-        incident = incident.astype(self.own.dtype, copy=False)
-        return total_field(
-            self.own.green, self.potential.value, incident, tolerance or self.tolerance
-        )
+    def solve(self, incident: Sequence[Array] | Array, tolerance: float = 0.0) -> Array:
+        """The total fields (shots, …) of a batch."""
+        batch: Array = np.asarray(incident, self.own.dtype)
+        return total_field(self.own.green, self.potential.value, batch, tolerance or self.tolerance)
 
-    def total(self, shot: int) -> Array:
-        source = self.at.survey.emitters[shot : shot + 1]
-        return self.solve(source.on_lattice(self.at.k, self.own.mesh, self.own.dtype))
+    def total(self, shots: range) -> Array:
+        sources = (self.at.survey.emitters[n : n + 1] for n in shots)
+        return self.solve([s.on_lattice(self.at.k, self.own.mesh, self.own.dtype) for s in sources])
 
     def readout(self, shot: int) -> Readout:
         """Kept only if it serves every shot."""
@@ -78,24 +76,32 @@ class Shots:
     def columns(self, of: Callable[[Array], Array]) -> Array:
         """The readings (detectors, shots) of the source that each total field induces."""
 
-        def one(shot: int) -> Array:
-            return self.readout(shot).read(of(self.total(shot)).astype(self.own.dtype, copy=False))
+        def read(shots: range) -> Array:
+            induced: Array = of(self.total(shots)).astype(self.own.dtype, copy=False)
+            return np.array([self.readout(n).read(v) for n, v in zip(shots, induced, strict=True)])
 
-        return self.unit * np.column_stack(threaded_map(one, range(self.at.shots)))
+        return self.unit * np.vstack(threaded_map(read, self.batches(range(self.at.shots)))).T
 
     def gradient(self, weigh: Weigh, tolerance: float = 0.0, real: bool = False) -> Array:
-        def one(shot: int) -> Array:
-            field, readout = self.total(shot), self.readout(shot)
+        def send(shot: int, field: Array) -> tuple[Array, float]:
+            readout = self.readout(shot)
             value = self.unit * readout.read(self.potential.value * field)[:, None]
             residual = weigh(slice(shot, shot + 1), value)[:, 0].conj()
             size = float(np.abs(residual).max()) or 1.0
-            sent = readout.send((residual / size).astype(self.own.dtype))
-            product = self.solve(sent, tolerance) * field
-            rows = self.potential.vjp(product.real if real else product)
-            return np.float64(size * self.unit) * rows.conj()
+            return readout.send((residual / size).astype(self.own.dtype)), size
 
-        groups = [range(self.at.shots)[n::GROUPS] for n in range(min(GROUPS, self.at.shots))]
-        return np.asarray(sum(threaded_map(lambda shots: sum(map(one, shots)), groups)))
+        def part(shots: range) -> Array | int:
+            fields = self.total(shots)
+            sent, sizes = zip(*map(send, shots, fields), strict=True)
+            products = self.solve(sent, tolerance) * fields
+            rows = map(self.potential.vjp, products.real if real else products)
+            return sum(
+                np.float64(s * self.unit) * r.conj() for s, r in zip(sizes, rows, strict=True)
+            )
+
+        count = self.at.shots
+        groups = [self.batches(range(n, count, GROUPS)) for n in range(min(GROUPS, count))]
+        return np.asarray(sum(threaded_map(lambda batches: sum(map(part, batches)), groups)))
 
 
 class Spectral(Propagator):

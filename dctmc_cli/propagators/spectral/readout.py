@@ -19,15 +19,15 @@ from dctmc_cli.model.grid import Grid, voxel_blocks
 from dctmc_cli.numerics import Array
 from dctmc_cli.propagators.spectral.kernel import green_convolution
 
-#: The series runs to kR + so many (kR)^⅓ + so many terms, for a ball of radius R.
+#: For a ball of radius R, the series runs to the order kR + EXCESS[0]·(kR)^⅓ + EXCESS[1].
 EXCESS = 2.5, 4
-#: Its last terms have died away if the receivers are this many times as far as those reach.
+#: Its last terms have died away at the receivers' distance r if kr ≥ CLEARANCE·order.
 CLEARANCE = 0.96
-#: The corners are summed directly up to so many entries for each node, or in all.
+#: Corners are summed directly up to max(CORNER_ENTRIES[0]·nodes, CORNER_ENTRIES[1]) entries.
 CORNER_ENTRIES = 40, 2**22
 #: The half-width, in nodes, and the Kaiser parameter of the sinc that interpolates the field.
 TAPS, KAISER = 4, 6.0
-#: T is tabulated at so many angles for each order.
+#: T is tabulated at SAMPLES·order angles.
 SAMPLES = 40
 
 

@@ -10,8 +10,9 @@ from scipy import linalg, sparse
 
 from dctmc_cli.acquisition.green import self_term
 from dctmc_cli.errors import ForwardSolveError
-from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array
-from dctmc_cli.numerics.threads import threaded_map
+from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array, Map, namespace
+from dctmc_cli.numerics.linalg import divisor, weighted_norms
+from dctmc_cli.numerics.threads import in_batches, threaded_map
 from dctmc_cli.propagators.volume_integral.interaction import Coupled, Interaction
 
 MAX_STEPS = 2000
@@ -65,73 +66,79 @@ class KrylovSolver:
     """Total fields for the polarizabilities `alpha` (n,), to a relative residual `tolerance`."""
 
     def __init__(self, gamma: Coupled, alpha: Array, tolerance: float) -> None:
-        self.gamma = gamma
-        self.tolerance = tolerance
+        self.gamma, self.tolerance = gamma, tolerance
         self.dtype = np.complex64 if tolerance >= SINGLE_PRECISION_TOLERANCE else np.complex128
         self.alpha = alpha.astype(self.dtype)
-        self.weight = np.abs(self.alpha) / (np.abs(self.alpha).max() or 1)
-        self.precondition = coarse_scatterer(gamma, self.alpha) or np.copy
+        self.precondition = coarse_scatterer(gamma, self.alpha)
 
     def __call__(self, incident: Array, guess: Array | None = None) -> Array:
         """u (r, n) for the incident fields (r, n), starting from `guess`."""
-        total = np.array(incident if guess is None else guess, self.dtype)
-        # Blocks that stay in the cache; their size must not depend on the thread count, or
-        # results would.
-        size = int(np.clip(2**18 // np.prod(self.gamma.padded), 1, 8))
+        gamma, total = self.gamma, np.empty(incident.shape, self.dtype)
 
-        def solve(start: int) -> None:
-            rows = slice(start, start + size)
-            scale = np.abs(incident[rows]).max(axis=1, keepdims=True)
-            scale[scale == 0] = 1
+        def solve(rows: range) -> None:
+            # The scale is taken out first, because single precision may not hold it.
+            scale = divisor(np.abs(incident[rows]).max(axis=1, keepdims=True))
             right = (incident[rows] / scale).astype(self.dtype)
-            total[rows] = scale * self._solve(right, (total[rows] / scale).astype(self.dtype))
+            first = None if guess is None else (guess[rows] / scale).astype(self.dtype)
+            found = total_field(gamma, self.alpha, right, self.tolerance, first, self.precondition)
+            total[rows] = scale * found
 
-        threaded_map(solve, range(0, len(total), size))
+        threaded_map(solve, in_batches(range(len(total)), int(np.prod(gamma.padded))))
         return total
 
-    def _norm(self, rows: Array) -> Array:
-        """Squared norms that count a voxel by its |α|: elsewhere the field scatters nothing."""
-        return np.vecdot(rows, rows * self.weight).real
 
-    def _solve(self, right: Array, field: Array) -> Array:
-        goal = self.tolerance**2 * self._norm(right)
-        steps = 0
+@np.errstate(all="ignore")
+def total_field(
+    green: Map,
+    alpha: Array,
+    incident: Array,
+    tolerance: float,
+    guess: Array | None = None,
+    precondition: Map | None = None,
+) -> Array:
+    """u (shots, n) for `incident` (shots, n) and `alpha` (n,), each shot to that relative residual.
+
+    The residual counts a voxel by its |α|: elsewhere the field scatters nothing.
+    """
+    xp, smooth = namespace(incident), precondition or (lambda rows: rows)
+    weight = xp.abs(alpha) / divisor(xp.max(xp.abs(alpha), keepdims=True))
+
+    def dot(left: Array, right: Array) -> Array:
+        return (left[:, None, :] @ right[:, :, None])[:, 0, :]
+
+    field = xp.asarray(incident if guess is None else guess, copy=True)
+    goal, steps = tolerance * weighted_norms(incident, weight), 0
+    while True:
+        # The recurrence drifts from the true residual, so only the true one ends the solve.
+        residual = incident + green(alpha * field) - field
+        error = weighted_norms(residual, weight)
+        if xp.all(error <= goal):
+            return xp.where(weight < 0.03, field + residual, field)
+        if steps >= MAX_STEPS or not xp.all(xp.isfinite(error)):
+            raise ForwardSolveError(
+                f"the forward solve did not converge in {steps} steps: the target resonates "
+                "too strongly for the matrix-free path; allow the dense path more memory, "
+                "or use a smaller grid"
+            )
+        active = error > goal
+        residual, target = residual[active], goal[active] / 2**0.5
+        correction, direction = xp.zeros_like(residual), smooth(residual)
+        rho = dot(residual, alpha * direction)
         while True:
-            # The recurrence drifts from the true residual, so only the true one ends the solve.
-            residual = right + self.gamma(self.alpha * field) - field
-            error = self._norm(residual)
-            if np.all(error <= goal):
-                return field + residual * (self.weight < 0.03)
-            if steps >= MAX_STEPS or not np.isfinite(error).all():
-                raise ForwardSolveError(
-                    f"the forward solve did not converge in {steps} steps: the target resonates "
-                    "too strongly for the matrix-free path; allow the dense path more memory, "
-                    "or use a smaller grid"
-                )
-            open_rows = error > goal
-            correction, used = self._cocg(residual[open_rows], goal[open_rows] / 2, steps)
-            field[open_rows] += correction
-            steps += used
-
-    def _cocg(self, residual: Array, goal: Array, spent: int) -> tuple[Array, int]:
-        correction = np.zeros_like(residual)
-        rows = np.arange(len(residual))
-        direction = self.precondition(residual)
-        rho = np.einsum("ij,ij->i", residual, self.alpha * direction)
-        step = 0
-        with np.errstate(all="ignore"):
-            while len(rows) and spent + step < MAX_STEPS:
-                step += 1
-                moments = self.alpha * direction
-                image = direction - self.gamma(moments)
-                length = (rho / np.einsum("ij,ij->i", moments, image))[:, None]
-                correction[rows] += length * direction
-                residual -= length * image
-                going = self._norm(residual) > goal
-                if not going.all():
-                    rows, goal, rho = rows[going], goal[going], rho[going]
-                    residual, direction = residual[going], direction[going]
-                smoothed = self.precondition(residual)
-                previous, rho = rho, np.einsum("ij,ij->i", residual, self.alpha * smoothed)
-                direction = smoothed + (rho / previous)[:, None] * direction
-        return correction, max(step, 1)
+            moments, steps = alpha * direction, steps + 1
+            image = direction - green(moments)
+            length = rho / dot(moments, image)
+            correction += length * direction
+            residual = residual - length * image
+            going = (weighted_norms(residual, weight) > target) & (steps < MAX_STEPS)
+            if not xp.all(going):
+                # The shots that have converged leave the batch.
+                field[active] += correction
+                active[xp.asarray(active, copy=True)] = going
+                residual, direction, rho = residual[going], direction[going], rho[going]
+                correction, target = xp.zeros_like(residual), target[going]
+                if not target.shape[0]:
+                    break
+            smoothed = smooth(residual)
+            previous, rho = rho, dot(residual, alpha * smoothed)
+            direction = smoothed + rho / previous * direction

@@ -14,7 +14,7 @@ from dctmc_cli.propagators.base import Propagator, Setting
 from dctmc_cli.propagators.volume_integral.interaction import Interaction
 from dctmc_cli.propagators.volume_integral.scatterer import Scatterer
 
-#: `field` takes as many shots at a time as hold this many values.
+#: `field` solves max(8, BATCH_ENTRIES/voxels) shots at a time.
 BATCH_ENTRIES = 2**24
 
 
@@ -70,10 +70,8 @@ class VolumeIntegral(Propagator):
     def antenna_fields(self, chi: Array, tolerance: float) -> AntennaFields:
         at, s = self.setting, self_term(self.setting.kh, self.setting.grid.ndim)
         alpha, (reading, sent) = polarizability(chi, s).astype(np.complex64), self._incident
-        count, unit = (
-            len(sent) + len(reading) * (reading is not sent),
-            at.survey.emitters.unit(at.grid),
-        )
+        count = len(sent) + len(reading) * (reading is not sent)
+        unit = at.survey.emitters.unit(at.grid)
         scatterer = Scatterer(self._gamma, alpha, count, tolerance, at.backend)
         lit = scatterer.total(sent).astype(np.complex64)
         seen = lit if reading is sent else scatterer.total(reading).astype(np.complex64)
