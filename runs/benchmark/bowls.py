@@ -30,7 +30,7 @@ def _solve(shots: Shots) -> tuple[int, float, float]:
     own, count = shots.own, []
     incident = shots.at.survey.emitters[:1].on_lattice(shots.at.k, own.mesh, np.complex64)
     total_field(
-        lambda x: count.append(1) or own.green(x), shots.potential.value, incident, TOLERANCE
+        lambda x: count.append(1) or own.green(x), shots.potential.value, incident[None], TOLERANCE
     )
 
     def bare() -> None:
@@ -41,7 +41,7 @@ def _solve(shots: Shots) -> tuple[int, float, float]:
             work = fft.ifft(work, axis=axis, overwrite_x=True)
             work = work[(slice(None),) * axis + (slice(incident.shape[axis]),)]
 
-    return len(count), best_time(lambda: shots.total(0)), len(count) * best_time(bare)
+    return len(count), best_time(lambda: shots.total(range(1))), len(count) * best_time(bare)
 
 
 def _invert(folder: Path, config: dict, data: api.Dataset, *flags: object) -> tuple:
