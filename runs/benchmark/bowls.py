@@ -77,7 +77,7 @@ def peers(folder: Path) -> None:
     """Every code's induced source goes to the detectors by our readout, which is not timed."""
     config, data = tank(20, 1, 300, noise=0)
     shots, true, began = _shots(config, data), data.scattered[-1, :, 0], time.perf_counter()
-    ours, seconds = shots.total(0), time.perf_counter() - began
+    ours, seconds = shots.total(range(1))[0], time.perf_counter() - began
     incident = shots.at.survey.emitters[:1].on_lattice(shots.at.k, shots.own.mesh, np.complex64)
     readout = shots.readout(0)
 
