@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from conftest import ROOT, disc
 from scans import RING
+from series import cylinder_field, ring
 
 from dctmc_cli import api
 from dctmc_cli.acquisition.survey import RECEIVERS
@@ -15,6 +16,7 @@ from dctmc_cli.instrument.blocks import BLOCKS
 from dctmc_cli.operator import forward
 from dctmc_cli.priors import PRIORS
 from dctmc_cli.problem.loss import LOSSES
+from dctmc_cli.runner.setup import media
 
 CONFIG = disc(noise={"level": 0.003})
 
@@ -30,13 +32,30 @@ def error(result, data):
     return np.linalg.norm(result.chi - data.truth.chi) / np.linalg.norm(data.truth.chi)
 
 
-def test_a_new_propagator_serves_simulation_and_inversion(monkeypatch):
-    monkeypatch.setattr(forward, "PROPAGATORS", [documented("Born"), *forward.PROPAGATORS])
+def test_a_new_equation_serves_simulation_and_inversion(monkeypatch):
+    monkeypatch.setattr(
+        forward, "PROPAGATORS", [documented("SingleScattering"), *forward.PROPAGATORS]
+    )
     config = api.load_config(CONFIG, ["grid.shape=[18,18]", "medium.wavenumber=0.9"])
     data, op = api.simulate(config), api.operator(config)
     np.testing.assert_allclose(op(2 * data.truth.chi), 2 * op(data.truth.chi))
     result = api.invert(config, data)
     assert result.status == "converged" and error(result, data) < 0.3
+
+
+def test_a_new_parametrisation_explains_what_one_chi_cannot(monkeypatch):
+    ks, around, chi = np.array([0.4, 0.8]), ring(14, 13), -0.008
+    field = np.array([cylinder_field(k, 4, chi * (0.8 / k) ** 2, 0, around, around) for k in ks])
+    data = api.from_arrays(around, around, scattered=field, wavenumbers=ks, green="dctmc")
+    config, plasma = {"grid": {"shape": [14, 14], "spacing": 1}}, documented("Plasma")(0.8)
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            media, "_parametrised", lambda *given: replace(given[-1], parametrisation=plasma)
+        )
+        result = api.invert(config, data)
+    assert result.exit_code == 0 and result.misfit < 0.02
+    assert result.chi[5:9, 5:9].mean() == pytest.approx(chi, rel=0.05)
+    assert api.appraise(config, data, result.chi).misfit > 20 * result.misfit
 
 
 @pytest.mark.parametrize("solver", [{}, {"path": "sparse"}, {"method": "gauss-newton"}])
