@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dctmc_cli.errors import InputError
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.parametrisation import CHI, Fields, Parametrisation, parts_of
 from dctmc_cli.model.resampling import resampled
@@ -26,6 +27,11 @@ class Model(Mapping[str, Array]):
 
     fields: Fields
     parametrisation: Parametrisation = CHI
+
+    def __post_init__(self) -> None:
+        own = self.parametrisation.names
+        if self.keys() - {*own, DENSITY, CONDUCTOR} or not self.keys() & own:
+            raise InputError(f"model: has the fields {[*self]}; give some of {[*own]}")
 
     @classmethod
     def of(

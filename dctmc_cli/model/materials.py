@@ -4,7 +4,7 @@ For exp(−iωt):  ε(ω) = ε∞ + Σ Δε/(1 + (−iωτ)^(1 − α)) + iσ/ω
 """
 
 import itertools
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -122,6 +122,9 @@ class Dispersion(Parametrisation):
 
     def limits(self, constraint: Constraint) -> dict[str, tuple[float, float]]:
         return {name: (0, end) for name, end in zip(self.names, self.upper, strict=True)}
+
+    def holds_in(self, medium: Parametrisation) -> bool:
+        return isinstance(medium, Dispersion) and replace(medium, hertz=self.hertz) == self
 
     def fitted(self, other: Parametrisation, fields: Fields) -> dict[str, Array]:
         """They are matched at the highest frequency alone."""

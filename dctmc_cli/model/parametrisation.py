@@ -41,6 +41,10 @@ class Parametrisation:
         least = 0 if constraint.kind == "passive" else -np.inf
         return limits if constraint.real else limits | {"absorption": (least, np.inf)}
 
+    def holds_in(self, medium: "Parametrisation") -> bool:
+        """Whether its laws are right in a medium that has that parametrisation."""
+        return True
+
     def fitted(self, other: "Parametrisation", fields: Fields) -> dict[str, Array]:
         """Its fields that best stand for the `fields` of an `other` parametrisation."""
         return parts_of(other.chi(fields))

@@ -132,8 +132,16 @@ class ForwardOperator:
                 raise InputError(f"model: is not on the operator's grid of {self.grid.shape}")
             if given.density is not None and not self.medium.dense:
                 raise InputError("model: has a density; add it to the config's solver.unknowns")
+            if not given.parametrisation.holds_in(own):
+                raise InputError(
+                    "model: is of materials, which need data of the same permittivity and unit, "
+                    "and a config that seeks them; or else give the result's chi"
+                )
             return given if given.chi.ndim == 1 else given.mapped(np.ravel)
-        values = np.asarray(given)
+        try:
+            values = np.asarray(given)
+        except ValueError:
+            raise InputError("chi: its rows differ in length; give an array") from None
         layers = len(values) if values.shape[1:] in shapes and values.shape not in shapes else 0
         stacked = layers == 2 and self.medium.dense
         maps = layers == len(own.names) and "chi" not in own.names and np.isrealobj(values)

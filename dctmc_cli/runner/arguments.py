@@ -95,8 +95,10 @@ def as_image(name: str, given: ImageLike, grid: Grid) -> FirstImage | StoredResu
     if isinstance(given, StoredResult | str | os.PathLike):
         return as_result(given)
     if isinstance(given, Model):
-        if given.chi.shape != grid.shape:
+        if any(values.shape != grid.shape for values in given.values()):
             raise InputError(f"{name}: is not on the grid of {grid.shape}; give its whole result")
+        if not all(np.isfinite(values).all() for values in given.values()):
+            raise InputError(f"{name}: holds NaN or infinity; replace them")
         return FirstImage(given, grid, name)
     try:
         values = np.asarray(given)
@@ -109,10 +111,8 @@ def as_image(name: str, given: ImageLike, grid: Grid) -> FirstImage | StoredResu
             f"{name}: has shape {values.shape} and type {values.dtype}; give χ as numbers in the "
             f"grid's shape, {grid.shape}"
         )
-    if not np.isfinite(values).all():
-        raise InputError(f"{name}: holds NaN or infinity; replace them")
     rows = values.reshape(-1, *grid.shape).astype(np.result_type(values, float))
-    return FirstImage(Model.of(rows[0], rows[1].real if stacked else None), grid, name)
+    return as_image(name, Model.of(rows[0], rows[1].real if stacked else None), grid)
 
 
 def with_model_file(config: Config, path: Path) -> Config:

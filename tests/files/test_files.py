@@ -48,6 +48,16 @@ def test_the_third_format_keeps_materials_and_orientations(cli):
     assert api.read_result("old/unfinished.h5").eta_chi < 1.2 * result.eta_chi
 
 
+def test_an_old_checkpoint_of_echoes_resumes_to_the_image_of_a_fresh_run(cli):
+    shutil.copy(SAMPLES / "format3" / "echoes.h5.checkpoint", ".")
+    stopped = api.read_result("echoes.h5.checkpoint")
+    config = {"grid": stopped.config["grid"]}
+    resumed = api.invert_to_file(config, stopped.data, "echoes.h5", {"resume": True})
+    fresh = api.invert(config, stopped.data)
+    assert stopped.chi.any() and len(resumed.history["stage"]) > len(fresh.history["stage"])
+    np.testing.assert_allclose(resumed.chi, fresh.chi, atol=1e-6)
+
+
 def test_a_sweep_of_the_first_release_resumes_and_redoes_nothing(cli):
     shutil.copytree(SAMPLES / "format1" / "sweep", ".", dirs_exist_ok=True)
     finished = {path: path.read_bytes() for path in Path("study").glob("**/*.h5")}

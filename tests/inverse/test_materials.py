@@ -213,6 +213,33 @@ def test_one_chi_is_refused_where_the_body_is_dispersive(data, result):
     assert api.operator(GRID | {"solver": {"constraint": "none"}}, data)(result.chi).any()
 
 
+def test_materials_keep_their_meaning_on_another_band(data, result):
+    measured = data.measurements
+    fewer = {name: getattr(measured, name)[:2] for name in ("wavenumbers", "scattered")}
+    lower = api.appraise(GRID, replace(data, measurements=replace(measured, **fewer)), result)
+    np.testing.assert_allclose(lower.chi, result.at(HERTZ[1]).chi, atol=1e-5)
+    assert lower.misfit < 2 * result.misfit
+    assert api.appraise(GRID, data, result.maps).model == result.model
+    first = api.invert(GRID | {"solver": {"iterations": 1}}, data, start=result.model)
+    assert first.history["misfit"][1] < 2 * result.misfit
+
+
+def test_a_model_that_does_not_suit_is_refused(data, result):
+    with pytest.raises(InputError, match="is of materials"):
+        api.operator(GRID | {"solver": {"constraint": "none"}}, data)(result.model)
+    with pytest.raises(InputError, match="has the fields"):
+        result.model.with_fields(chi=result.chi.real)
+    with pytest.raises(InputError, match="NaN"):
+        api.invert(GRID, data, start=result.model.mapped(lambda field: np.nan * field))
+
+
+@pytest.mark.parametrize(("more", "same"), [({}, False), ({"method": "born"}, True)])
+def test_the_default_constraint_changes_a_fingerprint_only_where_it_decides(data, more, same):
+    configs = (GRID | {"solver": more | own} for own in ({}, {"constraint": "transparent"}))
+    first, second = (pose(api.load_config(config), data).fingerprint for config in configs)
+    assert (first == second) == same
+
+
 def test_a_stated_constraint_is_heeded(data):
     solver = {"constraint": "transparent", "iterations": 3}
     stated = api.invert(GRID | {"solver": solver}, data)

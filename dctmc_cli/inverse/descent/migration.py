@@ -58,7 +58,8 @@ class Migration:
     def begin(self, opening: Opening) -> Iterate:
         """From the empty image: the data have no scale in which another could be given."""
         first = Conjugate(self.echoes.first_pulse + 0j, 0 * self.echoes.field)
-        return Iterate(opening.model, self._fits(first), 0.0, 0.0, 0.0, conjugate=first)
+        empty = opening.model.mapped(np.zeros_like)
+        return Iterate(empty, self._fits(first), 0.0, 0.0, 0.0, conjugate=first)
 
     def resume(self, at: Iterate) -> Iterate:
         assert at.conjugate is not None

@@ -20,6 +20,8 @@ from dctmc_cli.files.result_file import is_result
 from dctmc_cli.inverse.joint import JointDescent
 from dctmc_cli.inverse.solver import State, concluded
 from dctmc_cli.model.fields import Model
+from dctmc_cli.model.materials import Dispersion
+from dctmc_cli.model.parametrisation import CHI
 from dctmc_cli.problem.echoes import Echoes
 from dctmc_cli.problem.problem import Image, Problem
 from dctmc_cli.runner.arguments import (
@@ -36,7 +38,7 @@ from dctmc_cli.runner.experiment.conclusion import assessed, explained, migrated
 from dctmc_cli.runner.experiment.recording import Moment, history_row, result_of
 from dctmc_cli.runner.experiment.used_data import UsedData
 from dctmc_cli.runner.result import Result
-from dctmc_cli.runner.setup.posing import Posed, model_on, pose
+from dctmc_cli.runner.setup.posing import Posed, maps_on, model_on, pose
 
 log = logging.getLogger(__name__)
 
@@ -47,11 +49,13 @@ def _given(posed: Posed, given: ImageLike) -> tuple[Model, StoredResult | None]:
     if isinstance(given, str | os.PathLike) and not is_result(Path(given)):
         stated = pose(with_model_file(posed.config, Path(given)), posed.data)
         return stated.problem.unknowns.reference, None
-    found = as_image("chi", given, grid)
-    model = model_on(grid, problem.medium, found)
-    if not isinstance(given, StoredResult | Model | str | os.PathLike):
+    if isinstance(given, np.ndarray | list | tuple):
         # A bare array has to suit the medium, since it says nothing of its own law in frequency.
-        problem.operator.model(np.asarray(given))
+        given = problem.operator.model(given).mapped(lambda f: f.reshape(grid.shape).astype(float))
+    found, law = as_image("chi", given, grid), problem.medium.parametrisation
+    model = model_on(grid, problem.medium, found)
+    if model.parametrisation not in (CHI, law):
+        model = maps_on(grid, law, found) if isinstance(law, Dispersion) else Model.of(model.chi)
     own = isinstance(found, StoredResult) and found.data.digest() == posed.data.digest()
     return problem.operator.model(model), found if own and isinstance(found, StoredResult) else None
 

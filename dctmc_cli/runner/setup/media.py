@@ -159,9 +159,8 @@ def _check_migration(config: Config, data: Dataset, keys: list[str]) -> None:
         )
 
 
-def _parametrised(config: Config, data: Dataset, medium: Medium) -> Medium:
-    """The body is sought as materials in a lossy background of stated permittivity, or wherever the
-    field is a vector, unless the config says what χ may be."""
+def against_materials(config: Config, data: Dataset, medium: Medium) -> list[str]:
+    """What keeps the body from being sought as materials."""
     solver, asked = config.solver, "materials" in config.solver.unknowns
     # Materials are passive, so that constraint is no contradiction where they are asked for.
     constrained = solver.states_constraint and not (asked and solver.constraint == "passive")
@@ -182,6 +181,14 @@ def _parametrised(config: Config, data: Dataset, medium: Medium) -> Medium:
         or data.measurements.survey.measured != "field"
     ):
         own_ideas.append("a scan with no --permittivity or no phase")
+    return own_ideas
+
+
+def _parametrised(config: Config, data: Dataset, medium: Medium) -> Medium:
+    """The body is sought as materials in a lossy background of stated permittivity, or wherever the
+    field is a vector, unless the config says what χ may be."""
+    own_ideas = against_materials(config, data, medium)
+    asked = "materials" in config.solver.unknowns
     if asked and own_ideas:
         raise config.error(
             "solver.unknowns", f"materials does not work with {own_ideas[0]}; remove one"

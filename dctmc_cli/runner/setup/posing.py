@@ -39,7 +39,7 @@ from dctmc_cli.runner.setup.geometry import (
     check_placement,
 )
 from dctmc_cli.runner.setup.images import Conversion, build_initial, initial_materials
-from dctmc_cli.runner.setup.media import inverted_medium, operator_medium
+from dctmc_cli.runner.setup.media import against_materials, inverted_medium, operator_medium
 from dctmc_cli.runner.setup.planning import make_plan
 
 log = logging.getLogger(__name__)
@@ -93,16 +93,24 @@ def model_on(grid: Grid, medium: Medium, given: FirstImage | StoredResult) -> Mo
     return model.mapped(np.ravel)
 
 
+def maps_on(grid: Grid, materials: Dispersion, given: FirstImage | StoredResult) -> Model:
+    """Another scan's maps are scaled by its own highest frequency, and so are fitted again."""
+    own = given.model.parametrisation
+    assert isinstance(own, Dispersion)
+    hertz, fields = own.hertz * np.array([0.25, 0.5, 1]), [*map(given.model.field, own.names)]
+    images = (
+        Truth(np.tensordot(own.laws_at(f), fields, 1), given.grid, 1.0).on(grid) for f in hertz
+    )
+    maps = materials.maps_for(hertz, np.array([image.chi.ravel() for image in images if image]))
+    return Model(dict(zip(materials.names, maps, strict=True)), materials)
+
+
 def _started(
     start: FirstImage | StoredResult, grid: Grid, medium: Medium, free_density: bool
 ) -> Model:
     model, materials = model_on(grid, medium, start), medium.parametrisation
-    if isinstance(materials, Dispersion) and isinstance(start, StoredResult) and start.dispersion:
-        # The maps are scaled by their own scan's highest frequency, and so are fitted again.
-        hertz = start.dispersion.hertz * np.array([0.25, 0.5, 1])
-        images = (Truth(start.chi_at(own), start.grid, 1.0).on(grid) for own in hertz)
-        maps = materials.maps_for(hertz, np.array([own.chi.ravel() for own in images if own]))
-        return Model(dict(zip(materials.names, maps, strict=True)), materials)
+    if isinstance(materials, Dispersion) and isinstance(model.parametrisation, Dispersion):
+        return maps_on(grid, materials, start)
     return Model.of(model.chi, model.density if free_density else None)
 
 
@@ -246,8 +254,9 @@ class Posed:
         reference, medium = problem.unknowns.reference, replace(problem.medium, born=False)
         # Only here does stating the default constraint pose another problem in the same medium.
         camera = isinstance(problem.operator.survey, CameraSurvey)
-        bath = self.data.permittivity
-        if forbidden and (camera or (bath and (medium.vector or not bath.lossless))):
+        bath, against = self.data.permittivity, against_materials(self.config, self.data, medium)
+        decisive = bath and not bath.lossless and against == ["solver.constraint"]
+        if forbidden and (camera or (bath and medium.vector) or decisive):
             digest.update(b"no absorption")
         if self.data.uncalibrated or self.config.calibration is not None:
             digest.update(json.dumps(settings.get("calibration")).encode())
