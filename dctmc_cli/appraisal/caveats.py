@@ -1,6 +1,7 @@
 """What a user should know before believing an image. docs/trust.md lists the codes."""
 
-from collections.abc import Callable, Iterator
+import logging
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,8 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.problem.hessian.born import CONE
 from dctmc_cli.problem.problem import Problem
+
+log = logging.getLogger(__name__)
 
 #: With fewer voxels than this to a wavelength, the voxel model errs by tens of percent.
 VOXELS_PER_WAVELENGTH = 6
@@ -42,6 +45,11 @@ class Caveat:
 
     code: str
     message: str
+
+
+def warn_of(caveats: Iterable[Caveat]) -> None:
+    for caveat in caveats:
+        log.warning("%s", caveat.message)
 
 
 def left_out(notes: list[str]) -> Iterator[Caveat]:

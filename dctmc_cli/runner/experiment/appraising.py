@@ -1,7 +1,6 @@
 """The result of an image that was made elsewhere."""
 
 import hashlib
-import logging
 import os
 import time
 from dataclasses import replace
@@ -9,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from dctmc_cli.appraisal.caveats import warn_of
 from dctmc_cli.appraisal.echoes import judge_echoes
 from dctmc_cli.appraisal.model_errors import finest_detail_error
 from dctmc_cli.appraisal.verdict import judge
@@ -37,8 +37,6 @@ from dctmc_cli.runner.experiment.recording import Moment, history_row, result_of
 from dctmc_cli.runner.experiment.used_data import UsedData
 from dctmc_cli.runner.result import Result
 from dctmc_cli.runner.setup.posing import Posed, model_on, pose
-
-log = logging.getLogger(__name__)
 
 
 def _given(posed: Posed, given: ImageLike) -> tuple[Model, StoredResult | None]:
@@ -135,8 +133,7 @@ def appraise(
     state = concluded(image, judge(problem, image, misfits))
     result = result_for(state, overall_noise(problem.frequencies))
     result = assessed(problem, image, replace(result, predicted=problem.predict(image)), used.notes)
-    for caveat in result.caveats:
-        log.warning("%s", caveat.message)
+    warn_of(result.caveats)
     off = problem.plan.off.copy()
     off["diagnosis"] = "the image itself is the likeliest cause of a misfit"
     problem = replace(problem, plan=replace(problem.plan, off=off))

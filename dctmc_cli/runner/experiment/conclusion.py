@@ -1,6 +1,5 @@
 """What any method's finished image is given: its field, error bars and caveats."""
 
-import logging
 from dataclasses import replace
 from pathlib import Path
 
@@ -25,8 +24,6 @@ from dctmc_cli.problem.echoes import Echoes
 from dctmc_cli.problem.problem import PRECISE_LEVEL, Image, Problem
 from dctmc_cli.runner.experiment.uncertainty import Residual, size_of, with_uncertainty
 from dctmc_cli.runner.result import Result
-
-log = logging.getLogger(__name__)
 
 
 def _model_doubts(problem: Problem, image: Image, residual: Residual) -> list[Caveat]:
@@ -94,8 +91,7 @@ def migrated(problem: Problem, image: Image, result: Result, notes: list[str]) -
         )
         found += caveats.coarse_grid(problem.operator)
         found += caveats.edge(np.abs(result.chi))
-    for caveat in found:
-        log.warning("%s", caveat.message)
+    caveats.warn_of(found)
     echoes, predicted = Echoes.of(problem), np.zeros(problem.operator.shape, complex)
     pulse, field, misfit = echoes.fitted(image.chi)
     predicted[echoes.entries] = field
@@ -174,8 +170,7 @@ def conclusion(problem: Problem, state: State, result: Result, notes: list[str])
             result = without_verdict(problem, result, own_grid)
         elif not state.accounted:
             result = with_figures(problem, result)
-        for caveat in result.caveats:
-            log.warning("%s", caveat.message)
+        caveats.warn_of(result.caveats)
     blameless = plan.verdict == "none" and own_grid and is_noise_free(problem)
     if blameless or (state.accounted and not result.data.faults):
         return result

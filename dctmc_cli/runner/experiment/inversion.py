@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dctmc_cli.appraisal.caveats import inseparable
+from dctmc_cli.appraisal.caveats import coarse_grid, inseparable, warn_of
 from dctmc_cli.config.schema import Config
 from dctmc_cli.data.frequency import EXACT_MISFIT, overall_noise
 from dctmc_cli.diagnosis.cause import GROSS, find_cause, first_stall
@@ -37,7 +37,6 @@ from dctmc_cli.runner.experiment.recording import Moment, Row, history_row, resu
 from dctmc_cli.runner.experiment.travel_times import agrees_with_picks, from_picks
 from dctmc_cli.runner.experiment.used_data import UsedData
 from dctmc_cli.runner.result import Result
-from dctmc_cli.runner.setup.geometry import warn_if_coarse
 from dctmc_cli.runner.setup.posing import FirstImage, pose
 from dctmc_cli.signals import postponed
 
@@ -254,9 +253,8 @@ class Inversion:
         self.problem = replace(self.problem, pool=pool or Pool())
         self._after_step, self._on_image = after_step, on_image
         self.posed.warn_of_unused()
-        warn_if_coarse(self.problem.operator)
-        for caveat in inseparable(self.problem):
-            log.warning("%s", caveat.message)
+        warn_of(coarse_grid(self.problem.operator))
+        warn_of(inseparable(self.problem))
         stages: dict[RunStage, Callable[[], Result | None]] = {
             "first-arrivals": self._fit_first_arrivals,
             "instrument": self._fit_instrument,

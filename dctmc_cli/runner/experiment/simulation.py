@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.appraisal.caveats import coarse_grid, warn_of
 from dctmc_cli.config.schema import Config
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.errors import DctmcError
@@ -16,12 +17,7 @@ from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.runner.arguments import ConfigLike, as_bytes, as_config
 from dctmc_cli.runner.setup.budget import Budget, simulation_budget
-from dctmc_cli.runner.setup.geometry import (
-    build_survey,
-    build_wavenumbers,
-    check_placement,
-    warn_if_coarse,
-)
+from dctmc_cli.runner.setup.geometry import build_survey, build_wavenumbers, check_placement
 from dctmc_cli.runner.setup.images import build_target
 from dctmc_cli.runner.setup.media import simulated_medium
 
@@ -116,7 +112,7 @@ def simulate(config: ConfigLike, *, max_memory: int | str | None = None) -> Data
         truth.grid, survey, experiment.wavenumbers, experiment.medium, backend, density
     )
     random = np.random.default_rng(config.noise.seed)
-    warn_if_coarse(operator, truth.chi)
+    warn_of(coarse_grid(operator, truth.chi))
     material, k = config.medium.material, experiment.wavenumbers
     if material:
         # Each shape has a law of its own, so the target is painted again for each frequency.

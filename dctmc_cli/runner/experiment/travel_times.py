@@ -1,6 +1,5 @@
 """A survey with picks ends with their own image, unless the waveforms have improved on it."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
@@ -17,8 +16,6 @@ from dctmc_cli.runner.experiment.uncertainty import Residual
 from dctmc_cli.runner.experiment.used_data import UsedData
 from dctmc_cli.runner.result import Result
 from dctmc_cli.runner.setup.posing import Posed
-
-log = logging.getLogger(__name__)
 
 #: Rays bend and waves heal, so the right image may miss the picks by OVER_RAYS times what their own
 #: image does.
@@ -64,8 +61,7 @@ def from_picks(posed: Posed, moment: Moment, waveforms: str) -> Result:
         *caveats.left_out(used.notes),
         *(caveats.travel_times(waveforms, zone) if explained else ()),
     ]
-    for caveat in found:
-        log.warning("%s", caveat.message)
+    caveats.warn_of(found)
     return replace(
         result_of(posed, Moment(state, (*moment.rows, row)), used),
         predicted=predicted,

@@ -1,12 +1,9 @@
 """The survey that a config describes, and checks on how it sits on the grid."""
 
-import logging
-
 import numpy as np
 
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import Survey
-from dctmc_cli.appraisal.caveats import coarse_grid
 from dctmc_cli.config.camera import CameraSection
 from dctmc_cli.config.schema import Config
 from dctmc_cli.config.transducers import wave_kinds
@@ -14,8 +11,6 @@ from dctmc_cli.files.dataset import Truth
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.operator.forward import ForwardOperator
-
-log = logging.getLogger(__name__)
 
 #: Beyond FARTHEST·the size of array and grid, transducers see nothing across the line of sight.
 FARTHEST = 60
@@ -127,11 +122,6 @@ def check_in_view(config: Config, grid: Grid, survey: Survey) -> None:
             f"[{', '.join(f'{x:.9g}' for x in middle)}]; move the grid there, or check "
             "the unit of length",
         )
-
-
-def warn_if_coarse(operator: ForwardOperator, chi: Array | None = None) -> None:
-    for caveat in coarse_grid(operator, chi):
-        log.warning("%s", caveat.message)
 
 
 def phase_shift(truth: Truth, k: float) -> float:
