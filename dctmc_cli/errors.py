@@ -1,5 +1,8 @@
 """The failures that are reported to the user as a message, without a traceback."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class DctmcError(Exception):
     """A run could not be completed. The command line exits with 1."""
@@ -22,3 +25,12 @@ class Interrupted(BaseException):
     def __init__(self, number: int | None) -> None:
         super().__init__("the time limit" if number is None else f"signal {number}")
         self.number = number
+
+
+@contextmanager
+def blaming(where: str) -> Iterator[None]:
+    """Turn a ValueError into an InputError, with the file and the key, `where`, before it."""
+    try:
+        yield
+    except ValueError as error:
+        raise InputError(f"{where}: {error}") from None

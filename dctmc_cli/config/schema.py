@@ -1,5 +1,6 @@
 """The sections of a config. Their docstrings are the reference in docs/, and the JSON Schema."""
 
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -22,7 +23,7 @@ from dctmc_cli.config.medium import Medium
 from dctmc_cli.config.solver import SolverSection
 from dctmc_cli.config.target import Initial, Target
 from dctmc_cli.config.transducers import Arrangement, Detectors, wave_kinds
-from dctmc_cli.errors import InputError
+from dctmc_cli.errors import InputError, blaming
 from dctmc_cli.model.grid import Grid
 
 
@@ -166,6 +167,9 @@ class Config(Section):
 
     def error(self, key: str, message: str) -> InputError:
         return InputError(f"{self._source}: {key}: {message}")
+
+    def blaming(self, key: str) -> AbstractContextManager[None]:
+        return blaming(f"{self._source}: {key}")
 
     def resolved(self) -> dict[str, Any]:
         """Plain values, with the first release's defaults filled in, that load as this config."""

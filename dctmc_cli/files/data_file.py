@@ -12,7 +12,7 @@ from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import RECEIVERS, MovingSurvey, Survey
 from dctmc_cli.acquisition.transducers import MOST_PARTS, Face
 from dctmc_cli.data.picks import Picks
-from dctmc_cli.errors import InputError
+from dctmc_cli.errors import InputError, blaming
 from dctmc_cli.files.cameras import get_images, put_camera
 from dctmc_cli.files.dataset import Dataset, Truth, checked_measurements, without_static
 from dctmc_cli.files.gather import get_gather, put_gather
@@ -91,11 +91,9 @@ def _orientations(reader: Reader, survey: Survey) -> tuple[Array, Array] | None:
     if not reader.has(f"data/{_ORIENTATIONS[0]}"):
         return None
     sources, detectors = (reader.array(f"data/{name}") for name in _ORIENTATIONS)
-    try:
+    with blaming(f"{reader.path}: /data/{_ORIENTATIONS[0]}"):
         # Only a check: scaling the vectors again could change the data's digest.
         survey.oriented(sources, detectors)
-    except ValueError as error:
-        raise reader.error(f"data/{_ORIENTATIONS[0]}", str(error)) from None
     return np.broadcast_to(sources, survey.sources.shape), np.broadcast_to(
         detectors, survey.detectors.shape
     )

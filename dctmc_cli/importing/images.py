@@ -12,7 +12,7 @@ from dctmc_cli.acquisition.camera import Camera, CameraSurvey, checked_light, ro
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.sideband import is_conjugate
 from dctmc_cli.diagnosis.sideband import sideband_advice
-from dctmc_cli.errors import InputError
+from dctmc_cli.errors import InputError, blaming
 from dctmc_cli.files.arrays import ArrayFile, array_format
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.importing.formats.stacks import (
@@ -280,10 +280,8 @@ class _Scan:
             raise self.error(
                 "--illumination: must be unit vectors (x, y, z), of the light in the medium"
             )
-        try:
+        with blaming(f"{self.path}: --illumination"):
             return checked_light(light, camera)
-        except ValueError as error:
-            raise self.error(f"--illumination: {error}") from None
 
     def value(self, key: str, unit: float = 1.0) -> float | None:
         given, stated = getattr(self.options, key), self.stated.get(key)

@@ -10,7 +10,7 @@ from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.acquisition.transducers import Face
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.screening import screened
-from dctmc_cli.errors import InputError
+from dctmc_cli.errors import InputError, blaming
 from dctmc_cli.files.dataset import checked_measurements, without_static
 from dctmc_cli.importing.raw import ImportOptions, RawData, agreed
 from dctmc_cli.model.attenuation import LAWS, Attenuation
@@ -112,10 +112,8 @@ def _oriented(path: Path, raw: RawData, survey: Survey, options: ImportOptions) 
             f"{path}: --orientations is for dipoles that stay in place; drop --element-width and "
             "--polarization"
         )
-    try:
+    with blaming(f"{path}: --orientations"):
         return survey.oriented(options.source_orientations, options.detector_orientations)
-    except ValueError as error:
-        raise InputError(f"{path}: --orientations: {error}") from None
 
 
 def recorded(path: Path, raw: RawData, options: ImportOptions) -> Recording:

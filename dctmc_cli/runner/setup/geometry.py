@@ -22,14 +22,10 @@ def _camera_survey(config: Config, section: CameraSection) -> Survey:
     if config.orientations:
         raise config.error("orientations", "a camera's light is a scalar wave; remove it")
     ndim = len(config.grid.shape)
-    try:
+    with config.blaming("sources"):
         light = config.sources.points(ndim) if config.sources else np.eye(ndim)[-1:]
-    except ValueError as error:
-        raise config.error("sources", str(error)) from None
-    try:
+    with config.blaming("detectors"):
         return section.survey(light, config.medium.index or 1.0)
-    except ValueError as error:
-        raise config.error("detectors", str(error)) from None
 
 
 def build_survey(config: Config) -> Survey:
@@ -39,25 +35,19 @@ def build_survey(config: Config) -> Survey:
     for key in ("sources", "detectors"):
         if getattr(config, key) is None:
             raise config.error(key, "is missing; add it (`dctmc init` writes an example)")
-        try:
+        with config.blaming(key):
             points.append(getattr(config, key).points(len(config.grid.shape)))
-        except ValueError as error:
-            raise config.error(key, str(error)) from None
     assert config.sources is not None
     survey = Survey(points[0], points[1], True in wave_kinds(config.sources))
     if (stated := config.orientations) is None:
         return survey
-    try:
+    with config.blaming("orientations"):
         return survey.oriented(stated.sources, stated.detectors or stated.sources)
-    except ValueError as error:
-        raise config.error("orientations", str(error)) from None
 
 
 def build_wavenumbers(config: Config) -> Array:
-    try:
+    with config.blaming("medium"):
         wavenumbers = config.medium.wavenumbers(config.grid.unit)
-    except ValueError as error:
-        raise config.error("medium", str(error)) from None
     if not len(wavenumbers):
         raise config.error("medium", "give a wavenumber, or a frequency and a wave_speed")
     return wavenumbers

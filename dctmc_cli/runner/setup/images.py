@@ -105,10 +105,8 @@ def _image(
         )
         chi, density = contrast * reader.chi(grid), reader.density(grid)
     elif target.kind == "shapes":
-        try:
+        with config.blaming(f"{key}.shapes"):
             chi, density = _painted(config, target, grid, conversion)
-        except ValueError as error:
-            raise config.error(f"{key}.shapes", str(error)) from None
     else:
         paper = PAPER_TARGETS[target.kind]
         if (factor := paper.refinement(grid.shape)) is None:
@@ -163,10 +161,8 @@ def _covered(region: Region, grid: Grid) -> Array:
 def _fixed_voxels(config: Config, regions: list[Region], grid: Grid) -> Array:
     fixed = np.zeros(grid.size, bool)
     for number, region in enumerate(regions):
-        try:
+        with config.blaming(f"initial.fixed.{number}"):
             covered = _covered(region, grid)
-        except ValueError as error:
-            raise config.error(f"initial.fixed.{number}", str(error)) from None
         if not covered.any():
             cure = (
                 "the mask is all zero" if isinstance(region, Mask) else "check its center and size"
