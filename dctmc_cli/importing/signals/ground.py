@@ -11,7 +11,7 @@ from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.picks import path_lengths, robust_line
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.importing.raw import ImportOptions, RawData, agreed
-from dctmc_cli.importing.signals.recording import recorded
+from dctmc_cli.importing.signals.recording import imported, recorded
 from dctmc_cli.importing.signals.reference import awaiting_fit
 from dctmc_cli.model.attenuation import LAWS
 
@@ -57,18 +57,13 @@ def ground_survey(path: Path, raw: RawData, options: ImportOptions) -> Dataset:
         data = _with_absorption(data)
         if (top := data.wavenumbers[np.argmax(data.wavenumbers.real)]).imag:
             log.info("%s: the waves fade as for a Q of %.2g", path, top.real / (2 * top.imag))
-    for sentence in [*done, *(f"left out {note}" for note in notes)]:
+    for sentence in done:
         log.warning("%s: %s", path, sentence)
     record = options.record()
     field, record["scales"] = awaiting_fit(data)
-    record |= {"file": path.name, "format": raw.format, "corrections": done, "calibrate": "fit"}
-    return Dataset(
-        replace(data, scattered=field),
-        length_unit=scan.unit,
-        wave_speed=scan.speed,
-        config={"import": record},
-        source=str(path),
-        notes=tuple(notes),
+    record |= {"format": raw.format, "corrections": done, "calibrate": "fit"}
+    return replace(
+        imported(path, scan, replace(data, scattered=field), notes, record),
         uncalibrated=True,
         polarization=agreed(path, "--polarization", options.polarization, raw.polarization),
         gather=raw.timing.gather,

@@ -19,7 +19,7 @@ from dctmc_cli.importing.signals.differencing import (
     instrument_gains,
     scattered_part,
 )
-from dctmc_cli.importing.signals.recording import Recording, recorded, total_field
+from dctmc_cli.importing.signals.recording import Recording, imported, recorded, total_field
 from dctmc_cli.importing.signals.reference import (
     UNLIKE,
     DirectWave,
@@ -189,26 +189,14 @@ def normalise(path: Path, raw: RawData, options: ImportOptions, empty: RawData |
         "direct_wave_fits": direct.confirms,
     }
     record |= {key: value for key, value in found.items() if value}
-    for note in notes:
-        log.warning("%s: left out %s", path, note)
     # A bin that screening has emptied goes; one that the file has empty stays as it is.
     live = np.array([not (notes and np.isnan(own).all()) for own in scan.data.scattered])
     live[len(live) // 2 :] &= not timing.twinned
     convention = options.time_convention or raw.time_convention
-    record |= {
-        "file": path.name,
-        "format": raw.format,
-        "time_convention": convention,
-        "calibrate": mode,
-    }
-    return Dataset(
-        Measurements(scan.data.survey, scan.data.wavenumbers[live], field[live]),
-        None,
-        scan.unit,
-        scan.speed,
-        {"import": record},
-        str(path),
-        notes=tuple(notes),
+    record |= {"format": raw.format, "time_convention": convention, "calibrate": mode}
+    data = Measurements(scan.data.survey, scan.data.wavenumbers[live], field[live])
+    return replace(
+        imported(path, scan, data, notes, record),
         uncalibrated=fitted,
         gather=timing.gather,
         polarization=polarization,

@@ -3,6 +3,7 @@
 import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from dctmc_cli.acquisition.transducers import Face
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.screening import screened
 from dctmc_cli.errors import InputError, blaming
-from dctmc_cli.files.dataset import checked_measurements, without_static
+from dctmc_cli.files.dataset import Dataset, checked_measurements, without_static
 from dctmc_cli.importing.raw import ImportOptions, RawData, agreed
 from dctmc_cli.model.attenuation import LAWS, Attenuation
 from dctmc_cli.numerics import Array
@@ -190,3 +191,13 @@ def total_field(scan: Recording) -> Measurements:
     if scan.role == "scattered" and scan.incident is not None:
         return replace(scan.data, scattered=scan.data.scattered + scan.incident)
     return scan.data
+
+
+def imported(
+    path: Path, scan: Recording, data: Measurements, notes: list[str], record: dict[str, Any]
+) -> Dataset:
+    """The `data` that were made from the `scan`, less what the `notes` say was left out."""
+    for note in notes:
+        log.warning("%s: left out %s", path, note)
+    config = {"import": record | {"file": path.name}}
+    return Dataset(data, None, scan.unit, scan.speed, config, str(path), notes=tuple(notes))

@@ -12,7 +12,7 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.importing.raw import ImportOptions, RawData, Timing
 from dctmc_cli.importing.signals.differencing import instrument_gains
-from dctmc_cli.importing.signals.recording import Recording, recorded, total_field
+from dctmc_cli.importing.signals.recording import Recording, imported, recorded, total_field
 from dctmc_cli.importing.signals.reference import UNLIKE, matched
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
@@ -86,19 +86,14 @@ def relative_scan(
         if gains is not None:
             field = field / gains
             done.append("the transducers' gains and delays were taken from the direct wave")
-    for sentence in [*done, *(f"left out {note}" for note in notes)]:
+    for sentence in done:
         log.warning("%s: %s", path, sentence)
     record = options.record()
-    record |= {"file": path.name, "format": raw.format, "corrections": done, "calibrate": "none"}
+    record |= {"format": raw.format, "corrections": done, "calibrate": "none"}
     record |= {"time_convention": options.time_convention or raw.time_convention}
     record |= {"record": list(timing.record)} if timing.record else {}
-    return Dataset(
-        Measurements(data.survey, data.wavenumbers, field),
-        length_unit=scan.unit,
-        wave_speed=scan.speed,
-        config={"import": record},
-        source=str(path),
-        notes=tuple(notes),
+    return replace(
+        imported(path, scan, replace(data, scattered=field), notes, record),
         gather=timing.gather,
         relative="difference" if options.baseline else "echoes",
     )
