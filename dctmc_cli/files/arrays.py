@@ -220,3 +220,9 @@ class ArrayFile:
             return found
 
         return self._guarded(look)
+
+
+def read_alone(path: Path, name: str) -> Array:
+    """The only variable of a file, or among several the one with that `name`."""
+    file = ArrayFile(path)
+    return file.read(file.names[0] if len(file.names) == 1 else name, "save it alone")

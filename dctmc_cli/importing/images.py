@@ -13,7 +13,7 @@ from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.sideband import is_conjugate
 from dctmc_cli.diagnosis.sideband import sideband_advice
 from dctmc_cli.errors import InputError, blaming
-from dctmc_cli.files.arrays import ArrayFile, array_format
+from dctmc_cli.files.arrays import ArrayFile, array_format, read_alone
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.importing.formats.stacks import (
     Stack,
@@ -92,8 +92,7 @@ class _Scan:
             return own.read(name, cure)
         if is_tiff(path := Path(name)) or not array_format(path):
             return path
-        file = ArrayFile(path)
-        return file.read(file.names[0] if len(file.names) == 1 else role, "save it alone")
+        return read_alone(path, role)
 
     def array(self, role: str, widths: tuple[int, ...], views: int) -> Array:
         source = self._source(role)

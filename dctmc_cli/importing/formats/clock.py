@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.arrays import ArrayFile, array_format
+from dctmc_cli.files.arrays import ArrayFile, array_format, read_alone
 from dctmc_cli.importing.formats.lists import Layout, read_rows
 from dctmc_cli.importing.raw import ImportOptions
 from dctmc_cli.numerics import Array
@@ -38,8 +38,7 @@ def for_each_sample(
     if array_format(path) and (ArrayFile(path).find(name) or not Path(name).exists()):
         values = ArrayFile(path).read(name, f"give {flag} a variable, or a file")
     elif array_format(Path(name)):
-        file = ArrayFile(Path(name))
-        values = file.read(file.names[0] if len(file.names) == 1 else flag[2:], "save it alone")
+        values = read_alone(Path(name), flag[2:])
     else:
         table = read_rows(Path(name), _TIMES if flag == "--times" else _GAINS, options, samples)
         values = table.values * TIME_UNITS.get(table.unit or "", 1.0)

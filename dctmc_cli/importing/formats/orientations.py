@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.arrays import ArrayFile, array_format
+from dctmc_cli.files.arrays import ArrayFile, array_format, read_alone
 from dctmc_cli.importing.formats.channels import read_positions
 from dctmc_cli.importing.formats.lists import PORT, STATION, VECTOR, Layout, Table, read_rows
 from dctmc_cli.importing.raw import ImportOptions, RawData
@@ -53,8 +53,7 @@ def _vectors(scan: Path, given: Any, points: Array, options: ImportOptions) -> l
     elif scan.is_file() and array_format(scan) and not Path(given).is_file():
         values = ArrayFile(scan).read(given, "give --orientations a variable, or a file")
     elif array_format(Path(given)):
-        names = (file := ArrayFile(Path(given))).names
-        values = file.read(names[0] if len(names) == 1 else "orientations", "save it alone")
+        values = read_alone(Path(given), "orientations")
     else:
         values = _of_antennas(scan, read_rows(Path(given), ORIENTATIONS, options), points, options)
     if values.dtype.kind not in "iuf":

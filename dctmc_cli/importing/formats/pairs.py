@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.arrays import ArrayFile, array_format
+from dctmc_cli.files.arrays import ArrayFile, array_format, read_alone
 from dctmc_cli.importing.formats.lists import Layout, read_rows
 from dctmc_cli.importing.raw import ImportOptions
 from dctmc_cli.numerics import Array
@@ -23,8 +23,7 @@ def _listed(scan: Path, options: ImportOptions, count: int) -> Array:
     if own and (own.find(name) or not Path(name).exists()):
         parts = [own.read(part.strip(), cure) for part in name.split(",")]
     elif array_format(Path(name)):
-        other = ArrayFile(Path(name))
-        parts = [other.read(other.names[0] if len(other.names) == 1 else "pairs", "save it alone")]
+        parts = [read_alone(Path(name), "pairs")]
     else:
         parts = [read_rows(Path(name), PAIRS, options, count).values]
     if len(parts) == 2 and parts[0].size == parts[1].size:

@@ -10,7 +10,7 @@ import numpy as np
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.files import arrays
-from dctmc_cli.files.arrays import ArrayFile, array_format
+from dctmc_cli.files.arrays import ArrayFile, array_format, read_alone
 from dctmc_cli.files.hdf5 import reading
 from dctmc_cli.importing.formats.channels import named_table, read_positions
 from dctmc_cli.importing.formats.clock import positive, time_axis
@@ -124,9 +124,7 @@ class _Variables:
         if self.file.find(name) or not Path(name).is_file():
             return self.read(role).ravel(), None
         if array_format(Path(name)):
-            other = ArrayFile(Path(name))
-            values = other.read(other.names[0] if len(other.names) == 1 else role, "save it alone")
-            return values.ravel(), None
+            return read_alone(Path(name), role).ravel(), None
         table = read_rows(Path(name), _SPECTRA[role], self.options)
         return table.values.ravel(), table.unit
 
