@@ -17,6 +17,20 @@ QUANTITIES = (
     {"db", "lin", "%"},
 )
 UNITS = set[str]().union(*QUANTITIES)
+#: What an image can be shown as.
+QUANTITY_NAMES = (
+    "chi",
+    "permittivity",
+    "dielectric-constant",
+    "refractive-index",
+    "wave-speed",
+    "q",
+    "db-per-cm-mhz",
+    "conductivity",
+    "density",
+    "dry-mass",
+    "reflectivity",
+)
 #: The other spellings of each symbol or prefix.
 _SPELLINGS = {
     **{"g": "^giga", "k": "^kilo", "c": "^centi", "u": "^micro(?!n)", "n": "^nano", "p": "^pico"},

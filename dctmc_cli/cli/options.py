@@ -16,23 +16,11 @@ from dctmc_cli.cli.repeats import Option
 from dctmc_cli.cli.terminal import start_logging
 from dctmc_cli.flag_types import POSITIVE, Names, Parsed
 from dctmc_cli.memory import parse_bytes
+from dctmc_cli.units import QUANTITY_NAMES
 
 Decorator = Callable[[Any], Any]
 option = functools.partial(click.option, cls=Option)
 PATH = click.Path(path_type=Path, readable=False)
-QUANTITIES = (
-    "chi",
-    "permittivity",
-    "dielectric-constant",
-    "refractive-index",
-    "wave-speed",
-    "q",
-    "db-per-cm-mhz",
-    "conductivity",
-    "density",
-    "dry-mass",
-    "reflectivity",
-)
 
 
 def stacked(*decorators: Decorator) -> Decorator:
@@ -139,7 +127,7 @@ quantity = stacked(
     option(
         "--quantity",
         "--as",
-        type=Names(*QUANTITIES),
+        type=Names(*QUANTITY_NAMES),
         help="By default chi; for a camera the index, for a stated permittivity the dielectric "
         "constant, and for echoes the reflectivity.",
     ),

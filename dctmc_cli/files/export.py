@@ -4,6 +4,7 @@ import io
 import logging
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy.io import savemat
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.quantities import Quantity
 from dctmc_cli.files.result import StoredResult
-from dctmc_cli.files.volumes import imagej_tiff, nifti, nifti_gz, ome_tiff
+from dctmc_cli.files.volumes import nifti, nifti_gz, tiff
 from dctmc_cli.numerics import Array
 
 log = logging.getLogger(__name__)
@@ -126,10 +127,10 @@ EXPORTERS: dict[str, Callable[[StoredResult, Quantity], bytes]] = {
     ".npz": _npz,
     ".mat": _mat,
     ".vtk": _vtk,
-    ".ome.tif": ome_tiff,
-    ".ome.tiff": ome_tiff,
-    ".tif": imagej_tiff,
-    ".tiff": imagej_tiff,
+    ".ome.tif": partial(tiff, ome=True),
+    ".ome.tiff": partial(tiff, ome=True),
+    ".tif": partial(tiff, ome=False),
+    ".tiff": partial(tiff, ome=False),
     ".nii": nifti,
     ".nii.gz": nifti_gz,
 }

@@ -13,19 +13,8 @@ from dctmc_cli.model.attenuation import LAWS, Attenuation
 from dctmc_cli.model.materials import LIGHT
 from dctmc_cli.numerics import Array
 from dctmc_cli.text import suggestion
-from dctmc_cli.units import metres_in
+from dctmc_cli.units import QUANTITY_NAMES, metres_in
 
-NAMES = (
-    "chi",
-    "permittivity",
-    "dielectric-constant",
-    "refractive-index",
-    "wave-speed",
-    *LAWS,
-    "density",
-    "dry-mass",
-    "reflectivity",
-)
 #: The rise of the refractive index with the concentration of protein, in mL/g (Barer, 1952; Zhao,
 #: Brown and Schuck, 2011).
 INCREMENT = 0.19
@@ -46,7 +35,7 @@ def _microwave_index(data: Dataset, k: complex, speed: float | None) -> complex:
 
 @dataclass(frozen=True)
 class Quantity:
-    """`name` is one of `NAMES`.
+    """`name` is one of `QUANTITY_NAMES`.
 
     `k` is the background's wavenumber at the highest frequency, and `background_speed` is ω/Re k
     there. The index and ε are relative to the background, unless its own `index` is known.
@@ -79,8 +68,8 @@ class Quantity:
         )
         name = name or ("dielectric-constant" if data.permittivity and not data.relative else usual)
         name = str(name).lower().replace("_", "-")
-        if name not in NAMES:
-            raise InputError(f"quantity: {name!r} is unknown; {suggestion(name, NAMES)}")
+        if name not in QUANTITY_NAMES:
+            raise InputError(f"quantity: {name!r} is unknown; {suggestion(name, QUANTITY_NAMES)}")
         if data.relative and name not in ("reflectivity", "chi"):
             raise InputError(
                 f"{data.source}: the image's scale is relative, so it has no {name}; use "

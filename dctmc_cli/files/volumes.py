@@ -37,7 +37,7 @@ def _values(result: StoredResult, quantity: Quantity) -> Array:
     return np.atleast_3d(result.image_as(quantity).real.astype(np.float32))
 
 
-def _tiff(result: StoredResult, quantity: Quantity, ome: bool) -> bytes:
+def tiff(result: StoredResult, quantity: Quantity, ome: bool) -> bytes:
     (factor, (long, short, _)), buffer = _scale(result), io.BytesIO()
     sides, stack = _voxel(result.grid, factor), _values(result, quantity).T
     metadata: dict[str, object] = {"axes": "ZYX"}
@@ -59,14 +59,6 @@ def _tiff(result: StoredResult, quantity: Quantity, ome: bool) -> bytes:
     tifffile = library(Path("TIFF"), "tifffile")
     tifffile.imwrite(buffer, stack, photometric="minisblack", metadata=metadata, **options)
     return buffer.getvalue()
-
-
-def ome_tiff(result: StoredResult, quantity: Quantity) -> bytes:
-    return _tiff(result, quantity, True)
-
-
-def imagej_tiff(result: StoredResult, quantity: Quantity) -> bytes:
-    return _tiff(result, quantity, False)
 
 
 def nifti(result: StoredResult, quantity: Quantity) -> bytes:
