@@ -1,14 +1,13 @@
 """The images that a config describes: the true target, and the model to start from."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.config.materials import material
 from dctmc_cli.config.presets import PAPER_TARGETS
@@ -17,49 +16,18 @@ from dctmc_cli.config.shapes import Shape, paint
 from dctmc_cli.config.target import Mask, Region, Target
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.files.dataset import Dataset, Truth
-from dctmc_cli.files.speeds import phase_speeds
 from dctmc_cli.importing.models import read_mask
 from dctmc_cli.model.fields import Model
 from dctmc_cli.model.grid import Grid
-from dctmc_cli.model.materials import Dispersion, Material
+from dctmc_cli.model.materials import Dispersion
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.numerics import Array
-from dctmc_cli.runner.setup.model_files import UNLIKELY, ModelReader
-from dctmc_cli.units import metres_in
+from dctmc_cli.runner.setup.model_files import UNLIKELY, Conversion, ModelReader
 
 log = logging.getLogger(__name__)
 
 #: The maps of materials should stand for a starting model to within this, relatively.
 MAPS_MISFIT = 0.1
-
-
-@dataclass(frozen=True)
-class Conversion:
-    """What turns speeds and permittivities into χ, which is held at the highest frequency, k.
-
-    `speed` is as it was stated, and `phase_speed` is ω/Re k. `index` is the refractive index of a
-    camera's medium, or of a stated permittivity.
-    """
-
-    k: complex
-    speed: float | None
-    unit: str | None
-    index: complex | None
-    phase_speed: float | None
-    #: Where its permittivity is stated: the material, and the frequency in Hz.
-    stated: tuple[Material, float] | None = None
-
-    @classmethod
-    def of(cls, config: Config, data: Dataset) -> "Conversion":
-        k, speed, unit = data.background.k, data.wave_speed, data.length_unit
-        if own := data.permittivity:
-            hertz = float(own.hertz(k, metres_in(unit)))
-            root = complex(np.sqrt(own.at(hertz)))
-            return cls(k, speed, unit, root, 2 * np.pi * hertz / k.real, (own, hertz))
-        survey = data.measurements.survey
-        index = survey.camera.index if isinstance(survey, CameraSurvey) else None
-        phase_speed = speed and float(phase_speeds(k, speed, config.resolved(), data.config))
-        return cls(k, speed, unit, index, phase_speed)
 
 
 def _shape_chi(config: Config, target: Target, shape: Shape, conversion: Conversion) -> complex:
@@ -100,9 +68,7 @@ def _image(
     target, density = getattr(config, key), None
     contrast = 1 if target.contrast is None else target.contrast
     if target.kind == "file":
-        reader = ModelReader(
-            config, key, medium, conversion.speed, conversion.phase_speed, conversion.index
-        )
+        reader = ModelReader(config, key, medium, conversion)
         chi, density = contrast * reader.chi(grid), reader.density(grid)
     elif target.kind == "shapes":
         with config.blaming(f"{key}.shapes"):

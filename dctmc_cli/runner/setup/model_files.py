@@ -1,22 +1,27 @@
 """A model file as χ and ρ on our grid, with the usual slips noticed."""
 
 import logging
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
+from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.config.loading import Document
 from dctmc_cli.config.schema import Config
 from dctmc_cli.config.target import Target
 from dctmc_cli.errors import InputError
+from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.result_file import is_result
+from dctmc_cli.files.speeds import phase_speeds
 from dctmc_cli.importing.models import ModelFile, read_model
 from dctmc_cli.model.grid import Grid
+from dctmc_cli.model.materials import Material
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.model.resampling import resampled
 from dctmc_cli.numerics import Array
+from dctmc_cli.units import metres_in
 
 log = logging.getLogger(__name__)
 
@@ -42,23 +47,40 @@ def with_start(document: Document, start: Path | None) -> tuple[Document, Path |
     return document.with_value("initial", initial, "--start"), None
 
 
-class ModelReader:
-    """For the section `key` of a config.
+@dataclass(frozen=True)
+class Conversion:
+    """What turns speeds and permittivities into χ, which is held at the highest frequency, k.
 
-    The background has that stated wave `speed`, `phase_speed` and refractive `index`, where known.
+    `speed` is as it was stated, and `phase_speed` is ω/Re k. `index` is the refractive index of a
+    camera's medium, or of a stated permittivity.
     """
 
-    def __init__(
-        self,
-        config: Config,
-        key: str,
-        medium: Medium,
-        speed: float | None,
-        phase_speed: float | None,
-        index: complex | None,
-    ) -> None:
-        self.config, self.key, self.medium = config, key, medium
-        self.speed, self.phase_speed, self.index = speed, phase_speed, index
+    k: complex
+    speed: float | None
+    unit: str | None
+    index: complex | None
+    phase_speed: float | None
+    #: Where its permittivity is stated: the material, and the frequency in Hz.
+    stated: tuple[Material, float] | None = None
+
+    @classmethod
+    def of(cls, config: Config, data: Dataset) -> "Conversion":
+        k, speed, unit = data.background.k, data.wave_speed, data.length_unit
+        if own := data.permittivity:
+            hertz = float(own.hertz(k, metres_in(unit)))
+            root = complex(np.sqrt(own.at(hertz)))
+            return cls(k, speed, unit, root, 2 * np.pi * hertz / k.real, (own, hertz))
+        survey = data.measurements.survey
+        index = survey.camera.index if isinstance(survey, CameraSurvey) else None
+        phase_speed = speed and float(phase_speeds(k, speed, config.resolved(), data.config))
+        return cls(k, speed, unit, index, phase_speed)
+
+
+class ModelReader:
+    """For the section `key` of a config."""
+
+    def __init__(self, config: Config, key: str, medium: Medium, conversion: Conversion) -> None:
+        self.config, self.key, self.medium, self.conversion = config, key, medium, conversion
         self.target: Target = getattr(config, key)
 
     def _error(self, name: str, message: str) -> InputError:
@@ -158,7 +180,7 @@ class ModelReader:
         The file's faces are taken for background, so a model that is relative already is told by
         their being nearer to 1.
         """
-        background = (self.index or 1.0) ** 2
+        background = (self.conversion.index or 1.0) ** 2
         faces = [np.take(permittivity, [0, -1], axis).ravel() for axis in range(permittivity.ndim)]
         outside = np.median(np.concatenate(faces).real)
         if abs(outside - background.real) <= abs(outside - 1):
@@ -166,7 +188,7 @@ class ModelReader:
         log.warning(
             "%s: is about 1 on its faces, and so is read as relative to the medium's index, %.6g",
             self.target.path,
-            (self.index or 1.0).real,
+            (self.conversion.index or 1.0).real,
         )
         return permittivity
 
@@ -181,7 +203,7 @@ class ModelReader:
         if quantity == "refractive-index":
             return self._relative(values**2)
         # Our exports hold ω/Re k, and a user's speeds are stated as the background's is.
-        speed = self.phase_speed if self._file.quantity else self.speed
+        speed = self.conversion.phase_speed if self._file.quantity else self.conversion.speed
         if speed is None:
             raise self._error(
                 "quantity", "wave-speed needs the background's; add medium.wave_speed"

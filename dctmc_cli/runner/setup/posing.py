@@ -38,8 +38,9 @@ from dctmc_cli.runner.setup.geometry import (
     check_in_view,
     check_placement,
 )
-from dctmc_cli.runner.setup.images import Conversion, build_initial, initial_materials
+from dctmc_cli.runner.setup.images import build_initial, initial_materials
 from dctmc_cli.runner.setup.media import inverted_medium, operator_medium
+from dctmc_cli.runner.setup.model_files import Conversion
 from dctmc_cli.runner.setup.planning import make_plan
 
 log = logging.getLogger(__name__)
