@@ -14,7 +14,7 @@ from dctmc_cli.files.output import claimed, new_output, refuse_overwrite, replac
 from dctmc_cli.files.result_file import checkpoint_path
 from dctmc_cli.runner.experiment.inversion import Progress
 from dctmc_cli.runner.experiment.job import JobOptions, invert_to_file
-from dctmc_cli.runner.experiment.simulation import data_settings, prepare, simulate
+from dctmc_cli.runner.experiment.simulation import data_settings, planned_data, prepare, simulate
 from dctmc_cli.runner.result import Result
 from dctmc_cli.runner.setup.posing import Posed, pose
 
@@ -31,13 +31,7 @@ def pose_experiment(
     blank = Measurements(
         experiment.survey, experiment.wavenumbers, np.broadcast_to(1 + 0j, experiment.shape)
     )
-    data = Dataset(
-        blank,
-        wave_speed=config.medium.wave_speed,
-        source=config.source,
-        model_grid=config.grid.build(),
-    )
-    return pose(config, data, start, max_memory)
+    return pose(config, planned_data(config, blank), start, max_memory)
 
 
 def _data(config: Config, path: Path, options: JobOptions) -> Dataset:

@@ -26,7 +26,6 @@ from dctmc_cli.runner.setup.media import simulated_medium
 class Experiment:
     """A config that has passed every check, with its parts built. `measured` is Φ's mask."""
 
-    config: Config
     survey: Survey
     wavenumbers: Array
     truth: Truth
@@ -47,7 +46,6 @@ def prepare(config: Config, max_memory: int | None = None) -> Experiment:
     budget = simulation_budget(config, operator, max_memory)
     check_placement(config, operator)
     return Experiment(
-        config,
         survey,
         wavenumbers,
         build_target(config, grid, medium, survey, wavenumbers),
@@ -75,6 +73,12 @@ def measured_pairs(config: Config, survey: Survey) -> Array:
     if not measured.any():
         raise config.error("missing", "leaves no pair measured; remove fewer")
     return measured
+
+
+def planned_data(config: Config, blank: Measurements) -> Dataset:
+    """Stands for the data that the config would give, where only their geometry counts."""
+    speed, grid = config.medium.wave_speed, config.grid.build()
+    return Dataset(blank, wave_speed=speed, source=config.source, model_grid=grid)
 
 
 def data_settings(settings: dict[str, object]) -> dict[str, object]:

@@ -24,7 +24,7 @@ from dctmc_cli.model.medium import Medium
 from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.propagators.backend import Backend
-from dctmc_cli.runner.experiment.simulation import measured_pairs, prepare, simulate
+from dctmc_cli.runner.experiment.simulation import measured_pairs, planned_data, prepare, simulate
 from dctmc_cli.runner.inspection.describe import is_config
 from dctmc_cli.runner.inspection.suggestion import grid_section, suggest_grid
 from dctmc_cli.runner.setup.geometry import build_survey, build_wavenumbers
@@ -127,12 +127,7 @@ def load_resolution(
         survey, wavenumbers = build_survey(config), build_wavenumbers(config)
         measured = np.where(measured_pairs(config, survey), 1 + 0j, np.nan)
         blank = Measurements(survey, wavenumbers, np.array([measured] * len(wavenumbers)))
-        data = Dataset(
-            blank,
-            wave_speed=config.medium.wave_speed,
-            source=str(path),
-            model_grid=config.grid.build(),
-        )
+        data = planned_data(config, blank)
         noise = config.noise.level or None if noise is None else noise
     else:
         content = read_any(data_path or path)

@@ -175,13 +175,10 @@ def measure(
 
 
 def _labels(given: PathLike | ArrayLike, grid: Grid) -> Array:
-    is_file = isinstance(given, str | os.PathLike)
-    labels = (
-        read_mask(Path(given), grid.ndim)
-        if isinstance(given, str | os.PathLike)
-        else _numbers(given)
-    )
-    name = str(given) if is_file else "labels"
+    if isinstance(given, str | os.PathLike):
+        name, labels = str(given), read_mask(Path(given), grid.ndim)
+    else:
+        name, labels = "labels", _numbers(given)
     if labels.shape != grid.shape:
         raise InputError(
             f"{name}: has shape {labels.shape}; give labels in the grid's, {grid.shape}"

@@ -222,11 +222,7 @@ def _check_metal(config: Config, problem: Problem, off: dict[Feature, str]) -> N
 
 
 def _migration_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
-    features = (
-        {*get_args(Feature)}
-        - {"validation"}
-        - ({"screening"} if config.solver.screening else set())
-    )
+    kept = {"validation", "screening"} if config.solver.screening else {"validation"}
     reason = "no direct wave fixes the scale of the data, so they are migrated"
     return Plan(
         method=config.solver.label,
@@ -239,7 +235,7 @@ def _migration_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
         screen=partial(screened, pooled=True) if config.solver.screening else None,
         screens_first=True,
         verdict="echoes",
-        off={feature: reason for feature in get_args(Feature) if feature in features},
+        off={feature: reason for feature in get_args(Feature) if feature not in kept},
         unused=dict(unused_settings(config, data, problem)),
     )
 
