@@ -13,7 +13,7 @@ import numpy as np
 from dctmc_cli.config.sweep import as_text
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.result import StoredResult
-from dctmc_cli.plotting.labels import settings_of, unique_labels, value_text
+from dctmc_cli.plotting.labels import described, settings_of, unique_labels, varying_keys
 from dctmc_cli.text import counting_key, suggestion
 
 DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)))
@@ -53,9 +53,7 @@ def _levels(settings: list[dict[str, Any]], keys: list[str]) -> tuple[list[str],
     """The names of the values that those keys take together, in order, and each run's number."""
 
     def name(run: dict[str, Any]) -> str:
-        stated = [key for key in keys if run.get(key) is not None]
-        words = [f"{key} = {value_text(run[key])}" if key else run[key] for key in stated]
-        return ", ".join(words) or f"default {keys[0]}"
+        return described(run, keys) or f"default {keys[0]}"
 
     def order(run: dict[str, Any]) -> list[Any]:
         values = [run.get(key) for key in keys]
@@ -115,10 +113,7 @@ def curves_for(
 ) -> Curves:
     """`colour` and `dash` name settings. What neither names goes with the one that is not given."""
     settings = [settings_of(result) for result in results]
-    every = dict.fromkeys(key for run in settings for key in run)
-    varying = [
-        key for key in every if any(run.get(key) != settings[0].get(key) for run in settings)
-    ]
+    varying = varying_keys(settings)
     by_colour = [_key("colour", colour, varying)] if colour else []
     by_dash = [_key("dash", dash, varying)] if dash else []
     if labels and (colour or dash):

@@ -23,24 +23,27 @@ def settings_of(result: StoredResult) -> dict[str, Any]:
     return settings
 
 
-def value_text(value: Any) -> str:
+def varying_keys(settings: list[dict[str, Any]]) -> list[str]:
+    """Those whose value is not the same in all the runs' `settings`."""
+    keys = dict.fromkeys(key for run in settings for key in run)
+    return [key for key in keys if any(run.get(key) != settings[0].get(key) for run in settings)]
+
+
+def _value_text(value: Any) -> str:
     return f"{value:.12g}" if isinstance(value, float) else as_text(value)
+
+
+def described(run: dict[str, Any], keys: list[str]) -> str:
+    """Those of the `keys` that the run's settings state, with their values."""
+    stated = [key for key in keys if run.get(key) is not None]
+    return ", ".join(f"{key} = {_value_text(run[key])}" if key else run[key] for key in stated)
 
 
 def distinct_labels(results: Sequence[StoredResult], ignore: Collection[str] = ()) -> list[str]:
     """For each result, the settings that are not the same in all; its method if there are none."""
     settings = [settings_of(result) for result in results]
-    keys = dict.fromkeys(key for run in settings for key in run if key not in ignore)
-    varying = [key for key in keys if any(run.get(key) != settings[0].get(key) for run in settings)]
-    return [
-        ", ".join(
-            f"{key} = {value_text(run[key])}" if key else run[key]
-            for key in varying
-            if run.get(key) is not None
-        )
-        or run[""]
-        for run in settings
-    ]
+    keys = [key for key in varying_keys(settings) if key not in ignore]
+    return [described(run, keys) or run[""] for run in settings]
 
 
 def unique_labels(results: Sequence[StoredResult]) -> list[str]:

@@ -16,7 +16,7 @@ from dctmc_cli.files.result import StoredResult
 from dctmc_cli.files.result_file import is_result, latest, read_result
 from dctmc_cli.plotting.canvas import layer_of
 from dctmc_cli.plotting.frame import Frame
-from dctmc_cli.plotting.labels import settings_of
+from dctmc_cli.plotting.labels import settings_of, varying_keys
 from dctmc_cli.report.page import ETA_CHI, Markup, number, page, picture, tag
 from dctmc_cli.report.result import standing
 from dctmc_cli.text import text_lines
@@ -102,8 +102,7 @@ def sweep_page(folder: Path, title: str) -> bytes:
     if not keys:
         # With no summary, the columns are the settings that differ.
         group, own = "settings", [row["settings"] for row in rows.values() if "settings" in row]
-        every = dict.fromkeys(key for settings in own for key in settings)
-        keys = [key for key in every if any(s.get(key) != own[0].get(key) for s in own)]
+        keys = varying_keys(own)
     lines = []
     for name, row in rows.items():
         codes = [caveat["code"] for caveat in row.get("caveats", [])]
