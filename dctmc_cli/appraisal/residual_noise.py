@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from dctmc_cli.data.consistency import likeness
+from dctmc_cli.data.consistency import correlation, likeness
 from dctmc_cli.data.frequency import EXACT_MISFIT, FrequencyData
 from dctmc_cli.data.noise import shadow_noise, white_share
 from dctmc_cli.errors import ForwardSolveError
@@ -63,11 +63,6 @@ def shot_scatter(frequency: FrequencyData, predicted: Array, residual: Array) ->
         return 0.0
     shots = evenly(len(sources), COMPARED_SHOTS)
     nearest = KDTree(sources).query(sources[shots], [2])[1][:, 0]
-
-    def correlation(first: Array, second: Array) -> float:
-        size = np.linalg.norm(first) * np.linalg.norm(second)
-        return float(np.vdot(first, second).real / (size or 1))
-
     detail = correlation(*(np.diff(predicted[:, side], axis=0) for side in (shots, nearest)))
     if detail < ALIKE:
         return 0.0

@@ -56,15 +56,18 @@ def unreachable_part(data: Array, mask: Array, detector: Array, source: Array) -
     return data - forward(lsqr(operator, data.ravel(), iter_lim=200)[0]).reshape(data.shape)
 
 
+def correlation(first: Array, second: Array) -> float:
+    size = np.linalg.norm(first) * np.linalg.norm(second)
+    return float(np.vdot(first, second).real / (size or 1))
+
+
 def likeness(field: Array, mask: Array, positions: Array) -> float:
     """The correlation of each row of `field` with that of the nearest transducer: 0 for noise."""
     distance = cdist(positions, positions)
     np.fill_diagonal(distance, np.inf)
     nearest = distance.argmin(axis=1)
     both = mask & mask[nearest]
-    first, second = field * both, field[nearest] * both
-    size = np.linalg.norm(first) * np.linalg.norm(second)
-    return float(np.vdot(first, second).real / size) if size else 0.0
+    return correlation(field * both, field[nearest] * both)
 
 
 def without_gains(data: Array, model: Array) -> Array:
