@@ -17,7 +17,7 @@ from dctmc_cli.memory import format_bytes
 
 PathLike = str | os.PathLike[str]
 
-#: The encoding is judged from this many bytes, which cover any config.
+#: The encoding is judged from the first _HEAD_BYTES, which cover any config.
 _HEAD_BYTES = 4 * 2**20
 #: A few numbers and a degree sign fit any code page, so only the usual one is a candidate.
 _CODECS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"

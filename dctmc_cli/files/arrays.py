@@ -28,7 +28,7 @@ _DAMAGE = (OSError, EOFError, ValueError, TypeError, IndexError, KeyError, Runti
 _DAMAGE += (zipfile.BadZipFile, zlib.error, io.matlab.MatReadError)  # type: ignore[assignment]
 # NumPy parses the header of an array as Python.
 _DAMAGE += (SyntaxError, tokenize.TokenError)  # type: ignore[assignment]
-#: Traces are read about so many samples at a time.
+#: Traces are read about BLOCK_ENTRIES samples at a time.
 BLOCK_ENTRIES = 2**22
 
 

@@ -18,9 +18,9 @@ from dctmc_cli.units import ANGLE_UNITS, unit_name
 
 log = logging.getLogger(__name__)
 
-#: A phase is not in radians if over this share of its steps between pixels exceed half a cycle.
+#: A phase is not in radians if over STEEP·all of its steps between pixels exceed half a cycle.
 STEEP = 0.01
-#: An amplitude whose range is under this share of the phase's was never measured.
+#: An amplitude was never measured if its relative range ≤ FLAT·the phase's range.
 FLAT = 0.005
 #: Values in these units are logarithms of the light's strength.
 LOGARITHMS = "od", "opticaldensity", "absorbance", "db"

@@ -16,7 +16,7 @@ from dctmc_cli.extras import library
 from dctmc_cli.memory import format_bytes
 from dctmc_cli.text import read_bytes, text_lines
 
-#: A header is looked for in so many lines.
+#: A header is looked for in the first HEAD lines.
 HEAD = 200
 #: A cell with a formula and no value. One whose value is empty text has the type str.
 _UNCOMPUTED = re.compile(

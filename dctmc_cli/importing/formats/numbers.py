@@ -21,7 +21,7 @@ GAPS = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-"})
 COMMENT = re.compile(r"%|#(?!N/A$|[A-Z/0]+[!?]$)")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ",."}
 _SPACED = re.compile(r"[-+]?[1-9]\d{0,2}([ '\u2019]\d{3})+([.,]\d*)?")
-#: So many rows are held as text at a time.
+#: CHUNK rows are held as text at a time.
 CHUNK = 4096
 
 #: A row's line number, its cells, and whether the file ends inside the last of them.

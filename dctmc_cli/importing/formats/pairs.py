@@ -42,7 +42,7 @@ def _listed(scan: Path, options: ImportOptions, count: int) -> Array:
 def read_pairs(
     scan: Path, options: ImportOptions, count: int, sizes: tuple[int, int], channels: Array | None
 ) -> Array:
-    """The rows (2, count) of each entry's detector and source, among so many of each.
+    """The rows (2, count) of each entry's detector and source, of which there are `sizes`.
 
     `channels` holds the rows' own numbers, in order, if the table of positions gives any.
     """

@@ -14,18 +14,17 @@ from dctmc_cli.units import TIME_UNITS
 
 log = logging.getLogger(__name__)
 
-#: The traces are smoothed down to this multiple of their dominant frequency, and lose what is
-#: under that multiple.
+#: The traces keep the band from LOWEST to HIGHEST times their dominant frequency.
 HIGHEST, LOWEST = 5.0, 0.1
-#: An arrival must be this many times the RMS of what goes before it.
+#: An arrival must exceed CLEAR·the RMS of what goes before it.
 CLEAR = 8.0
-#: The onset is looked for in so many periods before the trace first reaches that share of its peak.
+#: The onset is looked for in the PERIODS periods before the trace first reaches RISE·its peak.
 PERIODS, RISE = 2.0, 0.3
-#: A pick is good to this share of a period, and to one more period over its ratio to the noise.
+#: A pick's error is period·(SHARPEST + noise/peak).
 SHARPEST = 0.02
-#: A pick is no arrival if it lies this share of its travel time off the uniform medium's.
+#: A pick is no arrival if it misses the uniform medium's by ASTRAY·the travel time or more.
 ASTRAY = 0.4
-#: A survey needs so many picks.
+#: A survey needs at least FEWEST picks.
 FEWEST = 20
 
 
