@@ -133,7 +133,7 @@ def test_overrides_reach_into_lists_and_say_where_they_came_from():
 
 def test_the_small_target_is_the_papers():
     experiment = prepare(api.load_config({"target": {"kind": "small", "contrast": 2}}))
-    assert experiment.shape == (1, 484, 484) and experiment.wavenumbers == [0.2]
+    assert experiment.survey.shape == (484, 484) and experiment.wavenumbers == [0.2]
     assert experiment.truth.chi.sum() == pytest.approx(2 * (108 + 50 * 0.857))
     assert experiment.survey.sources.min(axis=0).tolist() == [-10.5, -10.5, -5]
 

@@ -28,9 +28,8 @@ def pose_experiment(
 ) -> Posed:
     """Make every check of both the simulation and the inversion, on data that are not there yet."""
     experiment = prepare(config, max_memory)
-    blank = Measurements(
-        experiment.survey, experiment.wavenumbers, np.broadcast_to(1 + 0j, experiment.shape)
-    )
+    survey, k = experiment.survey, experiment.wavenumbers
+    blank = Measurements(survey, k, np.broadcast_to(1 + 0j, (len(k), *survey.shape)))
     return pose(config, planned_data(config, blank), start, max_memory)
 
 

@@ -33,10 +33,6 @@ class Experiment:
     budget: Budget
     medium: Medium
 
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        return len(self.wavenumbers), len(self.survey.detectors), len(self.survey.sources)
-
 
 def prepare(config: Config, max_memory: int | None = None) -> Experiment:
     grid = config.grid.build().refined(config.simulation.refine)

@@ -53,8 +53,8 @@ class Setup:
 
     def frame(self, grid: Grid | None = None) -> Frame:
         """Of that grid, or else of the set-up's own, or of a box around the transducers."""
-        points = self.data.measurements.survey.positions
-        middle = tuple(((points.min(axis=0) + points.max(axis=0)) / 2).tolist())
+        survey = self.data.measurements.survey
+        points, middle = survey.positions, tuple(survey.middle.tolist())
         around = Grid((1,) * len(middle), float(np.ptp(points, axis=0).max()) or 1.0, middle)
         grid, stated = grid or self.grid or around, self.config and self.config.medium.free_surface
         surface = Surface.beside(grid, stated.model_dump(exclude_none=True) if stated else None)
