@@ -4,7 +4,6 @@ import functools
 import math
 import re
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -204,12 +203,7 @@ def target(
     targets = []
     for path in paths:
         setup = load_setup(path, overrides)
-        data = setup.data
-        if setup.config and not setup.computed:
-            data = replace(
-                data, config=setup.config.resolved(), permittivity=setup.config.medium.material
-            )
-        targets.append((path.stem, data, *setup.truth()))
+        targets.append((path.stem, setup.data, *setup.truth()))
     return target_figure(targets, _view(**flags))
 
 

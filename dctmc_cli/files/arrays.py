@@ -28,7 +28,7 @@ _DAMAGE = (OSError, EOFError, ValueError, TypeError, IndexError, KeyError, Runti
 _DAMAGE += (zipfile.BadZipFile, zlib.error, io.matlab.MatReadError)  # type: ignore[assignment]
 # NumPy parses the header of an array as Python.
 _DAMAGE += (SyntaxError, tokenize.TokenError)  # type: ignore[assignment]
-#: Traces are read about so many samples at a time.
+#: Traces are read about BLOCK_ENTRIES samples at a time.
 BLOCK_ENTRIES = 2**22
 
 
@@ -220,3 +220,9 @@ class ArrayFile:
             return found
 
         return self._guarded(look)
+
+
+def read_alone(path: Path, name: str) -> Array:
+    """The only variable of a file, or among several the one with that `name`."""
+    file = ArrayFile(path)
+    return file.read(file.names[0] if len(file.names) == 1 else name, "save it alone")

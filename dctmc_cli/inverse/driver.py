@@ -53,7 +53,7 @@ class Driver:
         return replace(self._begun(state, self._next_task(state)), stage="start")
 
     def take_over(self, stage: Stage, iterate: Iterate, steps: int) -> DriverState:
-        """After a first descent of that many `steps` on nearly these data, which ended there."""
+        """After a first descent that took `steps` steps on nearly these data, which ended there."""
         image = self.stages.image(stage, iterate)
         state = DriverState(image=image, stage=stage.name, iteration=steps)
         if not self.recipe.goes_on:

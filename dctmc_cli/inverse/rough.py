@@ -7,7 +7,7 @@ from dctmc_cli.problem.problem import Image, Problem
 
 
 def rough_image(problem: Problem, steps: int | None) -> Image:
-    """A descent from the plan's first start, with at most that many `steps` on each rung."""
+    """A descent from the plan's first start, with at most `steps` steps on each rung."""
     stages = Stages(problem)
     start = stages.starts[0]
     model = Model.of(GUESSES[start](problem)) if start in GUESSES else problem.start_model()

@@ -3,6 +3,7 @@
 import json
 import logging
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -238,6 +239,16 @@ def test_the_default_constraint_changes_a_fingerprint_only_where_it_decides(data
     configs = (GRID | {"solver": more | own} for own in ({}, {"constraint": "transparent"}))
     first, second = (pose(api.load_config(config), data).fingerprint for config in configs)
     assert (first == second) == same
+
+
+@pytest.mark.parametrize("solver", [{}, {"unknowns": "materials"}])
+def test_a_dry_run_plans_the_materials_that_the_run_will_seek(cli, solver):
+    around = {"kind": "ring", "count": 8, "radius": 0.06}
+    config = GRID | {"medium": {"frequency": [1e9, 2e9], "permittivity": LIQUID}, "solver": solver}
+    config |= {"target": {"shapes": [CORE | {"permittivity": FAT}]}}
+    Path("c.yaml").write_text(yaml.safe_dump(config | {"sources": around, "detectors": around}))
+    assert cli.json("run c.yaml -o out --dry-run")["plan"]["optimiser"] == "gauss-newton"
+    cli("plot resolution c.yaml -o r.png")
 
 
 def test_a_stated_constraint_is_heeded(data):

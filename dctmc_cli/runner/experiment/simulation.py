@@ -1,27 +1,24 @@
 """From a config to a data set."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.appraisal.caveats import coarse_grid, warn_of
 from dctmc_cli.config.schema import Config
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.errors import DctmcError
 from dctmc_cli.files.dataset import Dataset, Truth
+from dctmc_cli.model.background import highest
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.runner.arguments import ConfigLike, as_bytes, as_config
 from dctmc_cli.runner.setup.budget import Budget, simulation_budget
-from dctmc_cli.runner.setup.geometry import (
-    build_survey,
-    build_wavenumbers,
-    check_placement,
-    warn_if_coarse,
-)
+from dctmc_cli.runner.setup.geometry import build_survey, build_wavenumbers, check_placement
 from dctmc_cli.runner.setup.images import build_target
 from dctmc_cli.runner.setup.media import simulated_medium
 
@@ -30,17 +27,12 @@ from dctmc_cli.runner.setup.media import simulated_medium
 class Experiment:
     """A config that has passed every check, with its parts built. `measured` is Φ's mask."""
 
-    config: Config
     survey: Survey
     wavenumbers: Array
     truth: Truth
     measured: Array
     budget: Budget
     medium: Medium
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        return len(self.wavenumbers), len(self.survey.detectors), len(self.survey.sources)
 
 
 def prepare(config: Config, max_memory: int | None = None) -> Experiment:
@@ -51,7 +43,6 @@ def prepare(config: Config, max_memory: int | None = None) -> Experiment:
     budget = simulation_budget(config, operator, max_memory)
     check_placement(config, operator)
     return Experiment(
-        config,
         survey,
         wavenumbers,
         build_target(config, grid, medium, survey, wavenumbers),
@@ -79,6 +70,23 @@ def measured_pairs(config: Config, survey: Survey) -> Array:
     if not measured.any():
         raise config.error("missing", "leaves no pair measured; remove fewer")
     return measured
+
+
+def planned_data(config: Config, measured: Measurements) -> Dataset:
+    """With all that the config says of its data. Before a simulation, their field is a stand-in."""
+    material, speed = config.medium.material, config.medium.wave_speed
+    if material:
+        speed = 2 * np.pi * max(config.medium.frequency or [0]) / highest(measured.wavenumbers).real
+    return Dataset(
+        measured,
+        length_unit=config.grid.unit,
+        wave_speed=speed,
+        config=config.resolved(),
+        source=config.source,
+        model_grid=config.grid.build(),
+        polarization=config.medium.polarization,
+        permittivity=material,
+    )
 
 
 def data_settings(settings: dict[str, object]) -> dict[str, object]:
@@ -116,7 +124,7 @@ def simulate(config: ConfigLike, *, max_memory: int | str | None = None) -> Data
         truth.grid, survey, experiment.wavenumbers, experiment.medium, backend, density
     )
     random = np.random.default_rng(config.noise.seed)
-    warn_if_coarse(operator, truth.chi)
+    warn_of(coarse_grid(operator, truth.chi))
     material, k = config.medium.material, experiment.wavenumbers
     if material:
         # Each shape has a law of its own, so the target is painted again for each frequency.
@@ -142,17 +150,10 @@ def simulate(config: ConfigLike, *, max_memory: int | str | None = None) -> Data
         if isinstance(survey, CameraSurvey) and survey.measured != "field":
             field[...] = survey.camera.recorded(1 + field) - 1
         field[~experiment.measured] = complex(np.nan, np.nan)
-    return Dataset(
-        Measurements(survey, experiment.wavenumbers, scattered),
-        truth.on(config.grid.build()),
-        config.grid.unit,
-        2 * np.pi * max(config.medium.frequency or [0]) / operator.background.k.real
-        if material
-        else config.medium.wave_speed,
-        config.resolved(),
-        model_grid=truth.grid
-        if experiment.medium.plain and not material and backend.forced not in ("sparse", "spectral")
-        else None,
-        polarization=config.medium.polarization,
-        permittivity=material,
+    voxels = experiment.medium.plain and backend.forced not in ("sparse", "spectral")
+    return replace(
+        planned_data(config, Measurements(survey, k, scattered)),
+        truth=truth.on(config.grid.build()),
+        source=Dataset.source,
+        model_grid=truth.grid if voxels and not material else None,
     )

@@ -24,7 +24,7 @@ from dctmc_cli.model.medium import Medium
 from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.propagators.backend import Backend
-from dctmc_cli.runner.experiment.simulation import measured_pairs, prepare, simulate
+from dctmc_cli.runner.experiment.simulation import measured_pairs, planned_data, prepare, simulate
 from dctmc_cli.runner.inspection.describe import is_config
 from dctmc_cli.runner.inspection.suggestion import grid_section, suggest_grid
 from dctmc_cli.runner.setup.geometry import build_survey, build_wavenumbers
@@ -53,8 +53,8 @@ class Setup:
 
     def frame(self, grid: Grid | None = None) -> Frame:
         """Of that grid, or else of the set-up's own, or of a box around the transducers."""
-        points = self.data.measurements.survey.positions
-        middle = tuple(((points.min(axis=0) + points.max(axis=0)) / 2).tolist())
+        survey = self.data.measurements.survey
+        points, middle = survey.positions, tuple(survey.middle.tolist())
         around = Grid((1,) * len(middle), float(np.ptp(points, axis=0).max()) or 1.0, middle)
         grid, stated = grid or self.grid or around, self.config and self.config.medium.free_surface
         surface = Surface.beside(grid, stated.model_dump(exclude_none=True) if stated else None)
@@ -108,7 +108,7 @@ def load_setup(path: Path, overrides: tuple[str, ...]) -> Setup:
         experiment, grid = prepare(config), config.grid.build()
         blank = Measurements(experiment.survey, experiment.wavenumbers, np.empty(0))
         truth = experiment.truth.on(grid)
-        data = Dataset(blank, truth, config.grid.unit, config.medium.wave_speed, source=str(path))
+        data = replace(planned_data(config, blank), truth=truth)
         return Setup(data, grid, config, False)
     content = read_any(path)
     data = content.data if isinstance(content, StoredResult) else content
@@ -127,12 +127,7 @@ def load_resolution(
         survey, wavenumbers = build_survey(config), build_wavenumbers(config)
         measured = np.where(measured_pairs(config, survey), 1 + 0j, np.nan)
         blank = Measurements(survey, wavenumbers, np.array([measured] * len(wavenumbers)))
-        data = Dataset(
-            blank,
-            wave_speed=config.medium.wave_speed,
-            source=str(path),
-            model_grid=config.grid.build(),
-        )
+        data = planned_data(config, blank)
         noise = config.noise.level or None if noise is None else noise
     else:
         content = read_any(data_path or path)

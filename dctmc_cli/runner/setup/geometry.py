@@ -1,12 +1,9 @@
 """The survey that a config describes, and checks on how it sits on the grid."""
 
-import logging
-
 import numpy as np
 
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import Survey
-from dctmc_cli.appraisal.caveats import coarse_grid
 from dctmc_cli.config.camera import CameraSection
 from dctmc_cli.config.schema import Config
 from dctmc_cli.config.transducers import wave_kinds
@@ -14,8 +11,6 @@ from dctmc_cli.files.dataset import Truth
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.operator.forward import ForwardOperator
-
-log = logging.getLogger(__name__)
 
 #: Beyond FARTHEST·the size of array and grid, transducers see nothing across the line of sight.
 FARTHEST = 60
@@ -27,14 +22,10 @@ def _camera_survey(config: Config, section: CameraSection) -> Survey:
     if config.orientations:
         raise config.error("orientations", "a camera's light is a scalar wave; remove it")
     ndim = len(config.grid.shape)
-    try:
+    with config.blaming("sources"):
         light = config.sources.points(ndim) if config.sources else np.eye(ndim)[-1:]
-    except ValueError as error:
-        raise config.error("sources", str(error)) from None
-    try:
+    with config.blaming("detectors"):
         return section.survey(light, config.medium.index or 1.0)
-    except ValueError as error:
-        raise config.error("detectors", str(error)) from None
 
 
 def build_survey(config: Config) -> Survey:
@@ -44,25 +35,19 @@ def build_survey(config: Config) -> Survey:
     for key in ("sources", "detectors"):
         if getattr(config, key) is None:
             raise config.error(key, "is missing; add it (`dctmc init` writes an example)")
-        try:
+        with config.blaming(key):
             points.append(getattr(config, key).points(len(config.grid.shape)))
-        except ValueError as error:
-            raise config.error(key, str(error)) from None
     assert config.sources is not None
     survey = Survey(points[0], points[1], True in wave_kinds(config.sources))
     if (stated := config.orientations) is None:
         return survey
-    try:
+    with config.blaming("orientations"):
         return survey.oriented(stated.sources, stated.detectors or stated.sources)
-    except ValueError as error:
-        raise config.error("orientations", str(error)) from None
 
 
 def build_wavenumbers(config: Config) -> Array:
-    try:
+    with config.blaming("medium"):
         wavenumbers = config.medium.wavenumbers(config.grid.unit)
-    except ValueError as error:
-        raise config.error("medium", str(error)) from None
     if not len(wavenumbers):
         raise config.error("medium", "give a wavenumber, or a frequency and a wave_speed")
     return wavenumbers
@@ -127,11 +112,6 @@ def check_in_view(config: Config, grid: Grid, survey: Survey) -> None:
             f"[{', '.join(f'{x:.9g}' for x in middle)}]; move the grid there, or check "
             "the unit of length",
         )
-
-
-def warn_if_coarse(operator: ForwardOperator, chi: Array | None = None) -> None:
-    for caveat in coarse_grid(operator, chi):
-        log.warning("%s", caveat.message)
 
 
 def phase_shift(truth: Truth, k: float) -> float:
