@@ -101,10 +101,8 @@ class QuickFit:
     def _rows(self, k: complex) -> tuple[Array, Matrices, Coupled]:
         """A above Bᵀ/‖Φ‖, the matrices that they are from, and Γ."""
         if self._medium is None or self._medium[0] != k:
-            own, voxels = (
-                ForwardOperator(self.grid, self.scan.survey, np.array(k)).matrices(),
-                self.voxels,
-            )
+            own = ForwardOperator(self.grid, self.scan.survey, np.array(k)).matrices()
+            voxels = self.voxels
             rows = np.vstack([own.detector_rows(voxels), own.source_rows(voxels) / self.size])
             self._medium = k, np.nan_to_num(rows), own, own.interaction(voxels)
         return self._medium[1:]

@@ -207,10 +207,8 @@ def _clock(variables: _Variables, samples: int) -> Guess:
 
 
 def _traces(variables: _Variables, name: str) -> Guess:
-    shape, ends = (
-        variables.shapes[name],
-        [variables.named(role, 1) for role in ("senders", "receivers")],
-    )
+    shape = variables.shapes[name]
+    ends = [variables.named(role, 1) for role in ("senders", "receivers")]
     counts = {variables.shapes[end][0] for end in ends if end}
     listed = len(shape) == 2 and all(ends) and len(counts) == 1 and counts <= set(shape)
     time = 1 - shape.index(*counts) if listed else variables.time_axis(name)

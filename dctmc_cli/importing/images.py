@@ -246,10 +246,8 @@ class _Scan:
             angles = self._for_each("angles", (1,), shape)[:, 0]
         # The table of angles may have settled their unit.
         options = self.options
-        span, step = (
-            np.ptp(angles),
-            np.median(np.abs(np.diff(np.sort(angles)))) if len(angles) > 1 else 0,
-        )
+        span = np.ptp(angles)
+        step = np.median(np.abs(np.diff(np.sort(angles)))) if len(angles) > 1 else 0
         if options.angle_unit is None and span > 6 * np.pi and step > 0.15:
             raise self.error(
                 f"--angles: they span {span:.4g}, as if in degrees; give --angle-unit deg, or "

@@ -121,10 +121,8 @@ def describe_import(path: Path) -> dict[str, Any] | None:
                 "--time-convention plus",
             ]
         elif (header := find_header(lines.head)) and len(header.known) >= 4:
-            kind, variables = (
-                "xlsx" if lines.workbook else "csv",
-                dict.fromkeys(header.known, count),
-            )
+            kind = "xlsx" if lines.workbook else "csv"
+            variables = dict.fromkeys(header.known, count)
             flags = SPEED * ("frequency" in variables) + positions * ("source" in variables)
         elif 2 * sum(bool(_ROW.fullmatch(line)) for line in lines.head) >= len(lines.head):
             kind, variables, flags = "table", {"numbers": count}, None

@@ -77,10 +77,8 @@ class CameraFilter(Block):
         )
 
     def slopes(self, sample: Sample, field: Array) -> list[Term]:
-        spectra, each = (
-            self._spectra(field),
-            (self.exponents(k, sample.shots) for k in sample.wavenumbers.real),
-        )
+        spectra = self._spectra(field)
+        each = (self.exponents(k, sample.shots) for k in sample.wavenumbers.real)
         return [
             (terms[0][0], self._field(s * e for s, (_, e) in zip(spectra, terms, strict=True)))
             for terms in zip(*each, strict=True)

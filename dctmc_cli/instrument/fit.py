@@ -52,12 +52,10 @@ class InstrumentFit:
     def __init__(
         self, instrument: Instrument, sample: Sample, loss: Loss, simulated: Values
     ) -> None:
-        self.instrument, self.sample, self.loss, self.simulated = (
-            instrument,
-            sample,
-            loss,
-            simulated,
-        )
+        self.instrument = instrument
+        self.sample = sample
+        self.loss = loss
+        self.simulated = simulated
         self._designs: dict[str, sparse.csr_array] = {}
         # Every frequency counts alike, whatever the pulse's spectrum.
         power = sample.frequency_sums(np.abs(sample.recorded) ** 2)

@@ -51,11 +51,9 @@ def geometry_figure(survey: Survey, frame: Frame, gridded: bool, title: str | No
     side = min(width_or(natural) / columns, 5) * (0.7 if rows > 1 else 0.95)
     figure = new_figure(natural, side * rows + 0.5, title)
     origin = np.array([frame.origin(axis) for axis in range(survey.ndim)])
-    center, detectors, sources = (
-        grid.center - origin,
-        survey.detectors - origin,
-        survey.sources - origin,
-    )
+    center = grid.center - origin
+    detectors = survey.detectors - origin
+    sources = survey.sources - origin
     if survey.plane_waves:
         reach = 1.3 * np.linalg.norm(detectors - center, axis=1).max()
         sources = center - reach * survey.sources

@@ -38,10 +38,8 @@ def images_figure(
     figure = new_figure(natural, ((side + 0.55) if below else 0.72 * side) * len(rows) + 0.4, title)
     table = figure.subplots(len(rows), columns, sharex=True, sharey=True, squeeze=False)
     factor, unit = Frame(Grid(camera.shape, camera.pitch, ()), unit).shown
-    half, suffix = (
-        factor * np.array(camera.shape) * camera.pitch / 2,
-        f" ({plain(unit)})" if unit else "",
-    )
+    half = factor * np.array(camera.shape) * camera.pitch / 2
+    suffix = f" ({plain(unit)})" if unit else ""
     extent = -half[0], half[0], *((-half[1], half[1]) if survey.ndim == 3 else (-0.5, count - 0.5))
     for row, (name, view) in zip(table, rows, strict=True):
         chosen = slice(None) if view is None else [view]

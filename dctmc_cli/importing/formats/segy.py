@@ -132,10 +132,8 @@ def read_segy(path: Path, options: ImportOptions) -> Traces:
             raise InputError(
                 f"{path}: is a stacked section; import the shot records from before the stack"
             )
-        numbers, channels = (
-            np.flatnonzero(headers.live),
-            [headers.word(n) for n in ("FieldRecord", "TraceNumber")],
-        )
+        numbers = np.flatnonzero(headers.live)
+        channels = [headers.word(n) for n in ("FieldRecord", "TraceNumber")]
         # The least bit is worth 2 to the minus this, in volts.
         weights = 2.0 ** -headers.word("TraceWeightingFactor").clip(-100, 100)
         clock = samples, stated_rate(path, options) or headers.rate(), headers.starts()

@@ -146,16 +146,12 @@ def s_parameters(path: Path, encoding: str | None = None) -> tuple[Array, Array]
 def read_touchstone(paths: list[Path], options: ImportOptions) -> RawData:
     """Files with fewer ports than there are antennas have their antennas' numbers in their
     names."""
-    table, networks = (
-        read_positions(paths[0], options),
-        [s_parameters(p, options.encoding) for p in paths],
-    )
+    table = read_positions(paths[0], options)
+    networks = [s_parameters(p, options.encoding) for p in paths]
     channels = []
     for path, (_, matrices) in zip(paths, networks, strict=True):
-        ports, named = (
-            matrices.shape[1],
-            [int(n) for n in re.findall(r"\d+", _BAND.sub("", path.stem))],
-        )
+        ports = matrices.shape[1]
+        named = [int(n) for n in re.findall(r"\d+", _BAND.sub("", path.stem))]
         if len(paths) == 1 or ports == len(table.points):
             named = []
         elif len(set(named := named[-ports:])) < ports:

@@ -126,10 +126,8 @@ def normalise(path: Path, raw: RawData, options: ImportOptions, empty: RawData |
     polarization = agreed(path, "--polarization", options.polarization, raw.polarization)
     if polarization == "te" and scan.data.survey.ndim != 2:
         raise InputError(f"{path}: is 3D, and TE is a wave in 2D; drop --polarization")
-    in_3d, fitted = (
-        options.spreading == "3d" and scan.data.survey.ndim == 2,
-        mode == "fit" and not empty,
-    )
+    in_3d = options.spreading == "3d" and scan.data.survey.ndim == 2
+    fitted = mode == "fit" and not empty
     reference = recorded(other, empty, options) if empty else None
     direct = _evidence(scan, reference, options, fitted)
     faults = [*timing.faults] or direct.faults
@@ -143,10 +141,10 @@ def normalise(path: Path, raw: RawData, options: ImportOptions, empty: RawData |
         order, mode = matched(other, total_field(scan), total_field(reference)), "reference"
         notes = notes + [f"{n}, in the reference" for n in reference.notes if n not in notes]
     if options.magnitude_only:
-        field, fitted = (
-            _magnitudes(path, scan, total_field(reference).scattered[order] if reference else None),
-            False,
+        field = _magnitudes(
+            path, scan, total_field(reference).scattered[order] if reference else None
         )
+        fitted = False
     elif reference:
         data, whole = total_field(scan), total_field(reference).scattered[order]
         gated = timing.arrival is not None

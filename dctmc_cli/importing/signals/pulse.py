@@ -84,10 +84,8 @@ class Sample:
             hertz = like.carrier + fft.fftshift(fft.fftfreq(like.samples, 1 / like.rate))
             power = np.abs(fft.fftshift(fft.fft(self.values), 1)) ** 2
         else:
-            hertz, power = (
-                fft.rfftfreq(like.samples, 1 / like.rate),
-                np.abs(fft.rfft(self.values)) ** 2,
-            )
+            hertz = fft.rfftfreq(like.samples, 1 / like.rate)
+            power = np.abs(fft.rfft(self.values)) ** 2
         # Each trace counts alike, or a transducer's own ringing would choose the band.
         power = np.sum(power / np.maximum(power.sum(axis=1, keepdims=True), 1e-300), axis=0)
         return hertz, np.sqrt(ndimage.uniform_filter1d(power, 3).clip(0))

@@ -58,10 +58,8 @@ class Aberrations(CameraFilter):
             units = np.eye(DEGREES[2] + 1)
             tilts, evens = [units[1]], [units[n] for n in powers]
         else:
-            tilts, evens = (
-                [_disc_term(1, 1, p) for p in (1, -1j)],
-                [_disc_term(n, 0, 1) for n in powers],
-            )
+            tilts = [_disc_term(1, 1, p) for p in (1, -1j)]
+            evens = [_disc_term(n, 0, 1) for n in powers]
         sizes = [abs(binom(0.5, n // 2)) * sine ** (n - 2) for n in powers]
         return [*tilts, np.tensordot(sizes, evens, 1)]
 

@@ -43,10 +43,8 @@ class Lbfgs:
             inverse, recent = self.inverse(0, 0), memory[-RECENT:]
             scale = np.exp(np.mean([np.log(y @ inverse(y) / (s @ y)) for s, y in recent]))
             self._root, self.typical = np.sqrt(scale) * self._root, float(scale * self.typical)
-        self._rows, self._signs = (
-            np.empty((2 * len(memory), len(gradient)), np.float32),
-            np.empty(0, np.float32),
-        )
+        self._rows = np.empty((2 * len(memory), len(gradient)), np.float32)
+        self._signs = np.empty(0, np.float32)
         self._unit = np.sqrt(self.typical)
         for step, effect in memory:
             expected, count = self(step), len(self._signs)

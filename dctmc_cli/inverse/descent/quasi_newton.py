@@ -84,12 +84,10 @@ class QuasiNewton:
     ) -> None:
         self.problem, self.unknowns = problem, problem.unknowns
         self.frequencies = problem.frequencies[:frequencies]
-        self.prior, self.schedule, self.training, self.products = (
-            prior,
-            schedule,
-            training,
-            products,
-        )
+        self.prior = prior
+        self.schedule = schedule
+        self.training = training
+        self.products = products
         share = np.mean(problem.signal[:frequencies])
         self._units = [float(share * frequency.energy) for frequency in self.frequencies]
         hessian = approximate_hessian(problem, [1 / unit for unit in self._units])

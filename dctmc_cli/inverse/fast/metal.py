@@ -48,10 +48,8 @@ class _Scan:
 
     def __init__(self, data: FrequencyData) -> None:
         detectors, sources = (evenly(n, TRANSDUCERS) for n in data.mask.shape)
-        matrices, voxels = (
-            data.operator.subset(sources, None, detectors).matrices(),
-            np.arange(data.grid.size),
-        )
+        matrices = data.operator.subset(sources, None, detectors).matrices()
+        voxels = np.arange(data.grid.size)
         self.mask = (data.mask & ~data.held_out)[np.ix_(detectors, sources)]
         field = self.mask * data.field[np.ix_(detectors, sources)]
         self._matrices, size = matrices, np.linalg.norm(field)

@@ -24,10 +24,8 @@ TWO_CYCLES = (
 
 def fast(stages: Stages, start: Model | None, taken_over: bool) -> Steps[tuple[Candidate, Verdict]]:
     """Each `yield from` runs descents, and may be left and taken up again between their steps."""
-    search, ends = (
-        Search(stages, None if start is None else start.chi, taken_over),
-        list[Candidate](),
-    )
+    search = Search(stages, None if start is None else start.chi, taken_over)
+    ends = list[Candidate]()
     metal = MetalRival(stages)
     if not taken_over and metal.is_likely:
         trial = yield from search.trial()

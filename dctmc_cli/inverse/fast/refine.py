@@ -135,11 +135,9 @@ def _tried(stages: Stages, base: Candidate, share: float, task: Task) -> Steps[C
 
 
 def refine(stages: Stages, base: Candidate) -> Steps[Candidate]:
-    problem, image, limit = (
-        stages.problem,
-        base.image,
-        min(REFINABLE_VOXELS, stages.problem.limits.voxels),
-    )
+    problem = stages.problem
+    image = base.image
+    limit = min(REFINABLE_VOXELS, stages.problem.limits.voxels)
     settled = image.first_order or base.misfit < FAINTEST_NOISE
     settled = settled or not problem.plan.uses("prior-selection")
     # γ is counted against the noise. At a floor far above that, it is no evidence for anything.

@@ -295,10 +295,8 @@ class Search:
         while (voxels := self._repaired(strategy, ends)) is not None:
             end, opening = ends[-1], "repair"
             if self.stages.precise(strategy.assumed) and not end.fitted:
-                end, opening = (
-                    (yield self._completion(strategy, voxels, end.image.chi, opening)),
-                    "newton",
-                )
+                end = yield self._completion(strategy, voxels, end.image.chi, opening)
+                opening = "newton"
             # An image that fits already has its edges, and need not soften them again.
             corner = SHARP_CORNER if end.fitted else FIRST_CORNER
             start = Opening(end.image.model, corner, end.degrees, end.misfit)

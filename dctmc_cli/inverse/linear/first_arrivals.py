@@ -37,14 +37,10 @@ class Rays:
         chosen = np.flatnonzero(np.isfinite(picks.times))
         chosen = np.sort(np.random.default_rng(0).permutation(chosen)[:RAYS])
         pairs, self.grid, self.speed = np.unravel_index(chosen, survey.shape), grid, speed
-        self._ends, self.lengths = (
-            (survey.ray_starts(grid)[pairs], survey.ray_ends[pairs]),
-            path_lengths(survey)[pairs],
-        )
-        self.excess, self.errors = (
-            speed * picks.times[pairs] - self.lengths,
-            speed * picks.errors[pairs],
-        )
+        self._ends = (survey.ray_starts(grid)[pairs], survey.ray_ends[pairs])
+        self.lengths = path_lengths(survey)[pairs]
+        self.excess = speed * picks.times[pairs] - self.lengths
+        self.errors = speed * picks.errors[pairs]
 
     def matrix(self, cells: Grid) -> sparse.csr_array:
         return line_integrals(self.grid, cells, *self._ends)

@@ -86,10 +86,8 @@ class Discretisation:
         heavy = (
             permittivity if self.te else None if density is None else 1 + self._on_mesh(density - 1)
         )
-        multiply, blank = (
-            partial(mesh.products, edges=heavy is not None),
-            heavy is None and not chi.any(),
-        )
+        multiply = partial(mesh.products, edges=heavy is not None)
+        blank = heavy is None and not chi.any()
         # Taking this away, and not G₀, also takes away the mesh's error beside a transducer.
         if not self._empty.size and not blank:
             self._empty = transmission(mesh.factorize(1), self.nodes, self.sides, multiply, exact)[

@@ -37,10 +37,8 @@ def _traces(
     live = np.abs(pulse) > 1e-3
     medium = {"frequency": hertz[live].tolist(), "wave_speed": speed}
     data = simulate(load_config(config | {"medium": medium, "solver": {"path": "sparse"}}))
-    k, spectra = (
-        data.measurements.wavenumbers,
-        np.zeros((len(hertz), 2, *data.scattered.shape[1:]), complex),
-    )
+    k = data.measurements.wavenumbers
+    spectra = np.zeros((len(hertz), 2, *data.scattered.shape[1:]), complex)
     direct = direct_fields(data.measurements.survey, k)
     fields = np.nan_to_num(np.stack([direct + data.scattered, direct], axis=1))
     spectra[live] = (pulse[live] / k**2)[:, None, None, None] * fields
