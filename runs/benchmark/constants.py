@@ -46,19 +46,23 @@ class Constant:
         return whole if self.index is None else whole[self.index]
 
     @property
-    def mark(self) -> str:
-        return self.name
+    def holders(self) -> list[ModuleType]:
+        """Its own module, and those that have imported it."""
+        whole = getattr(self.module, self.name)
+        return [module for module in _modules() if vars(module).get(self.name) is whole]
+
+    @property
+    def marks(self) -> set[tuple[str, str]]:
+        return {(module.__file__, self.name) for module in self.holders}
 
     def set(self, value: Any, stack: ExitStack) -> None:
-        """In every module that has imported it, too."""
         whole = getattr(self.module, self.name)
         if isinstance(whole, tuple):
             value = tuple(value if n == self.index else old for n, old in enumerate(whole))
         elif isinstance(whole, dict):
             value = whole | {self.index: value}
-        for module in _modules():
-            if vars(module).get(self.name) is whole:
-                stack.enter_context(patch.object(module, self.name, value))
+        for module in self.holders:
+            stack.enter_context(patch.object(module, self.name, value))
         # A function's defaults were bound when it was defined.
         for function in filter(inspect.isfunction, vars(self.module).values()):
             if isinstance(whole, float) and (old := function.__defaults__):
@@ -81,8 +85,8 @@ class Setting:
         return getattr(stages.SCHEDULES[self.schedule], self.name)
 
     @property
-    def mark(self) -> str:
-        return f"schedule {self.schedule}"
+    def marks(self) -> set[tuple[str, str]]:
+        return {("", f"schedule {self.schedule}")}
 
     def set(self, value: Any, stack: ExitStack) -> None:
         changed = replace(stages.SCHEDULES[self.schedule], **{self.name: value})
@@ -151,9 +155,7 @@ def traced(scene: Scene, seed: int) -> tuple[Score, set[tuple[str, str]]]:
 
 def _chosen(constant: Constant | Setting, runs: dict, seconds: float) -> list[Scene]:
     """Scenes that use it, each of another kind while there are such, for about that long."""
-    file = constant.module.__file__ if isinstance(constant, Constant) else ""
-    users = [scene for scene, (_, names) in runs.items() if (file, constant.mark) in names]
-    users = users or [s for s, (_, names) in runs.items() if constant.mark in {n for _, n in names}]
+    users = [scene for scene, (_, names) in runs.items() if names & constant.marks]
     random.Random(str(constant)).shuffle(users)
     users = sorted(users, key=lambda s: [u for u in users if u.kind == s.kind].index(s))
     chosen: list[Scene] = []
@@ -165,6 +167,8 @@ def _chosen(constant: Constant | Setting, runs: dict, seconds: float) -> list[Sc
 
 def _effect(pairs: list[tuple[Score, Score]]) -> str:
     """The range of the errors' ratios, the ratio of the work, and any change of exit code."""
+    if any(a.error is not None and b.error is None for a, b in pairs):
+        return "out of its range"
     errors = [((b.error or 0) + LEAST_ERROR) / ((a.error or 0) + LEAST_ERROR) for a, b in pairs]
     before, after = (
         sum(own.solves + own.products for own in side) for side in zip(*pairs, strict=True)
