@@ -47,7 +47,7 @@ def _given(posed: Posed, given: ImageLike) -> tuple[Model, StoredResult | None]:
     if isinstance(given, str | os.PathLike) and not is_result(Path(given)):
         stated = pose(with_model_file(posed.config, Path(given)), posed.data)
         return stated.problem.unknowns.reference, None
-    if isinstance(given, np.ndarray | list | tuple):
+    if not isinstance(given, StoredResult | Model | str | os.PathLike):
         # A bare array has to suit the medium, since it says nothing of its own law in frequency.
         given = problem.operator.model(given).mapped(lambda f: f.reshape(grid.shape).astype(float))
     found, law = as_image("chi", given, grid), problem.medium.parametrisation
