@@ -37,11 +37,11 @@ def solved(name):
         "tank-tissue-1%",
         "tank-haze-10%",
         "magnitudes-tumour-1%",
-        "short-camera-worm-2%",
         "tilted-tumour-2%",
         *(
             pytest.param(name, marks=pytest.mark.slow)
             for name in (
+                "short-camera-worm-2%",
                 "turning-tissue-3%",
                 "lossy-liquid-tumour-absorption-1%",
                 "tank-tumour-absorption-1%",

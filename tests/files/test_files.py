@@ -305,6 +305,7 @@ def test_a_checkpoint_of_the_third_release_resumes_in_its_calibration(cli):
     assert result.eta_chi < 0.02
 
 
+@pytest.mark.slow
 def test_xarray_opens_every_kind_of_file_that_is_written(cli):
     xarray = pytest.importorskip("xarray")
     for version in (1, 2, 3):

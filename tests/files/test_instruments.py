@@ -116,6 +116,7 @@ def test_an_absorbing_background_is_not_taken_for_other_transducers(cli):
     assert "background that absorbs" in cli("import scan.npz -o d.h5 --calibrate fit").stderr
 
 
+@pytest.mark.slow
 def test_a_frequency_that_is_left_out_after_the_calibration_starts_the_descent_again(cli):
     scene = Ring.drawn(87)
     cli(f"import {save(scene, ['shuffled', 'no-reference'], Path(), 87)} -o data.h5")

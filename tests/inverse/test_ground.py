@@ -60,6 +60,7 @@ def test_a_radar_survey_goes_from_its_files_to_its_layers(cli):
     assert result.uncertainty.max() > 0
 
 
+@pytest.mark.slow
 def test_the_users_picks_are_taken_in_any_unit_and_stand_where_the_waveforms_fail(cli):
     times, lengths = write_survey()
     # Each trace gets a random sign, so that no medium explains the waveforms.

@@ -188,6 +188,7 @@ def test_the_wrong_sign_of_time_is_named_in_a_lossy_liquid():
     assert result.exit_code == 3 and "--time-convention" in result.reason.split(". ")[0]
 
 
+@pytest.mark.slow
 def test_dipoles_on_too_small_a_grid_keep_their_result():
     places, along = spiral(8, 0.12)
     around = {"kind": "points", "positions": places.tolist()}

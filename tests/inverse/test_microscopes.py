@@ -112,7 +112,11 @@ def test_the_directions_of_the_light_are_fitted():
     [
         ({"images": TURNING.conj()}, "other sideband"),
         ({"images": ABSORBING, "settings": ["solver.constraint=transparent"]}, "seems to absorb"),
-        ({"images": TILTED, "illumination": LIGHTS * (-1, -1, 1)}, "not the lamp's place"),
+        pytest.param(
+            {"images": TILTED, "illumination": LIGHTS * (-1, -1, 1)},
+            "not the lamp's place",
+            marks=pytest.mark.slow,
+        ),
         pytest.param(
             {"images": TILTED[:, ::-1], "illumination": LIGHTS},
             "rows seem to run against y",

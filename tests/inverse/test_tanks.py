@@ -19,6 +19,8 @@ from tanks import CENTER, tank
 from dctmc_cli import api
 from dctmc_cli.data.direct_wave import direct_fields
 from dctmc_cli.data.noise import matrix_noise
+from dctmc_cli.problem.hessian.approximation import approximate_hessian
+from dctmc_cli.runner.setup.posing import pose
 
 CONFIG, DATA = tank(3, 16, 150)
 
@@ -119,6 +121,7 @@ def test_moving_receivers_are_stored_as_they_are_and_read_as_the_cube_does(cli, 
     np.testing.assert_allclose(kept, fields[1].T.ravel(), atol=1e-3 * np.abs(kept).max())
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_does_not_change_the_image(plain, tmp_path):
     killed = []
 
@@ -141,3 +144,14 @@ def test_a_worker_that_dies_does_not_change_the_image(plain, tmp_path):
 def test_the_papers_iteration_refuses_workers(cli):
     line = "run tiny.yaml -o out --jobs 2 --set solver.variant=standard"
     assert "--jobs: dctmc standard runs in one process" in cli(line, code=2).stderr
+
+
+def test_the_illumination_of_a_stack_of_rings_is_that_of_them_all():
+    ring = {"kind": "ring", "count": 22, "radius": 15}
+    around = [ring | {"center": [0, 0, z]} for z in (-10, -5, 0, 5, 10)]
+    config = {"medium": {"wavenumber": 0.5}, "grid": {"shape": [6, 6, 14], "spacing": 1}}
+    config |= {"target": {"shapes": [{"kind": "sphere", "radius": 2}], "contrast": 0.01}}
+    config = api.load_config(config | {"sources": around, "detectors": around})
+    (term,) = approximate_hessian(pose(config, api.simulate(config)).problem, [1.0]).terms
+    below, above = term.illumination(np.array([[0.0, 0, -6], [0, 0, 6]]))
+    assert below == pytest.approx(above, rel=0.1)

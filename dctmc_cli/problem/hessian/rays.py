@@ -15,11 +15,12 @@ from scipy import fft, ndimage
 from dctmc_cli.model.grid import Grid, voxel_blocks
 from dctmc_cli.model.resampling import resampled
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.numerics.partition import even_partition
 from dctmc_cli.problem.hessian.sensitivity import SHELL, Sensitivity
 
-#: The illumination is the mean over at most TRANSDUCERS transducers of each side.
-TRANSDUCERS = 24
+#: The illumination is the mean over at most TRANSDUCERS of each side, chosen from CANDIDATES.
+TRANSDUCERS, CANDIDATES = 24, 400
 #: A voxel counts as at least NEAREST·spacing away from a transducer.
 NEAREST = 0.3
 #: F is averaged over the centre and the corners of a box with sides of INNER_BOX·the grid's.
@@ -38,15 +39,21 @@ def inner_points(grid: Grid) -> Array:
     return grid.center + INNER_BOX * grid.spacing * corners * grid.shape / 2
 
 
+def _spread_like(places: Array) -> Array:
+    """The numbers of a few of the `places` (n, ndim). Every nth of a stack can lie in one ring."""
+    some = evenly(len(places), CANDIDATES)
+    return some[even_partition(places[some], len(some) // TRANSDUCERS + 1)[0]]
+
+
 class Rays(Sensitivity):
     def illumination(self, points: Array) -> Array:
         data, survey = self.data, self.data.survey
         total = np.full(
             len(points), self.share * data.count / survey.receivers.unit(data.grid) ** 2
         )
-        for block in voxel_blocks(np.arange(len(points)), TRANSDUCERS):
-            for side in (survey.receivers, survey.emitters):
-                few = side[:: len(side) // TRANSDUCERS + 1]
+        for side in (survey.receivers, survey.emitters):
+            few = side[_spread_like(side.coordinates)]
+            for block in voxel_blocks(np.arange(len(points)), TRANSDUCERS):
                 power = few.power(data.background, points[block], NEAREST * data.grid.spacing)
                 total[block] *= power.mean(axis=0)
         return total
