@@ -165,7 +165,7 @@ def save(scene, habits, folder=".", seed=0):
         )
     if has("iq-pairs"):
         both = np.rint(2e4 * np.stack([both.real, both.imag], -1)).astype(np.int16)
-        flags += " --axes sdtc"
+        flags = flags.replace("--axes sdt", "--axes sdtc")
     both = both[:, :, random.permutation(scene.count)] if has("shuffled") else both
     points = scene.points * METRES * (1e3 if has("millimetres") else 1)
     for name, own in zip(("scan", "water"), both, strict=True):

@@ -237,9 +237,11 @@ def find_cause(
 
 
 def _lowest(problem: Problem) -> Scan:
-    frequency = problem.frequencies[0]
-    field = np.where(frequency.mask, frequency.field, np.nan)
-    return Scan(field, frequency.survey, frequency.k, problem.grid)
+    """In the file's own order, in which its axes may have been exchanged."""
+    data = problem.frequencies[0]
+    rows, columns = np.argsort(data.detectors), np.argsort(data.sources)
+    field = np.where(data.mask, data.field, np.nan)[np.ix_(rows, columns)]
+    return Scan(field, data.survey.subset(columns, rows), data.k, problem.grid)
 
 
 def _posed(problem: Problem, scan: Scan) -> Problem:

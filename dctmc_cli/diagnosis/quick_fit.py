@@ -63,7 +63,8 @@ class Scan:
     def thinned(self, pairs: float) -> "Scan":
         """With about `pairs` pairs, of seeded transducers that hold data."""
         measured, random = ~np.isnan(self.field), np.random.default_rng(0)
-        live = [random.permutation(np.flatnonzero(measured.any(axis=axis))) for axis in (1, 0)]
+        sides = zip(self.survey.order, (measured.any(axis=1), measured.any(axis=0)), strict=True)
+        live = [random.permutation(order[used[order]]) for order, used in sides]
         pairs /= measured[np.ix_(*live)].mean()
         side = max(np.sqrt(pairs), pairs / min(map(len, live)))
         detectors, sources = (numbers[: int(side)] for numbers in live)

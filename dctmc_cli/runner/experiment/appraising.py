@@ -74,7 +74,8 @@ def _suited(problem: Problem, model: Model) -> tuple[Problem, Model]:
 def _best_simulated(problem: Problem, image: Image) -> tuple[Image, tuple[float, ...]]:
     """Its maker's discretisation is not known, so it gets whichever of ours fits better."""
     rough = problem.measured(image)[0]
-    # The first solve only says how accurate the others have to be.
+    # The first solve only says how accurate the others have to be, and must not stand for them.
+    del problem.cache["predicted"]
     tries = [replace(rough, misfit=rough.misfit / 10)]
     if problem.has_matrices:
         tries.append(replace(rough, misfit=0.0, first_order=False))
