@@ -63,8 +63,8 @@ class Scan:
     def thinned(self, pairs: float) -> "Scan":
         """With about `pairs` pairs, of seeded transducers that hold data."""
         measured, random = ~np.isnan(self.field), np.random.default_rng(0)
-        sides = zip(self.survey.order, (measured.any(axis=1), measured.any(axis=0)), strict=True)
-        live = [random.permutation(order[used[order]]) for order, used in sides]
+        sides = zip(self.survey.order, (measured, measured.T), strict=True)
+        live = [random.permutation(order[rows[order].any(axis=1)]) for order, rows in sides]
         pairs /= measured[np.ix_(*live)].mean()
         side = max(np.sqrt(pairs), pairs / min(map(len, live)))
         detectors, sources = (numbers[: int(side)] for numbers in live)

@@ -49,7 +49,8 @@ def _given(posed: Posed, given: ImageLike) -> tuple[Model, StoredResult | None]:
         return stated.problem.unknowns.reference, None
     if not isinstance(given, StoredResult | Model | str | os.PathLike):
         # A bare array has to suit the medium, since it says nothing of its own law in frequency.
-        given = problem.operator.model(given).mapped(lambda f: f.reshape(grid.shape).astype(float))
+        flat = problem.operator.model(given)  # type: ignore[arg-type]
+        given = flat.mapped(lambda field: field.reshape(grid.shape).astype(float))
     found, law = as_image("chi", given, grid), problem.medium.parametrisation
     model = model_on(grid, problem.medium, found)
     if model.parametrisation not in (CHI, law):
