@@ -3,7 +3,11 @@
 Whatever is not named here may change between releases.
 """
 
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 from dctmc_cli.appraisal.caveats import Caveat
+from dctmc_cli.config import plugins
 from dctmc_cli.config.loading import load_config
 from dctmc_cli.config.schema import Config
 from dctmc_cli.errors import DctmcError, InputError, Interrupted
@@ -14,6 +18,9 @@ from dctmc_cli.files.result_file import store_result
 from dctmc_cli.importing.in_memory import from_arrays, from_images, from_traces
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.operator.linearization import Linearization
+from dctmc_cli.plugins.matrices import PaperMatrices
+from dctmc_cli.plugins.plugin import Kind
+from dctmc_cli.plugins.problem import SolverProblem
 from dctmc_cli.runner.arguments import (
     ConfigLike,
     DataLike,
@@ -42,7 +49,9 @@ __all__ = [
     "Interrupted",
     "JobOptions",
     "Linearization",
+    "PaperMatrices",
     "Result",
+    "SolverProblem",
     "appraise",
     "difference",
     "from_arrays",
@@ -54,12 +63,60 @@ __all__ = [
     "measure",
     "measure_labels",
     "operator",
+    "prior",
     "read_data",
     "read_result",
     "simulate",
+    "solver",
     "write_data",
     "write_result",
 ]
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _registering(
+    kind: Kind, name: str, version: str | None, **traits: Any
+) -> Callable[[Function], Function]:
+    if not isinstance(name, str):
+        raise InputError(f'name: a {kind} needs one; write @api.{kind}("name")')
+
+    def register(function: Function) -> Function:
+        plugins.register(kind, name, function, version, **traits)
+        return function
+
+    return register
+
+
+def solver(
+    name: str, *, version: str | None = None, matrices: bool = False
+) -> Callable[[Function], Function]:
+    """A decorator that makes `function(problem, **options)` a choice for `solver.method`.
+
+    The function gets a `SolverProblem` and `solver.options`. It yields each iterate: a model as the
+    operator takes it, or (model, misfit) to save the forward solve for that row of the history.
+
+    Args:
+        name: For configs, tables and figures.
+        version: Stands for the code in a result's fingerprint. By default its file's source does.
+        matrices: Whether it needs A, B and Γ, so that a scan without them is refused at once.
+    """
+    return _registering("solver", name, version, matrices=matrices)
+
+
+def prior(
+    name: str, *, version: str | None = None, value: Callable[[Any], float] | None = None
+) -> Callable[[Function], Function]:
+    """A decorator that makes `function(image, strength, **options)` a choice for `solver.prior`.
+
+    The function is a denoiser, as for `invert`, unless a `value` is given.
+
+    Args:
+        name, version: As for `solver`.
+        value: P(image), a functional that is not negative. The function is then its proximal map:
+            it returns the u with the least strength·P(u) + ½‖u − image‖².
+    """
+    return _registering("prior", name, version, value=value)
 
 
 def operator(config: ConfigLike, data: DataLike | None = None) -> ForwardOperator:

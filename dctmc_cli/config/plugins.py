@@ -1,0 +1,175 @@
+"""The plug-ins that a config may name, and the only two ways in which their code is loaded.
+
+Those are the files of `--plugin`, and installed packages' entry points. A name is only looked up.
+"""
+
+import ast
+import contextlib
+import hashlib
+import importlib
+import inspect
+import logging
+import re
+import secrets
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextvars import ContextVar
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from dctmc_cli import limits
+from dctmc_cli.config import fields
+from dctmc_cli.errors import InputError
+from dctmc_cli.plugins.plugin import Kind, Plugin, trace_of
+from dctmc_cli.text import read_text, suggestion
+
+log = logging.getLogger(__name__)
+
+ENTRY_POINTS = "dctmc.plugins"
+#: The modules of the plug-ins that ship with dctmc.
+SHIPPED = ("dctmc_cli.baselines.csi",)
+
+#: The source of each file by its path, and then that of each module beside it that it imports.
+Sources = dict[str, dict[str, str]]
+
+_plugins: dict[tuple[Kind, str], Plugin] = {}
+_files: Sources = {}
+_lock = threading.Lock()
+#: While a file or an entry point is being loaded: the file, and what else tells its code apart.
+_loading: ContextVar[tuple[str | None, str]] = ContextVar("loading", default=(None, ""))
+
+
+def _source_of(function: Callable[..., Any]) -> str:
+    """That of its module, or in a notebook its own. Code with no source is like no other."""
+    for owner in (inspect.getmodule(function), function):
+        with contextlib.suppress(OSError, TypeError):
+            return inspect.getsource(owner)  # type: ignore[arg-type]
+    return secrets.token_hex()
+
+
+def register(
+    kind: Kind, name: str, function: Callable[..., Any], version: object, **traits: Any
+) -> None:
+    """It replaces one of the same name and origin, as when a notebook's cell is run again."""
+    file, code = _loading.get()
+    origin, name = file or str(getattr(function, "__module__", "")), fields.name(name)
+    if not re.fullmatch(r"[a-z0-9][a-z0-9+-]{0,39}", name):
+        raise InputError(f"{origin}: {name!r} is no name; use up to 40 letters, digits, - and +")
+    if version is None:
+        code += "" if file else _source_of(function)
+        version = hashlib.sha256(code.encode(errors="replace")).hexdigest()
+    _load_shipped()
+    if (earlier := _plugins.get((kind, name))) and earlier.origin != origin:
+        raise InputError(f"{origin}: {earlier.origin} has a {kind} {name!r} too; rename one")
+    _plugins[kind, name] = Plugin(kind, name, function, origin, str(version), **traits)
+
+
+@contextlib.contextmanager
+def _loaded_as(file: str | None, code: str) -> Iterator[None]:
+    token = _loading.set((file, code))
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        _loading.reset(token)
+
+
+def _load_shipped() -> None:
+    for module in SHIPPED:
+        if module not in sys.modules:
+            with _loaded_as(None, ""):
+                importlib.import_module(module)
+
+
+@cache
+def _load_installed() -> None:
+    # The packages' metadata take a tenth of a second to read, which most runs need not pay.
+    from importlib.metadata import entry_points
+
+    for entry in entry_points(group=ENTRY_POINTS):
+        try:
+            with _loaded_as(None, f"{entry.dist.name} {entry.dist.version}" if entry.dist else ""):
+                entry.load()
+        except (Exception, SystemExit) as error:
+            log.warning("the entry point %s cannot be loaded:\n%s", entry.value, trace_of(error))
+
+
+def find(kind: Kind, name: str, built_in: Iterable[str]) -> Plugin | None:
+    """The plug-in of that name, or None for a `built_in` name. Raises ValueError for any other."""
+    if name in (built_in := list(built_in)):
+        if own := _plugins.get((kind, name)):
+            raise ValueError(f"{name!r} is built in; rename the {kind} in {own.origin}")
+        return None
+    for load in (_load_shipped, _load_installed):
+        if (kind, name) not in _plugins:
+            load()
+    if (kind, name) not in _plugins:
+        known = [*built_in, *(own for other, own in _plugins if other == kind)]
+        raise ValueError(
+            f"{name!r} is unknown; {suggestion(name, known)} (a plug-in needs --plugin FILE.py)"
+        )
+    return _plugins[kind, name]
+
+
+def _with_neighbours(path: Path, found: dict[str, str]) -> dict[str, str]:
+    """Add the file's source to `found`, and that of the modules beside it that it imports."""
+    found[str(path)] = read_text(path, limits.CONFIG_BYTES)
+    try:
+        nodes = list(ast.walk(ast.parse(found[str(path)])))
+    except SyntaxError as error:
+        raise InputError(f"{path}, line {error.lineno}: is not Python ({error.msg})") from None
+    names = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+    names += [node.module for node in nodes if isinstance(node, ast.ImportFrom) and node.module]
+    for name in names:
+        if (other := path.with_name(f"{name}.py")).is_file() and str(other) not in found:
+            _with_neighbours(other, found)
+    return found
+
+
+def read_files(paths: Iterable[Path]) -> Sources:
+    """Nothing is run."""
+    return {str(path.resolve()): _with_neighbours(path.resolve(), {}) for path in paths}
+
+
+def files_in_use() -> Sources:
+    """For a worker's `use_files`, which then runs this very code, even if a file is edited."""
+    return dict(_files)
+
+
+def _run(path: str, sources: Mapping[str, str]) -> None:
+    """As a module, which may import its neighbours as a script does."""
+    module = ModuleType(f"dctmc_plugin_{Path(path).stem}")
+    module.__file__, sys.modules[module.__name__] = path, module
+    if (folder := str(Path(path).parent)) not in sys.path:
+        sys.path.append(folder)
+    try:
+        with _loaded_as(path, "\0".join(sources.values())):
+            exec(compile(sources[path], path, "exec"), vars(module))
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise InputError(f"{path}: cannot be loaded; mend it\n{trace_of(error)}") from None
+    if all(plugin.origin != path for plugin in _plugins.values()):
+        raise InputError(f'{path}: has no plug-in; put @api.solver("name") above its function')
+
+
+def use_files(files: Sources) -> None:
+    """Load these, and forget those of any earlier call: a cluster's worker serves many sweeps."""
+    with _lock:
+        if files == _files:
+            return
+        for key in [key for key, plugin in _plugins.items() if plugin.origin in _files]:
+            del _plugins[key]
+        stale = {path for sources in _files.values() for path in sources}
+        for name in {Path(path).stem for path in stale}:
+            if getattr(sys.modules.get(name), "__file__", None) in stale:
+                del sys.modules[name]
+        _files.clear()
+        for path, sources in files.items():
+            # Until it has run to its end, a file counts as one that is still to be loaded.
+            _files[path] = {}
+            _run(path, sources)
+            _files[path] = sources
