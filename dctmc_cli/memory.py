@@ -49,11 +49,16 @@ def parse_bytes(text: str) -> int:
     return int(float(match[1]) * 1024 ** (_PREFIXES.index(match[2]) + 1 if match[2] else 0))
 
 
-def check_declared_size(where: str, entries: int, itemsize: int = 16) -> None:
+def check_declared_size(
+    where: str,
+    entries: int,
+    itemsize: int = 16,
+    cure: str = "if the file is not damaged, split it by frequency or thin it",
+) -> None:
     """Refuse an array before any of it is read; a small file can declare a huge one."""
     size, limit = entries * itemsize, min(limits.ARRAY_BYTES, available_memory() // 2)
     if size > limit:
         raise InputError(
             f"{where} would take {format_bytes(size)}, over the limit of {format_bytes(limit)} "
-            "for one array; if the file is not damaged, split it by frequency or thin it"
+            f"for one array; {cure}"
         )

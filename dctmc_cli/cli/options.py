@@ -60,15 +60,48 @@ def output(description: str, required: bool = True) -> Decorator:
     return stacked(option("-o", "--output", type=PATH, required=required, help=description), force)
 
 
+def _with_plugins(function: Callable[..., Any]) -> Callable[..., Any]:
+    """They are loaded once all the flags are read, since they load NumPy."""
+
+    @functools.wraps(function)
+    def command(*arguments: Any, plugin_paths: tuple[Path, ...], **flags: Any) -> Any:
+        from dctmc_cli.config.plugins import read_files, use_files
+
+        try:
+            use_files(read_files(plugin_paths))
+            return function(*arguments, **flags)
+        finally:
+            use_files({})
+
+    return command
+
+
 force = option("--force", is_flag=True, help="Replace what exists.")
-overrides = option(
-    "--set",
-    "overrides",
-    multiple=True,
-    metavar="KEY.PATH=VALUE",
-    help="Override a key of the config; repeatable.",
+overrides = stacked(
+    option(
+        "--set",
+        "overrides",
+        multiple=True,
+        metavar="KEY.PATH=VALUE",
+        help="Override a key of the config; repeatable.",
+    ),
+    option(
+        "--plugin",
+        "plugin_paths",
+        type=PATH,
+        multiple=True,
+        metavar="FILE.py",
+        help="Run this file, whose solvers and priors the config may then name; repeatable.",
+    ),
+    _with_plugins,
 )
 config = stacked(click.argument("config_path", metavar="CONFIG", type=PATH), overrides)
+where = option(
+    "--where",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="Only the runs with this value, or one of several with commas; repeatable.",
+)
 as_json = option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
 quiet = option(
     "-q",

@@ -6,17 +6,19 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from pydantic import ValidationError
 
 from dctmc_cli import limits
-from dctmc_cli.config.presets import with_paper_defaults
+from dctmc_cli.config.presets import with_presets
 from dctmc_cli.config.schema import Config
+from dctmc_cli.config.solver import Method
 from dctmc_cli.config.target import FILE_KEYS, regions
 from dctmc_cli.config.yaml_reader import Key, dotted, parse_yaml
 from dctmc_cli.errors import InputError
+from dctmc_cli.priors import PRIORS
 from dctmc_cli.text import read_text, suggestion
 
 
@@ -73,7 +75,7 @@ class Document:
         return f"{self.source}, {origin}" if origin else self.source
 
     def check(self) -> Config:
-        values = with_paper_defaults(self.values)
+        values = with_presets(self.values)
         try:
             config = Config.model_validate(values)
         except ValidationError as failure:
@@ -185,6 +187,15 @@ def load_config(
     return document.with_overrides(map(str, texts)).check()
 
 
+def without_plugins(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """A file's config, for what runs no solver and so needs none of the code that it names."""
+    solver = dict(stored.get("solver", {}))
+    for key, built_in in (("method", get_args(Method)), ("prior", PRIORS), ("options", ())):
+        if key in solver and solver[key] not in [*built_in]:
+            del solver[key]
+    return {**stored, "solver": solver}
+
+
 def json_schema() -> dict[str, Any]:
     """A JSON Schema for editors, widened by the shorthands that the loader accepts."""
     schema = Config.model_json_schema()
@@ -193,7 +204,8 @@ def json_schema() -> dict[str, Any]:
     for section in (schema, sections["GridSection"], sections["Plane"]):
         del section["required"]
     single = {"Medium": ("wavenumber", "frequency", "attenuation"), "Box": ("size",)}
-    single |= {"Target": ("spacing", "flip"), "Initial": ("spacing", "flip")}
+    single |= {"Scene": ("spacing", "flip", "count", "radius", "corners")}
+    single |= {"Initial": ("spacing", "flip")}
     for section, keys in (single | {"Ball": ("radius",), "Gaussian": ("width",)}).items():
         properties = sections[section]["properties"]
         for key in keys:

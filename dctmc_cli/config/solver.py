@@ -1,11 +1,12 @@
 """The config's `solver` section, and the solver that it describes."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, cast
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, cast, get_args
 
 import numpy as np
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
+from dctmc_cli.config import plugins
 from dctmc_cli.config.fields import (
     Count,
     Index,
@@ -24,6 +25,8 @@ from dctmc_cli.inverse.recipes import recipe_for
 from dctmc_cli.inverse.solver import Solver
 from dctmc_cli.model.attenuation import Law
 from dctmc_cli.model.constraints import Constraint
+from dctmc_cli.plugins.plugin import Plugin
+from dctmc_cli.plugins.solver import PluginSolver
 from dctmc_cli.priors import PRIORS
 from dctmc_cli.problem.problem import Problem
 from dctmc_cli.tmatrix.cheap import CheapSolver
@@ -36,7 +39,8 @@ if TYPE_CHECKING:
 else:
     PriorName = Literal[tuple(PRIORS)]
 
-Family = Literal["fast", "paper", "gauss-newton", "linear"]
+Method = Literal["dctmc", "gauss-newton", "born", "rytov", "mean-field"]
+Family = Literal["fast", "paper", "gauss-newton", "linear", "plug-in"]
 
 #: Beyond this, the inverse of the literal least-squares rule takes many seconds an iteration.
 LITERAL_VOXELS = 6000
@@ -46,6 +50,7 @@ _USED: dict[Family, set[str]] = {
     "fast": _DESCENT,
     "gauss-newton": _DESCENT | {"weighting"},
     "linear": {"matrix", "regularisation", "model_error"},
+    "plug-in": {"iterations", "model_error"},
     "paper": {"iterations", "start", "reciprocity", "rule", "radius", "tikhonov", "cutoff"}
     | {"constraint_form", "sparsity", "keep", "summation", "form"},
 }
@@ -82,11 +87,22 @@ SparsityChoice = Annotated[
 ]
 
 
+def named_plugin(key: str, name: str | None) -> Plugin | None:
+    """That of `method` or `prior`, unless it is built in. Raises ValueError if it is unknown."""
+    if name is None:
+        return None
+    if key == "method":
+        return plugins.find("solver", name, get_args(Method))
+    return plugins.find("prior", name, PRIORS)
+
+
 class SolverSection(Section):
     """The method. A key that it does not use gives a warning."""
 
-    method: Literal["dctmc", "gauss-newton", "born", "rytov", "mean-field"] = "dctmc"
-    """The last three are linear."""
+    method: Method | str = "dctmc"
+    """The last three are linear. Or `csi`, for contrast-source inversion, or a plug-in's name."""
+    options: dict[str, Any] | None = None
+    """The keyword arguments of the plug-in that `method` or `prior` names."""
     variant: Literal["fast", "standard", "improved"] = "fast"
     """Of `dctmc`. `standard` and `improved` are the paper's."""
     constraint: Literal["transparent", "passive", "none"] = "transparent"
@@ -112,10 +128,10 @@ class SolverSection(Section):
     screening: bool = True
     """Whether dead and loud channels, bins of noise, exact zeros and outliers are left out."""
     iterations: Count | None = None
-    """By default no limit for `fast`, 100 for `gauss-newton`, 900 for `standard` and 75 for
-    `improved`."""
-    prior: PriorName | None = None
-    """Of `fast` and `gauss-newton`. By default the data choose."""
+    """By default no limit for `fast`, 100 for `gauss-newton`, 900 for `standard`, 75 for
+    `improved` and up to 2,048 for `csi`."""
+    prior: PriorName | str | None = None
+    """Or a plug-in's name. Of `fast` and `gauss-newton`. By default the data choose."""
     prior_weight: Positive | None = None
     """A factor on the weight that the prior chooses for itself."""
     weighting: Literal["plain", "singular-values"] | None = None
@@ -156,6 +172,16 @@ class SolverSection(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        for key in ("method", "prior"):
+            try:
+                named_plugin(key, getattr(self, key))
+            except ValueError as error:
+                raise key_error(key, str(error)) from None
+        try:
+            if self.plugin:
+                self.plugin.keywords(self.options)
+        except ValueError as error:
+            raise key_error("options", str(error)) from None
         constraint = self.physical_constraint()
         if constraint.lower >= constraint.upper:
             raise key_error("bounds", "the lower bound must be below the upper one")
@@ -173,7 +199,16 @@ class SolverSection(Section):
         return self
 
     @property
+    def plugin(self) -> Plugin | None:
+        """The one that is run: the method, or else the prior of a method that takes one."""
+        if "prior" in _USED[self.family]:
+            return named_plugin("prior", self.prior)
+        return named_plugin("method", self.method)
+
+    @property
     def family(self) -> Family:
+        if self.method not in get_args(Method):
+            return "plug-in"
         if self.method == "dctmc":
             return "fast" if self.variant == "fast" else "paper"
         return "gauss-newton" if self.method == "gauss-newton" else "linear"
@@ -188,7 +223,8 @@ class SolverSection(Section):
 
     def unused_keys(self) -> list[str]:
         """The keys that are set but mean nothing to this method."""
-        return self.given(*sorted(set().union(*_USED.values()) - _USED[self.family]))
+        others = set().union(*_USED.values()) - _USED[self.family]
+        return self.given(*sorted(others), *["options"] * (self.plugin is None))
 
     def physical_constraint(self, lossy_background: bool = False) -> Constraint:
         """χ is relative to the background, so an image that absorbs less has Im χ < 0."""
@@ -236,6 +272,8 @@ class SolverSection(Section):
         return wanted and how.rule == "least-squares" and not how.reciprocity
 
     def build(self, problem: Problem) -> Solver:
+        if problem.plan.optimiser == "plug-in" and self.plugin:
+            return PluginSolver(problem, self.plugin, self.options, self.iterations)
         if problem.plan.optimiser == "t-matrix-iteration":
             columns = problem.grid.size * (3 if problem.medium.vector else 1)
             form = CheapSolver if self.is_cheap(columns) else DctmcSolver

@@ -27,6 +27,7 @@ from dctmc_cli.inverse.linear.solver import LinearState
 from dctmc_cli.inverse.solver import Restart, State
 from dctmc_cli.model.fields import Model
 from dctmc_cli.model.parametrisation import CHI
+from dctmc_cli.plugins.solver import PluginState
 from dctmc_cli.problem.problem import Image, Validation
 from dctmc_cli.tmatrix.solver import DctmcState
 
@@ -47,6 +48,7 @@ _CLASSES: dict[str, type] = {
     "JointState": JointState,
     "DctmcState": DctmcState,
     "LinearState": LinearState,
+    "PluginState": PluginState,
     "Restart": Restart,
     "State": State,
 }

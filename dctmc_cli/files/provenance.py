@@ -24,6 +24,7 @@ _METHODS = {
     "dctmc standard": "T-matrix completion, as in the paper",
     "dctmc improved": "T-matrix completion, with the paper's improvements",
     "gauss-newton": "Gauss-Newton",
+    "csi": "contrast-source inversion",
     "born": "linear inversion in the Born approximation",
     "rytov": "linear inversion in the Rytov approximation",
     "mean-field": "linear inversion in the mean-field approximation",
@@ -40,6 +41,8 @@ def methods_of(method: str, stages: list[str], misfits: Array) -> list[str]:
     first = ["calibration"] * ("calibration" in stages)
     if method in _METHODS:
         return [*first, _METHODS[method]]
+    if "plug-in" in stages:
+        return [*first, f"the plug-in {method}"]
     end = len(stages) - 1
     if stages[end] == "verify" and end:
         end -= 1 + int(np.argmin(np.abs(misfits[:end] - misfits[end])[::-1]))

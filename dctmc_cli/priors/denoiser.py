@@ -31,10 +31,16 @@ class Denoiser(Prior):
 
     denoise: Denoise
     shape: tuple[int, ...]
+    name: str = "denoiser"
 
     noise_weight, most_rounds = SPARSE_NOISE_WEIGHT, 12
 
-    def value(self, image: Array) -> None:
+    @property
+    def window(self) -> tuple[slice, ...]:
+        """The grid's part of an optimiser's lattice, which may be wider."""
+        return tuple(map(slice, self.shape))
+
+    def value(self, image: Array) -> float | None:
         return None
 
     def size(self, image: Array, degrees: float) -> float:
@@ -48,8 +54,7 @@ class Denoiser(Prior):
         return (STRENGTH * height(image)) ** 2
 
     def prox(self, values: Array, step: float) -> Array:
-        # An optimiser may work on a lattice that is wider than the grid.
-        window, cleaned = tuple(map(slice, self.shape)), values.copy()
+        window, cleaned = self.window, values.copy()
         for part in cleaned:
             denoised = self._checked(self.denoise(part[window].astype(float), step**0.5))
             part[window] += RELAXATION * (denoised - part[window])

@@ -33,6 +33,7 @@ Optimiser = Literal[
     "backpropagation",
     "migration",
     "conductor",
+    "plug-in",
 ]
 #: `completion` includes the Levenberg-Marquardt steps that work on the matrices A, B and Γ. With
 #: `absorption`, the data decide whether the sample absorbs.

@@ -77,6 +77,7 @@ FILE = ["initial.path=model.npz"]
 #: Each key with a value that is not its default, and then the settings that it needs beside it.
 SETTINGS = {
     "solver.method": ["rytov"],
+    "solver.options": ["{steps: 3}"],
     "solver.variant": ["improved"],
     "solver.constraint": ["none"],
     "solver.bounds": ["[0.001, 0.002]"],

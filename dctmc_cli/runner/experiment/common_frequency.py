@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dctmc_cli.config.loading import load_config
+from dctmc_cli.config.loading import load_config, without_plugins
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.result import StoredResult
@@ -123,7 +123,9 @@ def _at_frequency_of(host: StoredResult, result: StoredResult) -> StoredResult:
         return result
     # The files of a starting model may have moved, and only its shapes can state a law.
     shapes = result.config.get("initial", {}).get("shapes")
-    config = load_config(result.config | {"initial": shapes and {"shapes": shapes}})
+    config = load_config(
+        without_plugins(result.config) | {"initial": shapes and {"shapes": shapes}}
+    )
     law = inverted_medium(config, data).parametrisation
     power = _power(result, body=True)
     if absorbs and power is not None and not np.ptp(k.real):

@@ -9,7 +9,7 @@ from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.appraisal.bars.error_bars import error_bars, information
 from dctmc_cli.appraisal.bars.random_field import RandomField
-from dctmc_cli.config.loading import load_config
+from dctmc_cli.config.loading import load_config, without_plugins
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Truth
 from dctmc_cli.files.provenance import DIFFERENCE
@@ -57,7 +57,7 @@ def _check(first: StoredResult, second: StoredResult) -> None:
 
 def _as_fitted(result: StoredResult) -> Problem:
     # The files of a starting model may have moved, but the result holds what they gave.
-    config = load_config({key: part for key, part in result.config.items() if key != "initial"})
+    config = load_config(without_plugins(result.config) | {"initial": None})
     posed = pose(config, result.data)
     problem = UsedData.as_in(result, posed.data).posed_in(posed.problem).in_chi()
     if result.initial is None:

@@ -19,6 +19,7 @@ from dctmc_cli.inverse.driver import Driver, DriverState
 from dctmc_cli.inverse.joint import JointDescent, JointState
 from dctmc_cli.inverse.solver import Restart, State
 from dctmc_cli.numerics import BREAKDOWNS, Array
+from dctmc_cli.plugins.solver import PluginState
 from dctmc_cli.priors.denoiser import Denoise
 from dctmc_cli.problem.plan import RunStage
 from dctmc_cli.problem.pool import Pool
@@ -93,6 +94,8 @@ class Inversion:
     def _record(self, state: State, problem: Problem) -> None:
         """Add the row of a `state` of that problem."""
         rows, seconds = self.moment.rows, time.perf_counter() - self._clock
+        if isinstance(state, PluginState):
+            seconds = state.seconds
         row = history_row(self.posed, len(rows), state, problem.loss.measurements.rms, seconds)
         self.moment = Moment(state, (*rows, row), self._noise(problem))
 

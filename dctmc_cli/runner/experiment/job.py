@@ -63,6 +63,7 @@ def _same_run(inversion: Inversion, earlier: StoredResult, options: JobOptions) 
     if earlier.fingerprint == inversion.posed.fingerprint or options.force:
         return earlier.fingerprint == inversion.posed.fingerprint
     what = "data" if earlier.data.digest() != inversion.data.digest() else "settings"
+    what += " or code" * (what == "settings" and inversion.config.solver.plugin is not None)
     raise InputError(
         f"{earlier.source}: was made from other {what}, so this run cannot resume it; choose "
         "another output, or add --force to start afresh"
@@ -151,7 +152,7 @@ def invert_to_file(
         )
     inversion = Inversion(config, data, first, options.max_memory, prior)
     refuse_overwrite(output, True, [Path(data.source), Path(config.source), *config.files()])
-    serial = config.solver.family in ("paper", "linear") or data.relative
+    serial = config.solver.family in ("paper", "linear", "plug-in") or data.relative
     if (options.jobs > 1 or options.scheduler) and serial:
         flag = "--scheduler" if options.scheduler else "--jobs"
         method = "migration" if data.relative else config.solver.label

@@ -9,7 +9,7 @@ import numpy as np
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.appraisal.bars.resolution import Resolution, resolution
 from dctmc_cli.appraisal.verdict import UNSEEN_NOISE
-from dctmc_cli.config.loading import load_config
+from dctmc_cli.config.loading import load_config, without_plugins
 from dctmc_cli.config.schema import Config
 from dctmc_cli.data.frequency import overall_noise
 from dctmc_cli.data.measurements import Measurements
@@ -96,7 +96,7 @@ class Setup:
 
 def _stored_config(content: Dataset | StoredResult) -> dict[str, Any]:
     """A simulation stores the default constraint as if stated, which would rule out materials."""
-    solver = dict(content.config.get("solver", {}))
+    solver = without_plugins(content.config)["solver"]
     if isinstance(content, Dataset) and solver.get("constraint") == "transparent":
         del solver["constraint"]
     return content.config | {"solver": solver}

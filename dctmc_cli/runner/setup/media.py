@@ -234,13 +234,13 @@ def inverted_medium(config: Config, data: Dataset) -> Medium:
         _check_migration(config, data, keys)
     if isinstance(measured.survey, CameraSurvey):
         _check_camera(config, measured.survey, medium)
-    if solver.family in ("paper", "linear") and measured.survey.measured == "amplitude":
+    if solver.family not in ("fast", "gauss-newton") and measured.survey.measured == "amplitude":
         key = "solver.variant" if solver.family == "paper" else "solver.method"
         raise config.error(key, f"{solver.label} needs the phase; use the default solver")
     keys += ["solver.absorption"] * (medium.parametrisation != CHI)
-    if solver.path == "spectral" and solver.family not in ("fast", "gauss-newton"):
+    if solver.path == "spectral" and solver.family in ("paper", "linear"):
         raise config.error("solver.path", f"{solver.label} needs the paper's voxels; use auto")
-    if keys and solver.family not in ("fast", "gauss-newton"):
+    if keys and solver.family in ("paper", "linear"):
         what = "a TE wave is " if keys[0] == "medium.polarization" else "is "
         raise config.error(
             keys[0],

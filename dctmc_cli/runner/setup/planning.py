@@ -53,6 +53,8 @@ def _optimiser(config: Config, problem: Problem) -> Optimiser:
     family, camera = config.solver.family, _is_camera(problem)
     if "metal" in config.solver.unknowns:
         return "conductor"
+    if family == "plug-in":
+        return family
     if _seeks_materials(problem) or (
         problem.medium.vector and family == "fast" and problem.loss.linear
     ):
@@ -153,7 +155,7 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
         "joint-descent": [
             calibrated,
             (
-                is_camera and solver.family == "linear",
+                is_camera and solver.family in ("linear", "plug-in"),
                 f"{solver.label} takes the alignment from the images alone",
             ),
         ],
@@ -181,7 +183,7 @@ def _starts(problem: Problem, off: dict[Feature, str], picked: bool) -> tuple[St
 def _prior(config: Config, problem: Problem) -> str:
     solver = config.solver
     if isinstance(problem.prior.chosen, Denoiser):
-        return "denoiser"
+        return problem.prior.chosen.name
     if solver.family in ("fast", "gauss-newton"):
         return solver.prior or "total-variation"
     return "tikhonov" if solver.family == "linear" or solver.tikhonov else "none"

@@ -25,6 +25,7 @@ from dctmc_cli.model.parametrisation import Absorption
 from dctmc_cli.model.unknowns import Unknowns
 from dctmc_cli.numerics import Array
 from dctmc_cli.operator.forward import ForwardOperator
+from dctmc_cli.plugins.prior import plugin_prior
 from dctmc_cli.priors import PRIORS
 from dctmc_cli.priors.base import Prior
 from dctmc_cli.priors.denoiser import Denoise, Denoiser
@@ -117,8 +118,10 @@ def _started(
 
 def _prior(config: Config, denoise: Denoise | None) -> Prior | None:
     solver = config.solver
+    if denoise is None and solver.plugin and solver.plugin.kind == "prior":
+        return plugin_prior(solver.plugin, solver.options, config.grid.build().shape)
     if denoise is None:
-        return PRIORS[solver.prior] if solver.prior else None
+        return PRIORS.get(solver.prior or "")
     if not callable(denoise):
         raise InputError(
             "prior: must be a function denoise(image, strength) -> image; a prior's name goes in "
@@ -187,6 +190,12 @@ def pose(
         _started(start, grid, medium, free_density) if start else None,
         budget.limits,
     )
+    if solver.plugin and solver.plugin.matrices and not problem.has_matrices:
+        raise config.error(
+            "solver.method",
+            f"{solver.label} needs the matrices A, B and Γ, and this medium, camera or path has "
+            "none; use the default solver",
+        )
     plan = make_plan(config, data, problem)
     tested = replace(problem.loss, held_out=_held_out(plan, measured))
     return Posed(config, data, replace(problem, loss=tested, plan=plan), budget, chi)
@@ -282,6 +291,8 @@ class Posed:
             digest.update(np.round([*reference.values()], 9).astype("<f8").tobytes())
         if isinstance(problem.prior.chosen, Denoiser):
             digest.update(b"denoiser")
+        if plugin := self.config.solver.plugin:
+            digest.update(plugin.version.encode())
         if not medium.plain:
             law = (
                 medium.parametrisation.power

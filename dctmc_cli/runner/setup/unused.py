@@ -28,7 +28,8 @@ def _solver(config: Config, problem: Problem) -> Unused:
     if camera and solver.family == "linear":
         for key in solver.given("matrix", "regularisation"):
             yield key, "a camera's linear image is a backpropagation, which solves no system"
-    if solver.prior and isinstance(problem.prior.chosen, Denoiser):
+    chosen = problem.prior.chosen
+    if isinstance(chosen, Denoiser) and solver.prior not in (None, chosen.name):
         yield "prior", "the denoiser takes its place"
     elif (
         solver.family in ("fast", "gauss-newton") and solver.prior == "none" and solver.prior_weight
