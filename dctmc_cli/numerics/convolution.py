@@ -17,6 +17,9 @@ class Convolution:
     is the dense form.
     """
 
+    #: Whether it takes the compiled loops however small its box is.
+    compiled = False
+
     def __init__(self, kernel: Callable[[Array], Array], centre: float, indices: Array) -> None:
         self._kernel = kernel
         self._centre = centre
@@ -55,7 +58,7 @@ class Convolution:
     def _on_box(self, dtype: np.dtype) -> Map:
         if dtype not in self._boxes:
             table = self._table([np.arange(n) for n in self.box])
-            self._boxes[dtype] = BoxConvolution(table, dtype.type)
+            self._boxes[dtype] = BoxConvolution(table, dtype.type, self.compiled)
         return self._boxes[dtype]
 
     def __call__(self, rows: Array) -> Array:
@@ -72,10 +75,10 @@ class Convolution:
 class BoxConvolution:
     """The convolution of a whole 2D or 3D box with an even kernel, whose `table` has its shape."""
 
-    def __init__(self, table: Array, dtype: type) -> None:
+    def __init__(self, table: Array, dtype: type, compiled: bool = False) -> None:
         self.shape = table.shape
         self.padded = tuple(fft.next_fast_len(2 * n - 1, real=True) for n in table.shape)
-        large = math.prod(self.padded) >= COMPILED_POINTS
+        large = compiled or math.prod(self.padded) >= COMPILED_POINTS
         spectrum: Array = table.astype(dtype)
         for axis, (n, m) in enumerate(zip(self.shape, self.padded, strict=True)):
             lags = np.minimum(np.arange(m), m - np.arange(m))

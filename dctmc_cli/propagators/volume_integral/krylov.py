@@ -49,7 +49,8 @@ def coarse_scatterer(gamma: Coupled, alpha: Array) -> CoarseScatterer | None:
     """The finest blocks that cost about as much as an FFT, if they resolve a scalar wave."""
     if not isinstance(gamma, Interaction):
         return None
-    affordable = min(2500, 4 * np.sqrt(np.prod(gamma.padded)))
+    # The compiled FFT is about three times as quick.
+    affordable = min(2500, (1.5 if gamma.compiled else 4) * np.sqrt(np.prod(gamma.padded)))
     side = 1
     while abs(gamma.kh) * side < 1.7:
         cell = np.ravel_multi_index(tuple((gamma.indices // side).T), gamma.box)

@@ -15,6 +15,8 @@ from dctmc_cli.propagators.volume_integral.scatterer import Scatterer
 
 #: `field` solves max(8, BATCH_ENTRIES/voxels) shots at a time.
 BATCH_ENTRIES = 2**24
+#: For a field that is repeated, A and B are kept while they have at most KEPT_ENTRIES together.
+KEPT_ENTRIES = 2**22
 
 
 class VolumeIntegral(Propagator):
@@ -33,7 +35,12 @@ class VolumeIntegral(Propagator):
             return field
         alpha = polarizability(chi[voxels], at.background.self_term(at.grid))
         gamma = Interaction(at.kh, at.grid.indices(voxels))
+        gamma.compiled = at.backend.repeated
         scatterer = Scatterer(gamma, alpha, field.shape[1], tolerance, at.backend)
+        small = at.survey.has_matrix and at.grid.size * sum(field.shape) <= KEPT_ENTRIES
+        if at.backend.repeated and small:
+            seen, sent = at.memo.get((at.survey, at.grid, at.k), self._rows)
+            return seen[:, voxels] @ (alpha * scatterer.total(sent.take(voxels, axis=1))).T
         coupling = at.survey.coupling(at.background, at.grid, voxels, None)
         batch = max(8, BATCH_ENTRIES // len(voxels))
         for start in range(0, field.shape[1], batch):
@@ -41,6 +48,12 @@ class VolumeIntegral(Propagator):
             incident = at.survey.subset(shots).source_rows(at.background, at.grid, voxels)
             field[:, shots] = coupling.read(alpha * scatterer.total(incident), shots)
         return field
+
+    def _rows(self) -> tuple[Array, Array]:
+        """A and Bᵀ on the whole grid."""
+        at = self.setting
+        whole = at.background, at.grid, np.arange(at.grid.size)
+        return at.survey.detector_rows(*whole), at.survey.source_rows(*whole)
 
     @cached_property
     def _gamma(self) -> Interaction:
