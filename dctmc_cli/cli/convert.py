@@ -11,23 +11,45 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files.output import new_output, replace_content
 
 
+def _data_export(path: Path, suffix: str, flags: dict[str, Any]) -> bytes:
+    from dctmc_cli import api
+    from dctmc_cli.files.data_export import data_variables
+    from dctmc_cli.files.export import ARRAY_WRITERS
+    from dctmc_cli.files.quantities import Quantity
+    from dctmc_cli.files.sets import SceneSet, is_set, read_set
+
+    if suffix not in ARRAY_WRITERS:
+        raise InputError(f"{path}: holds data, and no image; export it as .npz or .mat")
+    content = read_set(path) if is_set(path) else api.read_data(path)
+    data = content.first if isinstance(content, SceneSet) else content
+    if flags["at"] or (any(flags.values()) and data.truth is None):
+        flag = "--at" if flags["at"] else "--quantity and the flags that go with it"
+        raise InputError(f"{path}: holds data, which are written as they are; drop {flag}")
+    name, speed = flags["quantity"] or "chi", flags["wave_speed"]
+    quantity = Quantity.of(name, data, speed, increment=flags["increment"])
+    return ARRAY_WRITERS[suffix](data_variables(content, quantity))
+
+
 @click.command()
-@click.argument("paths", metavar="RESULT...", type=options.PATH, nargs=-1, required=True)
+@click.argument("paths", metavar="FILE...", type=options.PATH, nargs=-1, required=True)
 @options.output("The file to write: .npz, .mat, .vtk, .ome.tif, .tif, .nii, .nii.gz or .csv.")
 @options.quantity
 @options.quiet
 def export(paths: tuple[Path, ...], output: Path, force: bool, **flags: Any) -> None:
     """Write a reconstruction for NumPy, MATLAB, ParaView, Fiji, napari or 3D Slicer.
 
-    A .csv gets the error histories instead, of any number of results.
+    A .csv gets the error histories instead, of any number of results. A data file or a set of
+    scenes is written as .npz or .mat, with its truth.
 
     \b
     Examples:
       dctmc export result.h5 -o speed.vtk --quantity wave-speed
       dctmc export study/*.h5 -o histories.csv
+      dctmc export set.h5 -o set.mat --quantity permittivity
     """
     from dctmc_cli import api
     from dctmc_cli.files.export import EXPORTERS, warn_if_empty
+    from dctmc_cli.files.result_file import is_result
     from dctmc_cli.files.tables import histories
 
     if not (suffix := next(filter(output.name.lower().endswith, [*EXPORTERS, ".csv"]), None)):
@@ -39,6 +61,8 @@ def export(paths: tuple[Path, ...], output: Path, force: bool, **flags: Any) -> 
     with new_output(output, force, paths):
         if suffix == ".csv":
             replace_content(output, histories(map(api.read_result, paths), paths))
+        elif not is_result(paths[0]):
+            replace_content(output, _data_export(paths[0], suffix, flags))
         else:
             result = api.read_result(paths[0]).at(flags["at"])
             wanted = result.quantity(flags["quantity"], flags["wave_speed"], flags["increment"])

@@ -1,4 +1,4 @@
-"""The paper's three targets, and the experiment that each brings as defaults."""
+"""The paper's three targets and the Austria profile, with the experiment that each brings."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 
 from dctmc_cli.config.fields import name
+from dctmc_cli.config.shapes import Cylinder, Shape
+from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
+from dctmc_cli.units import LENGTH_UNITS, unit_name
 
 KH = 0.2
 
@@ -53,16 +56,67 @@ def _number(value: Any) -> bool:
     return isinstance(value, int | float) and abs(value) < 1e30
 
 
-def with_paper_defaults(values: dict[str, Any]) -> dict[str, Any]:
-    """Fill in the medium, grid and planes of a paper target, scaled to the grid's spacing.
+def _metre(unit: Any) -> float:
+    """In the grid's unit."""
+    return 1 / LENGTH_UNITS.get(unit_name(str(unit)), 1.0)
+
+
+def austria(grid: Grid, unit: str | None) -> list[Shape]:
+    """Belkebir and Tijhuis's two discs and a ring, about the grid's middle. In 3D they are rods."""
+    metre, middle = _metre(unit), np.array(grid.center)
+    discs = (0, -0.2, 0.6, 1), (0, -0.2, 0.3, 0), (-0.3, 0.6, 0.2, 1), (0.3, 0.6, 0.2, 1)
+    return [
+        Cylinder(
+            kind="cylinder",
+            center=(middle + metre * np.array([x, y, 0])[: grid.ndim]).tolist(),
+            radius=metre * radius,
+            value=value,
+        )
+        for x, y, radius, value in discs
+    ]
+
+
+def _with_material(target: dict[str, Any], **usual: float) -> dict[str, Any]:
+    stated = any(target.get(key) is not None for key in ("contrast", "permittivity", "wave_speed"))
+    return target if stated else target | usual
+
+
+def _with_austria(values: dict[str, Any], grid: dict[str, Any]) -> dict[str, Any]:
+    """Wei and Chen's set-up: a square of 2 m at 400 MHz, and rings with a radius of 3 m."""
+    metre, shape = _metre(grid.get("unit")), grid.get("shape") or [64, 64]
+    known = isinstance(shape, list) and all(_number(count) and count > 0 for count in shape)
+    filled = values | {
+        "grid": {"shape": shape, "spacing": 2 * metre / (min(shape) if known else 64)} | grid,
+        "target": _with_material(values["target"], permittivity=2.0),
+    }
+    if isinstance(medium := values.get("medium") or {}, dict):
+        usual = {} if medium.get("permittivity") else {"wave_speed": 3e8 * metre}
+        timed = not (medium.get("wavenumber") or medium.get("wavelength"))
+        filled["medium"] = {"frequency": 4e8} | usual | medium if timed else medium
+    for key, count in (("sources", 16), ("detectors", 32)):
+        own = values.get(key) or {}
+        if isinstance(own, dict) and name(own.get("kind", "ring")) == "ring":
+            ring = {"kind": "ring", "count": count, "radius": 3 * metre}
+            filled[key] = ring | {"center": grid.get("center")} | own
+    return filled
+
+
+def with_presets(values: dict[str, Any]) -> dict[str, Any]:
+    """Fill in the medium, grid and transducers that the target's kind brings.
 
     Values that are wrong are left for the schema to report.
     """
     target, grid = values.get("target"), values.get("grid") or {}
     kind = name(target.get("kind")) if isinstance(target, dict) else None
-    if not isinstance(kind, str) or kind not in PAPER_TARGETS or not isinstance(grid, dict):
+    if not isinstance(kind, str) or not isinstance(grid, dict):
         return values
-    paper = PAPER_TARGETS[kind]
+    if kind in PAPER_TARGETS:
+        return _with_paper(values, grid, PAPER_TARGETS[kind])
+    return _with_austria(values, grid) if kind == "austria" else values
+
+
+def _with_paper(values: dict[str, Any], grid: dict[str, Any], paper: PaperTarget) -> dict[str, Any]:
+    """Its medium, grid and planes, scaled to the grid's spacing."""
     grid = {"shape": list(paper.shape), "spacing": 1.0} | grid
     spacing: Any = grid["spacing"]
     h = spacing if _number(spacing) and spacing > 0 else 1.0
@@ -70,7 +124,8 @@ def with_paper_defaults(values: dict[str, Any]) -> dict[str, Any]:
     center = grid.get("center")
     if not (isinstance(center, list) and len(center) == 3 and all(map(_number, center))):
         center = [0.0] * 3
-    filled = values | {"grid": grid, "target": {"contrast": paper.contrast} | values["target"]}
+    target = _with_material(values["target"], contrast=paper.contrast)
+    filled = values | {"grid": grid, "target": target}
     medium = values.get("medium") or {}
     if isinstance(medium, dict) and not (medium.get("frequency") or medium.get("wavelength")):
         filled["medium"] = {"wavenumber": KH / h} | medium

@@ -59,7 +59,8 @@ class _Body(Lossy):
         return (1 if contrast is None else contrast) * (1 if self.value is None else self.value)
 
     def offsets(self, points: Array) -> Array:
-        return points - vector(self.center, points.shape[1], "center")
+        """From its centre. Each axis is contiguous, which makes the sums over the axes quick."""
+        return np.subtract(points, vector(self.center, points.shape[1], "center"), order="F")
 
     def depth(self, points: Array) -> Array:
         """How far inside each point (n, ndim) is: negative outside, and never an overestimate."""
@@ -106,10 +107,38 @@ class Cylinder(_Body):
     """The one that it runs along."""
 
     def depth(self, points: Array) -> Array:
-        offsets = np.pad(self.offsets(points), ((0, 0), (0, 3 - points.shape[1])))
-        axis = "xyz".index(self.axis)
-        radial = self.radius - np.linalg.norm(np.delete(offsets, axis, axis=1), axis=1)
-        return np.minimum(radial, (self.height or np.inf) / 2 - np.abs(offsets[:, axis]))
+        across = [*self.offsets(points).T, 0.0][:3]
+        along = across.pop("xyz".index(self.axis))
+        radial = self.radius - np.sqrt(across[0] ** 2 + across[1] ** 2)
+        return np.minimum(radial, self.height / 2 - np.abs(along)) if self.height else radial
+
+
+class Polygon(_Body):
+    """A polygon in x and y; in 3D a prism along z, endless unless it has a `height`."""
+
+    kind: Literal["polygon"]
+    vertices: Annotated[
+        list[Annotated[Point, Field(max_length=2)]], Field(min_length=3, max_length=1000)
+    ]
+    """Its corners [x, y] in order, either way round, relative to `center`."""
+    height: Positive | None = None
+    """Its full length."""
+
+    def depth(self, points: Array) -> Array:
+        x, y, *z = self.offsets(points).T
+        corners, places = np.array(self.vertices) @ [1, 1j], x + 1j * y
+        nearest, inside = np.full(len(points), np.inf), np.zeros(len(points), bool)
+        for start, end in zip(corners, np.roll(corners, -1), strict=True):
+            if start != end:
+                # In the edge's own frame it runs from 0 to 1.
+                own = (places - start) / (end - start)
+                distance = abs(end - start) * np.abs(own - np.clip(own.real, 0, 1))
+                nearest = np.minimum(nearest, distance)
+                # A point is inside if the ray from it along +x crosses an odd number of edges.
+                spanned = (y < start.imag) != (y < end.imag)
+                inside ^= spanned & ((own.imag > 0) == (end.imag > start.imag))
+        depth = np.where(inside, nearest, -nearest)
+        return np.minimum(depth, self.height / 2 - np.abs(z[0])) if z and self.height else depth
 
 
 class Gaussian(_Body):
@@ -128,7 +157,7 @@ class Gaussian(_Body):
 
 
 Shape = Annotated[
-    Box | Ball | Cylinder | Gaussian, Field(discriminator="kind"), BeforeValidator(kinded)
+    Box | Ball | Cylinder | Polygon | Gaussian, Field(discriminator="kind"), BeforeValidator(kinded)
 ]
 
 
@@ -139,10 +168,12 @@ def paint(grid: Grid, background: complex, layers: list[tuple[Shape, complex]]) 
         chi = np.full(len(points), background, complex)
         for shape, value in layers:
             cover = shape.cover(points)
-            chi = np.where(cover == 1, value, chi + cover * (value - chi))
+            if cover.dtype != bool:
+                chi += cover * (value - chi)
+            chi[cover == 1] = value
         return chi
 
-    centres = grid.points()
+    centres = np.array(np.meshgrid(*grid.axes(), indexing="ij")).reshape(grid.ndim, -1).T
     chi = at(centres)
     reach = np.linalg.norm(grid.steps) / 2
     crossed = np.zeros(grid.size, bool)
@@ -152,6 +183,7 @@ def paint(grid: Grid, background: complex, layers: list[tuple[Shape, complex]]) 
         replace(grid, shape=(1,) * grid.ndim, center=(0.0,) * grid.ndim).refined(SAMPLES).points()
     )
     for voxels in np.array_split(np.flatnonzero(crossed), crossed.sum() // 1000 + 1):
-        samples = (centres[voxels, None] + inside).reshape(-1, grid.ndim)
+        samples = np.add(centres.T[:, voxels, None], inside.T[:, None], order="C")
+        samples = samples.reshape(grid.ndim, -1).T
         chi[voxels] = at(samples).reshape(len(voxels), len(inside)).mean(axis=1)
     return chi.reshape(grid.shape)

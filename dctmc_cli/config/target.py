@@ -1,6 +1,6 @@
-"""The config's `target` and `initial` sections."""
+"""What the config's `target` and `initial` sections share, and the second of them."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -16,11 +16,12 @@ from dctmc_cli.config.fields import (
     names,
 )
 from dctmc_cli.config.presets import PAPER_TARGETS
-from dctmc_cli.config.shapes import Ball, Box, Cylinder, Gaussian, Lengths, Shape
+from dctmc_cli.config.shapes import Ball, Box, Cylinder, Gaussian, Lengths, Polygon, Shape
 
 #: The keys that name a file, which is relative to the config.
 FILE_KEYS = ("path", "density_path")
-_OWN_KEYS = {
+#: The keys that only some kinds read.
+OWN_KEYS: dict[str, tuple[str, ...]] = {
     "shapes": ("shapes", "background"),
     "file": (
         *FILE_KEYS,
@@ -37,10 +38,10 @@ _OWN_KEYS = {
 
 
 class Target(Section):
-    """The body that `simulate` scans."""
+    """A model of the body."""
 
-    kind: Literal["tiny", "small", "large", "shapes", "file"] = "shapes"
-    """The first three are the paper's, and bring their own medium, grid and transducers."""
+    kind: Literal["tiny", "small", "large", "austria", "shapes", "file"] = "shapes"
+    """The first three are the paper's targets."""
     contrast: Complex | None = None
     """χ₀, the factor on `value`, `background` and a file's array. It scales η_χ and η_Φ. By default
     it is the largest |χ|; for the paper's targets 0.3, 0.175 and 0.2."""
@@ -69,6 +70,8 @@ class Target(Section):
     center: Point | None = None
     """Of the file's own grid."""
 
+    own_keys: ClassVar = OWN_KEYS
+
     @model_validator(mode="before")
     @classmethod
     def _infer_kind(cls, values: Any) -> Any:
@@ -78,13 +81,15 @@ class Target(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        for kind, keys in _OWN_KEYS.items():
-            if self.kind != kind and (extra := self.given(*keys)):
+        for kind, keys in self.own_keys.items():
+            own = self.own_keys.get(self.kind, ())
+            if extra := [key for key in self.given(*keys) if key not in own]:
                 raise key_error(extra[0], f"belongs to kind: {kind}, not to kind: {self.kind}")
         if self.kind == "file" and self.path is None:
             raise key_error("path", "is missing; give the file that holds χ")
         if self.kind == "shapes" and not self._is_stated():
-            raise key_error("kind", f"give shapes, a path, or a kind: {', '.join(PAPER_TARGETS)}")
+            kinds = ", ".join([*PAPER_TARGETS, "austria"])
+            raise key_error("kind", f"give shapes, a path, or a kind: {kinds}")
         return self
 
     def _is_stated(self) -> bool:
@@ -114,7 +119,9 @@ def regions(value: Any) -> Any:
 
 
 Region = Annotated[
-    Box | Ball | Cylinder | Gaussian | Mask, Field(discriminator="kind"), BeforeValidator(kinded)
+    Box | Ball | Cylinder | Polygon | Gaussian | Mask,
+    Field(discriminator="kind"),
+    BeforeValidator(kinded),
 ]
 
 

@@ -18,6 +18,9 @@ from dctmc_cli.numerics import Array
 
 log = logging.getLogger(__name__)
 
+#: MATLAB's version 5 files hold arrays of less than MAT_BYTES.
+MAT_BYTES = 2**31
+
 
 def _fields(result: StoredResult, quantity: Quantity) -> dict[str, Array]:
     name = quantity.name.replace("-", "_")
@@ -72,16 +75,22 @@ def labelled(result: StoredResult, quantity: Quantity) -> Any:
     return xarray.Dataset(variables, coordinates, result.attributes())
 
 
-def _npz(result: StoredResult, quantity: Quantity) -> bytes:
+def _npz(variables: dict[str, Array]) -> bytes:
     buffer = io.BytesIO()
-    np.savez_compressed(buffer, **_variables(result, quantity))  # type: ignore[arg-type]
+    np.savez_compressed(buffer, **variables)  # type: ignore[arg-type]
     return buffer.getvalue()
 
 
-def _mat(result: StoredResult, quantity: Quantity) -> bytes:
+def _mat(variables: dict[str, Array]) -> bytes:
     buffer = io.BytesIO()
-    savemat(buffer, _variables(result, quantity), do_compression=True)
+    if max(values.nbytes for values in variables.values()) >= MAT_BYTES:
+        raise InputError("a .mat file holds no array of 2 GB or more; write a .npz")
+    savemat(buffer, variables, do_compression=True)
     return buffer.getvalue()
+
+
+#: The formats that hold any named arrays.
+ARRAY_WRITERS: dict[str, Callable[[dict[str, Array]], bytes]] = {".npz": _npz, ".mat": _mat}
 
 
 def _vtk(result: StoredResult, quantity: Quantity) -> bytes:
@@ -124,8 +133,8 @@ def _vtk(result: StoredResult, quantity: Quantity) -> bytes:
 
 #: The file's content, by the first of these that its name ends in.
 EXPORTERS: dict[str, Callable[[StoredResult, Quantity], bytes]] = {
-    ".npz": _npz,
-    ".mat": _mat,
+    ".npz": lambda result, quantity: _npz(_variables(result, quantity)),
+    ".mat": lambda result, quantity: _mat(_variables(result, quantity)),
     ".vtk": _vtk,
     ".ome.tif": partial(tiff, ome=True),
     ".ome.tiff": partial(tiff, ome=True),

@@ -16,11 +16,16 @@ from dctmc_cli.model.background import highest
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array
 from dctmc_cli.operator.forward import ForwardOperator
+from dctmc_cli.propagators.backend import Backend
 from dctmc_cli.runner.arguments import ConfigLike, as_bytes, as_config
 from dctmc_cli.runner.setup.budget import Budget, simulation_budget
 from dctmc_cli.runner.setup.geometry import build_survey, build_wavenumbers, check_placement
 from dctmc_cli.runner.setup.images import build_target
 from dctmc_cli.runner.setup.media import simulated_medium
+from dctmc_cli.scenes.pictures import PICTURES
+
+#: The largest relative residual of a simulation's solves. Φ then errs by about a third of it.
+LOOSEST = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +38,27 @@ class Experiment:
     measured: Array
     budget: Budget
     medium: Medium
+    #: For the truth's grid, with no density yet.
+    operator: ForwardOperator
+    tolerance: float
+
+
+def _accuracy(config: Config, medium: Medium, backend: Backend) -> tuple[Backend, float]:
+    """The backend and the tolerance of the solves, whose errors must not show in the data."""
+    # With noise to be added, the solve need only stay far below it.
+    level = config.noise.level
+    slack, tolerance = level / 2, min(1e-5, 1e-3 * level)
+    if backend.forced == "spectral" or medium.vector:
+        # Its mesh errs by far more than single precision does.
+        tolerance = float(np.clip(level / 10, SINGLE_PRECISION_TOLERANCE, LOOSEST))
+    if config.target and config.target.kind == "random":
+        # These come by the thousand. On a finer grid they are not meant to be any model's exactly.
+        backend = replace(backend, repeated=True)
+        if config.simulation.refine > 1:
+            slack, tolerance = np.inf, LOOSEST
+        elif level:
+            tolerance = max(tolerance, min(level / 10, LOOSEST))
+    return backend.within(slack), tolerance
 
 
 def prepare(config: Config, max_memory: int | None = None) -> Experiment:
@@ -42,6 +68,7 @@ def prepare(config: Config, max_memory: int | None = None) -> Experiment:
     operator = ForwardOperator(grid, survey, wavenumbers, medium)
     budget = simulation_budget(config, operator, max_memory)
     check_placement(config, operator)
+    backend, tolerance = _accuracy(config, medium, budget.backend)
     return Experiment(
         survey,
         wavenumbers,
@@ -49,6 +76,8 @@ def prepare(config: Config, max_memory: int | None = None) -> Experiment:
         measured_pairs(config, survey),
         budget,
         medium,
+        replace(operator, backend=backend),
+        tolerance,
     )
 
 
@@ -111,20 +140,18 @@ def simulate(config: ConfigLike, *, max_memory: int | str | None = None) -> Data
     """
     config = as_config(config)
     experiment = prepare(config, as_bytes(max_memory))
+    warn_of(coarse_grid(experiment.operator, experiment.truth.chi))
+    return scanned(config, experiment)
+
+
+def scanned(config: Config, experiment: Experiment) -> Dataset:
+    """The data of the experiment's truth."""
     truth, survey, level = experiment.truth, experiment.survey, config.noise.level
     assert truth.grid is not None
-    # With noise to be added, the solve need only stay far below it.
-    tolerance = min(1e-5, 1e-3 * level)
-    if experiment.budget.backend.forced == "spectral" or experiment.medium.vector:
-        # Its mesh errs by far more than single precision does.
-        tolerance = float(np.clip(level / 10, SINGLE_PRECISION_TOLERANCE, 1e-3))
-    backend = experiment.budget.backend.within(level / 2)
-    density = None if truth.density is None else truth.density.ravel()
-    operator = ForwardOperator(
-        truth.grid, survey, experiment.wavenumbers, experiment.medium, backend, density
-    )
+    operator, tolerance = experiment.operator, experiment.tolerance
+    if truth.density is not None:
+        operator = replace(operator, density=truth.density.ravel())
     random = np.random.default_rng(config.noise.seed)
-    warn_of(coarse_grid(operator, truth.chi))
     material, k = config.medium.material, experiment.wavenumbers
     if material:
         # Each shape has a law of its own, so the target is painted again for each frequency.
@@ -150,10 +177,15 @@ def simulate(config: ConfigLike, *, max_memory: int | str | None = None) -> Data
         if isinstance(survey, CameraSurvey) and survey.measured != "field":
             field[...] = survey.camera.recorded(1 + field) - 1
         field[~experiment.measured] = complex(np.nan, np.nan)
-    voxels = experiment.medium.plain and backend.forced not in ("sparse", "spectral")
+    voxels = experiment.medium.plain and operator.backend.forced not in ("sparse", "spectral")
+    grid = config.grid.build()
+    # A picture is defined by its values at points, which a mean over each voxel would blur.
+    sampled = config.target is not None and config.target.family in PICTURES
     return replace(
         planned_data(config, Measurements(survey, k, scattered)),
-        truth=truth.on(config.grid.build()),
+        truth=build_target(config, grid, experiment.medium, survey, k)
+        if sampled
+        else truth.on(grid),
         source=Dataset.source,
         model_grid=truth.grid if voxels and not material else None,
     )

@@ -1,0 +1,1 @@
+"""Seeded random targets: `bodies` that are shapes, and `patterns` that are images."""
