@@ -54,12 +54,18 @@ def _finish(result: "Result", output: Path, as_json: bool, strict: bool) -> None
 @click.command()
 @options.config
 @options.output("The data file to write.")
+@option(
+    "--count",
+    type=click.IntRange(1, 10**8),
+    help="Write a set of this many scenes of a random target, from its seed on.",
+)
 @_COMMON
 def simulate(
     config_path: Path,
     overrides: tuple[str, ...],
     output: Path,
     force: bool,
+    count: int | None,
     threads: int | None,
     max_memory: int | None,
     dry_run: bool,
@@ -68,17 +74,21 @@ def simulate(
     """Compute the data of a config's target.
 
     \b
-    Example:
+    Examples:
       dctmc simulate experiment.yaml -o data.h5 --set noise.level=0.01
+      dctmc simulate cylinders.yaml -o set.h5 --count 1000
     """
     from dctmc_cli import api
     from dctmc_cli.files.data_file import store_data
     from dctmc_cli.files.output import new_output
+    from dctmc_cli.files.sets import store_set
+    from dctmc_cli.runner.experiment.scene_set import Scenes
     from dctmc_cli.runner.experiment.simulation import prepare
     from dctmc_cli.runner.inspection.describe import describe_data
 
     config, _ = _load(config_path, overrides, threads)
-    budget = prepare(config, max_memory).budget
+    scenes = Scenes(config, count, max_memory) if count else None
+    budget = (scenes.experiment if scenes else prepare(config, max_memory)).budget
     if dry_run:
         print_summary(
             budget.summary(config.grid.build().refined(config.simulation.refine)), as_json
@@ -87,9 +97,14 @@ def simulate(
     inputs = [config_path, *config.files()]
     with new_output(output, force, inputs), status_line() as show:
         show("simulating", True)
-        data = api.simulate(config, max_memory=max_memory)
-        store_data(output, data)
-    print_summary(describe_data(data) | {"output": str(output)}, as_json)
+        if scenes:
+            found = scenes.simulated(lambda done: show(f"scene {done} of {count}", False))
+            store_set(output, found)
+            facts = {"scenes": count} | describe_data(found.first)
+        else:
+            store_data(output, data := api.simulate(config, max_memory=max_memory))
+            facts = describe_data(data)
+    print_summary(facts | {"output": str(output)}, as_json)
 
 
 @click.command()

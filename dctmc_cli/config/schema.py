@@ -20,8 +20,9 @@ from dctmc_cli.config.fields import (
     without_new_defaults,
 )
 from dctmc_cli.config.medium import Medium
+from dctmc_cli.config.scene import Scene
 from dctmc_cli.config.solver import SolverSection
-from dctmc_cli.config.target import Initial, Target
+from dctmc_cli.config.target import Initial
 from dctmc_cli.config.transducers import Arrangement, Detectors, wave_kinds
 from dctmc_cli.errors import InputError, blaming
 from dctmc_cli.model.grid import Grid
@@ -119,7 +120,7 @@ class Config(Section):
 
     medium: Medium = Medium()
     grid: GridSection
-    target: Target | None = None
+    target: Scene | None = None
     initial: Initial | None = None
     sources: Arrangement | None = None
     detectors: Detectors | None = None
@@ -130,7 +131,8 @@ class Config(Section):
     solver: SolverSection = SolverSection()
     calibration: CalibrationSection | None = None
     sweep: dict[str, Any] | None = None
-    """For `dctmc sweep`: dotted keys, each with a list of values."""
+    """For `dctmc sweep`: dotted keys, each with a list of values. Keys that are joined by commas
+    move together."""
 
     _source: str = PrivateAttr("config")
 

@@ -61,6 +61,7 @@ def describe_file(path: Path) -> dict[str, Any]:
     content = read_any(path)
     with reading(latest(path)) as reader:
         header = {key: reader.attribute(key) for key in ("format_version", "dctmc_version")}
+        header |= {"scenes": reader.dataset("scenes/seed").size} if reader.has("scenes") else {}
     if isinstance(content, StoredResult):
         own = content.summary() | grid_section(content.grid) | describe_data(content.data)
         return {"kind": "result"} | own | header | {"config": content.config}

@@ -10,11 +10,13 @@ from scipy import ndimage
 
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.config.materials import material
-from dctmc_cli.config.presets import PAPER_TARGETS
+from dctmc_cli.config.presets import PAPER_TARGETS, austria
+from dctmc_cli.config.scene import Scene
 from dctmc_cli.config.schema import Config
-from dctmc_cli.config.shapes import Shape, paint
+from dctmc_cli.config.shapes import Box, Shape, paint
 from dctmc_cli.config.target import Mask, Region, Target
 from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, Truth
 from dctmc_cli.importing.models import read_mask
 from dctmc_cli.model.fields import Model
@@ -23,11 +25,17 @@ from dctmc_cli.model.materials import Dispersion
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.numerics import Array
 from dctmc_cli.runner.setup.model_files import UNLIKELY, Conversion, ModelReader
+from dctmc_cli.runner.setup.stacks import StackReader
+from dctmc_cli.scenes.bodies import BODIES, bodies
+from dctmc_cli.scenes.pictures import picture
+from dctmc_cli.scenes.textures import texture
 
 log = logging.getLogger(__name__)
 
 #: The maps of materials should stand for a starting model to within this, relatively.
 MAPS_MISFIT = 0.1
+#: A random body whose material is not stated is this range of times as permittive as its medium.
+USUAL_PERMITTIVITY = 1.1, 1.5
 
 
 def _shape_chi(config: Config, target: Target, shape: Shape, conversion: Conversion) -> complex:
@@ -61,15 +69,67 @@ def _painted(
     return chi, paint(grid, 1, [(s, (s.density or unit) / unit) for s in shapes]).real
 
 
+def _contrast(
+    config: Config, scene: Scene, conversion: Conversion, random: np.random.Generator
+) -> complex | None:
+    """χ₀, from whichever key states the material. A range gives a new draw each time."""
+    share = random.random()
+    for key in scene.given("permittivity", "wave_speed"):
+        if isinstance(stated := getattr(scene, key), list):
+            stated = stated[0] + share * (stated[-1] - stated[0])
+        with config.blaming(f"target.{key}"):
+            return _shape_chi(config, scene, Box(kind="box", size=[1], **{key: stated}), conversion)
+    if scene.contrast is not None or scene.family in (None, "images"):
+        return scene.contrast
+    return float(np.interp(share, (0, 1), USUAL_PERMITTIVITY) - 1) / (4 * np.pi)
+
+
+def _pattern(reader: ModelReader, grid: Grid) -> Array:
+    """What χ₀ multiplies. Where that is a material's, the file's largest value stands for it."""
+    target = reader.target
+    stated = isinstance(target, Scene) and target.given("permittivity", "wave_speed")
+    return reader.chi(grid) / reader.peak if stated else reader.chi(grid)
+
+
+def _drawn(
+    config: Config, scene: Scene, grid: Grid, medium: Medium, conversion: Conversion
+) -> Array:
+    """χ of a random target. Its geometry and its materials have random numbers of their own, so
+    that a sweep over the one leaves the other as it is."""
+    places, materials = (np.random.default_rng([scene.seed or 0, stream]) for stream in (2, 3))
+
+    def contrast() -> complex:
+        found = _contrast(config, scene, conversion, materials)
+        return 1 if found is None else found
+
+    if scene.family == "images":
+        return contrast() * _pattern(StackReader(config, "target", medium, conversion), grid)
+    try:
+        if scene.family in BODIES:
+            return paint(grid, 0, [(body, contrast()) for body in bodies(scene, grid, places)])
+        pattern = texture if scene.family == "textures" else picture
+        return contrast() * pattern(scene, grid, places)
+    except ValueError as error:
+        raise InputError(f"{config.source}: target.{error}") from None
+
+
 def _image(
     config: Config, key: str, grid: Grid, medium: Medium, conversion: Conversion
 ) -> tuple[Array, Array | None]:
     """χ and ρ in the shape of the config's grid, or of a refinement of it."""
     target, density = getattr(config, key), None
+    if isinstance(target, Scene) and target.kind != "random":
+        stated = _contrast(config, target, conversion, np.random.default_rng(0))
+        target = target.model_copy(update={"contrast": stated})
+    if target.kind == "austria":
+        shapes = austria(grid, config.grid.unit)
+        target = target.model_copy(update={"kind": "shapes", "shapes": shapes})
     contrast = 1 if target.contrast is None else target.contrast
-    if target.kind == "file":
+    if target.kind == "random":
+        chi = _drawn(config, target, grid, medium, conversion)
+    elif target.kind == "file":
         reader = ModelReader(config, key, medium, conversion)
-        chi, density = contrast * reader.chi(grid), reader.density(grid)
+        chi, density = contrast * _pattern(reader, grid), reader.density(grid)
     elif target.kind == "shapes":
         with config.blaming(f"{key}.shapes"):
             chi, density = _painted(config, target, grid, conversion)

@@ -86,11 +86,14 @@ class ModelReader:
     def _error(self, name: str, message: str) -> InputError:
         return self.config.error(f"{self.key}.{name}", message)
 
+    def _open(self, path: Path, variable: str | None, usual: str) -> ModelFile:
+        return read_model(path, self.key, variable, usual, self.target.shape)
+
     def _read(self, name: str, variable: str | None, usual: str) -> ModelFile:
         """With its axes in our order and direction."""
         target, ndim = self.target, len(self.config.grid.shape)
         path = Path(getattr(target, name))
-        file = read_model(path, self.key, variable, usual, target.shape)
+        file = self._open(path, variable, usual)
         values = file.values if file.values.ndim == ndim else file.values.squeeze()
         order = target.axes or "xyz"[:ndim]
         if values.ndim != ndim or len(order) != ndim or not values.size:
@@ -223,6 +226,10 @@ class ModelReader:
     def _file(self) -> ModelFile:
         usual = (self.target.quantity or "chi").replace("-", "_")
         return self._read("path", self.target.variable, "chi" if usual == "auto" else usual)
+
+    @property
+    def peak(self) -> float:
+        return float(np.abs(self._file.values).max()) or 1.0
 
     def chi(self, grid: Grid) -> Array:
         target, file = self.target, self._file
