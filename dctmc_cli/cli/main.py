@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from dctmc_cli import __version__
-from dctmc_cli.cli import compute, convert, importing, inspect, plot, report, sweep
+from dctmc_cli.cli import compute, convert, importing, inspect, plot, report, sweep, table
 from dctmc_cli.cli.options import limit_threads
 from dctmc_cli.cli.terminal import forgiving
 from dctmc_cli.errors import DctmcError, InputError, Interrupted
@@ -87,6 +87,7 @@ for _command in (
     compute.invert,
     compute.run,
     sweep.sweep,
+    table.table,
     plot.plot,
     report.report,
     importing.import_,

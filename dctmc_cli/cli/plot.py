@@ -48,6 +48,11 @@ def _ordered(flag: str, limits: tuple[float, float] | None) -> None:
         raise InputError(f"{flag}: give two finite numbers, the lower first")
 
 
+def _at_most(most: int, count: int) -> None:
+    if count > most:
+        raise InputError(f"this figure takes at most {most} file(s), not {count}; give fewer")
+
+
 _SIZE = Parsed("size", _inches)
 
 
@@ -59,13 +64,17 @@ def plot() -> None:
     Examples:
       dctmc plot slices result.h5 -o slices.png --quantity permittivity
       dctmc plot convergence a.h5 b.h5 -o figure.pdf --width 8.6cm --panels eta-chi,eta-phi
-      dctmc plot compare study/*.h5 -o compare.png
+      dctmc plot compare study -o compare.png
+      dctmc plot metric study --x target.contrast --y error -o error.pdf --width 8.6cm
       dctmc plot geometry experiment.yaml -o geometry.svg
     """
 
 
 def _figure(metavar: str) -> Callable[[Callable[..., "Figure"]], click.Command]:
-    """Make a command of a function that turns files into a figure; "..." allows several."""
+    """Make a command of a function that turns files into a figure; "..." allows several.
+
+    A figure of a STUDY chooses among its runs, and so takes any number.
+    """
 
     def register(draw: Callable[..., "Figure"]) -> click.Command:
         @functools.wraps(draw)
@@ -76,13 +85,10 @@ def _figure(metavar: str) -> Callable[[Callable[..., "Figure"]], click.Command]:
             from dctmc_cli.plotting.layout import Layout, drawing
 
             layout = Layout(*(flags.pop(key) for key in ("width", "height", "style")))
-            output = output or Path(f"{paths[0].stem}-{draw.__name__}.png")
+            output = output or Path(f"{paths[0].absolute().stem}-{draw.__name__}.png")
             check_format(output)
-            most = MOST_FILES if metavar.endswith("...") else 1
-            if len(paths) > most:
-                raise InputError(
-                    f"this figure takes at most {most} file(s), not {len(paths)}; give fewer"
-                )
+            if metavar != "STUDY...":
+                _at_most(MOST_FILES if metavar.endswith("...") else 1, len(paths))
             with new_output(output, force, paths), drawing(layout):
                 save(draw(paths, **flags), output)
             click.echo(output)
@@ -142,17 +148,52 @@ def slices(
     return slices_figure(results, _view(**flags), labels)
 
 
-@_figure("RESULT...")
+@_figure("STUDY...")
 @_view_flags
 @_labels
+@option("--seed", type=click.IntRange(0), help="The one to show; by default the lowest.")
+@options.where
 def compare(
-    paths: tuple[Path, ...], labels: tuple[str, ...], at: float | None, **flags: Any
+    paths: tuple[Path, ...],
+    labels: tuple[str, ...],
+    at: float | None,
+    seed: int | None,
+    where: tuple[str, ...],
+    **flags: Any,
 ) -> "Figure":
-    """Reconstructions in a table of methods by contrasts."""
+    """One seed's images in a table of methods by contrasts, from a sweep's folder or results."""
     from dctmc_cli.plotting.compare import compare_figure
+    from dctmc_cli.studies.runs import one_seed, read_runs
 
+    if labels and (any(path.is_dir() for path in paths) or where or seed is not None):
+        raise InputError("--label names the files as they are given; drop it, or give only results")
+    runs, note = one_seed([] if labels else read_runs(paths, where), seed)
+    runs = [run for run in runs if run.has_image]
+    paths = paths if labels else tuple(run.path for run in runs)
+    if not paths:
+        raise InputError("none of these runs has an image; summary.csv says why")
+    _at_most(MOST_FILES, len(paths))
     results = [result.at(at) for result in _results(paths, labels)]
-    return compare_figure(results, _view(**flags), labels)
+    return compare_figure(results, _view(**flags), labels, runs, note)
+
+
+@_figure("STUDY...")
+@option("--x", "x", required=True, metavar="KEY", help="The setting, such as target.contrast.")
+@option(
+    "--y", "y", default="error", metavar="METRIC", help="As for `dctmc table`; by default error."
+)
+@options.where
+@option("--log-x/--linear-x", default=None, help="By default log, if the values differ tenfold.")
+@option("--log-y/--linear-y", default=None, help="The same.")
+def metric(
+    paths: tuple[Path, ...], x: str, y: str, where: tuple[str, ...], **flags: Any
+) -> "Figure":
+    """A curve for each method of a sweep, with its standard deviation over the seeds."""
+    from dctmc_cli.plotting.metric import metric_figure
+    from dctmc_cli.studies.runs import known_key, known_metric, read_runs
+
+    y, runs = known_metric("--y", y), read_runs(paths, where)
+    return metric_figure(runs, known_key("--x", x, runs), y, **flags)
 
 
 @_figure("RESULT...")

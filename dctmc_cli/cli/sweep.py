@@ -60,6 +60,7 @@ def sweep(
     Examples:
       dctmc sweep study.yaml -o study --jobs 2
       dctmc sweep one.yaml -o study --set 'sweep.target.contrast=[0.1, 0.5, 1]'
+      dctmc sweep study.yaml -o study --plugin my_solver.py
       dctmc sweep study.yaml -o study --shard 3/10
       dctmc sweep grid.yaml -o scans --data monday.h5 --data tuesday.h5
     """
@@ -92,7 +93,8 @@ def sweep(
             outcome = "skipped" if row["skipped"] else row["status"]
             show(f"[{done}/{len(study.points)}] {outcome} {row['file']}", not row["skipped"])
             if row["status"] in ("failed", "busy"):
-                log.error("%s: %s", row["file"], row["reason"])
+                lines = f"{row['file']}: {row['reason']}", row.get("traceback")
+                log.error("%s", "\n".join(filter(None, lines)))
 
         logging.getLogger("dctmc_cli.runner").setLevel(max(logging.WARNING, log.level))
         try:
@@ -106,12 +108,12 @@ def sweep(
         facts = {"summary": str(study.summary_path), "counts": counts, "skipped": skipped}
         print_summary(facts | {"with_caveats": doubted, "runs": rows}, True)
     else:
-        figures = ["status", "misfit", "eta_chi", "iterations", "seconds", "caveats"]
+        figures = ["status", "misfit", "error", "eta_chi", "iterations", "seconds", "caveats"]
         cells = [
             [*map(as_text, row["values"].values()), *(shown(row.get(f)) for f in figures)]
             for row in rows
         ]
-        print_table([*study.axes, *figures], cells)
+        print_table([*study.keys, *figures], cells)
         tally = ", ".join(f"{count} {status}" for status, count in counts.items()) or "no runs"
         tally += f", {doubted} with caveats" * bool(doubted)
         click.echo(f"{tally} ({skipped} skipped as finished); see {study.summary_path}")

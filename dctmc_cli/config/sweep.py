@@ -6,7 +6,7 @@ import json
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -27,7 +27,8 @@ class SweepPoint:
     values: dict[str, Any]
 
     def applied_to(self, document: Document) -> Document:
-        for key, value in self.values.items():
+        """A whole section is set before any key inside it, whichever the sweep lists first."""
+        for key, value in sorted(self.values.items(), key=lambda item: item[0].count(".")):
             if key != DATA:
                 origin = document.origins.get(("sweep", key), "sweep")
                 document = document.with_value(key, value, origin)
@@ -41,12 +42,29 @@ def as_text(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False, sort_keys=True).replace('"', "")
 
 
-def _flatten(node: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in node.items():
+def flattened(node: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each dotted key with its value. Keys that are joined by commas each get the prefix."""
+    for name, value in node.items():
+        key = ",".join(
+            start + end.strip() for start in prefix.split(",") for end in name.split(",")
+        )
         if isinstance(value, dict) and value:
-            yield from _flatten(value, f"{prefix}{key}.")
+            yield from flattened(value, key.replace(",", ".,") + ".")
         else:
-            yield prefix + key, value
+            yield key, value
+
+
+def swept_keys(axes: Iterable[str]) -> list[str]:
+    """An axis is one key, or several that move together, with commas between them."""
+    return [key for axis in axes for key in axis.split(",")]
+
+
+def _each(axis: str, value: Any) -> dict[str, Any]:
+    """A list with an entry for each of an axis's keys is dealt out; all get any other value."""
+    keys = swept_keys([axis])
+    if keys[1:] and isinstance(value, list) and len(value) == len(keys):
+        return dict(zip(keys, value, strict=True))
+    return dict.fromkeys(keys, value)
 
 
 def labelled(paths: Sequence[Path]) -> dict[str, Path]:
@@ -62,16 +80,19 @@ def labelled(paths: Sequence[Path]) -> dict[str, Path]:
 
 
 def sweep_axes(document: Document, data: Sequence[str] = ()) -> dict[str, list[Any]]:
-    """Each swept key with its values, after the labels of the `data` files if those vary too."""
+    """Each axis with its values, after the labels of the `data` files if those vary too."""
     section, where = document.values.get("sweep") or {}, document.where(("sweep",))
     if not isinstance(section, dict) or not (section or data):
         raise InputError(
             f"{where}: sweep: is missing; add one, as in sweep: {{noise.seed: [1, 2]}}"
         )
-    axes = dict(_flatten(section))
+    axes = dict(flattened(section))
+    for key, count in Counter(swept_keys(key for key, _ in flattened(section))).items():
+        if count > 1:
+            raise InputError(f"{where}: sweep.{key}: is swept twice; keep one")
     for key, values in axes.items():
         here = f"{document.where(('sweep', key))}: sweep.{key}"
-        if key == DATA:
+        if DATA in swept_keys([key]):
             raise InputError(f"{here}: is no key of a config; give each file with its own --data")
         if not isinstance(values, list) or not values:
             raise InputError(f"{here}: must be a list of one or more values, in [ ]")
@@ -93,7 +114,9 @@ def sweep_points(axes: dict[str, list[Any]]) -> Iterator[SweepPoint]:
     keeps apart values that look alike once they are made safe for a file name.
     """
     for combination in itertools.product(*axes.values()):
-        values = dict(zip(axes, combination, strict=True))
+        values: dict[str, Any] = {}
+        for axis, value in zip(axes, combination, strict=True):
+            values |= _each(axis, value)
         shown = values | ({DATA: values[DATA].removesuffix(".h5")} if DATA in values else {})
         words = "_".join(f"{key.split('.')[-1]}-{as_text(value)}" for key, value in shown.items())
         slug = re.sub(r"\.\.+|[^A-Za-z0-9._+-]+", "-", words)

@@ -14,6 +14,7 @@ from dctmc_cli.config.sweep import as_text
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.result import StoredResult
 from dctmc_cli.plotting.labels import described, settings_of, unique_labels, varying_keys
+from dctmc_cli.studies.runs import is_number
 from dctmc_cli.text import counting_key, suggestion
 
 DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)))
@@ -21,7 +22,7 @@ MARKERS = "osv^DpP*<>"
 #: From dark to light, for settings that have no order.
 COLOURS = ("#000000", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 #: What users call the settings that a legend names otherwise.
-_NAMES = {"": "method", "χ₀": "contrast"}
+_NAMES = {"": "method", "χ₀": "contrast", "ε": "permittivity", "c": "wave_speed"}
 
 Style = dict[str, Any]
 
@@ -45,10 +46,6 @@ def _key(flag: str, name: str, keys: list[str]) -> str:
     )
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
-
-
 def _levels(settings: list[dict[str, Any]], keys: list[str]) -> tuple[list[str], list[int]]:
     """The names of the values that those keys take together, in order, and each run's number."""
 
@@ -57,7 +54,7 @@ def _levels(settings: list[dict[str, Any]], keys: list[str]) -> tuple[list[str],
 
     def order(run: dict[str, Any]) -> list[Any]:
         values = [run.get(key) for key in keys]
-        return [(0, v) if _is_number(v) else (1, counting_key(as_text(v))) for v in values]
+        return [(0, v) if is_number(v) else (1, counting_key(as_text(v))) for v in values]
 
     names = list(dict.fromkeys(map(name, sorted(settings, key=order))))
     return names, [names.index(name(run)) for run in settings]
@@ -90,7 +87,7 @@ def _coloured(count: int, ordered: bool) -> list[Style]:
     ]
 
 
-def _one_by_one(names: list[str]) -> Curves:
+def one_by_one(names: list[str]) -> Curves:
     styles = [
         style | {"linestyle": DASHES[index % len(DASHES)]}
         for index, style in enumerate(_coloured(len(names), False))
@@ -100,7 +97,7 @@ def _one_by_one(names: list[str]) -> Curves:
 
 def _default_dash(settings: list[dict[str, Any]], keys: list[str]) -> list[str]:
     """The keys that have no order, such as the method; or else the one with the fewest values."""
-    words = [key for key in keys if not all(_is_number(run.get(key)) for run in settings)]
+    words = [key for key in keys if not all(is_number(run.get(key)) for run in settings)]
     choices = [words, *sorted(([key] for key in keys), key=lambda k: len(_levels(settings, k)[0]))]
     few = (
         c for c in choices if 0 < len(c) < len(keys) and len(_levels(settings, c)[0]) <= len(DASHES)
@@ -123,7 +120,7 @@ def curves_for(
     keys = _independent(settings, list(dict.fromkeys([*by_colour, *by_dash, *varying])))
     if not (colour or dash):
         if labels or not keys or len(_levels(settings, keys)[0]) < len(results):
-            return _one_by_one(list(labels) or unique_labels(results))
+            return one_by_one(list(labels) or unique_labels(results))
         by_dash = _default_dash(settings, keys)
     elif not dash:
         by_dash = [key for key in keys if key not in by_colour]
@@ -132,7 +129,7 @@ def curves_for(
     legend: list[tuple[str, Style]] = []
     if by_colour:
         names, numbers = _levels(settings, by_colour)
-        marks = _coloured(len(names), all(_is_number(run.get(by_colour[0])) for run in settings))
+        marks = _coloured(len(names), all(is_number(run.get(by_colour[0])) for run in settings))
         styles = [style | marks[n] for style, n in zip(styles, numbers, strict=True)]
         legend += zip(names, marks, strict=True)
     if by_dash:

@@ -4,21 +4,37 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
-from dctmc_cli.config.sweep import as_text
+from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.result import StoredResult
+from dctmc_cli.studies.runs import setting_text
+
+#: The symbol and the quantity of each key that states the material of a whole target.
+MATERIALS = {"permittivity": ("ε", "permittivity"), "wave_speed": ("c", "wave-speed")}
+
+
+def stated_material(data: Dataset) -> str | None:
+    """The key of `MATERIALS` that the data's target has, if any."""
+    return next((key for key in MATERIALS if key in data.config.get("target", {})), None)
+
+
+def strength_of(data: Dataset) -> dict[str, Any]:
+    """The target's material as its config states it, or else its χ₀, by its symbol."""
+    if key := stated_material(data):
+        return {MATERIALS[key][0]: data.config["target"][key]}
+    return {"χ₀": float(f"{data.truth.contrast:.6g}")} if data.truth else {}
 
 
 def settings_of(result: StoredResult) -> dict[str, Any]:
     """The settings of the data and of the solver, under short names."""
-    settings: dict[str, Any] = {"": result.method}
-    if result.data.truth is not None:
-        settings["χ₀"] = float(f"{result.data.truth.contrast:.6g}")
+    settings: dict[str, Any] = {"": result.method} | strength_of(result.data)
     settings |= {
         k: v for k, v in result.config.get("solver", {}).items() if k not in ("method", "variant")
     }
     made = result.data.config
     settings |= {f"noise {key}": value for key, value in made.get("noise", {}).items()}
-    settings["target"] = made.get("target", {}).get("kind")
+    target = made.get("target", {})
+    settings["target"] = target.get("family", target.get("kind"))
+    settings["target seed"] = target.get("seed")
     settings["sources"] = len(result.data.measurements.survey.sources)
     return settings
 
@@ -29,14 +45,10 @@ def varying_keys(settings: list[dict[str, Any]]) -> list[str]:
     return [key for key in keys if any(run.get(key) != settings[0].get(key) for run in settings)]
 
 
-def _value_text(value: Any) -> str:
-    return f"{value:.12g}" if isinstance(value, float) else as_text(value)
-
-
 def described(run: dict[str, Any], keys: list[str]) -> str:
     """Those of the `keys` that the run's settings state, with their values."""
     stated = [key for key in keys if run.get(key) is not None]
-    return ", ".join(f"{key} = {_value_text(run[key])}" if key else run[key] for key in stated)
+    return ", ".join(f"{key} = {setting_text(run[key])}" if key else run[key] for key in stated)
 
 
 def distinct_labels(results: Sequence[StoredResult], ignore: Collection[str] = ()) -> list[str]:

@@ -11,6 +11,7 @@ from dctmc_cli.files.quantities import Quantity
 from dctmc_cli.files.result import StoredResult
 from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.canvas import PAPER_RANGE, range_colours, signed_colours, value_colours
+from dctmc_cli.plotting.labels import MATERIALS, stated_material
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,11 @@ class View:
         lacking = any(data.wave_speed is None for data in scans)
         return [None if lacking and data.wave_speed else self.wave_speed for data in scans]
 
+    def _name(self, scans: Sequence[Dataset]) -> str | None:
+        """Simulated targets that all state one kind of material are shown as that."""
+        (key, *others), usual = {*map(stated_material, scans)}, any(s.permittivity for s in scans)
+        return self.quantity or (MATERIALS[key][1] if key and not (others or usual) else None)
+
     def _scales(self, quantities: list[Quantity], scans: Sequence[Dataset]) -> list[Scale]:
         pairs = list(zip(quantities, scans, strict=True))
         scales = []
@@ -95,7 +101,7 @@ class View:
         """Each with its own background, frequency and kind."""
         scans = [result.data for result in results]
         quantities = [
-            result.quantity(self.quantity, speed, self.increment)
+            result.quantity(self._name(scans), speed, self.increment)
             for result, speed in zip(results, self._speeds(scans), strict=True)
         ]
         return [
@@ -106,7 +112,7 @@ class View:
     def of_targets(self, scans: Sequence[Dataset]) -> list[Scale]:
         """The same for the truths of data sets."""
         quantities = [
-            Quantity.of(self.quantity, data, speed, increment=self.increment)
+            Quantity.of(self._name(scans), data, speed, increment=self.increment)
             for data, speed in zip(scans, self._speeds(scans), strict=True)
         ]
         return self._scales(quantities, scans)

@@ -1,6 +1,5 @@
 """The page of a sweep: a table that sorts, with a thumbnail for each run."""
 
-import csv
 import io
 import math
 from collections import Counter
@@ -19,34 +18,20 @@ from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.plotting.labels import settings_of, varying_keys
 from dctmc_cli.report.page import ETA_CHI, Markup, number, page, picture, tag
 from dctmc_cli.report.result import standing
-from dctmc_cli.text import text_lines
+from dctmc_cli.studies.scores import scores_of
+from dctmc_cli.studies.summaries import read_summaries, result_names
 
 #: A thumbnail has at most PIXELS pixels along a side.
 PIXELS = 64
 _FIGURES = {
     "misfit": "misfit",
+    "error": "error",
     "eta_chi": ETA_CHI,
     "iterations": "iterations",
     "seconds": "seconds",
 }
 
 Row = dict[str, Any]
-
-
-def _summaries(folder: Path) -> dict[str, Row]:
-    """The rows of the sweep's own tables, which also know the runs that left no result."""
-    rows = {}
-    for path in sorted(folder.glob("summary*.csv"), key=lambda path: path.stat().st_mtime):
-        try:
-            header, *lines = csv.reader(text_lines(path, limits.TEXT_BYTES))
-            swept = header[1 : header.index("status")]
-        except (csv.Error, ValueError):
-            raise InputError(f"{path}: is not a sweep's summary; run the sweep again") from None
-        for line in filter(None, lines):
-            cells = {key: cell.removeprefix("'") for key, cell in zip(header, line, strict=False)}
-            outcome = {key: cells.get(key, "") for key in ("status", "reason")}
-            rows[line[0]] = outcome | {"values": {key: cells.get(key, "") for key in swept}}
-    return rows
 
 
 def _thumbnail(result: StoredResult) -> Markup:
@@ -65,12 +50,7 @@ def _thumbnail(result: StoredResult) -> Markup:
 
 
 def _runs(folder: Path) -> dict[str, Row]:
-    rows = _summaries(folder)
-    names = {
-        path.name.removesuffix(".checkpoint")
-        for kind in ("h5", "h5.checkpoint")
-        for path in folder.glob(f"*.{kind}")
-    }
+    rows, names = read_summaries(folder), result_names(folder)
     if len(names | rows.keys()) > limits.REPORT_RUNS:
         raise InputError(
             f"{folder}: has over the limit of {limits.REPORT_RUNS:,} runs; read summary.csv"
@@ -80,10 +60,14 @@ def _runs(folder: Path) -> dict[str, Row]:
             if not is_result(folder / name):
                 continue
             result = read_result(latest(folder / name))
-            row = result.summary() | {
-                "thumbnail": _thumbnail(result),
-                "settings": settings_of(result),
-            }
+            row = (
+                result.summary()
+                | scores_of(result)
+                | {
+                    "thumbnail": _thumbnail(result),
+                    "settings": settings_of(result),
+                }
+            )
         except InputError as error:
             row = {"status": "unreadable", "reason": str(error)}
         rows[name] = rows.get(name, {}) | row

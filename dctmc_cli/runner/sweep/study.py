@@ -8,9 +8,12 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from dctmc_cli.config.fields import name
 from dctmc_cli.config.loading import Document, with_files_under
-from dctmc_cli.config.sweep import DATA, SweepPoint, labelled, sweep_axes, sweep_points
-from dctmc_cli.errors import InputError
+from dctmc_cli.config.plugins import files_in_use
+from dctmc_cli.config.solver import named_plugin
+from dctmc_cli.config.sweep import DATA, SweepPoint, labelled, sweep_axes, sweep_points, swept_keys
+from dctmc_cli.errors import InputError, blaming
 from dctmc_cli.files.output import claimed, replace_content
 from dctmc_cli.files.result import EXIT_CODES
 from dctmc_cli.files.tables import csv_bytes
@@ -20,6 +23,7 @@ from dctmc_cli.runner.experiment.job import JobOptions
 from dctmc_cli.runner.sweep import pools
 from dctmc_cli.runner.sweep.task import failure, pending
 from dctmc_cli.signals import postponed
+from dctmc_cli.studies.scores import SCORES
 
 FIGURES = (
     "misfit",
@@ -29,6 +33,7 @@ FIGURES = (
     "seconds",
     "active_voxels",
     "wrongly_pruned",
+    *SCORES,
 )
 
 Row = dict[str, Any]
@@ -51,21 +56,35 @@ class SweepOptions:
 
 
 class Sweep:
-    """The runs of this shard. A config that is wrong in every run is refused at once."""
+    """The runs of this shard. A config that is wrong in every run is refused at once, and so
+    is one that names an unknown method or prior in any."""
 
     def __init__(self, document: Document, folder: Path, options: SweepOptions) -> None:
         self.data = labelled(options.data)
         self.axes = sweep_axes(document, list(self.data))
+        self.keys = swept_keys(self.axes)
         self.document = replace(document, values=document.values | {"sweep": None})
         self.folder = folder.absolute()
         self.options = options
         index, count = options.shard
         points = list(sweep_points(self.axes))
+        self._refuse_unknown_names()
         self._refuse_if_hopeless(points)
         self.points = points[(index - 1) % count :: count]
         self.summary_path = folder / (
             "summary.csv" if count == 1 else f"summary-{index}-of-{count}.csv"
         )
+
+    def _refuse_unknown_names(self) -> None:
+        for point in sweep_points(
+            {axis: own for axis, own in self.axes.items() if "solver" in axis}
+        ):
+            document = point.applied_to(self.document)
+            section = document.values.get("solver")
+            for key in ("method", "prior") if isinstance(section, dict) else ():
+                if isinstance(stated := name((section or {}).get(key)), str):
+                    with blaming(f"{document.where(('solver', key))}: solver.{key}"):
+                        named_plugin(key, stated)
 
     def _refuse_if_hopeless(self, points: list[SweepPoint]) -> None:
         errors = []
@@ -92,6 +111,7 @@ class Sweep:
             "start": options.start and str(options.start.absolute()),
             "options": asdict(job),
             "threads": threads,
+            "plugins": files_in_use(),
         }
         return json.dumps(task)
 
@@ -137,10 +157,10 @@ class Sweep:
 
     def _csv(self, rows: list[Row]) -> bytes:
         lines: list[list[Any]] = [
-            ["file", *self.axes, "status", *FIGURES, "reason", "caveats", "caveat_codes"]
+            ["file", *self.keys, "status", *FIGURES, "reason", "caveats", "caveat_codes"]
         ]
         for row in rows:
-            figures = [row.get(name) for name in FIGURES]
+            figures = [row.get(figure) for figure in FIGURES]
             cells = [row["file"], *row["values"].values(), row["status"], *figures, row["reason"]]
             codes = [caveat["code"] for caveat in row.get("caveats", [])]
             lines.append([*cells, len(codes), " ".join(codes)])

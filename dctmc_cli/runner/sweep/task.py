@@ -9,16 +9,19 @@ from pathlib import Path
 from typing import Any
 
 from dctmc_cli.config.loading import Document
+from dctmc_cli.config.plugins import use_files
 from dctmc_cli.config.schema import Config
 from dctmc_cli.errors import DctmcError, Interrupted
 from dctmc_cli.files.data_file import read_data, store_data
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.output import OutputBusyError, claimed
 from dctmc_cli.numerics.threads import set_thread_count
+from dctmc_cli.plugins.plugin import PluginError
 from dctmc_cli.runner.experiment.job import JobOptions, invert_to_file
 from dctmc_cli.runner.experiment.simulation import data_settings, simulate
 from dctmc_cli.runner.result import read_result
 from dctmc_cli.signals import interruptible
+from dctmc_cli.studies.scores import scores_of
 from dctmc_cli.text import read_bytes
 
 
@@ -39,6 +42,7 @@ def _shared_data(config: Config, folder: Path, options: JobOptions) -> Dataset:
 
 def _run(task: dict[str, Any]) -> dict[str, Any]:
     options = JobOptions(**task["options"])
+    use_files(task["plugins"])
     config = Document(task["config"], task["source"]).check()
     output = Path(task["output"])
     if task["threads"]:
@@ -52,7 +56,7 @@ def _run(task: dict[str, Any]) -> dict[str, Any]:
         after.st_ino,
         after.st_mtime_ns,
     )
-    return result.summary() | {"skipped": untouched}
+    return result.summary() | scores_of(result) | {"skipped": untouched}
 
 
 def failure(reason: str, status: str = "failed") -> dict[str, Any]:
@@ -75,6 +79,8 @@ def run_task(task: str) -> str:
         if stop.number is not None:
             raise
         row = pending()
+    except PluginError as error:
+        row = failure(error.summary) | {"traceback": error.trace}
     except DctmcError as error:
         row = failure(str(error))
     except Exception as error:

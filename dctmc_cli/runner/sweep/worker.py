@@ -8,6 +8,7 @@ import sys
 import threading
 
 from dctmc_cli.errors import Interrupted
+from dctmc_cli.memory import keep_freed_memory
 from dctmc_cli.runner.sweep.task import run_task
 from dctmc_cli.signals import interruptible
 
@@ -23,8 +24,12 @@ def _listen(tasks: "queue.SimpleQueue[str]") -> None:
 
 
 def main() -> None:
+    keep_freed_memory()
     logging.basicConfig(format="warning: %(message)s", level=int(sys.argv[1]))
     tasks: queue.SimpleQueue[str] = queue.SimpleQueue()
+    # Only rows may reach the sweep, whatever a plug-in or a library that it calls may print.
+    rows = os.fdopen(os.dup(sys.stdout.fileno()), "w")
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     try:
         with interruptible():
             threading.Thread(target=_listen, args=(tasks,), daemon=True).start()
@@ -33,7 +38,7 @@ def main() -> None:
                     task = tasks.get(timeout=0.1)
                 except queue.Empty:
                     continue
-                print(run_task(task), flush=True)
+                print(run_task(task), file=rows, flush=True)
     except (Interrupted, BrokenPipeError):
         os._exit(0)
 
