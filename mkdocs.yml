@@ -21,6 +21,7 @@ nav:
       - tutorials/antennas.md
       - tutorials/breast.md
       - tutorials/wells.md
+      - tutorials/study.md
   - Guides:
       - choosing.md
       - measurements.md
@@ -31,11 +32,14 @@ nav:
       - trust.md
       - figures.md
       - batch.md
+      - scenes.md
+      - plugins.md
       - python.md
   - Background:
       - method.md
       - paper.md
       - performance.md
+      - benchmarks.md
       - glossary.md
   - Reference:
       - reference/commands.md

@@ -138,6 +138,8 @@ METHODS = {
     "Result": ["summary", "to_xarray", "plot"],
     "ForwardOperator": ["__call__", "linearize", "subset"],
     "Linearization": ["jvp", "vjp", "as_linear_operator"],
+    "SolverProblem": ["project", "matrices"],
+    "PaperMatrices": ["radiate", "polarizability", "susceptibility", "total_fields"],
 }
 
 
