@@ -6,6 +6,7 @@ import numpy as np
 
 from dctmc_cli.data.consistency import leading_span, likeness, sampled_rows, unreachable_part
 from dctmc_cli.data.fill import Filled, fill_missing
+from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.noise import (
     could_be_noise,
     matrix_noise,
@@ -43,6 +44,9 @@ class FrequencyData:
     Of the `count` entries, each measurement supplies `copies`. The `operator` is theirs.
     `held_out` marks the entries that test a fit; for whole shots it has a single row. `band_h`
     is the background's band in radians a voxel, which for a wave is Re kh.
+
+    If the entries are `weighted`, the `weights` are the inverses of their errors, scaled so that Φ
+    keeps its norm. Every residual, and the `noise`, is then that of the weighted entries.
     """
 
     #: Whether a detector with no data can be left out of the survey.
@@ -51,18 +55,21 @@ class FrequencyData:
     def __init__(
         self,
         operator: ForwardOperator,
-        scattered: Array,
+        data: Measurements,
         index: int,
         noise_level: float | None,
         held_out: Array | None = None,
+        weighted: bool = False,
     ) -> None:
         rows, columns = operator.survey.order
-        field, self.copies = picked(scattered[index], rows, columns), 1
+        field, self.copies = picked(data.scattered[index], rows, columns), 1
+        errors = None if data.errors is None else picked(data.errors[index], rows, columns)
         if (
             operator.survey.subset(columns, rows).monostatic
             and np.isnan(field + field.T)[np.triu_indices(len(field), 1)].all()
         ):
             # Each pair was measured one way only, and reciprocity gives the other.
+            errors = None if errors is None else np.where(np.isnan(field), errors.T, errors)
             field, self.copies = np.where(np.isnan(field), field.T, field), 2
         measured = ~np.isnan(field)
         live = (
@@ -84,6 +91,14 @@ class FrequencyData:
             column_energy(self.field.T if np.isfortran(self.field) else self.field).sum()
         )
         self.rms = float(np.sqrt(self.energy / self.count))
+        self.weights: Array | None = None
+        if errors is not None:
+            errors = np.where(self.mask, picked(errors, *live), np.inf)
+            sigma = np.sqrt(np.mean(errors[self.mask] ** 2))
+            if weighted:
+                sigma = np.sqrt(self.energy) / np.linalg.norm(self.field / errors)
+                self.weights = sigma / errors
+            self._stated = float(sigma / self.rms) if noise_level is None else noise_level
         self.monostatic = self.survey.monostatic
         held_out = np.zeros((1, len(columns)), bool) if held_out is None else held_out
         whole_shots = len(held_out) == 1
@@ -102,6 +117,11 @@ class FrequencyData:
     def vector_error(self, predicted: Array) -> Array:
         """Roughly what the wave's polarisation would change in a scalar Φ. Sound has none."""
         return np.zeros_like(predicted)
+
+    @property
+    def weighting(self) -> Array:
+        """What the loss multiplies each entry by: its weight, or else the `mask`."""
+        return self.mask if self.weights is None else self.weights
 
     @property
     def samples(self) -> float:
@@ -149,6 +169,7 @@ class FrequencyData:
         part.field, part.direct, part.mask, part.held_out = (
             a[:, shots] for a in (self.field, self.direct, self.mask, self.held_out)
         )
+        part.weights = None if self.weights is None else self.weights[:, shots]
         return part
 
     @unlocked_property

@@ -10,6 +10,9 @@ from dctmc_cli.numerics.linalg import evenly
 
 #: Fewer singular values than this say too little about their distribution.
 SMALLEST_SAMPLE = 16
+#: The entries are weighted by their errors if their `unevenness` is over UNEVEN. Below that the
+#: image would gain under a fifth, and lose the steps that need a plain matrix of the data.
+UNEVEN = 1.5
 
 
 @lru_cache(maxsize=256)
@@ -143,6 +146,14 @@ def shadow_noise(model: Array, residual: Array) -> float | None:
     slope = max(powers[1] - powers[0], 0) / (signals[1] - signals[0] or 1)
     white = powers[0] - slope * signals[0]
     return float(np.sqrt(white)) if white > 0.7 * powers[0] else None
+
+
+def unevenness(errors: Array) -> float:
+    """mean(σ²)·mean(1/σ²) of the entries' `errors` σ (n,).
+
+    A mean of the entries has that many times the variance of one that is weighted by 1/σ².
+    """
+    return float(np.mean(errors**2) * np.mean(errors**-2.0))
 
 
 def split_residual(residual: Array, count: int, sigma: float | None) -> tuple[float, float]:

@@ -144,8 +144,7 @@ def missing_physics(problem: Problem, reached: float) -> Cause | None:
     data = problem.loss.measurements
     if len(data.wavenumbers) > PHYSICS_FREQUENCIES:
         chosen = ascending(data.wavenumbers)[evenly(len(data.wavenumbers), PHYSICS_FREQUENCIES)]
-        few = replace(data, wavenumbers=data.wavenumbers[chosen], scattered=data.scattered[chosen])
-        problem = problem.with_data(few)
+        problem = problem.with_data(data.at(chosen))
 
     def within(medium: Medium, free_density: bool) -> Problem:
         unknowns = replace(problem.unknowns, free_density=free_density, logarithmic=True)

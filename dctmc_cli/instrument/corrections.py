@@ -50,7 +50,8 @@ class Calibration:
         total = data.scattered + direct_fields(data.survey, data.wavenumbers)
         with np.errstate(invalid="ignore"):
             field = total / self.gains - direct_fields(self.survey, self.wavenumbers)
-        return Measurements(self.survey, self.wavenumbers, field)
+            errors = None if data.errors is None else data.errors / np.abs(self.gains)
+        return Measurements(self.survey, self.wavenumbers, field, errors)
 
 
 def pixel_terms(survey: Survey) -> Array:

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from dctmc_cli.instrument.model import Instrument, Values
 from dctmc_cli.instrument.sample import Sample
 from dctmc_cli.numerics import Array
-from dctmc_cli.problem.loss import Comparison, Loss
+from dctmc_cli.problem.loss import Comparison, Entries, Loss
 from dctmc_cli.problem.stopping import Progress, Stopping
 
 #: A step's gain is the share of the mean square residual that it removes.
@@ -25,16 +25,6 @@ HALVINGS = 4
 CG_TOLERANCE, CG_STEPS = 1e-3, 300
 #: DAMPING·diag(JᴴJ) is added to JᴴJ, which is singular where several blocks do the same.
 DAMPING = 1e-6
-
-
-@dataclass(frozen=True, eq=False)
-class _Totals:
-    """A sample's entries as a loss takes them, with the whole total field for Φ."""
-
-    field: Array
-    direct: Array
-    mask: Array
-    held_out: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,12 +47,15 @@ class InstrumentFit:
         self.loss = loss
         self.simulated = simulated
         self._designs: dict[str, sparse.csr_array] = {}
+        errors = instrument.data.errors if loss.weighted else None
+        weights = 1.0 if errors is None else 1 / errors[sample.entries]
         # Every frequency counts alike, whatever the pulse's spectrum.
-        power = sample.frequency_sums(np.abs(sample.recorded) ** 2)
+        power = sample.frequency_sums(np.abs(weights * sample.recorded) ** 2)
         power /= np.maximum(sample.frequency_sums(np.ones(len(sample.recorded))), 1)
-        self._scales = 1 / np.sqrt(np.where(power > 0, power, 1))[sample.entries[0]]
+        self._scales = weights / np.sqrt(np.where(power > 0, power, 1))[sample.entries[0]]
         ones = np.ones(len(sample.recorded), bool)
-        self._totals = _Totals(sample.recorded, 0 * sample.recorded, ones, sample.held_out)
+        # The whole total field stands for Φ.
+        self._totals = Entries(sample.recorded, 0 * sample.recorded, ones, sample.held_out)
 
     def for_testing(self) -> "InstrumentFit":
         """The same with all of the sample's tests held out."""

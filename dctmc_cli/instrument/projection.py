@@ -17,7 +17,7 @@ class FreePulse(Loss):
     def gains(self, total: Array, model: Array) -> Array:
         return np.asarray(np.vdot(model, total) / (np.vdot(model, model) or 1))
 
-    def compare(self, data: Recorded, predicted: Array) -> Comparison:
+    def difference(self, data: Recorded, predicted: Array) -> Comparison:
         total, model = data.direct + data.field, data.direct + data.mask * predicted
         gains = data.mask * self.gains(total * ~data.held_out, model * ~data.held_out)
         return Comparison(total - gains * model, gains)

@@ -10,7 +10,10 @@ from dctmc_cli.numerics import Array
 
 
 class Recorded(Protocol):
-    """What a loss compares with: Φ as `field`, zero off the `mask`, and the `direct` wave."""
+    """What a loss compares with: Φ as `field`, zero off the `mask`, and the `direct` wave.
+
+    The `weights` are None where all the entries count alike.
+    """
 
     @property
     def field(self) -> Array: ...
@@ -23,6 +26,19 @@ class Recorded(Protocol):
 
     @property
     def held_out(self) -> Array: ...
+
+    @property
+    def weights(self) -> Array | None: ...
+
+
+class Entries(NamedTuple):
+    """The plainest `Recorded`."""
+
+    field: Array
+    direct: Array
+    mask: Array
+    held_out: Array
+    weights: Array | None = None
 
 
 class Comparison(NamedTuple):
@@ -64,6 +80,8 @@ class Loss:
     known_error: float = 0.0
     #: The mask (detectors or 1, sources) of the data that test a fit before they join it.
     held_out: Array | None = None
+    #: Whether each entry is divided by its error in the `measurements`.
+    weighted: bool = False
 
     #: Whether the residual is Φ − prediction itself, as the steps that work on matrices need.
     linear: ClassVar[bool] = True
@@ -73,6 +91,14 @@ class Loss:
     absolute: ClassVar[bool] = True
 
     def compare(self, data: Recorded, predicted: Array) -> Comparison:
+        if (weights := data.weights) is None:
+            return self.difference(data, predicted)
+        even = Entries(weights * data.field, weights * data.direct, data.mask, data.held_out)
+        residual, slope = self.difference(even, weights * predicted)
+        return Comparison(residual, weights * slope)
+
+    def difference(self, data: Recorded, predicted: Array) -> Comparison:
+        """For entries that count alike."""
         return Comparison(data.field - data.mask * predicted, data.mask)
 
 
@@ -81,7 +107,7 @@ class Amplitudes(Loss):
 
     linear, share = False, 0.5
 
-    def compare(self, data: Recorded, predicted: Array) -> Comparison:
+    def difference(self, data: Recorded, predicted: Array) -> Comparison:
         total = data.direct + data.mask * predicted
         return Comparison(np.abs(data.direct + data.field) - np.abs(total), np.sign(total).conj())
 
@@ -91,7 +117,7 @@ class Phases(Loss):
 
     linear, share = False, 0.5
 
-    def compare(self, data: Recorded, predicted: Array) -> Comparison:
+    def difference(self, data: Recorded, predicted: Array) -> Comparison:
         total = data.direct + data.mask * predicted
         # In a deep shadow the phase turns without bound, and would steer the whole step.
         slope = -1j * total.conj() / np.maximum(np.abs(total) ** 2, 0.5)
@@ -103,7 +129,7 @@ class UnknownPulse(Loss):
 
     linear = absolute = False
 
-    def compare(self, data: Recorded, predicted: Array) -> Comparison:
+    def difference(self, data: Recorded, predicted: Array) -> Comparison:
         model = data.mask * predicted
         pulse = np.vdot(model, data.field) / (np.vdot(model, model) or 1)
         return Comparison(data.field - pulse * model, pulse * data.mask)

@@ -124,13 +124,15 @@ class Problem:
     @property
     def has_matrices(self) -> bool:
         """Whether it is a matter of Φ = A T B alone, as completion and dense Newton steps need."""
-        return self.operator.has_matrices and self.loss.linear
+        return self.operator.has_matrices and self.loss.linear and not self.loss.weighted
 
     def with_data(self, data: Measurements, **loss: Any) -> "Problem":
         """For other data, which may have another survey, and with those changes to the loss."""
         operator = self.operator.moved(data.survey, data.wavenumbers)
         if data.survey.shape != self.operator.survey.shape:
             loss["held_out"] = None
+        if data.errors is None:
+            loss["weighted"] = False
         other = replace(self, operator=operator, loss=replace(self.loss, measurements=data, **loss))
         same_waves = np.array_equal(data.wavenumbers, self.operator.wavenumbers)
         if data.survey is self.operator.survey and same_waves:
@@ -140,7 +142,7 @@ class Problem:
     def at_reference(self, name: str, data: FrequencyData, solve: Callable[[], Array]) -> Array:
         """What `solve` works out for that frequency's pairs at the reference model. It does not
         depend on their values, and so is kept when those are corrected."""
-        solved, key = self.cache.setdefault("solved", {}), (name, data.k, data.mask.tobytes())
+        solved, key = self.cache.setdefault("solved", {}), (name, data.k, data.weighting.tobytes())
         if key not in solved:
             solved[key] = solve()
         return solved[key]
@@ -169,11 +171,10 @@ class Problem:
     @cached_property
     def frequencies(self) -> list[FrequencyData]:
         """The data of those that hold any signal, from low to high."""
-        data, kind = self.loss.measurements, self.plan.frequency_data
-        return [
-            kind(self.operator, data.scattered, index, self.loss.noise_level, self.loss.held_out)
-            for index in data.with_signal
-        ]
+        loss, kind = self.loss, self.plan.frequency_data
+        settings = loss.noise_level, loss.held_out, loss.weighted
+        data = loss.measurements
+        return [kind(self.operator, data, index, *settings) for index in data.with_signal]
 
     def start_model(self) -> Model:
         return self.unknowns.nearest(self.unknowns.reference if self.start is None else self.start)

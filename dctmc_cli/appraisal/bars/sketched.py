@@ -93,7 +93,7 @@ def _combinations(
         weights = np.hypot(side.sigma, floor) ** -0.75
         mix = random.standard_normal((count, 2 * len(weights))).view(complex) * weights
         mixes.append(mix / np.linalg.norm(mix, axis=1, keepdims=True))
-    if mask.all() and slope is None:
+    if mask.all() and slope is None and frequency.weights is None:
         noise = (mixes[0] @ mixes[0].conj().T) * (mixes[1] @ mixes[1].conj().T)
         rows = mixes[0] @ fields[0]
         for block in voxel_blocks(np.arange(len(chi)), count):
@@ -104,6 +104,7 @@ def _combinations(
         pairs *= mask
         if slope is None:
             noise = row_gram(pairs.reshape(count, -1)).conj().T
+            pairs *= frequency.weighting[np.ix_(detectors, sources)]
         else:
             slope = slope[np.ix_(detectors, sources)]
             weights = np.real(pairs * np.sign(slope).conj())
@@ -195,7 +196,7 @@ class Sketched:
                 rows = _combinations(frequency, chi, error, count, slope)
             else:
                 fields = _antenna_fields(frequency, model)
-                weights = frequency.mask / (error * frequency.rms)
+                weights = frequency.weighting / (error * frequency.rms)
                 leading = leading_rows(frequency, fields, weights, count, False)
                 rows = leading.jacobian.astype(complex)
             # The real and the imaginary part each have half of the noise's variance.

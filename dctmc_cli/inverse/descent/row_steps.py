@@ -47,10 +47,11 @@ TOLERANCE, LOOSEST = 0.1, 3e-2
 def _pair_weights(data: FrequencyData) -> Array:
     """(detectors, sources), with which the data have a norm of 1.
 
-    The model errs in proportion to a pair's signal, and in a lossy bath an antenna's own echo is
-    far stronger than what has crossed the body.
+    Unless their errors say otherwise, the model errs in proportion to a pair's signal, and in a
+    lossy bath an antenna's own echo is far stronger than what has crossed the body.
     """
-    weights = data.mask / np.hypot(np.abs(data.field), FAINTEST_PAIR * data.rms)
+    if (weights := data.weights) is None:
+        weights = data.mask / np.hypot(np.abs(data.field), FAINTEST_PAIR * data.rms)
     return weights / np.linalg.norm(weights * data.field)
 
 
@@ -110,9 +111,11 @@ class RowSteps:
         data, weights = self.frequencies[index], self._weights[index]
         left = data.field - data.mask * at.value
         value = float(np.linalg.norm(self._used[index] * left) ** 2)
-        noise = min(value, float(np.sum((data.level * data.rms * weights) ** 2)))
-        fit = Fit(value, noise / data.samples, value - noise, float(np.linalg.norm(left) ** 2))
         seen, unseen = data.split_energy(weights * left)
+        even = data.weights is None
+        noise = min(value, data.level**2 * (data.rms**2 * np.sum(weights**2) if even else 1))
+        left = data.weighting * left
+        fit = Fit(value, noise / data.samples, value - noise, float(np.linalg.norm(left) ** 2))
         if not self.training or unseen is None:
             return fit
         # Unweighted, a few strong pairs would decide whether the held-out ones are predicted.

@@ -39,7 +39,7 @@ def _probes(problem: Problem, index: int) -> Array:
         count = int(np.clip(PROBED_VOXELS / problem.grid.size, *PROBES))
         noises = np.random.default_rng(0).standard_normal((count, *data.mask.shape, 2))
         noises *= np.sqrt(problem.loss.share)
-        return np.array([at.vjp(data.mask * (z @ [1, 1j])) for z in noises])
+        return np.array([at.vjp(data.weighting * (z @ [1, 1j])) for z in noises])
 
     return problem.at_reference("probes", data, solve)
 

@@ -48,15 +48,22 @@ def _spread_like(places: Array) -> Array:
 class Rays(Sensitivity):
     def illumination(self, points: Array) -> Array:
         data, survey = self.data, self.data.survey
-        total = np.full(
-            len(points), self.share * data.count / survey.receivers.unit(data.grid) ** 2
-        )
-        for side in (survey.receivers, survey.emitters):
-            few = side[_spread_like(side.coordinates)]
-            for block in voxel_blocks(np.arange(len(points)), TRANSDUCERS):
-                power = few.power(data.background, points[block], NEAREST * data.grid.spacing)
-                total[block] *= power.mean(axis=0)
-        return total
+        rows, columns = self._few
+        pairs = np.full((len(rows), len(columns)), data.count / len(rows) / len(columns))
+        if data.weights is not None:
+            pairs = data.weights[np.ix_(rows, columns)] ** 2 * data.mask.size / pairs.size
+        total, nearest = np.empty(len(points)), NEAREST * data.grid.spacing
+        for block in voxel_blocks(np.arange(len(points)), TRANSDUCERS):
+            seen = survey.receivers[rows].power(data.background, points[block], nearest)
+            lit = survey.emitters[columns].power(data.background, points[block], nearest)
+            total[block] = np.einsum("dn,dn->n", seen, pairs @ lit)
+        return self.share * total / survey.receivers.unit(data.grid) ** 2
+
+    @cached_property
+    def _few(self) -> tuple[Array, Array]:
+        """The numbers of the detectors and of the sources that stand for all."""
+        survey = self.data.survey
+        return _spread_like(survey.receivers.coordinates), _spread_like(survey.emitters.coordinates)
 
     def density(self, shape: tuple[int, ...], points: Array) -> Array:
         data, survey, size = self.data, self.data.survey, int(np.prod(shape))
@@ -65,7 +72,7 @@ class Rays(Sensitivity):
             seen, lit = survey.receivers.towards(point), survey.emitters.towards(point)
             waves = np.rint((survey.per_pair(seen) + lit) * bins).astype(int)
             there = data.background, point[None], NEAREST * data.grid.spacing
-            power = data.mask * survey.per_pair(survey.receivers.power(*there)[:, 0])
+            power = data.weighting**2 * survey.per_pair(survey.receivers.power(*there)[:, 0])
             power = power * survey.emitters.power(*there).T
             for sign in (1, -1):
                 places = np.ravel_multi_index(tuple(sign * waves.T), shape, mode="wrap").T

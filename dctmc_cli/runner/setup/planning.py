@@ -67,6 +67,8 @@ def _optimiser(config: Config, problem: Problem) -> Optimiser:
         return "ordered-subsets"
     # First-order steps resolve half of the background's period, which is no use on a smaller grid.
     wide = problem.operator.background.band * problem.grid.sides.max() >= 2 * np.pi
+    if not wide and problem.loss.weighted and problem.loss.linear and problem.operator.has_matrices:
+        return "gauss-newton"
     descends = wide and problem.limits.descent
     return "quasi-newton" if descends or not _takes_matrices(problem) else "levenberg-marquardt"
 
@@ -93,7 +95,10 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
     )
     no_matrices = (
         not (problem.has_matrices or (problem.medium.vector and solver.family == "paper")),
-        "it needs the matrices A, B and Γ and the complex field, and this scan lacks one of them",
+        "it needs a plain matrix of the data, and these are weighted by their errors"
+        if problem.loss.weighted
+        else "it needs the matrices A, B and Γ and the complex field, and this scan lacks one of "
+        "them",
     )
     materials = _seeks_materials(problem), "the body is sought as materials"
     vector = problem.medium.vector, "it is for scalar waves"

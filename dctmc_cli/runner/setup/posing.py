@@ -179,9 +179,11 @@ def pose(
     on_matrices = medium.vector and solver.family in ("paper", "linear")
     logarithmic = not (medium.plain or medium.born or on_matrices)
     loss = UnknownPulse if data.relative else LOSSES[measured.survey.measured]
+    weighted = solver.family in ("fast", "gauss-newton") and measured.uneven
+    known: dict[str, Any] = {"known_error": data.model_error, "weighted": weighted}
     problem = Problem(
         replace(operator, backend=budget.backend, density=density),
-        loss(measured, solver.noise_level, solver.model_error, known_error=data.model_error),
+        loss(measured, solver.noise_level, solver.model_error, **known),
         Unknowns(reference, constraint, fixed, free_density, logarithmic),
         PriorChoice(_prior(config, denoise), solver.prior_weight or 1.0),
         _started(start, grid, medium, free_density) if start else None,
