@@ -1,7 +1,7 @@
 """What a user should know before believing an image. docs/trust.md lists the codes."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,10 +29,8 @@ UNDETERMINED, PRIOR = 0.22, 0.4
 FEWEST_NUMBERS = 25
 #: A face of the grid touches the target if its smoothed |χ| > TOUCHING·the image's amplitude.
 TOUCHING = 0.5
-#: The relative misfit beyond the noise matters if it exceeds max(STRUCTURE, OVER_NOISE·noise).
-STRUCTURE, OVER_NOISE = 0.02, 1.0
-#: A misfit beyond the noise of more than this is a poor fit, unless an error accounts for it.
-POOR_FIT = 0.02
+#: The model's error is worth a word once it makes the error bars over NOTABLE of the image.
+NOTABLE = 0.1
 #: Only frequencies this far apart see a wavevector under different angles.
 DENSITY_BAND = 1.1
 #: A relative error of the propagator that is worth a word.
@@ -145,25 +143,14 @@ def edge(chi: Array, surface: Surface | None = None) -> Iterator[Caveat]:
         )
 
 
-def structure(excess: float, noise: float, is_expected: Callable[[], bool]) -> Iterator[Caveat]:
-    """For that `excess` of the misfit over the noise."""
-    if excess > max(STRUCTURE, OVER_NOISE * noise) and not is_expected():
+def structure(excess: float, error: float) -> Iterator[Caveat]:
+    """For that `excess` over the noise, which the bars count as a relative `error`."""
+    if error > NOTABLE:
         yield Caveat(
             "structured-residual",
-            f"the residual has structure beyond the noise, {excess:.1%} of the data, and as much "
-            "again may have gone into the image; look at `dctmc plot data`, and check the "
+            f"the residual has structure beyond the noise, {excess:.1%} of the data, so the error "
+            f"bars allow for {error:.0%} of the image; look at `dctmc plot data`, and check the "
             "calibration and the grid",
-        )
-
-
-def poor_fit(misfit: float, excess: float) -> Iterator[Caveat]:
-    """For a method that gives no verdict, and has ended with that `excess` over the noise."""
-    if excess > POOR_FIT:
-        yield Caveat(
-            "poor-fit",
-            f"the iteration has ended at a misfit of {misfit:.1%}, so its image does not explain "
-            "the data, and may be far from the target; raise solver.iterations if the misfit is "
-            "still falling, or use solver.variant: fast",
         )
 
 
@@ -192,6 +179,15 @@ def metal() -> Caveat:
         "conductor",
         "the target is a conductor: the image is its outline, and its inside is not determined, "
         "since no wave enters it",
+    )
+
+
+def absorption() -> Caveat:
+    return Caveat(
+        "absorption",
+        "the data show absorption. In so narrow a band, and with no direct wave to check them by, "
+        "so would data of too small a scale, or a background that is faster than stated. If the "
+        "sample does absorb, state solver.constraint: passive",
     )
 
 

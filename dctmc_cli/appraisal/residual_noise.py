@@ -1,95 +1,133 @@
-"""The noise as an image's residual shows it, and whether a misfit is down to that."""
+"""The noise as an image's residual shows it, and what is left of the misfit beyond that."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from dctmc_cli.data.consistency import correlation, likeness
+from dctmc_cli.data.consistency import likeness
 from dctmc_cli.data.frequency import EXACT_MISFIT, FrequencyData
 from dctmc_cli.data.noise import shadow_noise, white_share
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.numerics import Array
-from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.problem.problem import Image, Problem
 
-#: A relative misfit is taken for noise only below LARGEST_NOISE, unless the data show their noise.
+#: A relative misfit is taken for noise only below LARGEST_NOISE, unless the user states the noise.
 LARGEST_NOISE = 0.45
-#: The residuals of COMPARED_SHOTS shots are compared with their nearest neighbours'.
-COMPARED_SHOTS = 16
-#: Neighbouring shots can tell a random error from a systematic one if their fields are this alike.
+#: Neighbouring transducers can tell noise from a field if their data correlate by over ALIKE.
 ALIKE = 0.6
+#: A fit is taken to have absorbed at most MOST_ABSORBED of the noise's energy.
+MOST_ABSORBED = 0.75
 
 
 def rms(values: Sequence[float]) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 
 
-def white_noise(frequency: FrequencyData, residual: Array) -> float:
-    """The relative noise: the data's own, or else the part of the residual that is rough and white.
-
-    A field changes little from one transducer to the next, if they are close enough to tell.
-    """
-    if frequency.noise is not None:
-        return frequency.level
+def _rough_share(frequency: FrequencyData, residual: Array) -> float | None:
+    """The share of the residual's norm that is unrelated from one transducer to the next. None if
+    the transducers are so far apart that a field is, too."""
     if frequency.operator.by_shots:
         mask = frequency.mask
-        return (
-            shadow_noise((frequency.field - residual)[mask], residual[mask]) or 0
-        ) / frequency.rms
-    share, survey = 0.0, frequency.survey
+        sigma = shadow_noise((frequency.field - residual)[mask], residual[mask])
+        return sigma and min(1, float(sigma * np.sqrt(frequency.count) / np.linalg.norm(residual)))
+    shares, survey = [], frequency.survey
     for flip, positions in ((np.asarray, survey.detectors), (np.transpose, survey.sources)):
-        smooth = likeness(flip(frequency.field), flip(frequency.mask), positions)
-        if smooth > ALIKE:
+        if (smooth := likeness(flip(frequency.field), flip(frequency.mask), positions)) > ALIKE:
             # A fit removes the smooth part of the noise, so pure noise ends anticorrelated.
-            share = max(
-                share,
-                1 - max(0, likeness(flip(residual), flip(frequency.mask), positions)) / smooth,
-            )
-    share = min(np.sqrt(share), white_share(residual, residual.shape))
-    return float(
-        min(frequency.ceiling, share * np.linalg.norm(residual) / np.sqrt(frequency.energy))
-    )
+            alike = likeness(flip(residual), flip(frequency.mask), positions)
+            shares.append(1 - np.clip(alike / smooth, 0, 1))
+    return float(np.sqrt(max(shares))) if shares else None
 
 
-def shot_scatter(frequency: FrequencyData, predicted: Array, residual: Array) -> float:
-    """The relative size of the residual's part that is unrelated from one shot to the next.
+def _noise(
+    data: FrequencyData, image: Image, misfit: float, residual_of: Callable[[FrequencyData], Array]
+) -> tuple[float, bool]:
+    """One frequency's relative noise, and whether the data can tell that from a wrong field.
 
-    Whatever its spectrum, such an error averages out in the image, as noise does. A systematic one
-    is about as alike in neighbouring shots as the predicted field's fine detail.
+    A fit that absorbs the share g of the noise σ leaves σ²(1 − g), and misses other data by about
+    σ²/(1 − g). The estimate that was made before the fit stands unless it is above that σ.
     """
-    sources = frequency.survey.sources
-    if len(sources) < 2 or len(predicted) < 2:
-        return 0.0
-    shots = evenly(len(sources), COMPARED_SHOTS)
-    nearest = KDTree(sources).query(sources[shots], [2])[1][:, 0]
-    detail = correlation(*(np.diff(predicted[:, side], axis=0) for side in (shots, nearest)))
-    if detail < ALIKE:
-        return 0.0
-    systematic = np.clip(correlation(residual[:, shots], residual[:, nearest]) / detail, 0, 1)
-    # The median keeps a few bad shots from passing for the noise of all.
-    power = np.median(np.sum(np.abs(residual[:, shots]) ** 2, axis=0)) * len(sources)
-    return float(np.sqrt((1 - systematic) * power / frequency.energy))
-
-
-def noise_level(problem: Problem, frequency: FrequencyData, image: Image) -> float:
-    if frequency.noise is not None:
-        return frequency.level
+    tested, left = image.validation, 1.0
+    if tested and tested.misfit > tested.training:
+        left = max(tested.training / tested.misfit, 1 - MOST_ABSORBED)
+    most = misfit / np.sqrt(left)
+    if data.states_noise or (data.noise is not None and data.level < most * (1 + data.scatter)):
+        return data.level, True
     try:
-        predicted = frequency.select(problem.predict(image))
+        residual = residual_of(data)
     except ForwardSolveError:
-        return 0.0
-    return white_noise(frequency, problem.loss.compare(frequency, predicted).residual)
+        return 0.0, False
+    rough = _rough_share(data, residual) if residual.any() else 1.0
+    share = min(white_share(residual, residual.shape), 1 if rough is None else rough)
+    # An estimate from the data that the fit has only just undercut is still a witness.
+    witnessed = rough is not None or (data.noise is not None and data.level < 2 * most)
+    return float(min(data.ceiling, share * most)), witnessed
 
 
-def at_noise(problem: Problem, image: Image, misfits: tuple[float, ...]) -> bool:
-    """Whether each frequency's relative misfit is down to its noise, within sampling error."""
-    return all(
-        misfit <= EXACT_MISFIT
-        or (
-            (frequency.noise is not None or misfit < min(frequency.ceiling, LARGEST_NOISE))
-            and misfit**2
-            <= noise_level(problem, frequency, image) ** 2 * (1.02 + frequency.scatter)
+@dataclass(frozen=True)
+class Residual:
+    """Each frequency's relative `misfits` and `noises`, and what the first have beyond the second.
+
+    A frequency's noise is `shown` if it cannot be a wrong field that only looks white.
+    """
+
+    misfits: tuple[float, ...]
+    noises: tuple[float, ...]
+    shown: tuple[bool, ...]
+    frequencies: list[FrequencyData]
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        image: Image,
+        misfits: tuple[float, ...] = (),
+        predicted: Array | None = None,
+    ) -> "Residual":
+        """From the image's `predicted` Φ; or from its `misfits`, which may spare a simulation."""
+
+        def residual_of(data: FrequencyData) -> Array:
+            field = problem.predict(image) if predicted is None else predicted
+            return problem.loss.compare(data, data.select(field)).residual
+
+        misfits = misfits if predicted is None else problem.misfits(predicted)
+        pairs = zip(problem.frequencies, misfits, strict=True)
+        noises, shown = zip(*(_noise(f, image, m, residual_of) for f, m in pairs), strict=True)
+        return cls(misfits, noises, shown, problem.frequencies)
+
+    def overall(self, sizes: Sequence[float]) -> float:
+        """Relative to all the data, from `sizes` that are each relative to one frequency's."""
+        energies = [frequency.energy for frequency in self.frequencies]
+        return float(np.sqrt(np.average(np.square(sizes), weights=energies)))
+
+    @property
+    def misfit(self) -> float:
+        return self.overall(self.misfits)
+
+    @property
+    def noise(self) -> float:
+        return self.overall(self.noises)
+
+    def excesses(self, shown_only: bool = False) -> list[float]:
+        """√(misfit² − noise²) of each frequency, beyond what chance adds to the noise's energy."""
+        parts = zip(self.frequencies, self.misfits, self.noises, self.shown, strict=True)
+        return [
+            float(
+                np.sqrt(max(misfit**2 - (shown or not shown_only) * noise**2 * (1 + f.scatter), 0))
+            )
+            for f, misfit, noise, shown in parts
+        ]
+
+    @property
+    def excess(self) -> float:
+        return self.overall(self.excesses())
+
+    @property
+    def at_noise(self) -> bool:
+        """Whether every frequency's misfit is down to a noise that is beyond doubt."""
+        loud = any(
+            noise > LARGEST_NOISE and not f.states_noise
+            for f, noise in zip(self.frequencies, self.noises, strict=True)
         )
-        for frequency, misfit in zip(problem.frequencies, misfits, strict=True)
-    )
+        return max(self.excesses(shown_only=True)) <= EXACT_MISFIT and not loud

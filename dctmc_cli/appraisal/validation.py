@@ -9,9 +9,8 @@ from dctmc_cli.problem.problem import Image, Problem
 
 #: An image overfits if its held-out misfit > OVERFIT·its training misfit.
 OVERFIT = 2.0
-#: What it then fails to predict, relative to the data, earns a caveat above the first value. Above
-#: the second, the image does not explain the data.
-DOUBTFUL, FAILED = 0.05, 0.25
+#: What it then fails to predict, relative to the data, earns a caveat above DOUBTFUL.
+DOUBTFUL = 0.05
 #: Fewer held-out measurements than this are too few to condemn an image.
 FEWEST_TESTS = 10
 
@@ -19,7 +18,8 @@ FEWEST_TESTS = 10
 def prediction_error(problem: Problem, image: Image) -> float:
     """√(held-out misfit² − training misfit²), over what the start left to explain; 0 unless the
     image overfits."""
-    if (tested := image.validation) is None or tested.misfit <= OVERFIT * tested.training:
+    tested = image.validation
+    if not tested or tested.misfit <= OVERFIT * tested.training or _tests(problem) < FEWEST_TESTS:
         return 0.0
     return float(np.sqrt((tested.misfit**2 - tested.training**2) / np.mean(problem.signal)))
 
@@ -34,10 +34,6 @@ def optimism(problem: Problem, image: Image) -> float:
 
 def _tests(problem: Problem) -> float:
     return max(1, sum(frequency.held_count / frequency.copies for frequency in problem.frequencies))
-
-
-def fails_to_predict(problem: Problem, image: Image) -> bool:
-    return _tests(problem) >= FEWEST_TESTS and prediction_error(problem, image) > FAILED
 
 
 def overfit(problem: Problem, image: Image) -> Iterator[Caveat]:

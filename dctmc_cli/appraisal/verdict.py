@@ -1,34 +1,26 @@
-"""Whether an image explains the data. The rule is set out in docs/method.md."""
+"""Whether an image is to be believed, whatever method made it. docs/trust.md has the rule."""
 
-from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain
 from typing import Literal
 
 import numpy as np
 
-from dctmc_cli.appraisal.cycles import skips_cycles
-from dctmc_cli.appraisal.model_errors import (
-    SLIGHT,
-    accounting_for,
-    approximation_errors,
-    known_errors,
-    unresolved,
-)
-from dctmc_cli.appraisal.residual_noise import LARGEST_NOISE, at_noise, noise_level, rms
-from dctmc_cli.appraisal.validation import fails_to_predict, optimism
+from dctmc_cli.appraisal.cycles import follows_phase, is_narrow_band, is_weak, skips_cycles
+from dctmc_cli.appraisal.residual_noise import LARGEST_NOISE, Residual, rms
+from dctmc_cli.appraisal.validation import optimism, prediction_error
+from dctmc_cli.appraisal.voxels import unresolved
 from dctmc_cli.data.frequency import EXACT_MISFIT
-from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.problem.problem import Image, Problem
 
 Status = Literal["converged", "iteration_limit", "stagnated", "diverged", "interrupted"]
 
-#: No misfit beyond the noise of more than this is put down to the model's error.
-LARGEST_EXCESS = 0.45
-#: The noise granted to data that are too few to show theirs.
-UNSEEN_NOISE = 0.01
-#: An estimate σ of the relative noise may lack max(NOISE_DOUBT·σ, min(σ, LARGEST_DOUBT)).
-NOISE_DOUBT, LARGEST_DOUBT = 0.5, 0.03
+#: An image is wrong if its error is over WRONG times its contrast.
+WRONG = 0.5
+#: A fit cannot show what the image has absorbed of an error in the data or the model. That is taken
+#: to be as large as the excess e which it does show, so the whole error is HIDDEN·e.
+HIDDEN = 2**0.5
+#: The propagators are held to ACCURACY against exact series, so a smaller excess proves nothing.
+ACCURACY = 0.02
 
 
 @dataclass(frozen=True)
@@ -60,69 +52,71 @@ def figures(
     return sentence + (f"; the noise is {percent(noise)}" if noise else "")
 
 
-def judge(
-    problem: Problem, image: Image, misfits: tuple[float, ...], allowance: float | None = None
-) -> Verdict:
-    """For an image whose relative misfit at each frequency is `misfits`.
-
-    A method that leaves some of the physics out has an `allowance` for that, beside the errors of
-    the propagator that checks it, and no other excuse.
-    """
-    frequencies, misfit = problem.frequencies, rms(misfits)
-    noise = rms([frequency.level for frequency in frequencies])
-    if fails_to_predict(problem, image):
+def judge(problem: Problem, image: Image, misfits: tuple[float, ...]) -> Verdict:
+    """For an image whose relative misfit at each frequency is `misfits`."""
+    unseen = prediction_error(problem, image)
+    # A weak image cannot be a false minimum, so what it fails to predict is what its bars are for.
+    if unseen >= 1 or (HIDDEN * unseen > WRONG and not is_weak(problem, image.chi)):
         return Verdict(
             False,
             "the image fits the data that it has seen, but does not predict others; measure with "
             "more sources, detectors or frequencies",
         )
-    if misfit <= EXACT_MISFIT:
+    if rms(misfits) <= EXACT_MISFIT:
         return Verdict(True, "the model fits the data to round-off")
-    if unresolved(frequencies, image.chi):
+    if unresolved(problem.frequencies, image.chi):
         return Verdict(False, "the image has a contrast too high for its voxels")
-    if image.model.conductor is None and skips_cycles(frequencies[0], image.chi):
+    if image.model.conductor is None and skips_cycles(problem.frequencies[0], image.chi):
         return Verdict(
             False,
             "the image has skipped a cycle: its travel times are not those of the data's unwrapped "
             "phase. Add a lower frequency, or give a rough image with --start",
         )
-    if noise > LARGEST_NOISE and problem.loss.noise_level is None:
+    residual, stated = Residual.of(problem, image, misfits), problem.loss.model_error
+    if residual.noise > LARGEST_NOISE and not (problem.frequencies[0].states_noise or stated):
         return Verdict(
             False,
-            f"the data look like noise ({noise:.0%} of them); if they are that noisy, state "
-            "solver.noise_level",
+            f"{residual.noise:.0%} of the data look like noise, as the misfit of a wrong image may "
+            "too; if they are that noisy, state solver.noise_level",
         )
-    if at_noise(problem, image, misfits):
+    if residual.at_noise:
         return Verdict(True, "the image explains the data, down to their noise")
-    if allowance is not None:
-        if problem.by_shots and problem.loss.model_error is None:
-            allowance += float(np.linalg.norm([s for _, s in approximation_errors(problem, image)]))
-        within = bool(misfit <= np.hypot(noise, allowance))
-        where = "within" if within else "beyond"
-        return Verdict(within, f"the misfit is {where} the allowance of {percent(allowance)}")
-    with suppress(ForwardSolveError):
-        if found := _largest_error(problem, image, misfit):
-            name, size = found
-            return Verdict(
-                True, f"the image explains the data, but for {name} (up to {percent(size)})"
-            )
-    if noise:
-        return Verdict(False, "the misfit stays above what the noise and the model's error allow")
-    return Verdict(False, "the misfit stalls, and the data show no noise to account for it")
+    # The excess is what the image would leave of data that it had not seen.
+    excess, doubtful = (
+        residual.overall(residual.excesses(shown_only)) * optimism(problem, image)
+        for shown_only in (False, True)
+    )
+    left = residual.overall(np.sqrt(problem.signal).tolist())
+    unexplained = f"the image leaves {percent(excess)} of the data unexplained, beyond their noise"
+    # An estimate of the noise is not exact, so even solver.model_error: 0 leaves some room.
+    if stated is not None and excess > np.hypot(stated, residual.noise):
+        return Verdict(False, f"{unexplained}, which is more than solver.model_error")
+    if stated is None and HIDDEN * excess > WRONG * left and excess > ACCURACY:
+        start = f", where its start left {percent(left)}" * (problem.signal != [1] * len(misfits))
+        return Verdict(False, f"{unexplained}{start}, so it is probably wrong")
+    expected = np.hypot(ACCURACY, problem.loss.known_error)
+    if stated is None and doubtful > expected and _may_be_a_false_minimum(problem, image):
+        noise = "" if all(residual.shown) else ". If that is noise, state solver.noise_level"
+        return Verdict(
+            False,
+            f"the image leaves {percent(doubtful)} of the data unexplained, and of a body this "
+            f"strong an image that is a cycle off can fit as well{noise}",
+        )
+    if not excess:
+        return Verdict(True, "the image explains the data, down to their noise")
+    return Verdict(
+        True, f"the image explains the data but for {percent(excess)}, which counts as model error"
+    )
 
 
-def _largest_error(problem: Problem, image: Image, misfit: float) -> tuple[str, float] | None:
-    """Its name and size, if all the errors together account for the misfit beyond the noise."""
-    frequencies, stated = problem.frequencies, problem.loss.model_error
-    unseen = [min(f.ceiling, UNSEEN_NOISE) if f.noise is None else 0.0 for f in frequencies]
-    noise = rms(list(map(max, unseen, (noise_level(problem, f, image) for f in frequencies))))
-    # The errors must account for what the image would leave of data that it had not seen.
-    excess = float(np.sqrt(max(0, misfit**2 - noise**2))) * optimism(problem, image)
-    # What a starting model or a free surface explains by itself earns the image no allowance.
-    largest = max(LARGEST_EXCESS * np.sqrt(np.mean(problem.signal)), NOISE_DOUBT * noise)
-    # In a bath, though, a start that is right already still has the voxels' error.
-    largest = max(largest, SLIGHT * problem.medium.immersed)
-    if excess > max(largest, stated or 0) or (noise > LARGEST_NOISE and not stated):
-        return None
-    doubt = "the uncertainty of the noise", max(NOISE_DOUBT * noise, min(noise, LARGEST_DOUBT))
-    return accounting_for(excess, chain([doubt], known_errors(problem, image, excess)))
+def shows_instrument_error(problem: Problem) -> bool:
+    """Whether part of the data is neither white noise nor what any image could cause."""
+    return any(problem.each_frequency(lambda frequency: frequency.instrument_error))
+
+
+def _may_be_a_false_minimum(problem: Problem, image: Image) -> bool:
+    """Whether a small excess may belong to a very different image, and has no other cause."""
+    if problem.by_shots or image.model.conductor is not None or not is_narrow_band(problem):
+        return False
+    witnessed = is_weak(problem, image.chi) or follows_phase(problem.frequencies[0], image.chi)
+    return not (witnessed or shows_instrument_error(problem))

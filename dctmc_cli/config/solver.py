@@ -47,7 +47,7 @@ _USED: dict[Family, set[str]] = {
     "gauss-newton": _DESCENT | {"weighting"},
     "linear": {"matrix", "regularisation", "model_error"},
     "paper": {"iterations", "start", "reciprocity", "rule", "radius", "tikhonov", "cutoff"}
-    | {"constraint_form", "sparsity", "keep", "summation", "form"},
+    | {"constraint_form", "sparsity", "keep", "summation", "form", "model_error"},
 }
 
 
@@ -90,8 +90,8 @@ class SolverSection(Section):
     variant: Literal["fast", "standard", "improved"] = "fast"
     """Of `dctmc`. `standard` and `improved` are the paper's."""
     constraint: Literal["transparent", "passive", "none"] = "transparent"
-    """`transparent` keeps χ real, and `passive` keeps Im χ ≥ 0. If it is not stated, a camera's
-    images may show that the sample absorbs, and it is then `passive`."""
+    """`transparent` keeps χ real, and `passive` lets the image absorb, but never amplify. If it
+    is not stated, `fast` and `gauss-newton` take `passive` once the data show absorption."""
     bounds: Annotated[list[Real | None], Field(min_length=2, max_length=2)] | None = None
     """[lower, upper] limits on Re χ; null leaves a side open."""
     unknowns: Annotated[
@@ -105,7 +105,7 @@ class SolverSection(Section):
     """The RMS noise relative to the RMS of the data. By default it is estimated."""
     model_error: Share | None = None
     """The relative misfit, beyond the noise, that still counts as explaining the data. By default
-    it is estimated."""
+    the verdict allows what leaves the image probably right."""
     path: Literal["auto", "dense", "fft", "sparse", "marching", "spectral"] = "auto"
     """The propagator; `simulate` heeds it too. `sparse` is for 2D, `spectral` for 3D, and
     `marching` for a camera."""
@@ -190,12 +190,11 @@ class SolverSection(Section):
         """The keys that are set but mean nothing to this method."""
         return self.given(*sorted(set().union(*_USED.values()) - _USED[self.family]))
 
-    def physical_constraint(self, lossy_background: bool = False) -> Constraint:
-        """χ is relative to the background, so an image that absorbs less has Im χ < 0."""
+    def physical_constraint(self) -> Constraint:
         lower, upper = self.bounds or (None, None)
-        kind = self.constraint
-        if self.absorption and kind == "transparent":
-            kind = "none" if lossy_background else "passive"
+        kind = (
+            "passive" if self.absorption and self.constraint == "transparent" else self.constraint
+        )
         return Constraint(
             kind, -np.inf if lower is None else lower, np.inf if upper is None else upper
         )

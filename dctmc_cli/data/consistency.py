@@ -56,34 +56,19 @@ def unreachable_part(data: Array, mask: Array, detector: Array, source: Array) -
     return data - forward(lsqr(operator, data.ravel(), iter_lim=200)[0]).reshape(data.shape)
 
 
-def correlation(first: Array, second: Array) -> float:
-    size = np.linalg.norm(first) * np.linalg.norm(second)
-    return float(np.vdot(first, second).real / (size or 1))
-
-
 def likeness(field: Array, mask: Array, positions: Array) -> float:
     """The correlation of each row of `field` with that of the nearest transducer: 0 for noise."""
     distance = cdist(positions, positions)
     np.fill_diagonal(distance, np.inf)
     nearest = distance.argmin(axis=1)
     both = mask & mask[nearest]
-    return correlation(field * both, field[nearest] * both)
+    own, beside = field * both, field[nearest] * both
+    return float(np.vdot(own, beside).real / (np.linalg.norm(own) * np.linalg.norm(beside) or 1))
 
 
 def without_gains(data: Array, model: Array) -> Array:
     """The residual once each source and each detector has a gain."""
     return data - model * np.outer(*best_gains(data, model))
-
-
-def unequal_gains(data: Array, model: Array) -> float:
-    """The RMS by which those gains differ from a common real factor.
-
-    That factor only says that the image is too faint or too strong.
-    """
-    scaled, energy = model * np.outer(*best_gains(data, model)), np.vdot(model, model).real or 1
-    return float(
-        np.linalg.norm(scaled - np.vdot(model, scaled).real / energy * model) / np.sqrt(energy)
-    )
 
 
 def focus(field: Array, survey: Survey, k: complex, points: Array, far: bool = False) -> Array:

@@ -99,6 +99,7 @@ class FrequencyData:
                 sigma = np.sqrt(self.energy) / np.linalg.norm(self.field / errors)
                 self.weights = sigma / errors
             self._stated = float(sigma / self.rms) if noise_level is None else noise_level
+        self.states_noise = self._stated is not None and not data.errors_fitted
         self.monostatic = self.survey.monostatic
         held_out = np.zeros((1, len(columns)), bool) if held_out is None else held_out
         whole_shots = len(held_out) == 1
@@ -109,14 +110,6 @@ class FrequencyData:
     def sides_crossed(self, predicted: Array) -> list[str]:
         """The sides of a camera's image that the sample crosses, by its Φ in the data's shape."""
         return []
-
-    def background_error(self, predicted: Array) -> float:
-        """The relative size of a camera's uneven background, beyond the noise."""
-        return 0.0
-
-    def vector_error(self, predicted: Array) -> Array:
-        """Roughly what the wave's polarisation would change in a scalar Φ. Sound has none."""
-        return np.zeros_like(predicted)
 
     @property
     def weighting(self) -> Array:
@@ -199,7 +192,10 @@ class FrequencyData:
 
     @unlocked_property
     def noise(self) -> float | None:
-        """σ, the RMS noise of one entry: 0 for exact data, None if the data do not show it."""
+        """σ, the RMS noise of one entry: 0 for exact data, None if the data do not show it.
+
+        Unless it was stated, it is a first estimate, which `appraisal.residual_noise` revises.
+        """
         if self._stated is not None:
             sigma: float | None = self._stated * self.rms
         else:
@@ -217,8 +213,9 @@ class FrequencyData:
         else:
             sigma = self.filled.noise if self.filled else None
             sigma = sigma if sigma is None or could_be_noise(self.field[self.mask], sigma) else None
-        if self.monostatic and (sigma is None or self.k.imag):
-            # In a lossy bath each antenna sees its own patch, so the signal's spectrum is flat too.
+        if self.monostatic:
+            # The signal's own singular values are as flat as noise's where the transducers are few,
+            # or where each sees its own patch of a lossy bath.
             estimates = sigma, reciprocity_noise(self.field, self.mask)
             sigma = min((own for own in estimates if own is not None), default=None)
         if sigma is not None or not self._has_scalar_range or self.operator.by_shots:

@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy import fft, ndimage
-from scipy.spatial import KDTree
 
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.data.frequency import FrequencyData
@@ -21,8 +20,6 @@ VIEWS = 8
 FINEST, NOISE_WAVES = 0.8, 5000
 #: The sample crosses the image's edge if its phase there is over CROSSING times its largest.
 CROSSING = 0.2
-#: The background is read from the EMPTIEST fraction of the pixels.
-EMPTIEST = 1 / 3
 
 
 class ImageData(FrequencyData):
@@ -31,15 +28,6 @@ class ImageData(FrequencyData):
     survey: CameraSurvey
     filled = travel_times = None
     instrument_error, drops_detectors = 0.0, False
-
-    def vector_error(self, predicted: Array) -> Array:
-        """Light that is scattered by θ keeps 1 − sin²θ·cos²φ of its field along the polarisation,
-        whose azimuth φ is not known. On average it loses sin²θ/2."""
-        camera, axes = self.survey.camera, range(1, self.survey.ndim)
-        sines = (2 * np.pi * fft.fftfreq(n, camera.pitch) / self.k.real for n in camera.shape)
-        lost = np.minimum(sum(np.ix_(*(sine**2 for sine in sines))), 1) / 2
-        spectra = fft.fftn(camera.images(predicted), axes=axes)
-        return camera.columns(fft.ifftn(lost * spectra, axes=axes))
 
     def image(self, view: int) -> Array:
         """Φ of one view, with its gaps filled in."""
@@ -52,23 +40,6 @@ class ImageData(FrequencyData):
     def lit(self) -> Array:
         """The numbers of the views that hold any data."""
         return np.flatnonzero(self.mask.any(axis=0))
-
-    def background_error(self, predicted: Array) -> float:
-        """From the pixels that the `predicted` Φ leaves emptiest. Only what changes from one view
-        to the next counts, since a part of the sample that the grid lacks would not."""
-        views = self.lit[evenly(len(self.lit), 4 * VIEWS)]
-        if len(views) < 2:
-            return 0.0
-        sources = self.survey.sources[self.lit]
-        nearest = self.lit[KDTree(sources).query(self.survey.sources[views], [2])[1][:, 0]]
-        reached = np.mean(np.abs(predicted[:, views]) ** 2, axis=1)
-        pixels = np.flatnonzero(reached <= np.quantile(reached, EMPTIEST))
-        first, second = (self.field[np.ix_(pixels, side)] for side in (views, nearest))
-        # Where the sample reaches every pixel, none shows the background.
-        if reached[pixels].mean() > np.mean(np.abs(first) ** 2) / 2:
-            return 0.0
-        power = np.median(np.mean(np.abs(first - second) ** 2, axis=1)) / 2
-        return float(np.sqrt(max(power / self.rms**2 - self.level**2, 0)))
 
     def sides_crossed(self, predicted: Array) -> list[str]:
         """Those at which the phase, without its fringes, is well above the background's."""

@@ -1,6 +1,6 @@
 """What a survey measured."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,12 +23,14 @@ class Measurements:
     wavenumbers: Array
     scattered: Array
     errors: Array | None = None
+    #: Whether the errors are from an earlier fit's residual, so that their size is only a start.
+    errors_fitted: bool = False
 
     def at(self, frequencies: Array) -> "Measurements":
         """Those of the numbered frequencies alone."""
         errors = None if self.errors is None else self.errors[frequencies]
         wavenumbers, field = self.wavenumbers[frequencies], self.scattered[frequencies]
-        return Measurements(self.survey, wavenumbers, field, errors)
+        return replace(self, wavenumbers=wavenumbers, scattered=field, errors=errors)
 
     def as_cube(self, shots: Array | slice = slice(None)) -> "Measurements":
         """Those shots, with every receiver's position as a detector of its own, and gaps."""

@@ -52,10 +52,14 @@ def spectral_noise(singular: Array, shape: tuple[int, ...]) -> float | None:
     return None
 
 
+def _thinned(matrix: Array) -> Array:
+    """To at most 600 rows and columns."""
+    return matrix[np.ix_(*(evenly(n, min(n, 600)) for n in matrix.shape))]
+
+
 def matrix_noise(data: Array) -> float | None:
-    """σ from the singular values of a complete Φ, thinned to at most 600 rows and columns."""
-    rows, columns = (evenly(n, min(n, 600)) for n in data.shape)
-    sample = data[np.ix_(rows, columns)]
+    """σ from the singular values of a complete Φ."""
+    sample = _thinned(data)
     singular = linalg.svdvals(sample, check_finite=False)
     # Round-off is not white, but it leaves the rank deficient whatever its colour.
     if np.sum(singular < 1e-14 * singular[0]) >= SMALLEST_SAMPLE // 2:
@@ -89,7 +93,8 @@ def white_share(errors: Array, shape: tuple[int, ...]) -> float:
 
     Whatever a model misses is a field too, with a few strong singular values. Noise lifts them all.
     """
-    short, long = sorted(shape)
+    errors = _thinned(errors)
+    short, long = sorted(map(min, shape, errors.shape))
     if short < SMALLEST_SAMPLE // 2 or not errors.any():
         return 1.0
     singular, white = linalg.svdvals(errors)[:short], _white_spectrum(short, long)

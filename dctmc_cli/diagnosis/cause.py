@@ -8,26 +8,22 @@ import numpy as np
 from dctmc_cli.appraisal.verdict import percent
 from dctmc_cli.data.frequency import overall_noise
 from dctmc_cli.data.measurements import Measurements
-from dctmc_cli.diagnosis.mistakes import Suspect, readings, suspects
+from dctmc_cli.diagnosis.contest import BETTER, Explanation, winner
+from dctmc_cli.diagnosis.mistakes import Suspect, absorption_sentence, readings, suspects
+from dctmc_cli.diagnosis.physics import missing_physics, with_chi
 from dctmc_cli.diagnosis.quick_fit import Fitted, Parameter, QuickFit, Scan
-from dctmc_cli.inverse.rough import rough_image
-from dctmc_cli.model.background import ascending, highest
-from dctmc_cli.model.medium import Medium
-from dctmc_cli.model.parametrisation import CHI, Polynomial
+from dctmc_cli.inverse.rough import CERTAIN, STEPS, rough_image
 from dctmc_cli.numerics import BREAKDOWNS
-from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.problem.problem import Problem
 
 log = logging.getLogger(__name__)
 
-#: A mistake is named if undoing it leaves under LIKELY·misfit, and is certain under CERTAIN·misfit.
-LIKELY, CERTAIN = 0.5, 0.3
+#: A mistake is named only if undoing it leaves under LIKELY·misfit.
+LIKELY = 0.5
 #: A misfit under GROSS may yet pass as a floor, so it never cuts a run short.
 GROSS = 0.12
 #: What the coarse voxels of a quick fit may leave unexplained, beside the noise.
 ROUGHNESS = 0.012
-#: A later suspect, which has more to adjust, must leave under BETTER times the least misfit so far.
-BETTER = 0.8
 #: Short of certainty, a named mistake must leave at most NEARLY·hypot(noise, ROUGHNESS).
 NEARLY = 2.0
 #: Each of a suspect's scans gets two steps, and the best FINALISTS are fitted to the end.
@@ -38,11 +34,6 @@ QUICK_VOXELS = 800
 WIDE_STEPS = 5
 #: A run has stalled if PATIENCE steps leave over STALLED times its misfit, and over LARGE.
 PATIENCE, STALLED, LARGE = 3, 0.75, 0.03
-
-#: Physics that the model lacks is tested by PHYSICS_STEPS steps, on grids of up to PHYSICS_VOXELS.
-PHYSICS_STEPS, PHYSICS_VOXELS = 12, 30_000
-#: Those steps use PHYSICS_FREQUENCIES frequencies, spread evenly over the band.
-PHYSICS_FREQUENCIES = 3
 
 
 def no_cause(problem: Problem) -> str:
@@ -76,136 +67,49 @@ class Cause:
     certain: bool
 
 
-def _with_chi(problem: Problem) -> Problem:
-    """With χ's parts as the unknowns, in place of any other fields, and first-order steps."""
-    if "chi" in problem.unknowns.names:
-        return problem
-    operator = replace(problem.operator, medium=replace(problem.medium, parametrisation=CHI))
-    plan = replace(problem.plan, curvature="gradient")
-    return replace(problem.in_chi(), operator=operator, plan=plan)
-
-
 def _unfitted(scan: Scan) -> Fitted:
     return Fitted(np.zeros(1, complex), 1.0, scan.k, np.zeros(1))
 
 
-def _wide_fit(problem: Problem, scan: Scan, free: set[Parameter]) -> Fitted:
+def _wide_fit(problem: Problem, scan: Scan, free: set[Parameter], steps: int) -> Fitted:
     """First-order steps on the user's grid. Of all scales, only the commonest is tried."""
     fit = _unfitted(scan)
     same = scan.grid == problem.grid and scan.k == problem.loss.measurements.wavenumbers[0]
-    if not (same and problem.limits.descent and free <= {"scale", "absorption"}):
+    affordable = problem.limits.descent or scan.coarse_grid() is not None
+    if not (same and affordable and free <= {"scale", "absorption"}):
         return fit
     if "scale" in free:
         fit = replace(fit, strength=4 * np.pi * scan.k.real**2)
-    if "absorption" in free:
-        constraint = replace(problem.unknowns.constraint, kind="none")
-        problem = replace(problem, unknowns=replace(problem.unknowns, constraint=constraint))
+    problem = (
+        problem.absorbing()
+        if "absorption" in free and problem.unknowns.constraint.real
+        else problem
+    )
     data = Measurements(scan.survey, np.array([scan.k]), fit.strength * scan.field[None])
-    image = rough_image(problem.with_data(data), WIDE_STEPS)
+    image = rough_image(problem.with_data(data), steps)
     return replace(fit, image=image.chi + 0j, misfit=image.misfit)
 
 
 def _fit(problem: Problem, scan: Scan, free: set[Parameter], goal: float, **limit: int) -> Fitted:
-    if not problem.unknowns.constraint.real:
-        free = free | {"absorption"}
+    grid, real = scan.coarse_grid(), problem.unknowns.constraint.real
     try:
-        if (grid := scan.coarse_grid()) is None:
-            return _wide_fit(problem, scan, free)
-        return QuickFit(scan, grid, free).fit(goal, **limit)
+        # At one frequency a free complex χ explains almost any data, and a passive one does not.
+        if grid is None or (real and "absorption" in free):
+            return _wide_fit(problem, scan, free, WIDE_STEPS if grid is None else STEPS)
+        return QuickFit(scan, grid, free if real else free | {"absorption"}).fit(goal, **limit)
     except BREAKDOWNS:
         return _unfitted(scan)
 
 
-def _test(problem: Problem, suspect: Suspect, goal: float) -> tuple[float, str | None]:
+def _test(problem: Problem, suspect: Suspect, goal: float) -> Explanation:
     scans, free = suspect.scans, set(suspect.free)
     if len(scans) > FINALISTS:
         first = {scan: _fit(problem, scan, free, goal, steps=2).misfit for scan in scans}
         scans = sorted(scans, key=first.__getitem__)[:FINALISTS]
     fits = {scan: _fit(problem, scan, free, goal) for scan in scans}
     best = min(fits, key=lambda scan: fits[scan].misfit)
-    return fits[best].misfit, suspect.name(best, fits[best])
-
-
-def missing_physics(problem: Problem, reached: float) -> Cause | None:
-    """Whether density, or TE, fits the whole band far better than the misfit `reached`."""
-    # Neither goes with dispersive materials, so both are tried with one χ for the whole band.
-    problem = _with_chi(problem)
-    medium = problem.medium
-    if (
-        problem.grid.ndim != 2
-        or problem.grid.size > PHYSICS_VOXELS
-        or medium.te
-        or problem.unknowns.free_density
-        or not problem.loss.linear
-    ):
-        return None
-    noise = overall_noise(problem.frequencies) or 0.0
-
-    data = problem.loss.measurements
-    if len(data.wavenumbers) > PHYSICS_FREQUENCIES:
-        chosen = ascending(data.wavenumbers)[evenly(len(data.wavenumbers), PHYSICS_FREQUENCIES)]
-        problem = problem.with_data(data.at(chosen))
-
-    def within(medium: Medium, free_density: bool) -> Problem:
-        unknowns = replace(problem.unknowns, free_density=free_density, logarithmic=True)
-        operator = replace(problem.operator, medium=medium)
-        return replace(problem, operator=operator, unknowns=unknowns, start=None)
-
-    dense = within(replace(medium, dense=True), True)
-    others = {"The target's density seems to vary: set solver.unknowns: [chi, density]": dense}
-    if medium.scalar:
-        others["The wave looks like TE: import the data with --polarization te"] = within(
-            replace(medium, te=True), False
-        )
-    if reached < noise / LIKELY / BETTER:
-        return None
-    try:
-        fits = {name: rough_image(other, PHYSICS_STEPS).misfit for name, other in others.items()}
-    except BREAKDOWNS:
-        return None
-    # TE is one kind of density, with fewer unknowns, so it wins a tie.
-    named = min(fits, key=lambda name: fits[name] / (BETTER if others[name] is dense else 1))
-    if fits[named] ** 2 - noise**2 > CERTAIN**2 * (reached**2 - noise**2):
-        return None
-    return Cause(f"{named}. A quick fit then misses the data by {fits[named]:.1%}", False)
-
-
-def unstated_dispersion(problem: Problem, reached: float) -> Cause | None:
-    """Whether a χ that is linear in ln k fits a lossy scan far better than any constant one."""
-    medium, wavenumbers = problem.medium, problem.operator.wavenumbers
-    noise = overall_noise(problem.frequencies) or 0.0
-    if (
-        "chi" not in problem.unknowns.names
-        or not (medium.scalar or medium.vector)
-        or problem.by_shots
-        or problem.grid.size > PHYSICS_VOXELS
-        or not (problem.loss.linear and wavenumbers.imag.any())
-        or len(problem.frequencies) < PHYSICS_FREQUENCIES
-        or reached < noise / LIKELY / BETTER
-    ):
-        return None
-
-    def excess(degree: int) -> float:
-        unknowns = problem.unknowns.expressed_in(Polynomial(degree, highest(wavenumbers).real))
-        plan = replace(problem.plan, starts=("empty",), curvature="rows")
-        misfit = rough_image(
-            replace(problem, unknowns=unknowns, plan=plan, start=None), None
-        ).misfit
-        return float(np.sqrt(max(misfit**2 - noise**2, 0)))
-
-    try:
-        changing, left = excess(1), CERTAIN * np.sqrt(reached**2 - noise**2)
-        # These steps may do better than the run's did for another reason than their dispersion.
-        if changing > left or excess(0) < max(left, changing / LIKELY):
-            return None
-    except BREAKDOWNS:
-        return None
-    return Cause(
-        "The target's contrast seems to change with frequency, as tissue's does for microwaves: "
-        "import those with the background's --permittivity, and otherwise invert a narrower band. "
-        f"A quick fit with dispersion misses the data by {np.hypot(changing, noise):.1%}",
-        False,
-    )
+    sentence = suspect.name(best, fits[best])
+    return Explanation(suspect.kind, fits[best].misfit, sentence, suspect.flexible)
 
 
 def find_cause(
@@ -216,23 +120,22 @@ def find_cause(
     In mid-run, nothing is tested if the data as they are can be fitted to within `worth`. Where the
     direct wave has borne the data out, their conventions and units are `trusted`.
     """
-    cause = None
+    cause, survey = None, problem.operator.survey
     if not problem.plan.uses("diagnosis"):
         return None
-    survey = problem.operator.survey
     misread = problem.plan.curvature == "rows" and not trusted
     if misread and (cause := _misreading(problem, reached)):
         return cause
-    if (
-        problem.medium.scalar
-        and problem.loss.linear
-        and not survey.moving
-        and not problem.unknowns.has_reference
-    ):
-        cause = _mistake(_with_chi(problem), reached, worth, trusted)
-    if worth or (cause and cause.certain):
+    simple = problem.medium.scalar and not (survey.moving or problem.unknowns.has_reference)
+    if simple and problem.loss.linear:
+        cause = _mistake(with_chi(problem), reached, worth, trusted)
+    noise = min(overall_noise(problem.frequencies) or 0.0, reached)
+    if worth or (cause and cause.certain) or noise > LIKELY * BETTER * reached:
         return cause
-    return missing_physics(problem, reached) or unstated_dispersion(problem, reached) or cause
+    if physics := missing_physics(problem, reached, noise):
+        # It has explained the whole band, and a quick fit only the lowest frequency.
+        return Cause(f"{physics.sentence}. {_evidence(physics.misfit, reached)}", False)
+    return cause
 
 
 def _lowest(problem: Problem) -> Scan:
@@ -273,7 +176,9 @@ def _misreading(problem: Problem, reached: float) -> Cause | None:
 
 
 def _evidence(undone: float, plain: float) -> str:
-    return f"A quick fit then misses the data by {undone:.1%}, and otherwise by {percent(plain)}"
+    return (
+        f"A quick fit then misses the data by {percent(undone)}, and otherwise by {percent(plain)}"
+    )
 
 
 def _mistake(problem: Problem, reached: float, worth: float, trusted: bool) -> Cause | None:
@@ -285,22 +190,23 @@ def _mistake(problem: Problem, reached: float, worth: float, trusted: bool) -> C
     plain = _fit(problem, scan, set(), goal).misfit
     if alone:
         plain = min(plain, max(reached, plain / 2))
-    if plain < max(worth, goal / LIKELY):
+    # If a quick fit explains the data as they are, it is the run that has failed.
+    if plain < max(worth, goal / LIKELY, alone * CERTAIN * reached):
         return None
     log.info("testing the usual mistakes")
-    least, named = plain * LIKELY / BETTER, None
     # On a wide grid the full list takes long, and a run that skipped a cycle may yet mend that.
-    coarse = scan.coarse_grid()
+    coarse, found = scan.coarse_grid(), []
     thorough = not worth or (coarse is not None and coarse.size <= QUICK_VOXELS)
-    for suspect in suspects(scan, problem.unknowns.constraint.real, thorough, trusted):
-        misfit, sentence = _test(problem, suspect, goal)
-        if misfit < BETTER * least:
-            least, named = misfit, sentence
-        if least < max(goal, frequency.level * (frequency.level < plain * CERTAIN)) / BETTER:
+    absorption = absorption_sentence(problem) if problem.unknowns.constraint.real else None
+    # No later suspect could do better than one that has reached the noise.
+    enough = max(goal, frequency.level * (frequency.level < plain * CERTAIN)) / BETTER
+    for suspect in suspects(scan, absorption, thorough, trusted):
+        found.append(_test(problem, suspect, goal))
+        if found[-1].misfit < enough and found[-1].sentence is not None:
             break
     # A suspect that only lessens the misfit has stood in for some other cause.
-    floor = np.hypot(frequency.level, ROUGHNESS)
-    if named is None or least > max(CERTAIN * plain, NEARLY * floor):
+    best, floor = winner(found), np.hypot(frequency.level, ROUGHNESS)
+    if best is None or best.misfit > min(LIKELY * plain, max(CERTAIN * plain, NEARLY * floor)):
         return None
-    certain = plain > GROSS and least < min(CERTAIN * plain, 1.4 * floor)
-    return Cause(f"{named}. {_evidence(least, plain)}", bool(certain))
+    certain = plain > GROSS and best.misfit < min(CERTAIN * plain, 1.4 * floor)
+    return Cause(f"{best.sentence}. {_evidence(best.misfit, plain)}", bool(certain))

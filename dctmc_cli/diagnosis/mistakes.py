@@ -2,17 +2,23 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from dctmc_cli.appraisal.caveats import edge
+from dctmc_cli.appraisal.verdict import percent
 from dctmc_cli.data.consistency import focus
 from dctmc_cli.diagnosis.quick_fit import Fitted, Parameter, Scan
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
+from dctmc_cli.problem.problem import Problem
 
 #: A fitted scale within a factor of NEAR of a well-known one is taken for that.
 NEAR = 1.35
+#: The coarse voxels of a quick fit can themselves pass for a scale of up to LEAST_SCALE.
+LEAST_SCALE = 1.15
 #: The factors between units of length, between those of frequency, and from cycles to radians.
 UNITS = (1e3, 1e6, 1e9, 1e2, 10, 2 * np.pi)
 #: The range of kh, and that of the transducers' distance over the grid's radius, in real set-ups.
@@ -20,7 +26,7 @@ USUAL_KH, USUAL_DISTANCE = (0.02, 2.0), (0.2, 40.0)
 #: The background's speed is searched over |Δc/c| ≤ SPEED_RANGE, in at most SPEED_STEPS steps each
 #: way.
 SPEED_RANGE, SPEED_STEPS = 0.12, 5
-#: A complex image also slips out of false minima, so it must end with ΣIm χ > ABSORBING·Σ|χ|.
+#: A complex image also slips out of false minima, so it must end with |ΣIm χ| > ABSORBING·Σ|χ|.
 ABSORBING = 0.05
 
 
@@ -29,16 +35,25 @@ class Suspect:
     """The `scans` with a mistake undone, in each of the ways it could be, and what else is `free`.
 
     `name` says the mistake and its cure, from the scan that fitted best and its fit. It gives None
-    if the fitted values turn out to be no mistake.
+    if the fitted values turn out to be no mistake. The rest is as in `contest.Explanation`.
     """
 
+    kind: str
     scans: list[Scan]
     name: Callable[[Scan, Fitted], str | None]
     free: frozenset[Parameter] = frozenset()
+    flexible: bool = False
 
 
 def _plain(scan: Scan, sentence: str) -> Suspect:
-    return Suspect([scan], lambda *_: sentence)
+    return Suspect(sentence, [scan], lambda *_: sentence)
+
+
+def absorption_sentence(problem: Problem) -> str:
+    """Where the data decide on absorption, it is no mistake."""
+    return (
+        "" if problem.may_absorb else "The target seems to absorb: set solver.constraint: passive"
+    )
 
 
 def _direct_wave(scan: Scan) -> Iterator[Suspect]:
@@ -61,13 +76,14 @@ def _scale(scan: Scan, fit: Fitted, turned: bool) -> str | None:
     known += [(*unit, "import them with --green unit")] * (turned == (scan.grid.ndim == 2))
     if not turned:
         ten, check = 10.0 ** round(np.log10(factor)), "check their unit, and --length-unit"
-        known += [("4π", 4 * np.pi, "check --green"), (f"{max(ten, 1 / ten):g}", ten, check)]
+        known += [("4π", 4 * np.pi, "check --green")]
+        known += [(f"{max(ten, 1 / ten):g}", ten, check)] * (ten != 1)
         known += [("4π", 1 / (4 * np.pi), "check --green")]
         known += [("4πk²", 1 / (4 * np.pi * k2), "import them without --green")]
     cure, size = "calibrate them with --reference or --calibrate", max(factor, 1 / factor)
     amount = f"about {size:.2g}"
     misses = [abs(np.log(factor / value)) for _, value, _ in known]
-    if size < NEAR and fit.strength > 0 and not turned:
+    if size < LEAST_SCALE and fit.strength > 0 and not turned:
         return None
     if fit.strength < 0 and size < NEAR:
         return "The data's sign looks reversed: they must be the total field minus the incident one"
@@ -105,7 +121,9 @@ def _units(scan: Scan) -> Iterator[Suspect]:
             found[replace(scan, survey=moved)] = length.format(change)
             found[replace(scan, survey=moved, k=scan.k / factor)] = length.format(change)
     if scans := list(filter(_usual, found)):
-        yield Suspect(scans, lambda best, _: f"The unit of {found[best]}", frozenset({"scale"}))
+        yield Suspect(
+            "unit", scans, lambda best, _: f"The unit of {found[best]}", frozenset({"scale"})
+        )
 
 
 def _speed(scan: Scan) -> Suspect:
@@ -118,13 +136,13 @@ def _speed(scan: Scan) -> Suspect:
     def name(_: Scan, fit: Fitted) -> str | None:
         change = scan.k.real / fit.k.real - 1
         sentence = (
-            f"The background's wave speed looks wrong: it is about {abs(change):.1%} "
+            f"The background's wave speed looks wrong: it is about {percent(abs(change))} "
             f"{'higher' if change > 0 else 'lower'} than stated; check --wave-speed"
         )
         return sentence if abs(change) > 1e-4 and fit.strength > 0 else None
 
     scans = [replace(scan, k=scan.k * (1 + n * step)) for n in counts]
-    return Suspect(scans, name, frozenset({"wavenumber", "scale"}))
+    return Suspect("speed", scans, name, frozenset({"wavenumber", "scale"}))
 
 
 def _echo_centre(scan: Scan) -> Array:
@@ -139,6 +157,13 @@ def _echo_centre(scan: Scan) -> Array:
     return np.average(points, axis=0, weights=focus(scan.field, survey, scan.k, points) ** 6)
 
 
+def _if_contained(sentence: str, scan: Scan, fit: Fitted) -> str | None:
+    """An image that fills the wider grid too has only used its room to mimic something else."""
+    grid = scan.coarse_grid() or scan.grid
+    inside = fit.image.any() and not any(edge(np.abs(fit.image).reshape(grid.shape)))
+    return sentence if inside else None
+
+
 def _placement(scan: Scan) -> Iterator[Suspect]:
     grid, centre = scan.grid, tuple(_echo_centre(scan).tolist())
     for factor in (1.25, 2):
@@ -148,14 +173,16 @@ def _placement(scan: Scan) -> Iterator[Suspect]:
             f"[{', '.join(f'{round(x / grid.spacing) * grid.spacing:.9g}' for x in centre)}] and "
             f"grid.shape: {list(wider.shape)}"
         )
-        yield _plain(replace(scan, grid=wider), sentence)
+        name = partial(_if_contained, sentence)
+        yield Suspect("grid", [replace(scan, grid=wider)], name, flexible=True)
 
 
 def _gains(scan: Scan, fit: Fitted) -> str | None:
     deviation = float(np.sqrt(2) * np.std(fit.gains))
     sentence = (
-        f"The transducers' gains look unequal, by about {deviation:.1%} a pair: import the total "
-        "field with --reference, or with --calibrate fit"
+        f"The transducers' gains or delays look unequal, by about {deviation:.1%} a pair, as they "
+        "also would if their positions were off: import the total field with --reference, or with "
+        "--calibrate fit"
     )
     return sentence if deviation > 0.005 else None
 
@@ -183,38 +210,36 @@ def readings(scan: Scan) -> Iterator[Suspect]:
         )
 
 
-def _conventions(scan: Scan, thorough: bool) -> Iterator[Suspect]:
-    """What a direct wave can rule out."""
-    yield from readings(scan)
-    scale = frozenset[Parameter]({"scale"})
-    yield Suspect([scan], lambda at, fit: _scale(at, fit, False), scale)
-    if thorough or not _usual(scan):
-        yield from _units(scan)
-    if not thorough:
-        return
-    if scan.grid.ndim == 2:
-        turned = replace(scan, field=1j * scan.field)
-        yield Suspect([turned], lambda at, fit: _scale(at, fit, True), scale)
-    yield _speed(scan)
-    yield Suspect([scan], _loss, frozenset({"attenuation"}))
+def _absorption(sentence: str, scan: Scan, fit: Fitted) -> str | None:
+    """Only in a lossy background can a passive body have Im χ < 0."""
+    amount = abs(fit.image.imag.sum()) if scan.k.imag else fit.image.imag.sum()
+    return sentence if amount > ABSORBING * abs(fit.image).sum() else None
 
 
-def suspects(scan: Scan, transparent: bool, thorough: bool, trusted: bool) -> Iterator[Suspect]:
-    """From the mistakes that leave nothing to adjust to those that could excuse almost anything."""
+def suspects(
+    scan: Scan, absorption: str | None, thorough: bool, trusted: bool
+) -> Iterator[Suspect]:
+    """From the mistakes that leave nothing to adjust to those that could excuse almost anything.
+
+    `absorption` is the sentence for that, and None if the image may absorb already. What a direct
+    wave can rule out is left out if the data are `trusted`.
+    """
+    yield from () if trusted else readings(scan)
+    if absorption is not None:
+        name = partial(_absorption, absorption)
+        yield Suspect("absorption", [scan], name, frozenset({"absorption"}))
     if not trusted:
-        yield from _conventions(scan, thorough)
+        scale = frozenset[Parameter]({"scale"})
+        yield Suspect("scale", [scan], lambda at, fit: _scale(at, fit, False), scale)
+        if thorough or not _usual(scan):
+            yield from _units(scan)
     if not thorough:
         return
-    if transparent:
-        sentence = (
-            "The target seems to absorb: set solver.constraint: passive, or solver.absorption"
-        )
-        yield Suspect(
-            [scan],
-            lambda _, fit: (
-                sentence if fit.image.imag.sum() > ABSORBING * abs(fit.image).sum() else None
-            ),
-            frozenset({"absorption"}),
-        )
+    if not trusted:
+        if scan.grid.ndim == 2:
+            turned = replace(scan, field=1j * scan.field)
+            yield Suspect("scale", [turned], lambda at, fit: _scale(at, fit, True), scale)
+        yield _speed(scan)
+        yield Suspect("background", [scan], _loss, frozenset({"attenuation"}))
     yield from _placement(scan)
-    yield Suspect([scan], _gains, frozenset({"gains"}))
+    yield Suspect("gains", [scan], _gains, frozenset({"gains"}), flexible=True)

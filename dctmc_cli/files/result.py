@@ -74,6 +74,8 @@ class StoredResult:
     earlier_density: Array | None = None
     #: Of materials: the maps (maps, …) of a `Dispersion`.
     maps: Array | None = None
+    #: a and b (frequencies, 2), if each entry was weighted for a noise σ² = a + b·|total field|².
+    noise_law: Array | None = None
     #: The frequency of `chi`, if `at` has chosen another than the highest. It is not stored.
     hertz: float | None = None
 
@@ -196,6 +198,12 @@ class StoredResult:
         found = replace(found, is_change=self.earlier is not None)
         if found.name == "density" and self.density is None:
             raise InputError(f"{self.source}: has no density; add it to solver.unknowns")
+        if found.loss and not np.iscomplexobj(self.chi) and not np.iscomplexobj(self.earlier):
+            raise InputError(
+                f"{self.source}: has no {found.name}, since absorption was not an unknown: the "
+                "data showed none, or the method or solver.constraint ruled it out. To measure it "
+                "all the same, invert with solver.constraint: passive"
+            )
         return found
 
     def in_quantity(self, quantity: Quantity, chi: Array, density: Array | None) -> Array:

@@ -52,6 +52,9 @@ def put_result(file: h5py.File, result: StoredResult) -> None:
         )
     if result.left_out is not None:
         put(file["data"], "left_out", result.left_out.astype(np.uint8), scales, "1", "1 if unused")
+    if result.noise_law is not None:
+        terms = [scales[0], put_scale(file["data"], "term", np.arange(2))]
+        put(file["data"], "noise_law", result.noise_law, terms, None, "variance a + b |total|^2")
     if (fit := result.calibration) is not None:
         group, unit = file.create_group("calibration"), result.data.length_unit
         group.attrs["fitted"] = json.dumps(fit.fitted)
@@ -162,6 +165,7 @@ def get_result(reader: Reader) -> StoredResult:
             for item in json.loads(reader.attribute("caveats", "[]"))
         ),
         left_out=None if left_out is None else left_out != 0,
+        noise_law=reader.optional("data/noise_law"),
         calibration=_calibration(reader, data),
         alignment=get_alignment(reader, data.measurements),
         source=str(reader.path),

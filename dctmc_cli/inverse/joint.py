@@ -46,8 +46,8 @@ RESUMPTIONS = 8
 RESTARTS = 2
 #: A block that filters each shot's field is fitted on SAMPLED_SHOTS shots.
 SAMPLED_SHOTS = 12
-#: Absorption is looked for after these steps, and at the end. By then a real image may have learnt
-#: to mimic it, by scattering light past the lens.
+#: Absorption is looked for at the end, and after these steps on subsets. By the end a real image
+#: may have learnt to mimic it, by scattering light past a lens.
 ABSORPTION_STEPS = 1, 2
 
 
@@ -150,7 +150,8 @@ class JointDescent:
             return self._begin(state)
         stage, iterate = state.descent, state.iterate
         ended = self.stages(state).finished(stage, iterate)
-        if (ended or iterate.steps in ABSORPTION_STEPS) and self._shows_absorption(state):
+        early = self.plan.subsetting and iterate.steps in ABSORPTION_STEPS
+        if (ended or early) and self._shows_absorption(state):
             return self._begin(replace(self.start(), image=self._first_image(absorbing=True)))
         if ended or state.wait == 0:
             state, moved = self._refitted(state, stage, ended)
@@ -167,9 +168,8 @@ class JointDescent:
 
     def _shows_absorption(self, state: JointState) -> bool:
         problem = self.stages(state).problem
-        undecided = self.plan.uses("absorption") and problem.unknowns.constraint.real
         filtered = any(name in self._filters for name, _ in state.values)
-        return undecided and absorbs(problem, state.image, filtered)
+        return problem.may_absorb and absorbs(problem, state.image, filtered)
 
     def _regauged(self, state: JointState) -> JointState | None:
         """A new descent to put the sample back, if the instrument has displaced it."""

@@ -20,6 +20,7 @@ from dctmc_cli.inverse.descent.stages import Kind, Stage, Stages
 from dctmc_cli.inverse.descent.tasks import Candidate, Steps, Task
 from dctmc_cli.inverse.fast.plan import fast
 from dctmc_cli.inverse.fast.rival import MetalRival
+from dctmc_cli.inverse.fast.trust import verdict_on
 from dctmc_cli.inverse.solver import OUT_OF_ITERATIONS
 from dctmc_cli.model.fields import Model
 from dctmc_cli.problem.plan import Plan
@@ -67,7 +68,7 @@ def _conductor(stages: Stages, start: Model | None, taken_over: bool) -> Judged:
     yield from ()
     metal = MetalRival(stages)
     assert metal.candidate is not None
-    return metal.candidate, metal.verdict(metal.candidate)
+    return metal.candidate, verdict_on(stages, metal.candidate)
 
 
 def _gauss_newton(

@@ -12,11 +12,16 @@ ConstraintKind = Literal["transparent", "passive", "none"]
 
 @dataclass(frozen=True)
 class Constraint:
-    """χ real (`transparent`), Im χ ≥ 0 (`passive`) or free, with lower ≤ Re χ ≤ upper."""
+    """χ real (`transparent`), `passive` or free, with lower ≤ Re χ ≤ upper.
+
+    A passive body never amplifies a wave: Im k²(1 + 4πχ) ≥ 0. That is Im χ ≥ 0, unless the
+    background has a `loss` tangent Im k²/Re k², which the body may fall short of.
+    """
 
     kind: ConstraintKind = "transparent"
     lower: float = -np.inf
     upper: float = np.inf
+    loss: float = 0.0
 
     @property
     def real(self) -> bool:
@@ -27,12 +32,18 @@ class Constraint:
         """Whether Re χ has a lower or an upper limit."""
         return bool(np.isfinite([self.lower, self.upper]).any())
 
+    def least_absorption(self, real: Array | float) -> Array | float:
+        """The least Im χ that goes with that Re χ."""
+        if self.kind != "passive":
+            return -np.inf
+        return -self.loss * np.maximum(1 / (4 * np.pi) + real, 0) if self.loss else 0.0
+
     def project(self, chi: Array) -> Array:
         """The nearest allowed χ: real for a transparent medium, otherwise complex."""
         real = np.clip(chi.real, self.lower, self.upper)
         if self.real:
             return real
-        return real + 1j * (np.maximum(chi.imag, 0) if self.kind == "passive" else chi.imag)
+        return real + 1j * np.maximum(chi.imag, self.least_absorption(real))
 
 
 def constrain_reciprocal(alpha: Array, s: complex, kind: ConstraintKind) -> Array:

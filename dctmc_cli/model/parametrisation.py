@@ -38,7 +38,7 @@ class Parametrisation:
     def limits(self, constraint: Constraint) -> dict[str, tuple[float, float]]:
         """The least and the largest value of each field that may be an unknown."""
         limits = {"chi": (constraint.lower, constraint.upper)}
-        least = 0 if constraint.kind == "passive" else -np.inf
+        least = float(constraint.least_absorption(constraint.upper))
         return limits if constraint.real else limits | {"absorption": (least, np.inf)}
 
     def holds_in(self, medium: "Parametrisation") -> bool:

@@ -62,7 +62,13 @@ class Unknowns:
     def bounded(self) -> bool:
         """Whether χ has a limit, so that an image may be expected to rest on it."""
         ranges = self.reference.parametrisation.limits(self.constraint)
-        return bool(np.isfinite([*ranges.values()]).any())
+        return self._follows_chi or bool(np.isfinite([*ranges.values()]).any())
+
+    @property
+    def _follows_chi(self) -> bool:
+        """Whether the least absorption depends on Re χ, as it does in a lossy background."""
+        passive = self.constraint.kind == "passive" and "absorption" in self.names
+        return passive and self.constraint.loss > 0
 
     @property
     def has_reference(self) -> bool:
@@ -100,6 +106,9 @@ class Unknowns:
     def _model(self, rows: list[Array]) -> Model:
         """With those values of the free fields, but for the fixed voxels."""
         reference, fields = self.reference, dict(zip(self.names, rows, strict=True))
+        if self._follows_chi:
+            least = self.constraint.least_absorption(fields["chi"])
+            fields["absorption"] = np.maximum(fields["absorption"], least)
         if self.fixed is not None:
             fields = {n: np.where(self.fixed, reference.field(n), own) for n, own in fields.items()}
         if not self.free_density and reference.density is not None:
@@ -154,8 +163,8 @@ class Unknowns:
         rows = x.reshape(self._zero.shape) + self._zero
         return self._model([*map(self._unscaled, self.names, rows)])
 
-    def limits(self) -> tuple[Array, Array]:
-        """The least and the largest x."""
+    def limits(self, near: Array | None = None) -> tuple[Array, Array]:
+        """The least and the largest x, for an image `near` that χ (n,) or the reference."""
         ends = np.empty((2, *self._zero.shape))
         for row, (name, bounds) in enumerate(self._ranges.items()):
             for side, (sign, bound) in enumerate(zip((-1, 1), bounds, strict=True)):
@@ -163,6 +172,9 @@ class Unknowns:
                     ends[side, row] = sign * np.log(WIDEST) / (4 * np.pi)
                 else:
                     ends[side, row] = self._scaled(name, np.array(bound)) - self._zero[row]
+        if self._follows_chi:
+            least = self.constraint.least_absorption((self.blank() if near is None else near).real)
+            ends[0, 1] = least - self._zero[1]
         lower, upper = np.where(self.free, ends.reshape(2, -1), 0)
         return lower, upper
 

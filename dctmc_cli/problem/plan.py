@@ -14,8 +14,12 @@ from dctmc_cli.problem.hessian.rays import Rays
 from dctmc_cli.problem.hessian.sensitivity import Sensitivity
 
 #: `first-arrivals` makes the reference model from the picks, and `picks` goes back to that image if
-#: the waveforms' is worse. `outliers` fits again without the entries that have steered the fit.
-RunStage = Literal["first-arrivals", "instrument", "image", "picks", "outliers"]
+#: the waveforms' is worse. `noise` finds that for a method which needs it first. The last three
+#: each fit again if the residual calls for it: with `absorption`, without the `outliers` that have
+#: steered the fit, or with `weights` for an uneven noise.
+RunStage = Literal[
+    "first-arrivals", "instrument", "noise", "image", "picks", "absorption", "outliers", "weights"
+]
 #: How JᴴJ is held in the steps on the whole grid.
 Curvature = Literal["gradient", "subsets", "rows", "diagonal"]
 #: Gives the data without what cannot be a measurement, and a note on each thing that was left out.
@@ -35,7 +39,8 @@ Optimiser = Literal[
     "conductor",
 ]
 #: `completion` includes the Levenberg-Marquardt steps that work on the matrices A, B and Γ. With
-#: `absorption`, the data decide whether the sample absorbs.
+#: `absorption`, the data decide whether the sample absorbs, and with `weighting` how noisy each
+#: entry is.
 Feature = Literal[
     "rytov-start",
     "ray-start",
@@ -49,6 +54,7 @@ Feature = Literal[
     "instrument",
     "joint-descent",
     "absorption",
+    "weighting",
 ]
 
 
@@ -85,7 +91,6 @@ class Plan:
             for the instrument's gains.
         watches: Whether a run that stalls is tested for a mistake at once, and not only at its end.
         verdict: What an image is judged against: the `noise`, or for `echoes` what chance gives.
-            The paper's iteration gets `none`.
         advice: What to check if a run fails and no cause is found, where that is not the usual.
         frequency_data, sensitivity: The classes for one frequency's data, and for what they see.
         off: The reason for each feature that is not used. All others are.
@@ -107,7 +112,7 @@ class Plan:
     screen: Screen | None = None
     screens_first: bool = False
     watches: bool = False
-    verdict: Literal["noise", "echoes", "none"] = "noise"
+    verdict: Literal["noise", "echoes"] = "noise"
     advice: str = ""
     frequency_data: type[FrequencyData] = FrequencyData
     sensitivity: type[Sensitivity] = Rays

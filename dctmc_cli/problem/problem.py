@@ -19,7 +19,7 @@ from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.priors.base import Prior
 from dctmc_cli.problem.loss import Comparison, Loss
-from dctmc_cli.problem.plan import Plan
+from dctmc_cli.problem.plan import Feature, Plan
 from dctmc_cli.problem.pool import Pool
 
 #: Below this relative error, data are precise: their weak modes are worth weighting up.
@@ -148,14 +148,18 @@ class Problem:
         return solved[key]
 
     def absorbing(self) -> "Problem":
-        """With Im χ ≥ 0 among the unknowns."""
+        """With the absorption of a passive body among the unknowns."""
         passive = replace(self.unknowns.constraint, kind="passive")
         return replace(self, unknowns=replace(self.unknowns, constraint=passive))
 
+    @property
+    def may_absorb(self) -> bool:
+        """Whether the image is real only until the data show absorption."""
+        return self.plan.uses("absorption") and self.unknowns.constraint.real
+
     def suited_to(self, chi: Array) -> "Problem":
         """Where the data decide on absorption, a complex χ says that they have found it."""
-        found = self.plan.uses("absorption") and np.iscomplexobj(chi)
-        return self.absorbing() if found and self.unknowns.constraint.real else self
+        return self.absorbing() if self.may_absorb and np.iscomplexobj(chi) else self
 
     def in_chi(self) -> "Problem":
         """With the parts of χ at the highest frequency as its unknowns, whatever its fields are."""
@@ -164,6 +168,18 @@ class Problem:
         other = replace(self, unknowns=self.unknowns.expressed_in(CHI))
         vars(other)["frequencies"] = self.frequencies
         return other
+
+    def without(self, *features: Feature) -> "Problem":
+        """With those features off in its plan."""
+        off = dict.fromkeys(features, "an earlier stage has ruled it out") | self.plan.off
+        other = replace(self, plan=replace(self.plan, off=off))
+        vars(other).update(frequencies=self.frequencies, cache=self.cache)
+        return other
+
+    def weighted(self) -> "Problem":
+        """With each entry divided by its error, which rules out the steps on matrices."""
+        weighted = replace(self, loss=replace(self.loss, weighted=True))
+        return weighted.without("completion", "metal", "prior-selection", "cycle-search")
 
     def started_at(self, model: Model) -> "Problem":
         return replace(self, start=model, plan=self.plan.from_result())
@@ -242,11 +258,16 @@ class Problem:
         """For each of the `frequencies`, from Φ in the shape of the data."""
         return [self.loss.compare(f, f.select(predicted)) for f in self.frequencies]
 
+    def misfits(self, predicted: Array) -> tuple[float, ...]:
+        """Each frequency's ‖residual‖/‖Φ‖."""
+        pairs = zip(self.residuals(predicted), self.frequencies, strict=True)
+        return tuple(float(np.sqrt(part.energy / data.energy)) for part, data in pairs)
+
     def measured(self, image: Image) -> tuple[Image, tuple[float, ...]]:
         """The image with its misfit, and each frequency's misfit, from one simulation."""
-        lefts = [part.energy for part in self.residuals(self.predict(image))]
-        misfits = np.sqrt(np.divide(lefts, [f.energy for f in self.frequencies]))
-        return replace(image, misfit=overall_misfit(self.frequencies, lefts)), tuple(misfits)
+        misfits = self.misfits(self.predict(image))
+        lefts = [m**2 * data.energy for m, data in zip(misfits, self.frequencies, strict=True)]
+        return replace(image, misfit=overall_misfit(self.frequencies, lefts)), misfits
 
     def image_of(self, model: Model) -> Image:
         """A start, with its misfit. An empty one scatters nothing, and needs no forward solve."""

@@ -170,7 +170,7 @@ class DctmcSolver:
                 state, f"the misfit grew to {image.misfit:.2g} by iteration {iteration}"
             )
         if iteration >= options.iterations:
-            reason = f"ran its {iteration} iterations; the misfit alone says how well it did"
+            reason = f"ran its {iteration} iterations"
             return replace(state, status="iteration_limit", reason=reason)
         return state
 

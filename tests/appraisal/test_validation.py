@@ -36,13 +36,16 @@ def test_the_fit_has_not_seen_the_pairs_that_test_it():
 def test_a_fit_with_more_freedom_than_data_is_told():
     one = {"kind": "ring", "count": 1, "radius": 8}
     source = disc(sources=one, noise={"level": 0.1}, solver={"noise_level": 1e-4, "prior": "none"})
-    result = solve(source, "detectors.count=40", "medium.wavenumber=1")
+    result = solve(source, "detectors.count=40", "medium.wavenumber=1", "solver.model_error=0")
     assert result.validation_misfit > 2 * result.misfit
     assert result.exit_code == 3 or "overfit" in [caveat.code for caveat in result.caveats]
 
 
-def test_an_image_that_is_uniformly_too_faint_does_not_pass_for_unequal_gains():
+def test_an_image_that_is_too_faint_has_bars_that_say_so_until_it_is_wrong():
     weak = replace(DISC, chi=0.001)
     config, data = weak.config(), weak.data()
     truth = data.truth.on(config.grid.build()).chi
-    assert [api.appraise(config, data, f * truth).exit_code for f in (1, 0.93)] == [0, 3]
+    right, faint, wrong = (api.appraise(config, data, f * truth) for f in (1, 0.85, 0.6))
+    assert [own.exit_code for own in (right, faint, wrong)] == [0, 0, 3]
+    assert "model error" in faint.reason and "probably wrong" in wrong.reason
+    assert np.all(np.abs(faint.chi - truth) <= 2 * faint.uncertainty)

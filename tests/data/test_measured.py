@@ -143,12 +143,14 @@ def test_wider_physics(method, changes):
     assert result.eta_chi < 0.15
 
 
-def test_an_absorbing_target_needs_its_constraint():
+def test_absorption_is_found_unless_it_is_ruled_out():
     config = disc(noise={"level": 0.001})
-    wrong = solve(config, "target.contrast=0.1+0.05j")
-    right = solve(config, "target.contrast=0.1+0.05j", "solver.constraint=passive")
+    found = solve(config, "target.contrast=0.1+0.05j")
+    wrong = solve(config, "target.contrast=0.1+0.05j", "solver.constraint=transparent")
     assert wrong.status == "stagnated" and "solver.constraint" in wrong.reason
-    assert right.status == "converged" and right.eta_chi < 0.02 and right.chi.imag.min() >= 0
+    assert found.status == "converged" and found.eta_chi < 0.02 and found.chi.imag.min() >= 0
+    assert found.config["solver"]["constraint"] == "passive"
+    assert found.fingerprint != wrong.fingerprint
 
 
 def test_bounds_and_a_stated_noise_level_are_respected():
@@ -167,7 +169,7 @@ class TestVerdict:
         config, data = given
         gains = (1 + 0.03 * white((32, 1), 1)) * (1 + 0.03 * white((1, 30), 2))
         result = api.invert(config, foreign(data, data.measurements.scattered * gains))
-        assert result.status == "converged" and "gains" in result.reason
+        assert result.status == "converged" and "model error" in result.reason
         assert result.eta_chi < 0.2
 
     def test_the_wrong_time_convention_is_named(self, given):
@@ -187,11 +189,11 @@ class TestVerdict:
         config, data = given
         weak = api.simulate(api.load_config(disc(), ["target.contrast=0.01", "noise.level=0.002"]))
         with np.errstate(over="raise"):
-            result = api.invert(config, foreign(data, 1j * weak.measurements.scattered))
+            result = api.invert(config, foreign(data, -1j * weak.measurements.scattered))
         assert result.status == "stagnated" and np.isfinite(result.chi).all()
 
     def test_a_stated_model_error_decides(self, given):
-        data = foreign(given[1], given[1].measurements.scattered * np.exp(0.25j))
+        data = foreign(given[1], given[1].measurements.scattered * np.exp(-0.25j))
         statuses = [
             api.invert(api.load_config(disc(solver={"model_error": error})), data).status
             for error in (0.01, 0.3)

@@ -40,7 +40,7 @@ MISTAKES = {
     "centimetres": (in_centimetres, "--length-unit"),
     "speed": (lambda s: s.data(wavenumbers=s.k * 1.05), "--wave-speed"),
     "gains": (changed(unequal), "gains"),
-    "absorption": (lambda s: replace(s, chi=s.chi * (1 + 0.6j)).data(), "solver.constraint"),
+    "half": (changed(lambda field, _: field / 2), "2 times too weak"),
     "beside": (beside, "grid.center"),
 }
 

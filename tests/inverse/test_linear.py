@@ -90,11 +90,11 @@ def test_born_on_the_weak_small_target():
     assert result.status == "converged" and result.eta_chi <= 0.08
 
 
-def test_exact_data_leave_a_linear_image_less_excuse_than_measured_data():
+def test_a_stated_model_error_judges_a_linear_image_too():
     source = {"target": {"kind": "tiny", "contrast": 0.1}, "solver": {"method": "rytov"}}
     config = api.load_config(source)
     data = api.simulate(config)
-    exact = api.invert(config, data)
+    exact = api.invert(api.load_config(source, ["solver.model_error=0.05"]), data)
     excused = api.invert(api.load_config(source, ["solver.model_error=0.25"]), data)
     assert 0.05 < exact.misfit < 0.25
     assert (exact.status, excused.status) == ("stagnated", "converged")

@@ -12,7 +12,7 @@ from mie import spiral
 from series import cylinder_field, ring
 
 from dctmc_cli import api
-from dctmc_cli.diagnosis.cause import unstated_dispersion
+from dctmc_cli.diagnosis.physics import missing_physics
 from dctmc_cli.errors import InputError
 from dctmc_cli.inverse.descent import row_steps
 from dctmc_cli.model.materials import Dispersion, Material, Pole
@@ -114,11 +114,11 @@ def test_a_contrast_that_changes_with_frequency_is_told_from_a_constant_one():
     arrays, k = cylinder_scan()
     coarse = api.load_config({"grid": {"shape": [18, 18], "spacing": 0.003}})
     problem = pose(coarse, api.from_arrays(**arrays, wavenumbers=k)).problem
-    assert "--permittivity" in unstated_dispersion(problem, 0.07).sentence
+    assert "--permittivity" in missing_physics(problem, 0.07, 0.005).sentence
     ends, centre = arrays["sources"], np.array(CORE["center"])
     steady = np.array([cylinder_field(own, 0.022, -0.04, centre, ends, ends) for own in k])
     problem = pose(coarse, api.from_arrays(ends, ends, scattered=steady, wavenumbers=k)).problem
-    assert unstated_dispersion(problem, 0.07) is None
+    assert missing_physics(problem, 0.07, 0.005) is None
 
 
 @pytest.mark.slow

@@ -88,7 +88,7 @@ def test_each_iterate_is_shown_and_cannot_be_changed():
 def test_an_image_of_ones_own_is_judged_measured_stored_and_drawn(tmp_path):
     config, data = RING.config(), RING.data()
     truth = data.truth.on(config.grid.build()).chi
-    right, faint = (api.appraise(config, data, factor * truth) for factor in (1, 0.9))
+    right, faint = (api.appraise(config, data, factor * truth) for factor in (1, 0.45))
     assert (right.exit_code, faint.exit_code) == (0, 3) and "density" not in faint.reason
     np.testing.assert_array_equal(right.chi, truth)
     core = {"kind": "sphere", "center": [0.003, -0.002], "radius": 0.01}

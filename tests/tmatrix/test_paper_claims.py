@@ -31,7 +31,7 @@ def test_gauss_newton_on_the_tiny_target(weighting, contrast, solves):
 def test_improved_fails_on_the_tiny_target_through_its_linear_start_and_says_so():
     result = tiny(1, variant="improved")
     assert result.history["eta_chi"][0] > 1.2 and result.eta_chi == pytest.approx(0.95, abs=0.03)
-    assert (result.exit_code, [caveat.code for caveat in result.caveats]) == (0, ["poor-fit"])
+    assert result.exit_code == 3 and "solver.variant: fast" in result.reason
     assert tiny(1, variant="improved", start="experimental").eta_chi < 0.09
 
 
@@ -51,7 +51,8 @@ def test_the_literal_iteration_runs_away_from_that_start_too():
 
 def test_a_variant_that_diverges_on_exact_data_blames_no_instrument():
     result = solve(disc(solver={"variant": "standard", "radius": 6, "sparsity": "none"}))
-    assert result.status == "diverged" and result.reason.endswith("with the least misfit")
+    assert result.status == "diverged" and result.reason.startswith("the misfit grew")
+    assert "instrument" not in result.reason and "look" not in result.reason
 
 
 @pytest.mark.slow

@@ -131,7 +131,7 @@ def test_keeping_the_best_iterate_and_counting_wrong_pruning():
     harsh = {"phases": [{"after": 5, "every": 1, "threshold": 0.98}], "strikes": 1}
     solver = {"variant": "standard", "iterations": 8, "start": "linear", "sparsity": harsh}
     last, best = solve(disc(solver=solver)), solve(disc(solver=solver | {"keep": "best"}))
-    assert (last.status, last.exit_code) == ("iteration_limit", 0)
+    assert (last.status, best.status, best.exit_code) == ("stagnated", "iteration_limit", 0)
     assert last.wrongly_pruned > 0 and best.wrongly_pruned == 0
     assert best.misfit == pytest.approx(last.history["misfit"].min(), rel=1e-2)
     assert best.misfit < last.misfit / 2

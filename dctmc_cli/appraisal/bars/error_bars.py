@@ -7,7 +7,13 @@ import numpy as np
 from scipy import ndimage
 
 from dctmc_cli.appraisal.bars.filtered import Filtered
-from dctmc_cli.appraisal.bars.information import VOXEL_BLUR, Information, part_sizes, wave_count
+from dctmc_cli.appraisal.bars.information import (
+    VOXEL_BLUR,
+    Information,
+    Posterior,
+    part_sizes,
+    wave_count,
+)
 from dctmc_cli.appraisal.bars.random_field import RandomField
 from dctmc_cli.appraisal.bars.sketched import LEAST_ERROR, Sketched
 from dctmc_cli.appraisal.bars.spectrum import Bands, restored, transformed
@@ -20,6 +26,8 @@ MANY_WAVES, MANY_DATA = 60, 500
 #: Within half a wavelength of the transducers, the evanescent waves that a filter lacks count for
 #: much of what the data tell, while the band holds at most NEAR_FIELD_WAVES wavevectors.
 NEAR_FIELD_WAVES = 200
+#: An image is taken to hold at least LEAST_SEEN of its specimen's power.
+LEAST_SEEN = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,13 +35,14 @@ class ErrorBars:
     """One standard deviation (parts, …) of each unknown, and the first one's `widths` in voxels.
 
     The `broad_share` (…) of the first one's variance is correlated over the body. The rest has the
-    `spectrum` (bands,), which sums to 1.
+    `spectrum` (bands,), which sums to 1. `wide` is what the data leave of the wide prior.
     """
 
     deviations: Array
     broad_share: Array
     spectrum: Array
     widths: Array
+    wide: Posterior
 
 
 def _has_few_modes(problem: Problem) -> bool:
@@ -56,7 +65,8 @@ def information(
     errors = [max(error, LEAST_ERROR) * np.sqrt(f.copies) for error, f in pairs]
     # A few antennas in a lossy bath see little of its middle, which no one filter can tell.
     antennas = problem.plan.curvature == "rows"
-    if not (antennas or (problem.operator.has_matrices and _has_few_modes(problem))):
+    plain = problem.medium.plain and problem.operator.survey.has_matrix
+    if not (antennas or (plain and _has_few_modes(problem))):
         return Filtered(problem, errors)
     compared = problem.residuals(
         np.zeros(problem.operator.shape) if predicted is None else predicted
@@ -70,13 +80,24 @@ def _local_power(image: Array) -> Array:
     return ndimage.gaussian_filter(image**2, (0, *[VOXEL_BLUR] * (image.ndim - 1)))
 
 
+def _odds(missed: Array, image: Array) -> Array:
+    """The specimen's power (…) that the data miss, over the image's own.
+
+    If they miss the share u (N,) of it, the image holds only 1 − u. Echoes from one side, for one,
+    show little more of a body than its near edge.
+    """
+    missed, power = np.minimum(missed, 1).reshape(image.shape[1:]), np.sum(image**2, axis=0)
+    return missed / max(1 - float(np.average(missed, weights=power)), LEAST_SEEN)
+
+
 def error_bars(
-    known: Information, image: Array, prior: RandomField, model_error: float
+    known: Information, image: Array, prior: RandomField, model_error: float, trusted: bool = True
 ) -> ErrorBars:
     """For the change (parts, …) that the data made to the reference model.
 
-    `model_error` is relative to the data. As much again as the misfit shows may have gone into the
-    image, in proportion to it and into any of its parts.
+    A `model_error`, relative to the data, goes into the image in proportion to it, and into any of
+    its parts. The prior is not `trusted` if it has failed to predict held-out data. The image then
+    lacks, where it is, all the detail that the data leave open.
     """
     errors, bands = known.errors(image, prior), Bands(image.shape[1:])
     # The data see a voxel as a point, but its value stands for the mean over its cube.
@@ -84,7 +105,15 @@ def error_bars(
     sharper = (1 - cube) * transformed(errors.seen, len(bands.shape))
     fine = errors.variances + _local_power(restored(sharper, bands.shape))
     # Where the data are blind, the specimen may be as it is anywhere else.
-    broad = model_error**2 * _local_power(image).sum(axis=0) + errors.blind * part_sizes(image) ** 2
+    wide = known.posterior(prior)
+    shapes = (wide.broad / prior.amplitude) ** 2 / prior.broad_variance()
+    blind = np.maximum(errors.blind, _odds(shapes, image))
+    lacking = 0 if trusted else _odds((wide.voxels / prior.amplitude) ** 2, image)
+    broad = (model_error**2 + lacking) * _local_power(image).sum(axis=0) + blind * part_sizes(
+        image
+    ) ** 2
     spectrum = errors.spectra[0] + bands.sums(np.abs(sharper[0]) ** 2)
     share = (broad[0] / np.maximum(fine[0] + broad[0], 1e-300)).astype(np.float32)
-    return ErrorBars(np.sqrt(fine + broad), share, spectrum / (spectrum.sum() or 1), errors.widths)
+    return ErrorBars(
+        np.sqrt(fine + broad), share, spectrum / (spectrum.sum() or 1), errors.widths, wide
+    )

@@ -113,7 +113,7 @@ class QuasiNewton:
     def begin(self, opening: Opening) -> Iterate:
         model, unknowns = opening.model, self.unknowns
         if unknowns.logarithmic:
-            model = unknowns.unpack(np.clip(unknowns.pack(model), *unknowns.limits()))
+            model = unknowns.unpack(np.clip(unknowns.pack(model), *unknowns.limits(model.chi)))
         fits, gradient = self._evaluate(model, 0.05)
         first = Iterate(model, fits, self._damping[0], FIRST_CORNER, opening.degrees)
         return replace(first, gradient=gradient, hold=self.schedule.hold)
@@ -130,7 +130,7 @@ class QuasiNewton:
     def _propose(
         self, model: Lbfgs, term: WeightedPrior | None, at: Iterate
     ) -> tuple[Array, Duals]:
-        lower, upper = (end.reshape(self._shape) for end in self.unknowns.limits())
+        lower, upper = (end.reshape(self._shape) for end in self.unknowns.limits(at.chi))
         bounds = Bounds(lower, upper, TIE * model.typical * self.unknowns.bounded)
         image, duals = minimise(model, term, bounds, at.duals, ROUNDS)
         return image.ravel(), duals

@@ -23,7 +23,7 @@ class Subproblem:
     ) -> None:
         self.unknowns, self.normal = unknowns, normal
         self.start, self.fixed = self._packed(chi), ~unknowns.free
-        self.lower, self.upper = unknowns.limits()
+        self.lower, self.upper = unknowns.limits(chi)
         self.scale = float(normal.diagonal.mean())
         self._penalty = penalty
         self._strength = 2 * weight / penalty.size if penalty else 0.0

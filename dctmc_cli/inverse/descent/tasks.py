@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from typing import TypeAlias, TypeVar
 
 from dctmc_cli.appraisal.cycles import skips_cycles
-from dctmc_cli.appraisal.model_errors import unresolved
-from dctmc_cli.appraisal.residual_noise import at_noise, rms
+from dctmc_cli.appraisal.residual_noise import Residual, rms
+from dctmc_cli.appraisal.voxels import unresolved
 from dctmc_cli.data.frequency import EXACT_MISFIT
 from dctmc_cli.inverse.descent.schedule import Iterate, Opening
 from dctmc_cli.inverse.descent.stages import Stage, Stages
@@ -66,9 +66,8 @@ def candidate_at(stages: Stages, stage: Stage, iterate: Iterate) -> Candidate:
     )
     # Steps on subsets always go on to the held-out data, and only then are all shots simulated.
     unfinished = stage.kind == "subsets" and stage.training
-    fitted = (
-        absolute and not (implausible or unfinished) and at_noise(stages.problem, image, misfits)
-    )
+    judged = absolute and not (implausible or unfinished)
+    fitted = judged and Residual.of(stages.problem, image, misfits).at_noise
     end = Candidate(
         image, misfits, float(iterate.degrees), implausible, fitted, steps=iterate.steps
     )

@@ -3,12 +3,9 @@
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
-
 from dctmc_cli.appraisal.caveats import coarse_grid
-from dctmc_cli.appraisal.validation import fails_to_predict
-from dctmc_cli.appraisal.verdict import LARGEST_EXCESS, Verdict, percent
-from dctmc_cli.data.frequency import EXACT_MISFIT, overall_misfit
+from dctmc_cli.appraisal.verdict import Verdict
+from dctmc_cli.data.frequency import EXACT_MISFIT
 from dctmc_cli.inverse.descent.schedule import USUAL_DEGREES
 from dctmc_cli.inverse.descent.stages import Stages
 from dctmc_cli.inverse.descent.tasks import Candidate
@@ -17,7 +14,8 @@ from dctmc_cli.inverse.fast.search import CLOSE
 from dctmc_cli.inverse.fast.trust import verdict_on
 from dctmc_cli.model.polarizability import NO_WAVE
 
-#: Metal with a misfit under STAIRCASE is believed before a dielectric too strong for its voxels.
+#: An outline in steps of a voxel leaves a misfit of up to STAIRCASE. Metal that fits so well is
+#: believed in any band, and before a dielectric too strong for its voxels.
 STAIRCASE = 0.15
 #: A dielectric lets waves in, which ring, and no outline can mimic that where k_max/k_min ≥
 #: BROAD_BAND. There, metal wins if its misfit is under FAR_BETTER times the dielectric's.
@@ -35,35 +33,17 @@ class MetalRival:
         """Whether a conductor explains a broad band, so that a dielectric gets only a trial."""
         if not (self._broad and self.problem.plan.uses("metal")):
             return False
-        return self.candidate is not None and self.candidate.misfit < LARGEST_EXCESS
+        return self.candidate is not None and verdict_on(self.stages, self.candidate).explained
 
     @cached_property
     def candidate(self) -> Candidate | None:
         problem, stages = self.problem, self.stages
         if (image := conductor(stages, problem.plan.optimiser == "conductor")) is None:
             return None
-        compared = problem.residuals(problem.predict(image))
-        lefts = [part.energy for part in compared]
-        pairs = zip(stages.frequencies, compared, strict=True)
+        image, misfits = problem.measured(image)
+        pairs = zip(stages.frequencies, problem.residuals(problem.predict(image)), strict=True)
         tested = stages.validation([f.split_energy(part.residual) for f, part in pairs])
-        misfits = np.sqrt(np.divide(lefts, [f.energy for f in stages.frequencies]))
-        image = replace(image, misfit=overall_misfit(stages.frequencies, lefts), validation=tested)
-        return Candidate(image, tuple(misfits.tolist()), USUAL_DEGREES, False, False)
-
-    def verdict(self, metal: Candidate, dielectric: float = 1.0) -> Verdict:
-        """Beside the least misfit that a `dielectric` has reached."""
-        verdict = verdict_on(self.stages, metal)
-        better = metal.misfit < min(FAR_BETTER * dielectric, LARGEST_EXCESS)
-        stated = self.problem.loss.model_error is not None
-        if (
-            verdict.explained
-            or stated
-            or not (self._broad and better)
-            or fails_to_predict(self.problem, metal.image)
-        ):
-            return verdict
-        other = f", where the best dielectric leaves {percent(dielectric)}" * (dielectric < 1)
-        return Verdict(True, f"one conductor explains most of the data at every frequency{other}")
+        return Candidate(replace(image, validation=tested), misfits, USUAL_DEGREES, False, False)
 
     def winner(self, best: Candidate) -> tuple[Candidate, Verdict] | None:
         """A conductor that explains the data, where the `best` dielectric does not, or hardly."""
@@ -79,5 +59,8 @@ class MetalRival:
             metal.misfit < max(best.misfit, STAIRCASE * strange)
             or not verdict_on(self.stages, best).explained
         )
-        verdict = self.verdict(metal, best.misfit) if better else None
-        return (metal, verdict) if verdict and verdict.explained else None
+        clear = metal.misfit < STAIRCASE or (
+            self._broad and metal.misfit < FAR_BETTER * best.misfit
+        )
+        verdict = verdict_on(self.stages, metal)
+        return (metal, verdict) if better and clear and verdict.explained else None

@@ -5,8 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from dctmc_cli.appraisal.bars.information import wave_count
-from dctmc_cli.appraisal.caveats import FEWEST_NUMBERS
 from dctmc_cli.appraisal.verdict import judge
 from dctmc_cli.data.frequency import FrequencyData, overall_misfit
 from dctmc_cli.data.modes import Modes
@@ -27,10 +25,6 @@ RUNG = 10**0.5
 LAST_RUNG = 24
 STEADY = 0.3
 CG_STEPS = 1200
-#: The misfit of the full, nonlinear model beyond the noise up to which a linear image is accepted.
-LINEAR_MISFIT = 0.05
-#: An image under a wavelength wide rests on evanescent waves, which a far smaller error swamps.
-NEAR_FIELD_MISFIT = 0.005
 #: The nonlinear misfit is taken on CHECKED_SHOTS shots.
 CHECKED_SHOTS = 37
 
@@ -168,12 +162,8 @@ class LinearSolver:
             )
         residuals = [m**2 * f.energy for m, f in zip(misfits, self.frequencies, strict=True)]
         image = replace(state.image, misfit=overall_misfit(self.frequencies, residuals))
-        wide = wave_count(self.frequencies[-1]) >= FEWEST_NUMBERS
-        allowance = self.problem.loss.model_error or (LINEAR_MISFIT if wide else NEAR_FIELD_MISFIT)
-        verdict = judge(self.problem, image, misfits, allowance)
-        if not (verdict.explained or wide or self.problem.loss.model_error):
-            verdict = judge(self.problem, image, misfits)
-        reason = f"the linearization holds ({chosen})"
+        verdict = judge(self.problem, image, misfits)
+        reason = f"the linearization holds ({chosen}): with multiple scattering, {verdict.reason}"
         if not verdict.explained:
             reason = (
                 f"the linearization does not hold ({chosen}): with multiple scattering, "

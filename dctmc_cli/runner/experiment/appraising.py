@@ -10,8 +10,8 @@ import numpy as np
 
 from dctmc_cli.appraisal.caveats import warn_of
 from dctmc_cli.appraisal.echoes import judge_echoes
-from dctmc_cli.appraisal.model_errors import finest_detail_error
-from dctmc_cli.appraisal.verdict import judge
+from dctmc_cli.appraisal.verdict import ACCURACY, judge
+from dctmc_cli.appraisal.voxels import discretisation_error
 from dctmc_cli.data.frequency import overall_noise
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.provenance import GIVEN
@@ -23,7 +23,7 @@ from dctmc_cli.model.fields import Model
 from dctmc_cli.model.materials import Dispersion
 from dctmc_cli.model.parametrisation import CHI
 from dctmc_cli.problem.echoes import Echoes
-from dctmc_cli.problem.problem import Image, Problem
+from dctmc_cli.problem.problem import ROUGH, Image, Problem
 from dctmc_cli.runner.arguments import (
     ConfigLike,
     DataLike,
@@ -132,15 +132,14 @@ def appraise(
         result = result_for(concluded(image, judge_echoes(problem, image)), None)
         return migrated(problem, image, result, used.notes)
     image, misfits = _best_simulated(problem, image)
-    if not problem.by_shots and model.conductor is None:
+    if not problem.by_shots and model.conductor is None and image.misfit > ACCURACY:
         # An image that was not fitted on these voxels has absorbed none of their error.
-        known = float(np.hypot(problem.loss.known_error, finest_detail_error(problem, image)))
+        voxels = discretisation_error(problem.frequencies[-1], image, ROUGH / 100)
+        known = float(np.hypot(problem.loss.known_error, voxels))
         problem = replace(problem, loss=replace(problem.loss, known_error=known))
     state = concluded(image, judge(problem, image, misfits))
     result = result_for(state, overall_noise(problem.frequencies))
     result = assessed(problem, image, replace(result, predicted=problem.predict(image)), used.notes)
     warn_of(result.caveats)
-    off = problem.plan.off.copy()
-    off["diagnosis"] = "the image itself is the likeliest cause of a misfit"
-    problem = replace(problem, plan=replace(problem.plan, off=off))
-    return explained(problem, with_figures(problem, result), advise=False)
+    # The image itself is the likeliest cause of a misfit.
+    return explained(problem.without("diagnosis"), with_figures(problem, result), advise=False)

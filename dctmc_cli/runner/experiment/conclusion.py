@@ -7,10 +7,11 @@ import numpy as np
 
 from dctmc_cli.appraisal import caveats
 from dctmc_cli.appraisal.caveats import Caveat
+from dctmc_cli.appraisal.cycles import is_narrow_band
 from dctmc_cli.appraisal.echoes import clutter
-from dctmc_cli.appraisal.model_errors import accounting_for, expected_errors
+from dctmc_cli.appraisal.residual_noise import Residual
 from dctmc_cli.appraisal.validation import overfit
-from dctmc_cli.appraisal.verdict import figures
+from dctmc_cli.appraisal.verdict import HIDDEN, figures, judge, shows_instrument_error
 from dctmc_cli.data.frequency import EXACT_MISFIT
 from dctmc_cli.diagnosis.cause import find_cause, no_cause
 from dctmc_cli.diagnosis.microscope import wrong_geometry
@@ -19,32 +20,22 @@ from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.inverse.fast.rival import STAIRCASE
 from dctmc_cli.inverse.solver import State
 from dctmc_cli.model.fields import Model
-from dctmc_cli.numerics import BREAKDOWNS
 from dctmc_cli.problem.echoes import Echoes
-from dctmc_cli.problem.problem import PRECISE_LEVEL, Image, Problem
-from dctmc_cli.runner.experiment.uncertainty import Residual, size_of, with_uncertainty
+from dctmc_cli.problem.problem import Image, Problem
+from dctmc_cli.runner.experiment.uncertainty import size_of, with_uncertainty
 from dctmc_cli.runner.result import Result
 
 
 def _model_doubts(problem: Problem, image: Image, residual: Residual) -> list[Caveat]:
+    structure = [*caveats.structure(residual.excess, HIDDEN * residual.excess)]
     if image.model.conductor is not None:
-        return [
-            caveats.metal(),
-            *caveats.structure(
-                residual.excess, residual.noise, lambda: residual.excess < STAIRCASE
-            ),
-        ]
-
-    def is_expected() -> bool:
-        try:
-            return accounting_for(residual.excess, expected_errors(problem, image)) is not None
-        except BREAKDOWNS:
-            return False
-
+        return [caveats.metal(), *(structure if residual.excess > STAIRCASE else [])]
+    error = problem.operator.error(image.chi)
+    expected = residual.excess <= np.hypot(problem.loss.known_error, error)
     return [
         *caveats.inseparable(problem),
-        *caveats.structure(residual.excess, residual.noise, is_expected),
-        *caveats.inexact_propagator(problem.operator.error(image.chi)),
+        *([] if expected else structure),
+        *caveats.inexact_propagator(error),
     ]
 
 
@@ -53,9 +44,8 @@ def assessed(problem: Problem, image: Image, result: Result, notes: list[str]) -
     left out."""
     predicted = result.predicted
     assert predicted is not None
-    residual, shape = Residual.of(problem, predicted), problem.grid.shape
-    if problem.by_shots and all(residual.noises):
-        result = replace(result, noise_level=residual.noise)
+    residual, shape = Residual.of(problem, image, predicted=predicted), problem.grid.shape
+    result = replace(result, noise_level=residual.noise)
     # Of an image that has failed, doubts would only bury the reason. And only the right image fits
     # exact data to round-off.
     doubted = result.exit_code == 0 and residual.misfit > EXACT_MISFIT
@@ -72,6 +62,9 @@ def assessed(problem: Problem, image: Image, result: Result, notes: list[str]) -
             doubts += caveats.edge(change, problem.medium.background.surface)
         doubts += caveats.field_of_view(problem.frequencies[-1].sides_crossed(predicted))
         doubts += vague
+        absorbs = problem.plan.uses("absorption") and not problem.unknowns.constraint.real
+        unchecked = problem.plan.uses("diagnosis") and not result.data.confirmed
+        doubts += [caveats.absorption()] * (absorbs and unchecked and is_narrow_band(problem))
         if result.calibration:
             doubts += caveats.layers(problem.operator.survey, result.calibration.blocks)
     found = [*caveats.left_out(notes), *(doubts if doubted else [])]
@@ -103,35 +96,14 @@ def migrated(problem: Problem, image: Image, result: Result, notes: list[str]) -
     return with_figures(problem, replace(result, uncertainty=bars, absorption_uncertainty=bars))
 
 
-def is_noise_free(problem: Problem) -> bool:
-    return all(frequency.ceiling < PRECISE_LEVEL for frequency in problem.frequencies)
-
-
-def without_verdict(problem: Problem, result: Result, own_grid: bool) -> Result:
-    """The caveats of one of the paper's variants, which end after a fixed number of iterations.
-
-    Data that are free of noise, and were made on the run's `own_grid`, have no instrument and no
-    grid to be blamed.
-    """
-    codes, exact = [caveat.code for caveat in result.caveats], own_grid and is_noise_free(problem)
-    excess = float(np.sqrt(max(result.misfit**2 - (result.noise_level or 0) ** 2, 0)))
-    unexplained = exact or "structured-residual" in codes
-    poor = (
-        [*caveats.poor_fit(result.misfit, excess)] if unexplained and not result.exit_code else []
-    )
-    blameless: tuple[str, ...] = ("structured-residual", "edge", "coarse-grid") if exact else ()
-    # The error bars of an image that does not fit say nothing of what the data determine.
-    blameless += ("undetermined", "prior") if poor and exact else ()
-    kept = [caveat for caveat in result.caveats if caveat.code not in blameless]
-    return replace(result, caveats=(*poor, *kept))
+def _figures(problem: Problem, result: Result) -> str:
+    held_out = problem.plan.held_out
+    return figures(result.misfit, result.validation_misfit, held_out, result.noise_level)
 
 
 def with_figures(problem: Problem, result: Result) -> Result:
     """With the numbers that its verdict rests on, after the reason."""
-    numbers = figures(
-        result.misfit, result.validation_misfit, problem.plan.held_out, result.noise_level
-    )
-    return replace(result, reason=f"{result.reason}. {numbers}")
+    return replace(result, reason=f"{result.reason}. {_figures(problem, result)}")
 
 
 def explained(problem: Problem, result: Result, advise: bool) -> Result:
@@ -142,15 +114,30 @@ def explained(problem: Problem, result: Result, advise: bool) -> Result:
     if named := [fault.sentence for fault in faults if fault.fatal or result.exit_code]:
         status = result.status if result.exit_code else "stagnated"
         return replace(result, status=status, reason=named[0], caveats=kept)
+    # An image takes up much of a mistake, so what it leaves is a clue even where it has passed.
+    structured = any(caveat.code == "structured-residual" for caveat in result.caveats)
     # A mirror image can fit well, so this one is looked for whatever the verdict.
-    if sentence := wrong_geometry(problem, result.misfit, result.exit_code != 0):
+    if sentence := wrong_geometry(problem, result.misfit, structured or result.exit_code != 0):
         return replace(result, status="stagnated", reason=sentence, caveats=kept)
+    excused = problem.loss.model_error is not None or (
+        structured and shows_instrument_error(problem)
+    )
+    suspect = result.exit_code or (structured and not excused)
+    if suspect and (cause := find_cause(problem, result.misfit, trusted=result.data.confirmed)):
+        status = result.status if result.exit_code else "stagnated"
+        rest = f"{reason[0].upper()}{reason[1:]}" if result.exit_code else _figures(problem, result)
+        return replace(result, status=status, reason=f"{cause.sentence}. {rest}", caveats=kept)
     if result.exit_code == 0:
         doubts = caveats.direct_wave([fault.sentence for fault in faults])
         return replace(result, caveats=(*result.caveats, *doubts))
-    if cause := find_cause(problem, result.misfit, trusted=result.data.confirmed):
-        return replace(result, reason=f"{cause.sentence}. {reason[0].upper()}{reason[1:]}")
     return replace(result, reason=f"{reason}. {no_cause(problem)}") if advise else result
+
+
+def _judged(problem: Problem, image: Image, result: Result) -> Result:
+    """For a method that has run a set number of iterations, and has not asked for a verdict."""
+    verdict = judge(problem, image, problem.misfits(np.asarray(result.predicted)))
+    status = result.status if verdict.explained else verdict.status
+    return replace(result, status=status, reason=f"{result.reason}, and {verdict.reason}")
 
 
 def conclusion(problem: Problem, state: State, result: Result, notes: list[str]) -> Result:
@@ -158,22 +145,22 @@ def conclusion(problem: Problem, state: State, result: Result, notes: list[str])
     image, plan = state.outcome, problem.plan
     if plan.verdict == "echoes":
         return migrated(problem, image, result, notes)
-    own_grid = result.data.model_grid == problem.grid
     try:
         result = replace(result, predicted=problem.predict(image))
     except ForwardSolveError as error:
         status = "diverged" if result.exit_code == 0 else result.status
         result = replace(result, status=status, reason=f"the image cannot be simulated: {error}")
     else:
+        if result.status == "iteration_limit":
+            result = _judged(problem, image, result)
         result = assessed(problem, image, result, notes)
-        if plan.verdict == "none":
-            result = without_verdict(problem, result, own_grid)
-        elif not state.accounted:
-            result = with_figures(problem, result)
-        caveats.warn_of(result.caveats)
-    blameless = plan.verdict == "none" and own_grid and is_noise_free(problem)
-    if blameless or (state.accounted and not result.data.faults):
-        return result
-    return explained(
-        problem, result, plan.optimiser not in ("conjugate-gradients", "backpropagation")
-    )
+        result = result if state.accounted else with_figures(problem, result)
+    # Data that this very grid has made have no mistake in them.
+    blameless = plan.optimiser == "t-matrix-iteration" and result.data.model_grid == problem.grid
+    if blameless:
+        problem = problem.without("diagnosis")
+    if not state.accounted or result.data.faults:
+        linear = plan.optimiser in ("conjugate-gradients", "backpropagation")
+        result = explained(problem, result, advise=not linear and result.status != "diverged")
+    caveats.warn_of(result.caveats)
+    return result

@@ -9,6 +9,8 @@ from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.appraisal.bars.error_bars import error_bars, information
 from dctmc_cli.appraisal.bars.random_field import RandomField
+from dctmc_cli.appraisal.residual_noise import Residual
+from dctmc_cli.appraisal.verdict import HIDDEN
 from dctmc_cli.config.loading import load_config
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Truth
@@ -16,7 +18,7 @@ from dctmc_cli.files.provenance import DIFFERENCE
 from dctmc_cli.files.result import StoredResult
 from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
-from dctmc_cli.problem.problem import Problem
+from dctmc_cli.problem.problem import Image, Problem
 from dctmc_cli.runner.arguments import ResultLike, as_result
 from dctmc_cli.runner.experiment.common_frequency import (
     frequency_of,
@@ -24,7 +26,7 @@ from dctmc_cli.runner.experiment.common_frequency import (
     restated,
     same_frequency,
 )
-from dctmc_cli.runner.experiment.uncertainty import Residual, entry_errors, size_of, with_bars
+from dctmc_cli.runner.experiment.uncertainty import entry_errors, size_of, with_bars
 from dctmc_cli.runner.experiment.used_data import UsedData
 from dctmc_cli.runner.result import Result
 from dctmc_cli.runner.setup.posing import pose
@@ -107,6 +109,10 @@ def _unrelated(first: StoredResult, second: StoredResult, change: Result) -> Res
     return replace(change, **sums)  # type: ignore[arg-type]
 
 
+def _residual(problem: Problem, result: StoredResult) -> Residual:
+    return Residual.of(problem, Image.unfitted(result.model), predicted=result.predicted)
+
+
 def _cancelled(first: StoredResult, second: StoredResult, change: Result) -> Result | None:
     """With the bars of an image of the change alone, under the noise of both scans.
 
@@ -115,7 +121,7 @@ def _cancelled(first: StoredResult, second: StoredResult, change: Result) -> Res
     """
     problems = _as_fitted(first), _as_fitted(second)
     pairs = zip(problems, (first, second), strict=True)
-    residuals = [Residual.of(problem, np.asarray(result.predicted)) for problem, result in pairs]
+    residuals = [_residual(*pair) for pair in pairs]
     # The problem holds χ at the highest frequency, whichever one `at` has chosen.
     later = (
         second.chi_at(float(np.asarray(second.data.hertz).max())) if second.hertz else second.chi
@@ -130,7 +136,7 @@ def _cancelled(first: StoredResult, second: StoredResult, change: Result) -> Res
         return None
     errors = np.linalg.norm([*map(entry_errors, problems, residuals)], axis=0).tolist()
     prior = RandomField.like_change(size_of(parts))
-    model_error = float(np.hypot(residuals[1].excess, problem.operator.error(chi)))
+    model_error = float(np.hypot(HIDDEN * residuals[1].excess, problem.operator.error(chi)))
     known = information(problem, second.model.mapped(np.ravel), errors, second.predicted)
     bars = error_bars(known, parts, prior, model_error)
     found = with_bars(problem, replace(change, chi=later, density=second.density), bars)

@@ -3,13 +3,17 @@
 import logging
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from dctmc_cli.appraisal.caveats import coarse_grid, inseparable, warn_of
+from dctmc_cli.appraisal.caveats import NOTABLE, coarse_grid, inseparable, warn_of
+from dctmc_cli.appraisal.cycles import is_weak
+from dctmc_cli.appraisal.verdict import HIDDEN
 from dctmc_cli.config.schema import Config
 from dctmc_cli.data.frequency import EXACT_MISFIT, overall_noise
+from dctmc_cli.data.noise_law import fitted_law
 from dctmc_cli.diagnosis.cause import GROSS, find_cause, first_stall
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.files.dataset import Dataset
@@ -17,8 +21,10 @@ from dctmc_cli.files.result import EXIT_CODES, StoredResult
 from dctmc_cli.instrument.corrections import Alignment
 from dctmc_cli.inverse.driver import Driver, DriverState
 from dctmc_cli.inverse.joint import JointDescent, JointState
+from dctmc_cli.inverse.rough import absorbing_start, fitted_noise
 from dctmc_cli.inverse.solver import Restart, State
-from dctmc_cli.numerics import BREAKDOWNS, Array
+from dctmc_cli.model.fields import Model
+from dctmc_cli.numerics import BREAKDOWNS, SINGLE_PRECISION_TOLERANCE, Array
 from dctmc_cli.priors.denoiser import Denoise
 from dctmc_cli.problem.plan import RunStage
 from dctmc_cli.problem.pool import Pool
@@ -45,6 +51,14 @@ log = logging.getLogger(__name__)
 Progress = Callable[[Row], None]
 #: Is called with each row and the image χ of that step, in the grid's shape.
 Watch = Callable[[Row, Array], None]
+
+
+def _first_weak_end(problem: Problem, before: State | None, state: DriverState) -> Image | None:
+    """The image of the first whole descent, if that has just ended and cannot be a cycle off."""
+    if not isinstance(before, DriverState) or len(state.ends) == len(before.ends):
+        return None
+    image, first = state.ends[-1].image, before.task != "trial" and len(before.ends) <= 1
+    return image if first and is_weak(problem, image.chi) else None
 
 
 class Inversion:
@@ -86,8 +100,8 @@ class Inversion:
         self.problem = self.problem.suited_to(state.image.chi)
         if result.correction is not None and not isinstance(state, JointState):
             self._use(UsedData.of(self.data, self.plan, result.correction))
-        if result.left_out is not None:
-            self._use(self._used.without(result.left_out))
+        if result.left_out is not None or result.noise_law is not None:
+            self._use(self._used.going_on_from(result))
         self._clock = time.perf_counter() - rows[-1]["seconds"]
 
     def _record(self, state: State, problem: Problem) -> None:
@@ -116,9 +130,10 @@ class Inversion:
         state, posed = self.moment.state, self.posed.problem
         if isinstance(state, Restart) and posed.unknowns.has_moved(state.image.chi):
             return self.problem.started_at(state.image.model)
-        if self.problem.plan is posed.plan:
+        if self.problem.plan.starts == posed.plan.starts:
             return self.problem
-        return replace(self.problem, start=posed.start, plan=posed.plan)
+        plan = replace(self.problem.plan, starts=posed.plan.starts)
+        return replace(self.problem, start=posed.start, plan=plan)
 
     def _counted(self, state: JointState) -> int:
         """The joint descent's steps that count towards solver.iterations: no calibration does."""
@@ -172,11 +187,16 @@ class Inversion:
             self._use(used, problem)
             self.moment, self._joint = replace(self.moment, state=state), None
 
+    def _fit_noise(self) -> None:
+        if noise := fitted_noise(self.problem):
+            self.problem = self.problem.with_data(self.problem.loss.measurements, noise_level=noise)
+
     def _solve(self) -> None:
         """Step until the solver has finished, or until a mistake in the data is certain."""
         self.problem = problem = self._from_start()
         solver = self.config.solver.build(problem)
         while (state := self.moment.state) is None or state.status is None:
+            before = state
             try:
                 fresh = state is None or isinstance(state, Restart)
                 state = solver.start() if fresh else solver.step(state)
@@ -184,6 +204,9 @@ class Inversion:
                 state = state or State(image=self._empty, stage="start")
                 state = replace(state, status="diverged", reason=f"a step broke down ({error})")
             watched = state if isinstance(state, DriverState) and state.status is None else None
+            weak = watched and problem.may_absorb and _first_weak_end(problem, before, watched)
+            if weak and self._found_absorption(weak):
+                return self._solve()
             if self.plan.watches and watched and first_stall(watched.misfits, self._noise(problem)):
                 if self._found_outliers(state.image):
                     return self._solve()
@@ -197,10 +220,45 @@ class Inversion:
     def _use(self, used: UsedData, problem: Problem | None = None) -> None:
         self._used, self.problem = used, problem or used.posed_in(self.problem)
 
-    def _start_again(self, used: UsedData) -> None:
+    def _start_again(self, used: UsedData, model: Model | None = None) -> None:
+        """From that `model`, or else from the run's own start."""
+        image = self._empty if model is None else Image.unfitted(model)
         with postponed():
-            self._use(used)
-            self.moment = replace(self.moment, state=Restart(image=self._empty, stage="start"))
+            self._use(used, used.posed_in(self.problem.suited_to(image.chi)))
+            self.moment = replace(self.moment, state=Restart(image=image, stage="start"))
+
+    def _found_absorption(self, image: Image) -> bool:
+        """Prepare to go on with a complex image, if the real one's residual calls for that."""
+        if (start := absorbing_start(self.problem, image)) is None:
+            return False
+        # Data that are too weak look like those of a body that absorbs most of what it meets.
+        worth = NOTABLE / HIDDEN
+        if image.misfit > worth and find_cause(
+            self.problem, image.misfit, worth, self.data.confirmed
+        ):
+            return False
+        log.info("the data show absorption")
+        self._start_again(self._used, start)
+        return True
+
+    def _solve_with_absorption(self) -> None:
+        if not self._end.accounted and self._found_absorption(self._end.outcome):
+            self._solve()
+
+    def _solve_with_weights(self) -> None:
+        """Fit again, if the noise turns out to be far larger in some entries than in others."""
+        state, used = self._end, self._used
+        image, law = state.outcome, None
+        if used.noise_law is not None or state.accounted or state.status == "diverged":
+            return
+        if image.misfit <= SINGLE_PRECISION_TOLERANCE or image.slack < np.inf:
+            return
+        with suppress(ForwardSolveError):
+            law = fitted_law(used.measurements, self.problem.predict(image))
+        if law is not None:
+            log.info("fitting again with a weight for each entry")
+            self._start_again(replace(used, noise_law=law), image.model)
+            self._solve()
 
     def _found_outliers(self, image: Image) -> bool:
         """Leave out the entries that steered the fit, if any did, and prepare to fit again."""
@@ -258,9 +316,12 @@ class Inversion:
         stages: dict[RunStage, Callable[[], Result | None]] = {
             "first-arrivals": self._fit_first_arrivals,
             "instrument": self._fit_instrument,
+            "noise": self._fit_noise,
             "image": self._solve,
             "picks": self._fall_back_on_picks,
+            "absorption": self._solve_with_absorption,
             "outliers": self._solve_without_outliers,
+            "weights": self._solve_with_weights,
         }
         for stage in self.plan.stages:
             if result := stages[stage]():

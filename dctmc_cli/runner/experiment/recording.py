@@ -47,7 +47,7 @@ def result_of(posed: Posed, moment: Moment, used: UsedData) -> Result:
     config = posed.config.resolved()
     # The stored config poses the problem that the image belongs to, whatever the data have decided.
     model, problem = image.model.mapped(lambda f: f.reshape(grid.shape)), posed.problem
-    stated = posed.config.solver.physical_constraint(bool(problem.operator.wavenumbers.imag.any()))
+    stated = posed.config.solver.physical_constraint()
     if "chi" not in problem.unknowns.names:
         config["solver"] |= MATERIALS
     elif (kind := problem.suited_to(image.chi).unknowns.constraint.kind) != stated.kind:
@@ -69,6 +69,7 @@ def result_of(posed: Posed, moment: Moment, used: UsedData) -> Result:
         plan=posed.problem.plan.summary(),
         fingerprint=posed.fingerprint,
         left_out=used.left_out if used.left_out.any() else None,
+        noise_law=used.noise_law,
         calibration=correction if isinstance(correction, Calibration) else None,
         alignment=correction if isinstance(correction, Alignment) else None,
         density=model.density,

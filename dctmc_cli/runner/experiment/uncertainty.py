@@ -1,7 +1,7 @@
 """A result's error bars and resolution, from its residual and its image."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,10 +12,12 @@ from dctmc_cli.appraisal.bars.information import wave_count
 from dctmc_cli.appraisal.bars.random_field import RandomField
 from dctmc_cli.appraisal.bars.sketched import LEAST_ERROR
 from dctmc_cli.appraisal.caveats import Caveat
-from dctmc_cli.appraisal.model_errors import discretisation_error
-from dctmc_cli.appraisal.residual_noise import white_noise
+from dctmc_cli.appraisal.residual_noise import Residual
+from dctmc_cli.appraisal.validation import prediction_error
+from dctmc_cli.appraisal.verdict import HIDDEN
+from dctmc_cli.appraisal.voxels import discretisation_error
 from dctmc_cli.data.consistency import without_gains
-from dctmc_cli.data.frequency import FrequencyData, overall_misfit
+from dctmc_cli.data.frequency import FrequencyData
 from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import BREAKDOWNS, Array
 from dctmc_cli.problem.problem import ROUGH, Image, Problem
@@ -28,10 +30,9 @@ log = logging.getLogger(__name__)
 FEWEST_SAMPLES = 100
 
 
-def _entry_error(problem: Problem, frequency: FrequencyData, misfit: float, noise: float) -> float:
+def _entry_error(problem: Problem, frequency: FrequencyData, excess: float, noise: float) -> float:
     samples = min(frequency.samples, max(FEWEST_SAMPLES, wave_count(frequency)))
-    excess = max(misfit**2 - noise**2 * (1 + frequency.scatter), 0)
-    error = np.sqrt(noise**2 + excess * frequency.samples / samples)
+    error = np.sqrt(noise**2 + excess**2 * frequency.samples / samples)
     if problem.loss.gains_fitted:
         # Whatever part of Φ the gains could mimic says nothing about the image.
         rest = without_gains(frequency.direct + frequency.field, frequency.direct)
@@ -58,38 +59,18 @@ def with_bars(problem: Problem, result: Result, bars: ErrorBars) -> Result:
     )
 
 
-@dataclass(frozen=True)
-class Residual:
-    """The relative `misfit` and `noise` of all the data, and those of each frequency."""
-
-    misfit: float
-    noise: float
-    misfits: list[float]
-    noises: list[float]
-
-    @classmethod
-    def of(cls, problem: Problem, predicted: Array) -> "Residual":
-        frequencies, compared = problem.frequencies, problem.residuals(predicted)
-        energies, lefts = [f.energy for f in frequencies], [part.energy for part in compared]
-        noises = [white_noise(f, c.residual) for f, c in zip(frequencies, compared, strict=True)]
-        noise = float(np.sqrt(np.average(np.square(noises), weights=energies)))
-        misfits = np.sqrt(np.divide(lefts, energies)).tolist()
-        return cls(overall_misfit(frequencies, lefts), noise, misfits, noises)
-
-    @property
-    def excess(self) -> float:
-        return float(np.sqrt(max(self.misfit**2 - self.noise**2, 0)))
-
-
 def size_of(parts: Array) -> Array:
     """One image for the unknowns' `parts` (parts, …)."""
     return np.linalg.norm(parts, axis=0) if len(parts) > 1 else parts[0]
 
 
-def entry_errors(problem: Problem, residual: Residual) -> list[float]:
-    """For each frequency, the white noise that would do as much harm, relative to its data."""
-    pairs = problem.frequencies, residual.misfits, residual.noises
-    return list(map(partial(_entry_error, problem), *pairs))
+def entry_errors(problem: Problem, residual: Residual, unseen: float = 0.0) -> list[float]:
+    """For each frequency, the white noise that would do as much harm, relative to its data.
+
+    The data fix the image no better than they predict one another, which is to within `unseen`.
+    """
+    pairs = problem.frequencies, residual.excesses(), residual.noises
+    return [max(error, unseen) for error in map(partial(_entry_error, problem), *pairs)]
 
 
 def with_uncertainty(
@@ -99,14 +80,18 @@ def with_uncertainty(
     change, chi = size_of(parts), image.chi
     from_model = problem.unknowns.has_reference
     prior = RandomField.like_change(change) if from_model else RandomField.like(change)
-    model_error = float(np.hypot(residual.excess, problem.operator.error(chi)))
+    unseen = prediction_error(problem, image) * float(np.sqrt(np.mean(problem.signal)))
+    model_error = float(
+        np.hypot(HIDDEN * max(residual.excess, unseen), problem.operator.error(chi))
+    )
     if "chi" not in image.model and not problem.medium.vector:
         # With four maps to a voxel, the image absorbs the voxels' error and shows no misfit for it.
         voxels = discretisation_error(problem.frequencies[-1], image, ROUGH / 100)
         model_error = float(np.hypot(model_error, voxels))
     try:
-        known = information(problem, image.model, entry_errors(problem, residual), result.predicted)
-        bars, wide = error_bars(known, parts, prior, model_error), known.posterior(prior)
+        errors = entry_errors(problem, residual, unseen)
+        known = information(problem, image.model, errors, result.predicted)
+        bars = error_bars(known, parts, prior, model_error, trusted=not unseen)
     except BREAKDOWNS:
         log.warning("the error bars could not be computed")
         return result, []
@@ -115,5 +100,5 @@ def with_uncertainty(
     shrinkage = np.sqrt(min(1, residual.misfit / LEAST_ERROR))
     bars = replace(bars, deviations=shrinkage * bars.deviations)
     result = replace(result, correlation_length=prior.length * problem.grid.spacing)
-    vague = [*caveats.cone(known.missing_cone())] or [*caveats.doubt(change, prior, wide)]
+    vague = [*caveats.cone(known.missing_cone())] or [*caveats.doubt(change, prior, bars.wide)]
     return with_bars(problem, result, bars), vague

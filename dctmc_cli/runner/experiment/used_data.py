@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.data.noise_law import with_law
 from dctmc_cli.data.screening import MOST_OUTLIERS, outliers
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.result import StoredResult
@@ -23,6 +24,8 @@ class UsedData:
     left_out: Array
     screening_notes: tuple[str, ...]
     outliers: int = 0
+    #: That of `data/noise_law`, if the entries are weighted by one.
+    noise_law: Array | None = None
 
     @classmethod
     def of(cls, data: Dataset, plan: Plan, correction: Correction | None = None) -> "UsedData":
@@ -43,8 +46,12 @@ class UsedData:
     @classmethod
     def as_in(cls, result: StoredResult, data: Dataset) -> "UsedData":
         """As that result has used these same data."""
-        used = cls.unscreened(data, result.correction)
-        return used if result.left_out is None else used.without(result.left_out)
+        return cls.unscreened(data, result.correction).going_on_from(result)
+
+    def going_on_from(self, result: StoredResult) -> "UsedData":
+        """With what that result has learnt from its residual."""
+        used = self if result.left_out is None else self.without(result.left_out)
+        return replace(used, noise_law=result.noise_law)
 
     def corrected(self, correction: Correction | None) -> "UsedData":
         """For data that were screened as they were recorded."""
@@ -54,7 +61,8 @@ class UsedData:
     def posed_in(self, problem: Problem) -> Problem:
         """That problem with these data."""
         gains = isinstance(self.correction, Calibration) and self.correction.has_channel_gains
-        return problem.with_data(self.measurements, gains_fitted=gains)
+        problem = problem.with_data(with_law(self.measurements, self.noise_law), gains_fitted=gains)
+        return problem if self.noise_law is None else problem.weighted()
 
     @property
     def notes(self) -> list[str]:

@@ -8,7 +8,6 @@ import numpy as np
 
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.appraisal.bars.resolution import Resolution, resolution
-from dctmc_cli.appraisal.verdict import UNSEEN_NOISE
 from dctmc_cli.config.loading import load_config
 from dctmc_cli.config.schema import Config
 from dctmc_cli.data.frequency import overall_noise
@@ -33,6 +32,8 @@ from dctmc_cli.tmatrix.solver import known_cutoff
 
 #: The singular values of a larger matrix would take minutes.
 SPECTRUM_ENTRIES = 200_000_000
+#: The relative noise for which the resolution is shown, where none is stated or found.
+USUAL_NOISE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +151,7 @@ def load_resolution(
     posed = pose(config, data)
     if noise is None and data.source != config.source:
         noise = overall_noise(posed.problem.frequencies)
-    seen = resolution(posed.problem, UNSEEN_NOISE if noise is None else noise)
+    seen = resolution(posed.problem, USUAL_NOISE if noise is None else noise)
     return seen, Frame(
         posed.problem.grid, posed.data.length_unit, posed.problem.medium.background.surface
     )

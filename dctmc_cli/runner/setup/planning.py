@@ -30,6 +30,7 @@ CYCLE_PHASE = 6 * np.pi
 FEWEST_SHOTS = 16
 #: The blocks of the instrument for a survey with picks, unless the config asks for others.
 GROUND_BLOCKS = ("pulse", "gains")
+PAPER_ADVICE = "Raise solver.iterations if the misfit is still falling, or use solver.variant: fast"
 
 #: Conditions that each turn a feature off, with the reason. The first that holds is reported.
 Obstacles = list[tuple[bool, str]]
@@ -49,6 +50,13 @@ def _starts_from_picks(config: Config, data: Dataset, problem: Problem) -> bool:
     return bool(data.picks and data.wave_speed and descends and not own_start)
 
 
+def _takes_subsets(problem: Problem) -> bool:
+    """Shots that do not fill one subset gain nothing by it, and leave much to the prior, which
+    quasi-Newton steps supply better."""
+    few = problem.operator.shape[-1] < SHOTS.shots and not _is_camera(problem)
+    return problem.by_shots and not few
+
+
 def _optimiser(config: Config, problem: Problem) -> Optimiser:
     family, camera = config.solver.family, _is_camera(problem)
     if "metal" in config.solver.unknowns:
@@ -63,7 +71,7 @@ def _optimiser(config: Config, problem: Problem) -> Optimiser:
         return "backpropagation" if camera else "conjugate-gradients"
     if family == "gauss-newton":
         return "levenberg-marquardt" if _takes_matrices(problem) else "truncated-newton"
-    if problem.by_shots:
+    if _takes_subsets(problem):
         return "ordered-subsets"
     # First-order steps resolve half of the background's period, which is no use on a smaller grid.
     wide = problem.operator.background.band * problem.grid.sides.max() >= 2 * np.pi
@@ -163,12 +171,21 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
             ),
         ],
         "absorption": [
-            other_method,
-            (not is_camera, "it is for a camera"),
+            (solver.family not in ("fast", "gauss-newton"), other_method[1]),
+            ("metal" in solver.unknowns, "only a conductor is sought"),
             (solver.states_constraint, "solver.constraint decides it"),
             (not unknowns.constraint.real, "the settings or the start let the image absorb"),
             (survey.measured == "phase", "the amplitude was not measured"),
             (not problem.limits.absorption, "a complex image would not fit in memory"),
+        ],
+        "weighting": [
+            other_method,
+            camera,
+            no_phase,
+            no_descent,
+            (_optimiser(config, problem) == "gauss-newton", "its steps weight the pairs anyway"),
+            (data.measurements.errors is not None, "the data state their errors"),
+            (solver.noise_level is not None, "solver.noise_level states the noise"),
         ],
     }
 
@@ -249,7 +266,7 @@ def _for_camera(plan: Plan) -> Plan:
     """Its first descent makes the image, and its pixels have no gains to wait for."""
     return replace(
         plan,
-        stages=tuple(stage for stage in plan.stages if stage != "outliers"),
+        stages=tuple(stage for stage in plan.stages if stage not in ("absorption", "outliers")),
         joint_stage="descent",
         low_to_high=False,
         screen=plan.screen and screened_images,
@@ -278,17 +295,23 @@ def make_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
     tests = "validation" not in off or "joint-descent" not in off
     solver, optimiser = config.solver, _optimiser(config, problem)
     picked = _starts_from_picks(config, data, problem)
+    needs_noise = solver.family in ("paper", "linear")
+    stated = solver.noise_level is not None or data.measurements.errors is not None
     stages: dict[RunStage, bool] = {
         "first-arrivals": picked,
         "instrument": "instrument" not in off,
+        "noise": needs_noise and not stated and problem.has_matrices,
         "image": True,
         "picks": picked,
+        "absorption": "absorption" not in off,
         "outliers": "screening" not in off,
+        "weights": "weighting" not in off,
     }
-    curvature: Curvature = "subsets" if problem.by_shots else "gradient"
+    curvature: Curvature = "subsets" if _takes_subsets(problem) else "gradient"
     curvature = "rows" if optimiser == "gauss-newton" else curvature
     # With any other form of JᴴJ, the tests for a mistake would cost as much as the run.
     watches = solver.family in ("fast", "gauss-newton") and curvature == "gradient"
+    watches = watches and not problem.by_shots
     plan = Plan(
         method=solver.label,
         stages=tuple(stage for stage, used in stages.items() if used),
@@ -302,8 +325,8 @@ def make_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
         held_out=None if not tests else "shots" if whole_shots else "pairs",
         screen=None if "screening" in off else screened,
         watches=watches and solver.model_error is None and not (data.picks or data.faults),
-        verdict="none" if solver.family == "paper" else "noise",
-        subsetting=SHOTS if problem.by_shots else None,
+        advice=PAPER_ADVICE if solver.family == "paper" else "",
+        subsetting=SHOTS if curvature == "subsets" else None,
         off=off,
         unused=dict(unused_settings(config, data, problem)),
     )

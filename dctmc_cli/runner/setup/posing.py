@@ -39,7 +39,7 @@ from dctmc_cli.runner.setup.geometry import (
     check_placement,
 )
 from dctmc_cli.runner.setup.images import build_initial, initial_materials
-from dctmc_cli.runner.setup.media import against_materials, inverted_medium, operator_medium
+from dctmc_cli.runner.setup.media import inverted_medium, operator_medium
 from dctmc_cli.runner.setup.model_files import Conversion
 from dctmc_cli.runner.setup.planning import make_plan
 
@@ -129,6 +129,13 @@ def _prior(config: Config, denoise: Denoise | None) -> Prior | None:
     return Denoiser(denoise=denoise, shape=config.grid.build().shape)
 
 
+def _loss_tangent(medium: Medium, data: Measurements) -> float:
+    """The background's, at the frequency whose χ a law carries to the others; or else its least."""
+    law, squares = medium.parametrisation, data.wavenumbers**2
+    squares = np.array([law.reference**2]) if isinstance(law, Absorption) else squares
+    return float(np.min(squares.imag / squares.real)) if np.all(squares.real > 0) else 0.0
+
+
 def _held_out(plan: Plan, data: Measurements) -> Array | None:
     if plan.held_out == "shots":
         return held_out_shots(data.survey)
@@ -161,7 +168,7 @@ def pose(
     truth = data.truth.on(grid, medium.background.extend) if data.truth else None
     data = replace(_completed(config, data), truth=truth)
     chi, density, fixed = build_initial(config, medium, Conversion.of(config, data))
-    constraint = solver.physical_constraint(bool(measured.wavenumbers.imag.any()))
+    constraint = replace(solver.physical_constraint(), loss=_loss_tangent(medium, measured))
     empty = chi is None or not chi.any()
     reference = Model.of(np.zeros(grid.size) if chi is None or empty else chi, density)
     if isinstance(materials := medium.parametrisation, Dispersion):
@@ -169,12 +176,12 @@ def pose(
         reference = Model(dict.fromkeys(materials.names, reference.chi), materials)
         if not empty:
             chi = (reference := initial_materials(config, medium, data)).chi
-    if isinstance(measured.survey, CameraSurvey) and not solver.states_constraint:
+    if constraint.real and not solver.states_constraint:
         given = chi, start.model.chi if start else None
         if any(image is not None and image.imag.any() for image in given):
             constraint = replace(constraint, kind="passive")
     if constraint.real and chi is not None and np.iscomplexobj(chi):
-        raise config.error("initial", "absorbs, so the image must too; add solver.absorption")
+        raise config.error("initial", "absorbs, so the image must too; remove solver.constraint")
     free_density = "density" in solver.unknowns
     on_matrices = medium.vector and solver.family in ("paper", "linear")
     logarithmic = not (medium.plain or medium.born or on_matrices)
@@ -253,13 +260,12 @@ class Posed:
         lattice += f", axial_spacing={grid.axial_spacing}" if grid.axial_spacing else ""
         digest = hashlib.sha256(self.data.digest().encode())
         digest.update(json.dumps([lattice, settings["solver"]], sort_keys=True).encode())
-        forbidden = self.config.solver.states_constraint and problem.unknowns.constraint.real
-        reference, medium = problem.unknowns.reference, replace(problem.medium, born=False)
-        # Only here does stating the default constraint pose another problem in the same medium.
+        solver, reference = self.config.solver, problem.unknowns.reference
+        medium = replace(problem.medium, born=False)
+        # Stating the default constraint poses another problem wherever the data could overrule it.
+        decides = solver.family in ("fast", "gauss-newton") or medium.vector
         camera = isinstance(problem.operator.survey, CameraSurvey)
-        bath, against = self.data.permittivity, against_materials(self.config, self.data, medium)
-        decisive = bath and not bath.lossless and against == ["solver.constraint"]
-        if forbidden and (camera or (bath and medium.vector) or decisive):
+        if solver.states_constraint and problem.unknowns.constraint.real and (decides or camera):
             digest.update(b"no absorption")
         if self.data.uncalibrated or self.config.calibration is not None:
             digest.update(json.dumps(settings.get("calibration")).encode())
