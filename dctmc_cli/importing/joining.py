@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 #: The suffixes that name one format.
 _FAMILIES = (".sgy", ".segy"), (".h5", ".hdf5", ".hdf"), (".seg2", ".sg2")
 #: An instrument that writes one of these formats may well have measured a pair more than once.
-_REPEATED = ("segy", "seg2", "touchstone")
+_REPEATED = ("segy", "seg2", "touchstone", "mala")
 #: In a folder these are not the scan, unless there is nothing else.
 _ASIDE = (".yaml", ".yml", ".json", ".md", ".log", ".sh", ".py", ".m", ".in", ".png", ".pdf", ".db")
 

@@ -80,7 +80,7 @@ def describe_import(path: Path) -> dict[str, Any] | None:
         kind, variables = str(file.format), file.shapes()
         flags, doubts = astuple(guessed(file, variables))
     elif kind == "mala":
-        survey = read_mala(path, ImportOptions(well_distance=1))
+        (survey,) = read_mala([path], ImportOptions(well_distance=1))
         variables = {"traces": f"({survey.pairs.shape[1]}, {survey.samples}) between two wells"}
         flags = ["--well-distance", "METRES"]
         doubts = ["if the antennas' middles lie below the listed depths, add --antenna-offsets"]

@@ -62,8 +62,6 @@ def kind_of(path: Path) -> str:
 def _traces(path: Path, kind: str, options: ImportOptions, number: int, files: int) -> Traces:
     if kind == "arrays":
         own = read_trace_variables(path, options, number, files)
-    elif kind == "mala":
-        own = mala.read_mala(path, options)
     elif kind == "gprmax":
         own = read_gprmax(path, options)
     else:
@@ -100,6 +98,7 @@ def _read(paths: list[Path], options: ImportOptions) -> Read:
     if kind == "mala":
         # A survey's header, traces and depths may all have been named.
         files = [*{path.with_suffix(""): path for path in files}.values()]
+        return [_with_gain(own, options) for own in mala.read_mala(files, options)]
     if kind == "k-wave":
         return [_with_gain(own, options) for own in read_kwave(files, options)]
     if kind in _TRACED or "traces" in options.names:
