@@ -11,6 +11,8 @@ from dctmc_cli.numerics import Array
 STRAIGHT = 0.15
 #: Each of the ROUNDS rounds of a robust fit weights a residual r by 1/√(1 + (r/(OUTLIER·σ))²).
 OUTLIER, ROUNDS = 2.0, 5
+#: A first fit takes only the sharpest SHARP per cent of the picks.
+SHARP = 70
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,12 @@ def in_two_wells(sources: Array, detectors: Array) -> bool:
 def path_lengths(survey: Survey) -> Array:
     """Of the straight rays (detectors, sources)."""
     return np.linalg.norm(survey.ray_ends - survey.sources, axis=2)
+
+
+def sharpest_picks(errors: Array, among: Array) -> Array:
+    """A mask of those `among` the picks that have the least `errors`. The others are faint: they
+    come late, or are on a later wave, and are mostly at long distances."""
+    return among & (errors <= np.percentile(errors[among], SHARP))
 
 
 def robust_weights(residuals: Array) -> Array:

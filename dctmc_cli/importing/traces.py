@@ -54,12 +54,17 @@ class Traces:
     def starts(self) -> Array:
         return np.broadcast_to(self.start, self.pairs.shape[1])
 
+    @property
+    def ends(self) -> Array:
+        """Each trace's source and detector (2, count, ndim)."""
+        detector, source = self.pairs
+        ends = self.detectors[(source, detector) if self.detectors.ndim == 3 else detector]
+        return np.array([self.sources[source], ends])
+
     @cached_property
     def distances(self) -> Array:
         """(count,), in the file's unit."""
-        detector, source = self.pairs
-        ends = self.detectors[(source, detector) if self.detectors.ndim == 3 else detector]
-        return np.linalg.norm(ends - self.sources[source], axis=1)
+        return np.linalg.norm(np.subtract(*self.ends), axis=1)
 
     @cached_property
     def times(self) -> Array:

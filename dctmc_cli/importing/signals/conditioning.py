@@ -212,20 +212,19 @@ class Conditioning:
         band = np.isin(hertz, self.samples["scan"].band(path, None))
         dominant = float(np.average(hertz[band], weights=amplitude[band] ** 2))
         if table is None:
-            picks = np.hstack([picked(own, dominant) for own in files])
+            picks = picked(path, files, dominant)
         else:
             picks = listed(Path(options.picks or ""), table, files, dominant)
-        slowness, near = moveout(path, picks, np.concatenate([own.distances for own in files]))
+        slowness = moveout(path, picks, np.concatenate([own.distances for own in files]))
         metres = LENGTH_UNITS.get(options.length_unit or files[0].unit or "", 1.0)
-        log.info(
-            "%s: %d first arrivals give a wave speed of %.4g", path, near.sum(), metres / slowness
-        )
+        count = np.isfinite(picks[0]).sum()
+        log.info("%s: %d first arrivals give a wave speed of %.4g", path, count, metres / slowness)
         if self.slowness and not 1 / GROSS < slowness / self.slowness < GROSS:
             raise InputError(
                 f"{path}: the first arrivals travel at {metres / slowness:.2g}, far from "
                 "--wave-speed; check that, --length-unit and the sample rate"
             )
-        return np.where(near, picks, np.nan), self.slowness or slowness
+        return picks, self.slowness or slowness
 
     def _placed(
         self, path: Path, sources: Array, detectors: Array, options: ImportOptions
@@ -359,7 +358,7 @@ class Conditioning:
                 files, parts, np.split(self._picks, ends_of_files, axis=1), strict=True
             ):
                 # The picks are joined as a field is, with the error as the imaginary part.
-                part.fields["picks"] = np.full_like(part.fields["total"], np.nan)
+                part.fields["picks"] = np.full_like(part.fields["total"], np.nan * 1j)
                 known = np.isfinite(picks[0])
                 part.fields["picks"][:, *own.pairs[:, known]] = ([1, 1j] @ picks)[known]
         raw = joined(path, parts)
