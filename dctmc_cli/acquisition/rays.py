@@ -18,6 +18,20 @@ def clearance(survey: Survey, grid: Grid) -> Array:
     return np.linalg.norm(inwards - np.clip(along, 0, 1)[..., None] * back, axis=2)
 
 
+def coarsened(grid: Grid, cells: int, finest: float = 0.0) -> Grid:
+    """The same region in at most about that many `cells`, none of them narrower than `finest`."""
+    factor = max(1, (grid.size / cells) ** (1 / grid.ndim), finest / grid.spacing)
+    shape = tuple(int(np.ceil(n / factor)) for n in grid.shape)
+    return Grid(shape, factor * grid.spacing, grid.center)
+
+
+def values_at(grid: Grid, image: Array, points: Array) -> Array:
+    """An image (N,) at the `points` (…, ndim), as `interpolation` gives it, but with no matrix."""
+    places = (points - grid.center) / grid.spacing + (np.array(grid.shape) - 1) / 2
+    places = np.moveaxis(places, -1, 0)
+    return ndimage.map_coordinates(image.reshape(grid.shape), places, order=1, mode="nearest")
+
+
 def interpolation(grid: Grid, points: Array) -> sparse.csr_array:
     """The matrix (points, N) that interpolates an image linearly, and holds its edge values."""
     last = np.array(grid.shape) - 1
@@ -43,16 +57,21 @@ def _midpoints(region: Grid, count: int, starts: Array, ends: Array) -> tuple[Ar
     return points, (leave - enter) * np.linalg.norm(along, axis=1) / count
 
 
+def sums_along(cells: Grid, points: Array, lengths: Array) -> sparse.csr_array:
+    """The matrix (rays, N) of Σ lengths·image(points), for `points` (rays, count, ndim)."""
+    rays, count, ndim = points.shape
+    weights = np.broadcast_to(lengths, (rays, count)).ravel()
+    sums = sparse.csr_array((weights, np.arange(rays * count), count * np.arange(rays + 1)))
+    return sums @ interpolation(cells, points.reshape(-1, ndim))
+
+
 def line_integrals(region: Grid, cells: Grid, starts: Array, ends: Array) -> sparse.csr_array:
     """The matrix (rays, N) of integrals of an image on `cells`, along the rays inside `region`."""
-    points, lengths = _midpoints(region, count := max(cells.shape), starts, ends)
-    sums = sparse.kron(sparse.diags_array(lengths), np.ones((1, count)), format="csr")
-    return sums @ interpolation(cells, points.reshape(-1, region.ndim))
+    points, lengths = _midpoints(region, max(cells.shape), starts, ends)
+    return sums_along(cells, points, lengths[:, None])
 
 
 def integrals_of(grid: Grid, image: Array, starts: Array, ends: Array) -> Array:
     """The same (rays,) for one image (N,) on the region's own grid, with no matrix."""
     points, lengths = _midpoints(grid, max(grid.shape), starts, ends)
-    places = (points - grid.center) / grid.spacing + (np.array(grid.shape) - 1) / 2
-    values = ndimage.map_coordinates(image.reshape(grid.shape), places.T, order=1, mode="nearest")
-    return lengths * values.sum(axis=0)
+    return lengths * values_at(grid, image, points).sum(axis=1)

@@ -4,15 +4,19 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.spatial.distance import cdist
 
 from dctmc_cli import api
 from dctmc_cli.acquisition.rays import line_integrals
+from dctmc_cli.importing.formats.mala import read_mala
+from dctmc_cli.importing.raw import ImportOptions
+from dctmc_cli.importing.scans import import_file
+from dctmc_cli.signals import Interrupted
 
 SHARED = Path(__file__).parents[3] / "shared/data/radar"
 APART, RATE, SAMPLES, DELAY = 3.0, 1.5e9, 300, 12e-9
 DEPTHS = 0.5 * np.arange(17)
 WELLS = "--well-distance 3 --antenna-offsets 0.5,0.5"
+OPTIONS = ImportOptions(well_distance=APART, antenna_offsets=(0.5, 0.5), at=(5e7,))
 
 
 def slowness(depth):
@@ -88,6 +92,60 @@ def test_the_users_picks_are_taken_in_any_unit_and_stand_where_the_waveforms_fai
     cli("plot convergence r.h5 -o history.png")
 
 
+def test_sweeps_share_their_stations_and_those_that_were_shot_again_replace_the_first(cli):
+    write_survey()
+    clean = import_file(Path("t.rd3"), OPTIONS)
+    values, sweeps = np.fromfile("t.rd3", "<i2").reshape(17, 17, -1), np.loadtxt("t.tlf")
+    values[15:].tofile("tb.rd3")
+    Path("tb.rad").write_text(Path("t.rad").read_text())
+    # The second file numbers its traces from 1. The first one's last sweeps come too early.
+    np.savetxt("tb.tlf", sweeps[15:] - [254, 254, 0, 0, 0.01], "%g")
+    values[15:] = np.roll(values[15:], -15, axis=2)
+    values.tofile("t.rd3")
+    sweeps[::3, 2:4] += np.random.default_rng(0).choice([-0.01, 0.01, 0.1], (6, 2))
+    np.savetxt("t.tlf", sweeps, "%g")
+    assert (
+        "34 traces were shot again" in cli(f"import t.rd3 tb.rd3 -o d.h5 {WELLS} --at 5e7").stderr
+    )
+    data = api.read_data("d.h5")
+    assert data.scattered.shape == (1, 17, 17)
+    assert data.picks.times == pytest.approx(clean.picks.times, abs=1e-9, nan_ok=True)
+    assert data.scattered[..., 15:] == pytest.approx(clean.scattered[..., 15:], 0.2, nan_ok=True)
+
+
+@pytest.mark.usefixtures("cli")
+def test_a_sweep_between_the_stations_stays_where_it_is():
+    write_survey()
+    sweeps = np.loadtxt("t.tlf")
+    sweeps[3, 2:4] += 0.25
+    np.savetxt("t.tlf", sweeps, "%g")
+    (survey,) = read_mala([Path("t.rd3")], OPTIONS)
+    assert np.sort(-survey.detectors[:, 1]) == pytest.approx(0.5 + 0.25 * np.arange(34))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("cli")
+def test_a_run_that_is_cut_short_keeps_the_image_of_the_picks():
+    write_survey()
+    data = import_file(Path("t.rd3"), OPTIONS)
+    config = {"grid": {"shape": [8, 20], "spacing": 0.45, "center": [1.5, -4.5]}}
+
+    def stop(row):
+        if row["iteration"] == 2:
+            raise Interrupted(None)
+
+    stopped = api.invert_to_file(config, data, "r.h5", progress=stop)
+    limited = api.invert(config | {"solver": {"iterations": 1}}, data)
+    assert stopped.status == "interrupted" and limited.exit_code == 3
+    assert "solver.iterations ran out" in limited.reason
+    for result in api.read_result("r.h5"), limited:
+        assert result.methods == ["travel-time tomography"] and result.uncertainty.min() > 0
+        assert result.chi == pytest.approx(result.initial, abs=1e-7) and result.chi.any()
+    resumed = api.invert_to_file(config, data, "r.h5", {"resume": True})
+    assert resumed.status == "converged"
+    assert "travel-times" not in resumed.history["stage"][:-1]
+
+
 @pytest.mark.parametrize(
     ("damage", "flags", "words"),
     [
@@ -128,22 +186,37 @@ def test_free_delays_between_wells_get_a_caveat():
     assert "layers" in [c.code for c in api.invert({"grid": config["grid"]}, data).caveats]
 
 
+def owners_picks(name, apart, offsets):
+    """The rays' starts and ends, and their times in ns."""
+    picks = np.loadtxt(SHARED / f"{name}_tt.dat")
+    if picks.shape[1] > 3:
+        heights, times = picks[:, [2, 5]].T, picks[:, 6]
+    else:
+        sweeps, rows = np.loadtxt(SHARED / f"{name}.tlf"), picks[:, 0].astype(int) - 1
+        listed = np.repeat(sweeps[:, 4], 49), np.linspace(*sweeps[:, 2:4].T, 49).T.ravel()
+        heights, times = -(np.array(listed)[:, rows].T + offsets).T, picks[:, 1]
+    return np.c_[0 * times, heights[0]], np.c_[0 * times + apart, heights[1]], times
+
+
 @pytest.mark.slow
-def test_the_measured_radar_survey_explains_its_owners_picks(cli):
+@pytest.mark.parametrize(
+    ("names", "apart", "offsets", "limit"),
+    [
+        (["t0302"], 2.849, (0.505, 0.535), 0.756),
+        (["t0102"], 2.971, (0.535, 0.665), 1.2),
+        (["t0102", "t0102b"], 2.971, (0.535, 0.665), 1.2),
+    ],
+)
+def test_the_measured_radar_surveys_explain_their_owners_picks(cli, names, apart, offsets, limit):
     if not SHARED.exists():
-        pytest.skip("the radar survey is other people's data, and is not here")
-    cli("import -o d.h5 --well-distance 2.849 --antenna-offsets 0.505,0.535", SHARED / "t0302.rd3")
+        pytest.skip("the radar surveys are other people's data, and are not here")
+    flags = f"--well-distance {apart} --antenna-offsets {offsets[0]},{offsets[1]}"
+    cli(f"import -o d.h5 {flags}", *(SHARED / f"{name}.rd3" for name in names))
     cli("init grid.yaml --data d.h5")
     cli("invert grid.yaml --data d.h5 -o r.h5")
-    result, picks, sweeps = (
-        api.read_result("r.h5"),
-        *map(np.loadtxt, (SHARED / "t0302_tt.dat", SHARED / "t0302.tlf")),
-    )
-    rows = picks[:, 0].astype(int) - 1
-    starts = np.c_[0 * rows, -0.505 - np.repeat(sweeps[:, 4], 49)[rows]]
-    ends = np.c_[0 * rows + 2.849, -0.535 - np.linspace(*sweeps[:, 2:4].T, 49).T.ravel()[rows]]
+    result, (starts, ends, times) = api.read_result("r.h5"), owners_picks(names[0], apart, offsets)
     index = np.sqrt(1 + 4 * np.pi * result.chi.real.ravel())
-    paths = np.diag(cdist(starts, ends)) + line_integrals(
-        result.grid, result.grid, starts, ends
-    ) @ (index - 1)
-    assert np.std(1e9 * paths / result.calibrated.wave_speed - picks[:, 1]) < 1.5
+    paths = line_integrals(result.grid, result.grid, starts, ends) @ (index - 1)
+    paths += np.linalg.norm(ends - starts, axis=1)
+    assert np.std(1e9 * paths / result.calibrated.wave_speed - times) < limit
+    assert len(result.data.measurements.survey.detectors) < 50

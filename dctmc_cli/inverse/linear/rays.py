@@ -4,9 +4,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
-from dctmc_cli.acquisition.rays import interpolation
+from dctmc_cli.acquisition.rays import coarsened, interpolation
 from dctmc_cli.data.phase import TravelTimes
-from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.priors.faces import Faces
 
@@ -23,9 +22,7 @@ SMOOTHING = 0.3
 def ray_image(times: TravelTimes) -> Array:
     """χ (N,) from the n − 1 whose integrals match the phases, with few edges and few outliers."""
     grid = times.grid
-    factor = max(1, (grid.size / CELLS) ** (1 / grid.ndim), np.pi / (times.k * grid.spacing))
-    shape = tuple(int(np.ceil(n / factor)) for n in grid.shape)
-    cells = Grid(shape, factor * grid.spacing, grid.center)
+    cells = coarsened(grid, CELLS, np.pi / times.k)
     matrix, faces = times.matrix(cells), Faces(cells, np.arange(cells.size))
     stiffness = SMOOTHING * np.sqrt(matrix.power(2).sum() / cells.size)
     excess, weights, edges = np.zeros(cells.size), times.trust, np.ones(faces.jumps.shape[0])

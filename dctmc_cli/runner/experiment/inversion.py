@@ -13,7 +13,7 @@ from dctmc_cli.data.frequency import EXACT_MISFIT, overall_noise
 from dctmc_cli.diagnosis.cause import GROSS, find_cause, first_stall
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.files.dataset import Dataset
-from dctmc_cli.files.result import EXIT_CODES, StoredResult
+from dctmc_cli.files.result import StoredResult
 from dctmc_cli.instrument.corrections import Alignment
 from dctmc_cli.inverse.driver import Driver, DriverState
 from dctmc_cli.inverse.joint import JointDescent, JointState
@@ -34,7 +34,7 @@ from dctmc_cli.runner.arguments import (
 )
 from dctmc_cli.runner.experiment.conclusion import conclusion
 from dctmc_cli.runner.experiment.recording import Moment, Row, history_row, result_of
-from dctmc_cli.runner.experiment.travel_times import agrees_with_picks, from_picks
+from dctmc_cli.runner.experiment.travel_times import agrees_with_picks, cut_short, from_picks
 from dctmc_cli.runner.experiment.used_data import UsedData
 from dctmc_cli.runner.result import Result
 from dctmc_cli.runner.setup.posing import FirstImage, pose
@@ -222,18 +222,12 @@ class Inversion:
             self._solve()
 
     def _fall_back_on_picks(self) -> Result | None:
-        """The image of the picks, if the waveforms' is worse."""
+        """The image of the picks, unless the waveforms' has converged and agrees with them."""
         state, arrivals = self._end, self.posed.arrivals
         assert arrivals is not None
-        if state.accounted:
+        if state.status == "converged" and agrees_with_picks(arrivals, state.outcome.chi):
             return None
-        if EXIT_CODES[state.status or "interrupted"]:
-            return from_picks(self.posed, self.moment, "no image explains the waveforms")
-        if agrees_with_picks(arrivals, state.outcome.chi):
-            return None
-        return from_picks(
-            self.posed, self.moment, "the image that fits the waveforms contradicts them"
-        )
+        return from_picks(self.posed, self.moment)
 
     @property
     def _end(self) -> State:
@@ -268,13 +262,19 @@ class Inversion:
         return conclusion(self.problem, self._end, self.result(), self._used.notes)
 
     def result(self) -> Result:
-        """The best image so far, as `interrupted` unless the solver has finished."""
+        """The solver's image so far, as `interrupted` unless the solver has finished."""
         moment, used = self.moment, self._used
         state = moment.state or State(image=self._empty, stage="start")
         if self._joint and isinstance(state, JointState):
             used = replace(used, correction=self._joint.correction(state))
         rows = moment.rows or (history_row(self.posed, 0, state, used.measurements.rms, 0.0),)
         return result_of(self.posed, replace(moment, state=state, rows=rows), used)
+
+    def best_so_far(self) -> Result:
+        """For a run that is stopped. An image from picks is tested, and the waveforms' is not."""
+        if self.posed.arrivals and self.moment.rows:
+            return cut_short(self.posed, self.moment)
+        return replace(self.result(), status="interrupted")
 
 
 def invert(

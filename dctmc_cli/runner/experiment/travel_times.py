@@ -5,68 +5,87 @@ from dataclasses import replace
 import numpy as np
 
 from dctmc_cli.appraisal import caveats
-from dctmc_cli.appraisal.verdict import percent
+from dctmc_cli.appraisal.verdict import Status, percent
 from dctmc_cli.files.provenance import TRAVEL_TIMES
 from dctmc_cli.inverse.joint import JointDescent
 from dctmc_cli.inverse.linear.first_arrivals import ArrivalImage
 from dctmc_cli.inverse.solver import State
 from dctmc_cli.numerics import Array
+from dctmc_cli.problem.problem import Image
 from dctmc_cli.runner.experiment.recording import Moment, history_row, result_of
 from dctmc_cli.runner.experiment.uncertainty import Residual
 from dctmc_cli.runner.experiment.used_data import UsedData
 from dctmc_cli.runner.result import Result
 from dctmc_cli.runner.setup.posing import Posed
 
-#: Rays bend and waves heal, so the right image may miss the picks by OVER_RAYS times what their own
-#: image does.
+#: Waves heal, so the right image may miss the picks by OVER_RAYS times what their own image misses
+#: the held-out ones by, and that one by OVER_RAYS times their errors.
 OVER_RAYS = 1.5
-#: The picks' image explains them if it leaves at most UNDER_UNIFORM of a uniform medium's miss.
+#: The picks' image predicts them if it leaves at most UNDER_UNIFORM of a uniform medium's miss.
 UNDER_UNIFORM = 0.6
+#: Why the image of the waveforms is not the result.
+UNFINISHED = "the fit of the waveforms was cut short"
+UNEXPLAINED = "no image explains the waveforms"
+CONTRADICTED = "the image that fits the waveforms contradicts them"
+
+
+def predicts_picks(arrivals: ArrivalImage) -> bool:
+    """In uniform ground no image can gain on the uniform medium, so the picks' errors count too."""
+    allowed = max(UNDER_UNIFORM * arrivals.uniform, OVER_RAYS * arrivals.stated_error)
+    return arrivals.held_out <= allowed
 
 
 def agrees_with_picks(arrivals: ArrivalImage, chi: Array) -> bool:
-    return arrivals.rays.miss(chi) <= OVER_RAYS * arrivals.rays.miss(arrivals.chi)
+    return arrivals.miss(chi) <= OVER_RAYS * arrivals.held_out
 
 
-def from_picks(posed: Posed, moment: Moment, waveforms: str) -> Result:
-    """The result that holds the picks' image. `waveforms` says what was wrong with the other."""
-    arrivals, problem, shape = posed.arrivals, posed.problem, posed.problem.grid.shape
+def _result(posed: Posed, moment: Moment, state: State, used: UsedData, waveforms: str) -> Result:
+    """For a `state` that holds the picks' image, and follows the `moment`'s history."""
+    arrivals, shape, last = posed.arrivals, posed.problem.grid.shape, moment.rows[-1]
     assert arrivals is not None
-    image, rays = problem.image_of(problem.start_model()), arrivals.rays
+    row = history_row(posed, last["iteration"] + 1, state, used.measurements.rms, last["seconds"])
+    found = [*caveats.left_out(used.notes)]
+    if predicts_picks(arrivals):
+        found += caveats.travel_times(
+            waveforms, arrivals.zone, arrivals.bends, arrivals.late_picks, arrivals.shot_delays
+        )
+    caveats.warn_of(found)
+    return replace(
+        result_of(posed, Moment(state, (*moment.rows, row)), used),
+        caveats=tuple(found),
+        uncertainty=arrivals.deviation.reshape(shape),
+        broad_share=np.ones(shape, np.float32),
+        correlation_length=arrivals.correlation_length,
+    )
+
+
+def cut_short(posed: Posed, moment: Moment) -> Result:
+    """The `interrupted` result of a run whose waveforms have not been judged. Nothing is solved."""
+    # The history begins with the misfit of the picks' image.
+    image = replace(Image.unfitted(posed.problem.start_model()), misfit=moment.rows[0]["misfit"])
+    state, used = State(image=image, stage=TRAVEL_TIMES), UsedData.unscreened(posed.data)
+    return _result(posed, moment, state, used, UNFINISHED)
+
+
+def from_picks(posed: Posed, moment: Moment) -> Result:
+    """The result that holds the picks' image, after a fit of the waveforms that has ended."""
+    arrivals, problem, end = posed.arrivals, posed.problem, moment.state
+    assert arrivals is not None and end is not None
+    image = problem.image_of(problem.start_model())
     used = UsedData.unscreened(posed.data, JointDescent(problem).correction_for(image))
     problem = used.posed_in(problem)
     predicted = problem.predict(image)
     image = replace(image, misfit=Residual.of(problem, predicted).misfit)
-    miss, uniform = rays.miss(image.chi), rays.miss(0 * image.chi)
-    explained = miss <= max(
-        UNDER_UNIFORM * uniform, OVER_RAYS * np.median(rays.errors) / rays.speed
-    )
+    explained = predicts_picks(arrivals)
     reason = (
-        f"the image {'explains' if explained else 'does not explain'} the first arrivals: it "
-        f"misses them by {miss:.2g} s, and a uniform medium does by {uniform:.2g} s. It misses "
-        f"the waveforms by {percent(image.misfit)}"
+        f"the image {'predicts' if explained else 'does not predict'} the first arrivals that were "
+        f"held out: it misses them by {arrivals.held_out:.2g} s, and a uniform medium does by "
+        f"{arrivals.uniform:.2g} s. It misses the waveforms by {percent(image.misfit)}"
     )
     reason += "" if explained else ". Check the positions, or give your own --picks"
-    state = State(
-        image=image,
-        stage=TRAVEL_TIMES,
-        status="converged" if explained else "stagnated",
-        reason=reason,
-    )
-    last = moment.rows[-1]
-    row = history_row(posed, last["iteration"] + 1, state, used.measurements.rms, last["seconds"])
-    # A ray averages over its first Fresnel zone.
-    zone = np.sqrt(2 * np.pi / problem.operator.background.k.real * np.median(rays.lengths))
-    found = [
-        *caveats.left_out(used.notes),
-        *(caveats.travel_times(waveforms, zone) if explained else ()),
-    ]
-    caveats.warn_of(found)
-    return replace(
-        result_of(posed, Moment(state, (*moment.rows, row)), used),
-        predicted=predicted,
-        caveats=tuple(found),
-        uncertainty=arrivals.deviation.reshape(shape),
-        broad_share=np.ones(shape, np.float32),
-        correlation_length=arrivals.length,
-    )
+    status: Status | None = "converged" if explained else "stagnated"
+    waveforms = CONTRADICTED if end.status == "converged" else UNEXPLAINED
+    if end.accounted:
+        status, reason, waveforms = end.status, f"{end.reason}. Meanwhile {reason}", UNFINISHED
+    state = State(image=image, stage=TRAVEL_TIMES, status=status, reason=reason)
+    return replace(_result(posed, moment, state, used, waveforms), predicted=predicted)
