@@ -99,12 +99,23 @@ def relative_scale(baseline: str | None) -> Iterator[Caveat]:
     )
 
 
-def travel_times(waveforms: str, zone: float) -> Iterator[Caveat]:
-    yield Caveat(
-        "travel-times",
-        f"the image comes from the first arrivals alone, along straight rays, since {waveforms}. "
-        f"It shows no detail finer than about {zone:.2g}, and no absorption",
+def travel_times(
+    waveforms: str, zone: float, bent: bool, late: int, delays: Array
+) -> Iterator[Caveat]:
+    """`late` counts the picks that were left out, and `delays` are those of shots, in seconds."""
+    sentence = (
+        f"the image comes from the first arrivals alone, along {'bent' if bent else 'straight'} "
+        f"rays, since {waveforms}. It shows no detail finer than about {zone:.2g}, and no "
+        "absorption"
     )
+    if late:
+        sentence += f". Picks that came too late for first arrivals were left out: {late:,}"
+    if len(delays):
+        sentence += (
+            f". The time zero was off by up to {np.abs(delays).max():.2g} s in {len(delays)} of "
+            "the shots, and was corrected"
+        )
+    yield Caveat("travel-times", sentence)
 
 
 def layers(survey: Survey, blocks: tuple[str, ...]) -> Iterator[Caveat]:

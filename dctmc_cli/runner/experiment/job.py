@@ -160,15 +160,14 @@ def invert_to_file(
     checkpoint = checkpoint_path(output)
     saved = time.monotonic()
 
-    def snapshot() -> Result:
-        result = replace(inversion.result(), status="interrupted")
+    def snapshot() -> None:
         if (state := inversion.moment.state) is not None:
+            result = replace(inversion.result(), status="interrupted")
             try:
                 store_checkpoint(checkpoint, result, state)
             except DctmcError as error:
                 # The disk may have room again by the end; stopping now would lose more.
                 log.warning("no checkpoint: %s", error)
-        return result
 
     def after_step(row: Row) -> None:
         nonlocal saved
@@ -191,7 +190,9 @@ def invert_to_file(
                 result = inversion.run(after_step, pool, on_image)
         except Interrupted as stop:
             with postponed():
-                result = replace(snapshot(), reason=f"stopped by {stop}; continue with --resume")
+                snapshot()
+                reason = f"stopped by {stop}; continue with --resume"
+                result = replace(inversion.best_so_far(), reason=reason)
                 store_result(output, result)
             if stop.number is None:
                 return result

@@ -16,7 +16,7 @@ from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, Truth
 from dctmc_cli.files.result import StoredResult
-from dctmc_cli.inverse.linear.first_arrivals import ArrivalImage, Rays, arrival_image
+from dctmc_cli.inverse.linear.first_arrivals import ArrivalImage, arrival_image
 from dctmc_cli.model.fields import Model
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.materials import Dispersion
@@ -226,8 +226,8 @@ class Posed:
         if "first-arrivals" not in problem.plan.stages or self.arrivals:
             return self
         assert data.picks and data.wave_speed
-        rays = Rays(data.measurements.survey, data.picks, data.wave_speed, problem.grid)
-        arrivals = arrival_image(rays)
+        survey, wavelength = data.measurements.survey, data.background.period
+        arrivals = arrival_image(survey, data.picks, data.wave_speed, wavelength, problem.grid)
         reference = Model.of(arrivals.chi).expressed_in(problem.unknowns.reference.parametrisation)
         problem = replace(problem, unknowns=replace(problem.unknowns, reference=reference))
         return replace(self, problem=problem, initial=arrivals.chi, arrivals=arrivals)
