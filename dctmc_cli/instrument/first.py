@@ -45,9 +45,9 @@ def first_values(instrument: Instrument, problem: Problem) -> Values:
     """For a `problem` that holds the data as they were recorded."""
     if not instrument.has_channels:
         return instrument.estimates()
-    if problem.medium.immersed:
+    if problem.medium.immersed and "first-arrivals" not in problem.plan.stages:
         return _from_clear_pairs(instrument, problem.loss, problem.grid)
-    # No ray misses a medium that goes on, so the starting model must stand in for the sample.
+    # No ray misses the ground, or any medium that goes on, so the starting model stands in for it.
     blank = Image.unfitted(problem.unknowns.reference)
     fit = _fit_of(instrument, problem.loss, {}, _measured(instrument.data), problem.predict(blank))
     best = fit.fit(selected(fit, {}).values)
