@@ -13,7 +13,6 @@ from dctmc_cli.inverse.solver import State
 from dctmc_cli.numerics import Array
 from dctmc_cli.problem.problem import Image
 from dctmc_cli.runner.experiment.recording import Moment, history_row, result_of
-from dctmc_cli.runner.experiment.uncertainty import Residual
 from dctmc_cli.runner.experiment.used_data import UsedData
 from dctmc_cli.runner.result import Result
 from dctmc_cli.runner.setup.posing import Posed
@@ -75,7 +74,7 @@ def from_picks(posed: Posed, moment: Moment) -> Result:
     used = UsedData.unscreened(posed.data, JointDescent(problem).correction_for(image))
     problem = used.posed_in(problem)
     predicted = problem.predict(image)
-    image = replace(image, misfit=Residual.of(problem, predicted).misfit)
+    image = problem.measured(image)[0]
     explained = predicts_picks(arrivals)
     reason = (
         f"the image {'predicts' if explained else 'does not predict'} the first arrivals that were "
