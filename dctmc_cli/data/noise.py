@@ -10,6 +10,9 @@ from dctmc_cli.numerics.linalg import evenly
 
 #: Fewer singular values than this say too little about their distribution.
 SMALLEST_SAMPLE = 16
+#: The entries are weighted by their errors if their `unevenness` is over UNEVEN. Below that the
+#: image would gain under a fifth, and lose the steps that need a plain matrix of the data.
+UNEVEN = 1.5
 
 
 @lru_cache(maxsize=256)
@@ -49,10 +52,14 @@ def spectral_noise(singular: Array, shape: tuple[int, ...]) -> float | None:
     return None
 
 
+def _thinned(matrix: Array) -> Array:
+    """To at most 600 rows and columns."""
+    return matrix[np.ix_(*(evenly(n, min(n, 600)) for n in matrix.shape))]
+
+
 def matrix_noise(data: Array) -> float | None:
-    """σ from the singular values of a complete Φ, thinned to at most 600 rows and columns."""
-    rows, columns = (evenly(n, min(n, 600)) for n in data.shape)
-    sample = data[np.ix_(rows, columns)]
+    """σ from the singular values of a complete Φ."""
+    sample = _thinned(data)
     singular = linalg.svdvals(sample, check_finite=False)
     # Round-off is not white, but it leaves the rank deficient whatever its colour.
     if np.sum(singular < 1e-14 * singular[0]) >= SMALLEST_SAMPLE // 2:
@@ -86,7 +93,8 @@ def white_share(errors: Array, shape: tuple[int, ...]) -> float:
 
     Whatever a model misses is a field too, with a few strong singular values. Noise lifts them all.
     """
-    short, long = sorted(shape)
+    errors = _thinned(errors)
+    short, long = sorted(map(min, shape, errors.shape))
     if short < SMALLEST_SAMPLE // 2 or not errors.any():
         return 1.0
     singular, white = linalg.svdvals(errors)[:short], _white_spectrum(short, long)
@@ -143,6 +151,14 @@ def shadow_noise(model: Array, residual: Array) -> float | None:
     slope = max(powers[1] - powers[0], 0) / (signals[1] - signals[0] or 1)
     white = powers[0] - slope * signals[0]
     return float(np.sqrt(white)) if white > 0.7 * powers[0] else None
+
+
+def unevenness(errors: Array) -> float:
+    """mean(σ²)·mean(1/σ²) of the entries' `errors` σ (n,).
+
+    A mean of the entries has that many times the variance of one that is weighted by 1/σ².
+    """
+    return float(np.mean(errors**2) * np.mean(errors**-2.0))
 
 
 def split_residual(residual: Array, count: int, sigma: float | None) -> tuple[float, float]:
