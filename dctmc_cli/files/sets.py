@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import h5py
-import numpy as np
 
 from dctmc_cli.files.data_file import get_dataset, put_dataset
 from dctmc_cli.files.dataset import Dataset

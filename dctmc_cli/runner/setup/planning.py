@@ -297,7 +297,7 @@ def make_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
     tests = "validation" not in off or "joint-descent" not in off
     solver, optimiser = config.solver, _optimiser(config, problem)
     picked = _starts_from_picks(config, data, problem)
-    needs_noise = solver.family in ("paper", "linear")
+    needs_noise = solver.family in ("paper", "linear", "plug-in")
     stated = solver.noise_level is not None or data.measurements.errors is not None
     stages: dict[RunStage, bool] = {
         "first-arrivals": picked,

@@ -199,7 +199,7 @@ def pose(
         _started(start, grid, medium, free_density) if start else None,
         budget.limits,
     )
-    if solver.plugin and solver.plugin.matrices and not problem.has_matrices:
+    if solver.plugin and solver.plugin.matrices and not problem.operator.has_matrices:
         raise config.error(
             "solver.method",
             f"{solver.label} needs the matrices A, B and Γ, and this medium, camera or path has "
