@@ -21,6 +21,7 @@ def data_variables(content: Dataset | SceneSet, quantity: Quantity) -> dict[str,
     survey, truth = data.measurements.survey, data.truth
     named = {
         "scattered": content.scattered,
+        "errors": data.measurements.errors,
         "wavenumbers": data.measurements.wavenumbers,
         "hertz": data.hertz,
         "sources": survey.sources,

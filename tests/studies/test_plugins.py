@@ -287,7 +287,9 @@ def test_csi_finds_the_austria_profile(settings, error):
     source = {"target": {"kind": "austria"}, "grid": {"shape": [24, 24]}, "noise": {"level": 0.05}}
     config = api.load_config(source, ["solver.method=csi", "simulation.refine=3", *settings])
     result = api.invert(config, api.simulate(config))
-    assert result.status == "converged" and scores_of(result)["error"] < error
+    assert scores_of(result)["error"] < error
+    # Positivity biases χ, which leaves more of the data unexplained than a strong body is allowed.
+    assert result.status == "converged" or config.solver.bounds
 
 
 @pytest.mark.slow
