@@ -15,6 +15,7 @@ from dctmc_cli import api
 from dctmc_cli.config import plugins
 from dctmc_cli.errors import Interrupted
 from dctmc_cli.plugins import solver as adapter
+from dctmc_cli.runner.setup.posing import pose
 from dctmc_cli.studies.scores import scores_of
 
 SOURCE = """\
@@ -141,6 +142,7 @@ def test_an_entry_point_is_found_and_its_version_counts(tmp_path, data):
     assert len(versions) == 2
 
 
+@pytest.mark.slow
 def test_a_solver_gets_the_papers_matrices_and_no_truth(data):
     truth, seen = data.truth.chi.ravel(), {}
 
@@ -194,6 +196,15 @@ def test_an_image_of_nan_has_diverged(data):
     assert result.status == "diverged" and np.array_equal(result.chi, data.truth.chi / 2)
 
 
+def test_a_named_prior_is_planned_and_gets_its_options(data):
+    api.prior("fade")(lambda image, strength, share=1.0: share * image)
+    config = api.load_config(WEAK, ["solver={prior: fade, options: {share: 0.5}}"])
+    problem = pose(config, data).problem
+    assert problem.plan.prior == "fade" and not problem.plan.unused
+    assert problem.prior.chosen.denoise(4.0, 1) == 2
+
+
+@pytest.mark.slow
 def test_a_prior_is_a_denoiser_or_a_proximal_map(data):
     def blur(image, strength, share=0.5):
         return image + share * (np.roll(image, 1, 0) + np.roll(image, -1, 0) - 2 * image) / 4
@@ -259,6 +270,7 @@ def test_a_solver_serves_every_kind_of_scan(scan):
     assert result.misfit < 0.04
 
 
+@pytest.mark.slow
 def test_csi_takes_a_start(data):
     config = api.load_config(WEAK, ["solver={method: csi, iterations: 2}"])
     assert scores_of(api.invert(config, data, start=data.truth.chi))["error"] < 0.05
