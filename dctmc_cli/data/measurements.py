@@ -34,17 +34,21 @@ class Measurements:
 
     def as_cube(self, shots: Array | slice = slice(None)) -> "Measurements":
         """Those shots, with every receiver's position as a detector of its own, and gaps."""
-        survey = self.survey.subset(shots)
-        arrays = [own[:, :, shots] for own in (self.scattered, self.errors) if own is not None]
+        survey, field = self.survey.subset(shots), self.scattered[:, :, shots]
+        errors = None if self.errors is None else self.errors[:, :, shots]
         if not survey.moving:
-            return Measurements(survey, self.wavenumbers, *arrays)
+            return replace(self, survey=survey, scattered=field, errors=errors)
         detectors, numbers = distinct(survey.receivers.coordinates)
-        count, _, sources = arrays[0].shape
-        gaps = complex(np.nan, np.nan), np.nan
-        cubes = [np.full((count, len(detectors), sources), gap) for gap in gaps[: len(arrays)]]
-        for cube, values in zip(cubes, arrays, strict=True):
-            cube[:, survey.per_pair(numbers), np.arange(sources)] = values
-        return Measurements(survey.still(survey.sources, detectors), self.wavenumbers, *cubes)
+
+        def cube(values: Array, gap: complex) -> Array:
+            whole = np.full((len(values), len(detectors), values.shape[2]), gap)
+            whole[:, survey.per_pair(numbers), np.arange(values.shape[2])] = values
+            return whole
+
+        field = cube(field, complex(np.nan, np.nan))
+        errors = None if errors is None else cube(errors, np.nan)
+        still = survey.still(survey.sources, detectors)
+        return replace(self, survey=still, scattered=field, errors=errors)
 
     @property
     def with_signal(self) -> list[int]:

@@ -198,7 +198,8 @@ class StoredResult:
         found = replace(found, is_change=self.earlier is not None)
         if found.name == "density" and self.density is None:
             raise InputError(f"{self.source}: has no density; add it to solver.unknowns")
-        if found.loss and not np.iscomplexobj(self.chi) and not np.iscomplexobj(self.earlier):
+        images = [chi for chi in (self.chi, self.earlier) if chi is not None]
+        if found.loss and not any(map(np.iscomplexobj, images)):
             raise InputError(
                 f"{self.source}: has no {found.name}, since absorption was not an unknown: the "
                 "data showed none, or the method or solver.constraint ruled it out. To measure it "
