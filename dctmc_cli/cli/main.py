@@ -1,5 +1,7 @@
 """The command group, and the one place where failures become exit codes."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -104,6 +106,8 @@ for _command in (
 def main() -> None:
     # NumPy and SciPy each bring an OpenBLAS whose idle threads spin, slowing the other's.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
+    # Collecting the libraries' objects as Python ends would add half a second to every command.
+    atexit.register(gc.freeze)
     keep_freed_memory()
     limit_threads()
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -6,7 +6,7 @@ from itertools import islice
 from pathlib import Path
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft
 
 from dctmc_cli.data.picks import robust_line, sharpest_picks
 from dctmc_cli.errors import InputError
@@ -75,6 +75,9 @@ def _split(power: Array) -> int:
 
 def _onsets(power: Array, noise: float, period: int) -> Iterator[tuple[float, float]]:
     """Each wave's onset and its error, in samples, from the first wave on."""
+    # This module takes half a second to load, which every command would pay.
+    from scipy import signal
+
     half, sums = period // 2, np.append(0, np.cumsum(power))
     now = np.arange(half // 2, len(power) - half)
     first = (now - period).clip(0)
