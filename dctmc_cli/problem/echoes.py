@@ -3,40 +3,43 @@
     Φ_f = w_f·b_f(χ)
 
 b is the singly scattered field, and w the pulse's spectrum. χ is complex, and its magnitude is the
-envelope. JᴴJ is held as its diagonal, the illumination.
+envelope. Only the stretch of each trace that the grid could have caused is kept.
 """
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from dctmc_cli.data.echoes import EchoTraces, energies, sampled
+from dctmc_cli.data.gate import Gate
+from dctmc_cli.model.background import Background
+from dctmc_cli.model.grid import voxel_blocks
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.problem.problem import Problem
 
-#: DIMMEST times the median illumination is added to each voxel's, so that a dark voxel stays quiet.
-DIMMEST = 0.01
+#: DIMMEST times the median strength is added to each voxel's, so that a dark voxel stays quiet.
+DIMMEST = 0.1
+#: The strength is a mean over at most TRANSDUCERS evenly spaced receivers, and as many sources.
+TRANSDUCERS = 32
 
 
-def energies(field: Array) -> Array:
-    """‖field‖² (frequencies,)."""
-    return np.sum(np.abs(field) ** 2, axis=(1, 2))
+def over_peak(image: Array) -> Array:
+    return image / (np.abs(image).max() or 1)
 
 
 class Echoes:
-    """Its arrays are (frequencies, detectors, sources), from the lowest frequency up and in the
-    survey's own order. `field` is zero off the `measured` entries, of which some are `held` out."""
+    """Its fields are (pairs, frequencies), as those of its `traces`. `everyone` has the numbers of
+    all the pairs, and `held` marks those that are held out."""
 
     def __init__(self, problem: Problem) -> None:
-        data, held_out = problem.loss.measurements, problem.loss.held_out
-        (rows, columns), self.grid = data.survey.order, problem.grid
-        bands = np.array(data.with_signal, int)
-        self.entries, self.survey = np.ix_(bands, rows, columns), data.survey.subset(columns, rows)
-        self._forward = problem.operator.subset(columns, bands, rows)
-        self.operator = self._forward.reflections()
-        scattered = data.scattered[self.entries]
-        self.field, self.measured = np.nan_to_num(scattered), ~np.isnan(scattered)
-        self.held = self.measured & (False if held_out is None else held_out[rows][:, columns])
+        loss, self.grid = problem.loss, problem.grid
+        self.traces = traces = EchoTraces.of(loss.measurements, loss.record)
+        gate, self.everyone = Gate.of(traces, problem.grid), np.arange(len(traces.pairs))
+        self.field, self.held = gate.applied(traces), np.zeros(len(self.everyone), bool)
+        if loss.held_out is not None:
+            self.held[traces.places[loss.held_out & (traces.places >= 0)]] = True
+        self.operator = problem.operator.delays(traces.pairs, traces.k, gate.span, gate.window)
 
     @classmethod
     def of(cls, problem: Problem) -> "Echoes":
@@ -44,32 +47,45 @@ class Echoes:
             problem.cache["echoes"] = cls(problem)
         return problem.cache["echoes"]
 
-    @cached_property
-    def first_pulse(self) -> Array:
-        """Of zero phase, and in proportion to each frequency's data over a point's own echo."""
-        middle = replace(self.grid, shape=(1,) * self.grid.ndim)
-        point = replace(self._forward, grid=middle).reflections()(np.ones(1))
-        return np.sqrt(energies(self.field) / np.maximum(energies(self.measured * point), 1e-300))
+    def born(self, chi: Array, among: Array) -> Array:
+        """b of χ (N,) on the numbered pairs, and zero where nothing was measured."""
+        return self.operator(chi, among) * self.traces.measured[among]
+
+    def chance(self, field: Array, among: Array) -> Array:
+        """The mean power (N,) of delay-and-sum of the numbered pairs, if each had a random sign."""
+        some = sampled(among)
+        return self.operator.incoherent_sum(field[some], some) * (len(among) / len(some))
 
     @cached_property
-    def illumination(self) -> Array:
-        """The diagonal (N,) of JᴴJ."""
-        found = self.operator.illumination(self.measured * self.first_pulse[:, None, None] ** 2)
-        return found + DIMMEST * np.median(found) + 1e-300
+    def plain(self) -> Array:
+        """The image (N,) of delay-and-sum."""
+        return self.operator.delay_and_sum(self.field, self.everyone)
 
-    def pulse(self, born: Array, used: Array) -> Array:
-        """The w (frequencies,) with which the field `born` fits the `used` entries best."""
-        products = np.sum(used * born.conj() * self.field, axis=(1, 2))
-        return products / np.maximum(energies(used * born), 1e-300)
+    @cached_property
+    def clutter(self) -> Array:
+        """The power (N,) that chance would give that image."""
+        return self.chance(self.field, self.everyone)
 
-    def fitted(self, chi: Array) -> tuple[Array, Array, float]:
-        """For χ (N,): its best pulse, its field with that pulse, and the relative misfit."""
-        born = self.operator(chi)
-        pulse = self.pulse(born, self.measured)
-        field = pulse[:, None, None] * born
-        left = np.linalg.norm(self.field - self.measured * field)
-        return pulse, field, float(left / np.linalg.norm(self.field))
+    @cached_property
+    def strength(self) -> Array:
+        """The size (N,) of each voxel's echo, over the median."""
+        survey, points = self.traces.pairs.survey, self.grid.points()
+        background, found = Background(complex(self.traces.k.mean())), np.ones(len(points))
+        for side in (survey.receivers, survey.emitters):
+            some = side[evenly(len(side), TRANSDUCERS)]
+            for voxels in voxel_blocks(np.arange(len(points)), len(some)):
+                powers = some.power(background, points[voxels], 2 * np.pi / background.k.real)
+                found[voxels] *= np.sqrt(powers).mean(axis=0)
+        return found / (np.median(found) or 1) + DIMMEST
 
-    def migrated(self, pulse: Array, field: Array) -> Array:
-        """Jᴴ·field (N,), for that pulse."""
-        return self.operator.adjoint(pulse.conj()[:, None, None] * field)
+    def fitted(self, chi: Array, among: Array) -> tuple[Array, float]:
+        """The field of χ (N,) on the numbered pairs, with its best pulse, and its misfit."""
+        born, recorded = self.born(over_peak(chi), among), self.field[among]
+        pulse = np.vecdot(born.T, recorded.T) / np.maximum(energies(born), 1e-300)
+        field = pulse.astype(np.complex64) * born
+        left = energies(recorded - field).sum() / (energies(recorded).sum() or 1)
+        return field, float(np.sqrt(left))
+
+    def is_plain(self, chi: Array) -> bool:
+        """Whether χ (N,) is the image of delay-and-sum."""
+        return np.allclose(chi, over_peak(self.plain))
