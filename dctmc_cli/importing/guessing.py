@@ -23,6 +23,10 @@ _NAMES = {
     "sources": r"(sources?|src|tx|transmitters?|emitters?)_?(pos\w*|xy\w*|coords?)?",
     "detectors": r"(detectors?|det|rx|rec|receivers?)_?(pos\w*|xy\w*|coords?)?",
     "positions": r"pos\w*|elements?\w*|xy\w*",
+    "x": r"(el\w*_)?xc?|(x_?(pos|el)|(pos|el)\w*_?x)\w*",
+    "y": r"(el\w*_)?yc?|(y_?(pos|el)|(pos|el)\w*_?y)\w*",
+    "z": r"(el\w*_)?zc?|(z_?(pos|el)|(pos|el)\w*_?z)\w*",
+    "steering": r"(steer\w*|tx_?)?(angles?|tilts?|theta)|steer\w*|directions?",
     "senders": r"(sources?|src|tx|transmit\w*|shots?)_?(n\w*|i\w*|el\w*|ch\w*)?",
     "receivers": r"(detectors?|det|rx|rec\w*)_?(n\w*|i\w*|el\w*|ch\w*)?",
     "frequencies": r"f|freqs?|frequency|frequencies",
@@ -111,10 +115,16 @@ class _Variables:
         return self._values[name]
 
     def time_axis(self, name: str) -> int:
-        """That which is as long as a variable of times, or else the last of the longest."""
+        """That which is as long as a variable of times, or else the last of the longest.
+
+        A list of pairs or of places may be longer than its traces, and is passed over.
+        """
         shape, times = self.shapes[name], self.named("times", 1)
         stated = self.shapes[times][0] if times else 0
-        length = stated if stated in shape and stated >= FEWEST_SAMPLES else max(shape)
+        senders = self.named("senders", 1)
+        listed = self.places("detectors"), senders and self.shapes[senders][0]
+        free = [size for size in shape if size >= FEWEST_SAMPLES and size not in listed]
+        length = stated if stated in shape and stated >= FEWEST_SAMPLES else max(free or shape)
         return len(shape) - 1 - shape[::-1].index(length)
 
     def like_traces(self, name: str) -> bool | None:
@@ -132,9 +142,33 @@ class _Variables:
         values = self.values(name) if unsure else None
         return "complex" in self.kinds[name] or (values is not None and np.iscomplexobj(values))
 
-    def positions(self) -> list[str]:
-        x, y = (next((n for n in self.shapes if n.split(".")[-1].lower() == a), None) for a in "xy")
-        shared = self.named("positions", 2) or (x and y and f"{x},{y}")
+    def _coordinates(self) -> str | None:
+        """A variable for each axis, or for x alone. A probe lies at y = 0, and looks along z."""
+        x, y, z = (self.named(axis, 1) for axis in "xyz")
+        across = y and np.any(self.values(y))
+        return x and ",".join([x, *filter(None, [y, z] if across else [z or y or "0"])])
+
+    def steering(self) -> str | None:
+        """The variable that gives plane waves, as their angles or as unit vectors."""
+        name = self.named("sources", 2) or self.named("steering", 1, 2)
+        if name is None or (values := self.values(name)) is None:
+            return None
+        if values.ndim == 1:
+            # A ring has an angle for each of its transducers, all the way round.
+            own = self.places("detectors") not in (None, len(values))
+            return name if own and -90 < values.min() < 0 < values.max() < 90 else None
+        vectors = values if values.shape[1] in (2, 3) else values.T
+        # Points on a circle of radius 1 look all ways, and a probe's waves only ahead.
+        units = np.allclose(np.linalg.norm(vectors, axis=1), 1, atol=1e-3)
+        return name if units and np.all(vectors[:, -1] > 0) else None
+
+    def places(self, role: str) -> int | None:
+        """How many `sources` or `detectors` there are."""
+        name = self.named(role, 2) or self.named("positions", 2) or self.named("x", 1)
+        return max(self.shapes[name]) if name else None
+
+    def positions(self, steering: str | None = None) -> list[str]:
+        shared = self.named("positions", 2) or self._coordinates()
         ends = {role: self.named(role, 2, 3) or shared for role in ("sources", "detectors")}
         if (
             ends["detectors"]
@@ -142,6 +176,7 @@ class _Variables:
             and max(self.shapes[single]) < 4
         ):
             ends["sources"] = single
+        ends["sources"] = steering or ends["sources"]
         if not all(ends.values()):
             return ["--positions", "FILE"]
         return [
@@ -212,7 +247,15 @@ def _traces(variables: _Variables, name: str) -> Guess:
     counts = {variables.shapes[end][0] for end in ends if end}
     listed = len(shape) == 2 and all(ends) and len(counts) == 1 and counts <= set(shape)
     time = 1 - shape.index(*counts) if listed else variables.time_axis(name)
-    axes = ["p"] if listed else ["s", "d"][3 - len(shape) :]
+    # With a trace for each source and for each detector, the pair was moved from place to place.
+    places = {variables.places(role) for role in ("sources", "detectors")}
+    moved = len(shape) == 2 and not listed and places == {shape[1 - time]}
+    moved = moved and not variables.named("sources", 1)
+    steering = variables.steering() if len(shape) == 3 else None
+    axes = ["p"] if listed or moved else ["s", "d"][3 - len(shape) :]
+    sizes = [size for axis, size in enumerate(shape) if axis != time]
+    if len(shape) == 3 and sizes[0] == variables.places("detectors") != sizes[1]:
+        axes.reverse()
     axes.insert(time, "t")
     clock = _clock(variables, shape[time])
     flags = ["--traces", name, "--axes", "".join(axes), *(clock.flags or [])]
@@ -221,11 +264,16 @@ def _traces(variables: _Variables, name: str) -> Guess:
     doubts = [*clock.doubts]
     if "--times" not in flags:
         doubts.append("if the record does not begin with the pulse, add --start-time")
-    if len(shape) == 3:
+    if steering:
+        flags.append("--plane-waves")
+        doubts.append(f"{steering} is taken to steer plane waves, which pass the origin at time 0")
+    if len(shape) == 3 and axes.index("s") < axes.index("d"):
         doubts.append("--axes takes the sources' axis to come before the detectors'")
-    elif not listed:
+    elif moved:
+        doubts.append(f"{name} is taken for a profile; if it is one shot, put d for p")
+    elif len(shape) == 2 and not listed:
         doubts.append(f"{name} is taken for one shot; a list of pairs needs --pairs, and p for d")
-    return Guess([*flags, *variables.positions(), *SPEED], doubts)
+    return Guess([*flags, *variables.positions(steering), *SPEED], doubts)
 
 
 def guessed(file: ArrayFile, shapes: dict[str, str]) -> Guess:

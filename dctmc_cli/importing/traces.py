@@ -6,7 +6,7 @@ Demodulated traces z are p = Re(z·exp(+iω_c t)).
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -27,7 +27,8 @@ class Traces:
     `detectors` may be each source's own, as (sources, detectors, ndim). `start` is the time of the
     first sample, of each trace or of all, and `gain` (samples,) a factor that is to be undone. A
     `section` has positions on a map, and their height. A simulator may state the `polarization` of
-    a wave in 2D, or in 3D the `dipole_axes` of its source and of its detectors, with 0 for x.
+    a wave in 2D, or in 3D the `dipole_axes` of its source and of its detectors, with 0 for x. With
+    `plane_waves`, the sources are directions. The last `tapered`·samples of a trace are tapered.
     """
 
     path: Path
@@ -45,6 +46,8 @@ class Traces:
     section: bool = False
     polarization: str | None = None
     dipole_axes: tuple[int, int] | None = None
+    plane_waves: bool = False
+    tapered: float = TAPER
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -63,7 +66,9 @@ class Traces:
 
     @cached_property
     def distances(self) -> Array:
-        """(count,), in the file's unit."""
+        """(count,), in the file's unit. A plane wave's are from the origin, and may be negative."""
+        if self.plane_waves:
+            return np.vecdot(*self.ends)
         return np.linalg.norm(np.subtract(*self.ends), axis=1)
 
     @cached_property
@@ -73,8 +78,18 @@ class Traces:
 
     @cached_property
     def taper(self) -> Array:
-        left = (self.samples - np.arange(self.samples)) / (TAPER * self.samples)
+        left = (self.samples - np.arange(self.samples)) / (self.tapered * self.samples)
         return np.sin(np.pi / 2 * np.minimum(left, 1)) ** 2
+
+    def as_spreads(self) -> "Traces":
+        """With each source's own detectors, if each has only a few of them, as in a profile."""
+        detector, source = self.pairs
+        met, numbers = np.unique([source, detector], axis=1, return_inverse=True)
+        counts = np.bincount(met[0], minlength=len(self.sources))
+        if self.detectors.ndim == 3 or np.ptp(counts) or 3 * counts[0] >= len(self.detectors):
+            return self
+        spreads = self.detectors[met[1].reshape(len(counts), -1)]
+        return replace(self, detectors=spreads, pairs=np.array([numbers % counts[0], source]))
 
     def levelled(self, values: Array) -> Array:
         """Without the digitiser's offset and the gain, and tapered."""

@@ -6,6 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 
+from dctmc_cli.acquisition.pairs import Outlook
+from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.result import StoredResult
 from dctmc_cli.model.background import Surface
 from dctmc_cli.model.grid import Grid
@@ -21,19 +23,33 @@ FAR = 20
 
 @dataclass(frozen=True)
 class Frame:
-    """A free surface is drawn at the top."""
+    """A free surface is drawn at the top, and so is a flat array that has recorded echoes."""
 
     grid: Grid
     unit: str | None = None
     surface: Surface | None = None
+    outlook: Outlook | None = None
 
     @classmethod
     def of(cls, result: StoredResult) -> "Frame":
-        return cls(result.grid, result.data.length_unit, result.surface)
+        return cls.over(result.grid, result.data, result.surface)
+
+    @classmethod
+    def over(cls, grid: Grid, data: Dataset, surface: Surface | None) -> "Frame":
+        outlook = Outlook.of(data.measurements.survey) if data.relative else None
+        return cls(grid, data.length_unit, surface, outlook)
+
+    @property
+    def depth(self) -> int | None:
+        """The axis that is drawn downwards, if any."""
+        if (own := self.outlook) and own.axis and self.grid.center[own.axis] >= own.level:
+            return own.axis
+        return 1 if self.surface and self.surface.downwards else None
 
     @property
     def downwards(self) -> bool:
-        return bool(self.surface and self.surface.downwards)
+        """Whether y is."""
+        return self.depth == 1
 
     @property
     def shown(self) -> tuple[float, str | None]:
@@ -50,7 +66,7 @@ class Frame:
         name = "xyz"[
             axis
         ] + f" {'−' if origin > 0 else '+'} {self.shown[0] * abs(origin):.12g}" * bool(origin)
-        name = f"depth {name}" if axis == 1 and self.downwards else name
+        name = f"depth {name}" if axis == self.depth else name
         return name + (f" ({unit})" if (unit := self.shown[1]) else "")
 
     def label(self, axis: int) -> str:
@@ -82,7 +98,7 @@ class Frame:
         x, y = map(self.coordinates, plane)
         extent = (x[0] - across, x[-1] + across, y[0] - up, y[-1] + up)
         show(axes, layer.T, colours, origin="lower", extent=extent)
-        axes.yaxis.set_inverted(self.downwards)
+        axes.yaxis.set_inverted(plane[1] == self.depth)
         narrow = min(1, 1.3 * width / height)
         axes.xaxis.set_major_locator(RoomyLocator(max(2, round(narrow * ticks))))
         axes.yaxis.set_major_locator(RoomyLocator(max(2, round(min(1.5, height / width) * ticks))))

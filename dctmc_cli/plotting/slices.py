@@ -59,6 +59,10 @@ def _densities(
 
 
 def _uncertainties(result: StoredResult, scale: Scale) -> list[Strip]:
+    if scale.quantity.name == "reflectivity-db" and result.uncertainty is not None:
+        # In decibels the bar of an empty voxel has no bound, so the clutter's own level is drawn.
+        level, colours = scale.values(result.uncertainty), scale.colours([scale.values(result.chi)])
+        return [Strip("uncertainty", level, Frame.of(result), colours, scale.label)]
     bars = [
         (result.uncertainty_as(scale.quantity), scale.unit, scale.label),
         (result.density_uncertainty, 1, "ρ"),
@@ -172,6 +176,9 @@ def slices_figure(
             return table(few, title)
         strips = _volumes(named)
     alike = all(result.grid == first.grid for result in results)
+    if first.data.relative and first.grid.ndim == 3 and alike and not view.layers:
+        brightest = np.unravel_index(np.argmax(np.abs(first.chi)), first.chi.shape)
+        return orthogonal_slices(strips, tuple(map(int, brightest)), title)
     if first.data.medium_index and first.grid.ndim == 3 and alike and not view.layers:
         middle = np.rint(ndimage.center_of_mass(np.abs(first.chi) ** 2 + 1e-30)).astype(int)
         return orthogonal_slices(strips, tuple(middle), title)

@@ -13,6 +13,9 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.canvas import PAPER_RANGE, range_colours, signed_colours, value_colours
 from dctmc_cli.plotting.labels import MATERIALS, stated_material
 
+#: The decibels under its peak that an image shows, unless a range is given.
+DYNAMIC_RANGE = 40
+
 
 @dataclass(frozen=True)
 class Scale:
@@ -41,6 +44,9 @@ class Scale:
         """The paper's range if the true χ/χ₀ lies within it, and otherwise that of the images."""
         if self.limits:
             return value_colours(*self.limits)
+        if self.quantity.name == "reflectivity-db" and not self.difference:
+            top = max(image.max() for image in images)
+            return value_colours(top - DYNAMIC_RANGE, top)
         if self.difference:
             return signed_colours(np.concatenate([image.ravel() for image in images]))
         if self.truth:

@@ -6,7 +6,7 @@ scikit-rf's reader misreads some valid files without a word, and refuses others.
 import logging
 import re
 from array import array
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -148,7 +148,7 @@ def read_touchstone(paths: list[Path], options: ImportOptions) -> RawData:
     names."""
     table = read_positions(paths[0], options)
     networks = [s_parameters(p, options.encoding) for p in paths]
-    channels = []
+    channels, one_port = [], all(matrices.shape[1] == 1 for _, matrices in networks)
     for path, (_, matrices) in zip(paths, networks, strict=True):
         ports = matrices.shape[1]
         named = [int(n) for n in re.findall(r"\d+", _BAND.sub("", path.stem))]
@@ -169,11 +169,12 @@ def read_touchstone(paths: list[Path], options: ImportOptions) -> RawData:
             if len(own)
             else table.of(path, ports + 1, every=True)
         )
-        # A port's own reflection is that of its antenna, not of the target.
-        matrices[:, ports, ports] = np.nan
+        # A port's own reflection is mostly that of its antenna, but one port has nothing else.
+        if not one_port:
+            matrices[:, ports, ports] = np.nan
         # An analyser that drives only its first port, as a NanoVNA does, writes zeros for the rest.
         matrices[:, ~matrices.any(axis=0)] = np.nan
         conventions = table.unit, "hz", None, "plus", "fit"
         raw = RawData("touchstone", {"total": matrices}, points, points, hertz, True, *conventions)
-        parts.append(raw)
-    return joined(paths[0].parent, parts)
+        parts.append(replace(raw, echoes=one_port))
+    return joined(paths[0].parent, parts, one_port or options.relative)

@@ -9,6 +9,8 @@ from dctmc_cli.numerics import Array
 TOLERABLE = 2e-5
 #: A trace with more than MOST_SAMPLES clipped samples is not repaired.
 MOST_SAMPLES = 200
+#: The spectrum of echoes is held over FAINTEST·its mean, which bounds what a gap is filled with.
+FAINTEST = 1e-4
 
 
 def _parts(values: Array) -> Array:
@@ -36,6 +38,14 @@ def rails(raw: Array) -> tuple[float, float]:
     return found[0], found[1]
 
 
+def _precision(traces: Array, floor: float) -> Array:
+    """A row (samples,) of the inverse covariance of traces like these. Their power spectrum is
+    held over `floor`·its mean."""
+    power = np.sum(np.abs(fft.rfft(traces - traces.mean(axis=1, keepdims=True))) ** 2, axis=0)
+    power = ndimage.maximum_filter1d(power, 3) / (power.mean() or 1)
+    return fft.irfft(1 / np.maximum(power, floor), traces.shape[1])
+
+
 class Declipper:
     """Gaussian-process interpolation, with the spectrum of the sample's unclipped traces."""
 
@@ -44,10 +54,7 @@ class Declipper:
         self.repaired = self.lost = 0
         whole = raw[~self._clipped(raw).any(axis=1)]
         if np.isfinite(self._rails).any() and len(whole) >= 4 and np.isrealobj(raw):
-            power = np.abs(fft.rfft(whole - whole.mean(axis=1, keepdims=True))) ** 2
-            power = np.sum(power, axis=0)
-            power = ndimage.maximum_filter1d(power, 3) / (power.mean() or 1)
-            self._kernel = fft.irfft(1 / np.maximum(power, 1e-12), raw.shape[1])
+            self._kernel = _precision(whole, 1e-12)
 
     def _clipped(self, values: Array) -> Array:
         parts = [values.real, values.imag] if np.iscomplexobj(values) else [values]
@@ -65,14 +72,51 @@ class Declipper:
                 values[row], self.lost = np.nan, self.lost + 1
         return values
 
+    def _can_fill(self, trace: Array, gaps: Array) -> bool:
+        known = self._kernel is not None and len(self._kernel) == len(trace)
+        return known and len(gaps) <= MOST_SAMPLES
+
+    def _rows(self, gaps: Array) -> Array:
+        """Those rows (gaps, samples) of the inverse covariance."""
+        assert self._kernel is not None
+        return self._kernel[gaps[:, None] - np.arange(len(self._kernel))]
+
     def _repair(self, trace: Array, gaps: Array) -> bool:
-        if (
-            (kernel := self._kernel) is None
-            or len(kernel) != len(trace)
-            or len(gaps) > MOST_SAMPLES
-        ):
+        if not self._can_fill(trace, gaps):
             return False
-        rows, level = kernel[gaps[:, None] - np.arange(len(trace))], np.median(trace)
+        rows, level = self._rows(gaps), np.median(trace)
         covariance = linalg.pinvh(rows[:, gaps])
         trace[gaps] -= covariance @ (rows @ (trace - level))
         return bool(np.trace(covariance) < TOLERABLE * len(trace))
+
+    def note(self, traces: str) -> list[str]:
+        """What was done to the `traces`, as they are to be called."""
+        counts = {"repaired": self.repaired, "left out": self.lost}
+        done = " and ".join(f"{count:,} were {word}" for word, count in counts.items() if count)
+        return [f"some {traces} are clipped; {done}"] * bool(done)
+
+
+class EchoDeclipper(Declipper):
+    """The gain for echoes suits the faintest, so the strongest clip in every trace, and no trace is
+    given up for that. A saturated sample is left out, and interpolated with the spectrum of the
+    `echoes` (n, samples), but never to less than the rail that it has reached."""
+
+    def __init__(self, raw: Array, echoes: Array) -> None:
+        self._rails, self._samples = rails(raw), 0
+        self._kernel = _precision(echoes, FAINTEST) if np.isrealobj(raw) else None
+        self.repaired = self.lost = 0
+
+    def _repair(self, trace: Array, gaps: Array) -> bool:
+        self._samples += len(gaps)
+        if self._can_fill(trace, gaps):
+            rows, known = self._rows(gaps), trace[gaps]
+            filled = known - np.linalg.solve(rows[:, gaps], rows @ (trace - np.median(trace)))
+            beyond = np.where(known == self._rails[1], filled > known, filled < known)
+            trace[gaps] = np.where(beyond, filled, known)
+        return True
+
+    def note(self, traces: str) -> list[str]:
+        return [
+            f"{self.repaired:,} {traces} are clipped, and are kept; their {self._samples:,} "
+            "saturated samples were left out, and filled in from those around them"
+        ] * bool(self.repaired)

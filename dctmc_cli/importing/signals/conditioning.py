@@ -2,6 +2,8 @@
 
 import itertools
 import logging
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,9 +15,16 @@ from dctmc_cli.files.gather import Gather
 from dctmc_cli.importing.joining import joined
 from dctmc_cli.importing.positions import flattened, section
 from dctmc_cli.importing.raw import ImportOptions, RawData, Timing
-from dctmc_cli.importing.signals.clipping import Declipper
+from dctmc_cli.importing.signals.clipping import Declipper, EchoDeclipper
 from dctmc_cli.importing.signals.dipoles import check_same_wave, with_stated_dipoles
-from dctmc_cli.importing.signals.echoes import close_frequencies, hold_echoes, ring_down
+from dctmc_cli.importing.signals.echoes import (
+    TAPER,
+    close_frequencies,
+    echo_band,
+    hold_echoes,
+    is_profile,
+    ring_down,
+)
 from dctmc_cli.importing.signals.picking import listed, moveout, picked, stand_out
 from dctmc_cli.importing.signals.pulse import GROSS, Pulse, Sample
 from dctmc_cli.importing.signals.reach import check_reach, unreached
@@ -98,7 +107,9 @@ class Conditioning:
         options: ImportOptions,
         table: Array | None = None,
     ) -> None:
-        like, self._files = files[0], {"scan": files} | others
+        self._files = {"scan": files} | others
+        self._change(lambda own: replace(own, plane_waves=options.plane_waves))
+        files, like = self._files["scan"], self._files["scan"][0]
         for own in itertools.chain(*self._files.values()):
             if own.samples < 8:
                 raise InputError(
@@ -116,6 +127,9 @@ class Conditioning:
         check_same_wave(files, [*others.values()])
         if options.time_convention == "plus" and not like.carrier:
             raise InputError(f"{path}: traces have no time convention; drop --time-convention")
+        may_echo = options.echoes is None and not options.calibrate
+        profile = may_echo and options.picks in (None, "none") and is_profile(files)
+        options = replace(options, echoes=True) if profile else options
         self.samples = {role: Sample(own) for role, own in self._files.items()}
         purest = self.samples.get("reference", self.samples["scan"])
         metres = LENGTH_UNITS.get(options.length_unit or like.unit or "", 1.0)
@@ -139,9 +153,11 @@ class Conditioning:
         if self._wants_picks(path, options):
             self._picks, self.slowness = self._first_arrivals(path, table, options)
             options, timed = replace(options, wave_speed=metres / self.slowness), False
-        open_question = options.echoes is None and not (options.calibrate or self.pulse)
+        open_question = may_echo and self.slowness and not (profile or self.pulse)
         found = bool(
-            open_question and timed and hold_echoes(files, self.samples["scan"], self.slowness)
+            open_question
+            and self._picks is None
+            and hold_echoes(files, self.samples["scan"], self.slowness)
         )
         options = replace(options, echoes=True) if found else options
         # Migration and travel times take no account of orientations.
@@ -152,15 +168,19 @@ class Conditioning:
         self.faults = faults if timed and not options.echoes else []
         # The model has a direct wave in every pair, unless only echoes or picks are used.
         self._needs_direct_wave = bool(sound and timed and not options.echoes)
+        if options.relative:
+            self._change(Traces.as_spreads)
         if options.echoes:
+            self._change(lambda own: replace(own, tapered=TAPER))
             self.gate, self.notes = self._mute()
         else:
             self.gate, self.notes = self._gate(
                 path, purest, max(own.distances.max() for own in files)
             )
-        if found:
+        if found or profile:
             check_flags(path, options)
-            self.notes.append("the traces hold no direct wave, and are taken as --echoes")
+            why = "are a profile of one pair" if profile else "hold no direct wave"
+            self.notes.append(f"the traces {why}, and are taken as --echoes")
         if not self.gate.open:
             self.samples["scan"].gated(self.gate.window)
         starts = np.concatenate([own.starts for own in files])
@@ -169,6 +189,9 @@ class Conditioning:
         self._twinned = options.spreading == "3d" and self._picks is None
         if self._twinned:
             self.hertz = np.append(self.hertz, self.hertz * (1 + TWIN))
+
+    def _change(self, changed: Callable[[Traces], Traces]) -> None:
+        self._files = {role: [*map(changed, files)] for role, files in self._files.items()}
 
     def _wants_picks(self, path: Path, options: ImportOptions) -> bool:
         files = self._files["scan"]
@@ -231,10 +254,12 @@ class Conditioning:
     ) -> tuple[Array, Array]:
         """In 2D, if a file's three coordinates lie in a plane."""
         like = self._files["scan"][0]
-        if detectors.ndim == 2 and (like.section or like.format in ("gprmax", "k-wave")):
-            return (section if like.section else flattened)(
-                path, sources, detectors, options.dimensions
+        listed = detectors.ndim == 2 or options.relative
+        if listed and (like.section or like.format in ("gprmax", "k-wave")):
+            sources, placed = (section if like.section else flattened)(
+                path, sources, detectors.reshape(-1, detectors.shape[-1]), options.dimensions
             )
+            return sources, placed.reshape(*detectors.shape[:-1], -1)
         return sources, detectors
 
     def _frequencies(self, path: Path, like: Traces) -> Array:
@@ -244,8 +269,10 @@ class Conditioning:
         if options.at:
             hertz = chosen
         elif options.relative:
-            signal = self.samples["scan"].band(path, band)
-            hertz = close_frequencies(path, signal, np.ptp(self._record), bool(options.echoes))
+            sample, echoes = self.samples["scan"], bool(options.echoes)
+            signal = echo_band(path, sample, band) if echoes else sample.band(path, band)
+            pairs = sum(math.prod(own.shape) for own in self._files["scan"])
+            hertz = close_frequencies(path, signal, np.ptp(self._record), echoes, pairs)
         else:
             hertz = self.samples["scan"].frequencies(path, band)
         if (away := np.abs(hertz - like.carrier)).max() > like.rate / 2:
@@ -326,9 +353,10 @@ class Conditioning:
         return replace(raw, polarization=own.polarization)
 
     def _gather(self, own: Traces) -> Gather:
-        """Its first shot, with the largest value of each stretch of samples that is drawn as
-        one."""
-        shot = np.flatnonzero(own.pairs[1] == own.pairs[1, 0])
+        """Its first shot, or all of a profile, with the largest value of each stretch of samples
+        that is drawn as one."""
+        profile = own.shape[0] == 1
+        shot = np.flatnonzero(profile | (own.pairs[1] == own.pairs[1, 0]))
         shot, stride = shot[evenly(len(shot), SHOWN[0])], -(-own.samples // SHOWN[1])
         values = np.zeros((len(shot), own.samples // stride), np.float32)
         for numbers, block in own.blocks():
@@ -345,12 +373,14 @@ class Conditioning:
         arrival = self.slowness * distances + (self.pulse.delay if self.pulse else 0)
         times = own.starts[shot[0]] + own.times[::stride][: values.shape[1]]
         gate = self.gate.ends(distances) - lags[:, None]
-        return Gather(values, times, own.pairs[0, shot], arrival - lags, gate)
+        return Gather(values, times, own.pairs[int(profile), shot], arrival - lags, gate)
 
     def fields(self, path: Path, role: str) -> RawData:
         """Of the `scan`, its `reference` or its `baseline`."""
         files, options, other = self._files[role], self.options, role != "scan"
-        declip, self._stacked, self._missed = Declipper(self.samples[role].raw), 0, 0
+        recorded, self._stacked, self._missed = self.samples[role].raw, 0, 0
+        echoes = self.samples["scan"].values
+        declip = EchoDeclipper(recorded, echoes) if options.echoes else Declipper(recorded)
         parts = [self._file(own, declip) for own in files]
         if self._picks is not None:
             ends_of_files = np.cumsum([own.pairs.shape[1] for own in files])[:-1]
@@ -361,15 +391,11 @@ class Conditioning:
                 part.fields["picks"] = np.full_like(part.fields["total"], np.nan * 1j)
                 known = np.isfinite(picks[0])
                 part.fields["picks"][:, *own.pairs[:, known]] = ([1, 1j] @ picks)[known]
-        raw = joined(path, parts)
+        raw = joined(path, parts, options.relative)
         arrivals = raw.fields.pop("picks", None)
         ends = self._placed(path, raw.sources, raw.detectors, options)
         notes = [] if other else [*self.notes]
-        counts = {"repaired": declip.repaired, "left out": declip.lost}
-        if done := " and ".join(
-            f"{count:,} were {word}" for word, count in counts.items() if count
-        ):
-            notes.append(f"some traces{f' of the {role}' * other} are clipped; {done}")
+        notes += declip.note("traces" + f" of the {role}" * other)
         if self._missed:
             log.warning(
                 "%s: left out %d traces, in which the wave cannot arrive within the record; check "
@@ -389,5 +415,6 @@ class Conditioning:
             self._twinned,
             self._record if options.relative else None,
             None if arrivals is None else Picks(arrivals[0].real, arrivals[0].imag),
+            self.gate.first[0] - self.gate.flank if options.echoes and not self.gate.open else None,
         )
         return replace(raw, sources=ends[0], detectors=ends[1], timing=timing)

@@ -9,6 +9,7 @@ import numpy as np
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.config.schema import Config
+from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.hdf5 import reading
 from dctmc_cli.files.result import StoredResult
@@ -44,6 +45,21 @@ def _survey(survey: Survey, wavenumbers: Array, measured: int) -> dict[str, Any]
     return facts | {"attenuation": wavenumbers.imag.tolist()} if wavenumbers.imag.any() else facts
 
 
+def _acquisition(data: Measurements) -> str:
+    """How echoes were recorded, in the field's words."""
+    survey, measured = data.survey, ~np.isnan(data.scattered).all(axis=0)
+    if survey.plane_waves:
+        return "plane waves"
+    if measured.sum(axis=0).max() > 1:
+        return "an array"
+    offsets = np.linalg.norm(survey.ray_ends - survey.sources, axis=2)[measured]
+    return (
+        f"a pair that is moved, {offsets.mean():.3g} apart"
+        if offsets.any()
+        else "one transducer that is moved"
+    )
+
+
 def describe_data(data: Dataset) -> dict[str, Any]:
     measurements = data.measurements
     measured = int(np.sum(~np.isnan(measurements.scattered)))
@@ -52,6 +68,7 @@ def describe_data(data: Dataset) -> dict[str, Any]:
         "length_unit": data.length_unit,
         "polarization": data.polarization,
         "relative": data.relative,
+        "acquisition": _acquisition(measurements) if data.relative else None,
         "contrast": data.truth.contrast if data.truth else None,
         "data_digest": data.digest(),
     }

@@ -17,7 +17,7 @@ from dctmc_cli.model.background import highest
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
-from dctmc_cli.runner.inspection.echo_grid import echo_bounds
+from dctmc_cli.runner.inspection.echo_grid import Box, echo_box
 from dctmc_cli.runner.inspection.shadows import sample_bounds
 
 VOXELS_PER_WAVELENGTH = 8
@@ -66,14 +66,18 @@ def _is_in_the_ground(data: Dataset) -> bool:
     )
 
 
+def _migrated_grid(dataset: Dataset) -> tuple[Grid, Box]:
+    box = echo_box(dataset, spacing := dataset.background.period / MIGRATED_VOXELS)
+    spacing = min(spacing, np.max(box.high - box.low) / FEWEST_ALONG[2])
+    return _grid_between(box.low, box.high, spacing, dataset.measurements.survey), box
+
+
 def suggest_grid(dataset: Dataset) -> Grid:
     data, wavelength = dataset.measurements, dataset.background.period
     if isinstance(data.survey, CameraSurvey):
         return _camera_grid(data, data.survey)
     if dataset.relative:
-        low, high = echo_bounds(dataset)
-        finest = np.max(high - low) / FEWEST_ALONG[2]
-        return _grid_between(low, high, min(wavelength / MIGRATED_VOXELS, finest), data.survey)
+        return _migrated_grid(dataset)[0]
     if _is_in_the_ground(dataset):
         picked = np.isfinite(data.scattered).sum(axis=0) > 0
         ends = np.vstack(
@@ -141,7 +145,9 @@ def suggest_config(data: Dataset) -> str:
         layers = "medium: {beyond_grid: extend}\n" * (grid.ndim == 2)
         return f"# Around all the rays.\n{section}{layers}"
     if data.relative:
-        return f"# Over the region that the scan can have come from.\n{section}"
+        wall = _migrated_grid(data)[1].wall
+        ends = wall and f"# It ends before a wall, {wall:.3g} deep, that would outshine the rest.\n"
+        return f"# Over the region that the scan can have come from.\n{ends or ''}{section}"
     voxels = data.background.period / grid.spacing
     absorbing = "# For a target that absorbs:\n# solver: {constraint: passive}\n"
     if data.permittivity:
