@@ -30,6 +30,7 @@ QUANTITY_NAMES = (
     "density",
     "dry-mass",
     "reflectivity",
+    "reflectivity-db",
 )
 #: The other spellings of each symbol or prefix.
 _SPELLINGS = {

@@ -56,6 +56,10 @@ class Transducers(ABC):
         """`field` in single precision, and up to a factor that depends on k alone."""
         return self.field(k, points).astype(np.complex64)
 
+    def paths(self, points: Array) -> Array:
+        """How far each one's wave has gone (count, n) when it reaches the points (n, ndim)."""
+        return cdist(self.coordinates, points) if self.length_power else self.coordinates @ points.T
+
     @abstractmethod
     def power(self, background: Background, points: Array, nearest: float) -> Array:
         """Roughly |field|², quickly, with no point taken to be nearer than `nearest`."""

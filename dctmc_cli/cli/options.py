@@ -162,7 +162,7 @@ quantity = stacked(
         "--as",
         type=Names(*QUANTITY_NAMES),
         help="By default chi; for a camera the index, for a stated permittivity the dielectric "
-        "constant, and for echoes the reflectivity.",
+        "constant, and for echoes the reflectivity, which reflectivity-db gives in decibels.",
     ),
     option(
         "--at",

@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 else:
     PriorName = Literal[tuple(PRIORS)]
 
-Method = Literal["dctmc", "gauss-newton", "born", "rytov", "mean-field"]
+Method = Literal["dctmc", "gauss-newton", "born", "rytov", "mean-field", "delay-and-sum"]
 Family = Literal["fast", "paper", "gauss-newton", "linear", "plug-in"]
 
 #: Beyond this, the inverse of the literal least-squares rule takes many seconds an iteration.
@@ -100,7 +100,8 @@ class SolverSection(Section):
     """The method. A key that it does not use gives a warning."""
 
     method: Method | str = "dctmc"
-    """The last three are linear. Or `csi`, for contrast-source inversion, or a plug-in's name."""
+    """The last four are linear, and `delay-and-sum` is for echoes. Or `csi`, for contrast-source
+    inversion, or a plug-in's name."""
     options: dict[str, Any] | None = None
     """The keyword arguments of the plug-in that `method` or `prior` names."""
     variant: Literal["fast", "standard", "improved"] = "fast"

@@ -11,7 +11,7 @@ from dctmc_cli.data.consistency import likeness
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.noise import noise_edge
 from dctmc_cli.numerics import Array
-from dctmc_cli.numerics.linalg import leading_svd
+from dctmc_cli.numerics.linalg import evenly, leading_svd
 
 #: A transducer is compared with its NEIGHBOURS nearest, if its side has over 2·NEIGHBOURS.
 NEIGHBOURS = 6
@@ -25,6 +25,8 @@ STEERING = 0.15
 MOST_OUTLIERS = 0.1
 #: The first outliers must have |residual| > ASTRAY·|prediction|.
 ASTRAY = 0.25
+#: Of many close frequencies, POOLED across the band stand for all.
+POOLED = 16
 MOST_NAMED = 12
 
 
@@ -149,7 +151,7 @@ def screened(data: Measurements, pooled: bool = False) -> tuple[Measurements, li
     survey, (field, notes) = data.survey, without_zeros(data.scattered.copy())
     sides = ("detector", field, survey.detectors), ("source", field.mT, survey.sources)
     for noun, rows, positions in sides:
-        judged = np.hstack(list(rows))[None] if pooled else rows
+        judged = np.hstack(list(rows[evenly(len(rows), POOLED)]))[None] if pooled else rows
         for fault, where in _bad_channels(judged, positions):
             if (where := where & ~np.isnan(rows).all(axis=2)).any():
                 rows[where] = np.nan

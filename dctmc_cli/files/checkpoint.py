@@ -18,7 +18,7 @@ from dctmc_cli.files.result import StoredResult
 from dctmc_cli.files.result_file import get_result, put_result
 from dctmc_cli.inverse.descent.admm import Duals
 from dctmc_cli.inverse.descent.objectives import Fit
-from dctmc_cli.inverse.descent.schedule import Conjugate, Iterate, Momentum
+from dctmc_cli.inverse.descent.schedule import Iterate, Migrated, Momentum
 from dctmc_cli.inverse.descent.stages import Stage
 from dctmc_cli.inverse.descent.tasks import Candidate
 from dctmc_cli.inverse.driver import DriverState
@@ -40,7 +40,7 @@ _CLASSES: dict[str, type] = {
     "Fit": Fit,
     "Duals": Duals,
     "Momentum": Momentum,
-    "Conjugate": Conjugate,
+    "Migrated": Migrated,
     "Position": Iterate,
     "Stage": Stage,
     "Candidate": Candidate,
@@ -114,14 +114,17 @@ def store_checkpoint(path: Path, result: StoredResult, state: State) -> None:
 
 def read_checkpoint(path: Path) -> tuple[StoredResult, State]:
     with reading(path) as reader:
-        structure = json.loads(reader.array("checkpoint/structure").tobytes())
+        structure = json.loads(text := reader.array("checkpoint/structure").tobytes())
         version = reader.attribute("state_version", of="checkpoint")
         if version > STATE_VERSION:
             raise InputError(
                 f"{path}: was made by a newer dctmc; upgrade, or start afresh with --force"
             )
         result = get_result(reader)
-        if version == STATE_VERSION or structure["class"] in _UNCHANGED:
+        # A migration that held its fields as cubes has a class that is no more.
+        if (version == STATE_VERSION and b'"Conjugate"' not in text) or structure[
+            "class"
+        ] in _UNCHANGED:
             return result, _rebuild(structure, reader, result)
     image = Image(result.model.mapped(np.ravel), result.misfit, np.flatnonzero(result.active))
     if structure["class"] == "JointState":

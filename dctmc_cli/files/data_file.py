@@ -130,7 +130,8 @@ def get_dataset(reader: Reader, config: dict[str, Any]) -> Dataset:
         measurements = get_images(reader, scattered, wavenumbers, sources)
     elif receiver in RECEIVERS:
         given = scattered, wavenumbers, sources, detectors, kind == "plane-wave"
-        measurements = checked_measurements(f"{reader.path}: /data/", *given)
+        migrated = reader.attribute("relative", of="data") is not None
+        measurements = checked_measurements(f"{reader.path}: /data/", *given, migrated)
         width, facing, parts = (reader.attribute(own.name, of="data") for own in fields(Face))
         survey = replace(
             measurements.survey,

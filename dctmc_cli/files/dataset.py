@@ -9,6 +9,7 @@ import numpy as np
 
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.survey import MovingSurvey, Survey
+from dctmc_cli.data.echoes import Record
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.picks import Picks
 from dctmc_cli.errors import InputError
@@ -126,6 +127,17 @@ class Dataset:
         return self.config.get("import", {}).get("sideband")
 
     @property
+    def record(self) -> Record:
+        """The paths that the traces of echoes hold, at the speed of the pulse's envelope."""
+        stated, hertz, k = self.config.get("import", {}), self.hertz, self.measurements.wavenumbers
+        if "record" not in stated or hertz is None or not np.ptp(hertz):
+            return Record()
+        speed = 2 * np.pi * np.ptp(hertz) / np.ptp(k.real)
+        return Record(
+            *(speed * np.array([*stated["record"], stated.get("mute", -np.inf)])).tolist()
+        )
+
+    @property
     def faults(self) -> list[Fault]:
         """What the import found wrong."""
         return [Fault(*own) for own in self.config.get("import", {}).get("faults", [])]
@@ -223,8 +235,10 @@ def checked_measurements(
     sources: Array,
     detectors: Array,
     plane_waves: bool,
+    migrated: bool = False,
 ) -> Measurements:
-    """Measurements from users' arrays, or a message. `where` goes before each array's name."""
+    """Measurements from users' arrays, or a message. `where` goes before each array's name. A scan
+    that is to be `migrated` has no use for a cube."""
 
     def refuse(name: str, message: str) -> InputError:
         return InputError(f"{where}{name}: {message}")
@@ -269,7 +283,7 @@ def checked_measurements(
     if spreads is not None:
         survey = MovingSurvey(sources, survey.detectors, plane_waves, spreads=spreads.astype(float))
     data = Measurements(survey, wavenumbers, scattered.astype(complex, copy=False))
-    if spreads is None:
+    if spreads is None or migrated:
         return data
     # A cube serves every method, so it is made wherever that costs little.
     places = len(distinct(survey.receivers.coordinates)[0])

@@ -36,6 +36,8 @@ _OPENINGS = ("start", "rays", "rytov", "outline", "support")
 def methods_of(method: str, stages: list[str], misfits: Array) -> list[str]:
     if stages[-1] == TRAVEL_TIMES:
         return [_STAGES["rays"]]
+    if "delay-and-sum" in stages:
+        return ["delay-and-sum"]
     if "migration" in stages:
         return ["least-squares migration"]
     first = ["calibration"] * ("calibration" in stages)

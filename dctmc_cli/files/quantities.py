@@ -20,6 +20,8 @@ from dctmc_cli.units import QUANTITY_NAMES, metres_in
 INCREMENT = 0.19
 #: No microwave is slower than SLOWEST_LIGHT·c, and no sound is as fast.
 SLOWEST_LIGHT = 0.01
+#: In decibels, a reflectivity is at least FAINTEST, which is −120 dB.
+FAINTEST = 1e-6
 
 
 def _microwave_index(data: Dataset, k: complex, speed: float | None) -> complex:
@@ -70,7 +72,7 @@ class Quantity:
         name = str(name).lower().replace("_", "-")
         if name not in QUANTITY_NAMES:
             raise InputError(f"quantity: {name!r} is unknown; {suggestion(name, QUANTITY_NAMES)}")
-        if data.relative and name not in ("reflectivity", "chi"):
+        if data.relative and name not in ("reflectivity", "reflectivity-db", "chi"):
             raise InputError(
                 f"{data.source}: the image's scale is relative, so it has no {name}; use "
                 "--quantity reflectivity"
@@ -137,6 +139,7 @@ class Quantity:
             "dielectric-constant": "dielectric constant ε′",
             "refractive-index": "refractive index n",
             "reflectivity": "reflectivity (relative)",
+            "reflectivity-db": "reflectivity (dB)",
             "q": "quality factor Q",
             "db-per-cm-mhz": "attenuation at 1 MHz (dB/cm)",
             "conductivity": "conductivity (S/m)",
@@ -150,6 +153,9 @@ class Quantity:
 
     def slopes(self, chi: Array) -> list[Array]:
         """Of the quantity's real part, by Re χ and by Im χ."""
+        if self.name == "reflectivity-db":
+            per_unit = 20 / np.log(10) / np.maximum(np.abs(chi), FAINTEST)
+            return [per_unit * slope for slope in replace(self, name="reflectivity").slopes(chi)]
         if self.name == "reflectivity":
             # |χ| has a kink at 0, where a central difference would give an error bar of 0.
             return [np.cos(np.angle(chi)), np.sin(np.angle(chi))]
@@ -161,6 +167,8 @@ class Quantity:
             return chi
         if self.name == "reflectivity":
             return np.abs(chi)
+        if self.name == "reflectivity-db":
+            return 20 * np.log10(np.maximum(np.abs(chi), FAINTEST))
         permittivity = 1 + 4 * np.pi * chi
         if self.name == "permittivity":
             return self.index**2 * permittivity

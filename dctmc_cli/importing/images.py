@@ -58,7 +58,9 @@ ALIKE = 1e-3
 
 
 def wants_images(path: Path, options: ImportOptions) -> bool:
-    flagged = any(key in options.names or getattr(options, key, None) for key in KINDS + OPTICS)
+    # A probe's plane waves have angles too.
+    keys = {*KINDS, *OPTICS} - ({"angle_unit"} if options.plane_waves else set())
+    flagged = any(key in options.names or getattr(options, key, None) for key in keys)
     flagged |= options.scan is not None
     return flagged or is_tiff(path) or is_series(path)
 

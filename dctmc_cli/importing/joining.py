@@ -77,9 +77,10 @@ def scan_files(paths: list[Path], others: list[Path]) -> list[Path]:
     return ordered
 
 
-def joined(path: Path, parts: list[RawData]) -> RawData:
+def joined(path: Path, parts: list[RawData], migrated: bool = False) -> RawData:
     """Transducers at one position are the same one. What an instrument has measured in several
-    files is stacked; any other two files may not hold the same measurement."""
+    files is stacked; any other two files may not hold the same measurement. In a scan that is to be
+    `migrated`, receivers that move with the source always stay so."""
     first, *others = parts
     if not others:
         return first
@@ -113,7 +114,7 @@ def joined(path: Path, parts: list[RawData]) -> RawData:
     if alike and shape[2] == sum(map(len, lists[2])) and shape[1] > 3 * len(first.detectors):
         spreads = np.concatenate([np.repeat(p.detectors[None], len(p.sources), 0) for p in parts])
         stacked = {name: np.dstack([p.fields[name] for p in parts]) for name in first.fields}
-        if (
+        if migrated or (
             spreads.shape[2] == 3
             and np.linalg.matrix_rank(found[1][0] - found[1][0][0], 1e-3 * np.ptp(spreads)) == 3
         ):

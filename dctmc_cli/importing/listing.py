@@ -98,7 +98,12 @@ def describe_import(path: Path) -> dict[str, Any] | None:
     elif kind == "touchstone":
         hertz, matrices = s_parameters(path)
         variables = {"S": f"{matrices.shape} from {hertz.min():g} to {hertz.max():g} Hz"}
-        flags = [*SPEED, *positions, "--reference", "EMPTY" + path.suffix]
+        flags = [*SPEED, *positions, "--reference", "EMPTY" + path.suffix * (given == path)]
+        if matrices.shape[1] == 1:
+            doubts = [
+                "one port records echoes, and each file's name must end with the number of its "
+                "place; for the change from another scan, give --baseline in place of --reference"
+            ]
     else:
         try:
             lines = Lines(path, None)

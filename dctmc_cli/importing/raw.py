@@ -112,6 +112,8 @@ class Timing:
     #: For a scan that is to be migrated: the first and the last time of its record.
     record: tuple[float, float] | None = None
     picks: Picks | None = None
+    #: For echoes: how long after the direct wave's time the traces are shut, if at all.
+    mute: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +139,8 @@ class RawData:
     plane_waves: bool = False
     kept_unit: str | None = None
     polarization: str | None = None
+    #: Whether it can hold nothing but echoes.
+    echoes: bool = False
     #: What only traces show.
     timing: Timing | None = None
 

@@ -141,6 +141,10 @@ def assembled(path: Path, scan: Read, others: dict[str, Read], options: ImportOp
             f"{getattr(options, role)}: only one of the scan and its {role} is traces; give both "
             "alike"
         )
+    if isinstance(scan, RawData) and scan.echoes:
+        if options.echoes is False:
+            raise InputError(f"{path}: one antenna records only echoes; drop --no-echoes")
+        options = replace(options, echoes=True)
     flagged = options = for_each_side(path, options)
     if options.relative:
         check_flags(path, options)

@@ -12,7 +12,7 @@ from typing import Literal
 
 import numpy as np
 
-from dctmc_cli.appraisal.echoes import judge_echoes
+from dctmc_cli.appraisal.echoes import GAVE_WAY, is_as_sharp, judge_echoes
 from dctmc_cli.appraisal.verdict import Verdict, judge
 from dctmc_cli.inverse.descent.held_out import with_held_out
 from dctmc_cli.inverse.descent.schedule import Opening
@@ -59,9 +59,20 @@ def _descent(stages: Stages, start: Model | None, taken_over: bool) -> Judged:
     return replace(end, image=image), judge(stages.problem, image, misfits)
 
 
+def _delay_and_sum(stages: Stages, start: Model | None, taken_over: bool) -> Judged:
+    empty = stages.problem.start_model()
+    stage = replace(stages.on_grid(empty.chi), kind="delay-and-sum")
+    end = yield Task(stage.name, stage, Opening(empty))
+    return end, judge_echoes(stages.problem, end.image)
+
+
 def _migration(stages: Stages, start: Model | None, taken_over: bool) -> Judged:
     end = yield from _descended(stages, start)
-    return end, judge_echoes(stages.problem, end.image)
+    verdict = judge_echoes(stages.problem, end.image)
+    if not verdict.explained or is_as_sharp(stages.problem, end.image.chi):
+        return end, verdict
+    end, _ = yield from _delay_and_sum(stages, start, taken_over)
+    return end, replace(verdict, reason=GAVE_WAY + verdict.reason)
 
 
 def _conductor(stages: Stages, start: Model | None, taken_over: bool) -> Judged:
@@ -95,6 +106,8 @@ def recipe_for(plan: Plan, iterations: int | None, weighting: Weighting | None) 
     if plan.method == "gauss-newton" and plan.curvature != "rows":
         steps = partial(_gauss_newton, iterations or GAUSS_NEWTON_STEPS, weighting)
         return Recipe(steps, goes_on=False)
+    if plan.optimiser == "delay-and-sum":
+        return Recipe(_delay_and_sum, searches=True)
     if plan.optimiser == "conductor":
         return Recipe(_conductor, searches=True)
     if plan.optimiser in ("gauss-newton", "migration"):

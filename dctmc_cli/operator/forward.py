@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dctmc_cli.acquisition.pairs import Pairs
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.errors import ForwardSolveError, InputError
 from dctmc_cli.model.background import Background, highest
@@ -20,7 +21,8 @@ from dctmc_cli.operator.linearization import Linearization, by_fields
 from dctmc_cli.operator.matrices import Matrices, VectorMatrices
 from dctmc_cli.propagators.backend import Backend
 from dctmc_cli.propagators.base import Memo, Propagator, Setting, Weigh
-from dctmc_cli.propagators.born import Born, Reflections
+from dctmc_cli.propagators.born import Born
+from dctmc_cli.propagators.delays import Delays, Window
 from dctmc_cli.propagators.finite_difference.propagator import FiniteDifference
 from dctmc_cli.propagators.marching.propagator import Marching
 from dctmc_cli.propagators.maxwell.propagator import Maxwell
@@ -245,9 +247,9 @@ class ForwardOperator:
         """Free to take a quicker discretisation, whose Φ differs by that much, relatively."""
         return replace(self, backend=self.backend.within(slack))
 
-    def reflections(self) -> Reflections:
-        """Single scattering at all its frequencies at once, for migration."""
-        return Reflections(self.grid, self.survey, self.wavenumbers)
+    def delays(self, pairs: Pairs, k: Array, span: tuple[float, float], window: Window) -> Delays:
+        """Single scattering on its grid in time, for migration."""
+        return Delays(self.grid, pairs, k, span, window)
 
     def matrices(self) -> Matrices:
         """A, B and Γ of its one frequency. Only the paper's methods take a vector field's."""

@@ -18,7 +18,7 @@ from dctmc_cli.plotting.images import images_figure
 from dctmc_cli.plotting.layout import is_narrow, new_figure, width_or
 
 
-def _draw_gather(axes: Axes, gather: Gather) -> None:
+def _draw_gather(axes: Axes, gather: Gather, profile: bool) -> None:
     """Each trace is scaled to its own peak."""
     rows, times = np.arange(len(gather.values)), gather.times
     extent = -0.5, len(rows) - 0.5, times[-1], times[0]
@@ -33,7 +33,8 @@ def _draw_gather(axes: Axes, gather: Gather) -> None:
     )
     for end, ends in enumerate(side for side in gather.gate.T if np.isfinite(side).all()):
         axes.step(rows, ends, where="mid", color="tab:cyan", label=None if end else "gate")
-    axes.set(ylim=extent[2:], xlabel="detector", ylabel="time", title="the first shot's traces")
+    side, title = ("source", "the traces") if profile else ("detector", "the first shot's traces")
+    axes.set(ylim=extent[2:], xlabel=side, ylabel="time", title=title)
     axes.set_xticks(ticks := rows[:: len(rows) // 8 + 1], map(str, gather.channel[ticks]))
     axes.yaxis.set_major_formatter(EngFormatter("s"))
     axes.legend(loc="lower right")
@@ -75,7 +76,7 @@ def data_figure(
             else {"ncols": 2, "width_ratios": [6, room]}
         )
         traces, panel = np.ravel(panel.subfigures(**parts))
-        _draw_gather(traces.subplots(), data.gather)
+        _draw_gather(traces.subplots(), data.gather, data.scattered.shape[1] == 1)
     shape = (len(fields), 2) if narrow else (2, len(fields))
     table = panel.subplots(*shape, sharex=True, sharey=True, squeeze=False)
     largest = np.abs(np.nan_to_num(fields["measured"])).max() or 1.0

@@ -1,10 +1,11 @@
 """How predicted data are compared with measured ones. Another misfit is a subclass of `Loss`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
+from dctmc_cli.data.echoes import Record
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.numerics import Array
 
@@ -82,6 +83,8 @@ class Loss:
     held_out: Array | None = None
     #: Whether each entry is divided by its error in the `measurements`.
     weighted: bool = False
+    #: What the traces of echoes hold.
+    record: Record = field(default_factory=Record)
 
     #: Whether the residual is Φ − prediction itself, as the steps that work on matrices need.
     linear: ClassVar[bool] = True

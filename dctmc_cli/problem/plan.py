@@ -36,6 +36,7 @@ Optimiser = Literal[
     "conjugate-gradients",
     "backpropagation",
     "migration",
+    "delay-and-sum",
     "conductor",
     "plug-in",
 ]

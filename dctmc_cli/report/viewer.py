@@ -46,7 +46,7 @@ def _quantities(result: StoredResult) -> dict[str, Panels]:
     if result.data.permittivity:
         names, law = ["dielectric-constant", *["conductivity"] * lossy, "chi"], None
     if result.data.relative:
-        names, lossy = ["reflectivity"], False
+        names, lossy = ["reflectivity", "reflectivity-db"], False
     for name in [*names, *[law] * (law in LAWS)]:
         try:
             quantity = result.quantity(name)

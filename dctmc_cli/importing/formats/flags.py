@@ -41,7 +41,8 @@ GROUPS: dict[str, list[Flag]] = {
             "--pairs",
             _EITHER,
             "For a list of traces or fields: each one's source and detector, numbered from 0 or "
-            "from 1. Two variables are given as in tx,rx.",
+            "from 1. Two variables are given as in tx,rx. A profile, with one entry for each "
+            "place, needs none.",
         ),
         _flag(
             "--axes",
@@ -99,13 +100,21 @@ GROUPS: dict[str, list[Flag]] = {
             "--length-unit", Names(*LENGTH_UNITS), "The file's unit; the data are stored in metres."
         ),
         _flag("--dimensions", click.IntRange(2, 3), "For positions with a constant coordinate."),
-        _flag("--plane-waves", None, "The sources are directions of plane waves."),
+        _flag(
+            "--plane-waves",
+            None,
+            "The sources are directions of plane waves, or in 2D their angles from +y towards +x.",
+        ),
         _flag(
             "--spreading",
             Names("2d", "3d"),
             "How the real sources' waves spread, where the image is 2D.",
         ),
-        _flag("--element-width", POSITIVE, "Of flat faces that look at the array's centre."),
+        _flag(
+            "--element-width",
+            POSITIVE,
+            "Of flat faces that look at the array's centre, or for echoes straight ahead.",
+        ),
         _flag(
             "--orientations",
             _EITHER,
@@ -134,8 +143,8 @@ GROUPS: dict[str, list[Flag]] = {
         _flag(
             "--echoes/--no-echoes",
             None,
-            "Whether the scan holds only echoes, and no direct wave. By default a linear array's "
-            "traces are tested for that.",
+            "Whether the scan holds only echoes, and no direct wave. By default a profile or a "
+            "one-port file does, and a linear array's traces are tested for that.",
             default=None,
         ),
         _flag(

@@ -48,6 +48,21 @@ def _positions(sources: Array, detectors: Array) -> tuple[Array, Array]:
     return sources, detectors
 
 
+def _steered(path: Path, sources: Array, options: ImportOptions) -> Array:
+    """The directions of plane waves, which a probe may list as angles from +y towards +x."""
+    if sources.size != max(sources.shape, default=1) or np.iscomplexobj(sources):
+        return sources
+    if sources.size in (2, 3) and np.isclose(np.linalg.norm(sources), 1, atol=1e-3):
+        return sources
+    angles = np.radians(sources.ravel()) if options.angle_unit == "deg" else sources.ravel()
+    if options.angle_unit is None and np.abs(angles).max() > np.pi / 2:
+        raise InputError(
+            f"{path}: --sources: the angles reach {np.abs(angles).max():.3g}, as if in degrees; "
+            "give --angle-unit deg, or --angle-unit rad"
+        )
+    return np.column_stack([np.sin(angles), np.cos(angles)])
+
+
 def _field(where: str, values: Array, axes: str | None, sizes: dict[str, int]) -> Array:
     """With its axes in the order of their `sizes`. MATLAB drops trailing axes of length 1."""
     usual = "".join(sizes)
@@ -134,6 +149,8 @@ class _Variables:
                 f"{self.path}: --pairs: needs one list of all the detectors; give that"
             )
         sizes = len(detectors), len(sources)
+        if not self.options.pairs and sizes == (count, count):
+            return np.tile(np.arange(count), (2, 1))
         return read_pairs(self.path, self.options, count, sizes, self.channels)
 
     def points(self, role: str) -> Array:
@@ -145,7 +162,8 @@ class _Variables:
             return table
         if "," not in names:
             return self.read(role)
-        axes = [self.read(role, name.strip()) for name in names.split(",")]
+        listed = [name.strip() for name in names.split(",")]
+        axes = [np.zeros(1) if name == "0" else self.read(role, name) for name in listed]
         if len({axis.size for axis in axes} - {1}) > 1:
             raise InputError(f"{self.path}: --{role}: {names} differ in length; check the names")
         return np.column_stack(np.broadcast_arrays(*(axis.ravel() for axis in axes)))
@@ -158,6 +176,8 @@ class _Variables:
             self.channels = None if table.numbers is None else np.sort(table.numbers)
             return points, points, table.unit
         sources, detectors = self.points("sources"), self.points("detectors")
+        if self.options.plane_waves:
+            sources = _steered(self.path, sources, self.options)
         if detectors.ndim != 3:
             sources, detectors = _positions(sources, detectors)
         tables = [

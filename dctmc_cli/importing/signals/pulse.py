@@ -125,7 +125,9 @@ class Sample:
     @cached_property
     def timed(self) -> tuple[Array, Array, Array]:
         """Envelopes (n, samples) that peak at 1, with their distances and first times."""
-        live = np.flatnonzero((self.distances > 0) & self.values.any(axis=1))
+        # A transducer's own trace is no guide to the others, but it may be all that there is.
+        apart = (self.distances != 0) | (not self.distances.any())
+        live = np.flatnonzero(apart & self.values.any(axis=1))
         some = live[evenly(len(live), TIMED)] if len(live) else live
         sizes, samples = np.abs(self.values[some]).astype(np.float32), self.like.samples
         # One trace at a time: the padded analytic signals of all would be eight times the sample.

@@ -154,8 +154,9 @@ def recorded(path: Path, raw: RawData, options: ImportOptions) -> Recording:
         raise InputError(f"{path}: has only an incident field; add the scattered or the total one")
     waves = options.plane_waves or raw.plane_waves
     sources = raw.sources if waves else metres * raw.sources
+    placed = sources, metres * raw.detectors
     checked = {
-        name: checked_measurements(f"{path}: ", field, k, sources, metres * raw.detectors, waves)
+        name: checked_measurements(f"{path}: ", field, k, *placed, waves, options.relative)
         for name, field in fields.items()
     }
     data, survey = checked[role], checked[role].survey

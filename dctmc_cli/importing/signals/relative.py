@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from dctmc_cli.acquisition.pairs import Outlook
+from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.data.direct_wave import clear_pairs, direct_fields, direct_likeness
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.errors import InputError
@@ -23,6 +25,8 @@ log = logging.getLogger(__name__)
 TESTED = 3
 #: With fewer transducers than this on either side, any field is like it, given a gain for each.
 FEWEST = 8
+#: Faces that look at a point FAR·the array's width away are parallel.
+FAR = 1e6
 
 
 def check_flags(path: Path, options: ImportOptions) -> None:
@@ -59,6 +63,14 @@ def _gains(total: Measurements) -> Array | None:
     return gains / np.median(np.abs(gains), axis=(1, 2), keepdims=True)
 
 
+def _facing(survey: Survey) -> Survey:
+    """The faces of a flat array look straight ahead, and not at its own middle."""
+    if not (survey.face and (outlook := Outlook.of(survey))):
+        return survey
+    ahead = survey.middle + FAR * outlook.sign * outlook.width * np.eye(survey.ndim)[outlook.axis]
+    return replace(survey, face=replace(survey.face, facing=tuple(ahead.tolist())))
+
+
 def relative_scan(
     path: Path, raw: RawData, options: ImportOptions, others: dict[str, RawData]
 ) -> Dataset:
@@ -92,8 +104,12 @@ def relative_scan(
     record |= {"format": raw.format, "corrections": done, "calibrate": "none"}
     record |= {"time_convention": options.time_convention or raw.time_convention}
     record |= {"record": list(timing.record)} if timing.record else {}
+    record |= {} if timing.mute is None else {"mute": timing.mute}
     return replace(
-        imported(path, scan, replace(data, scattered=field), notes, record),
+        imported(
+            path, scan, replace(data, survey=_facing(data.survey), scattered=field), notes, record
+        ),
+        permittivity=options.permittivity,
         gather=timing.gather,
         relative="difference" if options.baseline else "echoes",
     )

@@ -49,13 +49,14 @@ class Momentum:
 
 
 @dataclass(frozen=True, eq=False)
-class Conjugate:
-    """Of migration: the `pulse` (frequencies,), the image's field `born`, and the last step's
-    `direction`."""
+class Migrated:
+    """Of migration: the `pulse` (frequencies,), the image's field `born` (pairs, frequencies), the
+    voxels' `weights`, and the last of the `steps`, as a change of χ and its field."""
 
     pulse: Array
     born: Array
-    direction: Array | None = None
+    weights: Array
+    steps: tuple[tuple[Array, Array], ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +96,7 @@ class Iterate(Progress):
     memory: tuple[tuple[Array, Array], ...] = ()
     duals: Duals = field(default_factory=Duals)
     momentum: Momentum | None = None
-    conjugate: Conjugate | None = None
+    migrated: Migrated | None = None
     tolerance: float = 0.0
 
     @property

@@ -14,6 +14,7 @@ from dctmc_cli.data.frequency import (
 )
 from dctmc_cli.data.modes import Modes
 from dctmc_cli.data.singular_basis import GRAM_CUT
+from dctmc_cli.inverse.descent.delay_and_sum import DelayAndSum
 from dctmc_cli.inverse.descent.marquardt import Marquardt
 from dctmc_cli.inverse.descent.migration import Migration
 from dctmc_cli.inverse.descent.objectives import DataMisfit, Incompatibility, Objective
@@ -29,7 +30,7 @@ from dctmc_cli.problem.problem import PRECISE_LEVEL, Image, Problem, Validation
 
 #: Beside the forms of JᴴJ on the whole grid: Gauss-Newton on `products` with it, and three
 #: objectives for steps with its dense matrix on a support.
-Kind = Curvature | Literal["products", "completion", "weighted", "plain"]
+Kind = Curvature | Literal["delay-and-sum", "products", "completion", "weighted", "plain"]
 
 _NEWTON = Schedule(excess_weight=1, change=1e-4)
 
@@ -47,7 +48,7 @@ SCHEDULES = {
     "strong body": Schedule(haste=2, change=1e-4),
     # Each of these steps solves its linearized problem, so one that gains little is the last.
     "rows": Schedule(steps=20, change=0.01, gain=1, idle=1),
-    "diagonal": Schedule(steps=20, gain=0.05, idle=1, patient=True),
+    "diagonal": Schedule(steps=8, gain=0.05, idle=2, patient=True),
     "completion": Schedule(cap=0.03),
     # Slower, but it steers past the spiky false minima of strong targets.
     "firm completion": Schedule(excess_weight=0.5, cap=0.1),
@@ -96,7 +97,7 @@ class Stage:
     def name(self) -> str:
         """What the history calls its steps."""
         names = {"gradient": "descent", "subsets": "descent", "diagonal": "migration"}
-        return names.get(self.kind, "newton")
+        return self.kind if self.kind == "delay-and-sum" else names.get(self.kind, "newton")
 
 
 class Stages:
@@ -193,6 +194,8 @@ class Stages:
         return replace(schedule, change=10 * EXACT_MISFIT) if exact else schedule
 
     def _build(self, stage: Stage) -> Descent:
+        if stage.kind == "delay-and-sum":
+            return DelayAndSum(self.problem)
         problem, schedule = self.problem, self._schedule(stage)
         prior = problem.prior.chosen or (PRIORS | REFINEMENTS)[stage.prior]
         if stage.kind == "diagonal":

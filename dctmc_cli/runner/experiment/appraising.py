@@ -128,7 +128,8 @@ def appraise(
 
     if problem.plan.verdict == "echoes":
         problem = replace(problem, loss=replace(problem.loss, held_out=None))
-        image = replace(image, misfit=Echoes.of(problem).fitted(image.chi)[2])
+        echoes = Echoes.of(problem)
+        image = replace(image, misfit=echoes.fitted(image.chi, echoes.traces.some)[1])
         result = result_for(concluded(image, judge_echoes(problem, image)), None)
         return migrated(problem, image, result, used.notes)
     image, misfits = _best_simulated(problem, image)

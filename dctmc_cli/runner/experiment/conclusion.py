@@ -85,11 +85,12 @@ def migrated(problem: Problem, image: Image, result: Result, notes: list[str]) -
         found += caveats.coarse_grid(problem.operator)
         found += caveats.edge(np.abs(result.chi))
     caveats.warn_of(found)
-    echoes, predicted = Echoes.of(problem), np.zeros(problem.operator.shape, complex)
-    pulse, field, misfit = echoes.fitted(image.chi)
-    predicted[echoes.entries] = field
+    echoes, predicted, misfit = Echoes.of(problem), None, image.misfit
+    if problem.plan.optimiser != "delay-and-sum":
+        field, misfit = echoes.fitted(image.chi, echoes.everyone)
+        predicted = echoes.traces.as_scan(field, problem.operator.shape[0])
     # The clutter is complex, and half of its power is in each part.
-    bars = clutter(problem, image.chi, pulse, field).reshape(result.chi.shape) / np.sqrt(2)
+    bars = clutter(problem, image.chi).reshape(result.chi.shape) / np.sqrt(2)
     result = replace(result, predicted=predicted, misfit=misfit, caveats=tuple(found))
     # Clutter adds to an envelope, and so does not average out over a region.
     result = replace(result, broad_share=np.ones(bars.shape, np.float32))

@@ -59,7 +59,7 @@ class Setup:
         around = Grid((1,) * len(middle), float(np.ptp(points, axis=0).max()) or 1.0, middle)
         grid, stated = grid or self.grid or around, self.config and self.config.medium.free_surface
         surface = Surface.beside(grid, stated.model_dump(exclude_none=True) if stated else None)
-        return Frame(grid, self.data.length_unit, surface)
+        return Frame.over(grid, self.data, surface)
 
     def spectrum(self) -> tuple[Array, Array, float, int]:
         """At the highest frequency: σ/σ₁ of A and of B, the known block's cut-off, and N."""

@@ -24,6 +24,7 @@ from dctmc_cli.problem.problem import Limits
 from dctmc_cli.problem.rows import ROW_BYTES, row_count
 from dctmc_cli.propagators.backend import Backend
 from dctmc_cli.propagators.base import Setting
+from dctmc_cli.propagators.delays import HELD_WAVES
 from dctmc_cli.propagators.finite_difference.loads import box_around
 from dctmc_cli.propagators.finite_difference.mesh import node_count
 from dctmc_cli.propagators.spectral.mesh import mesh_for
@@ -286,9 +287,10 @@ def simulation_budget(config: Config, operator: ForwardOperator, max_memory: int
 
 
 def _migration_budget(config: Config, data: Measurements, max_memory: int | None) -> Budget:
-    """It holds a few images for each thread, and a few copies of the data."""
+    """It holds a few images for each thread, a few copies of the data, and the waves."""
     voxels = math.prod(config.grid.shape)
-    need = OVERHEAD + MIGRATION_BYTES * float(voxels) + 14 * COMPLEX * data.scattered.size
+    waves = 1.5 * min(len(data.survey.positions) * voxels, HELD_WAVES)
+    need = OVERHEAD + MIGRATION_BYTES * float(voxels) + COMPLEX * (14 * data.scattered.size + waves)
     limit = _limit(config, need, max_memory, "migrating")
     return Budget(Backend(0), need, need, limit, choice="single scattering")
 

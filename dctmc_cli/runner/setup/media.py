@@ -10,7 +10,6 @@ from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.config.schema import Config
 from dctmc_cli.config.target import Target
 from dctmc_cli.data.measurements import Measurements
-from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.speeds import stated_in
 from dctmc_cli.model.attenuation import Attenuation, Law
@@ -144,7 +143,7 @@ def _check_camera(config: Config, survey: Survey, medium: Medium) -> None:
 def _check_migration(config: Config, data: Dataset, keys: list[str]) -> None:
     """`keys` are those that take the medium off the scalar paths."""
     solver, scan = config.solver, "echoes" if data.relative == "echoes" else "a difference"
-    if solver.family != "fast" and solver.method != "born":
+    if solver.family != "fast" and solver.method not in ("born", "delay-and-sum"):
         raise config.error(
             "solver.variant" if solver.family == "paper" else "solver.method",
             f"{solver.label} needs data of a known scale, and {data.source} holds {scan}; use the "
@@ -152,11 +151,6 @@ def _check_migration(config: Config, data: Dataset, keys: list[str]) -> None:
         )
     for key in [*keys, *config.given("initial", "calibration")][:1]:
         raise config.error(key, f"does not work with {scan}, whose scale is unknown; remove it")
-    if data.measurements.survey.moving:
-        raise InputError(
-            f"{data.source}: has too many receivers that move with the source to be migrated; "
-            "import fewer shots"
-        )
 
 
 def against_materials(config: Config, data: Dataset, medium: Medium) -> list[str]:
@@ -232,6 +226,13 @@ def inverted_medium(config: Config, data: Dataset) -> Medium:
     medium, keys = _medium(config, data, te, dense, law)
     if data.relative:
         _check_migration(config, data, keys)
+        return _parametrised(config, data, medium)
+    if solver.method == "delay-and-sum":
+        raise config.error(
+            "solver.method",
+            f"delay-and-sum is for echoes and differences, and {data.source} holds neither; import "
+            "it with --echoes or --baseline, or use born",
+        )
     if isinstance(measured.survey, CameraSurvey):
         _check_camera(config, measured.survey, medium)
     if solver.family not in ("fast", "gauss-newton") and measured.survey.measured == "amplitude":

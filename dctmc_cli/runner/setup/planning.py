@@ -246,15 +246,16 @@ def _check_metal(config: Config, problem: Problem, off: dict[Feature, str]) -> N
 
 
 def _migration_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
-    kept = {"validation", "screening"} if config.solver.screening else {"validation"}
+    fits = config.solver.method != "delay-and-sum"
+    kept = ["validation"] * fits + ["screening"] * config.solver.screening
     reason = "no direct wave fixes the scale of the data, so they are migrated"
     return Plan(
         method=config.solver.label,
-        optimiser="migration",
+        optimiser="migration" if fits else "delay-and-sum",
         curvature="diagonal",
         propagator="single scattering",
         prior="none",
-        held_out="pairs",
+        held_out="pairs" if fits else None,
         low_to_high=False,
         screen=partial(screened, pooled=True) if config.solver.screening else None,
         screens_first=True,

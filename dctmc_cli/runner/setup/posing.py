@@ -206,7 +206,7 @@ def pose(
             "none; use the default solver",
         )
     plan = make_plan(config, data, problem)
-    tested = replace(problem.loss, held_out=_held_out(plan, measured))
+    tested = replace(problem.loss, held_out=_held_out(plan, measured), record=data.record)
     return Posed(config, data, replace(problem, loss=tested, plan=plan), budget, chi)
 
 

@@ -55,7 +55,7 @@ def _solver(config: Config, problem: Problem) -> Unused:
 
 def _migration(config: Config) -> Unused:
     solver = config.solver
-    used = {"method", "iterations", "screening"}
+    used = {"method", "screening", *["iterations"] * (solver.method != "delay-and-sum")}
     for key, field in type(solver).model_fields.items():
         if key not in used and getattr(solver, key) != field.default:
             yield key, "echoes and differences are migrated, which takes no such setting"
