@@ -26,6 +26,7 @@ nav:
       - choosing.md
       - measurements.md
       - optical.md
+      - echoes.md
       - microwaves.md
       - measured.md
       - configuration.md

@@ -59,7 +59,9 @@ def test_appraise_and_the_operator_reproduce_a_results_misfit(name, tmp_path):
         own(result.model, 1e-5 * (result.misfit > 1e-4))
         for own in (operator, operator.within(np.inf))
     )
-    misses = [abs(misfit_of(field, result) - result.misfit) for field in fields]
+    # The misfit of echoes leaves out what the grid cannot have caused, and the formula does not.
+    whole = misfit_of(np.nan_to_num(result.predicted), result) if result.data.relative else None
+    misses = [abs(misfit_of(field, result) - (whole or result.misfit)) for field in fields]
     assert min(misses) < 0.05 * result.misfit + 1e-9
 
 

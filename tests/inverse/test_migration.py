@@ -12,10 +12,13 @@ from scipy.spatial.distance import cdist
 from series import cylinder_field, ring, sphere_field
 
 from dctmc_cli import api
+from dctmc_cli.acquisition.pairs import Pairs
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.errors import InputError
 from dctmc_cli.model.grid import Grid
-from dctmc_cli.propagators.born import Reflections
+from dctmc_cli.model.medium import Medium
+from dctmc_cli.operator.forward import ForwardOperator
+from dctmc_cli.propagators import delays
 
 SHARED = Path(__file__).parents[3] / "shared/data"
 ARRAY = np.c_[1e-3 * (np.arange(12) - 5.5), np.zeros(12)]
@@ -45,20 +48,35 @@ def inverted(cli, code=0):
 
 
 @pytest.mark.parametrize("ndim", [2, 3])
-def test_single_scattering_is_the_series_of_a_speck_and_has_its_adjoint(ndim):
+def test_single_scattering_is_the_series_of_a_speck_in_frequency_and_in_time(ndim, monkeypatch):
     ends = np.random.default_rng(0).normal(size=(2, 5, ndim)) + 9
-    grid, k = Grid((3,) * ndim, 0.4, (0.0,) * ndim), np.array([1.0, 1.7 + 0.02j])
-    operator, speck = Reflections(grid, Survey(*ends), k), np.eye(1, grid.size)[0]
+    grid, k = Grid((3,) * ndim, 0.4, (0.0,) * ndim), np.array([1.0, 1.2, 1.7 + 0.02j])
+    survey, speck, among = Survey(*ends), np.eye(1, grid.size)[0], np.arange(25)
+    operator = ForwardOperator(grid, survey, k, Medium(born=True))
+    pairs = Pairs(survey, *np.indices((5, 5)).reshape(2, -1))
+
+    def in_time():
+        return operator.delays(pairs, k, (10, 50), lambda n, paths: np.ones((len(n), len(paths))))
+
     series = cylinder_field if ndim == 2 else sphere_field
-    for own, found in zip(k, operator(speck), strict=True):
-        ratios = found / series(own, 1e-3, 0.01, grid.points()[0], *ends)
-        np.testing.assert_allclose(ratios, ratios[0, 0], rtol=2e-3)
-    chi, field = hiss((grid.size,)), hiss((2, 5, 5), 1)
-    assert np.vdot(field, operator(chi)) == pytest.approx(
-        np.vdot(operator.adjoint(field), chi), 1e-4
-    )
-    power = np.sum(np.abs(operator(speck)) ** 2)
-    assert operator.illumination(np.ones((2, 5, 5)))[0] == pytest.approx(power, 1e-4)
+    for own, summed, delayed in zip(k, operator(speck), in_time()(speck, among).T, strict=True):
+        exact = series(own, 1e-3, 0.01, grid.points()[0], *ends)
+        np.testing.assert_allclose(summed / exact, summed[0, 0] / exact[0, 0], rtol=2e-3)
+        ratios = delayed / exact.ravel()
+        np.testing.assert_allclose(ratios, ratios.mean(), rtol=0.055)
+    field = hiss((25, 3))
+    paths = (cdist(ends[1], grid.points())[:, None] + cdist(ends[0], grid.points())).reshape(25, -1)
+    traces = np.einsum("pf,fpv->pv", field, np.exp(-1j * np.multiply.outer(k.real, paths)))
+    held = in_time()
+    monkeypatch.setattr(delays, "HELD_WAVES", 0)
+    for own in (held, in_time()):
+        sums = np.abs(traces.sum(axis=0))
+        np.testing.assert_allclose(
+            abs(own.delay_and_sum(field, among)), sums, atol=0.05 * sums.max()
+        )
+        # The powers are overstated by up to a ninth at the band's ends, which are two of the three.
+        powers = np.sum(np.abs(traces) ** 2, axis=0)
+        np.testing.assert_allclose(own.incoherent_sum(field, among), powers, rtol=0.15)
 
 
 def test_echoes_are_recognised_and_migrated_from_the_suggested_command(cli):
@@ -209,6 +227,17 @@ def test_the_measured_steel_pins(cli):
     cli(f"import -o d.h5 {flags} --wave-speed 1480", measured("echoes/ArraySteelPins.mat"))
     found = 1e3 * spots(inverted(cli), 2)
     assert cdist(found, [[-9.5, 43.1], [10.7, 38.1]]).min(axis=0).max() < 0.7
+
+
+@pytest.mark.slow
+def test_the_measured_notch(cli):
+    line = cli.json("info", measured("echoes/contact_notch_aluminium.mat"))["import"]
+    cli(*shlex.split(line.replace("SPEED", "6300").replace("data.h5", "d.h5"))[1:])
+    own = api.invert(
+        {"grid": {"shape": [100, 88], "spacing": 2.5e-4, "center": [0, 0.023]}}, "d.h5"
+    )
+    for result in (own, inverted(cli)):
+        assert np.linalg.norm(1e3 * spots(result, 1) - [6.7, 19.6]) < 0.5
 
 
 @pytest.mark.slow

@@ -1,0 +1,231 @@
+"""Echoes as real probes record them. The traces are a pulse at each ray's time."""
+
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import signal
+from scipy.spatial.distance import cdist
+from series import ring
+
+from dctmc_cli import api
+from dctmc_cli.errors import InputError
+from dctmc_cli.importing.signals.clipping import EchoDeclipper
+from dctmc_cli.plotting.frame import Frame
+
+#: With these, a wavelength is 1 mm.
+SPEED, HERTZ, RATE = 1500.0, 1.5e6, 7.5e6
+PROBE = 1e-3 * np.c_[0.8 * (np.arange(20) - 9.5), np.zeros(20)]
+LINE = 1e-3 * np.c_[0.3 * np.arange(60), np.zeros(60)]
+SUM = ["solver.method=delay-and-sum"]
+
+
+def pulses(paths, sizes, samples, noise=0.003, start=0.0):
+    """With a pulse for each of the last axis's paths."""
+    periods = HERTZ * (start + np.arange(samples) / RATE - paths[..., None] / SPEED)
+    waves = np.exp(-((periods / 0.9) ** 2)) * np.cos(2 * np.pi * periods)
+    clean = np.sum(np.broadcast_to(sizes, paths.shape)[..., None] * waves, axis=-2)
+    return clean + noise * np.random.default_rng(0).normal(size=clean.shape)
+
+
+def matrix(array, points, sizes, samples, wall=None, **more):
+    """`wall` is its depth and its size."""
+    ranges = cdist(array, points)
+    traces = pulses(ranges[:, None] + ranges, sizes, samples, **more)
+    if wall:
+        paths = np.hypot(cdist(array, array), 2 * wall[0])[..., None]
+        traces += pulses(paths, wall[1], samples, 0)
+    return traces
+
+
+def imported(traces, array=PROBE, **flags):
+    return api.from_traces(
+        traces, array, array, RATE, **{"wave_speed": SPEED, "echoes": True} | flags
+    )
+
+
+def grid(shape, depth, x=0.0, spacing=2.5e-4):
+    return {"grid": {"shape": shape, "spacing": spacing, "center": [x, depth]}}
+
+
+def brightest(result):
+    return result.grid.points()[np.argmax(np.abs(result.chi))]
+
+
+def height(result, place, reach=6e-4):
+    return np.abs(result.chi).ravel()[cdist([place], result.grid.points())[0] < reach].max()
+
+
+def from_the_suggestions(cli, scan, *flags, **words):
+    """Imported as `info` says, and inverted on `init`'s grid."""
+    line = cli.json(f"info {scan}")["import"]
+    for word, value in ({"SPEED": SPEED, "HZ": RATE} | words).items():
+        line = line.replace(word, str(value))
+    cli(*shlex.split(line)[1:], *flags)
+    cli("init grid.yaml --data data.h5")
+    cli("invert grid.yaml --data data.h5 -o result.h5")
+    return api.read_result("result.h5")
+
+
+def test_delay_and_sum_is_the_textbooks_and_least_squares_is_sharper():
+    flaw = np.array([[1.5e-3, 9e-3]])
+    traces = matrix(PROBE, flaw, 1, 140, noise=0.03)
+    data, config = imported(traces), grid([40, 24], 9e-3)
+    plain, fitted = api.invert(api.load_config(config, SUM), data), api.invert(config, data)
+    times, fine = cdist(PROBE, plain.grid.points()) / SPEED, np.arange(8 * 140) / (8 * RATE)
+    analytic = signal.hilbert(signal.resample(traces, 8 * 140, axis=2))
+    sums = np.abs(
+        sum(np.interp(times[s] + times[d], fine, analytic[s, d]) for s, d in np.ndindex(20, 20))
+    )
+    np.testing.assert_allclose(np.abs(plain.chi).ravel(), sums / sums.max(), atol=0.03)
+    assert plain.methods == ["delay-and-sum"] and plain.status == "converged"
+    assert fitted.methods == ["least-squares migration"]
+    assert np.sum(np.abs(fitted.chi) > 0.5) < np.sum(np.abs(plain.chi) > 0.5)
+    assert np.median(np.abs(fitted.chi)) < np.median(np.abs(plain.chi)) / 3
+    empty = cdist(flaw, plain.grid.points())[0].reshape(40, 24) > 1e-3
+    for result in (plain, fitted):
+        assert np.mean((np.abs(result.chi.real) < 2 * result.uncertainty)[empty]) > 0.9
+
+
+def test_least_squares_gives_way_where_it_is_no_sharper():
+    """A mirror is wider than the array, and least squares draws more of it."""
+    traces = matrix(PROBE, np.array([[0, 5e-3]]), 0, 140, wall=(9e-3, 1))
+    result = api.invert(grid([90, 12], 9e-3), imported(traces))
+    assert result.methods == ["delay-and-sum"] and result.status == "converged"
+
+
+@pytest.mark.parametrize("specular", [False, True])
+def test_a_faint_flaw_keeps_its_height_beside_a_bright_one(specular):
+    """A specular echo reaches only the nearest elements, and no point explains it."""
+    flaws = 1e-3 * np.array([[-2, 8], [2.5, 10.5]])
+    beam = np.exp(-specular * (cdist(PROBE, PROBE)[..., None] / 4e-3) ** 2)
+    traces = beam * matrix(PROBE, flaws[:1], 1, 150) + matrix(PROBE, flaws[1:], 0.03, 150)
+    result = api.invert(grid([40, 24], 9.25e-3), imported(traces))
+    assert height(result, flaws[1]) == pytest.approx(0.03, rel=0.3)
+
+
+def test_a_saturated_wall_and_pulser_cost_no_trace_and_are_no_misfit(cli):
+    flaw, (tx, rx) = np.array([[2e-3, 9e-3]]), np.triu_indices(20)
+    times, apart = np.arange(200) / RATE, (rx - tx)[:, None]
+    ringing = 9 * np.exp(-apart / 5 - times / 1e-6) * np.sin(8e6 * times)
+    traces = matrix(PROBE, flaw, 0.1, 200, wall=(14e-3, 2.5))[tx, rx] + ringing
+    counts = np.clip(np.rint(2047 * traces), -2047, 2047).astype(np.int16)
+    np.savez("scan.npz", p=counts, tx=tx, rx=rx, el_x=PROBE[:, 0])
+    result = from_the_suggestions(cli, "scan.npz")
+    assert np.isfinite(result.data.scattered[0]).sum() == len(tx)
+    assert "210 traces are clipped" in str(result.data.config["import"]["corrections"])
+    assert "wall" in Path("grid.yaml").read_text() and 11e-3 < result.grid.axes()[1][-1] < 14e-3
+    assert np.linalg.norm(brightest(result) - flaw) < 3e-4
+    # The wall's echo comes as late as those of this grid's corners.
+    wide = api.invert(grid([110, 20], 9e-3), result.data)
+    assert np.linalg.norm(brightest(wide) - flaw) < 3e-4 and wide.misfit < 0.3
+
+
+def test_saturated_samples_are_filled_in_from_the_rest():
+    true = pulses(np.random.default_rng(1).uniform(5e-3, 9e-3, (30, 1)), 1.5, 80)
+    clipped = true.clip(-1, 1)
+    filled = EchoDeclipper(clipped, clipped)(clipped)
+    assert np.linalg.norm(filled - true) < 0.5 * np.linalg.norm(clipped - true)
+
+
+def test_one_transducer_that_is_moved_is_recognised_and_stored_as_a_list(cli):
+    pin = np.array([[8e-3, 12e-3]])
+    traces = pulses(2 * cdist(LINE, pin), 1, 110, start=8e-6)
+    np.savez("scan.npz", p=traces.T, xy=1e3 * LINE)
+    result = from_the_suggestions(cli, "scan.npz", "--start-time=8e-6", "--length-unit=mm")
+    assert np.linalg.norm(brightest(result) - pin) < 2e-4
+    assert result.data.scattered.shape[1:] == (1, 60)
+    assert cli.json("info data.h5")["acquisition"] == "one transducer that is moved"
+    np.testing.assert_allclose(result.grid.axes()[1][[0, -1]], [6e-3, 17e-3], atol=7e-4)
+    assert Frame.of(result).downwards
+    cli("export result.h5 -o image.npz --quantity reflectivity-db")
+    decibels = np.load("image.npz")["reflectivity_db"]
+    np.testing.assert_allclose(10 ** (decibels / 20), np.abs(result.chi), atol=2e-6)
+    assert api.appraise(result.config, result.data, result).misfit == pytest.approx(
+        result.misfit, rel=0.03
+    )
+
+
+def test_a_pair_at_a_fixed_offset_shows_nothing_beyond_its_record():
+    pipe, other = np.array([[9e-3, 6e-3]]), LINE + np.array([2e-3, 0])
+    paths = np.c_[cdist(LINE, pipe) + cdist(other, pipe), np.full(60, 2e-3)]
+    traces = pulses(paths, [0.3, 1], 110, start=-1e-6)[:, None]
+    data = api.from_traces(traces, LINE, other[:, None], RATE, wave_speed=SPEED, start_time=-1e-6)
+    for settings in ([], SUM):
+        result = api.invert(api.load_config(grid([30, 100], 14e-3, 9e-3), settings), data)
+        assert np.linalg.norm(brightest(result) - pipe) < 3e-4
+        assert not result.chi[:, result.grid.axes()[1] > 11e-3].any()
+    with pytest.raises(InputError, match="the record holds"):
+        api.invert(grid([30, 20], 20e-3, 9e-3), data)
+
+
+def test_a_profile_in_a_file_for_each_place_is_taken_from_its_baseline(cli):
+    places, pipes = LINE[::4], 1e-3 * np.array([[9, 6], [4, 5]])
+    other = places + np.array([2e-3, 0])
+    for name, sizes in (("after", [0.3, 1]), ("before", [0, 1])):
+        Path(name).mkdir()
+        for n, trace in enumerate(pulses(cdist(places, pipes) + cdist(other, pipes), sizes, 110)):
+            ends = {"sources": places[n : n + 1], "detectors": other[n : n + 1]}
+            np.savez(f"{name}/{n}.npz", p=trace[None], **ends)
+    flags = f"--traces p --axes dt --sample-rate {RATE} --wave-speed {SPEED}"
+    cli(f"import after --baseline before -o data.h5 {flags}")
+    result = api.invert(grid([50, 16], 5.5e-3, 7e-3), "data.h5")
+    assert np.linalg.norm(brightest(result) - pipes[0]) < 3e-4 and height(result, pipes[1]) < 0.05
+
+
+def test_steered_waves_are_recognised_by_their_angles(cli):
+    wire, degrees, x = np.array([1e-3, 8e-3]), np.linspace(-10, 10, 5), PROBE[:, 0] / 2
+    out = np.sin(np.radians(degrees)) * wire[0] + np.cos(np.radians(degrees)) * wire[1]
+    traces = pulses((out[:, None] + np.hypot(x - wire[0], wire[1]))[..., None], 1, 120)
+    np.savez("scan.npz", rf=traces.T, angles=degrees, x=x, fs=RATE)
+    result = from_the_suggestions(cli, "scan.npz", "--angle-unit=deg")
+    assert np.linalg.norm(brightest(result) - wire) < 2e-4
+    assert result.grid.axes()[1][-1] == pytest.approx(12e-3, abs=5e-4)
+
+
+@pytest.mark.parametrize("flat", [False, True])
+def test_one_antennas_reflection_in_a_dispersive_liquid(cli, flat):
+    hertz, spot = np.linspace(2e9, 6e9, 31), np.array([[0.01, 0.06 if flat else -0.015]])
+    places = np.c_[np.linspace(-0.06, 0.06, 16), np.zeros(16)] if flat else ring(16, 0.08)
+    permittivity = 4 + 2 / (1 - 2j * np.pi * hertz * 1e-11)
+    k, ranges = 2 * np.pi * hertz * np.sqrt(permittivity) / 299792458, cdist(places, spot)
+    for name, size in (("with", 1e-3), ("without", 0)):
+        Path(name).mkdir()
+        for number, own in enumerate(np.conj(0.2 + size * np.exp(2j * k * ranges) / ranges), 1):
+            table = np.c_[hertz, own.real, own.imag]
+            np.savetxt(f"{name}/at{number}.s1p", table, header="Hz S RI R 50")
+    np.savetxt("places.csv", places, delimiter=",")
+    liquid = "--permittivity '{infinite: 4, step: 2, time: 1e-11}'"
+    words = {"FILE": "places.csv", "EMPTY": "without", f"--wave-speed {SPEED}": liquid}
+    result = from_the_suggestions(cli, "with", **words)
+    assert np.linalg.norm(brightest(result) - spot) < 5e-3 and result.misfit < 0.3
+    assert result.data.permittivity.at(4e9) == pytest.approx(permittivity[15])
+
+
+def test_a_matrix_array_images_a_volume():
+    array = 1e-3 * np.c_[np.indices((4, 4)).reshape(2, -1).T - 1.5, np.zeros(16)]
+    flaw = np.array([[5e-4, -4e-4, 5e-3]])
+    volume = {"grid": {"shape": [12, 12, 12], "spacing": 2.5e-4, "center": [0, 0, 5e-3]}}
+    result = api.invert(volume, imported(matrix(array, flaw, 1, 90), array, element_width=5e-4))
+    assert np.linalg.norm(brightest(result) - flaw) < 3e-4 and result.misfit < 0.3
+    assert Frame.of(result).depth == 2
+
+
+def test_echoes_under_the_noise_of_each_trace_are_found():
+    flaw = np.array([[1.5e-3, 9e-3]])
+    result = api.invert(grid([40, 24], 9e-3), imported(matrix(PROBE, flaw, 1, 140, noise=1.5)))
+    assert np.linalg.norm(brightest(result) - flaw) < 4e-4 and result.status == "converged"
+
+
+@pytest.mark.parametrize("settings", [[], SUM])
+def test_an_image_of_noise_is_not_called_converged(settings):
+    for seed in range(3):
+        data = imported(np.random.default_rng(seed).normal(size=(20, 20, 100)))
+        assert api.invert(api.load_config(grid([24, 16], 6e-3), settings), data).exit_code == 3
+
+
+def test_delay_and_sum_is_refused_for_a_scan_of_known_scale():
+    config = {"target": {"kind": "tiny"}}
+    with pytest.raises(InputError, match="--echoes"):
+        api.invert(api.load_config(config, SUM), api.simulate(config))
