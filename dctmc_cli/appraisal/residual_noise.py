@@ -52,7 +52,9 @@ def _noise(
     if tested and tested.misfit > tested.training:
         left = max(tested.training / tested.misfit, 1 - MOST_ABSORBED)
     most = misfit / np.sqrt(left)
-    if data.states_noise or (data.noise is not None and data.level < most * (1 + data.scatter)):
+    # What an earlier fit left is no witness of its own.
+    estimated = data.noise is not None and not data.noise_fitted
+    if data.states_noise or (estimated and data.level < most * (1 + data.scatter)):
         return data.level, True
     try:
         residual = residual_of(data)
@@ -61,7 +63,7 @@ def _noise(
     rough = _rough_share(data, residual) if residual.any() else 1.0
     share = min(white_share(residual, residual.shape), 1 if rough is None else rough)
     # An estimate from the data that the fit has only just undercut is still a witness.
-    witnessed = rough is not None or (data.noise is not None and data.level < 2 * most)
+    witnessed = rough is not None or (estimated and data.level < 2 * most)
     return float(min(data.ceiling, share * most)), witnessed
 
 

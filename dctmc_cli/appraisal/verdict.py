@@ -19,7 +19,7 @@ WRONG = 0.5
 #: A fit cannot show what the image has absorbed of an error in the data or the model. That is taken
 #: to be as large as the excess e which it does show, so the whole error is HIDDEN·e.
 HIDDEN = 2**0.5
-#: The propagators are held to ACCURACY against exact series, so a smaller excess proves nothing.
+#: The propagators are held to ACCURACY against exact series, so no smaller excess fails a run.
 ACCURACY = 0.02
 
 
@@ -52,6 +52,20 @@ def figures(
     return sentence + (f"; the noise is {percent(noise)}" if noise else "")
 
 
+def _excess(problem: Problem, image: Image, residual: Residual, shown_only: bool) -> float:
+    """What the image would leave of data that it had not seen, beyond their noise."""
+    return residual.overall(residual.excesses(shown_only)) * optimism(problem, image)
+
+
+def model_error(problem: Problem, image: Image, residual: Residual) -> float:
+    """How far the image is taken to be off, relative to what the data have added to its start.
+
+    A start that is right already leaves little but the propagator's error, which is no fault.
+    """
+    left = max(residual.overall(np.sqrt(problem.signal).tolist()), HIDDEN * ACCURACY / WRONG)
+    return HIDDEN * _excess(problem, image, residual, False) / left
+
+
 def judge(problem: Problem, image: Image, misfits: tuple[float, ...]) -> Verdict:
     """For an image whose relative misfit at each frequency is `misfits`."""
     unseen = prediction_error(problem, image)
@@ -81,17 +95,13 @@ def judge(problem: Problem, image: Image, misfits: tuple[float, ...]) -> Verdict
         )
     if residual.at_noise:
         return Verdict(True, "the image explains the data, down to their noise")
-    # The excess is what the image would leave of data that it had not seen.
-    excess, doubtful = (
-        residual.overall(residual.excesses(shown_only)) * optimism(problem, image)
-        for shown_only in (False, True)
-    )
-    left = residual.overall(np.sqrt(problem.signal).tolist())
+    excess, doubtful = (_excess(problem, image, residual, shown) for shown in (False, True))
     unexplained = f"the image leaves {percent(excess)} of the data unexplained, beyond their noise"
     # An estimate of the noise is not exact, so even solver.model_error: 0 leaves some room.
     if stated is not None and excess > np.hypot(stated, residual.noise):
         return Verdict(False, f"{unexplained}, which is more than solver.model_error")
-    if stated is None and HIDDEN * excess > WRONG * left and excess > ACCURACY:
+    if stated is None and model_error(problem, image, residual) > WRONG:
+        left = residual.overall(np.sqrt(problem.signal).tolist())
         start = f", where its start left {percent(left)}" * (problem.signal != [1] * len(misfits))
         return Verdict(False, f"{unexplained}{start}, so it is probably wrong")
     expected = np.hypot(ACCURACY, problem.loss.known_error)

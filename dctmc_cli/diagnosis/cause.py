@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.diagnosis.contest import BETTER, Explanation, winner
 from dctmc_cli.diagnosis.mistakes import Suspect, absorption_sentence, readings, suspects
 from dctmc_cli.diagnosis.physics import missing_physics, with_chi
-from dctmc_cli.diagnosis.quick_fit import Fitted, Parameter, QuickFit, Scan
+from dctmc_cli.diagnosis.quick_fit import LOST, Fitted, Parameter, QuickFit, Scan
 from dctmc_cli.inverse.rough import CERTAIN, STEPS, rough_image
 from dctmc_cli.numerics import BREAKDOWNS
 from dctmc_cli.problem.problem import Problem
@@ -90,7 +91,7 @@ def _wide_fit(problem: Problem, scan: Scan, free: set[Parameter], steps: int) ->
     return replace(fit, image=image.chi + 0j, misfit=image.misfit)
 
 
-def _fit(problem: Problem, scan: Scan, free: set[Parameter], goal: float, **limit: int) -> Fitted:
+def _fit(problem: Problem, scan: Scan, free: set[Parameter], goal: float, **limit: Any) -> Fitted:
     grid, real = scan.coarse_grid(), problem.unknowns.constraint.real
     try:
         # At one frequency a free complex χ explains almost any data, and a passive one does not.
@@ -101,7 +102,7 @@ def _fit(problem: Problem, scan: Scan, free: set[Parameter], goal: float, **limi
         return _unfitted(scan)
 
 
-def _test(problem: Problem, suspect: Suspect, goal: float) -> Explanation:
+def _test(problem: Problem, suspect: Suspect, goal: float) -> tuple[Explanation, Fitted]:
     scans, free = suspect.scans, set(suspect.free)
     if len(scans) > FINALISTS:
         first = {scan: _fit(problem, scan, free, goal, steps=2).misfit for scan in scans}
@@ -109,7 +110,7 @@ def _test(problem: Problem, suspect: Suspect, goal: float) -> Explanation:
     fits = {scan: _fit(problem, scan, free, goal) for scan in scans}
     best = min(fits, key=lambda scan: fits[scan].misfit)
     sentence = suspect.name(best, fits[best])
-    return Explanation(suspect.kind, fits[best].misfit, sentence, suspect.flexible)
+    return Explanation(suspect.kind, fits[best].misfit, sentence, suspect.flexible), fits[best]
 
 
 def find_cause(
@@ -195,18 +196,25 @@ def _mistake(problem: Problem, reached: float, worth: float, trusted: bool) -> C
         return None
     log.info("testing the usual mistakes")
     # On a wide grid the full list takes long, and a run that skipped a cycle may yet mend that.
-    coarse, found = scan.coarse_grid(), []
+    coarse, found = scan.coarse_grid(), dict[Explanation, Fitted]()
     thorough = not worth or (coarse is not None and coarse.size <= QUICK_VOXELS)
     absorption = absorption_sentence(problem) if problem.unknowns.constraint.real else None
     # No later suspect could do better than one that has reached the noise.
     enough = max(goal, frequency.level * (frequency.level < plain * CERTAIN)) / BETTER
     for suspect in suspects(scan, absorption, thorough, trusted):
-        found.append(_test(problem, suspect, goal))
-        if found[-1].misfit < enough and found[-1].sentence is not None:
+        explanation, fit = _test(problem, suspect, goal)
+        found[explanation] = fit
+        if explanation.misfit < enough and explanation.sentence is not None:
             break
+    if (best := winner([*found])) is None:
+        return None
+    if coarse and best.kind in ("scale", "speed", "gains"):
+        # A free scale also slips out of the false minimum in which the plain fit may have stuck.
+        start = found[best].strength * found[best].image
+        plain = min(plain, _fit(problem, scan, set(), goal, start=start).misfit)
     # A suspect that only lessens the misfit has stood in for some other cause.
-    best, floor = winner(found), np.hypot(frequency.level, ROUGHNESS)
-    if best is None or best.misfit > min(LIKELY * plain, max(CERTAIN * plain, NEARLY * floor)):
+    floor = np.hypot(frequency.level, ROUGHNESS)
+    if best.misfit > min(LIKELY * plain, max(CERTAIN * min(plain, LOST), NEARLY * floor)):
         return None
     certain = plain > GROSS and best.misfit < min(CERTAIN * plain, 1.4 * floor)
     return Cause(f"{best.sentence}. {_evidence(best.misfit, plain)}", bool(certain))

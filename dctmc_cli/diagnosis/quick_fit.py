@@ -187,15 +187,17 @@ class QuickFit:
 
         return step
 
-    def fit(self, goal: float = 0.0, steps: int = STOPPING.steps) -> Fitted:
-        """Levenberg-Marquardt steps from the empty image, until they stall or reach the `goal`.
+    def fit(self, goal: float, steps: int = STOPPING.steps, start: Array | None = None) -> Fitted:
+        """Levenberg-Marquardt steps from an empty image or a `start`, to a stall or the `goal`.
 
         The misfit is that of the pairs which it has not seen: a model with more freedom than there
         are data fits those that it has.
         """
         gains = np.zeros(sum(self.scan.field.shape), complex)
-        at = Fitted(np.zeros(self.grid.size, complex), 1.0, self.scan.k, gains)
+        image = np.zeros(self.grid.size, complex) if start is None else start
+        at = Fitted(image, 1.0, self.scan.k, gains)
         (model, fields), damping, progress = self._model(at), FIRST_DAMPING, Progress()
+        at = replace(at, misfit=float(np.linalg.norm((self.data - model)[~self.unseen])))
         while not progress.done and at.misfit > goal:
             step = self._steps_from(at, model, fields)
             trial, damping = damped_step(step, at.misfit**2, damping, ATTEMPTS)

@@ -74,7 +74,7 @@ class StoredResult:
     earlier_density: Array | None = None
     #: Of materials: the maps (maps, …) of a `Dispersion`.
     maps: Array | None = None
-    #: a and b (frequencies, 2), if each entry was weighted for a noise σ² = a + b·|total field|².
+    #: a and b (frequencies, 2), if a first fit gave the noise as σ² = a + b·|total field|².
     noise_law: Array | None = None
     #: The frequency of `chi`, if `at` has chosen another than the highest. It is not stored.
     hertz: float | None = None
@@ -198,8 +198,7 @@ class StoredResult:
         found = replace(found, is_change=self.earlier is not None)
         if found.name == "density" and self.density is None:
             raise InputError(f"{self.source}: has no density; add it to solver.unknowns")
-        images = [chi for chi in (self.chi, self.earlier) if chi is not None]
-        if found.loss and not any(map(np.iscomplexobj, images)):
+        if found.loss and not np.iscomplexobj(self.chi):
             raise InputError(
                 f"{self.source}: has no {found.name}, since absorption was not an unknown: the "
                 "data showed none, or the method or solver.constraint ruled it out. To measure it "

@@ -10,7 +10,7 @@ from dctmc_cli.inverse.absorption import absorbs
 from dctmc_cli.inverse.descent.stages import Stages
 from dctmc_cli.inverse.linear.starts import GUESSES
 from dctmc_cli.model.fields import Model
-from dctmc_cli.numerics import BREAKDOWNS
+from dctmc_cli.numerics import BREAKDOWNS, Array
 from dctmc_cli.problem.problem import Image, Problem
 
 #: Physics that a model lacks is tried in STEPS steps on each rung. It is the cause of a misfit if
@@ -33,8 +33,8 @@ def rough_image(problem: Problem, steps: int | None, training: bool = False) -> 
     return stages.run(replace(stage, kind="plain") if dense else stage, model)
 
 
-def fitted_noise(problem: Problem) -> float | None:
-    """The relative noise from a rough fit, for a method that has to know it before it begins.
+def fitted_noise(problem: Problem) -> Array | None:
+    """An even `noise_law` from a rough fit, for a method that has to know it before it begins.
 
     None if the data show it by themselves, are precise, or are not fitted down to it.
     """
@@ -46,7 +46,13 @@ def fitted_noise(problem: Problem) -> float | None:
         residual = Residual.of(problem, *problem.measured(image))
     except BREAKDOWNS:
         return None
-    return residual.noise if residual.misfit / 2 < residual.noise < LARGEST_NOISE else None
+    if not residual.misfit / 2 < residual.noise < LARGEST_NOISE:
+        return None
+    data = problem.loss.measurements
+    law = np.tile([1.0, 0.0], (len(data.wavenumbers), 1))
+    sizes = np.multiply(residual.noises, [frequency.rms for frequency in problem.frequencies])
+    law[data.with_signal, 0] = np.maximum(sizes, PRECISE * sizes.max()) ** 2
+    return law
 
 
 def absorbing_start(problem: Problem, image: Image) -> Model | None:

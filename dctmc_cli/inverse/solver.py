@@ -30,7 +30,10 @@ class State:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Restart(State):
-    """What is left of a state that this release's solver cannot take up: it starts from `image`."""
+    """A solver is to start from `image`: for other data or unknowns, or in place of an earlier
+    release's state. The `steps` so far count towards its limit."""
+
+    steps: int = 0
 
 
 class Solver(Protocol):

@@ -14,7 +14,7 @@ from dctmc_cli.problem.hessian.rays import Rays
 from dctmc_cli.problem.hessian.sensitivity import Sensitivity
 
 #: `first-arrivals` makes the reference model from the picks, and `picks` goes back to that image if
-#: the waveforms' is worse. `noise` finds that for a method which needs it first. The last three
+#: the waveforms' is worse. `noise` finds that for a method which needs it first. Three others
 #: each fit again if the residual calls for it: with `absorption`, without the `outliers` that have
 #: steered the fit, or with `weights` for an uneven noise.
 RunStage = Literal[

@@ -45,6 +45,12 @@ def test_a_cause_is_named_only_if_it_beats_the_other_suspects():
     assert winner([speed, replace(gains, misfit=0.01)]).kind == "gains"
 
 
+def test_a_method_that_fails_on_a_strong_body_blames_no_mistake():
+    scan = sparse(10, 0.01, chi=0.1)
+    result = api.invert(scan.config("solver.method=born"), scan.data())
+    assert result.reason.startswith("the linearization does not hold"), result.reason
+
+
 def test_a_quantity_that_was_no_unknown_is_not_shown_as_measured():
     result = api.invert(SMALL.config(), SMALL.data())
     assert not np.iscomplexobj(result.chi)
@@ -71,14 +77,15 @@ def test_the_nearest_passive_body_has_no_gain():
     assert passive[2] == chi[2]
 
 
-def test_noise_that_grows_with_the_total_field_is_found_and_weighted(tmp_path):
+@pytest.mark.parametrize("noise", [0.003, pytest.param(0.015, marks=pytest.mark.slow)])
+def test_noise_that_grows_with_the_total_field_is_found_and_weighted(tmp_path, noise):
     ends = ring(20, 12.5), ring(20, 13) @ TURN
     scan = replace(SMALL, sources=ends[0], detectors=ends[1], wavenumbers=(0.7 + 0.1j,), noise=0)
     clean = scan.scattered()
-    data = scan.data(scattered=clean + 0.003 * (clean + scan.direct()) * hiss(clean.shape))
+    data = scan.data(scattered=clean + noise * (clean + scan.direct()) * hiss(clean.shape))
     result = api.invert(scan.config(), data)
     assert result.exit_code == 0 and scan.error(result) < 0.2
-    assert np.sqrt(result.noise_law[0, 1]) == pytest.approx(0.003, rel=0.3)
+    assert np.sqrt(result.noise_law[0, 1]) == pytest.approx(noise, rel=0.3)
     api.write_result(tmp_path / "r.h5", result)
     again = api.appraise(scan.config(), data, api.read_result(tmp_path / "r.h5"))
     assert again.misfit == pytest.approx(result.misfit, rel=0.05)

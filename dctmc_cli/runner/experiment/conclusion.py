@@ -11,7 +11,7 @@ from dctmc_cli.appraisal.cycles import is_narrow_band
 from dctmc_cli.appraisal.echoes import clutter
 from dctmc_cli.appraisal.residual_noise import Residual
 from dctmc_cli.appraisal.validation import overfit
-from dctmc_cli.appraisal.verdict import HIDDEN, figures, judge, shows_instrument_error
+from dctmc_cli.appraisal.verdict import figures, judge, model_error, shows_instrument_error
 from dctmc_cli.data.frequency import EXACT_MISFIT
 from dctmc_cli.diagnosis.cause import find_cause, no_cause
 from dctmc_cli.diagnosis.microscope import wrong_geometry
@@ -27,7 +27,7 @@ from dctmc_cli.runner.result import Result
 
 
 def _model_doubts(problem: Problem, image: Image, residual: Residual) -> list[Caveat]:
-    structure = [*caveats.structure(residual.excess, HIDDEN * residual.excess)]
+    structure = [*caveats.structure(residual.excess, model_error(problem, image, residual))]
     if image.model.conductor is not None:
         return [caveats.metal(), *(structure if residual.excess > STAIRCASE else [])]
     error = problem.operator.error(image.chi)

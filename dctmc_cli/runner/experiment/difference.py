@@ -55,6 +55,8 @@ def _check(first: StoredResult, second: StoredResult) -> None:
         raise InputError(f"{pair}: are on different grids; invert both with one config")
     if (first.density is None) != (second.density is None):
         raise InputError(f"{pair}: only one has a density; give both the same solver.unknowns")
+    if np.iscomplexobj(first.chi) != np.iscomplexobj(second.chi):
+        raise InputError(f"{pair}: only one absorbs; invert both with solver.constraint: passive")
 
 
 def _as_fitted(result: StoredResult) -> Problem:
@@ -84,7 +86,7 @@ def _same_acquisition(first: StoredResult, second: StoredResult) -> bool:
         (
             (type(survey := r.data.measurements.survey), survey.plane_waves, survey.measured),
             (bool(survey.orientations), r.data.polarization == "te"),
-            (r.data.scattered.shape, np.iscomplexobj(r.chi)),
+            r.data.scattered.shape,
         )
         for r in (first, second)
     ]

@@ -133,6 +133,8 @@ class Inversion:
         state, posed = self.moment.state, self.posed.problem
         if isinstance(state, Restart) and posed.unknowns.has_moved(state.image.chi):
             return self.problem.started_at(state.image.model)
+        if isinstance(state, DriverState) and state.initial is not None and not state.taken_over:
+            return self.problem.started_at(state.initial)
         if self.problem.plan.starts == posed.plan.starts:
             return self.problem
         plan = replace(self.problem.plan, starts=posed.plan.starts)
@@ -191,8 +193,8 @@ class Inversion:
             self.moment, self._joint = replace(self.moment, state=state), None
 
     def _fit_noise(self) -> None:
-        if noise := fitted_noise(self.problem):
-            self.problem = self.problem.with_data(self.problem.loss.measurements, noise_level=noise)
+        if self._used.noise_law is None and (law := fitted_noise(self.problem)) is not None:
+            self._use(replace(self._used, noise_law=law))
 
     def _solve(self) -> None:
         """Step until the solver has finished, or until a mistake in the data is certain."""
@@ -203,6 +205,8 @@ class Inversion:
             try:
                 fresh = state is None or isinstance(state, Restart)
                 state = solver.start() if fresh else solver.step(state)
+                if isinstance(before, Restart) and isinstance(state, DriverState):
+                    state = replace(state, iteration=before.steps)
             except BREAKDOWNS as error:
                 state = state or State(image=self._empty, stage="start")
                 state = replace(state, status="diverged", reason=f"a step broke down ({error})")
@@ -225,10 +229,12 @@ class Inversion:
 
     def _start_again(self, used: UsedData, model: Model | None = None) -> None:
         """From that `model`, or else from the run's own start."""
-        image = self._empty if model is None else Image.unfitted(model)
+        image = Image.unfitted(model or self.problem.unknowns.nearest(self._empty.model))
         with postponed():
             self._use(used, used.posed_in(self.problem.suited_to(image.chi)))
-            self.moment = replace(self.moment, state=Restart(image=image, stage="start"))
+            steps = sum(row["stage"] not in ("start", "calibration") for row in self.moment.rows)
+            again = Restart(image=image, stage="start", steps=steps)
+            self.moment = replace(self.moment, state=again)
 
     def _found_absorption(self, image: Image) -> bool:
         """Prepare to go on with a complex image, if the real one's residual calls for that."""
@@ -245,7 +251,9 @@ class Inversion:
         return True
 
     def _solve_with_absorption(self) -> None:
-        if not self._end.accounted and self._found_absorption(self._end.outcome):
+        # A run that is resumed with its weights has been through this stage.
+        passed = self._end.accounted or self._used.noise_law is not None
+        if not passed and self._found_absorption(self._end.outcome):
             self._solve()
 
     def _solve_with_weights(self) -> None:
@@ -254,18 +262,24 @@ class Inversion:
         image, law = state.outcome, None
         if used.noise_law is not None or state.accounted or state.status == "diverged":
             return
-        if image.misfit <= SINGLE_PRECISION_TOLERANCE or image.slack < np.inf:
+        if image.misfit <= SINGLE_PRECISION_TOLERANCE or image.model.conductor is not None:
+            return
+        # Weights allow only first-order steps, which would not improve on those of the voxel model.
+        if state.status == "converged" and image.slack < np.inf:
             return
         with suppress(ForwardSolveError):
             law = fitted_law(used.measurements, self.problem.predict(image))
         if law is not None:
             log.info("fitting again with a weight for each entry")
-            self._start_again(replace(used, noise_law=law), image.model)
+            start = image.model if state.status == "converged" else None
+            self._start_again(replace(used, noise_law=law), start)
             self._solve()
 
     def _found_outliers(self, image: Image) -> bool:
         """Leave out the entries that steered the fit, if any did, and prepare to fit again."""
-        if "outliers" not in self.plan.stages:
+        # The weights are the last stage, also in a run that is resumed with them.
+        weighted = self._used.noise_law is not None and self.problem.loss.weighted
+        if "outliers" not in self.plan.stages or weighted:
             return False
         if image.misfit <= EXACT_MISFIT or image.model.conductor is not None:
             return False

@@ -14,7 +14,7 @@ from dctmc_cli.appraisal.bars.sketched import LEAST_ERROR
 from dctmc_cli.appraisal.caveats import Caveat
 from dctmc_cli.appraisal.residual_noise import Residual
 from dctmc_cli.appraisal.validation import prediction_error
-from dctmc_cli.appraisal.verdict import HIDDEN
+from dctmc_cli.appraisal.verdict import HIDDEN, model_error
 from dctmc_cli.appraisal.voxels import discretisation_error
 from dctmc_cli.data.consistency import without_gains
 from dctmc_cli.data.frequency import FrequencyData
@@ -81,17 +81,18 @@ def with_uncertainty(
     from_model = problem.unknowns.has_reference
     prior = RandomField.like_change(change) if from_model else RandomField.like(change)
     unseen = prediction_error(problem, image) * float(np.sqrt(np.mean(problem.signal)))
-    model_error = float(
-        np.hypot(HIDDEN * max(residual.excess, unseen), problem.operator.error(chi))
+    unexplained = max(
+        model_error(problem, image, residual), HIDDEN * prediction_error(problem, image)
     )
+    error = float(np.hypot(unexplained, problem.operator.error(chi)))
     if "chi" not in image.model and not problem.medium.vector:
         # With four maps to a voxel, the image absorbs the voxels' error and shows no misfit for it.
         voxels = discretisation_error(problem.frequencies[-1], image, ROUGH / 100)
-        model_error = float(np.hypot(model_error, voxels))
+        error = float(np.hypot(error, voxels))
     try:
         errors = entry_errors(problem, residual, unseen)
         known = information(problem, image.model, errors, result.predicted)
-        bars = error_bars(known, parts, prior, model_error, trusted=not unseen)
+        bars = error_bars(known, parts, prior, error, trusted=not unseen)
     except BREAKDOWNS:
         log.warning("the error bars could not be computed")
         return result, []

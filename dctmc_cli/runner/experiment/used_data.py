@@ -24,7 +24,7 @@ class UsedData:
     left_out: Array
     screening_notes: tuple[str, ...]
     outliers: int = 0
-    #: That of `data/noise_law`, if the entries are weighted by one.
+    #: That of `data/noise_law`, if a fit has given one.
     noise_law: Array | None = None
 
     @classmethod
@@ -62,7 +62,8 @@ class UsedData:
         """That problem with these data."""
         gains = isinstance(self.correction, Calibration) and self.correction.has_channel_gains
         problem = problem.with_data(with_law(self.measurements, self.noise_law), gains_fitted=gains)
-        return problem if self.noise_law is None else problem.weighted()
+        uneven = self.noise_law is not None and self.noise_law[:, 1].any()
+        return problem.weighted() if uneven else problem
 
     @property
     def notes(self) -> list[str]:
@@ -79,7 +80,8 @@ class UsedData:
 
     def without_outliers(self, predicted: Array) -> "UsedData | None":
         """None if no entry steered the fit that `predicted` that Φ."""
-        data = self.measurements
-        found = outliers(data.scattered, predicted, data.survey, not self.outliers)
+        data = with_law(self.measurements, self.noise_law)
+        scale = 1.0 if data.errors is None else data.errors
+        found = outliers(data.scattered / scale, predicted / scale, data.survey, not self.outliers)
         spent = self.outliers > MOST_OUTLIERS * data.scattered.size
         return self.without(found) if found.any() and not spent else None
