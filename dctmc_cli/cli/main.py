@@ -108,6 +108,8 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
     # Collecting the libraries' objects as Python ends would add half a second to every command.
     atexit.register(gc.freeze)
+    # Nor are they searched for garbage again and again while the libraries load.
+    gc.set_threshold(*gc.get_threshold()[:2], 100)
     keep_freed_memory()
     limit_threads()
     if isinstance(sys.stdout, io.TextIOWrapper):
