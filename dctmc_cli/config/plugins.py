@@ -4,7 +4,9 @@ Those are the files of `--plugin`, and installed packages' entry points. A name 
 """
 
 import ast
+import atexit
 import contextlib
+import gc
 import hashlib
 import importlib
 import inspect
@@ -70,6 +72,8 @@ def register(
 @contextlib.contextmanager
 def _loaded_as(file: str | None, code: str) -> Iterator[None]:
     token = _loading.set((file, code))
+    # A plug-in may leave a file open, which only the last garbage collection would flush.
+    atexit.unregister(gc.freeze)
     try:
         with contextlib.redirect_stdout(sys.stderr):
             yield

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from conftest import ROOT, disc
+from conftest import ROOT, capped, disc
 from scipy import special
 
 from dctmc_cli import api
@@ -330,3 +330,10 @@ def test_the_manuals_plug_ins_load(tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/plugins.md").read_text(), re.S)
     exec("\n".join(blocks), {"__name__": "manual"})
     assert {("prior", "median"), ("prior", "sparse"), ("solver", "ridge")} <= set(plugins._plugins)
+
+
+@pytest.mark.slow
+def test_a_file_that_a_plug_in_leaves_open_is_written_as_the_command_ends(mine):
+    Path("mine.py").write_text(f'{SOURCE}\nnotes = open("notes.txt", "w")\nnotes.write("kept")\n')
+    assert capped(f"run {mine} -o out --dry-run").returncode == 0
+    assert Path("notes.txt").read_text() == "kept"
