@@ -91,6 +91,13 @@ class Pairs:
         def nearest(points: Array) -> Array:
             return np.linalg.norm(points - points.clip(low, high), axis=1)
 
-        least = out.min(axis=1) if self.survey.plane_waves else nearest(sources)
+        if self.survey.plane_waves:
+            to_box, whole = out.min(axis=1), self.direct
+        else:
+            # No path is shorter than the vector of the least travel along each axis (Minkowski's
+            # inequality). For a wide pair, that is the path by way of the box's nearest face.
+            turns = ((sources + receivers) / 2).clip(low, high)
+            travel = np.abs(turns - sources) + np.abs(turns - receivers)
+            to_box, whole = nearest(sources), np.linalg.norm(travel, axis=1)
         # A path is convex in the point's place, and so is longest at a corner.
-        return np.maximum(least + nearest(receivers), self.direct), np.max(out + back, axis=1)
+        return np.maximum(to_box + nearest(receivers), whole), np.max(out + back, axis=1)

@@ -20,10 +20,11 @@ FAINT = 0.1
 
 
 def _walls(traces: EchoTraces, grid: Grid) -> list[tuple[Array, Array]]:
-    """The first and the last path (pairs,) of each strong, flat echo from beyond the grid.
+    """The first and the last path (pairs,) of each strong, flat echo from outside the grid.
 
-    It comes as late as the echoes of the grid's far corners, which would be made to explain it. It
-    is in most pairs at once, whereas the echo of a point reaches a given depth in only a few.
+    A back wall's comes as late as the echoes of the grid's far corners, and in a wide pair a front
+    wall's runs into those of its first voxels. They would be made to explain it. It is in most
+    pairs at once, whereas the echo of a point reaches a given depth in only a few.
     """
     if not (outlook := traces.outlook) or not traces.period:
         return []
@@ -36,8 +37,9 @@ def _walls(traces: EchoTraces, grid: Grid) -> list[tuple[Array, Array]]:
     found = []
     for (run,) in ndimage.find_objects(ndimage.label(strong)[0]):
         depths = profile.depths[run]
-        if depths[np.argmax(profile.median[run])] > far:
-            first, last = traces.pairs.by_walls(outlook, np.maximum(depths[[0, -1]], far)).T
+        if not near <= (peak := depths[np.argmax(profile.median[run])]) <= far:
+            ends = depths[[0, -1]].clip(*((far, None) if peak > far else (None, near)))
+            first, last = traces.pairs.by_walls(outlook, ends).T
             found.append((first, last))
     return found
 
@@ -76,14 +78,18 @@ class Gate:
 
     def window(self, pairs: Array | slice, paths: Array) -> Array:
         """The weights (n, samples) of those pairs, at `paths` (samples,) or (n, samples)."""
+        flanks = (paths / self.flank).astype(np.float32, copy=False)
 
-        def after(ends: Array) -> Array:
-            return (paths.astype(np.float32) - ends[pairs, None].astype(np.float32)) / self.flank
+        def beyond(first: Array, last: Array) -> Array:
+            """By how many flanks each path lies outside that stretch; negative within it."""
+            middle, half = (np.array([last + first, last - first])[:, pairs, None] / self.flank) / 2
+            away = flanks - middle.astype(np.float32)
+            return np.subtract(np.abs(away, out=away), half.astype(np.float32), out=away)
 
-        weights = 1 + np.minimum(after(self.first), -after(self.last))
-        for first, last in self.walls:
-            weights = np.minimum(weights, np.maximum(-after(first), after(last)))
-        return weights.clip(0, 1)
+        weights = 1 - beyond(self.first, self.last)
+        for wall in self.walls:
+            np.minimum(weights, beyond(*wall), out=weights)
+        return weights.clip(0, 1, out=weights)
 
     def applied(self, traces: EchoTraces) -> Array:
         """Their field, without what the gate shuts out. Traces that repeat within it stay whole."""

@@ -69,7 +69,7 @@ def _delay_and_sum(stages: Stages, start: Model | None, taken_over: bool) -> Jud
 def _migration(stages: Stages, start: Model | None, taken_over: bool) -> Judged:
     end = yield from _descended(stages, start)
     verdict = judge_echoes(stages.problem, end.image)
-    if not verdict.explained or is_as_sharp(stages.problem, end.image.chi):
+    if is_as_sharp(stages.problem, end.image.chi):
         return end, verdict
     end, _ = yield from _delay_and_sum(stages, start, taken_over)
     return end, replace(verdict, reason=GAVE_WAY + verdict.reason)

@@ -10,8 +10,13 @@ from scipy.spatial.distance import cdist
 from series import ring
 
 from dctmc_cli import api
+from dctmc_cli.acquisition.pairs import Pairs
+from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.appraisal.verdict import Verdict
 from dctmc_cli.errors import InputError
 from dctmc_cli.importing.signals.clipping import EchoDeclipper
+from dctmc_cli.inverse import recipes
+from dctmc_cli.model.grid import Grid
 from dctmc_cli.plotting.frame import Frame
 
 #: With these, a wavelength is 1 mm.
@@ -95,6 +100,13 @@ def test_least_squares_gives_way_where_it_is_no_sharper():
     assert result.methods == ["delay-and-sum"] and result.status == "converged"
 
 
+def test_least_squares_gives_way_even_if_it_has_failed(monkeypatch):
+    monkeypatch.setattr(recipes, "judge_echoes", lambda *_: Verdict(False, "it has failed"))
+    traces = matrix(PROBE, np.array([[0, 5e-3]]), 0, 140, wall=(9e-3, 1))
+    result = api.invert(grid([90, 12], 9e-3), imported(traces))
+    assert result.methods == ["delay-and-sum"] and result.exit_code == 3
+
+
 @pytest.mark.parametrize("specular", [False, True])
 def test_a_faint_flaw_keeps_its_height_beside_a_bright_one(specular):
     """A specular echo reaches only the nearest elements, and no point explains it."""
@@ -122,11 +134,39 @@ def test_a_saturated_wall_and_pulser_cost_no_trace_and_are_no_misfit(cli):
     assert np.linalg.norm(brightest(wide) - flaw) < 3e-4 and wide.misfit < 0.3
 
 
-def test_saturated_samples_are_filled_in_from_the_rest():
+def test_a_front_wall_is_no_misfit_though_wide_pairs_hear_it_late():
+    flaw = np.array([[2e-3, 9e-3]])
+    data = imported(matrix(PROBE, flaw, 0.1, 150, wall=(5.5e-3, 2.5)))
+    result = api.invert(grid([40, 20], 10e-3), data)
+    assert np.linalg.norm(brightest(result) - flaw) < 3e-4 and result.misfit < 0.4
+
+
+def test_the_paths_by_way_of_a_box_are_bounded_closely():
+    array, box = 1e3 * PROBE, Grid((201, 9), 0.1, (0.0, 5.0))
+    pairs, points = Pairs(Survey(array, array), *np.indices((20, 20)).reshape(2, -1)), box.points()
+    ranges = cdist(array, points)
+    paths = (ranges[:, None] + ranges).reshape(400, -1)
+    bounds = pairs.by_box(points[0], points[-1])
+    np.testing.assert_allclose(bounds, [paths.min(axis=1), paths.max(axis=1)], rtol=1e-4)
+
+
+@pytest.mark.parametrize(("pulser", "left"), [(0, 0.5), (250, 0.75)])
+def test_saturated_samples_are_filled_in_from_the_rest(pulser, left):
+    """The pulser saturates that many samples, and then the echoes begin."""
     true = pulses(np.random.default_rng(1).uniform(5e-3, 9e-3, (30, 1)), 1.5, 80)
+    true = np.hstack([np.tile(np.resize([9, 9, -9, -9], pulser), (30, 1)), true])
     clipped = true.clip(-1, 1)
-    filled = EchoDeclipper(clipped, clipped)(clipped)
-    assert np.linalg.norm(filled - true) < 0.5 * np.linalg.norm(clipped - true)
+    echoes = clipped * (np.arange(pulser + 80) >= pulser)
+    errors = (declip := EchoDeclipper(clipped, echoes))(clipped) - true, clipped - true
+    after, before = (np.linalg.norm(own[:, pulser:]) for own in errors)
+    assert after < left * before
+    assert ("stay as they were" in declip.note("traces")[0]) == bool(pulser)
+
+
+def test_demodulated_samples_are_not_said_to_be_filled_in():
+    clipped = (1 + 1j) * np.tile([0, 0.2, 1, 1, 1, 0.3, 0, 0], (8, 4))
+    (declip := EchoDeclipper(clipped, clipped))(clipped)
+    assert declip.note("traces")[0].endswith("96 saturated samples stay as they were recorded")
 
 
 def test_one_transducer_that_is_moved_is_recognised_and_stored_as_a_list(cli):
@@ -182,6 +222,11 @@ def test_steered_waves_are_recognised_by_their_angles(cli):
     result = from_the_suggestions(cli, "scan.npz", "--angle-unit=deg")
     assert np.linalg.norm(brightest(result) - wire) < 2e-4
     assert result.grid.axes()[1][-1] == pytest.approx(12e-3, abs=5e-4)
+    np.savez("scan.npz", rf=traces.T, sources=np.tile([0, 1], (5, 1)), x=x, fs=RATE)
+    line = cli.json("info scan.npz")["import"].replace("SPEED", str(SPEED))
+    assert (
+        "drop --angle-unit" in cli(*line.split()[1:], "--angle-unit=deg", "--force", code=2).stderr
+    )
 
 
 @pytest.mark.parametrize("flat", [False, True])

@@ -50,9 +50,11 @@ def _positions(sources: Array, detectors: Array) -> tuple[Array, Array]:
 
 def _steered(path: Path, sources: Array, options: ImportOptions) -> Array:
     """The directions of plane waves, which a probe may list as angles from +y towards +x."""
-    if sources.size != max(sources.shape, default=1) or np.iscomplexobj(sources):
-        return sources
-    if sources.size in (2, 3) and np.isclose(np.linalg.norm(sources), 1, atol=1e-3):
+    listed = sources.size == max(sources.shape, default=1) and np.isrealobj(sources)
+    if not listed and options.angle_unit:
+        raise InputError(f"{path}: --sources holds directions, and no angles; drop --angle-unit")
+    vector = sources.size in (2, 3) and np.isclose(np.linalg.norm(sources), 1, atol=1e-3)
+    if not listed or (vector and not options.angle_unit):
         return sources
     angles = np.radians(sources.ravel()) if options.angle_unit == "deg" else sources.ravel()
     if options.angle_unit is None and np.abs(angles).max() > np.pi / 2:

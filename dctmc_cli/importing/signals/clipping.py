@@ -102,21 +102,26 @@ class EchoDeclipper(Declipper):
     `echoes` (n, samples), but never to less than the rail that it has reached."""
 
     def __init__(self, raw: Array, echoes: Array) -> None:
-        self._rails, self._samples = rails(raw), 0
+        self._rails, self._samples, self._filled = rails(raw), 0, 0
         self._kernel = _precision(echoes, FAINTEST) if np.isrealobj(raw) else None
         self.repaired = self.lost = 0
 
     def _repair(self, trace: Array, gaps: Array) -> bool:
-        self._samples += len(gaps)
-        if self._can_fill(trace, gaps):
-            rows, known = self._rows(gaps), trace[gaps]
-            filled = known - np.linalg.solve(rows[:, gaps], rows @ (trace - np.median(trace)))
+        # The pulser saturates for longest, and comes first. So the last gaps are those to fill.
+        late = gaps[-MOST_SAMPLES:]
+        if self._can_fill(trace, late):
+            rows, known = self._rows(late), trace[late]
+            filled = known - np.linalg.solve(rows[:, late], rows @ (trace - np.median(trace)))
             beyond = np.where(known == self._rails[1], filled > known, filled < known)
-            trace[gaps] = np.where(beyond, filled, known)
+            trace[late] = np.where(beyond, filled, known)
+            self._filled += len(late)
+        self._samples += len(gaps)
         return True
 
     def note(self, traces: str) -> list[str]:
-        return [
-            f"{self.repaired:,} {traces} are clipped, and are kept; their {self._samples:,} "
-            "saturated samples were left out, and filled in from those around them"
-        ] * bool(self.repaired)
+        counts = {
+            "were left out, and filled in from those around them": self._filled,
+            "stay as they were recorded": self._samples - self._filled,
+        }
+        done = "; ".join(f"{n:,} saturated samples {how}" for how, n in counts.items() if n)
+        return [f"{self.repaired:,} {traces} are clipped, and are kept; {done}"] * bool(done)
