@@ -99,7 +99,9 @@ def caption(result: StoredResult) -> str:
     error = "" if result.eta_chi is None else f", {ETA_CHI}\u00a0=\u00a0{number(result.eta_chi)}"
     status, codes = result.status.replace("_", " "), ", ".join(c.code for c in result.caveats)
     caveats = plain(f"\ncaveats: {codes}") if codes else ""
-    return f"{plain(f'{result.method}: {status}')}, misfit {number(result.misfit)}{error}{caveats}"
+    # Echoes are migrated, whichever method was asked for.
+    method = result.methods[-1] if result.data.relative else result.method
+    return f"{plain(f'{method}: {status}')}, misfit {number(result.misfit)}{error}{caveats}"
 
 
 def _result_strips(result: StoredResult, scale: Scale) -> list[Strip]:

@@ -18,6 +18,7 @@ from dctmc_cli.importing.signals.clipping import EchoDeclipper
 from dctmc_cli.inverse import recipes
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.plotting.frame import Frame
+from dctmc_cli.plotting.slices import caption
 
 #: With these, a wavelength is 1 mm.
 SPEED, HERTZ, RATE = 1500.0, 1.5e6, 7.5e6
@@ -98,6 +99,7 @@ def test_least_squares_gives_way_where_it_is_no_sharper():
     traces = matrix(PROBE, np.array([[0, 5e-3]]), 0, 140, wall=(9e-3, 1))
     result = api.invert(grid([90, 12], 9e-3), imported(traces))
     assert result.methods == ["delay-and-sum"] and result.status == "converged"
+    assert caption(result).startswith("delay-and-sum: converged")
 
 
 def test_least_squares_gives_way_even_if_it_has_failed(monkeypatch):
