@@ -16,6 +16,10 @@ class ForwardSolveError(DctmcError):
     """The scattering equation could not be solved to the accuracy that was asked for."""
 
 
+class DeviceError(DctmcError):
+    """A GPU has run out of memory, or has stopped answering."""
+
+
 class Interrupted(BaseException):
     """A signal, or with `number` None the time limit, asked the run to stop.
 

@@ -1,8 +1,10 @@
-"""Linear algebra, FFTs and threads, with no physics in them.
+"""Linear algebra, FFTs, threads and devices, with no physics in them.
 
 In every layer above, a matrix of fields holds one field a row and one voxel a column.
 """
 
+import importlib
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -22,9 +24,16 @@ SINGLE_PRECISION_TOLERANCE = 1e-5
 COMPILED_POINTS = 2**17
 
 
+def is_tensor(value: Any) -> bool:
+    """Whether it is one of PyTorch's. Asking does not load PyTorch."""
+    return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))
+
+
 def namespace(array: Array) -> Any:
     """The functions of the array API standard that work on this array, on its own device."""
-    return array.__array_namespace__()
+    if hasattr(array, "__array_namespace__"):
+        return array.__array_namespace__()
+    return importlib.import_module("array_api_compat.torch")
 
 
 class Derivatives(NamedTuple):

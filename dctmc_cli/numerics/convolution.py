@@ -2,19 +2,25 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy import fft
 
-from dctmc_cli.numerics import COMPILED_POINTS, Array, Map
+from dctmc_cli.numerics import COMPILED_POINTS, Array, Map, namespace
+from dctmc_cli.numerics.arrays import Copies, Places, like, on_host, transforms
+
+
+def padded_lengths(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Of the FFT that convolves a box of that shape without wrapping around."""
+    return tuple(fft.next_fast_len(2 * n - 1, real=True) for n in shape)
 
 
 class Convolution:
     """The symmetric Toeplitz matrix kernel(ℓ_ik) among voxels with lattice `indices` (n, ndim).
 
-    Its diagonal is `centre`. Calling it multiplies by FFT on the voxels' bounding box; `matrix`
-    is the dense form.
+    Its diagonal is `centre`. Calling it multiplies by FFT on the voxels' bounding box, and
+    `matrix_like` is the dense form.
     """
 
     def __init__(self, kernel: Callable[[Array], Array], centre: float, indices: Array) -> None:
@@ -22,10 +28,8 @@ class Convolution:
         self._centre = centre
         self.indices = indices - indices.min(axis=0)
         self.box = tuple(int(n) for n in self.indices.max(axis=0) + 1)
-        self.padded = tuple(fft.next_fast_len(2 * n - 1, real=True) for n in self.box)
-        self._places = np.ravel_multi_index(tuple(self.indices.T), self.box)
-        self._fills_box = np.array_equal(self._places, np.arange(np.prod(self.box)))
-        self._boxes: dict[np.dtype, BoxConvolution] = {}
+        self.padded = padded_lengths(self.box)
+        self._boxes, self._matrices = Copies(), Copies()
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -36,71 +40,73 @@ class Convolution:
         distance[origin] = 1.0
         return np.where(origin, self._centre, self._kernel(distance))
 
-    @cached_property
-    def matrix(self) -> Array:
-        """The matrix (n, n), looked up in a table of offsets."""
-        offsets = [np.arange(1 - n, n) for n in self.box]
-        table = self._table(offsets)
-        flat = np.ravel_multi_index(tuple(self.indices.T), table.shape).astype(np.int32)
-        return table.ravel()[flat[:, None] - flat + table.size // 2]
-
-    @cached_property
-    def _single(self) -> Array:
-        return self.matrix.astype(np.complex64 if np.iscomplexobj(self.matrix) else np.float32)
+    def _dense(self, values: Array) -> Array:
+        table = self._table([np.arange(1 - n, n) for n in self.box])
+        cells = np.ravel_multi_index(tuple(self.indices.T), table.shape).astype(np.int32)
+        rows, columns = like(cells + table.size // 2, values), like(cells, values)
+        return like(table.ravel(), values)[rows[:, None] - columns]
 
     def matrix_like(self, values: Array) -> Array:
-        """The matrix in the precision of `values`."""
-        return self._single if values.dtype == np.complex64 else self.matrix
+        """The matrix (n, n), in the precision and on the device of `values`."""
+        return self._matrices.get(values, self._dense)
 
-    def _on_box(self, dtype: np.dtype) -> Map:
-        if dtype not in self._boxes:
-            table = self._table([np.arange(n) for n in self.box])
-            self._boxes[dtype] = BoxConvolution(table, dtype.type)
-        return self._boxes[dtype]
+    def _on_box(self, rows: Array) -> Map:
+        table = self._table([np.arange(n) for n in self.box])
+        product = BoxConvolution(like(table.astype(complex), rows))
+        cells, box = np.ravel_multi_index(tuple(self.indices.T), self.box), self.box
+        places = Places(cells, math.prod(box), rows)
+        return lambda values: places.taken(product(places.spread(values, box)))
 
     def __call__(self, rows: Array) -> Array:
-        """The product with complex `rows` (r, n), in their precision."""
-        if self._fills_box:
-            work = rows
-        else:
-            work = np.zeros((len(rows), np.prod(self.box)), rows.dtype)
-            work[:, self._places] = rows
-        work = self._on_box(rows.dtype)(work.reshape(-1, *self.box)).reshape(len(rows), -1)
-        return work if self._fills_box else work[:, self._places]
+        """The product with complex `rows` (r, n), in their precision and on their device."""
+        return self._boxes.get(rows, self._on_box)(rows)
 
 
 class BoxConvolution:
-    """The convolution of a whole 2D or 3D box with an even kernel, whose `table` has its shape."""
+    """The convolution of a whole 2D or 3D box with an even kernel, whose `table` has its shape.
 
-    def __init__(self, table: Array, dtype: type) -> None:
-        self.shape = table.shape
-        self.padded = tuple(fft.next_fast_len(2 * n - 1, real=True) for n in table.shape)
-        large = math.prod(self.padded) >= COMPILED_POINTS
-        spectrum: Array = table.astype(dtype)
+    The table is complex, and the boxes have its precision and its device.
+    """
+
+    def __init__(self, table: Array) -> None:
+        xp, spectrum, self.shape = namespace(table), table, tuple(table.shape)
+        self.padded = padded_lengths(self.shape)
+        large = on_host(table) and math.prod(self.padded) >= COMPILED_POINTS
         for axis, (n, m) in enumerate(zip(self.shape, self.padded, strict=True)):
-            lags = np.minimum(np.arange(m), m - np.arange(m))
-            spectrum = fft.fft(spectrum.take(np.minimum(lags, n - 1), axis), axis=axis)
+            lags = like(np.minimum(np.arange(m), m - np.arange(m)).clip(0, n - 1), table)
+            spectrum = transforms(table).fft(xp.take(spectrum, lags, axis=axis), axis=axis)
             if large and (axis, table.ndim) == (0, 3):
                 # The spectrum is even too, so half of its planes are enough.
                 spectrum = spectrum[: m // 2 + 1]
-        self._product: Map = partial(_filtered, spectrum, self.shape)
         if large:
             from dctmc_cli.numerics.compiled.convolution import PaddedConvolution
 
-            self._product = PaddedConvolution(spectrum[None], self.shape, self.padded)
+            self._product: Map = PaddedConvolution(spectrum[None], self.shape, self.padded)
+        else:
+            spectrum /= math.prod(self.padded)
+            self._product = partial(filtered, spectrum, self.shape)
 
     def __call__(self, boxes: Array) -> Array:
         """Of one box or several (…, *shape)."""
         return self._product(boxes)
 
 
-def _filtered(spectrum: Array, shape: tuple[int, ...], boxes: Array) -> Array:
-    axes = range(-len(shape), 0)
+def filtered(gains: Array, shape: tuple[int, ...], boxes: Array) -> Array:
+    """Boxes (…, *shape) through a padded FFT, whose `gains` (*padded) include its factor 1/n.
+
+    Gains (c, c, *padded) mix the components of boxes (…, c, *shape). `PaddedConvolution` is this
+    function's compiled twin.
+    """
+    xp, own, axes = namespace(boxes), transforms(boxes), range(-len(shape), 0)
     # Padding one axis at a time, and cropping likewise, skips the lines that are all zero.
     for axis in axes:
-        boxes = fft.fft(boxes, spectrum.shape[axis], axis)
-    boxes *= spectrum
+        boxes = own.fft(boxes, n=gains.shape[axis], axis=axis)
+    if gains.ndim > len(shape):
+        boxes = xp.sum(gains * xp.expand_dims(boxes, axis=axes[0] - 2), axis=axes[0] - 1)
+    else:
+        boxes *= gains
+    inverse = partial(own.ifft, overwrite_x=True) if on_host(boxes) else own.ifft
     for axis in reversed(axes):
-        boxes = fft.ifft(boxes, axis=axis, overwrite_x=True)
-        boxes = boxes[(slice(None),) * (boxes.ndim + axis) + (slice(shape[axis]),)]
+        boxes = inverse(boxes, axis=axis, norm="forward")
+        boxes = boxes[..., : shape[axis], *[slice(None)] * (-1 - axis)]
     return boxes

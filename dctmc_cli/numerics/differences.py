@@ -7,6 +7,11 @@ import numpy as np
 from scipy import fft
 
 from dctmc_cli.numerics import Array, namespace
+from dctmc_cli.numerics.arrays import THREADED_ENTRIES, on_host
+from dctmc_cli.numerics.threads import threaded_map
+
+#: The host takes a large image in slabs of SLAB layers, which stay in the cache.
+SLAB = 8
 
 
 def _layer(axis: int, index: int | slice) -> tuple[int | slice | EllipsisType, ...]:
@@ -42,6 +47,17 @@ def lengths(jumps: Array) -> Array:
     """|∇x| in each voxel, over all the parts."""
     xp = namespace(jumps)
     return xp.sqrt(xp.sum(jumps * jumps, axis=(0, 1)))
+
+
+def jump_lengths(images: Array) -> Array:
+    """The same from the images themselves."""
+    if not on_host(images) or images.size < THREADED_ENTRIES:
+        return lengths(gradient(images))
+
+    def slab(first: int) -> Array:
+        return lengths(gradient(images[:, first : first + SLAB + 1]))[:SLAB]
+
+    return np.concatenate(threaded_map(slab, range(0, images.shape[1], SLAB)))
 
 
 def laplacian_symbol(shape: tuple[int, ...]) -> Array:

@@ -1,11 +1,14 @@
 """Dense linear algebra that SciPy lacks, or offers only at a fraction of BLAS speed."""
 
+import warnings
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy import linalg
 
-from dctmc_cli.numerics import Array, namespace
+from dctmc_cli.numerics import Array, Map, is_tensor, namespace
+from dctmc_cli.numerics.arrays import beside, fetched, like, on_host
 
 #: Threads may factorize several matrices side by side if each has at most SMALL_SVD entries.
 SMALL_SVD = 500_000
@@ -13,6 +16,8 @@ SMALL_SVD = 500_000
 RANGE_BLOCK, SPARE = 96, 10
 #: Cholesky's factor serves while each unit row is INDEPENDENT or more from the earlier ones' span.
 INDEPENDENT = 1e-3
+#: `symmetric_inverse` splits a matrix down to this side on the host, and on a device.
+LEAVES = 192, 2048
 
 
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -90,7 +95,10 @@ def column_energy(rows: Array) -> Array:
 def weighted_norms(rows: Array, weight: Array) -> Array:
     """√Σ weight·|entry|² (r,) along each of the `rows` (r, n)."""
     xp = namespace(rows)
-    return xp.sqrt(xp.real(xp.vecdot(rows, rows * weight)))
+    if on_host(rows):
+        return np.sqrt(np.vecdot(rows, rows * weight).real)
+    # PyTorch's vecdot is a batched matrix product, which `arrays.dots` avoids too.
+    return xp.sqrt(xp.sum(xp.abs(rows) ** 2 * xp.real(weight), axis=-1))
 
 
 def divisor(sizes: Array) -> Array:
@@ -100,6 +108,8 @@ def divisor(sizes: Array) -> Array:
 
 def gram(rows: Array) -> Array:
     """The upper triangle of rowsᴴ·rows (n, n), at half the cost of a product; the rest is zero."""
+    if not on_host(rows):
+        return namespace(rows).triu(namespace(rows).conj(rows).mT @ rows)
     rows = np.ascontiguousarray(rows)
     herk = linalg.get_blas_funcs("herk", (rows,))
     return herk(1.0, rows.T, lower=1).T
@@ -111,6 +121,70 @@ def row_gram(rows: Array) -> Array:
     return linalg.get_blas_funcs("herk", (rows,))(1.0, rows.T, trans=2, lower=1).T
 
 
+def add_to_diagonal(matrix: Array, values: Array | float) -> None:
+    """In place, for a square matrix in C order."""
+    namespace(matrix).reshape(matrix, (-1,))[:: matrix.shape[0] + 1] += values
+
+
+def row_solver(matrix: Array) -> Map:
+    """From rows (r, n) to rows·matrix⁻¹, by one LU factorization, which may overwrite the matrix.
+
+    Raises LinAlgError if the matrix is singular.
+    """
+    xp = namespace(matrix)
+    if on_host(matrix):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", linalg.LinAlgWarning)
+            # The transpose of a matrix in C order is in LAPACK's order, with no copy.
+            factors = linalg.lu_factor(matrix.T, overwrite_a=True, check_finite=False)
+        solve = partial(linalg.lu_solve, factors, check_finite=False)
+    elif is_tensor(matrix):
+        factors = xp.linalg.lu_factor_ex(matrix.mT)[:2]
+        solve = partial(xp.linalg.lu_solve, *factors)
+    else:
+        return lambda rows: xp.linalg.solve(matrix.mT, rows.mT).mT
+    pivots = xp.abs(xp.linalg.diagonal(factors[0]))
+    if not xp.all(xp.isfinite(pivots) & (pivots > 0)):
+        raise linalg.LinAlgError("the matrix is singular")
+    return lambda rows: solve(rows.mT).mT
+
+
+def symmetric_product(upper: Array, vector: Array) -> Array:
+    """For a real symmetric matrix, of which `upper` holds that triangle and zeros."""
+    if on_host(upper):
+        return linalg.blas.dsymv(1.0, upper.T, vector, lower=1)
+    own = beside(vector, upper)
+    return fetched(upper @ own + own @ upper - namespace(upper).linalg.diagonal(upper) * own)
+
+
+class Cholesky:
+    """Of a real positive matrix, on the host or as a tensor, which its `upper` triangle gives and
+    which it may overwrite. Vectors are on the host. Raises LinAlgError if it is not positive."""
+
+    def __init__(self, upper: Array) -> None:
+        self._xp = xp = namespace(upper)
+        if on_host(upper):
+            self._lower = linalg.cho_factor(upper.T, True, True, check_finite=False)[0]
+        else:
+            self._lower, failed = xp.linalg.cholesky_ex(upper.mT)
+            if failed:
+                raise linalg.LinAlgError("the matrix is not positive definite")
+
+    def solve(self, right: Array) -> Array:
+        if on_host(self._lower):
+            return linalg.cho_solve((self._lower, True), right, check_finite=False)
+        return fetched(self._xp.cholesky_solve(beside(right[:, None], self._lower), self._lower))[
+            :, 0
+        ]
+
+    def inverse_at(self, rows: Array, columns: Array) -> Array:
+        """Those entries of the inverse's lower triangle. This uses up the factor."""
+        if on_host(self._lower):
+            return linalg.lapack.dpotri(self._lower, lower=1, overwrite_c=1)[0][rows, columns]
+        inverse = self._xp.cholesky_inverse(self._lower)
+        return fetched(inverse[beside(rows, inverse), beside(columns, inverse)])
+
+
 def symmetric_inverse(matrix: Array) -> Array:
     """Invert a complex symmetric matrix in place, by Schur complements.
 
@@ -119,14 +193,16 @@ def symmetric_inverse(matrix: Array) -> Array:
     blocks. That is safe here: each leading block is itself a radiating scatterer, and so has no
     real resonance.
     """
-    if len(matrix) <= 192:
-        matrix[...] = np.linalg.inv(matrix)
+    size, half = matrix.shape[0], matrix.shape[0] // 2
+    if size <= LEAVES[not on_host(matrix)]:
+        identity = namespace(matrix).eye(size, dtype=matrix.dtype, device=matrix.device)
+        matrix[...] = row_solver(matrix)(identity)
         return matrix
-    half = len(matrix) // 2
     first, coupling, second = matrix[:half, :half], matrix[:half, half:], matrix[half:, half:]
     solved = symmetric_inverse(first) @ coupling
     _add_symmetric(second, coupling, solved, -1)
-    np.matmul(solved, -symmetric_inverse(second), out=coupling)
+    symmetric_inverse(second)
+    coupling[...] = -solved @ second
     matrix[half:, :half] = coupling.T
     _add_symmetric(first, matrix[half:, :half], solved.T, -1)
     return matrix
@@ -134,8 +210,8 @@ def symmetric_inverse(matrix: Array) -> Array:
 
 def _add_symmetric(target: Array, left: Array, right: Array, sign: int) -> None:
     """target += sign·leftᵀ·right for a product known to be symmetric, skipping a quarter."""
-    half = len(target) // 2
-    target[:half] += sign * (left[:, :half].T @ right)
+    half = target.shape[0] // 2
+    target[:half, :] += sign * (left[:, :half].T @ right)
     target[half:, half:] += sign * (left[:, half:].T @ right[:, half:])
     target[half:, :half] = target[:half, half:].T
 
@@ -146,10 +222,13 @@ def evenly(count: int, most: int) -> Array:
 
 
 def along_axes(matrices: Sequence[Array], image: Array) -> Array:
-    """The image with each real matrix (new, old) applied along its own axis."""
+    """The image with each real matrix (new, old) applied along its own axis.
+
+    With fewer matrices than axes, the axes that are left come first in the result.
+    """
     for matrix in matrices:
         # Each product takes the first axis to the end, so that they finish in order.
-        image = np.tensordot(image, matrix.astype(image.dtype), (0, 1))
+        image = namespace(image).tensordot(image, like(matrix, image), axes=([0], [1]))
     return image
 
 

@@ -1,9 +1,13 @@
 """One thread count for BLAS and FFT work alike."""
 
+import contextlib
+import contextvars
+import operator
 import os
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache, cached_property
 from typing import Any, TypeVar
 
@@ -19,7 +23,6 @@ Value = TypeVar("Value")
 CACHED_POINTS, MOST_SHOTS = 2**18, 8
 
 _chosen: int | None = None
-_in_pool = threading.local()
 
 
 @cache
@@ -54,17 +57,103 @@ class unlocked_property(cached_property[Value]):
         return vars(instance).setdefault(self.attrname, self.func(instance))
 
 
-def in_batches(shots: Any, points: int) -> list[Any]:
-    """Slices of the `shots`, each with an FFT of `points`. They do not depend on the threads."""
-    size = min(max(CACHED_POINTS // points, 1), MOST_SHOTS)
-    return [shots[n : n + size] for n in range(0, len(shots), size)]
+def cached_shots(points: int) -> int:
+    """The size of a batch of shots with an FFT of `points` each. It ignores the threads."""
+    return min(max(CACHED_POINTS // points, 1), MOST_SHOTS)
+
+
+class _Team:
+    """The threads of a `threaded_map` and of all the maps inside it. `count` work at a time."""
+
+    def __init__(self, count: int) -> None:
+        self._spare, self._lock = count - 1, threading.Lock()
+        # A thread that waits for others is replaced meanwhile, so there can be more than `count`.
+        self.executor = ThreadPoolExecutor(count**2)
+
+    def _claim(self, wanted: int) -> int:
+        """Take up to that number of the spare threads; a negative number gives some back."""
+        with self._lock:
+            claimed = min(wanted, max(self._spare, 0))
+            self._spare -= claimed
+        return claimed
+
+    @contextlib.contextmanager
+    def idle(self) -> Iterator[None]:
+        self._claim(-1)
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._spare -= 1
+
+    def map(self, function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+        queue, found = deque(enumerate(items)), dict[int, Value]()
+        helpers: list[Future[None]] = []
+
+        def work(leads: bool) -> None:
+            try:
+                while True:
+                    try:
+                        number, item = queue.popleft()
+                    except IndexError:
+                        return
+                    for _ in range(self._claim(len(queue)) if leads else 0):
+                        context = contextvars.copy_context()
+                        helpers.append(self.executor.submit(context.run, work, False))
+                    found[number] = function(item)
+            finally:
+                # After an error, the items that no thread has begun are dropped.
+                queue.clear()
+                self._claim(0 if leads else -1)
+
+        try:
+            work(True)
+        finally:
+            if busy := [helper for helper in helpers if not helper.done()]:
+                with self.idle():
+                    wait(busy)
+        for helper in helpers:
+            helper.result()
+        return [found[number] for number in range(len(items))]
+
+
+_team = contextvars.ContextVar[_Team | None]("team", default=None)
+
+
+def waiting() -> contextlib.AbstractContextManager[None]:
+    """Lend this thread's core to the others of its map, while it waits for one of them."""
+    return team.idle() if (team := _team.get()) else contextlib.nullcontext()
 
 
 def threaded_map(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
-    """`function` of each item, sharing the threads between the items instead of inside BLAS."""
-    count = 1 if vars(_in_pool) else min(thread_count(), len(items))
-    if count <= 1:
+    """`function` of each item, sharing the threads between the items instead of inside BLAS.
+
+    A map inside another gets the threads that the outer one has no items for.
+    """
+    if len(items) > 1 and (team := _team.get()):
+        return team.map(function, items)
+    if len(items) <= 1 or (count := thread_count()) <= 1:
         return [function(item) for item in items]
-    pool = ThreadPoolExecutor(count, initializer=setattr, initargs=(_in_pool, "member", True))
-    with _blas().limit(limits=1), pool:
-        return list(pool.map(function, items))
+    team, context = _Team(count), contextvars.copy_context()
+    context.run(_team.set, team)
+    with _blas().limit(limits=1), team.executor:
+        return context.run(team.map, function, items)
+
+
+def threaded_sum(function: Callable[[Item], Any], items: Sequence[Item]) -> Any:
+    """Σ function(item), in place and in the items' order, so that the threads change no result.
+
+    A term is held only until all those before it have been added.
+    """
+    lock, ready, total, added = threading.Lock(), dict[int, Any](), None, 0
+
+    def add(number: int) -> None:
+        nonlocal total, added
+        ready[number] = function(items[number])
+        with lock:
+            while added in ready:
+                term = ready.pop(added)
+                total, added = term if total is None else operator.iadd(total, term), added + 1
+
+    threaded_map(add, range(len(items)))
+    return total

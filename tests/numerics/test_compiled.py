@@ -50,7 +50,7 @@ def test_both_ways_of_convolving_give_the_direct_sum(monkeypatch, shape, least):
     table, boxes = hiss(shape), hiss((3, *shape), 1)
     kernel = table[np.ix_(*(np.abs(np.arange(1 - n, n)) for n in shape))]
     expected = np.array([signal.convolve(kernel, box, "valid", "direct") for box in boxes])
-    assert close(convolution.BoxConvolution(table, complex)(boxes), expected, 1e-13)
+    assert close(convolution.BoxConvolution(table)(boxes), expected, 1e-13)
 
 
 @pytest.mark.parametrize("shape", [(20, 17), (6, 9, 10)])
@@ -65,7 +65,7 @@ def test_both_ways_of_filtering_agree(monkeypatch, shape):
 
 @pytest.mark.parametrize("periodic", [False, True])
 @pytest.mark.parametrize("corner", [0.0, 0.3])
-@pytest.mark.parametrize("shape", [(1, 7, 19), (2, 5, 4, 18), (3, 1, 6, 1)])
+@pytest.mark.parametrize("shape", [(1, 7, 19), (2, 5, 4, 18), (3, 1, 6, 1), (2, 33, 3, 4)])
 def test_the_fused_total_variation_is_the_plain_one(shape, corner, periodic):
     image, dual = hiss(shape).real, 0.4 * hiss((len(shape) - 1, *shape), 1).real
     expected = Prior.reflected(TotalVariation(corner), image, dual, 0.7, periodic)
@@ -74,14 +74,15 @@ def test_the_fused_total_variation_is_the_plain_one(shape, corner, periodic):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.complex64, 2e-5), (np.complex128, 1e-13)])
-@pytest.mark.parametrize("scatter", [sweeps.scatter, marching.scatter])
-def test_a_layer_turns_the_phase_by_any_angle_and_may_be_opaque(scatter, dtype, tolerance):
+@pytest.mark.parametrize("kernels", [sweeps, marching])
+def test_a_layer_turns_the_phase_by_any_angle_and_may_be_opaque(kernels, dtype, tolerance):
     chi = (np.linspace(-0.07, 3, 50) + 1j * np.geomspace(1e-6, 30, 40)[:, None]).ravel()
     chi, own, strength = chi.astype(dtype), 3.0, 4 * np.pi * 9
     ray = np.full((1, 1, 1), own, dtype), np.full(1, strength, dtype)
     ray = sweeps.Ray(*ray, marching.SERIES[chi.real.itemsize])
-    screen, field, induced = np.zeros((3, 1, 1, len(chi)), dtype)
-    scatter(chi[None, None], ray, screen, field, induced)
+    screen, field, induced = arrays = np.zeros((3, 1, 1, len(chi)), dtype)
+    kernels.prepare(chi[None, None, None], ray, arrays[None, :2], 0)
+    kernels.scatter(chi[None, None], ray, screen, field, induced)
     kz = np.sqrt(own**2 + strength * chi.astype(complex))
     passed = np.exp(1j * (kz - own))
     assert np.abs(screen + 1 - passed).max() < tolerance

@@ -1,5 +1,7 @@
 """The convolution of whole boxes by padded FFTs, with the kernel's spectrum worked out once."""
 
+import math
+
 import numpy as np
 from scipy import fft
 
@@ -16,6 +18,11 @@ from dctmc_cli.numerics.compiled.fourier import (
     transform_columns,
     transform_plane,
 )
+from dctmc_cli.numerics.threads import threaded_map
+
+#: From SHARED_POINTS padded points on, a product takes over 10 ms, and its planes are dealt out in
+#: PARTS to any threads that have no shot of their own.
+SHARED_POINTS, PARTS = 2**21, 8
 
 
 class PaddedConvolution:
@@ -50,50 +57,47 @@ class PaddedConvolution:
         count, dtype = len(self._kernels), self._spectra.dtype
         given = np.ascontiguousarray(boxes, dtype).reshape(-1, count, nx, sides[0] * sides[1])
         found, work = aligned(given.shape, dtype), aligned((count, mx, *sides), dtype)
-        room = aligned((count + 1, *planar[::-1]), dtype)
-        plans = line(mx, dtype), plane(tuple(planar), dtype)
-        _convolve(given, found, self._spectra, self._kernels, *plans, work, room)
+        lines, along = work.reshape(count, mx, -1), line(mx, dtype)
+        parts = min(PARTS, mx) if math.prod(self._padded) >= SHARED_POINTS else 1
+
+        def filter_planes(part: int) -> None:
+            room, on = aligned((count + 1, *planar[::-1]), dtype), plane(tuple(planar), dtype)
+            _filter_planes(work, part, parts, self._spectra, self._kernels, on, room)
+
+        for field, result in zip(given, found, strict=True):
+            _along_x(field, lines, along, FORWARD)
+            threaded_map(filter_planes, range(parts))
+            _along_x(lines, result, along, BACKWARD)
         return found.reshape(boxes.shape)
 
 
 @compiled
 def _along_x(source: Array, target: Array, along: Line, sign: int) -> None:
-    if along.roots.shape[1] > 1:
-        transform_columns(source, target, along, sign, np.bool_(False))
-    else:
-        for j in range(source.shape[1]):
-            target[0, j] = source[0, j]
+    for c in range(len(source)):
+        if along.roots.shape[1] > 1:
+            transform_columns(source[c], target[c], along, sign, np.bool_(False))
+        else:
+            for j in range(source.shape[2]):
+                target[c, 0, j] = source[c, 0, j]
 
 
 @compiled
-def _convolve(
-    given: Array,
-    found: Array,
-    spectra: Array,
-    kernels: Array,
-    along: Line,
-    on: Plane,
-    work: Array,
-    room: Array,
+def _filter_planes(
+    work: Array, part: int, parts: int, spectra: Array, kernels: Array, on: Plane, room: Array
 ) -> None:
+    """In place, for that one of the equal `parts` of the planes of `work` (c, planes, y, z)."""
     count, planes = work.shape[:2]
-    lines, total = work.reshape(count, planes, -1), room[count].ravel()
-    forward, backward = np.int64(FORWARD), np.int64(BACKWARD)
-    for field in range(len(given)):
+    total, forward, backward = room[count].ravel(), np.int64(FORWARD), np.int64(BACKWARD)
+    for x in range(part * planes // parts, (part + 1) * planes // parts):
+        stored = x if x < spectra.shape[1] else planes - x
         for c in range(count):
-            _along_x(given[field, c], lines[c], along, forward)
-        for x in range(planes):
-            stored = x if x < spectra.shape[1] else planes - x
-            for c in range(count):
-                transform_plane(work[c, x], room[c], on, forward, np.bool_(False))
-            for row in range(count):
-                gain, own = spectra[kernels[row, 0], stored].ravel(), room[0].ravel()
+            transform_plane(work[c, x], room[c], on, forward, np.bool_(False))
+        for row in range(count):
+            gain, own = spectra[kernels[row, 0], stored].ravel(), room[0].ravel()
+            for j in range(len(total)):
+                total[j] = gain[j] * own[j]
+            for c in range(1, count):
+                gain, own = spectra[kernels[row, c], stored].ravel(), room[c].ravel()
                 for j in range(len(total)):
-                    total[j] = gain[j] * own[j]
-                for c in range(1, count):
-                    gain, own = spectra[kernels[row, c], stored].ravel(), room[c].ravel()
-                    for j in range(len(total)):
-                        total[j] += gain[j] * own[j]
-                transform_plane(room[count], work[row, x], on, backward, np.bool_(True))
-        for c in range(count):
-            _along_x(lines[c], found[field, c], along, backward)
+                    total[j] += gain[j] * own[j]
+            transform_plane(room[count], work[row, x], on, backward, np.bool_(True))

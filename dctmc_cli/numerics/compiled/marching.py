@@ -32,6 +32,11 @@ def transform(source: Array, target: Array, plane: Plane, sign: int, back: bool)
 
 
 @compiled
+def prepare(chi: Array, ray: Any, kept: Array, first: int) -> None:
+    """Nothing: this `scatter` works out a layer's screen while the layer is in the cache."""
+
+
+@compiled
 def scatter(layer: Array, ray: Any, screens: Array, fields: Array, sources: Array) -> None:
     real, number = screens.real.dtype.type, screens.dtype.type
     one, half, turn = real(1), real(0.5), real(2 * math.pi)
@@ -53,7 +58,7 @@ def scatter(layer: Array, ray: Any, screens: Array, fields: Array, sources: Arra
                 t = z * (t + term)
             for _ in range(HALVINGS):
                 t = t * t + (t + t)
-            total = field[j] + one
+            total = induced[j] + one
             screen[j], induced[j] = t, t * total
             field[j] = (total + t * total) * number(complex(root * inverse, -decay * inverse))
 

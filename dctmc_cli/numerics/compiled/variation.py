@@ -7,6 +7,10 @@ import numpy as np
 
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.compiled import compiled
+from dctmc_cli.numerics.threads import threaded_map
+
+#: A thread takes SLAB planes at a time.
+SLAB = 16
 
 
 def reflected(
@@ -16,9 +20,17 @@ def reflected(
     reflection."""
     real, box = image.dtype.type, (len(image), *(1, *image.shape[1:])[-3:])
     right, new = np.zeros_like(image, order="C"), np.empty(dual.shape, image.dtype)
-    given = (np.ascontiguousarray(part, real).ravel() for part in (image, dual))
-    room = np.empty((len(dual) * len(image) + 1, box[2] * box[3]), real)
-    _reflect(*given, new.ravel(), right.ravel(), box, real(step), real(corner), periodic, room)
+    given = [np.ascontiguousarray(part, real).ravel() for part in (image, dual)]
+
+    def reflect(planes: Array) -> None:
+        room = np.empty((len(dual) * len(image) + 1, box[2] * box[3]), real)
+        numbers = real(step), real(corner), periodic
+        _reflect(*given, new.ravel(), right.ravel(), box, *numbers, planes, room)
+
+    # A plane adds to the next one too, so the last of each slab waits until the threads are done.
+    slabs = np.split(np.arange(box[1]), range(SLAB, box[1], SLAB))
+    threaded_map(reflect, [slab[:-1] for slab in slabs])
+    reflect(np.array([slab[-1] for slab in slabs]))
     return right, new
 
 
@@ -44,13 +56,15 @@ def _reflect(
     step: float,
     corner: float,
     periodic: bool,
+    chosen: Array,
     room: Array,
 ) -> None:
-    """All are flat. `room` holds one plane's jumps for each axis and part, and their factor."""
+    """For the `chosen` planes. All are flat, and `room` holds one plane's jumps for each axis and
+    part, and their factor."""
     parts, planes, n = box[0], box[1], room.shape[1]
     real, factors, count = image.dtype.type, room[-1], len(room) - 1
     one, rounding, first_axis = real(1), (corner / step) ** 2, 4 - count // parts
-    for a in range(planes):
+    for a in chosen:
         factors[:] = 0
         for m in range(count):
             ahead, first, end, stride, back = _steps(box, a, first_axis + m // parts)
