@@ -1,7 +1,7 @@
 """The sources and the receivers of a scan, and their coupling to the voxels."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,6 +11,7 @@ from dctmc_cli.acquisition.transducers import Face, Faces, PlaneWaves, Points, T
 from dctmc_cli.model.background import BackgroundLike, as_background
 from dctmc_cli.model.grid import Grid, voxel_blocks
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.arrays import Copies, beside, fetched
 from dctmc_cli.numerics.partition import tour
 from dctmc_cli.numerics.threads import threaded_map
 
@@ -226,7 +227,10 @@ class MovingSurvey(Survey):
 
 
 class Coupling:
-    """Products with A on the `voxels`, block by block. Given a `dtype`, the blocks are kept."""
+    """Products with A on the `voxels`, block by block. Given a `dtype`, the blocks are kept.
+
+    Kept blocks go to the device of what they multiply. The readings are always on the host.
+    """
 
     def __init__(
         self,
@@ -239,6 +243,7 @@ class Coupling:
         self._rows = lambda block: survey.detector_rows(background, grid, voxels[block])
         self._blocks = voxel_blocks(np.arange(len(voxels)), len(survey.detectors))
         self._held: Array | None = None
+        self._copies = Copies()
         if dtype and len(voxels) * len(survey.detectors) < HELD_ENTRIES:
             self._held = np.hstack(
                 threaded_map(lambda b: self._rows(b).astype(dtype), self._blocks)
@@ -247,11 +252,13 @@ class Coupling:
     def read(self, moments: Array, shots: Choice = slice(None)) -> Array:
         """The readings (detectors, shots) of those shots' induced sources (shots, n)."""
         if self._held is not None:
-            return self._held @ moments.T
+            return fetched(self._copies.get(moments, partial(beside, self._held)) @ moments.mT)
+        moments = fetched(moments)
         return np.asarray(sum(self._rows(b) @ moments[:, b].T for b in self._blocks))
 
     def send(self, readings: Array) -> Array:
         """The transpose of `read`: fields (shots, n)."""
         if self._held is not None:
-            return readings.T @ self._held
+            return readings.mT @ self._copies.get(readings, partial(beside, self._held))
+        readings = fetched(readings)
         return np.hstack([readings.T @ self._rows(b).astype(readings.dtype) for b in self._blocks])

@@ -13,6 +13,7 @@ from dctmc_cli.model.background import Background, BackgroundLike, as_background
 from dctmc_cli.model.green import XI, quick_green
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.device import HOST, Device
 
 
 class Transducers(ABC):
@@ -43,10 +44,9 @@ class Transducers(ABC):
     def field(self, background: BackgroundLike, points: Array) -> Array:
         """The wave (count, n) of each at the points (n, ndim); NaN where it is infinite."""
 
-    def on_lattice(self, k: complex, grid: Grid, dtype: type) -> Array:
-        """The wave of the only one, over `unit`, in the grid's shape."""
-        wave = np.nan_to_num(self.field(k, grid.points()))
-        return (wave / self.unit(grid)).astype(dtype).reshape(grid.shape)
+    @abstractmethod
+    def on_lattice(self, k: complex, grid: Grid, dtype: type, device: Device = HOST) -> Array:
+        """The wave of the only one, over `unit`, in the shape of a 3D grid and on that device."""
 
     def electric_field(self, k: complex, points: Array, nearest: float = 0.0) -> Array:
         """An antenna's vector (count, n, 3). No point is taken to be nearer than `nearest`."""
@@ -87,18 +87,17 @@ class Points(Transducers):
 
         return self.read(waves).T
 
-    def on_lattice(self, k: complex, grid: Grid, dtype: type) -> Array:
-        """In 3D. A node beside the point gets the mean over its cell."""
-        kh, real = k * grid.spacing, np.finfo(dtype).dtype
+    def on_lattice(self, k: complex, grid: Grid, dtype: type, device: Device = HOST) -> Array:
+        """A node beside the point gets the mean over its cell."""
+        xp, kh, real = device.xp, complex(k * grid.spacing), np.finfo(dtype).dtype
 
         def wave(own: Array) -> Array:
             offsets = ((x - at) / grid.spacing for x, at in zip(grid.axes(), own[0], strict=True))
-            x, y, z = np.ix_(*((offset**2).astype(real) for offset in offsets))
-            distance = np.sqrt(x + y + z)
-            field: Array = np.empty(grid.shape, dtype)
-            field.real, field.imag = np.cos(kh.real * distance), np.sin(kh.real * distance)
-            fading = np.exp(-kh.imag * distance) if kh.imag else 1
-            return field * (fading / np.maximum(distance, 1 / XI)) * kh**2
+            x, y, z = (device.put(offset**2, real) for offset in np.ix_(*offsets))
+            distance = xp.sqrt(x + y + z)
+            phase, fading = kh.real * distance, xp.exp(-kh.imag * distance) if kh.imag else 1
+            size = fading / xp.clip(distance, 1 / XI, None)
+            return kh**2 * (size * xp.cos(phase)) + 1j * kh**2 * (size * xp.sin(phase))
 
         return self.read(wave)
 
@@ -167,6 +166,11 @@ class PlaneWaves(Transducers):
 
     def field(self, background: BackgroundLike, points: Array) -> Array:
         return np.exp(1j * as_background(background).k * (self.coordinates @ points.T))
+
+    def on_lattice(self, k: complex, grid: Grid, dtype: type, device: Device = HOST) -> Array:
+        phases = np.ix_(*map(np.multiply, self.coordinates[0], grid.axes()))
+        x, y, z = (device.put(np.exp(1j * k * phase), dtype) for phase in phases)
+        return x * y * z
 
     def power(self, background: Background, points: Array, nearest: float) -> Array:
         return np.exp(-2 * background.k.imag * (self.coordinates @ points.T))

@@ -13,7 +13,7 @@ from typing import TypeAlias
 import numpy as np
 
 from dctmc_cli.model.constraints import Constraint
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import Array, namespace
 
 Fields: TypeAlias = Mapping[str, Array]
 
@@ -60,7 +60,8 @@ class Parametrisation:
     def transposed(self, names: Sequence[str], k: complex, by_chi: Array) -> list[Array]:
         """The gradient by each of the named fields, from the gradient by χ at k."""
         laws = dict(zip(self.names, self.laws(k).conj().tolist(), strict=True))
-        return [(by_chi if laws[name] == 1 else laws[name] * by_chi).real for name in names]
+        real = namespace(by_chi).real
+        return [real(by_chi if laws[name] == 1 else laws[name] * by_chi) for name in names]
 
 
 CHI = Parametrisation()

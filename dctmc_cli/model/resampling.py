@@ -3,7 +3,8 @@
 import numpy as np
 
 from dctmc_cli.model.grid import Grid
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import Array, namespace
+from dctmc_cli.numerics.arrays import beside
 
 
 def resampled(
@@ -33,8 +34,11 @@ def resampled(
 
 def from_lattice(values: Array, shape: tuple[int, ...]) -> Array:
     """Linearly, onto a grid of that shape, from the centres of equal cells that tile it."""
+    xp = namespace(values)
     for axis, (known, count) in enumerate(zip(values.shape, shape, strict=True)):
         places = (np.arange(count) + 0.5) * known / count - 0.5
         weights = np.array([np.interp(places, np.arange(known), unit) for unit in np.eye(known)])
-        values = np.moveaxis(np.tensordot(values, weights, (axis, 0)), -1, axis)
+        values = xp.moveaxis(
+            xp.tensordot(values, beside(weights, values), axes=([axis], [0])), -1, axis
+        )
     return values

@@ -6,6 +6,7 @@ must stay positive. There Re ε = ε₀·exp(4πx) and ρ = ρ₀·exp(4πx), wh
 same.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -14,7 +15,7 @@ import numpy as np
 from dctmc_cli.model.constraints import Constraint
 from dctmc_cli.model.fields import DENSITY, Model
 from dctmc_cli.model.parametrisation import Parametrisation
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import Array, namespace
 
 #: The reference model's ε and ρ may change by this factor, unless the user's bounds say otherwise.
 WIDEST = 25.0
@@ -79,6 +80,16 @@ class Unknowns:
         fixed = None if self.fixed is None else self.fixed[voxels]
         return replace(self, reference=self.reference.mapped(lambda f: f[voxels]), fixed=fixed)
 
+    def moved(self, put: Callable[[Array], Array]) -> "Unknowns":
+        """With its arrays wherever `put` takes them, for `unpack` and `gradient` there."""
+        own = self.reference
+        kept = self.names if self.fixed is not None else self.names[:1]
+        fields = {name: put(own.field(name)) for name in {*kept, *own}}
+        fixed = None if self.fixed is None else put(self.fixed)
+        other = replace(self, reference=Model(fields, own.parametrisation), fixed=fixed)
+        vars(other).update(_zero=put(self._zero), free=put(self.free))
+        return other
+
     def expressed_in(self, parametrisation: Parametrisation) -> "Unknowns":
         return replace(self, reference=self.reference.expressed_in(parametrisation))
 
@@ -101,7 +112,8 @@ class Unknowns:
         """With those values of the free fields, but for the fixed voxels."""
         reference, fields = self.reference, dict(zip(self.names, rows, strict=True))
         if self.fixed is not None:
-            fields = {n: np.where(self.fixed, reference.field(n), own) for n, own in fields.items()}
+            where = namespace(self.fixed).where
+            fields = {n: where(self.fixed, reference.field(n), own) for n, own in fields.items()}
         if not self.free_density and reference.density is not None:
             fields[DENSITY] = reference.density
         return Model(fields, reference.parametrisation)
@@ -138,7 +150,8 @@ class Unknowns:
     def _unscaled(self, name: str, x: Array) -> Array:
         if not self._is_logarithmic(name):
             return x
-        return np.exp(4 * np.pi * x) if name == DENSITY else np.expm1(4 * np.pi * x) / (4 * np.pi)
+        xp = namespace(x)
+        return xp.exp(4 * np.pi * x) if name == DENSITY else xp.expm1(4 * np.pi * x) / (4 * np.pi)
 
     def _values(self, model: Model) -> Array:
         return np.array([self._scaled(name, model.field(name)) for name in self.names], float)
@@ -151,8 +164,8 @@ class Unknowns:
         return (self._values(model) - self._zero).ravel()
 
     def unpack(self, x: Array) -> Model:
-        rows = x.reshape(self._zero.shape) + self._zero
-        return self._model([*map(self._unscaled, self.names, rows)])
+        rows = namespace(x).reshape(x, self._zero.shape) + self._zero
+        return self._model([self._unscaled(name, rows[n, :]) for n, name in enumerate(self.names)])
 
     def limits(self) -> tuple[Array, Array]:
         """The least and the largest x."""
@@ -180,7 +193,6 @@ class Unknowns:
 
     def gradient(self, model: Model, rows: Array) -> Array:
         """The transpose of `tangent`: by x, from the `rows` (parts, n) by the free fields."""
-        pairs = zip(self.names, rows, strict=True)
-        return self.free * np.concatenate(
-            [self.slope(model, n) * row for n, row in pairs], dtype=float
-        )
+        xp, names = namespace(rows), enumerate(self.names)
+        total = xp.concat([self.slope(model, name) * rows[n, :] for n, name in names])
+        return total if self.fixed is None else xp.where(self.free, total, 0.0)
