@@ -4,12 +4,12 @@ In the camera's frame the light travels along the last axis, z, on which its cen
 rotation R takes the sample's frame to that one. Pixels are numbered row by row, with x fastest.
 """
 
+import copy
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from numpy.polynomial import polynomial
 from scipy import fft
 from scipy.spatial.transform import Rotation
 
@@ -17,7 +17,9 @@ from dctmc_cli.acquisition.survey import Choice, Coupling, Survey
 from dctmc_cli.errors import InputError
 from dctmc_cli.model.background import BackgroundLike, as_background
 from dctmc_cli.model.grid import Grid
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import Array, namespace
+from dctmc_cli.numerics.arrays import Copies, fetched, like
+from dctmc_cli.numerics.device import HOST, Device
 from dctmc_cli.numerics.partition import tour
 from dctmc_cli.numerics.waves import phasor
 
@@ -101,6 +103,16 @@ def rotations_about(axis: Array, angles: Array, ndim: int) -> Array:
     return turns if ndim == 3 else turns[:, ::2, ::2]
 
 
+def _polynomial(coefficients: Array, parts: list[Array]) -> Any:
+    """Σ coefficients[i, j]·xⁱ·yʲ at the `parts` x (and y), by Horner's rule."""
+    if not parts:
+        return coefficients.item()
+    total: Any = 0
+    for own in coefficients[::-1]:
+        total = total * parts[0] + _polynomial(own, parts[1:])
+    return total
+
+
 def pupil_logarithm(
     aberration: Array, cosines: list[Array], light: list[Array], sine: float
 ) -> Array:
@@ -108,11 +120,12 @@ def pupil_logarithm(
 
     So the empty image stays at 1. Beyond the aperture's `sine` it stays as it is on the rim.
     """
+    xp = namespace(cosines[0])
 
     def at(parts: list[Array]) -> Array:
-        inward = sine / np.maximum(np.sqrt(sum(part**2 for part in parts)), sine)
-        evaluate: Any = polynomial.polyval2d if len(parts) == 2 else polynomial.polyval
-        return np.asarray(evaluate(*(inward * part for part in parts), aberration))
+        squares = xp.asarray(sum(part**2 for part in parts))
+        inward = float(sine) / xp.clip(xp.sqrt(squares), float(sine), None)
+        return _polynomial(aberration, [inward * part for part in parts])
 
     return at(cosines) - at(light)
 
@@ -229,11 +242,14 @@ class CameraSurvey(Survey):
 
 
 class Modes(NamedTuple):
-    """Of one view: each mode's k_z, the incident wave's `own`, and the `taper` that drops grazing
-    modes. The `transfer` takes a spectrum from the grid's central plane to the camera."""
+    """Each mode's k_z, the incident wave's `own`, and the `taper` that drops grazing modes. The
+    `transfer` takes a spectrum from the grid's central plane to the camera.
+
+    Their first axis has the views, or one entry for views that are lit and placed alike.
+    """
 
     kz: Array
-    own: complex
+    own: Array
     taper: Array
     transfer: Array
 
@@ -242,76 +258,107 @@ class Pupil:
     """The lens, for envelopes on a periodic plane of that `shape` and `spacing` around the grid.
 
     An envelope is the scattered field over the incident one. Its spectrum, in that shape, holds the
-    amplitudes of e^{iK·x}, with x from where the grid's centre is in that view.
+    amplitudes of e^{iK·x}, with x from where the grid's centre is in that view. Spectra are on the
+    `device`, and Φ on the host.
     """
 
     def __init__(
-        self, survey: CameraSurvey, k: complex, grid: Grid, shape: tuple[int, ...], spacing: float
+        self,
+        survey: CameraSurvey,
+        k: complex,
+        grid: Grid,
+        shape: tuple[int, ...],
+        spacing: float,
+        device: Device = HOST,
     ) -> None:
-        self.camera, self.k, self.shape = survey.camera, k, shape
+        self.camera, self.k, self.shape, self._device = survey.camera, complex(k), shape, device
+        self._last: dict[bytes, Modes] = {}
+        waves = np.ix_(*(2 * np.pi * fft.fftfreq(n, spacing) for n in shape))
+        self.waves, self.sides = [*map(device.put, waves)], spacing * np.array(shape)
+        self._axes, self._matrices = self.camera.axes(), Copies()
+        self._aberration = survey.aberration
+        self._place(survey, grid)
+
+    def _place(self, survey: CameraSurvey, grid: Grid) -> None:
         # Without their round-off, all views of a turning sample are lit alike.
-        self._light = survey.illumination.round(14) + 0.0
-        self._last: tuple[bytes, Modes] | None = None
-        self.waves = np.ix_(*(2 * np.pi * fft.fftfreq(n, spacing) for n in shape))
-        self.sides = spacing * np.array(shape)
-        self.centres, self._aberration = survey.centres(grid), survey.aberration
-        self._axes = self.camera.axes()
-        self._matrices: dict[np.dtype, list[Array]] = {}
+        self._light, self.centres = survey.illumination.round(14) + 0.0, survey.centres(grid) + 0.0
 
-    def modes(self, view: int) -> Modes:
-        """The same object again for the next view, if that is lit and placed alike."""
-        light, centre = self._light[view], self.centres[view]
-        key, last = light.tobytes() + centre.tobytes(), self._last
-        if last is None or last[0] != key:
-            self._last = last = key, self._modes(light, centre)
-        return last[1]
+    def for_views(self, survey: CameraSurvey, grid: Grid) -> "Pupil":
+        """For other views through the same lens. The two share what they have worked out."""
+        other = copy.copy(self)
+        other._place(survey, grid)
+        return other
 
-    def _modes(self, light: Array, centre: Array) -> Modes:
-        k, camera = self.k if self.k.imag else self.k.real, self.camera
+    def by_view(self, values: Array) -> list[Array]:
+        """Each column of the `values` (views, ·), in a shape that broadcasts with the spectra."""
+        there = self._device.put(values.reshape(*values.shape, *[1] * len(self.shape)))
+        return [there[:, column, ...] for column in range(values.shape[1])]
+
+    def modes(self, views: slice) -> Modes:
+        """The same object again for the next views, if those are lit and placed alike."""
+        places = np.hstack([self._light[views], self.centres[views]])
+        places = places if np.ptp(places, axis=0).any() else places[:1]
+        if (modes := self._last.get(places.tobytes())) is None:
+            self._last.clear()
+            modes = self._last[places.tobytes()] = self._modes(
+                *map(self.by_view, np.hsplit(places, 2))
+            )
+        return modes
+
+    def _modes(self, light: list[Array], centre: list[Array]) -> Modes:
+        xp, camera, k = self._device.xp, self.camera, self.k if self.k.imag else self.k.real
+        (low, high), sine, cell = GRAZING, float(camera.sine), 2 * np.pi / float(self.sides.mean())
         across = sum((w + k * d) ** 2 for w, d in zip(self.waves, light, strict=False))
-        cosine = np.sqrt(np.maximum(1 - np.real(across) / k.real**2, 0))
-        taper = np.sin(np.pi / 2 * np.clip((cosine - GRAZING[0]) / np.ptp(GRAZING), 0, 1)) ** 2
-        kz, own = np.sqrt(np.where(taper > 0, k**2 - across, k**2)), k * light[-1]
+        cosine = xp.sqrt(xp.clip(1 - xp.real(across) / k.real**2, 0.0, None))
+        taper = xp.sin(np.pi / 2 * xp.clip((cosine - low) / (high - low), 0.0, 1.0)) ** 2
+        kz, own = xp.sqrt(k**2 - xp.where(taper > 0, across, 0.0)), k * light[-1]
         # A mode stands for a cell of the spectrum, part of which may be outside the aperture.
-        inside = k.real * camera.sine - np.sqrt(np.maximum(k.real**2 - kz.real**2, 0))
-        passed = (taper > 0) * np.clip(0.5 + inside * self.sides.mean() / (2 * np.pi), 0, 1)
-        phase = (kz - own) * (camera.focus - centre[-1])
+        inside = k.real * sine - xp.sqrt(xp.clip(k.real**2 - xp.real(kz) ** 2, 0.0, None))
+        passed = xp.where(taper > 0, xp.clip(0.5 + inside / cell, 0.0, 1.0), 0.0)
+        phase = (kz - own) * (float(camera.focus) - centre[-1])
         for wave, offset in zip(self.waves, centre, strict=False):
             phase = phase - wave * offset
-            passed *= (np.abs(wave) <= np.pi / camera.pitch) | (camera.aperture is not None)
+            if camera.aperture is None:
+                passed = xp.where(xp.abs(wave) <= np.pi / float(camera.pitch), passed, 0.0)
         if self._aberration is not None:
             cosines = [w / k.real + d for w, d in zip(self.waves, light, strict=False)]
-            phase = phase - 1j * pupil_logarithm(
-                self._aberration, cosines, list(light[:-1]), camera.sine
-            )
+            phase = phase - 1j * pupil_logarithm(self._aberration, cosines, light[:-1], sine)
         # A small aperture passes few of the modes, and the exponential is dear.
-        turned = np.exp(1j * phase, out=np.zeros(phase.shape, complex), where=passed > 0)
-        return Modes(kz, own, taper, passed * turned)
+        transfer, through = self._device.zeros(passed.shape, complex), passed > 0
+        transfer[through] = phasor(phase[through], passed[through])
+        return Modes(kz, own, taper, transfer)
 
-    def _sums(self, dtype: np.dtype) -> list[Array]:
+    def _sums(self, sample: Array) -> list[Array]:
         """e^{iK·x} (pixels, modes) along each axis."""
-        if dtype not in self._matrices:
-            pairs = zip(self._axes, self.waves, strict=True)
-            self._matrices[dtype] = [phasor(np.outer(x, wave)).astype(dtype) for x, wave in pairs]
-        return self._matrices[dtype]
+        xp, pairs = self._device.xp, zip(self._axes, self.waves, strict=True)
+        phases = (self._device.put(x[:, None]) * xp.reshape(wave, (-1,)) for x, wave in pairs)
+        return [like(phasor(phase), sample) for phase in phases]
 
-    def _window(self, view: int) -> Array:
-        """The pixels within half a period of the shadow. The others would see its copies."""
-        light, centre = self._light[view], self.centres[view]
-        shadow = centre + light / light[-1] * (self.camera.focus - centre[-1])
-        parts = zip(np.ix_(*self._axes), shadow, self.sides, strict=False)
-        return reduce(np.logical_and, (np.abs(x - middle) <= side / 2 for x, middle, side in parts))
+    def _windowed(self, images: Array, views: slice) -> Array:
+        """Of images (views, y, x), the pixels within half a period of the shadow. The others would
+        see its copies."""
+        light, centre = self._light[views], self.centres[views]
+        shadow = centre + light / light[:, -1:] * (self.camera.focus - centre[:, -1:])
+        for axis, (x, side) in enumerate(zip(self._axes, self.sides, strict=True)):
+            if not (inside := np.abs(x - shadow[:, axis, None]) <= side / 2).all():
+                shape = [
+                    len(inside),
+                    *(-1 if n == axis else 1 for n in range(images.ndim - 1)[::-1]),
+                ]
+                images = images * like(1.0 * inside.reshape(shape), images)
+        return images
 
-    def pixels(self, spectrum: Array, view: int) -> Array:
-        """Φ (pixels, 1), from a spectrum in the camera."""
-        x, *y = self._sums(spectrum.dtype)
-        image = x @ spectrum @ y[0].T if y else x @ spectrum
-        return self.camera.columns((self._window(view) * image)[None])
+    def pixels(self, spectra: Array, views: slice) -> Array:
+        """Φ (pixels, views), from their spectra (views, …) in the camera."""
+        x, *y = self._matrices.get(spectra, self._sums)
+        images = y[0] @ (x @ spectra).mT if y else spectra @ x.mT
+        return fetched(self._windowed(images, views)).reshape(spectra.shape[0], -1).T
 
-    def spectrum(self, field: Array, view: int) -> Array:
+    def spectra(self, field: Array, views: slice) -> Array:
         """The transpose of `pixels`."""
-        (x, *y), image = self._sums(field.dtype), self._window(view) * self.camera.images(field)[0]
-        return x.T @ image @ y[0] if y else x.T @ image
+        images = self._device.put(field.T.reshape(-1, *self.camera.shape[::-1]))
+        (x, *y), images = self._matrices.get(images, self._sums), self._windowed(images, views)
+        return (images @ x).mT @ y[0] if y else images @ x
 
 
 class Ewald:
@@ -335,8 +382,9 @@ class Ewald:
         the mode the amplitude gain·Σχe^{−iQ·r}, with r from the grid's centre.
         """
         pupil, last = self.pupil, self._last
-        kz, own, taper, transfer = modes = pupil.modes(view)
+        modes = pupil.modes(slice(view, view + 1))
         if last is None or last[0] is not modes:
+            kz, own, taper, transfer = (part[0] for part in modes)
             gains = 2j * np.pi * pupil.k**2 * self._voxel / np.prod(pupil.sides) / kz
             gains = gains * taper * transfer
             mask = gains != 0
@@ -365,7 +413,7 @@ class LensCoupling(Coupling):
         return mask, gains * np.exp(-1j * self._incident[view] @ grid.center), sums
 
     def read(self, moments: Array, shots: Choice = slice(None)) -> Array:
-        columns = []
+        columns, moments = [], fetched(moments)
         for view, row in zip(np.arange(len(self._incident))[shots], moments, strict=True):
             mask, gains, (first, *others) = self._terms(view, row.dtype)
             total = first @ self._grid.image(self._voxels, row).reshape(self._grid.shape[0], -1)
@@ -373,16 +421,15 @@ class LensCoupling(Coupling):
                 total = (factor[:, None] @ total.reshape(*factor.shape, -1))[:, 0]
             spectrum = np.zeros(mask.shape, row.dtype)
             spectrum[mask] = gains * total[:, 0]
-            columns.append(self._ewald.pupil.pixels(spectrum, view))
+            columns.append(self._ewald.pupil.pixels(spectrum[None], slice(view, view + 1)))
         return np.hstack(columns)
 
     def send(self, readings: Array) -> Array:
-        rows = []
+        rows, readings = [], fetched(readings)
         for view in range(readings.shape[1]):
             mask, gains, (first, *others) = self._terms(view, readings.dtype)
-            total = (
-                gains * self._ewald.pupil.spectrum(readings[:, view, None], view)[mask]
-            ).astype(readings.dtype)
+            (spectrum,) = self._ewald.pupil.spectra(readings[:, view, None], slice(view, view + 1))
+            total = (gains * spectrum[mask]).astype(readings.dtype)
             for factor in others:
                 total = total.reshape(len(factor), -1, 1) * factor[:, None]
             rows.append((first.T @ total.reshape(len(first), -1)).ravel()[self._voxels])

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from scipy import fft
@@ -10,7 +10,8 @@ from scipy import fft
 from dctmc_cli.acquisition.camera import CameraSurvey, Ewald
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
-from dctmc_cli.numerics.threads import thread_count
+from dctmc_cli.numerics.threads import thread_count, threaded_map
+from dctmc_cli.numerics.waves import phasor
 
 #: Along an axis of n voxels, the spectrum has at least OVERSAMPLING·n samples.
 OVERSAMPLING = 1.5
@@ -31,6 +32,27 @@ def corners(places: Array, shape: tuple[int, ...]) -> Iterator[tuple[Array, Arra
             np.asarray(sum(cell for cell, _ in corner)),
             np.asarray(math.prod(w for _, w in corner)),
         )
+
+
+def _gridded(
+    shape: tuple[int, ...], views: Sequence[int], of: Callable[[int], Sequence[Array]], *kinds: type
+) -> list[Array]:
+    """Flat lattices of those `kinds`. A view gives its places (m, ndim), and values (m,) for each.
+
+    The threads take a view each, and the views are added in their order.
+    """
+
+    def shared(view: int) -> list[tuple[Array, list[Array]]]:
+        places, *values = of(view)
+        return [(cells, [own * v for v in values]) for cells, own in corners(places, shape)]
+
+    count = thread_count()
+    totals: list[Array] = [np.zeros(math.prod(shape), kind) for kind in kinds]
+    for first in range(0, len(views), count):
+        for cells, parts in itertools.chain(*threaded_map(shared, views[first:][:count])):
+            for total, part in zip(totals, parts, strict=True):
+                np.add.at(total, cells, part)
+    return totals
 
 
 class Samples:
@@ -58,7 +80,8 @@ class Samples:
         values = gains = gains[kept]
         if image is not None:
             field = self._camera.columns(image.conj()[None].astype(np.complex64))
-            values = pupil.spectrum(field, view)[mask][kept].conj() / self._pixels / gains
+            (spectrum,) = pupil.spectra(field, slice(view, view + 1))
+            values = spectrum[mask][kept].conj() / self._pixels / gains
         return turns[kept] * self.shape, (self._pixels * np.abs(gains) ** 2), values
 
 
@@ -71,17 +94,14 @@ def backpropagated(
     """
     shape = tuple(fft.next_fast_len(int(OVERSAMPLING * n)) for n in grid.shape)
     samples, middle = Samples(survey, k, grid, shape), (np.array(grid.shape) - 1) / 2 % 1
-    total = np.zeros(math.prod(shape), np.complex64)
-    density = np.zeros(math.prod(shape), np.float32)
-    for view in views:
+
+    def weighted(view: int) -> tuple[Array, Array, Array]:
         places, weights, values = samples.of(view, image_of(view))
         weights = (weights / (np.median(weights) if len(weights) else 1)).astype(np.float32)
-        values = (weights * values * np.exp(-2j * np.pi * (places / shape) @ middle)).astype(
-            np.complex64
-        )
-        for cells, shares in corners(places, shape):
-            np.add.at(total, cells, shares * values)
-            np.add.at(density, cells, shares * weights)
+        values = weights * values * phasor(-2 * np.pi * (places / shape) @ middle)
+        return places, values.astype(np.complex64), weights
+
+    total, density = _gridded(shape, views.tolist(), weighted, np.complex64, np.float32)
     total /= density + FADING
     image = fft.ifftn(total.reshape(shape), overwrite_x=True, workers=thread_count())
     offsets = [np.arange(n) - (n - 1) // 2 for n in grid.shape]
@@ -92,11 +112,8 @@ def backpropagated(
 
 def transfer_power(survey: CameraSurvey, k: complex, grid: Grid, shape: tuple[int, ...]) -> Array:
     """JᴴJ for a real χ as a periodic filter: its gains on an FFT of that shape."""
-    samples, power = Samples(survey, k, grid, shape), np.zeros(math.prod(shape))
-    for view in range(len(survey.sources)):
-        places, weights, _ = samples.of(view)
-        for cells, shares in corners(places, shape):
-            np.add.at(power, cells, shares * weights)
+    samples, views = Samples(survey, k, grid, shape), range(len(survey.sources))
+    (power,) = _gridded(shape, views, lambda view: samples.of(view)[:2], float)
     gain = power.size * power.reshape(shape)
     return (gain + np.roll(np.flip(gain), 1, range(grid.ndim))) / 2
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import fft
 
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array
+from dctmc_cli.numerics.device import HOST, Device
 from dctmc_cli.propagators.finite_difference.mesh import node_count
 
 Path = Literal["dense", "fft", "sparse", "marching", "spectral"]
@@ -32,13 +33,17 @@ class Backend:
     """What fits in memory: LU on `dense_limit` voxels, and the stencil on `sparse_limit` nodes.
 
     The quickest path is taken, unless one is `forced`. Dense and FFT compute the same model to
-    round-off; the sparse path is taken only if it may differ from them by `slack`.
+    round-off; the sparse path is taken only if it may differ from them by `slack`. That path
+    runs on the processor, and the others on the `device`.
     """
 
     dense_limit: int = 6000
     sparse_limit: int = 10**7
     forced: Path | None = None
     slack: float = 0.0
+    device: Device = HOST
+    #: The most views that the processor's threads may march side by side.
+    views: int = 16
 
     def within(self, slack: float) -> "Backend":
         return replace(self, slack=slack)

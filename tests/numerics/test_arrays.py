@@ -12,10 +12,11 @@ from scans import hiss
 
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.inverse.descent.admm import Bounds, Duals, WeightedPrior, minimise
-from dctmc_cli.numerics.compiled import fourier, marching
+from dctmc_cli.numerics.compiled import fourier, marching, rotation
 from dctmc_cli.numerics.differences import gradient, gradient_transpose
 from dctmc_cli.priors import Tikhonov, TotalVariation
 from dctmc_cli.propagators.marching import sweeps
+from dctmc_cli.propagators.marching.rotation import interpolated
 from dctmc_cli.propagators.spectral import gmres
 from dctmc_cli.propagators.volume_integral import krylov
 
@@ -60,14 +61,14 @@ def system(dtype):
 
 @SOLVES
 @PRECISIONS
-def test_a_batch_is_solved_with_only_its_convergence_read_back(
+def test_a_batch_is_solved_with_only_its_convergence_read_back_now_and_then(
     monkeypatch, reads, solve, dtype, tolerance
 ):
     monkeypatch.setattr(gmres, "RESTART", 12)
     (matrix, chi, incident), products = system(dtype), []
     there = sent(matrix)
     found = solve(lambda x: products.append(1) or x @ there, sent(chi), sent(incident), tolerance)
-    assert set(reads) == {"__bool__"} and len(reads) < 1.5 * len(products)
+    assert set(reads) == {"__bool__", "__float__"} and len(reads) < 0.8 * len(products)
     expected = np.linalg.solve(np.eye(40) - matrix * chi, incident.T).T.astype(dtype)
     assert not fetched(found)[1].any()
     assert all(gap(fetched(found)[n], expected[n]) < 20 * tolerance for n in (0, 2, 3))
@@ -97,7 +98,7 @@ def test_an_empty_medium_scatters_nothing_and_an_overflow_is_reported(solve):
 def test_the_compiled_march_is_the_plain_one(reads, window, modes, real, dtype, tolerance):
     layer, spectrum = (2, *window), (2, *modes[::-1])
     kind = np.finfo(dtype).dtype if real else dtype
-    chi = 0.05 * hiss((5, *layer))
+    chi = 0.05 * hiss((5 + sweeps.BLOCK * (window[0] == 1), *layer))
     given = {
         "chi": (chi.real if real else chi).astype(kind),
         "own": np.array([2.0, 1.4], kind).reshape(2, 1, 1),
@@ -108,7 +109,7 @@ def test_the_compiled_march_is_the_plain_one(reads, window, modes, real, dtype, 
         "change": hiss(chi.shape, 3).astype(dtype),
         "residual": hiss(spectrum, 4).astype(dtype),
         "induced": np.zeros(layer, dtype),
-        "kept": np.zeros((5, 2, *layer), dtype),
+        "kept": np.zeros((len(chi), 2, *layer), dtype),
     } | {name: np.zeros(spectrum, dtype) for name in ("radiated", "field", "derivative")}
 
     def march(forward, changed, back, place, plane=None, series=()):
@@ -124,6 +125,16 @@ def test_the_compiled_march_is_the_plain_one(reads, window, modes, real, dtype, 
     series = marching.SERIES[np.finfo(dtype).bits // 8]
     twins = march(*sweeps.compiled_sweeps(), np.copy, fourier.plane(modes, dtype), series)
     assert all(gap(fetched(a), b) < tolerance for a, b in zip(plain, twins, strict=True))
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("angle", [0.4, np.pi / 4, -2.0, np.pi])
+def test_the_compiled_turn_is_the_plain_one(reads, angle, transposed):
+    given, turn = hiss((9, 7, 3)).real.astype(np.float32), ((11, 8), angle, transposed)
+    assert (
+        gap(fetched(interpolated(sent(given), *turn)), rotation.interpolated(given, *turn)) < 1e-5
+    )
+    assert not reads
 
 
 class Denoising:
@@ -154,6 +165,6 @@ def test_admm_keeps_the_precision_and_the_device_of_its_start(reads, prior, dtyp
     assert prior.prox(duals.prior, half).dtype == dtype
     assert x.min() == dtype(-0.4) and prior.value(x) < prior.value(start.clip(-0.4))
     there, _ = minimise(Denoising(sent(start)), term, bounds, Duals(), 6)
-    assert reads == ["__bool__"] and gap(fetched(there), x) < 1e-6
+    assert not reads and gap(fetched(there), x) < 1e-6
     assert prior.size(there, 0) == pytest.approx(prior.size(x, 0), rel=1e-5)
     assert prior.step(there) == pytest.approx(prior.step(x), rel=1e-5)

@@ -110,11 +110,11 @@ def test_fft_equals_the_matrix_on_any_set_of_voxels(shape, seed):
     voxels = np.union1d(0, np.flatnonzero(random.random(grid.size) < random.choice([0.5, 1])))
     gamma = Interaction(0.3 + 0.01j, grid.indices(voxels))
     rows = random.standard_normal((2, 2 * len(voxels))).view(complex)
-    np.testing.assert_allclose(gamma(rows), rows @ gamma.matrix, atol=1e-12)
+    np.testing.assert_allclose(gamma(rows), rows @ gamma.matrix_like(rows), atol=1e-12)
     if grid.ndim == 3:
         points = grid.points(voxels)
         np.testing.assert_allclose(
-            gamma.matrix, dense_green(0.3 + 0.01j, points, points), atol=1e-14
+            gamma.matrix_like(rows), dense_green(0.3 + 0.01j, points, points), atol=1e-14
         )
 
 

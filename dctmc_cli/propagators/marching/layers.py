@@ -1,4 +1,4 @@
-"""The march of one view, and its two derivatives.
+"""The march of a batch of views, and its two derivatives.
 
 U is the plane spectrum of total/incident − 1, k_z(K) the axial wavenumber of a mode, and k_z(0) the
 incident wave's. For each layer, of thickness h:
@@ -9,96 +9,154 @@ incident wave's. For each layer, of thickness h:
 t is the exact phase of a tilted ray, and W the obliquity that beam propagation leaves out.
 """
 
+import itertools
 import math
+import operator
+from functools import cache, reduce
+from typing import Any
 
 import numpy as np
-from scipy import fft
 
 from dctmc_cli.acquisition.camera import Pupil
 from dctmc_cli.numerics import Array
-from dctmc_cli.numerics.compiled.fourier import aligned, plane
-from dctmc_cli.numerics.compiled.marching import SERIES
+from dctmc_cli.numerics.arrays import is_complex, is_single, like, transforms
+from dctmc_cli.numerics.waves import phasor
 from dctmc_cli.propagators.base import Setting
+from dctmc_cli.propagators.marching import sweeps
 from dctmc_cli.propagators.marching.rotation import Turn
-from dctmc_cli.propagators.marching.sweeps import Ray, Step, compiled_sweeps
 
-sweep, sweep_change, sweep_back = compiled_sweeps()
+
+@cache
+def _corners(inner: tuple[int, ...], outer: tuple[int, ...]) -> list[tuple[tuple, tuple]]:
+    """Where the parts of planes (views, *inner) lie in wider ones, both in an FFT's order."""
+    halves = [
+        [(slice(n - n // 2),) * 2, (slice(n - n // 2, n), slice(m - n // 2, m))][: 1 + (n > 1)]
+        for n, m in zip(inner, outer, strict=True)
+    ]
+    whole = [(slice(None),) * 2]
+    return [tuple(zip(*parts, strict=True)) for parts in itertools.product(whole, *halves)]  # type: ignore[misc]
 
 
 class March:
-    """One `view` of χ, which is in the grid's shape. Its precision is that of the march.
+    """Some `views` of χ, which is in the grid's shape, on the device and in the march's precision.
 
-    The first of the `pupils` has the march's own plane, and the second the lens's wider one.
+    The first of the `pupils` has the march's own plane, and the second the lens's wider one. On the
+    host, where Numba compiles the sweeps, a batch is one view.
     """
 
     def __init__(
-        self, at: Setting, pupils: list[Pupil], rotation: Array, view: int, chi: Array
+        self, at: Setting, pupils: list[Pupil], rotations: Array, views: slice, chi: Array
     ) -> None:
-        (pupil, self._lens), h = pupils, float(at.grid.steps[-1])
-        self._view, self._dtype = view, np.result_type(chi, np.complex64)
-        self._turn = Turn(chi.shape, rotation)
-        self._chi = self._layered(chi.astype(self._dtype, copy=False) if at.k.imag else chi)
-        kz, own, taper, _ = pupil.modes(view)
-        advance = taper**0.25 * np.exp(1j * h * (kz - own))
-        self._modes = (1, *pupil.shape)[-2:]
-        self._step = Step(
+        (pupil, self._lens), h, self._device = pupils, float(at.grid.steps[-1]), at.device
+        self._views, self._dtype = views, np.complex64 if is_single(chi) else np.complex128
+        self._turns = [Turn(tuple(chi.shape), rotation) for rotation in rotations[views]]
+        self._modes, xp = (1, *pupil.shape)[-2:], at.device.xp
+        self._sweep, self._change, self._back = sweeps.sweep, sweeps.sweep_change, sweeps.sweep_back
+        self._empty, plane, series = at.device.zeros, None, tuple[Any, ...]()
+        if at.device.host:
+            from dctmc_cli.numerics.compiled import fourier, marching
+
+            self._sweep, self._change, self._back = sweeps.compiled_sweeps()
+            self._empty, plane = fourier.aligned, fourier.plane(self._modes, self._dtype)
+            series = marching.SERIES[chi.real.itemsize]
+        self._chi = self._layered(at.device.put(chi, self._dtype) if at.k.imag else chi)
+        kz, own, taper, _ = pupil.modes(views)
+        advance = phasor(h * (kz - own), xp.sqrt(xp.sqrt(taper)))
+        self._step = sweeps.Step(
             self._transposed(advance),
-            self._transposed(advance * taper * own / kz / kz.size),
-            aligned(self._chi.shape[1:], self._dtype),
-            aligned((1, *self._modes[::-1]), self._dtype),
-            plane(self._modes, self._dtype),
+            self._transposed(advance * (taper * (own / math.prod(pupil.shape)) / kz)),
+            self._empty(self._chi.shape[1:], self._dtype),
+            self._transposed(),
+            plane,
         )
-        # The view's box starts at the plane's corner and at the first layer.
-        *middle, depth = at.grid.steps * (np.array(self._turn.shape) - 1) / 2
-        shift = sum(map(np.multiply, pupil.waves, middle)) - (kz - own) * (depth + h)
-        self._refocus = ((taper > 0) * np.exp(1j * shift)).astype(self._dtype)
-        transfer = self._lens.modes(view).transfer
-        self._transfer = (transfer / math.prod(self._lens.shape)).astype(self._dtype)
-        self._central = np.ix_(*(fft.fftfreq(n, 1 / n).round().astype(int) for n in pupil.shape))
+        # A view's box starts at the plane's corner, and ends at the last layer.
+        boxes = np.array([turn.shape for turn in self._turns])
+        *middle, depth = pupil.by_view(at.grid.steps * (boxes - 1) / 2)
+        shift = sum(map(operator.mul, pupil.waves, middle)) - (kz - own) * (depth + h)
+        self._refocus = like(xp.where(taper > 0, phasor(shift), 0.0), chi)
+        self._transfer = like(self._lens.modes(views).transfer, chi)
+        self._corners = _corners(pupil.shape, self._lens.shape)
+        self._axes = tuple(range(1, 1 + len(pupil.shape)))
         self._strength = complex(4 * np.pi * (h * at.k) ** 2)
-        ray = np.array([h * own, self._strength])
-        ray = (ray if np.iscomplexobj(self._chi) else ray.real).astype(self._chi.dtype)
-        self._ray = Ray(ray[:1, None, None].copy(), ray[1:], SERIES[ray.real.itemsize])
+        strength = np.array([self._strength if is_complex(self._chi) else self._strength.real])
+        own = xp.astype(xp.reshape(h * own, (-1, 1, 1)), self._chi.dtype)
+        self._ray = sweeps.Ray(own, like(strength, chi), series)
+
+    def _box(self, view: int, layers: Array) -> tuple[int | slice, ...]:
+        """That view's part of the `layers`. Those before it are empty, and leave U at 0."""
+        *window, depth = self._turns[view].shape
+        return slice(layers.shape[0] - depth, None), view, *map(slice, (1, *window)[-2:])
 
     def _layered(self, image: Array) -> Array:
-        """(z, 1, x, y) in the camera's frame, or (z, 1, 1, x) in 2D: a batch of one shot."""
-        layers = np.ascontiguousarray(np.moveaxis(self._turn(image), -1, 0))
-        return layers.reshape(len(layers), 1, -1, layers.shape[-1])
+        """(z, views, x, y) in the camera's frame, or (z, views, 1, x) in 2D."""
+        xp, turns = self._device.xp, self._turns
+        *window, depth = np.max([turn.shape for turn in turns], axis=0).tolist()
+        shape = depth, len(turns), *(1, *window)[-2:]
+        if self._device.host:
+            return np.ascontiguousarray(np.moveaxis(turns[0](image), -1, 0)).reshape(shape)
+        layers = xp.zeros(shape, dtype=image.dtype, device=image.device)
+        for view, turn in enumerate(turns):
+            own = xp.moveaxis(turn(image), -1, 0)
+            layers[self._box(view, layers)] = own if own.ndim == 3 else own[:, None, :]
+        return layers
 
-    def _transposed(self, spectrum: Array) -> Array:
-        """As the sweeps take it."""
-        copy = aligned((1, *self._modes[::-1]), self._dtype)
-        copy[...] = spectrum.reshape(self._modes).T
+    def _transposed(self, spectra: Array | None = None) -> Array:
+        """As the sweeps take them, and by default zeros. A device's FFT keeps the plain order in
+        memory, so there only the indices are exchanged."""
+        device, count = self._device, len(self._turns)
+        if device.host:
+            copy = self._empty((count, *self._modes[::-1]), self._dtype)
+        else:
+            copy = self._empty((count, *self._modes), self._dtype).mT
+        shaped = None if spectra is None else device.xp.reshape(spectra, (-1, *self._modes))
+        copy[...] = 0 if shaped is None else device.put(shaped, self._dtype).mT
         return copy
 
-    def _image(self, spectrum: Array) -> Array:
-        """Φ (pixels, 1), from U/n behind the last layer."""
-        focused = self._refocus * spectrum.mT.reshape(self._refocus.shape)
+    def _image(self, spectra: Array) -> Array:
+        """Φ (pixels, views), from U/n behind the last layer."""
+        fft, axes = transforms(spectra), self._axes
+        focused = self._refocus * self._device.xp.reshape(spectra.mT, self._refocus.shape)
         # On the plane through the sample's centre the field is compact, and can be padded.
-        wide = np.zeros_like(self._transfer)
-        wide[self._central] = fft.ifftn(focused, norm="forward")
-        return self._lens.pixels(self._transfer * fft.fftn(wide), self._view)
+        compact = fft.ifftn(focused, axes=axes, norm="forward")
+        wide = self._device.zeros((len(self._turns), *self._lens.shape), self._dtype)
+        for inner, outer in self._corners:
+            wide[outer] = compact[inner]
+        return self._lens.pixels(
+            self._transfer * fft.fftn(wide, axes=axes, norm="forward"), self._views
+        )
 
     def field(self, keep: bool = False) -> Array:
         """Φ. The derivatives need it to `keep` each layer's t and u."""
         layers, *window = self._chi.shape
-        self._kept = aligned((layers if keep else 1, 2, *window), self._dtype)
-        spectrum = self._transposed(np.zeros(self._modes))
-        sweep(self._chi, self._ray, self._step, spectrum, self._kept)
-        return self._image(spectrum)
+        held = layers if keep else 1 if self._device.host else sweeps.BLOCK
+        self._kept, spectra = self._empty((held, 2, *window), self._dtype), self._transposed()
+        self._sweep(self._chi, self._ray, self._step, spectra, self._kept)
+        return self._image(spectra)
 
     def jvp(self, step: Array) -> Array:
-        change = self._layered((0.5j * self._strength * step).astype(self._dtype))
-        spectrum = self._transposed(np.zeros(self._modes))
-        sweep_change(change, self._step, spectrum, self._kept)
-        return self._image(spectrum)
+        """For a complex `step` that is like χ."""
+        spectra = self._transposed()
+        self._change(self._layered(0.5j * self._strength * step), self._step, spectra, self._kept)
+        return self._image(spectra)
 
     def vjp(self, residual: Array, real: bool) -> Array:
         """Jᴴ·residual in the grid's shape, or just its `real` part. It marches back."""
-        seen = self._lens.spectrum(residual.conj().astype(self._dtype), self._view)
-        focused = fft.ifftn(fft.fftn(self._transfer * seen)[self._central], norm="forward")
-        spectrum = self._transposed(0.5j * self._strength * self._refocus * focused)
-        *window, depth = self._turn.shape
-        layers = np.empty((depth, *window), spectrum.real.dtype if real else self._dtype)
-        sweep_back(layers.reshape(self._chi.shape), self._step, spectrum, self._kept)
-        return self._turn.transposed(np.moveaxis(layers, 0, -1))
+        xp, fft, axes = self._device.xp, transforms(self._refocus), self._axes
+        seen = self._lens.spectra(residual.conj().astype(self._dtype), self._views)
+        wide = fft.fftn(self._transfer * seen, axes=axes, norm="forward")
+        compact = xp.empty_like(self._refocus)
+        for inner, outer in self._corners:
+            compact[inner] = wide[outer]
+        focused = self._refocus * fft.ifftn(compact, axes=axes, norm="forward")
+        layers = self._empty(self._chi.shape, np.finfo(self._dtype).dtype if real else self._dtype)
+        self._back(
+            layers, self._step, self._transposed(0.5j * self._strength * focused), self._kept
+        )
+
+        def turned_back(view: int) -> Array:
+            turn, own = self._turns[view], xp.moveaxis(layers[self._box(view, layers)], 0, -1)
+            return turn.transposed(own if len(turn.shape) == 3 else own[0, ...])
+
+        total = reduce(operator.iadd, map(turned_back, range(len(self._turns))))
+        # A part of the `layers` would keep all of them in memory.
+        return total if len(self._turns) == 1 else xp.asarray(total, copy=True)

@@ -1,24 +1,25 @@
 """A camera's images by marching: on voxels that just hold the lens's band, with no backscatter."""
 
-import operator
+import math
+import threading
 from collections.abc import Callable
-from functools import cached_property, reduce
-from typing import TYPE_CHECKING
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import fft
 
 from dctmc_cli.acquisition.camera import CameraSurvey, Pupil
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array, Derivatives
-from dctmc_cli.numerics.threads import threaded_map
-from dctmc_cli.propagators.base import Propagator, Setting, Weigh
+from dctmc_cli.numerics.arrays import contiguous, fetched, is_complex
+from dctmc_cli.propagators.base import Footprint, Propagator, Setting, Weigh
+from dctmc_cli.propagators.marching.layers import March
 
-if TYPE_CHECKING:
-    from dctmc_cli.propagators.marching.layers import March
-
-#: Views are summed in clip(HELD_VOXELS/voxels, GROUPS, MOST_GROUPS) separate groups, so that no
-#: result depends on the number of threads.
-GROUPS, MOST_GROUPS, HELD_VOXELS = 2, 16, 2**25
+#: A device marches at most MOST_VIEWS views together, which a descent's subset seldom exceeds.
+MOST_VIEWS = 12
+#: A view's bytes for each voxel of its turned box (χ, t, u and the gradient), and for each point of
+#: the lens's plane, whose modes are worked out in double precision.
+BOX_BYTES, LENS_BYTES = 24, 60
 #: The volume integral serves from VOLUME_VOXELS to a wavelength, if voxels·views ≤ CHEAP_VOLUME.
 VOLUME_VOXELS, CHEAP_VOLUME = 6, 2 * 10**5
 #: For a field alone it also serves wherever marching's error is over max(TOLERABLE, slack).
@@ -28,6 +29,7 @@ TOLERABLE = 0.05
 class Marching(Propagator):
     voxels_per_wavelength = 2.0
     by_shots = True
+    effort = 4e-7
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
@@ -62,43 +64,61 @@ class Marching(Propagator):
         return float(error / survey.illumination[:, -1].min() ** 2)
 
     @cached_property
-    def _pupils(self) -> list[Pupil]:
-        (survey, grid), pupils = (self._survey, self.setting.grid), []
-        for sides in (survey.shadow(grid), survey.period(grid, self.setting.k.real)):
-            shape = tuple(fft.next_fast_len(int(np.ceil(n)), True) for n in sides / grid.spacing)
-            pupils.append(Pupil(survey, self.setting.k, grid, shape, grid.spacing))
-        return pupils
+    def _planes(self) -> list[tuple[int, ...]]:
+        """The shapes of the march's own plane, and of the lens's."""
+        survey, grid = self._survey, self.setting.grid
+        return [
+            tuple(fft.next_fast_len(int(np.ceil(n)), True) for n in sides / grid.spacing)
+            for sides in (survey.shadow(grid), survey.period(grid, self.setting.k.real))
+        ]
+
+    def _pupil(self, shape: tuple[int, ...]) -> Pupil:
+        at, survey = self.setting, self._survey
+        make = partial(Pupil, survey, at.k, at.grid, shape, at.grid.spacing, at.device)
+        aberration = None if survey.aberration is None else survey.aberration.tobytes()
+        key = survey.camera, aberration, at.k, at.grid, shape, at.device
+        return at.memo.get(key, make).for_views(survey, at.grid)
+
+    def footprint(self) -> Footprint:
+        at, (own, lens) = self.setting, map(math.prod, self._planes)
+        box = float(np.prod(np.max(np.abs(self._survey.rotations) @ at.grid.shape, axis=0)))
+        most = 1 if at.device.host else min(MOST_VIEWS, at.shots)
+        return Footprint(8 * (at.grid.size + box), BOX_BYTES * box + LENS_BYTES * lens, own, most)
 
     def _marches(
-        self, chi: Array, tolerance: float, use: Callable[["March", slice], Array | int]
-    ) -> Array:
-        """The sum of `use` over all views, each of which is held only meanwhile."""
-        from dctmc_cli.propagators.marching.layers import March
-
-        at, single = self.setting, tolerance >= SINGLE_PRECISION_TOLERANCE
+        self,
+        chi: Array,
+        tolerance: float,
+        use: Callable[[March, slice], Any],
+        over: Callable[[Callable[[slice], Any], int, int], Any],
+    ) -> Any:
+        """The device's map or sum, `over`, of `use` for each batch of views."""
+        at, single, xp = (
+            self.setting,
+            tolerance >= SINGLE_PRECISION_TOLERANCE,
+            self.setting.device.xp,
+        )
         kinds = (np.float32, np.complex64) if single else (float, complex)
+        image = xp.reshape(at.device.put(chi, kinds[is_complex(chi)]), at.grid.shape)
         # With its layers contiguous, an image that stands still or turns about y needs no copy.
-        layers = np.moveaxis(chi.reshape(at.grid.shape), -1, 0)
-        image = np.moveaxis(np.ascontiguousarray(layers, kinds[np.iscomplexobj(chi)]), 0, -1)
-        pupils, rotations = self._pupils, self._survey.rotations
+        image = xp.moveaxis(contiguous(xp.moveaxis(image, -1, 0)), 0, -1)
+        pupils = [*map(self._pupil, self._planes)]
+        room = threading.Semaphore(at.backend.views)
 
-        def group(views: range) -> Array | int:
-            parts = (use(March(at, pupils, rotations[n], n, image), slice(n, n + 1)) for n in views)
-            return reduce(operator.iadd, parts)
+        def batch(views: slice) -> Array:
+            with room:
+                return use(March(at, pupils, self._survey.rotations, views, image), views)
 
-        count = min(at.shots, max(GROUPS, min(MOST_GROUPS, HELD_VOXELS // at.grid.size)))
-        groups = [range(n, at.shots, count) for n in range(count)]
-        return np.asarray(reduce(operator.iadd, threaded_map(group, groups)))
+        return over(batch, at.shots, self.footprint().batch(at.device, single))
 
-    def _columns(self, chi: Array, tolerance: float, of: Callable[["March"], Array]) -> Array:
+    def _columns(self, chi: Array, tolerance: float, of: Callable[[March], Array]) -> Array:
         dtype = np.complex64 if tolerance >= SINGLE_PRECISION_TOLERANCE else complex
         field = np.empty(self._survey.shape, dtype, order="F")
 
-        def use(march: "March", views: slice) -> int:
+        def use(march: March, views: slice) -> None:
             field[:, views] = of(march)
-            return 0
 
-        self._marches(chi, tolerance, use)
+        self._marches(chi, tolerance, use, self.setting.device.map)
         return field
 
     def field(self, chi: Array, density: Array | None, tolerance: float) -> Array:
@@ -107,24 +127,31 @@ class Marching(Propagator):
     def gradient(
         self, chi: Array, density: Array | None, tolerance: float, weigh: Weigh, real: bool
     ) -> Array:
-        def use(march: "March", views: slice) -> Array:
+        def use(march: March, views: slice) -> Array:
             return march.vjp(weigh(views, march.field(keep=True)), real)
 
-        return self._marches(chi, tolerance, use).reshape(1, -1)
+        total = self._marches(chi, tolerance, use, self.setting.device.sum)
+        return self.setting.device.xp.reshape(contiguous(total), (1, -1))
 
     def linearize(self, chi: Array, density: Array | None, tolerance: float) -> Derivatives:
         """No field is held: each product marches again."""
+        at, dtype = (
+            self.setting,
+            np.complex64 if tolerance >= SINGLE_PRECISION_TOLERANCE else complex,
+        )
 
         def jvp(step: Array) -> Array:
-            def change(march: "March") -> Array:
+            image = at.device.put(step[0].reshape(at.grid.shape), dtype)
+
+            def change(march: March) -> Array:
                 march.field(keep=True)
-                return march.jvp(step[0].reshape(self.setting.grid.shape))
+                return march.jvp(image)
 
             return self._columns(chi, tolerance, change)
 
         def vjp(residual: Array) -> Array:
-            (row,) = self.gradient(
-                chi, density, tolerance, lambda views, _: residual[:, views], False
+            (row,) = fetched(
+                self.gradient(chi, density, tolerance, lambda views, _: residual[:, views], False)
             )
             return np.array([row, np.zeros_like(row)])
 

@@ -3,16 +3,13 @@
 import itertools
 import math
 import warnings
+from functools import partial
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from dctmc_cli.numerics import Array
-from dctmc_cli.numerics.compiled import compiled
-from dctmc_cli.numerics.compiled.simd import LANES, load, store
-
-#: The real numbers in a vector.
-WIDTH = 2 * LANES
+from dctmc_cli.numerics import Array, namespace
+from dctmc_cli.numerics.arrays import on_host, weighted_rows
 
 
 def _planes(rotation: Array) -> list[tuple[tuple[int, int], float]]:
@@ -31,86 +28,53 @@ def _planes(rotation: Array) -> list[tuple[tuple[int, int], float]]:
     return [(axes, float(angle)) for axes, angle in turns if abs(angle) > 1e-9]
 
 
-@compiled
-def _cubic(place: float, size: int) -> tuple[tuple[int, ...], tuple[float, ...]]:
-    """The four nodes around that place, and their weights by Keys's cubic kernel.
+def _keys(offsets: Array) -> Array:
+    """Keys's cubic kernel."""
+    xp = namespace(offsets)
+    t = xp.clip(xp.abs(offsets), None, 2.0)
+    return xp.where(t < 1, 1 + t * t * (1.5 * t - 2.5), -0.5 * (t - 1) * (2 - t) ** 2)
 
-    One that is not among the `size` nodes has no weight, and the nearest stands in for it.
+
+def interpolated(given: Array, sizes: tuple[int, int], angle: float, transposed: bool) -> Array:
+    """Planes (*sizes, depth) of those `given` (a, b, depth), turned from a towards b about their
+    centres; or the transpose of the turn that leads to the given ones.
+
+    Both are sums over the given nodes around each new one, so that no two threads add to one place.
+    For the transpose, the square that the kernel covers is itself turned.
     """
-    n = math.floor(place)
-    t = place - n
-    s, last = 1 - t, size - 1
-    nodes = (
-        min(max(n - 1, 0), last),
-        min(max(n, 0), last),
-        min(max(n + 1, 0), last),
-        min(max(n + 2, 0), last),
+    xp, (rows, columns, depth) = namespace(given), given.shape
+    cosine, sine = math.cos(angle), -math.sin(angle) if transposed else math.sin(angle)
+    reach = 2 * (abs(cosine) + abs(sine)) if transposed else 2
+    arange = partial(xp.arange, dtype=xp.real(given).dtype, device=given.device)
+    u, v = (arange(n) - (n - 1) / 2 for n in sizes)
+    u, taps = u[:, None], arange(1, math.ceil(2 * reach) + 1)
+    x = xp.reshape(cosine * u + sine * v + (rows - 1) / 2, (-1, 1, 1))
+    y = xp.reshape(cosine * v - sine * u + (columns - 1) / 2, (-1, 1, 1))
+    tops, lefts = xp.floor(x - reach) + taps[:, None], xp.floor(y - reach) + taps
+    down, across = tops - x, lefts - y
+    if transposed:
+        down, across = cosine * down - sine * across, cosine * across + sine * down
+    top, left = xp.clip(tops, 0.0, rows - 1.0), xp.clip(lefts, 0.0, columns - 1.0)
+    weights = xp.where((top == tops) & (left == lefts), _keys(down) * _keys(across), 0.0)
+    cells = xp.astype(top, xp.int32) * columns + xp.astype(left, xp.int32)
+    cells, weights = (xp.reshape(part, (x.shape[0], -1)) for part in (cells, weights))
+    return xp.reshape(
+        weighted_rows(xp.reshape(given, (-1, depth)), cells, weights), (*sizes, depth)
     )
-    return nodes, (
-        (nodes[0] == n - 1) * -0.5 * t * s * s,
-        (nodes[1] == n) * (1 + t * t * (1.5 * t - 2.5)),
-        (nodes[2] == n + 1) * (1 + s * s * (1.5 * s - 2.5)),
-        (nodes[3] == n + 2) * -0.5 * s * t * t,
-    )
-
-
-@compiled
-def _interpolate(old: Array, new: Array, angle: float, transposed: bool) -> None:
-    """Fill `new` (A, B, ·) with `old` (a, b, ·) turned from a towards b; or add the transpose of
-    that to `old`. What is written to starts as zeros."""
-    (rows, columns, depth), cosine, sine = old.shape, math.cos(angle), math.sin(angle)
-    last, real = depth - WIDTH, old.dtype.type
-    for i in range(new.shape[0]):
-        for j in range(new.shape[1]):
-            u, v = i - (new.shape[0] - 1) / 2, j - (new.shape[1] - 1) / 2
-            x = cosine * u + sine * v + (rows - 1) / 2
-            y = cosine * v - sine * u + (columns - 1) / 2
-            if not (-2 < x < rows + 1 and -2 < y < columns + 1):
-                continue
-            (tops, down), (lefts, across) = _cubic(x, rows), _cubic(y, columns)
-            own = (i * new.shape[1] + j) * depth
-            if last < 0:
-                for k in range(depth):
-                    value = new[i, j, k]
-                    for a in range(4):
-                        for b in range(4):
-                            weight = real(down[a] * across[b])
-                            if transposed:
-                                old[tops[a], lefts[b], k] += weight * value
-                            else:
-                                value += weight * old[tops[a], lefts[b], k]
-                    if not transposed:
-                        new[i, j, k] = value
-            elif transposed:
-                for a in range(4):
-                    for b in range(4):
-                        start = (tops[a] * columns + lefts[b]) * depth
-                        weight = real(down[a] * across[b])
-                        # The last vector overlaps the one before it, so it is read first.
-                        end = load(old, start + last) + load(new, own + last) * weight
-                        for k in range(start, start + last, WIDTH):
-                            store(old, k, load(old, k) + load(new, own + k - start) * weight)
-                        store(old, start + last, end)
-            else:
-                for first in range(0, depth, WIDTH):
-                    k = min(first, last)
-                    total = load(old, 0) * 0.0
-                    for a in range(4):
-                        for b in range(4):
-                            start = (tops[a] * columns + lefts[b]) * depth
-                            total = total + load(old, start + k) * real(down[a] * across[b])
-                    store(new, own + k, total)
 
 
 def _turned(
-    image: Array, axes: tuple[int, int], sizes: Array, angle: float, transposed: bool
+    image: Array, axes: tuple[int, int], sizes: tuple[int, int], angle: float, transposed: bool
 ) -> Array:
     """With those `sizes` along the two `axes`."""
-    given = np.ascontiguousarray(np.moveaxis(image, axes, (0, 1)))
-    found = np.zeros((*sizes, *given.shape[2:]), image.dtype)
-    parts = [part.reshape(*part.shape[:2], -1).view(image.real.dtype) for part in (given, found)]
-    _interpolate(*(parts[::-1] if transposed else parts), angle, transposed)
-    return np.moveaxis(found, (0, 1), axes)
+    xp, kernel = namespace(image), interpolated
+    if on_host(image):
+        from dctmc_cli.numerics.compiled import rotation
+
+        kernel = rotation.interpolated
+    given = xp.moveaxis(image, axes, (0, 1))
+    found = kernel(xp.reshape(given, (*given.shape[:2], -1)), sizes, angle, transposed)
+    return xp.moveaxis(xp.reshape(found, (*sizes, *given.shape[2:])), (0, 1), axes)
 
 
 class Turn:
@@ -124,7 +88,7 @@ class Turn:
             turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
             corners[:, axes] = corners[:, axes] @ turn.T
             old, new = sizes[[*axes]], np.ceil(np.ptp(corners[:, axes], axis=0) - 1e-6).astype(int)
-            self._steps.append((axes, old, new, angle))
+            self._steps.append((axes, tuple(old.tolist()), tuple(new.tolist()), angle))
             sizes[[*axes]] = new
         self.shape = tuple(sizes.tolist())
 

@@ -2,7 +2,7 @@
 
 A layer is (shots, x, y), a volume a stack of layers, and a spectrum (shots, K_y, K_x). A 2D scan
 has one x. Each sweep runs as it stands on any device. For the processor Numba compiles the same
-sweep, with the twins in `numerics/compiled/marching.py` in place of the four kernels.
+sweep, with the twins in `numerics/compiled/marching.py` in place of the five kernels.
 """
 
 from collections.abc import Callable
@@ -10,8 +10,11 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from dctmc_cli.numerics import Array, namespace
+from dctmc_cli.numerics.arrays import is_complex
 
 FORWARD, BACKWARD = -1, 1  # the signs of an FFT's exponent
+#: The screens of BLOCK layers are worked out together, which spares a GPU most of its launches.
+BLOCK = 16
 
 
 class Step(NamedTuple):
@@ -45,20 +48,29 @@ def transform(source: Array, target: Array, plane: Any, sign: int, back: bool) -
     target[...] = found[:, : target.shape[1], : target.shape[2]] if back else found.mT
 
 
-def scatter(chi: Array, ray: Ray, screen: Array, field: Array, induced: Array) -> None:
-    """t as `screen`, t·u as `induced`, and u·(1 + t)/(h·k_z) in `field`, which held u − 1."""
-    xp = namespace(chi)
-    square = xp.astype(ray.own**2 + ray.strength * chi, field.dtype)
-    least = ray.least * xp.real(ray.own) ** 2
-    kz = xp.sqrt(xp.maximum(xp.real(square), least) + 1j * xp.imag(square))
-    phase, total = kz - ray.own, field + 1
-    screen[...] = xp.expm1(1j * xp.real(phase) - xp.minimum(xp.imag(phase), ray.opaque))
-    induced[...] = screen * total
-    field[...] = (total + induced) / kz
+def prepare(chi: Array, ray: Ray, kept: Array, first: int) -> None:
+    """For the block of layers from the `first` on: t, and (1 + t)/(h·k_z), as `kept` holds them."""
+    xp, count, place = namespace(chi), min(BLOCK, chi.shape[0] - first), first % kept.shape[0]
+    square = ray.own**2 + ray.strength * chi[first : first + count, ...]
+    bounded = xp.maximum(xp.real(square), ray.least * xp.real(ray.own) ** 2)
+    kz = xp.sqrt(bounded + 1j * xp.imag(square) if is_complex(square) else bounded)
+    exponent = 1j * xp.real(kz - ray.own)
+    if is_complex(kz):
+        exponent -= xp.clip(xp.imag(kz - ray.own), None, ray.opaque)
+    kept[place : place + count, 0, ...] = screen = xp.expm1(exponent)
+    kept[place : place + count, 1, ...] = (1 + screen) / kz
+
+
+def scatter(chi: Array, ray: Ray, screen: Array, slope: Array, induced: Array) -> None:
+    """t·u in `induced`, which held u − 1, and u·(1 + t)/(h·k_z) in `slope`, after `prepare`."""
+    induced += 1
+    slope *= induced
+    induced *= screen
 
 
 def combine(gain: Array, target: Array, other_gain: Array, other: Array) -> None:
-    target[...] = gain * target + other_gain * other
+    target *= gain
+    target += other_gain * other
 
 
 def correlate(screen: Array, adjoint: Array, slope: Array, gradient: Array) -> None:
@@ -69,12 +81,17 @@ def correlate(screen: Array, adjoint: Array, slope: Array, gradient: Array) -> N
 
 
 def sweep(chi: Array, ray: Ray, step: Step, spectrum: Array, kept: Array) -> None:
-    """Take the `spectrum` U/n through all layers. `kept` (z or 1, 2, shots, x, y) gets each one's
-    t, and its u·dt/dχ over a constant."""
+    """Take the `spectrum` U/n through all layers.
+
+    `kept` (z, 2, shots, x, y) gets each one's t, and its u·dt/dχ over a constant. If those are not
+    wanted, it need only hold a block, or for the twins one layer.
+    """
     for z in range(chi.shape[0]):
-        screen, field = kept[z % kept.shape[0], 0, ...], kept[z % kept.shape[0], 1, ...]
-        transform(spectrum, field, step.plane, BACKWARD, True)
-        scatter(chi[z, ...], ray, screen, field, step.induced)
+        if z % BLOCK == 0:
+            prepare(chi, ray, kept, z)
+        screen, slope = kept[z % kept.shape[0], 0, ...], kept[z % kept.shape[0], 1, ...]
+        transform(spectrum, step.induced, step.plane, BACKWARD, True)
+        scatter(chi[z, ...], ray, screen, slope, step.induced)
         transform(step.induced, step.radiated, step.plane, FORWARD, False)
         combine(step.advance, spectrum, step.radiate, step.radiated)
 
@@ -103,6 +120,6 @@ def compiled_sweeps() -> list[Callable[..., None]]:
     """`sweep`, `sweep_change` and `sweep_back` for contiguous NumPy arrays."""
     from dctmc_cli.numerics.compiled import compiled, marching
 
-    for kernel in (transform, scatter, combine, correlate):
+    for kernel in (transform, prepare, scatter, combine, correlate):
         marching.stand_in(getattr(marching, kernel.__name__), kernel)
     return [compiled(plain) for plain in (sweep, sweep_change, sweep_back)]

@@ -10,7 +10,8 @@ With s = ρ^−½, the field s·u obeys the wave equation at constant density, w
 import numpy as np
 
 from dctmc_cli.model.grid import Grid
-from dctmc_cli.numerics import Array, Derivatives
+from dctmc_cli.numerics import Array, Derivatives, namespace
+from dctmc_cli.numerics.arrays import flat, like
 from dctmc_cli.numerics.linalg import along_axes
 from dctmc_cli.propagators.base import Setting
 
@@ -40,7 +41,7 @@ def _second_derivative(count: int) -> Array:
 
 class Potential:
     def __init__(self, grid: Grid, mesh: Grid, k: complex) -> None:
-        self._shape, self._bend = grid.shape, 1 / (4 * np.pi * (k * mesh.spacing) ** 2)
+        self._shape, self._bend = grid.shape, complex(1 / (4 * np.pi * (k * mesh.spacing) ** 2))
         # A sinc keeps the mesh's band.
         self._carry = [
             np.sinc(np.subtract.outer(nodes, voxels) / mesh.spacing) * grid.spacing / mesh.spacing
@@ -50,14 +51,15 @@ class Potential:
         self._second = [_second_derivative(n) for n in mesh.shape]
 
     def _to_mesh(self, image: Array) -> Array:
-        return along_axes(self._carry, image.reshape(self._shape))
+        return along_axes(self._carry, namespace(image).reshape(image, self._shape))
 
     def _to_grid(self, values: Array) -> Array:
-        return along_axes([matrix.T for matrix in self._carry], values).ravel()
+        return flat(along_axes([matrix.T for matrix in self._carry], values))
 
     def _laplacian(self, values: Array) -> Array:
+        xp = namespace(values)
         parts = (
-            np.moveaxis(np.tensordot(matrix.astype(values.dtype), values, (1, axis)), 0, axis)
+            xp.moveaxis(xp.tensordot(like(matrix, values), values, axes=([1], [axis])), 0, axis)
             for axis, matrix in enumerate(self._second)
         )
         return sum(parts, next(parts))
@@ -65,23 +67,24 @@ class Potential:
     def __call__(self, chi: Array, density: Array | None) -> Derivatives:
         """V in the mesh's shape. Its `vjp` is the transpose, with no conjugate, and gives (·,
         N)."""
+        xp = namespace(chi)
         if density is None:
             return Derivatives(
                 self._to_mesh(chi),
-                lambda step: self._to_mesh(step[0]),
-                lambda values: self._to_grid(values)[None],
+                lambda step: self._to_mesh(step[0, :]),
+                lambda values: self._to_grid(values)[None, :],
             )
         excess, slope = self._to_mesh(density**-0.5 - 1), -0.5 * density**-1.5
         ratio = self._laplacian(excess) / (1 + excess)
 
         def jvp(step: Array) -> Array:
-            change = self._to_mesh(slope * step[1].real)
+            change = self._to_mesh(slope * xp.real(step[1, :]))
             bent = (self._laplacian(change) - ratio * change) / (1 + excess)
-            return self._to_mesh(step[0]) - self._bend * bent
+            return self._to_mesh(step[0, :]) - self._bend * bent
 
         def vjp(values: Array) -> Array:
-            scaled = (-self._bend * values / (1 + excess)).real
+            scaled = xp.real(-self._bend * values / (1 + excess))
             by_density = slope * self._to_grid(self._laplacian(scaled) - ratio * scaled)
-            return np.array([self._to_grid(values), by_density])
+            return xp.stack([self._to_grid(values), by_density])
 
         return Derivatives(self._to_mesh(chi) - self._bend * ratio, jvp, vjp)

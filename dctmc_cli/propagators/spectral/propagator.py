@@ -1,6 +1,7 @@
 """Φ and its derivatives, a batch of shots at a time. No shot's field outlives its own work."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,17 +9,15 @@ import numpy as np
 
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array, Derivatives
-from dctmc_cli.numerics.convolution import BoxConvolution
-from dctmc_cli.numerics.threads import in_batches, threaded_map
+from dctmc_cli.numerics.arrays import fetched, is_complex
+from dctmc_cli.numerics.convolution import BoxConvolution, padded_lengths
 from dctmc_cli.propagators.backend import TIGHTEST_TOLERANCE
-from dctmc_cli.propagators.base import Propagator, Setting, Weigh
-from dctmc_cli.propagators.spectral.gmres import total_field
+from dctmc_cli.propagators.base import Footprint, Propagator, Setting, Weigh
+from dctmc_cli.propagators.spectral.gmres import HELD_FIELDS, total_field
 from dctmc_cli.propagators.spectral.kernel import green_convolution
 from dctmc_cli.propagators.spectral.mesh import Potential, mesh_for
-from dctmc_cli.propagators.spectral.readout import Readout
+from dctmc_cli.propagators.spectral.readout import Layout, Readout
 
-#: Shots are summed in GROUPS separate groups, so that no result depends on the number of threads.
-GROUPS = 8
 #: A descent's gradient is solved to the tolerance min(ROUGHER·tolerance, ROUGHEST).
 ROUGHER, ROUGHEST = 10, 0.1
 
@@ -33,80 +32,84 @@ class Geometry:
     dtype: type
 
 
+def _footprint(at: Setting, mesh: Grid, held: float = 0.0) -> Footprint:
+    """A gradient keeps two fields beside the solve's. Moving receivers are read shot by shot."""
+    points, most = math.prod(padded_lengths(mesh.shape)), 1 if at.survey.moving else at.shots
+    return Footprint(8 * (held + points), 8 * (HELD_FIELDS + 2) * mesh.size, points, most)
+
+
 class Shots:
     """Those of a setting, in one medium. Fields are over `unit`, so that single precision holds
-    them."""
+    them. They stay on the setting's device, and only readings go to the host."""
 
     def __init__(self, at: Setting, chi: Array, density: Array | None, tolerance: float) -> None:
-        single, mesh = tolerance >= SINGLE_PRECISION_TOLERANCE, mesh_for(at)
+        single, mesh, device = tolerance >= SINGLE_PRECISION_TOLERANCE, mesh_for(at), at.device
         real, dtype = (np.float32, np.complex64) if single else (float, complex)
         self.own: Geometry = at.memo.get(
-            (at.k, at.grid, mesh, dtype),
+            (at.k, at.grid, mesh, dtype, device),
             lambda: Geometry(
                 mesh,
                 Potential(at.grid, mesh, at.k),
-                green_convolution(at.k * mesh.spacing, mesh.shape, dtype),
+                green_convolution(at.k * mesh.spacing, mesh.shape, dtype, device),
                 dtype,
             ),
         )
-        self.batches = partial(in_batches, points=int(np.prod(self.own.green.padded)))
         self.at, self.tolerance = at, max(tolerance, TIGHTEST_TOLERANCE)
         self.unit = at.survey.emitters.unit(mesh)
         self.potential = self.own.potential(
-            chi.astype(dtype if np.iscomplexobj(chi) else real),
-            None if density is None else density.astype(real),
+            device.put(chi, dtype if is_complex(chi) else real),
+            None if density is None else device.put(density, real),
         )
+        self._readout = None if at.survey.moving else self.readout(0)
+        self._size = partial(_footprint(at, mesh).batch, device, single)
 
-    def solve(self, incident: Sequence[Array] | Array, tolerance: float = 0.0) -> Array:
+    def solve(self, incident: Array, tolerance: float = 0.0) -> Array:
         """The total fields (shots, …) of a batch."""
-        batch: Array = np.asarray(incident, self.own.dtype)
-        return total_field(self.own.green, self.potential.value, batch, tolerance or self.tolerance)
+        green, potential = self.own.green, self.potential.value
+        return total_field(green, potential, incident, tolerance or self.tolerance)
 
-    def total(self, shots: range) -> Array:
-        sources = (self.at.survey.emitters[n : n + 1] for n in shots)
-        return self.solve([s.on_lattice(self.at.k, self.own.mesh, self.own.dtype) for s in sources])
+    def total(self, shots: slice) -> Array:
+        at, own = self.at, self.own
+        sources = (at.survey.emitters[n : n + 1] for n in range(at.shots)[shots])
+        waves = [source.on_lattice(at.k, own.mesh, own.dtype, at.device) for source in sources]
+        return self.solve(at.device.xp.stack(waves))
 
     def readout(self, shot: int) -> Readout:
         """Kept only if it serves every shot."""
         at, receivers = self.at, self.at.survey.shot(shot).receivers
-        make = partial(Readout, receivers, at.k, self.own.mesh, self.own.dtype)
+        make = partial(Readout, receivers, at.k, self.own.mesh, self.own.dtype, at.device)
         key = self.own, at.survey.face, type(receivers), receivers.coordinates.tobytes()
         return make() if at.survey.moving else at.memo.get(key, make)
 
     def columns(self, of: Callable[[Array], Array]) -> Array:
         """The readings (detectors, shots) of the source that each total field induces."""
 
-        def read(shots: range) -> Array:
-            induced: Array = of(self.total(shots)).astype(self.own.dtype, copy=False)
-            return np.array([self.readout(n).read(v) for n, v in zip(shots, induced, strict=True)])
+        def read(shots: slice) -> Array:
+            return (self._readout or self.readout(shots.start)).read(of(self.total(shots)))
 
-        return self.unit * np.vstack(threaded_map(read, self.batches(range(self.at.shots)))).T
+        return self.unit * np.hstack(self.at.device.map(read, self.at.shots, self._size()))
 
     def gradient(self, weigh: Weigh, tolerance: float = 0.0, real: bool = False) -> Array:
-        def send(shot: int, field: Array) -> tuple[Array, float]:
-            readout = self.readout(shot)
-            value = self.unit * readout.read(self.potential.value * field)[:, None]
-            residual = weigh(slice(shot, shot + 1), value)[:, 0].conj()
-            size = float(np.abs(residual).max()) or 1.0
-            return readout.send((residual / size).astype(self.own.dtype)), size
+        """On the device, in double precision, which holds its scale."""
+        device, xp, dtype = self.at.device, self.at.device.xp, self.own.dtype
 
-        def part(shots: range) -> Array | int:
-            fields = self.total(shots)
-            sent, sizes = zip(*map(send, shots, fields), strict=True)
-            products = self.solve(sent, tolerance) * fields
-            rows = map(self.potential.vjp, products.real if real else products)
-            return sum(
-                np.float64(s * self.unit) * r.conj() for s, r in zip(sizes, rows, strict=True)
+        def part(shots: slice) -> Array:
+            fields, readout = self.total(shots), self._readout or self.readout(shots.start)
+            residual = weigh(shots, self.unit * readout.read(self.potential.value * fields))
+            size = float(np.abs(residual).max()) or 1.0
+            fields *= self.solve(readout.send((residual.conj() / size).astype(dtype)), tolerance)
+            rows = self.potential.vjp(xp.sum(xp.real(fields) if real else fields, axis=0))
+            return (
+                size * self.unit * device.put(xp.conj(rows), complex if is_complex(rows) else float)
             )
 
-        count = self.at.shots
-        groups = [self.batches(range(n, count, GROUPS)) for n in range(min(GROUPS, count))]
-        return np.asarray(sum(threaded_map(lambda batches: sum(map(part, batches)), groups)))
+        return device.sum(part, self.at.shots, self._size())
 
 
 class Spectral(Propagator):
     voxels_per_wavelength = 3.0
     by_shots = True
+    effort = 2e-6
 
     @classmethod
     def serves(cls, setting: Setting, chi: Array | None, tolerance: float) -> bool:
@@ -114,6 +117,10 @@ class Spectral(Propagator):
             setting.backend.forced == "spectral" or setting.medium.dense or setting.survey.moving
         )
         return wanted and setting.grid.ndim == 3
+
+    def footprint(self) -> Footprint:
+        at, mesh = self.setting, mesh_for(self.setting)
+        return _footprint(at, mesh, Layout(at.survey.detectors, at.k, mesh).entries)
 
     def error(self, chi: Array) -> float:
         """0.02·(4/nodes to a wavelength)³: the series' for a sphere six wavelengths wide."""
@@ -136,7 +143,7 @@ class Spectral(Propagator):
         potential = shots.potential.value
 
         def jvp(step: Array) -> Array:
-            change = shots.potential.jvp(step).astype(shots.own.dtype)
+            change = shots.potential.jvp(self.setting.device.put(step, shots.own.dtype))
 
             def induced(field: Array) -> Array:
                 return change * field + potential * shots.solve(shots.own.green(change * field))
@@ -144,7 +151,7 @@ class Spectral(Propagator):
             return shots.columns(induced)
 
         def vjp(residual: Array) -> Array:
-            rows = shots.gradient(lambda shot, _: residual[:, shot])
+            rows = fetched(shots.gradient(lambda shot, _: residual[:, shot]))
             return np.array([rows[0], rows[-1] * (len(rows) > 1)])
 
         return Derivatives(shots.columns(lambda field: potential * field), jvp, vjp)

@@ -1,5 +1,6 @@
 """Φ = A (I − DΓ)⁻¹ D B, with its derivatives from the total fields of the shots."""
 
+import math
 from functools import cached_property, partial
 
 import numpy as np
@@ -8,9 +9,12 @@ from dctmc_cli.acquisition.survey import Coupling
 from dctmc_cli.model.grid import voxel_blocks
 from dctmc_cli.model.polarizability import polarizability, polarizability_slope
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, AntennaFields, Array, Derivatives
+from dctmc_cli.numerics.arrays import column_dots, fetched
+from dctmc_cli.numerics.convolution import padded_lengths
 from dctmc_cli.numerics.threads import threaded_map
-from dctmc_cli.propagators.base import Propagator, Setting
+from dctmc_cli.propagators.base import Footprint, Propagator, Setting
 from dctmc_cli.propagators.volume_integral.interaction import Interaction
+from dctmc_cli.propagators.volume_integral.krylov import HELD_BOXES
 from dctmc_cli.propagators.volume_integral.scatterer import Scatterer
 
 #: `field` solves max(8, BATCH_ENTRIES/voxels) shots at a time.
@@ -19,11 +23,23 @@ BATCH_ENTRIES = 2**24
 
 class VolumeIntegral(Propagator):
     has_matrices = True
-    _sides: tuple[Coupling, Array] | None = None
+    effort = 2e-6
+    _sides: tuple[type, Coupling, Array] | None = None
 
     @classmethod
     def serves(cls, setting: Setting, chi: Array | None, tolerance: float) -> bool:
         return setting.medium.scalar
+
+    def footprint(self) -> Footprint:
+        """It holds A, B and three fields for each shot, and on the dense path Γ and its factors."""
+        at, points = self.setting, math.prod(padded_lengths(self.setting.grid.shape))
+        rows = at.survey.shape[0] * at.survey.has_matrix + 4 * at.shots
+        empty, solves = np.zeros(at.grid.size), 2 * at.shots
+        path = at.backend.path(at.kh, at.grid.shape, empty, solves, SINGLE_PRECISION_TOLERANCE)
+        rows += 3 * at.grid.size * (path == "dense")
+        return Footprint(
+            8 * (rows * at.grid.size + points), 8 * HELD_BOXES * points, points, at.shots
+        )
 
     def field(self, chi: Array, density: Array | None, tolerance: float) -> Array:
         """Only the voxels that are not empty take part."""
@@ -48,9 +64,9 @@ class VolumeIntegral(Propagator):
         return Interaction(self.setting.kh, grid.indices(np.arange(grid.size)))
 
     def _coupled(self, dtype: type) -> tuple[Coupling, Array]:
-        """A, and Bᵀ in units of h."""
+        """A, and Bᵀ in units of h on the device."""
         at, voxels = self.setting, np.arange(self.setting.grid.size)
-        if self._sides is None or self._sides[1].dtype != dtype:
+        if self._sides is None or self._sides[0] != dtype:
             unit = at.survey.emitters.unit(at.grid)
             rows: list[Array] = threaded_map(
                 lambda block: (at.survey.source_rows(at.background, at.grid, block) / unit).astype(
@@ -58,15 +74,16 @@ class VolumeIntegral(Propagator):
                 ),
                 voxel_blocks(voxels, len(at.survey.sources)),
             )
-            self._sides = at.survey.coupling(at.background, at.grid, voxels, dtype), np.hstack(rows)
-        return self._sides
+            coupling = at.survey.coupling(at.background, at.grid, voxels, dtype)
+            self._sides = dtype, coupling, at.device.put(np.hstack(rows))
+        return self._sides[1:]
 
     @cached_property
     def _incident(self) -> tuple[Array, Array]:
         """A and Bᵀ in units of h and in single precision."""
         at, voxels = self.setting, np.arange(self.setting.grid.size)
         seen = at.survey.detector_rows(at.background, at.grid, voxels).astype(np.complex64)
-        return seen, seen if at.survey.monostatic else self._coupled(np.complex64)[1]
+        return seen, seen if at.survey.monostatic else fetched(self._coupled(np.complex64)[1])
 
     def antenna_fields(self, chi: Array, tolerance: float) -> AntennaFields:
         at, s = self.setting, self.setting.background.self_term(self.setting.grid)
@@ -86,22 +103,24 @@ class VolumeIntegral(Propagator):
         (coupling, incident), monostatic = self._coupled(dtype), at.survey.monostatic
         alpha: Array = polarizability(chi, s).astype(dtype)
         unit = at.survey.emitters.unit(at.grid)
-        solves = len(incident) * (1 if monostatic else 2)
+        solves, put = at.shots * (1 if monostatic else 2), at.device.put
         scatterer = Scatterer(self._gamma, alpha, solves, tolerance, at.backend.within(0))
-        fields, slope = scatterer.total(incident), polarizability_slope(chi, s)
+        fields, slope, alpha = scatterer.total(incident), polarizability_slope(chi, s), put(alpha)
 
         def jvp(step: Array) -> Array:
-            moments = (slope * step[0]).astype(dtype) * fields
+            moments = put(slope * step[0], dtype) * fields
             if monostatic:
-                return unit * (fields @ moments.T).astype(complex)
+                return unit * fetched(fields @ moments.mT).astype(complex)
             moments += alpha * scatterer.total(scatterer.radiate(moments))
             return unit * coupling.read(moments).astype(complex)
 
         def vjp(residual: Array) -> Array:
             size = np.abs(residual).max() or 1.0
-            mixing: Array = (residual.conj() / size).astype(dtype)
-            adjoint = mixing.T @ fields if monostatic else scatterer.total(coupling.send(mixing))
-            by_chi = unit * size * slope * np.einsum("sn,sn->n", adjoint, fields)
+            mixing = put(residual.conj() / size, dtype)
+            adjoint = (
+                mixing.mT @ fields if monostatic else scatterer.total(put(coupling.send(mixing)))
+            )
+            by_chi = unit * size * slope * fetched(column_dots(adjoint, fields))
             return np.array([by_chi.conj(), np.zeros(len(chi))])
 
         return Derivatives(unit * coupling.read(alpha * fields).astype(complex), jvp, vjp)
