@@ -1,9 +1,9 @@
 """The forward operator: from a model to the data of any shots and frequencies."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+from functools import cache, cached_property, partial
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,11 +15,19 @@ from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.model.parametrisation import CHI, Parametrisation
 from dctmc_cli.model.polarizability import METAL
-from dctmc_cli.numerics import AntennaFields, Array
+from dctmc_cli.numerics import (
+    SINGLE_PRECISION_TOLERANCE,
+    AntennaFields,
+    Array,
+    is_tensor,
+    namespace,
+)
+from dctmc_cli.numerics.arrays import beside, fetched, in_double, is_single, like
+from dctmc_cli.numerics.device import Device
 from dctmc_cli.operator.linearization import Linearization, by_fields
 from dctmc_cli.operator.matrices import Matrices, VectorMatrices
 from dctmc_cli.propagators.backend import Backend
-from dctmc_cli.propagators.base import Memo, Propagator, Setting, Weigh
+from dctmc_cli.propagators.base import Footprint, Memo, Propagator, Setting, Weigh
 from dctmc_cli.propagators.born import Born, Reflections
 from dctmc_cli.propagators.finite_difference.propagator import FiniteDifference
 from dctmc_cli.propagators.marching.propagator import Marching
@@ -63,6 +71,9 @@ class ForwardOperator:
     [χ, ρ] where the density varies, and otherwise ρ is `density` (N,) or 1; or for dispersive
     materials their four maps. Iterative solves stop at the relative residual `tolerance`, and from
     10⁻⁵ on they run in single precision.
+
+    A PyTorch tensor is answered with a tensor of its device and precision, which autograd can
+    differentiate. One on a GPU is solved on that GPU.
     """
 
     grid: Grid
@@ -109,6 +120,42 @@ class ForwardOperator:
     def by_shots(self) -> bool:
         """Whether each shot is dear and solved apart, so that a descent should take a few."""
         return self.survey.batches_shots or all(own.by_shots for own in self._propagators)
+
+    @property
+    def batches_shots(self) -> bool:
+        """Whether a few such shots are quicker in one call than in one each."""
+        return self.survey.batches_shots or not self.device.host
+
+    @property
+    def device(self) -> Device:
+        """Where it computes, as far as its propagators can."""
+        return self.backend.device
+
+    def on(self, device: Device) -> "ForwardOperator":
+        """The same operator, computing on that device."""
+        return replace(self, backend=replace(self.backend, device=device))
+
+    @cached_property
+    def _on_gpus(self) -> Callable[[str], "ForwardOperator"]:
+        """By the GPU's name. Each keeps what it has worked out, from one call to the next."""
+        return cache(lambda name: self.on(Device(name)))
+
+    def _for_tensor(self, model: Any, tolerance: float) -> tuple["ForwardOperator", float]:
+        """The operator that solves it, and the tolerance that its precision allows."""
+        if not (model.is_floating_point() or model.is_complex()) or model.real.itemsize < 4:
+            raise InputError(f"chi: has the type {model.dtype}; give single or double precision")
+        operator = self._on_gpus(str(model.device)) if model.is_cuda else self
+        return operator, max(tolerance, SINGLE_PRECISION_TOLERANCE * is_single(model))
+
+    @property
+    def effort(self) -> float | None:
+        """Roughly the core-seconds of an inversion; None if it runs on the processor alone."""
+        efforts = [own.effort for own in self._propagators if own.effort is not None]
+        return sum(efforts) * self.grid.size * self.shape[-1] if efforts else None
+
+    def footprints(self) -> list[Footprint]:
+        """Of each frequency that runs on its device."""
+        return [own.footprint() for own in self._propagators if own.effort is not None]
 
     @property
     def has_matrices(self) -> bool:
@@ -167,21 +214,32 @@ class ForwardOperator:
         own = self.medium.parametrisation
         return own if "chi" in model and "chi" in own.names else model.parametrisation
 
-    def coefficients(self, model: Model, k: complex) -> tuple[Array, Array | None]:
-        """χ and ρ (N,) at the wavenumber k, in double precision, as the propagators take them."""
+    def _coefficients(self, model: Model, k: complex) -> tuple[Array, Array | None]:
+        """χ and ρ (N,) at the wavenumber k, in the model's precision and on its device."""
         law, density = self._parametrisation(model), model.density
         chi = model.chi if law == CHI else law.chi(model, k)
-        if not (np.isfinite(chi).all() and (density is None or np.isfinite(density).all())):
+        xp = namespace(chi)
+        if not all(part is None or xp.all(xp.isfinite(part)) for part in (chi, density)):
             raise ForwardSolveError("chi: holds NaN or infinity")
         if model.conductor is not None:
             chi = np.where(model.conductor, METAL, chi)
-        density = self.density if density is None else density.astype(float, copy=False)
-        if density is None and self.medium.dense:
-            density = np.ones(self.grid.size)
-        return chi.astype(np.result_type(chi, float), copy=False), density
+        density = self.density if density is None else density
+        return chi, np.ones(self.grid.size) if density is None and self.medium.dense else density
+
+    def coefficients(self, model: Model, k: complex) -> tuple[Array, Array | None]:
+        """χ and ρ (N,) at the wavenumber k, in double precision, as the propagators take them."""
+        chi, density = self._coefficients(model, k)
+        return in_double(chi), None if density is None else in_double(density)
 
     def __call__(self, model: Model | Array, tolerance: float = 0.0) -> Array:
         """Φ, in the order and units of `data.scattered`, and with no gaps."""
+        if is_tensor(model):
+            from dctmc_cli.operator.autograd import differentiable
+
+            own, tolerance = self._for_tensor(model, tolerance)
+            return differentiable(
+                model, *(partial(f, tolerance=tolerance) for f in (own, own.linearize))
+            )
         model, fields = self.model(model), []
         for setting in self._settings:
             chi, density = self.coefficients(model, setting.k)
@@ -190,6 +248,11 @@ class ForwardOperator:
 
     def linearize(self, model: Model | Array, tolerance: float = 0.0) -> Linearization:
         """Φ with the products by its Jacobian. Memory grows with the shots: see `subset`."""
+        if is_tensor(tensor := cast(Array, model)):
+            own, tolerance = self._for_tensor(tensor, tolerance)
+            found = own.linearize(fetched(tensor).copy(), tolerance)
+            found.value = like(found.value, tensor)
+            return found
         flat = self.model(model)
         parts = [
             (p.setting.k, p.linearize(*self.coefficients(flat, p.setting.k), tolerance))
@@ -214,11 +277,15 @@ class ForwardOperator:
         return own.antenna_fields(self.coefficients(model, own.setting.k)[0], tolerance)
 
     def gradient(self, model: Model, names: Sequence[str], tolerance: float, weigh: Weigh) -> Array:
-        """Jᴴ·weigh(shots, Φ) by the named fields (names, N), for one frequency and in one pass."""
+        """Jᴴ·weigh(shots, Φ) by the named fields (names, N), for one frequency and in one pass.
+
+        The model may be on the operator's device, and the gradient is where the model is.
+        """
         (own,), law = self._propagators, self._parametrisation(model)
         k, real = own.setting.k, "absorption" not in names and self.medium.plain
-        rows = own.gradient(*self.coefficients(model, k), tolerance, weigh, real)
-        return by_fields(law, names, k, rows)
+        chi, density = self._coefficients(model, k)
+        rows = own.gradient(chi, density, tolerance, weigh, real)
+        return by_fields(law, names, k, beside(rows, chi))
 
     def subset(
         self, shots: Any = None, frequencies: Any = None, detectors: Any = None

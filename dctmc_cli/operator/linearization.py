@@ -9,7 +9,8 @@ from scipy.sparse.linalg import LinearOperator
 from dctmc_cli.errors import InputError
 from dctmc_cli.model.fields import DENSITY, Model
 from dctmc_cli.model.parametrisation import Fields, Parametrisation
-from dctmc_cli.numerics import Array, Derivatives
+from dctmc_cli.numerics import Array, Derivatives, is_tensor, namespace
+from dctmc_cli.numerics.arrays import fetched, like
 
 
 def _shaped(name: str, given: Array, shape: tuple[int, ...]) -> Array:
@@ -20,16 +21,16 @@ def _shaped(name: str, given: Array, shape: tuple[int, ...]) -> Array:
 
 def by_fields(law: Parametrisation, names: Sequence[str], k: complex, rows: Array) -> Array:
     """The gradient (names, N) by those fields, from a propagator's `rows` by χ and by ρ."""
-    own = [name for name in names if name != DENSITY]
-    found = dict(zip(own, law.transposed(own, k, rows[0]), strict=True))
-    return np.array([rows[1].real if name == DENSITY else found[name] for name in names])
+    xp, own = namespace(rows), [name for name in names if name != DENSITY]
+    found = dict(zip(own, law.transposed(own, k, rows[0, :]), strict=True))
+    return xp.stack([xp.real(rows[1, :]) if name == DENSITY else found[name] for name in names])
 
 
 class Linearization:
     """Φ as `value`, and its Jacobian J as two maps, with Re⟨jvp(x), y⟩ = Re⟨x, vjp(y)⟩.
 
     Around an array, a step is an array like it. Around a result's model, a step is real, with the
-    fields of `names` stacked on a first axis.
+    fields of `names` stacked on a first axis. `jvp` and `vjp` answer a tensor with a tensor.
     """
 
     def __init__(
@@ -61,6 +62,8 @@ class Linearization:
 
     def jvp(self, step: Array) -> Array:
         """J·step: the change of Φ for a `step` in the model's shape."""
+        if is_tensor(step):
+            return like(self.jvp(fetched(step)), step)
         rows = _shaped("step", step, self._shape).reshape(-1, self._voxels)
         if self.names:
             return self.along(dict(zip(self.names, rows.real, strict=True)))
@@ -71,7 +74,9 @@ class Linearization:
 
         The gradient of ½‖Φ − data‖² by Re χ and Im χ is the two parts of vjp(Φ − data).
         """
-        residual = _shaped("residual", residual, self.value.shape)
+        if is_tensor(residual):
+            return like(self.vjp(fetched(residual)), residual)
+        residual = _shaped("residual", residual, tuple(self.value.shape))
         if self.names:
             return self.by(self.names, residual).reshape(self._shape)
         real, imaginary, heavier = self.by(("chi", "absorption", DENSITY), residual)
@@ -81,7 +86,7 @@ class Linearization:
     def as_linear_operator(self) -> LinearOperator:
         """J on flattened arrays. It is linear over the reals only, unless the model is one χ."""
         return LinearOperator(
-            (self.value.size, math.prod(self._shape)),
+            (math.prod(self.value.shape), math.prod(self._shape)),
             lambda step: self.jvp(step.ravel()).ravel(),
             lambda residual: self.vjp(residual.ravel()).ravel(),
             dtype=complex,
