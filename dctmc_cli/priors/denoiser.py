@@ -5,13 +5,17 @@ A denoiser D for white noise of deviation σ is taken for the proximal map of so
 regularisation by denoising (Romano, Elad and Milanfar, 2017). The usual rule weights it by that.
 """
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dctmc_cli.errors import InputError
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import Array, is_tensor, namespace
+from dctmc_cli.numerics.arrays import fetched, inner, is_complex, like
+from dctmc_cli.numerics.device import HOST, Device
 from dctmc_cli.priors.base import Prior, height
 from dctmc_cli.priors.majorisers import SPARSE_NOISE_WEIGHT
 
@@ -27,10 +31,15 @@ RELAXATION = 0.6
 
 @dataclass(frozen=True, kw_only=True)
 class Denoiser(Prior):
-    """The function `denoise` is given each part of the image alone, in the grid's `shape`."""
+    """The function `denoise` is given each part of the image alone, in the grid's `shape`.
+
+    It gets NumPy's arrays, unless it is a PyTorch module or its attribute `tensors` is true. Then
+    it gets tensors in single precision, on the run's `device`.
+    """
 
     denoise: Denoise
     shape: tuple[int, ...]
+    device: Device = HOST
 
     noise_weight, most_rounds = SPARSE_NOISE_WEIGHT, 12
 
@@ -39,29 +48,43 @@ class Denoiser(Prior):
 
     def size(self, image: Array, degrees: float) -> float:
         """An image that D leaves alone still counts γ, as a sample of a Gaussian prior would."""
-        if not image.any():
+        if not namespace(image).any(image != 0):
             return 0.0
         slope = self.subgradient(image, self.step(image))
-        return degrees + max(float(np.vdot(image, slope)), 0.0)
+        return degrees + max(inner(image, slope), 0.0)
 
     def step(self, image: Array) -> float:
         return (STRENGTH * height(image)) ** 2
 
     def prox(self, values: Array, step: float) -> Array:
         # An optimiser may work on a lattice that is wider than the grid.
-        window, cleaned = tuple(map(slice, self.shape)), values.copy()
-        for part in cleaned:
-            denoised = self._checked(self.denoise(part[window].astype(float), step**0.5))
-            part[window] += RELAXATION * (denoised - part[window])
+        cleaned = namespace(values).asarray(values, copy=True)
+        for part in range(values.shape[0]):
+            window: tuple[int | slice, ...] = part, *map(slice, self.shape)
+            denoised = like(self._checked(self._denoised(values[window], step**0.5)), values)
+            cleaned[window] += RELAXATION * (denoised - values[window])
         return cleaned
 
-    def _checked(self, returned: Array) -> Array:
-        image = np.asarray(returned)
-        if image.shape != self.shape or image.dtype.kind not in "iuf":
+    def _denoised(self, image: Array, strength: float) -> Array:
+        # Whoever has a denoiser for tensors has loaded PyTorch.
+        torch = sys.modules.get("torch")
+        if not torch or not getattr(
+            self.denoise, "tensors", isinstance(self.denoise, torch.nn.Module)
+        ):
+            return self.denoise(fetched(image).astype(float), strength)
+        device = Device("torch-cpu") if self.device.host else self.device
+        with torch.no_grad():
+            return self.denoise(torch.clone(device.put(image, np.float32)), strength)
+
+    def _checked(self, returned: Any) -> Array:
+        image = returned.detach() if is_tensor(returned) else np.asarray(returned)
+        xp, shape = namespace(image), tuple(image.shape)
+        real = not is_complex(image) if is_tensor(image) else image.dtype.kind in "iuf"
+        if shape != self.shape or not real:
             raise InputError(
-                f"prior: returned shape {image.shape} and type {image.dtype}; it must return real "
+                f"prior: returned shape {shape} and type {image.dtype}; it must return real "
                 f"numbers in the grid's shape, {self.shape}"
             )
-        if not np.isfinite(image).all():
+        if not xp.all(xp.isfinite(image)):
             raise InputError("prior: returned NaN or infinity; it must return finite numbers")
-        return image
+        return 1.0 * image

@@ -3,7 +3,8 @@
 import numpy as np
 
 from dctmc_cli.numerics import COMPILED_POINTS, Array, namespace
-from dctmc_cli.numerics.differences import gradient, lengths
+from dctmc_cli.numerics.arrays import fetched, flat
+from dctmc_cli.numerics.differences import jump_lengths, lengths
 from dctmc_cli.priors.base import Prior
 from dctmc_cli.priors.faces import Faces
 from dctmc_cli.priors.majorisers import ONE_VOXEL, SHARP_CORNER, SPARSE_NOISE_WEIGHT, Variation
@@ -17,7 +18,7 @@ class TotalVariation(Prior):
     on_gradient = has_penalty = True
 
     def value(self, image: Array) -> float:
-        xp, jumps, corner = namespace(image), lengths(gradient(image)), float(self.corner)
+        xp, jumps, corner = namespace(image), jump_lengths(image), float(self.corner)
         return float(xp.sum(xp.hypot(jumps, corner) - corner if corner else jumps))
 
     def size(self, image: Array, degrees: float) -> float:
@@ -30,15 +31,15 @@ class TotalVariation(Prior):
         """For gradients (ndim, parts, …). The proximal map shortens each, but does not turn it."""
         xp, wanted, step = namespace(values), lengths(values), float(step)
         if not self.corner:
-            return values / xp.maximum(wanted, step)
+            return values / xp.clip(wanted, step, None)
         # Two Newton steps gain nothing from double precision. The result has that of the `values`.
         wanted = xp.astype(wanted, xp.float32) / step
-        corner, length = float(self.corner / step) ** 2, xp.maximum(wanted - 1, 0)
+        corner, length = float(self.corner / step) ** 2, xp.clip(wanted - 1, 0.0, None)
         for _ in range(2):
             # Newton's method, from below, on ℓ + ℓ/√(ℓ² + corner²) = wanted.
             slope = 1 / xp.sqrt(length**2 + corner)
             length += (wanted - length * (1 + slope)) / (1 + corner * slope * slope**2)
-        return values * ((1 - length / xp.maximum(wanted, 1e-30)) / step)
+        return values * ((1 - length / xp.clip(wanted, 1e-30, None)) / step)
 
     def reflected(
         self, image: Array, dual: Array | None, step: float, periodic: bool = False
@@ -51,11 +52,10 @@ class TotalVariation(Prior):
 
     def stiffness(self, image: Array) -> float:
         """The median weight of a jump in the quadratic that touches P from above."""
-        jumps = lengths(gradient(image)).ravel()
-        corner = self.corner or SHARP_CORNER * float(np.abs(image).max())
-        return 1 / (
-            2 * float(np.hypot(np.median(jumps[:: len(jumps) // SAMPLED_VOXELS + 1]), corner))
-        )
+        jumps = flat(jump_lengths(image))
+        median = np.median(fetched(jumps[:: jumps.shape[0] // SAMPLED_VOXELS + 1]))
+        corner = self.corner or SHARP_CORNER * float(namespace(image).max(abs(image)))
+        return 1 / (2 * float(np.hypot(median, corner)))
 
     def penalty(self, faces: Faces, chi: Array) -> Variation:
         return Variation(*faces.gradients, chi, self.corner)

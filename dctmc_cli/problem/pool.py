@@ -12,6 +12,8 @@ class Pool:
 
     #: Into how many pieces work should be cut, at least.
     workers = 1
+    #: Whether its work runs in this process, and so can be given arrays that are on a device.
+    local = True
 
     def map(
         self,

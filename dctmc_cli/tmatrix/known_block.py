@@ -1,7 +1,8 @@
 """One iteration of T-matrix completion, in its low-rank form: T and V are never formed."""
 
+import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -9,14 +10,23 @@ from scipy import linalg
 
 from dctmc_cli.data.modes import Modes
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array
+from dctmc_cli.numerics.arrays import column_dots, fetched
 from dctmc_cli.numerics.convolution import Convolution
-from dctmc_cli.numerics.linalg import symmetric_inverse, thin_svd
+from dctmc_cli.numerics.linalg import (
+    add_to_diagonal,
+    row_solver,
+    symmetric_inverse,
+    thin_svd,
+    weighted_norms,
+)
 from dctmc_cli.operator.matrices import Scatterer
 
 Rule = Literal["least-squares", "diagonal", "weighted-sum"]
 
 #: Pairs of modes that both sides see alike, s_i s_j → 1, are damped by this much.
 RECIPROCITY_DAMPING = 0.1
+#: The norms of the inverse's rows are taken for NORM_ROWS at a time, which need a copy.
+NORM_ROWS = 128
 
 
 @dataclass(frozen=True)
@@ -57,21 +67,25 @@ class KnownBlock:
 
     With a vector field, n counts three components to a voxel, which share one α. Each rule then
     takes its sums over the three together.
+
+    Whatever has rows of n entries is on the operator's device, and α and C are on the host.
     """
 
     def __init__(self, modes: Modes, cutoff: float, how: Diagonalisation, single: bool) -> None:
         self.dtype: Any = np.complex64 if single else np.complex128
         self.modes = modes
-        self.how = how
+        self.how, self.device = how, modes.frequency.operator.device
+        self._xp, self._put = self.device.xp, partial(self.device.put, dtype=self.dtype)
         self.products = np.outer(modes.detector.sigma, modes.source.sigma)
         self.known = self.products > cutoff
         self.a = modes.detector.rows / modes.detector.sigma[:, None]
         self.b = modes.source.rows / modes.source.sigma[:, None]
         # Rows with no known entry take no part in the correction.
         self.p, self.q = int(self.known[:, 0].sum()), int(self.known[0].sum())
-        a, b = self.a[: self.p].astype(self.dtype), self.b[: self.q].astype(self.dtype)
-        self.left = np.concatenate([a, b]) if how.reciprocity else a
-        self.right = np.concatenate([b, a]) if how.reciprocity else b
+        self._a = self._put(self.a)
+        a, b = self._a[: self.p, :], self._put(self.b[: self.q])
+        self.left = self._xp.concat([a, b]) if how.reciprocity else a
+        self.right = self._xp.concat([b, a]) if how.reciprocity else b
 
     def by_component(self, alpha: Array) -> Array:
         """V's diagonal (n,) in the block's precision, from each voxel's α."""
@@ -84,24 +98,26 @@ class KnownBlock:
     def scatterer(self, alpha: Array, tolerance: float | None = None) -> Scatterer:
         if tolerance is None:
             tolerance = SINGLE_PRECISION_TOLERANCE if self.dtype == np.complex64 else 0.0
-        return self.modes.matrices.scatterer(self.modes.gamma, alpha, len(self.right), tolerance)
+        return self.modes.matrices.scatterer(
+            self.modes.gamma, alpha, self.right.shape[0], tolerance
+        )
 
     @cached_property
     def radiated_left(self) -> Array:
         """conj(left)·Γ, which no iteration changes."""
-        return self.scatterer(np.zeros(len(self.modes.gamma))).radiate(self.left.conj())
+        return self.scatterer(np.zeros(len(self.modes.gamma))).radiate(self._xp.conj(self.left))
 
     @cached_property
     def _radiated_right(self) -> Array:
-        return self.scatterer(np.zeros(len(self.modes.gamma))).radiate(self.right.conj())
+        return self.scatterer(np.zeros(len(self.modes.gamma))).radiate(self._xp.conj(self.right))
 
     def dressed(self, alpha: Array) -> Array:
         """The rows (r, n) of Lᵀ, with L = (I − DΓ)leftᴴ."""
-        return self.left.conj() - alpha * self.radiated_left
+        return self._xp.conj(self.left) - self._put(alpha) * self.radiated_left
 
     @cached_property
     def _right_gram(self) -> Array:
-        return np.matmul(self.right.conj(), self.right.T)
+        return self._xp.conj(self.right) @ self.right.mT
 
     @cached_property
     def _overlap(self) -> tuple[Array, Array, Array]:
@@ -118,14 +134,15 @@ class KnownBlock:
         """The total fields and the row norms, from (I − ΓD)⁻¹ = S⁻¹(I − SΓS)⁻¹S with S² = D."""
         # A floor at round-off keeps S invertible.
         floor = np.finfo(self.dtype).eps * np.abs(alpha).max()
-        root = np.sqrt(np.where(np.abs(alpha) < floor, floor, alpha))
-        system = self.modes.gamma.matrix_like(alpha) * root
+        root = self._put(np.sqrt(np.where(np.abs(alpha) < floor, floor, alpha)))
+        system = self.modes.gamma.matrix_like(root) * root
         system *= -root[:, None]
-        np.fill_diagonal(system, 1)
-        inverse = symmetric_inverse(system)
-        fields = (self.right * root) @ inverse / root
-        parts, squares = inverse.view(root.real.dtype), np.abs(root) ** 2
-        return fields, np.square(parts, out=parts) @ np.repeat(squares, 2) / squares
+        add_to_diagonal(system, 1.0)
+        inverse, squares, n = symmetric_inverse(system), self._xp.abs(root) ** 2, len(alpha)
+        norms = self.device.map(
+            lambda rows: weighted_norms(inverse[rows, :], squares), n, NORM_ROWS
+        )
+        return (self.right * root) @ inverse / root, fetched(self._xp.concat(norms) ** 2 / squares)
 
     def model(self, alpha: Array) -> Model:
         """Step 1: T[D], and C = known ⊙ (T̃exp − a T[D] bᵀ)."""
@@ -140,7 +157,7 @@ class KnownBlock:
 
     def model_from(self, alpha: Array, fields: Array, row_norms: Array | None) -> Model:
         core = np.zeros_like(self.modes.core)
-        core[:, : self.q] = self.a.astype(self.dtype, copy=False) @ (alpha * fields[: self.q]).T
+        core[:, : self.q] = fetched(self._a @ (self._put(alpha) * fields[: self.q, :]).mT)
         core[:, : self.q] *= self.products[:, : self.q]
         if self.modes.frequency.filled is None:
             difference = self.modes.project(self.modes.masked_residual(core))
@@ -169,23 +186,21 @@ class KnownBlock:
 
     def next_alpha(self, model: Model) -> Array:
         """Steps 2 and 3: overwrite the known block of T, and make each voxel's α of it."""
-        alpha, correction = model.alpha, self._correction(model.mismatch).astype(self.dtype)
-        radiated_left, dressed = self.radiated_left, self.dressed(alpha)
+        alpha, correction = model.alpha, self._put(self._correction(model.mismatch))
+        radiated_left, dressed, conj = self.radiated_left, self.dressed(alpha), self._xp.conj
         if model.row_norms is not None:
             # X = (I − ΓD)⁻¹ + Γ·leftᴴ·R with R = C·conj(right); row i of XRᴴ is `overlap`[:, i].
-            direct = correction.conj() @ model.fields
-            covariance = correction @ self._right_gram @ correction.conj().T
-            overlap = direct + covariance.T @ radiated_left
-            norms = model.row_norms + _columns(radiated_left.conj(), direct + overlap).real
-            change = self.by_voxel(_columns(overlap.conj(), dressed)) / self.by_voxel(norms)
+            direct = conj(correction) @ model.fields
+            covariance = correction @ self._right_gram @ conj(correction).mT
+            overlap = direct + covariance.mT @ radiated_left
+            norms = model.row_norms + _columns(conj(radiated_left), direct + overlap).real
+            change = self.by_voxel(_columns(conj(overlap), dressed)) / self.by_voxel(norms)
             return self.by_voxel(alpha) + change
         # V[T] = D + L (I + CH)⁻¹ C R, with R = conj(right)(I − ΓD) and H = conj(right)ΓL.
-        radiated_right = self._radiated_right
-        right = self.right.conj() - alpha * radiated_right
-        feedback = np.eye(len(correction), dtype=self.dtype) + correction @ (
-            radiated_right @ dressed.T
-        )
-        middle = np.linalg.solve(feedback, correction)
+        right = conj(self.right) - self._put(alpha) * self._radiated_right
+        feedback = correction @ (self._radiated_right @ dressed.mT)
+        add_to_diagonal(feedback, 1.0)
+        middle = row_solver(feedback.mT)(correction.mT).mT
         if self.how.rule == "diagonal":
             return self.by_voxel(alpha + _columns(dressed, middle @ right))
         change = _columns(dressed, middle @ self._summed(right))
@@ -195,16 +210,20 @@ class KnownBlock:
 
     def _summed(self, rows: Array) -> Array:
         """rows·ρ (r, n), in which each component is summed with its like."""
-        apart = rows.reshape(len(rows), -1, self.modes.matrices.components).mT
-        sums = self._weighted(apart.reshape(-1, apart.shape[2]))
-        return sums.reshape(apart.shape).mT.reshape(rows.shape)
+        reshape = self._xp.reshape
+        apart = reshape(rows, (rows.shape[0], -1, self.modes.matrices.components)).mT
+        sums = self._weighted(reshape(apart, (-1, apart.shape[2])))
+        return reshape(reshape(sums, apart.shape).mT, rows.shape)
 
     def _weighted(self, rows: Array) -> Array:
+        xp, weights, count = self._xp, self._weights, rows.shape[0]
         if rows.shape[1] > 3000:
-            return np.concatenate([self._weights(rows[i : i + 8]) for i in range(0, len(rows), 8)])
-        columns = np.ascontiguousarray(rows.T).view(rows.real.dtype)
-        return (self._weights.matrix_like(rows) @ columns).view(rows.dtype).T
+            points = math.prod(weights.padded)
+            size = self.device.batch_size(points, 3 * 16 * points)
+            return xp.concat(self.device.map(lambda some: weights(rows[some, :]), count, size))
+        parts = xp.concat([xp.real(rows), xp.imag(rows)]) @ weights.matrix_like(rows)
+        return parts[:count, :] + 1j * parts[count:, :]
 
 
 def _columns(first: Array, second: Array) -> Array:
-    return np.einsum("rn,rn->n", first, second).astype(complex)
+    return fetched(column_dots(first, second)).astype(complex)

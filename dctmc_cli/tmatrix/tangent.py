@@ -11,6 +11,7 @@ where the literal one does: on an image that fits the known block.
 import numpy as np
 
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.arrays import fetched
 from dctmc_cli.numerics.linalg import column_energy, leading_svd
 from dctmc_cli.tmatrix.known_block import KnownBlock
 
@@ -80,14 +81,15 @@ class Tangent:
             scatterer = block.scatterer(alpha, SLOPE_TOLERANCE)
         turns = np.random.default_rng(0).random((PROBES, len(alpha)))
         probes = scatterer.total(np.exp(2j * np.pi * turns).astype(block.dtype))
-        self.alpha, self._mismatch, self._wave = alpha, model.mismatch, model.fields[0].copy()
+        # Only the solves are worth a device. The steps take a few small products each.
+        fields, dressed = fetched(model.fields), fetched(block.dressed(alpha))
+        self.alpha, self._mismatch, self._wave = alpha, model.mismatch, fields[0].copy()
         self._row_norms = column_energy(probes) / PROBES
-        self._slope = Sandwich(scatterer.total(block.left), model.fields)
-        dressed = block.dressed(alpha)
-        self._rule = Sandwich(dressed, model.fields.conj())
-        self._dressed, self._fields = dressed, model.fields
+        self._slope = Sandwich(fetched(scatterer.total(block.left)), fields)
+        self._rule = Sandwich(dressed, fields.conj())
+        self._dressed, self._fields = dressed, fields
         # Γ keeps only the long waves, so ΓΔT has few modes.
-        self._radiated = _few_modes(block.radiated_left, np.ones(1), FAINT_ECHO)
+        self._radiated = _few_modes(fetched(block.radiated_left), np.ones(1), FAINT_ECHO)
         known = np.s_[: block.p, : block.q]
         self._known, self._weights = block.known[known], block.modes.scale * block.products[known]
         self._unknown = max(model.residual - self._energy(model.mismatch), 0)

@@ -14,7 +14,10 @@ from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Protocol
 
+import numpy as np
+
 from dctmc_cli.numerics import Array, namespace
+from dctmc_cli.numerics.arrays import like, on_host
 from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.priors.base import Prior
 
@@ -38,8 +41,8 @@ class QuadraticModel(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
-    """The least and the largest x (parts, …). Its bounded copy is held to x with the `tie`;
-    bounds with no tie are only applied at the end."""
+    """The least and the largest x (parts, …). Its bounded copy is held to x with the `tie`,
+    which is on the host; bounds with no tie are only applied at the end."""
 
     lower: Array
     upper: Array
@@ -86,10 +89,10 @@ def minimise(
 ) -> tuple[Array, Duals]:
     """x (parts, …) after at most `rounds` rounds, in the precision and on the device of x₀."""
     x, flat, stiff, xp = model.start, bounds.tie, 0.0, namespace(model.start)
-    like = partial(xp.asarray, dtype=x.dtype, device=x.device)
-    lower, upper, tie = like(bounds.lower), like(bounds.upper), like(bounds.tie)
-    tied = bool(xp.any(tie != 0))
-    subgradient, excess = duals.prior if term else None, duals.bounds if tied else None
+    lower, upper = like(bounds.lower, x), like(bounds.upper, x)
+    tie, tied = like(np.asarray(bounds.tie, float), x), bool(np.any(bounds.tie))
+    subgradient = like(duals.prior, x) if term and duals.prior is not None else None
+    excess = like(duals.bounds, x) if tied and duals.bounds is not None else None
 
     def by_prior(term: WeightedPrior) -> Array:
         nonlocal subgradient
@@ -99,7 +102,7 @@ def minimise(
 
     def by_bounds() -> Array:
         nonlocal excess
-        values = x if excess is None else x + like(excess)
+        values = x if excess is None else x + excess
         copy = xp.clip(values, lower, upper)
         excess = values - copy
         copy -= excess
@@ -110,7 +113,7 @@ def minimise(
         updates, rounds = [partial(by_prior, term), *updates], min(rounds, term.prior.most_rounds)
         flat, stiff = (flat, term.tie) if term.prior.on_gradient else (flat + term.tie, 0.0)
     solve = model.solver(flat, stiff)
-    each = threaded_map if math.prod(x.shape) >= THREADED_UNKNOWNS else map
+    each = threaded_map if on_host(x) and math.prod(x.shape) >= THREADED_UNKNOWNS else map
     for _ in range(rounds):
         parts = [*each(operator.call, updates)] or [xp.zeros_like(x)]
         x, settled = solve(reduce(operator.iadd, parts))

@@ -1,18 +1,22 @@
 """The Gauss-Newton normal equations JᴴJ δ = Jᴴr, without the Jacobian J."""
 
+import itertools
+import math
+import operator
 import weakref
 from dataclasses import replace
-from functools import partial
+from functools import reduce
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from dctmc_cli.inverse.descent.objectives import Term
 from dctmc_cli.inverse.descent.preconditioner import Preconditioner
-from dctmc_cli.numerics import Array, Map
-from dctmc_cli.numerics.linalg import column_energy, gram
+from dctmc_cli.numerics import Array, Map, namespace
+from dctmc_cli.numerics.arrays import beside, column_dots, contiguous, fetched, like, on_host
+from dctmc_cli.numerics.linalg import Cholesky, column_energy, gram, symmetric_product
 from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.problem.problem import Problem
 
@@ -28,7 +32,8 @@ class NormalEquations:
     Vectors are the real `Unknowns` of the voxels. That Hadamard product is formed, as
     `matrix`, if it fits and is quicker than `products` multiplications through the factors. It is
     `exact` for complete data, and a preconditioner where pairs are missing. Without it, products
-    run in single precision if `single`.
+    run in single precision if `single`. The factors and the matrix are on the operator's device,
+    and the vectors on the host.
     """
 
     def __init__(
@@ -40,15 +45,16 @@ class NormalEquations:
         products: int = 300,
     ) -> None:
         self.unknowns = own = problem.unknowns.on(voxels)
-        self.voxels = voxels
-        parts = [w * _back_project(t.left, t.right, t.residual) for w, t in terms]
+        self.voxels, put = voxels, problem.operator.device.put
         #: A vector field has three columns to a voxel.
         self._components = terms[0][1].left.shape[1] // len(voxels)
-        self.gradient = own.split(self._by_voxel(np.sum(parts, axis=0)))
         diagonal = sum(
             w * t.fraction * column_energy(t.left) * column_energy(t.right) for w, t in terms
         )
         self.diagonal = np.tile(self._by_voxel(np.asarray(diagonal)), own.parts)
+        terms = [(w, replace(t, left=put(t.left), right=put(t.right))) for w, t in terms]
+        parts = [w * _back_project(t.left, t.right, t.residual) for w, t in terms]
+        self.gradient = own.split(self._by_voxel(np.sum(parts, axis=0)))
         n, unknowns = terms[0][1].left.shape[1], len(self.gradient)
         ranks = [term.residual.shape for _, term in terms]
         # In floating-point operations, with allowances for the passes over memory.
@@ -70,8 +76,8 @@ class NormalEquations:
                 w,
                 replace(
                     t,
-                    left=np.ascontiguousarray(t.left, self._dtype),
-                    right=np.ascontiguousarray(t.right, self._dtype),
+                    left=contiguous(put(t.left, self._dtype)),
+                    right=contiguous(put(t.right, self._dtype)),
                 ),
             )
             for w, t in ([] if self.exact else terms)
@@ -82,8 +88,8 @@ class NormalEquations:
 
     def __call__(self, unknowns: Array) -> Array:
         """JᴴJ times the unknowns."""
-        if self.exact:
-            return linalg.blas.dsymv(1.0, np.asarray(self.matrix).T, unknowns, lower=1)
+        if self.exact and self.matrix is not None:
+            return symmetric_product(self.matrix, unknowns)
         size = np.abs(unknowns).max() or 1.0
         change = self.unknowns.joined(unknowns / size).astype(self._dtype)
         change = np.repeat(change, self._components)
@@ -92,12 +98,16 @@ class NormalEquations:
             product += weight * size * _there_and_back(term, change).astype(complex)
         return self.unknowns.split(self._by_voxel(product))
 
-    def _cholesky(self, extra: sparse.csr_array, free: Array) -> tuple[Array, bool]:
+    def _cholesky(self, extra: sparse.csr_array, free: Array) -> Cholesky:
         assert self.matrix is not None
-        system = self.matrix.copy() if free.all() else self.matrix[np.ix_(free, free)]
-        entries = extra.tocoo()
-        system[entries.row, entries.col] += entries.data
-        return linalg.cho_factor(system.T, lower=True, overwrite_a=True, check_finite=False)
+        matrix, entries = self.matrix, extra.tocoo()
+        if free.all():
+            system = namespace(matrix).asarray(matrix, copy=True)
+        else:
+            system = matrix[tuple(beside(kept, matrix) for kept in np.ix_(free, free))]
+        rows, columns, values = (beside(own, matrix) for own in (*entries.coords, entries.data))
+        system[rows, columns] += values
+        return Cholesky(system)
 
     def solve(
         self, extra: sparse.csr_array, free: Array, right: Array, guess: Array | None
@@ -106,9 +116,7 @@ class NormalEquations:
         precondition: Map
         extra = extra if free.all() else extra[free][:, free]
         if self.matrix is not None:
-            precondition = partial(
-                linalg.cho_solve, self._cholesky(extra, free), check_finite=False
-            )
+            precondition = self._cholesky(extra, free).solve
             if self.exact:
                 return precondition(right)
         else:
@@ -119,27 +127,25 @@ class NormalEquations:
             unknowns[free] = vector
             return self(unknowns)[free] + extra @ vector
 
-        operator = LinearOperator(extra.shape, multiply, dtype=float)
+        system = LinearOperator(extra.shape, multiply, dtype=float)
         inverse = LinearOperator(extra.shape, precondition, dtype=float)
-        return cg(operator, right, guess, rtol=1e-4, maxiter=self._steps, M=inverse)[0]
+        return cg(system, right, guess, rtol=1e-4, maxiter=self._steps, M=inverse)[0]
 
     def degrees(self, extra: sparse.csr_array) -> float:
         """tr((JᴴJ + extra)⁻¹JᴴJ): from the dense matrix, or else from one seeded probe."""
         free = np.ones(len(self.gradient), bool)
         if self.matrix is not None:
-            inverse = linalg.lapack.dpotri(self._cholesky(extra, free)[0], lower=1, overwrite_c=1)[
-                0
-            ]
             lower = sparse.tril(extra, format="coo")
             twice = np.where(lower.row == lower.col, 1, 2)
-            return len(free) - float(np.sum(twice * lower.data * inverse[lower.row, lower.col]))
+            inverse = self._cholesky(extra, free).inverse_at(lower.row, lower.col)
+            return len(free) - float(np.sum(twice * lower.data * inverse))
         # A probe among the data, not the unknowns, keeps the operator symmetric and the
         # variance low.
         random = np.random.default_rng(0)
         probe = np.zeros(len(free))
         for weight, term in self._terms:
             left, right, restrict = term.left, term.right, term.restrict
-            core = random.standard_normal((len(left), 2 * len(right))).view(complex)
+            core = random.standard_normal((left.shape[0], 2 * right.shape[0])).view(complex)
             core = core if restrict is None else restrict(core)
             probe += np.sqrt(weight) * self.unknowns.split(
                 _back_project(left, right, core.astype(self._dtype))
@@ -149,7 +155,8 @@ class NormalEquations:
 
 def _back_project(left: Array, right: Array, core: Array) -> Array:
     """diag(leftᴴ·core·conj(right)), conjugating only the small matrix and the result."""
-    return np.einsum("qn,qn->n", core.conj().T @ left, right).conj()
+    mixed = namespace(left).matmul(beside(core.conj().T, left), left)
+    return fetched(column_dots(mixed, right)).conj()
 
 
 def _there_and_back(term: Term, change: Array) -> Array:
@@ -159,8 +166,9 @@ def _there_and_back(term: Term, change: Array) -> Array:
         return core if term.restrict is None else term.restrict(core).astype(change.dtype)
 
     rows = term.left
-    if term.ratio is None or len(change) < 2 * BLOCK:
-        return _back_project(rows, term.right, measured(rows @ (term.right * change).T))
+    if term.ratio is None or len(change) < 2 * BLOCK or not on_host(rows):
+        core = fetched(rows @ (term.right * like(change, rows)).mT)
+        return _back_project(rows, term.right, measured(core))
     # With the same fields on both sides the core is symmetric, which saves a third of the work.
     roots, half = np.sqrt(term.ratio * change + 0j).astype(change.dtype), len(rows) // 2
     blocks = [slice(first, first + BLOCK) for first in range(0, len(change), BLOCK)]
@@ -182,12 +190,17 @@ def _there_and_back(term: Term, change: Array) -> Array:
 
 def _hadamard(terms: list[tuple[float, Term]], real: bool) -> Array:
     """The upper triangle of JᴴJ for the real unknowns."""
-    n = terms[0][1].left.shape[1]
-    total = np.zeros((n, n), float if real else complex)
-    for weight, term in terms:
-        product = gram(term.left.astype(complex, copy=False))
-        product *= gram(np.sqrt(weight * term.fraction) * term.right.astype(complex, copy=False))
-        total += product.real if real else product
+    xp = namespace(terms[0][1].left)
+
+    def product(weight: float, term: Term) -> Array:
+        left, right = (xp.astype(own, xp.complex128, copy=False) for own in (term.left, term.right))
+        found = gram(left)
+        found *= gram(math.sqrt(weight * term.fraction) * right)
+        return contiguous(xp.real(found)) if real else found
+
+    total = reduce(operator.iadd, itertools.starmap(product, terms))
     if real:
         return total
-    return np.block([[total.real, total.imag.T - total.imag], [np.zeros((n, n)), total.real]])
+    even, odd = xp.real(total), xp.imag(total)
+    halves = [even, odd.mT - odd], [xp.zeros_like(even), even]
+    return xp.concat([xp.concat(half, axis=1) for half in halves])

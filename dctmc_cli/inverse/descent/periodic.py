@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from dctmc_cli.inverse.descent.admm import Solve
 from dctmc_cli.model.unknowns import Unknowns
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import Array, namespace
+from dctmc_cli.numerics.arrays import like, real_image, real_spectrum
 from dctmc_cli.numerics.differences import laplacian_symbol
-from dctmc_cli.numerics.threads import thread_count
+from dctmc_cli.numerics.smoothing import smoothed
 from dctmc_cli.problem.hessian.born import Hessian
 from dctmc_cli.problem.hessian.sensitivity import Sensitivity
 
@@ -33,9 +34,9 @@ def _subset_gain(term: Sensitivity, envelope: Array, subsets: int, unknowns: Unk
     """
     shape, half = envelope.shape, np.s_[..., : envelope.shape[-1] // 2 + 1]
     # Refraction bends each shot's wavevectors a little.
-    gain = np.maximum(ndimage.gaussian_filter(envelope, 0.8, mode="wrap", truncate=2), envelope)
+    gain = np.maximum(smoothed(envelope, 0.8, mode="wrap", truncate=2)[half], envelope[half])
     gain += (subsets - 1) * np.minimum(term.one_shot, 4 * gain)
-    gain = (1 if unknowns.constraint.real else 2) * gain[half]
+    gain *= 1 if unknowns.constraint.real else 2
     if not unknowns.free_density:
         return gain
     # In the Born limit a density adds −K²/2k² times its unknown to χ.
@@ -50,7 +51,10 @@ def _subset_gain(term: Sensitivity, envelope: Array, subsets: int, unknowns: Unk
 
 
 class PeriodicCurvature:
-    """H for one of the `subsets`, on a lattice of that `shape`, and the bounds' `tie`."""
+    """H for one of the `subsets`, on a lattice of that `shape`, and the bounds' `tie`.
+
+    Its gains are on the operator's device.
+    """
 
     def __init__(self, hessian: Hessian, subsets: int) -> None:
         unknowns, grid = hessian.problem.unknowns, hessian.grid
@@ -67,28 +71,35 @@ class PeriodicCurvature:
         tie = (1 if unknowns.constraint.real else 2) * TIE * shots * one_shot
         self.tie: Array = np.full((unknowns.parts, *[1] * grid.ndim), tie, np.float32)
         self.tie[-1] *= DENSITY_TIE if unknowns.free_density else 1
-        self.gain = self.plus(gain.astype(np.float32), LEAST_GAIN * self.tie)
+        put = hessian.problem.operator.device.put
+        self.laplacian, self._measured = put(self.laplacian), put(self._measured)
+        self.gain = self.plus(put(gain, np.float32), put(LEAST_GAIN * self.tie))
 
     def plus(self, gain: Array, symbol: Array) -> Array:
         """For a symbol (1 or parts, …) that does not couple the parts."""
         if not self._coupled:
             return gain + symbol
-        return gain + np.eye(len(gain), dtype=np.float32)[:, :, None, None, None] * symbol
+        return gain + like(np.eye(gain.shape[0])[:, :, None, None, None], gain) * symbol
 
     def inverse(self, gain: Array) -> Array:
-        return np.ascontiguousarray(np.linalg.inv(gain.T).T) if self._coupled else 1 / gain
+        """Coupled parts are eliminated in turn, for all the wavevectors at once."""
+        if not self._coupled:
+            return 1 / gain
+        found = namespace(gain).asarray(gain, copy=True)
+        for n in range(gain.shape[0]):
+            pivot = 1 / found[n, n, ...]
+            row, column = pivot * found[n, ...], -pivot * found[:, n, ...]
+            found += column[:, None, ...] * found[n, ...]
+            found[n, ...], found[:, n, ...], found[n, n, ...] = row, column, pivot
+        return found
 
     def times(self, gain: Array, spectrum: Array) -> Array:
-        return np.sum(gain * spectrum, axis=1) if self._coupled else gain * spectrum
+        return namespace(gain).sum(gain * spectrum, axis=1) if self._coupled else gain * spectrum
 
     def degrees(self, flat: float, stiff: float) -> float:
         """γ for all the shots, under the uniform prior flat + stiff·∇ᵀ∇."""
-        prior = flat + stiff * self.laplacian + np.float32(1e-30)
-        return float(np.mean(self._measured / (self._measured + prior))) * self._unknowns
-
-
-def _spectrum(images: Array) -> Array:
-    return fft.rfftn(images, axes=range(1, images.ndim), workers=thread_count())
+        measured, prior = self._measured, float(stiff) * self.laplacian + (float(flat) + 1e-30)
+        return float(namespace(measured).mean(measured / (measured + prior))) * self._unknowns
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,15 +112,13 @@ class PeriodicModel:
     gradient: Array
 
     def solver(self, flat: Array | float, stiff: float) -> Solve:
-        h, gain = self.curvature, self.damping * self.curvature.gain
-        inverse = h.inverse(h.plus(gain, stiff * h.laplacian + flat))
-        fixed = h.times(gain, _spectrum(self.start)) + _spectrum(self.gradient)
+        h, gain = self.curvature, float(self.damping) * self.curvature.gain
+        inverse = h.inverse(h.plus(gain, float(stiff) * h.laplacian + like(np.asarray(flat), gain)))
+        fixed = h.times(gain, real_spectrum(self.start)) + real_spectrum(self.gradient)
 
         def solve(right: Array) -> tuple[Array, bool]:
-            spectrum = _spectrum(right)
+            spectrum = real_spectrum(right)
             spectrum += fixed
-            axes = range(1, right.ndim)
-            x = fft.irfftn(h.times(inverse, spectrum), h.shape, axes, workers=thread_count())
-            return x, False
+            return real_image(h.times(inverse, spectrum), h.shape), False
 
         return solve

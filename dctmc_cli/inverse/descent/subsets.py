@@ -1,11 +1,14 @@
 """First-order steps on ordered subsets of the shots, with momentum.
 
 A subset's gradient stands for the whole. Each is followed by the same subproblem as a quasi-Newton
-step (`admm`), with the same prior and weight, but with a fixed curvature (`periodic`).
+step (`admm`), with the same prior and weight, but with a fixed curvature (`periodic`). The
+unknowns, their momentum and ADMM's duals stay on the operator's device from step to step.
 """
 
+import operator
 from contextlib import suppress
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -23,7 +26,8 @@ from dctmc_cli.inverse.descent.schedule import (
     Schedule,
 )
 from dctmc_cli.model.fields import Model
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import Array, namespace
+from dctmc_cli.numerics.arrays import fetched, flat, inner, norm
 from dctmc_cli.priors.base import Prior
 from dctmc_cli.problem.hessian.approximation import approximate_hessian
 from dctmc_cli.problem.hessian.born import CONE
@@ -62,7 +66,8 @@ def _shots_gradient(
         return compared.weighted()
 
     rows = data.quick.subset(shots).gradient(model, problem.unknowns.names, tolerance, weigh)
-    return energies.sum() / data.energy, (rows / np.float64(data.energy)).astype(np.float32)
+    xp = namespace(rows)
+    return energies.sum() / data.energy, xp.astype(rows / data.energy, xp.float32, copy=False)
 
 
 class Subsets:
@@ -86,16 +91,40 @@ class Subsets:
             problem.cache[key] = PeriodicCurvature(self._hessian, self.count)
         self._curvature: PeriodicCurvature = problem.cache[key]
         self._window = (slice(None), *map(slice, problem.grid.shape))
-        self._lower, self._upper = (self._padded(end) for end in self.unknowns.limits())
+        self._device, unknowns = problem.operator.device, self.unknowns
+        self._moved = unknowns.moved(self._put)
+        # Without a model of the user's, all voxels have the limits of the first.
+        alike = unknowns.fixed is None and not unknowns.has_reference
+        limits = (unknowns.on(np.arange(1)) if alike else unknowns).limits()
+        self._lower, self._upper = map(self._padded, limits)
         self._rounds = CONE_ROUNDS if self._hessian.missing_cone() > CONE else ROUNDS
 
+    def _put(self, values: Array) -> Array:
+        """On the device, where numbers are in single precision."""
+        is_mask = namespace(values).isdtype(values.dtype, "bool")
+        return self._device.put(values, None if is_mask else np.float32)
+
     def _padded(self, x: Array) -> Array:
-        padded = np.zeros((self.unknowns.parts, *self._curvature.shape), np.float32)
-        padded[self._window] = x.reshape(-1, *self.problem.grid.shape)
+        """On the lattice, from each part's values in all the voxels, or from one for all."""
+        parts, shape = self.unknowns.parts, self.problem.grid.shape
+        padded = self._device.zeros((parts, *self._curvature.shape), np.float32)
+        shape = (1,) * len(shape) if x.shape[0] == parts else shape
+        padded[self._window] = self._device.xp.reshape(self._put(x), (parts, *shape))
         return padded
 
-    def _model(self, x: Array) -> Model:
-        return self.unknowns.unpack(x[self._window].ravel())
+    def _at_rest(self, model: Model) -> Momentum:
+        xp = self._device.xp
+        x = xp.clip(self._padded(self.unknowns.pack(model)), self._lower, self._upper)
+        return Momentum(FIRST_MOMENTUM, x, xp.zeros_like(x), xp.zeros_like(x))
+
+    def _on_device(self, at: Iterate) -> Iterate:
+        """A checkpoint has its arrays on the host, and has none that were lost with a GPU."""
+        momentum = at.momentum
+        assert momentum is not None
+        arrays = momentum.position, momentum.move, momentum.stride
+        if any(array is None for array in arrays):
+            return replace(at, momentum=self._at_rest(at.model), duals=Duals())
+        return replace(at, momentum=Momentum(momentum.factor, *map(self._put, arrays)))
 
     def _shots(self, turn: int) -> list[Array]:
         """Each frequency's shots in the subset that has that turn.
@@ -111,14 +140,15 @@ class Subsets:
 
     def _gradient(self, x: Array, turn: int, misfit: float) -> tuple[Array, Array]:
         """Each frequency's loss and the whole Jᴴr, from one subset, as if from all shots."""
-        problem, model, chosen = self.problem, self._model(x), self._shots(turn)
+        problem, chosen = self.problem, self._shots(turn)
+        model = self._moved.unpack(x[self._window])
         # The dearest go first, so that the workers finish together.
         pieces = [(n, piece) for n, shots in enumerate(chosen) for piece in problem.pieces(shots)]
         pieces.reverse()
-        single = model.mapped(lambda values: values.astype(np.float32))
-        shared = single, loose_tolerance(misfit), self.training
+        sent = model if problem.pool.local else model.mapped(fetched)
+        shared = sent, loose_tolerance(misfit), self.training
         parts = problem.map_shots(_shots_gradient, shared, pieces)
-        losses, total = [], 0
+        losses, terms = [], []
         for n, (shots, term) in enumerate(zip(chosen, self._hessian.terms, strict=True)):
             found = [part for part, piece in zip(parts, pieces, strict=True) if piece[0] == n]
             scale = term.data.field.shape[1] / len(shots)
@@ -127,8 +157,10 @@ class Subsets:
                 # Some waves then have twice the assumed curvature, so a step has no margin left
                 # to stand for the held-out shots as well.
                 scale *= 1 - float(np.mean(term.data.held_out_shots))
-            total = total + scale * term.evenness(shots) * sum(rows for _, rows in found)
-        gradient = self.unknowns.gradient(model, np.asarray(total))
+            rows = reduce(operator.iadd, (self._put(rows) for _, rows in found))
+            rows *= scale * term.evenness(shots)
+            terms.append(rows)
+        gradient = self._moved.gradient(model, reduce(operator.iadd, terms))
         return np.array(losses), self._padded(gradient)
 
     def _fits(self, losses: Array) -> Fits:
@@ -139,9 +171,8 @@ class Subsets:
         return tuple(fits)
 
     def begin(self, opening: Opening) -> Iterate:
-        x = self._padded(np.clip(self.unknowns.pack(opening.model), *self.unknowns.limits()))
-        fits = self._fits(self._gradient(x, 0, 1.0)[0])
-        momentum = Momentum(FIRST_MOMENTUM, x, 0 * x, 0 * x)
+        momentum = self._at_rest(opening.model)
+        fits = self._fits(self._gradient(momentum.position, 0, 1.0)[0])
         return Iterate(opening.model, fits, 1.0, 0.0, opening.degrees, momentum=momentum)
 
     def resume(self, at: Iterate) -> Iterate:
@@ -162,7 +193,7 @@ class Subsets:
 
     def _sweep(self, at: Iterate) -> Iterate:
         """After a few subsets, with their mean loss."""
-        momentum = at.momentum
+        momentum, xp = at.momentum, self._device.xp
         assert momentum is not None
         x, move, duals, losses = momentum.position, momentum.move, at.duals, list[Array]()
         bounds, term = Bounds(self._lower, self._upper, at.damping * self._curvature.tie), None
@@ -170,7 +201,7 @@ class Subsets:
             ahead = x + momentum.factor * move
             misfit = np.sqrt(losses[-1].min()) if losses else at.least_misfit
             loss, gradient = self._gradient(ahead, turn, misfit)
-            if not (np.isfinite(gradient).all() and loss.sum() <= DIVERGENCE * at.loss):
+            if not (xp.all(xp.isfinite(gradient)) and loss.sum() <= DIVERGENCE * at.loss):
                 raise ForwardSolveError("the step has diverged")
             losses.append(loss)
             term = self._weighted_prior(x, np.mean(losses, axis=0), at)
@@ -183,7 +214,7 @@ class Subsets:
             degrees = np.clip(self._curvature.degrees(*term.uniform(x)), FEWEST_DEGREES, samples)
         return replace(
             at,
-            model=self._model(x),
+            model=self.unknowns.unpack(fetched(flat(x[self._window]))),
             fits=self._fits(np.mean(losses, axis=0)),
             degrees=float(degrees),
             duals=duals,
@@ -202,6 +233,7 @@ class Subsets:
         return replace(at, damping=2 * at.damping, duals=Duals(), momentum=calm)
 
     def step(self, at: Iterate) -> Iterate:
+        at = self._on_device(at)
         for attempt in range(ATTEMPTS):
             with np.errstate(all="ignore"), suppress(ForwardSolveError):
                 new = self._sweep(at)
@@ -225,10 +257,10 @@ class Subsets:
         """With the momentum and damping for the next step, and marked if it is the last."""
         momentum = new.momentum
         assert at.momentum is not None and momentum is not None
-        earlier, size = at.momentum.stride, np.linalg.norm(momentum.position)
+        earlier, size = at.momentum.stride, norm(momentum.position)
         # What one subset does and the next undoes is no progress.
-        progress = float(np.vdot(momentum.stride, earlier)) / (np.linalg.norm(earlier) * size or 1)
-        long = np.linalg.norm(momentum.stride) > LONG_STEP * size
+        progress = inner(momentum.stride, earlier) / (norm(earlier) * size or 1)
+        long = norm(momentum.stride) > LONG_STEP * size
         oscillates = progress < 0 or (long and new.loss > LEAST_FALL * at.loss and at.steps > 0)
         enough = at.steps + 1 >= max(self.schedule.fewest, self.count / SUBSETS)
         # Without the phase, the image's long waves grow by many short strides.

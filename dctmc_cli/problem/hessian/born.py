@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from dctmc_cli.model.resampling import from_lattice
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import Array, namespace
 from dctmc_cli.problem.hessian.filter import Filter, padded_shape
 from dctmc_cli.problem.hessian.rays import inner_points
 from dctmc_cli.problem.hessian.sensitivity import Sensitivity
@@ -76,10 +76,11 @@ class Hessian:
 
     def on_grid(self, values: Array) -> Array:
         """In the grid's shape, from values (n,) on the `lattice`."""
+        xp = namespace(values)
         if self.uniform:
-            return np.broadcast_to(values[0], self.grid.shape)
+            return xp.broadcast_to(values[0], self.grid.shape)
         return from_lattice(
-            values.reshape([LATTICE[self.grid.ndim]] * self.grid.ndim), self.grid.shape
+            xp.reshape(values, (LATTICE[self.grid.ndim],) * self.grid.ndim), self.grid.shape
         )
 
     @cached_property

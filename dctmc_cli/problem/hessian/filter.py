@@ -7,17 +7,17 @@ import numpy as np
 from scipy import fft
 
 from dctmc_cli.model.grid import Grid
-from dctmc_cli.numerics import COMPILED_POINTS, Array, Map
+from dctmc_cli.numerics import COMPILED_POINTS, Array, Map, namespace
+from dctmc_cli.numerics.arrays import flat, real_image, real_spectrum
+from dctmc_cli.numerics.device import HOST, Device
 from dctmc_cli.numerics.differences import laplacian_symbol
-from dctmc_cli.numerics.threads import thread_count
+from dctmc_cli.numerics.linalg import divisor
 from dctmc_cli.numerics.waves import whole_spectrum
 
 #: The filter is cyclic; this much padding keeps opposite sides of the grid apart.
 PADDING = 1.5
 #: A wavevector with less gain than this, where the mean is 1, is not measured.
 SEEN = 0.1
-#: On fewer voxels than this, an FFT gains nothing from threads.
-THREADED_VOXELS = 30_000
 
 
 def padded_shape(grid: Grid) -> tuple[int, ...]:
@@ -59,28 +59,27 @@ class Filter:
             return float(np.mean(self.gain * self.inverse(symbol)))
         return float(np.mean(np.sum(self.gain * self.inverse(symbol), axis=-1)))
 
-    def applying(self, gain: Array) -> Map:
-        """Takes images (N,), or several end to end, through that `gain`, in single precision."""
-        product: Map = partial(self._filtered, gain)
-        if math.prod(self.padded) >= COMPILED_POINTS and not self.coupled:
+    def applying(self, gain: Array, device: Device = HOST) -> Map:
+        """Takes images (N,), or several end to end, through that `gain`, in single precision.
+
+        They are on the `device`.
+        """
+        xp, matrices = device.xp, np.moveaxis(gain, (-2, -1), (0, 1)) if self.coupled else gain
+        product: Map = partial(self._filtered, device.put(matrices))
+        if device.host and math.prod(self.padded) >= COMPILED_POINTS and not self.coupled:
             from dctmc_cli.numerics.compiled.convolution import PaddedConvolution
 
             spectrum = whole_spectrum(gain, self.padded).astype(np.complex64)
             product = PaddedConvolution(spectrum[None], self.shape, self.padded)
 
         def apply(images: Array) -> Array:
-            size = np.abs(images).max() or 1.0
-            work = (images / size).astype(np.float32)
-            return np.multiply(
-                product(work.reshape(-1, *self.shape)).real, size, dtype=float
-            ).ravel()
+            size = divisor(xp.max(xp.abs(flat(images)), keepdims=True))
+            work = xp.reshape(device.put(images / size, np.float32), (-1, *self.shape))
+            return flat(xp.real(product(work)) * device.put(size, float))
 
         return apply
 
     def _filtered(self, gain: Array, images: Array) -> Array:
-        axes = tuple(range(1, images.ndim))
-        workers = thread_count() if images.size >= THREADED_VOXELS else 1
-        work = fft.rfftn(images, self.padded, axes, workers=workers)
-        work = np.einsum("...pq,q...->p...", gain, work) if self.coupled else gain * work
-        work = fft.irfftn(work, self.padded, axes, workers=workers)
-        return work[(slice(None), *map(slice, self.shape))]
+        work = gain * real_spectrum(images, self.padded)
+        work = namespace(work).sum(work, axis=1) if self.coupled else work
+        return real_image(work, self.padded)[(slice(None), *map(slice, self.shape))]

@@ -8,15 +8,18 @@ backpropagation.
 
 import itertools
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from dctmc_cli.model.grid import Grid, voxel_blocks
 from dctmc_cli.model.resampling import resampled
 from dctmc_cli.numerics import Array
-from dctmc_cli.numerics.linalg import evenly
+from dctmc_cli.numerics.arrays import flat
+from dctmc_cli.numerics.linalg import along_axes, evenly
 from dctmc_cli.numerics.partition import even_partition
+from dctmc_cli.numerics.smoothing import smoothed
 from dctmc_cli.problem.hessian.sensitivity import SHELL, Sensitivity
 
 #: The illumination is the mean over at most TRANSDUCERS of each side, chosen from CANDIDATES.
@@ -46,13 +49,18 @@ def _spread_like(places: Array) -> Array:
 
 
 class Rays(Sensitivity):
+    @cached_property
+    def _few(self) -> list[Any]:
+        """Of the receivers and of the sources, those that stand for all."""
+        sides = self.data.survey.receivers, self.data.survey.emitters
+        return [side[_spread_like(side.coordinates)] for side in sides]
+
     def illumination(self, points: Array) -> Array:
         data, survey = self.data, self.data.survey
         total = np.full(
             len(points), self.share * data.count / survey.receivers.unit(data.grid) ** 2
         )
-        for side in (survey.receivers, survey.emitters):
-            few = side[_spread_like(side.coordinates)]
+        for few in self._few:
             for block in voxel_blocks(np.arange(len(points)), TRANSDUCERS):
                 power = few.power(data.background, points[block], NEAREST * data.grid.spacing)
                 total[block] *= power.mean(axis=0)
@@ -69,10 +77,11 @@ class Rays(Sensitivity):
             power = power * survey.emitters.power(*there).T
             for sign in (1, -1):
                 places = np.ravel_multi_index(tuple(sign * waves.T), shape, mode="wrap").T
-                density += np.bincount(places.ravel(), power.ravel() / (power.sum() or 1), size)
+                np.add.at(density, places.ravel(), power.ravel() / (power.sum() or 1))
         # The grid's finite size blurs each wavevector.
-        blurred = ndimage.gaussian_filter(density.reshape(shape), 0.8, mode="wrap")
-        return blurred / blurred.mean()
+        blurred = smoothed(density.reshape(shape), 0.8, mode="wrap")
+        blurred /= blurred.mean()
+        return blurred
 
     @cached_property
     def _central(self) -> float:
@@ -120,11 +129,19 @@ class Rays(Sensitivity):
         directions = self.data.survey.emitters.towards(np.array(self.data.grid.center))[seen]
         return [seen[group] for group in even_partition(directions, min(count, len(seen)))]
 
+    @cached_property
+    def _to_voxels(self) -> list[Array]:
+        """The matrices (voxels, cells) that interpolate along each axis."""
+        grid, cells = self.data.grid, self._cells
+        lines = (Grid((n,), step, (0.0,)) for n, step in zip(grid.shape, grid.steps, strict=True))
+        sides = np.array([cells.spacing]), np.zeros(1)
+        pairs = zip(cells.shape, lines, strict=True)
+        return [resampled(np.eye(n), *sides, line, hold=True, smooth=True) for n, line in pairs]
+
     def evenness(self, shots: Array) -> Array:
         survey, cells, background = self.data.survey, self._cells, self.data.background
         points, nearest = np.vstack([cells.center, cells.points()]), NEAREST * cells.spacing
         lit = survey.emitters[shots].power(background, points, nearest).mean(axis=0)
         usual = survey.emitters.power(background, points[:1], nearest).mean()
         ratio = (usual / lit * self._received[0] / self._received)[1:].reshape(cells.shape)
-        sides = np.full(cells.ndim, cells.spacing), np.array(cells.center)
-        return resampled(ratio, *sides, self.data.grid, hold=True, smooth=True).ravel()
+        return flat(along_axes(self._to_voxels, self.data.operator.device.put(ratio, np.float32)))

@@ -41,7 +41,10 @@ class Sensitivity:
         return [seen[first::count] for first in range(min(count, len(seen)))]
 
     def evenness(self, shots: Array) -> Array | float:
-        """The illumination of all shots at the centre, over that of these (N,) in each voxel."""
+        """The illumination of all shots at the centre, over that of these (N,) in each voxel.
+
+        An array is on the operator's device, in single precision.
+        """
         return 1.0
 
     def visible(self) -> Array | float:
