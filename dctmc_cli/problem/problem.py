@@ -216,7 +216,7 @@ class Problem:
         the workers change nothing."""
         if not self.by_shots:
             return [shots]
-        count = self.pool.workers if self.operator.survey.batches_shots else len(shots)
+        count = self.pool.workers if self.operator.batches_shots else len(shots)
         return np.array_split(shots, min(len(shots), count))
 
     @property
@@ -231,7 +231,7 @@ class Problem:
 
     def map_shots(self, function: Callable[..., Any], shared: Any, pieces: list[Any]) -> list[Any]:
         """function(problem, shared, piece) in the pool. A batch has threads of its own."""
-        return self.pool.map(function, self, shared, pieces, not self.operator.survey.batches_shots)
+        return self.pool.map(function, self, shared, pieces, not self.operator.batches_shots)
 
     @cached_property
     def by_shots(self) -> bool:

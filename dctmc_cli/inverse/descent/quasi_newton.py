@@ -17,6 +17,7 @@ from dctmc_cli.inverse.descent.objectives import Fit
 from dctmc_cli.inverse.descent.schedule import FEWEST_DEGREES, Fits, Iterate, Opening, Schedule
 from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.arrays import fetched, like
 from dctmc_cli.priors.base import Prior, rounded
 from dctmc_cli.priors.majorisers import FIRST_CORNER
 from dctmc_cli.problem.hessian.approximation import approximate_hessian
@@ -125,7 +126,16 @@ class QuasiNewton:
     def _model(self, at: Iterate, start: Array, damping: float, memory: Memory) -> Lbfgs:
         assert at.gradient is not None
         image, free = start.reshape(self._shape), self.unknowns.free
-        return Lbfgs(self._filter, image, at.gradient, damping, memory, self._rescale, free)
+        return Lbfgs(
+            self._filter,
+            image,
+            at.gradient,
+            damping,
+            memory,
+            self._rescale,
+            free,
+            self.problem.operator.device,
+        )
 
     def _propose(
         self, model: Lbfgs, term: WeightedPrior | None, at: Iterate
@@ -133,7 +143,7 @@ class QuasiNewton:
         lower, upper = (end.reshape(self._shape) for end in self.unknowns.limits())
         bounds = Bounds(lower, upper, TIE * model.typical * self.unknowns.bounded)
         image, duals = minimise(model, term, bounds, at.duals, ROUNDS)
-        return image.ravel(), duals
+        return fetched(image).ravel(), duals
 
     def _linearized(self, at: Iterate, start: Array, term: WeightedPrior | None) -> Memory:
         """Directions s with JᴴJ·s, along the way to the minimum of the linearized problem."""
@@ -168,7 +178,7 @@ class QuasiNewton:
         if term is None:
             return 0.0
         before = term.prior.value(model.start)
-        after = term.prior.value(model.start + step.reshape(model.start.shape))
+        after = term.prior.value(model.start + like(step.reshape(model.start.shape), model.start))
         if before is None or after is None:
             # At the subproblem's minimum the prior's slope balances the model's, 2(g − Hδ).
             return max(promised - float(step @ model(step)), -term.value)

@@ -18,6 +18,7 @@ from dctmc_cli.inverse.descent.schedule import LONG_STEP, Fits, Iterate, Opening
 from dctmc_cli.inverse.descent.woodbury import LinearizedLoss
 from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, AntennaFields, Array
+from dctmc_cli.numerics.arrays import fetched
 from dctmc_cli.numerics.linalg import column_energy
 from dctmc_cli.priors.base import Prior, height
 from dctmc_cli.priors.total_variation import TotalVariation
@@ -163,9 +164,12 @@ class RowSteps:
         if term and not (self._limits[0].any() or self.unknowns.has_reference):
             cost = OUTSIDE_COST_IN_BATH if self.frequencies[0].k.imag else OUTSIDE_COST
             slope = cost * term.value / 2 * _outside_cost(typical)
-        model = LinearizedLoss(rows, self._laws, start, DAMPING * usual.tie, slope)
+        model = LinearizedLoss(
+            rows, self._laws, start, DAMPING * usual.tie, slope, problem.operator.device
+        )
         lower, upper = start + (self._limits - start) / pace
         found = minimise(model, term, Bounds(lower, upper, usual.tie), Duals(), ROUNDS)[0]
+        found = fetched(found)
         return np.clip(start + pace * (found - start), *self._limits) - start, weight, degrees
 
     def step(self, at: Iterate) -> Iterate:
