@@ -17,6 +17,7 @@ from typing import Any
 from dctmc_cli import __version__
 from dctmc_cli.errors import DctmcError, InputError
 from dctmc_cli.memory import keep_freed_memory
+from dctmc_cli.numerics.device import device_errors, opened, take_gpu
 from dctmc_cli.numerics.threads import set_thread_count
 from dctmc_cli.problem.pool import Pool
 
@@ -145,7 +146,9 @@ class PauseWatch:
         return {key for keys, _ in backlogs.values() for key in keys}
 
 
-def _settle(name: str, fixed: Any, threads: int) -> None:
+def _settle(name: str, fixed: Any, threads: int, worker: object) -> None:
+    """A worker whose name is a number, as those of --jobs are, takes that one of its GPUs."""
+    take_gpu(int(str(worker)) if str(worker).isdecimal() else 0)
     keep_freed_memory()
     set_thread_count(threads)
     _RESIDENT[name] = fixed
@@ -155,8 +158,12 @@ def _leave(name: str) -> None:
     _RESIDENT.pop(name, None)
 
 
-def _run(name: str, function: Any, shared: list[Any], pieces: Sequence[Any], threads: bool) -> Any:
-    return Pool().map(function, _RESIDENT[name], shared[0], pieces, threads)
+def _run(
+    name: str, device: str, function: Any, shared: list[Any], pieces: Sequence[Any], threads: bool
+) -> Any:
+    opened(device)
+    with device_errors():
+        return Pool().map(function, _RESIDENT[name], shared[0], pieces, threads)
 
 
 class _Shared(list[Any]):
@@ -164,10 +171,12 @@ class _Shared(list[Any]):
 
 
 class ClusterPool(Pool):
-    """Each worker computes with `threads` threads."""
+    """Each worker computes with `threads` threads, and on its own `device` of that name."""
 
-    def __init__(self, client: Any, threads: int) -> None:
-        self._client, self._threads = client, threads
+    local = False
+
+    def __init__(self, client: Any, threads: int, device: str = "cpu") -> None:
+        self._client, self._threads, self._device = client, threads, device
         self._watch = PauseWatch(client)
         self._name, self._fixed = f"dctmc-{uuid.uuid4().hex}", None
 
@@ -184,7 +193,7 @@ class ClusterPool(Pool):
 
         class Resident(dask("").WorkerPlugin):  # type: ignore[misc]
             def setup(self, worker: Any) -> None:
-                _settle(name, fixed, threads)
+                _settle(name, fixed, threads, worker.name)
 
             def teardown(self, worker: Any) -> None:
                 _leave(name)
@@ -251,7 +260,9 @@ class ClusterPool(Pool):
                     self._send(fixed)
                 # If the worker that holds this dies, its tasks are cancelled, and sent again.
                 (held,) = self._patiently(partial(client.scatter, [_Shared([shared])], hash=False))
-                send = partial(client.submit, _run, self._name, function, held, pure=False)
+                send = partial(
+                    client.submit, _run, self._name, self._device, function, held, pure=False
+                )
                 shares = {
                     n: partial(send, _Shared(pieces[n::tasks]), threads, priority=-n)
                     for n in range(tasks)
@@ -284,7 +295,7 @@ class ClusterPool(Pool):
 
 
 @contextlib.contextmanager
-def pool_of(jobs: int, scheduler: str | None, threads: int) -> Iterator[Pool]:
+def pool_of(jobs: int, scheduler: str | None, threads: int, device: str = "cpu") -> Iterator[Pool]:
     """`jobs` workers on this machine, or those of a `scheduler`; for one job, this process."""
     if jobs == 1 and not scheduler:
         yield Pool()
@@ -309,6 +320,6 @@ def pool_of(jobs: int, scheduler: str | None, threads: int) -> Iterator[Pool]:
             client = dask("--jobs").Client(
                 stack.enter_context(cluster), set_as_default=False, direct_to_workers=True
             )
-        pool = ClusterPool(stack.enter_context(client), threads)
+        pool = ClusterPool(stack.enter_context(client), threads, device)
         stack.callback(pool.close)
         yield pool

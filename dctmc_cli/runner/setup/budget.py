@@ -1,7 +1,9 @@
 """Choosing, before any work, a way to compute that fits in memory."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,6 +31,7 @@ from dctmc_cli.propagators.finite_difference.mesh import node_count
 from dctmc_cli.propagators.spectral.mesh import mesh_for
 from dctmc_cli.propagators.spectral.readout import Layout
 from dctmc_cli.propagators.volume_integral.propagator import VolumeIntegral
+from dctmc_cli.runner.setup.placement import Placement, candidate, placed
 
 COMPLEX = 16
 #: The interpreter, its libraries, and the blocks that Green's functions are computed in.
@@ -45,12 +48,16 @@ MESH_BYTES = 6500
 DESCENT_BYTES = 2500
 #: With a camera: for each voxel of the steps on subsets, and for each pixel of the images.
 VOLUME_BYTES, PIXEL_BYTES = 500, 70
+#: For each voxel of each view that is marched beside the first two: its turned box, twice as large.
+VIEW_BYTES = 52
 #: For each point of the lens's plane, with a few views at a time.
 PLANE_BYTES = 400
 #: For each voxel of a migration.
 MIGRATION_BYTES = 450
 #: For each node of a spectral solve: a dozen Krylov vectors, and the FFT's work.
 SOLVE_BYTES = 220
+#: For each voxel and thread of the error bars. On the processor the solves have freed that much.
+FILTER_BYTES = 50
 #: A fine 3D grid is inverted shot by shot if its side > WIDE·wavelength, and its fields would be
 #: voxels·transducers·frequencies > HELD_FIELDS numbers.
 WIDE, HELD_FIELDS = 5, 5e7
@@ -69,6 +76,7 @@ class Budget:
     limit: int
     limits: Limits = Limits(0, 0)  # noqa: RUF009
     choice: str | None = None
+    placement: Placement = field(default_factory=Placement)
 
     def reach(self, grid: Grid) -> tuple[int, ...]:
         """All in which the limit on memory can change a run on that grid."""
@@ -91,7 +99,7 @@ class Budget:
             "memory": " to ".join(sizes),
             "memory_bytes": int(self.most),
             "memory_limit": format_bytes(self.limit),
-        }
+        } | self.placement.summary()
 
 
 def _limit(config: Config, need: float, max_memory: int | None, task: str) -> int:
@@ -184,7 +192,11 @@ def _camera_budget(
     may_absorb = open_question and need + part <= limit
     limits = Limits(0, 0, absorption=may_absorb)
     choice = "marching, or fft on a small and fine grid"
-    return Budget(backend, need, need + part * may_absorb, limit, limits, choice)
+    most, view = need + part * may_absorb, VIEW_BYTES * float(grid.size)
+    # Further threads march further views, as far as the memory goes.
+    more = int(np.clip((limit - most) // view, 0, backend.views - 2))
+    most += view * min(more, max(thread_count() - 2, 0)) * operator.device.host
+    return Budget(replace(backend, views=2 + more), need, most, limit, limits, choice)
 
 
 def _antenna_budget(
@@ -231,7 +243,7 @@ def _spectral_budget(
     config: Config, operator: ForwardOperator, max_memory: int | None, task: str
 ) -> Budget:
     """Each thread solves one shot at a time, and each frequency keeps its kernel and its
-    readout."""
+    readout. A GPU holds all that in the host's place."""
     grid, inverts, need = operator.grid, task == "inverting", 0.0
     # The exact count takes an array the size of the mesh.
     _limit(config, SOLVE_BYTES * float(grid.size), max_memory, task)
@@ -242,6 +254,7 @@ def _spectral_budget(
         held *= thread_count() if operator.survey.moving else 1
         need += COMPLEX / 2 * (held + 4 * mesh.size)
     need += SOLVE_BYTES * thread_count() * max(mesh.size for mesh in meshes)
+    need = need if operator.device.host else FILTER_BYTES * thread_count() * float(grid.size)
     parts = 1 + (not config.solver.physical_constraint().real) + operator.medium.dense
     need += 0.8 * OVERHEAD + _compiler_bytes(grid)
     need += (VOLUME_BYTES * parts if inverts else 100) * float(grid.size)
@@ -261,11 +274,53 @@ def _own_budget(
     spectral = survey.moving or _is_spectral(config, operator, task == "inverting")
     if not (spectral and survey.ndim == grid.ndim):
         return None
-    operator = replace(operator, backend=Backend(0, forced="spectral"))
+    operator = replace(operator, backend=Backend(0, forced="spectral", device=operator.device))
     return _spectral_budget(config, operator, max_memory, task)
 
 
-def simulation_budget(config: Config, operator: ForwardOperator, max_memory: int | None) -> Budget:
+def _on_device(
+    config: Config,
+    operator: ForwardOperator,
+    name: str,
+    inverts: bool,
+    budget_of: Callable[[ForwardOperator], Budget],
+) -> Budget:
+    """The budget on the device of that name, or else on the processor with the reason."""
+    if (device := candidate(name)).host:
+        return budget_of(operator)
+    own = budget_of(operator.on(device))
+    backend = replace(own.backend, device=device)
+    placement = placed(
+        config,
+        replace(operator, backend=backend),
+        name,
+        inverts,
+        (own.least if config.solver.family == "paper" else own.most) - OVERHEAD,
+    )
+    if placement.device.host:
+        return replace(budget_of(operator), placement=placement)
+    shared = 0 if device.gpu else placement.need
+    least, most = own.least + shared, own.most + shared
+    return replace(own, backend=backend, least=least, most=most, placement=placement)
+
+
+def simulation_budget(
+    config: Config, operator: ForwardOperator, max_memory: int | None, device: str = "cpu"
+) -> Budget:
+    own = partial(_simulation_budget, config, max_memory=max_memory)
+    return _on_device(config, operator, device, False, own)
+
+
+def inversion_budget(
+    config: Config, dataset: Dataset, medium: Medium, max_memory: int | None, device: str = "cpu"
+) -> Budget:
+    data = dataset.measurements
+    operator = ForwardOperator(config.grid.build(), data.survey, data.wavenumbers, medium)
+    own = partial(_inversion_budget, config, dataset, max_memory=max_memory)
+    return _on_device(config, operator, device, True, own)
+
+
+def _simulation_budget(config: Config, operator: ForwardOperator, max_memory: int | None) -> Budget:
     if own := _own_budget(config, operator, max_memory, "simulating"):
         return own
     grid, survey, medium = operator.grid, operator.survey, operator.medium
@@ -293,14 +348,13 @@ def _migration_budget(config: Config, data: Measurements, max_memory: int | None
     return Budget(Backend(0), need, need, limit, choice="single scattering")
 
 
-def inversion_budget(
-    config: Config, dataset: Dataset, medium: Medium, max_memory: int | None
+def _inversion_budget(
+    config: Config, dataset: Dataset, operator: ForwardOperator, max_memory: int | None
 ) -> Budget:
-    data = dataset.measurements
+    data, medium = dataset.measurements, operator.medium
     if dataset.relative:
         return _migration_budget(config, data, max_memory)
     grid, survey, frequencies = config.grid.build(), data.survey, len(data.wavenumbers)
-    operator = ForwardOperator(grid, survey, data.wavenumbers, medium)
     if own := _own_budget(config, operator, max_memory, "inverting"):
         return own
     (detectors, sources), mesh = survey.shape, mesh_bytes(grid, survey, medium)
