@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-browser test-floors lint docs scoreboard benchmark peers
+.PHONY: demo test test-slow test-gpu test-browser test-floors lint docs scoreboard benchmark peers
 
 demo: .venv/.installed
 	$(BIN)/dctmc run configs/demo.yaml -o runs/demo --force
@@ -12,6 +12,11 @@ test: lint
 
 test-slow: .venv/.installed-dev
 	$(BIN)/pytest -n 2 -m slow
+
+# On a GPU if there is one, and otherwise with the GPU's code on the processor.
+test-gpu: .venv/.installed-dev
+	$(BIN)/pip install --quiet --editable '.[gpu]'
+	$(BIN)/pytest -m gpu
 
 # Needs Chromium on the PATH, or named by CHROMIUM.
 test-browser: .venv/.installed-dev

@@ -62,17 +62,20 @@ __all__ = [
 ]
 
 
-def operator(config: ConfigLike, data: DataLike | None = None) -> ForwardOperator:
+def operator(
+    config: ConfigLike, data: DataLike | None = None, *, device: str = "auto"
+) -> ForwardOperator:
     """The forward model, with its derivatives.
 
     Args:
         config: Gives the grid and the medium.
         data: Gives the transducers and the frequencies. Without it, the config must.
+        device: auto, cpu, cuda, cuda:N or torch-cpu. A tensor on a GPU is solved there anyway.
 
     Raises:
         InputError: If the grid does not suit the transducers, or does not fit in memory.
     """
-    return forward_operator(as_config(config), None if data is None else as_data(data))
+    return forward_operator(as_config(config), None if data is None else as_data(data), device)
 
 
 def write_data(path: PathLike, data: DataLike, *, force: bool = False) -> None:

@@ -62,6 +62,7 @@ def simulate(
     force: bool,
     threads: int | None,
     max_memory: int | None,
+    device: str,
     dry_run: bool,
     as_json: bool,
 ) -> None:
@@ -78,7 +79,7 @@ def simulate(
     from dctmc_cli.runner.inspection.describe import describe_data
 
     config, _ = _load(config_path, overrides, threads)
-    budget = prepare(config, max_memory).budget
+    budget = prepare(config, max_memory, device).budget
     if dry_run:
         print_summary(
             budget.summary(config.grid.build().refined(config.simulation.refine)), as_json
@@ -87,7 +88,7 @@ def simulate(
     inputs = [config_path, *config.files()]
     with new_output(output, force, inputs), status_line() as show:
         show("simulating", True)
-        data = api.simulate(config, max_memory=max_memory)
+        data = api.simulate(config, max_memory=max_memory, device=device)
         store_data(output, data)
     print_summary(describe_data(data) | {"output": str(output)}, as_json)
 
@@ -126,7 +127,7 @@ def invert(
     config, earlier = _load(config_path, overrides, threads, start)
     data = api.read_data(data_path)
     if dry_run:
-        _show_plan(pose(config, data, earlier, job["max_memory"]), as_json)
+        _show_plan(pose(config, data, earlier, job["max_memory"], device=job["device"]), as_json)
         return
     with inversion_progress() as progress:
         result = api.invert_to_file(
@@ -162,7 +163,7 @@ def run(
 
     config, earlier = _load(config_path, overrides, threads, start)
     if dry_run:
-        _show_plan(pose_experiment(config, earlier, job["max_memory"]), as_json)
+        _show_plan(pose_experiment(config, earlier, job["max_memory"], job["device"]), as_json)
         return
     with inversion_progress() as progress:
         result = run_experiment(config, output, _job(job, threads), earlier, progress)

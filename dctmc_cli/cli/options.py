@@ -90,6 +90,12 @@ resources = stacked(
         type=Parsed("size", parse_bytes),
         help="Fit in this much, such as 4GB, or refuse.",
     ),
+    option(
+        "--device",
+        default="auto",
+        metavar="auto|cpu|cuda|cuda:N|torch-cpu",
+        help="Where to compute. By default a GPU, if there is one and the problem gains from it.",
+    ),
     option("--dry-run", is_flag=True, help="Print the plan, and compute nothing."),
 )
 job = stacked(

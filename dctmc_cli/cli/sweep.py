@@ -67,9 +67,12 @@ def sweep(
     from dctmc_cli.config.loading import read_document
     from dctmc_cli.config.sweep import as_text
     from dctmc_cli.runner.setup.model_files import with_start
+    from dctmc_cli.runner.setup.placement import candidate, checked_name
     from dctmc_cli.runner.sweep.study import Sweep, SweepOptions, sweep_exit_code
 
     options.check_workers(jobs, scheduler)
+    # A scheduler's workers may have a GPU that this machine lacks.
+    (checked_name if scheduler else candidate)(job["device"])
     document, start = with_start(read_document(config_path).with_overrides(overrides), start)
     settings = SweepOptions(api.JobOptions(**job), jobs, scheduler, shard, threads, data, start)
     study = Sweep(document, output, settings)

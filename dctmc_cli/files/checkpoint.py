@@ -12,7 +12,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from dctmc_cli.errors import InputError
+from dctmc_cli.errors import DeviceError, InputError
 from dctmc_cli.files.hdf5 import Reader, put, reading, writing
 from dctmc_cli.files.result import StoredResult
 from dctmc_cli.files.result_file import get_result, put_result
@@ -27,6 +27,8 @@ from dctmc_cli.inverse.linear.solver import LinearState
 from dctmc_cli.inverse.solver import Restart, State
 from dctmc_cli.model.fields import Model
 from dctmc_cli.model.parametrisation import CHI
+from dctmc_cli.numerics.arrays import fetched, on_host
+from dctmc_cli.numerics.device import device_errors
 from dctmc_cli.problem.problem import Image, Validation
 from dctmc_cli.tmatrix.solver import DctmcState
 
@@ -64,6 +66,13 @@ def _flatten(value: Any, group: h5py.Group) -> Any:
             f.name: _flatten(getattr(value, f.name), group) for f in dataclasses.fields(value)
         }
         return {"class": _TAGS[type(value)], "fields": fields}
+    if hasattr(value, "device") and not on_host(value):
+        # Only a descent's momentum and duals are on a device, and it can go on without them.
+        try:
+            with device_errors():
+                value = fetched(value)
+        except DeviceError:
+            return None
     if isinstance(value, np.ndarray):
         name = f"array{len(group)}"
         put(group, name, value, None)

@@ -242,6 +242,7 @@ class StoredResult:
             "reason": self.reason,
             "method": self.method,
             "methods": self.methods,
+            "device": (self.plan or {}).get("device", "cpu"),
             "misfit": self.misfit,
             "validation_misfit": self.validation_misfit,
             "noise_level": self.noise_level,

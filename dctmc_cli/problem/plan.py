@@ -74,6 +74,7 @@ class Plan:
         method: The solver's name, as the user chose it.
         curvature: The form of JᴴJ in the steps on the whole grid.
         propagator: The one that every solve takes, or `auto` if each takes the quickest.
+        device: Where the solves and the steps run.
         prior: The name of the prior that the descents begin with.
         instrument: The blocks of the instrument that may be fitted. The `required` ones stay
             whether or not they predict held-out data.
@@ -98,6 +99,7 @@ class Plan:
     optimiser: Optimiser = "quasi-newton"
     curvature: Curvature = "gradient"
     propagator: str = "auto"
+    device: str = "cpu"
     prior: str = "total-variation"
     instrument: tuple[str, ...] = ()
     required: tuple[str, ...] = ()
@@ -130,6 +132,7 @@ class Plan:
             "starts": list(self.starts),
             "optimiser": self.optimiser,
             "propagator": self.propagator,
+            "device": self.device,
             "prior": self.prior,
             "instrument": list(self.instrument),
             "required": list(self.required),

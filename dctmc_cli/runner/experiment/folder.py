@@ -24,13 +24,13 @@ FIGURES, REPORT = ("slices.png", "convergence.png"), "report.html"
 
 
 def pose_experiment(
-    config: Config, start: Result | None = None, max_memory: int | None = None
+    config: Config, start: Result | None = None, max_memory: int | None = None, device: str = "cpu"
 ) -> Posed:
     """Make every check of both the simulation and the inversion, on data that are not there yet."""
-    experiment = prepare(config, max_memory)
+    experiment = prepare(config, max_memory, device)
     survey, k = experiment.survey, experiment.wavenumbers
     blank = Measurements(survey, k, np.broadcast_to(1 + 0j, (len(k), *survey.shape)))
-    return pose(config, planned_data(config, blank), start, max_memory)
+    return pose(config, planned_data(config, blank), start, max_memory, device=device)
 
 
 def _data(config: Config, path: Path, options: JobOptions) -> Dataset:
@@ -45,7 +45,7 @@ def _data(config: Config, path: Path, options: JobOptions) -> Dataset:
             )
     with new_output(path, options.force):
         log.info("simulating")
-        store_data(path, simulate(config, max_memory=options.max_memory))
+        store_data(path, simulate(config, max_memory=options.max_memory, device=options.device))
     return read_data(path)
 
 
@@ -57,7 +57,7 @@ def run_experiment(
     progress: Progress | None = None,
 ) -> Result:
     """Write data.h5, result.h5 and, unless the run was interrupted, figures and a report."""
-    pose_experiment(config, start, options.max_memory)
+    pose_experiment(config, start, options.max_memory, options.device)
     output = folder / "result.h5"
     for path in (
         folder / "data.h5",

@@ -19,6 +19,7 @@ from dctmc_cli.inverse.driver import Driver, DriverState
 from dctmc_cli.inverse.joint import JointDescent, JointState
 from dctmc_cli.inverse.solver import Restart, State
 from dctmc_cli.numerics import BREAKDOWNS, Array
+from dctmc_cli.numerics.device import device_errors
 from dctmc_cli.priors.denoiser import Denoise
 from dctmc_cli.problem.plan import RunStage
 from dctmc_cli.problem.pool import Pool
@@ -60,8 +61,9 @@ class Inversion:
         start: FirstImage | StoredResult | None = None,
         max_memory: int | None = None,
         denoise: Denoise | None = None,
+        device: str = "cpu",
     ) -> None:
-        self.config, self.posed = config, pose(config, data, start, max_memory, denoise)
+        self.config, self.posed = config, pose(config, data, start, max_memory, denoise, device)
         self.problem, self.data = self.posed.problem, self.posed.data
         self.grid, self.budget, self.plan = self.problem.grid, self.posed.budget, self.problem.plan
         self._joint: JointDescent | None = None
@@ -240,6 +242,7 @@ class Inversion:
         assert self.moment.state is not None
         return self.moment.state
 
+    @device_errors()
     def run(
         self,
         after_step: Progress | None = None,
@@ -286,6 +289,7 @@ def invert(
     progress: Progress | None = None,
     prior: Denoise | None = None,
     on_image: Watch | None = None,
+    device: str = "auto",
 ) -> Result:
     """Reconstruct χ on the config's grid, and write nothing.
 
@@ -297,7 +301,9 @@ def invert(
         progress: Is called with each new row of the history, as a dict.
         prior: A denoiser to use as the prior, as `denoise(image, strength)`. It gets a real image
             in the grid's shape and the RMS of the noise to remove, and returns the cleaner image.
+            A PyTorch module gets tensors, and so does a function whose attribute `tensors` is true.
         on_image: Is called as `on_image(row, chi)`, with each new row and a copy of its image.
+        device: auto, cpu, cuda, cuda:N or torch-cpu.
 
     Returns:
         The result, even if it does not explain the data: check its `status` and `caveats`.
@@ -307,5 +313,5 @@ def invert(
     """
     check_functions(progress=progress, on_image=on_image)
     config, first = started(config, start)
-    inversion = Inversion(config, as_data(data), first, as_bytes(max_memory), prior)
+    inversion = Inversion(config, as_data(data), first, as_bytes(max_memory), prior, device)
     return inversion.run(progress, on_image=on_image)

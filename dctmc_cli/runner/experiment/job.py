@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from dctmc_cli.errors import DctmcError, InputError, Interrupted
+from dctmc_cli.errors import DctmcError, DeviceError, InputError, Interrupted
 from dctmc_cli.files.checkpoint import read_checkpoint, store_checkpoint
 from dctmc_cli.files.output import claimed, refuse_overwrite
 from dctmc_cli.files.result import StoredResult
@@ -47,6 +47,7 @@ class JobOptions:
         max_memory: In bytes.
         jobs, scheduler: Dask workers on this machine, or the address of a scheduler.
         worker_threads: The threads of each.
+        device: auto, cpu, cuda, cuda:N or torch-cpu.
     """
 
     force: bool = False
@@ -57,6 +58,7 @@ class JobOptions:
     jobs: int = 1
     scheduler: str | None = None
     worker_threads: int | None = None
+    device: str = "auto"
 
 
 def _same_run(inversion: Inversion, earlier: StoredResult, options: JobOptions) -> bool:
@@ -149,7 +151,9 @@ def invert_to_file(
             "prior: does not work with resume, since a checkpoint cannot tell one function from "
             "another; give the earlier result as start"
         )
-    inversion = Inversion(config, data, first, options.max_memory, prior)
+    # A GPU in this machine says nothing of a scheduler's workers.
+    device = "cpu" if options.device == "auto" and options.scheduler else options.device
+    inversion = Inversion(config, data, first, options.max_memory, prior, device)
     refuse_overwrite(output, True, [Path(data.source), Path(config.source), *config.files()])
     serial = config.solver.family in ("paper", "linear") or data.relative
     if (options.jobs > 1 or options.scheduler) and serial:
@@ -185,7 +189,9 @@ def invert_to_file(
             return finished
         try:
             with (
-                pool_of(options.jobs, options.scheduler, max(1, threads)) as pool,
+                pool_of(
+                    options.jobs, options.scheduler, max(1, threads), inversion.plan.device
+                ) as pool,
                 interruptible(options.deadline),
             ):
                 result = inversion.run(after_step, pool, on_image)
@@ -197,6 +203,11 @@ def invert_to_file(
                 return result
             log.warning("%s holds the best image so far; continue with --resume", output)
             raise
+        except DeviceError as error:
+            with postponed():
+                reason = f"{error}; continue with --resume, and --device cpu if it fails again"
+                store_result(output, replace(snapshot(), reason=reason))
+            raise DeviceError(f"{output} holds the best image so far: {reason}") from None
         with postponed():
             store_result(output, result)
             # Windows cannot remove a checkpoint that a viewer has open, and the run has succeeded.

@@ -1,5 +1,6 @@
 """From a config to a data set."""
 
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,12 +16,15 @@ from dctmc_cli.files.dataset import Dataset, Truth
 from dctmc_cli.model.background import highest
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array
+from dctmc_cli.numerics.device import device_errors
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.runner.arguments import ConfigLike, as_bytes, as_config
 from dctmc_cli.runner.setup.budget import Budget, simulation_budget
 from dctmc_cli.runner.setup.geometry import build_survey, build_wavenumbers, check_placement
 from dctmc_cli.runner.setup.images import build_target
 from dctmc_cli.runner.setup.media import simulated_medium
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +39,12 @@ class Experiment:
     medium: Medium
 
 
-def prepare(config: Config, max_memory: int | None = None) -> Experiment:
+def prepare(config: Config, max_memory: int | None = None, device: str = "cpu") -> Experiment:
     grid = config.grid.build().refined(config.simulation.refine)
     wavenumbers, survey = build_wavenumbers(config), build_survey(config)
     medium = simulated_medium(config, survey, wavenumbers)
     operator = ForwardOperator(grid, survey, wavenumbers, medium)
-    budget = simulation_budget(config, operator, max_memory)
+    budget = simulation_budget(config, operator, max_memory, device)
     check_placement(config, operator)
     return Experiment(
         survey,
@@ -96,12 +100,16 @@ def data_settings(settings: dict[str, object]) -> dict[str, object]:
     }
 
 
-def simulate(config: ConfigLike, *, max_memory: int | str | None = None) -> Dataset:
+@device_errors()
+def simulate(
+    config: ConfigLike, *, max_memory: int | str | None = None, device: str = "auto"
+) -> Dataset:
     """Φ for the config's target, with its noise and its gaps.
 
     Args:
         config: Needs a medium, a grid, a target, sources and detectors.
         max_memory: In bytes.
+        device: auto, cpu, cuda, cuda:N or torch-cpu.
 
     Returns:
         Φ (frequencies, detectors, sources), with the truth on the config's grid.
@@ -110,7 +118,9 @@ def simulate(config: ConfigLike, *, max_memory: int | str | None = None) -> Data
         InputError: If a section is missing, or the grid does not fit in memory.
     """
     config = as_config(config)
-    experiment = prepare(config, as_bytes(max_memory))
+    experiment = prepare(config, as_bytes(max_memory), device)
+    if device != "auto" and (reason := experiment.budget.placement.reason):
+        log.warning("the simulation does not use --device: %s", reason)
     truth, survey, level = experiment.truth, experiment.survey, config.noise.level
     assert truth.grid is not None
     # With noise to be added, the solve need only stay far below it.

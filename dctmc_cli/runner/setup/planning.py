@@ -291,6 +291,7 @@ def make_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
         optimiser=optimiser,
         curvature=curvature,
         propagator=problem.operator.backend.forced or solver.path,
+        device=problem.operator.device.name,
         prior=_prior(config, problem),
         instrument=blocks,
         required=required,

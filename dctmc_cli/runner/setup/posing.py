@@ -24,6 +24,7 @@ from dctmc_cli.model.medium import Medium
 from dctmc_cli.model.parametrisation import Absorption
 from dctmc_cli.model.unknowns import Unknowns
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.device import Device
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.priors import PRIORS
 from dctmc_cli.priors.base import Prior
@@ -115,7 +116,7 @@ def _started(
     return Model.of(model.chi, model.density if free_density else None)
 
 
-def _prior(config: Config, denoise: Denoise | None) -> Prior | None:
+def _prior(config: Config, denoise: Denoise | None, device: Device) -> Prior | None:
     solver = config.solver
     if denoise is None:
         return PRIORS[solver.prior] if solver.prior else None
@@ -126,7 +127,7 @@ def _prior(config: Config, denoise: Denoise | None) -> Prior | None:
         )
     if solver.family not in ("fast", "gauss-newton"):
         raise InputError(f"prior: {solver.label} takes no denoiser; use the default solver")
-    return Denoiser(denoise=denoise, shape=config.grid.build().shape)
+    return Denoiser(denoise=denoise, shape=config.grid.build().shape, device=device)
 
 
 def _held_out(plan: Plan, data: Measurements) -> Array | None:
@@ -143,11 +144,12 @@ def pose(
     start: FirstImage | StoredResult | None = None,
     max_memory: int | None = None,
     denoise: Denoise | None = None,
+    device: str = "cpu",
 ) -> "Posed":
     grid, solver, measured = config.grid.build(), config.solver, data.measurements
     medium = inverted_medium(config, data)
     operator = ForwardOperator(grid, measured.survey, measured.wavenumbers, medium)
-    budget = inversion_budget(config, data, medium, max_memory)
+    budget = inversion_budget(config, data, medium, max_memory, device)
     _check_data(config, data, operator)
     parts = (config.calibration and config.calibration.fit) or ["gains"]
     if data.uncalibrated and "gains" not in parts:
@@ -183,16 +185,20 @@ def pose(
         replace(operator, backend=budget.backend, density=density),
         loss(measured, solver.noise_level, solver.model_error, known_error=data.model_error),
         Unknowns(reference, constraint, fixed, free_density, logarithmic),
-        PriorChoice(_prior(config, denoise), solver.prior_weight or 1.0),
+        PriorChoice(_prior(config, denoise, budget.backend.device), solver.prior_weight or 1.0),
         _started(start, grid, medium, free_density) if start else None,
         budget.limits,
     )
     plan = make_plan(config, data, problem)
+    if device != "auto" and (reason := budget.placement.reason):
+        plan = replace(plan, unused=plan.unused | {"--device": reason})
     tested = replace(problem.loss, held_out=_held_out(plan, measured))
     return Posed(config, data, replace(problem, loss=tested, plan=plan), budget, chi)
 
 
-def forward_operator(config: Config, data: Dataset | None = None) -> ForwardOperator:
+def forward_operator(
+    config: Config, data: Dataset | None = None, device: str = "cpu"
+) -> ForwardOperator:
     """On the config's grid, for the data's transducers and frequencies, or else for its own."""
     if data is None:
         blank = Measurements(build_survey(config), build_wavenumbers(config), np.empty(0))
@@ -203,7 +209,7 @@ def forward_operator(config: Config, data: Dataset | None = None) -> ForwardOper
     medium = operator_medium(config, data)
     operator = ForwardOperator(grid, survey, wavenumbers, medium)
     check_placement(config, operator)
-    budget = simulation_budget(config, operator, None)
+    budget = simulation_budget(config, operator, None, device)
     density = build_initial(config, medium, Conversion.of(config, data)).density
     return replace(operator, backend=budget.backend, density=density)
 

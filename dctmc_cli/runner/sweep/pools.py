@@ -41,7 +41,9 @@ class _Worker:
     The standard library's process pool would not do: one death there fails every run in it.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, number: int = 0) -> None:
+        #: Which of the GPUs it takes.
+        self.number = number
         self.process: subprocess.Popen[str] | None = None
         self.closed = False
 
@@ -52,7 +54,14 @@ class _Worker:
             if self.process is None:
                 level = max(logging.WARNING, log.getEffectiveLevel())
                 self.process = subprocess.Popen(
-                    [sys.executable, "-P", "-m", "dctmc_cli.runner.sweep.worker", str(level)],
+                    [
+                        sys.executable,
+                        "-P",
+                        "-m",
+                        "dctmc_cli.runner.sweep.worker",
+                        str(level),
+                        str(self.number),
+                    ],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     text=True,
@@ -85,7 +94,7 @@ class _Worker:
 
 
 def in_workers(tasks: Tasks, jobs: int) -> Rows:
-    workers = [_Worker() for _ in range(jobs)]
+    workers = [_Worker(number) for number in range(jobs)]
     idle = list(workers)
     running: dict[futures.Future[str], tuple[int, _Worker]] = {}
     with futures.ThreadPoolExecutor(jobs) as threads:

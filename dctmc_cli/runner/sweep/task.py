@@ -32,7 +32,7 @@ def _shared_data(config: Config, folder: Path, options: JobOptions) -> Dataset:
         with claimed(path, options.deadline or math.inf):
             if not path.exists():
                 with interruptible(options.deadline):
-                    data = simulate(config, max_memory=options.max_memory)
+                    data = simulate(config, max_memory=options.max_memory, device=options.device)
                 store_data(path, data)
     return read_data(path)
 

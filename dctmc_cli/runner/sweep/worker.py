@@ -8,6 +8,7 @@ import sys
 import threading
 
 from dctmc_cli.errors import Interrupted
+from dctmc_cli.numerics.device import take_gpu
 from dctmc_cli.runner.sweep.task import run_task
 from dctmc_cli.signals import interruptible
 
@@ -24,6 +25,7 @@ def _listen(tasks: "queue.SimpleQueue[str]") -> None:
 
 def main() -> None:
     logging.basicConfig(format="warning: %(message)s", level=int(sys.argv[1]))
+    take_gpu(int(sys.argv[2]))
     tasks: queue.SimpleQueue[str] = queue.SimpleQueue()
     try:
         with interruptible():
