@@ -17,6 +17,7 @@ from dctmc_cli.instrument.misreadings import Reading, as_stated, misreadings, ot
 from dctmc_cli.inverse.rough import rough_image
 from dctmc_cli.numerics import BREAKDOWNS, Array
 from dctmc_cli.numerics.linalg import evenly
+from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.problem.problem import Problem
 
 #: At most VIEWS views are compared, on waves of at most CYCLES cycles across the grid.
@@ -58,7 +59,7 @@ def wrong_geometry(problem: Problem, misfit: float, failed: bool) -> str | None:
         return None
     survey, stated = data.survey, as_stated(data.survey)
     views = data.lit[evenly(len(data.lit), VIEWS)]
-    images = np.array([logarithm(1 + data.image(view)) for view in views])
+    images = np.array(threaded_map(lambda view: logarithm(1 + data.image(view)), views.tolist()))
     advances = np.mean(images.imag**3) < 0
     suspects = [*misreadings(stated.survey, bool(advances and data.backpropagates))]
 
@@ -66,7 +67,7 @@ def wrong_geometry(problem: Problem, misfit: float, failed: bool) -> str | None:
 
     def agreeing(readings: list[Reading], most: float) -> list[Reading]:
         """Those that leave at `most` that disagreement, the best first."""
-        scores = [_disagreement(data, reading, views, images) for reading in readings]
+        scores = threaded_map(lambda own: _disagreement(data, own, views, images), readings)
         return [readings[n] for n in np.argsort(scores) if scores[n] <= most]
 
     if failed:

@@ -9,7 +9,8 @@ from dctmc_cli.appraisal.bars.information import KEPT, missed_share, part_sizes,
 from dctmc_cli.appraisal.bars.inpainting import inpainted, keeping_waves
 from dctmc_cli.appraisal.bars.spectrum import Bands, restored, transformed
 from dctmc_cli.numerics import Array
-from dctmc_cli.numerics.threads import threaded_map
+from dctmc_cli.numerics.arrays import fetched
+from dctmc_cli.numerics.device import Device
 from dctmc_cli.numerics.waves import whole_spectrum
 
 
@@ -72,18 +73,21 @@ def _turned(mask: Array, shape: tuple[int, ...]) -> Array:
     return whole_spectrum(mask, shape)[tuple(places)]
 
 
-def missed_shares(bands: Bands, image: Array, powers: Array, seen: Array) -> tuple[Array, Array]:
+def missed_shares(
+    bands: Bands, image: Array, powers: Array, seen: Array, device: Device
+) -> tuple[Array, Array]:
     """The share (parts, …) of the specimen's `powers` that the prior cannot supply, at each
     wavevector; and where in the image (parts, …) that power is.
 
     The image is cut to less than was `seen`, the prior fills in the rest, and the two are compared.
     In a missing cone the image is the prior's own, which makes a wider cone too easy a test. So
-    there is a second one, with the cone along another axis.
+    there is a second one, with the cone along another axis. The `device` does the filling.
     """
     ndim, sizes = len(bands.shape), part_sizes(image)
     even, kept = (image / sizes).astype(np.float32), np.array([_inner(m, bands) for m in seen])
     trials = [kept, np.array([_turned(mask, bands.shape) for mask in kept])]
-    filled = threaded_map(lambda mask: inpainted(even, keeping_waves(even, mask)), trials)
+    there = device.put(even)
+    filled = device.map(lambda n: fetched(inpainted(there, keeping_waves(there, *trials[n]))), 2, 1)
     misses = [sizes * (even - own) for own in filled]
     missed = np.array([np.abs(transformed(miss, ndim)) ** 2 for miss in misses])
     spectra = transformed(image, ndim)

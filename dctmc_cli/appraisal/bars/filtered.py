@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -13,6 +14,10 @@ from dctmc_cli.appraisal.bars.point_spread import full_width
 from dctmc_cli.appraisal.bars.random_field import RandomField
 from dctmc_cli.appraisal.bars.spectrum import CLEAR, Bands, continued_power, restored, transformed
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.arrays import fetched
+from dctmc_cli.numerics.device import HOST, Device
+from dctmc_cli.numerics.smoothing import smoothed
+from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.problem.hessian.approximation import approximate_hessian
 from dctmc_cli.problem.hessian.born import LocalFilter
 from dctmc_cli.problem.problem import Problem
@@ -33,7 +38,7 @@ def _alone(gains: Array, powers: Array) -> Array:
 
 def _filled(image: Array) -> float:
     """The fraction of the grid that a uniform body of the same moments would fill."""
-    energy = ndimage.gaussian_filter(np.sum(image**2, axis=0), VOXEL_BLUR)
+    energy = smoothed(np.sum(image**2, axis=0), VOXEL_BLUR)
     return float(np.mean(energy) ** 2 / np.mean(energy**2))
 
 
@@ -45,7 +50,7 @@ class Filtered:
         weights = [2 / (e * f.rms) ** 2 for f, e in zip(problem.frequencies, errors, strict=True)]
         self.hessian, self.grid = approximate_hessian(problem, weights), problem.grid
         self.bands, self._parts = Bands(self.grid.shape), problem.unknowns.parts
-        self._precision = max(1 / errors[0], 1)
+        self._precision, self._device = max(1 / errors[0], 1), problem.operator.device
 
     @cached_property
     def _lacking(self) -> Array:
@@ -59,28 +64,37 @@ class Filtered:
 
     @cached_property
     def _filters(self) -> list[LocalFilter]:
-        filters = [*map(self.hessian.around, self.hessian.lattice)]
-        if not self.hessian.has_tails:
-            return filters
-        return [
-            replace(f, gains=f.gains * without_tails(f.gains[0, 0], self.bands)) for f in filters
-        ]
+        def around(point: Array) -> LocalFilter:
+            own = self.hessian.around(point)
+            if not self.hessian.has_tails:
+                return own
+            return replace(own, gains=own.gains * without_tails(own.gains[0, 0], self.bands))
 
-    def _on_grid(self, table: Array) -> Iterator[Array]:
+        # The first works out what all the others share.
+        first, *others = self.hessian.lattice
+        return [around(first), *threaded_map(around, others)]
+
+    def _on_grid(self, table: Array, device: Device = HOST) -> Iterator[Array]:
         """Each column of positive values (lattice, ·), which may span decades."""
-        for column in np.log(np.maximum(table, 1e-300)).T:
-            yield np.exp(self.hessian.on_grid(column))
+        for column in np.maximum(table, 1e-300).T:
+            if self.hessian.uniform:
+                yield self.hessian.on_grid(device.put(column))
+            else:
+                yield device.xp.exp(self.hessian.on_grid(device.put(np.log(column))))
 
     def missing_cone(self) -> float:
         return self.hessian.missing_cone() if self.hessian.uniform else 0.0
 
     def posterior(self, prior: RandomField) -> Posterior:
         """The mean over K of 1/(1/S + JᴴJ) around each voxel, with S the prior's spectrum."""
-        (spectrum, bell), sums, table = prior.spectra(), self.bands.sums, []
-        for local in self._filters:
+        (spectrum, bell), sums = prior.spectra(), self.bands.sums
+
+        def means(local: LocalFilter) -> list[float]:
             gains = _alone(local.gains, np.broadcast_to(spectrum, (self._parts, *spectrum.shape)))
             left = spectrum / (1 + spectrum * gains[0])
-            table.append([sums(part).sum() for part in (left, bell * left, 1 - left / spectrum)])
+            return [sums(part).sum() for part in (left, bell * left, 1 - left / spectrum)]
+
+        table = threaded_map(means, self._filters)
         voxels, broad, determined = (part.ravel() for part in self._on_grid(np.array(table)))
         lacking, whole = prior.long_waves(self._lacking), prior.amplitude**2
         voxels = np.minimum(voxels + whole * np.ravel(lacking[0]), whole)
@@ -126,38 +140,48 @@ class Filtered:
 
     def errors(self, image: Array, prior: RandomField) -> Errors:
         bands, hessian, (powers, seen) = self.bands, self.hessian, self._powers(image)
-        shares, where = missed_shares(bands, image, powers, seen)
+        shares, where = missed_shares(bands, image, powers, seen, self._device)
         unpredictable, filled = shares * powers, _filled(image)
-        biases, noises, escapes, widths = [], [], [], []
-        for local in self._filters:
+
+        def around(local: LocalFilter) -> tuple[list[Array], list[Array], list[Any], list[float]]:
             # A compact specimen has fewer independent modes than the grid, and needs fewer data.
             covered = np.minimum(local.coverage / filled, 1)
             gains = _alone(local.gains, powers) / np.maximum(covered, 1e-9)
             passed = response(powers * gains, unpredictable * gains)
             bias = unpredictable * (1 - covered * (1 - (1 - passed) ** 2))
-            biases.append([*map(bands.sums, bias)])
-            noises.append([*map(bands.sums, covered * passed**2 / np.maximum(gains, 1e-300))])
+            noise = covered * passed**2 / np.maximum(gains, 1e-300)
             learnt = covered * response(powers * gains, powers * gains)
             # An edge has power in every octave, and escapes only if it does so in all of them.
-            escapes.append(
-                [np.prod(bands.means(1 - part)[bands.shares > 0][::2]) for part in learnt]
+            escape = [np.prod(bands.means(1 - part)[bands.shares > 0][::2]) for part in learnt]
+            return (
+                [*map(bands.sums, bias)],
+                [*map(bands.sums, noise)],
+                escape,
+                self._profile_widths(learnt[0]),
             )
-            widths.append(self._profile_widths(learnt[0]))
-        variances, spectra = np.zeros(image.shape), np.zeros((len(image), bands.count))
-        for part, where_spectrum in enumerate(
-            transformed(where.astype(np.float32), self.grid.ndim)
-        ):
-            levels = bands.sums(unpredictable[part])
-            tables = (self._on_grid(np.array(table)[:, part]) for table in (biases, noises))
+
+        biases, noises, escapes, widths = map(
+            list, zip(*threaded_map(around, self._filters), strict=True)
+        )
+        device, xp, spectra = self._device, self._device.xp, np.zeros((len(image), bands.count))
+        variances, unseen = (
+            device.zeros(image.shape, float),
+            device.put(np.asarray(1 - hessian.visible), float),
+        )
+        for part, own in enumerate(where):
+            where_spectrum = transformed(device.put(own, np.float32), self.grid.ndim)
+            levels = bands.sums(unpredictable[part]).tolist()
+            tables = (self._on_grid(np.array(table)[:, part], device) for table in (biases, noises))
             for band, (bias, noise) in enumerate(zip(*tables, strict=True)):
                 # A wave places its power to within a radian.
                 blur = max(1 / bands.centres[band], VOXEL_BLUR)
-                envelope = np.maximum(bands.blurred(where_spectrum, blur), 0)
-                bias = bias + (1 - hessian.visible) * levels[band]
-                variance = in_place(bias, noise, levels[band], envelope)
-                variances[part] += variance
-                spectra[part, band] = variance.mean()
+                envelope = device.put(
+                    xp.clip(bands.blurred(where_spectrum, blur), 0.0, None), float
+                )
+                variance = in_place(bias + unseen * levels[band], noise, levels[band], envelope)
+                variances[part, ...] += variance
+                spectra[part, band] = float(xp.mean(variance))
         blind = np.where(hessian.visible > 0, [*self._on_grid(np.array(escapes))], 1)
         blind = np.maximum(blind, prior.long_waves(self._lacking)[0])
         held = restored(seen * transformed(image, self.grid.ndim), bands.shape)
-        return Errors(variances, spectra, blind, held, self._widths(widths))
+        return Errors(fetched(variances), spectra, blind, held, self._widths(widths))

@@ -8,7 +8,7 @@ import numpy as np
 from dctmc_cli.appraisal.bars.random_field import RandomField
 from dctmc_cli.appraisal.bars.spectrum import CLEAR
 from dctmc_cli.data.frequency import FrequencyData
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import Array, namespace
 
 #: The prior is tested on the last half octave of what the data hold: the narrowest band in which a
 #: small image still has several modes.
@@ -103,7 +103,7 @@ def in_place(bias: Array, noise: Array, power: Array | float, envelope: Array) -
     the power itself.
     """
     local = envelope * power
-    return envelope * bias + noise * local / np.maximum(noise + local, 1e-300)
+    return envelope * bias + noise * local / namespace(local).clip(noise + local, 1e-300, None)
 
 
 def wave_count(frequency: FrequencyData) -> float:

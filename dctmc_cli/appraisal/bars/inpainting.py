@@ -9,7 +9,8 @@ import numpy as np
 
 from dctmc_cli.appraisal.bars.spectrum import restored, transformed
 from dctmc_cli.model.grid import voxel_blocks
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import Array, namespace
+from dctmc_cli.numerics.arrays import like
 from dctmc_cli.numerics.differences import laplacian_symbol
 from dctmc_cli.numerics.linalg import orthonormal_rows
 from dctmc_cli.priors.total_variation import TotalVariation
@@ -27,9 +28,10 @@ def _laplacian(shape: tuple[int, ...]) -> Array:
 
 
 def keeping_waves(image: Array, kept: Array) -> Solve:
-    """For a mask (parts, …) of the real FFT."""
-    shape = image.shape[1:]
-    fixed, free = kept * transformed(image, len(shape)), ~kept / _laplacian(shape)
+    """For a mask (parts, …) of the real FFT. The image may be on a device."""
+    shape = tuple(image.shape[1:])
+    fixed = like(kept.astype(np.float32), image) * transformed(image, len(shape))
+    free = like(~kept / _laplacian(shape), image)
     return lambda right: restored(fixed + free * transformed(right, len(shape)), shape)
 
 
@@ -56,7 +58,7 @@ def keeping_rows(image: Array, rows: Array) -> Solve:
 
 def inpainted(image: Array, solve: Solve) -> Array:
     """For an image (parts, …) whose parts are of like size, and share their edges."""
-    prior, x, dual = TotalVariation(), solve(np.zeros_like(image)), None
+    prior, x, dual = TotalVariation(), solve(namespace(image).zeros_like(image)), None
     step = prior.step(image)
     for _ in range(ROUNDS):
         right, dual = prior.reflected(x, dual, step, periodic=True)

@@ -1,12 +1,12 @@
 """An image's power spectrum in half octaves, and its continuation beyond the measured band."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import fft
 
-from dctmc_cli.numerics import Array
-from dctmc_cli.numerics.threads import thread_count
+from dctmc_cli.numerics import Array, namespace
+from dctmc_cli.numerics.arrays import Copies, beside, fft_workers, transforms
 from dctmc_cli.priors.base import Prior
 from dctmc_cli.priors.majorisers import SPARSE_NOISE_WEIGHT
 
@@ -19,11 +19,13 @@ FITTED_BANDS = 4
 
 def transformed(images: Array, ndim: int) -> Array:
     """The real FFT over the last axes. The mean of its squares is that of the image's."""
-    return fft.rfftn(images, axes=range(-ndim, 0), norm="ortho", workers=thread_count())
+    axes = tuple(range(-ndim, 0))
+    return transforms(images).rfftn(images, axes=axes, norm="ortho", **fft_workers(images))
 
 
 def restored(spectra: Array, shape: tuple[int, ...]) -> Array:
-    return fft.irfftn(spectra, shape, range(-len(shape), 0), "ortho", workers=thread_count())
+    own, axes = transforms(spectra), tuple(range(-len(shape), 0))
+    return own.irfftn(spectra, s=shape, axes=axes, norm="ortho", **fft_workers(spectra))
 
 
 class Bands:
@@ -33,7 +35,7 @@ class Bands:
     """
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self.shape = shape
+        self.shape, self._copies = shape, Copies()
         cycles = np.ix_(*map(fft.fftfreq, shape[:-1]), fft.rfftfreq(shape[-1]))
         self.waves = [2 * np.pi * along.astype(np.float32) for along in cycles]
         self.lengths: Array = np.sqrt(sum(wave**2 for wave in self.waves))
@@ -63,7 +65,9 @@ class Bands:
 
     def blurred(self, spectrum: Array, width: float) -> Array:
         """The image of that spectrum, through a Gaussian with σ = `width` voxels."""
-        return restored(spectrum * np.exp(-((self.lengths * width) ** 2) / 2), self.shape)
+        lengths = self._copies.get(spectrum, partial(beside, self.lengths))
+        bell = namespace(spectrum).exp(-((lengths * float(width)) ** 2) / 2)
+        return restored(spectrum * bell, self.shape)
 
 
 def _power_law(bands: Bands, levels: Array, last: Array, counts: Array) -> Array:
