@@ -51,6 +51,11 @@ def turning(radius, index, center, angles, pixels, pitch, axis=(0, 1, 0), lights
 def ball(shape, spacing, radius, index, center):
     """The index, less 1, as the mean over each voxel."""
     fine = [(np.arange(3 * n) - (3 * n - 1) / 2) * spacing / 3 for n in shape]
-    inside = sum((x - c) ** 2 for x, c in zip(np.ix_(*fine), center, strict=True)) < radius**2
-    parts = inside.reshape([m for n in shape for m in (n, 3)])
-    return (index - 1) * parts.mean(axis=tuple(range(1, 2 * len(shape), 2)))
+    first, *others = ((x - c) ** 2 for x, c in zip(fine, center, strict=True))
+    rest, thirds = sum(np.ix_(*others)), [m for n in shape[1:] for m in (n, 3)]
+    # A layer at a time, since the fine lattice of a large volume would not fit in memory.
+    layers = (np.add.outer(own, rest) < radius**2 for own in first.reshape(-1, 3))
+    means = [
+        own.reshape(3, *thirds).mean(axis=tuple(range(0, 2 * len(shape), 2))) for own in layers
+    ]
+    return (index - 1) * np.array(means)

@@ -41,7 +41,10 @@ def process(*command: object, env: dict[str, str] | None = None) -> Measured:
 
 
 def dctmc(*arguments: object) -> Measured:
-    return process(sys.executable, "-m", "dctmc_cli", *arguments, "--json", "--quiet")
+    """On the processor, unless the arguments name a device."""
+    named = any(str(word).startswith("--device") for word in arguments)
+    device = ["--device=cpu"] * (arguments[0] in ("simulate", "invert", "sweep") and not named)
+    return process(sys.executable, "-m", "dctmc_cli", *arguments, *device, "--json", "--quiet")
 
 
 def simulate_and_invert(config: Path, folder: Path, *overrides: str) -> tuple[Measured, Measured]:

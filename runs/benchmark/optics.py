@@ -19,11 +19,11 @@ from dctmc_cli.numerics.threads import thread_count
 SPACING, PITCH = 0.4, 0.4
 
 
-def _chi(index: np.ndarray) -> np.ndarray:
+def chi_of(index: np.ndarray) -> np.ndarray:
     return (index**2 - 1) / (4 * np.pi)
 
 
-def _turning_ball(folder: Path, side: int, views: int = 60) -> Path:
+def turning_ball(folder: Path, side: int, views: int = 60) -> Path:
     """A scan from the sphere series, with 1% noise and 3 radians of phase."""
     radius, angles = 0.13 * side, 2 * np.pi * np.arange(views) / views
     body = radius, 1 + 3 / (4 * np.pi * radius), radius * np.array([0.25, 0.1, -0.15])
@@ -47,7 +47,7 @@ def _ours(scene: Path, folder: Path) -> tuple:
     """The whole process, its result, and the error after each step if there is a truth."""
     data, grid = api.read_data(scene / "data.h5"), api.load_config(scene / "grid.yaml").grid.build()
     if (scene / "truth.npy").exists():
-        data = replace(data, truth=Truth(_chi(np.load(scene / "truth.npy")), grid, 1.0))
+        data = replace(data, truth=Truth(chi_of(np.load(scene / "truth.npy")), grid, 1.0))
     api.write_data(folder / "data.h5", data, force=True)
     flags = ["--data", folder / "data.h5", "-o", folder / "result.h5", "--force"]
     run, result = (
@@ -72,7 +72,7 @@ def _theirs(result: api.Result, folder: Path) -> tuple[float, float, np.ndarray]
     )
     script = Path(__file__).with_name("backpropagation.py")
     run = process(PEERS, script, folder / "scan.npz", folder / "image.npy")
-    chi, pitch = _chi(np.load(folder / "image.npy")), np.full(grid.ndim, camera.pitch)
+    chi, pitch = chi_of(np.load(folder / "image.npy")), np.full(grid.ndim, camera.pitch)
     return run.output, run.megabytes, resampled(chi, pitch, 0 * pitch, grid)
 
 
@@ -94,27 +94,29 @@ def _race(folder: Path, scenes: list[Path], unit: float) -> None:
 
 def _fft_share(scene: Path, result: api.Result) -> float:
     """The time that a gradient's plane FFTs would take SciPy, on all cores, over its own."""
-    op = api.operator(api.load_config(scene / "grid.yaml"), result.data).at_frequency(0)
+    op = api.operator(api.load_config(scene / "grid.yaml"), result.data, device="cpu").at_frequency(
+        0
+    )
     op, chi = op.subset(slice(0, None, 15)), result.chi.ravel()
     seconds = best_time(
         lambda: op.gradient(op.model(chi), ["chi"], 1e-3, lambda _, value: value), 2
     )
     (own,) = op._propagators
-    planes = np.ones((16, *own._pupils[0].shape), np.complex64)
+    planes = np.ones((16, *own._planes[0]), np.complex64)
     each = best_time(lambda: fft.fft2(planes, workers=thread_count()), 5) / len(planes)
     return 4 * op.shape[-1] * op.grid.shape[-1] * each / seconds
 
 
 def optics(folder: Path, scans: list[Path], unit: float) -> None:
     """Each of the `scans` is a folder with data.h5, grid.yaml and perhaps truth.npy."""
-    _race(folder, scans or [_turning_ball(folder, 64)], unit)
+    _race(folder, scans or [turning_ball(folder, 64)], unit)
 
 
 def volumes(folder: Path, unit: float) -> None:
     header = ["voxels", "status", "error", "seconds", "dense iterations", "MB"]
     table("A turning ball, in 60 views", *header, "SciPy's FFTs over a whole gradient")
     for side in (64, 128, 256):
-        scene = _turning_ball(folder, side)
+        scene = turning_ball(folder, side)
         run, result, errors = _ours(scene, folder)
         figures = errors[-1], run.seconds, run.seconds / unit, round(run.megabytes)
         row(f"{side}³", result.status, *figures, _fft_share(scene, result))

@@ -18,6 +18,7 @@ from accuracy import accuracy
 from bowls import bowls, peers, workers
 from causes import causes
 from completion import completion
+from gpus import cores, gpu
 from measure import (
     ROOT,
     Measured,
@@ -195,6 +196,8 @@ if __name__ == "__main__":
         "bowls": lambda folder: bowls(folder, unit()),
         "peers": peers,
         "workers": workers,
+        "gpu": lambda folder: gpu(folder, arguments.device, arguments.tiny),
+        "cores": lambda folder: cores(folder, arguments.tiny),
         "microwaves": lambda folder: microwaves(folder, unit()),
         "microscopes": lambda _: microscopes(arguments.seed, arguments.jobs),
         "causes": lambda folder: causes(folder, arguments.jobs),
@@ -204,7 +207,11 @@ if __name__ == "__main__":
         "accuracy": lambda folder: accuracy(),
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
+    parser.add_argument(
+        "sections",
+        nargs="*",
+        help=f"any of {', '.join(sections)}; by default all but gpu and cores",
+    )
     parser.add_argument("--seconds", type=float, default=40, help="the time allowed to each rival")
     parser.add_argument(
         "--fresnel", type=Path, nargs="+", default=[], help="Institut Fresnel files to time too"
@@ -215,9 +222,11 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", default=[], help="words in the races' names")
     parser.add_argument("--seed", type=int, default=SEED, help="of the seeded scenes")
     parser.add_argument("--jobs", type=int, default=1, help="runs at a time, on one thread each")
+    parser.add_argument("--device", default="cuda", help="of the section gpu")
+    parser.add_argument("--tiny", action="store_true", help="only try the sections gpu and cores")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"no such section: {', '.join(unknown)}")
-    for chosen in arguments.sections or sections:
+    for chosen in arguments.sections or [name for name in sections if name not in ("gpu", "cores")]:
         with tempfile.TemporaryDirectory() as scratch:
             sections[chosen](Path(scratch))
