@@ -31,6 +31,7 @@ nav:
       - trust.md
       - figures.md
       - batch.md
+      - devices.md
       - python.md
   - Background:
       - method.md

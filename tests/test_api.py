@@ -158,16 +158,14 @@ def test_anything_else_is_an_input_error(result, call, words):
         call(result)
 
 
-@pytest.mark.parametrize("word", ["ndimage", "torch"])
+@pytest.mark.parametrize("word", ["ndimage", pytest.param("torch", marks=pytest.mark.gpu)])
 def test_the_documented_examples_run(monkeypatch, word):
-    if word == "torch":
-        pytest.importorskip("torch")
     monkeypatch.chdir(ROOT)
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.S)
     (code,), names = (block for block in blocks if word in block), {}
     exec(code, names)
     if word == "torch":
         chi = names["chi"].detach().requires_grad_()
-        assert names["torch"].autograd.gradcheck(names["Scatter"].apply, chi, fast_mode=True)
+        assert names["torch"].autograd.gradcheck(names["op"], chi, fast_mode=True)
     else:
         assert names["result"].exit_code == 0 and names["smooth"].misfit > names["result"].misfit
