@@ -6,11 +6,11 @@ sample absorbs if a step in that direction also explains other shots.
 """
 
 import numpy as np
-from scipy import ndimage
 
 from dctmc_cli.data.frequency import FrequencyData
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
+from dctmc_cli.numerics.smoothing import smoothed
 from dctmc_cli.problem.problem import ROUGH, Image, Problem, tolerance_for
 
 #: The shots that give the direction, with as many others to test it: where each takes a solve of
@@ -37,7 +37,7 @@ def _direction(problem: Problem, data: FrequencyData, image: Image, shots: Array
     (downhill,) = operator.gradient(image.model, ["absorption"], _tolerance(problem, image), weigh)
     widths = BLUR * 2 * np.pi / (band * data.survey.bandwidths(band) * grid.steps)
     slope, body = (
-        ndimage.gaussian_filter(own.reshape(grid.shape).astype(np.float32), widths, truncate=2.5)
+        smoothed(own.reshape(grid.shape).astype(np.float32), widths, truncate=2.5)
         for own in (downhill / (np.abs(downhill).max() or 1), np.abs(image.chi))
     )
     # Only in a lossy background can a body absorb less than nothing does.

@@ -1,7 +1,7 @@
 """Physical constraints on χ."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -36,7 +36,9 @@ class Constraint:
         """The least Im χ that goes with that Re χ."""
         if self.kind != "passive":
             return -np.inf
-        return -self.loss * np.maximum(1 / (4 * np.pi) + real, 0) if self.loss else 0.0
+        permittivity: Any = 1 / (4 * np.pi) + real
+        # This form of max(·, 0) serves numbers, and arrays on any device.
+        return -float(self.loss) * (permittivity + abs(permittivity)) / 2 if self.loss else 0.0
 
     def project(self, chi: Array) -> Array:
         """The nearest allowed χ: real for a transparent medium, otherwise complex."""

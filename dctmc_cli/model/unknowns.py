@@ -119,7 +119,7 @@ class Unknowns:
         reference, fields = self.reference, dict(zip(self.names, rows, strict=True))
         if self._follows_chi:
             least = self.constraint.least_absorption(fields["chi"])
-            fields["absorption"] = np.maximum(fields["absorption"], least)
+            fields["absorption"] = namespace(rows[0]).maximum(fields["absorption"], least)
         if self.fixed is not None:
             where = namespace(self.fixed).where
             fields = {n: where(self.fixed, reference.field(n), own) for n, own in fields.items()}

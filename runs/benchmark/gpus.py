@@ -40,7 +40,7 @@ def _scans(folder: Path, tiny: bool) -> list[tuple[str, Callable[[], Scan], str,
     ball = partial(_ball, folder)
     if tiny:
         return [
-            ("bowl of 2", partial(bowl, 2), "", True),
+            ("bowl of 3", partial(bowl, 3), "", True),
             ("ball, 16³", partial(ball, 16), "", True),
         ]
     return [

@@ -60,6 +60,11 @@ SCENES = {
     "wide-cell": CELL | {"grid": {"shape": [32] * 3, "spacing": 0.4}, "solver": {"iterations": 1}},
     "bowl": lambda: tank(2, 16, 60),
     "dense-bowl": lambda: tank(2, 16, 60, density=1.05),
+    "lossy-bowl": CUBE
+    | {
+        "medium": {"wavenumber": "0.9+0.01j"},
+        "solver": {"path": "spectral", "constraint": "passive", "iterations": 3},
+    },
     "quasi-newton": CUBE | {"solver": {"path": "fft", "iterations": 6}},
     "antennas": ANTENNAS | {"solver": {"iterations": 3}},
     "literal": paper(variant="standard", form="literal"),

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from dctmc_cli.appraisal.bars.filtered import Filtered
 from dctmc_cli.appraisal.bars.information import (
@@ -19,6 +18,7 @@ from dctmc_cli.appraisal.bars.sketched import LEAST_ERROR, Sketched
 from dctmc_cli.appraisal.bars.spectrum import Bands, restored, transformed
 from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.smoothing import smoothed
 from dctmc_cli.problem.problem import Problem
 
 #: With more wavevectors than this inside the band, and more data, the filter stands in for J.
@@ -77,7 +77,7 @@ def information(
 
 
 def _local_power(image: Array) -> Array:
-    return ndimage.gaussian_filter(image**2, (0, *[VOXEL_BLUR] * (image.ndim - 1)))
+    return np.array([smoothed(part**2, VOXEL_BLUR) for part in image])
 
 
 def _odds(missed: Array, image: Array) -> Array:

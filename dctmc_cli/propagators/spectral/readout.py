@@ -228,7 +228,7 @@ class Layout:
         squares = np.asarray(sum((abs(k) * x).astype(np.float32) ** 2 for x in np.ix_(*offsets)))
         reach = abs(k) * np.linalg.norm(points - mesh.center, axis=1) / CLEARANCE
         self.far, self.inside = np.ones(len(points), bool), squares <= _largest_square(reach.min())
-        self._outside = mesh.size - np.count_nonzero(self.inside)
+        self._outside = mesh.size - int(np.count_nonzero(self.inside))
         if self._outside * len(points) > max(CORNER_ENTRIES[0] * mesh.size, CORNER_ENTRIES[1]):
             self.far, self.inside = reach >= _order(squares.max() ** 0.5), np.ones(mesh.shape, bool)
             self._outside = 0

@@ -206,8 +206,9 @@ def invert_to_file(
             raise
         except DeviceError as error:
             with postponed():
+                snapshot()
                 reason = f"{error}; continue with --resume, and --device cpu if it fails again"
-                store_result(output, replace(snapshot(), reason=reason))
+                store_result(output, replace(inversion.best_so_far(), reason=reason))
             raise DeviceError(f"{output} holds the best image so far: {reason}") from None
         with postponed():
             store_result(output, result)
