@@ -40,7 +40,7 @@ def total_field(green: Map, chi: Array, incident: Array, tolerance: float) -> Ar
     scale = divisor(xp.max(xp.abs(residual), axis=1, keepdims=True))
     residual, field = residual * xp.asarray(1 / scale, **kind), xp.zeros_like(residual)
     start = weighted_norms(residual, weight)
-    goal, going = divisor(tolerance * start), (start != 0) & (largest != 0)
+    goal, going = divisor(float(tolerance) * start), (start != 0) & (largest != 0)
     room = RESTART + 1 if on_host(incident) else FIRST_VECTORS
     basis, lookout = xp.empty((shots, room, residual.shape[1]), **kind), Lookout(tolerance)
     products, most = 0, ROUGH_PRODUCTS if tolerance > ROUGH_TOLERANCE else MOST_PRODUCTS

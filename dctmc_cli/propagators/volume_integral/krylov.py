@@ -130,7 +130,7 @@ def total_field(
         return dots(left[:, None, :], right)
 
     field = xp.asarray(incident if guess is None else guess, copy=True)
-    goal, steps = tolerance * weighted_norms(incident, weight), 0
+    goal, steps = float(tolerance) * weighted_norms(incident, weight), 0
     while True:
         # The recurrence drifts from the true residual, so only the true one ends the solve.
         residual = incident + green(alpha * field) - field
