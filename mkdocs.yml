@@ -21,10 +21,12 @@ nav:
       - tutorials/antennas.md
       - tutorials/breast.md
       - tutorials/wells.md
+      - tutorials/study.md
   - Guides:
       - choosing.md
       - measurements.md
       - optical.md
+      - echoes.md
       - microwaves.md
       - measured.md
       - configuration.md
@@ -32,11 +34,14 @@ nav:
       - figures.md
       - batch.md
       - devices.md
+      - scenes.md
+      - plugins.md
       - python.md
   - Background:
       - method.md
       - paper.md
       - performance.md
+      - benchmarks.md
       - glossary.md
   - Reference:
       - reference/commands.md

@@ -1,5 +1,7 @@
 """The command group, and the one place where failures become exit codes."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -8,7 +10,7 @@ from typing import Any
 import click
 
 from dctmc_cli import __version__
-from dctmc_cli.cli import compute, convert, importing, inspect, plot, report, sweep
+from dctmc_cli.cli import compute, convert, importing, inspect, plot, report, sweep, table
 from dctmc_cli.cli.options import limit_threads
 from dctmc_cli.cli.terminal import forgiving
 from dctmc_cli.errors import DctmcError, InputError, Interrupted
@@ -87,6 +89,7 @@ for _command in (
     compute.invert,
     compute.run,
     sweep.sweep,
+    table.table,
     plot.plot,
     report.report,
     importing.import_,
@@ -103,6 +106,8 @@ for _command in (
 def main() -> None:
     # NumPy and SciPy each bring an OpenBLAS whose idle threads spin, slowing the other's.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
+    # Collecting the libraries' objects as Python ends would add half a second to every command.
+    atexit.register(gc.freeze)
     keep_freed_memory()
     limit_threads()
     if isinstance(sys.stdout, io.TextIOWrapper):

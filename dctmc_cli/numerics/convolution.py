@@ -23,6 +23,9 @@ class Convolution:
     `matrix_like` is the dense form.
     """
 
+    #: Whether it takes the compiled loops however small its box is.
+    compiled = False
+
     def __init__(self, kernel: Callable[[Array], Array], centre: float, indices: Array) -> None:
         self._kernel = kernel
         self._centre = centre
@@ -52,7 +55,7 @@ class Convolution:
 
     def _on_box(self, rows: Array) -> Map:
         table = self._table([np.arange(n) for n in self.box])
-        product = BoxConvolution(like(table.astype(complex), rows))
+        product = BoxConvolution(like(table.astype(complex), rows), self.compiled)
         cells, box = np.ravel_multi_index(tuple(self.indices.T), self.box), self.box
         places = Places(cells, math.prod(box), rows)
         return lambda values: places.taken(product(places.spread(values, box)))
@@ -68,10 +71,10 @@ class BoxConvolution:
     The table is complex, and the boxes have its precision and its device.
     """
 
-    def __init__(self, table: Array) -> None:
+    def __init__(self, table: Array, compiled: bool = False) -> None:
         xp, spectrum, self.shape = namespace(table), table, tuple(table.shape)
         self.padded = padded_lengths(self.shape)
-        large = on_host(table) and math.prod(self.padded) >= COMPILED_POINTS
+        large = on_host(table) and (compiled or math.prod(self.padded) >= COMPILED_POINTS)
         for axis, (n, m) in enumerate(zip(self.shape, self.padded, strict=True)):
             lags = like(np.minimum(np.arange(m), m - np.arange(m)).clip(0, n - 1), table)
             spectrum = transforms(table).fft(xp.take(spectrum, lags, axis=axis), axis=axis)

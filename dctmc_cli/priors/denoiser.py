@@ -40,10 +40,16 @@ class Denoiser(Prior):
     denoise: Denoise
     shape: tuple[int, ...]
     device: Device = HOST
+    name: str = "denoiser"
 
     noise_weight, most_rounds = SPARSE_NOISE_WEIGHT, 12
 
-    def value(self, image: Array) -> None:
+    @property
+    def window(self) -> tuple[slice, ...]:
+        """The grid's part of an optimiser's lattice, which may be wider."""
+        return tuple(map(slice, self.shape))
+
+    def value(self, image: Array) -> float | None:
         return None
 
     def size(self, image: Array, degrees: float) -> float:
@@ -57,10 +63,9 @@ class Denoiser(Prior):
         return (STRENGTH * height(image)) ** 2
 
     def prox(self, values: Array, step: float) -> Array:
-        # An optimiser may work on a lattice that is wider than the grid.
         cleaned = namespace(values).asarray(values, copy=True)
         for part in range(values.shape[0]):
-            window: tuple[int | slice, ...] = part, *map(slice, self.shape)
+            window: tuple[int | slice, ...] = part, *self.window
             denoised = like(self._checked(self._denoised(values[window], step**0.5)), values)
             cleaned[window] += RELAXATION * (denoised - values[window])
         return cleaned

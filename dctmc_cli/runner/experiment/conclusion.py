@@ -11,7 +11,7 @@ from dctmc_cli.appraisal.cycles import is_narrow_band
 from dctmc_cli.appraisal.echoes import clutter
 from dctmc_cli.appraisal.residual_noise import Residual
 from dctmc_cli.appraisal.validation import overfit
-from dctmc_cli.appraisal.verdict import HIDDEN, figures, judge, shows_instrument_error
+from dctmc_cli.appraisal.verdict import figures, judge, model_error, shows_instrument_error
 from dctmc_cli.data.frequency import EXACT_MISFIT
 from dctmc_cli.diagnosis.cause import find_cause, no_cause
 from dctmc_cli.diagnosis.microscope import wrong_geometry
@@ -27,7 +27,7 @@ from dctmc_cli.runner.result import Result
 
 
 def _model_doubts(problem: Problem, image: Image, residual: Residual) -> list[Caveat]:
-    structure = [*caveats.structure(residual.excess, HIDDEN * residual.excess)]
+    structure = [*caveats.structure(residual.excess, model_error(problem, image, residual))]
     if image.model.conductor is not None:
         return [caveats.metal(), *(structure if residual.excess > STAIRCASE else [])]
     error = problem.operator.error(image.chi)
@@ -85,11 +85,12 @@ def migrated(problem: Problem, image: Image, result: Result, notes: list[str]) -
         found += caveats.coarse_grid(problem.operator)
         found += caveats.edge(np.abs(result.chi))
     caveats.warn_of(found)
-    echoes, predicted = Echoes.of(problem), np.zeros(problem.operator.shape, complex)
-    pulse, field, misfit = echoes.fitted(image.chi)
-    predicted[echoes.entries] = field
+    echoes, predicted, misfit = Echoes.of(problem), None, image.misfit
+    if problem.plan.optimiser != "delay-and-sum":
+        field, misfit = echoes.fitted(image.chi, echoes.everyone)
+        predicted = echoes.traces.as_scan(field, problem.operator.shape[0])
     # The clutter is complex, and half of its power is in each part.
-    bars = clutter(problem, image.chi, pulse, field).reshape(result.chi.shape) / np.sqrt(2)
+    bars = clutter(problem, image.chi).reshape(result.chi.shape) / np.sqrt(2)
     result = replace(result, predicted=predicted, misfit=misfit, caveats=tuple(found))
     # Clutter adds to an envelope, and so does not average out over a region.
     result = replace(result, broad_share=np.ones(bars.shape, np.float32))
@@ -161,6 +162,8 @@ def conclusion(problem: Problem, state: State, result: Result, notes: list[str])
         problem = problem.without("diagnosis")
     if not state.accounted or result.data.faults:
         linear = plan.optimiser in ("conjugate-gradients", "backpropagation")
-        result = explained(problem, result, advise=not linear and result.status != "diverged")
+        # Where these fail, the method itself is the likeliest cause, and not the scan.
+        limited = linear or plan.optimiser == "plug-in"
+        result = explained(problem, result, advise=not limited and result.status != "diverged")
     caveats.warn_of(result.caveats)
     return result

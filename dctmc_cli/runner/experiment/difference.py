@@ -11,7 +11,7 @@ from dctmc_cli.appraisal.bars.error_bars import error_bars, information
 from dctmc_cli.appraisal.bars.random_field import RandomField
 from dctmc_cli.appraisal.residual_noise import Residual
 from dctmc_cli.appraisal.verdict import HIDDEN
-from dctmc_cli.config.loading import load_config
+from dctmc_cli.config.loading import load_config, without_plugins
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Truth
 from dctmc_cli.files.provenance import DIFFERENCE
@@ -55,11 +55,13 @@ def _check(first: StoredResult, second: StoredResult) -> None:
         raise InputError(f"{pair}: are on different grids; invert both with one config")
     if (first.density is None) != (second.density is None):
         raise InputError(f"{pair}: only one has a density; give both the same solver.unknowns")
+    if np.iscomplexobj(first.chi) != np.iscomplexobj(second.chi):
+        raise InputError(f"{pair}: only one absorbs; invert both with solver.constraint: passive")
 
 
 def _as_fitted(result: StoredResult) -> Problem:
     # The files of a starting model may have moved, but the result holds what they gave.
-    config = load_config({key: part for key, part in result.config.items() if key != "initial"})
+    config = load_config(without_plugins(result.config) | {"initial": None})
     posed = pose(config, result.data)
     problem = UsedData.as_in(result, posed.data).posed_in(posed.problem).in_chi()
     if result.initial is None:
@@ -84,7 +86,7 @@ def _same_acquisition(first: StoredResult, second: StoredResult) -> bool:
         (
             (type(survey := r.data.measurements.survey), survey.plane_waves, survey.measured),
             (bool(survey.orientations), r.data.polarization == "te"),
-            (r.data.scattered.shape, np.iscomplexobj(r.chi)),
+            r.data.scattered.shape,
         )
         for r in (first, second)
     ]

@@ -8,7 +8,7 @@ import numpy as np
 
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.appraisal.bars.resolution import Resolution, resolution
-from dctmc_cli.config.loading import load_config
+from dctmc_cli.config.loading import load_config, without_plugins
 from dctmc_cli.config.schema import Config
 from dctmc_cli.data.frequency import overall_noise
 from dctmc_cli.data.measurements import Measurements
@@ -59,7 +59,7 @@ class Setup:
         around = Grid((1,) * len(middle), float(np.ptp(points, axis=0).max()) or 1.0, middle)
         grid, stated = grid or self.grid or around, self.config and self.config.medium.free_surface
         surface = Surface.beside(grid, stated.model_dump(exclude_none=True) if stated else None)
-        return Frame(grid, self.data.length_unit, surface)
+        return Frame.over(grid, self.data, surface)
 
     def spectrum(self) -> tuple[Array, Array, float, int]:
         """At the highest frequency: σ/σ₁ of A and of B, the known block's cut-off, and N."""
@@ -97,7 +97,7 @@ class Setup:
 
 def _stored_config(content: Dataset | StoredResult) -> dict[str, Any]:
     """A simulation stores the default constraint as if stated, which would rule out materials."""
-    solver = dict(content.config.get("solver", {}))
+    solver = without_plugins(content.config)["solver"]
     if isinstance(content, Dataset) and solver.get("constraint") == "transparent":
         del solver["constraint"]
     return content.config | {"solver": solver}

@@ -61,6 +61,8 @@ def _optimiser(config: Config, problem: Problem) -> Optimiser:
     family, camera = config.solver.family, _is_camera(problem)
     if "metal" in config.solver.unknowns:
         return "conductor"
+    if family == "plug-in":
+        return family
     if _seeks_materials(problem) or (
         problem.medium.vector and family == "fast" and problem.loss.linear
     ):
@@ -166,7 +168,7 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
         "joint-descent": [
             calibrated,
             (
-                is_camera and solver.family == "linear",
+                is_camera and solver.family in ("linear", "plug-in"),
                 f"{solver.label} takes the alignment from the images alone",
             ),
         ],
@@ -175,6 +177,7 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
             ("metal" in solver.unknowns, "only a conductor is sought"),
             (solver.states_constraint, "solver.constraint decides it"),
             (not unknowns.constraint.real, "the settings or the start let the image absorb"),
+            (survey.shape[1] < 2, "it takes one shot to find it, and another to test it"),
             (survey.measured == "phase", "the amplitude was not measured"),
             (not problem.limits.absorption, "a complex image would not fit in memory"),
         ],
@@ -184,6 +187,7 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
             no_phase,
             no_descent,
             (_optimiser(config, problem) == "gauss-newton", "its steps weight the pairs anyway"),
+            (picked, "the picks have told which pairs hold a signal"),
             (data.measurements.errors is not None, "the data state their errors"),
             (solver.noise_level is not None, "solver.noise_level states the noise"),
         ],
@@ -203,7 +207,7 @@ def _starts(problem: Problem, off: dict[Feature, str], picked: bool) -> tuple[St
 def _prior(config: Config, problem: Problem) -> str:
     solver = config.solver
     if isinstance(problem.prior.chosen, Denoiser):
-        return "denoiser"
+        return problem.prior.chosen.name
     if solver.family in ("fast", "gauss-newton"):
         return solver.prior or "total-variation"
     return "tikhonov" if solver.family == "linear" or solver.tikhonov else "none"
@@ -244,15 +248,16 @@ def _check_metal(config: Config, problem: Problem, off: dict[Feature, str]) -> N
 
 
 def _migration_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
-    kept = {"validation", "screening"} if config.solver.screening else {"validation"}
+    fits = config.solver.method != "delay-and-sum"
+    kept = ["validation"] * fits + ["screening"] * config.solver.screening
     reason = "no direct wave fixes the scale of the data, so they are migrated"
     return Plan(
         method=config.solver.label,
-        optimiser="migration",
+        optimiser="migration" if fits else "delay-and-sum",
         curvature="diagonal",
         propagator="single scattering",
         prior="none",
-        held_out="pairs",
+        held_out="pairs" if fits else None,
         low_to_high=False,
         screen=partial(screened, pooled=True) if config.solver.screening else None,
         screens_first=True,
@@ -295,17 +300,17 @@ def make_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
     tests = "validation" not in off or "joint-descent" not in off
     solver, optimiser = config.solver, _optimiser(config, problem)
     picked = _starts_from_picks(config, data, problem)
-    needs_noise = solver.family in ("paper", "linear")
+    needs_noise = solver.family in ("paper", "linear", "plug-in")
     stated = solver.noise_level is not None or data.measurements.errors is not None
     stages: dict[RunStage, bool] = {
         "first-arrivals": picked,
         "instrument": "instrument" not in off,
         "noise": needs_noise and not stated and problem.has_matrices,
         "image": True,
-        "picks": picked,
         "absorption": "absorption" not in off,
         "outliers": "screening" not in off,
         "weights": "weighting" not in off,
+        "picks": picked,
     }
     curvature: Curvature = "subsets" if _takes_subsets(problem) else "gradient"
     curvature = "rows" if optimiser == "gauss-newton" else curvature

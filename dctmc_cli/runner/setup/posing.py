@@ -26,6 +26,7 @@ from dctmc_cli.model.unknowns import Unknowns
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.device import Device
 from dctmc_cli.operator.forward import ForwardOperator
+from dctmc_cli.plugins.prior import plugin_prior
 from dctmc_cli.priors import PRIORS
 from dctmc_cli.priors.base import Prior
 from dctmc_cli.priors.denoiser import Denoise, Denoiser
@@ -118,8 +119,10 @@ def _started(
 
 def _prior(config: Config, denoise: Denoise | None, device: Device) -> Prior | None:
     solver = config.solver
+    if denoise is None and solver.plugin and solver.plugin.kind == "prior":
+        return plugin_prior(solver.plugin, solver.options, config.grid.build().shape)
     if denoise is None:
-        return PRIORS[solver.prior] if solver.prior else None
+        return PRIORS.get(solver.prior or "")
     if not callable(denoise):
         raise InputError(
             "prior: must be a function denoise(image, strength) -> image; a prior's name goes in "
@@ -198,10 +201,16 @@ def pose(
         _started(start, grid, medium, free_density) if start else None,
         budget.limits,
     )
+    if solver.plugin and solver.plugin.matrices and not problem.operator.has_matrices:
+        raise config.error(
+            "solver.method",
+            f"{solver.label} needs the matrices A, B and Γ, and this medium, camera or path has "
+            "none; use the default solver",
+        )
     plan = make_plan(config, data, problem)
     if device != "auto" and (reason := budget.placement.reason):
         plan = replace(plan, unused=plan.unused | {"--device": reason})
-    tested = replace(problem.loss, held_out=_held_out(plan, measured))
+    tested = replace(problem.loss, held_out=_held_out(plan, measured), record=data.record)
     return Posed(config, data, replace(problem, loss=tested, plan=plan), budget, chi)
 
 
@@ -296,6 +305,8 @@ class Posed:
             digest.update(np.round([*reference.values()], 9).astype("<f8").tobytes())
         if isinstance(problem.prior.chosen, Denoiser):
             digest.update(b"denoiser")
+        if plugin := self.config.solver.plugin:
+            digest.update(plugin.version.encode())
         if not medium.plain:
             law = (
                 medium.parametrisation.power
