@@ -14,6 +14,7 @@ from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.inverse.descent.admm import Bounds, Duals, WeightedPrior, minimise
 from dctmc_cli.numerics.compiled import fourier, marching, rotation
 from dctmc_cli.numerics.differences import gradient, gradient_transpose
+from dctmc_cli.plugins.prior import ProximalMap
 from dctmc_cli.priors import Tikhonov, TotalVariation
 from dctmc_cli.propagators.marching import sweeps
 from dctmc_cli.propagators.marching.rotation import interpolated
@@ -135,6 +136,13 @@ def test_the_compiled_turn_is_the_plain_one(reads, angle, transposed):
         gap(fetched(interpolated(sent(given), *turn)), rotation.interpolated(given, *turn)) < 1e-5
     )
     assert not reads
+
+
+def test_a_plug_ins_prior_gets_numpys_arrays_from_a_device():
+    prior = ProximalMap(denoise=np.multiply, functional=np.linalg.norm, shape=(5, 4))
+    image = hiss((1, 6, 5)).real
+    assert gap(fetched(prior.prox(sent(image), 0.5)), prior.prox(image, 0.5)) == 0
+    assert prior.step(sent(image)) == pytest.approx(prior.step(image))
 
 
 class Denoising:

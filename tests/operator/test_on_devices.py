@@ -1,6 +1,7 @@
 """A device gives the products that the processor gives, and autograd goes through them."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -51,6 +52,19 @@ def test_the_products_are_the_processors_and_pass_the_dot_test(case, context):
     assert all(gap(*pair) < 1e-9 for pair in zip(found, expected, strict=True))
     assert np.vdot(change, residual).real == pytest.approx(step @ unknowns.gradient(model, back))
     assert rough.device == single[names[0]].device and gap(fetched(rough), back) < 2e-3
+
+
+@pytest.mark.parametrize(
+    ("path", "context"), on_devices(["marching-2d", "marching-3d"], ["marching-2d"])
+)
+def test_a_fitted_pupil_and_shifts_act_alike(path, context):
+    plain = set_up(path, "camera-both", "real")[0].at_frequency(1)
+    across, chi = plain.grid.ndim - 1, 0.02 * hiss(plain.grid.shape).real
+    fitted = {"aberration": 0.3 * hiss((3,) * across), "shifts": 2 * hiss((3, across), 1).real}
+    operator = replace(plain, survey=replace(plain.survey, **fitted))
+    expected = operator(chi)
+    with context() as device:
+        assert gap(operator.on(device)(chi), expected) < 1e-9 < 0.1 < gap(plain(chi), expected)
 
 
 @pytest.mark.gpu
