@@ -47,7 +47,7 @@ def _rounded(body: Array, width: float) -> Array:
     return ndimage.gaussian_filter(1.0 * (ndimage.gaussian_filter(1.0 * body, width) > 0.5), 0.7)
 
 
-def _height(image: Array) -> float:
+def height(image: Array) -> float:
     return float(np.sqrt(np.sum(image**4) / (np.sum(image**2) or 1)))
 
 
@@ -58,7 +58,7 @@ def _wavelength(problem: Problem) -> float:
 def outlines(problem: Problem, chi: Array, indicator: Array | None) -> list[Array]:
     """Each voxel's share of a body, in the grid's shape, from the indicator or a linear image."""
     size = ndimage.gaussian_filter(np.abs(chi).reshape(problem.grid.shape), 0.7)
-    marks = [size > LEVEL * _height(size)]
+    marks = [size > LEVEL * height(size)]
     if indicator is not None:
         depth = (np.percentile(indicator, 95) - indicator).reshape(size.shape)
         marks = [depth < decades for decades in DECADES]
@@ -82,7 +82,7 @@ def redrawn(problem: Problem, chi: Array) -> list[Array]:
     Even a cycle off it shows the true edges, beside terraces and false islands.
     """
     image = ndimage.gaussian_filter(chi.real.reshape(problem.grid.shape), 0.8)
-    if not image.any() or not (level := np.median(image[np.abs(image) > _height(image) / 2])):
+    if not image.any() or not (level := np.median(image[np.abs(image) > height(image) / 2])):
         return []
     share, radius = image / level, _wavelength(problem) / 4
     cuts = ((share > low) & ~ndimage.binary_dilation(share > high) for low, high in CUTS)

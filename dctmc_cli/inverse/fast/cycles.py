@@ -1,6 +1,8 @@
 """The search over cycles, for a strong body at one frequency or in a narrow band.
 
-Short descents start from one outline, filled with the indices of several cycles. Their prior is so
+A body a few wavelengths wide is sought by `hopping` on a coarse model, which needs no outline.
+For a wider one that is too dear, and few descents must do.
+They start from one outline, filled with the indices of several cycles. Their prior is so
 strong that only the outline can move. The best gets a trial under a weaker prior, whose image
 lends its outline to the next trial, until one fits the data.
 """
@@ -9,12 +11,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from dctmc_cli.appraisal.cycles import is_weak
 from dctmc_cli.data.frequency import overall_noise
 from dctmc_cli.inverse.descent.schedule import Opening
 from dctmc_cli.inverse.descent.stages import Stage, Stages
 from dctmc_cli.inverse.descent.tasks import Candidate, Steps, Task
 from dctmc_cli.inverse.fast.body import best_fills, outlines, redrawn, roughness
-from dctmc_cli.inverse.fast.trust import same_image
+from dctmc_cli.inverse.fast.hopping import CHEAP_VOXELS, Hopping, coarse_grid_for
+from dctmc_cli.inverse.fast.trust import same_image, verdict_on
 from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
 
@@ -37,11 +41,15 @@ AS_GOOD = 1.15
 #: For (a, b): an image fits by its ripples if its trial's misfit was over max(a, b·its last
 #: misfit).
 RIPPLES = 0.065, 2.5
+#: The hopping shows its best image each time it has done the work of BETWEEN_REPORTS descents.
+BETWEEN_REPORTS = 32
 
 
 class CycleSearch:
     def __init__(self, stages: Stages, stage: Stage) -> None:
-        self.problem, self.stage = stages.problem, stage
+        self.stages, self.problem, self.stage = stages, stages.problem, stage
+        self._alone = True
+        self._hopping: Hopping | None = None
         self._noise = overall_noise(stages.frequencies) or 0
 
     def _cost(self, end: Candidate, schedule: str) -> tuple[bool, float]:
@@ -74,20 +82,55 @@ class CycleSearch:
                 starts[:0] = redrawn(self.problem, last.image.chi)[:1]
         return trials
 
-    def run(self, indicator: Array | None) -> Steps[tuple[Candidate, bool]]:
+    def _descent(self, model: Model, frequencies: int) -> Steps[Candidate]:
+        # A medium with no matrices has a schedule of its own, which is patient already.
+        schedule = "strong body" if self.problem.operator.has_matrices else None
+        stage = replace(self.stage, frequencies=frequencies, schedule=schedule)
+        return (yield Task("descent", stage, Opening(model)))
+
+    def _by_outlines(self, fills: list[Array]) -> Steps[tuple[Candidate, bool]]:
         """The image, and whether it is the only one that fits as it does."""
-        problem, first = self.problem, replace(self.stage, steps=LINEAR_STEPS)
-        linear = (yield Task("outline", first, Opening(problem.unknowns.reference))).image.chi
-        fills = best_fills(problem, outlines(problem, linear, indicator), STARTS)
-        trials = yield from self._trials(fills or [linear])
+        problem, trials = self.problem, (yield from self._trials(fills))
         costs = {trial: self._cost(trial, "trial") for trial in trials}
         best = min(trials, key=costs.__getitem__)
-        # A medium with no matrices has a schedule of its own, which is patient already.
-        schedule = "strong body" if problem.operator.has_matrices else None
-        stage = replace(self.stage, frequencies=len(problem.frequencies), schedule=schedule)
-        end = yield Task("descent", stage, Opening(best.image.model))
+        end = yield from self._descent(best.image.model, len(problem.frequencies))
         rivals = (
             own for own in trials if own.misfit < MELTED and not same_image(problem, best, own)
         )
         alone = all(costs[own][1] > AS_GOOD * costs[best][1] for own in rivals)
         return end, alone and best.misfit < max(RIPPLES[0], RIPPLES[1] * end.misfit)
+
+    def _by_hopping(self, hopping: Hopping) -> Steps[Candidate]:
+        work = 0.0
+        while not hopping.is_over:
+            if work >= BETWEEN_REPORTS:
+                # The driver reports progress, saves, and looks at the clock only between steps.
+                stage, work = replace(self.stage, steps=1), 0.0
+                yield Task(
+                    "cycles", stage, Opening(Model.of(hopping.model.enlarged(hopping.best))), "body"
+                )
+            hopping.hop()
+            work += hopping.round_work
+        start = Model.of(hopping.model.enlarged(hopping.best))
+        return hopping.confirmed or (yield from self._descent(start, self.stage.frequencies))
+
+    def run(self, indicator: Array | None, ends: list[Candidate]) -> Steps[Candidate]:
+        """The best image, which may be one of the `ends` that earlier descents have reached."""
+        problem, first = self.problem, replace(self.stage, steps=LINEAR_STEPS)
+        linear = (yield Task("outline", first, Opening(problem.unknowns.reference))).image.chi
+        bodies, grid = outlines(problem, linear, indicator), coarse_grid_for(problem)
+        if grid is None or (grid.size > CHEAP_VOXELS and indicator is not None):
+            end, self._alone = yield from self._by_outlines(
+                best_fills(problem, bodies, STARTS) or [linear]
+            )
+            if grid is None or (self._alone and verdict_on(self.stages, end).explained):
+                return end
+            ends = [*ends, end]
+        self._hopping = Hopping(problem, grid, ends, bodies)
+        return (yield from self._by_hopping(self._hopping))
+
+    def doubts(self, end: Candidate, its_own: bool) -> bool:
+        """Whether another cycle may fit as well as an image, which may be the search's own."""
+        if self._hopping is None:
+            return its_own and not self._alone
+        return not (is_weak(self.problem, end.image.chi) or self._hopping.vouches_for(end))

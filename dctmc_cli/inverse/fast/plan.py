@@ -57,7 +57,7 @@ def fast(stages: Stages, start: Model | None, taken_over: bool) -> Steps[tuple[C
     if not ends:
         raise InputError(NO_ROOM)
     best = best_of(ends)
-    if best is search.ambiguous and verdict_on(stages, best).explained:
+    if search.is_ambiguous(best) and verdict_on(stages, best).explained:
         return best, Verdict(False, TWO_CYCLES)
     if verdict_on(stages, best).explained:
         # 6. A prior that suits the target better may replace the total variation.

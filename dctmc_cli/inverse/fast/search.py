@@ -81,8 +81,10 @@ class Search:
         self.grid = stages.problem.grid
         self._initial = initial
         self._hope = np.inf
-        #: The image of the search over cycles, if another cycle may fit as well.
-        self.ambiguous: Candidate | None = None
+        self._cycles: CycleSearch | None = None
+        #: What each strategy has ended with, and among those the image of the search over cycles.
+        self._finished: list[Candidate] = []
+        self._searched: Candidate | None = None
         self._indicators: dict[float, Array | None] = {}
 
     def _indicator(self, strategy: Strategy) -> Array | None:
@@ -155,14 +157,17 @@ class Search:
         self._hope = GAMBLE_VOXELS if strategy.start == "body" else HOPE_VOXELS
         if strategy.start == "body":
             indicator = self._indicator(Strategy()) if self.problem.has_matrices else None
-            end, alone = yield from CycleSearch(stages, stage).run(indicator)
-            self.ambiguous = None if alone else end
-            return end
+            self._cycles = CycleSearch(stages, stage)
+            return (yield from self._cycles.run(indicator, self._finished))
         return (yield Task("descent", stage, Opening(Model.of(chi)), opening))
+
+    def is_ambiguous(self, end: Candidate) -> bool:
+        """Whether the search over cycles has found that another cycle may fit as well."""
+        return self._cycles is not None and self._cycles.doubts(end, end is self._searched)
 
     def without_ripples(self, ends: list[Candidate]) -> list[Candidate]:
         """Once the last of the `ends` explains the data, a far rougher one is a cycle off."""
-        if ends[-1] is self.ambiguous or not verdict_on(self.stages, ends[-1]).explained:
+        if self.is_ambiguous(ends[-1]) or not verdict_on(self.stages, ends[-1]).explained:
             return ends
         most = ROUGHER * roughness(self.problem, ends[-1].image.chi)
         return [end for end in ends if roughness(self.problem, end.image.chi) <= most]
@@ -263,12 +268,17 @@ class Search:
     def finish(self, strategy: Strategy, rough: Candidate) -> Steps[Candidate]:
         trained = yield from self._polish(strategy, rough)
         end = yield from with_held_out(trained)
-        self.ambiguous = end if trained is self.ambiguous else self.ambiguous
+        self._finished.append(end)
+        self._searched = end if strategy.start == "body" else self._searched
         return end
 
     def _polish(self, strategy: Strategy, rough: Candidate) -> Steps[Candidate]:
         risky = strategy.descend and may_skip_cycles(self.problem, rough.image.chi)
-        if risky and (strategy.doubted or (strategy.start == "body" and not self.stages.exact())):
+        confirmed = rough in self._finished
+        if confirmed and not risky:
+            return rough
+        unproven = strategy.start == "body" and not (confirmed or self.stages.exact())
+        if risky and (strategy.doubted or unproven):
             # With their freedom, Newton steps would fit the data from a wrong cycle too.
             return rough
         voxels = self._newton_support(strategy, rough)

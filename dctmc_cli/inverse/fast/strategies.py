@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from dctmc_cli.inverse.descent.stages import Stages
+from dctmc_cli.inverse.fast.coarse import has_coarse_model
 from dctmc_cli.inverse.fast.support import FEWEST_TRANSDUCERS
 from dctmc_cli.model.polarizability import NO_WAVE
 from dctmc_cli.problem.plan import Start
@@ -45,11 +46,17 @@ def strategies_for(stages: Stages, descent_is_first: Callable[[], bool]) -> list
     descent = replace(settings, descend=True)
     descents = [replace(descent, start=start) for start in stages.starts]
     if plan.uses("cycle-search"):
-        descents[-1] = replace(descents[-1], doubted=len(stages.ladder) == 1)
-        descents.append(replace(descent, start="body"))
+        # Between few transducers the phase may unwrap wrongly, so the first start is no witness.
+        last = 0 if _has_few(stages) and has_coarse_model(stages.problem) else len(descents) - 1
+        descents[last] = replace(descents[last], doubted=len(stages.ladder) == 1)
+        descents.insert(last + 1, replace(descent, start="body"))
     if not completing or descent_is_first():
         return [*descents, *completing]
     return [completing[0], *descents, *completing[1:]]
+
+
+def _has_few(stages: Stages) -> bool:
+    return any(min(frequency.field.shape) < FEWEST_TRANSDUCERS for frequency in stages.frequencies)
 
 
 def _completing(stages: Stages) -> list[Strategy]:
@@ -70,5 +77,4 @@ def _completing(stages: Stages) -> list[Strategy]:
     ]
     direct = Strategy(1.0, assumed, completion=False)
     # Few transducers leave most of T free, and completion with little to hold on to.
-    few = any(min(frequency.field.shape) < FEWEST_TRANSDUCERS for frequency in frequencies)
-    return [direct, *strategies] if few else [*strategies, direct]
+    return [direct, *strategies] if _has_few(stages) else [*strategies, direct]

@@ -1,0 +1,139 @@
+"""Where a strong body lies, and random guesses at it on a coarse grid.
+
+A descent finds the body from any guess of about its extent that adds about the right phase. So the
+guesses are plain shapes of one index, and blurred or redrawn copies of the best images so far.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from dctmc_cli.data.frequency import FrequencyData
+from dctmc_cli.inverse.fast.body import height
+from dctmc_cli.inverse.fast.coarse import TRANSDUCERS, Body, CoarseModel
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.linalg import column_energy, evenly
+
+#: One shape in RARER is rarer than the background. Such a body can add little phase.
+RARER = 8
+#: The radii, in wavelengths, and the number of indices, of the discs that stand for a body's parts.
+PART_RADII, PART_INDICES = (0.25, 0.33, 0.42, 0.53), 7
+#: Each such disc is kept in its PLACES best places, and a guess has at most PARTS of them.
+PLACES, PARTS = 24, 4
+#: The image of rank n among the minima is varied with a probability ∝ (1 − FAVOUR)ⁿ.
+FAVOUR = 0.3
+
+
+def extent(data: FrequencyData) -> tuple[Array, float]:
+    """The centre (2,) and the radius of the region that the scattered waves come from.
+
+    Each shot's Φ is sent back from the side that has more transducers. Whatever the contrast, all
+    those beams cross inside the body's convex hull, and ever fewer of them outside it.
+    """
+    own, spacing = data.grid, max(data.background.period / 4, data.grid.spacing)
+    points = Grid(tuple(np.ceil(own.sides / spacing).astype(int)), spacing, own.center).points()
+    side, field = data.survey.receivers, data.field
+    if field.shape[1] > field.shape[0]:
+        side, field = data.survey.emitters, field.T
+    some = evenly(len(field), 2 * TRANSDUCERS)
+    waves = side[some].quick_field(data.k, points)
+    shots = field[np.ix_(some, evenly(field.shape[1], TRANSDUCERS))]
+    brightness = column_energy(shots.conj().T @ waves) / column_energy(waves)
+    bright = points[brightness >= brightness.max() / 2]
+    # A uniform disc's radius is √2 times the RMS distance from its centre.
+    return bright.mean(axis=0), float(np.sqrt(2 * bright.var(axis=0).sum()) + spacing / 2)
+
+
+class Guesses:
+    """For a body near `centre` (2,) of about that `radius`. The `outlines` are in the coarse grid's
+    shape, and give each voxel's share of the body."""
+
+    def __init__(
+        self, model: CoarseModel, centre: Array, radius: float, outlines: list[Array]
+    ) -> None:
+        self.model, self.centre, self.radius, self.outlines = model, centre, radius, outlines
+        self._random = np.random.default_rng(0)
+        self._shapes = 0
+
+    def _disc(self, centre: Array, radius: float) -> Array:
+        grid = self.model.grid
+        away = np.linalg.norm(grid.points() - centre, axis=1).reshape(grid.shape)
+        return np.clip((radius - away) / grid.spacing + 0.5, 0, 1)
+
+    def _size(self, sign: int, share: float) -> float:
+        """That of a body whose index is the `share` of the way from 1 to the furthest."""
+        furthest = np.sqrt(1 + sign * self.model.largest[sign])
+        return float(abs((1 + share * (furthest - 1)) ** 2 - 1))
+
+    def shape(self) -> Body:
+        """A disc or an outline. Steps of the golden ratio spread their indices evenly."""
+        random, number = self._random, self._shapes
+        self._shapes += 1
+        sign = -1 if number % RARER == RARER - 1 else 1
+        sign = sign if self.model.largest[sign] > 0 else -sign
+        size = self._size(sign, 0.12 + 0.7 * (number * (np.sqrt(5) - 1) / 2 % 1) ** (1 + sign / 2))
+        if self.outlines and number % 3 == 2:
+            return Body(size * self.outlines[random.integers(len(self.outlines))], sign)
+        centre = self.centre + random.normal(0, 0.15 * self.radius, 2)
+        return Body(size * self._disc(centre, random.uniform(0.5, 1) * self.radius), sign)
+
+    @cached_property
+    def _parts(self) -> tuple[Array, Array]:
+        """Small discs where they fit best alone: their sizes, and their Φ."""
+        model, period = self.model, self.model.problem.frequencies[0].background.period
+        middle = model.grid.points()[
+            np.ravel_multi_index(np.array(model.grid.shape) // 2, model.grid.shape)
+        ]
+        found = [
+            placed
+            for radius in PART_RADII
+            for share in np.linspace(0.25, 0.9, PART_INDICES)
+            for placed in model.best_places(
+                self._size(1, share) * self._disc(middle, radius * period), PLACES
+            )
+        ]
+        sizes, fields = map(np.array, zip(*found, strict=True))
+        return sizes, fields
+
+    def parts(self) -> Body:
+        """Separate discs, each chosen among those that best explain what the others have left."""
+        if self.model.largest[1] <= 0:
+            return self.shape()
+        sizes, fields = self._parts
+        size, left = np.zeros(sizes.shape[1:]), self.model.field
+        for number in range(PARTS):
+            misfits = np.linalg.norm(left - fields, axis=(1, 2))
+            misfits[np.any(sizes * size > size.max() * sizes / 2, axis=(1, 2))] = np.inf
+            chosen = np.argsort(misfits)[
+                self._rank(len(misfits), FAVOUR if number else FAVOUR / 10)
+            ]
+            if number and misfits[chosen] > self._random.uniform(1, 1.15) * np.linalg.norm(left):
+                break
+            size, left = np.maximum(size, sizes[chosen]), left - fields[chosen]
+        return Body(size, 1)
+
+    def _rank(self, count: int, favour: float = FAVOUR) -> int:
+        return min(self._random.geometric(favour), count) - 1
+
+    def varied(self, minima: list[Body]) -> Body:
+        """One of the better `minima`, with another phase: mixed with a second, levelled, or filled."""
+        random, parent, other = self._random, *(minima[self._rank(len(minima))] for _ in range(2))
+        sign = int(parent.unit.real)
+        excess, second = (
+            sign * (np.sqrt(np.maximum(1 + own.contrast.real, 0)) - 1) for own in (parent, other)
+        )
+        excess = ndimage.gaussian_filter(excess, random.uniform(0.5, 1.5))
+        top, level = height(excess), random.uniform(0.15, 0.6)
+        inside = ndimage.binary_erosion(ndimage.binary_fill_holes(excess > level * top))
+        excess = random.choice(
+            [
+                (excess + ndimage.gaussian_filter(second, 0.7)) / 2,
+                top * np.clip(excess / (level * top or 1), 0, 1) ** 2,
+                top * ndimage.gaussian_filter(1.0 * inside, 0.5),
+            ]
+        )
+        index = np.maximum(1 + sign * excess * np.exp(random.uniform(-0.45, 0.45)), 0)
+        return replace(parent, size=sign * (index**2 - 1))

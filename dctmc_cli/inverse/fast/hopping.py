@@ -1,0 +1,170 @@
+"""Basin hopping: many descents on the coarse model, until one minimum stands out from the rest.
+
+A lossless body a few wavelengths wide has only a hundred or two numbers in its T-matrix, so many
+images fit its data to the noise, and predict held-out data as well. The false ones are rough, and
+come in families whose members are about equally good. The true one is far simpler than any other.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dctmc_cli.inverse.descent.tasks import Candidate
+from dctmc_cli.inverse.fast.coarse import Body, CoarseModel, Phase, has_coarse_model
+from dctmc_cli.inverse.fast.guesses import Guesses, extent
+from dctmc_cli.inverse.fast.trust import LOST, SAME_IMAGE
+from dctmc_cli.model.grid import Grid
+from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.threads import threaded_map
+from dctmc_cli.problem.problem import Problem
+
+#: The coarse grid has SAMPLING voxels to a wavelength, or more if it would have under USUAL_VOXELS.
+SAMPLING, USUAL_VOXELS = 8, 22**2
+#: Up to CHEAP_VOXELS it covers the whole grid. Beyond that it covers MARGIN times the body's
+#: radius, and on over MOST_VOXELS there is no search.
+CHEAP_VOXELS, MARGIN, MOST_VOXELS = 30**2, 1.15, 44**2
+#: A descent completes T under a strong prior, and then fits the data. Unless it is lost, it goes on
+#: under a weaker prior.
+COMPLETION = Phase(completes=True, steps=14, weight=1.0, cap=0.15)
+FIT = Phase(completes=False, steps=4, weight=0.5, cap=0.03)
+POLISH = Phase(completes=False, steps=6, weight=0.3, cap=0.03)
+#: The search has the work of MOST_DESCENTS descents on USUAL_VOXELS, and takes ROUND at a time.
+MOST_DESCENTS, ROUND = 160, 8
+#: It takes FEWEST_ROUNDS rounds at least, or half of them to confirm an image that it was given.
+FEWEST_ROUNDS = 4
+#: Misfits under MODEL_ERROR are all alike: the coarse voxels leave that much on a strong body.
+MODEL_ERROR = 0.06
+#: An image whose misfit is over the least by more than FAR does not compete, however smooth it is.
+FAR = 0.15
+#: The best minimum stands out if every other has over a gap times its cost. The more minima are
+#: known, the nearer a false one's rivals lie: the gap falls from GAPS[0] to GAPS[1] over the search.
+GAPS = 1.7, 1.35
+#: By fitting some of the noise, a rough image gets a misfit up to OVERFIT times too low.
+OVERFIT = 1.1
+
+
+def _cover(problem: Problem, low: Array, high: Array) -> Grid:
+    period, sides = problem.frequencies[0].background.period, high - low
+    spacing = min(period / SAMPLING, float(np.sqrt(sides.prod() / USUAL_VOXELS)))
+    shape = np.maximum(np.rint(sides / spacing), 1).astype(int)
+    return Grid(tuple(shape.tolist()), spacing, tuple((low + high) / 2))
+
+
+def coarse_grid_for(problem: Problem) -> Grid | None:
+    """None if the scan has no coarse model, or the body is too many wavelengths wide for one."""
+    if not has_coarse_model(problem):
+        return None
+    low, high = (problem.grid.center + side * problem.grid.sides / 2 for side in (-1, 1))
+    if (whole := _cover(problem, low, high)).size <= CHEAP_VOXELS:
+        return whole
+    centre, radius = extent(problem.frequencies[0])
+    reach = max(MARGIN * radius, whole.spacing * np.sqrt(CHEAP_VOXELS) / 2)
+    part = _cover(problem, np.maximum(low, centre - reach), np.minimum(high, centre + reach))
+    return part if part.size <= MOST_VOXELS else None
+
+
+def _same(body: Body, other: Body) -> bool:
+    apart = np.linalg.norm(body.contrast - other.contrast)
+    return bool(apart <= SAME_IMAGE * np.linalg.norm(body.contrast))
+
+
+def _ranked(bodies: list[Body]) -> list[tuple[float, Body]]:
+    """The different minima with their costs, the best first.
+
+    The cost is the roughness times the misfit beyond the noise, which the least misfit stands for.
+    """
+    least = min(body.misfit for body in bodies)
+
+    def cost(body: Body) -> float:
+        if body.misfit > least + FAR:
+            return np.inf
+        return float(
+            np.sqrt(max(body.misfit**2 - (OVERFIT * least) ** 2, 0) + MODEL_ERROR**2)
+            * body.roughness
+        )
+
+    minima: list[tuple[float, Body]] = []
+    for body in sorted(bodies, key=lambda own: (cost(own), own.misfit)):
+        if not any(_same(better, body) for _, better in minima):
+            minima.append((cost(body), body))
+    return minima
+
+
+class Hopping:
+    """On that coarse `grid`. The `given` images compete with those that it finds, and the
+    `outlines`, each voxel's share of a body in the problem's shape, are among its guesses."""
+
+    def __init__(
+        self, problem: Problem, grid: Grid, given: list[Candidate], outlines: list[Array]
+    ) -> None:
+        self.model = model = CoarseModel(problem, grid)
+        shares = [model.shrunk(outline / (4 * np.pi)) for outline in outlines]
+        self._guesses = Guesses(model, *extent(problem.frequencies[0]), shares)
+        self._given = {end: self._body_of(end) for end in given if not end.implausible}
+        self._bodies, self._rounds = [*self._given.values()], 0
+        #: The work of one round, in descents on USUAL_VOXELS.
+        self.round_work = ROUND * max(grid.size / USUAL_VOXELS, 1) ** 2
+
+    def _body_of(self, end: Candidate) -> Body:
+        contrast = self.model.shrunk(end.image.chi - self.model.problem.unknowns.blank())
+        total = complex(contrast.sum())
+        sign = -1 if total.real < 0 else 1
+        unit = complex(sign, total.imag / (np.abs(contrast.real).sum() or 1))
+        return Body(sign * contrast.real, unit, end.misfits[0])
+
+    def _descended(self, guess: Body) -> Body:
+        body = self.model.descended(self.model.descended(guess, COMPLETION), FIT)
+        return self.model.descended(body, POLISH) if body.misfit < LOST else body
+
+    def _stands_out(self, minima: list[tuple[float, Body]]) -> bool:
+        gap = np.interp(self._rounds * ROUND, (FEWEST_ROUNDS * ROUND, MOST_DESCENTS), GAPS)
+        return all(cost > gap * minima[0][0] for cost, _ in minima[1:])
+
+    def hop(self) -> None:
+        """One more round of descents. After the first, half of them vary the best minima."""
+        guesses, fresh = self._guesses, ROUND // 2 if self._rounds else ROUND
+        starts = [guesses.parts() if n % 2 else guesses.shape() for n in range(fresh)]
+        if self._rounds >= FEWEST_ROUNDS:
+            # No body of one sign has stood out. One of both signs costs twice as much.
+            starts[:2] = (replace(start, mixed=True) for start in starts[:2])
+        if fresh < ROUND:
+            minima = [body for _, body in _ranked(self._bodies)]
+            starts += [guesses.varied(minima) for _ in range(ROUND - fresh)]
+        self._bodies += threaded_map(self._descended, starts)
+        self._rounds += 1
+
+    @property
+    def best(self) -> Body:
+        return _ranked(self._bodies)[0][1]
+
+    @property
+    def confirmed(self) -> Candidate | None:
+        """A given image that is the best minimum, and fits about as well as the search's copy."""
+        best = self.best
+        good = np.hypot(best.misfit, MODEL_ERROR / 2)
+        return next(
+            (end for end, body in self._given.items() if _same(best, body) and body.misfit < good),
+            None,
+        )
+
+    @property
+    def is_over(self) -> bool:
+        """Whether the best minimum stands out and was found twice, or there is no hope of that."""
+        if self._rounds < FEWEST_ROUNDS / 2:
+            return False
+        if self._rounds * self.round_work >= MOST_DESCENTS:
+            return True
+        if self._rounds < FEWEST_ROUNDS and not self.confirmed:
+            return False
+        minima = _ranked(self._bodies)
+        best = minima[0][1]
+        # Where any dielectric fits the data, false ones that nearly do are found at once.
+        hopeless = best.misfit > LOST / 2 + MODEL_ERROR and self._rounds >= FEWEST_ROUNDS
+        return hopeless or (
+            self._stands_out(minima) and sum(_same(best, own) for own in self._bodies) > 1
+        )
+
+    def vouches_for(self, end: Candidate) -> bool:
+        """Whether that image is the minimum that stands out, among all that have been found."""
+        minima = _ranked([*self._bodies, body := self._body_of(end)])
+        return self._stands_out(minima) and _same(minima[0][1], body)
