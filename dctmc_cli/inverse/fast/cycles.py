@@ -17,7 +17,7 @@ from dctmc_cli.inverse.descent.schedule import Opening
 from dctmc_cli.inverse.descent.stages import Stage, Stages
 from dctmc_cli.inverse.descent.tasks import Candidate, Steps, Task
 from dctmc_cli.inverse.fast.body import best_fills, outlines, redrawn, roughness
-from dctmc_cli.inverse.fast.hopping import CHEAP_VOXELS, Hopping, coarse_grid_for
+from dctmc_cli.inverse.fast.hopping import Hopping, coarse_grid_for, is_narrow
 from dctmc_cli.inverse.fast.trust import same_image, verdict_on
 from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
@@ -82,18 +82,15 @@ class CycleSearch:
                 starts[:0] = redrawn(self.problem, last.image.chi)[:1]
         return trials
 
-    def _descent(self, model: Model, frequencies: int) -> Steps[Candidate]:
-        # A medium with no matrices has a schedule of its own, which is patient already.
-        schedule = "strong body" if self.problem.operator.has_matrices else None
-        stage = replace(self.stage, frequencies=frequencies, schedule=schedule)
-        return (yield Task("descent", stage, Opening(model)))
-
     def _by_outlines(self, fills: list[Array]) -> Steps[tuple[Candidate, bool]]:
         """The image, and whether it is the only one that fits as it does."""
         problem, trials = self.problem, (yield from self._trials(fills))
         costs = {trial: self._cost(trial, "trial") for trial in trials}
         best = min(trials, key=costs.__getitem__)
-        end = yield from self._descent(best.image.model, len(problem.frequencies))
+        # A medium with no matrices has a schedule of its own, which is patient already.
+        schedule = "strong body" if problem.operator.has_matrices else None
+        stage = replace(self.stage, frequencies=len(problem.frequencies), schedule=schedule)
+        end = yield Task("descent", stage, Opening(best.image.model))
         rivals = (
             own for own in trials if own.misfit < MELTED and not same_image(problem, best, own)
         )
@@ -105,21 +102,20 @@ class CycleSearch:
         while not hopping.is_over:
             if work >= BETWEEN_REPORTS:
                 # The driver reports progress, saves, and looks at the clock only between steps.
-                stage, work = replace(self.stage, steps=1), 0.0
-                yield Task(
-                    "cycles", stage, Opening(Model.of(hopping.model.enlarged(hopping.best))), "body"
-                )
+                yield Task("cycles", replace(self.stage, steps=1), Opening(hopping.start), "body")
+                work = 0.0
             hopping.hop()
             work += hopping.round_work
-        start = Model.of(hopping.model.enlarged(hopping.best))
-        return hopping.confirmed or (yield from self._descent(start, self.stage.frequencies))
+        # The coarse voxels have blurred the edges, which only a prior that is held long sharpens.
+        stage = replace(self.stage, schedule="medium")
+        return hopping.confirmed or (yield Task("descent", stage, Opening(hopping.start)))
 
     def run(self, indicator: Array | None, ends: list[Candidate]) -> Steps[Candidate]:
         """The best image, which may be one of the `ends` that earlier descents have reached."""
         problem, first = self.problem, replace(self.stage, steps=LINEAR_STEPS)
         linear = (yield Task("outline", first, Opening(problem.unknowns.reference))).image.chi
         bodies, grid = outlines(problem, linear, indicator), coarse_grid_for(problem)
-        if grid is None or (grid.size > CHEAP_VOXELS and indicator is not None):
+        if grid is None or not (is_narrow(problem) or indicator is None):
             end, self._alone = yield from self._by_outlines(
                 best_fills(problem, bodies, STARTS) or [linear]
             )

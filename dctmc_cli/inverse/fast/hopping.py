@@ -13,16 +13,19 @@ from dctmc_cli.inverse.descent.tasks import Candidate
 from dctmc_cli.inverse.fast.coarse import Body, CoarseModel, Phase, has_coarse_model
 from dctmc_cli.inverse.fast.guesses import Guesses, extent
 from dctmc_cli.inverse.fast.trust import LOST, SAME_IMAGE
+from dctmc_cli.model.fields import Model
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.problem.problem import Problem
 
-#: The coarse grid has SAMPLING voxels to a wavelength, or more if it would have under USUAL_VOXELS.
-SAMPLING, USUAL_VOXELS = 8, 22**2
-#: Up to CHEAP_VOXELS it covers the whole grid. Beyond that it covers MARGIN times the body's
-#: radius, and on over MOST_VOXELS there is no search.
-CHEAP_VOXELS, MARGIN, MOST_VOXELS = 30**2, 1.15, 44**2
+#: A grid up to NARROW wavelengths wide is searched whole, and a wider one to MARGIN times the
+#: body's radius.
+NARROW, MARGIN = 3.5, 1.1
+#: The coarse grid has SAMPLING[1] voxels to a wavelength, and down to SAMPLING[0] if it is not narrow.
+SAMPLING = 6, 8
+#: It has at least USUAL_VOXELS. If it would have over MOST_VOXELS, there is no hopping.
+USUAL_VOXELS, MOST_VOXELS = 22**2, 36**2
 #: A descent completes T under a strong prior, and then fits the data. Unless it is lost, it goes on
 #: under a weaker prior.
 COMPLETION = Phase(completes=True, steps=14, weight=1.0, cap=0.15)
@@ -43,24 +46,29 @@ GAPS = 1.7, 1.35
 OVERFIT = 1.1
 
 
-def _cover(problem: Problem, low: Array, high: Array) -> Grid:
-    period, sides = problem.frequencies[0].background.period, high - low
-    spacing = min(period / SAMPLING, float(np.sqrt(sides.prod() / USUAL_VOXELS)))
-    shape = np.maximum(np.rint(sides / spacing), 1).astype(int)
-    return Grid(tuple(shape.tolist()), spacing, tuple((low + high) / 2))
+def is_narrow(problem: Problem) -> bool:
+    """Whether the whole grid is so few wavelengths wide that hopping on it is cheap."""
+    return bool(
+        problem.grid.sides.prod() <= (NARROW * problem.frequencies[0].background.period) ** 2
+    )
 
 
 def coarse_grid_for(problem: Problem) -> Grid | None:
     """None if the scan has no coarse model, or the body is too many wavelengths wide for one."""
     if not has_coarse_model(problem):
         return None
+    period = problem.frequencies[0].background.period
     low, high = (problem.grid.center + side * problem.grid.sides / 2 for side in (-1, 1))
-    if (whole := _cover(problem, low, high)).size <= CHEAP_VOXELS:
-        return whole
-    centre, radius = extent(problem.frequencies[0])
-    reach = max(MARGIN * radius, whole.spacing * np.sqrt(CHEAP_VOXELS) / 2)
-    part = _cover(problem, np.maximum(low, centre - reach), np.minimum(high, centre + reach))
-    return part if part.size <= MOST_VOXELS else None
+    if not is_narrow(problem):
+        centre, radius = extent(problem.frequencies[0])
+        reach = max(MARGIN * radius, NARROW * period / 2)
+        low, high = np.maximum(low, centre - reach), np.minimum(high, centre + reach)
+    side = float(np.sqrt(np.prod(high - low)))
+    sampling = max(SAMPLING[1] * min(NARROW * period / side, 1), SAMPLING[0])
+    spacing = min(period / sampling, side / np.sqrt(USUAL_VOXELS))
+    shape = np.maximum(np.rint((high - low) / spacing), 1).astype(int)
+    grid = Grid(tuple(shape.tolist()), float(spacing), tuple(((low + high) / 2).tolist()))
+    return grid if grid.size <= MOST_VOXELS else None
 
 
 def _same(body: Body, other: Body) -> bool:
@@ -136,6 +144,11 @@ class Hopping:
     @property
     def best(self) -> Body:
         return _ranked(self._bodies)[0][1]
+
+    @property
+    def start(self) -> Model:
+        """The best minimum on the problem's grid."""
+        return Model.of(self.model.enlarged(self.best))
 
     @property
     def confirmed(self) -> Candidate | None:
