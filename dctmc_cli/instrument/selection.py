@@ -9,6 +9,11 @@ from dctmc_cli.numerics import Array
 
 #: A block stays if the held-out misfit with it is under WORTH_KEEPING times that without it.
 WORTH_KEEPING = 0.93
+#: A block that displaces the sample stays at WORTH_DISPLACING, since the image hides the rest of it.
+WORTH_DISPLACING = 0.99
+#: Such a block joins if it removes over IMITATED times the energy of the propagator's error. That
+#: error is of second order in the contrast, so a linear filter can imitate little of it.
+IMITATED = 0.15
 #: Gains are smooth if their neighbours' means leave at most SMOOTH times their own misfit.
 SMOOTH = 1.5
 
@@ -41,7 +46,8 @@ def selected(
     for name in reversed(tried):
         if name in best.values and name not in fit.instrument.required:
             smaller = _without(fit, best.values, name, values, frozen)
-            if worth**2 * smaller.unseen <= best.unseen:
+            joined = blocks[name].displaces and name in values
+            if (WORTH_DISPLACING if joined else worth) ** 2 * smaller.unseen <= best.unseen:
                 best = smaller
     return best
 
@@ -54,6 +60,19 @@ def is_promising(fit: InstrumentFit, at: Fitted, names: tuple[str, ...], least: 
     fit = fit.for_testing()
     new = fit.fit(fit.joined(at.values, list(names)), tuple(at.values), once=True)
     return at.unseen - new.unseen > max(least, (1 - WORTH_KEEPING**2) * at.unseen) / 2
+
+
+def with_displacing(fit: InstrumentFit, at: Fitted, floor: float) -> Fitted:
+    """With the blocks that displace the sample, if they predict the tests better.
+
+    The image must have converged: an unfinished one leaves as much for them to explain. `floor` is
+    the mean square residual that the propagator's own error leaves.
+    """
+    fit, blocks = fit.for_testing(), fit.instrument.blocks
+    names = [name for name, block in blocks.items() if block.displaces and name not in at.values]
+    new = fit.fit(fit.joined(at.values, names), tuple(at.values), once=True)
+    least = max(IMITATED * floor, (1 - WORTH_DISPLACING**2) * at.unseen)
+    return new if at.unseen - new.unseen > least else at
 
 
 def _neighbours_mean(gains: Array, positions: Array) -> Array:

@@ -82,6 +82,10 @@ class Aberrations(CameraFilter):
         powers = np.indices(terms.shape[1:]).sum(axis=0)
         return self.factor * np.tensordot(self._mixes, terms, 1) / self.survey.camera.sine**powers
 
+    @property
+    def displaces(self) -> bool:
+        return bool(self._moves())
+
     def regauged(self, values: Array) -> Array | None:
         coefficients = self._mixes.T @ values
         coefficients[: len(self._moves())] = 0
