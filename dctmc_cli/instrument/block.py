@@ -67,6 +67,11 @@ class Block:
         `beside` it could do the same."""
         return None
 
+    @property
+    def displaces(self) -> bool:
+        """Whether an image that lacks the block hides most of it, by putting the sample elsewhere."""
+        return False
+
     def regauged(self, values: Array) -> Array | None:
         """θ without a part that only displaces the sample, if it has one that matters."""
         return None

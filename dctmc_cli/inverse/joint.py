@@ -23,7 +23,7 @@ from dctmc_cli.instrument.kinds import planned_instrument
 from dctmc_cli.instrument.model import Values
 from dctmc_cli.instrument.projection import PROJECTIONS
 from dctmc_cli.instrument.sample import draw_sample
-from dctmc_cli.instrument.selection import is_promising, selected
+from dctmc_cli.instrument.selection import is_promising, selected, with_displacing
 from dctmc_cli.inverse.absorption import absorbs
 from dctmc_cli.inverse.descent.schedule import Iterate, Opening
 from dctmc_cli.inverse.descent.stages import Stage, Stages
@@ -244,7 +244,7 @@ class JointDescent:
         return float(problem.operator.error(state.image.chi) ** 2 * power)
 
     def _refitted_filters(
-        self, state: JointState, stage: Stage, fit: InstrumentFit
+        self, state: JointState, stage: Stage, fit: InstrumentFit, ended: bool
     ) -> Values | None:
         """From a `fit` on a few shots, with the other blocks held; None if they have not moved."""
         values, blocks, others = dict(state.values), self.instrument.blocks, self._others
@@ -256,6 +256,7 @@ class JointDescent:
         if hopeful and is_promising(fit, chosen, waiting, floor):
             larger = selected(fit, chosen.values, others)
             chosen = larger if chosen.unseen - larger.unseen > floor else chosen
+        chosen = with_displacing(fit, chosen, floor) if ended else chosen
         new = fit.fit(chosen.values, others)
         if any(blocks[name].per_shot for name in new.values):
             fit = self._fit(state, stage, None)
@@ -272,7 +273,7 @@ class JointDescent:
         """
         values, blocks = dict(state.values), self.instrument.blocks
         few = self._sampled_fit(state, stage) if self._filters else None
-        if few and (found := self._refitted_filters(state, stage, few)) is not None:
+        if few and (found := self._refitted_filters(state, stage, few, ended)) is not None:
             return replace(state, values=tuple(found.items())), True
         wanted = tuple(n for n in self._others if n in values or not blocks[n].needs_estimate)
         if not wanted or (self.plan.subsetting and not ended):
