@@ -123,7 +123,7 @@ def _band_limited_kernel(data: FrequencyData, grid: Grid) -> Array:
 
 
 class CoarseModel:
-    """The problem's lowest frequency on a 2D `grid`, without the held-out data, and with ‖Φ‖ = 1."""
+    """The lowest frequency on a 2D `grid`. Its `field` is Φ/‖Φ‖, without the held-out data."""
 
     def __init__(self, problem: Problem, grid: Grid) -> None:
         data, unknowns, voxels = problem.frequencies[0], problem.unknowns, np.arange(grid.size)

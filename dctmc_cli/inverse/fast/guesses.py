@@ -17,6 +17,8 @@ from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import column_energy, evenly
 
+#: A shape adds from PHASES[0] to PHASES[1] radians across its middle, or more if the body is wide.
+PHASES = 0.75 * np.pi, 3.25 * np.pi
 #: One shape in RARER is rarer than the background. Such a body can add little phase.
 RARER = 8
 #: The radii, in wavelengths, and the number of indices, of the discs that stand for a body's parts.
@@ -63,22 +65,21 @@ class Guesses:
         away = np.linalg.norm(grid.points() - centre, axis=1).reshape(grid.shape)
         return np.clip((radius - away) / grid.spacing + 0.5, 0, 1)
 
-    def _size(self, sign: int, share: float) -> float:
-        """That of a body whose index is the `share` of the way from 1 to the furthest."""
-        furthest = np.sqrt(1 + sign * self.model.largest[sign])
-        return float(abs((1 + share * (furthest - 1)) ** 2 - 1))
-
     def shape(self) -> Body:
-        """A disc or an outline. Steps of the golden ratio spread their indices evenly."""
-        random, number = self._random, self._shapes
+        """A disc or an outline. Steps of the golden ratio spread their phases evenly."""
+        model, random, number = self.model, self._random, self._shapes
         self._shapes += 1
-        sign = -1 if number % RARER == RARER - 1 else 1
-        sign = sign if self.model.largest[sign] > 0 else -sign
-        size = self._size(sign, 0.12 + 0.7 * (number * (np.sqrt(5) - 1) / 2 % 1) ** (1 + sign / 2))
         if self.outlines and number % 3 == 2:
-            return Body(size * self.outlines[random.integers(len(self.outlines))], sign)
-        centre = self.centre + random.normal(0, 0.15 * self.radius, 2)
-        return Body(size * self._disc(centre, random.uniform(0.5, 1) * self.radius), sign)
+            shares = self.outlines[random.integers(len(self.outlines))]
+        else:
+            centre = self.centre + random.normal(0, 0.15 * self.radius, 2)
+            shares = self._disc(centre, random.uniform(0.45, 0.85) * self.radius)
+        across = 2 * model.kh * np.sqrt(max(shares.sum(), 1) / np.pi)
+        most = max(PHASES[1], 1.2 * model.kh * self.radius / model.grid.spacing)
+        phase = PHASES[0] + (most - PHASES[0]) * ((number + 0.5) * (np.sqrt(5) - 1) / 2 % 1)
+        if model.largest[1] <= 0 or (number % RARER == RARER - 1 and model.largest[-1] > 0):
+            return Body(random.uniform(0.4, 0.9) * shares, -1)
+        return Body(((1 + phase / across) ** 2 - 1) * shares, 1)
 
     @cached_property
     def _parts(self) -> tuple[Array, Array]:
@@ -90,9 +91,10 @@ class Guesses:
         found = [
             placed
             for radius in PART_RADII
-            for share in np.linspace(0.25, 0.9, PART_INDICES)
+            for index in 1
+            + np.linspace(0.25, 0.9, PART_INDICES) * (np.sqrt(1 + model.largest[1]) - 1)
             for placed in model.best_places(
-                self._size(1, share) * self._disc(middle, radius * period), PLACES
+                (index**2 - 1) * self._disc(middle, radius * period), PLACES
             )
         ]
         sizes, fields = map(np.array, zip(*found, strict=True))

@@ -6,6 +6,7 @@ come in families whose members are about equally good. The true one is far simpl
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -71,6 +72,11 @@ def coarse_grid_for(problem: Problem) -> Grid | None:
     return grid if grid.size <= MOST_VOXELS else None
 
 
+def minimum_from(model: CoarseModel, guess: Body, first: Phase = COMPLETION) -> Body:
+    body = model.descended(model.descended(guess, first), FIT)
+    return model.descended(body, POLISH) if body.misfit < LOST else body
+
+
 def _same(body: Body, other: Body) -> bool:
     apart = np.linalg.norm(body.contrast - other.contrast)
     return bool(apart <= SAME_IMAGE * np.linalg.norm(body.contrast))
@@ -120,10 +126,6 @@ class Hopping:
         unit = complex(sign, total.imag / (np.abs(contrast.real).sum() or 1))
         return Body(sign * contrast.real, unit, end.misfits[0])
 
-    def _descended(self, guess: Body) -> Body:
-        body = self.model.descended(self.model.descended(guess, COMPLETION), FIT)
-        return self.model.descended(body, POLISH) if body.misfit < LOST else body
-
     def _stands_out(self, minima: list[tuple[float, Body]]) -> bool:
         gap = np.interp(self._rounds * ROUND, (FEWEST_ROUNDS * ROUND, MOST_DESCENTS), GAPS)
         return all(cost > gap * minima[0][0] for cost, _ in minima[1:])
@@ -138,7 +140,7 @@ class Hopping:
         if fresh < ROUND:
             minima = [body for _, body in _ranked(self._bodies)]
             starts += [guesses.varied(minima) for _ in range(ROUND - fresh)]
-        self._bodies += threaded_map(self._descended, starts)
+        self._bodies += threaded_map(partial(minimum_from, self.model), starts)
         self._rounds += 1
 
     @property
