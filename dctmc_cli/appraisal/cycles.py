@@ -36,11 +36,14 @@ def skips_cycles(frequency: FrequencyData, chi: Array) -> bool:
     return bool(times.trust @ (short & delayed) > SHORT * (times.trust @ delayed))
 
 
-def is_weak(problem: Problem, chi: Array) -> bool:
-    """Whether χ (N,) delays no wave by half a cycle more than the blank image, along any axis."""
+def is_weak(problem: Problem, chi: Array, frequency: int = -1) -> bool:
+    """Whether χ (N,) delays no wave by half a cycle more than the blank image, along any axis.
+
+    That is at the numbered `frequency`, which is the highest by default.
+    """
     images = np.array([chi, problem.unknowns.blank()], complex)
     index, first = np.sqrt(1 + 4 * np.pi * images).reshape(2, *problem.grid.shape)
-    delay = problem.frequencies[-1].kh.real * (index - first)
+    delay = problem.frequencies[frequency].kh.real * (index - first)
     return all(np.abs(delay).sum(axis=axis).max() < np.pi for axis in range(delay.ndim))
 
 

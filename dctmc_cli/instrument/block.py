@@ -69,7 +69,7 @@ class Block:
 
     @property
     def displaces(self) -> bool:
-        """Whether an image that lacks the block hides most of it, by putting the sample elsewhere."""
+        """Whether an image that lacks the block hides most of it, by moving the sample."""
         return False
 
     def regauged(self, values: Array) -> Array | None:

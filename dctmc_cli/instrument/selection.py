@@ -9,7 +9,7 @@ from dctmc_cli.numerics import Array
 
 #: A block stays if the held-out misfit with it is under WORTH_KEEPING times that without it.
 WORTH_KEEPING = 0.93
-#: A block that displaces the sample stays at WORTH_DISPLACING, since the image hides the rest of it.
+#: A block that displaces the sample stays at WORTH_DISPLACING, since the image hides most of it.
 WORTH_DISPLACING = 0.99
 #: Such a block joins if it removes over IMITATED times the energy of the propagator's error. That
 #: error is of second order in the contrast, so a linear filter can imitate little of it.

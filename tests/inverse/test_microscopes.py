@@ -181,3 +181,12 @@ def test_init_finds_a_sample_that_is_out_of_focus(cli):
     cli(f"import scan.npz --images field --illumination lights {flags} -o data.h5")
     cli("init grid.yaml --data data.h5")
     assert api.load_config("grid.yaml").grid.center[2] == pytest.approx(-5 * WAVE, abs=WAVE)
+
+
+@pytest.mark.slow
+def test_a_spherical_aberration_alone_is_fitted():
+    """Most of it only moves the sample along the light."""
+    control = invert(images=TILTED, illumination=LIGHTS)[1]
+    images = filtered(TILTED, lambda n, x, y: 2j * np.minimum(x**2 + y**2, 0.81) ** 2, LIGHTS)
+    result, error = invert(images=images, illumination=LIGHTS)
+    assert "aberrations" in result.alignment.blocks and error < 1.4 * control

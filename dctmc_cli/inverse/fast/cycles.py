@@ -1,10 +1,10 @@
 """The search over cycles, for a strong body at one frequency or in a narrow band.
 
 A body a few wavelengths wide is sought by `hopping` on a coarse model, which needs no outline.
-For a wider one that is too dear, and few descents must do.
-They start from one outline, filled with the indices of several cycles. Their prior is so
-strong that only the outline can move. The best gets a trial under a weaker prior, whose image
-lends its outline to the next trial, until one fits the data.
+
+For a wider one, a few descents must do. They start from one outline, filled with the indices of
+several cycles, and their prior is so strong that only the outline can move. The best gets a trial
+under a weaker prior, whose image lends its outline to the next trial, until one fits the data.
 """
 
 from dataclasses import replace

@@ -36,7 +36,8 @@ def extent(data: FrequencyData) -> tuple[Array, float]:
     those beams cross inside the body's convex hull, and ever fewer of them outside it.
     """
     own, spacing = data.grid, max(data.background.period / 4, data.grid.spacing)
-    points = Grid(tuple(np.ceil(own.sides / spacing).astype(int)), spacing, own.center).points()
+    grid = Grid(tuple(np.ceil(own.sides / spacing).astype(int)), spacing, own.center)
+    points = grid.points()
     side, field = data.survey.receivers, data.field
     if field.shape[1] > field.shape[0]:
         side, field = data.survey.emitters, field.T
@@ -44,7 +45,9 @@ def extent(data: FrequencyData) -> tuple[Array, float]:
     waves = side[some].quick_field(data.k, points)
     shots = field[np.ix_(some, evenly(field.shape[1], TRANSDUCERS))]
     brightness = column_energy(shots.conj().T @ waves) / column_energy(waves)
-    bright = points[brightness >= brightness.max() / 2]
+    # A sparse array adds speckle, on a floor that is the same everywhere.
+    brightness = ndimage.gaussian_filter(brightness.reshape(grid.shape), 1.0).ravel()
+    bright = points[brightness >= (brightness.max() + brightness.min()) / 2]
     # A uniform disc's radius is √2 times the RMS distance from its centre.
     return bright.mean(axis=0), float(np.sqrt(2 * bright.var(axis=0).sum()) + spacing / 2)
 
@@ -121,7 +124,7 @@ class Guesses:
         return min(self._random.geometric(favour), count) - 1
 
     def varied(self, minima: list[Body]) -> Body:
-        """One of the better `minima`, with another phase: mixed with a second, levelled, or filled."""
+        """One of the better `minima`, with another phase: mixed, levelled, or filled."""
         random, parent, other = self._random, *(minima[self._rank(len(minima))] for _ in range(2))
         sign = int(parent.unit.real)
         excess, second = (

@@ -23,9 +23,10 @@ from dctmc_cli.problem.problem import Problem
 #: A grid up to NARROW wavelengths wide is searched whole, and a wider one to MARGIN times the
 #: body's radius.
 NARROW, MARGIN = 3.5, 1.1
-#: The coarse grid has SAMPLING[1] voxels to a wavelength, and down to SAMPLING[0] if it is not narrow.
+#: The coarse grid has SAMPLING[1] voxels to a wavelength, and down to SAMPLING[0] if it is wide.
 SAMPLING = 6, 8
-#: It has at least USUAL_VOXELS. If it would have over MOST_VOXELS, there is no hopping.
+#: It has at least USUAL_VOXELS, if the problem's own grid does. If it would have over MOST_VOXELS,
+#: there is no hopping.
 USUAL_VOXELS, MOST_VOXELS = 22**2, 36**2
 #: A descent completes T under a strong prior, and then fits the data. Unless it is lost, it goes on
 #: under a weaker prior.
@@ -41,7 +42,7 @@ MODEL_ERROR = 0.06
 #: An image whose misfit is over the least by more than FAR does not compete, however smooth it is.
 FAR = 0.15
 #: The best minimum stands out if every other has over a gap times its cost. The more minima are
-#: known, the nearer a false one's rivals lie: the gap falls from GAPS[0] to GAPS[1] over the search.
+#: known, the nearer a false one's rivals lie: the gap falls from GAPS[0] to GAPS[1].
 GAPS = 1.7, 1.35
 #: By fitting some of the noise, a rough image gets a misfit up to OVERFIT times too low.
 OVERFIT = 1.1
@@ -67,6 +68,7 @@ def coarse_grid_for(problem: Problem) -> Grid | None:
     side = float(np.sqrt(np.prod(high - low)))
     sampling = max(SAMPLING[1] * min(NARROW * period / side, 1), SAMPLING[0])
     spacing = min(period / sampling, side / np.sqrt(USUAL_VOXELS))
+    spacing = max(spacing, min(problem.grid.spacing, period / SAMPLING[0]))
     shape = np.maximum(np.rint((high - low) / spacing), 1).astype(int)
     grid = Grid(tuple(shape.tolist()), float(spacing), tuple(((low + high) / 2).tolist()))
     return grid if grid.size <= MOST_VOXELS else None
@@ -174,10 +176,9 @@ class Hopping:
         minima = _ranked(self._bodies)
         best = minima[0][1]
         # Where any dielectric fits the data, false ones that nearly do are found at once.
-        hopeless = best.misfit > LOST / 2 + MODEL_ERROR and self._rounds >= FEWEST_ROUNDS
-        return hopeless or (
-            self._stands_out(minima) and sum(_same(best, own) for own in self._bodies) > 1
-        )
+        if self._rounds >= FEWEST_ROUNDS and min(own.misfit for own in self._bodies) > LOST / 2:
+            return True
+        return self._stands_out(minima) and sum(_same(best, own) for own in self._bodies) > 1
 
     def vouches_for(self, end: Candidate) -> bool:
         """Whether that image is the minimum that stands out, among all that have been found."""

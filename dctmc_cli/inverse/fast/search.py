@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dctmc_cli.appraisal.cycles import may_skip_cycles
+from dctmc_cli.appraisal.cycles import is_weak, may_skip_cycles
 from dctmc_cli.inverse.descent.held_out import with_held_out
 from dctmc_cli.inverse.descent.schedule import Opening
 from dctmc_cli.inverse.descent.stages import Kind, Stage, Stages
@@ -177,6 +177,10 @@ class Search:
 
         Where descents have failed, dense steps on a large support take long, and fail as well.
         """
+        if strategy.start == "body":
+            # A strong body's edges scatter in a way that no weak image comes near.
+            near = (end for end in self._finished if end.misfits[0] < LOST / 2)
+            return not any(is_weak(self.problem, end.image.chi, 0) for end in near)
         fits = self.grid.size <= self.problem.limits.voxels
         if (
             not strategy.descend
