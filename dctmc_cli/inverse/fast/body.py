@@ -32,6 +32,8 @@ NEARBY = 8
 STEP, SHOTS = 1.2, 16
 #: The least and the largest refractive index that are tried.
 INDEX = 0.55, 2.0
+#: An outline says little on a grid of up to NARROWEST wavelengths.
+NARROWEST = 3
 
 
 def _closed(marked: Array, wavelength: float) -> Array:
@@ -53,6 +55,12 @@ def height(image: Array) -> float:
 
 def _wavelength(problem: Problem) -> float:
     return float(2 * np.pi / problem.frequencies[0].kh.real)
+
+
+def shows_outline(problem: Problem) -> bool:
+    """Whether the grid is wide enough for the outlines, which are blurred by half a wavelength."""
+    phase_across = problem.operator.background.k.real * problem.grid.sides.max()
+    return bool(phase_across > 2 * np.pi * NARROWEST)
 
 
 def outlines(problem: Problem, chi: Array, indicator: Array | None) -> list[Array]:

@@ -16,8 +16,8 @@ from dctmc_cli.data.frequency import overall_noise
 from dctmc_cli.inverse.descent.schedule import Opening
 from dctmc_cli.inverse.descent.stages import Stage, Stages
 from dctmc_cli.inverse.descent.tasks import Candidate, Steps, Task
-from dctmc_cli.inverse.fast.body import best_fills, outlines, redrawn, roughness
-from dctmc_cli.inverse.fast.hopping import Hopping, coarse_grid_for, is_narrow
+from dctmc_cli.inverse.fast.body import best_fills, outlines, redrawn, roughness, shows_outline
+from dctmc_cli.inverse.fast.hopping import Hopping, coarse_grid_for
 from dctmc_cli.inverse.fast.trust import same_image, verdict_on
 from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
@@ -115,7 +115,7 @@ class CycleSearch:
         problem, first = self.problem, replace(self.stage, steps=LINEAR_STEPS)
         linear = (yield Task("outline", first, Opening(problem.unknowns.reference))).image.chi
         bodies, grid = outlines(problem, linear, indicator), coarse_grid_for(problem)
-        if grid is None or not (is_narrow(problem) or indicator is None):
+        if grid is None or (indicator is not None and shows_outline(problem)):
             end, self._alone = yield from self._by_outlines(
                 best_fills(problem, bodies, STARTS) or [linear]
             )

@@ -34,25 +34,18 @@ COMPLETION = Phase(completes=True, steps=14, weight=1.0, cap=0.15)
 FIT = Phase(completes=False, steps=4, weight=0.5, cap=0.03)
 POLISH = Phase(completes=False, steps=6, weight=0.3, cap=0.03)
 #: The search has the work of MOST_DESCENTS descents on USUAL_VOXELS, and takes ROUND at a time.
-MOST_DESCENTS, ROUND = 160, 8
+MOST_DESCENTS, ROUND = 144, 8
 #: It takes FEWEST_ROUNDS rounds at least, or half of them to confirm an image that it was given.
 FEWEST_ROUNDS = 4
 #: Misfits under MODEL_ERROR are all alike: the coarse voxels leave that much on a strong body.
 MODEL_ERROR = 0.06
 #: An image whose misfit is over the least by more than FAR does not compete, however smooth it is.
 FAR = 0.15
-#: The best minimum stands out if every other has over a gap times its cost. The more minima are
-#: known, the nearer a false one's rivals lie: the gap falls from GAPS[0] to GAPS[1].
-GAPS = 1.7, 1.35
+#: The best minimum stands out if every other has over GAP times its cost. With the true one kept
+#: from the search, the best false one has led by up to 1.4; a true one leads by about 2 or more.
+GAP = 1.7
 #: By fitting some of the noise, a rough image gets a misfit up to OVERFIT times too low.
 OVERFIT = 1.1
-
-
-def is_narrow(problem: Problem) -> bool:
-    """Whether the whole grid is so few wavelengths wide that hopping on it is cheap."""
-    return bool(
-        problem.grid.sides.prod() <= (NARROW * problem.frequencies[0].background.period) ** 2
-    )
 
 
 def coarse_grid_for(problem: Problem) -> Grid | None:
@@ -61,7 +54,7 @@ def coarse_grid_for(problem: Problem) -> Grid | None:
         return None
     period = problem.frequencies[0].background.period
     low, high = (problem.grid.center + side * problem.grid.sides / 2 for side in (-1, 1))
-    if not is_narrow(problem):
+    if problem.grid.sides.prod() > (NARROW * period) ** 2:
         centre, radius = extent(problem.frequencies[0])
         reach = max(MARGIN * radius, NARROW * period / 2)
         low, high = np.maximum(low, centre - reach), np.minimum(high, centre + reach)
@@ -106,6 +99,10 @@ def _ranked(bodies: list[Body]) -> list[tuple[float, Body]]:
     return minima
 
 
+def _stands_out(minima: list[tuple[float, Body]]) -> bool:
+    return all(cost > GAP * minima[0][0] for cost, _ in minima[1:])
+
+
 class Hopping:
     """On that coarse `grid`. The `given` images compete with those that it finds, and the
     `outlines`, each voxel's share of a body in the problem's shape, are among its guesses."""
@@ -127,10 +124,6 @@ class Hopping:
         sign = -1 if total.real < 0 else 1
         unit = complex(sign, total.imag / (np.abs(contrast.real).sum() or 1))
         return Body(sign * contrast.real, unit, end.misfits[0])
-
-    def _stands_out(self, minima: list[tuple[float, Body]]) -> bool:
-        gap = np.interp(self._rounds * ROUND, (FEWEST_ROUNDS * ROUND, MOST_DESCENTS), GAPS)
-        return all(cost > gap * minima[0][0] for cost, _ in minima[1:])
 
     def hop(self) -> None:
         """One more round of descents. After the first, half of them vary the best minima."""
@@ -178,9 +171,9 @@ class Hopping:
         # Where any dielectric fits the data, false ones that nearly do are found at once.
         if self._rounds >= FEWEST_ROUNDS and min(own.misfit for own in self._bodies) > LOST / 2:
             return True
-        return self._stands_out(minima) and sum(_same(best, own) for own in self._bodies) > 1
+        return _stands_out(minima) and sum(_same(best, own) for own in self._bodies) > 1
 
     def vouches_for(self, end: Candidate) -> bool:
         """Whether that image is the minimum that stands out, among all that have been found."""
         minima = _ranked([*self._bodies, body := self._body_of(end)])
-        return self._stands_out(minima) and _same(minima[0][1], body)
+        return _stands_out(minima) and _same(minima[0][1], body)

@@ -13,6 +13,7 @@ from dctmc_cli.data.pixels import screened_images
 from dctmc_cli.data.screening import screened
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.instrument.blocks import BLOCKS, CAMERA_BLOCKS
+from dctmc_cli.inverse.fast.body import shows_outline
 from dctmc_cli.inverse.fast.coarse import has_coarse_model
 from dctmc_cli.model.materials import Dispersion
 from dctmc_cli.priors.denoiser import Denoiser
@@ -25,8 +26,6 @@ from dctmc_cli.runner.setup.unused import unused_settings
 VIEWS = Subsetting(shots=10, most=10**9, schedule="views")
 #: Each of these takes an iterative solve, and their few detectors leave more to the prior.
 SHOTS = Subsetting(shots=8, most=32, schedule="shots")
-#: On a grid with less phase across it than this, only a coarse model can search the cycles.
-CYCLE_PHASE = 6 * np.pi
 #: With fewer shots than this, holding out a whole one would cost the fit too much.
 FEWEST_SHOTS = 16
 #: The blocks of the instrument for a survey with picks, unless the config asks for others.
@@ -78,7 +77,6 @@ def _takes_matrices(problem: Problem) -> bool:
 
 
 def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature, Obstacles]:
-    phase_across = problem.operator.background.k.real * problem.grid.sides.max()
     solver, survey, unknowns = config.solver, problem.operator.survey, problem.unknowns
     other_method = solver.family != "fast", f"it is no part of {solver.label}"
     is_camera, picked = _is_camera(problem), _starts_from_picks(config, data, problem)
@@ -120,7 +118,7 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
             no_descent,
             (problem.by_shots, "each of its many trials would take a solve for every shot"),
             (
-                phase_across <= CYCLE_PHASE and not has_coarse_model(problem),
+                not (shows_outline(problem) or has_coarse_model(problem)),
                 "the grid is too small to show a body's outline",
             ),
         ],
