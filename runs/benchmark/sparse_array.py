@@ -29,10 +29,8 @@ CORNER = [
     {"kind": "box", "center": [0.05, -0.45], "size": [1.3, 0.5], "value": 1},
 ]
 BODIES = {
-    "Austria, 2.5": (AUSTRIA, 2.5),
     "Austria, 3": (AUSTRIA, 3),
     "Austria, 3.5": (AUSTRIA, 3.5),
-    "Austria, 4": (AUSTRIA, 4),
     "An L, 3": (CORNER, 3),
 }
 #: The first phase of each kind of descent, and its β.

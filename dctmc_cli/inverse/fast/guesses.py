@@ -38,9 +38,8 @@ def extent(data: FrequencyData) -> tuple[Array, float]:
     own, spacing = data.grid, max(data.background.period / 4, data.grid.spacing)
     grid = Grid(tuple(np.ceil(own.sides / spacing).astype(int)), spacing, own.center)
     points = grid.points()
-    side, field = data.survey.receivers, data.field
-    if field.shape[1] > field.shape[0]:
-        side, field = data.survey.emitters, field.T
+    sides = (data.survey.receivers, data.field), (data.survey.emitters, data.field.T)
+    side, field = max(sides, key=lambda pair: len(pair[1]))
     some = evenly(len(field), 2 * TRANSDUCERS)
     waves = side[some].quick_field(data.k, points)
     shots = field[np.ix_(some, evenly(field.shape[1], TRANSDUCERS))]
