@@ -161,6 +161,8 @@ def conclusion(problem: Problem, state: State, result: Result, notes: list[str])
         problem = problem.without("diagnosis")
     if not state.accounted or result.data.faults:
         linear = plan.optimiser in ("conjugate-gradients", "backpropagation")
-        result = explained(problem, result, advise=not linear and result.status != "diverged")
+        # Where these fail, the method itself is the likeliest cause, and not the scan.
+        limited = linear or plan.optimiser == "plug-in"
+        result = explained(problem, result, advise=not limited and result.status != "diverged")
     caveats.warn_of(result.caveats)
     return result

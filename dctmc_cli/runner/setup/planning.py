@@ -61,6 +61,8 @@ def _optimiser(config: Config, problem: Problem) -> Optimiser:
     family, camera = config.solver.family, _is_camera(problem)
     if "metal" in config.solver.unknowns:
         return "conductor"
+    if family == "plug-in":
+        return family
     if _seeks_materials(problem) or (
         problem.medium.vector and family == "fast" and problem.loss.linear
     ):
@@ -168,7 +170,7 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
         "joint-descent": [
             calibrated,
             (
-                is_camera and solver.family == "linear",
+                is_camera and solver.family in ("linear", "plug-in"),
                 f"{solver.label} takes the alignment from the images alone",
             ),
         ],
@@ -205,7 +207,7 @@ def _starts(problem: Problem, off: dict[Feature, str], picked: bool) -> tuple[St
 def _prior(config: Config, problem: Problem) -> str:
     solver = config.solver
     if isinstance(problem.prior.chosen, Denoiser):
-        return "denoiser"
+        return problem.prior.chosen.name
     if solver.family in ("fast", "gauss-newton"):
         return solver.prior or "total-variation"
     return "tikhonov" if solver.family == "linear" or solver.tikhonov else "none"
@@ -297,7 +299,7 @@ def make_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
     tests = "validation" not in off or "joint-descent" not in off
     solver, optimiser = config.solver, _optimiser(config, problem)
     picked = _starts_from_picks(config, data, problem)
-    needs_noise = solver.family in ("paper", "linear")
+    needs_noise = solver.family in ("paper", "linear", "plug-in")
     stated = solver.noise_level is not None or data.measurements.errors is not None
     stages: dict[RunStage, bool] = {
         "first-arrivals": picked,
