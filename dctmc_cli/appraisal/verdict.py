@@ -66,8 +66,11 @@ def model_error(problem: Problem, image: Image, residual: Residual) -> float:
     return HIDDEN * _excess(problem, image, residual, False) / left
 
 
-def judge(problem: Problem, image: Image, misfits: tuple[float, ...]) -> Verdict:
-    """For an image whose relative misfit at each frequency is `misfits`."""
+def judge(
+    problem: Problem, image: Image, misfits: tuple[float, ...], unique: bool = False
+) -> Verdict:
+    """For an image whose relative misfit at each frequency is `misfits`. It is `unique` if a search
+    has found no other minimum nearly as good."""
     unseen = prediction_error(problem, image)
     # A weak image cannot be a false minimum, so what it fails to predict is what its bars are for.
     if unseen >= 1 or (HIDDEN * unseen > WRONG and not is_weak(problem, image.chi)):
@@ -105,7 +108,12 @@ def judge(problem: Problem, image: Image, misfits: tuple[float, ...]) -> Verdict
         start = f", where its start left {percent(left)}" * (problem.signal != [1] * len(misfits))
         return Verdict(False, f"{unexplained}{start}, so it is probably wrong")
     expected = np.hypot(ACCURACY, problem.loss.known_error)
-    if stated is None and doubtful > expected and _may_be_a_false_minimum(problem, image):
+    if (
+        stated is None
+        and not unique
+        and doubtful > expected
+        and _may_be_a_false_minimum(problem, image)
+    ):
         noise = "" if all(residual.shown) else ". If that is noise, state solver.noise_level"
         return Verdict(
             False,

@@ -179,7 +179,7 @@ class Problem:
     def weighted(self) -> "Problem":
         """With each entry divided by its error, which rules out the steps on matrices."""
         weighted = replace(self, loss=replace(self.loss, weighted=True))
-        return weighted.without("completion", "metal", "prior-selection", "cycle-search")
+        return weighted.without("completion", "metal", "prior-selection")
 
     def started_at(self, model: Model) -> "Problem":
         return replace(self, start=model, plan=self.plan.from_result())

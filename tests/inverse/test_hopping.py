@@ -77,6 +77,7 @@ def test_a_rod_that_adds_a_cycle_is_found_with_twelve_sources():
     result = api.invert(config(), rod(2.4))
     assert result.exit_code == 0 and result.methods[0] == "a search over cycles"
     assert error(4 * np.pi * result.chi, 2.4 * shares(result.grid)) < 0.2
+    assert result.misfit == pytest.approx(result.history["misfit"][-1], rel=0.01)
 
 
 def test_a_weak_rod_is_not_searched_for():

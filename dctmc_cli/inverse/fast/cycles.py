@@ -125,8 +125,11 @@ class CycleSearch:
         self._hopping = Hopping(problem, grid, ends, bodies)
         return (yield from self._by_hopping(self._hopping))
 
+    def vouches_for(self, end: Candidate) -> bool:
+        return self._hopping is not None and self._hopping.vouches_for(end)
+
     def doubts(self, end: Candidate, its_own: bool) -> bool:
         """Whether another cycle may fit as well as an image, which may be the search's own."""
         if self._hopping is None:
             return its_own and not self._alone
-        return not (is_weak(self.problem, end.image.chi) or self._hopping.vouches_for(end))
+        return not (is_weak(self.problem, end.image.chi) or self.vouches_for(end))

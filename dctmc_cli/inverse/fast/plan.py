@@ -1,6 +1,6 @@
 """What `fast` does, in order. docs/method.md describes each part under the same number."""
 
-from dctmc_cli.appraisal.verdict import Verdict
+from dctmc_cli.appraisal.verdict import Verdict, judge
 from dctmc_cli.errors import InputError
 from dctmc_cli.inverse.descent.held_out import validated
 from dctmc_cli.inverse.descent.stages import Stages
@@ -50,7 +50,8 @@ def fast(stages: Stages, start: Model | None, taken_over: bool) -> Steps[tuple[C
             if won := metal.winner(best_of(ends)):
                 return won
             # 5. Another strategy is tried only while there is doubt, and hope.
-            if believed(stages, strategy, ends) or hopeless(strategy, ends):
+            sure = believed(stages, strategy, ends) or search.vouches_for(best_of(ends))
+            if sure or hopeless(strategy, ends):
                 break
     except OutOfRoom as stop:
         return best_of([*ends, stop.candidate]), Verdict(False, stop.reason, limited=True)
@@ -63,4 +64,6 @@ def fast(stages: Stages, start: Model | None, taken_over: bool) -> Steps[tuple[C
         # 6. A prior that suits the target better may replace the total variation.
         refined = yield from refine(stages, best)
         best = best if refined is best else validated(refined, best)
+    elif search.vouches_for(best):
+        return best, judge(stages.problem, best.image, best.misfits, unique=True)
     return best, verdict_on(stages, best)

@@ -165,6 +165,10 @@ class Search:
         """Whether the search over cycles has found that another cycle may fit as well."""
         return self._cycles is not None and self._cycles.doubts(end, end is self._searched)
 
+    def vouches_for(self, end: Candidate) -> bool:
+        """Whether that image is near the data, and stands out among many minima."""
+        return self._cycles is not None and end.misfit < LOST / 4 and self._cycles.vouches_for(end)
+
     def without_ripples(self, ends: list[Candidate]) -> list[Candidate]:
         """Once the last of the `ends` explains the data, a far rougher one is a cycle off."""
         if self.is_ambiguous(ends[-1]) or not verdict_on(self.stages, ends[-1]).explained:

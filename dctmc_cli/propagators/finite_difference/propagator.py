@@ -133,6 +133,9 @@ class FiniteDifference(Propagator):
             return backend.slack == np.inf and backend.has_stencil(kh, grid.shape)
         if not len(voxels := np.flatnonzero(chi)):
             return False
+        # An image that was fitted with the stencil is simulated with it, even where LU is quicker.
+        if backend.slack == np.inf and backend.has_stencil(kh, grid.shape):
+            return True
         alpha, shots = polarizability(chi[voxels], self_term(kh, 2)), len(setting.survey.sources)
         return backend.path(kh, grid.around(voxels)[0].shape, alpha, shots, tolerance) == "sparse"
 
