@@ -13,7 +13,7 @@ from dctmc_cli.diagnosis.contest import BETTER, Explanation, winner
 from dctmc_cli.diagnosis.mistakes import Suspect, absorption_sentence, readings, suspects
 from dctmc_cli.diagnosis.physics import missing_physics, with_chi
 from dctmc_cli.diagnosis.quick_fit import LOST, Fitted, Parameter, QuickFit, Scan
-from dctmc_cli.inverse.rough import CERTAIN, STEPS, rough_image
+from dctmc_cli.inverse.rough import CERTAIN, STEPS, rough_image, unseen_misfit
 from dctmc_cli.numerics import BREAKDOWNS
 from dctmc_cli.problem.problem import Problem
 
@@ -160,7 +160,7 @@ def _misreading(problem: Problem, reached: float) -> Cause | None:
 
     def misfit(scan: Scan) -> float:
         try:
-            return rough_image(_posed(problem, scan), None).misfit
+            return unseen_misfit(rough_image(_posed(problem, scan), None, training=True))
         except BREAKDOWNS:
             return 1.0
 
@@ -170,7 +170,7 @@ def _misreading(problem: Problem, reached: float) -> Cause | None:
     if plain < floor / LIKELY:
         return None
     least, suspect = min(((misfit(s.scans[0]), s) for s in readings(scan)), key=lambda p: p[0])
-    if least > CERTAIN * min(plain, reached):
+    if least > LIKELY * min(plain, reached):
         return None
     named = suspect.name(scan, _unfitted(scan))
     return Cause(f"{named}. {_evidence(least, plain)}", True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dctmc_cli.diagnosis.contest import Explanation, winner
 from dctmc_cli.diagnosis.mistakes import absorption_sentence
-from dctmc_cli.inverse.rough import CERTAIN, STEPS, rough_image
+from dctmc_cli.inverse.rough import CERTAIN, STEPS, rough_image, unseen_misfit
 from dctmc_cli.model.background import ascending, highest
 from dctmc_cli.model.parametrisation import CHI, Polynomial
 from dctmc_cli.numerics import BREAKDOWNS
@@ -74,8 +74,7 @@ def missing_physics(problem: Problem, reached: float, noise: float) -> Explanati
             image = rough_image(rival, None if rival.plan.curvature == "rows" else STEPS, True)
         except BREAKDOWNS:
             return Explanation(sentence, np.inf, None)
-        misfit = image.validation.misfit if image.validation else image.misfit
-        return Explanation(sentence, misfit, sentence, flexible)
+        return Explanation(sentence, unseen_misfit(image), sentence, flexible)
 
     found = [tried(*rival) for rival in _rivals(problem)]
     if not any(own.misfit < most for own in found):

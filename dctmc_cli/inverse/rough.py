@@ -33,6 +33,11 @@ def rough_image(problem: Problem, steps: int | None, training: bool = False) -> 
     return stages.run(replace(stage, kind="plain") if dense else stage, model)
 
 
+def unseen_misfit(image: Image) -> float:
+    """That of the held-out data, if there were any."""
+    return image.validation.misfit if image.validation else image.misfit
+
+
 def fitted_noise(problem: Problem) -> Array | None:
     """An even `noise_law` from a rough fit, for a method that has to know it before it begins.
 

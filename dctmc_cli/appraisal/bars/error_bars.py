@@ -27,7 +27,7 @@ MANY_WAVES, MANY_DATA = 60, 500
 #: much of what the data tell, while the band holds at most NEAR_FIELD_WAVES wavevectors.
 NEAR_FIELD_WAVES = 200
 #: An image is taken to hold at least LEAST_SEEN of its specimen's power.
-LEAST_SEEN = 0.02
+LEAST_SEEN = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,9 +109,8 @@ def error_bars(
     shapes = (wide.broad / prior.amplitude) ** 2 / prior.broad_variance()
     blind = np.maximum(errors.blind, _odds(shapes, image))
     lacking = 0 if trusted else _odds((wide.voxels / prior.amplitude) ** 2, image)
-    broad = (model_error**2 + lacking) * _local_power(image).sum(axis=0) + blind * part_sizes(
-        image
-    ) ** 2
+    power = _local_power(image)
+    broad = model_error**2 * power.sum(axis=0) + lacking * power + blind * part_sizes(image) ** 2
     spectrum = errors.spectra[0] + bands.sums(np.abs(sharper[0]) ** 2)
     share = (broad[0] / np.maximum(fine[0] + broad[0], 1e-300)).astype(np.float32)
     return ErrorBars(

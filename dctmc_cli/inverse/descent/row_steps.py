@@ -190,6 +190,8 @@ class RowSteps:
                     length * np.linalg.norm(step) / (np.linalg.norm([*model.values()]) or 1)
                 )
                 gain = (at.loss - loss) / weight
-                moved = self.schedule.moved(at, model, fits, stride, gain, stride < LONG_STEP, True)
+                # A step that had to be halved is short for that reason, and no sign of convergence.
+                settled = stride < LONG_STEP * length
+                moved = self.schedule.moved(at, model, fits, stride, gain, settled, True)
                 return replace(moved, degrees=degrees, tolerance=tolerance)
         return replace(at, steps=at.steps + 1, done=True)

@@ -13,6 +13,7 @@ from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.appraisal.bars.sketched import SKETCH_BYTES, combination_count
 from dctmc_cli.config.schema import Config
 from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.inverse.fast.support import FEWEST_TRANSDUCERS
 from dctmc_cli.memory import available_memory, format_bytes
@@ -317,8 +318,25 @@ def inversion_budget(
 ) -> Budget:
     data = dataset.measurements
     operator = ForwardOperator(config.grid.build(), data.survey, data.wavenumbers, medium)
-    own = partial(_inversion_budget, config, dataset, max_memory=max_memory)
+    own = partial(_budget_with_absorption, config, dataset, max_memory=max_memory)
     return _on_device(config, operator, device, True, own)
+
+
+def _budget_with_absorption(
+    config: Config, dataset: Dataset, operator: ForwardOperator, max_memory: int | None
+) -> Budget:
+    """Where the data decide on absorption, a complex image is allowed only if it fits too."""
+    solver, budget = config.solver, _inversion_budget(config, dataset, operator, max_memory)
+    decided = solver.states_constraint or not solver.physical_constraint().real
+    if decided or solver.family not in ("fast", "gauss-newton"):
+        return budget
+    passive = solver.model_copy(update={"constraint": "passive"})
+    try:
+        lossy = config.model_copy(update={"solver": passive})
+        most = _inversion_budget(lossy, dataset, operator, max_memory).most
+    except InputError:
+        return replace(budget, limits=replace(budget.limits, absorption=False))
+    return replace(budget, most=max(budget.most, most))
 
 
 def _simulation_budget(config: Config, operator: ForwardOperator, max_memory: int | None) -> Budget:
