@@ -33,6 +33,7 @@ nav:
       - trust.md
       - figures.md
       - batch.md
+      - devices.md
       - scenes.md
       - plugins.md
       - python.md

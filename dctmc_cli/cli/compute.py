@@ -68,6 +68,7 @@ def simulate(
     count: int | None,
     threads: int | None,
     max_memory: int | None,
+    device: str,
     dry_run: bool,
     as_json: bool,
 ) -> None:
@@ -87,8 +88,8 @@ def simulate(
     from dctmc_cli.runner.inspection.describe import describe_data
 
     config, _ = _load(config_path, overrides, threads)
-    scenes = Scenes(config, count, max_memory) if count else None
-    budget = (scenes.experiment if scenes else prepare(config, max_memory)).budget
+    scenes = Scenes(config, count, max_memory, device) if count else None
+    budget = (scenes.experiment if scenes else prepare(config, max_memory, device)).budget
     if dry_run:
         print_summary(
             budget.summary(config.grid.build().refined(config.simulation.refine)), as_json
@@ -102,7 +103,7 @@ def simulate(
             store_set(output, found)
             facts = {"scenes": count} | describe_data(found.first)
         else:
-            store_data(output, data := api.simulate(config, max_memory=max_memory))
+            store_data(output, data := api.simulate(config, max_memory=max_memory, device=device))
             facts = describe_data(data)
     print_summary(facts | {"output": str(output)}, as_json)
 
@@ -141,7 +142,7 @@ def invert(
     config, earlier = _load(config_path, overrides, threads, start)
     data = api.read_data(data_path)
     if dry_run:
-        _show_plan(pose(config, data, earlier, job["max_memory"]), as_json)
+        _show_plan(pose(config, data, earlier, job["max_memory"], device=job["device"]), as_json)
         return
     with inversion_progress() as progress:
         result = api.invert_to_file(
@@ -177,7 +178,7 @@ def run(
 
     config, earlier = _load(config_path, overrides, threads, start)
     if dry_run:
-        _show_plan(pose_experiment(config, earlier, job["max_memory"]), as_json)
+        _show_plan(pose_experiment(config, earlier, job["max_memory"], job["device"]), as_json)
         return
     with inversion_progress() as progress:
         result = run_experiment(config, output, _job(job, threads), earlier, progress)

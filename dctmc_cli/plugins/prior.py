@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.arrays import beside, fetched
 from dctmc_cli.plugins.plugin import Plugin
 from dctmc_cli.priors.base import SHRINKAGE, Prior, height
 from dctmc_cli.priors.denoiser import Denoiser
@@ -21,20 +22,25 @@ class ProximalMap(Denoiser):
     most_rounds = Prior.most_rounds
 
     def value(self, image: Array) -> float:
-        return sum(self.functional(part[self.window].astype(float)) for part in image)
+        return sum(self.functional(part[self.window].astype(float)) for part in fetched(image))
 
     def size(self, image: Array, degrees: float) -> float:
         return self.value(image)
 
     def step(self, image: Array) -> float:
         """That of a 1-norm, times ‖x‖₁/P(x), so that neither P's scale nor its unit matters."""
-        return SHRINKAGE * height(image) * float(np.abs(image).sum()) / (self.value(image) or 1)
+        return (
+            SHRINKAGE
+            * height(image)
+            * float(np.abs(fetched(image)).sum())
+            / (self.value(image) or 1)
+        )
 
     def prox(self, values: Array, step: float) -> Array:
-        found = values.copy()
+        found = fetched(values).copy()
         for part in found:
             part[self.window] = self._checked(self.denoise(part[self.window].astype(float), step))
-        return found
+        return beside(found, values)
 
 
 def plugin_prior(

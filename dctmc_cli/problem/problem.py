@@ -179,7 +179,7 @@ class Problem:
     def weighted(self) -> "Problem":
         """With each entry divided by its error, which rules out the steps on matrices."""
         weighted = replace(self, loss=replace(self.loss, weighted=True))
-        return weighted.without("completion", "metal", "prior-selection", "cycle-search")
+        return weighted.without("completion", "metal", "prior-selection")
 
     def started_at(self, model: Model) -> "Problem":
         return replace(self, start=model, plan=self.plan.from_result())
@@ -233,7 +233,7 @@ class Problem:
         the workers change nothing."""
         if not self.by_shots:
             return [shots]
-        count = self.pool.workers if self.operator.survey.batches_shots else len(shots)
+        count = self.pool.workers if self.operator.batches_shots else len(shots)
         return np.array_split(shots, min(len(shots), count))
 
     @property
@@ -248,7 +248,7 @@ class Problem:
 
     def map_shots(self, function: Callable[..., Any], shared: Any, pieces: list[Any]) -> list[Any]:
         """function(problem, shared, piece) in the pool. A batch has threads of its own."""
-        return self.pool.map(function, self, shared, pieces, not self.operator.survey.batches_shots)
+        return self.pool.map(function, self, shared, pieces, not self.operator.batches_shots)
 
     @cached_property
     def by_shots(self) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import fft
 
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array
+from dctmc_cli.numerics.device import HOST, Device
 from dctmc_cli.propagators.finite_difference.mesh import node_count
 
 Path = Literal["dense", "fft", "sparse", "marching", "spectral"]
@@ -35,6 +36,8 @@ class Backend:
     round-off; the sparse path is taken only if it may differ from them by `slack`. If the
     field is `repeated` for many targets, the FFT path keeps A and B, and always takes the compiled
     loops, which are about three times as quick.
+
+    The sparse path runs on the processor, and the others on the `device`.
     """
 
     dense_limit: int = 6000
@@ -42,6 +45,9 @@ class Backend:
     forced: Path | None = None
     slack: float = 0.0
     repeated: bool = False
+    device: Device = HOST
+    #: The most views that the processor's threads may march side by side.
+    views: int = 16
 
     def within(self, slack: float) -> "Backend":
         return replace(self, slack=slack)

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from dctmc_cli.appraisal.bars.filtered import Filtered
 from dctmc_cli.appraisal.bars.information import (
@@ -19,6 +18,7 @@ from dctmc_cli.appraisal.bars.sketched import LEAST_ERROR, Sketched
 from dctmc_cli.appraisal.bars.spectrum import Bands, restored, transformed
 from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.smoothing import smoothed
 from dctmc_cli.problem.problem import Problem
 
 #: With more wavevectors than this inside the band, and more data, the filter stands in for J.
@@ -27,7 +27,7 @@ MANY_WAVES, MANY_DATA = 60, 500
 #: much of what the data tell, while the band holds at most NEAR_FIELD_WAVES wavevectors.
 NEAR_FIELD_WAVES = 200
 #: An image is taken to hold at least LEAST_SEEN of its specimen's power.
-LEAST_SEEN = 0.02
+LEAST_SEEN = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ def information(
 
 
 def _local_power(image: Array) -> Array:
-    return ndimage.gaussian_filter(image**2, (0, *[VOXEL_BLUR] * (image.ndim - 1)))
+    return np.array([smoothed(part**2, VOXEL_BLUR) for part in image])
 
 
 def _odds(missed: Array, image: Array) -> Array:
@@ -109,9 +109,8 @@ def error_bars(
     shapes = (wide.broad / prior.amplitude) ** 2 / prior.broad_variance()
     blind = np.maximum(errors.blind, _odds(shapes, image))
     lacking = 0 if trusted else _odds((wide.voxels / prior.amplitude) ** 2, image)
-    broad = (model_error**2 + lacking) * _local_power(image).sum(axis=0) + blind * part_sizes(
-        image
-    ) ** 2
+    power = _local_power(image)
+    broad = model_error**2 * power.sum(axis=0) + lacking * power + blind * part_sizes(image) ** 2
     spectrum = errors.spectra[0] + bands.sums(np.abs(sharper[0]) ** 2)
     share = (broad[0] / np.maximum(fine[0] + broad[0], 1e-300)).astype(np.float32)
     return ErrorBars(

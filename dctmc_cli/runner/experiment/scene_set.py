@@ -38,7 +38,9 @@ Batch = dict[int, tuple[Array, Array]]
 class Scenes:
     """Scene n is the config's own, with n added to `target.seed` and to `noise.seed`."""
 
-    def __init__(self, config: Config, count: int, max_memory: int | None = None) -> None:
+    def __init__(
+        self, config: Config, count: int, max_memory: int | None = None, device: str = "cpu"
+    ) -> None:
         if config.target is None or config.target.kind != "random":
             raise config.error(
                 "target.kind",
@@ -46,7 +48,7 @@ class Scenes:
             )
         self.config, self.target = config, config.target
         self.seeds = (config.target.seed or 0) + np.arange(count)
-        self.experiment = prepare(config, max_memory)
+        self.experiment = prepare(config, max_memory, device)
         entries = config.grid.build().size + int(np.prod(self.experiment.operator.shape))
         check_declared_size(f"--count: {count:,} scenes", count * entries, cure="make several sets")
         # A stack with too few images is refused before any work.
@@ -79,7 +81,7 @@ class Scenes:
         )
         batches = [numbers[start : start + size] for start in range(0, len(numbers), size)]
         limits = len(batches), budget.limit / budget.most, seconds * len(numbers) / START_SECONDS
-        if (processes := int(min(threads, *limits))) < 2:
+        if (processes := int(min(threads, *limits))) < 2 or not budget.backend.device.host:
             yield from map(self.batch, batches)
             return
         # A fork would copy the locks of this process's threads.

@@ -1,5 +1,6 @@
 """From a config to a data set."""
 
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from dctmc_cli.files.dataset import Dataset, Truth
 from dctmc_cli.model.background import highest
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array
+from dctmc_cli.numerics.device import device_errors
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.propagators.backend import Backend
 from dctmc_cli.runner.arguments import ConfigLike, as_bytes, as_config
@@ -26,6 +28,8 @@ from dctmc_cli.scenes.pictures import PICTURES
 
 #: The largest relative residual of a simulation's solves. Φ then errs by about a third of it.
 LOOSEST = 1e-3
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +65,12 @@ def _accuracy(config: Config, medium: Medium, backend: Backend) -> tuple[Backend
     return backend.within(slack), tolerance
 
 
-def prepare(config: Config, max_memory: int | None = None) -> Experiment:
+def prepare(config: Config, max_memory: int | None = None, device: str = "cpu") -> Experiment:
     grid = config.grid.build().refined(config.simulation.refine)
     wavenumbers, survey = build_wavenumbers(config), build_survey(config)
     medium = simulated_medium(config, survey, wavenumbers)
     operator = ForwardOperator(grid, survey, wavenumbers, medium)
-    budget = simulation_budget(config, operator, max_memory)
+    budget = simulation_budget(config, operator, max_memory, device)
     check_placement(config, operator)
     backend, tolerance = _accuracy(config, medium, budget.backend)
     return Experiment(
@@ -125,12 +129,15 @@ def data_settings(settings: dict[str, object]) -> dict[str, object]:
     }
 
 
-def simulate(config: ConfigLike, *, max_memory: int | str | None = None) -> Dataset:
+def simulate(
+    config: ConfigLike, *, max_memory: int | str | None = None, device: str = "auto"
+) -> Dataset:
     """Φ for the config's target, with its noise and its gaps.
 
     Args:
         config: Needs a medium, a grid, a target, sources and detectors.
         max_memory: In bytes.
+        device: auto, cpu, cuda, cuda:N or torch-cpu.
 
     Returns:
         Φ (frequencies, detectors, sources), with the truth on the config's grid.
@@ -139,11 +146,14 @@ def simulate(config: ConfigLike, *, max_memory: int | str | None = None) -> Data
         InputError: If a section is missing, or the grid does not fit in memory.
     """
     config = as_config(config)
-    experiment = prepare(config, as_bytes(max_memory))
+    experiment = prepare(config, as_bytes(max_memory), device)
+    if device != "auto" and (reason := experiment.budget.placement.reason):
+        log.warning("the simulation does not use --device: %s", reason)
     warn_of(coarse_grid(experiment.operator, experiment.truth.chi))
     return scanned(config, experiment)
 
 
+@device_errors()
 def scanned(config: Config, experiment: Experiment) -> Dataset:
     """The data of the experiment's truth."""
     truth, survey, level = experiment.truth, experiment.survey, config.noise.level

@@ -9,6 +9,7 @@ import threading
 
 from dctmc_cli.errors import Interrupted
 from dctmc_cli.memory import keep_freed_memory
+from dctmc_cli.numerics.device import take_gpu
 from dctmc_cli.runner.sweep.task import run_task
 from dctmc_cli.signals import interruptible
 
@@ -26,6 +27,7 @@ def _listen(tasks: "queue.SimpleQueue[str]") -> None:
 def main() -> None:
     keep_freed_memory()
     logging.basicConfig(format="warning: %(message)s", level=int(sys.argv[1]))
+    take_gpu(int(sys.argv[2]))
     tasks: queue.SimpleQueue[str] = queue.SimpleQueue()
     # Only rows may reach the sweep, whatever a plug-in or a library that it calls may print.
     rows = os.fdopen(os.dup(sys.stdout.fileno()), "w")
