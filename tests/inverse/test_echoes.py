@@ -136,6 +136,14 @@ def test_a_saturated_wall_and_pulser_cost_no_trace_and_are_no_misfit(cli):
     assert np.linalg.norm(brightest(wide) - flaw) < 3e-4 and wide.misfit < 0.3
 
 
+def test_the_pulsers_pick_up_does_not_choose_the_band():
+    traces, times = matrix(PROBE, np.array([[2e-3, 9e-3]]), 1, 200), np.arange(200) / RATE
+    pick_up = np.exp(-((times / 3e-6) ** 2)) * np.sin(2 * np.pi * 3.5e6 * times)
+    stated, found = (imported(traces + 3 * pick_up, echoes=echoes).hertz for echoes in (True, None))
+    np.testing.assert_allclose(found, stated)
+    assert imported(traces + 0.5 * pick_up, gate="none").hertz.min() < HERTZ
+
+
 def test_a_front_wall_is_no_misfit_though_wide_pairs_hear_it_late():
     flaw = np.array([[2e-3, 9e-3]])
     data = imported(matrix(PROBE, flaw, 0.1, 150, wall=(5.5e-3, 2.5)))

@@ -127,8 +127,11 @@ def echo_band(path: Path, sample: Sample, band: tuple[float, float] | None) -> A
     power = ndimage.uniform_filter1d(amplitude**2, len(hertz) // 32 + 1)
     noise = np.percentile(power[1:], 15)
     excess = (power - noise) * allowed
-    # By the energy in an octave, since a slow drift of the baseline has a high but narrow peak.
-    peak = int(np.argmax(excess * hertz))
+    # The peak is sought in the octave with the most energy, since a slow drift of the baseline, or
+    # the pulser's pick-up, has a high but narrow one.
+    sums = np.cumsum(excess.clip(0))
+    top = hertz[np.argmax(sums - sums[np.searchsorted(hertz, hertz / 2)])]
+    peak = int(np.argmax(excess * hertz * (hertz >= top / 2) * (hertz <= top)))
     strong = excess > max(EDGE**2 * excess[peak], OVER_NOISE * noise)
     if strong[peak] and not band:
         runs, ratios = ndimage.label(strong)[0], hertz / hertz[peak]

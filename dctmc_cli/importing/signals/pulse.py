@@ -71,10 +71,12 @@ class Sample:
         if chosen.any():
             self.raw, self.values = self.raw[chosen], self.values[chosen]
             self.distances, self.starts = self.distances[chosen], self.starts[chosen]
+            vars(self).pop("spectrum", None)
 
     def gated(self, window: Callable[[Array, Array], Array]) -> None:
         """What a gate shuts out must not choose the band."""
         self.values = self.values * window(self.distances, self.starts[:, None] + self.like.times)
+        vars(self).pop("spectrum", None)
 
     @cached_property
     def spectrum(self) -> tuple[Array, Array]:
