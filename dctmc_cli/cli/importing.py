@@ -16,7 +16,7 @@ _TITLES = {name.split("/")[0]: title for title, flags in GROUPS.items() for name
 _IMAGES = ["images", "phase", "intensity", "holograms", "amplitude"]
 #: The flags that name a variable.
 _VARIABLES = ["scattered", "total", "incident", "sources", "detectors", "wavenumbers"]
-_VARIABLES += ["frequencies", "traces", *_IMAGES, "dark", "illumination", "angles"]
+_VARIABLES += ["frequencies", "errors", "traces", *_IMAGES, "dark", "illumination", "angles"]
 #: Flags that say one thing in different ways: one on the command line silences the file's others.
 _RIVALS = [{"sample_rate", "time_step", "times"}, {"at", "band"}, {"reference", "calibrate"}]
 

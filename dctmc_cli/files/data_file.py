@@ -56,6 +56,9 @@ def put_dataset(file: h5py.File, dataset: Dataset) -> list[h5py.Dataset]:
     axis = put_scale(group, "axis", np.arange(survey.ndim))
     field_unit = "1" if survey.plane_waves else unit and f"{unit}-{survey.ndim}"
     put(group, "scattered", data.scattered, scales, field_unit, "scattered field")
+    if data.errors is not None:
+        require_format(group, 4)
+        put(group, "errors", data.errors, scales, field_unit, "RMS noise of the scattered field")
     if dataset.permittivity:
         group.attrs["permittivity"] = json.dumps(dataset.permittivity.plain())
     for name, along, scale in zip(
@@ -123,14 +126,17 @@ def get_dataset(reader: Reader, config: dict[str, Any]) -> Dataset:
         reader.array(f"data/{name}")
         for name in ("scattered", "wavenumbers", "sources", "detectors")
     )
-    wavenumbers, (scattered,), notes = without_static(wavenumbers, scattered)
+    stated = [reader.array("data/errors")] if reader.has("data/errors") else []
+    wavenumbers, (scattered, *errors), notes = without_static(wavenumbers, scattered, *stated)
     notes = [*map(str, json.loads(reader.attribute("left_out", "[]", of="data"))), *notes]
     receiver = reader.attribute("receiver_kind", "point", of="data")
+    if errors and (receiver == "camera" or reader.attribute("relative", of="data")):
+        raise reader.error("data/errors", "does not work with a camera or echoes; remove it")
     if receiver == "camera":
         measurements = get_images(reader, scattered, wavenumbers, sources)
     elif receiver in RECEIVERS:
         given = scattered, wavenumbers, sources, detectors, kind == "plane-wave"
-        measurements = checked_measurements(f"{reader.path}: /data/", *given)
+        measurements = checked_measurements(f"{reader.path}: /data/", *given, *errors)
         width, facing, parts = (reader.attribute(own.name, of="data") for own in fields(Face))
         survey = replace(
             measurements.survey,
@@ -170,8 +176,8 @@ def get_dataset(reader: Reader, config: dict[str, Any]) -> Dataset:
         polarization=polarization,
         gather=get_gather(reader),
         relative=relative,
-        permittivity=(stated := reader.attribute("permittivity", of="data"))
-        and Material.of(json.loads(stated)),
+        permittivity=(text := reader.attribute("permittivity", of="data"))
+        and Material.of(json.loads(text)),
         picks=_picks(reader, dataset),
     )
     # What a file says of its origin holds only while nobody has edited its numbers.

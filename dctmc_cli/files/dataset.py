@@ -64,7 +64,8 @@ class Dataset:
 
     Attributes:
         scattered: Φ (frequencies, detectors, sources), NaN where not measured.
-        measurements: Φ with its `wavenumbers`, and a `survey` of `sources` and `detectors`.
+        measurements: Φ with its `wavenumbers`, a `survey` of `sources` and `detectors`, and the
+            `errors` of its entries if those were stated.
         truth: The target's `chi`, if that is known. No solver is told.
         length_unit, wave_speed, polarization: Where they were stated.
         config: How the data were simulated or imported.
@@ -203,6 +204,8 @@ class Dataset:
             digest.update(
                 np.nan_to_num([self.picks.times, self.picks.errors]).astype("<f8").tobytes()
             )
+        if data.errors is not None:
+            digest.update(np.where(gaps, 0, data.errors).astype("<f8").tobytes())
         digest.update((self.relative or "").encode())
         digest.update(b"te" if self.polarization == "te" else b"")
         return digest.hexdigest()
@@ -216,6 +219,19 @@ def without_static(spectrum: Array, *fields: Array) -> tuple[Array, list[Array],
     return spectrum.ravel()[moving], [f[moving] for f in fields], ["the 0 Hz bin: no wave"]
 
 
+def checked_errors(where: str, errors: Array, field: Array) -> Array:
+    """The RMS noise of each entry of the `field`, with NaN in its gaps; or a message."""
+    if errors.shape != field.shape:
+        raise InputError(f"{where}: has shape {errors.shape}; give the field's, {field.shape}")
+    usable = (errors.real > 0) & (errors.imag == 0) & np.isfinite(errors)
+    for entry in np.argwhere(~usable & ~np.isnan(field))[:1]:
+        raise InputError(
+            f"{where}: entry {tuple(entry.tolist())} is {np.real_if_close(errors[*entry]):g}; give "
+            "a positive, real error for each measured value, or write NaN in the field there"
+        )
+    return np.where(np.isnan(field), np.nan, errors.real)
+
+
 def checked_measurements(
     where: str,
     scattered: Array,
@@ -223,6 +239,7 @@ def checked_measurements(
     sources: Array,
     detectors: Array,
     plane_waves: bool,
+    errors: Array | None = None,
 ) -> Measurements:
     """Measurements from users' arrays, or a message. `where` goes before each array's name."""
 
@@ -268,7 +285,8 @@ def checked_measurements(
     survey = Survey(sources, detectors.astype(float), plane_waves)
     if spreads is not None:
         survey = MovingSurvey(sources, survey.detectors, plane_waves, spreads=spreads.astype(float))
-    data = Measurements(survey, wavenumbers, scattered.astype(complex, copy=False))
+    errors = None if errors is None else checked_errors(f"{where}errors", errors, scattered)
+    data = Measurements(survey, wavenumbers, scattered.astype(complex, copy=False), errors)
     if spreads is None:
         return data
     # A cube serves every method, so it is made wherever that costs little.

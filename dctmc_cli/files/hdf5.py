@@ -22,7 +22,7 @@ from dctmc_cli.text import read_bytes
 
 #: The newest version. A file states the lowest version that holds its contents, so that older
 #: releases still open it.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """Data sets from arrays that are in memory, by the same route as those from files."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -35,6 +36,14 @@ def _numbers(name: str, given: ArrayLike | None) -> Array:
     return values
 
 
+def _spread(errors: Array, shape: tuple[int, ...]) -> Array:
+    """In the field's `shape`. A bare list could be along any of its axes, and so is refused."""
+    if errors.ndim != 1 or errors.size == 1:
+        with suppress(ValueError):
+            return np.broadcast_to(errors, shape)
+    raise InputError(f"errors: has shape {errors.shape}; give one number, or the field's, {shape}")
+
+
 def from_arrays(
     sources: ArrayLike,
     detectors: ArrayLike,
@@ -46,6 +55,8 @@ def from_arrays(
     baseline: ArrayLike | None = None,
     wavenumbers: ArrayLike | None = None,
     frequencies: ArrayLike | None = None,
+    errors: ArrayLike | None = None,
+    reference_errors: ArrayLike | None = None,
     **flags: Any,
 ) -> Dataset:
     """A data set from complex fields, each (frequencies, detectors, sources) and NaN in its gaps.
@@ -60,6 +71,9 @@ def from_arrays(
         baseline: Another scan of the same sample, to be subtracted.
         wavenumbers: In radians per unit of length.
         frequencies: Or these, in Hz, with `wave_speed`.
+        errors: The RMS noise of each value of `scattered` or `total`, in its unit. An axis of
+            length 1 stands for all its entries, and so does one number.
+        reference_errors: The same for the `reference`, which is otherwise taken as exact.
         **flags: Those of `dctmc import`, such as `wave_speed=1500` or `green="standard"`.
 
     Raises:
@@ -70,20 +84,28 @@ def from_arrays(
     spectrum = _numbers("frequencies", frequencies if wavenumbers is None else wavenumbers).ravel()
     ends = _numbers("sources", sources), _numbers("detectors", detectors)
 
-    def raw(**given: ArrayLike | None) -> RawData:
+    if reference_errors is not None and (errors is None or reference is None):
+        raise InputError("reference_errors: needs errors and a reference; give those too")
+
+    def raw(errors: ArrayLike | None = None, **given: ArrayLike | None) -> RawData:
         own = {
             name: np.array(_numbers(name, v), complex, ndmin=3)
             for name, v in given.items()
             if v is not None
         }
+        if errors is not None:
+            own["errors"] = _spread(_numbers("errors", errors), next(iter(own.values())).shape)
         return RawData("arrays", own, *ends, spectrum, wavenumbers is None)
 
     role = "scattered" if total is None else "total"
-    beside = {"reference": raw(total=reference), "baseline": raw(**{role: baseline})}
+    beside = {
+        "reference": raw(reference_errors, total=reference),
+        "baseline": raw(**{role: baseline}),
+    }
     others: dict[str, Read] = {name: own for name, own in beside.items() if own.fields}
     if "baseline" in others and incident is not None:
         others["baseline"] = raw(**{role: baseline}, incident=incident)
-    scan = raw(scattered=scattered, total=total, incident=incident)
+    scan = raw(errors, scattered=scattered, total=total, incident=incident)
     return assembled(
         Path("arrays"), scan, others, _options(flags, others, _FOR_IMAGES | _FOR_TRACES)
     )

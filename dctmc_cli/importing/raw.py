@@ -118,9 +118,10 @@ class Timing:
 class RawData:
     """A file's numbers, in its own conventions, with those conventions where it states them.
 
-    `fields` holds any of scattered, total and incident, each (frequencies, detectors, sources).
-    `spectrum` (frequencies,) holds frequencies if `in_hertz`, and otherwise wavenumbers. A
-    `kept_unit` of length is only a name, and nothing is converted from it.
+    `fields` holds any of scattered, total and incident, each (frequencies, detectors, sources),
+    and perhaps the `errors` of the first two. `spectrum` (frequencies,) holds frequencies if
+    `in_hertz`, and otherwise wavenumbers. A `kept_unit` of length is only a name, and nothing is
+    converted from it.
     """
 
     format: str

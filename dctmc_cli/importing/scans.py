@@ -4,12 +4,13 @@ Each reader gives `RawData`, or `Traces` that `conditioning` turns into that. `n
 it to our conventions.
 """
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.arrays import array_format
+from dctmc_cli.files.arrays import ArrayFile, array_format
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.importing.formats import mala, segy, touchstone
 from dctmc_cli.importing.formats.clock import for_each_sample
@@ -32,6 +33,8 @@ from dctmc_cli.importing.signals.ground import ground_survey
 from dctmc_cli.importing.signals.normalise import normalise
 from dctmc_cli.importing.signals.relative import check_flags, relative_scan
 from dctmc_cli.importing.traces import Traces
+
+log = logging.getLogger(__name__)
 
 #: The kinds of file that hold traces, and the flags that only traces have.
 _TRACED = ("segy", "seg2", "mala", "k-wave", "gprmax")
@@ -88,6 +91,11 @@ def _read(paths: list[Path], options: ImportOptions) -> Read:
     if kind == "text" and is_matrix(Lines(files[0], options.encoding).head):
         kind = "matrix"
     laid_out = options.names or options.axes or options.pairs
+    if "errors" in options.names and (kind != "arrays" or "traces" in options.names):
+        raise InputError(
+            f"{files[0]}: --errors is for fields in NumPy, MATLAB and HDF5 files, and not for "
+            "traces or text; drop it"
+        )
     if kind not in ("arrays", "matrix", "k-wave", "gprmax") and laid_out:
         raise InputError(
             f"{files[0]}: is a {kind} file, which has its own layout; drop the flags for variables "
@@ -120,10 +128,23 @@ def _read(paths: list[Path], options: ImportOptions) -> Read:
     return joined(paths[0], parts)
 
 
+def _read_beside(path: Path, options: ImportOptions) -> Read:
+    """A reference or a baseline, which need not have the errors that the scan has."""
+    if name := options.names.get("errors"):
+        first = scan_files([path], options.files())[0]
+        if not (array_format(first) and ArrayFile(first).find(name)):
+            log.warning("%s: has no variable %s, so it is taken to be free of noise", path, name)
+            names = {role: own for role, own in options.names.items() if role != "errors"}
+            options = replace(options, names=names)
+    return _read([path], options)
+
+
 def import_file(given: Path | Sequence[Path], options: ImportOptions | None = None) -> Dataset:
     """Read one scan from any supported files or a folder, and its reference if it has one."""
     options, paths = options or ImportOptions(), [given] if isinstance(given, Path) else [*given]
     if wants_images(path := paths[0], options):
+        if "errors" in options.names:
+            raise InputError(f"{path}: --errors does not work with a camera's images; drop it")
         if paths[1:]:
             raise InputError(f"{paths[1]}: images come in one file or one folder; give that")
         return import_images(path, options)
@@ -131,7 +152,7 @@ def import_file(given: Path | Sequence[Path], options: ImportOptions | None = No
         raise InputError("--reference calibrates by itself; drop --calibrate")
     named = {role: getattr(options, role) for role in ("baseline", "reference")}
     scan = _read(paths, options)
-    others = {role: _read([Path(name)], options) for role, name in named.items() if name}
+    others = {role: _read_beside(Path(name), options) for role, name in named.items() if name}
     return assembled(path, scan, others, options)
 
 
@@ -145,6 +166,8 @@ def assembled(path: Path, scan: Read, others: dict[str, Read], options: ImportOp
     flagged = options = for_each_side(path, options)
     if options.relative:
         check_flags(path, options)
+        if isinstance(scan, RawData) and "errors" in scan.fields:
+            raise InputError(f"{path}: --errors does not work with --baseline or --echoes; drop it")
     fields = {role: own for role, own in others.items() if isinstance(own, RawData)}
     if isinstance(scan, list):
         traces = {role: own for role, own in others.items() if isinstance(own, list)}

@@ -34,6 +34,12 @@ def _gate(text: str) -> str | tuple[float, ...]:
 GROUPS: dict[str, list[Flag]] = {
     "Variables, in NumPy, MATLAB and HDF5 files": [
         *(_flag(f"--{n}", "NAME", f"The {n} field.") for n in ("scattered", "total", "incident")),
+        _flag(
+            "--errors",
+            "NAME",
+            "The RMS noise of each value of the field, in its unit and shape. A reference's file "
+            "may hold its own under the same name.",
+        ),
         *(_flag(f"--{n}", _EITHER, f"The {n}' positions.") for n in ("sources", "detectors")),
         *(_flag(f"--{n}", _EITHER, f"The {n}.") for n in ("wavenumbers", "frequencies")),
         _flag("--traces", "NAME", "The traces."),

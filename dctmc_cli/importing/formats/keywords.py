@@ -38,7 +38,8 @@ def import_options(keywords: dict[str, Any], unused: dict[str, str]) -> ImportOp
     """`unused` maps each keyword that does not apply here to the data that it is for."""
     known = [key for key in _KNOWN if key not in unused]
     given = {key: value for key, value in keywords.items() if value is not None}
-    for key in sorted(keywords.keys() - {*_KNOWN, *_FILES_ONLY}):
+    unused = unused | {"errors": "fields, which from_arrays takes"}
+    for key in sorted(keywords.keys() - {*_KNOWN, *_FILES_ONLY, *unused}):
         raise InputError(f"{key}: is not an option here; {suggestion(key, known)}")
     for key in sorted(given.keys() - set(known)):
         raise InputError(f"{key}: is for {unused.get(key, 'files')}; drop it")

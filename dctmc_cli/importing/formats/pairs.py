@@ -75,3 +75,10 @@ def as_cube(values: Array, pairs: Array, sizes: tuple[int, int]) -> Array:
     np.add.at(sums, tuple(pairs), np.nan_to_num(values.T))
     np.add.at(counts, tuple(pairs), ~np.isnan(values.T))
     return np.moveaxis(np.where(counts > 0, sums / np.maximum(counts, 1), np.nan), -1, 0)
+
+
+def errors_of_cube(errors: Array, pairs: Array, sizes: tuple[int, int]) -> Array:
+    """Those of `as_cube`'s means, √(Σσ²)/n, from the `errors` σ (frequencies, count)."""
+    counts = np.zeros((*sizes, len(errors)))
+    np.add.at(counts, tuple(pairs), ~np.isnan(errors.T))
+    return np.sqrt(as_cube(errors**2, pairs, sizes) / np.moveaxis(np.maximum(counts, 1), -1, 0))

@@ -11,11 +11,12 @@ import numpy as np
 from dctmc_cli.errors import InputError
 from dctmc_cli.files import arrays
 from dctmc_cli.files.arrays import ArrayFile, array_format, read_alone
+from dctmc_cli.files.dataset import checked_errors
 from dctmc_cli.files.hdf5 import reading
 from dctmc_cli.importing.formats.channels import named_table, read_positions
 from dctmc_cli.importing.formats.clock import positive, time_axis
 from dctmc_cli.importing.formats.lists import Layout, read_rows
-from dctmc_cli.importing.formats.pairs import as_cube, read_pairs
+from dctmc_cli.importing.formats.pairs import as_cube, errors_of_cube, read_pairs
 from dctmc_cli.importing.positions import flattened
 from dctmc_cli.importing.raw import ImportOptions, RawData
 from dctmc_cli.importing.traces import Block, Traces, all_pairs
@@ -112,6 +113,13 @@ class _Variables:
     def read(self, role: str, name: str | None = None) -> Array:
         name = name or self.options.names.get(role, self.prefix + role)
         return self.file.read(name, f"name it with --{role}")
+
+    def has_errors(self) -> bool:
+        """Whether to read any: those that the user named, or those of one of our own files."""
+        if "errors" in self.options.names or not self.prefix:
+            return "errors" in self.options.names
+        with reading(self.path) as reader:
+            return reader.has("data/errors")
 
     def either(self, usual: str, other: str) -> str:
         """The role that the user named, or else the one that the file has."""
@@ -280,17 +288,22 @@ def read_variables(path: Path, options: ImportOptions, bare: Array | None = None
         )
     shape = (len(spectrum), detectors.shape[-2], len(sources))
 
-    def field(role: str) -> Array:
-        where, values = f"{path}: {options.names.get(role, role)}", variables.read(role)
+    def field(role: str, values: Array) -> Array:
+        where = f"{path}: {options.names.get(role, role)}"
         if not (options.pairs or "p" in (options.axes or "").lower()):
             return _field(where, values, options.axes, dict(zip("fds", shape, strict=True)))
         count = values.size // shape[0] if shape[0] in (1, *values.shape) else values.shape[-1]
         listed = _field(where, values, options.axes, {"f": shape[0], "p": count})
         check_declared_size(f"{where}: Φ of shape {shape}", math.prod(shape))
-        return as_cube(listed, variables.pairs(count, sources, detectors), shape[1:])
+        pairs = variables.pairs(count, sources, detectors)
+        return (errors_of_cube if role == "errors" else as_cube)(listed, pairs, shape[1:])
 
     roles = [variables.either("scattered", "total"), *filter(variables.present, ["incident"])]
-    fields = {role: field(role) for role in roles}
+    stored = {role: variables.read(role) for role in roles}
+    if variables.has_errors():
+        where, errors = f"{path}: {options.names.get('errors', 'errors')}", variables.read("errors")
+        stored["errors"] = checked_errors(where, errors, stored[roles[0]])
+    fields = {role: field(role, values) for role, values in stored.items()}
     raw = RawData(
         str(variables.file.format), fields, sources, detectors, spectrum, key == "frequencies", unit
     )

@@ -159,8 +159,8 @@ def as_in_2d(data: Measurements, twinned: bool) -> Array:
 
 def scattered_part(
     path: Path, scan: Measurements, empty: Array, arrival: Array, in_3d: bool
-) -> tuple[Array, list[str]]:
-    """G₀·(scan − empty)/arrival, with a note on what that left out.
+) -> tuple[Array, Array, list[str]]:
+    """G₀·(scan − empty)/arrival, its slope by the scan, and a note on what that left out.
 
     `arrival` is the reference's direct wave alone. Its echoes and crosstalk cancel in the
     difference.
@@ -171,9 +171,10 @@ def scattered_part(
             # Beside a face the direct wave is weak, and is not as the model has it.
             arrival = expected * instrument_gains(arrival, expected)
         field, strength = direct * (scan.scattered - empty) / arrival, np.abs(arrival / expected)
+        slope = direct / arrival
     if not np.any(np.abs(field) > 1e-12 * np.abs(direct)):
         raise InputError(f"{path}: is the same as the scan; give the one without the target")
     usual = [np.median(s[np.isfinite(s)]) if np.isfinite(s).any() else 0 for s in strength]
     weak = (strength < WEAK * np.array(usual)[:, None, None]) | np.isinf(field)
     notes = [f"{weak.sum():,} pairs: the reference is weak there"] * bool(weak.any())
-    return np.where(weak, np.nan, field), notes
+    return np.where(weak, np.nan, field), slope, notes

@@ -25,6 +25,7 @@ from dctmc_cli.importing.signals.reference import (
     DirectWave,
     awaiting_fit,
     check_direct_wave,
+    errors_beside,
     incident_factors,
     matched,
 )
@@ -42,8 +43,10 @@ def _source_strength(green: str, k: Array, ndim: int, metres: float) -> Array:
     return standard if green == "standard" else standard * (0.25j if ndim == 2 else 1 / (4 * np.pi))
 
 
-def _by_model(path: Path, scan: Recording, options: ImportOptions, mode: str) -> Array:
-    """Φ from a field whose strength is that of `--green`, or is set by its incident field."""
+def _by_model(
+    path: Path, scan: Recording, options: ImportOptions, mode: str
+) -> tuple[Array, Array]:
+    """Φ and its slope by the field, whose strength is that of `--green` or its incident field's."""
     survey, k = scan.data.survey, scan.data.wavenumbers
     strength = _source_strength(options.green, k, survey.ndim, scan.metres)[:, None, None]
     strength = np.ones_like(strength) if survey.plane_waves else strength
@@ -59,44 +62,49 @@ def _by_model(path: Path, scan: Recording, options: ImportOptions, mode: str) ->
                 "%s: has no incident field, so the modelled one is subtracted from the total", path
             )
             field -= direct_fields(survey, k)
-        return field
+        return field, strength
     incident, model = strength * scan.incident, direct_fields(survey, k)
     field -= incident if scan.role == "total" else 0
     if mode != "none":
         with np.errstate(invalid="ignore"):
-            return field / incident_factors(path, survey, incident, model, mode)
+            factors = incident_factors(path, survey, incident, model, mode)
+            return field / factors, strength / factors
     if np.nansum(np.abs(incident - model) ** 2) > 0.3**2 * np.nansum(
         np.abs(model + 0 * incident) ** 2
     ):
         log.warning(
             "%s: the incident field is not that of our sources; give --green, or --calibrate", path
         )
-    return field
+    return field, strength
 
 
-def _magnitudes(path: Path, scan: Recording, empty: Array | None) -> Array:
-    """Φ with the direct wave's phase, which the loss then ignores."""
+def _magnitudes(path: Path, scan: Recording, empty: Array | None) -> tuple[Array, Array]:
+    """Φ with the direct wave's phase, which the loss then ignores; and its slope by the field."""
     empty = scan.incident if empty is None else empty
     if empty is None or scan.role != "total":
         raise InputError(
             f"{path}: --magnitude-only needs the total field, and --reference or --incident "
             "beside it"
         )
-    with np.errstate(all="ignore"):
-        ratio = np.abs(scan.data.scattered / empty)
     direct = direct_fields(scan.data.survey, scan.data.wavenumbers)
-    return direct * (np.where(np.isinf(ratio), np.nan, ratio) - 1)
+    with np.errstate(all="ignore"):
+        ratio, slope = np.abs(scan.data.scattered / empty), direct / empty
+    return direct * (np.where(np.isinf(ratio), np.nan, ratio) - 1), slope
 
 
-def _without_reference(path: Path, scan: Recording, in_3d: bool) -> tuple[Array, list[float]]:
-    """A total field whose gains the inversion is to fit, less G₀, and each frequency's scale."""
+def _without_reference(
+    path: Path, scan: Recording, in_3d: bool
+) -> tuple[Array, Array, list[float]]:
+    """A total field whose gains the inversion is to fit, less G₀; its slope by the recorded field;
+    and each frequency's scale."""
     data = total_field(scan)
     if in_3d:
         clear = clear_pairs(np.asarray(np.isfinite(data.scattered).any(axis=0)), data.survey)
         expected = expected_direct(data, True)
         empty = expected * instrument_gains(np.where(clear, scan.arrival, np.nan), expected)
-        return scattered_part(path, data, empty, empty, True)[0], [1.0] * len(empty)
-    return awaiting_fit(data)
+        return *scattered_part(path, data, empty, empty, True)[:2], [1.0] * len(empty)
+    field, scales = awaiting_fit(data)
+    return field, 1 / np.array(scales)[:, None, None], scales
 
 
 def _evidence(
@@ -137,11 +145,13 @@ def normalise(path: Path, raw: RawData, options: ImportOptions, empty: RawData |
             "--magnitude-only"
         )
         faults = [Fault(sentence, True)]
+    errors = scan.data.errors
     if reference:
         order, mode = matched(other, total_field(scan), total_field(reference)), "reference"
         notes = notes + [f"{n}, in the reference" for n in reference.notes if n not in notes]
+        errors = errors_beside(total_field(scan), total_field(reference), order)
     if options.magnitude_only:
-        field = _magnitudes(
+        field, slope = _magnitudes(
             path, scan, total_field(reference).scattered[order] if reference else None
         )
         fitted = False
@@ -159,8 +169,9 @@ def normalise(path: Path, raw: RawData, options: ImportOptions, empty: RawData |
                 f"the scan has drifted from its reference, and that is fitted: {moved.words}"
             )
             fitted, data = True, replace(data, scattered=data.scattered / moved.factor)
+            errors = None if errors is None else errors / np.abs(moved.factor)
             record["drift"] = list(moved.blocks)
-        field, weak = scattered_part(
+        field, slope, weak = scattered_part(
             other, data, whole, arrivals[1] if timing.cluttered else whole, in_3d
         )
         notes += weak
@@ -172,13 +183,16 @@ def normalise(path: Path, raw: RawData, options: ImportOptions, empty: RawData |
                 raise InputError(f"{fault}; give the total field{cure}")
             if not faults:
                 log.warning("%s; check the positions, their unit and --wave-speed", fault)
-        field, record["scales"] = _without_reference(path, scan, in_3d)
+        field, slope, record["scales"] = _without_reference(path, scan, in_3d)
     elif in_3d:
         raise InputError(f"{path}: --spreading 3d needs --reference, or --calibrate fit; add one")
     else:
-        field = _by_model(path, scan, options, mode)
+        field, slope = _by_model(path, scan, options, mode)
     if in_3d and not options.magnitude_only:
         field = as_in_2d(replace(scan.data, scattered=field), timing.twinned)
+        slope = as_in_2d(replace(scan.data, scattered=slope), False)
+    if errors is not None:
+        errors = np.where(np.isnan(field), np.nan, np.abs(slope) * errors)
     for sentence in [*done, *(f"{f.sentence[0].lower()}{f.sentence[1:]}" for f in faults)]:
         log.warning("%s: %s", path, sentence)
     found = {
@@ -192,7 +206,7 @@ def normalise(path: Path, raw: RawData, options: ImportOptions, empty: RawData |
     live[len(live) // 2 :] &= not timing.twinned
     convention = options.time_convention or raw.time_convention
     record |= {"format": raw.format, "time_convention": convention, "calibrate": mode}
-    data = Measurements(scan.data.survey, scan.data.wavenumbers[live], field[live])
+    data = Measurements(scan.data.survey, scan.data.wavenumbers, field, errors).at(live)
     return replace(
         imported(path, scan, data, notes, record),
         uncalibrated=fitted,

@@ -149,6 +149,17 @@ def matched(
     )
 
 
+def errors_beside(
+    scan: Measurements, empty: Measurements, order: tuple[Array, ...]
+) -> Array | None:
+    """The errors of the scan that would leave as much in scan/reference as those of both do."""
+    if scan.errors is None or empty.errors is None:
+        return scan.errors
+    with np.errstate(all="ignore"):
+        relative = (empty.errors / np.abs(empty.scattered))[order]
+    return np.hypot(scan.errors, relative * np.abs(scan.scattered))
+
+
 def awaiting_fit(data: Measurements) -> tuple[Array, list[float]]:
     """total/scale − G₀ for a total field in any unit, and each frequency's real scale."""
     direct = direct_fields(data.survey, data.wavenumbers)
