@@ -48,7 +48,7 @@ benchmark: .venv/.installed
 # The packages that the benchmark races against, in an environment of their own.
 peers:
 	$(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/pip install --quiet regpy==1.1.0 eispy2d==1.0.17 deepwave odtbrain macromax wavesim torchgdm threadpoolctl
+	.venv-peers/bin/pip install --quiet regpy==1.1.0 eispy2d==1.0.17 deepwave odtbrain macromax wavesim torchgdm redbirdpy threadpoolctl
 
 .venv/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -20,12 +20,14 @@ nav:
       - tutorials/holograms.md
       - tutorials/antennas.md
       - tutorials/breast.md
+      - tutorials/slab.md
       - tutorials/wells.md
   - Guides:
       - choosing.md
       - measurements.md
       - optical.md
       - microwaves.md
+      - diffuse.md
       - measured.md
       - configuration.md
       - trust.md

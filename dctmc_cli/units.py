@@ -30,6 +30,8 @@ QUANTITY_NAMES = (
     "density",
     "dry-mass",
     "reflectivity",
+    "absorption-per-mm",
+    "scattering-per-mm",
 )
 #: The other spellings of each symbol or prefix.
 _SPELLINGS = {

@@ -8,7 +8,7 @@ import numpy as np
 
 from dctmc_cli.acquisition.antennas import Dipoles, PolarisedWaves, checked_orientations
 from dctmc_cli.acquisition.transducers import Face, Faces, PlaneWaves, Points, Transducers
-from dctmc_cli.model.background import BackgroundLike, as_background
+from dctmc_cli.model.background import Background, BackgroundLike, as_background
 from dctmc_cli.model.grid import Grid, voxel_blocks
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.partition import tour
@@ -42,6 +42,15 @@ class Survey:
     batches_shots: ClassVar[bool] = False
     #: Whether the receivers move with the source.
     moving: ClassVar[bool] = False
+
+    @property
+    def background(self) -> Background:
+        """What the transducers are in, at no frequency yet."""
+        return Background()
+
+    def bulk_slopes(self, k: complex) -> Array:
+        """∂ln E (parameters, detectors, sources), by those of the background that may be fitted."""
+        return np.empty((0, *self.shape))
 
     @cached_property
     def emitters(self) -> Transducers:

@@ -197,7 +197,11 @@ def metal() -> Caveat:
 
 def inseparable(problem: Problem) -> Iterator[Caveat]:
     bands = [problem.medium.background.at(k).band for k in problem.operator.wavenumbers]
-    if problem.unknowns.free_density and max(bands) < DENSITY_BAND * min(bands):
+    if (
+        problem.unknowns.free_density
+        and not problem.medium.diffuse
+        and max(bands) < DENSITY_BAND * min(bands)
+    ):
         yield Caveat(
             "inseparable",
             "density and wave speed cannot be separated with one frequency, or a narrow band: many "

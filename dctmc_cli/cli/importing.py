@@ -16,7 +16,16 @@ _TITLES = {name.split("/")[0]: title for title, flags in GROUPS.items() for name
 _IMAGES = ["images", "phase", "intensity", "holograms", "amplitude"]
 #: The flags that name a variable.
 _VARIABLES = ["scattered", "total", "incident", "sources", "detectors", "wavenumbers"]
-_VARIABLES += ["frequencies", "errors", "traces", *_IMAGES, "dark", "illumination", "angles"]
+_VARIABLES += [
+    "frequencies",
+    "errors",
+    "traces",
+    "histograms",
+    *_IMAGES,
+    "dark",
+    "illumination",
+    "angles",
+]
 #: Flags that say one thing in different ways: one on the command line silences the file's others.
 _RIVALS = [{"sample_rate", "time_step", "times"}, {"at", "band"}, {"reference", "calibrate"}]
 
@@ -82,7 +91,8 @@ def import_(
     """Convert one scan, from a file, several files or a folder.
 
     It reads NumPy, MATLAB, HDF5, CSV, Excel, Touchstone, SEG-Y, Seismic Unix, SEG-2, MALÅ,
-    k-Wave, gprMax, Institut Fresnel, TIFF and qpimage files. `dctmc info FILE` suggests the flags.
+    k-Wave, gprMax, Institut Fresnel, SNIRF, TIFF and qpimage files. `dctmc info FILE` suggests
+    the flags.
 
     \b
     Examples:

@@ -44,7 +44,9 @@ def init(path: Path, output: Path | None, force: bool, data: Path | None) -> Non
 
 
 @click.command()
-@click.argument("name", type=Names("ring", "cell", "holograms", "antennas", "breast", "wells"))
+@click.argument(
+    "name", type=Names("ring", "cell", "holograms", "antennas", "breast", "slab", "wells")
+)
 @click.argument("folder", metavar="DIR", type=options.PATH)
 @options.force
 @options.quiet
@@ -57,6 +59,7 @@ def example(name: str, folder: Path, force: bool) -> None:
       holograms  the same cell, in a camera's raw off-axis holograms
       antennas   Touchstone files from a network analyser
       breast     the same of a dispersive breast, among dipoles in 3D
+      slab       modulated light through a slab of tissue
       wells      SEG-Y from a cross-well survey
 
     \b

@@ -16,8 +16,10 @@ from dctmc_cli.config.fields import (
     listed,
 )
 from dctmc_cli.config.materials import Permittivity, material
+from dctmc_cli.config.tissue import Boundaries, Bulk, tissue
 from dctmc_cli.model.attenuation import Attenuation, Law
 from dctmc_cli.model.materials import Material
+from dctmc_cli.model.tissue import Tissue
 from dctmc_cli.numerics import Array
 from dctmc_cli.units import metres_in
 
@@ -42,8 +44,11 @@ class Medium(Lossy):
 
     wavenumber: Annotated[list[Complex], Field(min_length=1), BeforeValidator(listed)] | None = None
     """k, in radians per unit of length; one value or a list. Im k > 0 absorbs."""
-    frequency: Annotated[list[Positive], Field(min_length=1), BeforeValidator(listed)] | None = None
-    """One value or a list, with k = 2π·frequency/wave_speed."""
+    frequency: Annotated[list[NonNegative], Field(min_length=1), BeforeValidator(listed)] | None = (
+        None
+    )
+    """One value or a list, with k = 2π·frequency/wave_speed. For diffuse light it is the
+    modulation's, and 0, the default, is steady light."""
     wavelength: Annotated[list[Positive], Field(min_length=1), BeforeValidator(listed)] | None = (
         None
     )
@@ -55,6 +60,10 @@ class Medium(Lossy):
     permittivity: Permittivity | None = None
     """The background's, over the vacuum's, for microwaves of that `frequency`. A shape's is then
     over the vacuum's too."""
+    diffuse: Bulk | None = None
+    """For light that diffuses through tissue, in 3D."""
+    boundaries: Boundaries | None = None
+    """Of that tissue. Without them it is infinite."""
     attenuation: Annotated[list[NonNegative], BeforeValidator(listed)] | None = None
     """Im k, in nepers per unit of length; one value, or one for each frequency."""
     absorption_exponent: Annotated[Real, Field(gt=0, le=3)] = 1.0
@@ -73,6 +82,14 @@ class Medium(Lossy):
     def _consistent(self) -> Self:
         if len(keys := self.given("wavenumber", "frequency", "wavelength")) > 1:
             raise key_error(keys[1], f"give either {keys[0]} or {keys[1]}, not both")
+        if self.diffuse:
+            for key in sorted(self.model_fields_set - {"diffuse", "boundaries", "frequency"})[:1]:
+                raise key_error(key, "is for waves, and not for diffuse light; remove it")
+            return self
+        if self.boundaries:
+            raise key_error("boundaries", "is for diffuse light; add medium.diffuse")
+        if 0 in (self.frequency or []):
+            raise key_error("frequency", "must be greater than 0, unless the light is diffuse")
         if self.permittivity is not None:
             others = "wavenumber", "wavelength", "wave_speed", "attenuation", "q", "db_per_cm_mhz"
             for key in self.given(*others, "conductivity")[:1]:
@@ -96,6 +113,10 @@ class Medium(Lossy):
     def material(self) -> Material | None:
         return None if self.permittivity is None else material(self.permittivity)
 
+    def tissue(self, unit: str | None) -> Tissue | None:
+        """Raises ValueError if it is like no tissue in that unit of length."""
+        return self.diffuse and tissue(self.diffuse, self.boundaries, metres_in(unit))
+
     def law(self, law: Law, speed: float | None, unit: str | None) -> Attenuation:
         """Raises ValueError if the law needs a wave speed or a unit of length that is not known."""
         if law != "q" and speed is None:
@@ -104,6 +125,8 @@ class Medium(Lossy):
 
     def wavenumbers(self, unit: str | None = None) -> Array:
         """k (frequencies,) in that unit of length, real unless the medium absorbs."""
+        if bulk := self.tissue(unit):
+            return bulk.wavenumbers(np.array(self.frequency or [0.0]))
         if self.material:
             return self.material.wavenumbers(np.array(self.frequency or []), metres_in(unit))
         k, speed = np.array(self.wavenumber or [], complex), self.wave_speed

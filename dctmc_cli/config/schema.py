@@ -75,7 +75,8 @@ class Noise(Section):
     """What `simulate` adds. The solver is never told."""
 
     level: NonNegative = 0.0
-    """The RMS of the complex Gaussian noise, relative to the RMS of each frequency's data."""
+    """The RMS of the complex Gaussian noise, relative to the RMS of each frequency's data.
+    For diffuse light it is relative to each pair's total field."""
     seed: Index = 0
     """Of the random numbers."""
 

@@ -14,9 +14,9 @@ from dctmc_cli.numerics import Array
 
 #: A voxel that a boundary may cross is sampled at SAMPLES points along each axis.
 SAMPLES = 8
-_CONTRAST_KEYS = ("value", "permittivity", "wave_speed")
+_CONTRAST_KEYS = ("value", "permittivity", "wave_speed", "absorption")
 #: The keys that say what a shape is made of, and not where it is.
-MATERIAL_KEYS = (*_CONTRAST_KEYS, "density", "q", "db_per_cm_mhz", "conductivity")
+MATERIAL_KEYS = (*_CONTRAST_KEYS, "density", "scattering", "q", "db_per_cm_mhz", "conductivity")
 
 Lengths = Annotated[list[Positive], Field(min_length=1, max_length=3), BeforeValidator(listed)]
 
@@ -37,6 +37,10 @@ class _Body(Lossy):
     """The wave speed inside, instead of `value`."""
     density: Positive | None = None
     """ρ inside, over the background's unless medium.density gives that."""
+    absorption: Positive | None = None
+    """For diffuse light, μa inside, instead of `value`."""
+    scattering: Positive | None = None
+    """For diffuse light, μs′ inside. Unless some shape has one, D is the bulk's throughout."""
 
     @model_validator(mode="after")
     def _one_material(self) -> Self:
@@ -54,7 +58,11 @@ class _Body(Lossy):
             permittivity = (background_speed / self.wave_speed) ** 2
         if permittivity is not None:
             return (permittivity - 1) / (4 * np.pi)
-        if contrast is None and self.value is None and (self.density or self.loss()):
+        if (
+            contrast is None
+            and self.value is None
+            and (self.density or self.scattering or self.loss())
+        ):
             return 0
         return (1 if contrast is None else contrast) * (1 if self.value is None else self.value)
 

@@ -95,10 +95,12 @@ class SolverSection(Section):
     bounds: Annotated[list[Real | None], Field(min_length=2, max_length=2)] | None = None
     """[lower, upper] limits on Re χ; null leaves a side open."""
     unknowns: Annotated[
-        list[Literal["chi", "density", "metal", "materials"]], BeforeValidator(names)
+        list[Literal["chi", "density", "metal", "materials", "absorption", "scattering"]],
+        BeforeValidator(names),
     ] = ["chi"]  # noqa: RUF012
     """Density needs several frequencies. `metal`, by itself, fits only a conductor's outline.
-    `materials` are passive and dispersive, and are the default in a lossy medium.permittivity."""
+    `materials` are passive and dispersive, and are the default in a lossy medium.permittivity.
+    Diffuse light has `absorption`, and by default `scattering` too if it is modulated."""
     absorption: Law | None = None
     """The law in frequency of the image's absorption. Naming one lets the image absorb."""
     noise_level: Share | None = None
@@ -159,10 +161,18 @@ class SolverSection(Section):
         constraint = self.physical_constraint()
         if constraint.lower >= constraint.upper:
             raise key_error("bounds", "the lower bound must be below the upper one")
-        if set(self.unknowns) not in ({"chi"}, {"chi", "density"}, {"metal"}, {"materials"}):
+        of_light = {"absorption"}, {"absorption", "scattering"}
+        if set(self.unknowns) not in (
+            {"chi"},
+            {"chi", "density"},
+            {"metal"},
+            {"materials"},
+            *of_light,
+        ):
             raise key_error(
                 "unknowns",
-                "must hold chi, as in [chi] or [chi, density], or else be metal or materials alone",
+                "must hold chi, as in [chi] or [chi, density], or else be metal or materials alone; "
+                "for diffuse light, absorption with or without scattering",
             )
         if self.rule == "step" and self.radius is None:
             raise key_error("radius", "rule: step needs a radius, in voxels")

@@ -209,7 +209,7 @@ class FrequencyData:
     @property
     def _has_scalar_range(self) -> bool:
         """Whether the waves between the grid and the transducers are the scalar ones of a bath."""
-        return self.medium.immersed and not self.medium.vector
+        return self.medium.immersed and not (self.medium.vector or self.medium.diffuse)
 
     def _estimate_noise(self) -> float | None:
         if self.complete:

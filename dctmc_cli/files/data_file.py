@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 
 from dctmc_cli.acquisition.camera import CameraSurvey
+from dctmc_cli.acquisition.fibres import FibreSurvey
 from dctmc_cli.acquisition.survey import RECEIVERS, MovingSurvey, Survey
 from dctmc_cli.acquisition.transducers import MOST_PARTS, Face
 from dctmc_cli.data.picks import Picks
@@ -18,6 +19,7 @@ from dctmc_cli.files.dataset import Dataset, Truth, checked_measurements, withou
 from dctmc_cli.files.gather import get_gather, put_gather
 from dctmc_cli.files.hdf5 import Reader, put, put_grid, put_scale, reading, require_format, writing
 from dctmc_cli.model.materials import Material
+from dctmc_cli.model.tissue import Tissue
 from dctmc_cli.numerics import Array
 from dctmc_cli.text import as_path
 
@@ -36,6 +38,11 @@ def put_dataset(file: h5py.File, dataset: Dataset) -> list[h5py.Dataset]:
         require_format(group, 2)
         group.attrs.update(
             {"measured": survey.measured} | (asdict(survey.face) if survey.face else {})
+        )
+    if isinstance(survey, FibreSurvey):
+        require_format(group, 4)
+        group.attrs.update(
+            tissue=json.dumps(survey.tissue.plain()), attenuators=int(survey.attenuators)
         )
     if dataset.gather:
         put_gather(group, dataset.gather)
@@ -128,6 +135,7 @@ def get_dataset(reader: Reader, config: dict[str, Any]) -> Dataset:
     )
     stated = [reader.array("data/errors")] if reader.has("data/errors") else []
     wavenumbers, (scattered, *errors), notes = without_static(wavenumbers, scattered, *stated)
+    tissue = reader.attribute("tissue", of="data")
     notes = [*map(str, json.loads(reader.attribute("left_out", "[]", of="data"))), *notes]
     receiver = reader.attribute("receiver_kind", "point", of="data")
     if errors and (receiver == "camera" or reader.attribute("relative", of="data")):
@@ -136,7 +144,9 @@ def get_dataset(reader: Reader, config: dict[str, Any]) -> Dataset:
         measurements = get_images(reader, scattered, wavenumbers, sources)
     elif receiver in RECEIVERS:
         given = scattered, wavenumbers, sources, detectors, kind == "plane-wave"
-        measurements = checked_measurements(f"{reader.path}: /data/", *given, *errors)
+        measurements = checked_measurements(
+            f"{reader.path}: /data/", *given, errors[0] if errors else None, bool(tissue)
+        )
         width, facing, parts = (reader.attribute(own.name, of="data") for own in fields(Face))
         survey = replace(
             measurements.survey,
@@ -145,6 +155,10 @@ def get_dataset(reader: Reader, config: dict[str, Any]) -> Dataset:
             phaseless=reader.attribute("measured", of="data") == "amplitude",
             orientations=_orientations(reader, measurements.survey),
         )
+        if tissue:
+            with blaming(f"{reader.path}: /data: tissue"):
+                attenuators = bool(reader.attribute("attenuators", of="data"))
+                survey = FibreSurvey.of(survey, Tissue.of(json.loads(tissue)), attenuators)
         measurements = replace(measurements, survey=survey)
     else:
         raise reader.error(

@@ -3,13 +3,16 @@
 import hashlib
 import json
 from dataclasses import astuple, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dctmc_cli.acquisition.camera import CameraSurvey
+from dctmc_cli.acquisition.fibres import FibreSurvey
 from dctmc_cli.acquisition.survey import MovingSurvey, Survey
 from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.data.photons import with_usual_errors
 from dctmc_cli.data.picks import Picks
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.gather import Fault, Gather
@@ -19,6 +22,7 @@ from dctmc_cli.model.background import Background, highest
 from dctmc_cli.model.grid import Grid, voxel_blocks
 from dctmc_cli.model.materials import Dispersion, Material
 from dctmc_cli.model.resampling import resampled
+from dctmc_cli.model.tissue import Tissue
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import distinct
 from dctmc_cli.units import metres_in
@@ -138,13 +142,27 @@ class Dataset:
 
     @property
     def background(self) -> Background:
-        """At the highest frequency. Here its kind is chosen, and a config adds its boundaries."""
-        return Background(highest(self.measurements.wavenumbers))
+        """At the highest frequency. The survey knows its kind, and a config adds a free surface."""
+        return self.measurements.survey.background.at(highest(self.measurements.wavenumbers))
+
+    @property
+    def tissue(self) -> Tissue | None:
+        """The bulk, for diffuse light."""
+        survey = self.measurements.survey
+        return survey.tissue if isinstance(survey, FibreSurvey) else None
+
+    @cached_property
+    def to_be_fitted(self) -> Measurements:
+        """Diffuse light cannot be fitted without errors, so where none are stated it gets some."""
+        data = self.measurements
+        return with_usual_errors(data) if self.tissue and data.errors is None else data
 
     @property
     def hertz(self) -> Array | None:
         """The frequencies, where they are known."""
         k = self.measurements.wavenumbers
+        if self.tissue:
+            return self.tissue.hertz(k)
         if self.permittivity:
             return self.permittivity.hertz(k, metres_in(self.length_unit))
         if not self.wave_speed:
@@ -200,6 +218,8 @@ class Dataset:
             digest.update(np.vstack(survey.orientations).astype("<f8").tobytes())
         if self.permittivity:
             digest.update(json.dumps(self.permittivity.plain()).encode())
+        if isinstance(survey, FibreSurvey):
+            digest.update(json.dumps([survey.tissue.plain(), survey.attenuators]).encode())
         if self.picks:
             digest.update(
                 np.nan_to_num([self.picks.times, self.picks.errors]).astype("<f8").tobytes()
@@ -240,8 +260,12 @@ def checked_measurements(
     detectors: Array,
     plane_waves: bool,
     errors: Array | None = None,
+    diffuse: bool = False,
 ) -> Measurements:
-    """Measurements from users' arrays, or a message. `where` goes before each array's name."""
+    """Measurements from users' arrays, or a message. `where` goes before each array's name.
+
+    Light that is `diffuse` may be steady, with Re k = 0.
+    """
 
     def refuse(name: str, message: str) -> InputError:
         return InputError(f"{where}{name}: {message}")
@@ -257,7 +281,8 @@ def checked_measurements(
         raise refuse("sources", "must have as many coordinates as the detectors")
     if wavenumbers.size == max(wavenumbers.shape, default=1):
         wavenumbers = wavenumbers.ravel()
-    positive = (wavenumbers.real > 0) & (wavenumbers.imag >= 0) & (np.abs(wavenumbers) < 1e30)
+    positive = (wavenumbers.real > 0) | (diffuse & (wavenumbers.real == 0) & (wavenumbers.imag > 0))
+    positive &= (wavenumbers.imag >= 0) & (np.abs(wavenumbers) < 1e30)
     if wavenumbers.ndim != 1 or not positive.all():
         raise refuse("wavenumbers", "must be a list of finite, positive numbers, with Im k ≥ 0")
     detectors = detectors if spreads is None else spreads[0]

@@ -20,18 +20,20 @@ log = logging.getLogger(__name__)
 
 
 def _fields(result: StoredResult, quantity: Quantity) -> dict[str, Array]:
-    name = quantity.name.replace("-", "_")
+    second = quantity.for_density
+    name, other = (own.name.replace("-", "_") for own in (quantity, second))
     fields = {name: result.image_as(quantity)}
     images = {f"{name}_uncertainty": result.uncertainty_as(quantity), "conductor": result.conductor}
-    images["density_uncertainty"] = result.density_uncertainty
+    images[f"{other}_uncertainty"] = result.uncertainty_as(second)
     fields |= {key: image for key, image in images.items() if image is not None}
-    if result.initial is not None and name != "density":
+    if result.initial is not None and name != other:
         fields[f"initial_{name}"] = quantity(result.initial)
     if result.density is not None:
-        fields["density"] = result.density
+        fields[other] = result.image_as(second)
     if (truth := result.data.truth) is not None:
         fields[f"true_{name}"] = result.in_quantity(quantity, truth.chi, truth.density)
-        fields |= {} if truth.density is None else {"true_density": truth.density}
+        if truth.density is not None:
+            fields[f"true_{other}"] = result.in_quantity(second, truth.chi, truth.density)
     return fields
 
 
@@ -62,11 +64,8 @@ def labelled(result: StoredResult, quantity: Quantity) -> Any:
     variables = {}
     for name, values in _fields(result, quantity).items():
         is_quantity = quantity.name.replace("-", "_") in name
-        variables[name] = (
-            axes,
-            values,
-            {"units": (units.get(quantity.name, "1") or "") if is_quantity else "1"},
-        )
+        own = (units.get(quantity.name, "1") or "") if is_quantity else "1"
+        variables[name] = axes, values, {"units": "1/mm" if "per_mm" in name else own}
     places = zip(axes, result.grid.axes(), strict=True)
     coordinates = {name: (name, along, {"units": unit} if unit else {}) for name, along in places}
     return xarray.Dataset(variables, coordinates, result.attributes())

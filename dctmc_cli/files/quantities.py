@@ -11,6 +11,7 @@ from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.speeds import phase_speeds, stated_in
 from dctmc_cli.model.attenuation import LAWS, Attenuation
 from dctmc_cli.model.materials import LIGHT
+from dctmc_cli.model.tissue import Tissue
 from dctmc_cli.numerics import Array
 from dctmc_cli.text import suggestion
 from dctmc_cli.units import QUANTITY_NAMES, metres_in
@@ -18,6 +19,8 @@ from dctmc_cli.units import QUANTITY_NAMES, metres_in
 #: The rise of the refractive index with the concentration of protein, in mL/g (Barer, 1952; Zhao,
 #: Brown and Schuck, 2011).
 INCREMENT = 0.19
+#: The quantities of diffuse light, from χ and from ρ.
+OF_TISSUE = "absorption-per-mm", "scattering-per-mm"
 #: No microwave is slower than SLOWEST_LIGHT·c, and no sound is as fast.
 SLOWEST_LIGHT = 0.01
 
@@ -52,6 +55,7 @@ class Quantity:
     #: Whether its values are those of a difference between two scans.
     is_change: bool = False
     hertz: float | None = None
+    tissue: Tissue | None = None
 
     @classmethod
     def of(
@@ -66,6 +70,7 @@ class Quantity:
         usual = (
             "reflectivity" if data.relative else "refractive-index" if data.medium_index else "chi"
         )
+        usual = OF_TISSUE[0] if data.tissue else usual
         name = name or ("dielectric-constant" if data.permittivity and not data.relative else usual)
         name = str(name).lower().replace("_", "-")
         if name not in QUANTITY_NAMES:
@@ -75,6 +80,10 @@ class Quantity:
                 f"{data.source}: the image's scale is relative, so it has no {name}; use "
                 "--quantity reflectivity"
             )
+        if name != "chi" and (name in OF_TISSUE) != bool(data.tissue):
+            cure = f"use --quantity {' or '.join(OF_TISSUE)}" if data.tissue else "choose another"
+            kind = "diffuse light" if data.tissue else "a wave"
+            raise InputError(f"{data.source}: is a scan with {kind}, so it has no {name}; {cure}")
         speed = background_speed or data.wave_speed
         timed = name in ("wave-speed", "db-per-cm-mhz", "conductivity")
         if timed and speed is None and not data.permittivity:
@@ -89,6 +98,10 @@ class Quantity:
                 "choose another quantity"
             )
         k, index = data.background.k, data.medium_index or 1.0
+        if data.tissue:
+            if background_speed:
+                raise InputError(f"--wave-speed: {data.source} is of diffuse light; drop it")
+            return cls(name, None, data.length_unit, k, tissue=data.tissue)
         configs = config or {}, data.config
         speed = speed and float(phase_speeds(k, speed, *configs))
         own = cls(name, speed, data.length_unit, k, index=index, increment=increment or INCREMENT)
@@ -140,13 +153,30 @@ class Quantity:
             "q": "quality factor Q",
             "db-per-cm-mhz": "attenuation at 1 MHz (dB/cm)",
             "conductivity": "conductivity (S/m)",
+            "absorption-per-mm": "absorption μa (1/mm)",
+            "scattering-per-mm": "scattering μs′ (1/mm)",
         }[self.name]
+
+    @property
+    def for_density(self) -> "Quantity":
+        """The one that shows ρ: the density, or the scattering of diffuse light."""
+        return replace(self, name=OF_TISSUE[1] if self.tissue else "density")
+
+    @property
+    def shows_density(self) -> bool:
+        return self.name == self.for_density.name
+
+    @property
+    def density_slope(self) -> float:
+        """That of `for_density` by ρ, which for diffuse light is (μa + μs′)/the bulk's."""
+        return 1e-3 / self.tissue.metres / self.tissue.transport if self.tissue else 1.0
 
     def of_matter(self, chi: Array, density: Array | None) -> Array:
         """For any quantity, from χ and from ρ, which is None where it is the background's."""
-        if self.name != "density":
+        if not self.shows_density:
             return self(chi)
-        return np.ones(chi.shape) if density is None else density
+        values = self.density_slope * (np.ones(chi.shape) if density is None else density)
+        return values - replace(self, name=OF_TISSUE[0])(chi) if self.tissue else values
 
     def slopes(self, chi: Array) -> list[Array]:
         """Of the quantity's real part, by Re χ and by Im χ."""
@@ -162,6 +192,8 @@ class Quantity:
         if self.name == "reflectivity":
             return np.abs(chi)
         permittivity = 1 + 4 * np.pi * chi
+        if self.tissue:
+            return 1e-3 / self.tissue.metres * self.tissue.absorption * permittivity.real
         if self.name == "permittivity":
             return self.index**2 * permittivity
         if self.name == "dielectric-constant":

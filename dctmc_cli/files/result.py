@@ -194,8 +194,9 @@ class StoredResult:
         """By default χ, and for a camera the refractive index."""
         found = Quantity.of(name, self.calibrated, wave_speed, self.config, increment, self.hertz)
         found = replace(found, is_change=self.earlier is not None)
-        if found.name == "density" and self.density is None:
-            raise InputError(f"{self.source}: has no density; add it to solver.unknowns")
+        if found.shows_density and self.density is None:
+            name = found.name.removesuffix("-per-mm")
+            raise InputError(f"{self.source}: has no {name}; add it to solver.unknowns")
         return found
 
     def in_quantity(self, quantity: Quantity, chi: Array, density: Array | None) -> Array:
@@ -227,8 +228,9 @@ class StoredResult:
 
     def uncertainty_as(self, quantity: Quantity) -> Array | None:
         """The standard deviation of that quantity's real part, to first order."""
-        if quantity.name == "density":
-            return self.density_uncertainty
+        if quantity.shows_density:
+            bars = self.density_uncertainty
+            return None if bars is None else quantity.density_slope * bars
         deviations = self.uncertainty, self.absorption_uncertainty
         if deviations[bool(quantity.loss)] is None:
             return None
@@ -258,7 +260,17 @@ class StoredResult:
             "corrections": self.data.config.get("import", {}).get("corrections", []),
             "instrument": list(self.correction.blocks) if self.correction else None,
             "plan": self.plan,
-        } | (self.alignment.facts() if self.alignment else {})
+        } | (self.alignment.facts() if self.alignment else self._bulk())
+
+    def _bulk(self) -> dict[str, Any]:
+        """Of diffuse light: as it was stated, or as it has been fitted."""
+        if not (self.data.tissue and (tissue := self.calibrated.tissue)):
+            return {}
+        return {
+            "bulk_per_mm": [
+                1e-3 / tissue.metres * mu for mu in (tissue.absorption, tissue.scattering)
+            ]
+        }
 
     def attributes(self) -> dict[str, Any]:
         """The summary as HDF5 and netCDF can hold it: no None, and lists and mappings as JSON."""

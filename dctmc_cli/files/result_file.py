@@ -8,6 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from dctmc_cli.acquisition.fibres import FibreSurvey
 from dctmc_cli.appraisal.caveats import Caveat
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.cameras import get_alignment, put_alignment
@@ -16,6 +17,7 @@ from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.hdf5 import Reader, put, put_grid, put_scale, reading, writing
 from dctmc_cli.files.result import StoredResult
 from dctmc_cli.instrument.corrections import Calibration
+from dctmc_cli.model.tissue import Tissue
 from dctmc_cli.text import as_path
 
 #: The solver section's keys for a result whose image is of dispersive materials.
@@ -56,6 +58,8 @@ def put_result(file: h5py.File, result: StoredResult) -> None:
         group, unit = file.create_group("calibration"), result.data.length_unit
         group.attrs["fitted"] = json.dumps(fit.fitted)
         group.attrs["blocks"] = json.dumps(fit.blocks)
+        if tissue := result.calibrated.tissue:
+            group.attrs["tissue"] = json.dumps(tissue.plain())
         if fit.pair_gains is not None:
             put(group, "pair_gains", fit.pair_gains, scales, "1")
         put(group, "detector_gains", fit.detector_gains, scales[:2], "1")
@@ -106,6 +110,9 @@ def _calibration(reader: Reader, data: Dataset) -> Calibration | None:
     names = "detector_gains", "source_gains", "sources", "detectors", "true_wavenumbers"
     g, h, sources, detectors, k = (reader.array(f"calibration/{name}") for name in names)
     survey = replace(data.measurements.survey, sources=sources, detectors=detectors)
+    if isinstance(survey, FibreSurvey):
+        tissue = json.loads(reader.attribute("tissue", of="calibration"))
+        survey = replace(survey, tissue=Tissue.of(tissue))
     fitted, blocks = (_names(reader, key, "calibration") for key in ("fitted", "blocks"))
     return Calibration(g, h, survey, k, fitted, reader.optional("calibration/pair_gains"), blocks)
 

@@ -14,8 +14,8 @@ from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.importing.formats.keywords import checked, import_options
 from dctmc_cli.importing.images import KINDS, OPTICS, import_images
 from dctmc_cli.importing.raw import ImportOptions, RawData
-from dctmc_cli.importing.scans import Read, assembled
-from dctmc_cli.importing.traces import Traces, all_pairs
+from dctmc_cli.importing.scans import assembled
+from dctmc_cli.importing.traces import Read, Traces, all_pairs
 from dctmc_cli.numerics import Array
 
 _FOR_IMAGES = dict.fromkeys(OPTICS, "images, which from_images takes")
@@ -134,7 +134,8 @@ def from_traces(
         baseline: Those of another scan of the same sample, to be subtracted.
         carrier: In Hz, for demodulated traces.
         time_gain: In dB for each sample; it is undone.
-        **flags: Those of `dctmc import`. `wave_speed` is needed.
+        **flags: Those of `dctmc import`. `wave_speed` is needed; or `diffuse`, for histograms of
+            photon counts.
 
     Raises:
         InputError: If the shapes do not agree, or the traces hold no signal.

@@ -16,6 +16,7 @@ from dctmc_cli.importing.formats.lines import Lines, is_workbook
 from dctmc_cli.importing.formats.mala import read_mala
 from dctmc_cli.importing.formats.matrix import is_matrix, read_matrix
 from dctmc_cli.importing.formats.segy import open_segy
+from dctmc_cli.importing.formats.snirf import is_snirf
 from dctmc_cli.importing.formats.stacks import Stack, is_series, is_tiff, open_tiffs, read_series
 from dctmc_cli.importing.formats.touchstone import s_parameters
 from dctmc_cli.importing.guessing import OPTICS, SPEED, Guess, guessed, kind_of_images
@@ -72,6 +73,11 @@ def describe_import(path: Path) -> dict[str, Any] | None:
             k: f"{v:g}" for k, v in series.stated.items()
         }
         kind, flags = "qpimage", ["--angles", "FILE"] * (series.angles is None)
+    elif is_snirf(path):
+        kind, variables = "snirf", ArrayFile(path).shapes()
+        variables = {name: own for name, own in variables.items() if "measurementList" not in name}
+        flags = ["--diffuse", "BULK", "--boundaries", "FACES", "--wavelength", "NM"]
+        doubts = ["for the change between two times, add --span and --reference-span"]
     elif kwave_role(path) == "input":
         kind, variables, flags = "k-wave input", ArrayFile(path).shapes(), None
         doubts = ["it holds no recording; import the output of its run, and keep it beside that"]

@@ -70,6 +70,12 @@ class ImportOptions:
     detector_orientations: Any = None
     well_distance: float | None = None
     antenna_offsets: tuple[float, ...] | None = None
+    #: Each is a mapping as in a config, or its text.
+    diffuse: Any = None
+    boundaries: Any = None
+    attenuators: bool | None = None
+    span: tuple[float, float] | None = None
+    reference_span: tuple[float, float] | None = None
 
     def files(self) -> list[Path]:
         """Whatever the flags name that may be a file."""

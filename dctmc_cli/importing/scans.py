@@ -22,26 +22,25 @@ from dctmc_cli.importing.formats.matrix import is_matrix, read_matrix
 from dctmc_cli.importing.formats.orientations import for_each_side, read_orientations
 from dctmc_cli.importing.formats.picks import read_picks
 from dctmc_cli.importing.formats.seg2 import is_seg2, read_seg2
+from dctmc_cli.importing.formats.snirf import is_snirf, read_snirf
 from dctmc_cli.importing.formats.table import read_table
 from dctmc_cli.importing.formats.variables import read_trace_variables, read_variables
 from dctmc_cli.importing.images import import_images, wants_images
 from dctmc_cli.importing.joining import joined, scan_files
 from dctmc_cli.importing.raw import ImportOptions, RawData
 from dctmc_cli.importing.signals.conditioning import Conditioning
+from dctmc_cli.importing.signals.diffuse import diffuse_scan
 from dctmc_cli.importing.signals.dipoles import check_same_dipoles
 from dctmc_cli.importing.signals.ground import ground_survey
 from dctmc_cli.importing.signals.normalise import normalise
 from dctmc_cli.importing.signals.relative import check_flags, relative_scan
-from dctmc_cli.importing.traces import Traces
+from dctmc_cli.importing.traces import Read, Traces
 
 log = logging.getLogger(__name__)
 
 #: The kinds of file that hold traces, and the flags that only traces have.
 _TRACED = ("segy", "seg2", "mala", "k-wave", "gprmax")
 _FOR_TRACES = ("carrier", "times", "time_step", "gate", "time_gain", "picks")
-
-#: What was read of one scan: its fields, or its files' traces.
-Read = RawData | list[Traces]
 
 
 def kind_of(path: Path) -> str:
@@ -128,8 +127,21 @@ def _read(paths: list[Path], options: ImportOptions) -> Read:
     return joined(paths[0], parts)
 
 
-def _read_beside(path: Path, options: ImportOptions) -> Read:
-    """A reference or a baseline, which need not have the errors that the scan has."""
+def _refuse_diffuse(path: Path, options: ImportOptions) -> None:
+    """For an import with no `--diffuse`."""
+    stated = options.boundaries, options.attenuators is not None, "histograms" in options.names
+    if any(stated) or (path.is_file() and is_snirf(path)):
+        raise InputError(
+            f"{path}: diffuse light needs the bulk's coefficients; add them as in --diffuse "
+            "'{absorption: 0.005, scattering: 1, index: 1.4}'"
+        )
+
+
+def _read_beside(scan: Path, path: Path, options: ImportOptions) -> Read:
+    """A reference or a baseline, which need not have the errors that the scan has. That of
+    histograms may be another variable of the `scan`'s file."""
+    if "histograms" in options.names and not path.exists() and ArrayFile(scan).find(str(path)):
+        return _read([scan], replace(options, names=options.names | {"traces": str(path)}))
     if name := options.names.get("errors"):
         first = scan_files([path], options.files())[0]
         if not (array_format(first) and ArrayFile(first).find(name)):
@@ -142,7 +154,14 @@ def _read_beside(path: Path, options: ImportOptions) -> Read:
 def import_file(given: Path | Sequence[Path], options: ImportOptions | None = None) -> Dataset:
     """Read one scan from any supported files or a folder, and its reference if it has one."""
     options, paths = options or ImportOptions(), [given] if isinstance(given, Path) else [*given]
-    if wants_images(path := paths[0], options):
+    path = paths[0]
+    if not options.diffuse:
+        _refuse_diffuse(path, options)
+    elif is_snirf(path):
+        return assembled(path, *read_snirf(paths, options), options)
+    elif name := options.names.get("histograms"):
+        options = replace(options, names=options.names | {"traces": name})
+    if not options.diffuse and wants_images(path, options):
         if "errors" in options.names:
             raise InputError(f"{path}: --errors does not work with a camera's images; drop it")
         if paths[1:]:
@@ -151,8 +170,10 @@ def import_file(given: Path | Sequence[Path], options: ImportOptions | None = No
     if options.reference and options.calibrate not in (None, "none"):
         raise InputError("--reference calibrates by itself; drop --calibrate")
     named = {role: getattr(options, role) for role in ("baseline", "reference")}
+    if options.span or options.reference_span:
+        raise InputError(f"{path}: --span and --reference-span are for SNIRF files; drop them")
     scan = _read(paths, options)
-    others = {role: _read_beside(Path(name), options) for role, name in named.items() if name}
+    others = {role: _read_beside(path, Path(name), options) for role, name in named.items() if name}
     return assembled(path, scan, others, options)
 
 
@@ -163,6 +184,9 @@ def assembled(path: Path, scan: Read, others: dict[str, Read], options: ImportOp
             f"{getattr(options, role)}: only one of the scan and its {role} is traces; give both "
             "alike"
         )
+    if options.diffuse:
+        return diffuse_scan(path, scan, others.get("reference"), options)
+    _refuse_diffuse(path, options)
     flagged = options = for_each_side(path, options)
     if options.relative:
         check_flags(path, options)

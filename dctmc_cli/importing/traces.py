@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from dctmc_cli.importing.raw import RawData
 from dctmc_cli.numerics import Array
 
 #: The numbers (n,) of some traces, and their samples (n, samples).
@@ -91,6 +92,10 @@ class Traces:
                 else (values @ kernel.view(float)).view(complex)
             )
             return field * np.exp(2j * np.pi * np.outer(self.starts[numbers], hertz - self.carrier))
+
+
+#: What was read of one scan: its fields, or its files' traces.
+Read = RawData | list[Traces]
 
 
 def all_pairs(detectors: int, sources: int) -> Array:

@@ -43,6 +43,8 @@ class Calibration:
 
     def speed_ratio(self, data: Measurements) -> float:
         """The fitted wave speed over the stated one."""
+        if not self.survey.background.travels:
+            return 1.0
         return float(data.wavenumbers[0].real / self.wavenumbers[0].real)
 
     def applied(self, data: Measurements) -> Measurements:

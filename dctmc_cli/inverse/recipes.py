@@ -91,7 +91,7 @@ def _gauss_newton(
 
 
 def recipe_for(plan: Plan, iterations: int | None, weighting: Weighting | None) -> Recipe:
-    if plan.method == "gauss-newton" and plan.curvature != "rows":
+    if plan.method == "gauss-newton" and plan.curvature not in ("rows", "sketch"):
         steps = partial(_gauss_newton, iterations or GAUSS_NEWTON_STEPS, weighting)
         return Recipe(steps, goes_on=False)
     if plan.optimiser == "conductor":

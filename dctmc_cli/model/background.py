@@ -5,7 +5,7 @@ the order of the frequencies `ascending` or `highest`: diffuse light can have Re
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -56,6 +56,8 @@ class Background:
     k: complex = 0j
     surface: Surface | None = None
     extend: bool = False
+    #: Whether the field is a wave, with rays, cycles and a far field. Diffuse light is none.
+    travels: ClassVar[bool] = True
 
     def at(self, k: complex) -> Self:
         """The same background at another frequency."""

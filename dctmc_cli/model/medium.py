@@ -24,6 +24,11 @@ class Medium:
     born: bool = False
 
     @property
+    def diffuse(self) -> bool:
+        """Whether light diffuses in it, as `model/tissue.py` describes."""
+        return not self.background.travels
+
+    @property
     def immersed(self) -> bool:
         """Whether the uniform background surrounds the grid, as a bath does."""
         return self.background.surface is None and not self.background.extend

@@ -16,11 +16,13 @@ from dctmc_cli.model.medium import Medium
 from dctmc_cli.model.parametrisation import CHI, Parametrisation
 from dctmc_cli.model.polarizability import METAL
 from dctmc_cli.numerics import AntennaFields, Array
+from dctmc_cli.numerics.products import PairProducts
 from dctmc_cli.operator.linearization import Linearization, by_fields
-from dctmc_cli.operator.matrices import Matrices, VectorMatrices
+from dctmc_cli.operator.matrices import DiffuseMatrices, Matrices, VectorMatrices
 from dctmc_cli.propagators.backend import Backend
 from dctmc_cli.propagators.base import Memo, Propagator, Setting, Weigh
 from dctmc_cli.propagators.born import Born, Reflections
+from dctmc_cli.propagators.diffusion.propagator import Diffusion
 from dctmc_cli.propagators.finite_difference.propagator import FiniteDifference
 from dctmc_cli.propagators.marching.propagator import Marching
 from dctmc_cli.propagators.maxwell.propagator import Maxwell
@@ -30,6 +32,7 @@ from dctmc_cli.propagators.volume_integral.propagator import VolumeIntegral
 #: The first that serves is used.
 PROPAGATORS: list[type[Propagator]] = [
     Born,
+    Diffusion,
     Marching,
     Maxwell,
     Spectral,
@@ -213,6 +216,12 @@ class ForwardOperator:
         own = self._for_antennas
         return own.antenna_fields(self.coefficients(model, own.setting.k)[0], tolerance)
 
+    def pair_products(self, model: Model, tolerance: float) -> PairProducts:
+        """For its one frequency of diffuse light, with derivatives by χ and by any ρ."""
+        (own,) = self._propagators
+        assert isinstance(own, Diffusion)
+        return own.products(*self.coefficients(model, own.setting.k), tolerance)
+
     def gradient(self, model: Model, names: Sequence[str], tolerance: float, weigh: Weigh) -> Array:
         """Jᴴ·weigh(shots, Φ) by the named fields (names, N), for one frequency and in one pass."""
         (own,), law = self._propagators, self._parametrisation(model)
@@ -239,7 +248,10 @@ class ForwardOperator:
     def moved(self, survey: Survey, wavenumbers: Array) -> "ForwardOperator":
         """For another survey. What was worked out for this one is let go, unless it is the same."""
         memo = self.memo if survey is self.survey else Memo()
-        return replace(self, survey=survey, wavenumbers=wavenumbers, memo=memo)
+        medium = self.medium
+        if medium.diffuse:
+            medium = replace(medium, background=survey.background.at(highest(wavenumbers)))
+        return replace(self, survey=survey, wavenumbers=wavenumbers, medium=medium, memo=memo)
 
     def within(self, slack: float) -> "ForwardOperator":
         """Free to take a quicker discretisation, whose Φ differs by that much, relatively."""
@@ -259,4 +271,4 @@ class ForwardOperator:
                 "none; use the default solver"
             )
         (setting,) = self._settings
-        return Matrices(setting)
+        return (DiffuseMatrices if self.medium.diffuse else Matrices)(setting)

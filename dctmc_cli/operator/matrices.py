@@ -6,8 +6,10 @@ import numpy as np
 
 from dctmc_cli.acquisition.transducers import Transducers
 from dctmc_cli.model.polarizability import polarizability
+from dctmc_cli.model.tissue import Diffuse
 from dctmc_cli.numerics import Array
 from dctmc_cli.propagators.base import Setting
+from dctmc_cli.propagators.diffusion.lattice import Coupling
 from dctmc_cli.propagators.maxwell.interaction import TensorInteraction
 from dctmc_cli.propagators.maxwell.kernel import tensor_of
 from dctmc_cli.propagators.volume_integral.interaction import Coupled, Interaction
@@ -56,6 +58,14 @@ class Matrices:
             if len(voxels) < self.grid.size:
                 field += scale * whole(self.grid.image(voxels, alpha * own)[None])[0]
             field[voxels] = scale * own
+
+
+class DiffuseMatrices(Matrices):
+    """Γ has the tissue's walls in it."""
+
+    def interaction(self, voxels: Array) -> Coupled:
+        assert isinstance(self.background, Diffuse)
+        return Coupling(self.background, self.grid, voxels)
 
 
 class VectorMatrices(Matrices):

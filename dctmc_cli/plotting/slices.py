@@ -44,24 +44,30 @@ def _strips(
 
 
 def _densities(
-    found: Array | None,
-    truth: Truth | None,
-    frame: Frame,
-    limits: tuple[float, float] | None = None,
+    result: StoredResult | None, truth: Truth | None, frame: Frame, scale: Scale
 ) -> list[Strip]:
-    both = {"density": found, "true density": truth.density if truth else None}
-    shown = {name: values for name, values in both.items() if values is not None}
+    """ρ, or for diffuse light the scattering, wherever it varies."""
+    scale = scale if scale.quantity.shows_density else replace(scale, limits=None)
+    scale = replace(scale, quantity=scale.quantity.for_density, truth=None)
+    name = scale.quantity.name.removesuffix("-per-mm")
+    both = {name: result, f"true {name}": truth}
+    shown = {
+        key: scale.values(own.chi, own.density)
+        for key, own in both.items()
+        if own and own.density is not None
+    }
     colours = range_colours(list(shown.values())) if shown else value_colours(0, 1)
-    colours = value_colours(*limits) if limits else colours
+    colours = value_colours(*scale.limits) if scale.limits else colours
     return [
-        Strip(name, values, frame, colours, "relative density ρ") for name, values in shown.items()
+        Strip(key, values, frame, colours, scale.quantity.label) for key, values in shown.items()
     ]
 
 
 def _uncertainties(result: StoredResult, scale: Scale) -> list[Strip]:
+    second = scale.quantity.for_density
     bars = [
         (result.uncertainty_as(scale.quantity), scale.unit, scale.label),
-        (result.density_uncertainty, 1, "ρ"),
+        (result.uncertainty_as(second), 1, second.label if second.tissue else "ρ"),
     ]
     if scale.quantity.name == "chi":
         bars.insert(1, (result.absorption_uncertainty, scale.unit, f"Im {scale.label}"))
@@ -100,8 +106,8 @@ def caption(result: StoredResult) -> str:
 
 def _result_strips(result: StoredResult, scale: Scale) -> list[Strip]:
     truth, frame, bars = result.data.truth, Frame.of(result), _uncertainties(result, scale)
-    if scale.quantity.name == "density":
-        return _densities(result.density, truth, frame, scale.limits) + bars[:1]
+    if scale.quantity.shows_density:
+        return _densities(result, truth, frame, scale) + bars[:1]
     volumes = {
         "change" if scale.difference else "reconstruction": result.chi,
         "start": result.initial,
@@ -109,7 +115,7 @@ def _result_strips(result: StoredResult, scale: Scale) -> list[Strip]:
     }
     strips = _strips(volumes, truth, frame, scale) + bars
     strips = strips if result.conductor is None else _metal(result)
-    return strips + _densities(result.density, truth, frame)
+    return strips + _densities(result, truth, frame, scale)
 
 
 def _on_one_scale(rows: list[list[Strip]]) -> list[list[Strip]]:
@@ -187,7 +193,9 @@ def target_figure(targets: Sequence[tuple[str, Dataset, Truth, Frame]], view: Vi
     strips = []
     scales = view.of_targets([data for _, data, _, _ in targets])
     for (name, _, truth, frame), scale in zip(targets, scales, strict=True):
-        if scale.quantity.name != "density" or truth.density is None:
+        if not scale.quantity.shows_density:
             strips += _strips({name + scale.note: truth.chi}, truth, frame, scale)
-        strips += _densities(None, truth, frame)
+        elif truth.density is None:
+            truth = replace(truth, density=np.ones(truth.chi.shape))
+        strips += _densities(None, truth, frame, scale)
     return draw_strips(strips, view.layers, Title(view.title))

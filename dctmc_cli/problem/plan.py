@@ -17,7 +17,7 @@ from dctmc_cli.problem.hessian.sensitivity import Sensitivity
 #: the waveforms' is worse. `outliers` fits again without the entries that have steered the fit.
 RunStage = Literal["first-arrivals", "instrument", "image", "picks", "outliers"]
 #: How JᴴJ is held in the steps on the whole grid.
-Curvature = Literal["gradient", "subsets", "rows", "diagonal"]
+Curvature = Literal["gradient", "subsets", "rows", "sketch", "diagonal"]
 #: Gives the data without what cannot be a measurement, and a note on each thing that was left out.
 Screen = Callable[[Measurements], tuple[Measurements, list[str]]]
 #: The `model` is the user's own, and the `result` an earlier run's image.

@@ -45,6 +45,8 @@ def _quantities(result: StoredResult) -> dict[str, Panels]:
         names = ["refractive-index", "dry-mass", "chi"]
     if result.data.permittivity:
         names, law = ["dielectric-constant", *["conductivity"] * lossy, "chi"], None
+    if result.data.tissue:
+        names = ["absorption-per-mm", "scattering-per-mm"]
     if result.data.relative:
         names, lossy = ["reflectivity"], False
     for name in [*names, *[law] * (law in LAWS)]:

@@ -121,7 +121,7 @@ class KnownBlock:
         root = np.sqrt(np.where(np.abs(alpha) < floor, floor, alpha))
         system = self.modes.gamma.matrix_like(alpha) * root
         system *= -root[:, None]
-        np.fill_diagonal(system, 1)
+        system[np.diag_indices(len(system))] += 1
         inverse = symmetric_inverse(system)
         fields = (self.right * root) @ inverse / root
         parts, squares = inverse.view(root.real.dtype), np.abs(root) ** 2

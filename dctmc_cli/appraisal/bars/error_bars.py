@@ -9,7 +9,7 @@ from scipy import ndimage
 from dctmc_cli.appraisal.bars.filtered import Filtered
 from dctmc_cli.appraisal.bars.information import VOXEL_BLUR, Information, part_sizes, wave_count
 from dctmc_cli.appraisal.bars.random_field import RandomField
-from dctmc_cli.appraisal.bars.sketched import LEAST_ERROR, Sketched
+from dctmc_cli.appraisal.bars.sketched import LEAST_ERROR, Sketched, fibre_rows, wave_rows
 from dctmc_cli.appraisal.bars.spectrum import Bands, restored, transformed
 from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
@@ -54,6 +54,8 @@ def information(
     frequencies = problem.frequencies
     pairs = zip(errors, frequencies, strict=True)
     errors = [max(error, LEAST_ERROR) * np.sqrt(f.copies) for error, f in pairs]
+    if problem.medium.diffuse:
+        return Sketched(problem.grid, fibre_rows(problem, model, errors), None)
     # A few antennas in a lossy bath see little of its middle, which no one filter can tell.
     antennas = problem.plan.curvature == "rows"
     if not (antennas or (problem.operator.has_matrices and _has_few_modes(problem))):
@@ -63,7 +65,8 @@ def information(
     )
     slopes = [None if np.iscomplexobj(part.residual) else part.slope for part in compared]
     wide = wave_count(frequencies[-1]) > MANY_WAVES
-    return Sketched(problem, model, errors, slopes, Filtered(problem, errors) if wide else None)
+    rows = wave_rows(problem, model, errors, slopes)
+    return Sketched(problem.grid, rows, Filtered(problem, errors) if wide else None)
 
 
 def _local_power(image: Array) -> Array:

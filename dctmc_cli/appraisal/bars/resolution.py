@@ -17,6 +17,14 @@ from dctmc_cli.problem.problem import Problem
 def typical_field(problem: Problem, index: int, prior: RandomField) -> float:
     """The RMS of one frequency's Φ for targets drawn from the prior, in the Born limit."""
     frequency = problem.frequencies[index]
+    if problem.medium.diffuse:
+        at, grid = problem.linearize(frequency, problem.unknowns.reference), problem.grid
+        drawn = prior.drawn(np.random.default_rng(0).standard_normal((16, *grid.shape)))
+        steps = np.pad(
+            drawn.reshape(16, -1), ((0, 0), (0, (problem.unknowns.parts - 1) * grid.size))
+        )
+        power = np.mean([np.sum(np.abs(frequency.weighting * at.jvp(step)) ** 2) for step in steps])
+        return float(prior.amplitude * np.sqrt(power / frequency.count))
     if not problem.has_matrices:
         weights = [0.0] * index + [1 / problem.loss.share]
         hessian, bands = approximate_hessian(problem, weights), Bands(problem.grid.shape)

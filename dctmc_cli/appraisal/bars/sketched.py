@@ -33,7 +33,7 @@ from dctmc_cli.data.frequency import FrequencyData
 from dctmc_cli.data.singular_basis import singular_bases
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.model.fields import Model
-from dctmc_cli.model.grid import voxel_blocks
+from dctmc_cli.model.grid import Grid, voxel_blocks
 from dctmc_cli.model.parametrisation import CHI
 from dctmc_cli.model.polarizability import polarizability_slope
 from dctmc_cli.model.resampling import from_lattice
@@ -41,6 +41,7 @@ from dctmc_cli.numerics import AntennaFields, Array, Map
 from dctmc_cli.numerics.linalg import orthonormal_rows, row_gram
 from dctmc_cli.problem.problem import ROUGH, Problem
 from dctmc_cli.problem.rows import leading_rows
+from dctmc_cli.problem.sketch import Pairs, sketched
 
 #: There are at most min(COMBINATIONS, √(WORK/voxels)/2) combinations; WORK is in multiply-adds.
 COMBINATIONS, WORK = 500, 6e9
@@ -171,42 +172,58 @@ class _Modes:
         return total
 
 
-class Sketched:
-    """At a model, for data with independent `errors`, relative to each frequency's RMS.
+def wave_rows(
+    problem: Problem, model: Model, errors: list[float], slopes: list[Array | None]
+) -> Array:
+    """J (r, parts, …) at a model, for data with independent `errors`, relative to each frequency's
+    RMS. `slopes` are those of a loss that compares one real part of each entry."""
+    frequencies, chi = problem.frequencies, model.chi
+    total = combination_count(len(chi))
+    blocks, parts = [], 1 if problem.unknowns.constraint.real else 2
+    for frequency, error, slope in zip(frequencies, errors, slopes, strict=True):
+        count = min(max(8, int(total / len(frequencies))), frequency.count)
+        if problem.operator.has_matrices:
+            rows = _combinations(frequency, chi, error, count, slope)
+        else:
+            fields = _antenna_fields(frequency, model)
+            weights = frequency.weighting / (error * frequency.rms)
+            leading = leading_rows(frequency, fields, weights, count, False)
+            rows = leading.jacobian.astype(complex)
+        # The real and the imaginary part each have half of the noise's variance.
+        rows *= np.sqrt(2) * problem.unknowns.free[: len(chi)]
+        blocks.append(np.stack([rows.real, -rows.imag][:parts], axis=1))
+        if slope is None:
+            blocks.append(np.stack([rows.imag, rows.real][:parts], axis=1))
+    rows = np.concatenate(blocks).reshape(-1, parts, *problem.grid.shape)
+    by_unknown = problem.unknowns.slope(model.expressed_in(CHI), "chi")
+    rows[:, 0] *= np.broadcast_to(by_unknown, chi.shape).reshape(problem.grid.shape)
+    return rows
 
-    `slopes` are those of a loss that compares one real part of each entry. The widths are those of
-    the `far_field`, if the grid is wide enough to have one.
+
+def fibre_rows(problem: Problem, model: Model, errors: list[float]) -> Array:
+    """The same for diffuse light. Each real part of an entry has its share of the variance."""
+    frequencies = problem.frequencies
+    sets = Pairs.of(
+        problem, [f.weighting / (e * f.rms) for f, e in zip(frequencies, errors, strict=True)]
+    )
+    sets = [replace(own, weights=own.parts**0.5 * own.weights) for own in sets]
+    fields = [frequency.quick.pair_products(model, ROUGH) for frequency in frequencies]
+    rows = sketched(sets, fields, problem.unknowns, model).rows
+    # The combinations that see most of a smooth image are kept.
+    shape, flat = problem.grid.shape, rows.reshape(len(rows), -1)
+    smooth = RandomField(shape, 1.0, 2.0).correlated(rows).reshape(flat.shape).astype(np.float32)
+    mixes = linalg.eigh((flat @ smooth.T).astype(float), driver="evd")[1][:, -COMBINATIONS:]
+    return (mixes.T.astype(np.float32) @ flat).astype(float).reshape(-1, rows.shape[1], *shape)
+
+
+class Sketched:
+    """For `rows` (r, parts, …) of J whose data have a noise of 1.
+
+    The widths are those of the `far_field`, if the grid is wide enough to have one.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        model: Model,
-        errors: list[float],
-        slopes: list[Array | None],
-        far_field: Information | None,
-    ) -> None:
-        frequencies, self.grid, chi = problem.frequencies, problem.grid, model.chi
-        self._far_field = far_field
-        total = combination_count(len(chi))
-        blocks, parts = [], 1 if problem.unknowns.constraint.real else 2
-        for frequency, error, slope in zip(frequencies, errors, slopes, strict=True):
-            count = min(max(8, int(total / len(frequencies))), frequency.count)
-            if problem.operator.has_matrices:
-                rows = _combinations(frequency, chi, error, count, slope)
-            else:
-                fields = _antenna_fields(frequency, model)
-                weights = frequency.weighting / (error * frequency.rms)
-                leading = leading_rows(frequency, fields, weights, count, False)
-                rows = leading.jacobian.astype(complex)
-            # The real and the imaginary part each have half of the noise's variance.
-            rows *= np.sqrt(2) * problem.unknowns.free[: len(chi)]
-            blocks.append(np.stack([rows.real, -rows.imag][:parts], axis=1))
-            if slope is None:
-                blocks.append(np.stack([rows.imag, rows.real][:parts], axis=1))
-        self._rows = np.concatenate(blocks).reshape(-1, parts, *self.grid.shape)
-        by_unknown = problem.unknowns.slope(model.expressed_in(CHI), "chi")
-        self._rows[:, 0] *= np.broadcast_to(by_unknown, chi.shape).reshape(self.grid.shape)
+    def __init__(self, grid: Grid, rows: Array, far_field: Information | None) -> None:
+        self.grid, self._rows, self._far_field = grid, rows, far_field
         self._known: dict[object, _Modes] = {}
 
     def missing_cone(self) -> float:

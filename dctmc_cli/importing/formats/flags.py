@@ -25,6 +25,7 @@ _LOSS = numbers("number", "a number from 0 up", lambda value: value >= 0)
 _BAND = numbers("LOW:HIGH", "a low and a high end, as in 5e4:9e4", lambda a, b: 0 <= a < b, 2, ":")
 _DIRECTION = numbers("X,Y,Z", "a direction, as in 1,0,0", lambda *parts: any(parts), 3)
 _SPAN = numbers("", "auto, none, or seconds as in 20e-6:80e-6", lambda *ends: any(ends), 2, ":")
+_SECONDS = numbers("START:END", "two times in seconds, as in 10:25", lambda a, b: a < b, 2, ":")
 
 
 def _gate(text: str) -> str | tuple[float, ...]:
@@ -189,6 +190,30 @@ GROUPS: dict[str, list[Flag]] = {
         ),
         _flag("--conductivity", _LOSS, "Or its conductivity, in S/m."),
     ],
+    "Diffuse light": [
+        _flag(
+            "--diffuse",
+            "BULK",
+            "Its coefficients per the file's unit of length, as in '{absorption: 0.005, "
+            "scattering: 1, index: 1.4}'. A frequency is then the modulation's, and may be 0. The "
+            "field may also be given by --amplitude and --phase.",
+        ),
+        _flag(
+            "--boundaries",
+            "FACES",
+            "Of a slab, as in '{z: [-20, 20]}', or of a half space, as in '{z: [0, null]}'.",
+        ),
+        _flag("--histograms", "NAME", "Photon counts against time, laid out as --traces are."),
+        _flag(
+            "--attenuators/--no-attenuators",
+            None,
+            "Whether each pair has an unknown attenuation, so that only its histogram's shape "
+            "counts. By default the counts are tested for that.",
+            default=None,
+        ),
+        _flag("--span", _SECONDS, "Of a SNIRF file: the time to average; all of it by default."),
+        _flag("--reference-span", _SECONDS, "The time to take for the reference."),
+    ],
     "A microscope's images": [
         _flag(
             "--images",
@@ -206,7 +231,11 @@ GROUPS: dict[str, list[Flag]] = {
         _flag("--angles", _EITHER, "How far the sample is turned in each view."),
         _flag("--angle-unit", Names("rad", "deg"), "Radians by default."),
         _flag("--rotation-axis", _DIRECTION, "0,1,0 by default."),
-        _flag("--wavelength", POSITIVE, "Of the light, in vacuum."),
+        _flag(
+            "--wavelength",
+            POSITIVE,
+            "Of the light, in vacuum. Of a SNIRF file, the one to take, in nm.",
+        ),
         _flag("--medium-index", POSITIVE, "Of the background."),
         _flag("--pixel-size", POSITIVE, "In the sample's space."),
         _flag("--aperture", POSITIVE, "The numerical aperture."),
@@ -227,5 +256,5 @@ OPTIONS = {
 def converted(key: str, value: Any) -> Any:
     """A plain value, or a list of them, read as the flag's text. Raises `click.BadParameter`."""
     parts = value if isinstance(value, list) else [value]
-    text = (":" if key in ("band", "gate") else ",").join(map(str, parts))
+    text = (":" if key in ("band", "gate", "span", "reference_span") else ",").join(map(str, parts))
     return OPTIONS[key].type(json.dumps(value) if isinstance(value, dict) else text)

@@ -15,7 +15,7 @@ from dctmc_cli.text import suggestion
 
 #: The flags that describe a file's layout, and so mean nothing here.
 _FILES_ONLY = {"names", "axes", "encoding", "decimal", "positions", "dimensions", "pairs"}
-_FILES_ONLY |= {"times", "time_step", "well_distance", "antenna_offsets"}
+_FILES_ONLY |= {"times", "time_step", "well_distance", "antenna_offsets", "span", "reference_span"}
 _KNOWN = sorted({own.name for own in fields(ImportOptions)} - _FILES_ONLY)
 
 
@@ -25,6 +25,8 @@ def checked(key: str, value: Any, like: str | None = None) -> Any:
         value = value.item()
     if key == "permittivity":
         return checked_material(value, key)
+    if key in ("diffuse", "boundaries"):
+        return value
     if key.endswith("orientations") and not isinstance(value, os.PathLike):
         return value
     parts = np.array(value, object).ravel().tolist()

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -22,7 +23,7 @@ from dctmc_cli.importing.raw import ImportOptions, RawData
 from dctmc_cli.importing.traces import Block, Traces, all_pairs
 from dctmc_cli.memory import check_declared_size
 from dctmc_cli.numerics import Array
-from dctmc_cli.units import FREQUENCY_UNITS, LENGTH_UNITS
+from dctmc_cli.units import ANGLE_UNITS, FREQUENCY_UNITS, LENGTH_UNITS
 
 log = logging.getLogger(__name__)
 
@@ -121,6 +122,16 @@ class _Variables:
         with reading(self.path) as reader:
             return reader.has("data/errors")
 
+    def polar(self) -> Array | None:
+        """The total field of diffuse light, if `--amplitude` and perhaps `--phase` give it."""
+        if not self.options.names.keys() & {"amplitude", "phase"}:
+            return None
+        amplitude = self.read("amplitude")
+        phase = self.read("phase") if "phase" in self.options.names else 0 * amplitude
+        if phase.shape != amplitude.shape or np.iscomplexobj(phase * amplitude):
+            raise InputError(f"{self.path}: --amplitude and --phase must be real, and of one shape")
+        return amplitude * np.exp(1j * ANGLE_UNITS[self.options.angle_unit or "rad"] * phase)
+
     def either(self, usual: str, other: str) -> str:
         """The role that the user named, or else the one that the file has."""
         named = other in self.options.names and usual not in self.options.names
@@ -129,6 +140,10 @@ class _Variables:
     def spectrum(self, role: str) -> tuple[Array, str | None]:
         """The frequencies or wavenumbers, from a variable or a file, and their unit if stated."""
         name = self.options.names.get(role, "")
+        if self.options.diffuse and not self.file.find(name or role):
+            # Steady light needs no frequency, and one modulation is sooner typed than stored.
+            with suppress(ValueError):
+                return np.array([float(name or 0)]), None
         if self.file.find(name) or not Path(name).is_file():
             return self.read(role).ravel(), None
         if array_format(Path(name)):
@@ -274,11 +289,12 @@ def read_trace_variables(path: Path, options: ImportOptions, number: int, files:
 def read_variables(path: Path, options: ImportOptions, bare: Array | None = None) -> RawData:
     """A text file's `bare` matrix is a total field if there is another scan to compare it with."""
     compared = options.reference or options.baseline or options.calibrate == "fit"
+    compared = compared or options.diffuse
     role = "total" if compared else "scattered"
     file = ArrayFile(path) if bare is None else _Bare(path, bare, role, "matrix")
     variables = _Variables(path, options, file)
     sources, detectors, unit = variables.positions()
-    key = variables.either("wavenumbers", "frequencies")
+    key = variables.either(*("wavenumbers", "frequencies")[:: -1 if options.diffuse else 1])
     spectrum, stated = variables.spectrum(key)
     length = unit or options.length_unit or "m"
     if key == "wavenumbers" and stated not in (None, length):
@@ -299,7 +315,12 @@ def read_variables(path: Path, options: ImportOptions, bare: Array | None = None
         return (errors_of_cube if role == "errors" else as_cube)(listed, pairs, shape[1:])
 
     roles = [variables.either("scattered", "total"), *filter(variables.present, ["incident"])]
-    stored = {role: variables.read(role) for role in roles}
+    polar = variables.polar()
+    roles = roles if polar is None else ["total", *roles[1:]]
+    stored = {
+        role: polar if role == "total" and polar is not None else variables.read(role)
+        for role in roles
+    }
     if variables.has_errors():
         where, errors = f"{path}: {options.names.get('errors', 'errors')}", variables.read("errors")
         stored["errors"] = checked_errors(where, errors, stored[roles[0]])
@@ -310,6 +331,8 @@ def read_variables(path: Path, options: ImportOptions, bare: Array | None = None
     raw = replace(raw, frequency_unit=stated) if raw.in_hertz else raw
     if variables.prefix and not options.names:
         with reading(path) as reader:
+            if reader.attribute("tissue", of="data"):
+                raise InputError(f"{path}: is a data file of diffuse light already; invert it")
             keys = "source_kind", "length_unit", "wave_speed", "polarization"
             kind, kept, speed, polarization = (reader.attribute(key, of="data") for key in keys)
         raw = replace(raw, plane_waves=kind == "plane-wave", kept_unit=kept, wave_speed=speed)

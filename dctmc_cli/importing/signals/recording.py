@@ -27,7 +27,7 @@ MANY_FREQUENCIES = 20
 TOUCHING = 1e-3
 
 
-def _picked(path: Path, raw: RawData, options: ImportOptions) -> RawData:
+def picked(path: Path, raw: RawData, options: ImportOptions) -> RawData:
     """With only the frequencies of `--at` and `--band`."""
     values = raw.spectrum.real
     if raw.in_hertz and raw.frequency_unit:
@@ -121,7 +121,7 @@ def recorded(path: Path, raw: RawData, options: ImportOptions) -> Recording:
     unit = agreed(path, "--length-unit", options.length_unit, raw.length_unit)
     metres, speed = LENGTH_UNITS[unit] if unit else 1.0, options.wave_speed or raw.wave_speed
     if raw.timing is None:
-        raw = _picked(path, raw, options)
+        raw = picked(path, raw, options)
     elif raw.timing.arrival is not None:
         raw = replace(raw, fields=raw.fields | {"arrival": raw.timing.arrival})
     spectrum, values, notes = without_static(raw.spectrum, *raw.fields.values())

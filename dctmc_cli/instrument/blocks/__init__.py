@@ -3,6 +3,7 @@
 from dctmc_cli.instrument.block import Block
 from dctmc_cli.instrument.blocks.axis import Axis
 from dctmc_cli.instrument.blocks.backgrounds import Backgrounds
+from dctmc_cli.instrument.blocks.bulk import Bulk
 from dctmc_cli.instrument.blocks.curvature import Curvature
 from dctmc_cli.instrument.blocks.delays import Delays
 from dctmc_cli.instrument.blocks.directions import Directions
@@ -21,6 +22,7 @@ from dctmc_cli.instrument.blocks.wave_speed import WaveSpeed
 #: first to be doubted.
 BLOCKS: dict[str, type[Block]] = {
     "pulse": Pulse,
+    "bulk": Bulk,
     "gains": Gains,
     "delays": Delays,
     "responses": Responses,

@@ -8,7 +8,7 @@ from dctmc_cli.priors.majorisers import LAST_CORNER
 
 #: The most steps, by the kind of descent. A tenth more data moves the image only a little. Steps
 #: on subsets do not lower the loss every time, and so go on until they have converged.
-LAST_STEPS = {"gradient": 3, "subsets": None, "rows": 1, "diagonal": 1, "plain": 1}
+LAST_STEPS = {"gradient": 3, "subsets": None, "rows": 1, "sketch": 1, "diagonal": 1, "plain": 1}
 
 
 def validated(end: Candidate, tested: Candidate) -> Candidate:

@@ -84,6 +84,8 @@ def _solved(problem: Problem, shared: tuple[Model, float], index: int) -> Antenn
 class RowSteps:
     """While `training`, the held-out pairs are left out."""
 
+    _solved = staticmethod(_solved)
+
     def __init__(
         self, problem: Problem, frequencies: int, prior: Prior, schedule: Schedule, training: bool
     ) -> None:
@@ -103,7 +105,7 @@ class RowSteps:
         problem, count = self.problem, len(self.frequencies)
         known, found = problem.cache.get("antenna fields", (None, None))
         if known != (model, tolerance, count):
-            found = problem.pool.map(_solved, problem, (model, tolerance), range(count))
+            found = problem.pool.map(self._solved, problem, (model, tolerance), range(count))
             problem.cache["antenna fields"] = (model, tolerance, count), found
         return found
 
@@ -171,6 +173,10 @@ class RowSteps:
         found = minimise(model, term, Bounds(lower, upper, usual.tie), Duals(), ROUNDS)[0]
         return np.clip(start + pace * (found - start), *self._limits) - start, weight, degrees
 
+    def _size(self, model: Model) -> float:
+        """What a step's length is measured against."""
+        return float(np.linalg.norm([*model.values()]))
+
     def step(self, at: Iterate) -> Iterate:
         start = self.unknowns.pack(at.model).reshape(self._shape)
         step, weight, degrees = self._proposed(at, start)
@@ -182,9 +188,7 @@ class RowSteps:
             except ForwardSolveError:
                 continue
             if (loss := sum(fit.value for fit in fits)) < RISE * at.loss:
-                stride = float(
-                    length * np.linalg.norm(step) / (np.linalg.norm([*model.values()]) or 1)
-                )
+                stride = float(length * np.linalg.norm(step) / (self._size(model) or 1))
                 gain = (at.loss - loss) / weight
                 moved = self.schedule.moved(at, model, fits, stride, gain, stride < LONG_STEP, True)
                 return replace(moved, degrees=degrees, tolerance=tolerance)

@@ -20,6 +20,7 @@ from dctmc_cli.inverse.descent.objectives import DataMisfit, Incompatibility, Ob
 from dctmc_cli.inverse.descent.quasi_newton import QuasiNewton
 from dctmc_cli.inverse.descent.row_steps import RowSteps
 from dctmc_cli.inverse.descent.schedule import Descent, Iterate, Opening, Schedule
+from dctmc_cli.inverse.descent.sketch_steps import SketchSteps
 from dctmc_cli.inverse.descent.subsets import Subsets
 from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
@@ -47,6 +48,7 @@ SCHEDULES = {
     "strong body": Schedule(haste=2, change=1e-4),
     # Each of these steps solves its linearized problem, so one that gains little is the last.
     "rows": Schedule(steps=20, change=0.01, gain=1, idle=1),
+    "sketch": Schedule(steps=20, change=0.03, gain=0.3, idle=1),
     "diagonal": Schedule(steps=20, gain=0.05, idle=1, patient=True),
     "completion": Schedule(cap=0.03),
     # Slower, but it steers past the spiky false minima of strong targets.
@@ -197,8 +199,7 @@ class Stages:
         prior = problem.prior.chosen or (PRIORS | REFINEMENTS)[stage.prior]
         if stage.kind == "diagonal":
             return Migration(problem, schedule, stage.training)
-        if stage.kind in ("subsets", "rows"):
-            form = Subsets if stage.kind == "subsets" else RowSteps
+        if form := {"subsets": Subsets, "rows": RowSteps, "sketch": SketchSteps}.get(stage.kind):
             return form(problem, stage.frequencies, prior, schedule, stage.training)
         if stage.first_order:
             self._modes, products = {}, PRODUCTS * (stage.kind == "products")

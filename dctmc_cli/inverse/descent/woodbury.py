@@ -80,6 +80,7 @@ class LinearizedLoss:
         gram = self._gram(inverse).astype(float)
         gram[np.diag_indices(len(gram))] = 1 + (1 + ROUND_OFF) * np.diagonal(gram)
         factor = linalg.cho_factor(gram.T, overwrite_a=True, check_finite=False)
+        self._factor = factor[0]
         pull = stiffness * self._cosines(self.start) + self._cosines(self._slope[None])
 
         def solve(right: Array) -> tuple[Array, bool]:
@@ -91,3 +92,28 @@ class LinearizedLoss:
             return self.start + fft.idctn(step.reshape(shape), axes=self._axes, norm="ortho"), False
 
         return solve
+
+
+class StackedLoss(LinearizedLoss):
+    """‖residual − A·(x − x₀)‖² for real `rows` A (r, maps, N), in which each map has its own."""
+
+    def __init__(self, rows: Array, residual: Array, start: Array, damping: float) -> None:
+        self.start, self._damping, self._axes = start, damping, tuple(range(1, start.ndim))
+        self._rows = self._cosines(rows.reshape(-1, *start.shape[1:])).reshape(len(rows), -1)
+        self._residual, self._slope = residual, np.zeros(start.shape[1:])
+
+    @property
+    def degrees(self) -> float:
+        """γ = tr(A·(AᵀA + D)⁻¹·Aᵀ), for the D of the last `solver`."""
+        inverse = linalg.lapack.dtrtri(np.triu(self._factor))[0]
+        return len(inverse) - float(np.sum(inverse**2))
+
+    def _gram(self, inverse: Array) -> Array:
+        scaled = self._rows * np.tile(np.sqrt(inverse), len(self.start))
+        return scaled @ scaled.T
+
+    def _forward(self, waves: Array) -> Array:
+        return self._rows @ waves.ravel()
+
+    def _backward(self, values: Array) -> Array:
+        return (values.astype(np.float32) @ self._rows).reshape(len(self.start), -1)

@@ -20,7 +20,7 @@ class DenseSolver:
     def __init__(self, gamma: Coupled, alpha: Array) -> None:
         # The transpose of the C-ordered I − DΓ is I − ΓD in LAPACK's order, with no copy.
         system = -alpha[:, None] * gamma.matrix_like(alpha)
-        np.fill_diagonal(system, 1)
+        system[np.diag_indices(len(system))] += 1
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", linalg.LinAlgWarning)
             self.factors = linalg.lu_factor(system.T, overwrite_a=True, check_finite=False)

@@ -10,6 +10,7 @@ import numpy as np
 from dctmc_cli.files.output import new_output, refuse_overwrite, replace_content
 from dctmc_cli.files.quantities import Quantity
 from dctmc_cli.runner.examples.scans import EXAMPLES
+from dctmc_cli.units import metres_in
 
 
 def commands(name: str) -> list[str]:
@@ -28,7 +29,9 @@ def write_example(name: str, folder: Path, force: bool) -> list[Path]:
     refuse_overwrite(folder / "run.sh", force)
     (files, data), truth = EXAMPLES[name].make(), io.BytesIO()
     assert data.truth and data.truth.grid
-    arrays = dict(zip("xyz", data.truth.grid.axes(), strict=False))
+    arrays = dict(
+        zip("xyz", data.truth.grid.scaled(metres_in(data.length_unit)).axes(), strict=False)
+    )
     for own in (EXAMPLES[name].quantity, *EXAMPLES[name].others):
         arrays[own.replace("-", "_")] = Quantity.of(own, data)(data.truth.chi).real
     np.savez_compressed(truth, **arrays)  # type: ignore[arg-type]

@@ -21,6 +21,8 @@ from dctmc_cli.runner.experiment.simulation import simulate
 Files = dict[str, bytes]
 #: The permittivity of the liquid around the breast.
 LIQUID = "{infinite: 6, step: 14, time: 40e-12, conductivity: 0.2}"
+#: The slab's bulk, per mm.
+TISSUE = "{absorption: 0.006, scattering: 1, index: 1.4}"
 
 
 def _ball(center: list[float], radius: Any, **material: float) -> dict[str, Any]:
@@ -221,6 +223,37 @@ def wells() -> tuple[Files, Dataset]:
     return files, data
 
 
+def slab() -> tuple[Files, Dataset]:
+    """Two absorbers in a slab of tissue, 36 mm thick, under light modulated at 140 MHz; in mm."""
+    fibres = {"kind": "plane", "shape": [8, 8], "spacing": 8}
+    shapes = [
+        _ball([-11, 6, -3], 6, absorption=0.02),
+        _ball([12, -7, 4], 6, absorption=0.015, scattering=1.5),
+    ]
+    medium = {
+        "diffuse": parse_yaml(TISSUE, "")[0],
+        "boundaries": {"z": [-18, 18]},
+        "frequency": 1.4e8,
+    }
+    config = {
+        "medium": medium,
+        "grid": {"shape": [28, 22, 16], "spacing": 1.4, "unit": "mm"},
+        "target": {"shapes": shapes},
+        "sources": fibres | {"z": -18},
+        "detectors": fibres | {"z": 18},
+    }
+    data, random, files = simulate(load_config(config)), np.random.default_rng(0), {}
+    survey = data.measurements.survey
+    direct = direct_fields(survey, data.measurements.wavenumbers)
+    couplings = np.outer(*np.exp(random.normal(0, [0.3, 0.5], (2, 64, 2)) @ [1, 1j]))
+    for name, field in (("scan.npz", direct + data.scattered), ("blank.npz", direct)):
+        noisy = couplings * field * (1 + random.normal(0, 0.002, (*field.shape, 2)) @ [1, 1j])
+        buffer, ends = io.BytesIO(), {"sources": survey.sources, "detectors": survey.detectors}
+        np.savez(buffer, amplitude=np.abs(noisy[0]), phase=np.angle(noisy[0]), **ends)
+        files[name] = buffer.getvalue()
+    return files, data
+
+
 @dataclass(frozen=True)
 class Example:
     """`flags` import its files, and `quantity` is what its users look at."""
@@ -262,6 +295,12 @@ EXAMPLES = {
         f"--orientations orientations.csv --permittivity '{LIQUID}'",
         "dielectric-constant",
         ("conductivity",),
+    ),
+    "slab": Example(
+        slab,
+        "scan.npz --reference blank.npz --amplitude amplitude --phase phase --axes ds --frequencies 140e6 "
+        f"--length-unit mm --diffuse '{TISSUE}' --boundaries '{{z: [-18, 18]}}'",
+        "absorption-per-mm",
     ),
     "wells": Example(wells, "monitor.sgy --reference baseline.sgy --wave-speed 2200", "wave-speed"),
 }

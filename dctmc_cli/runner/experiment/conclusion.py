@@ -7,6 +7,7 @@ import numpy as np
 
 from dctmc_cli.appraisal import caveats
 from dctmc_cli.appraisal.caveats import Caveat
+from dctmc_cli.appraisal.diffusion import diffusion_doubts
 from dctmc_cli.appraisal.echoes import clutter
 from dctmc_cli.appraisal.model_errors import accounting_for, expected_errors
 from dctmc_cli.appraisal.validation import overfit
@@ -76,6 +77,7 @@ def assessed(problem: Problem, image: Image, result: Result, notes: list[str]) -
             doubts += caveats.layers(problem.operator.survey, result.calibration.blocks)
     found = [*caveats.left_out(notes), *(doubts if doubted else [])]
     found += sideband_doubt(problem, result.chi, result.data.sideband)
+    found += diffusion_doubts(problem, image.model)
     found += overfit(problem, image) if result.exit_code == 0 else []
     return replace(result, misfit=residual.misfit, caveats=tuple(found))
 

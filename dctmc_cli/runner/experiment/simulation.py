@@ -137,12 +137,16 @@ def simulate(config: ConfigLike, *, max_memory: int | str | None = None) -> Data
         )
     else:
         scattered = operator(truth.chi, tolerance)
-    for field in scattered:
+    for own, field in zip(k, scattered, strict=True):
         if not np.isfinite(field).all():
             raise DctmcError(
                 f"{config.source}: the field overflowed; check the units and the contrast"
             )
-        if level:
+        if level and experiment.medium.diffuse:
+            parts = [0.5**0.5, 0.5**0.5 * 1j] if own.real else [1, 0]
+            noise = random.standard_normal((*field.shape, 2)) @ parts
+            field += level * noise * np.nan_to_num(survey.direct(own) + field)
+        elif level:
             size = level * np.sqrt(np.mean(np.abs(field[experiment.measured]) ** 2) / 2)
             field += size * (
                 random.standard_normal(field.shape) + 1j * random.standard_normal(field.shape)

@@ -38,7 +38,7 @@ class UsedData:
     @classmethod
     def unscreened(cls, data: Dataset, correction: Correction | None = None) -> "UsedData":
         none = np.broadcast_to(False, data.scattered.shape)
-        return cls(data.measurements, None, none, data.notes).corrected(correction)
+        return cls(data.to_be_fitted, None, none, data.notes).corrected(correction)
 
     @classmethod
     def as_in(cls, result: StoredResult, data: Dataset) -> "UsedData":

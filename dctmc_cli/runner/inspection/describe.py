@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 
 from dctmc_cli.acquisition.camera import CameraSurvey
+from dctmc_cli.acquisition.fibres import FibreSurvey
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.config.schema import Config
 from dctmc_cli.files.dataset import Dataset
@@ -31,6 +32,13 @@ def _survey(survey: Survey, wavenumbers: Array, measured: int) -> dict[str, Any]
         "detectors": len(survey.detectors),
         "measurements": measured,
     }
+    if isinstance(survey, FibreSurvey):
+        tissue, per_mm = survey.tissue, 1e-3 / survey.tissue.metres
+        facts |= {
+            "modulation": tissue.hertz(wavenumbers).round().tolist(),
+            "absorption_per_mm": per_mm * tissue.absorption,
+            "scattering_per_mm": per_mm * tissue.scattering,
+        }
     if isinstance(survey, CameraSurvey):
         camera = survey.camera
         facts |= {
@@ -78,8 +86,10 @@ def describe_config(config: Config) -> dict[str, Any]:
         facts |= _survey(
             experiment.survey, wavenumbers, int(experiment.measured.sum()) * len(wavenumbers)
         )
+        facts["contrast"] = experiment.truth.contrast
+        if not background.travels:
+            return facts | {"config": config.resolved()}
         facts |= {
-            "contrast": experiment.truth.contrast,
             "voxels_per_wavelength": experiment.survey.voxels_per_wavelength(background.band, grid),
             "phase_shift": shift,
             "phase_shift_over_pi": shift / np.pi,

@@ -90,8 +90,8 @@ def _deviations(result: StoredResult, quantity: Quantity) -> list[Array]:
     """The independent parts of the quantity's error, each with its sign."""
     if result.uncertainty_as(quantity) is None:
         return []
-    if quantity.name == "density":
-        return [np.asarray(result.density_uncertainty)]
+    if quantity.shows_density:
+        return [np.asarray(result.uncertainty_as(quantity))]
     pairs = zip(
         result.slopes(quantity), (result.uncertainty, result.absorption_uncertainty), strict=True
     )

@@ -19,6 +19,7 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.runner.inspection.echo_grid import echo_bounds
 from dctmc_cli.runner.inspection.shadows import sample_bounds
+from dctmc_cli.runner.inspection.tissue_grid import tissue_grid
 
 VOXELS_PER_WAVELENGTH = 8
 #: The envelope of a migrated image needs fewer.
@@ -70,6 +71,8 @@ def suggest_grid(dataset: Dataset) -> Grid:
     data, wavelength = dataset.measurements, dataset.background.period
     if isinstance(data.survey, CameraSurvey):
         return _camera_grid(data, data.survey)
+    if dataset.tissue:
+        return tissue_grid(dataset)
     if dataset.relative:
         low, high = echo_bounds(dataset)
         finest = np.max(high - low) / FEWEST_ALONG[2]
@@ -137,6 +140,8 @@ def suggest_config(data: Dataset) -> str:
     section = yaml.safe_dump({"grid": grid_section(grid)}, default_flow_style=None, sort_keys=False)
     if isinstance(data.measurements.survey, CameraSurvey):
         return f"# Around the sample's shadows, with voxels that suit the aperture.\n{section}"
+    if data.tissue:
+        return f"# The tissue that the fibres' light reaches.\n{section}"
     if _is_in_the_ground(data):
         layers = "medium: {beyond_grid: extend}\n" * (grid.ndim == 2)
         return f"# Around all the rays.\n{section}{layers}"

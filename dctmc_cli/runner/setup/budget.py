@@ -196,6 +196,8 @@ def _antenna_budget(
     antennas = survey.shape[0] if survey.monostatic else sum(survey.shape)
     components, on_matrices = 3 if survey.orientations else 1, solver.family in ("paper", "linear")
     fields = 4 * sum(survey.shape) + (18 if on_matrices else 2) * count * antennas * inverts
+    # Where the scattering varies, diffuse light is held on each voxel's three links too.
+    fields *= 4 if "density" in solver.unknowns else 1
     each = COMPLEX / 2 * components * (fields + 16 * count + 70 * thread_count() + 80)
     need = OVERHEAD + COMPILER + (each + DESCENT_BYTES * inverts) * float(grid.size)
     columns = components * float(grid.size)
@@ -208,9 +210,13 @@ def _antenna_budget(
     limit = _limit(config, need, max_memory, task)
     dense = min(DENSE_VOXELS, int(np.sqrt(0.3 * (limit - need) / ((2 * count + 1) * COMPLEX))))
     dense *= inverts and on_matrices
-    backend = Backend(dense, forced="fft" if on_matrices or solver.path == "fft" else None)
+    forced = (on_matrices and survey.background.travels) or solver.path == "fft"
+    backend = Backend(dense, forced="fft" if forced else None)
     most = need + (2 * count + 1) * COMPLEX * min(dense, columns) ** 2
-    return Budget(backend, need, most, limit, choice="maxwell" if survey.orientations else None)
+    choice = (
+        "maxwell" if survey.orientations else None if survey.background.travels else "diffusion"
+    )
+    return Budget(backend, need, most, limit, choice=choice)
 
 
 def _is_spectral(config: Config, operator: ForwardOperator, inverts: bool) -> bool:
@@ -256,7 +262,7 @@ def _own_budget(
     grid, survey, medium = operator.grid, operator.survey, operator.medium
     if isinstance(survey, CameraSurvey):
         return _camera_budget(config, operator, max_memory, task)
-    if medium.vector or isinstance(medium.parametrisation, Dispersion):
+    if medium.vector or medium.diffuse or isinstance(medium.parametrisation, Dispersion):
         return _antenna_budget(config, grid, survey, operator.shape[0], max_memory, task)
     spectral = survey.moving or _is_spectral(config, operator, task == "inverting")
     if not (spectral and survey.ndim == grid.ndim):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dctmc_cli.acquisition.camera import CameraSurvey
+from dctmc_cli.acquisition.fibres import FibreSurvey
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.config.camera import CameraSection
 from dctmc_cli.config.schema import Config
@@ -29,6 +30,10 @@ def _camera_survey(config: Config, section: CameraSection) -> Survey:
 
 
 def build_survey(config: Config) -> Survey:
+    if config.medium.diffuse and (
+        config.orientations or isinstance(config.detectors, CameraSection)
+    ):
+        raise config.error("medium.diffuse", "needs fibres, and no camera or orientations")
     if isinstance(config.detectors, CameraSection):
         return _camera_survey(config, config.detectors)
     points = []
@@ -39,6 +44,9 @@ def build_survey(config: Config) -> Survey:
             points.append(getattr(config, key).points(len(config.grid.shape)))
     assert config.sources is not None
     survey = Survey(points[0], points[1], True in wave_kinds(config.sources))
+    with config.blaming("medium.diffuse"):
+        if tissue := config.medium.tissue(config.grid.unit):
+            return FibreSurvey.of(survey, tissue)
     if (stated := config.orientations) is None:
         return survey
     with config.blaming("orientations"):
@@ -71,7 +79,7 @@ def check_placement(config: Config, operator: ForwardOperator) -> None:
                 "beyond it, where there is no field; give the transducers their depth",
             )
         hits = np.flatnonzero(grid.on_voxel_centre(points))
-        if hits.size and operator.medium.scalar and not survey.moving:
+        if hits.size and operator.medium.scalar and not (survey.moving or operator.medium.diffuse):
             raise config.error(
                 key,
                 f"number {hits[0]}, at {points[hits[0]].round(12).tolist()}, sits on a voxel "

@@ -22,6 +22,7 @@ from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.materials import Dispersion
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.numerics import Array
+from dctmc_cli.runner.setup.diffusion import painted_tissue
 from dctmc_cli.runner.setup.model_files import UNLIKELY, Conversion, ModelReader
 
 log = logging.getLogger(__name__)
@@ -49,7 +50,11 @@ def _shape_chi(config: Config, target: Target, shape: Shape, conversion: Convers
 def _painted(
     config: Config, target: Target, grid: Grid, conversion: Conversion
 ) -> tuple[Array, Array | None]:
+    if conversion.tissue:
+        return painted_tissue(target, grid, conversion.tissue)
     shapes, unit = target.shapes or [], config.medium.density or 1
+    for key in (key for shape in shapes for key in shape.given("absorption", "scattering")):
+        raise ValueError(f"{key} is for diffuse light; add medium.diffuse")
     around = (1 if target.contrast is None else target.contrast) * (target.background or 0)
     chi = paint(grid, around, [(s, _shape_chi(config, target, s, conversion)) for s in shapes])
     if not any(shape.density for shape in shapes):
@@ -88,6 +93,10 @@ def _image(
         4 * np.pi
     ):
         raise config.error(key, "has a permittivity of 0 or less, which this medium cannot have")
+    if medium.diffuse and (chi.imag.any() or chi.real.min() < -1 / (4 * np.pi)):
+        raise config.error(
+            key, "1 + 4πχ is μa over the bulk's, so it must be real and not negative"
+        )
     return chi if chi.imag.any() else chi.real.astype(float), density
 
 

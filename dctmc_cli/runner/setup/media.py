@@ -18,6 +18,7 @@ from dctmc_cli.model.background import Surface
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.model.parametrisation import CHI, Absorption
 from dctmc_cli.numerics import Array
+from dctmc_cli.runner.setup.diffusion import check_method, diffuse_medium
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +29,8 @@ Keys = dict[str, object]
 
 
 def _has_density(target: Target | None) -> bool:
-    return bool(target and (target.density_path or any(s.density for s in target.shapes or [])))
+    shapes = (target and target.shapes) or []
+    return bool(target and (target.density_path or any(s.density or s.scattering for s in shapes)))
 
 
 def _law(config: Config, key: str) -> Law | None:
@@ -47,6 +49,8 @@ def _medium(
     config: Config, data: Dataset, te: bool, dense: Keys, law: Law | None
 ) -> tuple[Medium, list[str]]:
     """With the keys that take it off the scalar paths. `dense` has those that give it a density."""
+    if data.tissue:
+        return diffuse_medium(config, data, any(dense.values())), []
     section, grid = config.medium, config.grid.build()
     survey, wavenumbers = data.measurements.survey, data.measurements.wavenumbers
     extend, stated = section.beyond_grid == "extend", section.free_surface
@@ -230,6 +234,8 @@ def inverted_medium(config: Config, data: Dataset) -> Medium:
     te = "te" in (section.polarization, data.polarization)
     law = solver.absorption or _law(config, "initial")
     medium, keys = _medium(config, data, te, dense, law)
+    if data.tissue:
+        check_method(config, data, medium)
     if data.relative:
         _check_migration(config, data, keys)
     if isinstance(measured.survey, CameraSurvey):

@@ -20,6 +20,7 @@ from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.materials import Material
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.model.resampling import resampled
+from dctmc_cli.model.tissue import Tissue
 from dctmc_cli.numerics import Array
 from dctmc_cli.units import metres_in
 
@@ -62,6 +63,7 @@ class Conversion:
     phase_speed: float | None
     #: Where its permittivity is stated: the material, and the frequency in Hz.
     stated: tuple[Material, float] | None = None
+    tissue: Tissue | None = None
 
     @classmethod
     def of(cls, config: Config, data: Dataset) -> "Conversion":
@@ -73,7 +75,7 @@ class Conversion:
         survey = data.measurements.survey
         index = survey.camera.index if isinstance(survey, CameraSurvey) else None
         phase_speed = speed and float(phase_speeds(k, speed, config.resolved(), data.config))
-        return cls(k, speed, unit, index, phase_speed)
+        return cls(k, speed, unit, index, phase_speed, tissue=data.tissue)
 
 
 class ModelReader:

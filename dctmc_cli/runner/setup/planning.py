@@ -202,6 +202,15 @@ def _blocks(
         for name, kind in (CAMERA_BLOCKS if _is_camera(problem) else BLOCKS).items()
         if kind.serves(data, problem.medium.immersed) and (not asked or kind.setting in asked)
     }
+    if dataset.tissue:
+        # A fibre's coupling has no reason to be like another's, or like its own at another frequency.
+        own = [
+            "pulse",
+            *["bulk"] * dataset.uncalibrated,
+            "responses" if len(data.wavenumbers) > 1 else "gains",
+        ]
+        names = tuple(name for name in blocks if name in own)
+        return names, names
     if dataset.picks and not asked:
         # In the ground, any freer instrument could take the place of the layers.
         blocks = {name: kind for name, kind in blocks.items() if name in GROUND_BLOCKS}
@@ -262,6 +271,32 @@ def _for_camera(plan: Plan) -> Plan:
     )
 
 
+def _for_diffusion(plan: Plan, descends: bool) -> Plan:
+    """Its pairs span decades, which the tests for a bad channel would take for faults."""
+    waves: tuple[Feature, ...] = (
+        "ray-start",
+        "cycle-search",
+        "metal",
+        "prior-selection",
+        "diagnosis",
+    )
+    off = dict.fromkeys([*waves, *["completion"] * descends], "it is for waves")
+    plan = replace(
+        plan,
+        stages=tuple(stage for stage in plan.stages if stage != "outliers"),
+        starts=tuple(start for start in plan.starts if start != "rays"),
+        propagator="diffusion",
+        low_to_high=False,
+        screen=None,
+        watches=False,
+        advice="Check the bulk's coefficients, its boundaries, and that the grid holds the change",
+        off=plan.off | off | {"screening": "diffuse light is screened by the import"},
+    )
+    return replace(
+        plan, curvature="sketch", optimiser="gauss-newton" if descends else plan.optimiser
+    )
+
+
 def make_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
     """For a `problem` that has no plan yet. Nothing is solved, and no data are looked at."""
     if data.relative:
@@ -307,4 +342,6 @@ def make_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
         off=off,
         unused=dict(unused_settings(config, data, problem)),
     )
+    if problem.medium.diffuse:
+        return _for_diffusion(plan, solver.family in ("fast", "gauss-newton"))
     return _for_camera(plan) if _is_camera(problem) else plan

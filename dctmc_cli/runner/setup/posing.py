@@ -22,6 +22,7 @@ from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.materials import Dispersion
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.model.parametrisation import Absorption
+from dctmc_cli.model.polarizability import NO_WAVE
 from dctmc_cli.model.unknowns import Unknowns
 from dctmc_cli.numerics import Array
 from dctmc_cli.operator.forward import ForwardOperator
@@ -32,6 +33,7 @@ from dctmc_cli.problem.loss import LOSSES, UnknownPulse
 from dctmc_cli.problem.plan import Plan
 from dctmc_cli.problem.problem import PriorChoice, Problem
 from dctmc_cli.runner.setup.budget import Budget, inversion_budget, simulation_budget
+from dctmc_cli.runner.setup.diffusion import with_unknowns
 from dctmc_cli.runner.setup.geometry import (
     build_survey,
     build_wavenumbers,
@@ -144,7 +146,8 @@ def pose(
     max_memory: int | None = None,
     denoise: Denoise | None = None,
 ) -> "Posed":
-    grid, solver, measured = config.grid.build(), config.solver, data.measurements
+    config = with_unknowns(config, data)
+    grid, solver, measured = config.grid.build(), config.solver, data.to_be_fitted
     medium = inverted_medium(config, data)
     operator = ForwardOperator(grid, measured.survey, measured.wavenumbers, medium)
     budget = inversion_budget(config, data, medium, max_memory)
@@ -178,6 +181,9 @@ def pose(
     free_density = "density" in solver.unknowns
     on_matrices = medium.vector and solver.family in ("paper", "linear")
     logarithmic = not (medium.plain or medium.born or on_matrices)
+    if medium.diffuse:
+        constraint = replace(constraint, lower=max(constraint.lower, NO_WAVE))
+        logarithmic = solver.family in ("fast", "gauss-newton")
     loss = UnknownPulse if data.relative else LOSSES[measured.survey.measured]
     weighted = solver.family in ("fast", "gauss-newton") and measured.uneven
     known: dict[str, Any] = {"known_error": data.model_error, "weighted": weighted}
@@ -200,6 +206,7 @@ def forward_operator(config: Config, data: Dataset | None = None) -> ForwardOper
         blank = Measurements(build_survey(config), build_wavenumbers(config), np.empty(0))
         data = Dataset(blank, permittivity=config.medium.material)
     _check_unit(config, data)
+    config = with_unknowns(config, data) if "unknowns" in config.solver.model_fields_set else config
     data, grid = _completed(config, data), config.grid.build()
     survey, wavenumbers = data.measurements.survey, data.measurements.wavenumbers
     medium = operator_medium(config, data)

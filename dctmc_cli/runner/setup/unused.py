@@ -1,6 +1,7 @@
 """The settings of a config that are stated but have no effect on this inversion, with reasons."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -79,6 +80,17 @@ def _agrees(stated: complex | np.ndarray, found: complex | np.ndarray) -> bool:
     return ours.shape == theirs.shape and bool(np.allclose(ours, theirs, AGREEMENT, 0))
 
 
+def _same_tissue(config: Config, data: Dataset) -> bool:
+    """The config's is in the data's unit of length."""
+    with suppress(ValueError):
+        if (found := data.tissue) and (stated := config.medium.tissue(data.length_unit)):
+            numbers = (
+                [t.absorption, t.scattering, t.index, t.axis, *t.ends] for t in (stated, found)
+            )
+            return bool(np.allclose(*numbers, AGREEMENT, 0))
+    return False
+
+
 def _medium(config: Config, data: Dataset) -> Unused:
     """The data file decides the background, so a config that contradicts it is not heeded."""
     medium, k = config.medium, data.measurements.wavenumbers
@@ -96,6 +108,9 @@ def _medium(config: Config, data: Dataset) -> Unused:
             listed = ", ".join(f"{number:.6g}" for number in np.ravel(value)[:4])
             more = ", …" * (np.size(value) > 4)
             yield key, f"the data have {listed}{more}; to change that, import them again"
+    if medium.diffuse and not _same_tissue(config, data):
+        has = "another bulk, or other boundaries" if data.tissue else "none"
+        yield "diffuse", f"the data have {has}; to change that, import them again"
     if medium.material not in (None, data.permittivity):
         has = "another" if data.permittivity else "none"
         yield "permittivity", f"the data have {has}; to change that, import them again"
