@@ -55,6 +55,8 @@ def skips_cycles(frequency: FrequencyData, chi: Array) -> bool:
 
 def is_weak(problem: Problem, chi: Array) -> bool:
     """Whether χ (N,) delays no wave by half a cycle more than the blank image, along any axis."""
+    if problem.medium.diffuse:
+        return True
     images = np.array([chi, problem.unknowns.blank()], complex)
     index, first = np.sqrt(1 + 4 * np.pi * images).reshape(2, *problem.grid.shape)
     delay = problem.frequencies[-1].kh.real * (index - first)

@@ -35,7 +35,7 @@ def _likeliest(power: Array, left: Array) -> tuple[float, float]:
 
 
 def fitted_law(data: Measurements, predicted: Array) -> Array | None:
-    """a and b (frequencies, 2), from the Φ `predicted` by a fit that counted all entries alike.
+    """a and b (frequencies, 2), from the Φ `predicted` by a fit with the data's own weights.
 
     None unless the noise is so uneven that a weighted fit would be far better.
     """
@@ -44,7 +44,9 @@ def fitted_law(data: Measurements, predicted: Array) -> Array | None:
         measured = np.isfinite(power)
         if (left := np.abs(data.scattered[index] - predicted[index])[measured] ** 2).any():
             law[index] = _likeliest(power[measured], left)
-            gains.append(unevenness(np.sqrt(law[index, 0] + law[index, 1] * power[measured])))
+            errors = np.sqrt(law[index, 0] + law[index, 1] * power[measured])
+            used = 1.0 if data.errors is None else data.errors[index][measured]
+            gains.append(unevenness(errors / used))
     return law if gains and np.median(gains) > WORTH_WEIGHTING else None
 
 

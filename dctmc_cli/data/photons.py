@@ -8,8 +8,9 @@ from dctmc_cli.data.direct_wave import direct_fields
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.noise import matrix_noise
 
-#: Where the data do not show their noise, it is taken as this share of the scattered light.
-UNSEEN = 0.02
+#: Where the data do not show their noise, it starts as UNSEEN times the scattered light. That is
+#: more than is likely, since the fit's residual can only lower an estimate.
+UNSEEN = 0.3
 #: A pair's error is at least that of DARKEST times its direct light.
 DARKEST = 0.1
 
@@ -20,7 +21,7 @@ def with_usual_errors(data: Measurements) -> Measurements:
     sizes = np.maximum(np.abs(direct + data.scattered), DARKEST * np.abs(direct))
     levels = []
     for field, size in zip(data.scattered, sizes, strict=True):
-        ratio = field / size
+        ratio = field * (1 / size)
         shown = None if np.isnan(ratio).any() else matrix_noise(ratio)
         levels.append(shown or UNSEEN * np.sqrt(np.nanmean(np.abs(ratio) ** 2)))
-    return replace(data, errors=np.array(levels)[:, None, None] * sizes)
+    return replace(data, errors=np.array(levels)[:, None, None] * sizes, errors_fitted=True)

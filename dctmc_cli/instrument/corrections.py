@@ -53,7 +53,7 @@ class Calibration:
         with np.errstate(invalid="ignore"):
             field = total / self.gains - direct_fields(self.survey, self.wavenumbers)
             errors = None if data.errors is None else data.errors / np.abs(self.gains)
-        return Measurements(self.survey, self.wavenumbers, field, errors)
+        return Measurements(self.survey, self.wavenumbers, field, errors, data.errors_fitted)
 
 
 def pixel_terms(survey: Survey) -> Array:

@@ -74,7 +74,7 @@ def race(python=HERE.parents[1] / ".venv-peers/bin/python"):
         np.savez(files[0], bulk=BULK, ratio=ratio, points=data.truth.grid.points(), **places)
         for setting in SETTINGS:
             command = [python, HERE / "diffuse_peer.py", *files, *map(str, setting)]
-            seconds = json.loads(subprocess.check_output(command))
+            seconds = json.loads(subprocess.check_output(command).splitlines()[-1])
             found = error((np.load(files[1]) / BULK[0] - 1) / (4 * np.pi), data)
             print(f"redbirdpy {setting}: {found:.0%} in {seconds:.1f} core-s", flush=True)
 

@@ -4,7 +4,6 @@ It takes Gauss-Newton steps on the logarithm of the data, on tetrahedra STEP mm 
 core-seconds, less those of making the mesh.
 """
 
-import contextlib
 import json
 import sys
 import time
@@ -41,7 +40,6 @@ def image_of(scene, step, weight, steps):
 
 
 if __name__ == "__main__":
-    with contextlib.redirect_stdout(sys.stderr):
-        image, seconds = image_of(np.load(sys.argv[1]), *map(json.loads, sys.argv[3:]))
+    image, seconds = image_of(np.load(sys.argv[1]), *map(json.loads, sys.argv[3:]))
     np.save(sys.argv[2], image)
     print(json.dumps(seconds))

@@ -33,7 +33,8 @@ FEWEST_SAMPLES = 100
 def _entry_error(problem: Problem, frequency: FrequencyData, excess: float, noise: float) -> float:
     samples = min(frequency.samples, max(FEWEST_SAMPLES, wave_count(frequency)))
     error = np.sqrt(noise**2 + excess**2 * frequency.samples / samples)
-    if problem.loss.gains_fitted:
+    # The rows of diffuse light are blind to the gains already.
+    if problem.loss.gains_fitted and not problem.medium.diffuse:
         # Whatever part of Φ the gains could mimic says nothing about the image.
         rest = without_gains(frequency.direct + frequency.field, frequency.direct)
         error /= max(np.linalg.norm(rest) / np.sqrt(frequency.energy), 1e-2)

@@ -65,6 +65,8 @@ def _optimiser(config: Config, problem: Problem) -> Optimiser:
         problem.medium.vector and family == "fast" and problem.loss.linear
     ):
         return "gauss-newton"
+    if problem.medium.diffuse and family in ("fast", "gauss-newton"):
+        return "gauss-newton"
     if family == "paper":
         return "t-matrix-iteration"
     if family == "linear":
@@ -110,7 +112,8 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
     )
     materials = _seeks_materials(problem), "the body is sought as materials"
     vector = problem.medium.vector, "it is for scalar waves"
-    no_rays = other_method, materials, vector, camera
+    diffuse = problem.medium.diffuse, "it is for waves, and not for diffuse light"
+    no_rays = other_method, materials, vector, camera, diffuse
     known_matter = picked or unknowns.has_reference, f"{giver} a model that is not empty"
     calibrated = (
         not (is_camera or data.uncalibrated or config.calibration),
@@ -136,6 +139,10 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
         "completion": [
             (solver.family not in ("fast", "paper"), other_method[1]),
             materials,
+            (
+                diffuse[0] and solver.family == "fast",
+                "only the paper's variants take diffuse light",
+            ),
             (vector[0] and solver.family == "fast", "only the paper's variants complete a tensor"),
             no_matrices,
             (
@@ -144,6 +151,7 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
             ),
         ],
         "metal": [
+            diffuse,
             other_method,
             no_matrices,
             (problem.grid.ndim != 2, "it is for 2D grids"),
@@ -151,16 +159,18 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
             (unknowns.constraint.bounds_contrast, "solver.bounds rules a conductor out"),
         ],
         "prior-selection": [
+            diffuse,
             other_method,
             no_matrices,
             (problem.prior.chosen is not None, "the prior has been chosen"),
             known_matter,
         ],
         "screening": [
+            (diffuse[0], "the import has screened the ratios, which do not span decades"),
             (not solver.screening, "solver.screening is false"),
             (data.picks is not None, "the picks have told which pairs hold a signal"),
         ],
-        "diagnosis": [camera],
+        "diagnosis": [camera, diffuse],
         "validation": [(other_method[0] and not materials[0], other_method[1])],
         "instrument": [calibrated],
         "joint-descent": [
@@ -171,6 +181,7 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
             ),
         ],
         "absorption": [
+            diffuse,
             (solver.family not in ("fast", "gauss-newton"), other_method[1]),
             ("metal" in solver.unknowns, "only a conductor is sought"),
             (solver.states_constraint, "solver.constraint decides it"),
@@ -183,7 +194,10 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
             camera,
             no_phase,
             no_descent,
-            (_optimiser(config, problem) == "gauss-newton", "its steps weight the pairs anyway"),
+            (
+                _optimiser(config, problem) == "gauss-newton" and not diffuse[0],
+                "its steps weight the pairs anyway",
+            ),
             (data.measurements.errors is not None, "the data state their errors"),
             (solver.noise_level is not None, "solver.noise_level states the noise"),
         ],
@@ -288,30 +302,11 @@ def _for_camera(plan: Plan) -> Plan:
     )
 
 
-def _for_diffusion(plan: Plan, descends: bool) -> Plan:
-    """Its pairs span decades, which the tests for a bad channel would take for faults."""
-    waves: tuple[Feature, ...] = (
-        "ray-start",
-        "cycle-search",
-        "metal",
-        "prior-selection",
-        "diagnosis",
-    )
-    off = dict.fromkeys([*waves, *["completion"] * descends], "it is for waves")
-    plan = replace(
-        plan,
-        stages=tuple(stage for stage in plan.stages if stage != "outliers"),
-        starts=tuple(start for start in plan.starts if start != "rays"),
-        propagator="diffusion",
-        low_to_high=False,
-        screen=None,
-        watches=False,
-        advice="Check the bulk's coefficients, its boundaries, and that the grid holds the change",
-        off=plan.off | off | {"screening": "diffuse light is screened by the import"},
-    )
-    return replace(
-        plan, curvature="sketch", optimiser="gauss-newton" if descends else plan.optimiser
-    )
+def _for_diffusion(plan: Plan) -> Plan:
+    """All its frequencies see about the same detail, and so enter together."""
+    advice = "Check the bulk's coefficients, its boundaries, and that the grid holds the change"
+    plan = replace(plan, curvature="sketch", propagator="diffusion", low_to_high=False)
+    return replace(plan, watches=False, advice=plan.advice or advice)
 
 
 def make_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
@@ -366,5 +361,5 @@ def make_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
         unused=dict(unused_settings(config, data, problem)),
     )
     if problem.medium.diffuse:
-        return _for_diffusion(plan, solver.family in ("fast", "gauss-newton"))
+        return _for_diffusion(plan)
     return _for_camera(plan) if _is_camera(problem) else plan

@@ -192,7 +192,7 @@ def pose(
         constraint = replace(constraint, lower=max(constraint.lower, NO_WAVE))
         logarithmic = solver.family in ("fast", "gauss-newton")
     loss = UnknownPulse if data.relative else LOSSES[measured.survey.measured]
-    weighted = solver.family in ("fast", "gauss-newton") and measured.uneven
+    weighted = solver.family in ("fast", "gauss-newton") and (measured.uneven or medium.diffuse)
     known: dict[str, Any] = {"known_error": data.model_error, "weighted": weighted}
     problem = Problem(
         replace(operator, backend=budget.backend, density=density),
