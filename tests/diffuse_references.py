@@ -19,7 +19,7 @@ def coefficients(absorption, scattering, hertz):
 
 
 def sphere_series(bulk, inside, radius, hertz, sources, detectors):
-    """(detectors, sources) for a sphere at the origin of an infinite medium (Boas and others, 1994)."""
+    """(detectors, sources) for a sphere at the origin of an infinite medium."""
     (d0, m0), (d1, m1) = (coefficients(*own, hertz) for own in (bulk, inside))
     k0, k1, n = 1j * np.sqrt(m0 / d0), 1j * np.sqrt(m1 / d1), np.arange(18)[:, None, None]
 
@@ -57,7 +57,7 @@ def slab_volumes(bulk, inside, radius, depths, thickness, hertz, distances, marg
     def fluence(within):
         d, m = (
             np.where(within, b, a)
-            for a, b in zip(*(coefficients(*own, hertz) for own in (bulk, inside)))
+            for a, b in zip(*(coefficients(*own, hertz) for own in (bulk, inside)), strict=True)
         )
         matrix = sparse.diags_array((m * r[:, None] * step**2).ravel())
         for axis, areas in enumerate(((r[:-1] + step / 2)[:, None], r[:, None])):

@@ -36,9 +36,7 @@ def diffusion_doubts(problem: Problem, model: Model) -> Iterator[Caveat]:
         tissue.absorption * tissue.transport * (1 + 4 * np.pi * model.chi) / model.field("density")
     )
     if (most := absorbed.max()) > RARE / (1 + RARE):
-        faults.append(
-            f"absorption makes up {most:.0%} of μa + μs′ in places, where light should scatter far oftener"
-        )
+        faults.append(f"absorption makes up {most:.0%} of μa + μs′ in places, and should be rare")
     if np.imag(data.wavenumbers**2).max() * tissue.transport**2 / 3 > RARE:
         faults.append(
             "the light scatters too seldom within a period, so keep lower frequencies with --at"

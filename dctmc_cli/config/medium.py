@@ -115,7 +115,7 @@ class Medium(Lossy):
 
     def tissue(self, unit: str | None) -> Tissue | None:
         """Raises ValueError if it is like no tissue in that unit of length."""
-        return self.diffuse and tissue(self.diffuse, self.boundaries, metres_in(unit))
+        return tissue(self.diffuse, self.boundaries, metres_in(unit)) if self.diffuse else None
 
     def law(self, law: Law, speed: float | None, unit: str | None) -> Attenuation:
         """Raises ValueError if the law needs a wave speed or a unit of length that is not known."""

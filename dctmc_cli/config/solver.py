@@ -171,8 +171,8 @@ class SolverSection(Section):
         ):
             raise key_error(
                 "unknowns",
-                "must hold chi, as in [chi] or [chi, density], or else be metal or materials alone; "
-                "for diffuse light, absorption with or without scattering",
+                "must hold chi, as in [chi] or [chi, density], or else be metal or materials "
+                "alone; for diffuse light, absorption with or without scattering",
             )
         if self.rule == "step" and self.radius is None:
             raise key_error("radius", "rule: step needs a radius, in voxels")

@@ -82,7 +82,7 @@ class Tissue:
     @classmethod
     def of(cls, values: dict[str, Any]) -> "Tissue":
         """The inverse of `plain`."""
-        return cls(**values | {"faces": tuple(values["faces"])}).checked()
+        return replace(cls(**values), faces=tuple(values["faces"])).checked()
 
     def plain(self) -> dict[str, Any]:
         return asdict(self)
@@ -161,7 +161,7 @@ class Diffuse(Background):
 
     @property
     def band(self) -> float:
-        """|k|. Voxels must resolve that decay, but the image's detail follows the depth and noise."""
+        """|k|, which voxels must resolve. The image's detail follows the depth and the noise."""
         return abs(self.k)
 
     def between(self, across: Array, first: Array, second: Array, core: float = 0.0) -> Array:

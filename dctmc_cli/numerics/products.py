@@ -30,7 +30,7 @@ class Product(NamedTuple):
 
 
 class PairProducts(NamedTuple):
-    """Φ as `value`, and δΦ(d, s) = Σ factor(d, s)·Σ_m seen[d, m]·lit[s, m]·(S·δx)[m] over `terms`."""
+    """Φ as `value`; δΦ(d, s) = Σ factor(d, s)·Σ_m seen[d, m]·lit[s, m]·(S·δx)[m] over `terms`."""
 
     value: Array
     terms: list[Product]
@@ -53,7 +53,7 @@ class PairProducts(NamedTuple):
         return self.sites.gathered(np.conj(total)[None])[0]
 
     def summed_rows(self, mixing: Array, detectors: Array, sources: Array, wanted: Array) -> Array:
-        """Σ mixing(d, s)·J's row (n, parts, N), over each pair of a detectors' group and a sources'.
+        """Σ mixing(d, s)·J's row (n, parts, N), over the pairs between each two groups.
 
         `detectors` and `sources` number each one's group. Of those pairs of groups in C order, the
         `wanted` ones (n,) are returned.

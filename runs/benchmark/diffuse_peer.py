@@ -8,10 +8,14 @@ import json
 import sys
 import time
 
-import iso2mesh
 import numpy as np
-import redbirdpy as redbird
 from scipy.interpolate import RegularGridInterpolator
+
+# They print as they load, and as they work.
+RESULT, sys.stdout = sys.stdout, sys.stderr
+
+import iso2mesh  # noqa: E402
+import redbirdpy as redbird  # noqa: E402
 
 #: The mesh goes on for MARGIN mm beside the fibres, which is over a decay length.
 MARGIN = 12
@@ -42,4 +46,4 @@ def image_of(scene, step, weight, steps):
 if __name__ == "__main__":
     image, seconds = image_of(np.load(sys.argv[1]), *map(json.loads, sys.argv[3:]))
     np.save(sys.argv[2], image)
-    print(json.dumps(seconds))
+    print(json.dumps(seconds), file=RESULT)

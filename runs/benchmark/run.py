@@ -18,6 +18,7 @@ from accuracy import accuracy
 from bowls import bowls, peers, workers
 from causes import causes
 from completion import completion
+from diffuse import diffuse, diffuse_paper
 from measure import (
     ROOT,
     Measured,
@@ -196,6 +197,8 @@ if __name__ == "__main__":
         "peers": peers,
         "workers": workers,
         "microwaves": lambda folder: microwaves(folder, unit()),
+        "diffuse": diffuse,
+        "diffuse-paper": lambda _: diffuse_paper(),
         "microscopes": lambda _: microscopes(arguments.seed, arguments.jobs),
         "causes": lambda folder: causes(folder, arguments.jobs),
         "completion": lambda folder: completion(ROOT / "docs/images/completion.png"),

@@ -113,7 +113,7 @@ class _File:
 
     def _table(self, block: str) -> list[tuple[list[int], str, str]]:
         """Each channel's values of `_KEYS`, its label and its unit, from either layout."""
-        rows, reader = [], self.reader
+        rows, reader = list[tuple[list[int], str, str]](), self.reader
         lists = f"{block}/measurementLists"
         for group in [lists] if reader.has(lists) else _numbered(reader, block, "measurementList"):
             count = reader.dataset(f"{group}/{_KEYS[0]}").size
@@ -222,8 +222,8 @@ class _File:
             if own.kind == AMPLITUDE:
                 if (phase := phases.get((own.source, own.detector, own.index))) is None:
                     raise InputError(
-                        f"{self.path}: source {own.source + 1} with detector {own.detector + 1} has "
-                        "an amplitude but no phase; save both"
+                        f"{self.path}: source {own.source + 1} with detector {own.detector + 1} "
+                        "has an amplitude but no phase; save both"
                     )
                 samples = samples * np.exp(1j * self._within(phase, span, flag))
             values.append(_mean(samples[np.isfinite(samples)]))

@@ -32,14 +32,14 @@ class BulkFit:
 
 
 def shows_bulk(data: Measurements) -> bool:
-    measured = np.isfinite(data.scattered).any(axis=0)
+    measured = np.asarray(np.isfinite(data.scattered).any(axis=0))
     return bool(
         measured.sum() >= SURPLUS * (measured.any(axis=0).sum() + measured.any(axis=1).sum())
     )
 
 
 def _gains(ratio: Array, weights: Array) -> Array:
-    """The g[f, d]·h[f, s] that is nearest to a `ratio` in its logarithm, where that has `weights`."""
+    """The g[f, d]·h[f, s] whose logarithm is nearest to that of a `ratio`, with those `weights`."""
     gains = np.ones(ratio.shape, complex)
     for axis in (1, 2) * ROUNDS:
         left, total = ratio / gains, weights.sum(axis, keepdims=True)

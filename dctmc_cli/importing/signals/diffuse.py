@@ -161,7 +161,10 @@ def _faults(empty: Measurements, fit: BulkFit, metres: float, fitted: bool) -> l
     off = np.abs(np.log(np.abs(fit.wavenumbers / empty.wavenumbers))).max()
     if fitted or fit.misfit > FITS or off < np.log(OFF):
         return []
-    sentence = f"The reference's light fades as in a bulk of {_in_words(fit, metres)}, and not as stated; check --diffuse and its unit"
+    sentence = (
+        f"The reference's light fades as in a bulk of {_in_words(fit, metres)}, and not as "
+        "stated; check --diffuse and its unit"
+    )
     return [Fault(sentence, False)]
 
 
@@ -228,5 +231,7 @@ def diffuse_scan(path: Path, scan: Read, empty: Read | None, options: ImportOpti
         "calibrate": "fit" if fitted else "reference",
     }
     record |= {"faults": [list(fault) for fault in faults]} if faults else {}
-    data = replace(data, scattered=field, errors=errors).at(~np.isnan(field).all(axis=(1, 2)))
+    data = replace(data, scattered=field, errors=errors).at(
+        np.flatnonzero(~np.isnan(field).all(axis=(1, 2)))
+    )
     return replace(imported(path, own, data, notes, record), uncalibrated=fitted)

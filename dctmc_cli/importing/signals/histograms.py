@@ -22,7 +22,7 @@ from dctmc_cli.numerics import Array
 HARMONICS, FASTEST, FADED = 3, 1e9, 0.1
 #: The light has arrived where the sum of all pairs stands ONSET times its peak above the floor.
 ONSET = 1e-3
-#: The dark counts are the mean over the first QUIET of the time before that, of FEWEST_BINS or more.
+#: The dark counts are the mean over the first QUIET of the time before that, if it has FEWEST_BINS.
 QUIET, FEWEST_BINS = 0.8, 5
 #: A histogram of tissue's light spans under LONGEST seconds.
 LONGEST = 1e-6
@@ -84,7 +84,7 @@ class Histograms:
         bins = max(quiet.shape[2], 1)
         dark = quiet.sum(axis=2, keepdims=True) / bins
         kernel = np.exp(2j * np.pi * np.outer(self.times[windows[1]], hertz))
-        field, scale = (lit - dark) @ kernel, 1.0
+        field, scale = (lit - dark) @ kernel, np.ones(dark.shape)
         offset = np.zeros(field.shape)
         if shapes:
             scale = np.sum(lit - dark, axis=2, keepdims=True)
@@ -117,4 +117,6 @@ class Histograms:
         trials = np.linspace(0, min(FASTEST, nyquist / 2), 31)
         sizes = np.abs(self.transform(trials, self.windows())[0])
         kept = np.nanmedian(sizes / sizes[0], axis=(1, 2)) > FADED
-        return np.linspace(0, trials[max(np.argmin(np.append(kept, False)) - 1, 1)], HARMONICS + 1)
+        return np.linspace(
+            0, trials[max(int(np.argmin(np.append(kept, False))) - 1, 1)], HARMONICS + 1
+        )

@@ -154,12 +154,9 @@ def recorded(path: Path, raw: RawData, options: ImportOptions) -> Recording:
         raise InputError(f"{path}: has only an incident field; add the scattered or the total one")
     waves = options.plane_waves or raw.plane_waves
     sources = raw.sources if waves else metres * raw.sources
-    geometry, errors = (
-        (k, sources, metres * raw.detectors, waves),
-        {role: fields.pop("errors", None)},
-    )
+    geometry, errors = (k, sources, metres * raw.detectors, waves), fields.pop("errors", None)
     checked = {
-        name: checked_measurements(f"{path}: ", field, *geometry, errors.get(name))
+        name: checked_measurements(f"{path}: ", field, *geometry, errors if name == role else None)
         for name, field in fields.items()
     }
     data, survey = checked[role], checked[role].survey

@@ -6,7 +6,9 @@ L_f holds the parametrisation's laws at that frequency, and ε is as in `schedul
 their edges in P, which also counts matter outside the body.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -84,7 +86,8 @@ def _solved(problem: Problem, shared: tuple[Model, float], index: int) -> Antenn
 class RowSteps:
     """While `training`, the held-out pairs are left out."""
 
-    _solved = staticmethod(_solved)
+    #: Gives what `_fit` and `_proposed` take of one frequency.
+    _solved: Callable[[Problem, tuple[Model, float], int], Any] = staticmethod(_solved)
 
     def __init__(
         self, problem: Problem, frequencies: int, prior: Prior, schedule: Schedule, training: bool
@@ -100,7 +103,7 @@ class RowSteps:
         pairs = zip(self.frequencies, self._weights, strict=True)
         self._used = [weights * ~(f.held_out & training) for f, weights in pairs]
 
-    def _fields(self, model: Model, tolerance: float) -> list[AntennaFields]:
+    def _fields(self, model: Model, tolerance: float) -> list[Any]:
         """The last ones are kept, since a step begins where the previous one has ended."""
         problem, count = self.problem, len(self.frequencies)
         known, found = problem.cache.get("antenna fields", (None, None))
@@ -109,7 +112,7 @@ class RowSteps:
             problem.cache["antenna fields"] = (model, tolerance, count), found
         return found
 
-    def _fit(self, index: int, at: AntennaFields) -> Fit:
+    def _fit(self, index: int, at: Any) -> Fit:
         data, weights = self.frequencies[index], self._weights[index]
         left = data.field - data.mask * at.value
         value = float(np.linalg.norm(self._used[index] * left) ** 2)

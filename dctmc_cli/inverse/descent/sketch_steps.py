@@ -24,7 +24,7 @@ from dctmc_cli.problem.problem import Problem
 from dctmc_cli.problem.sketch import Pairs, Sketch, sketched
 
 #: The prior's weight is PRIOR_SHARE times the schedule's, which was set for waves: light's weak
-#: modes fade far faster than theirs. A slab's image hardly changes from a quarter of it to four times.
+#: modes fade far faster than theirs. A slab's image hardly changes if it is halved or doubled.
 PRIOR_SHARE = 0.25
 #: A voxel whose column of J has a norm n moves min(1, median(n)/n)^DEPTH_POWER times as fast. With
 #: a power of 0 an inclusion is drawn towards the fibres, and with 1 it is pushed away from them.
@@ -36,6 +36,10 @@ LEAST_SCALE = 0.05
 DAMPING, BOUNDS_TIE = 0.002, 0.02
 
 
+def _products(problem: Problem, shared: tuple[Model, float], index: int) -> PairProducts:
+    return problem.frequencies[index].quick.pair_products(*shared)
+
+
 def _backpropagated(rows: Array, residual: Array) -> Array:
     """The best multiple of Jᵀr (parts, N), which gives the prior its scale in the first step."""
     direction = np.tensordot(residual.astype(np.float32), rows, 1)
@@ -44,6 +48,8 @@ def _backpropagated(rows: Array, residual: Array) -> Array:
 
 class SketchSteps(RowSteps):
     """While `training`, the held-out pairs are left out."""
+
+    _solved = staticmethod(_products)
 
     def __init__(
         self, problem: Problem, frequencies: int, prior: Prior, schedule: Schedule, training: bool
@@ -62,10 +68,6 @@ class SketchSteps(RowSteps):
             replace(own, weights=own.weights * ~own.data.held_out) if training else own
             for own in self._all
         ]
-
-    @staticmethod
-    def _solved(problem: Problem, shared: tuple[Model, float], index: int) -> PairProducts:
-        return problem.frequencies[index].quick.pair_products(*shared)
 
     def _fit(self, index: int, at: PairProducts) -> Fit:
         data, used = self.frequencies[index], self._sets[index]

@@ -199,7 +199,9 @@ class Stages:
         prior = problem.prior.chosen or (PRIORS | REFINEMENTS)[stage.prior]
         if stage.kind == "diagonal":
             return Migration(problem, schedule, stage.training)
-        if form := {"subsets": Subsets, "rows": RowSteps, "sketch": SketchSteps}.get(stage.kind):
+        if stage.kind in ("subsets", "rows", "sketch"):
+            on_rows = RowSteps if stage.kind == "rows" else SketchSteps
+            form = Subsets if stage.kind == "subsets" else on_rows
             return form(problem, stage.frequencies, prior, schedule, stage.training)
         if stage.first_order:
             self._modes, products = {}, PRODUCTS * (stage.kind == "products")

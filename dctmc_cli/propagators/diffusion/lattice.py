@@ -51,7 +51,8 @@ class Lattice:
             gaps = np.abs(walls - centres[[0, -1]]) / grid.spacing
             modes.append(_modes(len(centres), *np.minimum(gaps, max(FADED / kh.imag, 1))))
         values, self._vectors = zip(*modes, strict=True)
-        self._gains = -self.scale / (sum(np.ix_(*values)) - (kh**2 if kh.real else -(kh.imag**2)))
+        squares = np.asarray(sum(np.ix_(*values)))
+        self._gains = -self.scale / (squares - (kh**2 if kh.real else -(kh.imag**2)))
         self._cast: dict[np.dtype, list[Array]] = {}
 
     def _factors(self, dtype: np.dtype) -> list[Array]:
@@ -77,7 +78,7 @@ class Lattice:
         return (work.reshape(-1, z.shape[1]) @ z.T).view(moments.dtype).reshape(moments.shape)
 
     def matrix(self, indices: Array) -> Array:
-        """G₀ (n, n) among the voxels with lattice `indices` (n, 3), looked up in a table of pairs."""
+        """G₀ (n, n) among the voxels with lattice `indices` (n, 3), from a table of pairs."""
         table, places = self._gains, []
         for vectors, along in zip(self._vectors, indices.T, strict=True):
             used, numbers = np.unique(along, return_inverse=True)
@@ -88,7 +89,7 @@ class Lattice:
 
 
 class Coupling:
-    """Γ among the numbered `voxels`: G₀ less the self term. Near a wall its diagonal is not zero."""
+    """Γ among the numbered `voxels`: G₀ less the self term, which leaves a small diagonal."""
 
     def __init__(self, background: Diffuse, grid: Grid, voxels: Array) -> None:
         self._lattice, self._own = Lattice(background, grid), background.self_term(grid).real

@@ -248,8 +248,10 @@ def slab() -> tuple[Files, Dataset]:
     couplings = np.outer(*np.exp(random.normal(0, [0.3, 0.5], (2, 64, 2)) @ [1, 1j]))
     for name, field in (("scan.npz", direct + data.scattered), ("blank.npz", direct)):
         noisy = couplings * field * (1 + random.normal(0, 0.002, (*field.shape, 2)) @ [1, 1j])
-        buffer, ends = io.BytesIO(), {"sources": survey.sources, "detectors": survey.detectors}
-        np.savez(buffer, amplitude=np.abs(noisy[0]), phase=np.angle(noisy[0]), **ends)
+        buffer, size, phase = io.BytesIO(), np.abs(noisy[0]), np.angle(noisy[0])
+        np.savez(
+            buffer, amplitude=size, phase=phase, sources=survey.sources, detectors=survey.detectors
+        )
         files[name] = buffer.getvalue()
     return files, data
 
@@ -298,8 +300,9 @@ EXAMPLES = {
     ),
     "slab": Example(
         slab,
-        "scan.npz --reference blank.npz --amplitude amplitude --phase phase --axes ds --frequencies 140e6 "
-        f"--length-unit mm --diffuse '{TISSUE}' --boundaries '{{z: [-18, 18]}}'",
+        "scan.npz --reference blank.npz --amplitude amplitude --phase phase --axes ds "
+        f"--frequencies 140e6 --length-unit mm --diffuse '{TISSUE}' "
+        "--boundaries '{z: [-18, 18]}'",
         "absorption-per-mm",
     ),
     "wells": Example(wells, "monitor.sgy --reference baseline.sgy --wave-speed 2200", "wave-speed"),

@@ -16,7 +16,7 @@ def tissue_grid(data: Dataset) -> Grid:
     """No voxel is wider than 1/|k|, and a whole number of them fills a slab."""
     tissue, survey = data.tissue, data.measurements.survey
     assert tissue is not None
-    measured = np.isfinite(data.scattered).any(axis=0)
+    measured = np.asarray(np.isfinite(data.scattered).any(axis=0))
     ends = np.vstack([survey.detectors[measured.any(axis=1)], survey.sources[measured.any(axis=0)]])
     depth = DEEPEST * cdist(survey.detectors, survey.sources)[measured].max()
     # Beside the fibres, the light fades within its decay length.

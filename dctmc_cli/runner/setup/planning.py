@@ -234,7 +234,7 @@ def _blocks(
         if kind.serves(data, problem.medium.immersed) and (not asked or kind.setting in asked)
     }
     if dataset.tissue:
-        # A fibre's coupling has no reason to be like another's, or like its own at another frequency.
+        # A fibre's coupling is unlike another's, and unlike its own at another frequency.
         own = [
             "pulse",
             *["bulk"] * dataset.uncalibrated,

@@ -84,10 +84,10 @@ def _same_tissue(config: Config, data: Dataset) -> bool:
     """The config's is in the data's unit of length."""
     with suppress(ValueError):
         if (found := data.tissue) and (stated := config.medium.tissue(data.length_unit)):
-            numbers = (
+            ours, theirs = (
                 [t.absorption, t.scattering, t.index, t.axis, *t.ends] for t in (stated, found)
             )
-            return bool(np.allclose(*numbers, AGREEMENT, 0))
+            return bool(np.allclose(ours, theirs, AGREEMENT, 0))
     return False
 
 
