@@ -16,7 +16,9 @@ from dctmc_cli.runner.examples import commands
 
 #: The largest error of each example's image.
 ERRORS = {"ring": 0.08, "cell": 0.07, "holograms": 0.07, "antennas": 0.2, "wells": 0.09}
-ERRORS["breast"] = 0.25
+ERRORS |= {"breast": 0.25, "slab": 0.4}
+#: Light does not resolve an inclusion's size, and the run says so.
+CAVEATS = {"slab": ["undetermined"]}
 
 
 def run_page(page, folder, count=None):
@@ -58,7 +60,7 @@ def test_a_tutorial_works_as_typed(name, tmp_path):
     steps, centre = np.array([[axis[1] - axis[0], axis.mean()] for axis in axes]).T
     true = resampled(values - values.flat[0], steps, centre, result.grid)
     found = result.to_xarray(quantity)[quantity].values.real - values.flat[0]
-    assert not result.caveats
+    assert [caveat.code for caveat in result.caveats] == CAVEATS.get(name, [])
     assert np.linalg.norm(found - true) < ERRORS[name] * np.linalg.norm(true)
 
 

@@ -37,6 +37,7 @@ def error_of(result):
     return np.linalg.norm(result.chi - truth) / np.linalg.norm(truth)
 
 
+@pytest.mark.slow
 def test_stated_errors_keep_noisy_channels_from_spoiling_the_image():
     result = api.invert(GRID, unevenly_noisy(True))
     assert result.exit_code == 0

@@ -139,7 +139,9 @@ def write_snirf(path, fibres, fields, lists=False, **tags):
 SPANS = {"wavelength": 830, "reference_span": (0, 1.95), "span": (2, 4)} | PER_CM
 
 
-@pytest.mark.parametrize(("hertz", "lists"), [(0, False), (1e8, True)])
+@pytest.mark.parametrize(
+    ("hertz", "lists"), [pytest.param(0, False, marks=pytest.mark.slow), (1e8, True)]
+)
 def test_a_snirf_file_gives_the_change_between_two_spans(tmp_path, hertz, lists):
     data, fibres, total, empty = recorded(slab(hertz))
     found = import_file(

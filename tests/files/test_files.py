@@ -48,6 +48,14 @@ def test_the_third_format_keeps_materials_and_orientations(cli):
     assert api.read_result("old/unfinished.h5").eta_chi < 1.2 * result.eta_chi
 
 
+def test_the_fourth_format_keeps_tissue_and_errors():
+    data = api.read_data(SAMPLES / "format4" / "data.h5")
+    result = api.read_result(SAMPLES / "format4" / "result.h5")
+    assert data.digest() == result.data.digest() and data.hertz == pytest.approx([2e8])
+    assert data.measurements.errors.shape == (1, 20, 16)
+    assert result.to_xarray()["absorption_per_mm"].max() == pytest.approx(0.02, rel=0.05)
+
+
 def test_an_old_checkpoint_of_echoes_resumes_to_the_image_of_a_fresh_run(cli):
     shutil.copy(SAMPLES / "format3" / "echoes.h5.checkpoint", ".")
     stopped = api.read_result("echoes.h5.checkpoint")
@@ -308,7 +316,7 @@ def test_a_checkpoint_of_the_third_release_resumes_in_its_calibration(cli):
 @pytest.mark.slow
 def test_xarray_opens_every_kind_of_file_that_is_written(cli):
     xarray = pytest.importorskip("xarray")
-    for version in (1, 2, 3):
+    for version in (1, 2, 3, 4):
         line = f"{SAMPLES}/format{version}/config.yaml"
         cli.solve(line, folder=str(version))
     cli("difference 3/result.h5 3/result.h5 -o 3/change.h5")

@@ -33,6 +33,7 @@ def test_steady_light_gives_the_absorption_per_mm_whatever_the_unit(tmp_path):
         api.measure(result, INCLUSION, "scattering-per-mm")
 
 
+@pytest.mark.slow
 def test_modulated_light_takes_no_scatterer_for_an_absorber():
     truth, data = imported(slab(2e8, scattering=1.6))
     result = api.invert(IN_METRES, data)
