@@ -22,6 +22,7 @@ nav:
       - tutorials/breast.md
       - tutorials/slab.md
       - tutorials/wells.md
+      - tutorials/study.md
   - Guides:
       - choosing.md
       - measurements.md
@@ -33,11 +34,14 @@ nav:
       - trust.md
       - figures.md
       - batch.md
+      - scenes.md
+      - plugins.md
       - python.md
   - Background:
       - method.md
       - paper.md
       - performance.md
+      - benchmarks.md
       - glossary.md
   - Reference:
       - reference/commands.md
