@@ -27,6 +27,7 @@ nav:
       - choosing.md
       - measurements.md
       - optical.md
+      - echoes.md
       - microwaves.md
       - diffuse.md
       - measured.md

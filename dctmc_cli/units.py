@@ -30,6 +30,7 @@ QUANTITY_NAMES = (
     "density",
     "dry-mass",
     "reflectivity",
+    "reflectivity-db",
     "absorption-per-mm",
     "scattering-per-mm",
 )

@@ -144,8 +144,9 @@ def get_dataset(reader: Reader, config: dict[str, Any]) -> Dataset:
         measurements = get_images(reader, scattered, wavenumbers, sources)
     elif receiver in RECEIVERS:
         given = scattered, wavenumbers, sources, detectors, kind == "plane-wave"
+        migrated = reader.attribute("relative", of="data") is not None
         measurements = checked_measurements(
-            f"{reader.path}: /data/", *given, errors[0] if errors else None, bool(tissue)
+            f"{reader.path}: /data/", *given, migrated, errors[0] if errors else None, bool(tissue)
         )
         width, facing, parts = (reader.attribute(own.name, of="data") for own in fields(Face))
         survey = replace(

@@ -11,6 +11,7 @@ import numpy as np
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.fibres import FibreSurvey
 from dctmc_cli.acquisition.survey import MovingSurvey, Survey
+from dctmc_cli.data.echoes import Record
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.photons import with_usual_errors
 from dctmc_cli.data.picks import Picks
@@ -129,6 +130,17 @@ class Dataset:
         """For holograms whose sideband was not stated: `denser` or `rarer`, as the sample is in the
         one that the data chose, or `undecided`."""
         return self.config.get("import", {}).get("sideband")
+
+    @property
+    def record(self) -> Record:
+        """The paths that the traces of echoes hold, at the speed of the pulse's envelope."""
+        stated, hertz, k = self.config.get("import", {}), self.hertz, self.measurements.wavenumbers
+        if "record" not in stated or hertz is None or not np.ptp(hertz):
+            return Record()
+        speed = 2 * np.pi * np.ptp(hertz) / np.ptp(k.real)
+        return Record(
+            *(speed * np.array([*stated["record"], stated.get("mute", -np.inf)])).tolist()
+        )
 
     @property
     def faults(self) -> list[Fault]:
@@ -259,13 +271,12 @@ def checked_measurements(
     sources: Array,
     detectors: Array,
     plane_waves: bool,
+    migrated: bool = False,
     errors: Array | None = None,
     diffuse: bool = False,
 ) -> Measurements:
-    """Measurements from users' arrays, or a message. `where` goes before each array's name.
-
-    Light that is `diffuse` may be steady, with Re k = 0.
-    """
+    """Measurements from users' arrays, or a message. `where` goes before each array's name. A scan
+    that is to be `migrated` has no use for a cube. `diffuse` light may be steady, with Re k = 0."""
 
     def refuse(name: str, message: str) -> InputError:
         return InputError(f"{where}{name}: {message}")
@@ -312,7 +323,7 @@ def checked_measurements(
         survey = MovingSurvey(sources, survey.detectors, plane_waves, spreads=spreads.astype(float))
     errors = None if errors is None else checked_errors(f"{where}errors", errors, scattered)
     data = Measurements(survey, wavenumbers, scattered.astype(complex, copy=False), errors)
-    if spreads is None:
+    if spreads is None or migrated:
         return data
     # A cube serves every method, so it is made wherever that costs little.
     places = len(distinct(survey.receivers.coordinates)[0])

@@ -186,6 +186,10 @@ def assembled(path: Path, scan: Read, others: dict[str, Read], options: ImportOp
     if options.diffuse:
         return diffuse_scan(path, scan, others.get("reference"), options)
     _refuse_diffuse(path, options)
+    if isinstance(scan, RawData) and scan.echoes:
+        if options.echoes is False:
+            raise InputError(f"{path}: one antenna records only echoes; drop --no-echoes")
+        options = replace(options, echoes=True)
     flagged = options = for_each_side(path, options)
     if options.relative:
         check_flags(path, options)

@@ -48,7 +48,7 @@ def _quantities(result: StoredResult) -> dict[str, Panels]:
     if result.data.tissue:
         names = ["absorption-per-mm", "scattering-per-mm"]
     if result.data.relative:
-        names, lossy = ["reflectivity"], False
+        names, lossy = ["reflectivity", "reflectivity-db"], False
     for name in [*names, *[law] * (law in LAWS)]:
         try:
             quantity = result.quantity(name)

@@ -88,7 +88,8 @@ def _recorded(path: Path, raw: RawData, options: ImportOptions) -> Recording:
         fields["total"] if "total" in fields else fields["scattered"] + fields.get("incident", 0)
     )
     ends = bulk.wavenumbers(hertz), metres * raw.sources, metres * raw.detectors
-    data = checked_measurements(f"{path}: ", total, *ends, False, fields.get("errors"), True)
+    errors = fields.get("errors")
+    data = checked_measurements(f"{path}: ", total, *ends, False, errors=errors, diffuse=True)
     with blaming(f"{path}"):
         data = replace(data, survey=FibreSurvey.of(data.survey, bulk))
     for own, field in zip(hertz, np.nan_to_num(data.scattered), strict=True):

@@ -188,6 +188,7 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
             ("metal" in solver.unknowns, "only a conductor is sought"),
             (solver.states_constraint, "solver.constraint decides it"),
             (not unknowns.constraint.real, "the settings or the start let the image absorb"),
+            (survey.shape[1] < 2, "it takes one shot to find it, and another to test it"),
             (survey.measured == "phase", "the amplitude was not measured"),
             (not problem.limits.absorption, "a complex image would not fit in memory"),
         ],
@@ -200,6 +201,7 @@ def _obstacles(config: Config, data: Dataset, problem: Problem) -> dict[Feature,
                 _optimiser(config, problem) == "gauss-newton" and not diffuse[0],
                 "its steps weight the pairs anyway",
             ),
+            (picked, "the picks have told which pairs hold a signal"),
             (data.measurements.errors is not None, "the data state their errors"),
             (solver.noise_level is not None, "solver.noise_level states the noise"),
         ],
@@ -269,15 +271,16 @@ def _check_metal(config: Config, problem: Problem, off: dict[Feature, str]) -> N
 
 
 def _migration_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
-    kept = {"validation", "screening"} if config.solver.screening else {"validation"}
+    fits = config.solver.method != "delay-and-sum"
+    kept = ["validation"] * fits + ["screening"] * config.solver.screening
     reason = "no direct wave fixes the scale of the data, so they are migrated"
     return Plan(
         method=config.solver.label,
-        optimiser="migration",
+        optimiser="migration" if fits else "delay-and-sum",
         curvature="diagonal",
         propagator="single scattering",
         prior="none",
-        held_out="pairs",
+        held_out="pairs" if fits else None,
         low_to_high=False,
         screen=partial(screened, pooled=True) if config.solver.screening else None,
         screens_first=True,
@@ -334,10 +337,10 @@ def make_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
         "instrument": "instrument" not in off,
         "noise": needs_noise and not stated and problem.has_matrices,
         "image": True,
-        "picks": picked,
         "absorption": "absorption" not in off,
         "outliers": "screening" not in off,
         "weights": "weighting" not in off,
+        "picks": picked,
     }
     curvature: Curvature = "subsets" if _takes_subsets(problem) else "gradient"
     curvature = "rows" if optimiser == "gauss-newton" else curvature
