@@ -16,7 +16,7 @@ from dctmc_cli.runner.examples import commands
 
 #: The largest error of each example's image.
 ERRORS = {"ring": 0.08, "cell": 0.07, "holograms": 0.07, "antennas": 0.2, "wells": 0.09}
-ERRORS |= {"breast": 0.25, "slab": 0.4}
+ERRORS |= {"breast": 0.25, "slab": 0.3}
 #: Light does not resolve an inclusion's size, and the run says so.
 CAVEATS = {"slab": ["undetermined"]}
 
