@@ -3,7 +3,6 @@
 An error is the image's distance from the truth, over the truth's from the bulk. Lengths are in mm.
 """
 
-import itertools
 import time
 from pathlib import Path
 
@@ -21,7 +20,7 @@ METHODS = {
     "gauss-newton": {"method": "gauss-newton"},
 }
 #: redbirdpy's mesh in mm, its λ, and its steps.
-SETTINGS = [*itertools.product((6, 4), (1e-3, 1e-4, 1e-5), (3,)), (4, 1e-4, 8)]
+SETTINGS = [(6, 1e-3, 3), (6, 1e-4, 3), (6, 1e-5, 3), (4, 1e-3, 3), (4, 1e-4, 3), (4, 1e-4, 8)]
 
 
 def slab(half, fibres, pitch, grid, shapes, **more):
