@@ -20,6 +20,7 @@ nav:
       - tutorials/holograms.md
       - tutorials/antennas.md
       - tutorials/breast.md
+      - tutorials/slab.md
       - tutorials/wells.md
       - tutorials/study.md
   - Guides:
@@ -28,6 +29,7 @@ nav:
       - optical.md
       - echoes.md
       - microwaves.md
+      - diffuse.md
       - measured.md
       - configuration.md
       - trust.md

@@ -31,6 +31,8 @@ QUANTITY_NAMES = (
     "dry-mass",
     "reflectivity",
     "reflectivity-db",
+    "absorption-per-mm",
+    "scattering-per-mm",
 )
 #: The other spellings of each symbol or prefix.
 _SPELLINGS = {

@@ -92,7 +92,7 @@ class FrequencyData:
         )
         self.rms = float(np.sqrt(self.energy / self.count))
         self.weights: Array | None = None
-        if errors is not None:
+        if errors is not None and (weighted or not data.errors_fitted):
             errors = np.where(self.mask, picked(errors, *live), np.inf)
             sigma = np.sqrt(np.mean(errors[self.mask] ** 2))
             if weighted:
@@ -206,7 +206,7 @@ class FrequencyData:
     @property
     def _has_scalar_range(self) -> bool:
         """Whether the waves between the grid and the transducers are the scalar ones of a bath."""
-        return self.medium.immersed and not self.medium.vector
+        return self.medium.immersed and not (self.medium.vector or self.medium.diffuse)
 
     def _estimate_noise(self) -> float | None:
         if self.complete:

@@ -198,11 +198,14 @@ def _loss(scan: Scan, fit: Fitted) -> str | None:
 def readings(scan: Scan) -> Iterator[Suspect]:
     """The other ways to read the same numbers, which leave nothing to adjust."""
     yield from _direct_wave(scan)
-    yield _plain(
-        replace(scan, field=scan.field.conj()),
+    sentence = (
         "The time convention looks wrong: dctmc uses exp(-iwt); import the data with the other "
-        "--time-convention",
+        "--time-convention"
     )
+    # In a lossy background the import may have multiplied the data by a complex k², after reading
+    # them in that convention.
+    for turn in dict.fromkeys([1, (scan.k / scan.k.conjugate()) ** 2]):
+        yield _plain(replace(scan, field=turn * scan.field.conj()), sentence)
     if len(scan.field) == len(scan.field.T) and not scan.survey.monostatic:
         yield _plain(
             replace(scan, field=scan.field.T),

@@ -3,14 +3,17 @@
 import hashlib
 import json
 from dataclasses import astuple, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dctmc_cli.acquisition.camera import CameraSurvey
+from dctmc_cli.acquisition.fibres import FibreSurvey
 from dctmc_cli.acquisition.survey import MovingSurvey, Survey
 from dctmc_cli.data.echoes import Record
 from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.data.photons import with_usual_errors
 from dctmc_cli.data.picks import Picks
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.gather import Fault, Gather
@@ -20,6 +23,7 @@ from dctmc_cli.model.background import Background, highest
 from dctmc_cli.model.grid import Grid, voxel_blocks
 from dctmc_cli.model.materials import Dispersion, Material
 from dctmc_cli.model.resampling import resampled
+from dctmc_cli.model.tissue import Tissue
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import distinct
 from dctmc_cli.units import metres_in
@@ -65,7 +69,8 @@ class Dataset:
 
     Attributes:
         scattered: Φ (frequencies, detectors, sources), NaN where not measured.
-        measurements: Φ with its `wavenumbers`, and a `survey` of `sources` and `detectors`.
+        measurements: Φ with its `wavenumbers`, a `survey` of `sources` and `detectors`, and the
+            `errors` of its entries if those were stated.
         truth: The target's `chi`, if that is known. No solver is told.
         length_unit, wave_speed, polarization: Where they were stated.
         config: How the data were simulated or imported.
@@ -149,13 +154,27 @@ class Dataset:
 
     @property
     def background(self) -> Background:
-        """At the highest frequency. Here its kind is chosen, and a config adds its boundaries."""
-        return Background(highest(self.measurements.wavenumbers))
+        """At the highest frequency. The survey knows its kind, and a config adds a free surface."""
+        return self.measurements.survey.background.at(highest(self.measurements.wavenumbers))
+
+    @property
+    def tissue(self) -> Tissue | None:
+        """The bulk, for diffuse light."""
+        survey = self.measurements.survey
+        return survey.tissue if isinstance(survey, FibreSurvey) else None
+
+    @cached_property
+    def to_be_fitted(self) -> Measurements:
+        """Diffuse light cannot be fitted without errors, so where none are stated it gets some."""
+        data = self.measurements
+        return with_usual_errors(data) if self.tissue and data.errors is None else data
 
     @property
     def hertz(self) -> Array | None:
         """The frequencies, where they are known."""
         k = self.measurements.wavenumbers
+        if self.tissue:
+            return self.tissue.hertz(k)
         if self.permittivity:
             return self.permittivity.hertz(k, metres_in(self.length_unit))
         if not self.wave_speed:
@@ -211,10 +230,14 @@ class Dataset:
             digest.update(np.vstack(survey.orientations).astype("<f8").tobytes())
         if self.permittivity:
             digest.update(json.dumps(self.permittivity.plain()).encode())
+        if isinstance(survey, FibreSurvey):
+            digest.update(json.dumps([survey.tissue.plain(), survey.attenuators]).encode())
         if self.picks:
             digest.update(
                 np.nan_to_num([self.picks.times, self.picks.errors]).astype("<f8").tobytes()
             )
+        if data.errors is not None:
+            digest.update(np.where(gaps, 0, data.errors).astype("<f8").tobytes())
         digest.update((self.relative or "").encode())
         digest.update(b"te" if self.polarization == "te" else b"")
         return digest.hexdigest()
@@ -228,6 +251,19 @@ def without_static(spectrum: Array, *fields: Array) -> tuple[Array, list[Array],
     return spectrum.ravel()[moving], [f[moving] for f in fields], ["the 0 Hz bin: no wave"]
 
 
+def checked_errors(where: str, errors: Array, field: Array) -> Array:
+    """The RMS noise of each entry of the `field`, with NaN in its gaps; or a message."""
+    if errors.shape != field.shape:
+        raise InputError(f"{where}: has shape {errors.shape}; give the field's, {field.shape}")
+    usable = (errors.real > 0) & (errors.imag == 0) & np.isfinite(errors)
+    for entry in np.argwhere(~usable & ~np.isnan(field))[:1]:
+        raise InputError(
+            f"{where}: entry {tuple(entry.tolist())} is {np.real_if_close(errors[*entry]):g}; give "
+            "a positive, real error for each measured value, or write NaN in the field there"
+        )
+    return np.where(np.isnan(field), np.nan, errors.real)
+
+
 def checked_measurements(
     where: str,
     scattered: Array,
@@ -236,9 +272,11 @@ def checked_measurements(
     detectors: Array,
     plane_waves: bool,
     migrated: bool = False,
+    errors: Array | None = None,
+    diffuse: bool = False,
 ) -> Measurements:
     """Measurements from users' arrays, or a message. `where` goes before each array's name. A scan
-    that is to be `migrated` has no use for a cube."""
+    that is to be `migrated` has no use for a cube. `diffuse` light may be steady, with Re k = 0."""
 
     def refuse(name: str, message: str) -> InputError:
         return InputError(f"{where}{name}: {message}")
@@ -254,7 +292,8 @@ def checked_measurements(
         raise refuse("sources", "must have as many coordinates as the detectors")
     if wavenumbers.size == max(wavenumbers.shape, default=1):
         wavenumbers = wavenumbers.ravel()
-    positive = (wavenumbers.real > 0) & (wavenumbers.imag >= 0) & (np.abs(wavenumbers) < 1e30)
+    positive = (wavenumbers.real > 0) | (diffuse & (wavenumbers.real == 0) & (wavenumbers.imag > 0))
+    positive &= (wavenumbers.imag >= 0) & (np.abs(wavenumbers) < 1e30)
     if wavenumbers.ndim != 1 or not positive.all():
         raise refuse("wavenumbers", "must be a list of finite, positive numbers, with Im k ≥ 0")
     detectors = detectors if spreads is None else spreads[0]
@@ -282,7 +321,8 @@ def checked_measurements(
     survey = Survey(sources, detectors.astype(float), plane_waves)
     if spreads is not None:
         survey = MovingSurvey(sources, survey.detectors, plane_waves, spreads=spreads.astype(float))
-    data = Measurements(survey, wavenumbers, scattered.astype(complex, copy=False))
+    errors = None if errors is None else checked_errors(f"{where}errors", errors, scattered)
+    data = Measurements(survey, wavenumbers, scattered.astype(complex, copy=False), errors)
     if spreads is None or migrated:
         return data
     # A cube serves every method, so it is made wherever that costs little.

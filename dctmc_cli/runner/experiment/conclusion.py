@@ -8,6 +8,7 @@ import numpy as np
 from dctmc_cli.appraisal import caveats
 from dctmc_cli.appraisal.caveats import Caveat
 from dctmc_cli.appraisal.cycles import is_narrow_band
+from dctmc_cli.appraisal.diffusion import diffusion_doubts
 from dctmc_cli.appraisal.echoes import clutter
 from dctmc_cli.appraisal.residual_noise import Residual
 from dctmc_cli.appraisal.validation import overfit
@@ -69,6 +70,7 @@ def assessed(problem: Problem, image: Image, result: Result, notes: list[str]) -
             doubts += caveats.layers(problem.operator.survey, result.calibration.blocks)
     found = [*caveats.left_out(notes), *(doubts if doubted else [])]
     found += sideband_doubt(problem, result.chi, result.data.sideband)
+    found += diffusion_doubts(problem, image.model)
     found += overfit(problem, image) if result.exit_code == 0 else []
     return replace(result, misfit=residual.misfit, caveats=tuple(found))
 
