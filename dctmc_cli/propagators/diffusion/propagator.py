@@ -11,8 +11,9 @@ import numpy as np
 from dctmc_cli.acquisition.fibres import FibreSurvey
 from dctmc_cli.errors import InputError
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array, Derivatives
+from dctmc_cli.numerics.device import HOST
 from dctmc_cli.numerics.products import PairProducts, Product
-from dctmc_cli.numerics.threads import in_batches, threaded_map
+from dctmc_cli.numerics.threads import cached_shots
 from dctmc_cli.propagators.backend import TIGHTEST_TOLERANCE
 from dctmc_cli.propagators.base import Propagator, Setting
 from dctmc_cli.propagators.diffusion.lattice import Lattice
@@ -54,7 +55,8 @@ class Light:
             goal, everywhere = max(tolerance, TIGHTEST_TOLERANCE), np.ones_like(waves[0].real)
             return waves + total_field(scattered, everywhere, scattered(waves), goal)
 
-        return np.concatenate(threaded_map(solve, in_batches(incident, 4 * self.grid.size)))
+        size = cached_shots(4 * self.grid.size)
+        return np.concatenate(HOST.map(lambda shots: solve(incident[shots]), len(incident), size))
 
     def solved(self, potential: Potential, tolerance: float, slopes: bool) -> PairProducts:
         """Φ, and only with `slopes` its derivatives, which take the detectors' fields too."""
