@@ -58,6 +58,8 @@ def is_weak(problem: Problem, chi: Array, frequency: int = -1) -> bool:
 
     That is at the numbered `frequency`, which is the highest by default.
     """
+    if problem.medium.diffuse:
+        return True
     images = np.array([chi, problem.unknowns.blank()], complex)
     index, first = np.sqrt(1 + 4 * np.pi * images).reshape(2, *problem.grid.shape)
     delay = problem.frequencies[frequency].kh.real * (index - first)

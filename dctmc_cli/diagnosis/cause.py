@@ -170,7 +170,7 @@ def _misreading(problem: Problem, reached: float) -> Cause | None:
     if plain < floor / LIKELY:
         return None
     least, suspect = min(((misfit(s.scans[0]), s) for s in readings(scan)), key=lambda p: p[0])
-    if least > LIKELY * min(plain, reached):
+    if least > CERTAIN * min(plain, reached):
         return None
     named = suspect.name(scan, _unfitted(scan))
     return Cause(f"{named}. {_evidence(least, plain)}", True)

@@ -70,6 +70,12 @@ class ImportOptions:
     detector_orientations: Any = None
     well_distance: float | None = None
     antenna_offsets: tuple[float, ...] | None = None
+    #: Each is a mapping as in a config, or its text.
+    diffuse: Any = None
+    boundaries: Any = None
+    attenuators: bool | None = None
+    span: tuple[float, float] | None = None
+    reference_span: tuple[float, float] | None = None
 
     def files(self) -> list[Path]:
         """Whatever the flags name that may be a file."""
@@ -120,9 +126,10 @@ class Timing:
 class RawData:
     """A file's numbers, in its own conventions, with those conventions where it states them.
 
-    `fields` holds any of scattered, total and incident, each (frequencies, detectors, sources).
-    `spectrum` (frequencies,) holds frequencies if `in_hertz`, and otherwise wavenumbers. A
-    `kept_unit` of length is only a name, and nothing is converted from it.
+    `fields` holds any of scattered, total and incident, each (frequencies, detectors, sources),
+    and perhaps the `errors` of the first two. `spectrum` (frequencies,) holds frequencies if
+    `in_hertz`, and otherwise wavenumbers. A `kept_unit` of length is only a name, and nothing is
+    converted from it.
     """
 
     format: str

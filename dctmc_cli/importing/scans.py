@@ -4,12 +4,13 @@ Each reader gives `RawData`, or `Traces` that `conditioning` turns into that. `n
 it to our conventions.
 """
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.arrays import array_format
+from dctmc_cli.files.arrays import ArrayFile, array_format
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.importing.formats import mala, segy, touchstone
 from dctmc_cli.importing.formats.clock import for_each_sample
@@ -21,24 +22,25 @@ from dctmc_cli.importing.formats.matrix import is_matrix, read_matrix
 from dctmc_cli.importing.formats.orientations import for_each_side, read_orientations
 from dctmc_cli.importing.formats.picks import read_picks
 from dctmc_cli.importing.formats.seg2 import is_seg2, read_seg2
+from dctmc_cli.importing.formats.snirf import is_snirf, read_snirf
 from dctmc_cli.importing.formats.table import read_table
 from dctmc_cli.importing.formats.variables import read_trace_variables, read_variables
 from dctmc_cli.importing.images import import_images, wants_images
 from dctmc_cli.importing.joining import joined, scan_files
 from dctmc_cli.importing.raw import ImportOptions, RawData
 from dctmc_cli.importing.signals.conditioning import Conditioning
+from dctmc_cli.importing.signals.diffuse import diffuse_scan
 from dctmc_cli.importing.signals.dipoles import check_same_dipoles
 from dctmc_cli.importing.signals.ground import ground_survey
 from dctmc_cli.importing.signals.normalise import normalise
 from dctmc_cli.importing.signals.relative import check_flags, relative_scan
-from dctmc_cli.importing.traces import Traces
+from dctmc_cli.importing.traces import Read, Traces
+
+log = logging.getLogger(__name__)
 
 #: The kinds of file that hold traces, and the flags that only traces have.
 _TRACED = ("segy", "seg2", "mala", "k-wave", "gprmax")
 _FOR_TRACES = ("carrier", "times", "time_step", "gate", "time_gain", "picks")
-
-#: What was read of one scan: its fields, or its files' traces.
-Read = RawData | list[Traces]
 
 
 def kind_of(path: Path) -> str:
@@ -86,6 +88,11 @@ def _read(paths: list[Path], options: ImportOptions) -> Read:
     if kind == "text" and is_matrix(Lines(files[0], options.encoding).head):
         kind = "matrix"
     laid_out = options.names or options.axes or options.pairs
+    if "errors" in options.names and (kind != "arrays" or "traces" in options.names):
+        raise InputError(
+            f"{files[0]}: --errors is for fields in NumPy, MATLAB and HDF5 files, and not for "
+            "traces or text; drop it"
+        )
     if kind not in ("arrays", "matrix", "k-wave", "gprmax") and laid_out:
         raise InputError(
             f"{files[0]}: is a {kind} file, which has its own layout; drop the flags for variables "
@@ -119,18 +126,53 @@ def _read(paths: list[Path], options: ImportOptions) -> Read:
     return joined(paths[0], parts)
 
 
+def _refuse_diffuse(path: Path, options: ImportOptions) -> None:
+    """For an import with no `--diffuse`."""
+    stated = options.boundaries, options.attenuators is not None, "histograms" in options.names
+    if any(stated) or (path.is_file() and is_snirf(path)):
+        raise InputError(
+            f"{path}: diffuse light needs the bulk's coefficients; add them as in --diffuse "
+            "'{absorption: 0.005, scattering: 1, index: 1.4}'"
+        )
+
+
+def _read_beside(scan: Path, path: Path, options: ImportOptions) -> Read:
+    """A reference or a baseline, which need not have the errors that the scan has. That of
+    histograms may be another variable of the `scan`'s file."""
+    if "histograms" in options.names and not path.exists() and ArrayFile(scan).find(str(path)):
+        return _read([scan], replace(options, names=options.names | {"traces": str(path)}))
+    if name := options.names.get("errors"):
+        first = scan_files([path], options.files())[0]
+        if not (array_format(first) and ArrayFile(first).find(name)):
+            log.warning("%s: has no variable %s, so it is taken to be free of noise", path, name)
+            names = {role: own for role, own in options.names.items() if role != "errors"}
+            options = replace(options, names=names)
+    return _read([path], options)
+
+
 def import_file(given: Path | Sequence[Path], options: ImportOptions | None = None) -> Dataset:
     """Read one scan from any supported files or a folder, and its reference if it has one."""
     options, paths = options or ImportOptions(), [given] if isinstance(given, Path) else [*given]
-    if wants_images(path := paths[0], options):
+    path = paths[0]
+    if not options.diffuse:
+        _refuse_diffuse(path, options)
+    elif is_snirf(path):
+        return assembled(path, *read_snirf(paths, options), options)
+    elif name := options.names.get("histograms"):
+        options = replace(options, names=options.names | {"traces": name})
+    if not options.diffuse and wants_images(path, options):
+        if "errors" in options.names:
+            raise InputError(f"{path}: --errors does not work with a camera's images; drop it")
         if paths[1:]:
             raise InputError(f"{paths[1]}: images come in one file or one folder; give that")
         return import_images(path, options)
     if options.reference and options.calibrate not in (None, "none"):
         raise InputError("--reference calibrates by itself; drop --calibrate")
     named = {role: getattr(options, role) for role in ("baseline", "reference")}
+    if options.span or options.reference_span:
+        raise InputError(f"{path}: --span and --reference-span are for SNIRF files; drop them")
     scan = _read(paths, options)
-    others = {role: _read([Path(name)], options) for role, name in named.items() if name}
+    others = {role: _read_beside(path, Path(name), options) for role, name in named.items() if name}
     return assembled(path, scan, others, options)
 
 
@@ -141,6 +183,9 @@ def assembled(path: Path, scan: Read, others: dict[str, Read], options: ImportOp
             f"{getattr(options, role)}: only one of the scan and its {role} is traces; give both "
             "alike"
         )
+    if options.diffuse:
+        return diffuse_scan(path, scan, others.get("reference"), options)
+    _refuse_diffuse(path, options)
     if isinstance(scan, RawData) and scan.echoes:
         if options.echoes is False:
             raise InputError(f"{path}: one antenna records only echoes; drop --no-echoes")
@@ -148,6 +193,8 @@ def assembled(path: Path, scan: Read, others: dict[str, Read], options: ImportOp
     flagged = options = for_each_side(path, options)
     if options.relative:
         check_flags(path, options)
+        if isinstance(scan, RawData) and "errors" in scan.fields:
+            raise InputError(f"{path}: --errors does not work with --baseline or --echoes; drop it")
     fields = {role: own for role, own in others.items() if isinstance(own, RawData)}
     if isinstance(scan, list):
         traces = {role: own for role, own in others.items() if isinstance(own, list)}

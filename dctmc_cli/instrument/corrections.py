@@ -43,6 +43,8 @@ class Calibration:
 
     def speed_ratio(self, data: Measurements) -> float:
         """The fitted wave speed over the stated one."""
+        if not self.survey.background.travels:
+            return 1.0
         return float(data.wavenumbers[0].real / self.wavenumbers[0].real)
 
     def applied(self, data: Measurements) -> Measurements:
@@ -51,7 +53,7 @@ class Calibration:
         with np.errstate(invalid="ignore"):
             field = total / self.gains - direct_fields(self.survey, self.wavenumbers)
             errors = None if data.errors is None else data.errors / np.abs(self.gains)
-        return Measurements(self.survey, self.wavenumbers, field, errors)
+        return Measurements(self.survey, self.wavenumbers, field, errors, data.errors_fitted)
 
 
 def pixel_terms(survey: Survey) -> Array:

@@ -15,7 +15,7 @@ from dctmc_cli.text import suggestion
 
 #: The flags that describe a file's layout, and so mean nothing here.
 _FILES_ONLY = {"names", "axes", "encoding", "decimal", "positions", "dimensions", "pairs"}
-_FILES_ONLY |= {"times", "time_step", "well_distance", "antenna_offsets"}
+_FILES_ONLY |= {"times", "time_step", "well_distance", "antenna_offsets", "span", "reference_span"}
 _KNOWN = sorted({own.name for own in fields(ImportOptions)} - _FILES_ONLY)
 
 
@@ -25,6 +25,8 @@ def checked(key: str, value: Any, like: str | None = None) -> Any:
         value = value.item()
     if key == "permittivity":
         return checked_material(value, key)
+    if key in ("diffuse", "boundaries"):
+        return value
     if key.endswith("orientations") and not isinstance(value, os.PathLike):
         return value
     parts = np.array(value, object).ravel().tolist()
@@ -38,7 +40,8 @@ def import_options(keywords: dict[str, Any], unused: dict[str, str]) -> ImportOp
     """`unused` maps each keyword that does not apply here to the data that it is for."""
     known = [key for key in _KNOWN if key not in unused]
     given = {key: value for key, value in keywords.items() if value is not None}
-    for key in sorted(keywords.keys() - {*_KNOWN, *_FILES_ONLY}):
+    unused = unused | {"errors": "fields, which from_arrays takes"}
+    for key in sorted(keywords.keys() - {*_KNOWN, *_FILES_ONLY, *unused}):
         raise InputError(f"{key}: is not an option here; {suggestion(key, known)}")
     for key in sorted(given.keys() - set(known)):
         raise InputError(f"{key}: is for {unused.get(key, 'files')}; drop it")

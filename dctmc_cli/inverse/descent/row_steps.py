@@ -6,7 +6,9 @@ L_f holds the parametrisation's laws at that frequency, and ε is as in `schedul
 their edges in P, which also counts matter outside the body.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -85,6 +87,9 @@ def _solved(problem: Problem, shared: tuple[Model, float], index: int) -> Antenn
 class RowSteps:
     """While `training`, the held-out pairs are left out."""
 
+    #: Gives what `_fit` and `_proposed` take of one frequency.
+    _solved: Callable[[Problem, tuple[Model, float], int], Any] = staticmethod(_solved)
+
     def __init__(
         self, problem: Problem, frequencies: int, prior: Prior, schedule: Schedule, training: bool
     ) -> None:
@@ -99,16 +104,16 @@ class RowSteps:
         pairs = zip(self.frequencies, self._weights, strict=True)
         self._used = [weights * ~(f.held_out & training) for f, weights in pairs]
 
-    def _fields(self, model: Model, tolerance: float) -> list[AntennaFields]:
+    def _fields(self, model: Model, tolerance: float) -> list[Any]:
         """The last ones are kept, since a step begins where the previous one has ended."""
         problem, count = self.problem, len(self.frequencies)
         known, found = problem.cache.get("antenna fields", (None, None))
         if known != (model, tolerance, count):
-            found = problem.pool.map(_solved, problem, (model, tolerance), range(count))
+            found = problem.pool.map(self._solved, problem, (model, tolerance), range(count))
             problem.cache["antenna fields"] = (model, tolerance, count), found
         return found
 
-    def _fit(self, index: int, at: AntennaFields) -> Fit:
+    def _fit(self, index: int, at: Any) -> Fit:
         data, weights = self.frequencies[index], self._weights[index]
         left = data.field - data.mask * at.value
         value = float(np.linalg.norm(self._used[index] * left) ** 2)
@@ -175,6 +180,10 @@ class RowSteps:
         found = fetched(found)
         return np.clip(start + pace * (found - start), *self._limits) - start, weight, degrees
 
+    def _size(self, model: Model) -> float:
+        """What a step's length is measured against."""
+        return float(np.linalg.norm([*model.values()]))
+
     def step(self, at: Iterate) -> Iterate:
         start = self.unknowns.pack(at.model).reshape(self._shape)
         step, weight, degrees = self._proposed(at, start)
@@ -186,9 +195,7 @@ class RowSteps:
             except ForwardSolveError:
                 continue
             if (loss := sum(fit.value for fit in fits)) < RISE * at.loss:
-                stride = float(
-                    length * np.linalg.norm(step) / (np.linalg.norm([*model.values()]) or 1)
-                )
+                stride = float(length * np.linalg.norm(step) / (self._size(model) or 1))
                 gain = (at.loss - loss) / weight
                 # A step that had to be halved is short for that reason, and no sign of convergence.
                 settled = stride < LONG_STEP * length

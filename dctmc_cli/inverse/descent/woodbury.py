@@ -104,7 +104,7 @@ class LinearizedLoss:
         inverse = put(1 / (stiffness + self._damping), np.float32)
         gram = put(self._gram(inverse), float)
         add_to_diagonal(gram, 1 + ROUND_OFF * xp.linalg.diagonal(gram))
-        solved = row_solver(gram)
+        self._solved = solved = row_solver(gram)
         pull = put(stiffness) * self._cosines(self.start) + self._cosines(self._slope)
 
         def solve(right: Array) -> tuple[Array, bool]:
@@ -114,3 +114,27 @@ class LinearizedLoss:
             return self.start + self._transformed(xp.reshape(step, shape), True), False
 
         return solve
+
+
+class StackedLoss(LinearizedLoss):
+    """‖residual − A·(x − x₀)‖² for real `rows` A (r, maps, N), in which each map has its own."""
+
+    def __init__(self, rows: Array, residual: Array, start: Array, damping: float) -> None:
+        self._device, self.start, self._damping = HOST, start, damping
+        self._rows = self._cosines(rows.reshape(-1, *start.shape[1:])).reshape(len(rows), -1)
+        self._residual, self._slope = residual, np.zeros((1, *start.shape[1:]))
+
+    @property
+    def degrees(self) -> float:
+        """γ = tr(A·(AᵀA + D)⁻¹·Aᵀ), for the D of the last `solver`."""
+        return len(self._rows) - float(np.trace(self._solved(np.eye(len(self._rows)))))
+
+    def _gram(self, inverse: Array) -> Array:
+        scaled = self._rows * np.tile(np.sqrt(inverse), len(self.start))
+        return scaled @ scaled.T
+
+    def _forward(self, waves: Array) -> Array:
+        return self._rows @ waves.ravel()
+
+    def _backward(self, values: Array) -> Array:
+        return (values.astype(np.float32) @ self._rows).reshape(len(self.start), -1)
