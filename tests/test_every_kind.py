@@ -92,4 +92,6 @@ def test_a_plan_is_made_without_solving_anything(name):
     result = result_of(name)
     with counted.counting() as tally:
         stages = pose(api.load_config(result.config), result.data).summary()["plan"]["stages"]
-    assert stages == result.plan["stages"] and not any(tally.values())
+    # The stored config states what the data have decided on absorption.
+    assert stages == [own for own in result.plan["stages"] if own != "absorption"]
+    assert not any(tally.values())

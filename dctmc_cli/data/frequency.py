@@ -92,7 +92,7 @@ class FrequencyData:
         )
         self.rms = float(np.sqrt(self.energy / self.count))
         self.weights: Array | None = None
-        if errors is not None and (weighted or not data.errors_fitted):
+        if errors is not None and (weighted or not (data.errors_fitted and data.uneven)):
             errors = np.where(self.mask, picked(errors, *live), np.inf)
             sigma = np.sqrt(np.mean(errors[self.mask] ** 2))
             if weighted:

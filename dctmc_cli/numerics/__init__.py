@@ -20,6 +20,9 @@ Map: TypeAlias = Callable[[Array], Array]
 BREAKDOWNS = ForwardSolveError, LinAlgError, FloatingPointError
 #: Single precision reaches this relative residual with room to spare.
 SINGLE_PRECISION_TOLERANCE = 1e-5
+#: The slack that takes whichever discretisation costs least. An infinite one takes that of the
+#: first-order steps.
+CHEAPEST = 1e300
 #: On arrays of COMPILED_POINTS or more, compiled loops repay the half second they take to load.
 COMPILED_POINTS = 2**17
 

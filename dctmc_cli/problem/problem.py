@@ -14,7 +14,7 @@ from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.model.parametrisation import CHI
 from dctmc_cli.model.unknowns import Unknowns
-from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array, Derivatives
+from dctmc_cli.numerics import CHEAPEST, SINGLE_PRECISION_TOLERANCE, Array, Derivatives
 from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.priors.base import Prior
@@ -92,7 +92,7 @@ class Image:
         """For an operator that is to give its field again."""
         if self.model.conductor is not None:
             return 0.0
-        return np.inf if self.first_order or self.quick else self.misfit / 2
+        return np.inf if self.first_order else CHEAPEST if self.quick else self.misfit / 2
 
 
 @dataclass(frozen=True, eq=False)

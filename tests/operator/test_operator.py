@@ -23,6 +23,7 @@ from dctmc_cli.model.parametrisation import CHI, Absorption, Polynomial
 from dctmc_cli.model.unknowns import Unknowns
 from dctmc_cli.operator.forward import PROPAGATORS, ForwardOperator
 from dctmc_cli.propagators.backend import Backend
+from dctmc_cli.propagators.diffusion.propagator import Diffusion
 
 FLAT, CUBE = Grid((9, 8), 0.7, (0.2, 0.0)), Grid((4, 3, 3), 0.7, (0.0, 0.1, 0.0))
 WAVENUMBERS = np.array([0.5 + 0.02j, 0.8 + 0.03j])
@@ -148,7 +149,8 @@ def test_single_scattering_passes_the_dot_test_in_its_single_precision():
 def test_those_cases_reach_every_propagator():
     cases = [(path, "camera-tilted" if "marching" in path else "points") for path in PATHS]
     used = {type(set_up(*case, "real")[0]._propagators[0]) for case in cases}
-    assert used == set(PROPAGATORS)
+    # Diffuse light has transducers of its own, and its dot test is beside its physics.
+    assert used == set(PROPAGATORS) - {Diffusion}
 
 
 @pytest.mark.parametrize("medium", [Medium(), Medium(Background(0j, Surface(1, -50, 1), True))])

@@ -213,8 +213,10 @@ def test_the_density_and_an_empty_quantity_are_exported(cli, result):
     np.testing.assert_array_equal(np.load("d.npz")["density"], 1 + result.chi)
     for kind in ("slices", "compare"):
         cli(f"plot {kind} d.h5 --quantity density")
+    assert "not an unknown" in cli("export r.h5 -o q.npz --quantity q", code=2).stderr
+    api.write_result("c.h5", replace(result, chi=result.chi + 0j))
     for suffix in ("tif", "ome.tif", "vtk", "npz"):
-        assert "nothing absorbs" in cli(f"export r.h5 -o q.{suffix} --quantity q").stderr
+        assert "nothing absorbs" in cli(f"export c.h5 -o q.{suffix} --quantity q").stderr
 
 
 def test_a_large_volume_has_a_spectrum(cli):

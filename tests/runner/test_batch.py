@@ -87,7 +87,7 @@ def test_a_killed_writers_partial_file_is_cleared_and_a_live_ones_is_not(cli):
 
 def test_another_hosts_owner_holds_a_sweep_only_until_its_deadline(cli, monkeypatch):
     line = "sweep disc.yaml --set sweep.solver.method=[born] -o"
-    cli(f"{line} first", code=3)
+    cli(f"{line} first")
     Path("second/data").mkdir(parents=True)
     Path(f"second/data/.{os.listdir('first/data')[0]}.owner").write_text("1\nelsewhere\n")
 
@@ -166,7 +166,10 @@ def test_threads_govern_the_fft_where_blas_cannot_be_asked(monkeypatch):
 
     def meet(_):
         together.wait()
-        return set(threads.threaded_map(lambda _: threading.get_ident(), range(4)))
+        used = set(threads.threaded_map(lambda _: threading.get_ident(), range(4)))
+        # A thread that had finished would be lent to the others.
+        together.wait()
+        return used
 
     assert [len(own) for own in threads.threaded_map(meet, range(3))] == [1, 1, 1]
 

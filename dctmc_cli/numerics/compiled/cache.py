@@ -19,7 +19,6 @@ from typing import Any
 import llvmlite
 import numba
 from numba.core.caching import FunctionCache, NullCache
-from numba.core.runtime import rtsys
 from numba.core.serialize import dumps, loads
 
 #: Numba notices a change to a function's own file, but not to a file that the function calls.
@@ -78,12 +77,9 @@ class CheckedCache(NullCache):
     def cache_path(self) -> str:
         return str(self._inner.cache_path)
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def load_overload(self, *arguments: Any) -> Any:
         with contextlib.suppress(Exception):
-            # Numba's own method first loads its whole compiler, which takes a third of a second.
-            # Finished code needs only the allocator.
-            rtsys.initialize(context)
-            return self._inner._load_overload(signature, context)
+            return self._inner.load_overload(*arguments)
 
     def save_overload(self, *arguments: Any) -> None:
         with contextlib.suppress(Exception):

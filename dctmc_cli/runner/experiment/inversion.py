@@ -53,13 +53,19 @@ log = logging.getLogger(__name__)
 Progress = Callable[[Row], None]
 #: Is called with each row and the image χ of that step, in the grid's shape.
 Watch = Callable[[Row, Array], None]
+#: What a strategy begins with. Only a trial for metal may come before the first one.
+FIRST_TASKS = "descent", "completion"
 
 
 def _first_weak_end(problem: Problem, before: State | None, state: DriverState) -> Image | None:
     """The image of the first whole descent, if that has just ended and cannot be a cycle off."""
-    if not isinstance(before, DriverState) or len(state.ends) == len(before.ends):
+    if (
+        not isinstance(before, DriverState)
+        or state.taken_over
+        or len(state.ends) == len(before.ends)
+    ):
         return None
-    image, first = state.ends[-1].image, before.task != "trial" and len(before.ends) <= 1
+    image, first = state.ends[-1].image, before.task in FIRST_TASKS and len(before.ends) <= 1
     return image if first and is_weak(problem, image.chi) else None
 
 
@@ -255,7 +261,12 @@ class Inversion:
     def _solve_with_absorption(self) -> None:
         # A run that is resumed with its weights has been through this stage.
         passed = self._end.accounted or self._used.noise_law is not None
-        if not passed and self._found_absorption(self._end.outcome):
+        # The instrument's fit looks for absorption itself, and so does `_solve` in a weak image.
+        image, fast = self._end.outcome, self.plan.optimiser == "quasi-newton"
+        tested = self.plan.uses("joint-descent") or (fast and is_weak(self.problem, image.chi))
+        if not (passed or (tested and self._end.status == "converged")) and self._found_absorption(
+            image
+        ):
             self._solve()
 
     def _solve_with_weights(self) -> None:
@@ -267,7 +278,7 @@ class Inversion:
         if image.misfit <= SINGLE_PRECISION_TOLERANCE or image.model.conductor is not None:
             return
         # Weights allow only first-order steps, which would not improve on those of the voxel model.
-        if state.status == "converged" and image.slack < np.inf:
+        if state.status == "converged" and not (image.first_order or image.quick):
             return
         with suppress(ForwardSolveError):
             law = fitted_law(used.measurements, self.problem.predict(image))

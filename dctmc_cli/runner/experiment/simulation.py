@@ -15,7 +15,7 @@ from dctmc_cli.errors import DctmcError
 from dctmc_cli.files.dataset import Dataset, Truth
 from dctmc_cli.model.background import highest
 from dctmc_cli.model.medium import Medium
-from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array
+from dctmc_cli.numerics import CHEAPEST, SINGLE_PRECISION_TOLERANCE, Array
 from dctmc_cli.numerics.device import device_errors
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.propagators.backend import Backend
@@ -59,7 +59,7 @@ def _accuracy(config: Config, medium: Medium, backend: Backend) -> tuple[Backend
         # These come by the thousand. On a finer grid they are not meant to be any model's exactly.
         backend = replace(backend, repeated=True)
         if config.simulation.refine > 1:
-            slack, tolerance = np.inf, LOOSEST
+            slack, tolerance = CHEAPEST, LOOSEST
         elif level:
             tolerance = max(tolerance, min(level / 10, LOOSEST))
     return backend.within(slack), tolerance
