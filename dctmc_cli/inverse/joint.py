@@ -32,7 +32,7 @@ from dctmc_cli.inverse.solver import State
 from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
-from dctmc_cli.problem.problem import Image, Problem
+from dctmc_cli.problem.problem import ROUGH, Image, Problem
 
 #: While a block that is not eliminated keeps moving, it is fitted again every INTERVAL steps.
 INTERVAL = 3
@@ -40,6 +40,8 @@ INTERVAL = 3
 MOVED = 0.9
 #: The same for a flexible filter, most of whose error the image hides.
 FLEXIBLE_MOVED = 0.99
+#: The same at a descent's end for a block that moves the transducers, which the image follows.
+HIDDEN_MOVED = 0.95
 #: A descent that has ended is taken up again at most RESUMPTIONS times.
 RESUMPTIONS = 8
 #: The descent starts anew at most RESTARTS times, to put a displaced sample back.
@@ -288,7 +290,9 @@ class JointDescent:
         before = fit.fit(values, tuple(name for name in values if name not in eliminated))
         chosen = selected(fit, before.values, self._filters) if ended else before
         new = fit.fit(chosen.values, self._filters)
-        moved = _has_moved(before, new, MOVED)
+        # An image takes up most of what wrong positions do, so they converge by small gains.
+        hidden = ended and state.image.misfit > ROUGH and any(blocks[n].moves for n in new.values)
+        moved = _has_moved(before, new, HIDDEN_MOVED if hidden else MOVED)
         if moved or (ended and not self.plan.subsetting):
             state = replace(state, values=tuple(new.values.items()))
         return state, moved
