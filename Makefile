@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-gpu test-browser test-floors lint docs scoreboard benchmark peers
+.PHONY: demo test test-quick test-slow test-gpu test-browser test-floors lint docs scoreboard benchmark peers
 
 demo: .venv/.installed
 	$(BIN)/dctmc run configs/demo.yaml -o runs/demo --force
 	@echo "The figures are runs/demo/slices.png and runs/demo/convergence.png"
 
-test: lint
+# The type checker takes one core for a minute, so the tests run beside it.
+test: .venv/.installed-dev
+	$(MAKE) --no-print-directory --jobs 2 lint test-quick
+
+test-quick: .venv/.installed-dev
 	$(BIN)/pytest -n 2
 
 test-slow: .venv/.installed-dev

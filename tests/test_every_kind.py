@@ -15,11 +15,8 @@ from dctmc_cli.runner.setup.posing import pose
 sys.path.append(str(ROOT / "runs" / "benchmark"))
 catalogue, counted = map(importlib.import_module, ("catalogue", "counted"))
 SCENES = {scene.name: scene for scene in catalogue.board("quick") if scene.kind != "difference"}
-#: One scene for each kind of field that a model can have, and for each equation.
-QUICK = (
-    *("ring-discs", "density-discs", "dispersive-discs", "metal-bar", "echoes-rods"),
-    *("turning-disc", "dipoles-fat"),
-)
+#: One scene for each equation. The slow tests have the other kinds of field too.
+QUICK = (*("ring-discs", "dispersive-discs", "echoes-rods", "turning-disc", "dipoles-fat"),)
 
 
 def cases(quick):

@@ -57,6 +57,7 @@ def test_the_bars_hold_a_textured_specimen_and_are_no_wider_than_they_need_be(na
         assert held >= 0.8 and 0.5 < width < 2.1
 
 
+@pytest.mark.slow
 def test_what_the_camera_does_not_see_has_the_widest_bars():
     bars = solved("short-camera-worm-2%").uncertainty[8:14, :, 8:14].mean(axis=(0, 2))
     assert min(bars[:3].min(), bars[-3:].min()) > 2 * bars[12:20].max()
@@ -68,6 +69,7 @@ def test_tilted_light_has_a_missing_cone_and_resolves_least_along_itself():
     assert "missing-cone" in [caveat.code for caveat in result.caveats] and z > 3 * max(x, y)
 
 
+@pytest.mark.slow
 def test_more_noise_widens_the_bars():
     quiet, noisy = (api.invert(RING.config(), replace(RING, noise=n).data()) for n in (0.003, 0.3))
     assert np.linalg.norm(noisy.uncertainty) > 1.5 * np.linalg.norm(quiet.uncertainty)

@@ -19,6 +19,7 @@ def test_a_noisy_run_reports_it_and_the_reason_gives_the_numbers(cli):
         assert f"{summary[key]:.1%}" in summary["reason"]
 
 
+@pytest.mark.slow
 def test_the_fit_has_not_seen_the_pairs_that_test_it():
     tests = held_out_pairs(RING.survey, ~np.eye(24, dtype=bool))
     assert np.array_equal(tests, tests.T) and 0.05 < tests.mean() < 0.15
@@ -33,6 +34,7 @@ def test_the_fit_has_not_seen_the_pairs_that_test_it():
     assert spoilt.validation_misfit == pytest.approx(expected, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_fit_with_more_freedom_than_data_is_told():
     one = {"kind": "ring", "count": 1, "radius": 8}
     source = disc(sources=one, noise={"level": 0.1}, solver={"noise_level": 1e-4, "prior": "none"})

@@ -181,6 +181,7 @@ class TestVerdict:
         config, data = given
         assert api.invert(config, foreign(data, white((1, 32, 30)))).status == "stagnated"
 
+    @pytest.mark.slow
     def test_a_grid_that_misses_half_the_target_is_not_explained(self, given):
         beside = api.load_config({"grid": {"shape": [5, 9], "spacing": 1, "center": [-1.5, 0]}})
         assert api.invert(beside, given[1]).status == "stagnated"

@@ -43,6 +43,7 @@ MISTAKES = {
     "half": (changed(lambda field, _: field / 2), "2 times too weak"),
     "beside": (beside, "grid.center"),
 }
+QUICK = "convention", "green"
 
 
 @pytest.mark.parametrize(
@@ -50,7 +51,7 @@ MISTAKES = {
 )
 @pytest.mark.parametrize(
     "mistake",
-    [pytest.param(m, marks=[pytest.mark.slow] * (n % 3 > 0)) for n, m in enumerate(MISTAKES)],
+    [pytest.param(m, marks=[pytest.mark.slow] * (m not in QUICK)) for m in MISTAKES],
 )
 def test_a_mistake_is_named_first(scan, mistake):
     make, words = MISTAKES[mistake]

@@ -93,6 +93,7 @@ def test_any_layout_streams_to_the_same_field(tmp_path, monkeypatch, axes, kind)
     assert np.nanmax(np.abs(field - expected)) < 2e-3 * np.abs(expected).max()
 
 
+@pytest.mark.slow
 def test_memory_follows_the_output(tmp_path, monkeypatch):
     monkeypatch.setattr(arrays, "BLOCK_ENTRIES", 2**15)
     long = np.pad(pressure(), ((0, 0), (0, 0), (0, 20_000)))

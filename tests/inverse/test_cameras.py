@@ -76,6 +76,7 @@ def test_the_wrong_sense_of_the_angles_is_named(cli):
     assert "turn the other way" in result.reason
 
 
+@pytest.mark.slow
 def test_an_oblique_axis_with_tilted_light_goes_from_tiffs_to_a_volume_to_scale(cli):
     angles = ANGLES[::2]
     lights = np.column_stack([0.3 * np.cos(3 * angles), 0.3 * np.sin(3 * angles), 0 * angles])

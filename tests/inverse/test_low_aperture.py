@@ -43,6 +43,7 @@ def test_the_field_of_long_voxels_is_the_series():
     assert np.linalg.norm(api.simulate(config).scattered - series) < 0.06 * np.linalg.norm(series)
 
 
+@pytest.mark.slow
 def test_init_finds_a_deep_sample_and_every_output_keeps_its_long_voxels(cli):
     api.write_data("data.h5", scan())
     cli("init grid.yaml --data data.h5")
@@ -77,6 +78,7 @@ def test_init_finds_a_deep_sample_and_every_output_keeps_its_long_voxels(cli):
     cli("report result.h5 -o report.html")
 
 
+@pytest.mark.slow
 def test_a_view_that_has_slipped_into_dark_field_is_left_out():
     field = FIELD.copy()
     # The rim has passed half of the direct wave, and the image was divided by its own background.

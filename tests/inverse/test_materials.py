@@ -110,6 +110,7 @@ def test_maps_stand_for_other_passive_materials():
     assert liquid.hertz(liquid.wavenumbers(HERTZ)) == pytest.approx(HERTZ)
 
 
+@pytest.mark.slow
 def test_a_contrast_that_changes_with_frequency_is_told_from_a_constant_one():
     arrays, k = cylinder_scan()
     coarse = api.load_config({"grid": {"shape": [18, 18], "spacing": 0.003}})
@@ -260,6 +261,7 @@ def test_a_stated_constraint_is_heeded(data):
         api.invert(GRID | {"solver": solver | {"unknowns": "materials"}}, data)
 
 
+@pytest.mark.slow
 def test_with_no_prior_a_step_does_not_depend_on_what_the_prior_would_weigh(data, monkeypatch):
     def image(prior):
         return api.invert(GRID | {"solver": {"prior": prior, "iterations": 2}}, data).maps

@@ -21,7 +21,7 @@ def scan(corners, step, kind="rig", views=36):
     return api.from_arrays(sources, detectors, scattered=field, wavenumbers=k), 2 * np.pi / k.max()
 
 
-@pytest.mark.parametrize("unknowns", ["chi", "metal"])
+@pytest.mark.parametrize("unknowns", [pytest.param("chi", marks=pytest.mark.slow), "metal"])
 def test_a_bar_is_found_at_once(unknowns):
     data, shortest = scan(metal.BAR, 1.5e9, views=18)
     result = api.invert({"grid": SMALL, "solver": {"unknowns": unknowns}}, data)
@@ -40,6 +40,7 @@ def test_the_outline_is_right_to_a_quarter_of_a_wavelength(corners, kind):
     assert result.exit_code == 0 and metal.outline_distance(result, corners) < shortest / 4
 
 
+@pytest.mark.slow
 def test_metal_that_is_asked_for_in_vain_fails_or_is_refused(cli):
     cli("simulate disc.yaml -o d.h5")
     cli("invert disc.yaml --data d.h5 -o r.h5 --set solver.unknowns=metal", code=3)
@@ -48,6 +49,7 @@ def test_metal_that_is_asked_for_in_vain_fails_or_is_refused(cli):
             api.invert(api.load_config("disc.yaml", ["solver.unknowns=metal", setting]), "d.h5")
 
 
+@pytest.mark.slow
 def test_a_run_that_has_lost_its_way_gives_up(monkeypatch):
     data = scan(metal.BAR, 1.5e9, views=12)[0]
     config = {

@@ -66,6 +66,7 @@ def test_bad_pixels_and_unlit_views_are_left_out_by_name(control):
         assert words in messages(result)
 
 
+@pytest.mark.slow
 def test_a_sample_that_moves_under_a_curved_background_is_followed(control, cli):
     shifts = 0.4 * np.random.default_rng(2).normal(size=(24, 2))
     # Shifts that a displaced sample or axis would give cannot be found, so they are taken out.
@@ -142,6 +143,7 @@ def test_the_data_decide_whether_the_sample_absorbs(control):
     assert again.exit_code == 0 and again.misfit == pytest.approx(result.misfit, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_run_that_has_found_absorption_resumes_with_it(cli):
     angles, body = np.arange(20) * np.pi / 10, (2.2, 1.05 + 0.02j, np.array([0.9, -0.6]))
     lines = turning(*body, angles, 40, PITCH) + NOISE[:20, 0]
@@ -156,6 +158,7 @@ def test_a_run_that_has_found_absorption_resumes_with_it(cli):
     np.testing.assert_allclose(api.read_result("r.h5").chi, whole.chi, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_thick_sample_is_not_blamed_on_its_angles():
     body = 2.6, 1.14, np.array([0.5, 0.3, -0.4])
     result, error = invert(body, images=turning(*body, ANGLES, 40, PITCH) + NOISE)

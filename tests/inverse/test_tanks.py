@@ -39,6 +39,7 @@ def test_a_ball_in_a_full_bowl(plain):
     assert 0.01 / 1.5 < plain.noise_level < 0.015
 
 
+@pytest.mark.slow
 def test_detectors_too_far_apart_leave_no_speckle_after_the_lowest_frequency():
     config, data = tank(20, 32, 300, (0.99, 1.0225), voxels=2.5)
 

@@ -43,6 +43,7 @@ def test_a_new_equation_serves_simulation_and_inversion(monkeypatch):
     assert result.status == "converged" and error(result, data) < 0.3
 
 
+@pytest.mark.slow
 def test_a_new_parametrisation_explains_what_one_chi_cannot(monkeypatch):
     ks, around, chi = np.array([0.4, 0.8]), ring(14, 13), -0.008
     field = np.array([cylinder_field(k, 4, chi * (0.8 / k) ** 2, 0, around, around) for k in ks])

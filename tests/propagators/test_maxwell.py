@@ -65,7 +65,7 @@ def test_the_matrices_give_the_operators_field():
         ({"variant": "standard"}, 0.02),
         ({"variant": "standard", "form": "cheap"}, 0.02),
         ({"variant": "improved"}, 1e-3),
-        ({"method": "gauss-newton", "iterations": 25}, 0.05),
+        pytest.param({"method": "gauss-newton", "iterations": 25}, 0.05, marks=pytest.mark.slow),
         ({"variant": "fast"}, 0.01),
     ],
 )

@@ -131,10 +131,8 @@ def test_the_table_has_every_setting():
 
 
 #: The quick tests try every method on the plain scans, and the default one on each other path.
-QUICK = {(scan, method) for scan in ("ring", "volume", "camera") for method in METHODS} | {
-    ("large volume", "fast"),
-    ("section", "fast"),
-}
+QUICK = {(scan, method) for scan in ("ring", "volume", "camera") for method in METHODS}
+QUICK = QUICK - {("ring", "standard"), ("camera", "fast")} | {("section", "fast")}
 
 
 @pytest.mark.parametrize(
@@ -232,6 +230,7 @@ def test_a_fixed_corner_leaves_a_cameras_image_as_it_is(cell):
     assert "Rytov backpropagation" in result.methods and error(result) < 1.1 * error(cell) < 0.1
 
 
+@pytest.mark.slow
 def test_a_camera_is_aligned_without_screening_and_heeds_its_noise_level(cell):
     result = solve(CELL, "solver.screening=false")
     assert result.alignment is not None and not plan_of(CELL, "solver.screening=false").uses(

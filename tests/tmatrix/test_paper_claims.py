@@ -16,7 +16,7 @@ def tiny(contrast, **solver):
     ("weighting", "contrast", "solves"),
     [
         ("plain", 0.3, True),
-        ("plain", 1, False),
+        pytest.param("plain", 1, False, marks=pytest.mark.slow),
         ("singular-values", 1, True),
         pytest.param("singular-values", 2, False, marks=pytest.mark.slow),
         pytest.param("singular-values", 3, True, marks=pytest.mark.slow),
@@ -35,6 +35,7 @@ def test_improved_fails_on_the_tiny_target_through_its_linear_start_and_says_so(
     assert tiny(1, variant="improved", start="experimental").eta_chi < 0.09
 
 
+@pytest.mark.slow
 def test_the_literal_iteration_runs_away_from_that_start_too():
     solver = {"variant": "improved", "reciprocity": False, "sparsity": "none", "cutoff": 1e-8}
     result, chi = tiny(1, iterations=10, **solver), tiny(1, method="born").chi.ravel()
