@@ -180,16 +180,23 @@ class RowSteps:
         found = fetched(found)
         return np.clip(start + pace * (found - start), *self._limits) - start, weight, degrees
 
+    def _packed(self, model: Model) -> Array:
+        """The x (fields, …) in which the steps are taken."""
+        return self.unknowns.pack(model).reshape(self._shape)
+
+    def _unpacked(self, x: Array) -> Model:
+        return self.unknowns.unpack(x)
+
     def _size(self, model: Model) -> float:
         """What a step's length is measured against."""
         return float(np.linalg.norm([*model.values()]))
 
     def step(self, at: Iterate) -> Iterate:
-        start = self.unknowns.pack(at.model).reshape(self._shape)
+        start = self._packed(at.model)
         step, weight, degrees = self._proposed(at, start)
         tolerance = self._tolerance(np.sqrt(at.loss / len(at.fits)))
         for length in 0.5 ** np.arange(HALVINGS + 1):
-            model = self.unknowns.unpack(start + length * step)
+            model = self._unpacked(start + length * step)
             try:
                 fits = self._fits(model, tolerance)
             except ForwardSolveError:

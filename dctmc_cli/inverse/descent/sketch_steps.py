@@ -2,8 +2,8 @@
 
     min over x within its bounds of  ‖r − J·(x − x₀)‖² + 2ε·P(x)/P(x₀)
 
-Each entry of r is divided by its error, and ε is as in `schedule`. The unknowns are the
-logarithms of μa and of 1/D, which keeps both positive.
+Each entry of r is divided by its error, and ε is as in `schedule`. The problem's unknowns are the
+logarithms of μa and of 1/D. A step and its prior take a power of μa for the first.
 """
 
 from dataclasses import replace
@@ -34,6 +34,15 @@ LEAST_SCALE = 0.05
 #: The damping of a step, and the bounds' tie, over the tie with which the prior holds the gradient.
 #: The bounds are seldom reached, and a firmer tie would only slow the weak modes.
 DAMPING, BOUNDS_TIE = 0.002, 0.02
+#: The data fix an inclusion's integral μa·R³, and the total variation of μa^p goes as R^(2 − 3p).
+#: Only p = 2/3 leaves R to the data: the logarithm, p = 0, shrinks a strong inclusion to a spike.
+POWER = 2 / 3
+_RATE = 4 * np.pi * POWER
+
+
+def _as_power(x: Array) -> Array:
+    """(parts, …), with the first part's ln(μa)/4π turned into (μa^p − 1)/4πp."""
+    return np.concatenate([np.expm1(_RATE * x[:1]) / _RATE, x[1:]])
 
 
 def _products(problem: Problem, shared: tuple[Model, float], index: int) -> PairProducts:
@@ -56,7 +65,7 @@ class SketchSteps(RowSteps):
     ) -> None:
         super().__init__(problem, frequencies, prior, schedule, training)
         self.unknowns = problem.unknowns
-        self._limits = np.reshape(self.unknowns.limits(), (2, *self._shape))
+        self._limits = np.array([_as_power(x.reshape(self._shape)) for x in self.unknowns.limits()])
         # The frequencies count by their errors, and together have the energy that each has alone.
         weights = [f.weighting / (f.noise or f.rms) for f in self.frequencies]
         sizes = [
@@ -80,8 +89,14 @@ class SketchSteps(RowSteps):
         )
         return Fit(value, noise / used.count, value - noise, float(seen), unseen=unseen)
 
+    def _packed(self, model: Model) -> Array:
+        return _as_power(super()._packed(model))
+
+    def _unpacked(self, x: Array) -> Model:
+        return super()._unpacked(np.concatenate([np.log1p(_RATE * x[:1]) / _RATE, x[1:]]))
+
     def _size(self, model: Model) -> float:
-        return float(np.linalg.norm(self.unknowns.pack(model)))
+        return float(np.linalg.norm(self._packed(model)))
 
     def _weight(self, at: Iterate, sketch: Sketch) -> float:
         """ε. Where the bins hold many pairs, their scatter within each shows the noise."""
@@ -110,6 +125,7 @@ class SketchSteps(RowSteps):
         fields = self._fields(at.model, at.tolerance)
         sketch = sketched(self._sets, fields, self.unknowns, at.model)
         rows, weight = sketch.rows, PRIOR_SHARE * self._weight(at, sketch)
+        rows[:, 0] /= (1 + _RATE * start[0].ravel()).astype(np.float32)
         scales, pace = self._metric(rows, start)
         rows *= (pace := pace * scales).astype(np.float32)
         pace, even = pace.reshape(start.shape), start / scales.reshape(-1, 1, 1, 1)

@@ -6,7 +6,7 @@ transforms make D diagonal, so a solve costs two products with the rows.
 """
 
 import numpy as np
-from scipy import fft
+from scipy import fft, linalg
 
 from dctmc_cli.inverse.descent.admm import Solve
 from dctmc_cli.numerics import Array
@@ -121,6 +121,10 @@ class StackedLoss(LinearizedLoss):
 
     def __init__(self, rows: Array, residual: Array, start: Array, damping: float) -> None:
         self._device, self.start, self._damping = HOST, start, damping
+        if len(rows) > start.size:
+            # Surplus rows are dependent, and at low noise their round-off makes ADMM diverge.
+            bases, sizes, modes = linalg.svd(rows.reshape(len(rows), -1), full_matrices=False)
+            rows, residual = sizes[:, None] * modes, residual @ bases
         self._rows = self._cosines(rows.reshape(-1, *start.shape[1:])).reshape(len(rows), -1)
         self._residual, self._slope = residual, np.zeros((1, *start.shape[1:]))
 
