@@ -1,5 +1,7 @@
 """What a config means for diffuse light, and the settings that are refused with it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dctmc_cli.acquisition.fibres import SLACK, FibreSurvey
@@ -7,9 +9,12 @@ from dctmc_cli.config.schema import Config
 from dctmc_cli.config.shapes import Shape, paint
 from dctmc_cli.config.target import Target
 from dctmc_cli.files.dataset import Dataset
+from dctmc_cli.model.constraints import Constraint
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.medium import Medium
+from dctmc_cli.model.polarizability import NO_WAVE
 from dctmc_cli.model.tissue import Tissue
+from dctmc_cli.model.unknowns import WIDEST
 from dctmc_cli.numerics import Array
 
 #: The keys of the solver, and of a shape, that only a wave has.
@@ -33,6 +38,15 @@ def with_unknowns(config: Config, data: Dataset) -> Config:
     both = named & {"scattering", "density"} if named else separable
     unknowns = ["chi", "density"] if both else ["absorption"]
     return config.model_copy(update={"solver": solver.model_copy(update={"unknowns": unknowns})})
+
+
+def within_tissue(constraint: Constraint, tissue: Tissue, logarithmic: bool) -> Constraint:
+    """μa is positive. Its logarithm needs an upper limit too, which unless it is stated lies where
+    light is absorbed within one transport length, and so no longer diffuses."""
+    upper = constraint.upper
+    if logarithmic and np.isinf(upper):
+        upper = (max(1 / (tissue.absorption * tissue.transport), WIDEST) - 1) / (4 * np.pi)
+    return replace(constraint, lower=max(constraint.lower, NO_WAVE), upper=upper)
 
 
 def _check_grid(config: Config, tissue: Tissue) -> None:

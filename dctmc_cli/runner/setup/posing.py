@@ -22,7 +22,6 @@ from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.materials import Dispersion
 from dctmc_cli.model.medium import Medium
 from dctmc_cli.model.parametrisation import Absorption
-from dctmc_cli.model.polarizability import NO_WAVE
 from dctmc_cli.model.unknowns import Unknowns
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.device import Device
@@ -35,7 +34,7 @@ from dctmc_cli.problem.loss import LOSSES, UnknownPulse
 from dctmc_cli.problem.plan import Plan
 from dctmc_cli.problem.problem import PriorChoice, Problem
 from dctmc_cli.runner.setup.budget import Budget, inversion_budget, simulation_budget
-from dctmc_cli.runner.setup.diffusion import with_unknowns
+from dctmc_cli.runner.setup.diffusion import with_unknowns, within_tissue
 from dctmc_cli.runner.setup.geometry import (
     build_survey,
     build_wavenumbers,
@@ -193,9 +192,9 @@ def pose(
     free_density = "density" in solver.unknowns
     on_matrices = medium.vector and solver.family in ("paper", "linear")
     logarithmic = not (medium.plain or medium.born or on_matrices)
-    if medium.diffuse:
-        constraint = replace(constraint, lower=max(constraint.lower, NO_WAVE))
+    if data.tissue:
         logarithmic = solver.family in ("fast", "gauss-newton")
+        constraint = within_tissue(constraint, data.tissue, logarithmic)
     loss = UnknownPulse if data.relative else LOSSES[measured.survey.measured]
     weighted = solver.family in ("fast", "gauss-newton") and (measured.uneven or medium.diffuse)
     known: dict[str, Any] = {"known_error": data.model_error, "weighted": weighted}
