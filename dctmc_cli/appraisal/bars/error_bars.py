@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dctmc_cli.appraisal.bars.fibres import Diffused, fibre_rows
 from dctmc_cli.appraisal.bars.filtered import Filtered
 from dctmc_cli.appraisal.bars.information import (
     VOXEL_BLUR,
@@ -14,7 +15,7 @@ from dctmc_cli.appraisal.bars.information import (
     wave_count,
 )
 from dctmc_cli.appraisal.bars.random_field import RandomField
-from dctmc_cli.appraisal.bars.sketched import LEAST_ERROR, Sketched, fibre_rows, wave_rows
+from dctmc_cli.appraisal.bars.sketched import LEAST_ERROR, Sketched, wave_rows
 from dctmc_cli.appraisal.bars.spectrum import Bands, restored, transformed
 from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
@@ -64,7 +65,7 @@ def information(
     pairs = zip(errors, frequencies, strict=True)
     errors = [max(error, LEAST_ERROR) * np.sqrt(f.copies) for error, f in pairs]
     if problem.medium.diffuse:
-        return Sketched(problem.grid, fibre_rows(problem, model, errors), None)
+        return Diffused(problem.grid, fibre_rows(problem, model, errors), None)
     # A few antennas in a lossy bath see little of its middle, which no one filter can tell.
     antennas = problem.plan.curvature == "rows"
     plain = problem.medium.plain and problem.operator.survey.has_matrix
@@ -93,6 +94,11 @@ def _odds(missed: Array, image: Array) -> Array:
     return missed / max(1 - float(np.average(missed, weights=power)), LEAST_SEEN)
 
 
+def _scaled_to(variances: Array, spectrum: Array) -> Array:
+    """The `spectrum` (bands,) with the same sum as the `variances`."""
+    return spectrum * variances.sum() / (spectrum.sum() or 1)
+
+
 def error_bars(
     known: Information, image: Array, prior: RandomField, model_error: float, trusted: bool = True
 ) -> ErrorBars:
@@ -111,10 +117,18 @@ def error_bars(
     wide = known.posterior(prior)
     shapes = (wide.broad / prior.amplitude) ** 2 / prior.broad_variance()
     blind = np.maximum(errors.blind, _odds(shapes, image))
-    lacking = 0 if trusted else _odds((wide.voxels / prior.amplitude) ** 2, image)
     power = _local_power(image)
-    broad = model_error**2 * power.sum(axis=0) + lacking * power + blind * part_sizes(image) ** 2
+    broad = model_error**2 * power.sum(axis=0) + blind * part_sizes(image) ** 2
+    lacking = _odds((wide.voxels / prior.amplitude) ** 2, image) * power
     spectrum = errors.spectra[0] + bands.sums(np.abs(sharper[0]) ** 2)
+    if not trusted:
+        broad = broad + lacking
+    elif np.any(errors.untested):
+        # A body that changes its size and keeps its sum changes by about its own Laplacian.
+        resized = errors.untested * lacking
+        bends = bands.sums(np.abs(bands.lengths**2 * transformed(image, len(bands.shape))[0]) ** 2)
+        spectrum = _scaled_to(fine[0], spectrum) + _scaled_to(resized[0], bends)
+        fine = fine + resized
     share = (broad[0] / np.maximum(fine[0] + broad[0], 1e-300)).astype(np.float32)
     return ErrorBars(
         np.sqrt(fine + broad), share, spectrum / (spectrum.sum() or 1), errors.widths, wide

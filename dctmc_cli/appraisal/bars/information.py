@@ -40,6 +40,7 @@ class Errors:
         blind: (parts, …): the chance that a feature there escapes the data at every scale.
         seen: The image as far as the data hold it.
         widths: (axes, …): those of the first part's point-spread function, in voxels.
+        untested: (parts, 1, …): how far, from 0 to 1, the prior's test says nothing of the image.
     """
 
     variances: Array
@@ -47,6 +48,7 @@ class Errors:
     blind: Array
     seen: Array
     widths: Array
+    untested: Array | float = 0.0
 
 
 class Information(Protocol):

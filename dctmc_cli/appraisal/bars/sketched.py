@@ -41,7 +41,6 @@ from dctmc_cli.numerics import AntennaFields, Array, Map
 from dctmc_cli.numerics.linalg import orthonormal_rows, row_gram
 from dctmc_cli.problem.problem import ROUGH, Problem
 from dctmc_cli.problem.rows import leading_rows
-from dctmc_cli.problem.sketch import Pairs, sketched
 
 #: There are at most min(COMBINATIONS, √(WORK/voxels)/2) combinations; WORK is in multiply-adds.
 COMBINATIONS, WORK = 500, 6e9
@@ -200,22 +199,6 @@ def wave_rows(
     return rows
 
 
-def fibre_rows(problem: Problem, model: Model, errors: list[float]) -> Array:
-    """The same for diffuse light. Each real part of an entry has its share of the variance."""
-    frequencies = problem.frequencies
-    sets = Pairs.of(
-        problem, [f.weighting / (e * f.rms) for f, e in zip(frequencies, errors, strict=True)]
-    )
-    sets = [replace(own, weights=own.parts**0.5 * own.weights) for own in sets]
-    fields = [frequency.quick.pair_products(model, ROUGH) for frequency in frequencies]
-    rows = sketched(sets, fields, problem.unknowns, model).rows
-    # The combinations that see most of a smooth image are kept.
-    shape, flat = problem.grid.shape, rows.reshape(len(rows), -1)
-    smooth = RandomField(shape, 1.0, 2.0).correlated(rows).reshape(flat.shape).astype(np.float32)
-    mixes = linalg.eigh((flat @ smooth.T).astype(float), driver="evd")[1][:, -COMBINATIONS:]
-    return (mixes.T.astype(np.float32) @ flat).astype(float).reshape(-1, rows.shape[1], *shape)
-
-
 class Sketched:
     """For `rows` (r, parts, …) of J whose data have a noise of 1.
 
@@ -314,6 +297,12 @@ class Sketched:
         hard = missed_share(tests.sum(), len(tests))
         return float(np.sqrt(hard * easy)), whereabouts(miss, detail, image)
 
+    def _envelope(self, where: Array, image: Array, widths: Array) -> Array:
+        """The unmeasured detail's power (parts, …) over its mean, from the signs `where` it is."""
+        # A wave places its power to within a radian, and its period is about two widths.
+        blur = max(float(np.median(widths)) / np.pi, VOXEL_BLUR)
+        return ndimage.gaussian_filter(where, (0, *[blur] * self.grid.ndim))
+
     def errors(self, image: Array, prior: RandomField) -> Errors:
         sizes = part_sizes(image)
         modes = self._modes(prior, tuple((sizes / sizes.max()).ravel()))
@@ -324,9 +313,7 @@ class Sketched:
         bias = share * np.maximum(modes.sizes**2 - modes.squares(1 - (1 - passed) ** 2), 0)
         noise = modes.squares(passed**2 / modes.powers)
         widths = self._far_field.widths(prior) if self._far_field else self._widths(modes)
-        # A wave places its power to within a radian, and its period is about two widths.
-        blur = max(float(np.median(widths)) / np.pi, VOXEL_BLUR)
-        envelope = ndimage.gaussian_filter(where, (0, *[blur] * self.grid.ndim))
+        envelope = self._envelope(where, image, widths)
         variances = in_place(bias, noise, share * modes.sizes**2, envelope)
         learnt = response(modes.powers, modes.powers)
         broad = prior.broad_variance().reshape(self.grid.shape) * modes.sizes**2
