@@ -12,6 +12,7 @@ from dctmc_cli.files.result import StoredResult
 from dctmc_cli.files.speeds import stated_in
 from dctmc_cli.model.attenuation import LAWS, Attenuation
 from dctmc_cli.model.parametrisation import CHI, Absorption
+from dctmc_cli.model.tissue import Tissue
 from dctmc_cli.numerics import Array
 from dctmc_cli.runner.setup.media import inverted_medium
 from dctmc_cli.units import metres_in
@@ -81,7 +82,10 @@ def host_of(first: StoredResult, second: StoredResult) -> StoredResult:
     That frequency is the highest that both have reached, unless `at` has chosen one.
     """
     pair = f"{first.source} and {second.source}"
-    kinds = {(bool(r.data.wave_speed), bool(r.data.medium_index)) for r in (first, second)}
+    kinds = {
+        (bool(data.wave_speed), bool(data.medium_index), bool(data.tissue))
+        for data in (first.data, second.data)
+    }
     if len(kinds) > 1:
         raise InputError(f"{pair}: have different backgrounds; import both with the same flags")
     if first.hertz and second.hertz and not same_frequency(first, second):
@@ -147,11 +151,25 @@ def _at_frequency_of(host: StoredResult, result: StoredResult) -> StoredResult:
     return _mapped(moved, law.laws(_wavenumber(result, data, frequency)))
 
 
+def _in_tissue(result: StoredResult, own: Tissue, host: Tissue) -> StoredResult:
+    """With the same μa and D, which hold at every modulation, as ratios to the `host` bulk's."""
+    ratio, thinner = own.absorption / host.absorption, host.transport / own.transport
+    result = _mapped(result, ratio * np.array([1, 1j]), (ratio - 1) / (4 * np.pi))
+    density, bars = (
+        None if values is None else thinner * values
+        for values in (result.density, result.density_uncertainty)
+    )
+    data = result.data if ratio == thinner == 1 else replace(result.data, truth=None)
+    return replace(result, density=density, density_uncertainty=bars, data=data)
+
+
 def restated(result: StoredResult, host: StoredResult) -> StoredResult:
     """With its χ, bars and truth at the host's frequency, and relative to the host's background.
 
     The body's own wavenumber is kept: k²(1 + 4πχ) = k_host²(1 + 4πχ_new).
     """
+    if (tissue := result.calibrated.tissue) and (bulk := host.calibrated.tissue):
+        return _in_tissue(result, tissue, bulk)
     frequency = frequency_of(host)
     stated, fitted = (
         _wavenumber(result, own, frequency) / _wavenumber(host, other, frequency)

@@ -187,10 +187,10 @@ def difference(first: ResultLike, second: ResultLike) -> Result:
     change = replace(
         Result.of(host),
         chi=after.chi - before.chi,
-        density=None if second.density is None else second.density - np.asarray(first.density),
+        density=None if after.density is None else after.density - np.asarray(before.density),
         baseline=first.source,
         earlier=before.chi,
-        earlier_density=first.density,
+        earlier_density=before.density,
         initial=None,
         maps=None,
         active=first.active | second.active,
