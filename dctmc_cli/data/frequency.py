@@ -99,7 +99,7 @@ class FrequencyData:
                 sigma = np.sqrt(self.energy) / np.linalg.norm(self.field / errors)
                 self.weights = sigma / errors
             self._stated = float(sigma / self.rms) if noise_level is None else noise_level
-        self.noise_fitted = data.errors_fitted
+        self.noise_fitted = data.errors_fitted and noise_level is None
         self.states_noise = self._stated is not None and not self.noise_fitted
         self.monostatic = self.survey.monostatic
         held_out = np.zeros((1, len(columns)), bool) if held_out is None else held_out
