@@ -161,6 +161,8 @@ def test_a_snirf_file_gives_the_change_between_two_spans(tmp_path, hertz, lists)
         ({}, {"wavelength": 690}, "has no intensities"),
         ({}, {"span": (10, 20)}, "--span: holds no sample; the file runs from 0 to 3.9 s"),
         ({}, {"length_unit": "mm"}, "the file says cm"),
+        ({}, {"calibrate": "fit"}, "calibrates by itself; drop --calibrate"),
+        ({}, {"attenuators": False}, "only histograms have attenuators"),
         ({}, {"diffuse": None}, "add them as in --diffuse"),
         ({"LengthUnit": "in"}, {}, "LengthUnit: is 'in'"),
     ],
@@ -170,3 +172,16 @@ def test_a_snirf_file_that_does_not_suit_is_refused_by_name(tmp_path, tags, flag
     path = write_snirf(tmp_path / "a.snirf", fibres, fields, True, **tags)
     with pytest.raises(api.InputError, match=words):
         import_file(path, ImportOptions(**SPANS | flags))
+
+
+def test_a_change_of_optical_density_is_its_own_reference(tmp_path):
+    data, fibres, total, empty = recorded(slab())
+    path = write_snirf(tmp_path / "a.snirf", fibres, [total / empty] * 2, True)
+    with h5py.File(path, "a") as file:
+        block = file["nirs/data1"]
+        block["dataTimeSeries"][...] = -np.log(block["dataTimeSeries"])
+        block["measurementLists/dataType"][...] = 99999
+        block["measurementLists/dataTypeLabel"] = [b"dOD"] * 256
+    found = import_file(path, ImportOptions(wavelength=830, **PER_CM))
+    assert error(ratios(found) - 1, ratios(data) - 1) < 0.005
+    assert not (found.uncalibrated or found.faults)

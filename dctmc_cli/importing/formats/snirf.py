@@ -51,7 +51,8 @@ def _texts(reader: Reader, name: str) -> list[str]:
 
 @dataclass(frozen=True)
 class _Channel:
-    """Its numbers count from 0. `times` are in seconds, and a phase's `values` in radians."""
+    """Its numbers count from 0. `times` are in seconds, and a phase's `values` in radians.
+    `relative` values are ratios to the recording's own baseline."""
 
     source: int
     detector: int
@@ -60,6 +61,7 @@ class _Channel:
     index: int
     times: Array
     values: Array
+    relative: bool
 
 
 class _File:
@@ -146,7 +148,7 @@ class _File:
                 raise reader.error(
                     block, f"lists source {source} with detector {detector}, which the probe lacks"
                 )
-            if kind == PROCESSED and label == "dOD":
+            if relative := kind == PROCESSED and label == "dOD":
                 kind, values = STEADY, np.exp(-values)
             if kind == PHASE:
                 stated = unit_name(unit) if unit_name(unit) in ANGLE_UNITS else None
@@ -157,9 +159,8 @@ class _File:
                     ]
                 )
             if kind in (STEADY, AMPLITUDE, PHASE, GATED):
-                channels.append(
-                    _Channel(source - 1, detector - 1, light - 1, kind, index - 1, times, values)
-                )
+                numbers = source - 1, detector - 1, light - 1, kind, index - 1
+                channels.append(_Channel(*numbers, times, values, relative))
         return channels
 
     def _within(self, own: _Channel, span: tuple[float, float] | None, flag: str) -> Array:
@@ -236,6 +237,8 @@ class _File:
             (len(self.detectors), len(self.sources)),
         )
         fields = {"total": as_cube(means, *where)}
+        if all(own.relative for own in lit):
+            fields["incident"] = np.ones_like(fields["total"])
         if np.all(errors.real[np.isfinite(means) & (means != 0)] > 0):
             fields["errors"] = errors_of_cube(np.where(means == 0, 1, errors), *where)
         return RawData(

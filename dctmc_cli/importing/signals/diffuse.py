@@ -58,8 +58,8 @@ def _check_flags(path: Path, options: ImportOptions, raw: Read) -> None:
     )
     for key in stated[:1]:
         raise InputError(f"{path}: --{key.replace('_', '-')} does not work with --diffuse; drop it")
-    if options.attenuators and isinstance(raw, RawData):
-        raise InputError(f"{path}: --attenuators is for histograms; drop it")
+    if options.attenuators is not None and isinstance(raw, RawData):
+        raise InputError(f"{path}: only histograms have attenuators; drop that flag")
     if not isinstance(raw, RawData) and options.time_convention == "plus":
         raise InputError(f"{path}: histograms have no --time-convention; drop it")
 
@@ -164,7 +164,7 @@ def _faults(empty: Measurements, fit: BulkFit, metres: float, fitted: bool) -> l
         return []
     sentence = (
         f"The reference's light fades as in a bulk of {_in_words(fit, metres)}, and not as "
-        "stated; check --diffuse and its unit"
+        "stated; check --diffuse, its unit and --boundaries"
     )
     return [Fault(sentence, False)]
 
@@ -201,6 +201,8 @@ def diffuse_scan(path: Path, scan: Read, empty: Read | None, options: ImportOpti
     fitted, fit = blank is data, fitted_bulk(blank)
     if fitted and not shows_bulk(data):
         raise InputError(f"{path}: has too few pairs to fit the fibres' couplings; add a reference")
+    if options.calibrate == "fit" and not fitted:
+        raise InputError(f"{path}: its reference calibrates by itself; drop --calibrate")
     faults, divisor = _faults(blank, fit, own.metres, fitted), blank.scattered
     if fitted:
         log.info("%s: the light fades as in a bulk of %s", path, _in_words(fit, own.metres))
