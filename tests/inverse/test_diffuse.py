@@ -54,6 +54,67 @@ def test_with_no_reference_the_couplings_and_the_bulk_are_fitted(tmp_path, hertz
     assert result.summary()["bulk_per_mm"] == pytest.approx([0.01, 1.0], rel=0.1)
 
 
+def ball(radius, absorption, center, noise):
+    """The image of a sphere in a finer grid, between more fibres; and the share that 2σ holds."""
+    grid = GRID | {"shape": [12, 12, 8], "spacing": 2.5}
+    shape = {"kind": "sphere", "radius": radius, "center": center, "absorption": absorption}
+    config = slab() | {"grid": grid, "target": {"shapes": [shape]}, "noise": {"level": noise}}
+    data = api.simulate(config | {"simulation": {"refine": 2}})
+    result, truth = api.invert({"grid": grid}, data), data.truth.chi.real
+    held = np.abs(result.chi - truth) < 2 * result.uncertainty
+    return result, truth, np.mean(held[np.abs(truth) > 0.05 * np.abs(truth).max()])
+
+
+def test_a_strong_absorber_is_not_shrunk_to_a_spike_and_its_bars_hold():
+    result, truth, held = ball(5, 0.05, [2, -1, 1], 0.001)
+    assert result.exit_code == 0 and error(result.chi, truth) < 0.25
+    assert result.chi.max() < 1.3 * truth.max() and held > 0.85
+
+
+def test_the_bars_allow_for_a_body_that_is_smaller_than_the_resolution():
+    result, _, held = ball(4, 0.003, [2, -1, 1], 0.005)
+    assert result.exit_code == 0 and held > 0.85
+    found = api.measure(result, {"kind": "sphere", "radius": 10, "center": [2, -1, 1]})
+    true = -0.007 * 4 / 3 * np.pi * 4**3
+    assert abs(found["integral"] - true) / 2 < found["integral_sigma"] < abs(true) / 3
+
+
+def test_an_absorber_may_have_forty_times_the_absorption_of_the_bulk():
+    box = {"kind": "box", "size": 4, "center": [4, 0, 0], "absorption": 0.04}
+    config = slab() | {"target": {"shapes": [box]}, "noise": {"level": 1e-4}}
+    config["medium"] = config["medium"] | {"diffuse": BULK | {"absorption": 0.001}}
+    data = api.simulate(config)
+    result = api.invert({"grid": GRID}, data)
+    assert result.exit_code == 0 and error(result.chi, data.truth.chi) < 0.1
+
+
+def test_a_stated_noise_level_is_heeded():
+    data = api.simulate(slab() | {"noise": {"level": 0.003}})
+    result = api.invert({"grid": GRID, "solver": {"noise_level": 0.05}}, data)
+    assert result.noise_level == pytest.approx(0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_far_more_pairs_than_voxels_fit_to_a_low_noise():
+    grid, fibres = GRID | {"shape": [6, 6, 4]}, {"kind": "plane", "shape": [8, 8], "spacing": 4}
+    box = {"kind": "box", "size": [8, 8, 4], "center": [4, 0, 2], "absorption": 0.12}
+    scan = {"sources": fibres | {"z": -10}, "detectors": fibres | {"z": 10}, "grid": grid}
+    data = api.simulate(slab() | scan | {"target": {"shapes": [box]}, "noise": {"level": 1e-4}})
+    assert error(api.invert({"grid": grid}, data).chi, data.truth.chi) < 0.005
+
+
+@pytest.mark.parametrize("hertz", [0, pytest.param(2e8, marks=pytest.mark.slow)])
+def test_a_difference_counts_a_change_of_the_bulk(hertz):
+    config, results = slab(hertz) | {"noise": {"level": 0.003}}, []
+    for bulk in BULK, {"absorption": 0.012, "scattering": 1.1}:
+        medium = config["medium"] | {"diffuse": bulk}
+        results.append(api.invert({"grid": GRID}, api.simulate(config | {"medium": medium})))
+    first, second, change = (r.to_xarray() for r in (*results, api.difference(*results)))
+    for name in ["absorption_per_mm", "scattering_per_mm"][: 1 + bool(hertz)]:
+        assert change[name].values == pytest.approx((second[name] - first[name]).values, abs=1e-6)
+
+
 @pytest.mark.parametrize("attenuators", [False, True])
 @pytest.mark.parametrize("free_gains", [False, True])
 def test_the_binned_rows_are_the_derivatives_of_the_binned_data(attenuators, free_gains):
