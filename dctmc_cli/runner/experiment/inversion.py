@@ -3,17 +3,13 @@
 import logging
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from dctmc_cli.appraisal.caveats import NOTABLE, coarse_grid, inseparable, warn_of
-from dctmc_cli.appraisal.cycles import is_weak
-from dctmc_cli.appraisal.verdict import HIDDEN
+from dctmc_cli.appraisal.caveats import coarse_grid, inseparable, warn_of
 from dctmc_cli.config.schema import Config
 from dctmc_cli.data.frequency import EXACT_MISFIT, overall_noise
-from dctmc_cli.data.noise_law import fitted_law
 from dctmc_cli.diagnosis.cause import GROSS, find_cause, first_stall
 from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.files.dataset import Dataset
@@ -21,10 +17,10 @@ from dctmc_cli.files.result import StoredResult
 from dctmc_cli.instrument.corrections import Alignment
 from dctmc_cli.inverse.driver import Driver, DriverState
 from dctmc_cli.inverse.joint import JointDescent, JointState
-from dctmc_cli.inverse.rough import absorbing_start, fitted_noise
+from dctmc_cli.inverse.rough import fitted_noise
 from dctmc_cli.inverse.solver import Restart, State
 from dctmc_cli.model.fields import Model
-from dctmc_cli.numerics import BREAKDOWNS, SINGLE_PRECISION_TOLERANCE, Array
+from dctmc_cli.numerics import BREAKDOWNS, Array
 from dctmc_cli.numerics.device import device_errors
 from dctmc_cli.plugins.solver import PluginState
 from dctmc_cli.priors.denoiser import Denoise
@@ -42,6 +38,12 @@ from dctmc_cli.runner.arguments import (
 )
 from dctmc_cli.runner.experiment.conclusion import conclusion
 from dctmc_cli.runner.experiment.recording import Moment, Row, history_row, result_of
+from dctmc_cli.runner.experiment.refits import (
+    absorbing_model,
+    first_weak_end,
+    may_yet_absorb,
+    uneven_noise,
+)
 from dctmc_cli.runner.experiment.travel_times import agrees_with_picks, cut_short, from_picks
 from dctmc_cli.runner.experiment.used_data import UsedData
 from dctmc_cli.runner.result import Result
@@ -53,20 +55,6 @@ log = logging.getLogger(__name__)
 Progress = Callable[[Row], None]
 #: Is called with each row and the image χ of that step, in the grid's shape.
 Watch = Callable[[Row, Array], None]
-#: What a strategy begins with. Only a trial for metal may come before the first one.
-FIRST_TASKS = "descent", "completion"
-
-
-def _first_weak_end(problem: Problem, before: State | None, state: DriverState) -> Image | None:
-    """The image of the first whole descent, if that has just ended and cannot be a cycle off."""
-    if (
-        not isinstance(before, DriverState)
-        or state.taken_over
-        or len(state.ends) == len(before.ends)
-    ):
-        return None
-    image, first = state.ends[-1].image, before.task in FIRST_TASKS and len(before.ends) <= 1
-    return image if first and is_weak(problem, image.chi) else None
 
 
 class Inversion:
@@ -219,7 +207,7 @@ class Inversion:
                 state = state or State(image=self._empty, stage="start")
                 state = replace(state, status="diverged", reason=f"a step broke down ({error})")
             watched = state if isinstance(state, DriverState) and state.status is None else None
-            weak = watched and problem.may_absorb and _first_weak_end(problem, before, watched)
+            weak = problem.may_absorb and first_weak_end(problem, before, state)
             if weak and self._found_absorption(weak):
                 return self._solve()
             if self.plan.watches and watched and first_stall(watched.misfits, self._noise(problem)):
@@ -246,45 +234,23 @@ class Inversion:
 
     def _found_absorption(self, image: Image) -> bool:
         """Prepare to go on with a complex image, if the real one's residual calls for that."""
-        if (start := absorbing_start(self.problem, image)) is None:
-            return False
-        # Data that are too weak look like those of a body that absorbs most of what it meets.
-        worth = NOTABLE / HIDDEN
-        if image.misfit > worth and find_cause(
-            self.problem, image.misfit, worth, self.data.confirmed
-        ):
-            return False
-        log.info("the data show absorption")
-        self._start_again(self._used, start)
-        return True
+        if (start := absorbing_model(self.problem, image, self.data.confirmed)) is not None:
+            log.info("the data show absorption")
+            self._start_again(self._used, start)
+        return start is not None
 
     def _solve_with_absorption(self) -> None:
         # A run that is resumed with its weights has been through this stage.
-        passed = self._end.accounted or self._used.noise_law is not None
-        # The instrument's fit looks for absorption itself, and so does `_solve` in a weak image.
-        image, fast = self._end.outcome, self.plan.optimiser == "quasi-newton"
-        tested = self.plan.uses("joint-descent") or (fast and is_weak(self.problem, image.chi))
-        if not (passed or (tested and self._end.status == "converged")) and self._found_absorption(
-            image
-        ):
+        due = self._used.noise_law is None and may_yet_absorb(self.problem, self._end)
+        if due and self._found_absorption(self._end.outcome):
             self._solve()
 
     def _solve_with_weights(self) -> None:
-        """Fit again, if the noise turns out to be far larger in some entries than in others."""
-        state, used = self._end, self._used
-        image, law = state.outcome, None
-        if used.noise_law is not None or state.accounted or state.status == "diverged":
-            return
-        if image.misfit <= SINGLE_PRECISION_TOLERANCE or image.model.conductor is not None:
-            return
-        # Weights allow only first-order steps, which would not improve on those of the voxel model.
-        if state.status == "converged" and not (image.first_order or image.quick):
-            return
-        with suppress(ForwardSolveError):
-            law = fitted_law(used.measurements, self.problem.predict(image))
+        end, used = self._end, self._used
+        law = uneven_noise(self.problem, end, used.measurements) if used.noise_law is None else None
         if law is not None:
             log.info("fitting again with a weight for each entry")
-            start = image.model if state.status == "converged" else None
+            start = end.outcome.model if end.status == "converged" else None
             self._start_again(replace(used, noise_law=law), start)
             self._solve()
 
