@@ -7,6 +7,7 @@ sample absorbs if a step in that direction also explains other shots.
 
 import numpy as np
 
+from dctmc_cli.appraisal.verdict import shows_instrument_error
 from dctmc_cli.data.frequency import FrequencyData
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
@@ -76,4 +77,5 @@ def absorbs(problem: Problem, image: Image, filtered: bool = False) -> bool:
     error = max((1 + filtered) * data.quick.error(image.chi), LEAST_CHANGE)
     least = LEAST_SHARE * (left - noise), SIGNIFICANT**2 * left / numbers, error**2 * energy
     # Measured data can have errors that no image causes, and those mimic a little absorption too.
-    return bool(gain > max(least) and (gain > (left - noise) / 2 or not data.instrument_error))
+    most = gain > (left - noise) / 2
+    return bool(gain > max(least) and (most or not shows_instrument_error(problem)))
