@@ -258,7 +258,9 @@ class JointDescent:
         if hopeful and is_promising(fit, chosen, waiting, floor):
             larger = selected(fit, chosen.values, others)
             chosen = larger if chosen.unseen - larger.unseen > floor else chosen
-        chosen = with_displacing(fit, chosen, floor) if ended else chosen
+        if ended and self.problem.loss.linear:
+            # Intensities hardly tell a displaced sample from its pupil, and the fit would wander.
+            chosen = with_displacing(fit, chosen, floor)
         new = fit.fit(chosen.values, others)
         if any(blocks[name].per_shot for name in new.values):
             fit = self._fit(state, stage, None)
