@@ -121,6 +121,15 @@ def store_checkpoint(path: Path, result: StoredResult, state: State) -> None:
         put(group, "structure", np.frombuffer(structure, np.uint8), None)
 
 
+def _began_from_an_image(structure: dict[str, Any], result: StoredResult) -> bool:
+    """Whether this is the paper's iteration, from a start that was not empty.
+
+    Earlier releases damped its linear start too little. It hardly corrects the modes below its
+    cut-off, so it would keep their noise, and still fit the data.
+    """
+    return structure["class"] == "DctmcState" and not np.isclose(result.history["misfit"][0], 1)
+
+
 def read_checkpoint(path: Path) -> tuple[StoredResult, State]:
     with reading(path) as reader:
         structure = json.loads(text := reader.array("checkpoint/structure").tobytes())
@@ -130,6 +139,9 @@ def read_checkpoint(path: Path) -> tuple[StoredResult, State]:
                 f"{path}: was made by a newer dctmc; upgrade, or start afresh with --force"
             )
         result = get_result(reader)
+        if version < STATE_VERSION and _began_from_an_image(structure, result):
+            empty = Image.unfitted(result.model.mapped(lambda field: np.zeros_like(field.ravel())))
+            return result, Restart(image=empty, stage="start")
         # A migration that held its fields as cubes has a class that is no more.
         if (version == STATE_VERSION and b'"Conjugate"' not in text) or structure[
             "class"

@@ -73,11 +73,12 @@ def test_a_sweep_of_the_first_release_resumes_and_redoes_nothing(cli):
         path.with_suffix(""): api.read_result(path) for path in Path("study").glob("*.checkpoint")
     }
     assert (len(finished), len(stopped)) == (3, 4)
-    summary = cli.json("sweep study.yaml -o study", code=3)
+    summary = cli.json("sweep study.yaml -o study")
     assert summary["skipped"] == 2
-    # On this target the paper's `improved` diverges, whether it is resumed or not.
+    # The stored start of the paper's `improved` is all noise, and must not reach its image.
+    assert max(run["error"] for run in summary["runs"]) < 0.15
     statuses = {path.name[:23]: api.read_result(path).status for path in stopped}
-    assert statuses.pop("solver-variant-improved") == "diverged"
+    assert statuses.pop("solver-variant-improved") == "iteration_limit"
     assert set(statuses.values()) == {"converged"}
     assert set(Path("study").glob("**/*.h5*")) == {*finished, *stopped}
     assert all(path.read_bytes() == content for path, content in finished.items())
@@ -85,7 +86,7 @@ def test_a_sweep_of_the_first_release_resumes_and_redoes_nothing(cli):
         misfits, earlier = api.read_result(path).history["misfit"], before.history["misfit"]
         assert np.array_equal(misfits[: len(earlier)], earlier)
         # The first step after the break goes on from the image, not from nothing.
-        assert misfits[len(earlier) + 1] < 1.5 * earlier[-1]
+        assert misfits[len(earlier) + 1] < 1.5 * earlier[-1] or "improved" in path.name
 
 
 @pytest.mark.parametrize(

@@ -81,7 +81,8 @@ class UsedData:
     def without_outliers(self, predicted: Array) -> "UsedData | None":
         """None if no entry steered the fit that `predicted` that Φ."""
         data = with_law(self.measurements, self.noise_law)
-        scale = 1.0 if data.errors is None else data.errors
+        # An entry that is missing has no error either.
+        scale = 1.0 if data.errors is None else np.nan_to_num(data.errors, nan=1.0)
         found = outliers(data.scattered / scale, predicted / scale, data.survey, not self.outliers)
         spent = self.outliers > MOST_OUTLIERS * data.scattered.size
         return self.without(found) if found.any() and not spent else None
