@@ -34,13 +34,13 @@ def solved(name):
 @pytest.mark.parametrize(
     "name",
     [
-        "tank-tissue-1%",
         "tank-haze-10%",
         "magnitudes-tumour-1%",
         "tilted-tumour-2%",
         *(
             pytest.param(name, marks=pytest.mark.slow)
             for name in (
+                "tank-tissue-1%",
                 "short-camera-worm-2%",
                 "turning-tissue-3%",
                 "lossy-liquid-tumour-absorption-1%",
@@ -139,6 +139,7 @@ def test_each_label_gets_its_dry_mass(cli):
     assert "either" in cli("measure r.h5", code=2).stderr
 
 
+@pytest.mark.slow
 def test_a_difference_has_narrower_bars_than_its_scans_and_holds_the_change(cli):
     def grown(pattern):
         changed = pattern.copy()

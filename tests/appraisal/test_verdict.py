@@ -45,6 +45,7 @@ def test_a_cause_is_named_only_if_it_beats_the_other_suspects():
     assert winner([speed, replace(gains, misfit=0.01)]).kind == "gains"
 
 
+@pytest.mark.slow
 def test_a_method_that_fails_on_a_strong_body_blames_no_mistake():
     scan = sparse(10, 0.01, chi=0.1)
     result = api.invert(scan.config("solver.method=born"), scan.data())

@@ -81,7 +81,7 @@ def test_outputs_are_replaced_only_with_force(cli):
 
 
 def test_an_unexplained_result_is_kept_and_exits_3(cli):
-    run = cli("run tiny.yaml -o out --set solver.method=born -q", code=3)
+    run = cli("run disc.yaml -o out --set solver.method=born --set target.contrast=0.15 -q", code=3)
     assert "does not hold" in run.stderr
     assert cli.json("info out/result.h5")["status"] == "stagnated"
     assert "stagnated" in cli("export out/result.h5 -o r.npz").stderr

@@ -41,6 +41,7 @@ def invert(cli, body, flags="--images field --angles angles", more="", code=0, *
     return result, np.linalg.norm(found - truth) / np.linalg.norm(truth)
 
 
+@pytest.mark.slow
 def test_the_inversion_beats_both_backpropagations(cli):
     born, rytov, (result, error) = (
         invert(cli, DISC, more=f"--set solver.method={name} {more}", code=code, field=SINOGRAM)
@@ -104,7 +105,7 @@ def test_an_oblique_axis_with_tilted_light_goes_from_tiffs_to_a_volume_to_scale(
     assert 6.6 < min(suggested.shape) * suggested.spacing / WAVE < 14
 
 
-@pytest.mark.parametrize("measured", ["field", "intensity"])
+@pytest.mark.parametrize("measured", ["field", pytest.param("intensity", marks=pytest.mark.slow)])
 def test_tilted_light_alone_has_a_missing_cone(cli, measured):
     Path("c.yaml").write_text(SIMULATED)
     settings = [

@@ -16,9 +16,9 @@ from dctmc_cli.runner.experiment.inversion import Inversion
 
 @pytest.mark.parametrize(
     "kind, contrast",
-    [pytest.param("small", c, marks=pytest.mark.slow) for c in (0.0175, 0.175, 0.875, 3.5)]
-    + [("small", 0.00175), ("small", 1.75)]
-    + [("tiny", c) for c in (0.01, 0.3, 1, 3)],
+    [pytest.param("small", c, marks=pytest.mark.slow) for c in (0.00175, 0.0175, 0.175, 0.875, 3.5)]
+    + [pytest.param("tiny", 3, marks=pytest.mark.slow), ("small", 1.75)]
+    + [("tiny", c) for c in (0.01, 0.3, 1)],
 )
 def test_solves_the_papers_targets(kind, contrast):
     result = solve({"target": {"kind": kind, "contrast": contrast}})
@@ -27,9 +27,8 @@ def test_solves_the_papers_targets(kind, contrast):
     assert result.history["eta_chi"][-1] == result.eta_chi
 
 
-@pytest.mark.parametrize(
-    "seed", [s if s == 1 else pytest.param(s, marks=pytest.mark.slow) for s in range(20)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(20))
 def test_solves_random_targets(seed):
     result = solve(random_experiment(seed))
     assert result.status == "converged" and result.eta_chi <= 1e-5
@@ -189,7 +188,14 @@ def test_the_first_row_of_the_history_is_the_misfit_of_the_start():
     assert started.history["misfit"][0] == pytest.approx(expected, rel=0.02)
 
 
-@pytest.mark.parametrize("settings", ["noise.level=0", "noise.level=0.01", "solver.method=born"])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        "noise.level=0",
+        "noise.level=0.01",
+        pytest.param("solver.method=born", marks=pytest.mark.slow),
+    ],
+)
 def test_simulated_data_take_the_same_route_as_anyone_elses(settings):
     config = api.load_config(disc(), [settings])
     data = api.simulate(config)

@@ -42,6 +42,7 @@ def write_survey(stem="t"):
     return times, lengths
 
 
+@pytest.mark.slow
 def test_a_radar_survey_goes_from_its_files_to_its_layers(cli):
     write_survey()
     assert "--well-distance METRES" in cli.json("info t.rad")["import"]

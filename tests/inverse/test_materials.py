@@ -89,6 +89,7 @@ def test_the_command_line_imports_shares_plots_and_exports(cli, scan, result, ca
     assert "extrapolated" in cli("export result.h5 -o far.npz --at 9e9").output
 
 
+@pytest.mark.slow
 def test_a_known_part_and_an_earlier_result_start_the_fit(data, result):
     body = CORE | {"radius": 0.022, "permittivity": FAT}
     known = api.invert(GRID | {"initial": {"shapes": [body], "fixed": [CORE]}}, data)

@@ -86,7 +86,7 @@ def test_a_new_loss_is_what_the_solvers_lower(monkeypatch, method):
     assert result.misfit < 0.02 and error(result, data) < 0.5
 
 
-@pytest.mark.parametrize("path", ["auto", "marching"])
+@pytest.mark.parametrize("path", ["auto", pytest.param("marching", marks=pytest.mark.slow)])
 def test_a_new_prior_serves_both_descents(monkeypatch, path):
     monkeypatch.setitem(PRIORS, "sparse", documented("Sparse")())
     specks = [{"kind": "box", "center": center, "size": 1} for center in ([2.5, 1.5], [-3.5, -1.5])]

@@ -130,9 +130,10 @@ def test_the_table_has_every_setting():
     assert keys == set(SETTINGS)
 
 
-#: The quick tests try every method on the plain scans, and the default one on each other path.
+#: The quick tests try every method on a plain scan, and the default one on each other path.
 QUICK = {(scan, method) for scan in ("ring", "volume", "camera") for method in METHODS}
-QUICK = QUICK - {("ring", "standard"), ("camera", "fast")} | {("section", "fast")}
+QUICK -= {("ring", "standard"), ("ring", "born"), ("camera", "fast"), ("camera", "born")}
+QUICK |= {("section", "fast")}
 
 
 @pytest.mark.parametrize(

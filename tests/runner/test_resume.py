@@ -27,7 +27,7 @@ SOLVERS = {
 
 @pytest.mark.parametrize(
     "solver",
-    [pytest.param(name, marks=[pytest.mark.slow] * (name != "fast")) for name in SOLVERS],
+    [pytest.param(name, marks=[pytest.mark.slow] * (name != "improved")) for name in SOLVERS],
 )
 @pytest.mark.parametrize(
     "number",
