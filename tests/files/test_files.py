@@ -86,7 +86,7 @@ def test_a_sweep_of_the_first_release_resumes_and_redoes_nothing(cli):
         misfits, earlier = api.read_result(path).history["misfit"], before.history["misfit"]
         assert np.array_equal(misfits[: len(earlier)], earlier)
         # The first step after the break goes on from the image, not from nothing.
-        assert misfits[len(earlier) + 1] < 1.5 * earlier[-1] or "improved" in path.name
+        assert misfits[len(earlier) + 1] < 1.5 * earlier[-1]
 
 
 @pytest.mark.parametrize(
