@@ -36,6 +36,10 @@ def picked(matrix: Array, rows: Array, columns: Array) -> Array:
     return matrix if np.array_equal(columns, np.arange(matrix.shape[1])) else matrix[:, columns]
 
 
+#: A residual whose neighbours correlate by over FIELD_LIKENESS is a field, for a good part.
+FIELD_LIKENESS = 0.25
+
+
 class FrequencyData:
     """Φ (detectors, sources) at the wavenumber k: `field` is zero where `mask` is False.
 
@@ -202,6 +206,20 @@ class FrequencyData:
         else:
             sigma = self._estimate_noise()
         return 0.0 if sigma is not None and sigma < EXACT_LEVEL * self.rms else sigma
+
+    def noise_within(self, residual: Array) -> float | None:
+        """The `noise`. If the data do not show it, 0 for a residual that is plainly a field.
+
+        In a sparse array a field's singular values are as flat as those of noise. But neighbouring
+        transducers see it alike, to beyond what chance gives.
+        """
+        if self.noise is not None or self.operator.by_shots:
+            return self.noise
+        alike = max(
+            likeness(residual, self.mask, self.survey.detectors),
+            likeness(residual.T, self.mask.T, self.survey.sources),
+        )
+        return 0.0 if alike > max(self.scatter, FIELD_LIKENESS) else None
 
     @property
     def _has_scalar_range(self) -> bool:

@@ -1,13 +1,16 @@
 """Rough images, for the tests of what a first image may lack."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from dctmc_cli.appraisal.cycles import is_weak
 from dctmc_cli.appraisal.residual_noise import LARGEST_NOISE, Residual
 from dctmc_cli.appraisal.verdict import HIDDEN, WRONG
 from dctmc_cli.inverse.absorption import absorbs
 from dctmc_cli.inverse.descent.stages import Stages
+from dctmc_cli.inverse.fast.hopping import FEWEST_ROUNDS, Hopping, coarse_grid_for
 from dctmc_cli.inverse.linear.starts import GUESSES
 from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import BREAKDOWNS, Array
@@ -60,6 +63,17 @@ def fitted_noise(problem: Problem) -> Array | None:
     return law
 
 
+def _starts(problem: Problem, image: Image) -> Iterator[Problem]:
+    """With its own start; and then, if the `image` shows a strong body, with a short search's."""
+    yield problem
+    strong = problem.plan.uses("cycle-search") and not is_weak(problem, image.chi)
+    if strong and (grid := coarse_grid_for(problem)):
+        hopping = Hopping(problem, grid, [], [])
+        for _ in range(FEWEST_ROUNDS):
+            hopping.hop()
+        yield problem.started_at(hopping.start)
+
+
 def absorbing_start(problem: Problem, image: Image) -> Model | None:
     """A complex image to go on from, if the residual of the real `image` shows absorption.
 
@@ -75,8 +89,10 @@ def absorbing_start(problem: Problem, image: Image) -> Model | None:
         excess = Residual.of(problem, *problem.measured(image)).excess
         if HIDDEN * excess < CERTAIN * WRONG * np.sqrt(np.mean(problem.signal)):
             return lossy.unknowns.nearest(image.model)
-        rough = rough_image(lossy, STEPS)
-        left = Residual.of(lossy, *lossy.measured(rough)).excess
+        for start in _starts(lossy, image):
+            rough = rough_image(start, STEPS)
+            if Residual.of(lossy, *lossy.measured(rough)).excess < CERTAIN * excess:
+                return rough.model
     except BREAKDOWNS:
-        return None
-    return rough.model if left < CERTAIN * excess else None
+        pass
+    return None

@@ -53,7 +53,7 @@ def searched(problem):
 def test_the_coarse_model_agrees_with_the_series(unit):
     problem = posed(rod(0.8 * unit, noise=0), constraint="passive")
     model = CoarseModel(problem, problem.grid)
-    body = Body(0.8 * shares(problem.grid), unit)
+    body = Body(0.8 * abs(unit) * shares(problem.grid), unit / abs(unit))
     assert model.descended(body, hopping.FIT._replace(steps=0)).misfit < 0.03
 
 
@@ -61,7 +61,21 @@ def test_the_coarse_model_agrees_with_the_series(unit):
 def test_a_lossy_rod_is_found_with_its_loss_angle_despite_gaps():
     search = searched(posed(rod(2.4 + 0.4j, gaps=True), constraint="passive"))
     assert error(search.best.contrast, (2.4 + 0.4j) * shares(search.model.grid)) < 0.15
-    assert search.best.unit.imag == pytest.approx(0.4 / 2.4, abs=0.03)
+    assert search.best.unit.imag == pytest.approx(0.4 / abs(2.4 + 0.4j), abs=0.03)
+
+
+def test_a_descent_does_not_trade_a_bodys_size_for_its_loss():
+    problem = posed(rod(1 + 1j), constraint="passive")
+    true = Body(2**0.5 * shares(problem.grid), np.exp(0.25j * np.pi))
+    found = hopping.minimum_from(CoarseModel(problem, problem.grid), true)
+    assert np.angle(found.unit) == pytest.approx(np.pi / 4, abs=0.1)
+
+
+def test_a_field_that_is_left_in_a_sparse_array_is_not_taken_for_noise():
+    (data,) = posed(rod(1 + 1j)).frequencies
+    data.noise = None
+    assert data.noise_within(data.field / 3) == 0
+    assert data.noise_within(hiss(data.field.shape)) is None
 
 
 def test_a_wide_grid_is_searched_around_the_body():
@@ -95,6 +109,13 @@ def austria(monkeypatch, permittivity):
 @pytest.mark.slow
 def test_the_austria_profile_is_found(monkeypatch):
     data, grid = austria(monkeypatch, 3.5)
+    result = api.invert(grid, data)
+    assert result.exit_code == 0 and error(result.chi, data.truth.chi) < 0.3
+
+
+@pytest.mark.slow
+def test_a_strong_body_that_absorbs_is_found_by_default(monkeypatch):
+    data, grid = austria(monkeypatch, 2.5 + 0.5j)
     result = api.invert(grid, data)
     assert result.exit_code == 0 and error(result.chi, data.truth.chi) < 0.3
 

@@ -1,7 +1,7 @@
 """A model of the lowest frequency that is cheap enough for hundreds of descents.
 
 It has a few hundred voxels, and a body whose contrast ε − 1 = c·x has one sign and one loss angle:
-x ≥ 0 and c = ±1 + iη. So most voxels are exactly empty, and a solve is one small LU.
+x ≥ 0 and c = ±cos θ + i·sin θ. So most voxels are exactly empty, and a solve is one small LU.
 
 A descent begins with T-matrix completion. The currents J may break the equation J = c·x·u by w,
 and the least ‖w/(1 + βx)‖² that fits the data is minimised. With the detectors' total fields ã and
@@ -37,8 +37,8 @@ CORNER = 0.1
 SETTLED = 0.01
 #: A body with no x over ERASED has been erased by the prior.
 ERASED = 0.02
-#: The range of η under each constraint.
-LOSS_ANGLES = {"transparent": (0.0, 0.0), "passive": (0.0, 2.0), "none": (-2.0, 2.0)}
+#: The range of θ under each constraint. A body that absorbs more than that skips no cycle.
+LOSS_ANGLES = {"transparent": (0.0, 0.0), "passive": (0.0, 1.2), "none": (-1.2, 1.2)}
 
 
 class Phase(NamedTuple):
@@ -56,9 +56,10 @@ class Phase(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Body:
-    """ε − 1 = unit·size, with `size` in the coarse grid's shape and `unit` = ±1 + iη.
+    """ε − 1 = unit·size, with `size` in the coarse grid's shape and |`unit`| = 1.
 
-    Unless the body is `mixed`, a descent keeps its size from falling below zero.
+    With any other modulus, a descent could escape its prior by trading size for loss. Unless the
+    body is `mixed`, a descent keeps its size from falling below zero.
     """
 
     size: Array
@@ -71,9 +72,13 @@ class Body:
         return self.unit * self.size
 
     @property
+    def sign(self) -> int:
+        return -1 if self.unit.real < 0 else 1
+
+    @property
     def roughness(self) -> float:
         """The total variation of the contrast."""
-        return abs(self.unit) * float(_slopes(self.size, 0).sum())
+        return float(_slopes(self.size, 0).sum())
 
 
 class _Fit(NamedTuple):
@@ -146,7 +151,7 @@ class CoarseModel:
             1: min(densest, 4 * np.pi * unknowns.constraint.upper),
             -1: min(1.0, -4 * np.pi * unknowns.constraint.lower),
         }
-        #: The least and the largest η.
+        #: The least and the largest θ.
         self._loss = LOSS_ANGLES[unknowns.constraint.kind]
 
     def shrunk(self, chi: Array) -> Array:
@@ -238,14 +243,15 @@ class CoarseModel:
         return free, matrix, downhill[free].astype(np.float32), typical
 
     def _turn(self, body: Body, fit: _Fit) -> float:
-        """Gauss-Newton's step in η, whose effect is nearly orthogonal to that of x."""
-        currents = (1j * body.size.reshape(-1, 1) * fit.lit).astype(np.complex64)
+        """Gauss-Newton's step in θ, whose effect is nearly orthogonal to that of x."""
+        slope = 1j * body.sign * body.unit
+        currents = (slope * body.size.reshape(-1, 1) * fit.lit).astype(np.complex64)
         curvature = np.linalg.norm(fit.seen @ currents) ** 2
         return float(np.vdot(currents, fit.pull).real / (curvature or 1))
 
     def descended(self, body: Body, phase: Phase) -> Body:
         """By Levenberg-Marquardt steps."""
-        sign, damping = int(body.unit.real), DAMPING
+        sign, damping = body.sign, DAMPING
         limits = -self.largest[-sign] * body.mixed, self.largest[sign]
         body = replace(body, size=np.clip(body.size, *limits) * self._free.reshape(body.size.shape))
         floor = FLOOR * (1 + CONTRACTION * body.size.max()) ** 2 if phase.completes else None
@@ -268,8 +274,8 @@ class CoarseModel:
                     free, linalg.cho_solve(factors, downhill, check_finite=False)
                 )
                 size = np.clip(body.size + step.reshape(self.grid.shape), *limits)
-                loss = np.clip(body.unit.imag + turn / (1 + damping), *self._loss)
-                trial = replace(body, size=size, unit=complex(sign, loss))
+                angle = np.clip(np.arcsin(body.unit.imag) + turn / (1 + damping), *self._loss)
+                trial = replace(body, size=size, unit=complex(sign * np.cos(angle), np.sin(angle)))
                 new = self._fit(trial, floor)
                 gain = fit.value - new.value - 2 * strength * np.sum(_slopes(size, corner) - slopes)
                 if gain > 0:

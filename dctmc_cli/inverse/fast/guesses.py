@@ -125,7 +125,7 @@ class Guesses:
     def varied(self, minima: list[Body]) -> Body:
         """One of the better `minima`, with another phase: mixed, levelled, or filled."""
         random, parent, other = self._random, *(minima[self._rank(len(minima))] for _ in range(2))
-        sign = int(parent.unit.real)
+        sign = parent.sign
         excess, second = (
             sign * (np.sqrt(np.maximum(1 + own.contrast.real, 0)) - 1) for own in (parent, other)
         )
@@ -140,4 +140,4 @@ class Guesses:
             ]
         )
         index = np.maximum(1 + sign * excess * np.exp(random.uniform(-0.45, 0.45)), 0)
-        return replace(parent, size=sign * (index**2 - 1))
+        return replace(parent, size=(index**2 - 1) / parent.unit.real)

@@ -121,9 +121,9 @@ class Hopping:
     def _body_of(self, end: Candidate) -> Body:
         contrast = self.model.shrunk(end.image.chi - self.model.problem.unknowns.blank())
         total = complex(contrast.sum())
-        sign = -1 if total.real < 0 else 1
-        unit = complex(sign, total.imag / (np.abs(contrast.real).sum() or 1))
-        return Body(sign * contrast.real, unit, end.misfits[0])
+        unit = complex(np.copysign(np.abs(contrast.real).sum() or 1, total.real), total.imag)
+        unit /= abs(unit)
+        return Body((contrast / unit).real, unit, end.misfits[0])
 
     def hop(self) -> None:
         """One more round of descents. After the first, half of them vary the best minima."""
