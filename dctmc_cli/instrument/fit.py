@@ -157,8 +157,10 @@ class InstrumentFit:
             [e if g is None else g for g, e in zip(gauges, empty, strict=True)], "csr"
         )
 
+        across = held.T.tocsr()
+
         def gauged(change: Array) -> Array:
-            return change - held @ (held.T @ change)
+            return change - held @ (across @ change)
 
         diagonal = normal.diagonal() + extra
         system = LinearOperator(normal.shape, lambda x: gauged(normal @ x + extra * x), dtype=float)

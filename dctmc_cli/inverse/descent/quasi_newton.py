@@ -31,6 +31,9 @@ ROUNDS = 80
 TIE = 0.3
 #: A step is tried ATTEMPTS times, each at most SHORTER times as long as the last.
 ATTEMPTS, SHORTER = 4, 0.4
+#: After a step that had to be shortened, the next ones begin SHORTER too, until one gains FAITHFUL
+#: times what was predicted. In a quadratic, a step twice as long would then still gain more.
+FAITHFUL = 0.85
 #: The filter knows nothing of the wavevectors outside its band, so some damping always stays.
 FIRST_DAMPING, LEAST_DAMPING = 0.5, 1e-5
 #: The first and the least damping of a filter that takes its scale from the steps.
@@ -60,7 +63,9 @@ def _fit(
         if training:
             energy, unseen = frequency.split_energy(compared.residual)
             compared, count = compared.without(frequency.held_out), count - frequency.held_count
-        variance, excess = split_residual(compared.residual, count, frequency.noise)
+        variance, excess = split_residual(
+            compared.residual, count, frequency.noise_within(compared.residual)
+        )
         variance *= frequency.copies
         fit = Fit(compared.energy / unit, variance / unit, excess / unit, energy, unseen=unseen)
         return fit, at.vjp(compared.weighted()) / unit
@@ -197,12 +202,12 @@ class QuasiNewton:
         if acts:
             term = WeightedPrior.at(prior, image, weight * self.problem.prior.weight, at.degrees)
         memory = self._linearized(at, start, term) if self.products else at.memory
-        damping, longest = at.damping, np.inf
+        damping, longest, share = at.damping, np.inf, SHORTER if at.wary else 1
         for _ in range(ATTEMPTS):
             model = self._model(at, start, damping, memory)
             proposed, duals = self._propose(model, term, at)
             step = proposed - start
-            step *= min(1, longest / (np.linalg.norm(step) or 1))
+            step *= min(share, longest / (np.linalg.norm(step) or 1))
             reached, expected = unknowns.unpack(start + step), model(step)
             promised = float(step @ (2 * at.gradient - expected))
             cost = self._prior_cost(term, model, step, promised)
@@ -233,6 +238,7 @@ class QuasiNewton:
             hold=at.hold if early else release * at.hold,
             trail=moved.trail[-2:] if held else moved.trail,
             damping=max((EASING if as_promised else 1) * damping, self._damping[1]),
+            wary=bool((at.wary or longest < np.inf) and gain < FAITHFUL * (promised - cost)),
             gradient=gradient,
             memory=() if self.products else memory,
             duals=duals,

@@ -83,6 +83,7 @@ class Iterate(Progress):
         degrees: γ.
         gradient, memory: Of quasi-Newton steps: Jᴴr, and earlier steps with their effect on it.
         hold: The least ε for the next quasi-Newton step.
+        wary: Whether that step is to be shortened at once, since the last ones have overshot.
         tolerance: Of steps on rows: the relative residual to which the model's fields were solved.
     """
 
@@ -93,6 +94,7 @@ class Iterate(Progress):
     degrees: float
     gradient: Array | None = None
     hold: float = 0.0
+    wary: bool = False
     memory: tuple[tuple[Array, Array], ...] = ()
     duals: Duals = field(default_factory=Duals)
     momentum: Momentum | None = None
