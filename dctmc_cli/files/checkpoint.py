@@ -34,7 +34,7 @@ from dctmc_cli.problem.problem import Image, Validation
 from dctmc_cli.tmatrix.solver import DctmcState
 
 #: Raise this when a state changes its fields or their meaning, and see to `_UNCHANGED`.
-STATE_VERSION = 5
+STATE_VERSION = 6
 #: The tags are the file's own, and stay as they are when a class is renamed or moved.
 _CLASSES: dict[str, type] = {
     "Image": Image,
@@ -57,7 +57,9 @@ _CLASSES: dict[str, type] = {
 _TAGS = {kind: tag for tag, kind in _CLASSES.items()}
 #: The states that have not changed since version 1, but for their images' layout. Any other state
 #: of an earlier version resumes from its image.
-_UNCHANGED = "DctmcState", "LinearState", "Restart", "State"
+_UNCHANGED = "DctmcState", "LinearState", "State"
+#: From this version on, the paper's iteration has begun from a start that is damped enough.
+_DAMPED_START = 5
 
 
 def _flatten(value: Any, group: h5py.Group) -> Any:
@@ -112,12 +114,13 @@ def _rebuild(node: Any, reader: Reader, result: StoredResult) -> Any:
     return _CLASSES[node["class"]](**_with_model(fields, result) if earlier else fields)
 
 
-def store_checkpoint(path: Path, result: StoredResult, state: State) -> None:
+def store_checkpoint(path: Path, result: StoredResult, state: State, stage: str) -> None:
+    """For a run that is in the named `stage` of its plan."""
     with writing(path, "checkpoint", result.config) as file:
         put_result(file, result)
         group = file.create_group("checkpoint")
         group.attrs["state_version"] = STATE_VERSION
-        structure = json.dumps(_flatten(state, group)).encode()
+        structure = json.dumps(_flatten(state, group) | {"stage": stage}).encode()
         put(group, "structure", np.frombuffer(structure, np.uint8), None)
 
 
@@ -130,25 +133,23 @@ def _began_from_an_image(structure: dict[str, Any], result: StoredResult) -> boo
     return structure["class"] == "DctmcState" and not np.isclose(result.history["misfit"][0], 1)
 
 
-def read_checkpoint(path: Path) -> tuple[StoredResult, State]:
+def read_checkpoint(path: Path) -> tuple[StoredResult, State, str]:
+    """The result so far, the solver's state, and the plan's stage that the run was in."""
     with reading(path) as reader:
-        structure = json.loads(text := reader.array("checkpoint/structure").tobytes())
+        structure = json.loads(reader.array("checkpoint/structure").tobytes())
         version = reader.attribute("state_version", of="checkpoint")
         if version > STATE_VERSION:
             raise InputError(
                 f"{path}: was made by a newer dctmc; upgrade, or start afresh with --force"
             )
-        result = get_result(reader)
-        if version < STATE_VERSION and _began_from_an_image(structure, result):
+        result, stage = get_result(reader), structure.get("stage", "image")
+        if version < _DAMPED_START and _began_from_an_image(structure, result):
             empty = Image.unfitted(result.model.mapped(lambda field: np.zeros_like(field.ravel())))
-            return result, Restart(image=empty, stage="start")
-        # A migration that held its fields as cubes has a class that is no more.
-        if (version == STATE_VERSION and b'"Conjugate"' not in text) or structure[
-            "class"
-        ] in _UNCHANGED:
-            return result, _rebuild(structure, reader, result)
+            return result, Restart(image=empty, stage="start"), stage
+        if version == STATE_VERSION or structure["class"] in _UNCHANGED:
+            return result, _rebuild(structure, reader, result), stage
     image = Image(result.model.mapped(np.ravel), result.misfit, np.flatnonzero(result.active))
     if structure["class"] == "JointState":
         # The instrument's fit was not finished, and so begins again too.
         result = dataclasses.replace(result, calibration=None, alignment=None)
-    return result, Restart(image=image, stage=str(result.history["stage"][-1]))
+    return result, Restart(image=image, stage=str(result.history["stage"][-1])), stage

@@ -28,7 +28,6 @@ class DriverState(State):
     """
 
     initial: Model | None = None
-    iteration: int = 0
     ends: tuple[Candidate, ...] = ()
     task: str = ""
     descent: Stage | None = None
@@ -64,7 +63,11 @@ class Driver:
         return self._moved(state, stage.name, stage, iterate)
 
     def step(self, state: DriverState) -> State:
-        state, stages = replace(state, iteration=state.iteration + 1), self.stages
+        state = replace(state, iteration=state.iteration + 1)
+        return replace(self._stepped(state), iteration=state.iteration)
+
+    def _stepped(self, state: DriverState) -> State:
+        stages = self.stages
         if state.descent is not None and state.iterate is not None:
             if self.recipe.iterations is not None and state.iteration > self.recipe.iterations:
                 return self._cut_short(state, state.descent)
@@ -131,7 +134,7 @@ class Driver:
 
     def _cut_short(self, state: DriverState, stage: Stage) -> State:
         stages = self.stages
-        if not self.problem.loss.absolute:
+        if self.problem.plan.verdict == "echoes":
             # Stopping early is how such an image is regularised, and so is no fault.
             return concluded(state.image, judge_echoes(self.problem, state.image))
         kind = stage.kind if stage.first_order else "plain"

@@ -14,6 +14,7 @@ class State:
     `image` is the current iterate and `kept` the one to report if the run ended now, where they
     differ. `status` is None until the solver has finished; `reason` then explains it. A failure is
     `accounted` for if that names a limit or a mistake, so that no cause need be looked for.
+    `iteration` counts the steps so far towards solver.iterations.
     """
 
     image: Image
@@ -22,6 +23,7 @@ class State:
     status: Status | None = None
     reason: str = ""
     accounted: bool = False
+    iteration: int = 0
 
     @property
     def outcome(self) -> Image:
@@ -31,9 +33,7 @@ class State:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Restart(State):
     """A solver is to start from `image`: for other data or unknowns, or in place of an earlier
-    release's state. The `steps` so far count towards its limit."""
-
-    steps: int = 0
+    release's state."""
 
 
 class Solver(Protocol):

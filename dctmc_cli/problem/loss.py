@@ -90,8 +90,6 @@ class Loss:
     linear: ClassVar[bool] = True
     #: How much of each complex number it compares: all of it, or one of its two real parts.
     share: ClassVar[float] = 1.0
-    #: Whether the data's scale is known, so that χ is a property of matter and the noise a floor.
-    absolute: ClassVar[bool] = True
 
     def compare(self, data: Recorded, predicted: Array) -> Comparison:
         if (weights := data.weights) is None:
@@ -130,7 +128,7 @@ class Phases(Loss):
 class UnknownPulse(Loss):
     """Of echoes, with no direct wave: each frequency has a free factor, which is eliminated."""
 
-    linear = absolute = False
+    linear = False
 
     def difference(self, data: Recorded, predicted: Array) -> Comparison:
         model = data.mask * predicted

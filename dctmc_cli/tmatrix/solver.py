@@ -58,7 +58,6 @@ class DctmcState(State):
     that it is linearized at, and its `age` in iterations.
     """
 
-    iteration: int
     strikes: Array
     best: Image
     bad: int = 0
@@ -101,9 +100,7 @@ class DctmcSolver:
 
     def _state(self, image: Image, single: bool) -> DctmcState:
         strikes = np.zeros(len(image.voxels), int)
-        return DctmcState(
-            image=image, stage="start", iteration=0, strikes=strikes, best=image, single=single
-        )
+        return DctmcState(image=image, stage="start", strikes=strikes, best=image, single=single)
 
     def _evaluate(self, before: DctmcState | None, voxels: Array, chi: Array) -> DctmcState:
         """A first state at χ (n,), keeping the lowest frequency's model for the next iteration."""

@@ -108,7 +108,8 @@ def test_a_phase_of_over_a_cycle_is_not_skipped(speed, gaps):
 
 @pytest.mark.slow
 def test_without_the_phase_start_a_skipped_cycle_is_not_called_converged(monkeypatch):
-    monkeypatch.setattr(planning, "CYCLE_PHASE", np.inf)
+    for search in "shows_outline", "has_coarse_model":
+        monkeypatch.setattr(planning, search, lambda problem: False)
     monkeypatch.setitem(GUESSES, "rays", lambda problem: np.zeros(problem.grid.size))
     config, data = disc_scan(32, 1.15, np.pi / 4, 64)
     # The strategies after the descents, which take a minute, are tried in the slow test below.

@@ -59,14 +59,14 @@ Steps: TypeAlias = Generator[Task, Candidate, Value]
 
 def candidate_at(stages: Stages, stage: Stage, iterate: Iterate) -> Candidate:
     image, misfits = stages.image(stage, iterate), stages.misfits(iterate)
-    absolute = stages.problem.loss.absolute
-    implausible = (absolute and rms(misfits) > EXACT_MISFIT) and (
+    has_floor = stages.problem.plan.verdict == "noise"
+    implausible = (has_floor and rms(misfits) > EXACT_MISFIT) and (
         unresolved(stages.frequencies, iterate.chi)
         or skips_cycles(stages.frequencies[0], image.chi)
     )
     # Steps on subsets always go on to the held-out data, and only then are all shots simulated.
     unfinished = stage.kind == "subsets" and stage.training
-    judged = absolute and not (implausible or unfinished)
+    judged = has_floor and not (implausible or unfinished)
     fitted = judged and Residual.of(stages.problem, image, misfits).at_noise
     end = Candidate(
         image, misfits, float(iterate.degrees), implausible, fitted, steps=iterate.steps

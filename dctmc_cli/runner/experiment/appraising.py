@@ -63,7 +63,7 @@ def _suited(problem: Problem, model: Model) -> tuple[Problem, Model]:
     """The problem that the model is an answer to, and the model with no needless field."""
     absorbs = bool(model.chi.imag.any())
     problem = problem.suited_to(model.chi) if absorbs else problem
-    if problem.unknowns.constraint.real and problem.loss.absolute:
+    if problem.unknowns.constraint.real and problem.plan.verdict == "noise":
         if absorbs:
             raise InputError(
                 "chi: absorbs, so the config must allow that; set solver.constraint: none"

@@ -55,6 +55,8 @@ log = logging.getLogger(__name__)
 Progress = Callable[[Row], None]
 #: Is called with each row and the image χ of that step, in the grid's shape.
 Watch = Callable[[Row, Array], None]
+#: The stages that may start the solver again, once it has finished.
+REFITS = "absorption", "outliers", "weights"
 
 
 class Inversion:
@@ -79,6 +81,8 @@ class Inversion:
         self._after_step: Progress | None = None
         self._on_image: Watch | None = None
         self.moment = Moment()
+        #: The `image`, or the last of the REFITS that the run has reached.
+        self.stage: str = "image"
         # Until their gains are divided out, good channels may look dead or loud.
         waits = "instrument" in self.plan.stages and not self.plan.screens_first
         self._use(UsedData.unscreened(data) if waits else UsedData.of(data, self.plan))
@@ -88,12 +92,12 @@ class Inversion:
     def _empty(self) -> Image:
         return Image.unfitted(self.problem.unknowns.reference)
 
-    def resume(self, result: StoredResult, state: State) -> None:
+    def resume(self, result: StoredResult, state: State, stage: str) -> None:
         columns = {name: column.tolist() for name, column in result.history.items()}
         rows = tuple(
             dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
         )
-        self.moment = Moment(state, rows, result.noise_level)
+        self.moment, self.stage = Moment(state, rows, result.noise_level), stage
         self.problem = self.problem.suited_to(state.image.chi)
         if result.correction is not None and not isinstance(state, JointState):
             self._use(UsedData.of(self.data, self.plan, result.correction))
@@ -111,7 +115,7 @@ class Inversion:
 
     def _noise(self, problem: Problem) -> float | None:
         """A migration's frequencies are too many and too close for the noise to be told of each."""
-        if not problem.loss.absolute:
+        if self.plan.verdict == "echoes":
             return None
         # Each frequency keeps its estimate, so this only works them out side by side.
         problem.each_frequency(lambda frequency: frequency.noise or 0.0)
@@ -202,7 +206,7 @@ class Inversion:
                 fresh = state is None or isinstance(state, Restart)
                 state = solver.start() if fresh else solver.step(state)
                 if isinstance(before, Restart) and isinstance(state, DriverState):
-                    state = replace(state, iteration=before.steps)
+                    state = replace(state, iteration=before.iteration)
             except BREAKDOWNS as error:
                 state = state or State(image=self._empty, stage="start")
                 state = replace(state, status="diverged", reason=f"a step broke down ({error})")
@@ -223,13 +227,17 @@ class Inversion:
     def _use(self, used: UsedData, problem: Problem | None = None) -> None:
         self._used, self.problem = used, problem or used.posed_in(self.problem)
 
+    def _is_due(self, stage: RunStage) -> bool:
+        """Whether the plan has that stage, and the run has not gone past it."""
+        stages = self.plan.stages
+        return stage in stages and self.stage not in stages[stages.index(stage) + 1 :]
+
     def _start_again(self, used: UsedData, model: Model | None = None) -> None:
         """From that `model`, or else from the run's own start."""
         image = Image.unfitted(model or self.problem.unknowns.nearest(self._empty.model))
+        again = Restart(image=image, stage="start", iteration=self._end.iteration)
         with postponed():
             self._use(used, used.posed_in(self.problem.suited_to(image.chi)))
-            steps = sum(row["stage"] not in ("start", "calibration") for row in self.moment.rows)
-            again = Restart(image=image, stage="start", steps=steps)
             self.moment = replace(self.moment, state=again)
 
     def _found_absorption(self, image: Image) -> bool:
@@ -240,9 +248,7 @@ class Inversion:
         return start is not None
 
     def _solve_with_absorption(self) -> None:
-        # A run that is resumed with its weights has been through this stage.
-        due = self._used.noise_law is None and may_yet_absorb(self.problem, self._end)
-        if due and self._found_absorption(self._end.outcome):
+        if may_yet_absorb(self.problem, self._end) and self._found_absorption(self._end.outcome):
             self._solve()
 
     def _solve_with_weights(self) -> None:
@@ -256,9 +262,7 @@ class Inversion:
 
     def _found_outliers(self, image: Image) -> bool:
         """Leave out the entries that steered the fit, if any did, and prepare to fit again."""
-        # The weights are the last stage, also in a run that is resumed with them.
-        weighted = self._used.noise_law is not None and self.problem.loss.weighted
-        if "outliers" not in self.plan.stages or weighted:
+        if not self._is_due("outliers"):
             return False
         if image.misfit <= EXACT_MISFIT or image.model.conductor is not None:
             return False
@@ -297,7 +301,7 @@ class Inversion:
     ) -> Result:
         """Go through the plan's stages, calling `after_step` with each new row of the history.
 
-        In a resumed run, a stage that had ended finds nothing left to do.
+        A resumed run passes over the refits that had ended. Its other stages find their work done.
         """
         self.problem = replace(self.problem, pool=pool or Pool())
         self._after_step, self._on_image = after_step, on_image
@@ -315,6 +319,9 @@ class Inversion:
             "weights": self._solve_with_weights,
         }
         for stage in self.plan.stages:
+            if stage in REFITS and not self._is_due(stage):
+                continue
+            self.stage = stage if stage in REFITS else self.stage
             if result := stages[stage]():
                 return result
         return conclusion(self.problem, self._end, self.result(), self._used.notes)

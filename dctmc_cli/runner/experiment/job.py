@@ -104,9 +104,9 @@ def _pick_up(inversion: Inversion, output: Path, options: JobOptions) -> Result 
         refuse_overwrite(output, options.force)
         return None
     if checkpoint.exists():
-        unfinished, state = read_checkpoint(checkpoint)
+        unfinished, state, stage = read_checkpoint(checkpoint)
         if _same_run(inversion, unfinished, options):
-            inversion.resume(unfinished, state)
+            inversion.resume(unfinished, state, stage)
             log.info("resuming after iteration %d", unfinished.history["iteration"][-1])
     elif output.exists():
         earlier = read_result(output)
@@ -169,7 +169,7 @@ def invert_to_file(
         if (state := inversion.moment.state) is not None:
             result = replace(inversion.result(), status="interrupted")
             try:
-                store_checkpoint(checkpoint, result, state)
+                store_checkpoint(checkpoint, result, state, inversion.stage)
             except DctmcError as error:
                 # The disk may have room again by the end; stopping now would lose more.
                 log.warning("no checkpoint: %s", error)
