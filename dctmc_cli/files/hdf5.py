@@ -6,7 +6,7 @@ import json
 import platform
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
@@ -14,10 +14,11 @@ import scipy
 
 from dctmc_cli import __version__
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.output import replace_content
+from dctmc_cli.files.output import replacing
 from dctmc_cli.memory import check_declared_size
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
+from dctmc_cli.signals import postponed
 from dctmc_cli.text import read_bytes
 
 #: The newest version. A file states the lowest version that holds its contents, so that older
@@ -25,12 +26,50 @@ from dctmc_cli.text import read_bytes
 FORMAT_VERSION = 4
 
 
+class _Unfailing:
+    """A file for HDF5, which cannot recover from a full disk. After an `error`, it goes on in
+    memory."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file: Any = io.FileIO(file.fileno(), "r+", closefd=False)
+        self.error: OSError | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._file, name)
+
+    def _tried(self, name: str, argument: Any) -> int:
+        try:
+            return int(getattr(self._file, name)(argument))
+        except OSError as error:
+            place, _ = self._file.tell(), self._file.seek(0)
+            self._file, self.error = io.BytesIO(self._file.read()), error
+            self._file.seek(place)
+            return int(getattr(self._file, name)(argument))
+
+    def write(self, content: Any) -> None:
+        left = memoryview(content)
+        while left:
+            left = left[self._tried("write", left) :]
+
+    def truncate(self, size: int) -> None:
+        self._tried("truncate", size)
+
+
+@contextlib.contextmanager
+def _new_file(path: Path) -> Iterator[h5py.File]:
+    """Through a file of Python's, so that HDF5 takes no lock. No signal may break into it."""
+    with replacing(path) as opened, postponed():
+        # From this version of HDF5's layout on, its own metadata carry checksums too.
+        with h5py.File(own := _Unfailing(opened), "w", libver=("v110", "v110")) as file:
+            yield file
+        if own.error:
+            raise own.error
+
+
 @contextlib.contextmanager
 def writing(path: Path, content: str, config: dict[str, Any]) -> Iterator[h5py.File]:
-    """A new file, built in memory: HDF5 then needs no lock, and never meets a full disk."""
-    buffer = io.BytesIO()
-    # From this version of HDF5's layout on, its own metadata carry checksums too.
-    with h5py.File(buffer, "w", libver=("v110", "v110")) as file:
+    """A new file, which replaces `path` once it is whole."""
+    with _new_file(path) as file:
         versions = {module.__name__: module.__version__ for module in (np, scipy, h5py)}
         file.attrs.update(
             format_version=1,
@@ -40,7 +79,6 @@ def writing(path: Path, content: str, config: dict[str, Any]) -> Iterator[h5py.F
             config=json.dumps(config, sort_keys=True),
         )
         yield file
-    replace_content(path, buffer.getbuffer())
 
 
 def put(

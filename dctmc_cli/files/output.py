@@ -11,6 +11,7 @@ import socket
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 from dctmc_cli.errors import DctmcError, InputError
 from dctmc_cli.files.locks import try_lock
@@ -112,14 +113,16 @@ def _publish(partial: Path, path: Path) -> None:
         ) from None
 
 
-def replace_content(path: Path, content: bytes | memoryview) -> None:
-    """Write beside `path`, flush to disk, then rename. The caller has claimed the path."""
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file beside `path`, which is then flushed to disk and renamed. The caller has claimed the
+    path."""
     path = Path(os.path.realpath(path))
     # On some cluster file systems a lock holds only on its own node, so the name is ours alone.
     partial = _beside(path, f"{secrets.token_hex(3)}@{socket.gethostname()}-{os.getpid()}.partial")
     try:
-        with open(partial, "xb") as file:
-            file.write(content)
+        with open(partial, "x+b") as file:
+            yield file
             file.flush()
             os.fsync(file.fileno())
         _publish(partial, path)
@@ -131,6 +134,11 @@ def replace_content(path: Path, content: bytes | memoryview) -> None:
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def replace_content(path: Path, content: bytes) -> None:
+    with replacing(path) as file:
+        file.write(content)
 
 
 @contextlib.contextmanager
