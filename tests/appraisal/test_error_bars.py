@@ -14,7 +14,7 @@ from scans import RING
 from series import ring
 
 from dctmc_cli import api
-from dctmc_cli.appraisal.bars.covariance import variance_of_sum
+from dctmc_cli.appraisal.bars.covariance import Correlation
 from dctmc_cli.appraisal.bars.spectrum import Bands, continued_power
 
 sys.path.insert(0, str(ROOT / "runs" / "benchmark"))
@@ -90,7 +90,11 @@ def test_the_variance_of_a_sum_is_that_of_random_fields_with_the_spectrum():
     fields = np.fft.irfft2(gains * np.fft.rfft2(random.standard_normal((4000, 24, 20))))
     weights = np.pad(random.uniform(0.5, 1, (6, 5)), ((3, 15), (7, 8)))
     expected = np.var(np.sum(weights * fields, axis=(1, 2)))
-    assert variance_of_sum(weights, 0 * weights, 5, spectrum) == pytest.approx(expected, rel=0.15)
+    whole, boxed = (
+        Correlation(bands.shape, 5, spectrum).variance_of_sum(terms, 0)
+        for terms in (weights, weights[3:9, 7:12])
+    )
+    assert whole == pytest.approx(expected, rel=0.15) and boxed == pytest.approx(whole)
 
 
 def test_the_resolution_is_that_of_a_specks_image_and_is_stored_and_drawn(cli):

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import TypeAdapter, ValidationError
+from scipy import ndimage
 
 from dctmc_cli import limits
-from dctmc_cli.appraisal.bars.covariance import variance_of_sum
+from dctmc_cli.appraisal.bars.covariance import Correlation
 from dctmc_cli.config.shapes import Shape
 from dctmc_cli.config.yaml_reader import parse_yaml
 from dctmc_cli.errors import InputError
@@ -28,6 +29,7 @@ from dctmc_cli.units import metres_in
 log = logging.getLogger(__name__)
 
 Region = PathLike | Mapping[str, Any] | ArrayLike
+Box = tuple[slice, ...]
 
 
 def _numbers(region: ArrayLike) -> Array:
@@ -105,27 +107,27 @@ class _Measurer:
         empty = quantity.of_matter(np.zeros(1), None).real[0]
         self.background = 0.0 if result.earlier is not None else float(empty)
         self.factor, self.unit = _volume_unit(result, quantity)
-
-    def _sigma_of_sum(self, mask: Array) -> float | None:
-        result = self.result
         length = (result.correlation_length or np.inf) / result.grid.spacing
+        self.correlation = Correlation(result.grid.shape, length, result.error_spectrum)
+
+    def _sigma_of_sum(self, box: Box, mask: Array) -> float | None:
+        share = 1.0 if self.result.broad_share is None else self.result.broad_share[box]
         variances = [
-            variance_of_sum(
-                np.where(mask, part, 0), result.broad_share, length, result.error_spectrum
-            )
+            self.correlation.variance_of_sum(np.where(mask, part[box], 0), share)
             for part in self.deviations
         ]
         return float(np.sqrt(sum(variances))) if variances else None
 
-    def row(self, mask: Array, where: str) -> dict[str, Any]:
-        if not np.isfinite(self.values[mask]).all():
+    def row(self, box: Box, mask: Array, where: str) -> dict[str, Any]:
+        """For the `mask` of the voxels in that `box`."""
+        if not np.isfinite(values := self.values[box][mask]).all():
             raise InputError(
                 f"{where}: {self.quantity.name} has no value in some of it, as in metal or for a Q "
                 "with no loss; choose another region or quantity"
             )
         count = int(mask.sum())
-        mean = float(self.values[mask].mean())
-        sigma = self._sigma_of_sum(mask)
+        mean = float(values.mean())
+        sigma = self._sigma_of_sum(box, mask)
         # Q has no value in a background that absorbs nothing, and so no integral.
         integrable = bool(np.isfinite(self.background))
         return (
@@ -171,7 +173,9 @@ def measure(
     """
     result = as_result(result).at(at)
     measurer = _Measurer(result, result.quantity(quantity, wave_speed, increment))
-    return measurer.row(region_mask(region, result.grid), "--region")
+    mask = region_mask(region, result.grid)
+    (box,) = ndimage.find_objects(mask.astype(np.int8))
+    return measurer.row(box, mask[box], "--region")
 
 
 def _labels(given: PathLike | ArrayLike, grid: Grid) -> Array:
@@ -216,4 +220,8 @@ def measure_labels(
     if not 0 < len(numbers) <= limits.LABELS:
         raise InputError(f"--labels: has {len(numbers):,} labels; give from 1 to {limits.LABELS:,}")
     measurer = _Measurer(result, result.quantity(quantity, wave_speed, increment))
-    return [{"label": n} | measurer.row(image == n, f"--labels: {n}") for n in numbers]
+    boxes = ndimage.find_objects((image != 0) * (np.searchsorted(numbers, image) + 1))
+    return [
+        {"label": n} | measurer.row(box, image[box] == n, f"--labels: {n}")
+        for n, box in zip(numbers, boxes, strict=True)
+    ]
