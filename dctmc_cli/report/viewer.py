@@ -1,5 +1,7 @@
 """The images of a result, as the page's script takes them."""
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,8 @@ from dctmc_cli.report.page import Markup, encoded, tag
 STEPS = 2**16 - 2
 #: An axis has about TICKS·(its side/the longest side) ticks.
 TICKS = 6
+#: A page holds at most MOST_VALUES values of its images, which take 22 MB.
+MOST_VALUES = 2**23
 
 Panels = dict[str, Array | None]
 
@@ -32,9 +36,9 @@ def _packed(values: Array) -> dict[str, Any]:
     }
 
 
-def _quantities(result: StoredResult) -> dict[str, Panels]:
-    """Each quantity that the result can be shown in, under its label, with its panels."""
-    truth, found = result.data.truth, dict[str, Panels]()
+def _quantities(result: StoredResult) -> Iterator[tuple[str, Panels]]:
+    """Each quantity that the result can be shown in: its label, and its panels."""
+    truth = result.data.truth
     images = {"image": result.chi, "start": result.initial, "truth": truth.chi if truth else None}
     known = {name: chi for name, chi in images.items() if chi is not None}
     lossy, law = np.iscomplexobj(result.chi), result.config.get("solver", {}).get("absorption")
@@ -54,27 +58,41 @@ def _quantities(result: StoredResult) -> dict[str, Panels]:
             quantity = result.quantity(name)
         except InputError:
             continue
-        panels: Panels = {"image": None, "uncertainty": result.uncertainty_as(quantity)}
-        found[quantity.label] = panels | {
-            key: result.in_quantity(quantity, chi, None).real for key, chi in known.items()
+        others = {
+            key: result.in_quantity(quantity, chi, None).real
+            for key, chi in known.items()
+            if key != "image"
         }
-        found[quantity.label]["image"] = result.image_as(quantity).real
+        image, bars = result.image_as(quantity).real, result.uncertainty_as(quantity)
+        yield quantity.label, {"image": image, "uncertainty": bars, **others}
     if lossy:
-        found["Im χ"] = {key: chi.imag for key, chi in known.items()}
-        found["Im χ"]["uncertainty"] = result.absorption_uncertainty
+        parts: Panels = {key: chi.imag for key, chi in known.items()}
+        yield "Im χ", parts | {"uncertainty": result.absorption_uncertainty}
     if result.density is not None:
-        found["relative density ρ"] = {
-            "image": result.density,
-            "uncertainty": result.density_uncertainty,
-            "truth": truth.density if truth else None,
-        }
-    return found
+        panels: Panels = {"image": result.density, "uncertainty": result.density_uncertainty}
+        yield "relative density ρ", panels | {"truth": truth.density if truth else None}
 
 
-def _axis(frame: Frame, axis: int) -> dict[str, Any]:
+def _shown(result: StoredResult) -> tuple[dict[str, Any], int, bool]:
+    """The packed panels of as many quantities as fit, by label, with every nth voxel along each
+    axis; that n; and whether those are all the quantities."""
+    shown, stride, room, shape = dict[str, Any](), 1, MOST_VALUES, result.grid.shape
+    for label, panels in _quantities(result):
+        present = {name: values for name, values in panels.items() if values is not None}
+        while (size := len(present) * math.prod(-(-n // stride) for n in shape)) > room:
+            if shown:
+                return shown, stride, False
+            stride += 1
+        some = (slice(None, None, stride),) * len(shape)
+        shown[label], room = {name: _packed(v[some]) for name, v in present.items()}, room - size
+    return shown, stride, True
+
+
+def _axis(frame: Frame, axis: int, stride: int) -> dict[str, Any]:
     """Its label, its length, its voxels' places as text, and its ticks with their fraction of the
     way along."""
-    places, half = frame.coordinates(axis), frame.shown[0] * frame.grid.steps[axis] / 2
+    places = frame.coordinates(axis)[::stride]
+    half = stride * frame.shown[0] * frame.grid.steps[axis] / 2
     low, high = places[0] - half, places[-1] + half
     bins = max(2, round(TICKS * frame.grid.sides[axis] / frame.grid.sides.max()))
     ticks = np.asarray(MaxNLocator(bins, steps=[1, 2, 5, 10]).tick_values(low, high))
@@ -82,7 +100,7 @@ def _axis(frame: Frame, axis: int) -> dict[str, Any]:
         "label": frame.name(axis),
         "length": float(high - low),
         "places": [
-            f"{frame.level(axis, index)} {frame.shown[1] or ''}".strip()
+            f"{frame.level(axis, stride * index)} {frame.shown[1] or ''}".strip()
             for index in range(len(places))
         ],
         "ticks": [
@@ -101,30 +119,31 @@ def _strongest(result: StoredResult) -> list[int]:
 
 def viewer(result: StoredResult) -> tuple[Markup, dict[str, Any]]:
     """The section, and the values that its script draws."""
-    grid, frame, quantities = result.grid, Frame.of(result), _quantities(result)
+    grid, frame, (quantities, stride, whole) = result.grid, Frame.of(result), _shown(result)
     choice = tag("select", *(tag("option", label) for label in quantities), id="quantity")
     controls = [tag("label", "Quantity ", choice)]
     for axis, index in enumerate(_strongest(result) if grid.ndim == 3 else []):
-        ends = {"min": 0, "max": grid.shape[axis] - 1, "value": index}
+        ends = {"min": 0, "max": (grid.shape[axis] - 1) // stride, "value": index // stride}
         slider = tag("input", type="range", id=f"slice-{'xyz'[axis]}", **ends)
         controls.append(tag("label", f"{'xyz'[axis]} ", slider))
     hint = "Point at an image to read its value" + "; click to move the slices" * (grid.ndim == 3)
+    cuts = [f"one voxel in {stride} along each axis"] * (stride > 1)
+    cuts += ["only some of the quantities"] * (not whole)
+    note = f"To stay small, this page shows {' and '.join(cuts)}; `dctmc plot slices` draws any."
     section = tag(
         "section",
         tag("div", *controls, class_="controls"),
+        *[tag("p", note)] * bool(cuts),
         tag("p", f"{hint}.", id="readout", aria_live="polite"),
         tag("div", id="panels"),
         tag("noscript", "The images need JavaScript; `dctmc plot slices` draws them too."),
     )
     return section, {
-        "axes": [_axis(frame, axis) for axis in range(grid.ndim)],
+        "axes": [_axis(frame, axis, stride) for axis in range(grid.ndim)],
         "downwards": frame.downwards,
         "colours": {
             name: encoded(colormaps[name](np.arange(256), bytes=True).tobytes())
             for name in ("viridis", "magma")
         },
-        "quantities": [
-            {name: _packed(values) for name, values in panels.items() if values is not None}
-            for panels in quantities.values()
-        ],
+        "quantities": [*quantities.values()],
     }

@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+from base64 import b64decode
 from dataclasses import replace
 from html.parser import HTMLParser
 from pathlib import Path
@@ -14,6 +15,7 @@ from conftest import solve
 from dctmc_cli import api
 from dctmc_cli.files.dataset import Truth
 from dctmc_cli.model.grid import Grid
+from dctmc_cli.report import viewer
 
 NASTY = '</script><b id=x>&"'
 SWEEP = "sweep disc.yaml -o study --set sweep.target.contrast=[0.02,0.1,0.003,oops]"
@@ -74,6 +76,17 @@ def test_a_large_result_gives_a_small_page(cli, tiny):
     api.write_result("r.h5", large)
     cli("report r.h5")
     assert Path("r.html").stat().st_size < 10**7
+
+
+def test_a_page_with_too_many_values_shows_fewer_and_says_so(tiny, monkeypatch):
+    monkeypatch.setattr(viewer, "MOST_VALUES", 3 * 4 * 4 * 2)
+    section, values = viewer.viewer(tiny)
+    assert "one voxel in 2 along each axis and only some" in section
+    assert [len(axis["places"]) for axis in values["axes"]] == [4, 4, 2]
+    ((image, *_),) = (panels.values() for panels in values["quantities"])
+    stored = image["low"] + image["step"] * np.frombuffer(b64decode(image["steps"]), "<u2")
+    speeds = tiny.image_as(tiny.quantity("wave-speed")).real
+    np.testing.assert_allclose(stored, speeds[::2, ::2, ::2].ravel(), atol=image["step"])
 
 
 def test_a_sweeps_page_has_every_run_whatever_became_of_it(cli):
