@@ -3,12 +3,14 @@
 import metal
 import numpy as np
 import pytest
+from series import cylinder_field, ring
 
 from dctmc_cli import api
 from dctmc_cli.data.consistency import focus
 from dctmc_cli.errors import InputError
-from dctmc_cli.inverse.fast import trust
+from dctmc_cli.inverse.fast import rival, trust
 from dctmc_cli.runner.experiment import conclusion, inversion
+from dctmc_cli.runner.setup.posing import pose
 
 SMALL = {"shape": [28, 22], "spacing": 0.0025, "center": [0, 0.035]}
 WHOLE = {"shape": [80, 80], "spacing": 0.002}
@@ -63,6 +65,15 @@ def test_a_run_that_has_lost_its_way_gives_up(monkeypatch):
     brief = api.invert(config, data)
     assert patient.exit_code == brief.exit_code == 3
     assert len(brief.history["stage"]) < len(patient.history["stage"]) / 2
+
+
+def test_only_a_body_that_echoes_is_first_tried_as_metal():
+    around, k = ring(24, 0.7), 300
+    field = cylinder_field(k, 0.03, 0.02, np.zeros(2), around, around)
+    weak = api.from_arrays(around, around, scattered=field[None], wavenumbers=[k])
+    for data, echoes in (weak, False), (scan(metal.BAR, 1.5e9, views=6)[0], True):
+        problem = pose(api.load_config({"grid": SMALL}), data).problem
+        assert rival._may_reflect(problem.frequencies[0]) == echoes
 
 
 def test_far_fields_focus_where_the_exact_ones_do():

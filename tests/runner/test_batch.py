@@ -112,9 +112,10 @@ worker.main()
 @pytest.mark.slow
 def test_a_sweeps_worker_saves_its_run_on_windows_when_the_sweep_ends(cli):
     task = {"source": "disc", "output": "r.h5", "data": None, "start": None, "threads": 1}
+    task["plugins"] = []
     task["config"] = disc(solver={"variant": "standard", "iterations": 10**7})
     task["options"] = {"deadline": None, "checkpoint_every": 0}
-    command = [sys.executable, "-c", WINDOWS_WORKER, "30"]
+    command = [sys.executable, "-c", WINDOWS_WORKER, "30", "0"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, text=True) as worker:
         print(json.dumps(task), file=worker.stdin, flush=True)
         end = time.monotonic() + 60

@@ -3,9 +3,11 @@
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
+
 from dctmc_cli.appraisal.caveats import coarse_grid
 from dctmc_cli.appraisal.verdict import Verdict
-from dctmc_cli.data.frequency import EXACT_MISFIT
+from dctmc_cli.data.frequency import EXACT_MISFIT, FrequencyData
 from dctmc_cli.inverse.descent.schedule import USUAL_DEGREES
 from dctmc_cli.inverse.descent.stages import Stages
 from dctmc_cli.inverse.descent.tasks import Candidate
@@ -20,6 +22,18 @@ STAIRCASE = 0.15
 #: A dielectric lets waves in, which ring, and no outline can mimic that where k_max/k_min ≥
 #: BROAD_BAND. There, metal wins if its misfit is under FAR_BETTER times the dielectric's.
 BROAD_BAND, FAR_BETTER = 2.0, 0.6
+#: Half of what a conductor scatters is reflected, most of it backwards. So the pairs on one side of
+#: it have over half of the mean power, and LEAST_ECHO leaves room for a plate that is seen edge on.
+LEAST_ECHO = 0.05
+
+
+def _may_reflect(data: FrequencyData) -> bool:
+    """Whether the pairs that are under a right angle apart, if any, hold a conductor's echo."""
+    survey, centre = data.survey, data.grid.center
+    towards = -survey.sources if survey.plane_waves else survey.sources - centre
+    behind = data.mask & ((survey.detectors - centre) @ towards.T > 0)
+    power = np.abs(data.field[behind]) ** 2
+    return bool(power.sum() >= LEAST_ECHO * data.rms**2 * len(power))
 
 
 class MetalRival:
@@ -31,7 +45,8 @@ class MetalRival:
     @property
     def is_likely(self) -> bool:
         """Whether a conductor explains a broad band, so that a dielectric gets only a trial."""
-        if not (self._broad and self.problem.plan.uses("metal")):
+        tried = self._broad and self.problem.plan.uses("metal")
+        if not (tried and _may_reflect(self.stages.frequencies[0])):
             return False
         return self.candidate is not None and verdict_on(self.stages, self.candidate).explained
 
