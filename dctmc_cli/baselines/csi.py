@@ -18,6 +18,8 @@ from dctmc_cli import api
 #: Unless solver.iterations gives their count, the iterations end at MOST, or once doubling them has
 #: lowered F by less than the share STALL. Only the noise is then left to fit, which spoils χ.
 MOST, STALL = 2048, 0.1
+#: While each frequency's F is over noise² + PLATEAU², a stall is a plateau, which CSI often leaves.
+PLATEAU = 0.1
 
 
 def _dot(left: NDArray, right: NDArray) -> NDArray:
@@ -86,23 +88,22 @@ class Sources:
         self.residual -= length * seen
 
 
-def _contrast(frequencies: list[Sources], weights: list[float], positive: bool) -> NDArray:
+def _contrast(frequencies: list[Sources], weights: list[float], rms: bool) -> NDArray:
     """The χ (N,) with the least Σ weight·‖χu − w‖², which is each shot's w/u averaged by |u|².
 
-    Where Re χ is known to be `positive`, it is the RMS of Re(w/u) in place of the mean. Cutting
-    the mean off at zero would empty the first image of a strong body, and F would hold it there.
+    With `rms`, Re χ is the RMS of Re(w/u) in place of its mean, and so is never negative.
     """
     above = below = squares = np.zeros(1)
     for weight, f in zip(weights, frequencies, strict=True):
         product, power = f.u.conj() * f.w, f.u.real**2 + f.u.imag**2
         above, below = above + weight * product.sum(axis=0), below + weight * power.sum(axis=0)
-        if positive:
+        if rms:
             squares = squares + weight * _ratio(product.real**2, power).sum(axis=0)
     chi = _ratio(above, below)
-    return np.sqrt(_ratio(squares, below)) + 1j * chi.imag if positive else chi
+    return np.sqrt(_ratio(squares, below)) + 1j * chi.imag if rms else chi
 
 
-@api.solver("csi", version="1", matrices=True)
+@api.solver("csi", matrices=True)
 def csi(problem: api.SolverProblem) -> Iterator[tuple[NDArray, float]]:
     """Yields χ with the misfit ‖Φ − Aw‖/‖Φ‖ of its sources, which saves a forward solve."""
     frequencies = [
@@ -111,19 +112,21 @@ def csi(problem: api.SolverProblem) -> Iterator[tuple[NDArray, float]]:
         if np.nan_to_num(data).any()
     ]
     sizes = np.array([f.size for f in frequencies])
-    positive = problem.project(np.full(problem.grid.size, -1.0)).real.min() >= 0
-    chi = problem.project(
-        _contrast(frequencies, [1 / f.power.sum() for f in frequencies], positive)
-    )
-    cost = np.inf
+    # Where Re χ is known to be positive, cutting the mean off at zero would empty the first image
+    # of a strong body. The RMS does not, but it is biased upwards, so it serves until F stalls.
+    rms = problem.project(np.full(problem.grid.size, -1.0)).real.min() >= 0
+    chi = problem.project(_contrast(frequencies, [1 / f.power.sum() for f in frequencies], rms))
+    cost, plateau = np.inf, problem.noise_level**2 + PLATEAU**2
     for iteration in range(1, (problem.iterations or MOST) + 1):
         for frequency in frequencies:
             frequency.descend(chi)
         weights = [f.weight(chi) or 1.0 for f in frequencies]
-        chi = problem.project(_contrast(frequencies, weights, positive))
+        chi = problem.project(_contrast(frequencies, weights, rms))
         left = [np.linalg.norm(f.residual) for f in frequencies]
         yield chi, float(np.linalg.norm(sizes * left) / np.linalg.norm(sizes))
-        if iteration.bit_count() == 1 and iteration >= 32 and not problem.iterations:
-            before, cost = cost, sum(f.cost(chi) for f in frequencies)
-            if cost > (1 - STALL) * before:
-                return
+        if iteration.bit_count() == 1 and iteration >= 32:
+            before, cost = cost, float(np.mean([f.cost(chi) for f in frequencies]))
+            if (1 - STALL) * before < cost < plateau:
+                if not (rms or problem.iterations):
+                    return
+                rms = False
