@@ -80,6 +80,7 @@ class Plan:
 
     Attributes:
         method: The solver's name, as the user chose it.
+        version: Tells the code of the method's or the prior's plug-in from any other.
         curvature: The form of JᴴJ in the steps on the whole grid.
         propagator: The one that every solve takes, or `auto` if each takes the quickest.
         device: Where the solves and the steps run.
@@ -101,6 +102,7 @@ class Plan:
     """
 
     method: str = "dctmc fast"
+    version: str | None = None
     stages: tuple[RunStage, ...] = ("image",)
     starts: tuple[Start, ...] = ("empty",)
     optimiser: Optimiser = "quasi-newton"
@@ -135,6 +137,7 @@ class Plan:
         """As plain values, which is how it is printed and stored."""
         return {
             "method": self.method,
+            **({"version": self.version} if self.version else {}),
             "stages": list(self.stages),
             "starts": list(self.starts),
             "optimiser": self.optimiser,

@@ -351,6 +351,7 @@ def make_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
     watches = watches and not problem.by_shots
     plan = Plan(
         method=solver.label,
+        version=solver.plugin.version if solver.plugin else None,
         stages=tuple(stage for stage, used in stages.items() if used),
         starts=_starts(problem, off, picked),
         optimiser=optimiser,
