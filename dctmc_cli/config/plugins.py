@@ -34,7 +34,8 @@ ENTRY_POINTS = "dctmc.plugins"
 #: The modules of the plug-ins that ship with dctmc.
 SHIPPED = ("dctmc_cli.baselines.csi",)
 
-#: The source of each file by its path, and then that of each module beside it that it imports.
+#: The source of each file by its path, and then that of each module or package beside it that it
+#: imports.
 Sources = dict[str, dict[str, str]]
 
 _plugins: dict[tuple[Kind, str], Plugin] = {}
@@ -62,7 +63,7 @@ def register(
         raise InputError(f"{origin}: {name!r} is no name; use up to 40 letters, digits, - and +")
     if version is None:
         code += "" if file else _source_of(function)
-        version = hashlib.sha256(code.encode(errors="replace")).hexdigest()
+        version = hashlib.sha256(code.encode(errors="replace")).hexdigest()[:12]
     _load_shipped()
     if (earlier := _plugins.get((kind, name))) and earlier.origin != origin:
         raise InputError(f"{origin}: {earlier.origin} has a {kind} {name!r} too; rename one")
@@ -118,24 +119,56 @@ def find(kind: Kind, name: str, built_in: Iterable[str]) -> Plugin | None:
     return _plugins[kind, name]
 
 
-def _with_neighbours(path: Path, found: dict[str, str]) -> dict[str, str]:
-    """Add the file's source to `found`, and that of the modules beside it that it imports."""
+def _imported(node: ast.AST, path: Path, folder: Path) -> Iterator[Path]:
+    """The files under `folder` that a statement in the file `path` may import."""
+    names = [alias.name.split(".") for alias in getattr(node, "names", [])]
+    if isinstance(node, ast.ImportFrom):
+        package = path.relative_to(folder).parts[: -node.level] if node.level else ()
+        names = [[*package, *filter(None, (node.module or "").split(".")), *own] for own in names]
+    # A file at the top of a checkout has dctmc itself beside it.
+    for parts in (parts for parts in names if parts[0] != "dctmc_cli"):
+        for count in range(1, len(parts) + 1):
+            place = folder.joinpath(*parts[:count])
+            yield from filter(Path.is_file, (place / "__init__.py", place.with_suffix(".py")))
+
+
+def _with_neighbours(path: Path, folder: Path, found: dict[str, str]) -> dict[str, str]:
+    """Add the file's source to `found`, and that of all that it imports from the `folder`."""
     found[str(path)] = read_text(path, limits.CONFIG_BYTES)
     try:
-        nodes = list(ast.walk(ast.parse(found[str(path)])))
+        nodes = ast.walk(ast.parse(found[str(path)]))
     except SyntaxError as error:
         raise InputError(f"{path}, line {error.lineno}: is not Python ({error.msg})") from None
-    names = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
-    names += [node.module for node in nodes if isinstance(node, ast.ImportFrom) and node.module]
-    for name in names:
-        if (other := path.with_name(f"{name}.py")).is_file() and str(other) not in found:
-            _with_neighbours(other, found)
+    for node in (node for node in nodes if isinstance(node, ast.Import | ast.ImportFrom)):
+        for other in _imported(node, path, folder):
+            if str(other) not in found:
+                _with_neighbours(other, folder, found)
     return found
+
+
+def _neighbours(path: str, sources: Iterable[str]) -> dict[str, Path]:
+    """The files of those `sources` that the file `path` imports, by their modules' names."""
+    places = {Path(own).relative_to(Path(path).parent): own for own in sources if own != path}
+    return {
+        ".".join(place.with_suffix("").parts).removesuffix(".__init__"): Path(own).resolve()
+        for place, own in places.items()
+    }
+
+
+def _file_of(module: str) -> Path | None:
+    file = getattr(sys.modules.get(module), "__file__", None)
+    return Path(file).resolve() if file else None
 
 
 def read_files(paths: Iterable[Path]) -> Sources:
     """Nothing is run."""
-    return {str(path.resolve()): _with_neighbours(path.resolve(), {}) for path in paths}
+    files = {}
+    for given in paths:
+        if given.suffix.lower() != ".py":
+            raise InputError(f"--plugin {given}: is not a .py file; give the one with the function")
+        path = given.resolve()
+        files[str(path)] = _with_neighbours(path, path.parent, {})
+    return files
 
 
 def files_in_use() -> Sources:
@@ -149,6 +182,8 @@ def _run(path: str, sources: Mapping[str, str]) -> None:
     module.__file__, sys.modules[module.__name__] = path, module
     if (folder := str(Path(path).parent)) not in sys.path:
         sys.path.append(folder)
+    # A shipped plug-in that the file imports would otherwise count as the file's own.
+    _load_shipped()
     try:
         with _loaded_as(path, "\0".join(sources.values())):
             exec(compile(sources[path], path, "exec"), vars(module))
@@ -156,6 +191,9 @@ def _run(path: str, sources: Mapping[str, str]) -> None:
         raise
     except (Exception, SystemExit) as error:
         raise InputError(f"{path}: cannot be loaded; mend it\n{trace_of(error)}") from None
+    for name, file in _neighbours(path, sources).items():
+        if (other := _file_of(name)) not in (None, file):
+            raise InputError(f"{path}: importing {name} gives {other}; rename {file}")
     if all(plugin.origin != path for plugin in _plugins.values()):
         raise InputError(f'{path}: has no plug-in; put @api.solver("name") above its function')
 
@@ -167,13 +205,15 @@ def use_files(files: Sources) -> None:
             return
         for key in [key for key, plugin in _plugins.items() if plugin.origin in _files]:
             del _plugins[key]
-        stale = {path for sources in _files.values() for path in sources}
-        for name in {Path(path).stem for path in stale}:
-            if getattr(sys.modules.get(name), "__file__", None) in stale:
+        for name, file in [pair for own in _files.items() for pair in _neighbours(*own).items()]:
+            if _file_of(name) == file:
                 del sys.modules[name]
+                # A folder with no __init__.py stays loaded, and holds its modules by name.
+                package, _, last = name.rpartition(".")
+                getattr(sys.modules.get(package), "__dict__", {}).pop(last, None)
         _files.clear()
         for path, sources in files.items():
             # Until it has run to its end, a file counts as one that is still to be loaded.
-            _files[path] = {}
+            _files[path] = dict.fromkeys(sources, "")
             _run(path, sources)
             _files[path] = sources

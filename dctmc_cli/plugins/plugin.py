@@ -1,6 +1,7 @@
 """A registered function, and the guard around each call of it."""
 
 import contextlib
+import copy
 import inspect
 import sys
 import traceback
@@ -58,7 +59,8 @@ class Plugin:
         for key, value in (options or {}).items():
             if (word := key.lower().replace("-", "_")) not in spelling and not takes_any:
                 raise ValueError(f"{self.name} has no option {key!r}; {suggestion(word, spelling)}")
-            keywords[spelling.get(word, word)] = value
+            # A function that changes a list of its options must not change the config.
+            keywords[spelling.get(word, word)] = copy.deepcopy(value)
         try:
             signature.bind(*passed, **keywords)
         except TypeError as error:

@@ -86,6 +86,7 @@ def test_a_sweep_runs_a_plug_in_and_its_exception_fails_one_run(cli, mine):
         ("back-projection", 0, 1),
     ]
     assert cli.json(line, code=1)["skipped"] == 1
+    assert result.plan["version"]
     # A module beside the file is part of its source.
     Path("gains.py").write_text("GAIN = 0.5\n")
     assert "other settings or code" in cli(line, code=1).stderr
@@ -124,6 +125,63 @@ def test_a_name_loads_no_code(cli, setting):
 def test_a_slip_is_named(cli, mine, source, setting, message):
     Path("mine.py").write_text(source)
     assert message in cli(f"info {mine} --set", setting, code=2).stderr
+
+
+def test_the_version_follows_a_package_beside_the_file(cli):
+    files = {
+        "mine.py": "from nets import unet\nfrom dctmc_cli import api\napi.solver('a')(unet.run)",
+        "nets/unet.py": "from .parts import conv\ndef run(problem): return conv.WIDTH",
+        "nets/parts/__init__.py": "",
+        "nets/parts/conv.py": "WIDTH = 1",
+        "other/theirs.py": "import nets.unet",
+        "other/nets/unet.py": "",
+    }
+    found = []
+    for edit in files, {"nets/parts/conv.py": "WIDTH = 22"}:
+        for name, source in edit.items():
+            Path(name).parent.mkdir(parents=True, exist_ok=True)
+            Path(name).write_text(source)
+        plugins.use_files(plugins.read_files([Path("mine.py")]))
+        found.append(((own := plugins.find("solver", "a", ())).function(None), own.version))
+    plugins.use_files({})
+    assert (found[0][0], found[1][0]) == (1, 22) and found[0][1] != found[1][1]
+    done = cli("info disc.yaml --plugin mine.py --plugin other/theirs.py", code=2)
+    assert "importing nets.unet gives" in done.stderr
+    assert "not a .py file" in cli("info disc.yaml --plugin disc.yaml", code=2).stderr
+
+
+def test_a_copy_of_csi_is_told_apart_after_an_edit(cli):
+    source = (ROOT / "dctmc_cli/baselines/csi.py").read_text().replace('"csi"', '"variant"')
+    versions = set()
+    for edit in "", "MOST = 5":
+        Path("mine.py").write_text(source + edit)
+        plugins.use_files(plugins.read_files([Path("mine.py")]))
+        versions.add(plugins.find("solver", "variant", ()).version)
+    plugins.use_files({})
+    assert len(versions) == 2
+
+
+def test_what_a_generator_returns_is_its_last_image(data):
+    @api.solver("polished")
+    def polished(problem, shares):
+        yield shares.pop() * data.truth.chi, np.array(0.5)
+        return shares.pop() * data.truth.chi
+
+    config = api.load_config(WEAK, "solver={method: polished, options: {shares: [1, 0.5]}}")
+    result = api.invert(config, data)
+    assert result.eta_chi == 0 and result.history["misfit"][1] == 0.5
+    assert result.config["solver"]["options"] == {"shares": [1, 0.5]}
+    api.solver("short")(lambda problem: np.zeros(3))
+    with pytest.raises(api.InputError, match="short gives no image"):
+        api.invert(WEAK | {"solver": {"method": "short"}}, data)
+
+
+@pytest.mark.slow
+def test_a_solver_may_yield_tensors(data):
+    torch = pytest.importorskip("torch")
+    chi = torch.tensor(data.truth.chi, requires_grad=True)
+    api.solver("network")(lambda problem: (1 * chi, chi.sum()))
+    assert api.invert(WEAK | {"solver": {"method": "network"}}, data).eta_chi == 0
 
 
 def test_an_entry_point_is_found_and_its_version_counts(tmp_path, data):
@@ -290,7 +348,9 @@ def test_csi_follows_the_published_formulas():
     ("settings", "error"),
     [
         ([], 0.27),
-        (["target.permittivity=2.4", "solver.bounds=[0, null]"], 0.17),
+        (["target.permittivity=2.4", "solver.bounds=[0, null]"], 0.15),
+        # Without the RMS, the cost rests on a plateau for hundreds of iterations.
+        (["target.permittivity=2.4", "solver.bounds=[-1e-6, null]"], 0.27),
         (["medium.frequency=[2e8, 4e8]", "missing={fraction: 0.2, dead_sources: [3]}"], 0.27),
         (["grid.unit=um", "target.permittivity=1.0001"], 0.3),
     ],
@@ -299,9 +359,7 @@ def test_csi_finds_the_austria_profile(settings, error):
     source = {"target": {"kind": "austria"}, "grid": {"shape": [24, 24]}, "noise": {"level": 0.05}}
     config = api.load_config(source, ["solver.method=csi", "simulation.refine=3", *settings])
     result = api.invert(config, api.simulate(config))
-    assert scores_of(result)["error"] < error
-    # Positivity biases χ, which leaves more of the data unexplained than a strong body is allowed.
-    assert result.status == "converged" or config.solver.bounds
+    assert scores_of(result)["error"] < error and result.status == "converged"
 
 
 @pytest.mark.slow
