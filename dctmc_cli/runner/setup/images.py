@@ -93,7 +93,7 @@ def _pattern(reader: ModelReader, grid: Grid) -> Array:
     """What χ₀ multiplies. Where that is a material's, the file's largest value stands for it."""
     target = reader.target
     stated = isinstance(target, Scene) and target.given("permittivity", "wave_speed")
-    return reader.chi(grid) / reader.peak if stated else reader.chi(grid)
+    return reader.chi(grid, pattern=bool(stated))
 
 
 def _drawn(

@@ -229,11 +229,8 @@ class ModelReader:
         usual = (self.target.quantity or "chi").replace("-", "_")
         return self._read("path", self.target.variable, "chi" if usual == "auto" else usual)
 
-    @property
-    def peak(self) -> float:
-        return float(np.abs(self._file.values).max()) or 1.0
-
-    def chi(self, grid: Grid) -> Array:
+    def chi(self, grid: Grid, pattern: bool = False) -> Array:
+        """As a `pattern`, it is divided by the file's χ of the largest magnitude."""
         target, file = self.target, self._file
         if file.quantity and target.quantity not in (None, "auto", file.quantity):
             raise self._error("quantity", f"{target.path} holds the {file.quantity}; remove it")
@@ -243,7 +240,7 @@ class ModelReader:
         speeds = values.real.min() > UNLIKELY or (
             not self.medium.immersed and values.real.min() > 1
         )
-        speeds = speeds and not file.quantity
+        speeds = speeds and not (file.quantity or pattern)
         if speeds and quantity == "auto":
             log.warning(
                 "%s: is read as wave speeds; %s.quantity says otherwise", target.path, self.key
@@ -255,6 +252,8 @@ class ModelReader:
             )
         if quantity not in ("chi", "auto"):
             values = (self._permittivity(values, quantity) - 1) / (4 * np.pi)
+        if pattern:
+            return self._placed(file, values / (values.flat[np.abs(values).argmax()] or 1), grid)
         self._check_trend(np.sqrt(1 + 4 * np.pi * values + 0j).real)
         return self._placed(file, values, grid)
 
