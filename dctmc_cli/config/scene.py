@@ -1,12 +1,12 @@
 """The config's `target` section: any model that `initial` could hold, or a random one."""
 
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from dctmc_cli.config.fields import Count, Index, Positive, key_error, listed
 from dctmc_cli.config.materials import Permittivity
-from dctmc_cli.config.target import OWN_KEYS, Target
+from dctmc_cli.config.target import OWN_KEYS, Kind, Target
 
 #: The keys that say what the whole target is made of.
 MATERIALS = ("contrast", "permittivity", "wave_speed")
@@ -21,6 +21,10 @@ _FAMILY_KEYS = {
     "images": ("path", "variable", "quantity", "scale", "axes", "flip", "spacing", "center"),
 }
 _OF_SOME_FAMILY = tuple(dict.fromkeys(key for keys in _FAMILY_KEYS.values() for key in keys))
+if TYPE_CHECKING:
+    Family = str
+else:
+    Family = Literal[tuple(_FAMILY_KEYS)]
 
 
 def _ascending(ends: list[Any]) -> list[Any]:
@@ -36,35 +40,24 @@ def _form(value: Any) -> str:
 _RANGE = AfterValidator(_ascending), BeforeValidator(listed)
 Range = Annotated[list[Positive], *_RANGE]
 Counts = Annotated[list[Annotated[Count, Field(le=1000)]], *_RANGE]
+One = TypeVar("One")
+OneOrRange = Annotated[
+    Annotated[One, Tag("(one)")] | Annotated[Range, Tag("(range)")], Discriminator(_form)
+]
 
 
 class Scene(Target):
     """The body that `simulate` scans."""
 
-    kind: Literal["tiny", "small", "large", "austria", "shapes", "file", "random"] = "shapes"  # type: ignore[assignment]
+    kind: Literal[Kind, "random"] = "shapes"  # type: ignore[assignment]
     """The first three are the paper's. They and `austria` bring their own medium, grid and
     transducers."""
-    permittivity: (
-        Annotated[
-            Annotated[Permittivity, Tag("(one)")] | Annotated[Range, Tag("(range)")],
-            Discriminator(_form),
-        ]
-        | None
-    ) = None
+    permittivity: OneOrRange[Permittivity] | None = None
     """Instead of `contrast`: ε of every shape that states no material of its own, or of a file's
     largest value. In a random target it may be a range [low, high], from which each body draws."""
-    wave_speed: (
-        Annotated[
-            Annotated[Positive, Tag("(one)")] | Annotated[Range, Tag("(range)")],
-            Discriminator(_form),
-        ]
-        | None
-    ) = None
+    wave_speed: OneOrRange[Positive] | None = None
     """The same as a wave speed."""
-    family: (
-        Literal["cylinders", "polygons", "textures", "triangles", "squares", "head", "images"]
-        | None
-    ) = None
+    family: Family | None = None
     """Of a random target. `images` are those of the stack (count, …) in `path`."""
     seed: Index | None = None
     """Of a random target, 0 by default; of `images`, the number of the image."""

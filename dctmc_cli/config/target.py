@@ -35,12 +35,13 @@ OWN_KEYS: dict[str, tuple[str, ...]] = {
         "center",
     ),
 }
+Kind = Literal["tiny", "small", "large", "austria", "shapes", "file"]
 
 
 class Target(Section):
     """A model of the body."""
 
-    kind: Literal["tiny", "small", "large", "austria", "shapes", "file"] = "shapes"
+    kind: Kind = "shapes"
     """The first three are the paper's targets."""
     contrast: Complex | None = None
     """χ₀, the factor on `value`, `background` and a file's array. It scales η_χ and η_Φ. By default
