@@ -7,16 +7,18 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from dctmc_cli import limits
-from dctmc_cli.config.loading import Document
+from dctmc_cli.config.loading import Document, with_files_under
 from dctmc_cli.errors import InputError
 
 #: The axis of the data files. It is no key of a config.
 DATA = "data"
+#: The sections that only `simulate` reads.
+SIMULATED = ("target", "sources", "detectors", "orientations", "noise", "missing", "simulation")
 
 
 @dataclass(frozen=True)
@@ -27,12 +29,31 @@ class SweepPoint:
     values: dict[str, Any]
 
     def applied_to(self, document: Document) -> Document:
-        """A whole section is set before any key inside it, whichever the sweep lists first."""
+        """A whole section is set before any key inside it, whichever the sweep lists first.
+
+        A file that the config names is relative to the config, and one from `--set` to this folder.
+        """
+        document = _files_under(document, Path.cwd())
         for key, value in sorted(self.values.items(), key=lambda item: item[0].count(".")):
             if key != DATA:
-                origin = document.origins.get(("sweep", key), "sweep")
-                document = document.with_value(key, value, origin)
+                origin = _origin(document, key)
+                folder = Path(document.source).parent if origin.startswith("line") else Path()
+                document = _files_under(document.with_value(key, value, origin), folder.absolute())
         return document
+
+
+def _files_under(document: Document, folder: Path) -> Document:
+    return replace(document, values=with_files_under(document.values, folder))
+
+
+def _origin(document: Document, key: str) -> str:
+    """Where the sweep lists that key."""
+    for place, origin in document.origins.items():
+        if place[:1] == ("sweep",) and key in "".join(map(str, place[1:])).replace(" ", "").split(
+            ","
+        ):
+            return origin
+    return document.origins.get(("sweep",), "sweep")
 
 
 def as_text(value: Any) -> str:
@@ -96,8 +117,12 @@ def sweep_axes(document: Document, data: Sequence[str] = ()) -> dict[str, list[A
             raise InputError(f"{here}: is no key of a config; give each file with its own --data")
         if not isinstance(values, list) or not values:
             raise InputError(f"{here}: must be a list of one or more values, in [ ]")
-        if len({as_text(value) for value in values}) < len(values):
+        if len({as_text(_each(key, value)) for value in values}) < len(values):
             raise InputError(f"{here}: lists a value twice; remove one")
+        if data and all(own.split(".")[0] in SIMULATED for own in swept_keys([key])):
+            raise InputError(
+                f"{here}: has no effect on the files of --data; remove one or the other"
+            )
     if len(data) > 1 or not axes:
         axes = {DATA: list(data)} | axes
     if (count := math.prod(map(len, axes.values()))) > limits.SWEEP_RUNS:

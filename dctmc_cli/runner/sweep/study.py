@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dctmc_cli.config.fields import name
-from dctmc_cli.config.loading import Document, with_files_under
+from dctmc_cli.config.loading import Document
 from dctmc_cli.config.plugins import files_in_use
 from dctmc_cli.config.solver import named_plugin
 from dctmc_cli.config.sweep import DATA, SweepPoint, labelled, sweep_axes, sweep_points, swept_keys
@@ -101,7 +101,7 @@ class Sweep:
         if options.scheduler is None and options.jobs > 1:
             threads = max(1, (threads or thread_count()) // options.jobs)
             job = replace(job, max_memory=(job.max_memory or available_memory()) // options.jobs)
-        config = with_files_under(point.applied_to(self.document).check().restated(), Path.cwd())
+        config = point.applied_to(self.document).check().restated()
         label = point.values.get(DATA, next(iter(self.data), None))
         task = {
             "config": config,
