@@ -11,6 +11,19 @@ from dctmc_cli.files.quantities import Quantity
 from dctmc_cli.files.sets import SceneSet
 from dctmc_cli.numerics import Array
 
+#: The variables of an export that `dctmc import` does not read, though they change what Φ means.
+#: Each has the flag that states the same, if there is one.
+UNREAD = {
+    "plane_waves": "plane-waves",
+    "polarization": "polarization",
+    "errors": "errors",
+    "source_orientations": "source-orientations",
+    "detector_orientations": "detector-orientations",
+    "element_width": "element-width",
+    "background_permittivity": "permittivity",
+    **dict.fromkeys(["camera_shape", "phaseless", "uncalibrated", "relative", "picks", "bulk"]),
+}
+
 
 def data_variables(content: Dataset | SceneSet, quantity: Quantity) -> dict[str, Array]:
     """Φ (frequencies, detectors, sources) with its geometry, and the truth as that `quantity`.
@@ -27,11 +40,18 @@ def data_variables(content: Dataset | SceneSet, quantity: Quantity) -> dict[str,
         "sources": survey.sources,
         "detectors": survey.spreads if isinstance(survey, MovingSurvey) else survey.detectors,
         "source_kind": "plane-wave" if survey.plane_waves else "point",
+        "plane_waves": survey.plane_waves or None,
         "measured": survey.measured,
+        "phaseless": survey.phaseless or None,
         "uncalibrated": data.uncalibrated or None,
         **{key: getattr(data, key) for key in ("length_unit", "polarization", "relative")},
         "background_speed": data.wave_speed,
     }
+    if data.permittivity and data.hertz is not None:
+        named["background_permittivity"] = data.permittivity.at(data.hertz)
+    if tissue := data.tissue:
+        named["bulk"] = tissue.absorption, tissue.scattering, tissue.index
+        named[f"boundaries_{'xyz'[tissue.axis]}"] = tissue.ends
     if survey.orientations:
         named["source_orientations"], named["detector_orientations"] = survey.orientations
     if survey.face:

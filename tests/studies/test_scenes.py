@@ -131,6 +131,44 @@ def test_an_exported_data_file_imports_again(cli, suffix):
     assert ".npz or .mat" in cli("export d.h5 -o d.vtk", code=2).stderr
 
 
+def test_an_export_does_not_come_back_as_another_kind_of_scan(cli):
+    waves = {"sources": {"kind": "plane-wave", "count": 3}}
+    data = api.simulate(disc(medium={"wavenumber": 0.4, "polarization": "te"}, **waves))
+    api.write_data("d.h5", data)
+    cli("export d.h5 -o d.mat")
+    assert "add --plane-waves" in cli("import d.mat -o e.h5", code=2).stderr
+    assert "add --polarization" in cli("import d.mat -o e.h5 --plane-waves", code=2).stderr
+    cli("import d.mat -o e.h5 --plane-waves --polarization te")
+    back = api.read_data("e.h5")
+    assert back.measurements.survey.plane_waves and back.polarization == "te"
+    np.testing.assert_allclose(back.scattered, data.scattered)
+
+
+def test_a_files_strongest_voxel_gets_the_material(tmp_path):
+    image, axis = np.zeros((40, 40)), np.linspace(-4.875, 4.875, 40)
+    image[20, 20:22] = 1, 0.5
+    np.save(tmp_path / "negative.npy", -image)
+    np.save(tmp_path / "bright.npy", [200 + 0 * image])
+    np.savez(tmp_path / "export.npz", permittivity=1 + 3 * image, x=axis, y=axis, status="")
+    for name in "negative.npy", "export.npz":
+        found = permittivity({"path": str(tmp_path / name), "permittivity": 2})
+        np.testing.assert_allclose(found, 1 + image)
+    stack = {"family": "images", "path": str(tmp_path / "bright.npy"), "permittivity": 2}
+    np.testing.assert_allclose(permittivity(stack), 2)
+
+
+def test_a_swept_path_is_relative_to_where_it_is_stated(cli):
+    Path("own").mkdir()
+    Path("own/s.yaml").write_text(yaml.safe_dump(disc(target={}, sweep={"target.path": ["a.npy"]})))
+    document = read_document("own/s.yaml").with_overrides(["sweep.initial.path=[b.npy]"])
+    (point,) = sweep_points(sweep_axes(document))
+    assert point.applied_to(document).check().files() == [
+        Path(name).absolute() for name in ("own/a.npy", "b.npy")
+    ]
+    with pytest.raises(api.InputError, match="path: has no effect on the files of --data"):
+        sweep_axes(document, ["scan.h5"])
+
+
 def test_keys_move_together():
     sweep = {
         "solver.iterations": [5],

@@ -12,6 +12,7 @@ import numpy as np
 from dctmc_cli.errors import InputError
 from dctmc_cli.files import arrays
 from dctmc_cli.files.arrays import ArrayFile, array_format, read_alone
+from dctmc_cli.files.data_export import UNREAD
 from dctmc_cli.files.dataset import checked_errors
 from dctmc_cli.files.hdf5 import reading
 from dctmc_cli.importing.formats.channels import named_table, read_positions
@@ -308,12 +309,25 @@ def read_trace_variables(path: Path, options: ImportOptions, number: int, files:
     return Traces(path, str(file.format), *ends, *clock, blocks, unit, carrier)
 
 
+def _check_export(path: Path, names: list[str], options: ImportOptions) -> None:
+    """What `dctmc export` wrote of a data file must not come back as another kind of scan."""
+    for name, flag in UNREAD.items() if {"source_kind", "measured"} <= {*names} else ():
+        stated = flag and (flag in options.names or getattr(options, flag.replace("-", "_"), None))
+        if name in names and not stated:
+            cure = f"add --{flag}, or " if flag else ""
+            raise InputError(
+                f"{path}: is an export with `{name}`, which import does not read; {cure}invert "
+                "the data file that it came from"
+            )
+
+
 def read_variables(path: Path, options: ImportOptions, bare: Array | None = None) -> RawData:
     """A text file's `bare` matrix is a total field if there is another scan to compare it with."""
     compared = options.reference or options.baseline or options.calibrate == "fit"
     compared = compared or options.diffuse
     role = "total" if compared else "scattered"
     file = ArrayFile(path) if bare is None else _Bare(path, bare, role, "matrix")
+    _check_export(path, file.names, options)
     variables = _Variables(path, options, file)
     sources, detectors, unit = variables.positions()
     key = variables.either(*("wavenumbers", "frequencies")[:: -1 if options.diffuse else 1])
