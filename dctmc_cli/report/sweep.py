@@ -57,7 +57,8 @@ def _runs(folder: Path) -> dict[str, Row]:
         )
     for name in sorted(names):
         try:
-            if not is_result(folder / name):
+            # A run that has failed may have left an earlier sweep's result in place.
+            if rows.get(name, {}).get("status") == "failed" or not is_result(folder / name):
                 continue
             result = read_result(latest(folder / name))
             row = (
