@@ -168,8 +168,7 @@ def compare(
     if labels and (any(path.is_dir() for path in paths) or where or seed is not None):
         raise InputError("--label names the files as they are given; drop it, or give only results")
     runs, note = one_seed([] if labels else read_runs(paths, where), seed)
-    runs = [run for run in runs if run.has_image]
-    paths = paths if labels else tuple(run.path for run in runs)
+    paths = paths if labels else tuple(run.path for run in runs if run.has_image)
     if not paths:
         raise InputError("none of these runs has an image; summary.csv says why")
     _at_most(MOST_FILES, len(paths))

@@ -1,5 +1,6 @@
 """Methods by contrasts, as in the paper's figures 2, 4 and 11."""
 
+from collections import Counter
 from collections.abc import Sequence
 from itertools import groupby
 
@@ -23,7 +24,7 @@ from dctmc_cli.plotting.labels import (
 from dctmc_cli.plotting.layout import is_narrow, is_printed, new_figure, width_or, wrapped
 from dctmc_cli.plotting.lettering import ETA_CHI, number, plain
 from dctmc_cli.plotting.view import Scale, View
-from dctmc_cli.studies.runs import Run, is_seed, varying
+from dctmc_cli.studies.runs import METHOD, Run, is_seed, varying
 from dctmc_cli.studies.scores import scores_of
 from dctmc_cli.text import in_counting_order
 
@@ -57,7 +58,9 @@ def _same_target(one: StoredResult, other: StoredResult) -> bool:
 def _parted(columns: list[str], runs: Sequence[Run]) -> list[str]:
     """With whatever else a study has varied in its data, and the `columns` do not yet tell."""
     for key in (key for key in varying(runs) if not (is_seed(key) or key.startswith("solver."))):
-        stated = (described(run.settings, [key]) for run in runs)
+        # A title can be wrapped only at a space.
+        name = key.replace(".", " ")
+        stated = (described({name: run.settings.get(key)}, [name]) for run in runs)
         longer = [", ".join(filter(None, pair)) for pair in zip(columns, stated, strict=True)]
         columns = longer if len(set(longer)) > len(set(columns)) else columns
     return columns
@@ -139,8 +142,11 @@ def compare_figure(
     """A panel of slices for each result, under its truth, on that truth's colour scale.
 
     Images of one quantity share a scale. In a table, targets of other strengths do so only as χ/χ₀.
-    The results of a study come with their `runs`, which know all that was swept.
+    The results of a study come with their `runs`, which know all that was swept. The note
+    names any run among those that has no image.
     """
+    lacking = Counter(run.settings.get(METHOD) for run in runs if not run.has_image)
+    runs = [run for run in runs if run.has_image]
     scales = view.of_results(results)
     places = _places(results, scales, labels, runs)
     strength = {
@@ -204,6 +210,9 @@ def compare_figure(
     names = sorted({name for name, _ in measures}, key=lambda name: name == "misfit")
     under = ", or with no truth its ".join(names)
     notes += [f"under each, its {under}"] * small + [plain(note)] * bool(note)
+    notes += [
+        f"no image from {n} run{'s' * (n > 1)} of {plain(str(m))}" for m, n in lacking.items()
+    ]
     figure.supxlabel(wrapped("; ".join(notes), width_or(natural), 10))
     if len(colours) > 1:
         for bar, group in groupby(range(len(columns)), lambda index: bars[columns[index]]):

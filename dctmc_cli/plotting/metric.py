@@ -13,8 +13,8 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.curves import Style, one_by_one
 from dctmc_cli.plotting.layout import columns_that_fit, legend_shape, new_figure, width_or, wrapped
 from dctmc_cli.plotting.lettering import ETA_CHI, ETA_PHI, logarithmic_ticks, number, plain
-from dctmc_cli.studies.runs import METHOD, Run, is_number, telling
-from dctmc_cli.studies.statistics import Group, check_measured, grouped
+from dctmc_cli.studies.runs import METHOD, Run, is_number, of_method, telling
+from dctmc_cli.studies.statistics import Group, check_measured, grouped, warn_of_repeats
 from dctmc_cli.studies.tables import HEADINGS
 
 #: By default an axis is logarithmic if its largest value is over WIDE times its least.
@@ -50,7 +50,8 @@ def _is_logarithmic(flag: str, values: Sequence[float], asked: bool | None) -> b
 
 
 def _curve(axes: Axes, groups: list[Group], places: Array, metric: str, style: Style) -> None:
-    """The means, with bars of one standard deviation. A point with a failed run is hollow."""
+    """The means, with bars of one standard deviation. A point with a failed run is hollow, and one
+    with no image at all is a cross on the upper edge."""
     found = [group.statistics(metric) for group in groups]
     mean, spread = (
         HEADINGS[metric][1] * np.array([own[name] for own in found], float)
@@ -64,6 +65,9 @@ def _curve(axes: Axes, groups: list[Group], places: Array, metric: str, style: S
     axes.errorbar(places, mean, [below, spread], fmt="none", ecolor=colour, lw=0.6, capsize=1.5)
     for chosen, face in ((~failed, colour), (failed, axes.get_facecolor())):
         axes.plot(places[chosen], mean[chosen], style["marker"], color=colour, mfc=face, zorder=3)
+    if len(blank := places[[not group.scored for group in groups]]):
+        edge = axes.get_xaxis_transform()
+        axes.plot(blank, np.ones(len(blank)), "x", color=colour, transform=edge, clip_on=False)
 
 
 def _dodged(places: list[float], span: Sequence[float], steps: float, log: bool) -> Array:
@@ -99,9 +103,10 @@ def metric_figure(
 ) -> Figure:
     """Each setting of the solver has a curve, and each further setting but the seeds a panel."""
     check_measured(runs, metric)
+    warn_of_repeats(runs)
     of_curves = [METHOD] * (x != METHOD)
     others = telling(runs, [*of_curves, x])
-    of_curves += [key for key in others if key.startswith("solver.")]
+    of_curves += [key for key in others if of_method(key)]
     of_panels = [key for key in others if key not in of_curves]
     panels, curves = grouped(runs, of_panels), grouped(runs, of_curves)
     if len(panels) > MOST_PANELS:
@@ -112,7 +117,8 @@ def metric_figure(
     stated = {group.values: group.runs[0].settings.get(x) for group in grouped(runs, [x])}
     numeric = all(map(is_number, stated.values()))
     places: dict = stated if numeric else {values: n for n, values in enumerate(stated)}
-    means = (g.statistics(metric)["mean"] for g in grouped(runs, [*of_curves, *of_panels, x]))
+    every = grouped(runs, [*of_curves, *of_panels, x])
+    means = (point.statistics(metric)["mean"] for point in every)
     if log_x and not numeric:
         raise InputError(f"--log-x: {x} is no number in some of these runs; drop it")
     log_x = _is_logarithmic("--log-x", [*places.values()], log_x)
@@ -121,9 +127,11 @@ def metric_figure(
 
     styles = one_by_one([_described(of_curves, curve.values) for curve in curves])
     legend = [(name, style) for name, style in styles.legend if name]
-    if any(run.failed for run in runs):
-        hollow = {"color": "0.4", "marker": "o", "markerfacecolor": "none", "linestyle": ""}
-        legend.append(("some failed", hollow))
+    mark = {"color": "0.4", "markerfacecolor": "none", "linestyle": ""}
+    if any(point.failed and point.scored for point in every):
+        legend.append(("some failed", mark | {"marker": "o"}))
+    if not all(point.scored for point in every):
+        legend.append(("no image", mark | {"marker": "x"}))
     columns = columns_that_fit(min(len(panels), 3), 1.3, 0.4)
     rows, natural = -(-len(panels) // columns), 1.5 + 3.5 * columns
     side = (width_or(natural) - 0.5) / columns

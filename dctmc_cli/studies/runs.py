@@ -1,5 +1,6 @@
 """The runs of a study, each with its settings and its scores, and the choice among them."""
 
+import json
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -24,7 +25,12 @@ METRICS = (*SCORES, "seconds", "misfit", "eta_chi", "eta_phi", "iterations")
 #: The states of a run that has yet to end, whose image so far is not scored.
 UNFINISHED = ("pending", "interrupted", "busy")
 
+#: The sections that say how a run inverts its data. All others say what the scene is.
+OF_METHOD = ("solver", "initial", "calibration")
+
 Settings = dict[str, Any]
+#: The swept values, as text, and the settings of each run of a sweep that has a result.
+Finished = list[tuple[dict[str, str], Settings]]
 
 
 @dataclass(frozen=True)
@@ -64,6 +70,16 @@ def is_seed(key: str) -> bool:
     return key.split(".")[-1] == "seed"
 
 
+def of_method(key: str) -> bool:
+    return key.split(".")[0] in OF_METHOD
+
+
+def _settings(values: dict[str, Any]) -> Settings:
+    """By dotted key. A list of one, such as a single frequency, stands for its entry."""
+    pairs = ((key, value) for key, value in flattened(values) if value is not None)
+    return {key: v[0] if isinstance(v, list) and len(v) == 1 else v for key, v in pairs}
+
+
 def _parsed(text: str) -> Any:
     """A swept value from its text in a summary. A file's name need not be YAML."""
     try:
@@ -82,27 +98,44 @@ def _of_result(path: Path) -> Run:
             figures |= scores(reader.array("reconstruction/chi"), reader.array("truth/chi"))
         status, method = (str(reader.attribute(key)) for key in ("status", "method"))
         config, made = reader.config(), reader.data_config()
+        plan = json.loads(reader.attribute("plan", "{}"))
+    name, _, variant = method.partition(" ")
+    solver = config.get("solver", {}) | {"method": name, "variant": variant or None}
+    # Where the data decide on absorption, the stored constraint is an outcome and no setting.
+    if "absorption" in plan.get("stages", []):
+        solver["constraint"] = "transparent"
     # The data say how they were made, whatever else the inversion's config may have.
-    own = {key: config.get(key) for key in ("grid", "solver", "initial", "calibration")}
-    settings = dict(flattened(made | own | {"import": None}))
-    settings[METHOD], _, variant = method.partition(" ")
-    settings = {k: v for k, v in (settings | {VARIANT: variant or None}).items() if v is not None}
+    own = {key: config.get(key) for key in ("grid", *OF_METHOD)} | {"import": None}
+    settings = _settings(made | own | {"solver": solver | {"version": plan.get("version")}})
     metrics = {name: float(value) for name, value in figures.items() if value is not None}
     return Run(path, status, settings, {} if status in UNFINISHED else metrics)
 
 
-def _swept(run: Run, values: dict[str, str], usual: Settings) -> Run:
-    """With its swept values. A run with no result takes the rest from the `usual` settings."""
-    swept = {key: _parsed(text) for key, text in values.items()}
-    stated = dict(flattened(swept))
-    if run.settings:
-        # The swept keys come first. Where the result has their values, those are in standard form.
-        return replace(run, settings=stated | run.settings)
-    sections = tuple(f"{key}." for key in swept)
-    kept = {key: value for key, value in usual.items() if not key.startswith(sections)}
-    settings = stated | {METHOD: "dctmc"} | kept | stated
-    words = {key: fields.name(settings[key]) for key in (METHOD, VARIANT) if key in settings}
-    return replace(run, settings=settings | words)
+def _stated(values: dict[str, str]) -> Settings:
+    return _settings({key: _parsed(text) for key, text in values.items()})
+
+
+def _supposed(values: dict[str, str], finished: Finished, method: bool) -> Settings:
+    """The `method`'s settings, or else the scene's, of a run with swept `values` and no result.
+
+    They are those of a finished run that differs from it in seeds alone. Failing that, the swept
+    keys have their values, and the others those that all the finished runs share.
+    """
+    own = {key: text for key, text in values.items() if of_method(key) == method}
+    seeds = {key: text for key, text in own.items() if is_seed(key)}
+    alike = (s for v, s in finished if all(v.get(k) == own[k] for k in own.keys() - seeds.keys()))
+    if (peer := next(alike, None)) is not None:
+        return {k: v for k, v in peer.items() if of_method(k) == method} | _stated(seeds)
+    first, sections = finished[0][1] if finished else {}, tuple(f"{key}." for key in own)
+    shared = {
+        key: value
+        for key, value in first.items()
+        if of_method(key) == method and not key.startswith(sections)
+        if all(settings.get(key) == value for _, settings in finished)
+    }
+    settings = {METHOD: "dctmc"} if method else {}
+    settings |= shared | _stated(own)
+    return settings | {k: fields.name(settings[k]) for k in (METHOD, VARIANT) if k in settings}
 
 
 def _of_folder(folder: Path) -> Iterator[Run]:
@@ -125,10 +158,12 @@ def _of_folder(folder: Path) -> Iterator[Run]:
         else Run(folder / name, "failed" if row["status"] == "failed" else "pending", {})
         for name, row in rows.items()
     ]
-    first, *rest = [run.settings for run in runs if run.settings] or [{}]
-    usual = {key: value for key, value in first.items() if all(s.get(key) == value for s in rest)}
-    for run, row in zip(runs, rows.values(), strict=True):
-        yield _swept(run, row["values"], usual)
+    swept = [(row["values"], run) for run, row in zip(runs, rows.values(), strict=True)]
+    finished = [(values, run.settings) for values, run in swept if run.settings]
+    for values, run in swept:
+        own = run.settings or _supposed(values, finished, False) | _supposed(values, finished, True)
+        # The swept keys come first. Where a result has their values, those are in standard form.
+        yield replace(run, settings=_stated(values) | own)
 
 
 def _named(runs: list[Run]) -> list[Run]:
@@ -165,9 +200,9 @@ def known_metric(flag: str, name: str) -> str:
 
 
 def all_keys(runs: Sequence[Run]) -> list[str]:
-    """The method first, and the solver's other keys last, since those may follow the scene's."""
+    """The method first, and its other keys last, since those may follow the scene's."""
     keys = dict.fromkeys([METHOD, *(key for run in runs for key in run.settings)])
-    return sorted(keys, key=lambda key: key != METHOD and key.startswith("solver."))
+    return sorted(keys, key=lambda key: key != METHOD and of_method(key))
 
 
 def varying(runs: Sequence[Run]) -> list[str]:
@@ -175,10 +210,14 @@ def varying(runs: Sequence[Run]) -> list[str]:
 
 
 def telling(runs: Sequence[Run], beside: Sequence[str]) -> list[str]:
-    """The keys other than seeds that tell runs apart which those `beside` them do not."""
+    """The keys other than seeds that tell runs apart which those `beside` them do not.
+
+    A method never stands for its scene, or methods that were given unlike data would look alike.
+    """
     keys = list(beside)
     for key in varying(runs):
-        before, after = ({run.values(own) for run in runs} for own in (keys, [*keys, key]))
+        known = [own for own in keys if of_method(key) or not of_method(own)]
+        before, after = ({run.values(own) for run in runs} for own in (known, [*known, key]))
         keys += [key] * (len(after) > len(before) and not is_seed(key))
     return keys[len(beside) :]
 

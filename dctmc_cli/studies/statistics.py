@@ -3,12 +3,13 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import stdev
 from typing import Any
 
 import numpy as np
 
 from dctmc_cli.errors import InputError
-from dctmc_cli.studies.runs import METHOD, Run, is_number, known_key, telling
+from dctmc_cli.studies.runs import METHOD, Run, is_number, known_key, telling, varying
 
 log = logging.getLogger(__name__)
 
@@ -26,18 +27,22 @@ class Group:
     def failed(self) -> int:
         return sum(run.failed for run in self.runs)
 
+    @property
+    def scored(self) -> int:
+        """Those with an image. Those that have failed the verdict are among them, since leaving
+        them out would flatter the method that fails most."""
+        return sum(bool(run.metrics) for run in self.runs)
+
     def counts(self) -> dict[str, int]:
-        """`scored` runs have an image. Those that have failed the verdict are among them, since
-        leaving them out would flatter the method that fails most."""
-        scored = sum(bool(run.metrics) for run in self.runs)
-        return {"runs": len(self.runs), "failed": self.failed, "scored": scored}
+        return {"runs": len(self.runs), "failed": self.failed, "scored": self.scored}
 
     def statistics(self, metric: str) -> dict[str, float | None]:
         """The deviation is the sample's, with n − 1, and so takes two runs."""
         found = [run.metrics[metric] for run in self.runs if metric in run.metrics]
         if not found:
             return dict.fromkeys(STATISTICS)
-        spread = float(np.std(found, ddof=1)) if found[1:] and np.isfinite(found).all() else None
+        # NumPy's deviation of equal numbers is their mean's round-off, and not 0.
+        spread = stdev(found) if found[1:] and np.isfinite(found).all() else None
         return {"mean": float(np.mean(found)), "std": spread, "median": float(np.median(found))}
 
     def row(self, keys: Sequence[str], metrics: Sequence[str]) -> dict[str, Any]:
@@ -62,13 +67,28 @@ def grouped(runs: Sequence[Run], keys: Sequence[str]) -> list[Group]:
     return sorted((Group(*pair) for pair in groups.items()), key=order)
 
 
+def warn_of_repeats(runs: Sequence[Run]) -> None:
+    keys = varying(runs)
+    if count := len(runs) - len({run.values(keys) for run in runs}):
+        log.warning(
+            "%d of the runs have the settings and the seeds of another, and are averaged with it; "
+            "they may be copies, or differ in their data file or their start",
+            count,
+        )
+
+
 def table_keys(runs: Sequence[Run], by: Sequence[str]) -> list[str]:
     """Those that `by` names, or else all that differ but for the seeds."""
+    warn_of_repeats(runs)
     if not by:
         return [METHOD, *telling(runs, [METHOD])]
     keys = list(dict.fromkeys(known_key("--by", name, runs) for name in by))
-    if pooled := telling(runs, keys):
-        log.warning("each row also averages over %s; --by or --where parts them", ", ".join(pooled))
+    if hidden := telling(runs, keys):
+        log.warning(
+            "the runs also differ in %s, which the rows average over or do not show; --by or "
+            "--where parts them",
+            ", ".join(hidden),
+        )
     return keys
 
 

@@ -1,12 +1,29 @@
 """What a sweep's folder holds: its results, and the tables that say what was swept."""
 
 import csv
+import logging
 from pathlib import Path
 from typing import Any
 
 from dctmc_cli import limits
 from dctmc_cli.errors import InputError
 from dctmc_cli.text import text_lines
+
+log = logging.getLogger(__name__)
+
+
+def _latest(folder: Path) -> list[Path]:
+    """From old to new: those of the last whole sweep, and of any shards that were run since."""
+    paths = [*folder.glob("summary.csv"), *folder.glob("summary-*-of-*.csv")]
+    paths.sort(key=lambda path: path.stat().st_mtime)
+    counts = [path.stem.partition("-of-")[2] or "1" for path in paths]
+    for start in reversed(range(len(paths))):
+        if str(counts[start:].count(counts[start])) == counts[start]:
+            return paths[start:]
+    if paths:
+        found = f"{counts.count(counts[-1])} of its {counts[-1]} shards"
+        log.warning("%s: only %s have a summary, and the others' runs are left out", folder, found)
+    return paths
 
 
 def read_summaries(folder: Path) -> dict[str, dict[str, Any]]:
@@ -15,8 +32,7 @@ def read_summaries(folder: Path) -> dict[str, dict[str, Any]]:
     The tables also know the runs that left no result. Of several shards', the latest holds.
     """
     rows = {}
-    paths = [*folder.glob("summary.csv"), *folder.glob("summary-*-of-*.csv")]
-    for path in sorted(paths, key=lambda path: path.stat().st_mtime):
+    for path in _latest(folder):
         try:
             header, *lines = filter(None, csv.reader(text_lines(path, limits.TEXT_BYTES)))
             swept = header[1 : header.index("status")]

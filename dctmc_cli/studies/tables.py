@@ -26,6 +26,7 @@ _LATEX = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
     **{"<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "]": "{]}", "*": "{*}", "–": "--"},
+    **{'"': r'\texttt{"}', "'": r"\textquotesingle{}", "`": r"\textasciigrave{}", "-": "-{}"},
     **{"±": r"$\pm$", "ε": r"$\varepsilon$", "η_χ": r"$\eta_\chi$", "η_Φ": r"$\eta_\Phi$"},
 }
 
@@ -72,7 +73,7 @@ def _csv(table: Table) -> bytes:
 
 def _markdown(table: Table) -> bytes:
     # An underscore inside a word starts no emphasis.
-    special = re.compile(r"[\\`*|<>\[\]&$~]|(?<!\w)_|_(?!\w)")
+    special = re.compile(r"[\\`*|<>\[\]&$~]|(?<![^\W_])_|_(?![^\W_])")
     header, *body = ([special.sub(r"\\\g<0>", cell) for cell in line] for line in table.cells())
     rule = ["---" if n < len(table.keys) else "---:" for n in range(len(header))]
     return "".join(f"| {' | '.join(line)} |\n" for line in (header, rule, *body)).encode()
@@ -80,14 +81,20 @@ def _markdown(table: Table) -> bytes:
 
 def _latex(table: Table) -> bytes:
     """A `tabular` that needs no package."""
-    special = re.compile("|".join(map(re.escape, sorted(_LATEX, key=len, reverse=True))))
+    # A hyphen is special only before another, since two would be set as a dash.
+    signs = sorted(_LATEX.keys() - {"-"}, key=len, reverse=True)
+    special = re.compile("|".join([*map(re.escape, signs), "-(?=-)"]))
 
     def typeset(cell: str) -> str:
-        text = special.sub(lambda found: _LATEX[found[0]], cell)
-        text = re.sub(
-            r"(?<![\w.-])([\d.]+)e([-+]\d+)\b", lambda n: rf"{n[1]}$\cdot10^{{{int(n[2])}}}$", text
-        )
-        return re.sub(r"^-(?=\d)", "$-$", text)
+        words = []
+        for word in cell.split(" "):
+            if number := re.fullmatch(r"(-?)(\d[\d.]*)(?:e([-+]\d+))?", word):
+                sign, digits, power = number.groups()
+                scale = rf"$\cdot10^{{{int(power)}}}$" if power else ""
+                words.append(f"{sign and '$-$'}{digits}{scale}")
+            else:
+                words.append(special.sub(lambda found: _LATEX[found[0]], word))
+        return " ".join(words)
 
     cells = table.cells()
     header, *body = (" & ".join(map(typeset, line)) + r" \\" for line in cells)

@@ -16,9 +16,9 @@ from test_docs import run_page
 
 from dctmc_cli import api
 from dctmc_cli.plotting import canvas
-from dctmc_cli.studies.runs import Run
+from dctmc_cli.studies.runs import Run, read_runs
 from dctmc_cli.studies.scores import scores
-from dctmc_cli.studies.statistics import grouped
+from dctmc_cli.studies.statistics import grouped, table_keys
 from dctmc_cli.studies.tables import WRITERS, Table
 
 
@@ -73,11 +73,79 @@ def test_a_table_has_the_mean_and_the_spread_with_the_failures(cli, study):
     assert [float(rows["born", 1.5][n]) for n in names] == pytest.approx([2, 0, 0.2, 0.02**0.5, 1])
     assert [float(rows["born", 2][n]) for n in names[:3]] == pytest.approx([2, 1, 25.15])
     assert "20 ± 14" in done.stdout and not done.stderr
-    assert "averages over target.permittivity" in cli(f"table {study} --by method").stderr
+    assert "differ in target.permittivity" in cli(f"table {study} --by method").stderr
     (row,) = cli.json(f"table {study} --where method=born --where permittivity=1.50")["rows"]
     assert row["psnr_mean"] == pytest.approx(10 * np.log10(4 / 0.03))
     assert "noise.seed" in cli(f"table {study} --by noise.sed", code=2).stderr
     assert "no run has" in cli(f"table {study} --where seed=7", code=2).stderr
+
+
+def rows_of(runs):
+    keys = table_keys(runs, [])
+    return keys, [(*group.values, len(group.runs), group.failed) for group in grouped(runs, keys)]
+
+
+def test_a_run_with_no_result_joins_the_row_of_its_other_seeds(cli, study, figure):
+    """The config has a list for the swept number, and a spacing that follows from it."""
+    result, lines = (
+        api.read_result(study / "born-1.5-1.h5"),
+        ["file,solver.method,medium.wavenumber,noise.seed,status"],
+    )
+    Path("out").mkdir()
+    for method, k, seed in np.ndindex(2, 2, 2):
+        name, method, k = f"{method}{k}{seed}.h5", ["born", "broken"][method], k + 1
+        failed = method == "broken" or (k, seed) == (2, 0)
+        lines.append(f"{name},{method},{k},{seed},{'failed' if failed else 'converged'}")
+        if not failed:
+            made = {"medium": {"wavenumber": [k]}, "noise": {"seed": seed}}
+            own = replace(result, config=result.config | {"grid": {"spacing": 1 / k}})
+            api.write_result(f"out/{name}", replace(own, data=replace(own.data, config=made)))
+    Path("out/summary-1-of-3.csv").write_text("\n".join(lines))
+    assert "only 1 of its 3 shards" in cli("table out").stderr
+    Path("out/summary-1-of-3.csv").write_text(f"{lines[0]}\nold.h5,rytov,1,1,failed")
+    os.utime("out/summary-1-of-3.csv", (0, 0))
+    Path("out/summary.csv").write_text("\n".join(lines))
+    assert rows_of(read_runs([Path("out")])) == (
+        ["solver.method", "medium.wavenumber"],
+        [("born", "1", 2, 0), ("born", "2", 2, 1), ("broken", "1", 2, 2), ("broken", "2", 2, 2)],
+    )
+    drawn = figure("metric out --x wavenumber")
+    assert drawn.axes[0].get_xticks().tolist() == [1, 2]
+    assert [len(line.get_xdata()) for line in drawn.axes[0].lines if line.get_marker() == "x"] == [
+        2
+    ]
+    assert "no image from 2 runs of broken" in " ".join(
+        figure("compare out").get_supxlabel().split()
+    )
+
+
+def test_rows_follow_the_code_and_the_scene_but_no_outcome(tmp_path, study, caplog):
+    result = api.read_result(study / "born-1.5-1.h5")
+
+    def rows(*changes):
+        for seed, (method, level, version, constraint) in enumerate(changes):
+            own = replace(
+                result,
+                method=method,
+                config={"solver": {"constraint": constraint}},
+                plan={"stages": ["image", "absorption"], "version": version},
+                data=replace(result.data, config={"noise": {"seed": seed, "level": level}}),
+            )
+            api.write_result(tmp_path / f"{seed}.h5", own, force=True)
+        return rows_of(read_runs([tmp_path]))[0][1:]
+
+    first = "a", 0.1, "1", "transparent"
+    assert rows(first, ("a", 0.1, "1", "passive")) == []
+    assert rows(first, ("a", 0.1, "2", "transparent")) == ["solver.version"]
+    assert rows(first, ("b", 0.2, "2", "transparent")) == ["noise.level"]
+    assert not caplog.text
+    rows_of(2 * read_runs([tmp_path]))
+    assert "2 of the runs have the settings and the seeds of another" in caplog.text
+
+
+def test_equal_runs_have_no_spread():
+    (group,) = grouped([Run(Path(), "converged", {}, {"error": 0.1})] * 3, [])
+    assert Table([], [group], ["error"]).cells()[1] == ["3", "0", "10"]
 
 
 def test_users_text_stays_text_in_each_format():
@@ -88,6 +156,11 @@ def test_users_text_stays_text_in_each_format():
     assert r"| =\$x\|y\_ | 2 | 0 | 2.0e-05 ± 1.4e-05 |" in written[".md"]
     assert r"a\_b & runs & failed & error (\%) \\" in written[".tex"]
     assert r"=\$x$|$y\_ & 2 & 0 & 2.0$\cdot10^{-5}$ $\pm$ 1.4$\cdot10^{-5}$ \\" in written[".tex"]
+    runs = [Run(Path(), "converged", {"data": "-2--__a__,1e-3.h5`", "x": -1e-5})]
+    table = Table(["data", "x"], grouped(runs, ["data", "x"]), [])
+    latex = r"-2-{}-\_\_a\_\_,1e-3.h5\textasciigrave{} & $-$1$\cdot10^{-5}$ &"
+    assert latex in WRITERS[".tex"](table).decode()
+    assert r"-2--\_\_a\_\_," in WRITERS[".md"](table).decode()
 
 
 @pytest.fixture
