@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from scipy import fft
 
-from dctmc_cli.acquisition.camera import CameraSurvey, Ewald
+from dctmc_cli.acquisition.camera import CameraSurvey
+from dctmc_cli.acquisition.lens import Ewald
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.threads import thread_count, threaded_map

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dctmc_cli.acquisition.camera import CameraSurvey, pupil_logarithm
+from dctmc_cli.acquisition.camera import CameraSurvey
+from dctmc_cli.acquisition.lens import pupil_logarithm
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.data.direct_wave import direct_fields
 from dctmc_cli.data.measurements import Measurements

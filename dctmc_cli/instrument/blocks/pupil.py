@@ -7,7 +7,8 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy.special import binom
 
-from dctmc_cli.acquisition.camera import CameraSurvey, pupil_logarithm
+from dctmc_cli.acquisition.camera import CameraSurvey
+from dctmc_cli.acquisition.lens import pupil_logarithm
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.instrument.block import Term

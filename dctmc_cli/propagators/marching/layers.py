@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from dctmc_cli.acquisition.camera import Pupil
+from dctmc_cli.acquisition.lens import Pupil
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.arrays import is_complex, is_single, like, transforms
 from dctmc_cli.numerics.waves import phasor

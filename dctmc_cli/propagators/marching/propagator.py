@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from dctmc_cli.acquisition.camera import CameraSurvey, Pupil
+from dctmc_cli.acquisition.camera import CameraSurvey
+from dctmc_cli.acquisition.lens import Pupil
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array, Derivatives
 from dctmc_cli.numerics.arrays import contiguous, fetched, is_complex
 from dctmc_cli.propagators.base import Footprint, Propagator, Setting, Weigh
