@@ -20,6 +20,7 @@ from dctmc_cli.numerics.device import (
 )
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.problem.rows import row_count
+from dctmc_cli.runner.setup.estimates import part_count
 
 #: A GPU gains from WORTH core-seconds of work on, since PyTorch and CUDA take about five to load.
 WORTH = 20.0
@@ -85,8 +86,7 @@ def _step_bytes(config: Config, operator: ForwardOperator) -> tuple[float, float
         return 0.0, 0.0
     if medium.vector or isinstance(medium.parametrisation, Dispersion):
         return 0.0, ROW_BYTES * row_count(operator.grid.size) * voxels
-    parts = 1 + (not solver.physical_constraint().real) + ("density" in solver.unknowns)
-    step = (SUBSET_BYTES if operator.by_shots else NEWTON_BYTES) * parts * voxels
+    step = (SUBSET_BYTES if operator.by_shots else NEWTON_BYTES) * part_count(config) * voxels
     return step / 2, step
 
 
