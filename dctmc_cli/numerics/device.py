@@ -30,7 +30,8 @@ FILL = 0.7
 PROCESSOR_ROOM = 2**28
 #: Words in the errors of CUDA and its libraries, which PyTorch raises as plain RuntimeErrors.
 _LOST = "cuda", "cufft", "cublas", "cusolver"
-_FULL = "out of memory", "alloc_failed", "can't allocate memory"
+#: cuFFT reports an internal error where it has no room for a plan (PyTorch's issue 119420).
+_FULL = "out of memory", "alloc_failed", "can't allocate memory", "cufft_internal_error"
 
 #: The GPU that plain `cuda` names in this process.
 _own_gpu = 0
@@ -101,19 +102,25 @@ class Device:
     def _in_turn(
         self, function: Callable[[slice], Value], count: int, size: int
     ) -> Iterator[Value]:
-        """A batch that runs out of memory is halved, and so are all after it."""
+        """A batch that runs out of memory is halved, and so are all after it. A single shot gets
+        one more try, which is marked by a size of 0."""
         first = 0
         while first < count:
-            length = even_size(count - first, size)
+            length = even_size(count - first, max(size, 1))
             try:
                 found = function(slice(first, first + length))
             except RuntimeError as error:
-                if length == 1 or not _says(error, _FULL):
+                if not (size and _says(error, _FULL)):
                     raise
                 size = length // 2
             else:
                 first += length
                 yield found
+                continue
+            # CUDA's libraries cannot use what PyTorch keeps for reuse. The failed batch's arrays
+            # are free only here, where the error's traceback has gone.
+            if self.gpu:
+                _torch().cuda.empty_cache()
 
     def map(self, function: Callable[[slice], Value], count: int, size: int) -> list[Value]:
         """`function` of each batch of at most `size` among `count` shots, in order.
@@ -134,13 +141,19 @@ class Device:
 HOST = Device()
 
 
-def gpu_count() -> int:
-    """Those that NVIDIA's driver shows to this process. Unlike PyTorch, it loads in no time."""
-    count = ctypes.c_int(0)
+def nvidia_driver() -> ctypes.CDLL | None:
+    """Its library, if that is installed. Loading it does not start it."""
     with contextlib.suppress(OSError):
-        driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
-        if driver.cuInit(0) == 0:
-            driver.cuDeviceGetCount(ctypes.byref(count))
+        return ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    return None
+
+
+def gpu_count() -> int:
+    """Those that the driver shows to this process. This starts the driver, which may take seconds,
+    and after which a forked child of this process cannot use a GPU."""
+    count, driver = ctypes.c_int(0), nvidia_driver()
+    if driver and driver.cuInit(0) == 0:
+        driver.cuDeviceGetCount(ctypes.byref(count))
     return count.value
 
 
@@ -162,6 +175,11 @@ def lack_of(device: Device) -> str | None:
         return f"PyTorch {_torch().__version__} cannot use the GPU; install a build of it for CUDA"
     if int(device.place.partition(":")[2]) >= count:
         return f"there is no such GPU; they count from 0 to {count - 1}"
+    try:
+        # The card may be full, taken by another process, or too old for this build of PyTorch.
+        float(device.zeros((), np.float32) + 1)
+    except RuntimeError as error:
+        return f"PyTorch cannot compute on the GPU ({_detail(error)}); check nvidia-smi"
     return None
 
 
@@ -177,15 +195,19 @@ def _says(error: Exception, words: tuple[str, ...]) -> bool:
     return any(word in str(error).lower() for word in words)
 
 
+def _detail(error: Exception) -> str:
+    """Its first sentence."""
+    return str(error).partition("\n")[0].partition(". ")[0]
+
+
 @contextlib.contextmanager
 def device_errors() -> Iterator[None]:
     """Turn PyTorch's errors about a device that is full or lost into a DeviceError."""
     try:
         yield
     except RuntimeError as error:
-        detail = str(error).partition("\n")[0].partition(". ")[0]
         if _says(error, _FULL):
-            raise DeviceError(f"the device is out of memory ({detail})") from None
+            raise DeviceError(f"the device is out of memory ({_detail(error)})") from None
         if _says(error, _LOST):
-            raise DeviceError(f"the GPU has failed ({detail})") from None
+            raise DeviceError(f"the GPU has failed ({_detail(error)})") from None
         raise

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -152,7 +153,7 @@ def test_a_denoiser_that_is_a_module_gets_tensors(on_device):
 @pytest.fixture
 def gpu(monkeypatch):
     """A pretend GPU, whose free memory `gpu(bytes)` sets."""
-    monkeypatch.setattr(placement, "gpu_count", lambda: 1)
+    monkeypatch.setattr(placement, "nvidia_driver", lambda: True)
     monkeypatch.setattr(placement, "lack_of", lambda device: None)
     monkeypatch.setattr(placement, "opened", devices.Device)
     return lambda free: monkeypatch.setattr(devices.Device, "free_memory", lambda self: free)
@@ -186,6 +187,28 @@ def test_auto_takes_a_gpu_where_it_gains_and_fits_and_says_why_not(gpu):
         planned(large, "cuda")
 
 
+def test_auto_does_not_start_the_driver_for_a_small_problem(monkeypatch):
+    driver = mock.Mock()
+    monkeypatch.setattr(devices.ctypes, "CDLL", lambda name: driver)
+    assert "too small" in planned(CUBE, "auto")["device_reason"]
+    driver.cuInit.assert_not_called()
+
+
+def test_auto_passes_over_a_gpu_that_cannot_compute(monkeypatch):
+    torch = mock.Mock(**{"cuda.device_count.return_value": 1})
+    failure = RuntimeError("CUDA error: no kernel image is available for execution on the device")
+    monkeypatch.setattr(placement, "nvidia_driver", lambda: True)
+    monkeypatch.setattr(placement, "WORTH", 0)
+    monkeypatch.setattr(devices, "gpu_count", lambda: 1)
+    monkeypatch.setattr(devices, "_torch", lambda: torch)
+    monkeypatch.setattr(devices.importlib.util, "find_spec", lambda name: True)
+    monkeypatch.setattr(devices.Device, "zeros", mock.Mock(side_effect=failure))
+    plan = planned(CUBE, "auto")
+    assert plan["device"] == "cpu" and "no kernel image" in plan["device_reason"]
+    with pytest.raises(api.InputError, match=r"no kernel image.* or use --device cpu"):
+        planned(CUBE, "cuda")
+
+
 def test_an_equation_for_the_processor_alone_is_said_so_in_the_plan(cli, gpu):
     plan = cli.json("run disc.yaml -o out --dry-run --device cuda")
     assert plan["device"] == "cpu" and "processor alone" in plan["device_reason"]
@@ -212,6 +235,17 @@ def test_a_batch_that_runs_out_of_memory_is_halved():
     most = 0
     with pytest.raises(api.DctmcError, match="out of memory"), devices.device_errors():
         device.map(numbers, 9, 8)
+
+
+def test_an_fft_with_no_room_for_its_plan_gets_what_pytorch_has_kept(monkeypatch):
+    def first(shots):
+        if not torch.cuda.empty_cache.called:
+            raise RuntimeError("cuFFT error: CUFFT_INTERNAL_ERROR")
+        return shots.start
+
+    torch = mock.Mock()
+    monkeypatch.setattr(devices, "_torch", lambda: torch)
+    assert devices.Device("cuda").map(first, 3, 1) == [0, 1, 2]
 
 
 @pytest.mark.parametrize(

@@ -14,8 +14,8 @@ from dctmc_cli.numerics.device import (
     Device,
     device_errors,
     even_size,
-    gpu_count,
     lack_of,
+    nvidia_driver,
     opened,
 )
 from dctmc_cli.operator.forward import ForwardOperator
@@ -60,11 +60,11 @@ def checked_name(name: object) -> str:
 
 
 def candidate(name: str) -> Device:
-    """The device to plan for. For `auto` that is a GPU if the driver shows one, and PyTorch is not
-    loaded yet. Raises InputError for any other that this machine lacks."""
+    """The device to plan for. For `auto` that is a GPU if NVIDIA's driver is installed, and neither
+    that nor PyTorch is started yet. Raises InputError for any other that this machine lacks."""
     if checked_name(name) != "auto":
         return opened(name)
-    return Device("cuda") if gpu_count() else HOST
+    return Device("cuda") if nvidia_driver() else HOST
 
 
 def _on_matrices(config: Config, operator: ForwardOperator) -> bool:
