@@ -25,6 +25,7 @@ from dctmc_cli.numerics import (
 )
 from dctmc_cli.numerics.arrays import beside, fetched, in_double, is_single, like
 from dctmc_cli.numerics.device import Device
+from dctmc_cli.numerics.precision import full_precision
 from dctmc_cli.numerics.products import PairProducts
 from dctmc_cli.operator.linearization import Linearization, by_fields
 from dctmc_cli.operator.matrices import DiffuseMatrices, Matrices, VectorMatrices
@@ -236,6 +237,7 @@ class ForwardOperator:
         chi, density = self._coefficients(model, k)
         return in_double(chi), None if density is None else in_double(density)
 
+    @full_precision()
     def __call__(self, model: Model | Array, tolerance: float = 0.0) -> Array:
         """Φ, in the order and units of `data.scattered`, and with no gaps."""
         if is_tensor(model):
@@ -251,6 +253,7 @@ class ForwardOperator:
             fields.append(_propagator(setting, chi, tolerance).field(chi, density, tolerance))
         return np.reshape(fields, self.shape)
 
+    @full_precision()
     def linearize(self, model: Model | Array, tolerance: float = 0.0) -> Linearization:
         """Φ with the products by its Jacobian. Memory grows with the shots: see `subset`."""
         if is_tensor(tensor := cast(Array, model)):
@@ -276,6 +279,7 @@ class ForwardOperator:
         (setting,) = self._settings
         return (Maxwell if self.medium.vector else VolumeIntegral)(setting)
 
+    @full_precision()
     def antenna_fields(self, model: Model, tolerance: float) -> AntennaFields:
         """For its one frequency."""
         own = self._for_antennas
@@ -287,6 +291,7 @@ class ForwardOperator:
         assert isinstance(own, Diffusion)
         return own.products(*self.coefficients(model, own.setting.k), tolerance)
 
+    @full_precision()
     def gradient(self, model: Model, names: Sequence[str], tolerance: float, weigh: Weigh) -> Array:
         """Jᴴ·weigh(shots, Φ) by the named fields (names, N), for one frequency and in one pass.
 

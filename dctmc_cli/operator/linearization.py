@@ -11,6 +11,7 @@ from dctmc_cli.model.fields import DENSITY, Model
 from dctmc_cli.model.parametrisation import Fields, Parametrisation
 from dctmc_cli.numerics import Array, Derivatives, is_tensor, namespace
 from dctmc_cli.numerics.arrays import fetched, like
+from dctmc_cli.numerics.precision import full_precision
 
 
 def _shaped(name: str, given: Array, shape: tuple[int, ...]) -> Array:
@@ -46,12 +47,14 @@ class Linearization:
         self.names = names
         self.value = np.reshape([part.value for _, part in parts], data_shape)
 
+    @full_precision()
     def along(self, step: Fields) -> Array:
         """The change of Φ for that change (N,) of each named field."""
         heavier = step.get(DENSITY, np.zeros(self._voxels))
         changes = [part.jvp(np.array([self._law.chi(step, k), heavier])) for k, part in self._parts]
         return np.reshape(changes, self.value.shape)
 
+    @full_precision()
     def by(self, names: Sequence[str], residual: Array) -> Array:
         """The transpose of `along`: the gradient (names, N) of Re⟨residual, Φ⟩ by those fields."""
         residuals = np.where(np.isnan(residual), 0j, residual).reshape(-1, *residual.shape[-2:])

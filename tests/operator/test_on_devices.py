@@ -11,6 +11,7 @@ from test_operator import PATHS, SURVEYS, offered, set_up
 
 from dctmc_cli.errors import InputError
 from dctmc_cli.numerics.arrays import fetched, is_single
+from dctmc_cli.propagators.spectral.gmres import total_field
 
 KINDS = ("real", "complex", "density")
 CASES = [
@@ -80,6 +81,34 @@ def test_autograd_goes_through_the_operator(kind):
     field = operator(model)
     assert field.device == model.device and gap(fetched(field), operator(values)) < 1e-9
     assert torch.autograd.gradcheck(operator, model, fast_mode=True, check_forward_ad=True)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("switch", ["older", "newer"])
+def test_a_networks_low_precision_does_not_reach_the_operator(monkeypatch, switch):
+    import torch
+
+    def solve(*arguments):
+        seen.add(torch.get_float32_matmul_precision())
+        return total_field(*arguments)
+
+    matmul, seen = torch.backends.cuda.matmul, set()
+    if switch == "newer" and not hasattr(matmul, "fp32_precision"):
+        pytest.skip("it came with PyTorch 2.9")
+    name, value = ("allow_tf32", True) if switch == "older" else ("fp32_precision", "tf32")
+    operator = set_up("spectral", "points", "density")[0].subset(shots=[0])
+    chi = 0.02 * hiss(operator.grid.shape)
+    values = np.array([chi.real, 1 + chi.imag])
+    expected = operator(values)
+    monkeypatch.setattr("dctmc_cli.propagators.spectral.propagator.total_field", solve)
+    try:
+        setattr(matmul, name, value)
+        with with_torch() as device, torch.autocast(device.place.partition(":")[0]):
+            found = operator.on(device)(device.put(values, np.float32))
+        assert getattr(matmul, name) == value
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert seen == {"highest"} and gap(fetched(found), expected) < 1e-4
 
 
 @pytest.mark.gpu
