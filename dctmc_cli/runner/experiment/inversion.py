@@ -22,6 +22,7 @@ from dctmc_cli.inverse.solver import Restart, State
 from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import BREAKDOWNS, Array
 from dctmc_cli.numerics.device import device_errors
+from dctmc_cli.numerics.precision import full_precision
 from dctmc_cli.plugins.solver import PluginState
 from dctmc_cli.priors.denoiser import Denoise
 from dctmc_cli.problem.plan import RunStage
@@ -289,6 +290,7 @@ class Inversion:
         return self.moment.state
 
     @device_errors()
+    @full_precision()
     def run(
         self,
         after_step: Progress | None = None,
