@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from dctmc_cli.numerics import COMPILED_POINTS, Array, Map, namespace
-from dctmc_cli.numerics.arrays import Copies, Places, like, on_host, transforms
+from dctmc_cli.numerics.arrays import Copies, Places, contiguous, like, on_host, transforms
 
 
 def padded_lengths(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -100,16 +100,28 @@ def filtered(gains: Array, shape: tuple[int, ...], boxes: Array) -> Array:
     Gains (c, c, *padded) mix the components of boxes (…, c, *shape). `PaddedConvolution` is this
     function's compiled twin.
     """
-    xp, own, axes = namespace(boxes), transforms(boxes), range(-len(shape), 0)
+    xp, axes = namespace(boxes), range(-len(shape), 0)
+    if not on_host(boxes):
+        # PyTorch transposes the whole array for a transform along any one axis but the last, which
+        # on a GPU costs more than the lines of zeros do.
+        boxes = xp.fft.fftn(boxes, s=gains.shape[axes[0] :], axes=tuple(axes))
+        boxes = _times(gains, boxes, len(shape))
+        boxes = xp.fft.ifftn(boxes, axes=tuple(axes), norm="forward")
+        return contiguous(boxes[..., *map(slice, shape)])
     # Padding one axis at a time, and cropping likewise, skips the lines that are all zero.
     for axis in axes:
-        boxes = own.fft(boxes, n=gains.shape[axis], axis=axis)
-    if gains.ndim > len(shape):
-        boxes = xp.sum(gains * xp.expand_dims(boxes, axis=axes[0] - 2), axis=axes[0] - 1)
-    else:
-        boxes *= gains
-    inverse = partial(own.ifft, overwrite_x=True) if on_host(boxes) else own.ifft
+        boxes = fft.fft(boxes, n=gains.shape[axis], axis=axis)
+    boxes = _times(gains, boxes, len(shape))
     for axis in reversed(axes):
-        boxes = inverse(boxes, axis=axis, norm="forward")
+        boxes = fft.ifft(boxes, axis=axis, norm="forward", overwrite_x=True)
         boxes = boxes[..., : shape[axis], *[slice(None)] * (-1 - axis)]
     return boxes
+
+
+def _times(gains: Array, spectra: Array, ndim: int) -> Array:
+    """In place, unless the gains mix components."""
+    xp = namespace(spectra)
+    if gains.ndim > ndim:
+        return xp.sum(gains * xp.expand_dims(spectra, axis=-ndim - 2), axis=-ndim - 1)
+    spectra *= gains
+    return spectra
