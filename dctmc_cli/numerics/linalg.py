@@ -1,5 +1,6 @@
 """Dense linear algebra that SciPy lacks, or offers only at a fraction of BLAS speed."""
 
+import threading
 import warnings
 from collections.abc import Sequence
 from functools import partial
@@ -18,6 +19,10 @@ RANGE_BLOCK, SPARE = 96, 10
 INDEPENDENT = 1e-3
 #: `symmetric_inverse` splits a matrix down to this side on the host, and on a device.
 LEAVES = 192, 2048
+
+#: PyTorch loads CUDA's solvers in its first factorization, and fails if two threads do that at once
+#: (its issue 90613).
+_FACTORIZING = threading.Lock()
 
 
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -139,7 +144,8 @@ def row_solver(matrix: Array) -> Map:
             factors = linalg.lu_factor(matrix.T, overwrite_a=True, check_finite=False)
         solve = partial(linalg.lu_solve, factors, check_finite=False)
     elif is_tensor(matrix):
-        factors = xp.linalg.lu_factor_ex(matrix.mT)[:2]
+        with _FACTORIZING:
+            factors = xp.linalg.lu_factor_ex(matrix.mT)[:2]
         solve = partial(xp.linalg.lu_solve, *factors)
     else:
         return lambda rows: xp.linalg.solve(matrix.mT, rows.mT).mT
@@ -166,7 +172,8 @@ class Cholesky:
         if on_host(upper):
             self._lower = linalg.cho_factor(upper.T, True, True, check_finite=False)[0]
         else:
-            self._lower, failed = xp.linalg.cholesky_ex(upper.mT)
+            with _FACTORIZING:
+                self._lower, failed = xp.linalg.cholesky_ex(upper.mT)
             if failed:
                 raise linalg.LinAlgError("the matrix is not positive definite")
 
