@@ -8,6 +8,7 @@ regularisation by denoising (Romano, Elad and Milanfar, 2017). The usual rule we
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,8 @@ class Denoiser(Prior):
     """The function `denoise` is given each part of the image alone, in the grid's `shape`.
 
     It gets NumPy's arrays, unless it is a PyTorch module or its attribute `tensors` is true. Then
-    it gets tensors in single precision, on the run's `device`.
+    it gets tensors in single precision, on the device of a module's weights, or else on the run's
+    `device`.
     """
 
     denoise: Denoise
@@ -78,8 +80,12 @@ class Denoiser(Prior):
         ):
             return self.denoise(fetched(image).astype(float), strength)
         device = Device("torch-cpu") if self.device.host else self.device
+        given = device.put(image, np.float32)
+        if isinstance(self.denoise, torch.nn.Module):
+            weights = chain(self.denoise.parameters(), self.denoise.buffers())
+            given = given.to(next(weights, given).device)
         with torch.no_grad():
-            return self.denoise(torch.clone(device.put(image, np.float32)), strength)
+            return self.denoise(torch.clone(given), strength)
 
     def _checked(self, returned: Any) -> Array:
         image = returned.detach() if is_tensor(returned) else np.asarray(returned)

@@ -16,6 +16,7 @@ from dctmc_cli import api
 from dctmc_cli.files import checkpoint
 from dctmc_cli.inverse.descent import subsets
 from dctmc_cli.numerics import device as devices
+from dctmc_cli.priors.denoiser import Denoiser
 from dctmc_cli.runner.setup import placement
 from dctmc_cli.runner.setup.posing import pose
 
@@ -148,6 +149,19 @@ def test_a_denoiser_that_is_a_module_gets_tensors(on_device):
         name = device.name if on_device else "cpu"
         found = [api.invert(*scene("slice"), prior=own, device=name) for own in (Shrink(), shrink)]
     assert gap(*found) < 1e-3
+
+
+@pytest.mark.gpu
+def test_a_module_gets_its_image_where_its_weights_are():
+    import torch
+
+    class Blank(torch.nn.Linear):
+        def forward(self, image, strength):
+            assert image.device == self.weight.device
+            return torch.zeros(image.shape)
+
+    prior = Denoiser(denoise=Blank(1, 1, device="meta"), shape=(3, 2))
+    assert np.all(prior.prox(np.ones((1, 3, 2)), 1.0) < 1)
 
 
 @pytest.fixture
