@@ -7,7 +7,7 @@ import pytest
 from scans import hiss
 from scipy import ndimage
 
-from dctmc_cli.numerics import arrays, differences, smoothing, threads
+from dctmc_cli.numerics import arrays, differences, slabs, smoothing, threads
 from dctmc_cli.numerics.compiled import convolution
 from dctmc_cli.numerics.threads import threaded_map, threaded_sum
 from dctmc_cli.propagators.base import Memo
@@ -56,7 +56,7 @@ def test_slabs_give_what_the_whole_image_gives(monkeypatch):
     images, spectrum = hiss((2, 17, 5, 6)).real, hiss((1, 36, 9, 12))
     convolve = convolution.PaddedConvolution(spectrum, (17, 5, 6), (36, 9, 12))
     whole, jumps = convolve(images), differences.jump_lengths(images)
-    for module in (arrays, differences, smoothing):
+    for module in (arrays, differences, slabs):
         monkeypatch.setattr(module, "THREADED_ENTRIES", 0)
     monkeypatch.setattr(convolution, "SHARED_POINTS", 0)
     assert np.array_equal(convolve(images), whole)
