@@ -1,8 +1,8 @@
 """A camera's data in the Born limit, where each mode of each view is one sample of χ's spectrum."""
 
-import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+import operator
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import fft
@@ -10,7 +10,18 @@ from scipy import fft
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.lens import Ewald
 from dctmc_cli.model.grid import Grid
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import Array, namespace
+from dctmc_cli.numerics.arrays import (
+    add_at,
+    fetched,
+    fft_workers,
+    flat,
+    in_double,
+    like,
+    transforms,
+)
+from dctmc_cli.numerics.device import Device
+from dctmc_cli.numerics.slabs import pointwise
 from dctmc_cli.numerics.threads import thread_count, threaded_map
 from dctmc_cli.numerics.waves import phasor
 
@@ -20,40 +31,44 @@ OVERSAMPLING = 1.5
 FADING = 0.03
 
 
-def corners(places: Array, shape: tuple[int, ...]) -> Iterator[tuple[Array, Array]]:
-    """The cells (m,) of a periodic lattice around `places` (m, ndim), with linear weights."""
-    below = np.floor(places)
-    shares, strides = (places - below).astype(np.float32), np.cumprod([1, *shape[:0:-1]])[::-1]
-    sides = [
-        [((n + step) % size * stride, own if step else 1 - own) for step in (0, 1)]
-        for n, own, size, stride in zip(below.astype(int).T, shares.T, shape, strides, strict=True)
-    ]
-    for corner in itertools.product(*sides):
-        yield (
-            np.asarray(sum(cell for cell, _ in corner)),
-            np.asarray(math.prod(w for _, w in corner)),
-        )
+def corners(places: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """The cells (2ⁿ, m) of a periodic lattice around `places` (m, n), and their linear weights."""
+    xp, count = namespace(places), places.shape[0]
+    cells = xp.zeros((1, count), dtype=xp.int64, device=places.device)
+    weights = xp.ones((1, count), dtype=xp.float32, device=places.device)
+    for axis, size in enumerate(shape):
+        below = xp.floor(places[:, axis])
+        cell, share = xp.astype(below, xp.int64), xp.astype(places[:, axis] - below, xp.float32)
+        sides, shares = xp.stack([cell, cell + 1]) % size, xp.stack([1 - share, share])
+        cells = xp.reshape(size * cells[:, None, :] + sides, (2 * cells.shape[0], count))
+        weights = xp.reshape(weights[:, None, :] * shares, cells.shape)
+    return cells, weights
 
 
 def _gridded(
-    shape: tuple[int, ...], views: Sequence[int], of: Callable[[int], Sequence[Array]], *kinds: type
+    shape: tuple[int, ...],
+    views: Sequence[int],
+    of: Callable[[int], Sequence[Array]],
+    device: Device,
+    *kinds: type,
 ) -> list[Array]:
-    """Flat lattices of those `kinds`. A view gives its places (m, ndim), and values (m,) for each.
+    """Lattices of those `kinds` on the `device`. A view gives its places (m, ndim), and values (m,)
+    for each.
 
-    The threads take a view each, and the views are added in their order.
+    The host's threads take a view each, and the views are added in their order.
     """
 
-    def shared(view: int) -> list[tuple[Array, list[Array]]]:
-        places, *values = of(view)
-        return [(cells, [own * v for v in values]) for cells, own in corners(places, shape)]
+    def shared(view: int) -> tuple[Array, list[Array]]:
+        places, *values = map(device.put, of(view))
+        cells, weights = corners(places, shape)
+        return flat(cells), [flat(weights * own) for own in values]
 
-    count = thread_count()
-    totals: list[Array] = [np.zeros(math.prod(shape), kind) for kind in kinds]
+    count, totals = thread_count(), [device.zeros((math.prod(shape),), kind) for kind in kinds]
     for first in range(0, len(views), count):
-        for cells, parts in itertools.chain(*threaded_map(shared, views[first:][:count])):
+        for cells, parts in threaded_map(shared, views[first:][:count]):
             for total, part in zip(totals, parts, strict=True):
-                np.add.at(total, cells, part)
-    return totals
+                add_at(total, cells, part)
+    return [device.xp.reshape(total, shape) for total in totals]
 
 
 class Samples:
@@ -87,11 +102,17 @@ class Samples:
 
 
 def backpropagated(
-    survey: CameraSurvey, k: complex, grid: Grid, views: Array, image_of: Callable[[int], Array]
+    survey: CameraSurvey,
+    k: complex,
+    grid: Grid,
+    views: Array,
+    image_of: Callable[[int], Array],
+    device: Device,
 ) -> Array:
     """χ (N,) from those views' linearized Φ: filtered backpropagation, done by gridding.
 
     Each wavevector gets the weighted mean of the samples around it, so any set of views will do.
+    The spectrum is on the `device`, and χ on the host.
     """
     shape = tuple(fft.next_fast_len(int(OVERSAMPLING * n)) for n in grid.shape)
     samples, middle = Samples(survey, k, grid, shape), (np.array(grid.shape) - 1) / 2 % 1
@@ -102,21 +123,30 @@ def backpropagated(
         values = weights * values * phasor(-2 * np.pi * (places / shape) @ middle)
         return places, values.astype(np.complex64), weights
 
-    total, density = _gridded(shape, views.tolist(), weighted, np.complex64, np.float32)
-    total /= density + FADING
-    image = fft.ifftn(total.reshape(shape), overwrite_x=True, workers=thread_count())
-    offsets = [np.arange(n) - (n - 1) // 2 for n in grid.shape]
-    # Linear weights in the spectrum dim the image towards its edge.
-    dimming = math.prod(np.ix_(*(np.sinc(x / n) ** 2 for x, n in zip(offsets, shape, strict=True))))
-    return (image[np.ix_(*offsets)] / dimming).ravel()
+    image, density = _gridded(shape, views.tolist(), weighted, device, np.complex64, np.float32)
+    image = pointwise(lambda total, own: operator.itruediv(total, own + FADING), image, density)
+    for axis, (count, size) in enumerate(zip(grid.shape, shape, strict=True)):
+        offsets = np.arange(count) - (count - 1) // 2
+        image = transforms(image).ifft(image, axis=axis, **fft_workers(image))
+        image = device.xp.take(image, device.put(offsets % size), axis=axis)
+        # Linear weights in the spectrum dim the image towards its edge.
+        dimming = np.sinc(offsets / size).reshape(-1, *[1] * (grid.ndim - 1 - axis)) ** 2
+        image = pointwise(operator.imul, image, like(1 / dimming, image))
+    return in_double(flat(image))
 
 
-def transfer_power(survey: CameraSurvey, k: complex, grid: Grid, shape: tuple[int, ...]) -> Array:
-    """JᴴJ for a real χ as a periodic filter: its gains on an FFT of that shape."""
+def transfer_power(
+    survey: CameraSurvey, k: complex, grid: Grid, shape: tuple[int, ...], device: Device
+) -> Array:
+    """JᴴJ for a real χ as a periodic filter: its gains on an FFT of that shape.
+
+    They are added up on the `device`, and returned on the host.
+    """
     samples, views = Samples(survey, k, grid, shape), range(len(survey.sources))
-    (power,) = _gridded(shape, views, lambda view: samples.of(view)[:2], float)
-    gain = power.size * power.reshape(shape)
-    return (gain + np.roll(np.flip(gain), 1, range(grid.ndim))) / 2
+    (power,) = _gridded(shape, views, lambda view: samples.of(view)[:2], device, float)
+    xp, scale = device.xp, math.prod(shape) / 2
+    mirrored = xp.roll(xp.flip(power), (1,) * grid.ndim, axis=tuple(range(grid.ndim)))
+    return fetched(pointwise(lambda own, other: scale * (own + other), power, mirrored))
 
 
 def view_gain(survey: CameraSurvey, k: complex, grid: Grid) -> float:

@@ -94,4 +94,5 @@ class ImageData(FrequencyData):
                 return logarithm(1 + field)
             return field if approximation == "born" else 1 - np.exp(-logarithm(1 + field))
 
-        return backpropagated(self.survey, self.k, self.grid, self.lit, linearized)
+        device = self.operator.device
+        return backpropagated(self.survey, self.k, self.grid, self.lit, linearized, device)

@@ -45,8 +45,7 @@ class Overlap:
         # Long waves are far the strongest, and say the least.
         self._weights = np.linalg.norm(places, axis=1) ** (grid.ndim / 2 + 0.5)
         both = FINER * np.vstack([places, -places])
-        near = corners(both, (2 * FINER * cycles + 4,) * grid.ndim)
-        cells, shares = map(np.concatenate, zip(*near, strict=True))
+        cells, shares = map(np.ravel, corners(both, (2 * FINER * cycles + 4,) * grid.ndim))
         used, rows = np.unique(cells, return_inverse=True)
         shares = (shares / np.sqrt(np.bincount(rows, shares)[rows] + 1e-30)).astype(np.complex64)
         columns = np.tile(np.arange(len(both)), 2**grid.ndim)

@@ -169,6 +169,19 @@ def norm(array: Array) -> float:
     return inner(array, array) ** 0.5
 
 
+def add_at(total: Array, cells: Array, values: Array) -> None:
+    """total[cells] += values, for flat arrays in which a cell may come several times.
+
+    On a GPU `index_add_` would add in a different order each time, and `index_put_` does not.
+    """
+    own: Any = total
+    if is_tensor(total):
+        own.index_put_((cells,), values, accumulate=True)
+    else:
+        # A pretend device shares its memory with the host.
+        np.add.at(fetched(total), fetched(cells), fetched(values))
+
+
 def weighted_rows(rows: Array, cells: Array, weights: Array) -> Array:
     """Σ_t weights[m, t]·rows[cells[m, t]] (m, width), for `rows` (n, width) and real `weights`.
 

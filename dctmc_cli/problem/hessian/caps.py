@@ -1,5 +1,6 @@
 """A camera's sensitivity: each view samples χ's spectrum on a cap of Ewald's sphere."""
 
+import operator
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,7 @@ from dctmc_cli.data.gridding import transfer_power, view_gain
 from dctmc_cli.data.images import ImageData
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
+from dctmc_cli.numerics.slabs import pointwise
 from dctmc_cli.problem.hessian.sensitivity import SHELL, Sensitivity
 
 #: VIEWS views, evenly chosen, tell which voxels the camera sees.
@@ -26,7 +28,9 @@ class Caps(Sensitivity):
         return self.share * self.data.count / self.data.mask.size
 
     def _gains(self, shape: tuple[int, ...]) -> Array:
-        return self._used * transfer_power(self.data.survey, self.data.k, self.data.grid, shape)
+        data = self.data
+        gains = transfer_power(data.survey, data.k, data.grid, shape, data.operator.device)
+        return pointwise(operator.imul, gains, self._used)
 
     @cached_property
     def _on_grid(self) -> Array:
@@ -46,23 +50,30 @@ class Caps(Sensitivity):
         """A view records a voxel if the ray through it meets the camera's image."""
         survey, grid = self.data.survey, self.data.grid
         camera, views = survey.camera, evenly(len(survey.sources), VIEWS)
-        places = np.ix_(*(axis.astype(np.float32) for axis in grid.axes()))
-        count, shift = np.zeros(grid.shape, np.uint8), np.zeros(grid.ndim) + camera.shift
-        for turn, light in zip(survey.rotations[views], survey.illumination[views], strict=True):
-            inside = np.ones(grid.shape, bool)
-            for axis, pixels in enumerate(camera.shape):
-                slope = light[axis] / light[-1]
-                row = (turn[axis] - slope * turn[-1]).tolist()
-                offset = float(slope * (camera.focus + shift[-1]) - shift[axis])
-                shadow = sum(weight * place for weight, place in zip(row, places, strict=True))
-                inside &= np.abs(shadow + offset) <= pixels * camera.pitch / 2
-            count += inside
+        shift = np.zeros(grid.ndim) + camera.shift
+
+        def recording(*places: Array) -> Array:
+            count = np.zeros(np.broadcast_shapes(*map(np.shape, places)), np.uint8)
+            for view in views:
+                turn, light = survey.rotations[view], survey.illumination[view]
+                inside = np.ones(count.shape, bool)
+                for axis, pixels in enumerate(camera.shape):
+                    slope = light[axis] / light[-1]
+                    row = (turn[axis] - slope * turn[-1]).tolist()
+                    offset = float(slope * (camera.focus + shift[-1]) - shift[axis])
+                    shadow = sum(weight * place for weight, place in zip(row, places, strict=True))
+                    inside &= np.abs(shadow + offset) <= pixels * camera.pitch / 2
+                count += inside
+            return count
+
+        count = pointwise(recording, *np.ix_(*(axis.astype(np.float32) for axis in grid.axes())))
         return 1.0 if count.min() == len(views) else count / np.float32(len(views))
 
     @cached_property
     def one_shot(self) -> float:
         return self._used * view_gain(self.data.survey, self.data.k, self.data.grid) / 2
 
+    @cached_property
     def missing_cone(self) -> float:
         """A cap leaves the plane across its light by an angle whose sine is |K|/2k."""
         survey = self.data.survey
