@@ -11,6 +11,7 @@ from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.screening import numbered
 from dctmc_cli.data.unwrapping import frame
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.threads import threaded_map
 
 #: A view got no light if its amplitude < UNLIT·the views' median.
 UNLIT = 0.2
@@ -102,7 +103,7 @@ def screened_images(data: Measurements) -> tuple[Measurements, list[str]]:
     assert isinstance(data.survey, CameraSurvey)
     camera, notes = data.survey.camera, []
     images = [view.reshape(camera.shape[::-1]) for matrix in data.scattered for view in matrix.T]
-    levels, coherences = np.transpose([_light(1 + image) for image in images])
+    levels, coherences = np.transpose(threaded_map(lambda image: _light(1 + image), images))
     if np.isnan(levels).all():
         return data, []
     noise = (coherences < COHERENT) & (np.nanmedian(coherences) > 2 * COHERENT)
@@ -114,9 +115,7 @@ def screened_images(data: Measurements) -> tuple[Measurements, list[str]]:
             notes.append(f"{numbered('view', views)}: {cause}")
     unlit |= dark
     dead = np.array([image == -1 for image in images])
-    hot = np.array(
-        [spikes(np.where(d, np.nan, image)) for d, image in zip(dead, images, strict=True)]
-    )
+    hot = np.array(threaded_map(lambda own: spikes(np.where(own == -1, np.nan, own)), images))
     hot[unlit], dead[unlit] = False, False
     hot |= ~dead & (hot.sum(axis=0) > max(2, STUCK * len(images)))
     gaps = np.array([np.isnan(image) & ~np.isnan(image).all() for image in images])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -44,10 +45,14 @@ class Sample:
     wavenumbers: Array
     simulate: Callable[[Survey], Array] | None = None
 
+    @cached_property
+    def _columns(self) -> Array:
+        """The place (n,) of each entry's source among the `shots`."""
+        return np.searchsorted(self.shots, self.entries[2])
+
     def at_entries(self, field: Array) -> Array:
         """The values (n,) of an array in the shape of `ideal`."""
-        frequency, detector, source = self.entries
-        return field[frequency, detector, np.searchsorted(self.shots, source)]
+        return field[*self.entries[:2], self._columns]
 
     def frequency_sums(self, values: Array) -> Array:
         """Of values (n,), for each frequency."""

@@ -18,6 +18,7 @@ import numpy as np
 
 from dctmc_cli.numerics import Array, namespace
 from dctmc_cli.numerics.arrays import like, on_host
+from dctmc_cli.numerics.slabs import pointwise
 from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.priors.base import Prior
 
@@ -84,6 +85,15 @@ class WeightedPrior:
         return (0.0, curvature) if self.prior.on_gradient else (curvature, 0.0)
 
 
+def _bounded(x: Array, excess: Array, lower: Array, upper: Array, tie: Array) -> Array:
+    """The bounds' part in a round: tie·(copy − excess), with the dual `excess` updated in place."""
+    excess += x
+    copy = namespace(x).clip(excess, lower, upper)
+    excess -= copy
+    copy -= excess
+    return tie * copy
+
+
 def minimise(
     model: QuadraticModel, term: WeightedPrior | None, bounds: Bounds, duals: Duals, rounds: int
 ) -> tuple[Array, Duals]:
@@ -92,21 +102,18 @@ def minimise(
     lower, upper = like(bounds.lower, x), like(bounds.upper, x)
     tie, tied = like(np.asarray(bounds.tie, float), x), bool(np.any(bounds.tie))
     subgradient = like(duals.prior, x) if term and duals.prior is not None else None
-    excess = like(duals.bounds, x) if tied and duals.bounds is not None else None
+    excess = None
+    if tied:
+        earlier = duals.bounds
+        excess = xp.zeros_like(x) if earlier is None else xp.asarray(like(earlier, x), copy=True)
 
     def by_prior(term: WeightedPrior) -> Array:
         nonlocal subgradient
         right, subgradient = term.prior.reflected(x, subgradient, term.step)
-        right *= float(term.tie)
-        return right
+        return pointwise(operator.imul, right, float(term.tie))
 
     def by_bounds() -> Array:
-        nonlocal excess
-        values = x if excess is None else x + excess
-        copy = xp.clip(values, lower, upper)
-        excess = values - copy
-        copy -= excess
-        return tie * copy
+        return pointwise(_bounded, x, excess, lower, upper, tie)
 
     updates: list[Callable[[], Array]] = [by_bounds] if tied else []
     if term:
@@ -116,7 +123,7 @@ def minimise(
     each = threaded_map if on_host(x) and math.prod(x.shape) >= THREADED_UNKNOWNS else map
     for _ in range(rounds):
         parts = [*each(operator.call, updates)] or [xp.zeros_like(x)]
-        x, settled = solve(reduce(operator.iadd, parts))
+        x, settled = solve(reduce(partial(pointwise, operator.iadd), parts))
         if settled:
             break
-    return xp.clip(x, lower, upper), Duals(subgradient, excess)
+    return pointwise(xp.clip, x, lower, upper), Duals(subgradient, excess)

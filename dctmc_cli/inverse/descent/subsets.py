@@ -8,7 +8,7 @@ unknowns, their momentum and ADMM's duals stay on the operator's device from ste
 import operator
 from contextlib import suppress
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from dctmc_cli.inverse.descent.schedule import (
 from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array, namespace
 from dctmc_cli.numerics.arrays import fetched, flat, inner, norm
+from dctmc_cli.numerics.slabs import pointwise
 from dctmc_cli.priors.base import Prior
 from dctmc_cli.problem.hessian.approximation import approximate_hessian
 from dctmc_cli.problem.hessian.born import CONE
@@ -67,7 +68,8 @@ def _shots_gradient(
 
     rows = data.quick.subset(shots).gradient(model, problem.unknowns.names, tolerance, weigh)
     xp = namespace(rows)
-    return energies.sum() / data.energy, xp.astype(rows / data.energy, xp.float32, copy=False)
+    rows = pointwise(lambda own: xp.astype(own / data.energy, xp.float32, copy=False), rows)
+    return energies.sum() / data.energy, rows
 
 
 class Subsets:
@@ -157,7 +159,7 @@ class Subsets:
                 # Some waves then have twice the assumed curvature, so a step has no margin left
                 # to stand for the held-out shots as well.
                 scale *= 1 - float(np.mean(term.data.held_out_shots))
-            rows = reduce(operator.iadd, (self._put(rows) for _, rows in found))
+            rows = reduce(partial(pointwise, operator.iadd), (self._put(rows) for _, rows in found))
             rows *= scale * term.evenness(shots)
             terms.append(rows)
         gradient = self._moved.gradient(model, reduce(operator.iadd, terms))
@@ -198,7 +200,7 @@ class Subsets:
         x, move, duals, losses = momentum.position, momentum.move, at.duals, list[Array]()
         bounds, term = Bounds(self._lower, self._upper, at.damping * self._curvature.tie), None
         for turn in range(at.steps * SUBSETS, (at.steps + 1) * SUBSETS):
-            ahead = x + momentum.factor * move
+            ahead = pointwise(lambda own, last: own + momentum.factor * last, x, move)
             misfit = np.sqrt(losses[-1].min()) if losses else at.least_misfit
             loss, gradient = self._gradient(ahead, turn, misfit)
             if not (xp.all(xp.isfinite(gradient)) and loss.sum() <= DIVERGENCE * at.loss):
@@ -207,7 +209,7 @@ class Subsets:
             term = self._weighted_prior(x, np.mean(losses, axis=0), at)
             model = PeriodicModel(self._curvature, at.damping, ahead, gradient)
             new, duals = minimise(model, term, bounds, duals, self._rounds)
-            x, move = new, new - x
+            x, move = new, pointwise(operator.sub, new, x)
         degrees = at.degrees
         if term and any(f.level for f in self.frequencies):
             samples = sum(f.samples for f in self.frequencies)

@@ -6,13 +6,14 @@ import numpy as np
 
 from dctmc_cli.inverse.linear.rays import ray_image
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.slabs import pointwise
 from dctmc_cli.problem.problem import Problem
 
 
 def _rytov(problem: Problem) -> Array:
     chi = problem.frequencies[0].backpropagation("rytov")
     # The phase goes as n − 1, of which χ has the square too.
-    return chi + np.pi * chi**2
+    return pointwise(lambda own: own + np.pi * own**2, chi)
 
 
 def _rays(problem: Problem) -> Array:

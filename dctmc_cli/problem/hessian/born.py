@@ -115,4 +115,4 @@ class Hessian:
         )
 
     def missing_cone(self) -> float:
-        return self.terms[-1].missing_cone()
+        return self.terms[-1].missing_cone

@@ -19,6 +19,7 @@ from dctmc_cli.numerics.arrays import flat
 from dctmc_cli.numerics.linalg import along_axes, evenly
 from dctmc_cli.numerics.partition import even_partition
 from dctmc_cli.numerics.smoothing import smoothed
+from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.problem.hessian.sensitivity import SHELL, Sensitivity
 
 #: The illumination is the mean over at most TRANSDUCERS of each side, chosen from CANDIDATES.
@@ -70,15 +71,20 @@ class Rays(Sensitivity):
     def density(self, shape: tuple[int, ...], points: Array) -> Array:
         data, survey, size = self.data, self.data.survey, int(np.prod(shape))
         bins, density = data.band_h * np.array(shape) / (2 * np.pi), np.zeros(size)
-        for point in points:
+
+        def measured(point: Array) -> tuple[list[Array], Array]:
+            """The cells of each pair's K and −K, and its share of the power."""
             seen, lit = survey.receivers.towards(point), survey.emitters.towards(point)
             waves = np.rint((survey.per_pair(seen) + lit) * bins).astype(int)
             there = data.background, point[None], NEAREST * data.grid.spacing
             power = data.weighting**2 * survey.per_pair(survey.receivers.power(*there)[:, 0])
             power = power * survey.emitters.power(*there).T
-            for sign in (1, -1):
-                places = np.ravel_multi_index(tuple(sign * waves.T), shape, mode="wrap").T
-                np.add.at(density, places.ravel(), power.ravel() / (power.sum() or 1))
+            cells = (np.ravel_multi_index(tuple(s * waves.T), shape, mode="wrap") for s in (1, -1))
+            return [own.T.ravel() for own in cells], power.ravel() / (power.sum() or 1)
+
+        for both, shares in threaded_map(measured, list(points)):
+            for cells in both:
+                np.add.at(density, cells, shares)
         # The grid's finite size blurs each wavevector.
         blurred = smoothed(density.reshape(shape), 0.8, mode="wrap")
         blurred /= blurred.mean()
@@ -91,6 +97,7 @@ class Rays(Sensitivity):
     def envelope(self, shape: tuple[int, ...]) -> Array:
         return BLURRED_PEAK * self._central * self.density(shape, inner_points(self.data.grid))
 
+    @cached_property
     def missing_cone(self) -> float:
         shape = self.data.grid.shape
         size = np.sqrt(sum(np.ix_(*((2 * np.pi * fft.fftfreq(n)) ** 2 for n in shape))))

@@ -61,6 +61,7 @@ class Sensitivity:
         """The largest eigenvalue of JᴴJ for a single shot."""
         raise NotImplementedError
 
+    @property
     def missing_cone(self) -> float:
         """The fraction of the directions in which the image's coarse detail is not measured."""
         raise NotImplementedError

@@ -13,6 +13,7 @@ from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.lens import Pupil
 from dctmc_cli.numerics import SINGLE_PRECISION_TOLERANCE, Array, Derivatives
 from dctmc_cli.numerics.arrays import contiguous, fetched, is_complex
+from dctmc_cli.numerics.slabs import pointwise
 from dctmc_cli.propagators.base import Footprint, Propagator, Setting, Weigh
 from dctmc_cli.propagators.marching.layers import March
 
@@ -56,11 +57,12 @@ class Marching(Propagator):
 
         φ is the largest phase across the sample, Δn its typical contrast, and θ the steepest tilt.
         """
-        grid, excess = self.setting.grid, np.abs(np.sqrt(1 + 4 * np.pi * chi + 0j) - 1)
+        grid = self.setting.grid
+        excess = pointwise(lambda own: np.abs(np.emath.sqrt(1 + 4 * np.pi * own) - 1), chi)
         survey, image = self._survey.whole or self._survey, excess.reshape(grid.shape)
         crossed = range(grid.ndim) if survey.turns else [-1]
         phase = abs(self.setting.k) * max(grid.steps[n] * image.sum(axis=n).max() for n in crossed)
-        typical = np.sum(excess**2) / (np.sum(excess) or 1)
+        typical = np.vdot(excess, excess) / (np.sum(excess) or 1)
         error = 0.01 + 0.12 * phase * typical
         return float(error / survey.illumination[:, -1].min() ** 2)
 
