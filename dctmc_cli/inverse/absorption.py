@@ -64,15 +64,12 @@ def absorbs(problem: Problem, image: Image, filtered: bool = False) -> bool:
         return False
     seen, unseen = np.sort(shots[::2]), np.sort(shots[1::2])
     step = {"absorption": _direction(problem, data, image, seen)}
-    pull = size = left = energy = numbers = 0.0
-    for piece in np.array_split(unseen, len(unseen) if problem.by_shots else 1):
-        operator, part = data.operator.within(image.slack).subset(piece), data.of_shots(piece)
-        at = operator.linearize(image.model, _tolerance(problem, image))
-        compared, change = problem.loss.compare(part, at.value), at.along(step).astype(complex)
-        pull += np.vdot(change, compared.weighted()).real
-        size += np.vdot(change, compared.weighted(change)).real
-        left, numbers = left + compared.energy, numbers + 2 * problem.loss.share * part.mask.sum()
-        energy += float(np.sum(np.abs(part.weighting * part.field) ** 2, dtype=float))
+    operator, part = data.operator.within(image.slack).subset(unseen), data.of_shots(unseen)
+    at = operator.linearize(image.model, _tolerance(problem, image))
+    compared, change = problem.loss.compare(part, at.value), at.along(step).astype(complex)
+    pull, size = (np.vdot(change, compared.weighted(own)).real for own in (None, change))
+    left, numbers = compared.energy, 2 * problem.loss.share * part.mask.sum()
+    energy = float(np.sum(np.abs(part.weighting * part.field) ** 2, dtype=float))
     gain, noise = max(pull, 0) ** 2 / (size or 1), min(data.level**2 * energy, left)
     error = max((1 + filtered) * data.quick.error(image.chi), LEAST_CHANGE)
     least = LEAST_SHARE * (left - noise), SIGNIFICANT**2 * left / numbers, error**2 * energy
