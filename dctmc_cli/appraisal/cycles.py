@@ -6,6 +6,7 @@ from dctmc_cli.acquisition.rays import integrals_of
 from dctmc_cli.data.frequency import FrequencyData
 from dctmc_cli.data.phase import TravelTimes
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.slabs import pointwise
 from dctmc_cli.problem.problem import Problem
 
 #: Fewer rays than this, with over half a cycle of phase, are no witness.
@@ -60,10 +61,14 @@ def is_weak(problem: Problem, chi: Array, frequency: int = -1) -> bool:
     """
     if problem.medium.diffuse:
         return True
-    images = np.array([chi, problem.unknowns.blank()], complex)
-    index, first = np.sqrt(1 + 4 * np.pi * images).reshape(2, *problem.grid.shape)
-    delay = problem.frequencies[frequency].kh.real * (index - first)
-    return all(np.abs(delay).sum(axis=axis).max() < np.pi for axis in range(delay.ndim))
+    kh = problem.frequencies[frequency].kh.real
+
+    def size(*images: Array) -> Array:
+        index, first = (np.emath.sqrt(1 + 4 * np.pi * image) for image in images)
+        return kh * np.abs(index - first)
+
+    delay = pointwise(size, chi, problem.unknowns.blank()).reshape(problem.grid.shape)
+    return all(delay.sum(axis=axis).max() < np.pi for axis in range(delay.ndim))
 
 
 def is_narrow_band(problem: Problem) -> bool:

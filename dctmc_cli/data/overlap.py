@@ -12,6 +12,7 @@ from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.data.gridding import Samples, corners
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.threads import threaded_map
 
 #: The lattice of wavevectors has the step 2π/(FINER·L), where L is the grid's side.
 FINER = 3
@@ -32,7 +33,7 @@ class Overlap:
     ) -> None:
         self._samples, self._views = Samples(survey, k, grid, grid.shape), views
         self._band, side = min(1, 2 * cycles / max(grid.shape)), max(grid.shape)
-        parts = [self._samples.of(view, band=self._band)[0] for view in views]
+        parts = threaded_map(lambda view: self._samples.of(view, band=self._band)[0], list(views))
         owners = np.repeat(np.arange(len(views)), [len(part) for part in parts])
         places, view_of = np.concatenate(parts), views[owners]
         waves = np.einsum("mij,mj->mi", survey.rotations[view_of], 2 * np.pi * places / grid.sides)
@@ -54,10 +55,9 @@ class Overlap:
 
     def values(self, images: Array) -> Array:
         """The samples (m,) in Rytov's complex phases `images` (views, x, y)."""
-        pairs = zip(self._views, images, strict=True)
-        return np.concatenate([self._samples.of(*pair, self._band)[2] for pair in pairs])[
-            self._kept
-        ]
+        pairs = list(zip(self._views, images, strict=True))
+        parts = threaded_map(lambda pair: self._samples.of(*pair, self._band)[2], pairs)
+        return np.concatenate(parts)[self._kept]
 
     def disagreement(self, values: Array) -> float:
         """The variance among the samples (m,) of one wavevector, over their power. χ's complex

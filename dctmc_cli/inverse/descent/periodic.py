@@ -1,5 +1,6 @@
 """The quadratic model of a step on a subset of the shots: a periodic filter, solved by one FFT."""
 
+import operator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from dctmc_cli.model.unknowns import Unknowns
 from dctmc_cli.numerics import Array, namespace
 from dctmc_cli.numerics.arrays import like, real_image, real_spectrum
 from dctmc_cli.numerics.differences import laplacian_symbol
+from dctmc_cli.numerics.slabs import pointwise
 from dctmc_cli.numerics.smoothing import smoothed
 from dctmc_cli.problem.hessian.born import Hessian
 from dctmc_cli.problem.hessian.sensitivity import Sensitivity
@@ -33,10 +35,15 @@ def _subset_gain(term: Sensitivity, envelope: Array, subsets: int, unknowns: Unk
     curvature is that of one shot times the number of subsets m, so H = JᴴJ + (m − 1)·one shot's.
     """
     shape, half = envelope.shape, np.s_[..., : envelope.shape[-1] // 2 + 1]
+    one_shot, parts = term.one_shot, 1 if unknowns.constraint.real else 2
+
+    def of_subset(blurred: Array, sharp: Array) -> Array:
+        whole = np.maximum(blurred, sharp)
+        return parts * (whole + (subsets - 1) * np.minimum(one_shot, 4 * whole))
+
     # Refraction bends each shot's wavevectors a little.
-    gain = np.maximum(smoothed(envelope, 0.8, mode="wrap", truncate=2)[half], envelope[half])
-    gain += (subsets - 1) * np.minimum(term.one_shot, 4 * gain)
-    gain *= 1 if unknowns.constraint.real else 2
+    blurred = smoothed(envelope, 0.8, mode="wrap", truncate=2)
+    gain = pointwise(of_subset, blurred[half], envelope[half])
     if not unknowns.free_density:
         return gain
     # In the Born limit a density adds −K²/2k² times its unknown to χ.
@@ -94,7 +101,8 @@ class PeriodicCurvature:
         return found
 
     def times(self, gain: Array, spectrum: Array) -> Array:
-        return namespace(gain).sum(gain * spectrum, axis=1) if self._coupled else gain * spectrum
+        product = pointwise(operator.mul, gain, spectrum)
+        return namespace(gain).sum(product, axis=1) if self._coupled else product
 
     def degrees(self, flat: float, stiff: float) -> float:
         """γ for all the shots, under the uniform prior flat + stiff·∇ᵀ∇."""
@@ -117,8 +125,7 @@ class PeriodicModel:
         fixed = h.times(gain, real_spectrum(self.start)) + real_spectrum(self.gradient)
 
         def solve(right: Array) -> tuple[Array, bool]:
-            spectrum = real_spectrum(right)
-            spectrum += fixed
+            spectrum = pointwise(operator.iadd, real_spectrum(right), fixed)
             return real_image(h.times(inverse, spectrum), h.shape), False
 
         return solve
