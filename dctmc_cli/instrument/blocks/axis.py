@@ -9,6 +9,7 @@ from dctmc_cli.instrument.camera_shift import CameraShift
 from dctmc_cli.model.background import ascending
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
+from dctmc_cli.numerics.threads import threaded_map
 
 #: The sample's centroid is followed through at most VIEWS views.
 VIEWS = 48
@@ -58,8 +59,9 @@ class Axis(CameraShift):
         """From how the sample's centroid swings about the axis."""
         survey, borders, centroids = self.survey, Borders(self.survey), []
         field = self.data.scattered[ascending(self.data.wavenumbers)[-1]]
-        for view in evenly(self.s.size, VIEWS):
-            phase = np.abs(borders.background(field[:, view])[1].imag)
+        views = evenly(self.s.size, VIEWS).tolist()
+        phases = threaded_map(lambda n: np.abs(borders.background(field[:, n])[1].imag), views)
+        for view, phase in zip(views, phases, strict=True):
             if (mass := np.maximum(phase - SAMPLE * phase.max(), 0)).any():
                 centroids.append((view, mass @ survey.detectors[:, :-1] / mass.sum()))
         if len(centroids) <= 2 * survey.ndim:

@@ -9,6 +9,7 @@ from dctmc_cli.instrument.block import Block, Term, as_real, complex_terms, mean
 from dctmc_cli.instrument.borders import Borders
 from dctmc_cli.instrument.corrections import pixel_terms
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.threads import threaded_map
 
 #: The borders show a background if its RMS over the views is above this, in radians or nepers.
 SLIGHT = 0.04
@@ -42,7 +43,8 @@ class Backgrounds(Block):
     def estimate(self) -> Array | None:
         assert isinstance(self.data.survey, CameraSurvey)
         borders = Borders(self.data.survey)
-        found = np.array([borders.background(view)[0] for f in self.data.scattered for view in f.T])
+        views = [view for matrix in self.data.scattered for view in matrix.T]
+        found = np.array(threaded_map(lambda view: borders.background(view)[0], views))
         size = np.sqrt(np.mean(np.sum(np.abs(found) ** 2, axis=1)))
         return as_real(found.ravel()) if size > SLIGHT else None
 

@@ -15,6 +15,7 @@ from dctmc_cli.instrument.corrections import pixel_terms
 from dctmc_cli.model.background import ascending
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
+from dctmc_cli.numerics.threads import threaded_map
 
 #: The borders of VIEWS views are looked at.
 VIEWS = 12
@@ -69,7 +70,7 @@ class Curvature(Block):
         if not len(lit):
             return None
         views = lit[evenly(len(lit), VIEWS)]
-        logs = np.array([borders.background(field[:, view])[1] for view in views])
+        logs = np.array(threaded_map(lambda n: borders.background(field[:, n])[1], list(views)))
         known, found = ~np.isnan(field[:, views]).all(axis=1), np.zeros(self.size // 2, complex)
         masks = [
             known & camera.columns(frame(camera.shape, share)[None])[:, 0] for share in BORDERS
