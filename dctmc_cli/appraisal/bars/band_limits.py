@@ -1,6 +1,7 @@
 """The edge of the measured wavevectors, and a test of what the prior supplies beyond it."""
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy import fft, ndimage
@@ -11,13 +12,15 @@ from dctmc_cli.appraisal.bars.spectrum import Bands, restored, transformed
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.arrays import fetched
 from dctmc_cli.numerics.device import Device
+from dctmc_cli.numerics.distances import from_edge
+from dctmc_cli.numerics.slabs import pointwise, separably
 from dctmc_cli.numerics.waves import whole_spectrum
 
 
 def _closed(mask: Array) -> Array:
     """Without gaps of one wavevector, as between two views."""
-    grown = ndimage.maximum_filter(mask, 2, mode="wrap")
-    return ndimage.minimum_filter(grown, 2, mode="wrap", origin=-1) | mask
+    grown = separably(partial(ndimage.maximum_filter, size=2, mode="wrap"), mask)
+    return separably(partial(ndimage.minimum_filter, size=2, mode="wrap", origin=-1), grown) | mask
 
 
 def without_tails(gains: Array, bands: Bands) -> Array:
@@ -29,9 +32,12 @@ def without_tails(gains: Array, bands: Bands) -> Array:
     """
     even = whole_spectrum(gains * np.maximum(bands.lengths, bands.centres[0]), bands.shape)
     highest, lowest = (
-        f(even, 3, mode="wrap") for f in (ndimage.maximum_filter, ndimage.minimum_filter)
+        separably(partial(f, size=3, mode="wrap"), even)
+        for f in (ndimage.maximum_filter, ndimage.minimum_filter)
     )
-    inside = _closed((even > highest / 2) | (even < 4 * lowest))
+    inside = _closed(
+        pointwise(lambda x, high, low: (x > high / 2) | (x < 4 * low), even, highest, lowest)
+    )
     return inside[..., : gains.shape[-1]]
 
 
@@ -42,8 +48,7 @@ def _inner(seen: Array, bands: Bands) -> Array:
     is an edge too.
     """
     whole = fft.fftshift(_closed(whole_spectrum(seen, bands.shape)))
-    steps = 2 * np.pi / np.array(bands.shape)
-    away = ndimage.distance_transform_edt(np.pad(whole, 1), steps)[(slice(1, -1),) * len(steps)]
+    away = from_edge(whole, 2 * np.pi / np.array(bands.shape))
     return seen & (fft.ifftshift(away)[..., : seen.shape[-1]] > (1 - KEPT) * bands.lengths)
 
 
@@ -52,16 +57,21 @@ def with_long_waves(passed: Array, shape: tuple[int, ...]) -> Array:
 
     Echoes hold a body's edges but not its level, which the prior then fills in between them.
     """
-    cycles = np.ix_(*map(fft.fftfreq, shape[:-1]), fft.rfftfreq(shape[-1]))
     whole = whole_spectrum(passed, shape)
-    for factor in KEPT ** -np.arange(1, 5):
-        places = (
-            np.rint(np.clip(factor * c, -0.5, 0.5) * n).astype(int) % n
-            for c, n in zip(cycles, shape, strict=True)
-        )
-        inside = math.prod(np.abs(factor * c) <= 0.5 for c in cycles)
-        passed = np.maximum(passed, inside * whole[tuple(places)])
-    return passed
+
+    def widened(own: Array, *cycles: Array) -> Array:
+        for factor in KEPT ** -np.arange(1, 5):
+            places = (
+                np.rint(np.clip(factor * c, -0.5, 0.5) * n).astype(int) % n
+                for c, n in zip(cycles, shape, strict=True)
+            )
+            inside = math.prod(np.abs(factor * c) <= 0.5 for c in cycles)
+            own = np.maximum(own, inside * whole[tuple(places)])
+        return own
+
+    return pointwise(
+        widened, passed, *np.ix_(*map(fft.fftfreq, shape[:-1]), fft.rfftfreq(shape[-1]))
+    )
 
 
 def _turned(mask: Array, shape: tuple[int, ...]) -> Array:

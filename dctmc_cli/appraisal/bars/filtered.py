@@ -16,6 +16,7 @@ from dctmc_cli.appraisal.bars.spectrum import CLEAR, Bands, continued_power, res
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.arrays import fetched
 from dctmc_cli.numerics.device import HOST, Device
+from dctmc_cli.numerics.slabs import pointwise
 from dctmc_cli.numerics.smoothing import smoothed
 from dctmc_cli.numerics.threads import threaded_map
 from dctmc_cli.problem.hessian.approximation import approximate_hessian
@@ -178,7 +179,9 @@ class Filtered:
                 envelope = device.put(
                     xp.clip(bands.blurred(where_spectrum, blur), 0.0, None), float
                 )
-                variance = in_place(bias + unseen * levels[band], noise, levels[band], envelope)
+                variance = pointwise(
+                    in_place, bias + unseen * levels[band], noise, levels[band], envelope
+                )
                 variances[part, ...] += variance
                 spectra[part, band] = float(xp.mean(variance))
         blind = np.where(hessian.visible > 0, [*self._on_grid(np.array(escapes))], 1)

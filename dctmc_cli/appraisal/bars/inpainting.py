@@ -13,6 +13,7 @@ from dctmc_cli.numerics import Array, namespace
 from dctmc_cli.numerics.arrays import like
 from dctmc_cli.numerics.differences import laplacian_symbol
 from dctmc_cli.numerics.linalg import orthonormal_rows
+from dctmc_cli.numerics.slabs import pointwise
 from dctmc_cli.priors.total_variation import TotalVariation
 
 #: After ROUNDS rounds of ADMM the missed power changes by only a few percent.
@@ -32,7 +33,12 @@ def keeping_waves(image: Array, kept: Array) -> Solve:
     shape = tuple(image.shape[1:])
     fixed = like(kept.astype(np.float32), image) * transformed(image, len(shape))
     free = like(~kept / _laplacian(shape), image)
-    return lambda right: restored(fixed + free * transformed(right, len(shape)), shape)
+
+    def solve(right: Array) -> Array:
+        waves = transformed(right, len(shape))
+        return restored(pointwise(lambda own, a, b: a + b * own, waves, fixed, free), shape)
+
+    return solve
 
 
 def keeping_rows(image: Array, rows: Array) -> Solve:

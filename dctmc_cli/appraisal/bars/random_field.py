@@ -87,4 +87,4 @@ class RandomField:
         """Of the blurred prior (N,), over a²."""
         pairs = zip(self._matrices(True), self._matrices(False), strict=True)
         parts = [np.sum(bell @ kernel * bell, axis=1) for bell, kernel in pairs]
-        return np.prod(np.meshgrid(*parts, indexing="ij"), axis=0).ravel()
+        return np.ravel(math.prod(np.ix_(*parts)))

@@ -7,6 +7,7 @@ from scipy import fft
 
 from dctmc_cli.numerics import Array, namespace
 from dctmc_cli.numerics.arrays import Copies, beside, fft_workers, transforms
+from dctmc_cli.numerics.slabs import pointwise, summed
 from dctmc_cli.priors.base import Prior
 from dctmc_cli.priors.majorisers import SPARSE_NOISE_WEIGHT
 
@@ -38,9 +39,12 @@ class Bands:
         self.shape, self._copies = shape, Copies()
         cycles = np.ix_(*map(fft.fftfreq, shape[:-1]), fft.rfftfreq(shape[-1]))
         self.waves = [2 * np.pi * along.astype(np.float32) for along in cycles]
-        self.lengths: Array = np.sqrt(sum(wave**2 for wave in self.waves))
+        self.lengths = pointwise(lambda *waves: np.sqrt(sum(w**2 for w in waves)), *self.waves)
         longest = 2 * np.pi / max(shape)
-        self.numbers = np.rint(2 * np.log2(np.maximum(self.lengths / longest, 1))).astype(np.int8)
+        self.numbers = pointwise(
+            lambda own: np.rint(2 * np.log2(np.maximum(own / longest, 1))).astype(np.int8),
+            self.lengths,
+        )
         self.count = int(self.numbers.max()) + 1
         self.centres = longest * 2 ** (np.arange(self.count) / 2)
         # Each entry but those of the first and the last layer stands for its mirror image too.
@@ -48,8 +52,12 @@ class Bands:
 
     def sums(self, values: Array | float) -> Array:
         """Each band's part (bands,) of the mean of `values` over all wavevectors."""
-        weighted = np.broadcast_to(self.weights * values, self.lengths.shape)
-        return np.bincount(self.numbers.ravel(), weighted.ravel(), self.count)
+
+        def histogram(numbers: Array, weights: Array, own: Array | float) -> Array:
+            weighted = np.broadcast_to(weights * own, numbers.shape)
+            return np.bincount(numbers.ravel(), weighted.ravel(), self.count)
+
+        return summed(histogram, self.numbers, self.weights, values)
 
     @cached_property
     def shares(self) -> Array:
@@ -60,14 +68,17 @@ class Bands:
 
     def interpolated(self, levels: Array, known: Array) -> Array:
         """At each wavevector, from positive `levels` (bands,) of which some are `known`."""
-        places = np.log(np.maximum(self.lengths, self.centres[0]))
-        return np.exp(np.interp(places, np.log(self.centres[known]), np.log(levels[known])))
+        table, least = (np.log(self.centres[known]), np.log(levels[known])), self.centres[0]
+        return pointwise(
+            lambda own: np.exp(np.interp(np.log(np.maximum(own, least)), *table)), self.lengths
+        )
 
     def blurred(self, spectrum: Array, width: float) -> Array:
         """The image of that spectrum, through a Gaussian with σ = `width` voxels."""
         lengths = self._copies.get(spectrum, partial(beside, self.lengths))
-        bell = namespace(spectrum).exp(-((lengths * float(width)) ** 2) / 2)
-        return restored(spectrum * bell, self.shape)
+        exp, width = namespace(spectrum).exp, float(width)
+        passed = pointwise(lambda own, k: own * exp(-((k * width) ** 2) / 2), spectrum, lengths)
+        return restored(passed, self.shape)
 
 
 def _power_law(bands: Bands, levels: Array, last: Array, counts: Array) -> Array:
