@@ -135,9 +135,8 @@ job = stacked(
     option(
         "--checkpoint-every",
         type=Parsed("seconds", _seconds),
-        default=60.0,
-        show_default=True,
-        help="Time between checkpoints; 0 for every iteration.",
+        help="Time between checkpoints; 0 for every iteration. By default 60, and more on a grid "
+        "of over 200³ voxels.",
     ),
     option("--resume", is_flag=True, help="Continue from the checkpoint, if there is one."),
     option(

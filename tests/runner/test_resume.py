@@ -9,6 +9,7 @@ import pytest
 from killing import kill
 
 from dctmc_cli import api
+from dctmc_cli.runner.experiment import job
 
 SOLVERS = {
     "fast": "--set noise.level=0.01 --set medium.wavenumber=0.33",
@@ -88,6 +89,21 @@ def test_a_checkpoint_can_be_plotted_and_is_not_lost_or_misused(cli):
     assert "other data" in cli(line.replace("d.h5", "other.h5"), "--resume", code=2).stderr
     assert "after iteration 3" in cli(f"{line} --resume").stderr
     assert "finished already" in cli(f"{line} --resume").stderr
+
+
+@pytest.mark.parametrize(("voxel_seconds", "saves"), [(0, True), (1, False)])
+def test_by_default_a_larger_grid_waits_longer_for_a_checkpoint(
+    cli, monkeypatch, voxel_seconds, saves
+):
+    monkeypatch.setattr(job, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(job, "VOXEL_SECONDS", voxel_seconds)
+    config, seen = api.load_config("disc.yaml", ["solver={method: born}"]), []
+
+    def look(row):
+        seen.append(Path("r.h5.checkpoint").exists())
+
+    api.invert_to_file(config, api.simulate(config), "r.h5", progress=look)
+    assert set(seen) == {saves}
 
 
 @pytest.mark.slow

@@ -35,6 +35,10 @@ from dctmc_cli.text import PathLike, as_path
 
 log = logging.getLogger(__name__)
 
+#: By default, checkpoints are max(CHECKPOINT_SECONDS, VOXEL_SECONDS·voxels) apart. Writing one
+#: takes about 0.35 µs a voxel, and so a twentieth of the run at most.
+CHECKPOINT_SECONDS, VOXEL_SECONDS = 60.0, 7e-6
+
 
 @dataclass(frozen=True)
 class JobOptions:
@@ -42,7 +46,7 @@ class JobOptions:
 
     Attributes:
         force, resume: Whether to replace the output, and to go on from its checkpoint.
-        checkpoint_every: In seconds.
+        checkpoint_every: In seconds. By default 60, and more on a grid of over 200³ voxels.
         deadline: When to stop, on the clock of `time.time`.
         max_memory: In bytes.
         jobs, scheduler: Dask workers on this machine, or the address of a scheduler.
@@ -52,7 +56,7 @@ class JobOptions:
 
     force: bool = False
     resume: bool = False
-    checkpoint_every: float = 60.0
+    checkpoint_every: float | None = None
     deadline: float | None = None
     max_memory: int | None = None
     jobs: int = 1
@@ -163,7 +167,9 @@ def invert_to_file(
         raise InputError(f"{flag}: {method} runs in one process; use --threads")
     threads = options.worker_threads or (1 if options.scheduler else thread_count() // options.jobs)
     checkpoint = checkpoint_path(output)
-    saved = time.monotonic()
+    saved, interval = time.monotonic(), options.checkpoint_every
+    if interval is None:
+        interval = max(CHECKPOINT_SECONDS, VOXEL_SECONDS * inversion.grid.size)
 
     def snapshot() -> None:
         if (state := inversion.moment.state) is not None:
@@ -176,7 +182,7 @@ def invert_to_file(
 
     def after_step(row: Row) -> None:
         nonlocal saved
-        if time.monotonic() - saved >= options.checkpoint_every:
+        if time.monotonic() - saved >= interval:
             snapshot()
             saved = time.monotonic()
         if progress:
