@@ -13,7 +13,7 @@ from dctmc_cli.appraisal.bars.information import VOXEL_BLUR, Errors, Posterior, 
 from dctmc_cli.appraisal.bars.point_spread import full_width
 from dctmc_cli.appraisal.bars.random_field import RandomField
 from dctmc_cli.appraisal.bars.spectrum import CLEAR, Bands, continued_power, restored, transformed
-from dctmc_cli.numerics import Array
+from dctmc_cli.numerics import Array, namespace
 from dctmc_cli.numerics.arrays import fetched
 from dctmc_cli.numerics.device import HOST, Device
 from dctmc_cli.numerics.slabs import pointwise
@@ -40,7 +40,14 @@ def _alone(gains: Array, powers: Array) -> Array:
 def _filled(image: Array) -> float:
     """The fraction of the grid that a uniform body of the same moments would fill."""
     energy = smoothed(np.sum(image**2, axis=0), VOXEL_BLUR)
-    return float(np.mean(energy) ** 2 / np.mean(energy**2))
+    return float(np.sum(energy) ** 2 / np.vdot(energy, energy) / energy.size)
+
+
+def _in_band(envelope: Array, bias: Array, noise: Array, unseen: Array, level: float) -> Array:
+    """One band's variance. The share of the shots that is `unseen` leaves all of its `level`."""
+    xp = namespace(envelope)
+    envelope = xp.astype(xp.clip(envelope, 0.0, None), xp.float64)
+    return in_place(bias + unseen * level, noise, level, envelope)
 
 
 class Filtered:
@@ -176,12 +183,8 @@ class Filtered:
             for band, (bias, noise) in enumerate(zip(*tables, strict=True)):
                 # A wave places its power to within a radian.
                 blur = max(1 / bands.centres[band], VOXEL_BLUR)
-                envelope = device.put(
-                    xp.clip(bands.blurred(where_spectrum, blur), 0.0, None), float
-                )
-                variance = pointwise(
-                    in_place, bias + unseen * levels[band], noise, levels[band], envelope
-                )
+                envelope = bands.blurred(where_spectrum, blur)
+                variance = pointwise(_in_band, envelope, bias, noise, unseen, levels[band])
                 variances[part, ...] += variance
                 spectra[part, band] = float(xp.mean(variance))
         blind = np.where(hessian.visible > 0, [*self._on_grid(np.array(escapes))], 1)

@@ -7,6 +7,7 @@ import numpy as np
 
 from dctmc_cli.appraisal.bars.spectrum import Bands
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.slabs import pointwise
 
 
 @dataclass(frozen=True)
@@ -20,10 +21,11 @@ class RandomField:
     @classmethod
     def like(cls, chi: Array) -> "RandomField":
         """a² = Σχ⁴/Σχ², and ℓ is the side of the cube that χ (in its grid's shape) would fill."""
-        power = np.abs(chi / np.abs(chi).max()) ** 2
-        height = np.sum(power**2) / np.sum(power)
+        largest = np.abs(chi).max()
+        power = pointwise(lambda own: np.abs(own / largest) ** 2, chi)
+        height = np.vdot(power, power) / np.sum(power)
         length = (np.sum(power) / height) ** (1 / chi.ndim)
-        return cls(chi.shape, float(np.abs(chi).max() * np.sqrt(height)), float(max(length, 2)))
+        return cls(chi.shape, float(largest * np.sqrt(height)), float(max(length, 2)))
 
     @classmethod
     def like_change(cls, change: Array) -> "RandomField":
