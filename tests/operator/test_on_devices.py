@@ -9,8 +9,10 @@ from devices import on_devices, with_torch
 from scans import hiss
 from test_operator import PATHS, SURVEYS, offered, set_up
 
+from dctmc_cli.data.gridding import backpropagated, transfer_power
 from dctmc_cli.errors import InputError
 from dctmc_cli.numerics.arrays import fetched, is_single
+from dctmc_cli.numerics.device import HOST
 from dctmc_cli.propagators.spectral.gmres import total_field
 
 KINDS = ("real", "complex", "density")
@@ -66,6 +68,23 @@ def test_a_fitted_pupil_and_shifts_act_alike(path, context):
     expected = operator(chi)
     with context() as device:
         assert gap(operator.on(device)(chi), expected) < 1e-9 < 0.1 < gap(plain(chi), expected)
+
+
+@pytest.mark.parametrize(
+    ("path", "context"), on_devices(["marching-2d", "marching-3d"], ["marching-3d"])
+)
+def test_a_cameras_views_are_gridded_alike(path, context):
+    operator = set_up(path, "camera-both", "real")[0].at_frequency(1)
+    survey, grid = operator.survey, operator.grid
+    scan, images = (survey, complex(operator.wavenumbers), grid), hiss((3, *survey.camera.shape))
+
+    def gridded(device):
+        chi = backpropagated(*scan, np.arange(3), images.__getitem__, device)
+        return chi, transfer_power(*scan, grid.shape, device)
+
+    with context() as device:
+        found = gridded(device)
+    assert all(gap(*pair) < 1e-5 for pair in zip(found, gridded(HOST), strict=True))
 
 
 @pytest.mark.gpu
