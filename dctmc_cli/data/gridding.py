@@ -91,7 +91,7 @@ class Samples:
         """
         (mask, waves, gains), pupil = self._ewald.cap(view), self._ewald.pupil
         resolved = math.prod(np.abs(w) <= np.pi / self._camera.pitch for w in pupil.waves)
-        turns = waves * self._steps / (2 * np.pi)
+        turns = waves.real * self._steps / (2 * np.pi)
         kept = np.all([*(np.abs(turns.T) < band / 2), (resolved * mask > 0)[mask]], axis=0)
         values = gains = gains[kept]
         if image is not None:

@@ -58,6 +58,7 @@ def paper(**solver):
 
 SCENES = {
     "slice": SLICE,
+    "lossy-slice": SLICE | {"medium": {"wavenumber": "6.28+0.01j"}},
     "turning-cell": CELL,
     "wide-cell": CELL | {"grid": {"shape": [32] * 3, "spacing": 0.4}, "solver": {"iterations": 1}},
     "bowl": lambda: tank(2, 16, 60),
@@ -99,7 +100,7 @@ def gap(found, expected):
 # The standard has no Cholesky solve, and no assignment to numbered entries.
 @pytest.mark.parametrize(
     ("name", "context"),
-    [p for p in on_devices(SCENES, ["slice", "literal"]) if p.id != "pretending-dense-newton"],
+    [p for p in on_devices(SCENES, ["lossy-slice", "literal"]) if p.id != "pretending-dense-newton"],
 )
 def test_a_whole_inversion_gives_the_processors_image(name, context):
     expected = api.invert(*scene(name), device="cpu")
