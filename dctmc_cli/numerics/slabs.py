@@ -19,17 +19,18 @@ SLAB_ENTRIES = 2**17
 #: An array is cut along its first axis of LONG_AXIS entries or more.
 LONG_AXIS = 16
 
-#: Filters a block of an image along those of its `axes`, as in `filter(block, axes=axes)`.
-Filter = Callable[..., Array]
+
+def _thickness(shape: tuple[int, ...], axis: int) -> int:
+    return max(1, SLAB_ENTRIES * shape[axis] // math.prod(shape))
 
 
 def _slabs(arrays: tuple[Any, ...]) -> list[Callable[[Any], Any]]:
     """Each cuts one slab from any of the `arrays`. There are none for a device or a short pass."""
     shape = np.broadcast_shapes(*map(np.shape, arrays)) if on_host(arrays[0]) else ()
-    if (size := math.prod(shape)) < THREADED_ENTRIES:
+    if math.prod(shape) < THREADED_ENTRIES:
         return []
     axis = int(np.argmax(np.array(shape) >= LONG_AXIS)) - len(shape)
-    step, behind = max(1, SLAB_ENTRIES * shape[axis] // size), [slice(None)] * (-1 - axis)
+    step, behind = _thickness(shape, axis), [slice(None)] * (-1 - axis)
 
     def cutter(first: int) -> Callable[[Any], Any]:
         def cut(array: Any) -> Any:
@@ -67,18 +68,20 @@ def summed(function: Callable[..., Array], *arrays: Any) -> Array:
     return threaded_sum(lambda cut: function(*map(cut, arrays)), slabs)
 
 
-def separably(apply: Filter, image: Array) -> Array:
-    """The image through a filter that may take its axes one after another."""
+def separably(apply: Callable[..., Array], image: Array) -> Array:
+    """The image through a filter, `apply(block, axes=…)`, that may take its axes in turn."""
     if image.ndim < 3 or image.size < THREADED_ENTRIES:
         return apply(image, axes=range(image.ndim))
     found = np.empty_like(image)
 
-    def within(x: int) -> None:
-        found[x : x + 1] = apply(image[x : x + 1], axes=range(1, image.ndim))
+    def share(source: Array, across: int, axes: range) -> None:
+        def fill(first: int) -> None:
+            slab = (*[slice(None)] * across, slice(first, first + step))
+            found[slab] = apply(source[slab], axes=axes)
 
-    def across(y: int) -> None:
-        found[:, y : y + 1] = apply(found[:, y : y + 1], axes=range(1))
+        step = _thickness(image.shape, across)
+        threaded_map(fill, range(0, image.shape[across], step))
 
-    threaded_map(within, range(image.shape[0]))
-    threaded_map(across, range(image.shape[1]))
+    share(image, 0, range(1, image.ndim))
+    share(found, 1, range(1))
     return found
