@@ -281,6 +281,8 @@ class Search:
         return end
 
     def _polish(self, strategy: Strategy, rough: Candidate) -> Steps[Candidate]:
+        if strategy.descend and not self.problem.plan.uses("completion"):
+            return rough
         risky = strategy.descend and may_skip_cycles(self.problem, rough.image.chi)
         confirmed = rough in self._finished
         if confirmed and not risky:
@@ -293,7 +295,6 @@ class Search:
         room = len(voxels) <= self.problem.limits.voxels and rough.image.misfit < CLOSE
         if (
             strategy.descend
-            and self.problem.plan.uses("completion")
             and room
             and not rough.fitted
             and prefers_voxel_model(self.problem, rough.image)
