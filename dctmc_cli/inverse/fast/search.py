@@ -251,7 +251,7 @@ class Search:
         if not strategy.descend:
             return lost(rough) and len(voxels) > GAMBLE_VOXELS
         # So far from the data it is a false minimum or the model's floor: Newton leaves neither.
-        far = rough.image.misfit > CLOSE or not self.problem.plan.uses("completion")
+        far = rough.image.misfit > CLOSE
         count = len(voxels) + np.count_nonzero(np.delete(self.problem.unknowns.blank(), voxels))
         return far or int(count) > min(NEWTON_VOXELS, self.problem.limits.voxels)
 
