@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -114,7 +115,8 @@ def filtered(gains: Array, shape: tuple[int, ...], boxes: Array) -> Array:
     boxes = _times(gains, boxes, len(shape))
     for axis in reversed(axes):
         boxes = fft.ifft(boxes, axis=axis, norm="forward", overwrite_x=True)
-        boxes = boxes[..., : shape[axis], *[slice(None)] * (-1 - axis)]
+        kept: tuple[Any, ...] = ..., slice(shape[axis]), *[slice(None)] * (-1 - axis)
+        boxes = boxes[kept]
     return boxes
 
 

@@ -80,7 +80,7 @@ class Denoiser(Prior):
         ):
             return self.denoise(fetched(image).astype(float), strength)
         device = Device("torch-cpu") if self.device.host else self.device
-        given = device.put(image, np.float32)
+        given: Any = device.put(image, np.float32)
         if isinstance(self.denoise, torch.nn.Module):
             weights = chain(self.denoise.parameters(), self.denoise.buffers())
             given = given.to(next(weights, given).device)

@@ -97,10 +97,12 @@ def gap(found, expected):
     return np.linalg.norm(found.chi - expected.chi) / np.linalg.norm(expected.chi)
 
 
+RUNS = on_devices(SCENES, ["lossy-slice", "literal"])
+
+
 # The standard has no Cholesky solve, and no assignment to numbered entries.
 @pytest.mark.parametrize(
-    ("name", "context"),
-    [p for p in on_devices(SCENES, ["lossy-slice", "literal"]) if p.id != "pretending-dense-newton"],
+    ("name", "context"), [p for p in RUNS if p.id != "pretending-dense-newton"]
 )
 def test_a_whole_inversion_gives_the_processors_image(name, context):
     expected = api.invert(*scene(name), device="cpu")
