@@ -58,14 +58,15 @@ def _gridded(
     The host's threads take a view each, and the views are added in their order.
     """
 
-    def shared(view: int) -> tuple[Array, list[Array]]:
-        places, *values = map(device.put, of(view))
+    def spread(some: slice) -> tuple[Array, list[Array]]:
+        places, *values = map(device.put, samples[some.start])
         cells, weights = corners(places, shape)
         return flat(cells), [flat(weights * own) for own in values]
 
     count, totals = thread_count(), [device.zeros((math.prod(shape),), kind) for kind in kinds]
     for first in range(0, len(views), count):
-        for cells, parts in threaded_map(shared, views[first:][:count]):
+        samples = threaded_map(of, views[first:][:count])
+        for cells, parts in device.map(spread, len(samples), 1):
             for total, part in zip(totals, parts, strict=True):
                 add_at(total, cells, part)
     return [device.xp.reshape(total, shape) for total in totals]
