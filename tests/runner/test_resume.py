@@ -3,6 +3,7 @@
 import os
 import signal
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -97,13 +98,10 @@ def test_by_default_a_larger_grid_waits_longer_for_a_checkpoint(
 ):
     monkeypatch.setattr(job, "CHECKPOINT_SECONDS", 0)
     monkeypatch.setattr(job, "VOXEL_SECONDS", voxel_seconds)
-    config, seen = api.load_config("disc.yaml", ["solver={method: born}"]), []
-
-    def look(row):
-        seen.append(Path("r.h5.checkpoint").exists())
-
-    api.invert_to_file(config, api.simulate(config), "r.h5", progress=look)
-    assert set(seen) == {saves}
+    stop = mock.Mock(side_effect=KeyError("the first row"))
+    with pytest.raises(KeyError, match="the first row"):
+        api.invert_to_file("disc.yaml", api.simulate("disc.yaml"), "r.h5", progress=stop)
+    assert Path("r.h5.checkpoint").exists() == saves
 
 
 @pytest.mark.slow
