@@ -9,8 +9,11 @@ from devices import on_devices, with_torch
 from scans import hiss
 from test_operator import PATHS, SURVEYS, offered, set_up
 
+from dctmc_cli.data.gridding import backpropagated, transfer_power
 from dctmc_cli.errors import InputError
 from dctmc_cli.numerics.arrays import fetched, is_single
+from dctmc_cli.numerics.device import HOST
+from dctmc_cli.propagators.spectral.gmres import total_field
 
 KINDS = ("real", "complex", "density")
 CASES = [
@@ -67,6 +70,23 @@ def test_a_fitted_pupil_and_shifts_act_alike(path, context):
         assert gap(operator.on(device)(chi), expected) < 1e-9 < 0.1 < gap(plain(chi), expected)
 
 
+@pytest.mark.parametrize(
+    ("path", "context"), on_devices(["marching-2d", "marching-3d"], ["marching-3d"])
+)
+def test_a_cameras_views_are_gridded_alike(path, context):
+    operator = set_up(path, "camera-both", "real")[0].at_frequency(1)
+    survey, grid = operator.survey, operator.grid
+    scan, images = (survey, complex(operator.wavenumbers), grid), hiss((3, *survey.camera.shape))
+
+    def gridded(device):
+        chi = backpropagated(*scan, np.arange(3), images.__getitem__, device)
+        return chi, transfer_power(*scan, grid.shape, device)
+
+    with context() as device:
+        found = gridded(device)
+    assert all(gap(*pair) < 1e-5 for pair in zip(found, gridded(HOST), strict=True))
+
+
 @pytest.mark.gpu
 @pytest.mark.parametrize("kind", ["real", "complex", "density"])
 def test_autograd_goes_through_the_operator(kind):
@@ -80,6 +100,34 @@ def test_autograd_goes_through_the_operator(kind):
     field = operator(model)
     assert field.device == model.device and gap(fetched(field), operator(values)) < 1e-9
     assert torch.autograd.gradcheck(operator, model, fast_mode=True, check_forward_ad=True)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("switch", ["older", "newer"])
+def test_a_networks_low_precision_does_not_reach_the_operator(monkeypatch, switch):
+    import torch
+
+    def solve(*arguments):
+        seen.add(torch.get_float32_matmul_precision())
+        return total_field(*arguments)
+
+    matmul, seen = torch.backends.cuda.matmul, set()
+    if switch == "newer" and not hasattr(matmul, "fp32_precision"):
+        pytest.skip("it came with PyTorch 2.9")
+    name, value = ("allow_tf32", True) if switch == "older" else ("fp32_precision", "tf32")
+    operator = set_up("spectral", "points", "density")[0].subset(shots=[0])
+    chi = 0.02 * hiss(operator.grid.shape)
+    values = np.array([chi.real, 1 + chi.imag])
+    expected = operator(values)
+    monkeypatch.setattr("dctmc_cli.propagators.spectral.propagator.total_field", solve)
+    try:
+        setattr(matmul, name, value)
+        with with_torch() as device, torch.autocast(device.place.partition(":")[0]):
+            found = operator.on(device)(device.put(values, np.float32))
+        assert getattr(matmul, name) == value
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert seen == {"highest"} and gap(fetched(found), expected) < 1e-4
 
 
 @pytest.mark.gpu
