@@ -90,6 +90,11 @@ def test_a_sweep_runs_a_plug_in_and_its_exception_fails_one_run(cli, mine):
     # A module beside the file is part of its source.
     Path("gains.py").write_text("GAIN = 0.5\n")
     assert "other settings or code" in cli(line, code=1).stderr
+    cli("report out -o out.html")
+    assert (
+        "converged"
+        not in Path("out.html").read_text().partition("<table")[2].partition("</table")[0]
+    )
     # What runs no solver needs no plug-in.
     cli(f"difference out/{good['file']} out/{good['file']} -o same.h5", code=(0, 3))
     with pytest.raises(api.InputError, match="'back-projection' is unknown"):
@@ -349,8 +354,8 @@ def test_csi_follows_the_published_formulas():
     [
         ([], 0.27),
         (["target.permittivity=2.4", "solver.bounds=[0, null]"], 0.15),
-        # Without the RMS, the cost rests on a plateau for hundreds of iterations.
-        (["target.permittivity=2.4", "solver.bounds=[-1e-6, null]"], 0.27),
+        # The cost rests on a plateau for hundreds of iterations.
+        (["target.permittivity=2.8", "solver.bounds=[0, null]"], 0.2),
         (["medium.frequency=[2e8, 4e8]", "missing={fraction: 0.2, dead_sources: [3]}"], 0.27),
         (["grid.unit=um", "target.permittivity=1.0001"], 0.3),
     ],
