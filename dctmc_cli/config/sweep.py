@@ -49,9 +49,8 @@ def _files_under(document: Document, folder: Path) -> Document:
 def _origin(document: Document, key: str) -> str:
     """Where the sweep lists that key."""
     for place, origin in document.origins.items():
-        if place[:1] == ("sweep",) and key in "".join(map(str, place[1:])).replace(" ", "").split(
-            ","
-        ):
+        axis = "".join(map(str, place[1:])).replace(" ", "")
+        if place[:1] == ("sweep",) and key in swept_keys([axis]):
             return origin
     return document.origins.get(("sweep",), "sweep")
 

@@ -2,10 +2,10 @@
 
 import logging
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -64,7 +64,7 @@ class PluginSolver:
         found = self.plugin.function(self._handed, **self._keywords)
         if not isinstance(found, Iterator):
             yield found
-        elif (last := (yield from found)) is not None:
+        elif (last := (yield from cast(Generator[Any, None, Any], found))) is not None:
             yield last
 
     def _model(self, given: Any) -> Model:

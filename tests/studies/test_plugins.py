@@ -91,10 +91,8 @@ def test_a_sweep_runs_a_plug_in_and_its_exception_fails_one_run(cli, mine):
     Path("gains.py").write_text("GAIN = 0.5\n")
     assert "other settings or code" in cli(line, code=1).stderr
     cli("report out -o out.html")
-    assert (
-        "converged"
-        not in Path("out.html").read_text().partition("<table")[2].partition("</table")[0]
-    )
+    page = Path("out.html").read_text()
+    assert "other settings or code" in page and result.reason[:30] not in page
     # What runs no solver needs no plug-in.
     cli(f"difference out/{good['file']} out/{good['file']} -o same.h5", code=(0, 3))
     with pytest.raises(api.InputError, match="'back-projection' is unknown"):
