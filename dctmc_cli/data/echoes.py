@@ -7,14 +7,18 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from dctmc_cli.acquisition.pairs import Outlook, Pairs
+from dctmc_cli.acquisition.outlook import Outlook
+from dctmc_cli.acquisition.pairs import Pairs
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.numerics import Array
+from dctmc_cli.numerics.waves import phasor
 
 #: Fewer frequencies than this, or steps that differ by over UNEVEN·their mean, make no trace.
 FEWEST_FREQUENCIES, UNEVEN = 12, 0.25
 #: Whatever is smooth from pair to pair is read from SAMPLED pairs, and so to 1/√SAMPLED, or 4%.
 SAMPLED = 512
+#: An echo reaches REACH pulse lengths from its middle, where a Gaussian has fallen to 2%.
+REACH = 2
 
 
 @dataclass(frozen=True)
@@ -125,6 +129,11 @@ class EchoTraces:
             record = replace(record, last=self.period + self.pairs.direct.min())
         return np.maximum(record.first, self.pairs.direct + record.mute), record.last
 
+    def demodulation(self, paths: Array) -> Array:
+        """exp(−i·(k_f − mean k)·path) (frequencies, paths), which turns fields into traces."""
+        k = self.k.real
+        return phasor(np.outer(k.mean() - k, paths).astype(np.float32))
+
     def profile(self, outlook: Outlook) -> Profile:
         """For a record that has an end."""
         (first, last), k = self.recorded, self.k.real
@@ -132,7 +141,7 @@ class EchoTraces:
         depths = np.arange(0, max(last - self.pairs.direct.min(), 0) / 2 + step, step)
         paths, middle = self.pairs[some].by_walls(outlook, depths), k.mean()
         even = np.arange(paths.min(), paths.max() + step, step)
-        traces = self.field[some] @ np.exp(-1j * np.outer(k - middle, even)).astype(np.complex64)
+        traces = self.field[some] @ self.demodulation(even)
         found = np.array(
             [np.interp(own, even, row) for own, row in zip(paths, traces, strict=True)]
         )

@@ -5,13 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from dctmc_cli.data.echoes import EchoTraces
+from dctmc_cli.data.echoes import REACH, EchoTraces
 from dctmc_cli.errors import InputError
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 
-#: An echo reaches REACH pulse lengths from its middle, where a Gaussian has fallen to 2%.
-REACH = 2
 #: An echo stands out if its power is over STANDS_OUT·the usual. A median over many pairs of noise
 #: alone scatters far less than that.
 STANDS_OUT = 4
@@ -28,7 +26,9 @@ def _walls(traces: EchoTraces, grid: Grid) -> list[tuple[Array, Array]]:
     """
     if not (outlook := traces.outlook) or not traces.period:
         return []
-    profile, (near, far) = traces.profile(outlook), outlook.depths(grid)
+    outlook = outlook.towards(grid)
+    profile, voxels = traces.profile(outlook), np.abs(outlook.depths(grid.points()))
+    near, far = voxels.min(), voxels.max()
     inside = (profile.depths >= near) & (profile.depths <= far)
     if not inside.any():
         return []
@@ -91,8 +91,12 @@ class Gate:
             np.minimum(weights, beyond(*wall), out=weights)
         return weights.clip(0, 1, out=weights)
 
+    def repeats(self, traces: EchoTraces) -> bool:
+        """Whether the traces repeat themselves while the gate is open."""
+        return bool(traces.period and np.max(self.last - self.first) + self.flank > traces.period)
+
     def applied(self, traces: EchoTraces) -> Array:
         """Their field, without what the gate shuts out. Traces that repeat within it stay whole."""
-        if not traces.period or np.max(self.last - self.first) + self.flank > traces.period:
+        if not traces.period or self.repeats(traces):
             return traces.field
         return traces.gated(self.first - self.flank, lambda paths: self.window(slice(None), paths))

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 
-from dctmc_cli.acquisition.pairs import Outlook
+from dctmc_cli.acquisition.outlook import ARCHED, Outlook
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.result import StoredResult
 from dctmc_cli.model.background import Surface
@@ -23,7 +23,7 @@ FAR = 20
 
 @dataclass(frozen=True)
 class Frame:
-    """A free surface is drawn at the top, and so is a flat array that has recorded echoes."""
+    """A free surface is drawn at the top, and so is a probe that has recorded echoes."""
 
     grid: Grid
     unit: str | None = None
@@ -36,13 +36,14 @@ class Frame:
 
     @classmethod
     def over(cls, grid: Grid, data: Dataset, surface: Surface | None) -> "Frame":
-        outlook = Outlook.of(data.measurements.survey) if data.relative else None
-        return cls(grid, data.length_unit, surface, outlook)
+        outlook = Outlook.of(data.measurements.survey, ARCHED) if data.relative else None
+        return cls(grid, data.length_unit, surface, outlook and outlook.towards(grid))
 
     @property
     def depth(self) -> int | None:
         """The axis that is drawn downwards, if any."""
-        if (own := self.outlook) and own.axis and self.grid.center[own.axis] >= own.level:
+        own, centre = self.outlook, np.array(self.grid.center)
+        if own and own.axis and own.ahead[own.axis] > 0 and own.depths(centre) >= 0:
             return own.axis
         return 1 if self.surface and self.surface.downwards else None
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dctmc_cli.acquisition.outlook import Outlook
 from dctmc_cli.acquisition.pairs import Pairs
 from dctmc_cli.acquisition.transducers import Transducers
 from dctmc_cli.errors import InputError
@@ -93,7 +94,9 @@ class Delays:
         self._to_field = (turns * loss).astype(np.complex64)
         self._pairs, self._last = pairs, span[1]
         self._sides, self._ends = _transducers(pairs)
-        self._blocks = self._blocks_of(np.arange(grid.size))
+        outlook = Outlook.of(pairs.survey)
+        heard = outlook.towards(grid).heard(grid) if outlook else np.arange(grid.size)
+        self._blocks = self._blocks_of(heard)
 
     def _block(self, voxels: Array) -> Block:
         points = self._points[voxels]

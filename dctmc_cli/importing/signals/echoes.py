@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from dctmc_cli.acquisition.pairs import FLAT
+from dctmc_cli.acquisition.outlook import FLAT
 from dctmc_cli.errors import InputError
 from dctmc_cli.importing.signals.pulse import Pulse, Sample
 from dctmc_cli.importing.traces import Traces

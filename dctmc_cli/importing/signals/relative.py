@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dctmc_cli.acquisition.pairs import Outlook
+from dctmc_cli.acquisition.outlook import ARCHED, Outlook
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.data.direct_wave import clear_pairs, direct_fields, direct_likeness
 from dctmc_cli.data.measurements import Measurements
@@ -64,11 +64,16 @@ def _gains(total: Measurements) -> Array | None:
 
 
 def _facing(survey: Survey) -> Survey:
-    """The faces of a flat array look straight ahead, and not at its own middle."""
-    if not (survey.face and (outlook := Outlook.of(survey))):
+    """The faces of a flat array look straight ahead, and those of a curved one along its radii."""
+    if not survey.face:
         return survey
-    ahead = survey.middle + FAR * outlook.sign * outlook.width * np.eye(survey.ndim)[outlook.axis]
-    return replace(survey, face=replace(survey.face, facing=tuple(ahead.tolist())))
+    if (arched := Outlook.of(survey, ARCHED)) and arched.centre is not None:
+        facing = arched.centre
+    elif flat := Outlook.of(survey):
+        facing = survey.middle + FAR * flat.width * flat.ahead
+    else:
+        return survey
+    return replace(survey, face=replace(survey.face, facing=tuple(facing.tolist())))
 
 
 def relative_scan(

@@ -139,6 +139,16 @@ def grid_section(grid: Grid) -> dict[str, object]:
     }
 
 
+def _remarks(box: Box, spacing: float) -> str:
+    text = "# Over the region that the scan can have come from.\n"
+    if box.wall:
+        text += f"# It ends before a wall, {box.wall:.3g} deep, that would outshine the rest.\n"
+    if box.mirrored is not None:
+        centre = [_rounded(x, 10 ** np.floor(np.log10(spacing))) for x in box.mirrored]
+        text += f"# A flat array hears both its sides alike. The other has the center {centre}.\n"
+    return text
+
+
 def suggest_config(data: Dataset) -> str:
     grid = suggest_grid(data)
     section = yaml.safe_dump({"grid": grid_section(grid)}, default_flow_style=None, sort_keys=False)
@@ -150,9 +160,7 @@ def suggest_config(data: Dataset) -> str:
         layers = "medium: {beyond_grid: extend}\n" * (grid.ndim == 2)
         return f"# Around all the rays.\n{section}{layers}"
     if data.relative:
-        wall = _migrated_grid(data)[1].wall
-        ends = wall and f"# It ends before a wall, {wall:.3g} deep, that would outshine the rest.\n"
-        return f"# Over the region that the scan can have come from.\n{ends or ''}{section}"
+        return _remarks(_migrated_grid(data)[1], grid.spacing) + section
     voxels = data.background.period / grid.spacing
     absorbing = "# For a target that absorbs:\n# solver: {constraint: passive}\n"
     if data.permittivity:
