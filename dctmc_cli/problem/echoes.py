@@ -3,7 +3,8 @@
     Φ_f = w_f·b_f(χ)
 
 b is the singly scattered field, and w the pulse's spectrum. χ is complex, and its magnitude is the
-envelope. Only the stretch of each trace that the grid could have caused is kept.
+envelope. Only the stretch of each trace that the grid could have caused is kept, less the echoes of
+strong reflectors outside the grid.
 """
 
 from functools import cached_property
@@ -12,6 +13,7 @@ import numpy as np
 
 from dctmc_cli.data.echoes import EchoTraces, energies, sampled
 from dctmc_cli.data.gate import Gate
+from dctmc_cli.data.outsiders import without_outsiders
 from dctmc_cli.model.background import Background
 from dctmc_cli.model.grid import voxel_blocks
 from dctmc_cli.numerics import Array
@@ -36,7 +38,8 @@ class Echoes:
         loss, self.grid = problem.loss, problem.grid
         self.traces = traces = EchoTraces.of(loss.measurements, loss.record)
         gate, self.everyone = Gate.of(traces, problem.grid), np.arange(len(traces.pairs))
-        self.field, self.held = gate.applied(traces), np.zeros(len(self.everyone), bool)
+        self.field = gate.applied(without_outsiders(traces, gate, problem.grid))
+        self.held = np.zeros(len(self.everyone), bool)
         if loss.held_out is not None:
             self.held[traces.places[loss.held_out & (traces.places >= 0)]] = True
         self.operator = problem.operator.delays(traces.pairs, traces.k, gate.span, gate.window)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 from scipy import signal
 from scipy.spatial.distance import cdist
 from series import ring
@@ -13,12 +14,16 @@ from dctmc_cli import api
 from dctmc_cli.acquisition.pairs import Pairs
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.appraisal.verdict import Verdict
+from dctmc_cli.data.echoes import EchoTraces
+from dctmc_cli.data.gate import Gate
+from dctmc_cli.data.outsiders import without_outsiders
 from dctmc_cli.errors import InputError
 from dctmc_cli.importing.signals.clipping import EchoDeclipper
 from dctmc_cli.inverse import recipes
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.plotting.slices import caption
+from dctmc_cli.runner.inspection.suggestion import suggest_config
 
 #: With these, a wavelength is 1 mm.
 SPEED, HERTZ, RATE = 1500.0, 1.5e6, 7.5e6
@@ -149,6 +154,141 @@ def test_a_front_wall_is_no_misfit_though_wide_pairs_hear_it_late():
     data = imported(matrix(PROBE, flaw, 0.1, 150, wall=(5.5e-3, 2.5)))
     result = api.invert(grid([40, 20], 10e-3), data)
     assert np.linalg.norm(brightest(result) - flaw) < 3e-4 and result.misfit < 0.4
+
+
+def profile(traces, other=LINE):
+    return api.from_traces(traces[:, None], LINE, other[:, None], RATE, wave_speed=SPEED)
+
+
+def beside_a_probe(images, sizes=30):
+    """Each of the `images` is a point (1, 2), or where a mirror shows the elements (20, 2)."""
+    flaw, ranges = np.array([[1.5e-3, 9e-3]]), [cdist(PROBE, own) for own in images]
+    paths = np.stack([own + own.T if own.shape[1] == 1 else own for own in ranges], axis=-1)
+    traces = matrix(PROBE, flaw, 1, 220, noise=0.03) + pulses(paths, sizes, 220, 0)
+    return imported(traces, gate="none"), grid([40, 24], 9e-3), flaw
+
+
+def beside_a_line(offset, others, beam):
+    points, other = 1e-3 * np.array([[7, 10], *others]), LINE + np.array([offset, 0])
+    ranges = cdist(LINE, points)
+    sizes = np.exp(-(((LINE[:, :1] - points[:, 0]) / (beam * ranges)) ** 2))
+    sizes[:, 1:] *= 30
+    traces = pulses(ranges + cdist(other, points), sizes, 220, 0.02)
+    return profile(traces, other), grid([32, 24], 10e-3, 6e-3), points[:1]
+
+
+def beside_a_volume():
+    array = 8e-4 * np.c_[np.indices((5, 5)).reshape(2, -1).T - 2, np.zeros(25)]
+    points = 1e-3 * np.array([[0.5, -0.4, 7], [5, 2, 5]])
+    volume = {"grid": {"shape": [14, 14, 12], "spacing": 3e-4, "center": [0, 0, 7e-3]}}
+    return imported(matrix(array, points, [1, 30], 130), array), volume, points[:1]
+
+
+def beside_steered_waves():
+    points, tilts = 1e-3 * np.array([[1.5, 9], [-9, 8]]), np.linspace(-0.2, 0.2, 7)
+    waves, array = np.c_[np.sin(tilts), np.cos(tilts)], 0.6 * PROBE
+    traces = pulses((waves @ points.T)[:, None] + cdist(array, points), [1, 30], 200)
+    data = api.from_traces(traces, waves, array, RATE, wave_speed=SPEED, plane_waves=True)
+    return data, grid([40, 24], 9e-3), points[:1]
+
+
+def at(x, depth):
+    return 1e-3 * np.array([[x, depth]])
+
+
+def mirrored(degrees, distance):
+    normal = np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
+    return PROBE + 2 * np.outer(distance - PROBE @ normal, normal)
+
+
+BEAM = np.exp(-(((PROBE[:, :1] - 7e-3) / 8e-3) ** 2))
+OUTSIDE = {
+    "a point": lambda: beside_a_probe([at(9, 8)], 30 * (BEAM * BEAM.T)[..., None]),
+    "a corner": lambda: beside_a_probe([2 * at(9, 9) - PROBE]),
+    "a leaning wall": lambda: beside_a_probe([mirrored(30, 12e-3)]),
+    "a line scan": lambda: beside_a_line(0, [[13, 10]], 0.35),
+}
+MORE_OUTSIDE = {
+    "a side wall": lambda: beside_a_probe([mirrored(0, 10e-3)]),
+    "near": lambda: beside_a_probe([at(6.5, 9)]),
+    "above": lambda: beside_a_probe([at(2, 4)]),
+    "below": lambda: beside_a_probe([at(-1, 13.5)]),
+    "on both sides": lambda: beside_a_probe([at(9, 8), at(-8, 9)]),
+    "300 times as loud": lambda: beside_a_probe([at(9, 8)], 300),
+    "a radar profile": lambda: beside_a_line(2e-3, [[15, 7], [-2, 9]], 0.8),
+    "a volume": beside_a_volume,
+    "steered waves": beside_steered_waves,
+}
+
+
+@pytest.mark.parametrize(
+    "name", [*OUTSIDE, *(pytest.param(name, marks=pytest.mark.slow) for name in MORE_OUTSIDE)]
+)
+def test_a_loud_reflector_outside_the_grid_leaves_no_ghost(name):
+    data, config, flaw = (OUTSIDE | MORE_OUTSIDE)[name]()
+    for settings in ([], SUM) if name in MORE_OUTSIDE else ([],):
+        result = api.invert(api.load_config(config, settings), data)
+        away = cdist(flaw, result.grid.points())[0] > 2e-3
+        assert result.status == "converged" and np.linalg.norm(brightest(result) - flaw) < 3e-4
+        assert np.abs(result.chi).ravel()[away].max() < 0.07 and result.misfit < 0.55
+
+
+@pytest.mark.slow
+def test_a_grid_with_only_its_neighbours_echo_is_not_called_converged():
+    data = imported(matrix(PROBE, at(9, 8), 30, 220, noise=0.03))
+    assert api.invert(grid([40, 24], 9e-3), data).exit_code == 3
+
+
+@pytest.mark.parametrize("images", [2 * at(4, 9) - PROBE, mirrored(80, 9e-3)])
+def test_a_corner_or_a_wall_that_reaches_into_the_grid_stays(images):
+    data = beside_a_probe([images])[0]
+    traces, voxels = (
+        EchoTraces.of(data.measurements, data.record),
+        Grid((40, 24), 2.5e-4, (0, 9e-3)),
+    )
+    assert without_outsiders(traces, Gate.of(traces, voxels), voxels) is traces
+
+
+def arc(radius, degrees):
+    """24 elements, whose middle is at the origin and looks along y."""
+    angles = np.radians(np.linspace(-degrees, degrees, 24))
+    return radius * np.c_[np.sin(angles), np.cos(angles) - 1]
+
+
+@pytest.mark.parametrize(
+    ("array", "degrees", "shift", "flaws"),
+    [
+        (arc(12e-3, 40), 180, 0, [[0, 12], [9, 8]]),
+        (PROBE, 35, 0, [[-7, 2.5], [6, 12]]),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                (arc(6e-3, 70), 0, 0, [[0, 12], [11, 2]]),
+                (arc(40e-3, 10), 180, 0, [[-3, 12], [5, 6]]),
+                (arc(-15e-3, 35), 0, 0, [[-3, 12], [3, 8]]),
+                (arc(12e-3, 40), 70, 0.1, [[0, 12], [9, 8]]),
+                (PROBE, -90, 0, [[-7, 3], [6, 12]]),
+                (PROBE, 180, 15e-3, [[-7, 3], [6, 12]]),
+            ]
+        ),
+    ],
+)
+def test_the_suggested_grid_lies_before_a_curved_or_turned_probe(array, degrees, shift, flaws):
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    array, flaws, beyond = (
+        own @ [[cos, sin], [-sin, cos]] + [0, shift]
+        for own in (array, 1e-3 * np.array(flaws), 1e-3 * np.array([[0, -8], [0, 30]]))
+    )
+    data = imported(matrix(array, flaws, 1, 180), array, gate="none", element_width=1e-4)
+    result = api.invert(
+        yaml.safe_load(suggest_config(data)) | {"solver": {"method": "delay-and-sum"}}, data
+    )
+    assert result.grid.holds(flaws).all() and not result.grid.holds(beyond).any()
+    assert min(height(result, flaw) for flaw in flaws) > 0.5
+    assert (
+        np.abs(result.chi).ravel()[cdist(flaws, result.grid.points()).min(axis=0) > 2e-3].max()
+        < 0.3
+    )
 
 
 def test_the_paths_by_way_of_a_box_are_bounded_closely():
