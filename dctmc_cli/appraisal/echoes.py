@@ -82,7 +82,7 @@ def clutter(problem: Problem, chi: Array) -> Array:
     """
     echoes = Echoes.of(problem)
     some, plain = echoes.traces.some, echoes.is_plain(chi)
-    residual = echoes.field[some] - echoes.fitted(chi, some)[0]
+    residual = echoes.field[some] - (echoes.plain_fit if plain else echoes.fitted(chi, some))[0]
     noise = echoes.operator.incoherent_sum(residual, some) * len(echoes.everyone) / len(some)
     # Any image but the plain one makes up for each voxel's strength, and its clutter with it.
     strength = 1.0 if plain else echoes.strength

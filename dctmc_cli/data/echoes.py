@@ -42,9 +42,9 @@ class Profile:
     stack: Array
 
 
-def sampled(numbers: Array) -> Array:
-    """SAMPLED of them at random, or all. Even steps could fall in with the array's own."""
-    return np.sort(np.random.default_rng(0).permutation(numbers)[:SAMPLED])
+def sampled(numbers: Array, count: int = SAMPLED) -> Array:
+    """That many of them at random, or all. Even steps could fall in with the array's own."""
+    return np.sort(np.random.default_rng(0).permutation(numbers)[:count])
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from dctmc_cli.acquisition.pairs import Pairs
-from dctmc_cli.data.echoes import FEWEST_FREQUENCIES, REACH, EchoTraces
+from dctmc_cli.data.echoes import FEWEST_FREQUENCIES, REACH, EchoTraces, sampled
 from dctmc_cli.data.gate import Gate
 from dctmc_cli.data.reflectors import Reflector, Search
 from dctmc_cli.model.grid import Grid, voxel_blocks
@@ -30,6 +30,9 @@ FAINT = 0.1
 #: There are at most MOST_TERMS polynomials, and PAIRS_PER_TERM pairs or more to each. The fit takes
 #: 1/PAIRS_PER_TERM of the energy of any noise that comes with the echo.
 MOST_TERMS, PAIRS_PER_TERM = 48, 4
+#: They are fitted on FITTED pairs. On fewer than the square of their degree they could swing wide
+#: at the ends of a line.
+FITTED = MOST_TERMS**2
 #: A smooth beam needs polynomials of the degree BEAM.
 BEAM = 4
 #: The pairs' places vary along a principal axis if they spread by over SLIGHT·the most.
@@ -105,8 +108,8 @@ def _degrees(reflector: Reflector, traces: EchoTraces, grid: Grid) -> Array | No
 
 
 class _Echo:
-    """The fit of a reflector's echo on the pairs numbered `among`, which has found the `samples`
-    (pairs, lags) so far. Without `highest` degrees (lags,), it takes only a short, smooth pulse."""
+    """A reflector's echo on the pairs numbered `among`, with polynomials up to the `highest`
+    degrees (lags,). Without those it is only a short, smooth pulse."""
 
     def __init__(
         self,
@@ -121,52 +124,54 @@ class _Echo:
         self._to_field = phasor(np.outer(lags, k)).astype(np.complex64)
         # Close lags are nearly dependent, and the cut-off keeps their samples from growing.
         self._to_samples = np.linalg.pinv(self._to_field * (self._highest >= 0)[:, None], 0.1)
-        self._turns = phasor(np.outer(paths, k).astype(np.float32)) * traces.measured[among]
+        self._turns = phasor(np.outer(paths.astype(np.float32), k.astype(np.float32)))
+        self._turns *= traces.measured[among]
         later, (first, last) = paths[:, None] + lags, traces.recorded
         # What lies beyond the record would come round to its other end.
         self._recorded = (later >= first[among, None]) & (later <= last)
         self._open = gate.window(among, later) ** 2
-        self._usual = 0.0
-        self.samples = np.zeros(later.shape, np.complex64)
+        samples = self._samples(traces.field[among])
+        self._power = float(np.average(np.abs(samples) ** 2, weights=self._open + 1e-30)) + 1e-30
 
-    def field(self, samples: Array) -> Array:
-        return (samples @ self._to_field) * self._turns
+    def _samples(self, field: Array) -> Array:
+        return (field * self._turns.conj()) @ self._to_samples
 
-    def _weights(self, left: Array) -> Array:
-        """For the samples that are `left`. Those that the gate shuts out keep the fit true at its
-        edges, but may belong to a wall, so they have Cauchy's weights."""
-        power = np.abs(left) ** 2
-        # The echo's own power, before any of it is subtracted.
-        self._usual = self._usual or np.average(power, weights=self._open + 1e-30) + 1e-30
-        return np.maximum(self._open, self._usual / (self._usual + power)) * self._recorded
+    def field(self, terms: Array, factors: Array) -> Array:
+        """Of the `terms` B (pairs, n), with the `factors` c (n, lags)."""
+        return (((terms @ factors) * self._recorded) @ self._to_field) * self._turns
 
-    def take_from(self, residual: Array, terms: Array, degrees: Array) -> None:
-        """Fit what is left of the echo in a field by those `_polynomials`, and subtract it."""
-        left = (residual * self._turns.conj()) @ self._to_samples
-        more, weights = np.zeros_like(left), self._weights(left)
-        counts = np.searchsorted(degrees, self._highest, "right")
+    def fitted(self, field: Array, terms: Array, degrees: Array) -> Array:
+        """The factors that fit it best, on the first terms, which have those `degrees`."""
+        samples, counts = self._samples(field), np.searchsorted(degrees, self._highest, "right")
+        # The samples that the gate shuts out keep the fit true at its edges. But they may belong to
+        # a wall, and so have Cauchy's weights.
+        weights = self._power / (self._power + np.abs(samples) ** 2)
+        weights = np.maximum(self._open, weights) * self._recorded
+        factors = np.zeros((terms.shape[1], len(counts)), np.complex64)
         for lag in np.flatnonzero(counts * weights.any(axis=0)):
             own = terms[:, : counts[lag]]
             normal = (weighted := own.T * weights[:, lag]) @ own
             normal += RIDGE * normal.diagonal().mean() * np.eye(len(normal))
-            parts = weighted @ np.column_stack([left[:, lag].real, left[:, lag].imag])
-            more[:, lag] = own @ np.linalg.solve(normal, parts) @ [1, 1j]
-        more *= self._recorded
-        self.samples += more
-        residual -= self.field(more)
+            parts = weighted @ np.column_stack([samples[:, lag].real, samples[:, lag].imag])
+            factors[: len(normal), lag] = np.linalg.solve(normal, parts) @ [1, 1j]
+        return factors
 
 
 def _cleared(traces: EchoTraces, gate: Gate, among: Array, found: Found) -> Array:
     """The field of the numbered pairs, less the echoes of those `found` outside the grid."""
     terms, degrees = _polynomials(traces.pairs[among])
-    echoes, field = [_Echo(traces, gate, among, *own) for own in found], traces.field[among]
+    rows = sampled(np.arange(len(among)), FITTED)
+    echoes = [_Echo(traces, gate, among[rows], *own) for own in found]
+    left, some = traces.field[among[rows]], terms[rows]
+    factors = np.zeros((len(found), len(degrees), len(_lags(traces))), np.complex64)
     for share in SWEEPS:
-        count = np.searchsorted(degrees, share * degrees[-1], "right")
-        for echo in echoes:
-            echo.take_from(field, terms[:, :count], degrees[:count])
-    for echo, (_, highest) in zip(echoes, found, strict=True):
-        if highest is None:
-            field += echo.field(echo.samples)
+        for echo, own in zip(echoes, factors, strict=True):
+            own += (more := echo.fitted(left, some, degrees[degrees <= share * degrees[-1]]))
+            left -= echo.field(some, more)
+    field = traces.field[among]
+    for (reflector, highest), own in zip(found, factors, strict=True):
+        if highest is not None:
+            field -= _Echo(traces, gate, among, reflector, highest).field(terms, own)
     return field
 
 

@@ -89,6 +89,12 @@ class Echoes:
         left = energies(recorded - field).sum() / (energies(recorded).sum() or 1)
         return field, float(np.sqrt(left))
 
+    @cached_property
+    def plain_fit(self) -> tuple[Array, float]:
+        """`fitted` of delay-and-sum. All the pairs would cost more than the image, so it is on those
+        that stand for all."""
+        return self.fitted(self.plain, self.traces.some)
+
     def is_plain(self, chi: Array) -> bool:
         """Whether χ (N,) is the image of delay-and-sum."""
         return np.allclose(chi, over_peak(self.plain))

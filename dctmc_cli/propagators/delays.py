@@ -128,7 +128,8 @@ class Delays:
         first = len(self._sides[0])
         own = numbers[numbers < first], numbers[numbers >= first] - first
         chosen = zip(self._sides, own, strict=False)
-        return np.concatenate([self._waves_of(side[n], voxels) for side, n in chosen if len(n)])
+        parts = [self._waves_of(side[n], voxels) for side, n in chosen if len(n)]
+        return np.concatenate(parts) if parts[1:] else parts[0]
 
     def _each(self, blocks: list[Block], pairs: Array) -> Iterator[tuple[Array, Array, Array]]:
         """Each block's voxels; for those of the numbered `pairs` that they reach, two rows of the

@@ -17,9 +17,7 @@ class DelayAndSum:
 
     def begin(self, opening: Opening) -> Iterate:
         echoes = Echoes.of(self.problem)
-        chi = over_peak(echoes.plain)
-        # The misfit of all the pairs would cost more than the image has.
-        share = echoes.fitted(chi, echoes.traces.some)[1] ** 2
+        chi, share = over_peak(echoes.plain), echoes.plain_fit[1] ** 2
         left = (share * frequency.energy for frequency in self.problem.frequencies)
         fits = tuple(Fit(value, 0.0, value, value) for value in left)
         return Iterate(Model.of(chi), fits, 0.0, 0.0, 0.0, done=True)
