@@ -19,22 +19,22 @@ _COMMON = options.stacked(options.resources, options.as_json, options.quiet)
 def _load(
     path: Path, overrides: tuple[str, ...], threads: int | None, start: Path | None = None
 ) -> tuple["Config", "Result | None"]:
-    from dctmc_cli import api
     from dctmc_cli.config.loading import read_document
     from dctmc_cli.numerics.threads import set_thread_count
+    from dctmc_cli.runner.result import read_result
     from dctmc_cli.runner.setup.model_files import with_start
 
     if threads:
         set_thread_count(threads)
     document, start = with_start(read_document(path).with_overrides(overrides), start)
-    return document.check(), api.read_result(start) if start else None
+    return document.check(), read_result(start) if start else None
 
 
 def _job(flags: dict[str, Any], threads: int | None) -> "JobOptions":
-    from dctmc_cli import api
+    from dctmc_cli.runner.experiment.job import JobOptions
 
     options.check_workers(flags["jobs"], flags["scheduler"])
-    return api.JobOptions(**flags, worker_threads=threads)
+    return JobOptions(**flags, worker_threads=threads)
 
 
 def _show_plan(posed: "Posed", as_json: bool) -> None:
@@ -136,16 +136,17 @@ def invert(
       dctmc invert grid.yaml --data data.h5 -o result.h5 --resume --time-limit 55m
       dctmc invert grid.yaml --data data.h5 -o result.h5 --jobs 8 --threads 1
     """
-    from dctmc_cli import api
+    from dctmc_cli.files.data_file import read_data
+    from dctmc_cli.runner.experiment.job import invert_to_file
     from dctmc_cli.runner.setup.posing import pose
 
     config, earlier = _load(config_path, overrides, threads, start)
-    data = api.read_data(data_path)
+    data = read_data(data_path)
     if dry_run:
         _show_plan(pose(config, data, earlier, job["max_memory"], device=job["device"]), as_json)
         return
     with inversion_progress() as progress:
-        result = api.invert_to_file(
+        result = invert_to_file(
             config, data, output, _job(job, threads), start=earlier, progress=progress
         )
     _finish(result, output, as_json, strict)

@@ -109,7 +109,7 @@ def main() -> None:
     # Collecting the libraries' objects as Python ends would add half a second to every command.
     atexit.register(gc.freeze)
     # Nor are they searched for garbage again and again while the libraries load.
-    gc.set_threshold(*gc.get_threshold()[:2], 100)
+    gc.set_threshold(20_000, 10, 100)
     keep_freed_memory()
     limit_threads()
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -121,11 +121,11 @@ _view_flags = options.stacked(
 
 
 def _results(paths: tuple[Path, ...], labels: tuple[str, ...]) -> list["StoredResult"]:
-    from dctmc_cli import api
+    from dctmc_cli.runner.result import read_result
 
     if labels and len(labels) != len(paths):
         raise InputError(f"--label: give one for each of the {len(paths)} results, or none")
-    return [api.read_result(path) for path in paths]
+    return [read_result(path) for path in paths]
 
 
 def _view(**flags: Any) -> "View":

@@ -156,8 +156,8 @@ def screened(data: Measurements, pooled: bool = False) -> tuple[Measurements, li
             if (where := where & ~np.isnan(rows).all(axis=2)).any():
                 rows[where] = np.nan
                 notes.append(f"{numbered(noun, np.flatnonzero(where.any(axis=0)))}: {fault}")
-    live = np.flatnonzero(np.nan_to_num(field).any(axis=(1, 2)) & (not pooled))
-    noise = np.array([index for index in live if len(live) > 1 and _is_noise(field[index], survey)])
+    live = [] if pooled else replace(data, scattered=field).with_signal
+    noise = np.sort([index for index in live if len(live) > 1 and _is_noise(field[index], survey)])
     if 0 < len(noise) < len(live):
         field[noise] = np.nan
         notes.append(f"{numbered('frequency bin', noise)}: pure noise")

@@ -16,7 +16,6 @@ from dctmc_cli.files.data_file import read_data
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.result import StoredResult
 from dctmc_cli.files.result_file import is_result
-from dctmc_cli.importing.in_memory import from_arrays
 from dctmc_cli.memory import parse_bytes
 from dctmc_cli.model.fields import Model
 from dctmc_cli.model.grid import Grid
@@ -49,6 +48,9 @@ def as_data(given: DataLike) -> Dataset:
     if isinstance(given, str | os.PathLike):
         return read_data(Path(given))
     if isinstance(given, Mapping) and {"sources", "detectors"} <= set(given):
+        # The readers are slow to load, and a data file needs none of them.
+        from dctmc_cli.importing.in_memory import from_arrays
+
         return from_arrays(**{str(key): value for key, value in given.items()})
     wanted = "a Dataset, a data file, or a mapping with sources, detectors and the other arguments"
     raise _refusal("data", given, f"{wanted} of from_arrays")

@@ -1,6 +1,5 @@
 """One inversion on Dask workers. The problem goes to each once, then only images and gradients."""
 
-import asyncio
 import contextlib
 import importlib
 import itertools
@@ -202,6 +201,8 @@ class ClusterPool(Pool):
             """Takes the problem off the workers when our process has gone, as by a kill."""
 
             def remove_client(self, scheduler: Any, client: str) -> None:
+                import asyncio
+
                 if client == ours:
                     asyncio.get_running_loop().call_soon(scheduler.remove_plugin, name)
                     if name in scheduler.worker_plugins:
