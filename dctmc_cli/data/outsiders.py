@@ -26,7 +26,7 @@ from dctmc_cli.numerics.waves import phasor
 #: At most MOST_REFLECTORS are sought, and none after MOST_FAILURES echoes that have none.
 MOST_REFLECTORS, MOST_FAILURES = 10, 3
 #: An echo under FAINT·the loudest from the grid is left alone. Its ghost is a tenth of that again.
-FAINT = 0.1
+FAINT = 0.2
 #: There are at most MOST_TERMS polynomials, and PAIRS_PER_TERM pairs or more to each. The fit takes
 #: 1/PAIRS_PER_TERM of the energy of any noise that comes with the echo.
 MOST_TERMS, PAIRS_PER_TERM = 48, 4

@@ -3,7 +3,7 @@
 A pair of the transducers d and s meets a voxel at the sample delay[d] + delay[s] of its trace, with
 the factor turn[d]·turn[s]. `waves` (transducers, 4, voxels) holds the delay, the turn's real and
 imaginary parts, and a size. `rows` (pairs, 3) holds each pair's d, its s and its trace's number.
-A pair's work is split into simple loops, so that all but the one that looks up the samples are
+A pair's work is split into simple loops, so that all but the one that adds to the samples are
 vectorised.
 """
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.compiled import compiled
+from dctmc_cli.numerics.compiled.simd import LANES, interpolate
 
 
 def lines_through(traces: Array) -> Array:
@@ -63,18 +64,17 @@ def _locate(one: Array, other: Array, samples: int, index: Array, fraction: Arra
 @compiled
 def _gather(lines: Array, rows: Array, waves: Array, turned: bool, total: Array) -> None:
     count, real, imaginary = waves.shape[2], total[0], total[1]
-    index, fraction = np.empty(count, np.uint32), np.empty(count, np.float32)
-    found = np.empty(count, np.complex128)
-    parts = found.view(np.float32)
+    # The last vector may reach beyond the voxels, and reads the first sample there.
+    index, fraction = np.zeros(count + LANES, np.uint32), np.zeros(count + LANES, np.float32)
+    xs, ys = np.empty_like(fraction), np.empty_like(fraction)
     for pair in range(len(rows)):
         line, d, s = lines[rows[pair, 2]], waves[rows[pair, 0]], waves[rows[pair, 1]]
-        _locate(d[0], s[0], len(line), index, fraction)
-        for v in range(count):
-            found[v] = line[index[v]]
+        _locate(d[0], s[0], len(line), index[:count], fraction)
+        for v in range(0, count, LANES):
+            interpolate(line, index, fraction, xs, ys, v)
         dx, dy, sx, sy = d[1], d[2], s[1], s[2]
         for v in range(count):
-            x = parts[4 * v] + fraction[v] * parts[4 * v + 2]
-            y = parts[4 * v + 1] + fraction[v] * parts[4 * v + 3]
+            x, y = xs[v], ys[v]
             cos = dx[v] * sx[v] - dy[v] * sy[v] if turned else np.float32(1)
             sin = dx[v] * sy[v] + dy[v] * sx[v] if turned else np.float32(0)
             real[v] += x * cos + y * sin

@@ -118,6 +118,44 @@ def _interleaving(start: int) -> list[int]:
 
 
 @intrinsic
+def interpolate(_: Any, line: Any, index: Any, fraction: Any, x: Any, y: Any, first: Any) -> Any:
+    """x[v] + i·y[v] = sample + fraction[v]·slope, for LANES values of v from `first` on.
+
+    Entry index[v] of the `line` holds the sample and the slope, as four numbers in single precision.
+    """
+
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        line, index, *rows = (
+            context.make_array(kind)(context, builder, array).data
+            for kind, array in zip(signature.args[:-1], values, strict=False)
+        )
+        first, four, row = values[-1], *(ir.VectorType(ir.FloatType(), n) for n in (4, LANES))
+
+        def entry(lane: int) -> Any:
+            number = builder.load(builder.gep(index, [builder.add(first, first.type(lane))]))
+            place = builder.gep(line, [builder.zext(number, first.type)])
+            return builder.load(builder.bitcast(place, four.as_pointer()), align=1)
+
+        def mixed(one: Any, other: Any, parts: list[int]) -> Any:
+            return _shuffled(builder, one, other, parts + [part + 4 for part in parts])
+
+        # Each half of a register is transposed by itself, which is what AVX does quickly.
+        a, b, c, d = (_shuffled(builder, entry(n), entry(n + 4), [*range(LANES)]) for n in range(4))
+        fractions, *targets = (
+            builder.bitcast(builder.gep(own, [first]), row.as_pointer()) for own in rows
+        )
+        for target, parts in zip(targets, ([0, 1, 8, 9], [2, 3, 10, 11]), strict=True):
+            sample, slope = (
+                mixed(mixed(a, b, half), mixed(c, d, half), parts)
+                for half in ([0, 8, 1, 9], [2, 10, 3, 11])
+            )
+            change = builder.fmul(builder.load(fractions, align=1), slope, flags=_FLAGS)
+            builder.store(builder.fadd(sample, change, flags=_FLAGS), target, align=1)
+
+    return types.void(line, index, fraction, x, y, types.intp), code
+
+
+@intrinsic
 def times_i(_: Any, vector: Any, factor: Any) -> Any:
     """i·factor·vector, for a real factor."""
 
