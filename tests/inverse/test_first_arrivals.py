@@ -11,6 +11,7 @@ from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.data.picks import Picks
 from dctmc_cli.errors import InputError
 from dctmc_cli.inverse.linear.first_arrivals import arrival_image
+from dctmc_cli.inverse.linear.well_distance import wrong_distance
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.materials import LIGHT
 from dctmc_cli.runner.experiment.travel_times import predicts_picks
@@ -66,6 +67,31 @@ def test_the_picks_are_on_the_first_wave_and_not_on_the_strongest(crosstalk):
     assert len(periods) > 0.8 * times.size and np.isfinite(times[4]).sum() > 9
     assert np.mean(np.abs(periods - np.median(periods)) < 0.1) > 0.98
     assert np.isnan(times[~values.any(axis=2)]).all()
+
+
+@pytest.mark.parametrize(
+    ("stated", "anisotropy", "body", "named"),
+    [
+        (5, 1, 0, True),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [(3, 1, 0, False), (2, 1, 0, True), (3, 1.2, 0, False), (3, 1, -0.3, False)]
+        ),
+    ],
+)
+def test_only_a_wrong_distance_between_the_wells_is_named(stated, anisotropy, body, named):
+    """The wells are 3 apart."""
+    sources, detectors = (np.c_[np.full(12, x), np.linspace(-7, 0, 12)] for x in (0, 3))
+    along = np.linspace(*np.broadcast_arrays(sources, detectors[:, None]), 50)
+    lengths = np.linalg.norm((along[-1] - along[0]) * [1, anisotropy], axis=-1)
+    slowness = 1 + body * np.exp(-np.sum((along - [1.5, -3.5]) ** 2, axis=-1) / 4).mean(axis=0)
+    errors = np.full(lengths.shape, 5e-11)
+    picks = Picks(np.random.default_rng(0).normal(lengths * slowness / 1e8, errors), errors)
+    wells = Survey(sources, detectors * [stated / 3, 1])
+    image = arrival_image(wells, picks, 1e8, 1, Grid((5, 9), 0.8, (stated / 2, -3.5)))
+    found = wrong_distance(wells, picks, image)
+    assert bool(found) == named
+    assert not found or found.likely == pytest.approx((3, 3), rel=0.1)
 
 
 def test_channels_in_the_wrong_order_are_refused():

@@ -1,5 +1,6 @@
 """Surveys between two wells: MALÅ's files, the picks, and the image that they give."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -93,6 +94,17 @@ def test_the_users_picks_are_taken_in_any_unit_and_stand_where_the_waveforms_fai
     cli("plot convergence r.h5 -o history.png")
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("stated", [1.5, 4.5])
+def test_a_wrong_distance_between_the_wells_is_named(cli, stated):
+    write_survey()
+    cli(f"import t.rd3 -o d.h5 --well-distance {stated} --antenna-offsets 0.5,0.5 --at 5e7")
+    cli("init grid.yaml --data d.h5")
+    reason = cli("invert grid.yaml --data d.h5 -o r.h5", code=3).stderr
+    low, high = map(float, re.search(r"wells (\S+) to (\S+) apart", reason).groups())
+    assert low <= APART <= high < 2 * low and "--well-distance" in reason
+
+
 def test_sweeps_share_their_stations_and_those_that_were_shot_again_replace_the_first(cli):
     write_survey()
     clean = import_file(Path("t.rd3"), OPTIONS)
@@ -160,6 +172,7 @@ def test_a_run_that_is_cut_short_keeps_the_image_of_the_picks():
             f"{WELLS} --picks p.txt",
             "the 289 traces",
         ),
+        (lambda: None, "--well-distance 20", "as slowly as water"),
         (lambda: None, f"{WELLS} --wave-speed 1500", "far from --wave-speed"),
     ],
 )

@@ -283,7 +283,8 @@ class Inversion:
         """The image of the picks, unless the waveforms' has converged and agrees with them."""
         state, arrivals = self._end, self.posed.arrivals
         assert arrivals is not None
-        if state.status == "converged" and agrees_with_picks(arrivals, state.outcome.chi):
+        sound = state.status == "converged" and not self.posed.wrong_distance
+        if sound and agrees_with_picks(arrivals, state.outcome.chi):
             return None
         return from_picks(self.posed, self.moment)
 

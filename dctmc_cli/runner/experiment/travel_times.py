@@ -44,7 +44,7 @@ def _result(posed: Posed, moment: Moment, state: State, used: UsedData, waveform
     assert arrivals is not None
     row = history_row(posed, last["iteration"] + 1, state, used.measurements.rms, last["seconds"])
     found = [*caveats.left_out(used.notes)]
-    if predicts_picks(arrivals):
+    if predicts_picks(arrivals) and not posed.wrong_distance:
         found += caveats.travel_times(
             waveforms, arrivals.zone, arrivals.bends, arrivals.late_picks, arrivals.shot_delays
         )
@@ -84,7 +84,9 @@ def from_picks(posed: Posed, moment: Moment) -> Result:
     reason += "" if explained else ". Check the positions, or give your own --picks"
     status: Status | None = "converged" if explained else "stagnated"
     waveforms = CONTRADICTED if end.status == "converged" else UNEXPLAINED
-    if end.accounted:
+    if posed.wrong_distance:
+        status, reason = "stagnated", f"{posed.wrong_distance.sentence}. As stated, {reason}"
+    elif end.accounted:
         status, reason, waveforms = end.status, f"{end.reason}. Meanwhile {reason}", UNFINISHED
     state = State(image=image, stage=TRAVEL_TIMES, status=status, reason=reason)
     return replace(_result(posed, moment, state, used, waveforms), predicted=predicted)

@@ -17,6 +17,7 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, Truth
 from dctmc_cli.files.result import StoredResult
 from dctmc_cli.inverse.linear.first_arrivals import ArrivalImage, arrival_image
+from dctmc_cli.inverse.linear.well_distance import WrongDistance, wrong_distance
 from dctmc_cli.model.fields import Model
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.materials import Dispersion
@@ -249,6 +250,7 @@ class Posed:
     initial: Array | None
     #: The image of the first arrivals, once that has been made the reference model.
     arrivals: ArrivalImage | None = None
+    wrong_distance: WrongDistance | None = None
 
     def with_arrivals(self) -> "Posed":
         """After the plan's stage `first-arrivals`, if it has one."""
@@ -260,7 +262,10 @@ class Posed:
         arrivals = arrival_image(survey, data.picks, data.wave_speed, wavelength, problem.grid)
         reference = Model.of(arrivals.chi).expressed_in(problem.unknowns.reference.parametrisation)
         problem = replace(problem, unknowns=replace(problem.unknowns, reference=reference))
-        return replace(self, problem=problem, initial=arrivals.chi, arrivals=arrivals)
+        wrong = wrong_distance(survey, data.picks, arrivals)
+        return replace(
+            self, problem=problem, initial=arrivals.chi, arrivals=arrivals, wrong_distance=wrong
+        )
 
     def summary(self) -> dict[str, Any]:
         """What a dry run prints."""
