@@ -44,7 +44,12 @@ from dctmc_cli.runner.experiment.refits import (
     may_yet_absorb,
     uneven_noise,
 )
-from dctmc_cli.runner.experiment.travel_times import agrees_with_picks, cut_short, from_picks
+from dctmc_cli.runner.experiment.travel_times import (
+    agrees_with_picks,
+    cut_short,
+    from_picks,
+    is_in_vain,
+)
 from dctmc_cli.runner.experiment.used_data import UsedData
 from dctmc_cli.runner.result import Result
 from dctmc_cli.runner.setup.posing import FirstImage, pose
@@ -149,10 +154,10 @@ class Inversion:
         unknowns = replace(self.problem.unknowns, reference=self.posed.problem.unknowns.reference)
         self.problem = replace(self.problem, unknowns=unknowns)
 
-    def _fit_instrument(self) -> None:
+    def _fit_instrument(self) -> Result | None:
         """Step the joint descent until it has settled, and hand its end to the chosen method."""
         if self._used.correction is not None:
-            return
+            return None
         self.problem = self._from_start()
         self._joint = joint = JointDescent(self.problem)
         state = self.moment.state
@@ -161,6 +166,8 @@ class Inversion:
             while not state.settled:
                 self._record(state, joint.stages(state).problem)
                 self._report()
+                if is_in_vain(self.posed, self.moment):
+                    return from_picks(self.posed, self.moment)
                 if state.iterate and self._counted(state) >= (
                     self.config.solver.iterations or np.inf
                 ):
@@ -171,6 +178,7 @@ class Inversion:
             values = state.values if isinstance(state, JointState) else ()
             state = JointState(image=self._empty, stage="start", values=values, settled=True)
         self._hand_over(joint, state)
+        return None
 
     def _hand_over(self, joint: JointDescent, settled: JointState) -> None:
         correction = joint.correction(settled)

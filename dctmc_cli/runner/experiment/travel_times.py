@@ -7,11 +7,12 @@ import numpy as np
 from dctmc_cli.appraisal import caveats
 from dctmc_cli.appraisal.verdict import Status, percent
 from dctmc_cli.files.provenance import TRAVEL_TIMES
-from dctmc_cli.inverse.joint import JointDescent
+from dctmc_cli.inverse.joint import JointDescent, JointState
 from dctmc_cli.inverse.linear.first_arrivals import ArrivalImage
 from dctmc_cli.inverse.solver import State
 from dctmc_cli.numerics import Array
 from dctmc_cli.problem.problem import Image
+from dctmc_cli.problem.stopping import LEAST_PROGRESS, PATIENCE
 from dctmc_cli.runner.experiment.recording import Moment, history_row, result_of
 from dctmc_cli.runner.experiment.used_data import UsedData
 from dctmc_cli.runner.result import Result
@@ -36,6 +37,22 @@ def predicts_picks(arrivals: ArrivalImage) -> bool:
 
 def agrees_with_picks(arrivals: ArrivalImage, chi: Array) -> bool:
     return arrivals.miss(chi) <= OVER_RAYS * arrivals.held_out
+
+
+def is_in_vain(posed: Posed, moment: Moment) -> bool:
+    """Whether the fit of the waveforms need not go on, since its image would not be kept: the wells
+    are not where they were said to be, or it has stalled on all the frequencies, far from the picks.
+    """
+    state, arrivals = moment.state, posed.arrivals
+    if posed.wrong_distance or not arrivals:
+        return bool(posed.wrong_distance)
+    if not (isinstance(state, JointState) and state.descent and state.iterate):
+        return False
+    whole = state.descent.frequencies == len(posed.data.measurements.with_signal)
+    if not whole or state.iterate.steps <= PATIENCE:
+        return False
+    before, now = (moment.rows[n]["misfit"] ** 2 for n in (-1 - PATIENCE, -1))
+    return now > (1 - LEAST_PROGRESS) * before and not agrees_with_picks(arrivals, state.image.chi)
 
 
 def _result(posed: Posed, moment: Moment, state: State, used: UsedData, waveforms: str) -> Result:
