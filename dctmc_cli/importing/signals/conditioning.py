@@ -4,17 +4,17 @@ import itertools
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from dctmc_cli.data.picks import Picks, in_two_wells
 from dctmc_cli.errors import InputError
-from dctmc_cli.files.gather import Gather
 from dctmc_cli.importing.joining import joined
 from dctmc_cli.importing.positions import flattened, section
 from dctmc_cli.importing.raw import ImportOptions, RawData, Timing
+from dctmc_cli.importing.signals.arrivals import first_arrivals, may_be_picked
 from dctmc_cli.importing.signals.clipping import Declipper, EchoDeclipper
 from dctmc_cli.importing.signals.dipoles import check_same_wave, with_stated_dipoles
 from dctmc_cli.importing.signals.echoes import (
@@ -23,74 +23,24 @@ from dctmc_cli.importing.signals.echoes import (
     echo_band,
     hold_echoes,
     is_profile,
-    ring_down,
 )
-from dctmc_cli.importing.signals.picking import listed, moveout, picked, stand_out
-from dctmc_cli.importing.signals.pulse import GROSS, Pulse, Sample
+from dctmc_cli.importing.signals.gather import shown_gather
+from dctmc_cli.importing.signals.gating import Gate, direct_gate, echo_mute
+from dctmc_cli.importing.signals.pulse import Sample
 from dctmc_cli.importing.signals.reach import check_reach, unreached
 from dctmc_cli.importing.signals.relative import check_flags
 from dctmc_cli.importing.traces import Traces
 from dctmc_cli.memory import check_declared_size
 from dctmc_cli.model.materials import LIGHT
 from dctmc_cli.numerics import Array
-from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.units import LENGTH_UNITS
 
 log = logging.getLogger(__name__)
 
 #: No position or time is this large, in any unit.
 ABSURD = 1e30
-#: No wave is quicker than QUICKEST·the direct wave's speed.
-QUICKEST = 3.0
-#: A side of the gate is closed if the energy that it shuts out exceeds CLUTTER·the whole energy +
-#: OVER_NOISE·the noise's energy on that side.
-CLUTTER, OVER_NOISE = 1e-3, 3.0
-#: Each flank of a gate lasts FLANK·the pulse's length.
-FLANK = 0.25
 #: For 3D spreading each frequency has a twin this much higher, which shows each wave's delay.
 TWIN = 3e-3
-#: The gather that is kept has at most SHOWN[0] traces of SHOWN[1] samples.
-SHOWN = 128, 1500
-
-
-@dataclass(frozen=True)
-class Gate:
-    """Open from `first` to `last`, each a time and a slowness, with a `flank` outside them."""
-
-    first: tuple[float, float] = (-np.inf, 0.0)
-    last: tuple[float, float] = (np.inf, 0.0)
-    flank: float = 1.0
-
-    @classmethod
-    def around(cls, pulse: Pulse, before: float, after: float) -> "Gate":
-        ends = (pulse.delay - before, pulse.slowness), (pulse.delay + after, pulse.slowness)
-        return cls(*ends, FLANK * (pulse.before + pulse.after))
-
-    @property
-    def open(self) -> bool:
-        return self.first[0] == -np.inf and self.last[0] == np.inf
-
-    def ends(self, distances: Array) -> Array:
-        return np.column_stack(
-            [time + slope * distances for time, slope in (self.first, self.last)]
-        )
-
-    def window(self, distances: Array, times: Array) -> Array:
-        """For `times` (n, samples)."""
-        first, last = self.ends(distances).T[..., None]
-        inside = 1 + np.minimum(times - first, last - times) / self.flank
-        return np.sin(np.pi / 2 * inside.clip(0, 1)) ** 2
-
-
-def _shuts_out(gate: Gate, sample: Sample) -> bool:
-    apart = sample.distances > 0
-    power = np.abs(sample.values[apart]) ** 2
-    times = sample.starts[apart, None] + sample.like.times
-    outside = gate.window(sample.distances[apart], times) == 0
-    # The tenth percentile of Gaussian noise's power is 0.1·its mean if complex, and 0.016 if real.
-    noise = np.percentile(power, 10) / (0.1 if sample.like.carrier else 0.016)
-    excess = np.sum(power * outside) - OVER_NOISE * noise * outside.sum()
-    return bool(excess > CLUTTER * power.sum())
 
 
 class Conditioning:
@@ -150,8 +100,12 @@ class Conditioning:
             confirmed = bool(self.pulse) and purest.moves_out(self.slowness)
             check_reach(path, files, self.slowness, metres, confirmed)
         self._picks: Array | None = None
-        if self._wants_picks(path, options):
-            self._picks, self.slowness = self._first_arrivals(path, table, options)
+        if may_be_picked(path, files, self.pulse, options) and (
+            options.picks or in_two_wells(*self._all_placed(path, options))
+        ):
+            self._picks, self.slowness = first_arrivals(
+                path, files, self.samples["scan"], self.slowness, table, options
+            )
             options, timed = replace(options, wave_speed=metres / self.slowness), False
         open_question = may_echo and self.slowness and not (profile or self.pulse)
         found = bool(
@@ -172,10 +126,11 @@ class Conditioning:
             self._change(Traces.as_spreads)
         if options.echoes:
             self._change(lambda own: replace(own, tapered=TAPER))
-            self.gate, self.notes = self._mute()
+            self.gate, self.notes = echo_mute(self.samples["scan"], self.slowness, options)
         else:
-            self.gate, self.notes = self._gate(
-                path, purest, max(own.distances.max() for own in files)
+            diameter = max(own.distances.max() for own in files)
+            self.gate, self.notes = direct_gate(
+                path, purest, self.pulse, diameter, options, "reference" in others
             )
         if found or profile:
             check_flags(path, options)
@@ -193,31 +148,6 @@ class Conditioning:
     def _change(self, changed: Callable[[Traces], Traces]) -> None:
         self._files = {role: [*map(changed, files)] for role, files in self._files.items()}
 
-    def _wants_picks(self, path: Path, options: ImportOptions) -> bool:
-        files = self._files["scan"]
-        others = {
-            "--reference": options.reference,
-            "--calibrate": options.calibrate not in (None, "fit"),
-            "--permittivity": options.permittivity,
-            "--plane-waves": options.plane_waves,
-            "--magnitude-only": options.magnitude_only,
-            "demodulated traces": files[0].carrier,
-            "receivers that move with the source": files[0].detectors.ndim != 2,
-        }
-        obstacles = [name for name, given in others.items() if given]
-        if options.picks not in (None, "none"):
-            for name in obstacles[:1]:
-                raise InputError(f"{path}: --picks does not work with {name}; drop it")
-            return True
-        if (
-            options.picks
-            or options.relative
-            or obstacles
-            or (self.pulse and files[0].format != "mala")
-        ):
-            return False
-        return in_two_wells(*self._all_placed(path, options))
-
     def _all_placed(self, path: Path, options: ImportOptions) -> tuple[Array, Array]:
         """The sources and the detectors of all the scan's files."""
         sources, detectors = (
@@ -225,29 +155,6 @@ class Conditioning:
             for side in ("sources", "detectors")
         )
         return self._placed(path, sources, detectors, options)
-
-    def _first_arrivals(
-        self, path: Path, table: Array | None, options: ImportOptions
-    ) -> tuple[Array, float]:
-        """Each trace's time and error (2, count), and the slowness, unless that is stated."""
-        self.samples["scan"].keep(stand_out(self.samples["scan"].values))
-        files, (hertz, amplitude) = self._files["scan"], self.samples["scan"].spectrum
-        band = np.isin(hertz, self.samples["scan"].band(path, None))
-        dominant = float(np.average(hertz[band], weights=amplitude[band] ** 2))
-        if table is None:
-            picks = picked(path, files, dominant)
-        else:
-            picks = listed(Path(options.picks or ""), table, files, dominant)
-        slowness = moveout(path, picks, np.concatenate([own.distances for own in files]))
-        metres = LENGTH_UNITS.get(options.length_unit or files[0].unit or "", 1.0)
-        count = np.isfinite(picks[0]).sum()
-        log.info("%s: %d first arrivals give a wave speed of %.4g", path, count, metres / slowness)
-        if self.slowness and not 1 / GROSS < slowness / self.slowness < GROSS:
-            raise InputError(
-                f"{path}: the first arrivals travel at {metres / slowness:.2g}, far from "
-                "--wave-speed; check that, --length-unit and the sample rate"
-            )
-        return picks, self.slowness or slowness
 
     def _placed(
         self, path: Path, sources: Array, detectors: Array, options: ImportOptions
@@ -283,46 +190,6 @@ class Conditioning:
             )
         return hertz
 
-    def _mute(self) -> tuple[Gate, list[str]]:
-        """Of echoes: it shuts out the pulser's ringing, and what runs along the array."""
-        ringing = (
-            None if self.options.gate == "none" else ring_down(self.samples["scan"], self.slowness)
-        )
-        if ringing is None:
-            return Gate(), []
-        gate = Gate((ringing.delay + ringing.after, self.slowness), flank=ringing.before)
-        return gate, ["the ringing before the first echoes was gated out"]
-
-    def _gate(self, path: Path, purest: Sample, diameter: float) -> tuple[Gate, list[str]]:
-        """Unasked, it shuts out only what cannot come from a target among the transducers."""
-        pulse, wanted, gate, notes = self.pulse, self.options.gate, Gate(), []
-        if isinstance(wanted, tuple):
-            if pulse is None:
-                raise InputError(
-                    f"{path}: --gate: no direct arrival follows --wave-speed; check that, or drop "
-                    "the gate"
-                )
-            return Gate.around(pulse, *wanted), []
-        if pulse is None or wanted == "none":
-            return gate, []
-        tight = Gate.around(pulse, pulse.before, pulse.after)
-        gate = Gate(flank=tight.flank)
-        early = replace(gate, first=(tight.first[0], pulse.slowness / QUICKEST))
-        if _shuts_out(early, purest):
-            gate = early
-            notes.append("crosstalk, before any wave could arrive, was gated out")
-        if self.options.spreading == "3d":
-            # The correction takes every wave for one that came by way of the target.
-            gate = replace(gate, first=tight.first)
-        # A target may ring for long, so only the reference can show that late waves are echoes.
-        late = (pulse.delay + 2 * diameter * pulse.slowness, 0.0)
-        if "reference" in self.samples and _shuts_out(
-            Gate(last=tight.last, flank=tight.flank), purest
-        ):
-            gate = replace(gate, last=late)
-            notes.append("echoes, which the reference has too, were gated out")
-        return gate, notes
-
     def _file(self, own: Traces, declip: Declipper) -> RawData:
         check_declared_size(f"{own.path}: Φ", 2 * len(self.hertz) * own.shape[0] * own.shape[1])
         pulse, gates = self.pulse, {"total": self.gate}
@@ -351,29 +218,6 @@ class Conditioning:
         ends = own.sources, own.detectors
         raw = RawData(own.format, fields, *ends, self.hertz, True, own.unit, "hz", calibrate="fit")
         return replace(raw, polarization=own.polarization)
-
-    def _gather(self, own: Traces) -> Gather:
-        """Its first shot, or all of a profile, with the largest value of each stretch of samples
-        that is drawn as one."""
-        profile = own.shape[0] == 1
-        shot = np.flatnonzero(profile | (own.pairs[1] == own.pairs[1, 0]))
-        shot, stride = shot[evenly(len(shot), SHOWN[0])], -(-own.samples // SHOWN[1])
-        values = np.zeros((len(shot), own.samples // stride), np.float32)
-        for numbers, block in own.blocks():
-            block = own.levelled(block[kept := np.isin(numbers, shot)])
-            block = (np.abs(block) if own.carrier else block)[:, : values.shape[1] * stride]
-            block = np.nan_to_num(block).reshape(-1, values.shape[1], stride)
-            peaks = np.take_along_axis(block, np.abs(block).argmax(axis=2, keepdims=True), 2)[
-                ..., 0
-            ]
-            values[np.searchsorted(shot, numbers[kept])] = peaks / np.abs(peaks).max(
-                1, keepdims=True, initial=1e-300
-            )
-        distances, lags = own.distances[shot], own.starts[shot] - own.starts[shot[0]]
-        arrival = self.slowness * distances + (self.pulse.delay if self.pulse else 0)
-        times = own.starts[shot[0]] + own.times[::stride][: values.shape[1]]
-        gate = self.gate.ends(distances) - lags[:, None]
-        return Gather(values, times, own.pairs[int(profile), shot], arrival - lags, gate)
 
     def fields(self, path: Path, role: str) -> RawData:
         """Of the `scan`, its `reference` or its `baseline`."""
@@ -411,7 +255,7 @@ class Conditioning:
             not isinstance(options.gate, tuple) and self.gate.last[0] < np.inf,
             tuple(notes),
             tuple(self.faults),
-            None if other else self._gather(files[0]),
+            None if other else shown_gather(files[0], self.gate, self.slowness, self.pulse),
             self._twinned,
             self._record if options.relative else None,
             None if arrivals is None else Picks(arrivals[0].real, arrivals[0].imag),
