@@ -91,8 +91,8 @@ class Echoes:
 
     @cached_property
     def plain_fit(self) -> tuple[Array, float]:
-        """`fitted` of delay-and-sum. All the pairs would cost more than the image, so it is on those
-        that stand for all."""
+        """`fitted` of delay-and-sum, on the pairs that stand for all. All would cost more than the
+        image."""
         return self.fitted(self.plain, self.traces.some)
 
     def is_plain(self, chi: Array) -> bool:

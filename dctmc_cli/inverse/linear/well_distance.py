@@ -55,8 +55,8 @@ class WrongDistance:
         apart = f"over {low:.2g}" if high > self.stated * FACTORS[-2] else apart
         return (
             f"the first arrivals put the wells {apart} apart, and not {self.stated:.3g}: an image "
-            f"then misses the held-out ones by only {self.held_out:.2g} s. Check --well-distance or "
-            "the positions, unless the ground is that much quicker in one direction"
+            f"then misses the held-out ones by only {self.held_out:.2g} s. Check --well-distance "
+            "or the positions, unless the ground is that much quicker in one direction"
         )
 
 

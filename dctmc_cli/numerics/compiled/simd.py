@@ -121,7 +121,7 @@ def _interleaving(start: int) -> list[int]:
 def interpolate(_: Any, line: Any, index: Any, fraction: Any, x: Any, y: Any, first: Any) -> Any:
     """x[v] + i·y[v] = sample + fraction[v]·slope, for LANES values of v from `first` on.
 
-    Entry index[v] of the `line` holds the sample and the slope, as four numbers in single precision.
+    Entry index[v] of the `line` holds the sample and the slope, each as a complex64.
     """
 
     def code(context: Any, builder: Any, signature: Any, values: Any) -> None:

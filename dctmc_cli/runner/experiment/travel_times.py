@@ -40,11 +40,11 @@ def agrees_with_picks(arrivals: ArrivalImage, chi: Array) -> bool:
 
 
 def is_in_vain(posed: Posed, moment: Moment) -> bool:
-    """Whether the fit of the waveforms need not go on, since its image would not be kept: the wells
-    are not where they were said to be, or it has stalled on all the frequencies, far from the picks.
-    """
+    """Whether the waveforms' image would not be kept, however long their fit went on: the wells are
+    misplaced, or it has stalled on all the frequencies, far from the picks."""
     state, arrivals = moment.state, posed.arrivals
-    if posed.wrong_distance or not arrivals:
+    # A stated number of iterations is run out.
+    if posed.wrong_distance or not arrivals or posed.config.solver.iterations:
         return bool(posed.wrong_distance)
     if not (isinstance(state, JointState) and state.descent and state.iterate):
         return False
