@@ -41,15 +41,15 @@ def agrees_with_picks(arrivals: ArrivalImage, chi: Array) -> bool:
 
 def is_in_vain(posed: Posed, moment: Moment) -> bool:
     """Whether the waveforms' image would not be kept, however long their fit went on: the wells are
-    misplaced, or it has stalled on all the frequencies, far from the picks."""
+    misplaced, or it has stalled on most of the frequencies, far from the picks."""
     state, arrivals = moment.state, posed.arrivals
     # A stated number of iterations is run out.
     if posed.wrong_distance or not arrivals or posed.config.solver.iterations:
         return bool(posed.wrong_distance)
     if not (isinstance(state, JointState) and state.descent and state.iterate):
         return False
-    whole = state.descent.frequencies == len(posed.data.measurements.with_signal)
-    if not whole or state.iterate.steps <= PATIENCE:
+    most = 2 * state.descent.frequencies > len(posed.data.measurements.with_signal)
+    if not most or state.iterate.steps <= PATIENCE:
         return False
     before, now = (moment.rows[n]["misfit"] ** 2 for n in (-1 - PATIENCE, -1))
     return now > (1 - LEAST_PROGRESS) * before and not agrees_with_picks(arrivals, state.image.chi)
