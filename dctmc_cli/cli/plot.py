@@ -295,7 +295,12 @@ def resolution(
 
 
 @_figure("FILE")
-@option("--frequency", type=int, metavar="INDEX", help="Counted from 0; by default the highest.")
+@option(
+    "--frequency",
+    type=int,
+    metavar="INDEX",
+    help="Counted from 0; by default the highest, and echoes are drawn in time.",
+)
 def data(paths: tuple[Path, ...], frequency: int | None, title: str | None) -> "Figure":
     """The measured field, and for a result the predicted field and the residual."""
     from dctmc_cli.files.result import StoredResult
@@ -304,7 +309,7 @@ def data(paths: tuple[Path, ...], frequency: int | None, title: str | None) -> "
 
     content = read_any(paths[0])
     if isinstance(content, StoredResult):
-        return data_figure(content.calibrated, content.predicted, frequency, title)
+        return data_figure(content.calibrated, content.predicted, frequency, title, content.grid)
     return data_figure(content, None, frequency, title)
 
 

@@ -93,6 +93,12 @@ class EchoTraces:
         table *= self.scale
         return table.take(self.places, axis=1)
 
+    def as_field(self, scan: Array) -> Array:
+        """The inverse of `as_scan`, with zero for NaN."""
+        field, known = np.zeros_like(self.field), self.places >= 0
+        field[self.places[known]] = np.nan_to_num(scan[self.bands][:, known].T) / self.scale
+        return field
+
     @cached_property
     def some(self) -> Array:
         """The numbers of the pairs that stand for all."""

@@ -208,3 +208,9 @@ def without_outsiders(traces: EchoTraces, gate: Gate, grid: Grid) -> EchoTraces:
     if all(highest is None for _, highest in found):
         return traces
     return replace(traces, field=_cleared(traces, gate, np.arange(len(traces.pairs)), found))
+
+
+def from_the_grid(traces: EchoTraces, grid: Grid) -> tuple[Gate, Array]:
+    """The grid's gate, and the part of the field that the grid could have caused."""
+    gate = Gate.of(traces, grid)
+    return gate, gate.applied(without_outsiders(traces, gate, grid))

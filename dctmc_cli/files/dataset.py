@@ -132,12 +132,18 @@ class Dataset:
         return self.config.get("import", {}).get("sideband")
 
     @property
+    def envelope_speed(self) -> float | None:
+        """The group speed across the band, where the frequencies are known."""
+        if (hertz := self.hertz) is None or not np.ptp(hertz):
+            return None
+        return float(2 * np.pi * np.ptp(hertz) / np.ptp(self.measurements.wavenumbers.real))
+
+    @property
     def record(self) -> Record:
         """The paths that the traces of echoes hold, at the speed of the pulse's envelope."""
-        stated, hertz, k = self.config.get("import", {}), self.hertz, self.measurements.wavenumbers
-        if "record" not in stated or hertz is None or not np.ptp(hertz):
+        stated, speed = self.config.get("import", {}), self.envelope_speed
+        if "record" not in stated or speed is None:
             return Record()
-        speed = 2 * np.pi * np.ptp(hertz) / np.ptp(k.real)
         return Record(
             *(speed * np.array([*stated["record"], stated.get("mute", -np.inf)])).tolist()
         )

@@ -217,7 +217,9 @@ def compare_figure(
         colours[bars[columns[0]]],
         plain(scales[0].label),
         narrow * 0.8 * width_or(0),
-        extend="both",
+        extend="min"
+        if all(result.data.relative for result in results) and not view.limits
+        else "both",
         aspect=35 if narrow else 15 * count,
     )
     return figure

@@ -4,46 +4,36 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from dctmc_cli.acquisition.camera import CameraSurvey
+from dctmc_cli.data.echoes import EchoTraces
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset
-from dctmc_cli.files.gather import Gather
+from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.canvas import colour_bar, frequency_label, matrix
 from dctmc_cli.plotting.images import images_figure
 from dctmc_cli.plotting.layout import is_narrow, new_figure, width_or
-
-
-def _draw_gather(axes: Axes, gather: Gather, profile: bool) -> None:
-    """Each trace is scaled to its own peak."""
-    rows, times = np.arange(len(gather.values)), gather.times
-    extent = -0.5, len(rows) - 0.5, times[-1], times[0]
-    matrix(axes, gather.values.T, cmap="gray", vmin=-1, vmax=1, aspect="auto", extent=extent)
-    axes.plot(
-        rows,
-        gather.arrival,
-        "_",
-        color="tab:red",
-        markersize=(120 if is_narrow() else 300) / len(rows),
-        label="expected direct arrival",
-    )
-    for end, ends in enumerate(side for side in gather.gate.T if np.isfinite(side).all()):
-        axes.step(rows, ends, where="mid", color="tab:cyan", label=None if end else "gate")
-    side, title = ("source", "the traces") if profile else ("detector", "the first shot's traces")
-    axes.set(ylim=extent[2:], xlabel=side, ylabel="time", title=title)
-    axes.set_xticks(ticks := rows[:: len(rows) // 8 + 1], map(str, gather.channel[ticks]))
-    axes.yaxis.set_major_formatter(EngFormatter("s"))
-    axes.legend(loc="lower right")
+from dctmc_cli.plotting.traces import draw_gather, echoes_figure
 
 
 def data_figure(
-    data: Dataset, predicted: Array | None, frequency: int | None, title: str | None
+    data: Dataset,
+    predicted: Array | None,
+    frequency: int | None,
+    title: str | None,
+    grid: Grid | None = None,
 ) -> Figure:
-    """Amplitude and phase at one frequency, by default the highest. Gaps are grey."""
+    """Amplitude and phase at one frequency, by default the highest. Gaps are grey.
+
+    Without a `frequency`, echoes are drawn in time, with the part that a result's `grid` explains.
+    """
+    if data.relative and frequency is None:
+        traces = EchoTraces.of(data.measurements, data.record)
+        if traces.period:
+            return echoes_figure(data, traces, grid, predicted, title)
     wavenumbers = data.measurements.wavenumbers
     index = int(np.argmax(wavenumbers.real)) if frequency is None else frequency
     if not 0 <= index < len(wavenumbers):
@@ -76,7 +66,7 @@ def data_figure(
             else {"ncols": 2, "width_ratios": [6, room]}
         )
         traces, panel = np.ravel(panel.subfigures(**parts))
-        _draw_gather(traces.subplots(), data.gather, data.scattered.shape[1] == 1)
+        draw_gather(traces.subplots(), data.gather, data.scattered.shape[1] == 1)
     shape = (len(fields), 2) if narrow else (2, len(fields))
     table = panel.subplots(*shape, sharex=True, sharey=True, squeeze=False)
     largest = np.abs(np.nan_to_num(fields["measured"])).max() or 1.0

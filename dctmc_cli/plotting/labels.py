@@ -24,9 +24,14 @@ def strength_of(data: Dataset) -> dict[str, Any]:
     return {"χ₀": float(f"{data.truth.contrast:.6g}")} if data.truth else {}
 
 
+def method_of(result: StoredResult) -> str:
+    """Echoes are migrated, whichever method was asked for."""
+    return result.methods[-1] if result.data.relative else result.method
+
+
 def settings_of(result: StoredResult) -> dict[str, Any]:
     """The settings of the data and of the solver, under short names."""
-    settings: dict[str, Any] = {"": result.method} | strength_of(result.data)
+    settings: dict[str, Any] = {"": method_of(result)} | strength_of(result.data)
     settings |= {
         k: v for k, v in result.config.get("solver", {}).items() if k not in ("method", "variant")
     }

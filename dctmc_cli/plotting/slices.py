@@ -14,7 +14,7 @@ from dctmc_cli.files.result import StoredResult
 from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.canvas import range_colours, signed_colours, value_colours
 from dctmc_cli.plotting.frame import Frame
-from dctmc_cli.plotting.labels import unique_labels
+from dctmc_cli.plotting.labels import method_of, unique_labels
 from dctmc_cli.plotting.layout import is_narrow
 from dctmc_cli.plotting.lettering import ETA_CHI, number, plain
 from dctmc_cli.plotting.panels import Strip, Title, draw_strips, orthogonal_slices, table
@@ -105,9 +105,8 @@ def caption(result: StoredResult) -> str:
     error = "" if result.eta_chi is None else f", {ETA_CHI}\u00a0=\u00a0{number(result.eta_chi)}"
     status, codes = result.status.replace("_", " "), ", ".join(c.code for c in result.caveats)
     caveats = plain(f"\ncaveats: {codes}") if codes else ""
-    # Echoes are migrated, whichever method was asked for.
-    method = result.methods[-1] if result.data.relative else result.method
-    return f"{plain(f'{method}: {status}')}, misfit {number(result.misfit)}{error}{caveats}"
+    heading = plain(f"{method_of(result)}: {status}")
+    return f"{heading}, misfit {number(result.misfit)}{error}{caveats}"
 
 
 def _result_strips(result: StoredResult, scale: Scale) -> list[Strip]:

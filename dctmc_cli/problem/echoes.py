@@ -12,8 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from dctmc_cli.data.echoes import EchoTraces, energies, sampled
-from dctmc_cli.data.gate import Gate
-from dctmc_cli.data.outsiders import without_outsiders
+from dctmc_cli.data.outsiders import from_the_grid
 from dctmc_cli.model.background import Background
 from dctmc_cli.model.grid import voxel_blocks
 from dctmc_cli.numerics import Array
@@ -37,8 +36,8 @@ class Echoes:
     def __init__(self, problem: Problem) -> None:
         loss, self.grid = problem.loss, problem.grid
         self.traces = traces = EchoTraces.of(loss.measurements, loss.record)
-        gate, self.everyone = Gate.of(traces, problem.grid), np.arange(len(traces.pairs))
-        self.field = gate.applied(without_outsiders(traces, gate, problem.grid))
+        gate, self.field = from_the_grid(traces, problem.grid)
+        self.everyone = np.arange(len(traces.pairs))
         self.held = np.zeros(len(self.everyone), bool)
         if loss.held_out is not None:
             self.held[traces.places[loss.held_out & (traces.places >= 0)]] = True

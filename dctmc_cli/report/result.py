@@ -105,7 +105,8 @@ def result_page(result: StoredResult, title: str, versions: dict[str, object]) -
     with drawing():
         plots = [
             _figure(
-                "Fit to the data", data_figure(result.calibrated, result.predicted, None, None)
+                "Fit to the data",
+                data_figure(result.calibrated, result.predicted, None, None, result.grid),
             ),
             _figure("Errors against time", convergence_figure([result], Histories("seconds"))),
         ]

@@ -21,7 +21,9 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.importing.signals.clipping import EchoDeclipper
 from dctmc_cli.inverse import recipes
 from dctmc_cli.model.grid import Grid
+from dctmc_cli.plotting.data import data_figure
 from dctmc_cli.plotting.frame import Frame
+from dctmc_cli.plotting.labels import unique_labels
 from dctmc_cli.plotting.slices import caption
 from dctmc_cli.runner.inspection.suggestion import suggest_config
 
@@ -335,6 +337,23 @@ def test_one_transducer_that_is_moved_is_recognised_and_stored_as_a_list(cli):
     assert api.appraise(result.config, result.data, result).misfit == pytest.approx(
         result.misfit, rel=0.03
     )
+
+
+def test_the_figures_show_echoes_in_time_and_name_the_migration():
+    data, config, flaw = OUTSIDE["a line scan"]()
+    result = api.invert(config, data)
+    panels = data_figure(data, result.predicted, None, None, result.grid).axes[:4]
+    peaks = []
+    for axes in panels:
+        (image,), (*_, last, first) = axes.images, axes.images[0].get_extent()
+        row, column = np.unravel_index(np.argmax(image.get_array()), image.get_array().shape)
+        depth = SPEED / 2 * np.linspace(first, last, len(image.get_array()))[row]
+        peaks.append([LINE[column, 0], depth, image.get_array().max()])
+    measured, kept, predicted, residual = np.array(peaks)
+    assert measured[:2] == pytest.approx([13e-3, 10e-3], abs=5e-4)
+    np.testing.assert_allclose([kept[:2], predicted[:2]], [*flaw, *flaw], atol=7e-4)
+    assert predicted[2] > -1 and residual[2] < -12
+    assert unique_labels([result]) == ["least-squares migration"]
 
 
 def test_a_pair_at_a_fixed_offset_shows_nothing_beyond_its_record():
