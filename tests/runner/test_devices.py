@@ -4,6 +4,7 @@ import subprocess
 import sys
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from dctmc_cli import api
 from dctmc_cli.files import checkpoint
 from dctmc_cli.inverse.descent import subsets
 from dctmc_cli.numerics import device as devices
+from dctmc_cli.priors.denoiser import Denoiser
 from dctmc_cli.runner.setup import placement
 from dctmc_cli.runner.setup.posing import pose
 
@@ -56,6 +58,7 @@ def paper(**solver):
 
 SCENES = {
     "slice": SLICE,
+    "lossy-slice": SLICE | {"medium": {"wavenumber": "6.28+0.01j"}},
     "turning-cell": CELL,
     "wide-cell": CELL | {"grid": {"shape": [32] * 3, "spacing": 0.4}, "solver": {"iterations": 1}},
     "bowl": lambda: tank(2, 16, 60),
@@ -94,10 +97,12 @@ def gap(found, expected):
     return np.linalg.norm(found.chi - expected.chi) / np.linalg.norm(expected.chi)
 
 
+RUNS = on_devices(SCENES, ["lossy-slice", "literal"])
+
+
 # The standard has no Cholesky solve, and no assignment to numbered entries.
 @pytest.mark.parametrize(
-    ("name", "context"),
-    [p for p in on_devices(SCENES, ["slice", "literal"]) if p.id != "pretending-dense-newton"],
+    ("name", "context"), [p for p in RUNS if p.id != "pretending-dense-newton"]
 )
 def test_a_whole_inversion_gives_the_processors_image(name, context):
     expected = api.invert(*scene(name), device="cpu")
@@ -149,10 +154,23 @@ def test_a_denoiser_that_is_a_module_gets_tensors(on_device):
     assert gap(*found) < 1e-3
 
 
+@pytest.mark.gpu
+def test_a_module_gets_its_image_where_its_weights_are():
+    import torch
+
+    class Blank(torch.nn.Linear):
+        def forward(self, image, strength):
+            assert image.device == self.weight.device
+            return torch.zeros(image.shape)
+
+    prior = Denoiser(denoise=Blank(1, 1, device="meta"), shape=(3, 2))
+    assert np.all(prior.prox(np.ones((1, 3, 2)), 1.0) < 1)
+
+
 @pytest.fixture
 def gpu(monkeypatch):
     """A pretend GPU, whose free memory `gpu(bytes)` sets."""
-    monkeypatch.setattr(placement, "gpu_count", lambda: 1)
+    monkeypatch.setattr(placement, "nvidia_driver", lambda: True)
     monkeypatch.setattr(placement, "lack_of", lambda device: None)
     monkeypatch.setattr(placement, "opened", devices.Device)
     return lambda free: monkeypatch.setattr(devices.Device, "free_memory", lambda self: free)
@@ -186,6 +204,28 @@ def test_auto_takes_a_gpu_where_it_gains_and_fits_and_says_why_not(gpu):
         planned(large, "cuda")
 
 
+def test_auto_does_not_start_the_driver_for_a_small_problem(monkeypatch):
+    driver = mock.Mock()
+    monkeypatch.setattr(devices.ctypes, "CDLL", lambda name: driver)
+    assert "too small" in planned(CUBE, "auto")["device_reason"]
+    driver.cuInit.assert_not_called()
+
+
+def test_auto_passes_over_a_gpu_that_cannot_compute(monkeypatch):
+    torch = mock.Mock(**{"cuda.device_count.return_value": 1})
+    failure = RuntimeError("CUDA error: no kernel image is available for execution on the device")
+    monkeypatch.setattr(placement, "nvidia_driver", lambda: True)
+    monkeypatch.setattr(placement, "WORTH", 0)
+    monkeypatch.setattr(devices, "gpu_count", lambda: 1)
+    monkeypatch.setattr(devices, "_torch", lambda: torch)
+    monkeypatch.setattr(devices.importlib.util, "find_spec", lambda name: True)
+    monkeypatch.setattr(devices.Device, "zeros", mock.Mock(side_effect=failure))
+    plan = planned(CUBE, "auto")
+    assert plan["device"] == "cpu" and "no kernel image" in plan["device_reason"]
+    with pytest.raises(api.InputError, match=r"no kernel image.* or use --device cpu"):
+        planned(CUBE, "cuda")
+
+
 def test_an_equation_for_the_processor_alone_is_said_so_in_the_plan(cli, gpu):
     plan = cli.json("run disc.yaml -o out --dry-run --device cuda")
     assert plan["device"] == "cpu" and "processor alone" in plan["device_reason"]
@@ -212,6 +252,17 @@ def test_a_batch_that_runs_out_of_memory_is_halved():
     most = 0
     with pytest.raises(api.DctmcError, match="out of memory"), devices.device_errors():
         device.map(numbers, 9, 8)
+
+
+def test_an_fft_with_no_room_for_its_plan_gets_what_pytorch_has_kept(monkeypatch):
+    def first(shots):
+        if not torch.cuda.empty_cache.called:
+            raise RuntimeError("cuFFT error: CUFFT_INTERNAL_ERROR")
+        return shots.start
+
+    torch = mock.Mock()
+    monkeypatch.setattr(devices, "_torch", lambda: torch)
+    assert devices.Device("cuda").map(first, 3, 1) == [0, 1, 2]
 
 
 @pytest.mark.parametrize(

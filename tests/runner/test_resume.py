@@ -3,12 +3,14 @@
 import os
 import signal
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 from killing import kill
 
 from dctmc_cli import api
+from dctmc_cli.runner.experiment import job
 
 SOLVERS = {
     "fast": "--set noise.level=0.01 --set medium.wavenumber=0.33",
@@ -88,6 +90,18 @@ def test_a_checkpoint_can_be_plotted_and_is_not_lost_or_misused(cli):
     assert "other data" in cli(line.replace("d.h5", "other.h5"), "--resume", code=2).stderr
     assert "after iteration 3" in cli(f"{line} --resume").stderr
     assert "finished already" in cli(f"{line} --resume").stderr
+
+
+@pytest.mark.parametrize(("voxel_seconds", "saves"), [(0, True), (1, False)])
+def test_by_default_a_larger_grid_waits_longer_for_a_checkpoint(
+    cli, monkeypatch, voxel_seconds, saves
+):
+    monkeypatch.setattr(job, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(job, "VOXEL_SECONDS", voxel_seconds)
+    stop = mock.Mock(side_effect=KeyError("the first row"))
+    with pytest.raises(KeyError, match="the first row"):
+        api.invert_to_file("disc.yaml", api.simulate("disc.yaml"), "r.h5", progress=stop)
+    assert Path("r.h5.checkpoint").exists() == saves
 
 
 @pytest.mark.slow
