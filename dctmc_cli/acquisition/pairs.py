@@ -1,6 +1,7 @@
 """Pairs of a source and a detector as a list, and the paths of their echoes."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,6 +11,9 @@ from scipy.spatial.distance import cdist
 from dctmc_cli.acquisition.outlook import Outlook
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.numerics import Array
+
+#: Gives the weight (n, samples) of the numbered pairs (n,) at the paths (samples,).
+Window = Callable[[Array, Array], Array]
 
 
 @dataclass(frozen=True, eq=False)

@@ -87,14 +87,9 @@ def _is_choice(annotation: Any) -> bool:
 class Section(BaseModel):
     """A mapping whose unknown keys are errors, and whose empty keys take their defaults."""
 
-    # Older pydantic takes the key model_error for a clash with its own names. A section's
-    # validator is part of the whole config's, and is not built a second time.
+    # Older pydantic takes the key model_error for a clash with its own names.
     model_config = ConfigDict(
-        extra="forbid",
-        frozen=True,
-        use_attribute_docstrings=True,
-        protected_namespaces=(),
-        defer_build=True,
+        extra="forbid", frozen=True, use_attribute_docstrings=True, protected_namespaces=()
     )
 
     @model_validator(mode="before")

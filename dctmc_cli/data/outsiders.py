@@ -63,11 +63,9 @@ def _polynomials(pairs: Pairs) -> tuple[Array, Array]:
     count, most, degree = angles.shape[1], min(MOST_TERMS, len(pairs) / PAIRS_PER_TERM), 0
     while count and math.comb(degree + 1 + count, count) <= most:
         degree += 1
-    powers = (own for own in itertools.product(range(degree + 1), repeat=count))
-    orders = np.array(sorted((own for own in powers if sum(own) <= degree), key=sum))
-    return np.cos(angles.astype(np.float32)[:, None] * orders.astype(np.float32)).prod(
-        axis=2
-    ), orders.sum(axis=1)
+    powers = itertools.product(range(degree + 1), repeat=count)
+    orders = np.array(sorted((own for own in powers if sum(own) <= degree), key=sum), np.float32)
+    return np.cos(angles.astype(np.float32)[:, None] * orders).prod(axis=2), orders.sum(axis=1)
 
 
 def _lags(traces: EchoTraces) -> Array:

@@ -5,22 +5,19 @@ one tell its direction roughly. Each doubling of their number sharpens it, so th
 with the logarithm of the aperture.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, get_args
 
 import numpy as np
 
 from dctmc_cli.acquisition.outlook import Outlook
-from dctmc_cli.acquisition.pairs import Pairs
+from dctmc_cli.acquisition.pairs import Pairs, Window
 from dctmc_cli.data.echoes import REACH, EchoTraces
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
 from dctmc_cli.numerics.waves import phasor
 
 Kind = Literal["point", "corner", "wall"]
-#: Gives the weight (n, samples) of the numbered pairs (n,) at the paths (samples,).
-Window = Callable[[Array, Array], Array]
 
 #: The search begins on FIRST_PAIRS pairs, and never sums more than MOST_PAIRS but at its end.
 FIRST_PAIRS, MOST_PAIRS = 16, 48

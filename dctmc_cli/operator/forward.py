@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from dctmc_cli.acquisition.pairs import Pairs
+from dctmc_cli.acquisition.pairs import Pairs, Window
 from dctmc_cli.acquisition.survey import Survey
 from dctmc_cli.errors import ForwardSolveError, InputError
 from dctmc_cli.model.background import Background, highest
@@ -32,7 +32,7 @@ from dctmc_cli.operator.matrices import DiffuseMatrices, Matrices, VectorMatrice
 from dctmc_cli.propagators.backend import Backend
 from dctmc_cli.propagators.base import Footprint, Memo, Propagator, Setting, Weigh
 from dctmc_cli.propagators.born import Born
-from dctmc_cli.propagators.delays import Delays, Window
+from dctmc_cli.propagators.delays import Delays
 from dctmc_cli.propagators.diffusion.propagator import Diffusion
 from dctmc_cli.propagators.finite_difference.propagator import FiniteDifference
 from dctmc_cli.propagators.marching.propagator import Marching

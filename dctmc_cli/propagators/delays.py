@@ -8,13 +8,13 @@ evenly in L, and one product with a matrix then gives all its frequencies. So th
 uneven or complex. Each frequency's constant factor is left to the pulse.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from dctmc_cli.acquisition.outlook import Outlook
-from dctmc_cli.acquisition.pairs import Pairs
+from dctmc_cli.acquisition.pairs import Pairs, Window
 from dctmc_cli.acquisition.transducers import Transducers
 from dctmc_cli.errors import InputError
 from dctmc_cli.model.grid import Grid
@@ -36,10 +36,6 @@ HELD_WAVES = 2**25
 #: The echoes of voxels under NEGLIGIBLE·the brightest may be left out. Ten thousand of them add up
 #: to the error of the interpolation.
 NEGLIGIBLE = 1e-4
-
-
-#: Gives the weight (n, samples) of the numbered pairs (n,) at the paths (samples,).
-Window = Callable[[Array, Array], Array]
 
 
 def _transducers(pairs: Pairs) -> tuple[list[Transducers], Array]:
