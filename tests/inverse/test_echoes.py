@@ -8,6 +8,7 @@ import pytest
 import yaml
 from scipy import signal
 from scipy.spatial.distance import cdist
+from scipy.spatial.transform import Rotation
 from series import ring
 
 from dctmc_cli import api
@@ -291,6 +292,18 @@ def test_the_suggested_grid_lies_before_a_curved_or_turned_probe(array, degrees,
         np.abs(result.chi).ravel()[cdist(flaws, result.grid.points()).min(axis=0) > 2e-3].max()
         < 0.3
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("curved", [False, True])
+def test_the_suggested_volume_lies_before_a_turned_probe(curved):
+    flat = 1e-3 * np.c_[np.indices((5, 5)).reshape(2, -1).T - 2, np.zeros(25)]
+    array = np.insert(arc(12e-3, 40), 1, 0, axis=1) if curved else flat
+    turn = Rotation.from_euler("y", 150 if curved else 30, degrees=True)
+    array, flaw = turn.apply(array), turn.apply([[1e-3, 0, 6e-3]])
+    data = imported(matrix(array, flaw, 1, 120), array, gate="none")
+    result = api.invert(api.load_config(yaml.safe_load(suggest_config(data)), SUM), data)
+    assert np.linalg.norm(brightest(result) - flaw) < 5e-4
 
 
 def test_the_paths_by_way_of_a_box_are_bounded_closely():

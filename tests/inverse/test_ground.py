@@ -86,6 +86,8 @@ def test_the_users_picks_are_taken_in_any_unit_and_stand_where_the_waveforms_fai
     result = api.read_result("r.h5")
     assert "travel-times" in [caveat.code for caveat in result.caveats]
     assert result.methods == ["travel-time tomography"] and result.misfit > 0.5
+    # The fit of the waveforms is given up before its last steps.
+    assert set(result.history["stage"][1:-1]) == {"calibration"}
     x, y = result.grid.axes()
     truth = ((slowness(-y) * data.wave_speed) ** 2 - 1) / (4 * np.pi)
     misses = np.abs(result.chi - truth) / result.uncertainty
