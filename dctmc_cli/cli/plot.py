@@ -121,11 +121,11 @@ _view_flags = options.stacked(
 
 
 def _results(paths: tuple[Path, ...], labels: tuple[str, ...]) -> list["StoredResult"]:
-    from dctmc_cli import api
+    from dctmc_cli.runner.result import read_result
 
     if labels and len(labels) != len(paths):
         raise InputError(f"--label: give one for each of the {len(paths)} results, or none")
-    return [api.read_result(path) for path in paths]
+    return [read_result(path) for path in paths]
 
 
 def _view(**flags: Any) -> "View":
@@ -294,7 +294,12 @@ def resolution(
 
 
 @_figure("FILE")
-@option("--frequency", type=int, metavar="INDEX", help="Counted from 0; by default the highest.")
+@option(
+    "--frequency",
+    type=int,
+    metavar="INDEX",
+    help="Counted from 0; by default the highest, and echoes are drawn in time.",
+)
 def data(paths: tuple[Path, ...], frequency: int | None, title: str | None) -> "Figure":
     """The measured field, and for a result the predicted field and the residual."""
     from dctmc_cli.files.result import StoredResult
@@ -303,7 +308,7 @@ def data(paths: tuple[Path, ...], frequency: int | None, title: str | None) -> "
 
     content = read_any(paths[0])
     if isinstance(content, StoredResult):
-        return data_figure(content.calibrated, content.predicted, frequency, title)
+        return data_figure(content.calibrated, content.predicted, frequency, title, content.grid)
     return data_figure(content, None, frequency, title)
 
 

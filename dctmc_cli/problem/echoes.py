@@ -3,7 +3,8 @@
     Φ_f = w_f·b_f(χ)
 
 b is the singly scattered field, and w the pulse's spectrum. χ is complex, and its magnitude is the
-envelope. Only the stretch of each trace that the grid could have caused is kept.
+envelope. Only the stretch of each trace that the grid could have caused is kept, less the echoes of
+strong reflectors outside the grid.
 """
 
 from functools import cached_property
@@ -11,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from dctmc_cli.data.echoes import EchoTraces, energies, sampled
-from dctmc_cli.data.gate import Gate
+from dctmc_cli.data.outsiders import from_the_grid
 from dctmc_cli.model.background import Background
 from dctmc_cli.model.grid import voxel_blocks
 from dctmc_cli.numerics import Array
@@ -35,8 +36,9 @@ class Echoes:
     def __init__(self, problem: Problem) -> None:
         loss, self.grid = problem.loss, problem.grid
         self.traces = traces = EchoTraces.of(loss.measurements, loss.record)
-        gate, self.everyone = Gate.of(traces, problem.grid), np.arange(len(traces.pairs))
-        self.field, self.held = gate.applied(traces), np.zeros(len(self.everyone), bool)
+        gate, self.field = from_the_grid(traces, problem.grid)
+        self.everyone = np.arange(len(traces.pairs))
+        self.held = np.zeros(len(self.everyone), bool)
         if loss.held_out is not None:
             self.held[traces.places[loss.held_out & (traces.places >= 0)]] = True
         self.operator = problem.operator.delays(traces.pairs, traces.k, gate.span, gate.window)
@@ -85,6 +87,12 @@ class Echoes:
         field = pulse.astype(np.complex64) * born
         left = energies(recorded - field).sum() / (energies(recorded).sum() or 1)
         return field, float(np.sqrt(left))
+
+    @cached_property
+    def plain_fit(self) -> tuple[Array, float]:
+        """`fitted` of delay-and-sum, on the pairs that stand for all. All would cost more than the
+        image."""
+        return self.fitted(self.plain, self.traces.some)
 
     def is_plain(self, chi: Array) -> bool:
         """Whether χ (N,) is the image of delay-and-sum."""

@@ -8,12 +8,13 @@ evenly in L, and one product with a matrix then gives all its frequencies. So th
 uneven or complex. Each frequency's constant factor is left to the pulse.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from dctmc_cli.acquisition.pairs import Pairs
+from dctmc_cli.acquisition.outlook import Outlook
+from dctmc_cli.acquisition.pairs import Pairs, Window
 from dctmc_cli.acquisition.transducers import Transducers
 from dctmc_cli.errors import InputError
 from dctmc_cli.model.grid import Grid
@@ -35,10 +36,6 @@ HELD_WAVES = 2**25
 #: The echoes of voxels under NEGLIGIBLE·the brightest may be left out. Ten thousand of them add up
 #: to the error of the interpolation.
 NEGLIGIBLE = 1e-4
-
-
-#: Gives the weight (n, samples) of the numbered pairs (n,) at the paths (samples,).
-Window = Callable[[Array, Array], Array]
 
 
 def _transducers(pairs: Pairs) -> tuple[list[Transducers], Array]:
@@ -93,7 +90,9 @@ class Delays:
         self._to_field = (turns * loss).astype(np.complex64)
         self._pairs, self._last = pairs, span[1]
         self._sides, self._ends = _transducers(pairs)
-        self._blocks = self._blocks_of(np.arange(grid.size))
+        outlook = Outlook.of(pairs.survey)
+        heard = outlook.towards(grid).heard(grid) if outlook else np.arange(grid.size)
+        self._blocks = self._blocks_of(heard)
 
     def _block(self, voxels: Array) -> Block:
         points = self._points[voxels]
@@ -125,7 +124,8 @@ class Delays:
         first = len(self._sides[0])
         own = numbers[numbers < first], numbers[numbers >= first] - first
         chosen = zip(self._sides, own, strict=False)
-        return np.concatenate([self._waves_of(side[n], voxels) for side, n in chosen if len(n)])
+        parts = [self._waves_of(side[n], voxels) for side, n in chosen if len(n)]
+        return np.concatenate(parts) if parts[1:] else parts[0]
 
     def _each(self, blocks: list[Block], pairs: Array) -> Iterator[tuple[Array, Array, Array]]:
         """Each block's voxels; for those of the numbered `pairs` that they reach, two rows of the

@@ -7,11 +7,12 @@ import numpy as np
 from dctmc_cli.appraisal import caveats
 from dctmc_cli.appraisal.verdict import Status, percent
 from dctmc_cli.files.provenance import TRAVEL_TIMES
-from dctmc_cli.inverse.joint import JointDescent
+from dctmc_cli.inverse.joint import JointDescent, JointState
 from dctmc_cli.inverse.linear.first_arrivals import ArrivalImage
 from dctmc_cli.inverse.solver import State
 from dctmc_cli.numerics import Array
 from dctmc_cli.problem.problem import Image
+from dctmc_cli.problem.stopping import LEAST_PROGRESS, PATIENCE
 from dctmc_cli.runner.experiment.recording import Moment, history_row, result_of
 from dctmc_cli.runner.experiment.used_data import UsedData
 from dctmc_cli.runner.result import Result
@@ -38,13 +39,29 @@ def agrees_with_picks(arrivals: ArrivalImage, chi: Array) -> bool:
     return arrivals.miss(chi) <= OVER_RAYS * arrivals.held_out
 
 
+def is_in_vain(posed: Posed, moment: Moment) -> bool:
+    """Whether the waveforms' image would not be kept, however long their fit went on: the wells are
+    misplaced, or it has stalled on most of the frequencies, far from the picks."""
+    state, arrivals = moment.state, posed.arrivals
+    # A stated number of iterations is run out.
+    if posed.wrong_distance or not arrivals or posed.config.solver.iterations:
+        return bool(posed.wrong_distance)
+    if not (isinstance(state, JointState) and state.descent and state.iterate):
+        return False
+    most = 2 * state.descent.frequencies > len(posed.data.measurements.with_signal)
+    if not most or state.iterate.steps <= PATIENCE:
+        return False
+    before, now = (moment.rows[n]["misfit"] ** 2 for n in (-1 - PATIENCE, -1))
+    return now > (1 - LEAST_PROGRESS) * before and not agrees_with_picks(arrivals, state.image.chi)
+
+
 def _result(posed: Posed, moment: Moment, state: State, used: UsedData, waveforms: str) -> Result:
     """For a `state` that holds the picks' image, and follows the `moment`'s history."""
     arrivals, shape, last = posed.arrivals, posed.problem.grid.shape, moment.rows[-1]
     assert arrivals is not None
     row = history_row(posed, last["iteration"] + 1, state, used.measurements.rms, last["seconds"])
     found = [*caveats.left_out(used.notes)]
-    if predicts_picks(arrivals):
+    if predicts_picks(arrivals) and not posed.wrong_distance:
         found += caveats.travel_times(
             waveforms, arrivals.zone, arrivals.bends, arrivals.late_picks, arrivals.shot_delays
         )
@@ -84,7 +101,9 @@ def from_picks(posed: Posed, moment: Moment) -> Result:
     reason += "" if explained else ". Check the positions, or give your own --picks"
     status: Status | None = "converged" if explained else "stagnated"
     waveforms = CONTRADICTED if end.status == "converged" else UNEXPLAINED
-    if end.accounted:
+    if posed.wrong_distance:
+        status, reason = "stagnated", f"{posed.wrong_distance.sentence}. As stated, {reason}"
+    elif end.accounted:
         status, reason, waveforms = end.status, f"{end.reason}. Meanwhile {reason}", UNFINISHED
     state = State(image=image, stage=TRAVEL_TIMES, status=status, reason=reason)
     return replace(_result(posed, moment, state, used, waveforms), predicted=predicted)
