@@ -25,11 +25,13 @@ class LocalFilter:
     """JᴴJ around one voxel, on the wavevectors of the grid's real FFT.
 
     `gains` is (parts, parts, …), or (1, 1, …) where all the parts are seen alike and apart. The
-    `coverage` counts the real numbers that are measured for each wavevector.
+    `coverage` counts the real numbers that are measured for each wavevector. Outside the `band`,
+    a gain comes only from the blurred edge of what is measured.
     """
 
     gains: Array
     coverage: Array | float
+    band: Array | bool = True
 
 
 def _sensitivity(problem: Problem, index: int) -> Sensitivity:

@@ -12,8 +12,9 @@ from scipy import fft, ndimage
 
 from dctmc_cli.model.resampling import from_lattice
 from dctmc_cli.numerics import Array
-from dctmc_cli.problem.hessian.born import Hessian, LocalFilter
+from dctmc_cli.problem.hessian.born import LATTICE, Hessian, LocalFilter
 from dctmc_cli.problem.hessian.filter import Filter, padded_shape
+from dctmc_cli.problem.hessian.rays import Rays
 from dctmc_cli.problem.problem import Problem
 
 #: JᴴJ is probed with PROBED_VOXELS/N gradients, clipped to the range PROBES.
@@ -63,7 +64,8 @@ def _from_eigenvalues(values: Array, vectors: Array) -> Array:
 
 
 class ProbedHessian(Hessian):
-    """One filter, which depends on the place through its illumination alone."""
+    """One filter, which depends on the place through its illumination, and in a section through
+    the rays that reach it."""
 
     exact_scale = has_tails = False
 
@@ -127,6 +129,12 @@ class ProbedHessian(Hessian):
         return diagonal.reshape(-1, *shape), np.moveaxis(matrices, (-2, -1), (0, 1))
 
     @cached_property
+    def _index(self) -> Array:
+        """The reference model's refractive index, in the grid's shape."""
+        chi = self.problem.unknowns.blank().reshape(self.grid.shape)
+        return np.sqrt(np.abs(1 + 4 * np.pi * chi))
+
+    @cached_property
     def least_wave(self) -> Array | float:
         """One filter for the whole grid cannot show that deep voxels are seen from one side only.
 
@@ -142,8 +150,7 @@ class ProbedHessian(Hessian):
             sums = np.linalg.norm(seen + survey.emitters.towards(point), axis=-1)
             least.append(sums.min(where=lowest.mask, initial=2))
         lattice = np.reshape(least, [ANGLE_LATTICE] * grid.ndim)
-        index = np.sqrt(np.abs(1 + 4 * np.pi * self.problem.unknowns.blank())).reshape(grid.shape)
-        return np.asarray(lowest.band_h * index * from_lattice(lattice, grid.shape))
+        return np.asarray(lowest.band_h * self._index * from_lattice(lattice, grid.shape))
 
     def around(self, point: Array) -> LocalFilter:
         (diagonal, density), grid = self._local, self.grid
@@ -152,4 +159,13 @@ class ProbedHessian(Hessian):
             diagonal.reshape(len(diagonal), -1)[:, np.ravel_multi_index(voxel, grid.shape)]
         )
         sizes = np.outer(roots, roots).reshape(*density.shape[:2], *[1] * grid.ndim)
-        return LocalFilter(sizes * density, self._coverage(self._densities(point)))
+        rays = [term for term in self.terms if isinstance(term, Rays)]
+        if self.problem.medium.immersed or not rays:
+            return LocalFilter(sizes * density, self._coverage(self._densities(point)))
+        # F holds whatever is measured anywhere. Deep and fast rock has less: a narrower range of
+        # dips, and longer waves.
+        cell = np.ceil(np.divide(grid.shape, LATTICE[grid.ndim])).astype(int)
+        index = float(ndimage.uniform_filter(self._index, cell)[tuple(voxel)])
+        numbers = sum(r.independent * r.density(grid.shape, point[None], index) for r in rays)
+        coverage = np.asarray(numbers)[..., : density.shape[-1]] / diagonal.size
+        return LocalFilter(sizes * density * np.minimum(coverage, 1), coverage, coverage >= 1)

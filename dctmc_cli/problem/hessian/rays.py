@@ -7,6 +7,7 @@ backpropagation.
 """
 
 import itertools
+import math
 from functools import cached_property
 
 import numpy as np
@@ -67,9 +68,10 @@ class Rays(Sensitivity):
         survey = self.data.survey
         return _spread_like(survey.receivers.coordinates), _spread_like(survey.emitters.coordinates)
 
-    def density(self, shape: tuple[int, ...], points: Array) -> Array:
+    def density(self, shape: tuple[int, ...], points: Array, index: float = 1.0) -> Array:
+        """The points lie in matter of that refractive `index`."""
         data, survey, size = self.data, self.data.survey, int(np.prod(shape))
-        bins, density = data.band_h * np.array(shape) / (2 * np.pi), np.zeros(size)
+        bins, density = index * data.band_h * np.array(shape) / (2 * np.pi), np.zeros(size)
         for point in points:
             seen, lit = survey.receivers.towards(point), survey.emitters.towards(point)
             waves = np.rint((survey.per_pair(seen) + lit) * bins).astype(int)
@@ -99,11 +101,25 @@ class Rays(Sensitivity):
         return float(np.mean(shell < UNSEEN * self.one_shot)) if len(shell) else 0.0
 
     @cached_property
+    def _speckles(self) -> list[set[tuple[float, ...]]]:
+        """The grid's wavevectors that hold a detector's wave, and those that hold a source's."""
+        data, grid = self.data, self.data.grid
+        sides = data.survey.receivers, data.survey.emitters
+        waves = (side.towards(np.array(grid.center)) * data.band_h / (2 * np.pi) for side in sides)
+        return [set(map(tuple, np.floor(own * grid.shape).tolist())) for own in waves]
+
+    @cached_property
+    def independent(self) -> float:
+        """How many of the `numbers` tell something new: one pair's for each two speckles."""
+        seen, lit = self._speckles
+        pairs = len(seen) * len(lit) - math.comb(len(seen & lit), 2)
+        return min(self.numbers, 2 * self.share * pairs)
+
+    @cached_property
     def one_shot(self) -> float:
         data, grid = self.data, self.data.grid
         # A shot measures one number for each detector, or for each speckle if those are fewer.
-        waves = data.survey.receivers.towards(np.array(grid.center)) * data.band_h / (2 * np.pi)
-        speckles = len(np.unique(np.floor(waves * grid.shape), axis=0))
+        speckles = len(self._speckles[0])
         return float(self._central * grid.size / min(data.count, data.mask.shape[1] * speckles) / 2)
 
     @cached_property
