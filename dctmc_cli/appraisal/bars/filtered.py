@@ -126,7 +126,8 @@ class Filtered:
         grid, bands, energy = self.grid, self.bands, np.sum(image**2, axis=0)
         offset = np.array(ndimage.center_of_mass(energy)) - (np.array(grid.shape) - 1) / 2
         away = np.linalg.norm(self.hessian.lattice - grid.center - grid.steps * offset, axis=1)
-        gains = self._filters[np.argmin(away)].gains
+        local = self._filters[np.argmin(away)]
+        gains = local.gains
         power = np.abs(transformed(image, grid.ndim)) ** 2
         voxels = _filled(image) * grid.size
 
@@ -136,7 +137,8 @@ class Filtered:
 
         powers = continued(np.broadcast_to(np.einsum("pp...->p...", gains), power.shape))
         powers = continued(_alone(gains, powers)) if len(gains) > 1 else powers
-        return powers, powers * _alone(gains, powers) > CLEAR
+        # Beyond the band the image is the prior's own work, and so could not test it.
+        return powers, (powers * _alone(gains, powers) > CLEAR) & local.band
 
     def errors(self, image: Array, prior: RandomField) -> Errors:
         bands, hessian, (powers, seen) = self.bands, self.hessian, self._powers(image)

@@ -9,6 +9,7 @@ import numpy as np
 from dctmc_cli.appraisal import caveats
 from dctmc_cli.appraisal.bars.error_bars import ErrorBars, error_bars, information
 from dctmc_cli.appraisal.bars.information import wave_count
+from dctmc_cli.appraisal.bars.migrated_residual import coherent_share
 from dctmc_cli.appraisal.bars.random_field import RandomField
 from dctmc_cli.appraisal.bars.sketched import LEAST_ERROR
 from dctmc_cli.appraisal.caveats import Caveat
@@ -30,9 +31,21 @@ log = logging.getLogger(__name__)
 FEWEST_SAMPLES = 100
 
 
+def _redundancy(frequency: FrequencyData) -> float:
+    """An error that has structure does as much harm as white noise of this many times its power."""
+    return max(frequency.samples / max(FEWEST_SAMPLES, wave_count(frequency)), 1)
+
+
+def _faint_excess(problem: Problem, image: Image, result: Result, residual: Residual) -> float:
+    """A section's excess at its lowest frequency, as its migrated residual shows it."""
+    if problem.medium.immersed or problem.medium.diffuse or len(problem.frequencies) == 1:
+        return 0.0
+    share = coherent_share(problem, image.model, np.asarray(result.predicted))
+    return residual.misfits[0] * min(share / _redundancy(problem.frequencies[0]), 1) ** 0.5
+
+
 def _entry_error(problem: Problem, frequency: FrequencyData, excess: float, noise: float) -> float:
-    samples = min(frequency.samples, max(FEWEST_SAMPLES, wave_count(frequency)))
-    error = np.sqrt(noise**2 + excess**2 * frequency.samples / samples)
+    error = np.sqrt(noise**2 + excess**2 * _redundancy(frequency))
     # The rows of diffuse light are blind to the gains already.
     if problem.loss.gains_fitted and not problem.medium.diffuse:
         # Whatever part of Φ the gains could mimic says nothing about the image.
@@ -65,12 +78,16 @@ def size_of(parts: Array) -> Array:
     return np.linalg.norm(parts, axis=0) if len(parts) > 1 else parts[0]
 
 
-def entry_errors(problem: Problem, residual: Residual, unseen: float = 0.0) -> list[float]:
+def entry_errors(
+    problem: Problem, residual: Residual, unseen: float = 0.0, faint: float = 0.0
+) -> list[float]:
     """For each frequency, the white noise that would do as much harm, relative to its data.
 
     The data fix the image no better than they predict one another, which is to within `unseen`.
+    The lowest frequency has an excess of at least `faint`.
     """
-    pairs = problem.frequencies, residual.excesses(), residual.noises
+    lowest, *others = residual.excesses()
+    pairs = problem.frequencies, [max(lowest, faint), *others], residual.noises
     return [max(error, unseen) for error in map(partial(_entry_error, problem), *pairs)]
 
 
@@ -82,8 +99,11 @@ def with_uncertainty(
     from_model = problem.unknowns.has_reference
     prior = RandomField.like_change(change) if from_model else RandomField.like(change)
     unseen = prediction_error(problem, image) * float(np.sqrt(np.mean(problem.signal)))
+    faint = _faint_excess(problem, image, result, residual)
     unexplained = max(
-        model_error(problem, image, residual), HIDDEN * prediction_error(problem, image)
+        model_error(problem, image, residual),
+        HIDDEN * prediction_error(problem, image),
+        HIDDEN * faint / max(problem.signal[0] ** 0.5, residual.misfits[0]),
     )
     error = float(np.hypot(unexplained, problem.operator.error(chi)))
     if "chi" not in image.model and not problem.medium.vector:
@@ -91,7 +111,7 @@ def with_uncertainty(
         voxels = discretisation_error(problem.frequencies[-1], image, ROUGH / 100)
         error = float(np.hypot(error, voxels))
     try:
-        errors = entry_errors(problem, residual, unseen)
+        errors = entry_errors(problem, residual, unseen, faint)
         known = information(problem, image.model, errors, result.predicted)
         bars = error_bars(known, parts, prior, error, trusted=not unseen)
     except BREAKDOWNS:
