@@ -8,9 +8,9 @@ import numpy as np
 from dctmc_cli.appraisal.bars.fibres import Diffused, fibre_rows
 from dctmc_cli.appraisal.bars.filtered import Filtered
 from dctmc_cli.appraisal.bars.information import (
-    VOXEL_BLUR,
     Information,
     Posterior,
+    local_power,
     part_sizes,
     wave_count,
 )
@@ -19,7 +19,6 @@ from dctmc_cli.appraisal.bars.sketched import LEAST_ERROR, Sketched, wave_rows
 from dctmc_cli.appraisal.bars.spectrum import Bands, restored, transformed
 from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
-from dctmc_cli.numerics.smoothing import smoothed
 from dctmc_cli.problem.problem import Problem
 
 #: With more wavevectors than this inside the band, and more data, the filter stands in for J.
@@ -80,10 +79,6 @@ def information(
     return Sketched(problem.grid, rows, Filtered(problem, errors) if wide else None)
 
 
-def _local_power(image: Array) -> Array:
-    return np.array([smoothed(part**2, VOXEL_BLUR) for part in image])
-
-
 def _odds(missed: Array, image: Array) -> Array:
     """The specimen's power (…) that the data miss, over the image's own.
 
@@ -92,11 +87,6 @@ def _odds(missed: Array, image: Array) -> Array:
     """
     missed, power = np.minimum(missed, 1).reshape(image.shape[1:]), np.sum(image**2, axis=0)
     return missed / max(1 - float(np.average(missed, weights=power)), LEAST_SEEN)
-
-
-def _scaled_to(variances: Array, spectrum: Array) -> Array:
-    """The `spectrum` (bands,) with the same sum as the `variances`."""
-    return spectrum * variances.sum() / (spectrum.sum() or 1)
 
 
 def error_bars(
@@ -112,23 +102,16 @@ def error_bars(
     # The data see a voxel as a point, but its value stands for the mean over its cube.
     cube = np.asarray(math.prod(np.sinc(wave / (2 * np.pi)) for wave in bands.waves))
     sharper = (1 - cube) * transformed(errors.seen, len(bands.shape))
-    fine = errors.variances + _local_power(restored(sharper, bands.shape))
+    fine = errors.variances + local_power(restored(sharper, bands.shape))
     # Where the data are blind, the specimen may be as it is anywhere else.
     wide = known.posterior(prior)
     shapes = (wide.broad / prior.amplitude) ** 2 / prior.broad_variance()
     blind = np.maximum(errors.blind, _odds(shapes, image))
-    power = _local_power(image)
+    power = local_power(image)
     broad = model_error**2 * power.sum(axis=0) + blind * part_sizes(image) ** 2
-    lacking = _odds((wide.voxels / prior.amplitude) ** 2, image) * power
-    spectrum = errors.spectra[0] + bands.sums(np.abs(sharper[0]) ** 2)
     if not trusted:
-        broad = broad + lacking
-    elif np.any(errors.untested):
-        # A body that changes its size and keeps its sum changes by about its own Laplacian.
-        resized = errors.untested * lacking
-        bends = bands.sums(np.abs(bands.lengths**2 * transformed(image, len(bands.shape))[0]) ** 2)
-        spectrum = _scaled_to(fine[0], spectrum) + _scaled_to(resized[0], bends)
-        fine = fine + resized
+        broad = broad + _odds((wide.voxels / prior.amplitude) ** 2, image) * power
+    spectrum = errors.spectra[0] + bands.sums(np.abs(sharper[0]) ** 2)
     share = (broad[0] / np.maximum(fine[0] + broad[0], 1e-300)).astype(np.float32)
     return ErrorBars(
         np.sqrt(fine + broad), share, spectrum / (spectrum.sum() or 1), errors.widths, wide

@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from dctmc_cli.appraisal.bars.information import VOXEL_BLUR, Errors, part_sizes
+from dctmc_cli.appraisal.bars.information import VOXEL_BLUR, part_sizes
 from dctmc_cli.appraisal.bars.random_field import RandomField
-from dctmc_cli.appraisal.bars.sketched import COMBINATIONS, Sketched
+from dctmc_cli.appraisal.bars.shrinking import unseen_shrinkage
+from dctmc_cli.appraisal.bars.sketched import COMBINATIONS, Modes, Sketched
+from dctmc_cli.appraisal.bars.spectrum import CLEAR
 from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.smoothing import smoothed
@@ -32,14 +34,6 @@ def fibre_rows(problem: Problem, model: Model, errors: list[float]) -> Array:
     return (mixes.T.astype(np.float32) @ flat).astype(float).reshape(-1, rows.shape[1], *shape)
 
 
-def _unfilled(part: Array, widths: Array) -> float:
-    """The share of one resolution cell that the body in a `part` (…) of the image leaves empty."""
-    if not part.any():
-        return 0.0
-    cell = np.average(np.prod(widths, axis=0), weights=part**2)
-    return float(max(1 - RandomField.like(part).length ** part.ndim / cell, 0))
-
-
 class Diffused(Sketched):
     """The data fix an inclusion's place and integral, and the prior draws its edge."""
 
@@ -50,9 +44,13 @@ class Diffused(Sketched):
         signs = np.array([smoothed(part, VOXEL_BLUR) for part in where])
         return (3 * signs + (slopes / part_sizes(slopes)) ** 2) / 4
 
-    def errors(self, image: Array, prior: RandomField) -> Errors:
-        """A body under one resolution cell may be a smaller and stronger one. The prior has chosen
-        its size, so that no test on this image can fault that choice."""
-        found = super().errors(image, prior)
-        untested = [_unfilled(part, found.widths) for part in image]
-        return replace(found, untested=np.reshape(untested, part_sizes(image).shape))
+    def _resized(self, image: Array, modes: Modes, share: float) -> Array:
+        """A mode shows a change only above the noise that the solvers allow for, and above the
+        `share` of its power that detail may account for."""
+        mixes = modes.mixes / np.sqrt(CLEAR + share * modes.powers)[:, None]
+
+        def seen(part: int, changes: Array) -> Array:
+            rows = modes.sketch[:, part].reshape(len(modes.sketch), -1)
+            return changes.reshape(len(changes), -1) @ rows.T @ mixes.T
+
+        return np.array([unseen_shrinkage(image, part, seen) for part in range(len(image))])

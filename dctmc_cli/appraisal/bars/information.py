@@ -9,6 +9,7 @@ from dctmc_cli.appraisal.bars.random_field import RandomField
 from dctmc_cli.appraisal.bars.spectrum import CLEAR
 from dctmc_cli.data.frequency import FrequencyData
 from dctmc_cli.numerics import Array, namespace
+from dctmc_cli.numerics.smoothing import smoothed
 
 #: The prior is tested on the last half octave of what the data hold: the narrowest band in which a
 #: small image still has several modes.
@@ -40,7 +41,6 @@ class Errors:
         blind: (parts, …): the chance that a feature there escapes the data at every scale.
         seen: The image as far as the data hold it.
         widths: (axes, …): those of the first part's point-spread function, in voxels.
-        untested: (parts, 1, …): how far, from 0 to 1, the prior's test says nothing of the image.
     """
 
     variances: Array
@@ -48,7 +48,6 @@ class Errors:
     blind: Array
     seen: Array
     widths: Array
-    untested: Array | float = 0.0
 
 
 class Information(Protocol):
@@ -87,6 +86,11 @@ def missed_share(missed: Array | float, count: Array | float) -> Array:
 def part_sizes(image: Array) -> Array:
     """The RMS (parts, 1, …) of each part of an image (parts, …), never quite zero."""
     return np.sqrt(np.mean(image**2, tuple(range(1, image.ndim)), keepdims=True)) + 1e-100
+
+
+def local_power(image: Array) -> Array:
+    """The square of each part of an image (parts, …), without the zeros of its shortest waves."""
+    return np.array([smoothed(part**2, VOXEL_BLUR) for part in image])
 
 
 def whereabouts(missed: Array, detail: Array, image: Array) -> Array:

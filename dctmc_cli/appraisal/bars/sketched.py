@@ -20,6 +20,7 @@ from dctmc_cli.appraisal.bars.information import (
     Information,
     Posterior,
     in_place,
+    local_power,
     missed_share,
     part_sizes,
     response,
@@ -126,7 +127,7 @@ def _antenna_fields(frequency: FrequencyData, model: Model) -> AntennaFields:
 
 
 @dataclass(frozen=True, eq=False)
-class _Modes:
+class Modes:
     """From the strongest: rows (r, parts, …) with a noise of 1; C times those is factor·spread.
 
     The rows are the `mixes` (r, m) of the `sketch` (m, parts, …). Like the scaled spread they are
@@ -146,7 +147,7 @@ class _Modes:
         """The count of those that the image follows."""
         return max(1, int(np.sum(self.powers > CLEAR)))
 
-    def scaled(self, factor: float) -> "_Modes":
+    def scaled(self, factor: float) -> "Modes":
         """For C times that factor."""
         powers, sizes = factor * self.powers, factor**0.5 * self.sizes
         return replace(self, powers=powers, sizes=sizes, factor=factor * self.factor)
@@ -207,12 +208,12 @@ class Sketched:
 
     def __init__(self, grid: Grid, rows: Array, far_field: Information | None) -> None:
         self.grid, self._rows, self._far_field = grid, rows, far_field
-        self._known: dict[object, _Modes] = {}
+        self._known: dict[object, Modes] = {}
 
     def missing_cone(self) -> float:
         return 0.0
 
-    def _modes(self, prior: RandomField, shares: tuple[float, ...] = ()) -> _Modes:
+    def _modes(self, prior: RandomField, shares: tuple[float, ...] = ()) -> Modes:
         """Part n has shares[n]·the prior's amplitude; by default each share is 1."""
         shares = shares or (1.0,) * self._rows.shape[1]
         if (key := (prior.length, shares)) not in self._known:
@@ -227,7 +228,7 @@ class Sketched:
             )
             mixes = mixes[:, useful].T[::-1].copy()
             spread = np.tensordot(mixes, spread, 1)
-            self._known[key] = _Modes(rows, mixes, spread, powers[useful][::-1], sizes)
+            self._known[key] = Modes(rows, mixes, spread, powers[useful][::-1], sizes)
         return self._known[key].scaled(prior.amplitude**2)
 
     def posterior(self, prior: RandomField) -> Posterior:
@@ -242,7 +243,7 @@ class Sketched:
         voxels, broad = (np.sqrt(np.maximum(part, 1e-12 * variance)) for part in left)
         return Posterior(voxels, broad, float(learnt.sum()))
 
-    def _widths(self, modes: _Modes) -> Array:
+    def _widths(self, modes: Modes) -> Array:
         """Of the projection on the modes that the image follows: a point is white, unlike C."""
         shape, table, passed = self.grid.shape, [], response(modes.powers, modes.powers)
         rows = modes.rows(max(1, int(np.sum(passed > FAINTEST**0.5))))
@@ -263,7 +264,7 @@ class Sketched:
             self._far_field.widths(prior) if self._far_field else self._widths(self._modes(prior))
         )
 
-    def _spectra(self, modes: _Modes, prior: RandomField, passed: Array, share: float) -> Array:
+    def _spectra(self, modes: Modes, prior: RandomField, passed: Array, share: float) -> Array:
         """(parts, bands), from draws of the specimen's unpredictable part and of the noise."""
         random, bands = np.random.default_rng(0), Bands(self.grid.shape)
         drawn = prior.drawn(random.standard_normal((DRAWS, *modes.sketch.shape[1:])))
@@ -272,7 +273,7 @@ class Sketched:
         errors = transformed(drawn - modes.image(passed * data), self.grid.ndim)
         return np.array([bands.sums(power) for power in np.mean(np.abs(errors) ** 2, axis=0)])
 
-    def _missed_share(self, modes: _Modes, image: Array, sizes: Array) -> tuple[float, Array]:
+    def _missed_share(self, modes: Modes, image: Array, sizes: Array) -> tuple[float, Array]:
         """Of the unmeasured modes' power; and the images that show where that power may be.
 
         There are two tests. One drops the weakest clear modes, and is too hard for an image that
@@ -303,6 +304,10 @@ class Sketched:
         blur = max(float(np.median(widths)) / np.pi, VOXEL_BLUR)
         return ndimage.gaussian_filter(where, (0, *[blur] * self.grid.ndim))
 
+    def _resized(self, image: Array, modes: Modes, share: float) -> Array:
+        """The change (parts, …) to bodies of other sizes that fit too. Waves tell a body's size."""
+        return np.zeros(image.shape)
+
     def errors(self, image: Array, prior: RandomField) -> Errors:
         sizes = part_sizes(image)
         modes = self._modes(prior, tuple((sizes / sizes.max()).ravel()))
@@ -320,5 +325,8 @@ class Sketched:
         blind = 1 - modes.squares(learnt) / modes.sizes**2
         blind *= 1 - modes.squares(learnt, prior.blurred) / broad
         spectra = self._spectra(modes, prior, passed, share)
+        resized, bands = self._resized(image, modes, share), Bands(self.grid.shape)
+        variances += local_power(resized)
+        spectra += [bands.sums(np.abs(own) ** 2) for own in transformed(resized, self.grid.ndim)]
         held = modes.image(learnt * modes.of(image))
         return Errors(variances, spectra, np.clip(blind, 0, 1), held, widths)
