@@ -72,6 +72,11 @@ class Block:
         """Whether an image that lacks the block hides most of it, by moving the sample."""
         return False
 
+    @property
+    def usual(self) -> Array:
+        """Which parameters (size,) even a well-aligned instrument may have."""
+        return np.ones(self.size, bool)
+
     def regauged(self, values: Array) -> Array | None:
         """θ without a part that only displaces the sample, if it has one that matters."""
         return None

@@ -62,15 +62,21 @@ def is_promising(fit: InstrumentFit, at: Fitted, names: tuple[str, ...], least: 
     return at.unseen - new.unseen > max(least, (1 - WORTH_KEEPING**2) * at.unseen) / 2
 
 
-def with_displacing(fit: InstrumentFit, at: Fitted, floor: float) -> Fitted:
+def with_displacing(fit: InstrumentFit, at: Fitted, floor: float, noise: float) -> Fitted:
     """With the blocks that displace the sample, if they predict the tests better.
 
     The image must have converged: an unfinished one leaves as much for them to explain. `floor` is
-    the mean square residual that the propagator's own error leaves.
+    the mean square residual that the propagator's own error leaves, and `noise` that of the noise.
     """
     fit, blocks = fit.for_testing(), fit.instrument.blocks
     names = [name for name, block in blocks.items() if block.displaces and name not in at.values]
     new = fit.fit(fit.joined(at.values, names), tuple(at.values), once=True)
+    if names and not fit.loss.linear:
+        # In intensities a pupil imitates part of any unknown error too, and would then wander. Its
+        # usual terms alone are evidence, and they imitate only their share of the propagator's.
+        usual = {name: blocks[name].usual for name in names}
+        new = fit.judged(new.values | {name: new.values[name] * usual[name] for name in names})
+        floor = max(np.concatenate([*usual.values()]).mean() * floor, at.unseen - noise - floor)
     least = max(IMITATED * floor, (1 - WORTH_DISPLACING**2) * at.unseen)
     return new if at.unseen - new.unseen > least else at
 

@@ -253,14 +253,13 @@ class JointDescent:
         data = self.stages(state).frequencies[-1]
         waiting = tuple(n for n in self._filters if blocks[n].flexible and n not in values)
         chosen = selected(fit, values, others + waiting)
-        floor = self._floor(state, fit)
-        hopeful = waiting and chosen.unseen - (data.level * data.rms) ** 2 > floor
+        floor, noise = self._floor(state, fit), (data.level * data.rms) ** 2
+        hopeful = waiting and chosen.unseen - noise > floor
         if hopeful and is_promising(fit, chosen, waiting, floor):
             larger = selected(fit, chosen.values, others)
             chosen = larger if chosen.unseen - larger.unseen > floor else chosen
-        if ended and self.problem.loss.linear:
-            # Intensities hardly tell a displaced sample from its pupil, and the fit would wander.
-            chosen = with_displacing(fit, chosen, floor)
+        if ended:
+            chosen = with_displacing(fit, chosen, floor, noise)
         new = fit.fit(chosen.values, others)
         if any(blocks[name].per_shot for name in new.values):
             fit = self._fit(state, stage, None)

@@ -193,3 +193,14 @@ def test_a_spherical_aberration_alone_is_fitted():
     images = filtered(TILTED, lambda n, x, y: 2j * np.minimum(x**2 + y**2, 0.81) ** 2, LIGHTS)
     result, error = invert(images=images, illumination=LIGHTS)
     assert "aberrations" in result.alignment.blocks and error < 1.4 * control
+
+
+@pytest.mark.slow
+def test_a_spherical_aberration_is_found_in_intensities():
+    """Left out, it moves the sample by a wavelength, for an error of 72%."""
+    sines = 0.88 * np.where(np.arange(24) % 2, 1, SINES / SINES.max())
+    lights = np.c_[sines * np.cos(ANGLES), sines * np.sin(ANGLES), np.sqrt(1 - sines**2)]
+    field = turning(*BALL, 0 * ANGLES, 40, PITCH, lights=lights)
+    field = filtered(field, lambda n, x, y: 4j * np.minimum(x**2 + y**2, 0.81) ** 2, lights)
+    result, error = invert(intensity=np.abs(field + NOISE) ** 2, illumination=lights)
+    assert result.exit_code == 0 and "aberrations" in result.alignment.blocks and error < 0.25

@@ -86,6 +86,12 @@ class Aberrations(CameraFilter):
     def displaces(self) -> bool:
         return bool(self._moves())
 
+    @property
+    def usual(self) -> Array:
+        """Those that are even and alike along both axes, as a wrong cover glass makes them."""
+        terms = self._moves() + self._terms()
+        return np.array([np.allclose(own, own.T) and not own[1::2].any() for own in terms])
+
     def regauged(self, values: Array) -> Array | None:
         coefficients = self._mixes.T @ values
         coefficients[: len(self._moves())] = 0
