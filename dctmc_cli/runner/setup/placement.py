@@ -14,12 +14,13 @@ from dctmc_cli.numerics.device import (
     Device,
     device_errors,
     even_size,
-    gpu_count,
     lack_of,
+    nvidia_driver,
     opened,
 )
 from dctmc_cli.operator.forward import ForwardOperator
 from dctmc_cli.problem.rows import row_count
+from dctmc_cli.runner.setup.estimates import part_count
 
 #: A GPU gains from WORTH core-seconds of work on, since PyTorch and CUDA take about five to load.
 WORTH = 20.0
@@ -59,11 +60,11 @@ def checked_name(name: object) -> str:
 
 
 def candidate(name: str) -> Device:
-    """The device to plan for. For `auto` that is a GPU if the driver shows one, and PyTorch is not
-    loaded yet. Raises InputError for any other that this machine lacks."""
+    """The device to plan for. For `auto` that is a GPU if NVIDIA's driver is installed, and neither
+    that nor PyTorch is started yet. Raises InputError for any other that this machine lacks."""
     if checked_name(name) != "auto":
         return opened(name)
-    return Device("cuda") if gpu_count() else HOST
+    return Device("cuda") if nvidia_driver() else HOST
 
 
 def _on_matrices(config: Config, operator: ForwardOperator) -> bool:
@@ -85,8 +86,7 @@ def _step_bytes(config: Config, operator: ForwardOperator) -> tuple[float, float
         return 0.0, 0.0
     if medium.vector or isinstance(medium.parametrisation, Dispersion):
         return 0.0, ROW_BYTES * row_count(operator.grid.size) * voxels
-    parts = 1 + (not solver.physical_constraint().real) + ("density" in solver.unknowns)
-    step = (SUBSET_BYTES if operator.by_shots else NEWTON_BYTES) * parts * voxels
+    step = (SUBSET_BYTES if operator.by_shots else NEWTON_BYTES) * part_count(config) * voxels
     return step / 2, step
 
 
