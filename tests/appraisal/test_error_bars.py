@@ -15,9 +15,11 @@ from series import ring
 
 from dctmc_cli import api
 from dctmc_cli.appraisal.bars.covariance import Correlation
+from dctmc_cli.appraisal.bars.shrinking import unseen_shrinkage
 from dctmc_cli.appraisal.bars.spectrum import Bands, continued_power
 
 sys.path.insert(0, str(ROOT / "runs" / "benchmark"))
+import media
 import specimens
 from coverage_of_bars import coverage
 
@@ -61,6 +63,28 @@ def test_the_bars_hold_a_textured_specimen_and_are_no_wider_than_they_need_be(na
 def test_what_the_camera_does_not_see_has_the_widest_bars():
     bars = solved("short-camera-worm-2%").uncertainty[8:14, :, 8:14].mean(axis=(0, 2))
     assert min(bars[:3].min(), bars[-3:].min()) > 2 * bars[12:20].max()
+
+
+@pytest.mark.slow
+def test_the_bars_hold_a_section_that_is_seen_from_the_surface():
+    found = against_its_truth(api.invert(*media.draw_medium("marine-section", 12)))
+    ((held, width),) = found.parts.values()
+    assert held >= 0.85 and 0.5 < width < 2
+
+
+def test_a_body_may_shrink_only_if_the_data_cannot_tell():
+    excess = np.zeros((1, 16, 16, 16))
+    excess[:, 5:11, 5:11, 5:11] = 0.1
+    image = np.log1p(4 * np.pi * excess) / (4 * np.pi)
+
+    def change(seen):
+        return (1 + 4 * np.pi * excess[0]) * unseen_shrinkage(image, 0, seen)
+
+    assert not change(lambda _, changes: 1e3 * changes.reshape(len(changes), -1)).any()
+    blind = change(lambda _, changes: 1e3 * changes.sum(axis=(1, 2, 3))[:, None])
+    # Half as wide, it is eight times as strong.
+    assert (2 * blind.max(), 2 * blind.min()) == pytest.approx((0.7, -0.1))
+    assert blind.sum() == pytest.approx(0, abs=1e-9)
 
 
 def test_tilted_light_has_a_missing_cone_and_resolves_least_along_itself():

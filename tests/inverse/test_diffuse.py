@@ -79,6 +79,24 @@ def test_the_bars_allow_for_a_body_that_is_smaller_than_the_resolution():
     assert abs(found["integral"] - true) / 2 < found["integral_sigma"] < abs(true) / 3
 
 
+@pytest.mark.slow
+def test_the_bars_hold_a_deep_absorber_whose_image_is_too_wide_and_too_faint():
+    grid = GRID | {"shape": [16, 16, 10], "spacing": 2.5, "center": [0, 0, 12.5]}
+    shape = {"kind": "sphere", "radius": 4.5, "center": [2, -1, 15], "absorption": 0.04}
+    fibres = {"kind": "plane", "spacing": 8, "z": 0}
+    config = {"medium": {"diffuse": BULK, "boundaries": {"z": [0, None]}}, "grid": grid}
+    config |= {"sources": fibres | {"shape": [5, 5]}, "detectors": fibres | {"shape": [6, 6]}}
+    config |= {"target": {"shapes": [shape]}, "noise": {"level": 0.003, "seed": 1}}
+    data = api.simulate(config | {"simulation": {"refine": 2}})
+    result, truth = api.invert({"grid": grid}, data), data.truth.chi.real
+    assert result.chi.max() < truth.max() / 2
+    missed, core = np.abs(result.chi - truth), truth > 0.9 * truth.max()
+    assert np.mean((missed < 2 * result.uncertainty)[truth > 0.05 * truth.max()]) > 0.85
+    assert np.linalg.norm(result.uncertainty) < 2 * np.linalg.norm(missed)
+    found = api.measure(result, core, "chi")
+    assert abs(found["mean"] - truth[core].mean()) < 2 * found["sigma"]
+
+
 def test_an_absorber_may_have_forty_times_the_absorption_of_the_bulk():
     box = {"kind": "box", "size": 4, "center": [4, 0, 0], "absorption": 0.04}
     config = slab() | {"target": {"shapes": [box]}, "noise": {"level": 1e-4}}

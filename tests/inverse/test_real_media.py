@@ -14,7 +14,10 @@ from series import cylinder_field, ring
 
 from dctmc_cli import api
 from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.appraisal.bars.migrated_residual import coherent_share
+from dctmc_cli.appraisal.bars.spectrum import Bands
 from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.model.fields import Model
 from dctmc_cli.problem.hessian.approximation import approximate_hessian
 from dctmc_cli.runner.experiment.inversion import Inversion
 from dctmc_cli.runner.setup.posing import pose
@@ -97,12 +100,33 @@ def test_reflections_lack_the_long_waves_at_depth():
     np.testing.assert_allclose(least[20, [9, 17]], 25 * waves, rtol=0.15)
 
 
+def test_deep_fast_rock_has_a_narrower_band_and_fewer_dips():
+    config = api.load_config(SECTION)
+    hessian = approximate_hessian(pose(config, api.simulate(config)).problem, [1.0, 1.0])
+    across, down = (wave / 25 for wave in Bands((40, 20)).waves)
+    sea, rock = (hessian.around(np.array([0, depth])).band for depth in (60, 440))
+    # An echo measures at most 2k, and the lattice blurs that by under two of its own steps.
+    for band, speed in ((sea, 1500), (rock, 2400)):
+        assert np.max(np.hypot(across, down) * band) < 4 * np.pi * 7.5 / speed + 4 * np.pi / 500
+    assert 0 < np.max(across * rock) < 0.6 * np.max(across * sea)
+
+
+def test_a_faint_field_in_a_residual_shows_once_it_is_migrated():
+    config = api.load_config(SECTION, ["noise.level=0.01"])
+    data = api.simulate(config)
+    problem, truth = pose(config, data).problem, Model.of(data.truth.chi.real.ravel())
+    right, start = (problem.operator(model) for model in (truth, problem.unknowns.reference))
+    wrong = right + 0.03 * (start - right)
+    assert problem.misfits(wrong)[0] < 1.1 * problem.misfits(right)[0]
+    assert coherent_share(problem, truth, right) == 0 and coherent_share(problem, truth, wrong) > 1
+
+
 @pytest.mark.slow
 def test_a_deep_section_is_called_undetermined_and_has_wider_bars():
     result = solve(ROOT / "configs/seismic.yaml")
     assert [caveat.code for caveat in result.caveats] == ["undetermined"]
     errors, free = np.abs(result.chi - result.data.truth.chi), result.uncertainty > 0
-    assert np.mean((errors <= 2 * result.uncertainty)[free]) > 0.7
+    assert np.mean((errors <= 2 * result.uncertainty)[free]) > 0.85
 
 
 @pytest.mark.slow

@@ -200,6 +200,17 @@ def wave_rows(
     return rows
 
 
+def _zero_sum_spectrum(change: Array) -> Array:
+    """(bands,), with the mean square of a `change` (…) that keeps each body's integral.
+
+    `covariance` multiplies a field of this spectrum by the bars, which spreads its long waves to
+    K = 0. The weight |K| offsets that, so that a region around the whole body feels little of it.
+    """
+    bands = Bands(change.shape)
+    spectrum = bands.sums(bands.lengths * np.abs(transformed(change, change.ndim)) ** 2)
+    return spectrum * np.mean(change**2) / (spectrum.sum() or 1)
+
+
 class Sketched:
     """For `rows` (r, parts, …) of J whose data have a noise of 1.
 
@@ -325,8 +336,8 @@ class Sketched:
         blind = 1 - modes.squares(learnt) / modes.sizes**2
         blind *= 1 - modes.squares(learnt, prior.blurred) / broad
         spectra = self._spectra(modes, prior, passed, share)
-        resized, bands = self._resized(image, modes, share), Bands(self.grid.shape)
-        variances += local_power(resized)
-        spectra += [bands.sums(np.abs(own) ** 2) for own in transformed(resized, self.grid.ndim)]
+        if (resized := self._resized(image, modes, share)).any():
+            variances += local_power(resized)
+            spectra += [_zero_sum_spectrum(part) for part in resized]
         held = modes.image(learnt * modes.of(image))
         return Errors(variances, spectra, np.clip(blind, 0, 1), held, widths)
