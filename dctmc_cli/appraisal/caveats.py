@@ -165,6 +165,16 @@ def structure(excess: float, error: float) -> Iterator[Caveat]:
         )
 
 
+def inherited(image: Array, deviations: Array) -> Iterator[Caveat]:
+    """For an image that no prior has shaped, and so keeps its start where the data are blind."""
+    if (share := np.linalg.norm(deviations) / np.linalg.norm(image)) > PRIOR:
+        yield Caveat(
+            "start",
+            f"this method keeps whatever of its start the data cannot see, so the error bars are "
+            f"{share:.0%} of the image. Drop --start, or use the default solver",
+        )
+
+
 def cone(share: float) -> Iterator[Caveat]:
     if share > CONE:
         yield Caveat(
@@ -206,7 +216,7 @@ def inseparable(problem: Problem) -> Iterator[Caveat]:
     bands = [problem.medium.background.at(k).band for k in problem.operator.wavenumbers]
     if (
         problem.unknowns.free_density
-        and not problem.medium.diffuse
+        and problem.medium.background.travels
         and max(bands) < DENSITY_BAND * min(bands)
     ):
         yield Caveat(

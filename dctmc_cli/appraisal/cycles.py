@@ -59,7 +59,7 @@ def is_weak(problem: Problem, chi: Array, frequency: int = -1) -> bool:
 
     That is at the numbered `frequency`, which is the highest by default.
     """
-    if problem.medium.diffuse:
+    if not problem.medium.background.travels:
         return True
     kh = problem.frequencies[frequency].kh.real
 

@@ -221,11 +221,6 @@ class FrequencyData:
         )
         return 0.0 if alike > max(self.scatter, FIELD_LIKENESS) else None
 
-    @property
-    def _has_scalar_range(self) -> bool:
-        """Whether the waves between the grid and the transducers are the scalar ones of a bath."""
-        return self.medium.immersed and not (self.medium.vector or self.medium.diffuse)
-
     def _estimate_noise(self) -> float | None:
         if self.complete:
             sigma = matrix_noise(self.field)
@@ -237,7 +232,7 @@ class FrequencyData:
             # or where each sees its own patch of a lossy bath.
             estimates = sigma, reciprocity_noise(self.field, self.mask)
             sigma = min((own for own in estimates if own is not None), default=None)
-        if sigma is not None or not self._has_scalar_range or self.operator.by_shots:
+        if sigma is not None or not self.medium.scalar_outside or self.operator.by_shots:
             return sigma
         axis, cut = int(np.argmax(self.field.shape)), 1e-5
         basis = leading_span(sampled_rows(self.grid, self.survey, self.background)[axis], cut)
@@ -252,7 +247,7 @@ class FrequencyData:
     @unlocked_property
     def travel_times(self) -> TravelTimes | None:
         """None where the waves gain too little phase to skip a cycle, have no room to, or bend."""
-        if self.kh.real * max(self.grid.shape) < 2 * np.pi or not self._has_scalar_range:
+        if self.kh.real * max(self.grid.shape) < 2 * np.pi or not self.medium.scalar_outside:
             return None
         return travel_times(self.field, self.mask, self.survey, self.k, self.grid)
 
@@ -263,7 +258,7 @@ class FrequencyData:
     @unlocked_property
     def instrument_error(self) -> float:
         """The relative size of what no target could cause, if that is not just white noise."""
-        if not self._has_scalar_range:
+        if not self.medium.scalar_outside:
             return 0.0
         part = unreachable_part(
             self.field, self.mask, *sampled_rows(self.grid, self.survey, self.background)

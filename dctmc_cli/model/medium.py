@@ -34,6 +34,11 @@ class Medium:
         return self.background.surface is None and not self.background.extend
 
     @property
+    def scalar_outside(self) -> bool:
+        """Whether the waves between the grid and the transducers are the scalar ones of a bath."""
+        return self.immersed and not (self.vector or self.diffuse)
+
+    @property
     def scalar(self) -> bool:
         """Whether Φ = A T B holds at each frequency, so that any forward path serves."""
         return self.immersed and not (self.te or self.dense or self.vector or self.born)

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
-from conftest import ROOT
+from conftest import ROOT, disc
 from scans import RING
 from series import ring
 
@@ -194,3 +194,16 @@ def test_a_difference_has_narrower_bars_than_its_scans_and_holds_the_change(cli)
     assert "a difference already" in cli("difference a.h5 change.h5 -o c.h5", code=2).stderr
     cli.solve("disc.yaml")
     assert "different grids" in cli("difference a.h5 out/result.h5 -o c.h5", code=2).stderr
+
+
+def test_what_a_method_with_no_prior_keeps_of_its_start_is_within_the_bars():
+    config = disc(noise={"level": 0.01}, solver={"variant": "standard", "iterations": 5})
+    data = api.simulate(config)
+    truth = data.truth.chi.real
+    # A chessboard scatters almost nothing.
+    junk = truth.max() * (-1.0) ** np.indices(truth.shape).sum(axis=0) / 2
+    result = api.invert(config, data, start=truth + junk)
+    missed = np.abs(result.chi - truth)
+    assert np.linalg.norm(missed) > 0.5 * np.linalg.norm(truth)
+    assert np.mean(missed < 2 * result.uncertainty) > 0.9
+    assert result.exit_code or "start" in [caveat.code for caveat in result.caveats]

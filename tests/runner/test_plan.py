@@ -1,13 +1,14 @@
 """The plan: every setting acts, is named as unused, or is refused; and no feature hides another."""
 
 import json
+import re
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
-from conftest import disc, solve
+from conftest import ROOT, disc, solve
 from scans import hiss
 
 from dctmc_cli import api
@@ -294,3 +295,12 @@ def test_a_shell_is_fixed_by_a_hollow_shape_or_by_a_mask(cli):
     wrong = disc(initial={"fixed": {"path": "lab/masks.npz", "variable": "other"}})
     with pytest.raises(api.InputError, match=r"initial\.fixed\.0: .* has shape \(3,\)"):
         pose(api.load_config(wrong), data)
+
+
+def test_no_solver_asks_what_kind_of_medium_it_has():
+    """The import rules keep their classes from it, and this keeps their flags."""
+    for layer in "inverse", "tmatrix", "appraisal", "instrument", "problem", "priors", "data":
+        for path in (ROOT / "dctmc_cli" / layer).rglob("*.py"):
+            assert not re.search(r"medium\.(vector|diffuse|te|dense|born)\b", path.read_text()), (
+                path
+            )

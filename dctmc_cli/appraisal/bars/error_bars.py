@@ -63,7 +63,7 @@ def information(
     frequencies = problem.frequencies
     pairs = zip(errors, frequencies, strict=True)
     errors = [max(error, LEAST_ERROR) * np.sqrt(f.copies) for error, f in pairs]
-    if problem.medium.diffuse:
+    if problem.plan.curvature == "sketch":
         return Diffused(problem.grid, fibre_rows(problem, model, errors), None)
     # A few antennas in a lossy bath see little of its middle, which no one filter can tell.
     antennas = problem.plan.curvature == "rows"
@@ -90,19 +90,27 @@ def _odds(missed: Array, image: Array) -> Array:
 
 
 def error_bars(
-    known: Information, image: Array, prior: RandomField, model_error: float, trusted: bool = True
+    known: Information,
+    image: Array,
+    prior: RandomField,
+    model_error: float,
+    trusted: bool = True,
+    inherits: bool = False,
 ) -> ErrorBars:
     """For the change (parts, …) that the data made to the reference model.
 
     A `model_error`, relative to the data, goes into the image in proportion to it, and into any of
     its parts. The prior is not `trusted` if it has failed to predict held-out data. The image then
-    lacks, where it is, all the detail that the data leave open.
+    lacks, where it is, all the detail that the data leave open. An image that `inherits` from its
+    start whatever the data do not hold may be wrong in all of that.
     """
     errors, bands = known.errors(image, prior), Bands(image.shape[1:])
     # The data see a voxel as a point, but its value stands for the mean over its cube.
     cube = np.asarray(math.prod(np.sinc(wave / (2 * np.pi)) for wave in bands.waves))
     sharper = (1 - cube) * transformed(errors.seen, len(bands.shape))
     fine = errors.variances + local_power(restored(sharper, bands.shape))
+    if inherits:
+        fine = fine + local_power(image - errors.seen)
     # Where the data are blind, the specimen may be as it is anywhere else.
     wide = known.posterior(prior)
     shapes = (wide.broad / prior.amplitude) ** 2 / prior.broad_variance()

@@ -17,7 +17,7 @@ from dctmc_cli.problem.problem import Problem
 def typical_field(problem: Problem, index: int, prior: RandomField) -> float:
     """The RMS of one frequency's Φ for targets drawn from the prior, in the Born limit."""
     frequency = problem.frequencies[index]
-    if problem.medium.diffuse:
+    if problem.plan.curvature == "sketch":
         at, grid = problem.linearize(frequency, problem.unknowns.reference), problem.grid
         drawn = prior.drawn(np.random.default_rng(0).standard_normal((16, *grid.shape)))
         steps = np.pad(

@@ -131,7 +131,9 @@ def appraise(
         echoes = Echoes.of(problem)
         image = replace(image, misfit=echoes.fitted(image.chi, echoes.traces.some)[1])
         result = result_for(concluded(image, judge_echoes(problem, image)), None)
-        return migrated(problem, image, result, used.notes)
+        result = migrated(problem, image, result, used.notes)
+        warn_of(result.caveats)
+        return result
     image, misfits = _best_simulated(problem, image)
     if not problem.by_shots and model.conductor is None and image.misfit > ACCURACY:
         # An image that was not fitted on these voxels has absorbed none of their error.

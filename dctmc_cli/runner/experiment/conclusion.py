@@ -86,7 +86,6 @@ def migrated(problem: Problem, image: Image, result: Result, notes: list[str]) -
         )
         found += caveats.coarse_grid(problem.operator)
         found += caveats.edge(np.abs(result.chi))
-    caveats.warn_of(found)
     echoes, predicted, misfit = Echoes.of(problem), None, image.misfit
     if problem.plan.optimiser != "delay-and-sum":
         field, misfit = echoes.fitted(image.chi, echoes.everyone)
@@ -167,5 +166,4 @@ def conclusion(problem: Problem, state: State, result: Result, notes: list[str])
         # Where these fail, the method itself is the likeliest cause, and not the scan.
         limited = linear or plan.optimiser == "plug-in"
         result = explained(problem, result, advise=not limited and result.status != "diverged")
-    caveats.warn_of(result.caveats)
     return result

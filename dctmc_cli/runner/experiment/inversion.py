@@ -50,6 +50,7 @@ from dctmc_cli.runner.experiment.travel_times import (
     cut_short,
     from_picks,
     is_in_vain,
+    is_more_certain,
 )
 from dctmc_cli.runner.experiment.used_data import UsedData
 from dctmc_cli.runner.result import Result
@@ -288,14 +289,19 @@ class Inversion:
         while self._found_outliers(self._end.outcome):
             self._solve()
 
-    def _fall_back_on_picks(self) -> Result | None:
-        """The image of the picks, unless the waveforms' has converged and agrees with them."""
+    def _fall_back_on_picks(self) -> Result:
+        """The image of the picks, unless the waveforms' agrees with them and improves on it."""
         state, arrivals = self._end, self.posed.arrivals
         assert arrivals is not None
         sound = state.status == "converged" and not self.posed.wrong_distance
         if sound and agrees_with_picks(arrivals, state.outcome.chi):
-            return None
+            result = self._concluded()
+            if result.exit_code or is_more_certain(arrivals, result):
+                return result
         return from_picks(self.posed, self.moment)
+
+    def _concluded(self) -> Result:
+        return conclusion(self.problem, self._end, self.result(), self._used.notes)
 
     @property
     def _end(self) -> State:
@@ -334,8 +340,11 @@ class Inversion:
                 continue
             self.stage = stage if stage in REFITS else self.stage
             if result := stages[stage]():
-                return result
-        return conclusion(self.problem, self._end, self.result(), self._used.notes)
+                break
+        else:
+            result = self._concluded()
+        warn_of(result.caveats)
+        return result
 
     def result(self) -> Result:
         """The solver's image so far, as `interrupted` unless the solver has finished."""
@@ -349,7 +358,9 @@ class Inversion:
     def best_so_far(self) -> Result:
         """For a run that is stopped. An image from picks is tested, and the waveforms' is not."""
         if self.posed.arrivals and self.moment.rows:
-            return cut_short(self.posed, self.moment)
+            result = cut_short(self.posed, self.moment)
+            warn_of(result.caveats)
+            return result
         return replace(self.result(), status="interrupted")
 
 

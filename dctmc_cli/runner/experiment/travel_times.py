@@ -26,7 +26,7 @@ UNDER_UNIFORM = 0.6
 #: Why the image of the waveforms is not the result.
 UNFINISHED = "the fit of the waveforms was cut short"
 UNEXPLAINED = "no image explains the waveforms"
-CONTRADICTED = "the image that fits the waveforms contradicts them"
+CONTRADICTED = "the image that fits the waveforms contradicts them, or is less certain"
 
 
 def predicts_picks(arrivals: ArrivalImage) -> bool:
@@ -37,6 +37,12 @@ def predicts_picks(arrivals: ArrivalImage) -> bool:
 
 def agrees_with_picks(arrivals: ArrivalImage, chi: Array) -> bool:
     return arrivals.miss(chi) <= OVER_RAYS * arrivals.held_out
+
+
+def is_more_certain(arrivals: ArrivalImage, result: Result) -> bool:
+    """Whether the waveforms' `result` has the smaller error bars, in the typical voxel."""
+    bars = result.uncertainty
+    return bars is None or bool(np.median(bars) <= np.median(arrivals.deviation))
 
 
 def is_in_vain(posed: Posed, moment: Moment) -> bool:
@@ -65,7 +71,6 @@ def _result(posed: Posed, moment: Moment, state: State, used: UsedData, waveform
         found += caveats.travel_times(
             waveforms, arrivals.zone, arrivals.bends, arrivals.late_picks, arrivals.shot_delays
         )
-    caveats.warn_of(found)
     return replace(
         result_of(posed, Moment(state, (*moment.rows, row)), used),
         caveats=tuple(found),

@@ -38,7 +38,7 @@ def _redundancy(frequency: FrequencyData) -> float:
 
 def _faint_excess(problem: Problem, image: Image, result: Result, residual: Residual) -> float:
     """A section's excess at its lowest frequency, as its migrated residual shows it."""
-    if problem.medium.immersed or problem.medium.diffuse or len(problem.frequencies) == 1:
+    if problem.medium.immersed or not problem.plan.low_to_high or len(problem.frequencies) == 1:
         return 0.0
     share = coherent_share(problem, image.model, np.asarray(result.predicted))
     return residual.misfits[0] * min(share / _redundancy(problem.frequencies[0]), 1) ** 0.5
@@ -47,7 +47,7 @@ def _faint_excess(problem: Problem, image: Image, result: Result, residual: Resi
 def _entry_error(problem: Problem, frequency: FrequencyData, excess: float, noise: float) -> float:
     error = np.sqrt(noise**2 + excess**2 * _redundancy(frequency))
     # The rows of diffuse light are blind to the gains already.
-    if problem.loss.gains_fitted and not problem.medium.diffuse:
+    if problem.loss.gains_fitted and problem.plan.curvature != "sketch":
         # Whatever part of Φ the gains could mimic says nothing about the image.
         rest = without_gains(frequency.direct + frequency.field, frequency.direct)
         error /= max(np.linalg.norm(rest) / np.sqrt(frequency.energy), 1e-2)
@@ -106,21 +106,23 @@ def with_uncertainty(
         HIDDEN * faint / max(problem.signal[0] ** 0.5, residual.misfits[0]),
     )
     error = float(np.hypot(unexplained, problem.operator.error(chi)))
-    if "chi" not in image.model and not problem.medium.vector:
+    if "chi" not in image.model and problem.medium.scalar_outside:
         # With four maps to a voxel, the image absorbs the voxels' error and shows no misfit for it.
         voxels = discretisation_error(problem.frequencies[-1], image, ROUGH / 100)
         error = float(np.hypot(error, voxels))
+    inherits = problem.start is not None and problem.plan.prior == "none"
     try:
         errors = entry_errors(problem, residual, unseen, faint)
         known = information(problem, image.model, errors, result.predicted)
-        bars = error_bars(known, parts, prior, error, trusted=not unseen)
+        bars = error_bars(known, parts, prior, error, trusted=not unseen, inherits=inherits)
     except BREAKDOWNS:
         log.warning("the error bars could not be computed")
         return result, []
     # Only the right image fits below the least error that can be worked with. Its last detail is
     # ill-conditioned, so its error falls as the misfit's root: Hölder's stability, not Lipschitz's.
-    shrinkage = np.sqrt(min(1, residual.misfit / LEAST_ERROR))
+    shrinkage = 1 if inherits else np.sqrt(min(1, residual.misfit / LEAST_ERROR))
     bars = replace(bars, deviations=shrinkage * bars.deviations)
     result = replace(result, correlation_length=prior.length * problem.grid.spacing)
     vague = [*caveats.cone(known.missing_cone())] or [*caveats.doubt(change, prior, bars.wide)]
+    vague += caveats.inherited(parts, bars.deviations) if inherits else []
     return with_bars(problem, result, bars), vague
