@@ -124,9 +124,13 @@ def interruptible(deadline: float | None = None) -> Iterator[None]:
 
 @contextlib.contextmanager
 def postponed() -> Iterator[None]:
-    """Hold signals back while a result is being saved, and raise `Interrupted` afterwards."""
+    """Hold signals and the time limit back while a result is being saved. Afterwards, pass the
+    first one to the context around this one, or else raise `Interrupted`."""
     received: list[int] = []
-    with _handling((), received.append):
+    alarm = (_ALARM,) if _ALARM and isinstance(signal.getsignal(_ALARM), _Handler) else ()
+    with _handling(alarm, received.append):
         yield
     if received:
-        raise Interrupted(received[0])
+        if not isinstance(outer := signal.getsignal(received[0]), _Handler):
+            raise Interrupted(received[0])
+        outer.action(received[0])

@@ -19,10 +19,10 @@ from dctmc_cli import api, cgroups
 from dctmc_cli.cli.options import limit_threads
 from dctmc_cli.config.yaml_reader import parse_yaml
 from dctmc_cli.errors import Interrupted
-from dctmc_cli.files import output
+from dctmc_cli.files import hdf5, output
 from dctmc_cli.memory import available_memory
 from dctmc_cli.numerics import threads
-from dctmc_cli.signals import interruptible
+from dctmc_cli.signals import interruptible, postponed
 
 ENDLESS = "--set solver.variant=standard --set solver.iterations=10000000"
 
@@ -59,6 +59,19 @@ def test_a_schedulers_signals_save_the_run(cli, name):
             assert signal.getsignal(number) == signal.SIG_IGN
     finally:
         signal.signal(number, before)
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGALRM])
+def test_a_signal_during_the_last_write_waits_for_the_file(tmp_path, number):
+    with (
+        pytest.raises(Interrupted) as stop,
+        interruptible(time.time() + 600),
+        postponed(),
+        hdf5.writing(tmp_path / "r.h5", "result", {}),
+    ):
+        signal.raise_signal(number)
+    assert stop.value.number == (None if number == signal.SIGALRM else number)
+    assert os.listdir(tmp_path) == ["r.h5"]
 
 
 def test_two_nodes_whose_locks_are_their_own_never_publish_a_short_file(cli, monkeypatch):
