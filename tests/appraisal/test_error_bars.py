@@ -14,9 +14,11 @@ from scans import RING
 from series import ring
 
 from dctmc_cli import api
+from dctmc_cli.appraisal import caveats
 from dctmc_cli.appraisal.bars.covariance import Correlation
 from dctmc_cli.appraisal.bars.shrinking import unseen_shrinkage
 from dctmc_cli.appraisal.bars.spectrum import Bands, continued_power
+from dctmc_cli.runner.experiment.inversion import Inversion
 
 sys.path.insert(0, str(ROOT / "runs" / "benchmark"))
 import media
@@ -207,3 +209,16 @@ def test_what_a_method_with_no_prior_keeps_of_its_start_is_within_the_bars():
     assert np.linalg.norm(missed) > 0.5 * np.linalg.norm(truth)
     assert np.mean(missed < 2 * result.uncertainty) > 0.9
     assert result.exit_code or "start" in [caveat.code for caveat in result.caveats]
+
+
+def test_a_run_that_starts_again_from_its_own_image_has_inherited_nothing(monkeypatch):
+    monkeypatch.setattr(caveats, "PRIOR", 0)
+    config = disc(noise={"level": 0.01}, solver={"prior": "none"})
+    data = api.simulate(config)
+    inversion = Inversion(api.load_config(config), data)
+    first = inversion.run()
+    # A refit with absorption or with weights leaves its problem like this.
+    inversion.problem = inversion.problem.started_at(first.model.mapped(np.ravel))
+    again = inversion._concluded()
+    assert again.caveats == first.caveats
+    np.testing.assert_allclose(again.uncertainty, first.uncertainty, rtol=0.01)

@@ -110,7 +110,8 @@ def with_uncertainty(
         # With four maps to a voxel, the image absorbs the voxels' error and shows no misfit for it.
         voxels = discretisation_error(problem.frequencies[-1], image, ROUGH / 100)
         error = float(np.hypot(error, voxels))
-    inherits = problem.start is not None and problem.plan.prior == "none"
+    # A refit gives the problem a start too, but only the result's plan says that the user gave one.
+    inherits = problem.plan.prior == "none" and "result" in (result.plan or {}).get("starts", ())
     try:
         errors = entry_errors(problem, residual, unseen, faint)
         known = information(problem, image.model, errors, result.predicted)
