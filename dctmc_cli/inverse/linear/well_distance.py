@@ -56,7 +56,8 @@ class WrongDistance:
         return (
             f"the first arrivals put the wells {apart} apart, and not {self.stated:.3g}: an image "
             f"then misses the held-out ones by only {self.held_out:.2g} s. Check --well-distance "
-            "or the positions, unless the ground is that much quicker in one direction"
+            "or the positions against a survey of the wells. If they hold, keep them: anisotropy, "
+            "thin beds or a fast body that runs along the wells give such times too"
         )
 
 
