@@ -99,20 +99,20 @@ def with_uncertainty(
     from_model = problem.unknowns.has_reference
     prior = RandomField.like_change(change) if from_model else RandomField.like(change)
     unseen = prediction_error(problem, image) * float(np.sqrt(np.mean(problem.signal)))
-    faint = _faint_excess(problem, image, result, residual)
-    unexplained = max(
-        model_error(problem, image, residual),
-        HIDDEN * prediction_error(problem, image),
-        HIDDEN * faint / max(problem.signal[0] ** 0.5, residual.misfits[0]),
-    )
-    error = float(np.hypot(unexplained, problem.operator.error(chi)))
-    if "chi" not in image.model and problem.medium.scalar_outside:
-        # With four maps to a voxel, the image absorbs the voxels' error and shows no misfit for it.
-        voxels = discretisation_error(problem.frequencies[-1], image, ROUGH / 100)
-        error = float(np.hypot(error, voxels))
     # A refit gives the problem a start too, but only the result's plan says that the user gave one.
     inherits = problem.plan.prior == "none" and "result" in (result.plan or {}).get("starts", ())
     try:
+        faint = _faint_excess(problem, image, result, residual)
+        unexplained = max(
+            model_error(problem, image, residual),
+            HIDDEN * prediction_error(problem, image),
+            HIDDEN * faint / max(problem.signal[0] ** 0.5, residual.misfits[0]),
+        )
+        error = float(np.hypot(unexplained, problem.operator.error(chi)))
+        if "chi" not in image.model and problem.medium.scalar_outside:
+            # An image of four maps absorbs the voxels' error, and shows no misfit for it.
+            voxels = discretisation_error(problem.frequencies[-1], image, ROUGH / 100)
+            error = float(np.hypot(error, voxels))
         errors = entry_errors(problem, residual, unseen, faint)
         known = information(problem, image.model, errors, result.predicted)
         bars = error_bars(known, parts, prior, error, trusted=not unseen, inherits=inherits)
