@@ -33,6 +33,7 @@ from dctmc_cli.runner.experiment.appraising import appraise
 from dctmc_cli.runner.experiment.difference import difference
 from dctmc_cli.runner.experiment.inversion import invert
 from dctmc_cli.runner.experiment.job import JobOptions, invert_to_file
+from dctmc_cli.runner.experiment.learning import learn
 from dctmc_cli.runner.experiment.simulation import simulate
 from dctmc_cli.runner.inspection.regions import measure, measure_labels
 from dctmc_cli.runner.result import Result, read_result
@@ -59,6 +60,7 @@ __all__ = [
     "from_traces",
     "invert",
     "invert_to_file",
+    "learn",
     "load_config",
     "measure",
     "measure_labels",

@@ -18,3 +18,5 @@ REPORT_RUNS = 5000
 #: The files of one scan.
 SCAN_FILES = 100_000
 LABELS = 1000
+#: The arrays of a learned prior, together.
+PRIOR_BYTES = 2**30

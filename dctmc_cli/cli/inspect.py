@@ -80,7 +80,7 @@ def example(name: str, folder: Path, force: bool) -> None:
 @options.as_json
 @options.quiet
 def info(path: Path, overrides: tuple[str, ...], as_json: bool) -> None:
-    """Describe a data file, a result, a config, or a file that can be imported.
+    """Describe a data file, a result, a prior, a config, or a file that can be imported.
 
     For a config this includes the phase shift through the target: from about pi/2 on, the
     problem is strongly nonlinear.

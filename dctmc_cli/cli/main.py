@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from dctmc_cli import __version__
-from dctmc_cli.cli import compute, convert, importing, inspect, plot, report, sweep, table
+from dctmc_cli.cli import compute, convert, importing, inspect, learn, plot, report, sweep, table
 from dctmc_cli.cli.options import limit_threads
 from dctmc_cli.cli.terminal import forgiving
 from dctmc_cli.errors import DctmcError, InputError, Interrupted
@@ -88,6 +88,7 @@ for _command in (
     compute.simulate,
     compute.invert,
     compute.run,
+    learn.learn,
     sweep.sweep,
     table.table,
     plot.plot,

@@ -111,30 +111,33 @@ quiet = option(
     callback=lambda ctx, param, value: start_logging(value),
     help="Show no progress or warnings.",
 )
+threads = option(
+    "--threads",
+    type=click.IntRange(1, 4096),
+    callback=lambda ctx, param, count: limit_threads(count),
+    help="Threads for BLAS and FFT.",
+)
+device = option(
+    "--device",
+    default="auto",
+    metavar="auto|cpu|cuda|cuda:N|torch-cpu",
+    help="Where to compute. By default a GPU, if there is one and the problem gains from it.",
+)
 resources = stacked(
-    option(
-        "--threads",
-        type=click.IntRange(1, 4096),
-        callback=lambda ctx, param, count: limit_threads(count),
-        help="Threads for BLAS and FFT.",
-    ),
+    threads,
     option(
         "--max-memory",
         type=Parsed("size", parse_bytes),
         help="Fit in this much, such as 4GB, or refuse.",
     ),
-    option(
-        "--device",
-        default="auto",
-        metavar="auto|cpu|cuda|cuda:N|torch-cpu",
-        help="Where to compute. By default a GPU, if there is one and the problem gains from it.",
-    ),
+    device,
     option("--dry-run", is_flag=True, help="Print the plan, and compute nothing."),
 )
+SECONDS = Parsed("seconds", _seconds)
 job = stacked(
     option(
         "--checkpoint-every",
-        type=Parsed("seconds", _seconds),
+        type=SECONDS,
         help="Time between checkpoints; 0 for every iteration. By default 60, and more on a grid "
         "of over 200³ voxels.",
     ),

@@ -28,9 +28,14 @@ def key_error(key: str, message: str) -> PydanticCustomError:
     return PydanticCustomError("at_key", "{message}", {"key": key, "message": message})
 
 
+def is_file(value: Any) -> bool:
+    """Whether it is a path where a name could stand too. No name has a dot or a slash."""
+    return isinstance(value, str) and any(sign in value for sign in "./\\")
+
+
 def name(value: Any) -> Any:
     """Names are matched whatever their letter case, and with _ or a space for -."""
-    if isinstance(value, str):
+    if isinstance(value, str) and not is_file(value):
         return value.strip().lower().replace("_", "-").replace(" ", "-")
     return value
 

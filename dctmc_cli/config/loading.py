@@ -12,6 +12,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from dctmc_cli import limits
+from dctmc_cli.config.fields import is_file
 from dctmc_cli.config.presets import with_presets
 from dctmc_cli.config.schema import Config
 from dctmc_cli.config.solver import Method
@@ -131,7 +132,10 @@ def _under(folder: Path, section: Any) -> Any:
 
 
 def with_files_under(values: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """With the relative paths of model files and masks taken from that folder."""
+    """With the relative paths of model files, masks and a prior taken from that folder."""
+    if isinstance(solver := values.get("solver"), dict) and is_file(solver.get("prior")):
+        prior = folder / Path(solver["prior"]).expanduser()
+        values = values | {"solver": solver | {"prior": str(prior)}}
     sections = [key for key in ("target", "initial") if key in values]
     return values | {key: _under(folder, values[key]) for key in sections}
 

@@ -165,8 +165,9 @@ class Config(Section):
         return self._source
 
     def files(self) -> list[Path]:
-        """The model files that it names."""
-        return [Path(name) for own in (self.target, self.initial) if own for name in own.files()]
+        """The model files and the prior that it names."""
+        names = [name for own in (self.target, self.initial) if own for name in own.files()]
+        return [Path(name) for name in (*names, self.solver.prior_file) if name]
 
     def error(self, key: str, message: str) -> InputError:
         return InputError(f"{self._source}: {key}: {message}")

@@ -15,6 +15,7 @@ from dctmc_cli.config.fields import (
     Real,
     Section,
     Share,
+    is_file,
     key_error,
     names,
 )
@@ -89,7 +90,7 @@ SparsityChoice = Annotated[
 
 def named_plugin(key: str, name: str | None) -> Plugin | None:
     """That of `method` or `prior`, unless it is built in. Raises ValueError if it is unknown."""
-    if name is None:
+    if name is None or (key == "prior" and is_file(name)):
         return None
     if key == "method":
         return plugins.find("solver", name, get_args(Method))
@@ -134,7 +135,8 @@ class SolverSection(Section):
     """By default no limit for `fast`, 100 for `gauss-newton`, 900 for `standard`, 75 for
     `improved` and up to 2,048 for `csi`."""
     prior: PriorName | str | None = None
-    """Or a plug-in's name. Of `fast` and `gauss-newton`. By default the data choose."""
+    """Or a plug-in's name, or a file from `dctmc learn`. Of `fast` and `gauss-newton`. By default
+    the data choose."""
     prior_weight: Positive | None = None
     """A factor on the weight that the prior chooses for itself."""
     weighting: Literal["plain", "singular-values"] | None = None
@@ -215,6 +217,11 @@ class SolverSection(Section):
         if "prior" in _USED[self.family]:
             return named_plugin("prior", self.prior)
         return named_plugin("method", self.method)
+
+    @property
+    def prior_file(self) -> str | None:
+        """That of the learned prior, if the method takes one."""
+        return self.prior if is_file(self.prior) and "prior" in _USED[self.family] else None
 
     @property
     def family(self) -> Family:

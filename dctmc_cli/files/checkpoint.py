@@ -23,6 +23,7 @@ from dctmc_cli.inverse.descent.stages import Stage
 from dctmc_cli.inverse.descent.tasks import Candidate
 from dctmc_cli.inverse.driver import DriverState
 from dctmc_cli.inverse.joint import JointState
+from dctmc_cli.inverse.learned import LearnedState
 from dctmc_cli.inverse.linear.solver import LinearState
 from dctmc_cli.inverse.solver import Restart, State
 from dctmc_cli.model.fields import Model
@@ -48,6 +49,7 @@ _CLASSES: dict[str, type] = {
     "Candidate": Candidate,
     "DriverState": DriverState,
     "JointState": JointState,
+    "LearnedState": LearnedState,
     "DctmcState": DctmcState,
     "LinearState": LinearState,
     "PluginState": PluginState,

@@ -29,6 +29,8 @@ _METHODS = {
     "rytov": "linear inversion in the Rytov approximation",
     "mean-field": "linear inversion in the mean-field approximation",
 }
+#: The last stages of a run with a learned prior, whose image has been taken or not.
+_LEARNED = "learned", "fallback"
 #: The stages with which an attempt begins. A descent does too, if it starts from nothing.
 _OPENINGS = ("start", "rays", "rytov", "outline", "support")
 
@@ -36,6 +38,10 @@ _OPENINGS = ("start", "rays", "rytov", "outline", "support")
 def methods_of(method: str, stages: list[str], misfits: Array) -> list[str]:
     if stages[-1] == TRAVEL_TIMES:
         return [_STAGES["rays"]]
+    if stages[-1] in _LEARNED:
+        count = max(n for n, stage in enumerate(stages, 1) if stage not in _LEARNED)
+        earlier = methods_of(method, stages[:count], misfits[:count])
+        return earlier + ["a learned prior"] * (stages[-1] == "learned")
     if "delay-and-sum" in stages:
         return ["delay-and-sum"]
     if "migration" in stages:

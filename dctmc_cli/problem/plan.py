@@ -16,9 +16,19 @@ from dctmc_cli.problem.hessian.sensitivity import Sensitivity
 #: `first-arrivals` makes the reference model from the picks, and `picks` goes back to that image if
 #: the waveforms' is worse. `noise` finds that for a method which needs it first. Three others
 #: each fit again if the residual calls for it: with `absorption`, without the `outliers` that have
-#: steered the fit, or with `weights` for an uneven noise.
+#: steered the fit, or with `weights` for an uneven noise. Last, a `learned` prior fills in detail.
+#: `learned-first` tries that at once, and ends the run if it succeeds.
 RunStage = Literal[
-    "first-arrivals", "instrument", "noise", "image", "picks", "absorption", "outliers", "weights"
+    "first-arrivals",
+    "instrument",
+    "noise",
+    "learned-first",
+    "image",
+    "picks",
+    "absorption",
+    "outliers",
+    "weights",
+    "learned",
 ]
 #: How JᴴJ is held in the steps on the whole grid.
 Curvature = Literal["gradient", "subsets", "rows", "sketch", "diagonal"]

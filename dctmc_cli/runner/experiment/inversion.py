@@ -17,6 +17,7 @@ from dctmc_cli.files.result import StoredResult
 from dctmc_cli.instrument.corrections import Alignment
 from dctmc_cli.inverse.driver import Driver, DriverState
 from dctmc_cli.inverse.joint import JointDescent, JointState
+from dctmc_cli.inverse.learned import LearnedSolver, LearnedState, is_worth_trying_first
 from dctmc_cli.inverse.rough import fitted_noise
 from dctmc_cli.inverse.solver import Restart, State
 from dctmc_cli.model.fields import Model
@@ -38,6 +39,7 @@ from dctmc_cli.runner.arguments import (
     started,
 )
 from dctmc_cli.runner.experiment.conclusion import conclusion
+from dctmc_cli.runner.experiment.learned import with_learned
 from dctmc_cli.runner.experiment.recording import Moment, Row, history_row, result_of
 from dctmc_cli.runner.experiment.refits import (
     absorbing_model,
@@ -57,7 +59,7 @@ Progress = Callable[[Row], None]
 #: Is called with each row and the image χ of that step, in the grid's shape.
 Watch = Callable[[Row, Array], None]
 #: The stages that may start the solver again, once it has finished.
-REFITS = "absorption", "outliers", "weights"
+REFITS = "absorption", "outliers", "weights", "learned"
 
 
 class Inversion:
@@ -288,6 +290,37 @@ class Inversion:
             return None
         return from_picks(self.posed, self.moment)
 
+    def _run_learned(self, default: State | None) -> LearnedState:
+        assert self.posed.learned is not None
+        solver, state = LearnedSolver(self.problem, self.posed.learned, default), self.moment.state
+        while not isinstance(state, LearnedState) or state.status is None:
+            state = solver.step(state) if isinstance(state, LearnedState) else solver.start()
+            if default is None and state.status and state.variances is None:
+                break
+            self._record(state, self.problem)
+            self._report()
+        return state
+
+    def _try_learned_prior_first(self) -> Result | None:
+        state = self.moment.state
+        begun = isinstance(state, LearnedState) and state.default is None
+        if not (begun or (state is None and is_worth_trying_first(self.problem))):
+            return None
+        if self._run_learned(None).variances is not None:
+            return self._concluded()
+        self._start_again(self._used)
+        return None
+
+    def _solve_with_learned_prior(self) -> None:
+        end = self._end
+        self._run_learned(end.default if isinstance(end, LearnedState) else end)
+
+    def _concluded(self) -> Result:
+        result = conclusion(self.problem, end := self._end, self.result(), self._used.notes)
+        if self.posed.learned and isinstance(end, LearnedState):
+            return with_learned(result, self.posed.learned, end)
+        return result
+
     @property
     def _end(self) -> State:
         assert self.moment.state is not None
@@ -314,19 +347,22 @@ class Inversion:
             "first-arrivals": self._fit_first_arrivals,
             "instrument": self._fit_instrument,
             "noise": self._fit_noise,
+            "learned-first": self._try_learned_prior_first,
             "image": self._solve,
             "picks": self._fall_back_on_picks,
             "absorption": self._solve_with_absorption,
             "outliers": self._solve_without_outliers,
             "weights": self._solve_with_weights,
+            "learned": self._solve_with_learned_prior,
         }
-        for stage in self.plan.stages:
+        # The stage `image` would take the learned prior's state for its own solver's.
+        for stage in self.plan.stages[-1 if self.stage == "learned" else 0 :]:
             if stage in REFITS and not self._is_due(stage):
                 continue
             self.stage = stage if stage in REFITS else self.stage
             if result := stages[stage]():
                 return result
-        return conclusion(self.problem, self._end, self.result(), self._used.notes)
+        return self._concluded()
 
     def result(self) -> Result:
         """The solver's image so far, as `interrupted` unless the solver has finished."""

@@ -13,9 +13,11 @@ from dctmc_cli.config.schema import Config
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.hdf5 import reading
+from dctmc_cli.files.prior_file import is_prior, read_prior
 from dctmc_cli.files.result import StoredResult
 from dctmc_cli.files.result_file import latest, read_any
 from dctmc_cli.importing.listing import describe_import
+from dctmc_cli.learning.prior import LearnedPrior
 from dctmc_cli.model.background import highest
 from dctmc_cli.numerics import Array
 from dctmc_cli.runner.experiment.simulation import prepare
@@ -82,7 +84,30 @@ def describe_data(data: Dataset) -> dict[str, Any]:
     }
 
 
+def describe_prior(prior: LearnedPrior) -> dict[str, Any]:
+    facts = {"kind": "prior", "finished": prior.record is not None} | grid_section(prior.grid)
+    facts |= {
+        "absorbing": prior.parts > 1,
+        "measured_share": float(prior.band.waves.sums(prior.used).sum()),
+        "noise_level": prior.band.noise,
+        "examples": prior.examples,
+        "weights": sum(weight.size for weight in prior.weights.values()),
+        "steps": prior.steps,
+        "seconds": prior.seconds,
+    }
+    if (record := prior.record) is None:
+        return facts
+    return facts | {
+        "held_out": record.count,
+        "held_out_error": record.error,
+        "band_error": record.band_error,
+        "total_variation_error": record.variation_error,
+    }
+
+
 def describe_file(path: Path) -> dict[str, Any]:
+    if is_prior(latest(path)):
+        return describe_prior(read_prior(latest(path)))
     content = read_any(path)
     with reading(latest(path)) as reader:
         header = {key: reader.attribute(key) for key in ("format_version", "dctmc_version")}
@@ -128,7 +153,7 @@ def describe_foreign(path: Path) -> dict[str, Any] | None:
         return None
     if not is_config(path):
         with reading(path) as reader:
-            if reader.has("data/scattered"):
+            if reader.has("data/scattered") or reader.has("prior/weights"):
                 return None
     return describe_import(path)
 

@@ -224,6 +224,8 @@ def _prior(config: Config, problem: Problem) -> str:
     solver = config.solver
     if isinstance(problem.prior.chosen, Denoiser):
         return problem.prior.chosen.name
+    if solver.prior_file:
+        return "total-variation, then learned"
     if solver.family in ("fast", "gauss-newton"):
         return solver.prior or "total-variation"
     return "tikhonov" if solver.family == "linear" or solver.tikhonov else "none"
@@ -338,11 +340,17 @@ def make_plan(config: Config, data: Dataset, problem: Problem) -> Plan:
         "first-arrivals": picked,
         "instrument": "instrument" not in off,
         "noise": needs_noise and not stated and problem.has_matrices,
+        "learned-first": solver.prior_file is not None
+        and optimiser == "quasi-newton"
+        and "completion" not in off
+        and "instrument" in off
+        and solver.iterations is None,
         "image": True,
         "absorption": "absorption" not in off,
         "outliers": "screening" not in off,
         "weights": "weighting" not in off,
         "picks": picked,
+        "learned": solver.prior_file is not None,
     }
     curvature: Curvature = "subsets" if _takes_subsets(problem) else "gradient"
     curvature = "rows" if optimiser == "gauss-newton" else curvature

@@ -17,6 +17,7 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, Truth
 from dctmc_cli.files.result import StoredResult
 from dctmc_cli.inverse.linear.first_arrivals import ArrivalImage, arrival_image
+from dctmc_cli.learning.prior import LearnedPrior
 from dctmc_cli.model.fields import Model
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.materials import Dispersion
@@ -42,6 +43,7 @@ from dctmc_cli.runner.setup.geometry import (
     check_placement,
 )
 from dctmc_cli.runner.setup.images import build_initial, initial_materials
+from dctmc_cli.runner.setup.learned import check_suited, stated_prior
 from dctmc_cli.runner.setup.media import inverted_medium, operator_medium
 from dctmc_cli.runner.setup.model_files import Conversion
 from dctmc_cli.runner.setup.planning import make_plan
@@ -129,6 +131,8 @@ def _prior(config: Config, denoise: Denoise | None, device: Device) -> Prior | N
             "prior: must be a function denoise(image, strength) -> image; a prior's name goes in "
             "solver.prior"
         )
+    if solver.prior_file:
+        raise InputError("prior: a denoiser does not work with a learned prior; drop one of them")
     if solver.family not in ("fast", "gauss-newton"):
         raise InputError(f"prior: {solver.label} takes no denoiser; use the default solver")
     return Denoiser(denoise=denoise, shape=config.grid.build().shape, device=device)
@@ -159,7 +163,7 @@ def pose(
 ) -> "Posed":
     config = with_unknowns(config, data)
     grid, solver, measured = config.grid.build(), config.solver, data.to_be_fitted
-    medium = inverted_medium(config, data)
+    medium, learned = inverted_medium(config, data), stated_prior(config)
     operator = ForwardOperator(grid, measured.survey, measured.wavenumbers, medium)
     budget = inversion_budget(config, data, medium, max_memory, device)
     _check_data(config, data, operator)
@@ -185,7 +189,8 @@ def pose(
             chi = (reference := initial_materials(config, medium, data)).chi
     if constraint.real and not solver.states_constraint:
         given = chi, start.model.chi if start else None
-        if any(image is not None and image.imag.any() for image in given):
+        lossy = learned is not None and learned.parts > 1
+        if lossy or any(image is not None and image.imag.any() for image in given):
             constraint = replace(constraint, kind="passive")
     if constraint.real and chi is not None and np.iscomplexobj(chi):
         raise config.error("initial", "absorbs, so the image must too; remove solver.constraint")
@@ -216,7 +221,10 @@ def pose(
     if device != "auto" and (reason := budget.placement.reason):
         plan = replace(plan, unused=plan.unused | {"--device": reason})
     tested = replace(problem.loss, held_out=_held_out(plan, measured), record=data.record)
-    return Posed(config, data, replace(problem, loss=tested, plan=plan), budget, chi)
+    problem = replace(problem, loss=tested, plan=plan)
+    if learned:
+        check_suited(config, learned, problem)
+    return Posed(config, data, problem, budget, chi, learned=learned)
 
 
 def forward_operator(
@@ -249,6 +257,7 @@ class Posed:
     initial: Array | None
     #: The image of the first arrivals, once that has been made the reference model.
     arrivals: ArrivalImage | None = None
+    learned: LearnedPrior | None = None
 
     def with_arrivals(self) -> "Posed":
         """After the plan's stage `first-arrivals`, if it has one."""
@@ -279,6 +288,9 @@ class Posed:
         # Stored fingerprints hold this very text.
         lattice = f"Grid(shape={grid.shape}, spacing={grid.spacing}, center={grid.center})"
         lattice += f", axial_spacing={grid.axial_spacing}" if grid.axial_spacing else ""
+        if self.learned:
+            # The file may move, and only its content counts.
+            settings["solver"]["prior"] = self.learned.digest()
         digest = hashlib.sha256(self.data.digest().encode())
         digest.update(json.dumps([lattice, settings["solver"]], sort_keys=True).encode())
         solver, reference = self.config.solver, problem.unknowns.reference
