@@ -37,6 +37,7 @@ nav:
       - batch.md
       - devices.md
       - scenes.md
+      - learning.md
       - plugins.md
       - python.md
   - Background:
