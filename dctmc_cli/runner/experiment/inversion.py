@@ -47,7 +47,13 @@ from dctmc_cli.runner.experiment.refits import (
     may_yet_absorb,
     uneven_noise,
 )
-from dctmc_cli.runner.experiment.travel_times import agrees_with_picks, cut_short, from_picks
+from dctmc_cli.runner.experiment.travel_times import (
+    agrees_with_picks,
+    cut_short,
+    from_picks,
+    is_in_vain,
+    is_more_certain,
+)
 from dctmc_cli.runner.experiment.used_data import UsedData
 from dctmc_cli.runner.result import Result
 from dctmc_cli.runner.setup.posing import FirstImage, pose
@@ -152,10 +158,10 @@ class Inversion:
         unknowns = replace(self.problem.unknowns, reference=self.posed.problem.unknowns.reference)
         self.problem = replace(self.problem, unknowns=unknowns)
 
-    def _fit_instrument(self) -> None:
+    def _fit_instrument(self) -> Result | None:
         """Step the joint descent until it has settled, and hand its end to the chosen method."""
         if self._used.correction is not None:
-            return
+            return None
         self.problem = self._from_start()
         self._joint = joint = JointDescent(self.problem)
         state = self.moment.state
@@ -164,6 +170,8 @@ class Inversion:
             while not state.settled:
                 self._record(state, joint.stages(state).problem)
                 self._report()
+                if is_in_vain(self.posed, self.moment):
+                    return from_picks(self.posed, self.moment)
                 if state.iterate and self._counted(state) >= (
                     self.config.solver.iterations or np.inf
                 ):
@@ -174,6 +182,7 @@ class Inversion:
             values = state.values if isinstance(state, JointState) else ()
             state = JointState(image=self._empty, stage="start", values=values, settled=True)
         self._hand_over(joint, state)
+        return None
 
     def _hand_over(self, joint: JointDescent, settled: JointState) -> None:
         correction = joint.correction(settled)
@@ -282,12 +291,15 @@ class Inversion:
         while self._found_outliers(self._end.outcome):
             self._solve()
 
-    def _fall_back_on_picks(self) -> Result | None:
-        """The image of the picks, unless the waveforms' has converged and agrees with them."""
+    def _fall_back_on_picks(self) -> Result:
+        """The image of the picks, unless the waveforms' agrees with them and improves on it."""
         state, arrivals = self._end, self.posed.arrivals
         assert arrivals is not None
-        if state.status == "converged" and agrees_with_picks(arrivals, state.outcome.chi):
-            return None
+        sound = state.status == "converged" and not self.posed.wrong_distance
+        if sound and agrees_with_picks(arrivals, state.outcome.chi):
+            result = self._concluded()
+            if result.exit_code or is_more_certain(arrivals, result):
+                return result
         return from_picks(self.posed, self.moment)
 
     def _run_learned(self, default: State | None) -> LearnedState:
@@ -361,8 +373,11 @@ class Inversion:
                 continue
             self.stage = stage if stage in REFITS else self.stage
             if result := stages[stage]():
-                return result
-        return self._concluded()
+                break
+        else:
+            result = self._concluded()
+        warn_of(result.caveats)
+        return result
 
     def result(self) -> Result:
         """The solver's image so far, as `interrupted` unless the solver has finished."""
@@ -376,7 +391,9 @@ class Inversion:
     def best_so_far(self) -> Result:
         """For a run that is stopped. An image from picks is tested, and the waveforms' is not."""
         if self.posed.arrivals and self.moment.rows:
-            return cut_short(self.posed, self.moment)
+            result = cut_short(self.posed, self.moment)
+            warn_of(result.caveats)
+            return result
         return replace(self.result(), status="interrupted")
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dctmc_cli.appraisal.caveats import Caveat, warn_of
+from dctmc_cli.appraisal.caveats import Caveat
 from dctmc_cli.inverse.learned import LearnedState
 from dctmc_cli.learning.prior import LearnedPrior
 from dctmc_cli.runner.result import Result
@@ -21,7 +21,6 @@ def with_learned(result: Result, prior: LearnedPrior, end: LearnedState) -> Resu
             "default-prior",
             f"this is the default prior's image, and not the learned one's, since {end.objection}",
         )
-        warn_of([caveat])
         return result if result.exit_code else replace(result, caveats=(*result.caveats, caveat))
     if result.uncertainty is None or result.broad_share is None:
         return result
