@@ -29,8 +29,12 @@ def key_error(key: str, message: str) -> PydanticCustomError:
 
 
 def is_file(value: Any) -> bool:
-    """Whether it is a path where a name could stand too. No name has a dot or a slash."""
-    return isinstance(value, str) and any(sign in value for sign in "./\\")
+    """Whether it is a data file's path where a name could stand too. No name has a dot or a slash.
+
+    Python's files count as names, so that their refusal says how a plug-in is loaded.
+    """
+    is_path = isinstance(value, str) and any(sign in value for sign in "./\\")
+    return is_path and not value.lower().endswith(".py")
 
 
 def name(value: Any) -> Any:

@@ -90,24 +90,33 @@ class _Team:
         queue, found = deque(enumerate(items)), dict[int, Value]()
         helpers: list[Future[None]] = []
 
-        def work(leads: bool) -> None:
+        # No function here names itself. That would be a reference cycle, which keeps the items and
+        # their values until the next collection of garbage.
+        def work(before_each: Callable[[], None]) -> None:
             try:
                 while True:
                     try:
                         number, item = queue.popleft()
                     except IndexError:
                         return
-                    for _ in range(self._claim(len(queue)) if leads else 0):
-                        context = contextvars.copy_context()
-                        helpers.append(self.executor.submit(context.run, work, False))
+                    before_each()
                     found[number] = function(item)
             finally:
                 # After an error, the items that no thread has begun are dropped.
                 queue.clear()
-                self._claim(0 if leads else -1)
+
+        def assist() -> None:
+            try:
+                work(lambda: None)
+            finally:
+                self._claim(-1)
+
+        def recruit() -> None:
+            for _ in range(self._claim(len(queue))):
+                helpers.append(self.executor.submit(contextvars.copy_context().run, assist))
 
         try:
-            work(True)
+            work(recruit)
         finally:
             if busy := [helper for helper in helpers if not helper.done()]:
                 with self.idle():

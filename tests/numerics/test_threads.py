@@ -1,6 +1,8 @@
 """Work that threads share gives what one thread gives."""
 
+import gc
 import threading
+import weakref
 
 import numpy as np
 import pytest
@@ -25,6 +27,15 @@ def test_a_map_inside_another_gets_the_threads_that_are_spare():
         return threaded_map(lambda n: (meeting.wait(), first + n)[1], range(2))
 
     assert threaded_map(inner, [10, 20]) == [[10, 11], [20, 21]]
+
+
+def test_a_map_holds_nothing_until_a_collection_of_garbage():
+    gc.disable()
+    try:
+        values = [weakref.ref(value) for value in threaded_map(np.zeros, range(8))]
+        assert not any(value() is not None for value in values)
+    finally:
+        gc.enable()
 
 
 def test_threads_that_wait_for_a_memo_lend_their_cores():

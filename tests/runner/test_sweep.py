@@ -124,10 +124,12 @@ def test_every_data_file_is_run(cli):
         f"{line} --data one/b.h5 --data two/b.h5 --data ./a.h5 --data", Path.cwd() / "a.h5"
     )
     assert (summary["skipped"], len(summary["runs"])) == (1, 3)
-    cli(f"{line} --set sweep.noise.seed=[1,2]", *(f"--data={name}" for name in names))
+    files = [f"--data={name}" for name in names]
+    assert "no effect" in cli(f"{line} --set sweep.noise.seed=[1,2]", *files, code=2).stderr
+    cli(f"{line} --set sweep.solver.matrix=[W,KhK]", *files)
     rows = table("out/summary.csv")
-    assert [(row["data"], row["noise.seed"]) for row in rows] == [
-        (name, seed) for name in names for seed in "12"
+    assert [(row["data"], row["solver.matrix"]) for row in rows] == [
+        (name, matrix) for name in names for matrix in ("W", "KhK")
     ]
     for row in rows:
         result = api.read_result(f"out/{row['file']}")

@@ -30,8 +30,8 @@ LEAST_ECHO = 0.05
 def _may_reflect(data: FrequencyData) -> bool:
     """Whether the pairs that are under a right angle apart, if any, hold a conductor's echo."""
     survey, centre = data.survey, data.grid.center
-    towards = -survey.sources if survey.plane_waves else survey.sources - centre
-    behind = data.mask & ((survey.detectors - centre) @ towards.T > 0)
+    towards = survey.emitters.ray_starts(np.array([centre]), data.grid)[0] - centre
+    behind = data.mask & (np.sum((survey.ray_ends - centre) * towards, axis=-1) > 0)
     power = np.abs(data.field[behind]) ** 2
     return bool(power.sum() >= LEAST_ECHO * data.rms**2 * len(power))
 
