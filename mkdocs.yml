@@ -42,6 +42,7 @@ nav:
       - python.md
   - Background:
       - method.md
+      - equations.md
       - paper.md
       - performance.md
       - benchmarks.md
