@@ -6,6 +6,7 @@ it must pass to replace the default prior's image.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from dctmc_cli.learning.band import LEAST_NOISE, Band
 from dctmc_cli.learning.prior import NOISE_RANGE, LearnedPrior, Trial
 from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import BREAKDOWNS, Array
+from dctmc_cli.priors.base import height
 from dctmc_cli.problem.problem import Image, Problem
 
 #: The turns, and the steps of each one's descent. More turns change the image little.
@@ -35,19 +37,22 @@ RIVAL = 4.0
 #: A scan's score may be LENIENCE times one that is rare among the examples, since a real scan also
 #: has errors that the band's filter lacks.
 LENIENCE = 2.0
+#: A specimen's χ is unlike the examples' in size if they differ by over this factor.
+OTHER_SIZE = 3.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LearnedState(State):
     """The `default` prior's finished state, if any, and the driver's while the `turns` go on.
 
-    At the end it has either the `variances` (parts, …) of the image's errors and its `score` in the
-    test, or the `objection` for which the default prior's image stays.
+    At the end it has either the `variances` (parts, …) of the image's errors, its `change` from the
+    default prior's and its `score` in the test; or the `objection` for which that image stays.
     """
 
     default: State | None = None
     turns: DriverState | None = None
     variances: Array | None = None
+    change: Array | None = None
     score: float = 0.0
     objection: str = ""
 
@@ -71,8 +76,8 @@ class LearnedSolver:
         self.problem, self.prior, self.default = problem, prior, default
         self._driver = Driver(problem, Recipe(self._recipe, searches=default is None))
         self._first = default.outcome if default else None
-        self._variances: Array | None = None
-        self._score = 0.0
+        #: The last fields of the state, once the image has passed.
+        self._found: dict[str, Any] = {}
 
     def start(self) -> LearnedState:
         if self.default is None:
@@ -92,9 +97,7 @@ class LearnedSolver:
             end = default or replace(state, status="stagnated")
             return replace(self._ended(end, "fallback"), objection=f"{broken}{error}")
         if not isinstance(own, DriverState):
-            return replace(
-                self._ended(own, "learned"), variances=self._variances, score=self._score
-            )
+            return replace(self._ended(own, "learned"), **self._found)
         # A run that is stopped now must not report an image that has not passed the tests.
         kept = self._first or own.kept
         return LearnedState(image=own.image, stage=own.stage, kept=kept, default=default, turns=own)
@@ -136,6 +139,13 @@ class LearnedSolver:
         for reason in (reason for reason, holds in obstacles.items() if holds):
             raise _Unsuited(reason)
 
+    def _other_size(self, image: Image) -> str:
+        """A clue to examples that were given in another quantity."""
+        ours, theirs = height(np.abs(image.chi)), np.linalg.norm(self.prior.heights)
+        if theirs / OTHER_SIZE < ours < theirs * OTHER_SIZE:
+            return ""
+        return f". Its |χ| = |ε − 1|/4π is about {ours:.2g}, and theirs was given as {theirs:.2g}"
+
     def _tried(self, image: Image, images: Array, precision: Array) -> Trial:
         """For an `image` whose band owes nothing to a prior."""
         prior = self.prior
@@ -145,7 +155,7 @@ class LearnedSolver:
         if not (times := trial.score / (prior.record.rare or 1e-30)) <= LENIENCE:
             raise _Unsuited(
                 f"the specimen is unlike its examples: {missed}, and does {times:.1f} times worse "
-                "in that test than on nine in ten of them"
+                f"in that test than on nine in ten of them{self._other_size(image)}"
             )
         if trial.missed > RIVAL * trial.rival:
             raise _Unsuited(f"{missed}, and total variation only {percent(trial.rival)}")
@@ -183,6 +193,8 @@ class LearnedSolver:
             if noisy or turn + 1 < TURNS:
                 images, model = self._proposed(image, precision)
         most = TOLERATED * np.hypot(default.misfit, LEAST_NOISE)
+        # Whichever has the last word, what the data and the network disagree on is in doubt.
+        disputed = (prior.split(image.chi) - images.mean(axis=0)) ** 2
         # Steps with no prior fit some of the noise, so the network's own image is tried first.
         for own in [*[model] * noisy, image.model]:
             image, misfits = problem.measured(
@@ -190,9 +202,11 @@ class LearnedSolver:
             )
             verdict = judge(problem, image, misfits, unique=True)
             if image.misfit <= most and verdict.explained:
-                moved = prior.split(image.chi) - images.mean(axis=0)
-                self._variances = prior.variances(prior.signs(images, trial, precision)) + moved**2
-                self._score = trial.score
+                self._found = {
+                    "variances": prior.variances(prior.signs(images, trial, precision)) + disputed,
+                    "change": prior.split(image.chi - default.chi),
+                    "score": trial.score,
+                }
                 return Candidate(image, misfits, 0.0, implausible=False, fitted=False), verdict
         raise _Unsuited(
             f"its image misses the data by {percent(image.misfit)}, and the default prior's by "

@@ -21,6 +21,9 @@ from dctmc_cli.numerics.smoothing import smoothed
 NOISE_RANGE = 3.0
 #: The test hides this share of the band's wavevectors, from the shortest waves on.
 HIDDEN_SHARE = 0.25
+#: The test is taken at its word if it hides TELLING real numbers, whose power chance changes by a
+#: fifth.
+TELLING = 50
 #: The image is the mean of the network's at these shifts, which differ on its two finest levels.
 SHIFTS = -2, -1, 0, 1
 #: A sign of error is averaged over Gaussians of these widths, in voxels.
@@ -110,6 +113,12 @@ class LearnedPrior:
         """The wavevectors that the test leaves."""
         lengths = self.band.waves.lengths
         return self.used & (lengths <= np.quantile(lengths[self.used], 1 - HIDDEN_SHARE))
+
+    @property
+    def weakness(self) -> float:
+        """From 0 to 1, how little it means that a scan has passed the test."""
+        hidden = self.grid.size * self.band.waves.sums(self.used & ~self.inner).sum()
+        return max(0.0, 1 - float(hidden) / TELLING)
 
     def digest(self) -> str:
         """Of all that decides an image or its error bars."""
