@@ -15,8 +15,8 @@ from dctmc_cli.learning.filling import VERSION, network_layout
 from dctmc_cli.learning.prior import SIGNS, LearnedPrior, Record
 from dctmc_cli.numerics import Array
 
-#: The attributes of /prior, with their types.
-FACTS = {"examples": int, "examples_digest": str, "steps": int, "seconds": float, "progress": float}
+#: The attributes of /prior that tell of its learning, with their types.
+COUNTS: dict[str, type] = {"examples": int, "steps": int, "seconds": float, "progress": float}
 
 
 def store_prior(path: Path, prior: LearnedPrior, config: dict[str, Any]) -> None:
@@ -24,7 +24,7 @@ def store_prior(path: Path, prior: LearnedPrior, config: dict[str, Any]) -> None
     with writing(path, "prior", config) as file:
         group = file.create_group("prior")
         put_grid(group, prior.grid, config.get("grid", {}).get("unit"))
-        group.attrs.update({key: getattr(prior, key) for key in FACTS})
+        group.attrs.update({key: getattr(prior, key) for key in (*COUNTS, "examples_digest")})
         group.attrs.update(
             network_version=VERSION, signal=prior.band.signal, noise=prior.band.noise
         )
@@ -57,9 +57,17 @@ class _Arrays:
         if self.room < 0:
             most = limits.PRIOR_BYTES // 2**20
             raise reader.error(name, f"takes the prior over its limit of {most:,} MiB")
-        if np.iscomplexobj(values := reader.array(name)) or not np.isfinite(values).all():
+        values = reader.array(name)
+        if np.iscomplexobj(values) or not np.all(np.abs(values) <= np.finfo(np.float32).max):
             raise ValueError(f"/{name} must hold finite real numbers")
         return values.astype(dtype)
+
+
+def _number(reader: Reader, key: str) -> float:
+    value = reader.attribute(key, of="prior")
+    if not (isinstance(value, int | float) and 0 <= value < np.inf):
+        raise ValueError(f"the attribute {key} of /prior must be a finite number from 0 on")
+    return value
 
 
 def _record(array: _Arrays, parts: int, bands: int) -> Record:
@@ -77,7 +85,7 @@ def _record(array: _Arrays, parts: int, bands: int) -> Record:
 
 def read_prior(path: Path) -> LearnedPrior:
     with reading(path) as reader:
-        if reader.attribute("content") != "prior":
+        if reader.attribute("content") != "prior" or not reader.has("prior"):
             raise InputError(f"{path}: is not a prior; `dctmc learn` makes one")
         if (version := reader.attribute("network_version", of="prior")) != VERSION:
             raise InputError(
@@ -89,7 +97,7 @@ def read_prior(path: Path) -> LearnedPrior:
         if (grid := reader.grid("prior", shape)) is None or len(shape) < 2 or parts not in (1, 2):
             raise ValueError("its grid or its heights are missing")
         half, heights = (*shape[:-1], shape[-1] // 2 + 1), array("heights", parts, dtype=float)
-        levels = (float(reader.attribute(key, of="prior")) for key in ("signal", "noise"))
+        levels = (_number(reader, key) for key in ("signal", "noise"))
         band = Band(shape, array("gain", *half), *levels)
         used = array("used", *half, dtype=bool)
         if not (used.any() and np.all(band.gain[used] > 0) and band.signal > 0 < heights.min()):
@@ -102,6 +110,7 @@ def read_prior(path: Path) -> LearnedPrior:
             used,
             heights,
             {name: array(f"weights/{name}", *size) for name, size in sizes.items()},
-            **{key: kind(reader.attribute(key, of="prior")) for key, kind in FACTS.items()},
+            examples_digest=str(reader.attribute("examples_digest", of="prior")),
+            **{key: kind(_number(reader, key)) for key, kind in COUNTS.items()},
             record=_record(array, parts, band.waves.count) if reader.has("prior/record") else None,
         )

@@ -39,8 +39,10 @@ from dctmc_cli.text import PathLike, as_path
 
 log = logging.getLogger(__name__)
 
-#: The last TRIAL_SHARE of the time, but at most TRIAL_SECONDS, is for the held-out examples.
+#: The held-out examples get TRIAL_SHARE of all the learning's time, but at most TRIAL_SECONDS.
 TRIAL_SHARE, TRIAL_SECONDS = 0.1, 120
+#: Two scans have about the same noise if it differs by under this factor.
+SAME_NOISE = 1.5
 #: In sizing the network, a GPU counts as GPU_CORES cores.
 GPU_CORES = 30
 
@@ -74,8 +76,14 @@ def _band(problem: Problem, data: Dataset) -> Band:
     return Band.of(problem, [frequency.level for frequency in problem.frequencies])
 
 
+def _other_noise(theirs: Band, ours: Band) -> str | None:
+    if ours.noise / SAME_NOISE < theirs.noise < ours.noise * SAME_NOISE:
+        return None
+    return f"was learned for a noise of {theirs.noise:.2g}, and not {ours.noise:.2g}"
+
+
 def _earlier(
-    output: Path, examples: Examples, problem: Problem, force: bool, resume: bool
+    output: Path, examples: Examples, problem: Problem, data: Dataset, force: bool, resume: bool
 ) -> LearnedPrior | None:
     """The prior to go on from, if there is one to `resume`."""
     checkpoint = checkpoint_path(output)
@@ -91,9 +99,24 @@ def _earlier(
         return None
     prior = read_prior(path)
     other = prior.examples_digest != examples.digest() and "was learned from other examples"
-    if (reason := other or mismatch(prior, problem)) and not force:
+    reason = other or mismatch(prior, problem) or _other_noise(prior.band, _band(problem, data))
+    if reason and not force:
         raise InputError(f"{path}: {reason}; choose another output, or add --force to start afresh")
-    return None if reason else replace(prior, progress=prior.progress % 1)
+    return None if reason else prior
+
+
+def _better(first: LearnedPrior, last: LearnedPrior) -> LearnedPrior:
+    """Learning further begins at the full rate again, and a short time does not make up for that.
+
+    The two may have been tried on more or fewer examples, so total variation is the yardstick.
+    """
+    before, after = first.record, last.record
+    if before is None or after is None or last.steps == first.steps:
+        return last
+    if after.error * before.variation_error <= before.error * after.variation_error:
+        return last
+    log.warning("learning further has made it worse, so it is kept as it was; give more time")
+    return first
 
 
 def _trained(
@@ -167,7 +190,7 @@ def learn(
     check_functions(progress=progress)
     checked_name(device)
     problem = _scan(config, data)
-    images, checkpoint = as_examples(examples, problem.grid), checkpoint_path(path)
+    images, checkpoint = as_examples(examples, problem), checkpoint_path(path)
     files = [Path(examples)] if isinstance(examples, str | os.PathLike) else []
     refuse_overwrite(path, True, [Path(data.source), Path(config.source), *files])
 
@@ -178,28 +201,32 @@ def learn(
             log.warning("no checkpoint: %s", error)
 
     with claimed(path):
-        prior, place = _earlier(path, images, problem, force, resume), _device(device)
+        first, place = _earlier(path, images, problem, data, force, resume), _device(device)
         effort = time_limit * (GPU_CORES if place.gpu else thread_count())
-        prior = prior or untrained(images, problem.grid, _band(problem, data), width_for(effort))
+        first = first or untrained(images, problem.grid, _band(problem, data), width_for(effort))
+        prior = replace(first, progress=first.progress % 1)
         if prior.inner.sum() in (0, prior.used.sum()):
             raise InputError(
                 f"{data.source}: measures next to nothing of the examples above its noise; check "
                 "solver.noise_level, and the grid's unit"
             )
-        end = began + time_limit
+        # The error bars and the test rest on the trial, so a short limit does not cut it short.
+        trial = min(TRIAL_SHARE * (prior.seconds + time_limit), TRIAL_SECONDS)
+        last_step = began + time_limit - min(trial, time_limit / 2)
         try:
             with interruptible(), device_errors():
                 training = Training(images, prior, place, effort)
-                last_step = end - min(TRIAL_SHARE * time_limit, TRIAL_SECONDS)
                 prior = _trained(training, last_step, save, checkpoint_every, progress)
+                end = time.monotonic() + trial
                 record = record_of(prior, images, place, lambda: time.monotonic() < end)
         except (Interrupted, DeviceError):
             log.warning("%s holds the learning so far; continue with --resume", checkpoint)
             raise
         with postponed():
-            store_prior(path, prior := replace(prior, record=record), config.resolved())
+            prior = _better(first, replace(prior, record=record))
+            store_prior(path, prior, config.resolved())
             checkpoint.unlink(missing_ok=True)
-    if not record.gains:
+    if prior.record and not prior.record.gains:
         log.warning(
             "on the examples that were held out, the prior does no better than total variation, "
             "and so no run will use it; learn for longer with --resume, or from more examples"

@@ -21,11 +21,12 @@ SAME_SPACING = 0.01
 
 def check_served(config: Config, problem: Problem) -> None:
     """A learned prior needs χ alone as the unknown, and a JᴴJ that is one filter."""
-    plan, medium, operator = problem.plan, problem.medium, problem.operator
+    plan, medium, operator, solver = problem.plan, problem.medium, problem.operator, config.solver
     narrow = operator.background.band * problem.grid.sides.max() < 2 * np.pi
     obstacles = {
         "echoes and differences, which are migrated": plan.verdict == "echoes",
         "diffuse light": medium.diffuse,
+        "a scan without the phase": operator.survey.measured == "amplitude",
         "vector fields": medium.vector,
         "a free surface or extended edges": not medium.immersed,
         "a density or a TE wave": not medium.scalar,
@@ -34,7 +35,10 @@ def check_served(config: Config, problem: Problem) -> None:
         "a starting model, from initial or from picks": problem.unknowns.has_model
         or "first-arrivals" in plan.stages,
         "a grid under a wavelength wide": narrow,
-        "this little memory, which allows no steps on the whole grid": not problem.limits.descent,
+        "solver.path: dense, which allows no first-order steps": solver.path == "dense",
+        # The matrices of `gauss-newton` take more room than those steps do.
+        "this little memory, which allows no steps on the whole grid": solver.family == "fast"
+        and not problem.limits.descent,
     }
     for scan in (scan for scan, holds in obstacles.items() if holds):
         raise config.error(
@@ -79,6 +83,12 @@ def stated_prior(config: Config) -> LearnedPrior | None:
 
 def check_suited(config: Config, prior: LearnedPrior, problem: Problem) -> None:
     check_served(config, problem)
+    name = config.solver.prior_file
     if reason := mismatch(prior, problem):
-        name = config.solver.prior_file
         raise config.error("solver.prior", f"{name} {reason}; learn one for this scan")
+    if prior.parts == 1 and not problem.unknowns.constraint.real:
+        raise config.error(
+            "solver.prior",
+            f"{name} is for specimens that do not absorb, but solver.constraint, solver.absorption "
+            "or the start lets the image absorb; remove that, or learn from a complex χ",
+        )
