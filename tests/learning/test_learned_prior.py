@@ -1,5 +1,6 @@
 """Runs with a learned prior, which take no PyTorch. tests/samples has one for small cylinders."""
 
+import json
 import shutil
 import sys
 from dataclasses import replace
@@ -19,6 +20,8 @@ from dctmc_cli.learning.examples import WINDOW, Examples, Lessons, with_noise
 from dctmc_cli.learning.record import record_of
 from dctmc_cli.numerics.arrays import fetched
 from dctmc_cli.numerics.device import HOST
+from dctmc_cli.runner.experiment.folder import pose_experiment
+from dctmc_cli.runner.setup.example_images import as_examples
 from dctmc_cli.runner.setup.posing import pose
 
 #: Learned from the first 1,000 scenes of CONFIG, from seed 1000 on.
@@ -44,6 +47,12 @@ def both(*overrides):
         config(), scan(*overrides), on_image=lambda row, chi: images.update({row["stage"]: chi})
     )
     return result, images.get("verify", images["descent"]), scan(*overrides).truth.chi
+
+
+def discs(*layers):
+    """A target of discs (radius, permittivity, centre), each on top of the last."""
+    shapes = [{"kind": "sphere", "radius": r, "permittivity": e, "center": c} for r, e, c in layers]
+    return f"target={json.dumps({'shapes': shapes})}"
 
 
 def held(result, truth):
@@ -93,8 +102,43 @@ def test_precise_data_skip_the_newton_steps_unless_the_prior_does_not_suit():
 @pytest.mark.slow
 def test_a_doubtful_specimen_is_no_worse_and_its_bars_widen():
     result, default, truth = both(TEXTURE, "target.seed=0")
-    assert result.history["stage"][-1] == "learned" and held(result, truth) > 0.7
+    assert result.history["stage"][-1] == "learned" and held(result, truth) > 0.8
     assert np.linalg.norm(result.chi - truth) < 1.2 * np.linalg.norm(default - truth)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "target",
+    [
+        # These two have the band of a scene like the examples, and so score well.
+        discs((0.45, 1.25, [0, 0]), (0.33, 1.15, [0, 0])),
+        discs((0.42, 1.2, [0, 0]), (0.1, 1.3, [0.12, 0.08])),
+        # This one scores badly, but not badly enough for the default prior's image.
+        discs((0.42, 1.2, [0, 0]), (0.1, 1.4, [0.12, 0.08])),
+    ],
+    ids=["coat", "faint inclusion", "inclusion"],
+)
+def test_the_bars_hold_what_a_narrow_band_lets_pass_for_an_example(target):
+    result, _, truth = both(target)
+    assert result.history["stage"][-1] == "learned" and held(result, truth) > 0.8
+
+
+@pytest.mark.slow
+def test_gauss_newton_takes_it_too_and_a_fixed_voxel_has_no_bar():
+    fixed = "initial={fixed: [{kind: box, size: [0.3, 0.3], center: [0.7, 0.7]}]}"
+    result = api.invert(config("solver.method=gauss-newton", fixed), scan())
+    _, default, truth = both()
+    assert result.summary()["methods"] == ["Gauss-Newton", "a learned prior"]
+    assert np.linalg.norm(result.chi - truth) < 0.75 * np.linalg.norm(default - truth)
+    assert result.uncertainty[20, 20] == 0 < result.uncertainty[12, 12]
+
+
+@pytest.mark.slow
+def test_examples_that_were_given_as_the_contrast_are_pointed_out(tmp_path):
+    prior, path = read_prior(PRIOR), tmp_path / "prior.h5"
+    store_prior(path, replace(prior, heights=4 * np.pi * prior.heights), {})
+    (caveat,) = api.invert(config(f"solver.prior={path}"), scan()).caveats
+    assert f"theirs was given as {4 * np.pi * prior.heights[0]:.2g}" in caveat.message
 
 
 @pytest.mark.slow
@@ -148,6 +192,8 @@ def test_a_sweep_compares_it_with_a_named_prior(cli):
         ("solver.unknowns=[chi, density]", "does not work with a density"),
         ("solver.unknowns=metal", "does not work with solver.unknowns: metal"),
         ("initial={shapes: [{kind: sphere, radius: 0.5, value: 0.01}]}", "a starting model"),
+        ("solver.path=dense", "does not work with solver.path: dense"),
+        ("solver.constraint=passive", "is for specimens that do not absorb"),
         ("solver.prior=missing.h5", "cannot be read"),
         (f"solver.prior={PRIOR.with_name('data.h5')}", "is not a prior"),
     ],
@@ -155,6 +201,14 @@ def test_a_sweep_compares_it_with_a_named_prior(cli):
 def test_what_it_cannot_serve_is_refused_by_name(setting, words):
     with pytest.raises(api.InputError, match=words):
         pose(config(setting), scan(setting) if setting.startswith("medium") else scan())
+
+
+def test_intensities_alone_are_refused():
+    """They lack much of the band that the transducers would give."""
+    camera = "{kind: camera, shape: [16], pixel_size: 0.2, views: 4, measured: intensity}"
+    own = config("sources=null", "medium={wavelength: 1, index: 1}", f"detectors={camera}")
+    with pytest.raises(api.InputError, match="does not work with a scan without the phase"):
+        pose_experiment(own)
 
 
 def test_a_damaged_newer_oversized_or_unfinished_file_is_refused(tmp_path, monkeypatch):
@@ -168,6 +222,11 @@ def test_a_damaged_newer_oversized_or_unfinished_file_is_refused(tmp_path, monke
     refused("finite real", lambda group: group["weights/out"].__setitem__(0, np.nan))
     refused("is missing", lambda group: group.pop("weights/mix1.0"))
     refused("network_version 9", lambda group: group.attrs.update(network_version=9))
+    refused("is not a prior", lambda group: group.file.pop("prior"))
+    refused("signal .* finite", lambda group: group.attrs.update(signal=np.inf))
+    refused("progress .* finite", lambda group: group.attrs.update(progress=np.nan))
+    refused("examples .* finite", lambda group: group.attrs.pop("examples"))
+    refused("finite real", lambda group: group["heights"].__setitem__(0, 1e300))
     refused("unfinished", lambda group: group.pop("record"))
     monkeypatch.setattr(limits, "PRIOR_BYTES", 10_000)
     refused("over its limit", lambda group: None)
@@ -180,6 +239,8 @@ def test_a_damaged_newer_oversized_or_unfinished_file_is_refused(tmp_path, monke
         (lambda chi: chi.T, "move the last axis"),
         (lambda chi: chi[:9], "at least 10"),
         (lambda chi: 1 + 4 * np.pi * chi, "is no χ"),
+        (lambda chi: -9000 * chi, "is no χ that these voxels can hold"),
+        (lambda chi: (1 - 0.3j) * chi, "complex conjugate"),
         (lambda chi: chi * np.nan, "NaN"),
     ],
 )
@@ -189,6 +250,12 @@ def test_learning_names_what_it_lacks(change, words, tmp_path, monkeypatch):
     with pytest.raises(api.InputError, match=words):
         api.learn(config(), scan(), examples, tmp_path / "prior.h5")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(("factor", "parts"), [(1 + 1e-16j, 1), (1 - 1e-16j, 1), (1 + 0.003j, 2)])
+def test_round_off_in_the_examples_is_no_absorption(factor, parts):
+    examples = factor * np.tile(scan().truth.chi, (10, 1, 1))
+    assert as_examples(examples, pose(config(), scan()).problem).images.shape[1] == parts
 
 
 def test_only_the_examples_own_symmetries_are_used():

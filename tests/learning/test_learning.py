@@ -1,13 +1,15 @@
 """`dctmc learn` itself, which takes PyTorch."""
 
 import signal
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from conftest import ROOT
 
 from dctmc_cli import api
-from dctmc_cli.files.prior_file import read_prior
+from dctmc_cli.files.prior_file import read_prior, store_prior
+from dctmc_cli.learning.examples import Examples
 
 pytestmark = pytest.mark.gpu
 
@@ -48,6 +50,40 @@ def test_learning_from_a_set_survives_a_signal_and_beats_the_band(cli, tmp_path)
     np.save("other.npy", 0.01 * boxes(20, (24, 24)))
     other = line.replace("--examples set.h5", "--examples other.npy")
     assert "other examples" in cli(other, CONFIG, "--resume", code=2).stderr
+
+
+def earlier(path, **changes):
+    """The examples, after storing the sample's prior as if it were learned from them."""
+    prior, examples = read_prior(CONFIG.with_name("prior.h5")), 0.02 * boxes(45, (24, 24))
+    digest = Examples(examples, prior.grid.steps).digest()
+    store_prior(path, replace(prior, examples_digest=digest, **changes), {})
+    return examples
+
+
+def test_a_checkpoint_is_tried_in_full_and_only_for_its_own_noise(tmp_path):
+    examples = earlier(tmp_path / "prior.h5.checkpoint", record=None, seconds=3600, progress=0.5)
+    given = api.simulate(CONFIG), examples, tmp_path / "prior.h5"
+    noisier = api.load_config(CONFIG, ["solver.noise_level=0.2"])
+    with pytest.raises(api.InputError, match=r"learned for a noise of 0\.019, and not 0\.2"):
+        api.learn(noisier, *given, time_limit=0, resume=True)
+    # Of the nine that are held out, a third get another noise.
+    assert api.learn(CONFIG, *given, time_limit=0, resume=True)["held_out"] == 6
+
+
+def test_learning_further_keeps_a_prior_that_it_does_not_improve(tmp_path, caplog):
+    first, path = read_prior(CONFIG.with_name("prior.h5")), tmp_path / "prior.h5"
+    examples = earlier(path, record=replace(first.record, error=1e-4), seconds=1)
+    steps = []
+    api.learn(
+        CONFIG,
+        api.simulate(CONFIG),
+        examples,
+        path,
+        time_limit=5,
+        resume=True,
+        progress=steps.append,
+    )
+    assert steps and read_prior(path).digest() == first.digest() and "kept as it was" in caplog.text
 
 
 def test_absorbing_volumes_are_learned_and_inverted(tmp_path):
