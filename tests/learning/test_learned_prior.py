@@ -69,6 +69,14 @@ def test_a_specimen_like_the_examples_comes_out_better_and_still_fits():
     assert held(result, truth) > 0.8 and np.linalg.norm(result.uncertainty) < 2.5 * error
 
 
+def test_it_shares_no_error_with_the_default_priors_image_and_a_model_can_be_appraised(tmp_path):
+    result, _, truth = both()
+    default = api.invert(api.load_config(CONFIG), scan())
+    assert "errors add" in api.difference(default, result).reason
+    np.save(tmp_path / "chi.npy", truth)
+    assert api.appraise(config(), scan(), tmp_path / "chi.npy").misfit < 0.025
+
+
 @pytest.mark.parametrize(
     ("overrides", "reason"),
     [

@@ -45,7 +45,10 @@ def _given(posed: Posed, given: ImageLike) -> tuple[Model, StoredResult | None]:
     """The model on the grid, and the result that it is from if that has fitted these very data."""
     problem, grid = posed.problem, posed.problem.grid
     if isinstance(given, str | os.PathLike) and not is_result(Path(given)):
-        stated = pose(with_model_file(posed.config, Path(given)), posed.data)
+        # The model is only read here, so a prior that takes no starting model must not object.
+        solver = posed.config.solver.model_copy(update={"prior": None, "options": None})
+        config = posed.config.model_copy(update={"solver": solver})
+        stated = pose(with_model_file(config, Path(given)), posed.data)
         return stated.problem.unknowns.reference, None
     if not isinstance(given, StoredResult | Model | str | os.PathLike):
         # A bare array has to suit the medium, since it says nothing of its own law in frequency.

@@ -81,12 +81,14 @@ def _geometry(survey: Survey, voxel: float) -> list[tuple[Array, float]]:
     ]
 
 
-def _same_acquisition(first: StoredResult, second: StoredResult) -> bool:
+def _made_alike(first: StoredResult, second: StoredResult) -> bool:
     kinds = [
         (
             (type(survey := r.data.measurements.survey), survey.plane_waves, survey.measured),
             (bool(survey.orientations), r.data.polarization == "te"),
             r.data.scattered.shape,
+            # A learned prior makes other errors than the default one does.
+            r.history["stage"][-1] == "learned",
         )
         for r in (first, second)
     ]
@@ -173,14 +175,14 @@ def difference(first: ResultLike, second: ResultLike) -> Result:
     """
     first, second = as_result(first), as_result(second)
     _check(first, second)
-    host, shared = host_of(first, second), _same_acquisition(first, second)
+    host, shared = host_of(first, second), _made_alike(first, second)
     before, after = restated(first, host), restated(second, host)
     moved = host.data.wave_speed and not same_frequency(first, second)
     at = f" at {frequency_of(host):.4g} Hz" if moved else ""
     reason = f"the change from {first.source} to {second.source}{at}; " + (
         "what their errors share has cancelled"
         if shared
-        else "they were measured differently, so their errors add"
+        else "they were measured or imaged differently, so their errors add"
     )
     failed = next((result for result in (first, second) if result.exit_code), None)
     caveats = {caveat.code: caveat for result in (first, second) for caveat in result.caveats}
