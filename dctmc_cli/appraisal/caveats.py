@@ -116,6 +116,10 @@ def travel_times(
     yield Caveat("travel-times", sentence)
 
 
+def well_distance(sentence: str) -> Caveat:
+    return Caveat("well-distance", sentence)
+
+
 def layers(survey: Survey, blocks: tuple[str, ...]) -> Iterator[Caveat]:
     """For an instrument whose named `blocks` were fitted along with the image."""
     if {"delays", "responses"} & set(blocks) and in_two_wells(survey.sources, survey.detectors):

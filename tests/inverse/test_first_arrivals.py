@@ -7,11 +7,11 @@ from scipy.spatial.distance import cdist
 
 from dctmc_cli import api
 from dctmc_cli.acquisition.bending import optical_lengths, quickest_paths, straight_paths
-from dctmc_cli.acquisition.survey import Survey
+from dctmc_cli.acquisition.survey import MovingSurvey, Survey
 from dctmc_cli.data.picks import Picks
 from dctmc_cli.errors import InputError
 from dctmc_cli.inverse.linear.first_arrivals import arrival_image
-from dctmc_cli.inverse.linear.well_distance import wrong_distance
+from dctmc_cli.inverse.linear.well_distance import other_distance
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.model.materials import LIGHT
 from dctmc_cli.runner.experiment.travel_times import predicts_picks
@@ -70,28 +70,42 @@ def test_the_picks_are_on_the_first_wave_and_not_on_the_strongest(crosstalk):
 
 
 @pytest.mark.parametrize(
-    ("stated", "anisotropy", "body", "named"),
+    ("stated", "anisotropy", "body", "moving", "named"),
     [
-        (5, 1, 0, True),
+        (5, 1, 0, True, True),
         *(
             pytest.param(*case, marks=pytest.mark.slow)
-            for case in [(3, 1, 0, False), (2, 1, 0, True), (3, 1.2, 0, False), (3, 1, -0.3, False)]
+            for case in [
+                (3, 1, 0, False, False),
+                (3, 1, 0, True, False),
+                (2, 1, 0, False, True),
+                (5, 1, 0, False, True),
+                (3, 1.2, 0, False, False),
+                (3, 1, -0.3, False, False),
+            ]
         ),
     ],
 )
-def test_only_a_wrong_distance_between_the_wells_is_named(stated, anisotropy, body, named):
-    """The wells are 3 apart."""
+def test_the_picks_find_the_distance_between_the_wells_and_the_speed_there(
+    stated, anisotropy, body, moving, named
+):
+    """The wells are 3 apart. Receivers that move go down at half the source's pace."""
     sources, detectors = (np.c_[np.full(12, x), np.linspace(-7, 0, 12)] for x in (0, 3))
-    along = np.linspace(*np.broadcast_arrays(sources, detectors[:, None]), 50)
+    spreads = detectors + moving * sources[:, None] / 2
+    along = np.linspace(*np.broadcast_arrays(sources, spreads.swapaxes(0, 1)), 50)
     lengths = np.linalg.norm((along[-1] - along[0]) * [1, anisotropy], axis=-1)
     slowness = 1 + body * np.exp(-np.sum((along - [1.5, -3.5]) ** 2, axis=-1) / 4).mean(axis=0)
     errors = np.full(lengths.shape, 5e-11)
     picks = Picks(np.random.default_rng(0).normal(lengths * slowness / 1e8, errors), errors)
-    wells = Survey(sources, detectors * [stated / 3, 1])
+    spreads = spreads * [stated / 3, 1]
+    wells = Survey(sources, spreads[0])
+    wells = MovingSurvey(sources, spreads[0], spreads=spreads) if moving else wells
     image = arrival_image(wells, picks, 1e8, 1, Grid((5, 9), 0.8, (stated / 2, -3.5)))
-    found = wrong_distance(wells, picks, image)
+    found = other_distance(wells, picks, image)
     assert bool(found) == named
-    assert not found or found.likely == pytest.approx((3, 3), rel=0.1)
+    if found:
+        assert found.likely == pytest.approx((3, 3), rel=0.1)
+        assert np.abs(image.chi + found.change).max() < 0.2 * np.abs(image.chi).mean()
 
 
 def test_channels_in_the_wrong_order_are_refused():

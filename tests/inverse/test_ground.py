@@ -25,11 +25,12 @@ def slowness(depth):
     return (1 + 0.02 * depth - 0.18 * np.exp(-(((depth - 5) / 1.2) ** 2))) / 9e7
 
 
-def write_survey(stem="t"):
-    """Arrivals along straight rays that fade into the noise. Every other sweep runs upwards."""
+def write_survey(stem="t", anisotropy=1):
+    """Arrivals along straight rays that fade into the noise. Every other sweep runs upwards.
+    The ground is `anisotropy` times as slow along the wells as across them."""
     sweeps = [DEPTHS[:: 1 - 2 * (n % 2)] for n in range(len(DEPTHS))]
     sources, receivers = np.repeat(DEPTHS, len(DEPTHS)) + 0.5, np.concatenate(sweeps) + 0.5
-    lengths = np.hypot(APART, receivers - sources)
+    lengths = np.hypot(APART, anisotropy * (receivers - sources))
     times = DELAY + lengths * slowness(np.linspace(sources, receivers, 200)).mean(axis=0)
     phase = 2 * np.pi * 7e7 * np.maximum(np.arange(SAMPLES) / RATE - times[:, None], 0)
     values = np.exp(-1.2 * (lengths[:, None] - APART) - phase / 3) * phase * np.sin(phase)
@@ -97,14 +98,29 @@ def test_the_users_picks_are_taken_in_any_unit_and_stand_where_the_waveforms_fai
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("stated", [1.5, 4.5])
-def test_a_wrong_distance_between_the_wells_is_named(cli, stated):
-    write_survey()
+@pytest.mark.parametrize(
+    ("stated", "anisotropy", "code"), [(1.5, 1, 3), (4.5, 1, 0), (APART, 0.6, 0)]
+)
+def test_another_distance_between_the_wells_is_a_hint_and_is_in_the_bars(
+    cli, stated, anisotropy, code
+):
+    """No time tells anisotropic ground from wells that are APART/anisotropy apart."""
+    write_survey(anisotropy=anisotropy)
     cli(f"import t.rd3 -o d.h5 --well-distance {stated} --antenna-offsets 0.5,0.5 --at 5e7")
     cli("init grid.yaml --data d.h5")
-    reason = cli("invert grid.yaml --data d.h5 -o r.h5", code=3).stderr
-    low, high = map(float, re.search(r"wells (\S+) to (\S+) apart", reason).groups())
-    assert low <= APART <= high < 2 * low and "--well-distance" in reason
+    cli("invert grid.yaml --data d.h5 -o r.h5", code=code)
+    result = api.read_result("r.h5")
+    # At half the distance the image fails its own test, and a failed run has a reason instead.
+    message = (
+        result.reason if code else {c.code: c.message for c in result.caveats}["well-distance"]
+    )
+    low, high = map(float, re.search(r"wells (\S+) to (\S+) apart", message).groups())
+    assert low <= APART / anisotropy <= high < 2 * low and "--well-distance" in message
+    assert len(result.history["stage"]) > 3
+    x, y = result.grid.axes()
+    truth = ((anisotropy * slowness(-y) * result.calibrated.wave_speed) ** 2 - 1) / (4 * np.pi)
+    misses = np.abs(result.chi.real - truth) / result.uncertainty
+    assert np.mean(misses[(x > 0) & (x < stated)] < 2) > 0.9
 
 
 def test_sweeps_share_their_stations_and_those_that_were_shot_again_replace_the_first(cli):

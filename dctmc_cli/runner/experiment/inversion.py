@@ -53,6 +53,7 @@ from dctmc_cli.runner.experiment.travel_times import (
     from_picks,
     is_in_vain,
     is_more_certain,
+    with_other_distance,
 )
 from dctmc_cli.runner.experiment.used_data import UsedData
 from dctmc_cli.runner.result import Result
@@ -295,11 +296,10 @@ class Inversion:
         """The image of the picks, unless the waveforms' agrees with them and improves on it."""
         state, arrivals = self._end, self.posed.arrivals
         assert arrivals is not None
-        sound = state.status == "converged" and not self.posed.wrong_distance
-        if sound and agrees_with_picks(arrivals, state.outcome.chi):
+        if state.status == "converged" and agrees_with_picks(arrivals, state.outcome.chi):
             result = self._concluded()
             if result.exit_code or is_more_certain(arrivals, result):
-                return result
+                return with_other_distance(self.posed, result)
         return from_picks(self.posed, self.moment)
 
     def _run_learned(self, default: State | None) -> LearnedState:

@@ -46,12 +46,12 @@ def is_more_certain(arrivals: ArrivalImage, result: Result) -> bool:
 
 
 def is_in_vain(posed: Posed, moment: Moment) -> bool:
-    """Whether the waveforms' image would not be kept, however long their fit went on: the wells are
-    misplaced, or it has stalled on most of the frequencies, far from the picks."""
+    """Whether the waveforms' image would not be kept, however long their fit went on: it has
+    stalled on most of the frequencies, far from the picks."""
     state, arrivals = moment.state, posed.arrivals
     # A stated number of iterations is run out.
-    if posed.wrong_distance or not arrivals or posed.config.solver.iterations:
-        return bool(posed.wrong_distance)
+    if not arrivals or posed.config.solver.iterations:
+        return False
     if not (isinstance(state, JointState) and state.descent and state.iterate):
         return False
     most = 2 * state.descent.frequencies > len(posed.data.measurements.with_signal)
@@ -61,23 +61,40 @@ def is_in_vain(posed: Posed, moment: Moment) -> bool:
     return now > (1 - LEAST_PROGRESS) * before and not agrees_with_picks(arrivals, state.image.chi)
 
 
+def with_other_distance(posed: Posed, result: Result) -> Result:
+    """With error bars that hold the image at the other distance between the wells, if the picks
+    suit one. That is a caveat, or a hint in the reason of a run that has failed."""
+    if (other := posed.other_distance) is None:
+        return result
+    if (own := result.uncertainty) is not None:
+        bars = np.hypot(own, other.change.reshape(own.shape))
+        # The change is one shape over the whole section, so it does not average out.
+        narrow = 0 if result.broad_share is None else (1 - result.broad_share) * own**2
+        broad_share = (1 - narrow / np.maximum(bars**2, 1e-300)).astype(np.float32)
+        result = replace(result, uncertainty=bars, broad_share=broad_share)
+    if result.status in ("converged", "interrupted"):
+        return replace(result, caveats=(*result.caveats, caveats.well_distance(other.sentence)))
+    return replace(result, reason=f"{result.reason}. Also, {other.sentence}")
+
+
 def _result(posed: Posed, moment: Moment, state: State, used: UsedData, waveforms: str) -> Result:
     """For a `state` that holds the picks' image, and follows the `moment`'s history."""
     arrivals, shape, last = posed.arrivals, posed.problem.grid.shape, moment.rows[-1]
     assert arrivals is not None
     row = history_row(posed, last["iteration"] + 1, state, used.measurements.rms, last["seconds"])
     found = [*caveats.left_out(used.notes)]
-    if predicts_picks(arrivals) and not posed.wrong_distance:
+    if predicts_picks(arrivals):
         found += caveats.travel_times(
             waveforms, arrivals.zone, arrivals.bends, arrivals.late_picks, arrivals.shot_delays
         )
-    return replace(
+    result = replace(
         result_of(posed, Moment(state, (*moment.rows, row)), used),
         caveats=tuple(found),
         uncertainty=arrivals.deviation.reshape(shape),
         broad_share=np.ones(shape, np.float32),
         correlation_length=arrivals.correlation_length,
     )
+    return with_other_distance(posed, result)
 
 
 def cut_short(posed: Posed, moment: Moment) -> Result:
@@ -106,9 +123,7 @@ def from_picks(posed: Posed, moment: Moment) -> Result:
     reason += "" if explained else ". Check the positions, or give your own --picks"
     status: Status | None = "converged" if explained else "stagnated"
     waveforms = CONTRADICTED if end.status == "converged" else UNEXPLAINED
-    if posed.wrong_distance:
-        status, reason = "stagnated", f"{posed.wrong_distance.sentence}. As stated, {reason}"
-    elif end.accounted:
+    if end.accounted:
         status, reason, waveforms = end.status, f"{end.reason}. Meanwhile {reason}", UNFINISHED
     state = State(image=image, stage=TRAVEL_TIMES, status=status, reason=reason)
     return replace(_result(posed, moment, state, used, waveforms), predicted=predicted)

@@ -17,7 +17,7 @@ from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset, Truth
 from dctmc_cli.files.result import StoredResult
 from dctmc_cli.inverse.linear.first_arrivals import ArrivalImage, arrival_image
-from dctmc_cli.inverse.linear.well_distance import WrongDistance, wrong_distance
+from dctmc_cli.inverse.linear.well_distance import OtherDistance, other_distance
 from dctmc_cli.learning.prior import LearnedPrior
 from dctmc_cli.model.fields import Model
 from dctmc_cli.model.grid import Grid
@@ -258,7 +258,7 @@ class Posed:
     initial: Array | None
     #: The image of the first arrivals, once that has been made the reference model.
     arrivals: ArrivalImage | None = None
-    wrong_distance: WrongDistance | None = None
+    other_distance: OtherDistance | None = None
     learned: LearnedPrior | None = None
 
     def with_arrivals(self) -> "Posed":
@@ -271,9 +271,9 @@ class Posed:
         arrivals = arrival_image(survey, data.picks, data.wave_speed, wavelength, problem.grid)
         reference = Model.of(arrivals.chi).expressed_in(problem.unknowns.reference.parametrisation)
         problem = replace(problem, unknowns=replace(problem.unknowns, reference=reference))
-        wrong = wrong_distance(survey, data.picks, arrivals)
+        other = other_distance(survey, data.picks, arrivals)
         return replace(
-            self, problem=problem, initial=arrivals.chi, arrivals=arrivals, wrong_distance=wrong
+            self, problem=problem, initial=arrivals.chi, arrivals=arrivals, other_distance=other
         )
 
     def summary(self) -> dict[str, Any]:
