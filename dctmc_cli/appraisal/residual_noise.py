@@ -31,11 +31,11 @@ def _rough_share(frequency: FrequencyData, residual: Array) -> float | None:
         mask = frequency.mask
         sigma = shadow_noise((frequency.field - residual)[mask], residual[mask])
         return sigma and min(1, float(sigma * np.sqrt(frequency.count) / np.linalg.norm(residual)))
-    shares, survey = [], frequency.survey
-    for flip, positions in ((np.asarray, survey.detectors), (np.transpose, survey.sources)):
-        if (smooth := likeness(flip(frequency.field), flip(frequency.mask), positions)) > ALIKE:
+    shares = []
+    for flip, nearest in zip((np.asarray, np.transpose), frequency.nearest, strict=True):
+        if (smooth := likeness(flip(frequency.field), flip(frequency.mask), nearest)) > ALIKE:
             # A fit removes the smooth part of the noise, so pure noise ends anticorrelated.
-            alike = likeness(flip(residual), flip(frequency.mask), positions)
+            alike = likeness(flip(residual), flip(frequency.mask), nearest)
             shares.append(1 - np.clip(alike / smooth, 0, 1))
     return float(np.sqrt(max(shares))) if shares else None
 

@@ -56,11 +56,15 @@ def unreachable_part(data: Array, mask: Array, detector: Array, source: Array) -
     return data - forward(lsqr(operator, data.ravel(), iter_lim=200)[0]).reshape(data.shape)
 
 
-def likeness(field: Array, mask: Array, positions: Array) -> float:
-    """The correlation of each row of `field` with that of the nearest transducer: 0 for noise."""
+def neighbours(positions: Array) -> Array:
+    """The number (n,) of the nearest other one of the `positions` (n, ndim)."""
     distance = cdist(positions, positions)
     np.fill_diagonal(distance, np.inf)
-    nearest = distance.argmin(axis=1)
+    return distance.argmin(axis=1)
+
+
+def likeness(field: Array, mask: Array, nearest: Array) -> float:
+    """The correlation of each row of `field` with the `nearest` transducer's: 0 for noise."""
     both = mask & mask[nearest]
     own, beside = field * both, field[nearest] * both
     return float(np.vdot(own, beside).real / (np.linalg.norm(own) * np.linalg.norm(beside) or 1))

@@ -4,7 +4,13 @@ import copy
 
 import numpy as np
 
-from dctmc_cli.data.consistency import leading_span, likeness, sampled_rows, unreachable_part
+from dctmc_cli.data.consistency import (
+    leading_span,
+    likeness,
+    neighbours,
+    sampled_rows,
+    unreachable_part,
+)
 from dctmc_cli.data.fill import Filled, fill_missing
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.noise import (
@@ -207,6 +213,11 @@ class FrequencyData:
             sigma = self._estimate_noise()
         return 0.0 if sigma is not None and sigma < EXACT_LEVEL * self.rms else sigma
 
+    @unlocked_property
+    def nearest(self) -> tuple[Array, Array]:
+        """The number of each detector's nearest neighbour, and of each source's."""
+        return neighbours(self.survey.detectors), neighbours(self.survey.sources)
+
     def noise_within(self, residual: Array) -> float | None:
         """The `noise`. If the data do not show it, 0 for a residual that is plainly a field.
 
@@ -215,10 +226,8 @@ class FrequencyData:
         """
         if self.noise is not None or self.operator.by_shots:
             return self.noise
-        alike = max(
-            likeness(residual, self.mask, self.survey.detectors),
-            likeness(residual.T, self.mask.T, self.survey.sources),
-        )
+        rows, columns = self.nearest
+        alike = max(likeness(residual, self.mask, rows), likeness(residual.T, self.mask.T, columns))
         return 0.0 if alike > max(self.scatter, FIELD_LIKENESS) else None
 
     def _estimate_noise(self) -> float | None:
@@ -267,7 +276,7 @@ class FrequencyData:
             return 0.0
         size = float(np.linalg.norm(part) / np.sqrt(self.energy))
         # The fit's own truncation leaves a little, too.
-        coloured = likeness(part, self.mask, self.survey.detectors) > 0.2
+        coloured = likeness(part, self.mask, self.nearest[0]) > 0.2
         return size if coloured and size > 3e-3 else 0.0
 
     @unlocked_property

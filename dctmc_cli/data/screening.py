@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dctmc_cli.acquisition.survey import Survey
-from dctmc_cli.data.consistency import likeness
+from dctmc_cli.data.consistency import likeness, neighbours
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.noise import noise_edge
 from dctmc_cli.numerics import Array
@@ -109,13 +109,14 @@ def _is_noise(field: Array, survey: Survey) -> bool:
         return False
     power = np.abs(data[mask]) ** 2
     edge = noise_edge(data.shape) * np.sqrt(power.sum() / data.size)
-    alike = [likeness(data, mask, survey.detectors), likeness(data.T, mask.T, survey.sources)]
+    rows, columns = neighbours(survey.detectors), neighbours(survey.sources)
+    alike = [likeness(data, mask, rows), likeness(data.T, mask.T, columns)]
     alike.append(_reciprocity(data, survey))
     # The fourth moment of complex noise is twice the square of the second; of real noise, thrice.
     even = 1.6 < np.mean(power**2) / np.mean(power) ** 2 < 3.5
     # A wave that is sampled too coarsely has a random phase, but its size still varies smoothly.
     sizes = mask * (np.abs(data) - np.sqrt(power).mean())
-    alike += [likeness(sizes, mask, survey.detectors), likeness(sizes.T, mask.T, survey.sources)]
+    alike += [likeness(sizes, mask, rows), likeness(sizes.T, mask.T, columns)]
     scatter = 0.05 + 3 / np.sqrt(mask.sum())
     return bool(even and max(np.abs(alike)) < scatter and leading_svd(data, 1)[1][0] < 1.25 * edge)
 

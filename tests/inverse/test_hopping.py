@@ -71,10 +71,12 @@ def test_a_descent_does_not_trade_a_bodys_size_for_its_loss():
     assert np.angle(found.unit) == pytest.approx(np.pi / 4, abs=0.1)
 
 
-def test_a_field_that_is_left_in_a_sparse_array_is_not_taken_for_noise():
+def test_a_field_that_is_left_in_a_sparse_array_is_not_taken_for_noise(monkeypatch):
     (data,) = posed(rod(1 + 1j)).frequencies
     data.noise = None
     assert data.noise_within(data.field / 3) == 0
+    # A descent asks at every step, so the transducers' distances are worked out only once.
+    monkeypatch.delattr("dctmc_cli.data.consistency.cdist")
     assert data.noise_within(hiss(data.field.shape)) is None
 
 
