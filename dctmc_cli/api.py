@@ -38,6 +38,7 @@ from dctmc_cli.runner.experiment.simulation import simulate
 from dctmc_cli.runner.inspection.regions import measure, measure_labels
 from dctmc_cli.runner.result import Result, read_result
 from dctmc_cli.runner.setup.posing import forward_operator
+from dctmc_cli.signals import postponed
 from dctmc_cli.text import PathLike, as_path
 
 __all__ = [
@@ -144,7 +145,7 @@ def write_data(path: PathLike, data: DataLike, *, force: bool = False) -> None:
         InputError: If the file exists, or cannot be written.
     """
     data = as_data(data)
-    with new_output(output := as_path("path", path), force):
+    with postponed(), new_output(output := as_path("path", path), force):
         store_data(output, data)
 
 
@@ -159,5 +160,5 @@ def write_result(path: PathLike, result: ResultLike, *, force: bool = False) -> 
             "result: is the one that at() has made for another frequency; write the whole result, "
             "and call at() on what is read"
         )
-    with new_output(output := as_path("path", path), force):
+    with postponed(), new_output(output := as_path("path", path), force):
         store_result(output, result)

@@ -124,13 +124,11 @@ def interruptible(deadline: float | None = None) -> Iterator[None]:
 
 @contextlib.contextmanager
 def postponed() -> Iterator[None]:
-    """Hold signals and the time limit back while a result is being saved. Afterwards, pass the
-    first one to the context around this one, or else raise `Interrupted`."""
+    """Hold signals and the time limit back while a result is being saved. Afterwards the first one
+    does what it would have done: outside `interruptible`, Ctrl+C raises KeyboardInterrupt."""
     received: list[int] = []
     alarm = (_ALARM,) if _ALARM and isinstance(signal.getsignal(_ALARM), _Handler) else ()
     with _handling(alarm, received.append):
         yield
     if received:
-        if not isinstance(outer := signal.getsignal(received[0]), _Handler):
-            raise Interrupted(received[0])
-        outer.action(received[0])
+        signal.raise_signal(received[0])

@@ -74,6 +74,43 @@ def test_a_signal_during_the_last_write_waits_for_the_file(tmp_path, number):
     assert os.listdir(tmp_path) == ["r.h5"]
 
 
+@pytest.mark.parametrize("writer", ["write_data", "write_result", "invert_to_file"])
+def test_ctrl_c_waits_for_a_python_callers_file_and_is_then_the_usual_one(cli, monkeypatch, writer):
+    config = api.load_config({"target": {"kind": "tiny"}, "solver": {"method": "born"}})
+    data, put = api.simulate(config), hdf5._Unfailing.write
+    calls = {
+        "write_data": lambda: api.write_data("r.h5", data),
+        "write_result": lambda: api.write_result("r.h5", api.invert(config, data)),
+        "invert_to_file": lambda: api.invert_to_file(config, data, "r.h5"),
+    }
+
+    def pressed(file, content):
+        signal.raise_signal(signal.SIGINT)
+        put(file, content)
+
+    monkeypatch.setattr(hdf5._Unfailing, "write", pressed)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises((KeyboardInterrupt, Interrupted)) as stop:
+            calls[writer]()
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert stop.type is (Interrupted if writer == "invert_to_file" else KeyboardInterrupt)
+    assert api.read_data("r.h5").digest() == data.digest()
+
+
+def test_a_programs_own_handler_gets_the_signal_that_was_held_back():
+    received = []
+    before = signal.signal(signal.SIGTERM, lambda number, _: received.append(number))
+    try:
+        with postponed():
+            signal.raise_signal(signal.SIGTERM)
+            assert not received
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    assert received == [signal.SIGTERM]
+
+
 def test_two_nodes_whose_locks_are_their_own_never_publish_a_short_file(cli, monkeypatch):
     flush = os.fsync
 

@@ -190,7 +190,8 @@ def invert_to_file(
         if options.deadline is not None and time.time() >= options.deadline:
             raise Interrupted(None)
 
-    with claimed(output):
+    # A signal that has waited for the last write raises `Interrupted` too.
+    with claimed(output), interruptible():
         if (finished := _pick_up(inversion, output, options)) is not None:
             return finished
         try:

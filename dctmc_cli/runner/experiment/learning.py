@@ -196,7 +196,7 @@ def learn(
         except (Interrupted, DeviceError):
             log.warning("%s holds the learning so far; continue with --resume", checkpoint)
             raise
-        with postponed():
+        with interruptible(), postponed():
             store_prior(path, prior := replace(prior, record=record), config.resolved())
             checkpoint.unlink(missing_ok=True)
     if not record.gains:
