@@ -17,6 +17,10 @@ STANDS_OUT = 4
 FAINT = 0.1
 
 
+class BeyondRecordError(InputError):
+    """No echo from the grid would have been recorded."""
+
+
 def _walls(traces: EchoTraces, grid: Grid) -> list[tuple[Array, Array]]:
     """The first and the last path (pairs,) of each strong, flat echo from outside the grid.
 
@@ -59,7 +63,7 @@ class Gate:
         corners = grid.points(np.array([0, grid.size - 1]))
         (begins, ends), (near, far) = traces.recorded, traces.pairs.by_box(*corners)
         if not np.any(np.maximum(begins, near) <= np.minimum(ends, far)):
-            raise InputError(
+            raise BeyondRecordError(
                 f"grid: its echoes travel from {near.min():.3g} to {far.max():.3g}, but the record "
                 f"holds paths from {max(begins.min(), 0):.3g} to {ends:.3g}; move the grid, or "
                 "check --wave-speed and --start-time"

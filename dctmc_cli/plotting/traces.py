@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from dctmc_cli.data.echoes import EchoTraces, energies
+from dctmc_cli.data.gate import BeyondRecordError
 from dctmc_cli.data.outsiders import from_the_grid
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.gather import Gather
@@ -64,8 +65,13 @@ def echoes_figure(
     first, last = traces.recorded
     spans, speed = [(max(first.min(), traces.pairs.direct.min()), last)], data.envelope_speed
     if grid:
-        gate, kept = from_the_grid(traces, grid)
-        fields["from the grid"], spans = kept, spans + 3 * [gate.span]
+        try:
+            gate, kept = from_the_grid(traces, grid)
+            name, span = "from the grid", gate.span
+        except BeyondRecordError:
+            # Such a grid is refused today, but a stored result may have fitted the whole record.
+            kept, name, span = traces.field, "fitted, by a grid beyond it", spans[0]
+        fields[name], spans = kept, spans + 3 * [span]
         if predicted is not None:
             fields |= {"predicted": (own := traces.as_field(predicted)), "residual": kept - own}
             misfit = np.sqrt(energies(kept - own).sum() / (energies(kept).sum() or 1))
