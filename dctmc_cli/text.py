@@ -10,8 +10,6 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-import chardet
-
 from dctmc_cli.errors import InputError
 from dctmc_cli.memory import format_bytes
 
@@ -38,6 +36,18 @@ def read_bytes(path: Path, limit: int) -> bytes:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
 
 
+def _codec(head: bytes) -> str | None:
+    """The encoding of a file that begins so; None if it is no text."""
+    # Most configs are plain ASCII, and chardet takes a tenth of a second to load.
+    if len(head) < _HEAD_BYTES and re.fullmatch(rb"[\t\n\r -~]+", head):
+        return "utf-8"
+    import chardet
+
+    # DOS ends a text with Ctrl-Z, which is no part of it.
+    found = chardet.detect(head.rstrip(b"\x1a"), max_bytes=len(head) + 1, include_encodings=_CODECS)
+    return found["encoding"]
+
+
 def text_lines(path: Path, limit: int, encoding: str | None = None) -> Iterator[str]:
     """The lines of a file of at most `limit` bytes, with "\\n" for every kind of line end."""
     # A pipe or a device can be read only once, and has no size to go by.
@@ -45,9 +55,7 @@ def text_lines(path: Path, limit: int, encoding: str | None = None) -> Iterator[
     if (path.stat().st_size if regular else len(head)) > limit:
         raise InputError(f"{path}: is larger than the limit of {format_bytes(limit)} for its kind")
     binary = InputError(f"{path}: is not a text file; check that it is the one you meant")
-    # DOS ends a text with Ctrl-Z, which is no part of it.
-    found = chardet.detect(head.rstrip(b"\x1a"), max_bytes=len(head) + 1, include_encodings=_CODECS)
-    if not (codec := encoding or found["encoding"]):
+    if not (codec := encoding or _codec(head)):
         raise binary
     try:
         # A stray byte becomes U+FFFD, which no reader takes for part of a number.

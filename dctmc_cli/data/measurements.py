@@ -65,4 +65,6 @@ class Measurements:
 
     @cached_property
     def rms(self) -> float:
-        return float(np.sqrt(np.nanmean(np.abs(self.scattered) ** 2)))
+        known = (matrix[~np.isnan(matrix)].astype(complex, copy=False) for matrix in self.scattered)
+        energy, count = np.sum([(np.vdot(own, own).real, len(own)) for own in known], axis=0)
+        return float(np.sqrt(energy / count))
