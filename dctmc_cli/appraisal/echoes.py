@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
+from dctmc_cli.appraisal.focus import Focus
 from dctmc_cli.appraisal.verdict import Verdict, percent
 from dctmc_cli.numerics import Array
 from dctmc_cli.problem.echoes import Echoes
@@ -10,48 +11,71 @@ from dctmc_cli.problem.problem import Image, Problem
 
 #: An image explains the data if its misfit is at most PREDICTIVE: a tenth of their energy.
 PREDICTIVE = 0.95
-#: Otherwise the data still focus if clutter would add up as well with a chance under FALSE_ALARM.
-FALSE_ALARM = 0.01
+#: An image fits some of its own clutter too. So on the pairs that it has seen, the limit is FITS.
+FITS = 0.9
 GAVE_WAY = "this is the image of delay-and-sum, which is the sharper. By least squares, "
+FROM_LAYERS = (
+    "this is the image of delay-and-sum, since least squares cannot predict a trace from the "
+    "others: they are too noisy, or so far apart that fainter bands may be false. In it, "
+)
 _CHECK = (
     "Check that the grid holds the reflectors, then --wave-speed, --start-time, --time-convention "
     "and the order of the channels"
 )
 
 
-def _focus(echoes: Echoes, chi: Array) -> float | None:
-    """The sum of the traces over what chance gives, where the image χ (N,) is brightest; None if
-    clutter could do as well.
+def _peaks_on_a_face(size: Array) -> bool:
+    """Whether an image's brightest spot is cut off by the grid. A layer that runs right through
+    the grid is not, and neither is a spot in a thin slice."""
+    peak, spot = np.unravel_index(np.argmax(size), size.shape), _spot(size, size > 0)[0]
+    return any(
+        count > 2 and place in (0, count - 1) and not spot.take(count - 1 - place, axis).any()
+        for axis, (place, count) in enumerate(zip(peak, size.shape, strict=True))
+    )
 
-    For P pairs of clutter the coherence |Σ|²/(P·Σ|·|²) exceeds c with the chance (1 − c)^(P − 1),
-    at each of the voxels that could be as bright.
-    """
-    size, pairs = np.abs(chi), len(echoes.everyone)
-    ratios = np.abs(echoes.plain) ** 2 / (echoes.clutter + 1e-300)
-    best = int(np.argmax(ratios * (size > size.max() / 2)))
-    rivals = np.sum(echoes.clutter >= echoes.clutter[best] / 4)
-    by_chance = rivals * max(1 - ratios[best] / pairs, 0) ** (pairs - 1)
-    return float(np.sqrt(ratios[best])) if by_chance < FALSE_ALARM and size.any() else None
+
+def _faint_spot_fault(focus: Focus, size: Array) -> str | None:
+    """Why the spot of an image that explains little may be no reflector. The side lobes
+    and the ringing of one outside the grid focus too."""
+    if focus.everywhere:
+        return None
+    if _peaks_on_a_face(size):
+        return "is brightest on the grid's face, so its spot may be the skirt of one outside"
+    return None if focus.stands_out else "has no spot that stands out from its speckle"
 
 
 def judge_echoes(problem: Problem, image: Image) -> Verdict:
     """By the pairs that were held out from the image, if any were, and by how the data focus."""
-    tested, echoes = image.validation, Echoes.of(problem)
+    tested = image.validation
     if tested and tested.misfit <= PREDICTIVE:
         share = percent(1 - tested.misfit**2)
         return Verdict(
             True, f"the image predicts {share} of the energy of pairs that it had not seen"
         )
-    if (focus := _focus(echoes, image.chi)) is None:
-        return Verdict(False, f"the data focus nowhere on this grid. {_CHECK}")
+    focus = Focus.of(Echoes.of(problem), image.chi)
+    cluttered = bool(tested) or image.misfit > FITS
+    if (gain := focus.as_point) is None:
+        if cluttered or (gain := focus.as_layers) is None:
+            return Verdict(False, f"the data focus nowhere on this grid. {_CHECK}")
+        return Verdict(
+            True, f"the data add up along the layers {gain:.2g} times as well as by chance"
+        )
     if tested and tested.misfit >= 1:
         return Verdict(
             False, f"the image predicts none of the pairs that it had not seen. {_CHECK}"
         )
-    reason = f"the data focus on the brightest spot {focus:.2g} times as well as chance does"
-    cluttered = (tested or image).misfit > PREDICTIVE
-    doubt = ", but most of their energy is clutter, so trust no fainter spot"
-    return Verdict(True, reason + doubt * cluttered)
+    reason = f"the data focus on the brightest spot {gain:.2g} times as well as chance does"
+    if not cluttered:
+        return Verdict(True, reason)
+    if fault := _faint_spot_fault(focus, np.abs(image.chi).reshape(problem.grid.shape)):
+        return Verdict(False, f"the image explains little of the echoes, and {fault}. {_CHECK}")
+    return Verdict(True, f"{reason}, but most of their energy is clutter, so trust no fainter spot")
+
+
+def shows_layers(problem: Problem) -> bool:
+    """Whether delay-and-sum explains the echoes, and what is bright in it lies on layers."""
+    echoes = Echoes.of(problem)
+    return echoes.plain_fit[1] <= FITS and bool(Focus.of(echoes, echoes.plain).as_layers)
 
 
 def _spot(size: Array, inside: Array) -> tuple[Array, float]:

@@ -12,7 +12,13 @@ from typing import Literal
 
 import numpy as np
 
-from dctmc_cli.appraisal.echoes import GAVE_WAY, is_as_sharp, judge_echoes
+from dctmc_cli.appraisal.echoes import (
+    FROM_LAYERS,
+    GAVE_WAY,
+    is_as_sharp,
+    judge_echoes,
+    shows_layers,
+)
 from dctmc_cli.appraisal.verdict import Verdict, judge
 from dctmc_cli.inverse.descent.held_out import with_held_out
 from dctmc_cli.inverse.descent.schedule import Opening
@@ -69,6 +75,9 @@ def _delay_and_sum(stages: Stages, start: Model | None, taken_over: bool) -> Jud
 def _migration(stages: Stages, start: Model | None, taken_over: bool) -> Judged:
     end = yield from _descended(stages, start)
     verdict = judge_echoes(stages.problem, end.image)
+    if not verdict.explained and shows_layers(stages.problem):
+        end, verdict = yield from _delay_and_sum(stages, start, taken_over)
+        return end, replace(verdict, reason=FROM_LAYERS + verdict.reason)
     if is_as_sharp(stages.problem, end.image.chi):
         return end, verdict
     end, _ = yield from _delay_and_sum(stages, start, taken_over)

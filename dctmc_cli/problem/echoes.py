@@ -37,6 +37,7 @@ class Echoes:
         loss, self.grid = problem.loss, problem.grid
         self.traces = traces = EchoTraces.of(loss.measurements, loss.record)
         gate, self.field = from_the_grid(traces, problem.grid)
+        self.gate = gate
         self.everyone = np.arange(len(traces.pairs))
         self.held = np.zeros(len(self.everyone), bool)
         if loss.held_out is not None:

@@ -1,6 +1,7 @@
 """Echoes as real probes record them. The traces are a pulse at each ray's time."""
 
 import shlex
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -450,6 +451,74 @@ def test_an_image_of_noise_is_not_called_converged(settings):
     for seed in range(3):
         data = imported(np.random.default_rng(seed).normal(size=(20, 20, 100)))
         assert api.invert(api.load_config(grid([24, 16], 6e-3), settings), data).exit_code == 3
+
+
+def over_layers(step=3e-4, dip=0.0, bend=0.0, noise=0.01):
+    """A line scan that is 18 wavelengths long, over three interfaces."""
+    line = np.c_[np.arange(0, 18e-3, step), np.zeros(round(18e-3 / step))]
+    x = line[:, :1] - 9e-3
+    ranges = 1e-3 * np.array([6, 9, 13]) * np.cos(dip) + x * np.sin(dip) + bend * np.sin(x / 4e-3)
+    traces = pulses(2 * ranges, 1, 200, noise)[:, None]
+    return api.from_traces(traces, line, line[:, None], RATE, wave_speed=SPEED)
+
+
+SECTION = grid([72, 48], 10e-3, 9e-3)
+
+
+@pytest.mark.parametrize(
+    ("scan", "settings"),
+    [
+        ({}, SUM),
+        ({"step": 5e-4}, []),
+        *(
+            pytest.param(scan, settings, marks=pytest.mark.slow)
+            for scan in ({"dip": 0.15}, {"bend": 4e-4}, {"noise": 0.4})
+            for settings in ([], SUM)
+        ),
+    ],
+)
+def test_layers_under_a_line_scan_converge_though_no_point_focuses(scan, settings):
+    result = api.invert(api.load_config(SECTION, settings), over_layers(**scan))
+    assert result.status == "converged"
+    depths, middle = 1e3 * result.grid.axes()[1], np.abs(result.chi[30:42]).mean(axis=0)
+    peaks = signal.find_peaks(middle, distance=6)[0]
+    assert np.sort(depths[peaks[np.argsort(middle[peaks])[-3:]]]) == pytest.approx(
+        [6, 9, 13], abs=0.4
+    )
+
+
+def test_the_band_of_flat_layers_is_not_cut_at_their_first_notch():
+    assert np.ptp(over_layers(noise=0.55).hertz) > HERTZ / 3
+
+
+@pytest.mark.parametrize(
+    "scan",
+    [
+        lambda: over_layers(step=1e-3),
+        lambda: profile(pulses(2 * 1.3 * cdist(LINE, at(9, 8)), 1, 200)),
+        lambda: profile(np.random.default_rng(0).normal(size=(60, 200))),
+    ],
+    ids=["aliases", "a point at a wrong speed", "noise"],
+)
+def test_what_only_looks_like_layers_does_not_pass(scan):
+    assert api.invert(api.load_config(SECTION, SUM), scan()).exit_code == 3
+
+
+@pytest.mark.parametrize(("x", "code"), [(1.5, 0), (5.1, 3)])
+def test_a_spot_in_clutter_must_peak_inside_the_grid(x, code):
+    data = imported(matrix(PROBE, at(x, 9), 1, 140, noise=1.5))
+    result = api.invert(api.load_config(grid([40, 24], 9e-3), SUM), data)
+    assert result.misfit > 0.9 and result.exit_code == code
+    assert ("the grid's face" in result.reason) == bool(code)
+
+
+def test_a_stored_result_whose_grid_lies_beyond_the_record_is_drawn(cli):
+    result = api.invert(grid([16, 8], 9e-3), imported(matrix(PROBE, at(0, 9), 1, 140)))
+    api.write_result("r.h5", replace(result, grid=Grid((16, 8), 2.5e-4, (0.0, 40e-3))))
+    stored = api.read_result("r.h5")
+    figure = data_figure(stored.calibrated, stored.predicted, None, None, stored.grid)
+    assert [axes.get_title() for axes in figure.axes[2:4]] == ["predicted", "residual"]
+    assert figure.axes[2].images[0].get_array().max() > -1
 
 
 def test_delay_and_sum_is_refused_for_a_scan_of_known_scale():

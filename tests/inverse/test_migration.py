@@ -238,6 +238,10 @@ def test_the_measured_notch(cli):
     )
     for result in (own, inverted(cli)):
         assert np.linalg.norm(1e3 * spots(result, 1) - [6.7, 19.6]) < 0.5
+    # These grids hold only the notch's side lobes.
+    for shape, x, depth in ([50, 50], -3, 20), ([40, 40], 17, 20), ([40, 88], -2, 23):
+        grid = {"shape": shape, "spacing": 2.5e-4, "center": [1e-3 * x, 1e-3 * depth]}
+        assert api.invert({"grid": grid, "solver": {"method": "delay-and-sum"}}, "d.h5").exit_code
 
 
 @pytest.mark.slow

@@ -29,6 +29,9 @@ MOST, MOST_AROUND, MOST_ENTRIES = 600, 32, 2**22
 #: The band of echoes ends at EDGE·the peak amplitude, which widens a Gaussian pulse by 3%, or where
 #: their power is under OVER_NOISE·the noise's.
 EDGE, OVER_NOISE = 0.05, 0.5
+#: Flat layers cancel at the same frequencies in every trace. So the band goes on across a gap, to
+#: any tooth within an octave of the peak that has over TOOTH·its power.
+TOOTH = 0.25
 #: The band lies within WIDEST·its peak's frequency. A Ricker wavelet's runs from 0.14 to 2.4.
 WIDEST = 1 / 8, 3
 #: An echo may come at the very end of a record, so only the last TAPER·samples are tapered.
@@ -135,7 +138,11 @@ def echo_band(path: Path, sample: Sample, band: tuple[float, float] | None) -> A
     strong = excess > max(EDGE**2 * excess[peak], OVER_NOISE * noise)
     if strong[peak] and not band:
         runs, ratios = ndimage.label(strong)[0], hertz / hertz[peak]
-        allowed &= (runs == runs[peak]) & (ratios >= WIDEST[0]) & (ratios <= WIDEST[1])
+        teeth = runs[strong & (excess > TOOTH * excess[peak]) & (ratios > 1 / 2) & (ratios < 2)]
+        first, last = hertz[np.isin(runs, teeth)][[0, -1]]
+        allowed &= (
+            (hertz >= first) & (hertz <= last) & (ratios >= WIDEST[0]) & (ratios <= WIDEST[1])
+        )
     return hertz[allowed][[0, -1]]
 
 
