@@ -39,7 +39,8 @@ def _faint_spot_fault(focus: Focus, size: Array) -> str | None:
     and the ringing of one outside the grid focus too."""
     if focus.everywhere:
         return None
-    if _peaks_on_a_face(size):
+    # Least squares may draw a skirt a voxel further in than it is.
+    if _peaks_on_a_face(size) or _peaks_on_a_face(np.abs(focus.echoes.plain).reshape(size.shape)):
         return "is brightest on the grid's face, so its spot may be the skirt of one outside"
     return None if focus.stands_out else "has no spot that stands out from its speckle"
 

@@ -512,6 +512,12 @@ def test_a_spot_in_clutter_must_peak_inside_the_grid(x, code):
     assert ("the grid's face" in result.reason) == bool(code)
 
 
+@pytest.mark.parametrize("settings", [[], SUM])
+def test_the_faint_tail_of_a_flaw_above_the_grid_is_no_spot(settings):
+    data = imported(matrix(PROBE, at(0, 9), 1, 140))
+    assert api.invert(api.load_config(grid([16, 8], 13e-3), settings), data).exit_code == 3
+
+
 def test_a_stored_result_whose_grid_lies_beyond_the_record_is_drawn(cli):
     result = api.invert(grid([16, 8], 9e-3), imported(matrix(PROBE, at(0, 9), 1, 140)))
     api.write_result("r.h5", replace(result, grid=Grid((16, 8), 2.5e-4, (0.0, 40e-3))))
