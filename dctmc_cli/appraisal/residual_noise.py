@@ -31,8 +31,8 @@ def _rough_share(frequency: FrequencyData, residual: Array) -> float | None:
         mask = frequency.mask
         sigma = shadow_noise((frequency.field - residual)[mask], residual[mask])
         return sigma and min(1, float(sigma * np.sqrt(frequency.count) / np.linalg.norm(residual)))
-    shares = []
-    for flip, nearest in zip((np.asarray, np.transpose), frequency.nearest, strict=True):
+    shares, (rows, columns) = [], frequency.nearest
+    for flip, nearest in ((np.asarray, rows), (np.transpose, columns)):
         if (smooth := likeness(flip(frequency.field), flip(frequency.mask), nearest)) > ALIKE:
             # A fit removes the smooth part of the noise, so pure noise ends anticorrelated.
             alike = likeness(flip(residual), flip(frequency.mask), nearest)
