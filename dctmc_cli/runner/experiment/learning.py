@@ -222,7 +222,7 @@ def learn(
         except (Interrupted, DeviceError):
             log.warning("%s holds the learning so far; continue with --resume", checkpoint)
             raise
-        with postponed():
+        with interruptible(), postponed():
             prior = _better(first, replace(prior, record=record))
             store_prior(path, prior, config.resolved())
             checkpoint.unlink(missing_ok=True)
