@@ -19,6 +19,7 @@ from bowls import bowls, peers, workers
 from causes import causes
 from completion import completion
 from diffuse import diffuse, diffuse_paper
+from features import features
 from gpus import cores, gpu
 from measure import (
     ROOT,
@@ -207,6 +208,7 @@ if __name__ == "__main__":
         "completion": lambda folder: completion(ROOT / "docs/images/completion.png"),
         "scale": scale,
         "sweeps": sweeps,
+        "features": lambda folder: features(folder, arguments.only),
         "accuracy": lambda folder: accuracy(),
     }
     parser = argparse.ArgumentParser(description=__doc__)
@@ -222,7 +224,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--scans", type=Path, nargs="+", default=[], help="folders of your own scans, for optics"
     )
-    parser.add_argument("--only", nargs="+", default=[], help="words in the races' names")
+    parser.add_argument("--only", nargs="+", default=[], help="words in races' or features' names")
     parser.add_argument("--seed", type=int, default=SEED, help="of the seeded scenes")
     parser.add_argument("--jobs", type=int, default=1, help="runs at a time, on one thread each")
     parser.add_argument("--device", default="cuda", help="of the section gpu")
