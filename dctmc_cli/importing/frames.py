@@ -131,6 +131,13 @@ def _gathered(views: Iterator[Array], shape: tuple[int, ...]) -> Array:
     return values
 
 
+def _polar(phase: Array, amplitude: Array | float = 1.0) -> Array:
+    """The real sine and cosine take a tenth of the time of a complex exponential."""
+    field = np.empty(phase.shape, np.complex64)
+    field.real, field.imag = amplitude * np.cos(phase), amplitude * np.sin(phase)
+    return field
+
+
 def _is_blank(image: Array) -> bool:
     return not np.any(np.abs(image) > 0)
 
@@ -170,7 +177,7 @@ class Frames:
         """A real reference is a phase."""
         if self.reference is None:
             return views
-        empties = self._each(self.reference, lambda f: f if np.iscomplexobj(f) else np.exp(1j * f))
+        empties = self._each(self.reference, lambda f: f if np.iscomplexobj(f) else _polar(f))
         return _divided(views, empties, UNLIT)
 
     def _phases(self) -> Field:
@@ -184,7 +191,7 @@ class Frames:
                     ranges[role] += [f.reduce(image, axis=None) for f in (np.fmin, np.fmax)]
                 blank.append(any(map(_is_blank, images)))
                 steep.append(np.mean(np.abs(np.diff(parts["phase"])) > np.pi))
-                yield parts.get("amplitude", 1) * np.exp(1j * parts["phase"])
+                yield _polar(parts["phase"], parts.get("amplitude", 1))
 
         values = _gathered(self._over_reference(views()), self.shape)
         span = np.fmax.reduce(ranges["phase"]) - np.fmin.reduce(ranges["phase"])

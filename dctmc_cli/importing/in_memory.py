@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dctmc_cli.errors import InputError
+from dctmc_cli.files import arrays
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.importing.formats.keywords import checked, import_options
 from dctmc_cli.importing.images import KINDS, OPTICS, import_images
@@ -30,8 +31,9 @@ def _options(flags: dict[str, Any], others: Iterable[str], unused: dict[str, str
     return replace(import_options(flags, unused), **{role: role for role in others})  # type: ignore[arg-type]
 
 
-def _numbers(name: str, given: ArrayLike | None) -> Array:
-    if (values := np.array(given)).dtype.kind not in "iufc":
+def _numbers(name: str, given: ArrayLike | None, copy: bool | None = True) -> Array:
+    """Traces and images are large, and are only read, so they need no `copy`."""
+    if (values := np.array(given, copy=copy)).dtype.kind not in "iufc":
         raise InputError(f"{name}: must be an array of numbers")
     return values
 
@@ -152,7 +154,7 @@ def from_traces(
     ]
 
     def held(name: str, given: ArrayLike) -> list[Traces]:
-        values, counts = _numbers(name, given), (len(ends[0]), ends[1].shape[-2])
+        values, counts = _numbers(name, given, None), (len(ends[0]), ends[1].shape[-2])
         if values.shape[:-1] != counts or np.iscomplexobj(values) != bool(carrier):
             raise InputError(
                 f"{name}: has shape {values.shape}; it must be {counts} by the samples, and "
@@ -164,6 +166,9 @@ def from_traces(
                 f"{values.shape[-1]} samples"
             )
         rows = values.reshape(-1, values.shape[-1])
+        size = max(1, arrays.BLOCK_ENTRIES // max(rows.shape[1], 1))
+        parts = [slice(first, first + size) for first in range(0, len(rows), size)]
+        numbers = np.arange(len(rows))
         clock = rows.shape[1], sample_rate, options.start_time or 0.0
         own = Traces(
             Path(name),
@@ -172,7 +177,7 @@ def from_traces(
             ends[1],
             all_pairs(*counts[::-1]),
             *clock,
-            lambda: iter([(np.arange(len(rows)), rows)]),
+            lambda: ((numbers[part], rows[part].copy()) for part in parts),
         )
         return [replace(own, carrier=carrier, gain=10 ** (decibels / 20))]
 
@@ -213,7 +218,7 @@ def from_images(
     given = {"images": images, "phase": phase, "amplitude": amplitude, "intensity": intensity}
     given |= {"holograms": holograms, "reference": reference, "dark": dark}
     given |= {"angles": angles, "illumination": illumination}
-    held = {name: _numbers(name, own) for name, own in given.items() if own is not None}
+    held = {name: _numbers(name, own, None) for name, own in given.items() if own is not None}
     if not held.keys() & set(KINDS):
         raise InputError("images: give those, or phase, intensity or holograms")
     axes = flags.pop("axes", None)

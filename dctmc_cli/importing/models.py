@@ -90,7 +90,8 @@ def read_mask(path: Path, ndim: int, name: str | None = None) -> Array:
     """The variable `name`, or else the only one or `mask`, with its axes in the order x, y, z."""
     if is_tiff(path):
         # As `dctmc export` writes a volume, with x fastest.
-        return read_tiffs(path).T[..., 0] if ndim == 2 else read_tiffs(path).T
+        volume = read_tiffs(path).T
+        return volume[..., 0] if ndim == 2 and volume.shape[2:] == (1,) else volume
     file = ArrayFile(path)
     name = name or (file.names[0] if len(file.names) == 1 else "mask")
     return file.read(name, "call the region that")

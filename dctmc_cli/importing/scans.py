@@ -29,7 +29,6 @@ from dctmc_cli.importing.images import import_images, wants_images
 from dctmc_cli.importing.joining import joined, scan_files
 from dctmc_cli.importing.raw import ImportOptions, RawData
 from dctmc_cli.importing.signals.conditioning import Conditioning
-from dctmc_cli.importing.signals.diffuse import diffuse_scan
 from dctmc_cli.importing.signals.dipoles import check_same_dipoles
 from dctmc_cli.importing.signals.ground import ground_survey
 from dctmc_cli.importing.signals.normalise import normalise
@@ -184,6 +183,9 @@ def assembled(path: Path, scan: Read, others: dict[str, Read], options: ImportOp
             "alike"
         )
     if options.diffuse:
+        # It needs the config's schema, which is slow to load.
+        from dctmc_cli.importing.signals.diffuse import diffuse_scan
+
         return diffuse_scan(path, scan, others.get("reference"), options)
     _refuse_diffuse(path, options)
     if isinstance(scan, RawData) and scan.echoes:

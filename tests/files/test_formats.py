@@ -18,6 +18,7 @@ from scipy.io import savemat
 from skrf import network
 
 from dctmc_cli import api
+from dctmc_cli.importing.formats import segy
 from dctmc_cli.importing.formats.seg2 import read_seg2
 from dctmc_cli.importing.formats.touchstone import s_parameters
 from dctmc_cli.importing.raw import ImportOptions, in_order
@@ -364,3 +365,20 @@ def test_tables_at_two_heights_stay_in_three_dimensions(cli):
         np.savetxt(f"{name}.csv", np.column_stack([XY, [height] * 12]), header="x y z")
     line = "import scan.npz --axes fds --force -o d.h5 --sources low.csv --detectors"
     assert [cli.json(line, name)["dimensions"] for name in ("high.csv", "low.csv")] == [3, 2]
+
+
+@pytest.mark.parametrize("endian", ["big", "little"])
+def test_each_word_of_a_trace_header_is_read_as_segyio_reads_it(tmp_path, endian):
+    spec, path = segyio.spec(), tmp_path / "a.sgy"
+    spec.format, spec.samples, spec.tracecount = 3, np.arange(5), 3
+    spec.endian, spec.ext_headers = endian, 2
+    names = "FieldRecord SourceDepth ElevationScalar GroupY DelayRecordingTime ScalarTraceHeader"
+    values = np.random.default_rng(0).integers(-30_000, 30_000, (3, 6))
+    with segyio.create(path, spec) as file:
+        for number, row in enumerate(values.tolist()):
+            words = (getattr(WORD, name) for name in names.split())
+            file.header[number] = dict(zip(words, row, strict=True))
+            file.trace[number] = np.ones(5, np.int16)
+    with segy.open_segy(path) as file:
+        headers = segy._Headers(path, file)
+    assert np.transpose([headers.word(name) for name in names.split()]).tolist() == values.tolist()

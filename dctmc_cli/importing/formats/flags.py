@@ -106,7 +106,9 @@ GROUPS: dict[str, list[Flag]] = {
         _flag(
             "--length-unit", Names(*LENGTH_UNITS), "The file's unit; the data are stored in metres."
         ),
-        _flag("--dimensions", click.IntRange(2, 3), "For positions with a constant coordinate."),
+        _flag(
+            "--dimensions", click.IntRange(2, 3), "3 keeps positions in one plane from being 2D."
+        ),
         _flag(
             "--plane-waves",
             None,
@@ -190,7 +192,7 @@ GROUPS: dict[str, list[Flag]] = {
             "Or, for microwaves, its permittivity over the vacuum's: a number, or as in "
             "'{infinite: 6, step: 14, time: 40e-12, conductivity: 0.2}'.",
         ),
-        _flag("--q", POSITIVE, "Its quality factor."),
+        _flag("--q", POSITIVE, "Its quality factor, if it absorbs."),
         _flag("--db-per-cm-mhz", _LOSS, "Or its attenuation at 1 MHz."),
         _flag(
             "--absorption-exponent",
@@ -243,10 +245,11 @@ GROUPS: dict[str, list[Flag]] = {
         _flag(
             "--wavelength",
             POSITIVE,
-            "Of the light, in vacuum. Of a SNIRF file, the one to take, in nm.",
+            "Of the light in vacuum, in metres or --length-unit. Of a SNIRF file, the one to "
+            "take, in nm.",
         ),
         _flag("--medium-index", POSITIVE, "Of the background."),
-        _flag("--pixel-size", POSITIVE, "In the sample's space."),
+        _flag("--pixel-size", POSITIVE, "In the sample's space, and in the unit of --wavelength."),
         _flag("--aperture", POSITIVE, "The numerical aperture."),
         _flag("--focus", numbers("number", "a finite number"), "The z in focus; 0 by default."),
     ],

@@ -26,6 +26,8 @@ FOOT = 0.3048
 NOT_DATA = [*range(2, 11), *range(18, 22)]
 #: Its code for traces that have been stacked.
 STACKED = 4
+#: The bytes of a trace's header.
+HEADER = 240
 
 
 def _is_su(path: Path) -> bool:
@@ -43,7 +45,8 @@ def _byte_order(path: Path) -> str:
         for order in ("little", "big")
     }
     return min(
-        orders, key=lambda o: (path.stat().st_size % (240 + 4 * orders[o][0]) > 0, orders[o][::-1])
+        orders,
+        key=lambda o: (path.stat().st_size % (HEADER + 4 * orders[o][0]) > 0, orders[o][::-1]),
     )
 
 
@@ -64,18 +67,31 @@ class _Headers:
     """Those of the `live` traces."""
 
     def __init__(self, path: Path, file: Any) -> None:
-        self.path, self._file, self._names = path, file, library(path, "segyio").TraceField
-        self.live = ~np.isin(file.attributes(self._names.TraceIdentificationCode)[:], NOT_DATA)
-        if not self.live.any():
-            raise InputError(f"{path}: has only dead and auxiliary traces; check their codes")
+        self.path, self._names = path, library(path, "segyio").TraceField
         self._head = bytes(3600) if _is_su(path) else read_bytes(path, 3600)
         self._order = "<" if _byte_order(path) == "little" else ">"
+        # segyio would go through the whole file again for each word.
+        first, size = 0 if _is_su(path) else 3600 + 3200 * file.ext_headers, path.stat().st_size
+        self._bytes = np.empty((file.tracecount, HEADER), np.uint8)
+        with open(path, "rb", buffering=0) as stream:
+            for number, header in enumerate(self._bytes):
+                stream.seek(first + number * (size - first) // file.tracecount)
+                stream.readinto(header.data)
+        self.live = ~np.isin(self._of_all("TraceIdentificationCode"), NOT_DATA)
+        if not self.live.any():
+            raise InputError(f"{path}: has only dead and auxiliary traces; check their codes")
+
+    def _of_all(self, name: str) -> Array:
+        """A word is a signed integer that reaches to the next one. Their places count from 1."""
+        start = getattr(self._names, name)
+        end = min(place for place in map(int, self._names.enums()) if place > start)
+        return self._bytes[:, start - 1 : end - 1].view(f"{self._order}i{end - start}")[:, 0]
 
     def binary(self, byte: int, kind: str) -> Any:
         return struct.unpack_from(self._order + kind, self._head, byte - 1)[0]
 
     def word(self, name: str, scalar: str | None = None) -> Array:
-        values = self._file.attributes(getattr(self._names, name))[:][self.live].astype(float)
+        values = self._of_all(name)[self.live].astype(float)
         if scalar is None:
             return values
         scale = self.word(scalar)

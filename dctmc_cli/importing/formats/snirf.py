@@ -26,7 +26,9 @@ STEADY, AMPLITUDE, PHASE, GATED, PROCESSED = 1, 101, 102, 201, 99999
 FEWEST_SAMPLES = 8
 #: `--wavelength` takes one of the file's within NEAR nanometres.
 NEAR = 2.0
-_KEYS = "sourceIndex", "detectorIndex", "wavelengthIndex", "dataType", "dataTypeIndex"
+_KEYS = "sourceIndex", "detectorIndex", "dataType", "dataTypeIndex"
+#: A channel's values of `_KEYS`, its label and its unit.
+_Row = tuple[list[int], str, str]
 
 
 def is_snirf(path: Path) -> bool:
@@ -49,6 +51,17 @@ def _texts(reader: Reader, name: str) -> list[str]:
     return [text.strip() for text in np.ravel(node.asstr(errors="replace")[()])]
 
 
+class _Group(Reader):
+    """One of a file's thousands of groups, which is looked up once for all its members."""
+
+    def __init__(self, reader: Reader, name: str) -> None:
+        super().__init__(reader.path, reader.find(name))
+        self.name = name
+
+    def error(self, name: str, message: str) -> InputError:
+        return super().error(f"{self.name}/{name}", message)
+
+
 @dataclass(frozen=True)
 class _Channel:
     """Its numbers count from 0. `times` are in seconds, and a phase's `values` in radians.
@@ -56,7 +69,6 @@ class _Channel:
 
     source: int
     detector: int
-    wavelength: int
     kind: int
     index: int
     times: Array
@@ -73,11 +85,9 @@ class _File:
         self.unit = self._unit("LengthUnit", LENGTH_UNITS)
         self.seconds = TIME_UNITS[self._unit("TimeUnit", TIME_UNITS)]
         self.sources, self.detectors = self._positions("source"), self._positions("detector")
-        wanted = self._wavelength()
+        self.wanted = self._wavelength()
         blocks = _numbered(reader, self.root, "data")
-        self.channels = [
-            own for block in blocks for own in self._channels(block) if own.wavelength == wanted
-        ]
+        self.channels = [own for block in blocks for own in self._channels(block)]
         if not self.channels:
             raise InputError(
                 f"{self.path}: has no intensities, phases, gated counts or changes of optical "
@@ -113,23 +123,27 @@ class _File:
             raise InputError(f"{self.path}: has light of {listed} nm; choose one with --wavelength")
         return int(near[0])
 
-    def _table(self, block: str) -> list[tuple[list[int], str, str]]:
-        """Each channel's values of `_KEYS`, its label and its unit, from either layout."""
-        rows, reader = list[tuple[list[int], str, str]](), self.reader
+    def _table(self, block: str) -> list[_Row | None]:
+        """A row for each channel, from either layout; None for those of another wavelength."""
+        rows, reader = list[_Row | None](), self.reader
         lists = f"{block}/measurementLists"
-        for group in [lists] if reader.has(lists) else _numbered(reader, block, "measurementList"):
-            count = reader.dataset(f"{group}/{_KEYS[0]}").size
-            columns = [reader.array(f"{group}/{key}").reshape(count, -1)[:, 0] for key in _KEYS]
+        for name in [lists] if reader.has(lists) else _numbered(reader, block, "measurementList"):
+            group = _Group(reader, name)
+            wanted = group.array("wavelengthIndex").ravel().astype(int) == self.wanted + 1
+            if not wanted.any():
+                rows += [None] * len(wanted)
+                continue
+            columns = [group.array(key).reshape(len(wanted), -1)[:, 0] for key in _KEYS]
             words = (
-                _texts(reader, f"{group}/{key}") or [""] * count
-                for key in ("dataTypeLabel", "dataUnit")
+                _texts(group, key) or [""] * len(wanted) for key in ("dataTypeLabel", "dataUnit")
             )
-            rows += zip(np.transpose(columns).astype(int).tolist(), *words, strict=True)
+            found = zip(np.transpose(columns).astype(int).tolist(), *words, strict=True)
+            rows += [row if own else None for row, own in zip(found, wanted, strict=True)]
         return rows
 
     def _channels(self, block: str) -> list[_Channel]:
         reader, table = self.reader, self._table(block)
-        series = reader.array(name := f"{block}/dataTimeSeries").astype(float)
+        series = reader.array(name := f"{block}/dataTimeSeries").astype(float, copy=False)
         if series.ndim != 2 or series.shape[1] != len(table):
             raise reader.error(name, f"has shape {series.shape}, for {len(table)} listed channels")
         series += reader.array(f"{block}/dataOffset") if reader.has(f"{block}/dataOffset") else 0
@@ -141,9 +155,10 @@ class _File:
                 f"{block}/time", f"has {len(times)} entries, for {len(series)} samples"
             )
         channels = []
-        for ((source, detector, light, kind, index), label, unit), values in zip(
-            table, series.T, strict=True
-        ):
+        for row, values in zip(table, series.T, strict=True):
+            if row is None:
+                continue
+            (source, detector, kind, index), label, unit = row
             if not (0 < source <= len(self.sources) and 0 < detector <= len(self.detectors)):
                 raise reader.error(
                     block, f"lists source {source} with detector {detector}, which the probe lacks"
@@ -159,7 +174,7 @@ class _File:
                     ]
                 )
             if kind in (STEADY, AMPLITUDE, PHASE, GATED):
-                numbers = source - 1, detector - 1, light - 1, kind, index - 1
+                numbers = source - 1, detector - 1, kind, index - 1
                 channels.append(_Channel(*numbers, times, values, relative))
         return channels
 

@@ -45,6 +45,13 @@ class _File:
 def _scanned(path: Path, encoding: str | None, ports: int) -> _File:
     file, section = _File(), "network data"
     for number, line in enumerate(text_lines(path, limits.TEXT_BYTES, encoding), 1):
+        # Nearly all lines are only numbers, and need none of the tests below.
+        if section == "network data" and ports != 2:
+            try:
+                file.numbers.fromlist([*map(float, line.split())])
+                continue
+            except ValueError:
+                pass
         line = line.split("!")[0].strip().lower()
         if keyword := re.match(r"\[(.*?)\](.*)", line):
             name, line = " ".join(keyword[1].split()), keyword[2]

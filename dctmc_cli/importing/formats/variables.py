@@ -131,7 +131,11 @@ class _Variables:
 
     def read(self, role: str, name: str | None = None) -> Array:
         name = name or self.options.names.get(role, self.prefix + role)
-        return self.file.read(name, f"name it with --{role}")
+        # With no variable named, the user may not know yet what the file needs.
+        advice = f", or see which flags `dctmc info {self.path}` suggests" * (
+            not self.options.names
+        )
+        return self.file.read(name, f"name it with --{role}{advice}")
 
     def has_errors(self) -> bool:
         """Whether to read any: those that the user named, or those of one of our own files."""

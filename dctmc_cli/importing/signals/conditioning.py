@@ -175,6 +175,7 @@ class Conditioning:
         chosen = options.hertz * np.array(options.at)
         if options.at:
             hertz = chosen
+            self.samples["scan"].check_chosen(path, hertz)
         elif options.relative:
             sample, echoes = self.samples["scan"], bool(options.echoes)
             signal = echo_band(path, sample, band) if echoes else sample.band(path, band)

@@ -108,8 +108,10 @@ def drift(scan: Measurements, empty: Array, speed: float | None) -> Drift | None
     instrument = Instrument(data, DRIFTING[: None if speed_shows else -1], ("pulse",))
     sample = draw_sample(np.where(clear, total, np.nan), direct, data)
     fit = InstrumentFit(instrument, sample, Loss(data), {})
-    change, found = fit.for_testing().judged({}), selected(fit, {}, worth=WORTH_KEEPING)
-    if change.seen < LEAST_DRIFT**2 or not found.unseen < EXPLAINED**2 * change.unseen:
+    if (change := fit.for_testing().judged({})).seen < LEAST_DRIFT**2:
+        return None
+    found = selected(fit, {}, worth=WORTH_KEEPING)
+    if not found.unseen < EXPLAINED**2 * change.unseen:
         return None
     if "wave-speed" in found.values and not _holds_on_clearest(fit, found.values, clear):
         return None
@@ -165,7 +167,8 @@ def scattered_part(
     `arrival` is the reference's direct wave alone. Its echoes and crosstalk cancel in the
     difference.
     """
-    direct, expected = direct_fields(scan.survey, scan.wavenumbers), expected_direct(scan, in_3d)
+    direct = direct_fields(scan.survey, scan.wavenumbers)
+    expected = expected_direct(scan, True) if in_3d else direct
     with np.errstate(all="ignore"):
         if scan.survey.face:
             # Beside a face the direct wave is weak, and is not as the model has it.

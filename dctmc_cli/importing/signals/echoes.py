@@ -7,7 +7,6 @@ import numpy as np
 from scipy import ndimage
 
 from dctmc_cli.acquisition.outlook import FLAT
-from dctmc_cli.errors import InputError
 from dctmc_cli.importing.signals.pulse import Pulse, Sample
 from dctmc_cli.importing.traces import Traces
 from dctmc_cli.numerics import Array
@@ -117,12 +116,7 @@ def echo_band(path: Path, sample: Sample, band: tuple[float, float] | None) -> A
     Summing many traces brings out echoes that no single one shows, so if nothing stands above the
     noise, all is kept.
     """
-    (hertz, amplitude), (low, high) = sample.spectrum, band or (0, np.inf)
-    allowed = (hertz > 0) & (hertz >= low) & (hertz <= high)
-    if not (amplitude * allowed).any():
-        raise InputError(
-            f"{path}: the traces hold no signal{' in --band' * bool(band)}; check them"
-        )
+    (hertz, amplitude), allowed = sample.spectrum, sample.within(path, band)
     # Several echoes in one trace cancel at some frequencies, which must not end the band.
     power = ndimage.uniform_filter1d(amplitude**2, len(hertz) // 32 + 1)
     noise = np.percentile(power[1:], 15)

@@ -45,8 +45,10 @@ class Gate:
     def window(self, distances: Array, times: Array) -> Array:
         """For `times` (n, samples)."""
         first, last = self.ends(distances).T[..., None]
-        inside = 1 + np.minimum(times - first, last - times) / self.flank
-        return np.sin(np.pi / 2 * inside.clip(0, 1)) ** 2
+        window = np.clip(1 + np.minimum(times - first, last - times) / self.flank, 0, 1)
+        flanks = (window > 0) & (window < 1)
+        window[flanks] = np.sin(np.pi / 2 * window[flanks]) ** 2
+        return window
 
 
 def _shuts_out(gate: Gate, sample: Sample) -> bool:

@@ -87,11 +87,13 @@ class Demodulator:
         )
         fringes = down[:, None] * across
 
+        # One axis at a time, so that no line outside the box is transformed.
         def box(image: Array) -> Array:
-            return fft.dctn(image, norm="ortho")[:rows, :columns]
+            return fft.dct(fft.dct(image, norm="ortho")[:, :columns], axis=0, norm="ortho")[:rows]
 
         def spread(spectrum: Array) -> Array:
-            return fft.idctn(spectrum, s=sizes, norm="ortho")
+            tall = fft.idct(spectrum, n=sizes[0], axis=0, norm="ortho")
+            return fft.idct(tall, n=sizes[1], norm="ortho")
 
         sideband, rest = np.zeros(shape, np.complex64), hologram
         for done in range(ROUNDS + 1):

@@ -30,6 +30,8 @@ FOOT = 0.01
 COHERENT = 0.7
 #: In any medium, 1/GROSS < the first arrivals' speed/the stated speed < GROSS.
 GROSS = 6.0
+#: A record lasts at least FEWEST_PERIODS of any frequency that is asked for.
+FEWEST_PERIODS = 0.1
 
 
 @dataclass(frozen=True)
@@ -92,14 +94,19 @@ class Sample:
         power = np.sum(power / np.maximum(power.sum(axis=1, keepdims=True), 1e-300), axis=0)
         return hertz, np.sqrt(ndimage.uniform_filter1d(power, 3).clip(0))
 
-    def band(self, path: Path, band: tuple[float, float] | None) -> Array:
-        """The frequencies of the `spectrum` that hold the signal."""
+    def within(self, path: Path, band: tuple[float, float] | None) -> Array:
+        """A mask of the `spectrum`'s frequencies in that band, which must not be silent."""
         (hertz, amplitude), (low, high) = self.spectrum, band or (0, np.inf)
         allowed = (hertz > 0) & (hertz >= low) & (hertz <= high)
         if not (amplitude * allowed).any():
             raise InputError(
                 f"{path}: the traces hold no signal{' in --band' * bool(band)}; check them"
             )
+        return allowed
+
+    def band(self, path: Path, band: tuple[float, float] | None) -> Array:
+        """The frequencies of the `spectrum` that hold the signal."""
+        (hertz, amplitude), allowed = self.spectrum, self.within(path, band)
         peak, noise = int(np.argmax(amplitude * allowed)), np.percentile(amplitude[1:], 15)
         # A demodulated signal may fill its whole band.
         noise = min(noise, BAND * amplitude[peak] / ABOVE_NOISE) if self.like.carrier else noise
@@ -109,6 +116,15 @@ class Sample:
             raise InputError(f"{path}: no frequency stands above the noise; name some with --at")
         runs = ndimage.label(ndimage.binary_closing(strong, np.ones(3)) | strong)[0]
         return hertz[(runs == runs[peak]) & strong]
+
+    def check_chosen(self, path: Path, hertz: Array) -> None:
+        """Frequencies far under any that the record shows are in another unit."""
+        periods = hertz.min() * self.like.samples / self.like.rate
+        if periods < FEWEST_PERIODS and not self.like.carrier:
+            raise InputError(
+                f"{path}: --at: the record lasts only {periods:.2g} periods of {hertz.min():g} Hz; "
+                "give --at in Hz or add --frequency-unit, and check --sample-rate"
+            )
 
     def frequencies(self, path: Path, band: tuple[float, float] | None) -> Array:
         """A few that span the signal."""

@@ -1,6 +1,5 @@
 """Calibration at import: by a scan without the target, or by a measured incident field."""
 
-import itertools
 import logging
 from collections.abc import Iterator
 from dataclasses import replace
@@ -51,13 +50,14 @@ def _amplitude_models(few: Survey, k: complex) -> Iterator[tuple[str, int, Array
     """Each account of the direct wave, the stated one first: in words, its count of changes, and
     its field."""
     plain, distances = few.direct(k), np.linalg.norm(few.ray_ends - few.sources, axis=2)
-    for waves, in_3d in itertools.product((0.0, *WIDTHS), (False, True)[: 4 - few.ndim]):
+    ways = [([], 1.0), (["--spreading 3d"], spreading(few, k))][: 4 - few.ndim]
+    for waves in (0.0, *WIDTHS):
         face = Face.for_wavenumber(waves * 2 * np.pi / k.real, few.middle, k.real)
         model = replace(few, face=face).direct(k) if waves else plain
-        flags = ["--spreading 3d"] * in_3d + [f"--element-width {face.width:.2g}"] * bool(waves)
-        words = f"are those of other transducers: try {' '.join(flags)}"
-        model = model * spreading(few, k) if in_3d else model
-        yield words + ", in metres" * bool(waves), len(flags), model
+        for way, factor in ways:
+            flags = way + [f"--element-width {face.width:.2g}"] * bool(waves)
+            words = f"are those of other transducers: try {' '.join(flags)}"
+            yield words + ", in metres" * bool(waves), len(flags), model * factor
     # In a ring a pair's distance fixes its angles, so these are easily taken for the above.
     for words, sign in (GROWING, 1), (FADING, -1):
         for decibels in DECIBELS:
@@ -73,9 +73,10 @@ def _other_amplitudes(field: Array, survey: Survey, k: complex) -> tuple[str | N
         known = np.nan_to_num(sizes) * (model > 0)
         known, model = (side / (np.linalg.norm(side) or 1) for side in (known, model))
         fits.append((float(np.linalg.norm(without_gains(known, model))), changes, words))
-    stated, (least, _, words) = fits[0][0], min(fits, key=lambda fit: fit[0] * (1 + fit[1]))
-    clear = least < min(CONTRADICTS * stated, AMPLITUDES) and stated > AMPLITUDES
-    return words if clear else None, stated
+        if (stated := fits[0][0]) <= AMPLITUDES:
+            return None, stated
+    least, _, words = min(fits, key=lambda fit: fit[0] * (1 + fit[1]))
+    return words if least < min(CONTRADICTS * stated, AMPLITUDES) else None, stated
 
 
 def check_direct_wave(data: Measurements, options: ImportOptions, empty: bool) -> DirectWave:
