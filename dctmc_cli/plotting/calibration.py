@@ -17,7 +17,7 @@ STANDS_OUT = 5
 
 
 def calibration_figure(result: StoredResult, title: str | None) -> Figure:
-    """For each side: the gains' size and phase over the typical one, and how far each one moved."""
+    """For each side: the gains' size and phase over the typical one, and how far any has moved."""
     fit, stated = result.calibration, result.data.measurements
     if result.alignment is not None:
         return alignment_figure(result, result.alignment, title)
@@ -32,16 +32,16 @@ def calibration_figure(result: StoredResult, title: str | None) -> Figure:
     )
     names = [frequency_label(k, result.data) for k in stated.wavenumbers.real]
     legend_columns, legend_height = legend_shape(names, width_or(10))
-    figure = new_figure(10, 0.55 * width_or(10) + 1.4 + legend_height, title or fitted)
     factor, unit = fitting_unit(2 * np.pi / stated.wavenumbers.real.max(), result.data.length_unit)
     sides = (
         ("detector", fit.detector_gains, fit.survey.detectors - stated.survey.detectors),
         ("source", fit.source_gains, fit.survey.sources - stated.survey.sources),
     )
-    columns = figure.subplots(3, 2, sharex="col", sharey="row").T
-    for (size, phase, moved), (name, gains, shifts), axis in zip(
-        columns, sides, (2, 1), strict=True
-    ):
+    rows = 2 + any(shifts.any() for *_, shifts in sides)
+    figure = new_figure(10, 0.18 * rows * width_or(10) + 1.4 + legend_height, title or fitted)
+    columns = figure.subplots(rows, 2, sharex="col", sharey="row").T
+    for column, (name, gains, shifts), axis in zip(columns, sides, (2, 1), strict=True):
+        size, phase, *moved = column
         gains = np.where(np.isnan(stated.scattered).all(axis=axis), np.nan, gains)
         live = np.flatnonzero(~np.isnan(gains).all(axis=1))
         gains = gains[live] / np.nanmedian(np.abs(gains[live]), axis=1, keepdims=True)
@@ -58,11 +58,12 @@ def calibration_figure(result: StoredResult, title: str | None) -> Figure:
             np.abs(worst) > STANDS_OUT * np.nanmedian(np.abs(decibels)) + 0.1
         ):
             size.annotate(f" {number}", (number, worst[number]), color="C3", fontsize="small")
-        moved.plot(factor * np.linalg.norm(shifts, axis=1), "k.")
-        moved.set_xlabel(name)
-        moved.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        for axes in moved:
+            axes.plot(factor * np.linalg.norm(shifts, axis=1), "k.")
+        column[-1].set_xlabel(name)
+        column[-1].xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     labels = "gain (dB)", "phase (°)", "moved by" + (f" ({plain(unit)})" if unit else "")
-    for axes, label in zip(columns[0], labels, strict=True):
+    for axes, label in zip(columns[0], labels, strict=False):
         axes.set_ylabel(label)
     entries = columns[0][0].get_legend_handles_labels()
     figure.legend(*entries, loc="outside lower center", ncols=legend_columns, frameon=False)

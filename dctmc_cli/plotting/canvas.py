@@ -104,7 +104,7 @@ def chosen_layers(grid: Grid, wanted: tuple[int, ...], most: int) -> list[int]:
     """The z-indices to show: those wanted, or else up to `most` evenly spaced ones."""
     count = grid.shape[2] if grid.ndim == 3 else 1
     if any(not 0 <= index < count for index in wanted):
-        raise InputError(f"--slice: the grid's slices are numbered 0 to {count - 1}")
+        raise InputError(f"--slice: the grid's slices are numbered 0 to {count - 1}; give one")
     shown = min(count, most)
     return list(wanted) or ((np.arange(shown) + 0.5) * count / shown).astype(int).tolist()
 

@@ -175,7 +175,17 @@ def convergence_figure(
         if curve == "misfit" and len(results) == 1 and (noise := results[0].noise_level):
             axes.axhline(noise, color="0.3", linestyle="--", linewidth=0.8)
             placing = axes.get_yaxis_transform()
-            axes.text(0.3, noise, "noise", transform=placing, va="bottom", fontsize="small")
+            # Beside the panel, since a good fit's curve ends along this line.
+            axes.annotate(
+                "noise",
+                (1, noise),
+                (2, 0),
+                xycoords=placing,
+                textcoords="offset points",
+                va="center",
+                rotation="vertical",
+                fontsize="small",
+            )
         if shown.y_limits:
             axes.set_ylim(shown.y_limits[index % len(shown.y_limits)])
         logarithmic_ticks(axes.yaxis, 7)

@@ -37,7 +37,11 @@ def data_figure(
     wavenumbers = data.measurements.wavenumbers
     index = int(np.argmax(wavenumbers.real)) if frequency is None else frequency
     if not 0 <= index < len(wavenumbers):
-        raise InputError(f"--frequency: {data.source} has frequencies 0 to {len(wavenumbers) - 1}")
+        first, last = (frequency_label(k, data) for k in wavenumbers[[0, -1]])
+        raise InputError(
+            f"--frequency: {data.source} has frequencies 0 to {len(wavenumbers) - 1}; give one's "
+            f"number, from 0 for {first} to {len(wavenumbers) - 1} for {last}"
+        )
     fields = {"measured": data.measurements.scattered[index]}
     heading = frequency_label(wavenumbers[index], data)
     if predicted is not None:

@@ -17,21 +17,33 @@ from dctmc_cli.plotting.ticks import RoomyLocator
 
 #: Two numbers are at least ROOM·the picture's size apart; the last one needs only ENDS·that size.
 ROOM, ENDS = 0.2, 0.08
+#: A projection numbers a plane wave if it shows at least IN_VIEW of the arrow's length.
+IN_VIEW = 0.95
 
 
-def _number(axes: Axes, points: Array, size: float, colour: str, above: bool) -> None:
-    """From 0, as many as there is room for, and the last."""
+def _number(axes: Axes, points: Array, sides: Array, size: float, colour: str) -> None:
+    """From 0, as many as there is room for, and the last. Each is put to its side of its point.
+
+    `sides` is one direction on the page, or one for each point. A short one gets no number.
+    """
     shown: list[int] = []
+    sides = np.broadcast_to(sides, points.shape)
     for number in [0, len(points) - 1, *range(1, len(points), len(points) // 500 + 1)]:
-        room = size * (ENDS if number == len(points) - 1 else ROOM)
-        if np.all(np.linalg.norm(points[shown] - points[number], axis=1) > room):
+        room, length = (
+            size * (ENDS if number == len(points) - 1 else ROOM),
+            np.hypot(*sides[number]),
+        )
+        apart = np.all(np.linalg.norm(points[shown] - points[number], axis=1) > room)
+        if apart and length >= min(IN_VIEW, np.hypot(*sides.T).max()) and length:
             shown.append(number)
+            x, y = sides[number] / length
             axes.annotate(
                 str(number),
                 tuple(points[number]),
-                (3, 4) if above else (-3, -11),
+                (4 * x, 4 * y),
                 textcoords="offset points",
-                ha="left" if above else "right",
+                ha=("right", "center", "left")[1 + round(x)],
+                va=("top", "center", "bottom")[1 + round(y)],
                 color=colour,
                 fontsize="small",
             )
@@ -72,7 +84,8 @@ def geometry_figure(survey: Survey, frame: Frame, gridded: bool, title: str | No
         if survey.plane_waves:
             flights = 0.2 * reach * survey.sources[:, along]
             arrows = *sources[:, along].T, *flights.T
-            axes.quiver(*arrows, color="C3", angles="xy", scale_units="xy", scale=1)
+            width = float(np.clip(0.2 / count, 0.002, 0.006))
+            axes.quiver(*arrows, color="C3", angles="xy", scale_units="xy", scale=1, width=width)
             axes.plot([], [], ">", color="C3", label=f"{count} plane waves")
         else:
             axes.plot(*sources[:, along].T, "x", color="C3", label=f"{count} sources")
@@ -81,9 +94,14 @@ def geometry_figure(survey: Survey, frame: Frame, gridded: bool, title: str | No
         dots = detectors[:: len(detectors) // 600 + 1] if pixels else detectors
         axes.plot(*dots[:, along].T, ".", color="C0", markersize=1 if pixels else 4, label=name)
         spread = float(np.ptp(np.vstack([sources, detectors])[:, along], axis=0).max())
-        _number(axes, sources[:, along], spread, "C3", True)
+        beside: tuple[Array, Array] = np.ones(2), -np.ones(2)
+        if survey.plane_waves:
+            # Behind the arrows' tails, and away from their heads.
+            page, inwards = np.array([1, -1 if frame.downwards else 1]), (center - detectors)
+            beside = -page * survey.sources[:, along], page * np.sign(inwards[:, along] + 1e-30)
+        _number(axes, sources[:, along], beside[0], spread, "C3")
         if not pixels:
-            _number(axes, detectors[:, along], spread, "C0", False)
+            _number(axes, detectors[:, along], beside[1], spread, "C0")
         axes.set(xlabel=frame.label(pair[0]), ylabel=frame.label(pair[1]))
         axes.margins(0.08)
         axes.xaxis.set_major_locator(RoomyLocator(6))

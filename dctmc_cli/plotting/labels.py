@@ -6,7 +6,6 @@ from typing import Any
 
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.result import StoredResult
-from dctmc_cli.studies.runs import setting_text
 
 #: The symbol and the quantity of each key that states the material of a whole target.
 MATERIALS = {"permittivity": ("ε", "permittivity"), "wave_speed": ("c", "wave-speed")}
@@ -52,6 +51,9 @@ def varying_keys(settings: list[dict[str, Any]]) -> list[str]:
 
 def described(run: dict[str, Any], keys: list[str]) -> str:
     """Those of the `keys` that the run's settings state, with their values."""
+    # That loads the config's schema, which a figure of one result does not need.
+    from dctmc_cli.studies.runs import setting_text
+
     stated = [key for key in keys if run.get(key) is not None]
     return ", ".join(f"{key} = {setting_text(run[key])}" if key else run[key] for key in stated)
 

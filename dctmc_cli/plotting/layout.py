@@ -40,6 +40,8 @@ _DEFAULTS = _REAL_TEXT | {
     "legend.fontsize": "small",
     "axes.titlesize": "medium",
     "figure.labelsize": "small",
+    # Nothing lies above a panel, and to look for it measures every tick again.
+    "axes.titley": 1.0,
 }
 _PRINT = {
     "font.size": 1.21 * LEAST_POINTS,

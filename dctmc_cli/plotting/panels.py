@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure, FigureBase
 
+from dctmc_cli.errors import InputError
 from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.canvas import chosen_layers, colour_bar, layer_of
 from dctmc_cli.plotting.frame import Frame
@@ -183,12 +184,15 @@ def orthogonal_slices(strips: list[Strip], middle: tuple[int, ...], title: Title
             layer = np.take(strip.values, middle[normal], normal)
             frame.draw(axes, layer, strip.colours, 3 if narrow else 4, plane)
             axes.set(xlabel=frame.label(plane[0]), ylabel=frame.label(plane[1]))
-            axes.set_title(frame.level(normal, middle[normal]), fontsize="small")
+            level = f"{frame.level(normal, middle[normal])} {frame.shown[1] or ''}"
+            axes.set_title(plain(level.strip()), fontsize="small")
         _row_bar(row, strip)
     return figure
 
 
 def draw_strips(strips: list[Strip], layers: tuple[int, ...], title: Title) -> Figure:
     if all(strip.frame.grid.ndim == 2 for strip in strips):
+        if any(layers):
+            raise InputError("--slice: the grid is 2D, and so has no slices to choose; drop it")
         return panels(strips, title)
     return slice_rows(strips, layers, title)

@@ -177,7 +177,7 @@ def slices_figure(
     else:
         names = _row_names(results, scales, labels)
         title, named = Title(view.title), dict(zip(names, rows, strict=True))
-        if all(result.grid.ndim == 2 for result in results):
+        if all(result.grid.ndim == 2 for result in results) and not any(view.layers):
             # A narrow figure has room for two panels in a row.
             few = {name: _most_telling(row) if is_narrow() else row for name, row in named.items()}
             return table(few, title)
