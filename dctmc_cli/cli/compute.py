@@ -8,6 +8,7 @@ import click
 from dctmc_cli.cli import options
 from dctmc_cli.cli.options import option
 from dctmc_cli.cli.terminal import inversion_progress, print_summary, status_line
+from dctmc_cli.errors import InputError
 
 if TYPE_CHECKING:
     from dctmc_cli.api import Config, JobOptions, Result
@@ -24,6 +25,11 @@ def _load(
     from dctmc_cli.runner.result import read_result
     from dctmc_cli.runner.setup.model_files import with_start
 
+    if path.suffix.lower() == ".h5":
+        raise InputError(
+            f"{path}: is no config; give a YAML file here (`dctmc init grid.yaml --data FILE` "
+            "writes one for a scan)"
+        )
     if threads:
         set_thread_count(threads)
     document, start = with_start(read_document(path).with_overrides(overrides), start)
@@ -79,17 +85,18 @@ def simulate(
       dctmc simulate experiment.yaml -o data.h5 --set noise.level=0.01
       dctmc simulate cylinders.yaml -o set.h5 --count 1000
     """
-    from dctmc_cli import api
     from dctmc_cli.files.data_file import store_data
     from dctmc_cli.files.output import new_output
     from dctmc_cli.files.sets import store_set
+    from dctmc_cli.runner.experiment import simulation
     from dctmc_cli.runner.experiment.scene_set import Scenes
-    from dctmc_cli.runner.experiment.simulation import prepare
     from dctmc_cli.runner.inspection.describe import describe_data
 
     config, _ = _load(config_path, overrides, threads)
     scenes = Scenes(config, count, max_memory, device) if count else None
-    budget = (scenes.experiment if scenes else prepare(config, max_memory, device)).budget
+    budget = (
+        scenes.experiment if scenes else simulation.prepare(config, max_memory, device)
+    ).budget
     if dry_run:
         print_summary(
             budget.summary(config.grid.build().refined(config.simulation.refine)), as_json
@@ -103,8 +110,9 @@ def simulate(
             store_set(output, found)
             facts = {"scenes": count} | describe_data(found.first)
         else:
-            store_data(output, data := api.simulate(config, max_memory=max_memory, device=device))
-            facts = describe_data(data)
+            data = simulation.simulate(config, max_memory=max_memory, device=device)
+            store_data(output, data)
+            facts = describe_data(data, output)
     print_summary(facts | {"output": str(output)}, as_json)
 
 
@@ -127,7 +135,9 @@ def invert(
     strict: bool,
     **job: Any,
 ) -> None:
-    """Reconstruct a target from data. The config needs only a grid.
+    """Reconstruct a target from data.
+
+    The config needs only a grid, which `dctmc init --data` writes.
 
     \b
     Examples:

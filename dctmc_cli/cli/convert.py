@@ -12,15 +12,15 @@ from dctmc_cli.files.output import new_output, replace_content
 
 
 def _data_export(path: Path, suffix: str, flags: dict[str, Any]) -> bytes:
-    from dctmc_cli import api
     from dctmc_cli.files.data_export import data_variables
+    from dctmc_cli.files.data_file import read_data
     from dctmc_cli.files.export import ARRAY_WRITERS
     from dctmc_cli.files.quantities import Quantity
     from dctmc_cli.files.sets import SceneSet, is_set, read_set
 
     if suffix not in ARRAY_WRITERS:
         raise InputError(f"{path}: holds data, and no image; export it as .npz or .mat")
-    content = read_set(path) if is_set(path) else api.read_data(path)
+    content = read_set(path) if is_set(path) else read_data(path)
     data = content.first if isinstance(content, SceneSet) else content
     if flags["at"] or (any(flags.values()) and data.truth is None):
         flag = "--at" if flags["at"] else "--quantity and the flags that go with it"
@@ -47,10 +47,8 @@ def export(paths: tuple[Path, ...], output: Path, force: bool, **flags: Any) -> 
       dctmc export study/*.h5 -o histories.csv
       dctmc export set.h5 -o set.mat --quantity permittivity
     """
-    from dctmc_cli import api
     from dctmc_cli.files.export import EXPORTERS, warn_if_empty
-    from dctmc_cli.files.result_file import is_result
-    from dctmc_cli.files.tables import histories
+    from dctmc_cli.files.result_file import is_result, read_result
 
     if not (suffix := next(filter(output.name.lower().endswith, [*EXPORTERS, ".csv"]), None)):
         raise InputError(f"{output}: the name must end in one of {', '.join(EXPORTERS)} or .csv")
@@ -60,11 +58,13 @@ def export(paths: tuple[Path, ...], output: Path, force: bool, **flags: Any) -> 
         raise InputError(f"{output}: holds one image; give one result, or a .csv for the histories")
     with new_output(output, force, paths):
         if suffix == ".csv":
-            replace_content(output, histories(map(api.read_result, paths), paths))
+            from dctmc_cli.files.tables import histories
+
+            replace_content(output, histories(map(read_result, paths), paths))
         elif not is_result(paths[0]):
             replace_content(output, _data_export(paths[0], suffix, flags))
         else:
-            result = api.read_result(paths[0]).at(flags["at"])
+            result = read_result(paths[0]).at(flags["at"])
             wanted = result.quantity(flags["quantity"], flags["wave_speed"], flags["increment"])
             if result.exit_code:
                 log.warning("%s is %s: %s", paths[0], result.status, result.reason)
@@ -86,11 +86,11 @@ def difference(first: Path, second: Path, output: Path, force: bool, as_json: bo
     Example:
       dctmc difference before.h5 after.h5 -o change.h5 && dctmc plot slices change.h5
     """
-    from dctmc_cli import api
     from dctmc_cli.files.result_file import store_result
+    from dctmc_cli.runner.experiment.difference import difference as subtracted
 
     with new_output(output, force, [first, second]):
-        change = api.difference(first, second)
+        change = subtracted(first, second)
         store_result(output, change)
     if change.exit_code:
         log.warning("%s", change.reason)

@@ -104,7 +104,6 @@ def import_(
       dctmc import --phase phase.tif -o cell.h5 --instrument microscope.yaml
       dctmc import series.h5 -o cell.h5 --angles angles.txt
     """
-    from dctmc_cli.config.materials import checked_material
     from dctmc_cli.files.data_file import store_data
     from dctmc_cli.importing.raw import ImportOptions
     from dctmc_cli.importing.scans import import_file
@@ -122,11 +121,13 @@ def import_(
             )
         raise click.UsageError("Missing argument 'FILE...'.")
     if (text := flags["permittivity"]) is not None:
+        from dctmc_cli.config.materials import checked_material
+
         flags["permittivity"] = checked_material(text, "--permittivity")
     given = ImportOptions(names, **flags)
     inside = [own for path in paths if path.is_dir() for own in path.iterdir()]
     with new_output(output, force, [*paths, *inside, *given.files(), *filter(None, [instrument])]):
         data = import_file(paths, given)
         store_data(output, data)
-    facts = {"format": data.config["import"]["format"]} | describe_data(data)
+        facts = {"format": data.config["import"]["format"]} | describe_data(data, output)
     print_summary(facts | {"output": str(output)}, as_json)

@@ -12,25 +12,28 @@ from click.shell_completion import get_completion_class
 from dctmc_cli.cli import options
 from dctmc_cli.cli.options import option
 from dctmc_cli.cli.terminal import log, print_summary, print_table, shown, status_line
+from dctmc_cli.errors import InputError
 from dctmc_cli.files.output import new_output, replace_content
 from dctmc_cli.flag_types import Names
 from dctmc_cli.text import rounded_to_error
 
 
 @click.command()
-@click.argument("path", type=options.PATH, default="dctmc.yaml")
+@click.argument("path", type=options.PATH, required=False)
 @option("-o", "--output", type=options.PATH, help="The same as PATH.")
 @options.force
 @option("--data", type=options.PATH, help="Write just a grid that suits this data file.")
-def init(path: Path, output: Path | None, force: bool, data: Path | None) -> None:
-    """Write a commented starter config, by default to dctmc.yaml.
+def init(path: Path | None, output: Path | None, force: bool, data: Path | None) -> None:
+    """Write a commented starter config, or a grid for a scan; by default to dctmc.yaml.
 
     \b
     Examples:
       dctmc init experiment.yaml && dctmc run experiment.yaml -o out
       dctmc init grid.yaml --data scan.h5 && dctmc invert grid.yaml --data scan.h5 -o result.h5
     """
-    path = output or path
+    if path and output and path != output:
+        raise InputError(f"{path} and -o {output} both name the config to write; keep one")
+    path = output or path or Path("dctmc.yaml")
     with new_output(path, force, [data] if data else []):
         if data is None:
             text = (resources.files("dctmc_cli.config") / "starter.yaml").read_bytes()
@@ -45,7 +48,9 @@ def init(path: Path, output: Path | None, force: bool, data: Path | None) -> Non
 
 @click.command()
 @click.argument(
-    "name", type=Names("ring", "cell", "holograms", "antennas", "breast", "slab", "wells")
+    "name",
+    metavar="NAME",
+    type=Names("ring", "cell", "holograms", "antennas", "breast", "slab", "wells"),
 )
 @click.argument("folder", metavar="DIR", type=options.PATH)
 @options.force
@@ -89,20 +94,9 @@ def info(path: Path, overrides: tuple[str, ...], as_json: bool) -> None:
     Example:
       dctmc info result.h5 --json
     """
-    from dctmc_cli import api
-    from dctmc_cli.runner.inspection.describe import (
-        describe_config,
-        describe_file,
-        describe_foreign,
-        is_config,
-    )
+    from dctmc_cli.runner.inspection.describe import describe
 
-    facts = describe_foreign(path) or (
-        describe_config(api.load_config(path, overrides))
-        if is_config(path)
-        else describe_file(path)
-    )
-    print_summary(facts, as_json)
+    print_summary(describe(path, overrides), as_json)
 
 
 def _rounded(row: dict[str, Any]) -> dict[str, Any]:
@@ -136,15 +130,16 @@ def measure(
         --region '{kind: sphere, center: [0.01, 0], radius: 0.004}'
       dctmc measure cell.h5 --quantity dry-mass --labels organelles.tif
     """
-    from dctmc_cli import api
+    from dctmc_cli.runner.inspection import regions
+    from dctmc_cli.runner.result import read_result
 
     if (region is None) == (labels is None):
         raise click.UsageError("give either --region or --labels")
-    result = api.read_result(path)
+    result = read_result(path)
     rows = (
-        api.measure_labels(result, labels, **flags)
+        regions.measure_labels(result, labels, **flags)
         if labels
-        else [api.measure(result, str(region), **flags)]
+        else [regions.measure(result, str(region), **flags)]
     )
     if result.exit_code:
         log.warning("%s is %s: %s", path, result.status, result.reason)

@@ -11,6 +11,7 @@ import click
 
 from dctmc_cli import __version__
 from dctmc_cli.cli import compute, convert, importing, inspect, learn, plot, report, sweep, table
+from dctmc_cli.cli.groups import Group
 from dctmc_cli.cli.options import limit_threads
 from dctmc_cli.cli.terminal import forgiving
 from dctmc_cli.errors import DctmcError, InputError, Interrupted
@@ -25,7 +26,7 @@ _MEMORY_CURES = {
 }
 
 
-class _Group(click.Group):
+class _Group(Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             with interruptible():
@@ -65,18 +66,22 @@ def dctmc() -> None:
     \b
     Examples:
       dctmc example ring ring && sh ring/run.sh
-      dctmc init experiment.yaml
-      dctmc run experiment.yaml -o out
-      dctmc simulate experiment.yaml -o data.h5 --set noise.level=0.01
-      dctmc invert experiment.yaml --data data.h5 -o result.h5
+      dctmc init experiment.yaml && dctmc run experiment.yaml -o out
+
+    \b
+    With a scan of your own (info suggests the flags of import):
+      dctmc info scan.mat
+      dctmc import scan.mat -o data.h5 --wave-speed 1500
+      dctmc init grid.yaml --data data.h5
+      dctmc invert grid.yaml --data data.h5 -o result.h5
       dctmc plot slices result.h5 -o slices.png
 
     \b
     Exit codes:
       0      done
       2      bad input; nothing was computed
-      3      a result was written, but it does not explain the data (or, with
-             --strict, has a caveat)
+      3      a result was written, but it is probably wrong or is unfinished
+             (or, with --strict, has a caveat)
       1      anything else
       128+n  stopped by signal n
     """

@@ -65,6 +65,8 @@ def _with_plugins(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def command(*arguments: Any, plugin_paths: tuple[Path, ...], **flags: Any) -> Any:
+        if not plugin_paths:
+            return function(*arguments, **flags)
         from dctmc_cli.config.plugins import read_files, use_files
 
         try:
@@ -115,7 +117,7 @@ threads = option(
     "--threads",
     type=click.IntRange(1, 4096),
     callback=lambda ctx, param, count: limit_threads(count),
-    help="Threads for BLAS and FFT.",
+    help="How many to compute on; by default one for each core, or OMP_NUM_THREADS.",
 )
 device = option(
     "--device",
@@ -146,14 +148,19 @@ job = stacked(
         "--time-limit",
         "deadline",
         type=Parsed("seconds", lambda text: time.time() + _seconds(text)),
-        help="Then save the best image as interrupted, and exit 3.",
+        help="Stop after this long, such as 90, 30m or 2h; save the best image as interrupted, and "
+        "exit 3.",
     ),
     option("--start", type=PATH, help="An earlier result to start from, or a model file."),
     option("--strict", is_flag=True, help="Exit 3 if a result has a caveat."),
 )
 workers = stacked(
     option(
-        "-j", "--jobs", type=click.IntRange(1, 1024), default=1, help="Workers on this machine."
+        "-j",
+        "--jobs",
+        type=click.IntRange(1, 1024),
+        default=1,
+        help="Processes on this machine, which share the shots, or a sweep's runs; 1 by default.",
     ),
     option("--scheduler", metavar="ADDRESS", help="Use this Dask scheduler's workers."),
 )
@@ -170,7 +177,8 @@ quantity = stacked(
         "--as",
         type=Names(*QUANTITY_NAMES),
         help="By default chi; for a camera the index, for a stated permittivity the dielectric "
-        "constant, and for echoes the reflectivity, which reflectivity-db gives in decibels.",
+        "constant, for diffuse light the absorption, and for echoes the reflectivity, which "
+        "reflectivity-db gives in decibels.",
     ),
     option(
         "--at",

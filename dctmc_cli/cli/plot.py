@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dctmc_cli.cli import options
+from dctmc_cli.cli.groups import Group
 from dctmc_cli.cli.options import option
 from dctmc_cli.errors import InputError
 from dctmc_cli.files.output import new_output
@@ -56,7 +57,7 @@ def _at_most(most: int, count: int) -> None:
 _SIZE = Parsed("size", _inches)
 
 
-@click.group()
+@click.group(cls=Group)
 def plot() -> None:
     """Draw a figure, as PNG, PDF or SVG.
 
@@ -110,6 +111,7 @@ def _figure(metavar: str) -> Callable[[Callable[..., "Figure"]], click.Command]:
 
 
 _labels = option("--label", "labels", multiple=True, help="A name for each result, in order.")
+_data = option("--data", type=options.PATH, help="The data file, if FILE gives only the grid.")
 _slices = option(
     "--slice", "layers", type=int, multiple=True, help="A z-index to show; repeatable."
 )
@@ -183,7 +185,7 @@ def compare(
 )
 @options.where
 @option("--log-x/--linear-x", default=None, help="By default log, if the values differ tenfold.")
-@option("--log-y/--linear-y", default=None, help="The same.")
+@option("--log-y/--linear-y", default=None, help="The same for the ordinate.")
 def metric(
     paths: tuple[Path, ...], x: str, y: str, where: tuple[str, ...], **flags: Any
 ) -> "Figure":
@@ -196,7 +198,12 @@ def metric(
 
 
 @_figure("RESULT...")
-@option("--against", type=Names("iteration", "seconds"), default="iteration", show_default=True)
+@option(
+    "--against",
+    type=Names("iteration", "seconds"),
+    default="iteration",
+    help="The abscissa; by default the iteration.",
+)
 @option(
     "--panels",
     type=Parsed("names", _panels),
@@ -212,8 +219,10 @@ def metric(
     multiple=True,
     help="For all panels, or repeated for each.",
 )
-@option("--colour", "--color", metavar="SETTING", help="What it follows, such as contrast.")
-@option("--dash", metavar="SETTING", help="What it follows, such as method.")
+@option(
+    "--colour", "--color", metavar="SETTING", help="The one that the colour follows: contrast, say."
+)
+@option("--dash", metavar="SETTING", help="The one that the dash follows: method, say.")
 @_labels
 def convergence(
     paths: tuple[Path, ...], labels: tuple[str, ...], title: str | None, **flags: Any
@@ -249,12 +258,15 @@ def target(
 
 @_figure("FILE")
 @options.overrides
-def geometry(paths: tuple[Path, ...], overrides: tuple[str, ...], title: str | None) -> "Figure":
+@_data
+def geometry(
+    paths: tuple[Path, ...], overrides: tuple[str, ...], data: Path | None, title: str | None
+) -> "Figure":
     """The sources, detectors and grid of a config, data file or result."""
     from dctmc_cli.plotting.geometry import geometry_figure
     from dctmc_cli.runner.inspection.layout import load_setup
 
-    setup = load_setup(paths[0], overrides)
+    setup = load_setup(paths[0], overrides, data)
     return geometry_figure(
         setup.data.measurements.survey, setup.frame(), setup.grid is not None, title
     )
@@ -262,17 +274,20 @@ def geometry(paths: tuple[Path, ...], overrides: tuple[str, ...], title: str | N
 
 @_figure("FILE")
 @options.overrides
-def spectrum(paths: tuple[Path, ...], overrides: tuple[str, ...], title: str | None) -> "Figure":
-    """The singular values of A and B, and the known block of T."""
+@_data
+def spectrum(
+    paths: tuple[Path, ...], overrides: tuple[str, ...], data: Path | None, title: str | None
+) -> "Figure":
+    """The singular values of the paper's A and B, and the block of T that the data fix."""
     from dctmc_cli.plotting.spectrum import spectrum_figure
     from dctmc_cli.runner.inspection.layout import load_setup
 
-    return spectrum_figure(*load_setup(paths[0], overrides).spectrum(), title)
+    return spectrum_figure(*load_setup(paths[0], overrides, data).spectrum(), title)
 
 
 @_figure("FILE")
 @options.overrides
-@option("--data", type=options.PATH, help="The data file, if FILE gives only the grid.")
+@_data
 @option(
     "--noise",
     type=click.FloatRange(0, 1),
@@ -298,7 +313,7 @@ def resolution(
     "--frequency",
     type=int,
     metavar="INDEX",
-    help="Counted from 0; by default the highest, and echoes are drawn in time.",
+    help="Its number, from 0; by default the highest, and echoes are drawn in time.",
 )
 def data(paths: tuple[Path, ...], frequency: int | None, title: str | None) -> "Figure":
     """The measured field, and for a result the predicted field and the residual."""
@@ -314,7 +329,7 @@ def data(paths: tuple[Path, ...], frequency: int | None, title: str | None) -> "
 
 @_figure("RESULT")
 def calibration(paths: tuple[Path, ...], title: str | None) -> "Figure":
-    """The fitted gains and positions, channel by channel."""
+    """What was fitted of the instrument: each channel's gain and place, or a camera's faults."""
     from dctmc_cli.plotting.calibration import calibration_figure
 
     return calibration_figure(_results(paths, ())[0], title)

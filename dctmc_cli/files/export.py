@@ -2,6 +2,7 @@
 
 import io
 import logging
+import zipfile
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -75,8 +76,12 @@ def labelled(result: StoredResult, quantity: Quantity) -> Any:
 
 
 def _npz(variables: dict[str, Array]) -> bytes:
+    """NumPy's own writer packs harder, which takes long and gains nothing on an image's digits."""
     buffer = io.BytesIO()
-    np.savez_compressed(buffer, **variables)  # type: ignore[arg-type]
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, values in variables.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, values, allow_pickle=False)
     return buffer.getvalue()
 
 

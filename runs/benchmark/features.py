@@ -135,7 +135,9 @@ def _of_a_cell(size: Size) -> Iterator[Feature]:
         "measure cell.h5 --labels labels.npy",
         lambda: api.measure_labels("cell.h5", "labels.npy"),
     )
-    yield feature("to_xarray", None, lambda: api.read_result("cell.h5").to_xarray(), (0, 1), "cell.h5")
+    yield feature(
+        "to_xarray", None, lambda: api.read_result("cell.h5").to_xarray(), (0, 1), "cell.h5"
+    )
     for suffix in ("npz", "mat", "vtk", "ome.tif", "nii.gz"):
         yield feature(f"export, .{suffix}", f"export cell.h5 -o out.{suffix}")
     yield feature(

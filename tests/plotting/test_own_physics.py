@@ -57,6 +57,24 @@ def plotted(cli, monkeypatch):
     return run
 
 
+def test_no_plane_wave_hides_a_number(plotted):
+    waves = {"sources": {"kind": "plane-wave", "count": 90}}
+    Path("waves.yaml").write_text(yaml.safe_dump(water(1500) | waves))
+    (figure := plotted("geometry waves.yaml")).draw_without_rendering()
+    (axes,) = figure.axes
+    (arrows,) = axes.collections
+    shafts = arrows.XY + np.linspace(0, 1, 20)[:, None, None] * np.transpose([arrows.U, arrows.V])
+    points = axes.transData.transform(shafts.reshape(-1, 2))
+    assert len(axes.texts) > 16
+    assert not any(text.get_window_extent().count_contains(points) for text in axes.texts)
+
+
+def test_a_grid_is_drawn_among_the_transducers_of_a_scan(plotted):
+    api.write_data("scan.h5", api.simulate(water(1500)))
+    Path("grid.yaml").write_text("grid: {shape: [5, 7], spacing: 0.002}")
+    assert {"grid (5×7)", "13 detectors"} <= words(plotted("geometry grid.yaml --data scan.h5"))
+
+
 @pytest.mark.parametrize(("kind", "panels"), [("slices", 2), ("compare", 2), ("target", 1)])
 def test_a_disc_has_its_speed_in_either_water(plotted, kind, panels):
     for speed in 1500, 1480:

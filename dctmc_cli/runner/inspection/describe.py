@@ -1,7 +1,10 @@
-"""What `dctmc info` says of a config, a data file or a result."""
+"""What `dctmc info` says of a config, a data file or a result.
+
+Each kind of file loads only what it needs, since loading takes far longer than describing.
+"""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
@@ -9,20 +12,28 @@ import numpy as np
 from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.acquisition.fibres import FibreSurvey
 from dctmc_cli.acquisition.survey import Survey
-from dctmc_cli.config.schema import Config
 from dctmc_cli.data.measurements import Measurements
+from dctmc_cli.errors import InputError
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.hdf5 import reading
-from dctmc_cli.files.prior_file import is_prior, read_prior
 from dctmc_cli.files.result import StoredResult
 from dctmc_cli.files.result_file import latest, read_any
-from dctmc_cli.importing.listing import describe_import
-from dctmc_cli.learning.prior import LearnedPrior
 from dctmc_cli.model.background import highest
+from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
-from dctmc_cli.runner.experiment.simulation import prepare
-from dctmc_cli.runner.inspection.suggestion import grid_section
-from dctmc_cli.runner.setup.geometry import phase_shift
+
+if TYPE_CHECKING:
+    from dctmc_cli.learning.prior import LearnedPrior
+
+
+def grid_section(grid: Grid) -> dict[str, object]:
+    axial = {"axial_spacing": grid.axial_spacing} if grid.axial_spacing else {}
+    return {
+        "shape": list(grid.shape),
+        "spacing": grid.spacing,
+        **axial,
+        "center": list(grid.center),
+    }
 
 
 def _survey(survey: Survey, wavenumbers: Array, measured: int) -> dict[str, Any]:
@@ -70,7 +81,13 @@ def _acquisition(data: Measurements) -> str:
     )
 
 
-def describe_data(data: Dataset) -> dict[str, Any]:
+def _stored_digest(path: Path) -> str:
+    with reading(path) as reader:
+        return str(reader.attribute("data_digest"))
+
+
+def describe_data(data: Dataset, stored: Path | None = None) -> dict[str, Any]:
+    """Data that have just been `stored` in a file need not be hashed again."""
     measurements = data.measurements
     measured = int(np.sum(~np.isnan(measurements.scattered)))
     return _survey(measurements.survey, measurements.wavenumbers, measured) | {
@@ -80,11 +97,11 @@ def describe_data(data: Dataset) -> dict[str, Any]:
         "relative": data.relative,
         "acquisition": _acquisition(measurements) if data.relative else None,
         "contrast": data.truth.contrast if data.truth else None,
-        "data_digest": data.digest(),
+        "data_digest": _stored_digest(stored) if stored else data.digest(),
     }
 
 
-def describe_prior(prior: LearnedPrior) -> dict[str, Any]:
+def describe_prior(prior: "LearnedPrior") -> dict[str, Any]:
     facts = {"kind": "prior", "finished": prior.record is not None} | grid_section(prior.grid)
     facts |= {
         "absorbing": prior.parts > 1,
@@ -105,20 +122,27 @@ def describe_prior(prior: LearnedPrior) -> dict[str, Any]:
     }
 
 
-def describe_file(path: Path) -> dict[str, Any]:
-    if is_prior(latest(path)):
-        return describe_prior(read_prior(latest(path)))
-    content = read_any(path)
+def _of_file(path: Path) -> dict[str, Any]:
     with reading(latest(path)) as reader:
+        if reader.has("prior/weights"):
+            from dctmc_cli.files.prior_file import is_prior, read_prior
+
+            if is_prior(reader.path):
+                return describe_prior(read_prior(reader.path))
         header = {key: reader.attribute(key) for key in ("format_version", "dctmc_version")}
         header |= {"scenes": reader.dataset("scenes/seed").size} if reader.has("scenes") else {}
-    if isinstance(content, StoredResult):
+    if isinstance(content := read_any(path), StoredResult):
         own = content.summary() | grid_section(content.grid) | describe_data(content.data)
         return {"kind": "result"} | own | header | {"config": content.config}
     return {"kind": "data"} | describe_data(content) | header | {"config": content.config}
 
 
-def describe_config(config: Config) -> dict[str, Any]:
+def _of_config(path: Path, overrides: tuple[str, ...]) -> dict[str, Any]:
+    from dctmc_cli.config.loading import load_config
+    from dctmc_cli.runner.experiment.simulation import prepare
+    from dctmc_cli.runner.setup.geometry import phase_shift
+
+    config = load_config(path, overrides)
     grid = config.grid.build()
     facts = {"kind": "config", "method": config.solver.label, "voxels": grid.size}
     facts |= grid_section(grid)
@@ -145,17 +169,30 @@ def describe_config(config: Config) -> dict[str, Any]:
     return facts | {"config": config.resolved()}
 
 
-def describe_foreign(path: Path) -> dict[str, Any] | None:
-    """For a file that `dctmc import` reads; None for a config or one of our own."""
+def _may_be_foreign(path: Path) -> bool:
     if path.is_dir():
-        return describe_import(path)
+        return True
     if path.suffix.lower() in (".yaml", ".yml", ".json") or not path.is_file():
-        return None
-    if not is_config(path):
-        with reading(path) as reader:
-            if reader.has("data/scattered") or reader.has("prior/weights"):
-                return None
-    return describe_import(path)
+        return False
+    if is_config(path):
+        return True
+    with reading(path) as reader:
+        return not (reader.has("data/scattered") or reader.has("prior/weights"))
+
+
+def describe(path: Path, overrides: tuple[str, ...] = ()) -> dict[str, Any]:
+    """Of any file of ours, or one that `dctmc import` reads. The `overrides` are a config's."""
+    facts = None
+    if _may_be_foreign(path):
+        from dctmc_cli.importing.listing import describe_import
+
+        facts = describe_import(path)
+    if facts is None and is_config(path):
+        return _of_config(path, overrides)
+    facts = facts or _of_file(path)
+    if overrides:
+        raise InputError(f"{path}: is no config, so --set has nothing to change; drop it")
+    return facts
 
 
 def is_config(path: Path) -> bool:

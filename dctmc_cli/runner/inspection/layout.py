@@ -10,6 +10,7 @@ from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.appraisal.bars.resolution import Resolution, resolution
 from dctmc_cli.config.loading import load_config, without_plugins
 from dctmc_cli.config.schema import Config
+from dctmc_cli.config.sweep import SIMULATED
 from dctmc_cli.data.frequency import overall_noise
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.singular_basis import singular_bases
@@ -24,8 +25,8 @@ from dctmc_cli.numerics import Array
 from dctmc_cli.plotting.frame import Frame
 from dctmc_cli.propagators.backend import Backend
 from dctmc_cli.runner.experiment.simulation import measured_pairs, planned_data, prepare, simulate
-from dctmc_cli.runner.inspection.describe import is_config
-from dctmc_cli.runner.inspection.suggestion import grid_section, suggest_grid
+from dctmc_cli.runner.inspection.describe import grid_section, is_config
+from dctmc_cli.runner.inspection.suggestion import suggest_grid
 from dctmc_cli.runner.setup.geometry import build_survey, build_wavenumbers
 from dctmc_cli.runner.setup.posing import pose
 from dctmc_cli.tmatrix.solver import known_cutoff
@@ -64,7 +65,9 @@ class Setup:
     def spectrum(self) -> tuple[Array, Array, float, int]:
         """At the highest frequency: σ/σ₁ of A and of B, the known block's cut-off, and N."""
         if self.config is None:
-            raise InputError(f"{self.data.source}: holds no grid; give a config or a result")
+            raise InputError(
+                f"{self.data.source}: holds no grid; give a config, with this file as --data"
+            )
         problem = pose(self.config, self.data if self.computed else simulate(self.config)).problem
         if isinstance(problem.operator.survey, CameraSurvey):
             raise InputError(
@@ -103,20 +106,54 @@ def _stored_config(content: Dataset | StoredResult) -> dict[str, Any]:
     return content.config | {"solver": solver}
 
 
-def load_setup(path: Path, overrides: tuple[str, ...]) -> Setup:
+def _experiment(path: Path, overrides: tuple[str, ...]) -> Config:
+    """A config that has to give its own transducers."""
+    if (config := load_config(path, overrides)).detectors is None:
+        raise config.error(
+            "detectors",
+            "is missing; add the rest of the experiment. The figures geometry, spectrum and "
+            "resolution can take a scan instead, with --data",
+        )
+    return config
+
+
+def _with_data(
+    path: Path, overrides: tuple[str, ...], data_path: Path | None
+) -> tuple[Dataset | StoredResult, Config | None]:
+    """The content of the data file, or else of the `path`; and a config, if there is a grid."""
+    for key in (text.partition("=")[0].strip() for text in overrides):
+        if key.split(".")[0] in SIMULATED:
+            raise InputError(
+                f"--set {key}: cannot change the scan in {data_path or path}; drop it, or give the "
+                "config that simulates it"
+            )
+    content = read_any(data_path or path)
     if is_config(path):
-        config = load_config(path, overrides)
+        return content, load_config(path, overrides)
+    own = read_any(path) if data_path else content
+    return content, load_config(_stored_config(own), overrides) if "grid" in own.config else None
+
+
+def _suggested(data: Dataset, overrides: tuple[str, ...]) -> Config:
+    return load_config({"grid": grid_section(suggest_grid(data))}, overrides)
+
+
+def load_setup(path: Path, overrides: tuple[str, ...], data_path: Path | None = None) -> Setup:
+    """With a `data_path`, the `path` gives only the grid and the medium."""
+    if is_config(path) and data_path is None:
+        config = _experiment(path, overrides)
         experiment, grid = prepare(config), config.grid.build()
         blank = Measurements(experiment.survey, experiment.wavenumbers, np.empty(0))
         truth = experiment.truth.on(grid)
         data = replace(planned_data(config, blank), truth=truth)
         return Setup(data, grid, config, False)
-    content = read_any(path)
+    content, stated = _with_data(path, overrides, data_path)
     data = content.data if isinstance(content, StoredResult) else content
-    if "grid" not in content.config:
-        return Setup(data, None, None, True)
-    config = load_config(_stored_config(content), overrides)
-    return Setup(data, config.grid.build(), config, True)
+    if stated is None and overrides:
+        stated = _suggested(data, overrides)
+    if stated and len(stated.grid.shape) != (ndim := data.measurements.survey.ndim):
+        raise stated.error("grid.shape", f"does not suit data in {ndim}D; give {ndim} entries")
+    return Setup(data, stated.grid.build() if stated else None, stated, True)
 
 
 def load_resolution(
@@ -124,25 +161,20 @@ def load_resolution(
 ) -> tuple[Resolution, Frame]:
     """What can be resolved, and where. No target is needed, and none is used."""
     if is_config(path) and data_path is None:
-        config = load_config(path, overrides)
+        config = _experiment(path, overrides)
         survey, wavenumbers = build_survey(config), build_wavenumbers(config)
         measured = np.where(measured_pairs(config, survey), 1 + 0j, np.nan)
         blank = Measurements(survey, wavenumbers, np.array([measured] * len(wavenumbers)))
         data = planned_data(config, blank)
         noise = config.noise.level or None if noise is None else noise
     else:
-        content = read_any(data_path or path)
+        content, stated = _with_data(path, overrides, data_path)
         data = content.data if isinstance(content, StoredResult) else content
         unchanged = not (overrides or data_path) and noise is None
         if isinstance(content, StoredResult) and content.resolution is not None and unchanged:
             noise = content.noise_level or content.misfit
             return Resolution(content.resolution, None, 0.0, noise), Frame.of(content)
-        if is_config(path):
-            config = load_config(path, overrides)
-        elif "grid" in content.config:
-            config = load_config(_stored_config(content), overrides)
-        else:
-            config = load_config({"grid": grid_section(suggest_grid(data))}, overrides)
+        config = stated or _suggested(data, overrides)
     if data.relative:
         raise InputError(
             f"{data.source}: is migrated, and has no such figure; a point's own spot in `plot "

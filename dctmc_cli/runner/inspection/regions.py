@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -23,13 +24,14 @@ from dctmc_cli.importing.models import read_mask
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.runner.arguments import ResultLike, as_result
-from dctmc_cli.text import PathLike
+from dctmc_cli.text import PathLike, suggestion
 from dctmc_cli.units import metres_in
 
 log = logging.getLogger(__name__)
 
 Region = PathLike | Mapping[str, Any] | ArrayLike
 Box = tuple[slice, ...]
+_EXAMPLE = "'{kind: sphere, center: [0.01, 0], radius: 0.004}'"
 
 
 def _numbers(region: ArrayLike) -> Array:
@@ -39,19 +41,32 @@ def _numbers(region: ArrayLike) -> Array:
     raise InputError("region: give a shape as in a config, a mask of numbers, or the path of one")
 
 
+def _span(grid: Grid) -> str:
+    ends = zip(grid.center - grid.sides / 2, grid.center + grid.sides / 2, strict=True)
+    return " by ".join(f"{low:.3g} to {high:.3g}" for low, high in ends)
+
+
 def region_mask(region: Region, grid: Grid) -> Array:
     """The voxels whose centres a shape holds, or those of a mask that are not zero."""
     if isinstance(region, str) and region.lstrip().startswith("{"):
         region = parse_yaml(region, "--region")[0]
+    elif isinstance(region, str) and not (
+        os.path.exists(region) or Path(region).suffix[1:2].isalpha()
+    ):
+        raise InputError(f"--region: {region} is no file and no shape; write one as in {_EXAMPLE}")
     if isinstance(region, Mapping):
         try:
             mask = TypeAdapter(Shape).validate_python(dict(region)).cover(grid.points()) >= 0.5
         except ValidationError as error:
             first = error.errors()[0]
-            key = ".".join(map(str, first["loc"][1:])) or "kind"
-            raise InputError(
-                f"--region: {key}: {first['msg']}; write a shape as in a config"
-            ) from None
+            context, fault = first.get("ctx", {}), first["msg"]
+            key = ".".join(map(str, first["loc"][1:])) or context.get("key", "kind")
+            if "tag" in context:
+                kinds = re.findall(r"\w+", context["expected_tags"])
+                fault = f"{context['tag']!r} is unknown; {suggestion(context['tag'], kinds)}"
+            fault = "is missing" if first["type"] in ("missing", "union_tag_not_found") else fault
+            cure = "" if ";" in fault else f"; write a shape as in {_EXAMPLE}"
+            raise InputError(f"--region: {key}: {fault}{cure}") from None
         except ValueError as error:
             raise InputError(f"--region: {error}") from None
         mask = mask.reshape(grid.shape)
@@ -67,7 +82,8 @@ def region_mask(region: Region, grid: Grid) -> Array:
         log.warning("--region: its %d labels count as one; --labels measures each", len(values))
     if not (mask := np.nan_to_num(mask) != 0).any():
         raise InputError(
-            "--region: holds no voxel's centre; check its center, its size and their unit"
+            "--region: holds no voxel's centre; check its center, its size and their unit, since "
+            f"the grid spans {_span(grid)}"
         )
     return mask
 

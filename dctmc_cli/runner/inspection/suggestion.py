@@ -17,6 +17,7 @@ from dctmc_cli.model.background import highest
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
 from dctmc_cli.numerics.linalg import evenly
+from dctmc_cli.runner.inspection.describe import grid_section
 from dctmc_cli.runner.inspection.echo_grid import Box, echo_box
 from dctmc_cli.runner.inspection.shadows import sample_bounds
 from dctmc_cli.runner.inspection.tissue_grid import tissue_grid
@@ -127,16 +128,6 @@ def _grid_between(low: Array, high: Array, spacing: float, survey: Survey) -> Gr
         if not Grid(shape, spacing, center).on_voxel_centre(survey.positions).any():
             break
     return Grid(shape, spacing, center)
-
-
-def grid_section(grid: Grid) -> dict[str, object]:
-    axial = {"axial_spacing": grid.axial_spacing} if grid.axial_spacing else {}
-    return {
-        "shape": list(grid.shape),
-        "spacing": grid.spacing,
-        **axial,
-        "center": list(grid.center),
-    }
 
 
 def _remarks(box: Box, spacing: float) -> str:
