@@ -174,8 +174,15 @@ def _of_rings(size: Size) -> Iterator[Feature]:
     yield Feature("report, of a study", inputs.study, "report study -o out.html")
 
 
-#: These have no input, and so no size.
-PLAIN = "--version", "--help", "import --help", "completion bash", "schema", "init -o out.yaml"
+_TINY = f"{shlex.quote(str(ROOT / 'configs/paper/tiny.yaml'))} -o out"
+#: These have one size. Beyond its plan, `run` or `sweep` is inversions, which other sections time.
+PLAIN = {
+    **dict.fromkeys(("--version", "--help", "import --help", "completion bash", "schema"), ""),
+    "init": "out.yaml",
+    "example antennas": "antennas --force",
+    "run --dry-run": _TINY,
+    "sweep --dry-run": f"{_TINY} --set sweep.noise.seed=[1,2,3]",
+}
 
 
 def _core_seconds(who: int) -> float:
@@ -263,7 +270,7 @@ def features(folder: Path, only: Sequence[str] = ()) -> None:
     loading = _process("-c", "import dctmc_cli.api")
     row("loading the API", *[""] * 3, *_cells(None), *_cells(loading))
     with chdir(folder):
-        for feature in (Feature(own.split(" -o")[0], None, own) for own in PLAIN):
+        for feature in (Feature(name, None, f"{name} {rest}") for name, rest in PLAIN.items()):
             if wanted(feature, ""):
                 _row(feature, "")
     for name, size in SIZES.items():
