@@ -56,8 +56,10 @@ def check_declared_size(
     cure: str = "if the file is not damaged, split it by frequency or thin it",
 ) -> None:
     """Refuse an array before any of it is read; a small file can declare a huge one."""
-    size, limit = entries * itemsize, min(limits.ARRAY_BYTES, available_memory() // 2)
-    if size > limit:
+    # To ask for the machine's limit takes longer than to read a small array.
+    if (size := entries * itemsize) <= min(limits.ARRAY_BYTES, 2**20):
+        return
+    if size > (limit := min(limits.ARRAY_BYTES, available_memory() // 2)):
         raise InputError(
             f"{where} would take {format_bytes(size)}, over the limit of {format_bytes(limit)} "
             f"for one array; {cure}"

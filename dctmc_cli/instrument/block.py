@@ -124,4 +124,5 @@ def as_real(values: Array) -> Array:
 
 def means(sizes: list[int]) -> sparse.csc_array:
     """The gauge that holds the mean of each run of parameters, for runs of those sizes."""
-    return sparse.block_diag([sparse.csc_array(np.full((n, 1), n**-0.5)) for n in sizes], "csc")
+    values, ends = np.repeat([n**-0.5 for n in sizes], sizes), np.cumsum([0, *sizes])
+    return sparse.csc_array((values, np.arange(ends[-1]), ends), (ends[-1], len(sizes)))

@@ -147,3 +147,19 @@ def test_two_inversions_of_one_body_over_different_bands_agree():
     repeat = api.difference(second.at(1e9), later.at(1e9))
     assert "has cancelled" in repeat.reason
     assert api.measure(repeat, CORE, "conductivity")["mean"] == pytest.approx(0.1, abs=0.02)
+
+
+@pytest.mark.slow
+def test_two_scans_with_one_camera_are_subtracted():
+    config = {
+        "medium": {"wavelength": 1.33, "index": 1.33},
+        "grid": {"shape": [12, 12], "spacing": 0.4},
+        "target": {"contrast": 0.002, "shapes": [{"kind": "gaussian", "width": 1, "value": 1}]},
+        "detectors": {"kind": "camera", "shape": [24], "pixel_size": 0.4, "views": 8},
+        "noise": {"level": 0.01},
+    }
+    first = api.appraise(config, data := api.simulate(config), data.truth.chi.real)
+    change = api.difference(first, replace(first, chi=1.1 * first.chi))
+    assert change.chi == pytest.approx(0.1 * first.chi) and "has cancelled" in change.reason
+    with pytest.raises(api.InputError, match="is 3D but the data are 2D"):
+        api.invert({"grid": {"shape": [4, 4, 4], "spacing": 0.4}}, data)

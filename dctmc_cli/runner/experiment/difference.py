@@ -73,10 +73,13 @@ def _as_fitted(result: StoredResult) -> Problem:
 def _geometry(survey: Survey, voxel: float) -> list[tuple[Array, float]]:
     """Its positions and directions, each with the distance by which a repeat may differ."""
     near = SAME_PLACE * voxel
-    turns = [survey.rotations] if isinstance(survey, CameraSurvey) else survey.orientations or []
+    if isinstance(survey, CameraSurvey):
+        places, turns = survey.detectors, [survey.rotations]
+    else:
+        places, turns = survey.receivers.coordinates, [*(survey.orientations or [])]
     return [
         (survey.sources, SAME_DIRECTION if survey.plane_waves else near),
-        (survey.receivers.coordinates, near),
+        (places, near),
         *((vectors, SAME_DIRECTION) for vectors in turns),
     ]
 

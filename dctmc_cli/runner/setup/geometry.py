@@ -61,14 +61,19 @@ def build_wavenumbers(config: Config) -> Array:
     return wavenumbers
 
 
-def check_placement(config: Config, operator: ForwardOperator) -> None:
-    """Refuse a grid on which the model has no meaning."""
-    grid, survey, surface = operator.grid, operator.survey, operator.background.surface
+def check_dimensions(config: Config, operator: ForwardOperator) -> None:
+    grid, survey = operator.grid, operator.survey
     if survey.ndim != grid.ndim:
         raise config.error(
             "grid.shape",
             f"is {grid.ndim}D but the data are {survey.ndim}D; give {survey.ndim} entries",
         )
+
+
+def check_placement(config: Config, operator: ForwardOperator) -> None:
+    """Refuse a grid on which the model has no meaning."""
+    grid, survey, surface = operator.grid, operator.survey, operator.background.surface
+    check_dimensions(config, operator)
     for key in () if isinstance(survey, CameraSurvey) else ("sources", "detectors"):
         points = (survey.emitters if key == "sources" else survey.receivers).positions
         depths = surface.depth(points[:, surface.axis]) if surface else np.empty(0)

@@ -40,6 +40,7 @@ from dctmc_cli.runner.setup.diffusion import with_unknowns, within_tissue
 from dctmc_cli.runner.setup.geometry import (
     build_survey,
     build_wavenumbers,
+    check_dimensions,
     check_in_view,
     check_placement,
 )
@@ -166,6 +167,7 @@ def pose(
     grid, solver, measured = config.grid.build(), config.solver, data.to_be_fitted
     medium, learned = inverted_medium(config, data), stated_prior(config)
     operator = ForwardOperator(grid, measured.survey, measured.wavenumbers, medium)
+    check_dimensions(config, operator)
     budget = inversion_budget(config, data, medium, max_memory, device)
     _check_data(config, data, operator)
     parts = (config.calibration and config.calibration.fit) or ["gains"]
