@@ -129,7 +129,7 @@ def judge(
 
 def shows_instrument_error(problem: Problem) -> bool:
     """Whether part of the data is neither white noise nor what any image could cause."""
-    return any(problem.each_frequency(lambda frequency: frequency.instrument_error))
+    return any(frequency.instrument_error for frequency in problem.frequencies)
 
 
 def _may_be_a_false_minimum(problem: Problem, image: Image) -> bool:

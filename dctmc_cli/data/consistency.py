@@ -9,7 +9,7 @@ from dctmc_cli.data.gains import best_gains
 from dctmc_cli.model.background import Background
 from dctmc_cli.model.grid import Grid
 from dctmc_cli.numerics import Array
-from dctmc_cli.numerics.linalg import thin_svd
+from dctmc_cli.numerics.linalg import truncated_svd
 
 SAMPLE_POINTS = 600
 #: FOCUSING transducers of each side are enough to show where the data focus.
@@ -32,9 +32,8 @@ def sampled_rows(grid: Grid, survey: Survey, background: Background) -> tuple[Ar
 
 def leading_span(rows: Array, cut: float) -> Array | None:
     """An orthonormal basis of the columns, down to σ/σ₁ = `cut`; None if too few were sampled."""
-    basis, singular, _ = thin_svd(rows)
-    rank = int(np.sum(singular > cut * singular[0]))
-    return basis[:, :rank] if rank < SAMPLE_POINTS // 3 else None
+    basis = truncated_svd(rows, cut, low_rank=True)[0]
+    return basis if basis.shape[1] < SAMPLE_POINTS // 3 else None
 
 
 def unreachable_part(data: Array, mask: Array, detector: Array, source: Array) -> Array | None:

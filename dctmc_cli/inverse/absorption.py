@@ -50,6 +50,15 @@ def _tolerance(problem: Problem, image: Image) -> float:
     return ROUGH if problem.by_shots else tolerance_for(image.misfit)
 
 
+def _is_all_noise(problem: Problem, image: Image) -> bool:
+    """Whether the misfit so matches the noise that the data show, that no step could change the
+    highest frequency's Φ by LEAST_CHANGE. A noise above the misfit is a wrong estimate."""
+    misfit = max(image.misfit, image.validation.misfit if image.validation else 0)
+    frequencies = problem.frequencies
+    room = sum(f.energy * (misfit**2 - f.level**2 * (1 - f.scatter)) for f in frequencies)
+    return 0 <= room < LEAST_CHANGE**2 * frequencies[-1].energy
+
+
 def absorbs(problem: Problem, image: Image, filtered: bool = False) -> bool:
     """For a real `image`. What the propagator's own error could explain does not count.
 
@@ -61,6 +70,8 @@ def absorbs(problem: Problem, image: Image, filtered: bool = False) -> bool:
     count = 2 * (CHEAP_SHOTS if data.quick.direct else DEAR_SHOTS)
     shots = np.random.default_rng(0).permutation(shots[evenly(len(shots), count)])
     if len(shots) < 2 or not image.chi.any() or image.misfit < LEAST_CHANGE:
+        return False
+    if _is_all_noise(problem, image):
         return False
     seen, unseen = np.sort(shots[::2]), np.sort(shots[1::2])
     step = {"absorption": _direction(problem, data, image, seen)}

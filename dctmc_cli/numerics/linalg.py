@@ -52,13 +52,14 @@ def leading_svd(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
     return left[:, :rank], singular[:rank], right[:rank]
 
 
-def truncated_svd(matrix: Array, cut: float) -> tuple[Array, Array, Array]:
+def truncated_svd(matrix: Array, cut: float, low_rank: bool = False) -> tuple[Array, Array, Array]:
     """U, σ and Vᴴ down to σ/σ₁ = `cut`.
 
-    For a large matrix, seeded random combinations of its columns are added to a basis until they
-    hold nothing new (Halko, Martinsson and Tropp, 2011, §4.4). Only its part there is factorized.
+    For a matrix that is large or of `low_rank`, seeded random combinations of its columns are added
+    to a basis until they hold nothing new (Halko, Martinsson and Tropp, 2011, §4.4). Only its part
+    there is factorized.
     """
-    if matrix.size <= SMALL_SVD:
+    if matrix.size <= SMALL_SVD and not (low_rank and min(matrix.shape) > 2 * RANGE_BLOCK):
         left, singular, right = thin_svd(matrix)
     else:
         basis = _column_space(matrix, cut)
