@@ -57,7 +57,8 @@ benchmark: .venv/.installed
 # The packages that the benchmark races against, in an environment of their own.
 peers:
 	$(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/pip install --quiet regpy==1.1.0 eispy2d==1.0.17 deepwave odtbrain macromax wavesim torchgdm redbirdpy threadpoolctl
+	.venv-peers/bin/pip install --quiet regpy==1.1.0 eispy2d==1.0.17 deepwave==0.0.27 odtbrain==0.4.12 \
+		macromax==0.2.2 wavesim==0.2.0a1 torchgdm==0.61 redbirdpy==0.4.3 threadpoolctl
 
 .venv/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv
