@@ -223,12 +223,12 @@ class JointDescent:
         ideal = _total(used, columns, predicted)
         held_out, channels = problem.loss.held_out, self.instrument.has_channels
         sample = draw_sample(recorded, ideal, used, shots, held_out, channels)
+        drawn = sample.shots
 
+        # To name the sample here would be a reference cycle, which keeps its fields and the image.
         def simulate(survey: Survey) -> Array:
             other = replace(used, survey=survey)
-            return _total(
-                other, columns, problem.with_data(other).predict_shots(image, sample.shots)
-            )
+            return _total(other, columns, problem.with_data(other).predict_shots(image, drawn))
 
         sample = replace(sample, simulate=simulate)
         return InstrumentFit(self.instrument, sample, self.problem.loss, dict(state.values))

@@ -73,11 +73,8 @@ class LearnedSolver:
     def __init__(self, problem: Problem, prior: LearnedPrior, default: State | None) -> None:
         if default is None:
             problem = problem.without("completion", "metal", "prior-selection")
-        self.problem, self.prior, self.default = problem, prior, default
-        self._driver = Driver(problem, Recipe(self._recipe, searches=default is None))
-        self._first = default.outcome if default else None
-        #: The last fields of the state, once the image has passed.
-        self._found: dict[str, Any] = {}
+        self.default, self._turns = default, _Turns(problem, prior, default)
+        self._driver = Driver(problem, Recipe(self._turns.steps, searches=default is None))
 
     def start(self) -> LearnedState:
         if self.default is None:
@@ -97,9 +94,9 @@ class LearnedSolver:
             end = default or replace(state, status="stagnated")
             return replace(self._ended(end, "fallback"), objection=f"{broken}{error}")
         if not isinstance(own, DriverState):
-            return replace(self._ended(own, "learned"), **self._found)
+            return replace(self._ended(own, "learned"), **self._turns.found)
         # A run that is stopped now must not report an image that has not passed the tests.
-        kept = self._first or own.kept
+        kept = self._turns.first or own.kept
         return LearnedState(image=own.image, stage=own.stage, kept=kept, default=default, turns=own)
 
     def _ended(self, end: State, stage: str) -> LearnedState:
@@ -112,6 +109,17 @@ class LearnedSolver:
             accounted=end.accounted,
             default=self.default,
         )
+
+
+class _Turns:
+    """The recipe, with what it finds. As a part of the solver it would make a reference cycle with
+    the driver, which keeps the problem's arrays after the run."""
+
+    def __init__(self, problem: Problem, prior: LearnedPrior, default: State | None) -> None:
+        self.problem, self.prior, self.default = problem, prior, default
+        self.first = default.outcome if default else None
+        #: The last fields of the state, once the image has passed.
+        self.found: dict[str, Any] = {}
 
     def _precision(self, image: Image) -> Array:
         """That of the image's band. What it leaves of the data is taken for noise."""
@@ -161,15 +169,15 @@ class LearnedSolver:
             raise _Unsuited(f"{missed}, and total variation only {percent(trial.rival)}")
         return trial
 
-    def _recipe(self, stages: Stages, start: Model | None, taken_over: bool) -> Judged:
+    def steps(self, stages: Stages, start: Model | None, taken_over: bool) -> Judged:
         if self.default is None:
             end, verdict = yield from fast(stages, start, taken_over)
             # A larger misfit is for the later stages to explain, with absorption or outliers.
-            self._first, explained = end.image, verdict.explained and end.misfit <= LEAST_NOISE
+            self.first, explained = end.image, verdict.explained and end.misfit <= LEAST_NOISE
         else:
-            self._first, explained = self.default.outcome, self.default.status == "converged"
-        self._check_first(self._first, explained)
-        return (yield from self._turns(stages, self._first))
+            self.first, explained = self.default.outcome, self.default.status == "converged"
+        self._check_first(self.first, explained)
+        return (yield from self._taken(stages, self.first))
 
     def _proposed(self, image: Image, precision: Array) -> tuple[Array, Model]:
         """The network's images from that image's band, and the nearest model to their mean."""
@@ -177,7 +185,7 @@ class LearnedSolver:
         images = prior.images(prior.split(image.chi), precision, problem.operator.device)
         return images, problem.unknowns.nearest(Model.of(prior.joined(images.mean(axis=0))))
 
-    def _turns(self, stages: Stages, default: Image) -> Judged:
+    def _taken(self, stages: Stages, default: Image) -> Judged:
         problem, prior = self.problem, self.prior
         image, precision = default, self._precision(default)
         # In noisy data, the default prior has drawn even the band towards its own kind of image.
@@ -202,7 +210,7 @@ class LearnedSolver:
             )
             verdict = judge(problem, image, misfits, unique=True)
             if image.misfit <= most and verdict.explained:
-                self._found = {
+                self.found = {
                     "variances": prior.variances(prior.signs(images, trial, precision)) + disputed,
                     "change": prior.split(image.chi - default.chi),
                     "score": trial.score,

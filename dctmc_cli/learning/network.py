@@ -99,13 +99,10 @@ def forward(weights: Weights, x: Array, conditions: Array) -> Array:
             x = x + _dense(hidden, weights[f"mix{level}.{block}"])
         return x
 
-    def through(x: Array, level: int) -> Array:
-        x = blocks(x + _dense(conditions, weights[f"condition{level}"]), level, 0)
-        if level == len(GROWTH) - 1:
-            return x
-        coarse = through(_dense(_folded(x), weights[f"down{level + 1}"]), level + 1)
-        return blocks(x + _unfolded(_dense(coarse, weights[f"up{level + 1}"])), level, BLOCKS)
-
-    x = _folded(_padded(x, [STRIDE * math.ceil(n / STRIDE) for n in sides]))
-    x = through(_dense(x, weights["in"]), 0)
+    x, levels = _padded(x, [STRIDE * math.ceil(n / STRIDE) for n in sides]), []
+    for level in range(len(GROWTH)):
+        x = _dense(_folded(x), weights[f"down{level}" if level else "in"])
+        levels.append(x := blocks(x + _dense(conditions, weights[f"condition{level}"]), level, 0))
+    for level in reversed(range(len(GROWTH) - 1)):
+        x = blocks(levels[level] + _unfolded(_dense(x, weights[f"up{level + 1}"])), level, BLOCKS)
     return _unfolded(_dense(x, weights["out"]))[:, *map(slice, sides), :]

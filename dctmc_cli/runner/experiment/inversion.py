@@ -352,6 +352,14 @@ class Inversion:
         """
         self.problem = replace(self.problem, pool=pool or Pool())
         self._after_step, self._on_image = after_step, on_image
+        try:
+            return self._through_stages()
+        finally:
+            # A function that writes checkpoints holds this object. That reference cycle would keep
+            # the arrays of every run of a sweep.
+            self._after_step = self._on_image = None
+
+    def _through_stages(self) -> Result:
         self.posed.warn_of_unused()
         warn_of(coarse_grid(self.problem.operator))
         warn_of(inseparable(self.problem))
