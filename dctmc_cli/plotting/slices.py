@@ -43,13 +43,17 @@ def _strips(
     return strips
 
 
+def _density_name(scale: Scale) -> str:
+    return scale.quantity.for_density.name.removesuffix("-per-mm")
+
+
 def _densities(
     result: StoredResult | None, truth: Truth | None, frame: Frame, scale: Scale
 ) -> list[Strip]:
     """ρ, or for diffuse light the scattering, wherever it varies."""
     scale = scale if scale.quantity.shows_density else replace(scale, limits=None)
     scale = replace(scale, quantity=scale.quantity.for_density, truth=None)
-    name = scale.quantity.name.removesuffix("-per-mm")
+    name = _density_name(scale)
     both = {name: result, f"true {name}": truth}
     shown = {
         key: scale.values(own.chi, own.density)
@@ -63,27 +67,36 @@ def _densities(
     ]
 
 
-def _uncertainties(result: StoredResult, scale: Scale) -> list[Strip]:
+def _bars(name: str, values: Array | None, unit: float, label: str, frame: Frame) -> list[Strip]:
+    """The strip of the standard deviations of what has that `label`, if there are any."""
+    if values is None:
+        return []
+    # Where ε is near 0, the speed's error has no bound.
+    sizes = np.nan_to_num(values / unit)
+    colours = value_colours(0, min(2 * np.percentile(sizes, 99.9), sizes.max()), "magma")
+    return [Strip(name, values / unit, frame, colours, f"σ of {label}")]
+
+
+def _uncertainties(result: StoredResult, frame: Frame, scale: Scale) -> list[Strip]:
+    """Of the quantity that is shown."""
     if scale.quantity.name == "reflectivity-db" and result.uncertainty is not None:
         # In decibels the bar of an empty voxel has no bound, so the clutter's own level is drawn.
         level, colours = scale.values(result.uncertainty), scale.colours([scale.values(result.chi)])
-        return [Strip("uncertainty", level, Frame.of(result), colours, scale.label)]
-    second = scale.quantity.for_density
-    bars = [
-        (result.uncertainty_as(scale.quantity), scale.unit, scale.label),
-        (result.uncertainty_as(second), 1, second.label if second.tissue else "ρ"),
-    ]
+        return [Strip("uncertainty", level, frame, colours, scale.label)]
+    parts = {scale.label: result.uncertainty_as(scale.quantity)}
     if scale.quantity.name == "chi":
-        bars.insert(1, (result.absorption_uncertainty, scale.unit, f"Im {scale.label}"))
-    strips = []
-    for values, divisor, name in bars:
-        if values is not None:
-            # Where ε is near 0, the speed's error has no bound.
-            sizes = np.nan_to_num(values / divisor)
-            top = min(2 * np.percentile(sizes, 99.9), sizes.max())
-            drawn = values / divisor, Frame.of(result), value_colours(0, top, "magma")
-            strips.append(Strip("uncertainty", *drawn, f"σ of {name}"))
-    return strips
+        parts[f"Im {scale.label}"] = result.absorption_uncertainty
+    return [
+        strip
+        for label, values in parts.items()
+        for strip in _bars("uncertainty", values, scale.unit, label, frame)
+    ]
+
+
+def _density_uncertainty(result: StoredResult, frame: Frame, scale: Scale) -> list[Strip]:
+    second, name = scale.quantity.for_density, f"{_density_name(scale)}'s uncertainty"
+    label = second.label if second.tissue else "ρ"
+    return _bars(name, result.uncertainty_as(second), 1, label, frame)
 
 
 def _metal(result: StoredResult) -> list[Strip]:
@@ -110,17 +123,19 @@ def caption(result: StoredResult) -> str:
 
 
 def _result_strips(result: StoredResult, scale: Scale) -> list[Strip]:
-    truth, frame, bars = result.data.truth, Frame.of(result), _uncertainties(result, scale)
+    truth, frame = result.data.truth, Frame.of(result)
+    bars, densities = _uncertainties(result, frame, scale), _densities(result, truth, frame, scale)
     if scale.quantity.shows_density:
-        return _densities(result, truth, frame, scale) + bars[:1]
+        return densities + bars
     volumes = {
         "change" if scale.difference else "reconstruction": result.chi,
         "start": result.initial,
         "truth": truth.chi if truth else None,
     }
     strips = _strips(volumes, truth, frame, scale) + bars
-    strips = strips if result.conductor is None else _metal(result)
-    return strips + _densities(result, truth, frame, scale)
+    if result.conductor is not None:
+        return _metal(result) + densities
+    return strips + densities + _density_uncertainty(result, frame, scale)
 
 
 def _on_one_scale(rows: list[list[Strip]]) -> list[list[Strip]]:

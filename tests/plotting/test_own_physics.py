@@ -57,6 +57,13 @@ def plotted(cli, monkeypatch):
     return run
 
 
+def test_each_image_is_followed_by_its_own_uncertainty():
+    result = exact(water(1500))
+    result = replace(result, density=1 + result.chi.real, density_uncertainty=result.uncertainty)
+    titles = [" ".join(axes.get_title().split()) for axes in slices_figure([result]).axes]
+    assert [*filter(None, titles)][-3:] == ["uncertainty", "density", "density's uncertainty"]
+
+
 def test_no_plane_wave_hides_a_number(plotted):
     waves = {"sources": {"kind": "plane-wave", "count": 90}}
     Path("waves.yaml").write_text(yaml.safe_dump(water(1500) | waves))
