@@ -51,6 +51,12 @@ def test_a_slip_gets_its_cure(cli, tmp_path, result, line, words):
     assert words in cli(line, code=2).stderr
 
 
+def test_a_start_in_other_dimensions_gets_its_cure(result):
+    volume = {"target": {"kind": "tiny"}}
+    with pytest.raises(api.InputError, match="is 2D, but the grid is 3D; give a 3D result"):
+        api.invert(volume, api.simulate(volume), start=result)
+
+
 @pytest.mark.parametrize("group", ["", "plot"])
 def test_no_command_is_listed_with_half_a_sentence(cli, group):
     assert "..." not in cli(f"{group} --help").stdout.partition("Commands:")[2]

@@ -100,7 +100,9 @@ class ModelReader:
         order = target.axes or "xyz"[:ndim]
         if values.ndim != ndim or len(order) != ndim or not values.size:
             raise self._error(
-                name, f"{path} has shape {file.values.shape}, axes {order}; the grid is {ndim}D"
+                name,
+                f"{path} has shape {file.values.shape}, axes {order}; the grid is {ndim}D, so give "
+                f"a model with {ndim} axes",
             )
         if not np.isfinite(values).all():
             raise self._error(name, f"{path} holds NaN or infinity; replace them")

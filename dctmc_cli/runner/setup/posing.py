@@ -94,7 +94,10 @@ def model_on(grid: Grid, medium: Medium, given: FirstImage | StoredResult) -> Mo
     if isinstance(given, StoredResult) and given.earlier is not None:
         raise InputError(f"{given.source}: is a difference, and no image; give either scan's")
     if given.grid.ndim != grid.ndim:
-        raise InputError(f"{given.source}: is {given.grid.ndim}D, but the grid is {grid.ndim}D")
+        raise InputError(
+            f"{given.source}: is {given.grid.ndim}D, but the grid is {grid.ndim}D; give a "
+            f"{grid.ndim}D result or model file instead"
+        )
     model = given.model
     if given.grid != grid:
         model = model.resampled(given.grid, grid, medium.background.extend)
