@@ -116,6 +116,21 @@ def travel_times(
     yield Caveat("travel-times", sentence)
 
 
+def defocused(factor: float | None) -> Iterator[Caveat]:
+    """For an image of echoes that is far sharper at that multiple of the stated wave speed."""
+    if factor:
+        yield Caveat(
+            "defocused",
+            f"the brightest echo is that of a point if the wave speed is {factor:.2f} times the "
+            "stated one. Unless that reflector is curved, as a pipe is, the image is smeared and "
+            "at the wrong depth; correct --wave-speed",
+        )
+
+
+def no_error_bars() -> Caveat:
+    return Caveat("no-error-bars", "the error bars could not be computed for this image")
+
+
 def well_distance(sentence: str) -> Caveat:
     return Caveat("well-distance", sentence)
 

@@ -23,6 +23,10 @@ TILTS = 1024
 #: It may bend, so it is tried on several stretches: those on which a point's echo would come at
 #: most so many wavelengths after the layer's. On a shorter one, a blurred point would pass for it.
 STRETCHES = 1, 4, 16, np.inf
+#: A point is sought at these multiples of the stated wave speed, on at most TRACES traces.
+SPEEDS, TRACES = np.geomspace(1 / 4, 4, 193), 128
+#: Another speed is in question if the echo adds up SHARPER times as well there.
+SHARPER = 2
 
 
 def _by_chance(gains: Array, pairs: Array | int) -> Array:
@@ -104,6 +108,29 @@ class Focus:
             enough = zone * sums / counts > abs(self.echoes.plain[voxel]) / 2
             best = max(best, gains.max(where=evident & enough, initial=0))
         return best
+
+    @property
+    def better_speed(self) -> float | None:
+        """The multiple of the stated wave speed at which the bright spot is a far sharper point.
+
+        The point keeps its place along the array, and its delay to the nearest pair. A layer only
+        adds up ever better as the speed rises, so the best one must not be at an end.
+        """
+        traces, grid = self.echoes.traces, self.echoes.grid
+        if not traces.period or traces.pairs.survey.plane_waves or not len(self.bright):
+            return None
+        pairs, paths = sampled(self.echoes.everyone, TRACES), []
+        own = traces.pairs[pairs]
+        for spot in grid.points(np.append(sampled(self.bright, 2 * SPOTS), self.best)):
+            nearest = np.argmin(direct := own.by_points(spot[None]))
+            foot = (own.ends[0][nearest] + own.ends[1][nearest]) / 2
+            moved = own.by_points(foot + SPEEDS[:, None] * (spot - foot)) / SPEEDS
+            paths.append(moved - moved[nearest] + direct[nearest])
+        sums = np.abs(self._along(pairs, np.hstack(paths)).sum(axis=0))
+        sums = sums.reshape(-1, len(SPEEDS)).max(axis=0)
+        stated = sums[np.argmin(np.abs(SPEEDS - 1))]
+        sharper = sums.max() > SHARPER * max(stated, sums[0], sums[-1])
+        return float(SPEEDS[np.argmax(sums)]) if sharper else None
 
     @property
     def everywhere(self) -> bool:

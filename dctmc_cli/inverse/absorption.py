@@ -55,6 +55,8 @@ def _is_all_noise(problem: Problem, image: Image) -> bool:
     highest frequency's Φ by LEAST_CHANGE. A noise above the misfit is a wrong estimate."""
     misfit = max(image.misfit, image.validation.misfit if image.validation else 0)
     frequencies = problem.frequencies
+    if any(f.states_noise or f.noise_fitted for f in frequencies):
+        return False
     room = sum(f.energy * (misfit**2 - f.level**2 * (1 - f.scatter)) for f in frequencies)
     return 0 <= room < LEAST_CHANGE**2 * frequencies[-1].energy
 

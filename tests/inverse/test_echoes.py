@@ -1,5 +1,6 @@
 """Echoes as real probes record them. The traces are a pulse at each ray's time."""
 
+import re
 import shlex
 from dataclasses import replace
 from pathlib import Path
@@ -480,6 +481,7 @@ SECTION = grid([72, 48], 10e-3, 9e-3)
 def test_layers_under_a_line_scan_converge_though_no_point_focuses(scan, settings):
     result = api.invert(api.load_config(SECTION, settings), over_layers(**scan))
     assert result.status == "converged"
+    assert "defocused" not in [caveat.code for caveat in result.caveats]
     depths, middle = 1e3 * result.grid.axes()[1], np.abs(result.chi[30:42]).mean(axis=0)
     peaks = signal.find_peaks(middle, distance=6)[0]
     assert np.sort(depths[peaks[np.argsort(middle[peaks])[-3:]]]) == pytest.approx(
@@ -502,6 +504,17 @@ def test_the_band_of_flat_layers_is_not_cut_at_their_first_notch():
 )
 def test_what_only_looks_like_layers_does_not_pass(scan):
     assert api.invert(api.load_config(SECTION, SUM), scan()).exit_code == 3
+
+
+@pytest.mark.parametrize(
+    "factor", [0.85, 1, *(pytest.param(f, marks=pytest.mark.slow) for f in (0.65, 1.15, 1.4, 2))]
+)
+def test_a_point_at_a_wrong_speed_is_told_with_the_right_one(factor):
+    scan = profile(pulses(2 / factor * cdist(LINE, at(9, 8 * factor)), 1, 200))
+    result = api.invert(SECTION, scan)
+    told = re.findall(r"speed is ([.\d]+) times", " ".join(c.message for c in result.caveats))
+    assert result.exit_code == 0
+    assert [*map(float, told)] == pytest.approx([factor] * (factor != 1), rel=0.04)
 
 
 @pytest.mark.parametrize(("x", "code"), [(1.5, 0), (5.1, 3)])

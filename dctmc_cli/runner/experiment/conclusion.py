@@ -10,6 +10,7 @@ from dctmc_cli.appraisal.caveats import Caveat
 from dctmc_cli.appraisal.cycles import is_narrow_band
 from dctmc_cli.appraisal.diffusion import diffusion_doubts
 from dctmc_cli.appraisal.echoes import clutter
+from dctmc_cli.appraisal.focus import Focus
 from dctmc_cli.appraisal.residual_noise import Residual
 from dctmc_cli.appraisal.validation import overfit
 from dctmc_cli.appraisal.verdict import figures, judge, model_error, shows_instrument_error
@@ -86,6 +87,7 @@ def migrated(problem: Problem, image: Image, result: Result, notes: list[str]) -
         )
         found += caveats.coarse_grid(problem.operator)
         found += caveats.edge(np.abs(result.chi))
+        found += caveats.defocused(Focus.of(Echoes.of(problem), image.chi).better_speed)
     echoes, predicted, misfit = Echoes.of(problem), None, image.misfit
     if problem.plan.optimiser != "delay-and-sum":
         field, misfit = echoes.fitted(image.chi, echoes.everyone)

@@ -42,7 +42,7 @@ def agrees_with_picks(arrivals: ArrivalImage, chi: Array) -> bool:
 def is_more_certain(arrivals: ArrivalImage, result: Result) -> bool:
     """Whether the waveforms' `result` has the smaller error bars, in the typical voxel."""
     bars = result.uncertainty
-    return bars is None or bool(np.median(bars) <= np.median(arrivals.deviation))
+    return bars is not None and bool(np.median(bars) <= np.median(arrivals.deviation))
 
 
 def is_in_vain(posed: Posed, moment: Moment) -> bool:

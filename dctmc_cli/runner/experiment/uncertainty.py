@@ -1,6 +1,5 @@
 """A result's error bars and resolution, from its residual and its image."""
 
-import logging
 from dataclasses import replace
 from functools import partial
 
@@ -23,8 +22,6 @@ from dctmc_cli.model.fields import Model
 from dctmc_cli.numerics import BREAKDOWNS, Array
 from dctmc_cli.problem.problem import ROUGH, Image, Problem
 from dctmc_cli.runner.result import Result
-
-log = logging.getLogger(__name__)
 
 #: An error that has structure is as good as no more independent samples than this, or than the
 #: image has unknowns in the band.
@@ -117,8 +114,7 @@ def with_uncertainty(
         known = information(problem, image.model, errors, result.predicted)
         bars = error_bars(known, parts, prior, error, trusted=not unseen, inherits=inherits)
     except BREAKDOWNS:
-        log.warning("the error bars could not be computed")
-        return result, []
+        return result, [caveats.no_error_bars()]
     # Only the right image fits below the least error that can be worked with. Its last detail is
     # ill-conditioned, so its error falls as the misfit's root: Hölder's stability, not Lipschitz's.
     shrinkage = 1 if inherits else np.sqrt(min(1, residual.misfit / LEAST_ERROR))
