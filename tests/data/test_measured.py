@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from conftest import ROOT, disc, solve
+from scans import RING
 from series import cylinder_field, plane, ring, sphere_field
 
 from dctmc_cli import api
@@ -13,6 +14,9 @@ from dctmc_cli.data.fill import fill_missing
 from dctmc_cli.data.measurements import Measurements
 from dctmc_cli.data.noise import matrix_noise
 from dctmc_cli.importing.scans import import_file
+from dctmc_cli.inverse.absorption import _is_all_noise
+from dctmc_cli.problem.problem import Image
+from dctmc_cli.runner.setup.posing import pose
 
 FRESNEL = ROOT.parent / "shared" / "data" / "fresnel"
 slow = pytest.mark.slow
@@ -151,6 +155,15 @@ def test_absorption_is_found_unless_it_is_ruled_out():
     assert found.status == "converged" and found.eta_chi < 0.02 and found.chi.imag.min() >= 0
     assert found.config["solver"]["constraint"] == "passive"
     assert found.fingerprint != wrong.fingerprint
+
+
+@pytest.mark.parametrize("stated", [False, True])
+def test_absorption_is_not_sought_in_what_the_data_themselves_show_to_be_noise(stated):
+    config = RING.config(*["solver.noise_level=0.01"] * stated)
+    problem = pose(config, replace(RING, noise=0.01).data()).problem
+    image = Image.unfitted(problem.start_model())
+    found = [_is_all_noise(problem, replace(image, misfit=m)) for m in (0.005, 0.01, 0.015)]
+    assert found == [False, not stated, False]
 
 
 def test_bounds_and_a_stated_noise_level_are_respected():
