@@ -1,7 +1,7 @@
 """The error bars that a result carries: what noise and unmeasured detail leave, and the model."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -118,7 +118,10 @@ def error_bars(
     power = local_power(image)
     broad = model_error**2 * power.sum(axis=0) + blind * part_sizes(image) ** 2
     if not trusted:
-        broad = broad + _odds((wide.voxels / prior.amplitude) ** 2, image) * power
+        # Such an image may be one compact body, smeared. A body of side ℓ is correlated over the
+        # same volume as a field with the length ℓ/2, more of which escapes the data.
+        compact = known.posterior(replace(prior, length=prior.length / 2))
+        broad = broad + _odds((compact.voxels / prior.amplitude) ** 2, image) * power
     spectrum = errors.spectra[0] + bands.sums(np.abs(sharper[0]) ** 2)
     share = (broad[0] / np.maximum(fine[0] + broad[0], 1e-300)).astype(np.float32)
     return ErrorBars(
