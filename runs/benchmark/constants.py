@@ -11,7 +11,7 @@ import pkgutil
 import random
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, fields, replace
 from functools import cache
 from types import CodeType, ModuleType
@@ -95,8 +95,12 @@ class Setting:
 
 @cache
 def _modules() -> list[ModuleType]:
-    found = pkgutil.walk_packages(dctmc_cli.__path__, "dctmc_cli.")
-    return [importlib.import_module(own.name) for own in found if "__main__" not in own.name]
+    modules = []
+    for own in pkgutil.walk_packages(dctmc_cli.__path__, "dctmc_cli."):
+        # Some need PyTorch, which no scene uses.
+        with suppress(ModuleNotFoundError):
+            modules += [] if "__main__" in own.name else [importlib.import_module(own.name)]
+    return modules
 
 
 def _is_number(value: Any) -> bool:

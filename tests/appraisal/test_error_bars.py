@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 import tifffile
 from conftest import ROOT, disc
-from scans import RING
-from series import ring
+from scans import RING, Scan
+from series import bowl, ring
 
 from dctmc_cli import api
 from dctmc_cli.appraisal import caveats
@@ -222,3 +222,13 @@ def test_a_run_that_starts_again_from_its_own_image_has_inherited_nothing(monkey
     again = inversion._concluded()
     assert again.caveats == first.caveats
     np.testing.assert_allclose(again.uncertainty, first.uncertainty, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_the_bars_hold_a_ball_that_one_source_smears_along_its_beam():
+    source, detectors = np.array([[12.0, -9, 13]]), bowl(120, 21)
+    scan = Scan((20, 20, 20), source, detectors, (np.pi / 2,), 5.6, 0.009, (0, 0, 0), 0.01)
+    result = api.invert(scan.config(), scan.data())
+    truth = scan.truth().on(result.grid).chi
+    assert scan.error(result) > 0.5 and "overfit" in [caveat.code for caveat in result.caveats]
+    assert np.mean((np.abs(result.chi - truth) <= 2 * result.uncertainty)[truth > 0.001]) > 0.75
