@@ -46,6 +46,12 @@ def test_a_larger_scene_keeps_its_limit_on_another_seed(name):
     assert found.exit == 0 and found.error <= LIMITS[name]
 
 
+@pytest.mark.slow
+def test_metal_that_a_dielectric_half_explains_is_not_blamed_on_a_lossy_background():
+    found = scores.score(SCENES["metal-bar"], 62)
+    assert found.exit == 0 and found.error < 0.25
+
+
 def test_every_kind_has_a_quick_scene_and_every_routine_is_counted():
     assert len(SCENES) == len(catalogue.SCENES)
     assert {SCENES[name].kind for name in QUICK} == {scene.kind for scene in catalogue.SCENES}

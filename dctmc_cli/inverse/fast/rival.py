@@ -50,6 +50,12 @@ class MetalRival:
             return False
         return self.candidate is not None and verdict_on(self.stages, self.candidate).explained
 
+    @property
+    def fits(self) -> bool:
+        """Whether a conductor explains the data as they are, and so rules out a mistake in them."""
+        found = self.candidate if self.problem.plan.uses("metal") else None
+        return found is not None and found.misfit < STAIRCASE
+
     @cached_property
     def candidate(self) -> Candidate | None:
         problem, stages = self.problem, self.stages

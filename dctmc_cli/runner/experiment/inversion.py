@@ -15,7 +15,9 @@ from dctmc_cli.errors import ForwardSolveError
 from dctmc_cli.files.dataset import Dataset
 from dctmc_cli.files.result import StoredResult
 from dctmc_cli.instrument.corrections import Alignment
+from dctmc_cli.inverse.descent.stages import Stages
 from dctmc_cli.inverse.driver import Driver, DriverState
+from dctmc_cli.inverse.fast.rival import MetalRival
 from dctmc_cli.inverse.joint import JointDescent, JointState
 from dctmc_cli.inverse.learned import LearnedSolver, LearnedState, is_worth_trying_first
 from dctmc_cli.inverse.rough import fitted_noise
@@ -231,7 +233,7 @@ class Inversion:
                 if self._found_outliers(state.image):
                     return self._solve()
                 cause = find_cause(problem, min(watched.misfits), GROSS, self.data.confirmed)
-                if cause and cause.certain:
+                if cause and cause.certain and not MetalRival(Stages(problem)).fits:
                     reason = f"{cause.sentence}. The run was cut short"
                     state = replace(state, status="stagnated", reason=reason, accounted=True)
             self._record(state, problem)
