@@ -52,6 +52,21 @@ def test_metal_that_a_dielectric_half_explains_is_not_blamed_on_a_lossy_backgrou
     assert found.exit == 0 and found.error < 0.25
 
 
+@pytest.mark.slow
+def test_bright_field_views_at_the_rim_are_kept_though_they_shade_the_border():
+    found = scores.score(SCENES["intensities-disc"], 83)
+    assert "left-out" not in found.remarks and found.error < 0.4
+
+
+@pytest.mark.slow
+def test_intensities_under_light_from_inside_the_aperture_are_undetermined(monkeypatch):
+    scans = importlib.import_module("camera_scans")
+    usual = scans._lights
+    monkeypatch.setattr(scans, "_lights", lambda *given: usual(*given[:-1], 0.75 * given[-1]))
+    found = scores.score(SCENES["intensities-disc"], 5)
+    assert found.error > 0.5 and found.coverage["Re χ"] > 0.8 and "undetermined" in found.remarks
+
+
 def test_every_kind_has_a_quick_scene_and_every_routine_is_counted():
     assert len(SCENES) == len(catalogue.SCENES)
     assert {SCENES[name].kind for name in QUICK} == {scene.kind for scene in catalogue.SCENES}

@@ -16,7 +16,7 @@ from dctmc_cli.numerics.threads import threaded_map
 #: A view got no light if its amplitude < UNLIT·the views' median.
 UNLIT = 0.2
 #: Light with sin θ > RIM·the aperture's may miss the lens. It has done so, at least in part, if its
-#: view's brightness over its own border's exceeds BRIGHTER·max(1, the views' median ratio).
+#: view's brightness over its background's exceeds BRIGHTER·max(1, the views' median ratio).
 RIM, BRIGHTER = 0.9, 1.1
 #: Neighbouring pixels of a wave are correlated by more than this, and those of noise are not.
 COHERENT = 0.3
@@ -94,7 +94,9 @@ def _dark_field(data: Measurements, survey: CameraSurvey) -> Array:
     for number, view in enumerate(view for matrix in data.scattered for view in matrix.T):
         power = np.abs(1 + view) ** 2
         if np.any(power[border] > 0):
-            ratios[number] = np.nanmean(power) / max(np.nanmedian(power[border]), 1e-30)
+            # Light at the rim shades one side of a sample, which may darken the border.
+            background = max(np.nanmedian(power[border]), np.nanmedian(power), 1e-30)
+            ratios[number] = np.nanmean(power) / background
     return at_rim & (ratios > BRIGHTER * max(1, np.median(ratios)))
 
 

@@ -46,6 +46,18 @@ class Caps(Sensitivity):
         gains = self.envelope(shape)
         return gains / gains.mean()
 
+    @property
+    def least_wave(self) -> float:
+        """An intensity shows a phase only where the lens cuts off one of its two sidebands, or
+        where a defocus z has turned them apart by K²z/k, about a radian."""
+        survey, grid, k = self.data.survey, self.data.grid, self.data.k.real
+        if survey.camera.measured != "amplitude":
+            return 0.0
+        steepest = np.linalg.norm(survey.illumination[self.data.lit, :-1], axis=1).max()
+        defocus = abs(survey.camera.focus - grid.center[-1]) + grid.sides[-1] / 2
+        least = min(k * (survey.camera.sine - steepest), np.sqrt(k / defocus))
+        return float(max(least, 0) * grid.spacing)
+
     def visible(self) -> Array | float:
         """A view records a voxel if the ray through it meets the camera's image."""
         survey, grid = self.data.survey, self.data.grid

@@ -47,6 +47,11 @@ class Sensitivity:
         """
         return 1.0
 
+    @property
+    def least_wave(self) -> float:
+        """The |K|·h under which the `density` shows a gain that the data do not have."""
+        return 0.0
+
     def visible(self) -> Array | float:
         """The fraction of the shots that record each voxel at all, in the grid's shape."""
         return 1.0

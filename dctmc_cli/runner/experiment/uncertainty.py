@@ -120,6 +120,9 @@ def with_uncertainty(
     shrinkage = 1 if inherits else np.sqrt(min(1, residual.misfit / LEAST_ERROR))
     bars = replace(bars, deviations=shrinkage * bars.deviations)
     result = replace(result, correlation_length=prior.length * problem.grid.spacing)
-    vague = [*caveats.cone(known.missing_cone())] or [*caveats.doubt(change, prior, bars.wide)]
+    vague = [*caveats.cone(known.missing_cone())]
+    # A cone accounts for the usual doubts, but not for bars that are as large as the body itself.
+    if not vague or np.linalg.norm(change * bars.deviations[0]) > np.linalg.norm(change**2):
+        vague += caveats.doubt(change, prior, bars.wide)
     vague += caveats.inherited(parts, bars.deviations) if inherits else []
     return with_bars(problem, result, bars), vague
