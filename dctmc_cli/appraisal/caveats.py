@@ -127,6 +127,14 @@ def defocused(factor: float | None) -> Iterator[Caveat]:
         )
 
 
+def without_phase() -> Caveat:
+    return Caveat(
+        "undetermined",
+        "these intensities hardly show the long waves of the phase, so the image has little more "
+        "than a body's edges, and is too faint. Add light from the lens's rim, or defocus",
+    )
+
+
 def no_error_bars() -> Caveat:
     return Caveat("no-error-bars", "the error bars could not be computed for this image")
 

@@ -16,7 +16,7 @@ from dctmc_cli.numerics.threads import threaded_map
 #: A view got no light if its amplitude < UNLIT·the views' median.
 UNLIT = 0.2
 #: Light with sin θ > RIM·the aperture's may miss the lens. It has done so, at least in part, if its
-#: view's brightness over its background's exceeds BRIGHTER·max(1, the views' median ratio).
+#: view's brightness over its own border's exceeds BRIGHTER·max(1, the views' median ratio).
 RIM, BRIGHTER = 0.9, 1.1
 #: Neighbouring pixels of a wave are correlated by more than this, and those of noise are not.
 COHERENT = 0.3
@@ -90,14 +90,17 @@ def _dark_field(data: Measurements, survey: CameraSurvey) -> Array:
     at_rim = np.tile(steepness > RIM * camera.sine, len(data.scattered))
     if not (camera.aperture and at_rim.any()):
         return np.zeros_like(at_rim)
-    border, ratios = frame(camera.shape[::-1]).ravel(), np.ones(len(at_rim))
+    border = frame(camera.shape[::-1]).ravel()
+    means, edges, medians = levels = np.ones((3, len(at_rim)))
     for number, view in enumerate(view for matrix in data.scattered for view in matrix.T):
         power = np.abs(1 + view) ** 2
         if np.any(power[border] > 0):
-            # Light at the rim shades one side of a sample, which may darken the border.
-            background = max(np.nanmedian(power[border]), np.nanmedian(power), 1e-30)
-            ratios[number] = np.nanmean(power) / background
-    return at_rim & (ratios > BRIGHTER * max(1, np.median(ratios)))
+            found = np.nanmean(power), np.nanmedian(power[border]), np.nanmedian(power)
+            levels[:, number] = np.maximum(found, 1e-30)
+    ratios = means / edges
+    # Bright-field light at the rim may shade the border too, but it only ever dims its view.
+    glows = (means > BRIGHTER * medians) | (means > np.median(means))
+    return at_rim & glows & (ratios > BRIGHTER * max(1, np.median(ratios)))
 
 
 def screened_images(data: Measurements) -> tuple[Measurements, list[str]]:

@@ -148,6 +148,19 @@ class Filtered:
         # Beyond the band the image is the prior's own work, and so could not test it.
         return powers, (powers * _alone(gains, powers) > CLEAR) & local.band
 
+    def _hollowness(self, image: Array, prior: RandomField) -> Array | float:
+        """The power (…) of the long waves that have faded from the first part, over its mean power.
+
+        An edge is as high in every octave. So each one that has faded, down to the grid's own size,
+        may add as much as the image's longest waves have, anywhere between its edges.
+        """
+        if not (least := min(term.fading_wave for term in self.hessian.terms)):
+            return 0.0
+        octaves = np.log2(1 + least * min(self.grid.shape) / np.pi)
+        longest = smoothed(image[0], min(1 / least, prior.length) / 2)
+        spread = smoothed(longest**2, max(prior.length / 2, min(1 / least, prior.length)))
+        return (2 * octaves) ** 2 * spread / np.mean(image[0] ** 2)
+
     def errors(self, image: Array, prior: RandomField) -> Errors:
         bands, hessian, (powers, seen) = self.bands, self.hessian, self._powers(image)
         shares, where = missed_shares(bands, image, powers, seen, self._device)
@@ -191,5 +204,6 @@ class Filtered:
                 spectra[part, band] = float(xp.mean(variance))
         blind = np.where(hessian.visible > 0, [*self._on_grid(np.array(escapes))], 1)
         blind = np.maximum(blind, prior.long_waves(self._lacking)[0])
+        blind[0] = np.maximum(blind[0], self._hollowness(image, prior))
         held = restored(seen * transformed(image, self.grid.ndim), bands.shape)
         return Errors(fetched(variances), spectra, blind, held, self._widths(widths))

@@ -93,7 +93,7 @@ class Hessian:
     @property
     def least_wave(self) -> Array | float:
         """The |K|·h at each voxel under which `around` shows a gain that the data do not have."""
-        return min(term.least_wave for term in self.terms)
+        return 0.0
 
     def _densities(self, point: Array) -> list[Array]:
         half = np.s_[..., : self.grid.shape[-1] // 2 + 1]

@@ -47,7 +47,7 @@ class Caps(Sensitivity):
         return gains / gains.mean()
 
     @property
-    def least_wave(self) -> float:
+    def fading_wave(self) -> float:
         """An intensity shows a phase only where the lens cuts off one of its two sidebands, or
         where a defocus z has turned them apart by K²z/k, about a radian."""
         survey, grid, k = self.data.survey, self.data.grid, self.data.k.real

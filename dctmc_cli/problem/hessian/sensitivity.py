@@ -48,8 +48,8 @@ class Sensitivity:
         return 1.0
 
     @property
-    def least_wave(self) -> float:
-        """The |K|·h under which the `density` shows a gain that the data do not have."""
+    def fading_wave(self) -> float:
+        """The |K|·h under which the gain of a real χ fades, though the `density` does not."""
         return 0.0
 
     def visible(self) -> Array | float:

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.appraisal import caveats
 from dctmc_cli.appraisal.bars.error_bars import ErrorBars, error_bars, information
 from dctmc_cli.appraisal.bars.information import wave_count
@@ -88,6 +89,13 @@ def entry_errors(
     return [max(error, unseen) for error in map(partial(_entry_error, problem), *pairs)]
 
 
+def _shows_only_edges(problem: Problem, change: Array, bars: ErrorBars) -> bool:
+    """Whether an image from a camera's intensities has error bars as large as the body itself."""
+    survey = problem.operator.survey
+    phaseless = isinstance(survey, CameraSurvey) and survey.measured == "amplitude"
+    return phaseless and np.linalg.norm(change * bars.deviations[0]) > np.linalg.norm(change**2)
+
+
 def with_uncertainty(
     problem: Problem, image: Image, result: Result, parts: Array, residual: Residual
 ) -> tuple[Result, list[Caveat]]:
@@ -120,9 +128,13 @@ def with_uncertainty(
     shrinkage = 1 if inherits else np.sqrt(min(1, residual.misfit / LEAST_ERROR))
     bars = replace(bars, deviations=shrinkage * bars.deviations)
     result = replace(result, correlation_length=prior.length * problem.grid.spacing)
-    vague = [*caveats.cone(known.missing_cone())]
-    # A cone accounts for the usual doubts, but not for bars that are as large as the body itself.
-    if not vague or np.linalg.norm(change * bars.deviations[0]) > np.linalg.norm(change**2):
-        vague += caveats.doubt(change, prior, bars.wide)
+    vague = [*caveats.cone(known.missing_cone())] or [*caveats.doubt(change, prior, bars.wide)]
+    if _shows_only_edges(problem, change, bars):
+        # An edge without its long waves has half of its height, and may enclose any voxel.
+        own, least = bars.deviations[0], 2 * np.abs(change).max()
+        wider = np.hypot(own, least)
+        share = ((bars.broad_share * own**2 + least**2) / wider**2).astype(np.float32)
+        bars = replace(bars, deviations=np.array([wider, *bars.deviations[1:]]), broad_share=share)
+        vague = [*(own for own in vague if own.code == "missing-cone"), caveats.without_phase()]
     vague += caveats.inherited(parts, bars.deviations) if inherits else []
     return with_bars(problem, result, bars), vague
