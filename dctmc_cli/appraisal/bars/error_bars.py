@@ -111,18 +111,18 @@ def error_bars(
     fine = errors.variances + local_power(restored(sharper, bands.shape))
     if inherits:
         fine = fine + local_power(image - errors.seen)
+    wide = left = known.posterior(prior)
     if not trusted:
         # The image may be one compact body, smeared. A body of side ℓ is correlated over the same
         # volume as a field with the length ℓ/2, more of which escapes the data.
-        prior = replace(prior, length=prior.length / 2)
+        left = known.posterior(prior := replace(prior, length=prior.length / 2))
     # Where the data are blind, the specimen may be as it is anywhere else.
-    wide = known.posterior(prior)
-    shapes = (wide.broad / prior.amplitude) ** 2 / prior.broad_variance()
+    shapes = (left.broad / prior.amplitude) ** 2 / prior.broad_variance()
     blind = np.maximum(errors.blind, _odds(shapes, image))
     power = local_power(image)
     broad = model_error**2 * power.sum(axis=0) + blind * part_sizes(image) ** 2
     if not trusted:
-        broad = broad + _odds((wide.voxels / prior.amplitude) ** 2, image) * power
+        broad = broad + _odds((left.voxels / prior.amplitude) ** 2, image) * power
     spectrum = errors.spectra[0] + bands.sums(np.abs(sharper[0]) ** 2)
     share = (broad[0] / np.maximum(fine[0] + broad[0], 1e-300)).astype(np.float32)
     return ErrorBars(

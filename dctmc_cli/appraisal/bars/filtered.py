@@ -60,15 +60,19 @@ class Filtered:
         self.bands, self._parts = Bands(self.grid.shape), problem.unknowns.parts
         self._precision, self._device = max(1 / errors[0], 1), problem.operator.device
 
-    @cached_property
-    def _lacking(self) -> Array:
-        """The |K|·h at each voxel under which the data say nothing.
+    @property
+    def _reach(self) -> float:
+        """How far below the least |K|·h that they measure the data still say something.
 
         A shape of width D has about exp(−K·D) of its power beyond K, or more.
-        So data with a relative error ε reach 2·ln(1/ε)/D below the least K that they measure.
+        So data with a relative error ε reach 2·ln(1/ε)/D further.
         """
-        reach = 2 * np.log(self._precision) / min(self.grid.shape)
-        return np.maximum(self.hessian.least_wave - reach, 0)
+        return float(2 * np.log(self._precision) / min(self.grid.shape))
+
+    @cached_property
+    def _lacking(self) -> Array:
+        """The |K|·h at each voxel under which the data say nothing."""
+        return np.maximum(self.hessian.least_wave - self._reach, 0)
 
     @cached_property
     def _filters(self) -> list[LocalFilter]:
@@ -154,7 +158,7 @@ class Filtered:
         An edge is as high in every octave. So each one that has faded, down to the grid's own size,
         may add as much as the image's longest waves have, anywhere between its edges.
         """
-        if not (least := min(term.fading_wave for term in self.hessian.terms)):
+        if (least := min(term.fading_wave for term in self.hessian.terms)) <= self._reach:
             return 0.0
         octaves = np.log2(1 + least * min(self.grid.shape) / np.pi)
         longest = smoothed(image[0], min(1 / least, prior.length) / 2)
