@@ -30,6 +30,8 @@ def test_a_cycle_too_high_is_not_called_converged(monkeypatch):
     usual = cycles.best_fills
     monkeypatch.setattr(cycles, "best_fills", lambda *given: usual(*given)[1:2])
     monkeypatch.setattr(cycles, "TRIALS", 1)
+    # Basin hopping would find the right cycle after all.
+    monkeypatch.setattr(cycles, "coarse_grid_for", lambda *given: None)
     result, error = solved(monkeypatch, 11)
     assert error > 0.5 and result.exit_code == 3
 

@@ -162,7 +162,7 @@ worker.main()
 @pytest.mark.slow
 def test_a_sweeps_worker_saves_its_run_on_windows_when_the_sweep_ends(cli):
     task = {"source": "disc", "output": "r.h5", "data": None, "start": None, "threads": 1}
-    task["plugins"] = []
+    task["plugins"] = {}
     task["config"] = disc(solver={"variant": "standard", "iterations": 10**7})
     task["options"] = {"deadline": None, "checkpoint_every": 0}
     command = [sys.executable, "-c", WINDOWS_WORKER, "30", "0"]

@@ -28,6 +28,8 @@ MANY_WAVES, MANY_DATA = 60, 500
 NEAR_FIELD_WAVES = 200
 #: An image is taken to hold at least LEAST_SEEN of its specimen's power.
 LEAST_SEEN = 0.005
+#: A smeared body is shortened SHORTENINGS times, or until SETTLED of its length would be left.
+SHORTENINGS, SETTLED = 3, 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +91,25 @@ def _odds(missed: Array, image: Array) -> Array:
     return missed / max(1 - float(np.average(missed, weights=power)), LEAST_SEEN)
 
 
+def _missed_of_a_smear(
+    known: Information, prior: RandomField, wide: Posterior, image: Array
+) -> Array:
+    """The share u (N,) of the specimen's power that the data miss, if the image is its smear.
+
+    A smear with 1 − u of a body's height and the same integral is 1/(1 − u) times as long. So the
+    body is shorter than the image's `prior` has it, and of a shorter one the data miss more.
+    """
+    share, power = 1.0, np.sum(image**2, axis=0).ravel()
+    missed = (wide.voxels / prior.amplitude) ** 2
+    for _ in range(SHORTENINGS):
+        if (held := 1 - float(np.average(missed, weights=power))) > SETTLED * share:
+            break
+        share = held
+        shorter = replace(prior, length=max(share * prior.length, 1.0))
+        missed = (known.posterior(shorter).voxels / prior.amplitude) ** 2
+    return missed
+
+
 def error_bars(
     known: Information,
     image: Array,
@@ -111,18 +132,14 @@ def error_bars(
     fine = errors.variances + local_power(restored(sharper, bands.shape))
     if inherits:
         fine = fine + local_power(image - errors.seen)
-    wide = left = known.posterior(prior)
-    if not trusted:
-        # The image may be one compact body, smeared. A body of side ℓ is correlated over the same
-        # volume as a field with the length ℓ/2, more of which escapes the data.
-        left = known.posterior(prior := replace(prior, length=prior.length / 2))
     # Where the data are blind, the specimen may be as it is anywhere else.
-    shapes = (left.broad / prior.amplitude) ** 2 / prior.broad_variance()
+    wide = known.posterior(prior)
+    shapes = (wide.broad / prior.amplitude) ** 2 / prior.broad_variance()
     blind = np.maximum(errors.blind, _odds(shapes, image))
     power = local_power(image)
     broad = model_error**2 * power.sum(axis=0) + blind * part_sizes(image) ** 2
     if not trusted:
-        broad = broad + _odds((left.voxels / prior.amplitude) ** 2, image) * power
+        broad = broad + _odds(_missed_of_a_smear(known, prior, wide, image), image) * power
     spectrum = errors.spectra[0] + bands.sums(np.abs(sharper[0]) ** 2)
     share = (broad[0] / np.maximum(fine[0] + broad[0], 1e-300)).astype(np.float32)
     return ErrorBars(
