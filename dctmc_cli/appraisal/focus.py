@@ -113,17 +113,17 @@ class Focus:
     def better_speed(self) -> float | None:
         """The multiple of the stated wave speed at which the bright spot is a far sharper point.
 
-        The point keeps its place along the array, and its delay to the nearest pair. A layer only
+        The point keeps its bearing from the nearest pair, and its delay there. A layer only
         adds up ever better as the speed rises, so the best one must not be at an end.
         """
         traces, grid = self.echoes.traces, self.echoes.grid
-        if not traces.period or traces.pairs.survey.plane_waves or not len(self.bright):
+        if not traces.period or not len(self.bright):
             return None
         pairs, paths = sampled(self.echoes.everyone, TRACES), []
         own = traces.pairs[pairs]
         for spot in grid.points(np.append(sampled(self.bright, 2 * SPOTS), self.best)):
             nearest = np.argmin(direct := own.by_points(spot[None]))
-            foot = (own.ends[0][nearest] + own.ends[1][nearest]) / 2
+            foot = own.ends[1][nearest]
             moved = own.by_points(foot + SPEEDS[:, None] * (spot - foot)) / SPEEDS
             paths.append(moved - moved[nearest] + direct[nearest])
         sums = np.abs(self._along(pairs, np.hstack(paths)).sum(axis=0))

@@ -91,5 +91,5 @@ def test_elsewhere_it_is_a_message(cli, monkeypatch):
     def failing(*_, **__):
         raise np.linalg.LinAlgError("SVD did not converge")
 
-    monkeypatch.setattr(api, "simulate", failing)
+    monkeypatch.setattr("dctmc_cli.runner.experiment.simulation.simulate", failing)
     assert "could not be factorized" in cli("simulate disc.yaml -o d.h5", code=1).stderr

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from dctmc_cli.acquisition.camera import CameraSurvey
 from dctmc_cli.appraisal import caveats
 from dctmc_cli.appraisal.bars.error_bars import ErrorBars, error_bars, information
 from dctmc_cli.appraisal.bars.information import wave_count
@@ -90,10 +89,9 @@ def entry_errors(
 
 
 def _shows_only_edges(problem: Problem, change: Array, bars: ErrorBars) -> bool:
-    """Whether an image from a camera's intensities has error bars as large as the body itself."""
-    survey = problem.operator.survey
-    phaseless = isinstance(survey, CameraSurvey) and survey.measured == "amplitude"
-    return phaseless and np.linalg.norm(change * bars.deviations[0]) > np.linalg.norm(change**2)
+    """Whether the long waves have faded, and the error bars are as large as the body itself."""
+    fades = problem.plan.sensitivity(problem.frequencies[-1], problem.loss.share).fading_wave > 0
+    return fades and np.linalg.norm(change * bars.deviations[0]) > np.linalg.norm(change**2)
 
 
 def with_uncertainty(
