@@ -115,11 +115,11 @@ def explained(problem: Problem, result: Result, advise: bool) -> Result:
     is to say what else may help."""
     reason, faults = result.reason, result.data.faults
     kept = tuple(caveat for caveat in result.caveats if caveat.code in ("left-out", "sideband"))
-    if named := [fault.sentence for fault in faults if fault.fatal or result.exit_code]:
-        status = result.status if result.exit_code else "stagnated"
-        return replace(result, status=status, reason=named[0], caveats=kept)
     # An image takes up much of a mistake, so what it leaves is a clue even where it has passed.
     structured = any(caveat.code == "structured-residual" for caveat in result.caveats)
+    if named := [f.sentence for f in faults if f.fatal or result.exit_code or structured]:
+        status = result.status if result.exit_code else "stagnated"
+        return replace(result, status=status, reason=named[0], caveats=kept)
     # A mirror image can fit well, so this one is looked for whatever the verdict.
     if sentence := wrong_geometry(problem, result.misfit, structured or result.exit_code != 0):
         return replace(result, status="stagnated", reason=sentence, caveats=kept)
